@@ -1,0 +1,95 @@
+"""A loss curve together with the learning rate of every step that led to it."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    from lrplan.scheduler import Schedule
+
+
+class LogError(ValueError):
+    """A log, or a curve made from one, cannot be used as it is."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LossCurve:
+    """The losses of one run, and its rate at every step. The arrays are read-only copies.
+
+    >>> curve = LossCurve(lrs=[1e-3] * 100, steps=[50, 100], losses=[4.0, 3.5])
+    >>> len(curve.lrs), curve.peak_lr
+    (100, 0.001)
+    """
+
+    lrs: NDArray[np.float64]  # the absolute rate of every 0-based step; may go on past the last loss
+    steps: NDArray[np.int64]  # rising; losses[i] was measured after steps[i] updates
+    losses: NDArray[np.float64]  # NaN or infinite where the run diverged
+    _: KW_ONLY
+    name: str = ""
+    notes: tuple[str, ...] = ()  # sentences for the user: which columns were taken, what was rebuilt
+    seconds_per_step: float | None = None  # None where the log has no times
+    tokens_per_step: float | None = None
+    parameters: int | None = None  # of the model
+    final_loss: float | None = None  # on the whole validation split, so not on the scale of `losses`
+    schedule: "Schedule | None" = None  # where the log states it; then lrs = base_lr * schedule.factors()
+    base_lr: float | None = None
+
+    def __post_init__(self) -> None:
+        lrs, steps, losses = (_vector(name, getattr(self, name)) for name in ("lrs", "steps", "losses"))
+        check_rates(lrs)
+        _check_steps(steps, len(losses), len(lrs))
+        for name, array in (("lrs", lrs), ("steps", steps.astype(np.int64)), ("losses", losses)):
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+        object.__setattr__(self, "notes", tuple(self.notes))
+
+    @property
+    def peak_lr(self) -> float:
+        """The highest rate of any step."""
+        return float(self.lrs.max())
+
+    def __repr__(self) -> str:
+        return (
+            f"<LossCurve {self.name!r}: {len(self.steps)} losses from step {self.steps[0]} to "
+            f"{self.steps[-1]}, {len(self.lrs)} rates up to {self.peak_lr:g}>"
+        )
+
+
+def check_rates(lrs: NDArray[np.float64]) -> None:
+    """Refuse rates that no optimiser can have used."""
+    bad = np.flatnonzero(~np.isfinite(lrs) | (lrs < 0))
+    if len(bad):
+        raise LogError(f"lrs[{bad[0]}] is {lrs[bad[0]]}. Every rate must be a finite number, 0 or more.")
+    if not lrs.any():
+        raise LogError("Every rate in lrs is 0, so nothing was trained. Give the rates that the run used.")
+
+
+def _vector(name: str, values: ArrayLike) -> NDArray[np.float64]:
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise LogError(f"{name} must be a list of numbers: {error}.") from None
+    if array.ndim != 1 or not len(array):
+        raise LogError(f"{name} has the shape {array.shape}. Give a flat list of at least one number.")
+    return array
+
+
+def _check_steps(steps: NDArray[np.float64], losses: int, rates: int) -> None:
+    if len(steps) != losses:
+        raise LogError(f"There are {len(steps)} steps but {losses} losses. Give one step for each loss.")
+    bad = np.flatnonzero(~np.isfinite(steps) | (steps < 0) | (steps != np.round(steps)))
+    if len(bad):
+        raise LogError(f"steps[{bad[0]}] is {steps[bad[0]]}. A step counts updates: 0, 1, 2 and so on.")
+    back = np.flatnonzero(np.diff(steps) <= 0)
+    if len(back):
+        raise LogError(
+            f"Step {steps[back[0] + 1]:.0f} follows step {steps[back[0]]:.0f}. "
+            "Sort the steps, and keep one loss for each."
+        )
+    if steps[-1] > rates:
+        raise LogError(
+            f"The last loss is at step {steps[-1]:.0f}, but lrs has only {rates} rates. "
+            "Give the rate of every step, not only of the logged ones."
+        )
