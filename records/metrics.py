@@ -1,0 +1,46 @@
+"""metrics.jsonl: one JSON object per logged step, in the order of the steps."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from lrplan.records.files import damaged, write_atomically
+
+Row = dict[str, Any]
+
+
+def read_rows(path: Path) -> list[Row]:
+    """The log's rows. A last line that a crash cut off is left out; any other damage is an error."""
+    if not path.exists():
+        return []
+    lines = path.read_bytes().split(b"\n")
+    rows: list[Row] = []
+    for number, line in enumerate(lines, start=1):
+        if not line.strip():
+            continue
+        row = _parse(line)
+        if row is not None and (not rows or row["step"] > rows[-1]["step"]):
+            rows.append(row)
+        elif number < len(lines):  # only the piece after the last newline can be unfinished
+            cause = "is not a row of the log" if row is None else "is out of the order of steps"
+            raise damaged(path, f"line {number} {cause}", "Mend or delete that line.")
+    return rows
+
+
+def _parse(line: bytes) -> Row | None:
+    try:
+        row = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    whole = isinstance(row, dict) and type(row.get("step")) is int and {"lr", "train_loss"} <= row.keys()
+    return row if whole else None
+
+
+def write_rows(path: Path, rows: Iterable[Row]) -> None:
+    write_atomically(path, "".join(json.dumps(row) + "\n" for row in rows))
+
+
+def append_row(path: Path, row: Row) -> None:
+    with path.open("a", encoding="utf-8") as log:
+        log.write(json.dumps(row) + "\n")

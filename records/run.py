@@ -1,0 +1,144 @@
+"""A run folder: run.json, status.json, and the way to its log and checkpoints."""
+
+import hashlib
+import json
+import os
+import secrets
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, get_args
+
+from lrplan.records.checkpoints import Checkpoints
+from lrplan.records.files import RunError, damaged, read_json, write_json
+from lrplan.records.metrics import Row, read_rows
+from lrplan.scheduler import Schedule, ScheduleError
+
+FORMAT_VERSION = 1
+RUN_FILE = "run.json"
+
+State = Literal["running", "interrupted", "finished", "failed"]
+
+
+class Status(NamedTuple):
+    state: State
+    step: int  # of the newest checkpoint; for a failed run, the last good update
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parent:
+    """Where a branch left its parent, and how it went on."""
+
+    path: str
+    id: str
+    step: int
+    method: str  # a method of `extend`, or "finish" for the cooldown command
+    rho: float | None = None
+    ramp: int = 0
+
+
+def _installed_versions() -> dict[str, str]:
+    versions = {}
+    for name in ("lrplan", "torch", "numpy", "scipy", "safetensors", "transformers"):
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """A run's description. It is on disk once it is saved or opened."""
+
+    path: Path
+    config: dict[str, Any]  # every resolved setting, under the names of the config file
+    model: dict[str, Any]  # the fields of ModelConfig
+    schedule: Schedule  # the whole history: a branch's starts with its parent's
+    data: dict[str, Any]  # the token store's fingerprint and the data order
+    family: str  # shared by a run and all that branches from it
+    parent: Parent | None = None
+    id: str = field(default_factory=lambda: secrets.token_hex(8))
+    libraries: dict[str, str] = field(default_factory=_installed_versions)
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> "Run":
+        path = Path(path)
+        file = path / RUN_FILE
+        if not file.is_file():
+            cause = f"it has no {RUN_FILE}" if path.is_dir() else "there is no such folder"
+            raise RunError(f"{path} is not a run: {cause}. Give the folder that was --out of `lrplan train`.")
+        content = read_json(file, newest_version=FORMAT_VERSION)
+        if content.pop("checksum", None) != _checksum(content):
+            raise damaged(
+                file,
+                "its content does not match its checksum",
+                "Undo any edit (flags change a run, this file does not), or restore it from a copy.",
+            )
+        try:
+            return cls(
+                path=path,
+                schedule=Schedule.from_json(json.dumps(content["schedule"])),
+                parent=Parent(**content["parent"]) if content["parent"] else None,
+                **{key: content[key] for key in ("config", "model", "data", "family", "id", "libraries")},
+            )
+        except ScheduleError as error:
+            raise RunError(f"{file}: {error}") from None
+        except (KeyError, TypeError) as error:
+            raise damaged(file, f"a field is missing or unknown ({error})") from None
+
+    def save(self) -> None:
+        content = {
+            "format_version": FORMAT_VERSION,
+            "id": self.id,
+            "family": self.family,
+            "parent": asdict(self.parent) if self.parent else None,
+            "config": self.config,
+            "model": self.model,
+            "schedule": json.loads(self.schedule.to_json()),
+            "data": self.data,
+            "libraries": self.libraries,
+        }
+        write_json(self.path / RUN_FILE, content | {"checksum": _checksum(content)})
+
+    @property
+    def lr(self) -> float:
+        """The base rate: the update that ends step n uses `lr * schedule(n - 1)`."""
+        return float(self.config["lr"])
+
+    @property
+    def tokens_per_step(self) -> int:
+        return int(self.config["batch_size"] * self.config["seq_len"])
+
+    @property
+    def checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.path / "checkpoints")
+
+    @property
+    def metrics_path(self) -> Path:
+        return self.path / "metrics.jsonl"
+
+    def metrics(self) -> list[Row]:
+        return read_rows(self.metrics_path)
+
+    def status(self) -> Status:
+        """What the run last said of itself. A run that was killed outright still says "running"."""
+        file = self.path / "status.json"
+        if not file.exists():
+            return Status("interrupted", max(self.checkpoints.steps(), default=0))
+        fix = "Delete it: the checkpoints say where the run is."
+        try:
+            content = read_json(file)
+        except RunError:
+            raise damaged(file, "it is not a JSON object", fix) from None
+        if content.get("state") not in get_args(State) or type(content.get("step")) is not int:
+            raise damaged(file, "it lacks a state or a step", fix)
+        return Status(content["state"], content["step"])
+
+    def set_status(self, state: State, step: int) -> None:
+        write_json(self.path / "status.json", Status(state, step)._asdict())
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the values, not the bytes: another line ending or indentation is no damage."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
