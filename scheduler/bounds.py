@@ -1,0 +1,71 @@
+"""The bound on the last iterate of SGD on a convex problem, and the transfer of a rate that follows from it."""
+
+import math
+from dataclasses import dataclass, field
+
+from numpy.typing import ArrayLike
+
+from lrplan.scheduler.checks import number, positive
+from lrplan.scheduler.schedule import Schedule, as_schedule
+from lrplan.scheduler.sums import Norms, checked_norms, whole
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """Ω = t1/γ + γ·t2 at the base rate γ: t1 shrinks with the distance covered, t2 is the gradient noise."""
+
+    t1: float
+    t2: float
+    _schedule: Schedule = field(repr=False)
+    _distance: float = field(repr=False)
+    _norms: Norms = field(repr=False)
+
+    @property
+    def best_lr(self) -> float:
+        """γ* = √(t1/t2)."""
+        return math.sqrt(self.t1 / self.t2)
+
+    @property
+    def best_value(self) -> float:
+        """Ω at γ*."""
+        return 2 * math.sqrt(self.t1 * self.t2)
+
+    def at(self, lr: float) -> float:
+        """Ω at the last step."""
+        lr = positive("lr", lr)
+        return self.t1 / lr + lr * self.t2
+
+
+def bound(s: Schedule, distance: float = 1.0, grad_norms: ArrayLike = 1.0) -> Bound:
+    """The bound on the suboptimality of the last iterate.
+
+    `distance` is D, from the start to a solution. `grad_norms` is G: one number, or one per step. With
+    R_k = Σ_{t≥k} η_t, t1 = D²/(2·R_1) and t2 = ½·(Σ_{k<T} η_k²G_k²/R_{k+1} + η_T·G_T²). Steps at rate 0 move
+    nothing and are left out.
+
+    >>> from lrplan.scheduler import linear
+    >>> round(bound(linear(4000)).best_value * 4000**0.5, 6)
+    2.001841
+    """
+    s, distance = as_schedule("s", s), positive("distance", distance)
+    norms = checked_norms(grad_norms, s.steps)
+    mass, noise = whole(s._pieces, norms, s.steps)
+    return Bound(distance * distance / (2 * mass), noise / 2, s, distance, norms)
+
+
+def transfer_lr(lr: float, source: Schedule, target: Schedule, horizon_exponent: float = 0.5) -> float:
+    """The best base rate for `target`, given that `lr` is the best for `source`.
+
+    It is lr·γ*(target)/γ*(source), in which D and G cancel. That makes the rate fall as steps^-0.5; real
+    optima fall more slowly, and `horizon_exponent` replaces the 0.5.
+
+    >>> from lrplan.scheduler import linear, wsd
+    >>> round(transfer_lr(1e-3, source=wsd(50_000, 300), target=linear(50_000, 300)), 7)
+    0.0019375
+    """
+    lr, source, target = positive("lr", lr), as_schedule("source", source), as_schedule("target", target)
+    exponent = number(
+        "horizon_exponent", horizon_exponent, -1, 1, "The bound gives 0.5, real sweeps about 0.25."
+    )
+    horizon = (target.steps / source.steps) ** (0.5 - exponent)
+    return lr * (bound(target).best_lr / bound(source).best_lr) * horizon

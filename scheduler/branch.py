@@ -1,0 +1,140 @@
+"""A run at the step where it branches, and the bound of each way to go on from there."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lrplan.scheduler import landmarks
+from lrplan.scheduler.checks import ScheduleError, count
+from lrplan.scheduler.families import WARMUP_FROM, decay, linear
+from lrplan.scheduler.pieces import Formula, Piece, hold
+from lrplan.scheduler.schedule import Cooldown, Schedule
+from lrplan.scheduler.search import crossing, lowest
+from lrplan.scheduler.sums import History, Norms, Sums, add_up, checked_norms, whole
+
+LEVELS = 1e-9, 1e6  # the levels searched, over the peak of the schedule
+
+
+def checked_start(s: Schedule, start: int) -> int:
+    start = count("start", start)
+    if start > s.steps:
+        raise ScheduleError(
+            f"The branch at step {start} is past the end of the schedule ({s.steps} steps). "
+            f"Branch at step {s.steps} or earlier."
+        )
+    return start
+
+
+class Branch:
+    """The first `start` steps of `s`, to be continued up to `steps` at the rate that is best for `tuned`."""
+
+    def __init__(self, s: Schedule, start: int, steps: int, tuned: Schedule, grad_norms: ArrayLike) -> None:
+        self.parent, self.start, self.steps = s, start, steps
+        self.norms = _padded(checked_norms(grad_norms, start, s.steps, steps), max(steps, tuned.steps))
+        self.lr = whole(tuned._pieces, self.norms, tuned.steps).best_lr
+        self.history = History(s._pieces, self.norms, start)
+        self.peak = landmarks.peak(s._pieces, s.steps)
+
+    @property
+    def plateau(self) -> float:
+        """The level of the last plateau before the branch; failing that the first after it, or the peak."""
+        found = landmarks.plateaus(self.parent._pieces, self.parent.steps)
+        before = [plateau for plateau in found if plateau.start < self.start]
+        return before[-1].level if before else found[0].level if found else self.peak
+
+    def bound_ratio(self, sums: Sums) -> float:
+        """Ω at the tuned rate, over that of linear decay from scratch with the same warmup at its best rate."""
+        scratch = whole(
+            linear(self.steps, min(self.parent.warmup, self.steps - 1))._pieces, self.norms, self.steps
+        )
+        return sums.omega(self.lr) / scratch.omega(scratch.best_lr)
+
+    def mismatch(self, sums: Sums) -> float:
+        """Above 0 where the tuned rate is too high for a continuation, and below where it is too low."""
+        return math.log(self.lr / sums.best_lr)
+
+    def best_level(self, sums_at: Callable[[float], Sums]) -> float:
+        """The level that minimises Ω at the tuned rate. Ω is convex in it."""
+        return math.exp(lowest(lambda x: sums_at(math.exp(x)).omega(self.lr), *self._log_levels(), 1e-7))
+
+    def matching_level(self, sums_at: Callable[[float], Sums]) -> float | None:
+        """The largest level for which the tuned rate is the best one, if there is any.
+
+        1/γ*² is convex in the level, so there are at most two, one on each side of its minimum.
+        """
+
+        def mismatch(x: float) -> float:
+            return self.mismatch(sums_at(math.exp(x)))
+
+        low, high = self._log_levels()
+        dip = lowest(mismatch, low, high, 1e-5)
+        return math.exp(crossing(mismatch, dip, high, 1e-13)) if mismatch(dip) < 0 < mismatch(high) else None
+
+    def matching_length(self, sums_at: Callable[[int], Sums], room: int) -> tuple[int, bool]:
+        """The shortest cooldown for which the tuned rate is the best one, or the nearest; and if it is one."""
+
+        @cache
+        def mismatch(length: int) -> float:
+            return self.mismatch(sums_at(length))
+
+        if mismatch(1) <= 0:
+            return 1, False
+        dip = room
+        if room > 1 and mismatch(room) > max(0, mismatch(room - 1)):
+            dip = round(lowest(lambda x: mismatch(round(x)), 1, room, 1))
+        if mismatch(dip) > 0:
+            return dip, False
+        near = round(crossing(lambda x: mismatch(round(x)), dip, 1, 1))
+        return min(range(max(near - 1, 1), min(near + 1, room) + 1), key=lambda n: abs(mismatch(n))), True
+
+    def _log_levels(self) -> tuple[float, float]:
+        return math.log(LEVELS[0] * self.peak), math.log(LEVELS[1] * self.peak)
+
+
+class Continuation:
+    """What follows a branch: a ramp to a level, a plateau, and a cooldown. Any of them may be empty."""
+
+    def __init__(self, branch: Branch, ramp: int, ending: Cooldown) -> None:
+        self.branch, self.ramp, self.ending = branch, ramp, ending
+        s, start = branch.parent, branch.start
+        if start < s.warmup:
+            self.ramp_from = s(start)
+        else:
+            self.ramp_from = s(start - 1) if start else 0.0
+        self.ramp_from = self.ramp_from or WARMUP_FROM * branch.peak
+        self._unit_sums: dict[int, Sums] = {}
+
+    @property
+    def room(self) -> int:
+        """The steps that follow the ramp."""
+        return self.branch.steps - self.branch.start - self.ramp
+
+    def pieces(self, level: float, length: int) -> tuple[Piece, ...]:
+        start, steps = self.branch.start, self.branch.steps
+        return (
+            Formula(start, "ramp", self.ramp, self.ramp_from, level),
+            hold(start + self.ramp, level),
+            decay(steps - length, steps, level, self.ending),
+        )
+
+    def sums(self, level: float, length: int) -> Sums:
+        """The sums of the whole run, with a cooldown of `length` steps from `level`."""
+        branch, ramp_end = self.branch, self.branch.start + self.ramp
+        if length not in self._unit_sums:  # after the ramp, both sums are proportional to the level
+            self._unit_sums[length] = add_up(self.pieces(1.0, length), branch.norms, ramp_end, branch.steps)
+        later = self._unit_sums[length].scaled(level)
+        later = add_up(self.pieces(level, length), branch.norms, branch.start, ramp_end, later)
+        return branch.history.followed_by(later)
+
+
+def _padded(norms: Norms, steps: int) -> Norms:
+    """Steps that were not measured get the root mean square of the last tenth of those that were."""
+    if isinstance(norms, float):
+        return norms
+    recent = math.sqrt(np.mean(np.square(norms[-max(norms.size // 10, 1) :])))
+    if recent == 0:
+        raise ScheduleError("The last tenth of grad_norms is zero, so no rate is best. Fill in those steps.")
+    return np.pad(norms, (0, steps - norms.size), constant_values=recent)

@@ -1,0 +1,188 @@
+"""Ways to go on from a step of a schedule: to a later end, or straight into a cooldown."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+from numpy.typing import ArrayLike
+
+from lrplan.scheduler.branch import Branch, Continuation, checked_start
+from lrplan.scheduler.checks import ScheduleError, choice, count
+from lrplan.scheduler.families import checked_cooldown, decay, from_pieces
+from lrplan.scheduler.schedule import Cooldown, Schedule, as_schedule
+
+METHODS = ("same", "rho", "cooldown", "optimal")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """One way to extend a run. The base rate stays as it is: the schedule carries the change."""
+
+    method: str
+    schedule: Schedule  # the whole run; before `start` it is the parent, bit for bit
+    start: int  # the step to branch at
+    ramp: int  # steps from `start` until the level is reached
+    rho: float  # the level that follows the branch, as a factor on the base rate
+    cooldown_steps: int
+    shape: str  # of the cooldown
+    bound_ratio: float  # Ω at the end, over Ω of a tuned linear run from scratch
+    notes: tuple[str, ...]  # sentences that the user should read
+
+
+def extend(
+    s: Schedule,
+    steps: int,
+    method: str = "rho",
+    start: int | None = None,
+    ramp: int = 0,
+    cooldown: float | None = None,
+    shape: str | None = None,
+    tuned: Schedule | None = None,
+    *,
+    grad_norms: ArrayLike = 1.0,
+) -> Plan:
+    """Plan how a run under `s` goes on from step `start` to end at `steps`, without tuning its rate again.
+
+    "same" keeps the level and the cooldown fraction. "rho" moves to the level at which the tuned rate is the
+    best one again. "cooldown" keeps the level and gets there by a longer cooldown. "optimal" decays linearly
+    at once, from the level that minimises the bound.
+
+    `start` is `s.branch_step` by default. The level is reached over `ramp` steps. `cooldown` and `shape` are
+    by default those of `tuned`, the schedule that the base rate was tuned for, if that is a wsd schedule.
+    `grad_norms` has one value per step up to `start`, `s.steps` or `steps`.
+
+    >>> from lrplan.scheduler import wsd
+    >>> plan = extend(wsd(50_000, warmup=300), 100_000)
+    >>> plan.start, round(plan.rho, 5), plan.cooldown_steps
+    (40000, 0.53105, 20000)
+    """
+    s, method = as_schedule("s", s), choice("method", method, METHODS)
+    tuned = s.tuned if tuned is None else as_schedule("tuned", tuned)
+    steps = count("steps", steps, least=1)
+    if steps <= s.steps:
+        raise ScheduleError(
+            f"An extension to {steps} steps is not longer than the {s.steps} that the run was planned for. "
+            f"Give more than {s.steps}; to end sooner, cool down instead."
+        )
+    start = s.branch_step if start is None else checked_start(s, start)
+    ending = _ending(tuned, cooldown, shape)
+    branch, notes = Branch(s, start, steps, tuned, grad_norms), []
+
+    if method == "optimal" and shape not in (None, "linear"):
+        notes.append(f"The optimal method always decays linearly, so shape={shape} is not used.")
+    if method in ("cooldown", "optimal") and cooldown is not None:
+        notes.append(
+            f"The {method} method sets the length of the cooldown, so cooldown={cooldown} is not used."
+        )
+    ramp = _ramp(branch, method, count("ramp", ramp), notes)
+    way = Continuation(branch, ramp, Cooldown() if method == "optimal" else ending)
+    level, length = _solve(way, method, notes)
+    notes += _warnings(way, level)
+
+    return Plan(
+        method=method,
+        schedule=from_pieces([*s._pieces, *way.pieces(level, length)], steps, tuned),
+        start=start,
+        ramp=ramp,
+        rho=level,
+        cooldown_steps=length,
+        shape=way.ending.shape,
+        bound_ratio=branch.bound_ratio(way.sums(level, length)),
+        notes=tuple(notes),
+    )
+
+
+def cool_down(
+    s: Schedule, start: int, steps: int, shape: str = "linear", final: float | None = None
+) -> Schedule:
+    """`s` up to step `start`, then a cooldown from the level reached there, to end at `steps`.
+
+    `final` is the floor, over that level. It is 0 by default; an exponential cooldown takes the tuned one.
+
+    >>> from lrplan.scheduler import wsd
+    >>> cool_down(wsd(100), start=40, steps=44).factors()[39:].tolist()
+    [1.0, 1.0, 0.75, 0.5, 0.25]
+    """
+    s = as_schedule("s", s)
+    start, steps = checked_start(s, start), count("steps", steps, least=1)
+    if steps <= start:
+        raise ScheduleError(
+            f"A cooldown from step {start} cannot end at step {steps}. "
+            f"Give the step at which the whole run ends, above {start}."
+        )
+    if final is None:
+        final = (s.tuned._cooldown or Cooldown()).final if shape == "exponential" else 0.0
+    level = s(min(start, s.steps - 1))
+    if level == 0:
+        raise ScheduleError(f"The rate is already 0 at step {start}. Cool down from an earlier step.")
+    ending = checked_cooldown(1.0, shape, final)
+    return from_pieces([*s._pieces, decay(start, steps, level, ending)], steps, s.tuned)
+
+
+def _ending(tuned: Schedule, cooldown: float | None, shape: str | None) -> Cooldown:
+    usual = tuned._cooldown or Cooldown()
+    return checked_cooldown(
+        usual.fraction if cooldown is None else cooldown, usual.shape if shape is None else shape, usual.final
+    )
+
+
+def _ramp(branch: Branch, method: str, ramp: int, notes: list[str]) -> int:
+    s, start = branch.parent, branch.start
+    if ramp >= branch.steps - start:
+        raise ScheduleError(
+            f"A ramp of {ramp} steps leaves nothing of the {branch.steps - start} steps after the branch at "
+            f"step {start}. Shorten the ramp."
+        )
+    if start + ramp < s.warmup:
+        notes.append(f"Step {start} is inside the warmup, so the rate goes on rising until step {s.warmup}.")
+        return s.warmup - start
+    stays = method in ("same", "cooldown") and start > 0 and math.isclose(s(start - 1), branch.plateau)
+    return 0 if stays else ramp
+
+
+def _solve(way: Continuation, method: str, notes: list[str]) -> tuple[float, int]:
+    """The level after the ramp, and the length of the cooldown."""
+    branch = way.branch
+    if method == "optimal":
+        return branch.best_level(partial(way.sums, length=way.room)), way.room
+    if method == "cooldown":
+        level = branch.plateau
+        length, solved = branch.matching_length(partial(way.sums, level), way.room)
+        if not solved:
+            nearest = f"all {length} steps there are" if length == way.room else f"a length of {length}"
+            notes.append(
+                f"No cooldown fully suits the tuned rate to this length. It takes {nearest}, the nearest."
+            )
+        return level, length
+
+    wanted = round(way.ending.fraction * branch.steps)
+    length = min(wanted, way.room)
+    if length < wanted and way.ending.fraction < 1:
+        notes.append(
+            f"The cooldown is cut from {wanted} steps to {length}: no more are left after the branch."
+        )
+    if method == "same":
+        return branch.plateau, length
+    sums_at = partial(way.sums, length=length)
+    rho = branch.matching_level(sums_at)
+    if rho is None:
+        notes.append(
+            "The equation for rho has no root: after this history, no level makes the tuned rate the best one "
+            "again. The level that gives the lowest bound is used instead."
+        )
+    return rho or branch.best_level(sums_at), length
+
+
+def _warnings(way: Continuation, level: float) -> list[str]:
+    branch, warnings = way.branch, []
+    if level > branch.peak * 1.001:
+        warnings.append(
+            f"The new rate is {level / branch.peak:.3g} times the highest that the run was planned to use. "
+            "The bound knows nothing of instability, so watch the loss."
+        )
+    if way.ramp == 0 and branch.start > 0 and level > 2 * way.ramp_from:
+        warnings.append(
+            f"The rate jumps up at step {branch.start}, because it had already decayed there. "
+            "A ramp about as long as a warmup softens the spike in the loss."
+        )
+    return warnings

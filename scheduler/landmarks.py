@@ -1,0 +1,94 @@
+"""Finds the warmup, the plateaus and the cooldown among a schedule's pieces, or in a table of factors."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lrplan.scheduler.checks import Array
+from lrplan.scheduler.pieces import DECAYS, Formula, Piece, Table
+
+SAME = 1e-12  # factors this close, relatively, are one level
+SHORTEST_PLATEAU = 0.02  # of a table's length: a log that rounds its rates shows short plateaus in any decay
+
+
+class Plateau(NamedTuple):
+    start: int
+    stop: int
+    level: float
+
+
+def spans(pieces: tuple[Piece, ...], steps: int) -> list[tuple[Piece, int]]:
+    """Each piece with the step at which it stops."""
+    return list(zip(pieces, [piece.start for piece in pieces[1:]] + [steps], strict=True))
+
+
+def peak(pieces: tuple[Piece, ...], steps: int) -> float:
+    """The largest factor. Every formula is monotonic, so it lies at one of a piece's ends."""
+    return max(
+        float(piece.values.max())
+        if isinstance(piece, Table)
+        else max(piece.first, piece.scalar()(stop - 1 - piece.start))
+        for piece, stop in spans(pieces, steps)
+    )
+
+
+def warmup(pieces: tuple[Piece, ...], steps: int) -> int:
+    """The length of the rise with which the schedule opens."""
+    piece, stop = spans(pieces, steps)[0]
+    if isinstance(piece, Formula):
+        return stop if piece.shape == "ramp" and piece.first < piece.last else 0
+    falls = np.flatnonzero(piece.values[1:] < piece.values[:-1] * (1 - SAME))
+    rise = piece.values[: falls[0] + 1] if falls.size else piece.values
+    return int(np.argmax(rise >= rise[-1] * (1 - SAME)))
+
+
+def plateaus(pieces: tuple[Piece, ...], steps: int) -> list[Plateau]:
+    """Every stretch at one positive level, in order."""
+    found = []
+    for piece, stop in spans(pieces, steps):
+        if isinstance(piece, Table):
+            found += _table_plateaus(piece)
+        elif piece.shape == "constant":
+            found.append(Plateau(piece.start, stop, piece.first))
+    return [plateau for plateau in found if plateau.level > 0]
+
+
+def branch_step(pieces: tuple[Piece, ...], steps: int) -> int:
+    """Where the last plateau ends, if a cooldown from its level follows at once; else `steps`."""
+    found, last = plateaus(pieces, steps), pieces[-1]
+    if not found or found[-1].stop == steps:
+        return steps
+    _, stop, level = found[-1]
+    if isinstance(last, Table):
+        # A cooldown's first step is still at the plateau's level.
+        cools = stop > last.start and _is_cooldown(last.factors(stop - 1, steps))
+        return stop - 1 if cools else steps
+    cools = last.start == stop and last.shape in DECAYS and math.isclose(last.first, level, rel_tol=1e-9)
+    return stop if cools else steps
+
+
+def cooldown_start(pieces: tuple[Piece, ...], steps: int) -> int | None:
+    """Where the final decay begins, unless nothing but the warmup comes before it."""
+    last = pieces[-1]
+    if isinstance(last, Table):
+        start = branch_step(pieces, steps)
+        return start if start < steps else None
+    return last.start if last.shape in DECAYS and last.start > warmup(pieces, steps) else None
+
+
+def _table_plateaus(table: Table) -> list[Plateau]:
+    values = table.values
+    changes = np.flatnonzero(np.abs(np.diff(values)) > SAME * values[1:]) + 1
+    edges = np.concatenate([[0], changes, [values.size]])
+    long_enough = np.flatnonzero(np.diff(edges) >= max(2, SHORTEST_PLATEAU * values.size))
+    return [
+        Plateau(table.start + int(edges[i]), table.start + int(edges[i + 1]), float(values[edges[i]]))
+        for i in long_enough
+    ]
+
+
+def _is_cooldown(factors: Array) -> bool:
+    """Never rises, and does not open with a jump: 1-sqrt, the steepest shape, first drops by 1/√n."""
+    no_jump = factors[1] > 0 and factors[1] >= factors[0] * (1 - 2 / math.sqrt(factors.size))
+    return bool(no_jump and np.all(factors[1:] <= factors[:-1] * (1 + SAME)))

@@ -1,0 +1,134 @@
+"""The schedule: an immutable map from a 0-based step to a factor on the base rate."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from lrplan.scheduler import landmarks
+from lrplan.scheduler.checks import Array, ScheduleError, per_step, show
+from lrplan.scheduler.pieces import Piece, Table, evaluate
+
+
+class Cooldown(NamedTuple):
+    """How a wsd schedule ends, and so how its extensions end by default."""
+
+    fraction: float = 0.2
+    shape: str = "linear"
+    final: float = 0.0
+
+
+class _EmptyDict:
+    """LambdaLR saves a callable's `__dict__` and copies it back on load, which would restore an old horizon.
+
+    It also fails if there is none. So a schedule keeps its fields in slots, and inherits an empty one.
+    """
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Schedule(_EmptyDict):
+    """Maps a 0-based step to a factor on the base rate, as `LambdaLR` expects.
+
+    Make one with `wsd`, `cosine`, `linear`, `constant`, `inv_sqrt`, `from_factors` or `from_json`.
+
+    >>> schedule = Schedule.from_factors([0.5, 1.0, 0.25])
+    >>> schedule.steps, schedule(1), schedule(99)
+    (3, 1.0, 0.25)
+    """
+
+    steps: int
+    _pieces: tuple[Piece, ...]
+    _after: float  # the factor from step `steps` on
+    _cooldown: Cooldown | None = None
+    _tuned: "Schedule | None" = None
+    _starts: tuple[int, ...] = field(init=False, compare=False)
+    _scalars: tuple[Callable[[int], float], ...] = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_starts", tuple(piece.start for piece in self._pieces))
+        object.__setattr__(self, "_scalars", tuple(piece.scalar() for piece in self._pieces))
+
+    def __call__(self, step: int) -> float:
+        if type(step) is not int or step < 0:
+            step = _plain_step(step)
+        if step >= self.steps:
+            return self._after
+        index = bisect_right(self._starts, step) - 1
+        return self._scalars[index](step - self._starts[index])
+
+    def factors(self) -> Array:
+        """The factor of every step, as a new float64 array."""
+        return evaluate(self._pieces, 0, self.steps)
+
+    @property
+    def warmup(self) -> int:
+        """The length of the opening rise."""
+        return landmarks.warmup(self._pieces, self.steps)
+
+    @property
+    def branch_step(self) -> int:
+        """Where `extend` branches by default: the last plateau's end if its cooldown follows, else the end."""
+        return landmarks.branch_step(self._pieces, self.steps)
+
+    @property
+    def cooldown_start(self) -> int | None:
+        """Where the final cooldown begins. None if there is none, or if it is all that follows the warmup."""
+        return landmarks.cooldown_start(self._pieces, self.steps)
+
+    @property
+    def tuned(self) -> "Schedule":
+        """The schedule that the base rate was tuned for: this one, unless it is a branch of another."""
+        return self._tuned or self
+
+    @staticmethod
+    def from_factors(factors: ArrayLike) -> "Schedule":
+        """Any history, such as the rates of a log over its base rate. Some factors may be 0."""
+        values = per_step("factors", factors)
+        if not values.any():
+            raise ScheduleError(
+                f"All {values.size} factors are zero, so nothing is trained. Give one above 0."
+            )
+        return Schedule(values.size, (Table(0, values.tobytes()),), float(values[-1]))
+
+    def to_json(self) -> str:
+        """The schedule as JSON text, which every later release reads back to the same factors."""
+        from lrplan.scheduler.storage import dumps
+
+        return dumps(self)
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "Schedule":
+        """Read what `to_json` wrote."""
+        from lrplan.scheduler.storage import loads
+
+        return loads(text)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Schedule, (self.steps, self._pieces, self._after, self._cooldown, self._tuned)
+
+    def __repr__(self) -> str:
+        parts = (f"{piece.shape} {self(piece.start):.4g} from step {piece.start}" for piece in self._pieces)
+        return f"<Schedule of {self.steps} steps: {', '.join(parts)}>"
+
+
+def as_schedule(name: str, value: object) -> Schedule:
+    """Refuse anything else, such as a bare lambda or an array, with the way to convert it."""
+    if not isinstance(value, Schedule):
+        raise ScheduleError(
+            f"{name} is {show(value)}, not a Schedule. "
+            "Make one with wsd(), cosine() and the like, or with Schedule.from_factors()."
+        )
+    return value
+
+
+def _plain_step(step: Any) -> int:
+    try:
+        if step >= 0 and int(step) == step:
+            return int(step)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ScheduleError(
+        f"step is {show(step)}. Give one whole number from 0 up, or use factors() for all steps."
+    )

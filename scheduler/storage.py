@@ -1,0 +1,143 @@
+"""A schedule's JSON form. docs/scheduler.md describes it."""
+
+import json
+from typing import Any
+
+from lrplan.scheduler import landmarks
+from lrplan.scheduler.checks import ScheduleError, choice, count, number, per_step, positive, show
+from lrplan.scheduler.pieces import DECAYS, FORMULAS, Formula, Piece, Table
+from lrplan.scheduler.schedule import Cooldown, Schedule
+
+FORMAT = "lrplan-schedule"
+VERSION = 1
+
+
+def dumps(schedule: Schedule) -> str:
+    document = {"format": FORMAT, "version": VERSION, **_encode(schedule)}
+    document["tuned"] = _encode(schedule._tuned) if schedule._tuned else None
+    return json.dumps(document)
+
+
+def loads(text: str | bytes) -> Schedule:
+    document = _parse(text)
+    if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
+        raise ScheduleError(
+            f'This JSON is not a schedule: it lacks "format": "{FORMAT}". '
+            "Give what Schedule.to_json() or `lrplan plan --save-schedule` wrote."
+        )
+    version = document.pop("version", None)
+    if type(version) is int and version > VERSION:
+        raise ScheduleError(
+            f"The schedule has format version {show(version)}, and this lrplan reads up to version {VERSION}. "
+            "Upgrade lrplan."
+        )
+    try:
+        count("version", version, least=1)
+        *_, tuned = _fields("it", document, "steps", "pieces", "after", "cooldown", "tuned")
+        del document["tuned"]
+        return _decode("it", document, None if tuned is None else _decode("tuned", tuned, None))
+    except ScheduleError as error:
+        raise ScheduleError(f"The schedule's JSON is damaged: {error} Save the schedule again.") from None
+
+
+def _parse(text: str | bytes) -> Any:
+    if not isinstance(text, str | bytes):
+        raise ScheduleError(
+            f"from_json takes JSON text, not {show(text)}. For a file, pass path.read_bytes()."
+        )
+    try:
+        return json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text, object_pairs_hook=_unique)
+    except RecursionError:
+        raise ScheduleError(
+            "The JSON is nested too deeply to be a schedule. Give what to_json() wrote."
+        ) from None
+    except ValueError as error:
+        raise ScheduleError(f"The schedule is not valid JSON: {error}. Give what to_json() wrote.") from None
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    document: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in document:
+            raise ValueError(f"the key {show(key)} is given twice")
+        document[key] = value
+    return document
+
+
+def _encode(schedule: Schedule) -> dict[str, Any]:
+    return {
+        "steps": schedule.steps,
+        "pieces": [_encode_piece(piece) for piece in schedule._pieces],
+        "after": schedule._after,
+        "cooldown": schedule._cooldown._asdict() if schedule._cooldown else None,
+    }
+
+
+def _encode_piece(piece: Piece) -> dict[str, Any]:
+    head = {"start": piece.start, "shape": piece.shape}
+    if isinstance(piece, Table):
+        return head | {"factors": piece.values.tolist()}
+    return head | {"span": float(piece.span), "first": piece.first, "last": piece.last}
+
+
+def _fields(name: str, document: Any, *keys: str) -> list[Any]:
+    if not isinstance(document, dict):
+        raise ScheduleError(f"{name} is {show(document)}, not an object.")
+    if missing := [key for key in keys if key not in document]:
+        raise ScheduleError(f"{name} lacks the key {show(missing[0])}.")
+    if unknown := [key for key in document if key not in keys]:
+        raise ScheduleError(f"{name} has the unknown key {show(unknown[0])}.")
+    return [document[key] for key in keys]
+
+
+def _decode(name: str, document: Any, tuned: Schedule | None) -> Schedule:
+    steps, listed, after, cooldown = _fields(name, document, "steps", "pieces", "after", "cooldown")
+    steps = count("steps", steps, least=1)
+    if not isinstance(listed, list) or not listed:
+        raise ScheduleError(f"pieces is {show(listed)}, not a list of pieces.")
+    pieces = tuple(_decode_piece(piece) for piece in listed)
+    _check_cover(pieces, steps)
+    return Schedule(steps, pieces, number("after", after, 0), _decode_cooldown(cooldown), tuned)
+
+
+def _decode_piece(document: Any) -> Piece:
+    if isinstance(document, dict) and document.get("shape") == Table.shape:
+        start, _, factors = _fields("a table", document, "start", "shape", "factors")
+        return Table(count("start", start), per_step("factors", factors).tobytes())
+    start, shape, span, first, last = _fields("a piece", document, "start", "shape", "span", "first", "last")
+    if shape == "exponential":
+        first, last = positive("first", first), positive("last", last)
+    if shape == "constant" and first != last:
+        raise ScheduleError(f"a constant piece goes from {show(first)} to {show(last)}.")
+    return Formula(
+        count("start", start),
+        choice("shape", shape, FORMULAS),
+        number("span", span, 1),
+        number("first", first, 0),
+        number("last", last, 0),
+    )
+
+
+def _decode_cooldown(document: Any) -> Cooldown | None:
+    if document is None:
+        return None
+    fraction, shape, final = _fields("cooldown", document, *Cooldown._fields)
+    return Cooldown(
+        number("fraction", fraction, 0, 1), choice("shape", shape, DECAYS), number("final", final, 0, 1)
+    )
+
+
+def _check_cover(pieces: tuple[Piece, ...], steps: int) -> None:
+    """Every step must belong to one piece that has a factor for it."""
+    if pieces[0].start != 0:
+        raise ScheduleError(f"the first piece starts at step {pieces[0].start}, not 0.")
+    for piece, stop in landmarks.spans(pieces, steps):
+        length = stop - piece.start
+        if isinstance(piece, Table):
+            fits = length == piece.values.size
+        else:
+            fits = length > 0 and (length <= piece.span or piece.shape in ("constant", "inv_sqrt"))
+        if not fits:
+            raise ScheduleError(f"the {piece.shape} piece at step {piece.start} cannot end at step {stop}.")
+    if landmarks.peak(pieces, steps) == 0:
+        raise ScheduleError("all its factors are zero.")
