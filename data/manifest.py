@@ -83,6 +83,7 @@ class Reading:
     recipe: Recipe
     val_fraction: float
     pins: dict[str, str]  # a source on the Hub: "owner/name@commit"
+    files: int
     names_sha256: str  # of the source files' names
     cursors: list[Cursor]
     used_up: bool = False

@@ -1,0 +1,159 @@
+"""A source file, wherever it lies and however it is packed, as a stream of bytes."""
+
+import bz2
+import gzip
+import io
+import lzma
+import tarfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from lrplan.data.errors import DataError
+
+BUFFER = 2**16
+COMPRESSIONS = (".gz", ".zst", ".zstd", ".bz2", ".xz")
+FORMATS = {
+    **dict.fromkeys((".jsonl", ".ndjson"), "jsonl"),
+    ".json": "json",
+    ".parquet": "parquet",
+    ".arrow": "arrow",
+    **dict.fromkeys((".csv", ".tsv"), "csv"),
+    **dict.fromkeys((".txt", ".text"), "lines"),
+    **dict.fromkeys((".md", ".rst", ".tex", ".py"), "whole"),
+    **dict.fromkeys((".bin", ".npy"), "tokens"),
+    ".tar": "tar",
+}
+
+
+class Unreachable(DataError):
+    """The bytes of a file could not be had. That says nothing of its content, so it is never skipped."""
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    url: str  # a local path, or hf://...
+    name: str  # within its source, so that a source may move
+    size: int  # bytes; 0 on the Hub, where a commit pins the content
+    format: str  # a value of FORMATS
+    start: int = 0  # not 0 for a member of a tar archive: where its bytes begin
+    split: str | None = None  # for token files that come already split
+
+    def __str__(self) -> str:
+        return f"{self.name} in {self.url}" if self.start else self.url
+
+
+def format_of(name: str) -> str | None:
+    path = PurePosixPath(name.lower())
+    return FORMATS.get((path.with_suffix("") if path.suffix in COMPRESSIONS else path).suffix)
+
+
+@contextmanager
+def open_file(file: SourceFile) -> Iterator[IO[bytes]]:
+    """The file's content, unpacked as it is read."""
+    with io.BufferedReader(_Stored(file), BUFFER) as stored:
+        suffix = PurePosixPath(file.name.lower()).suffix
+        unpack: Any = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}.get(suffix)
+        if suffix in (".zst", ".zstd"):
+            yield io.BufferedReader(_Zstandard(stored), BUFFER)
+        else:
+            yield unpack(stored) if unpack else stored
+
+
+def members(archive: SourceFile) -> list[SourceFile]:
+    """The files in a tar archive, which are then read in place."""
+    try:
+        with open_file(archive) as stream, tarfile.open(fileobj=stream, mode="r:") as tar:
+            found = sorted(
+                (member.name, member.size, member.offset_data) for member in tar if member.isfile()
+            )
+    except tarfile.TarError as error:
+        raise DataError(
+            f"{archive} is not a whole, uncompressed tar archive ({error}). Unpack it first."
+        ) from error
+    return [
+        replace(archive, name=name, size=size, start=start, format=format_of(name) or "")
+        for name, size, start in found
+    ]
+
+
+class _Stored(io.RawIOBase):
+    """The bytes as they are stored. Every failure to get them is `Unreachable`."""
+
+    _stream: Any = None
+
+    def __init__(self, file: SourceFile) -> None:
+        self._file, self._at = file, 0
+        with self._reaching():
+            if file.url.startswith("hf://"):
+                from datasets.utils.file_utils import xopen  # it retries when a connection drops
+
+                self._stream = xopen(file.url, "rb")
+            else:
+                self._stream = Path(file.url).open("rb", buffering=0)  # noqa: SIM115
+            self._size = file.size if file.start else self._stream.seek(0, io.SEEK_END)
+
+    def readinto(self, buffer: Any) -> int:
+        with self._reaching():
+            self._stream.seek(self._file.start + self._at)
+            content = self._stream.read(max(0, min(len(buffer), self._size - self._at)))
+        buffer[: len(content)] = content
+        self._at += len(content)
+        return len(content)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._at = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._at, io.SEEK_END: self._size}[whence]
+        return self._at
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def close(self) -> None:
+        if self._stream is not None:
+            self._stream.close()
+        super().close()
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise Unreachable(
+                f"Cannot read {self._file}: {error}. Give the same command again once it can be read; "
+                "it goes on where it stopped."
+            ) from error
+
+
+class _Zstandard(io.RawIOBase):
+    """Unpacks any number of frames. zstandard's own reader takes a cut-off file for a whole one."""
+
+    def __init__(self, packed: IO[bytes]) -> None:
+        import zstandard
+
+        self._packed = packed
+        self._decompressor = zstandard.ZstdDecompressor(max_window_size=2**31)  # for `zstd --long`
+        self._frame: Any = None
+        self._ready = memoryview(b"")
+
+    def readinto(self, buffer: Any) -> int:
+        while not self._ready:
+            between_frames = self._frame is None or self._frame.eof
+            packed = (self._frame and self._frame.unused_data) or self._packed.read(2**12)
+            if not packed and between_frames:
+                return 0
+            if not packed:
+                raise EOFError("the compressed data is cut off")
+            if between_frames:
+                self._frame = self._decompressor.decompressobj()
+            self._ready = memoryview(self._frame.decompress(packed))
+        count = min(len(buffer), len(self._ready))
+        buffer[:count], self._ready = self._ready[:count], self._ready[count:]
+        return count
+
+    def readable(self) -> bool:
+        return True

@@ -1,0 +1,208 @@
+"""From what the user names to the list of files to read, in an order that is the same everywhere."""
+
+import glob
+import hashlib
+import os
+import re
+import sysconfig
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+from lrplan.data import hub
+from lrplan.data.errors import DataError
+from lrplan.data.files import COMPRESSIONS, FORMATS, SourceFile, format_of, members
+from lrplan.data.manifest import Recipe
+
+STDLIB = "stdlib"
+TEXT_UNITS = {"line": "lines", "paragraph": "paragraphs", "file": "whole"}
+KNOWN = f"{' '.join(FORMATS)}, also packed as {' '.join(COMPRESSIONS)}"
+# What lies beside the data in a downloaded or saved data set.
+NOT_DATA = re.compile(
+    r"(readme|licen[cs]e)(\.\w+)?|(dataset_infos?|dataset_dict|state)\.json|cache-\w+\.arrow", re.I
+)
+SPLIT_WORDS = {
+    "train": ("train", "training"),
+    "validation": ("validation", "valid", "val", "dev"),
+    "test": ("test", "testing"),
+}
+
+Note = Callable[[str], None]
+
+
+def normalize(source: str) -> str:
+    """A local source as an absolute path or glob; any other as it is."""
+    if source.lower() in (STDLIB, *hub.SHORT_NAMES):
+        return source.lower()
+    if source.startswith("hf://datasets/") and hub.NAME.fullmatch(source.removeprefix("hf://datasets/")):
+        return source
+    if not source or "://" in source:
+        raise DataError(
+            f"The source {source!r} is not a path or a data set's name (owner/name). Download it first."
+        )
+    # A mistyped path is not sent to the Hub: its folder exists, or it ends like a file.
+    if hub.NAME.fullmatch(source) and not Path(source).parent.exists() and not format_of(source):
+        return source
+    return os.path.abspath(Path(source).expanduser())  # noqa: PTH100 (links stay, as they may be re-pointed)
+
+
+def is_on_hub(source: str) -> bool:
+    return source != STDLIB and not Path(source).is_absolute()
+
+
+def list_files(recipe: Recipe, pins: dict[str, str], out: Path, note: Note) -> list[SourceFile]:
+    files = []
+    for source in recipe.sources:
+        if source == STDLIB:
+            found = list(_stdlib())
+        elif is_on_hub(source):
+            found = hub.list_files(pins[source], recipe)
+        else:
+            found = _local(source, recipe, out, note)
+        found = [file for listed in found for file in _unpack(listed) if file.format]
+        if not found:
+            raise DataError(
+                f"{source} has no file of a known kind ({KNOWN}). For other plain text, give --text-unit."
+            )
+        files += found
+    files = _once_each(files, note)
+    if recipe.text_unit:
+        unit = TEXT_UNITS[recipe.text_unit]
+        files = [replace(file, format=unit) if file.format in ("lines", "whole") else file for file in files]
+    elif any(file.format == "lines" for file in files):
+        note(
+            "Each line of a .txt file is one document. For running text, give --text-unit paragraph or file."
+        )
+    return _with_splits(files) if any(file.format == "tokens" for file in files) else files
+
+
+def names_digest(files: list[SourceFile]) -> str:
+    return hashlib.sha256(b"\0".join(os.fsencode(file.name) for file in files)).hexdigest()
+
+
+def _stdlib() -> Iterator[SourceFile]:
+    root = Path(sysconfig.get_path("stdlib"))
+    for path in _walk(root, skip=lambda folder: folder.name in ("site-packages", "dist-packages")):
+        if path.suffix == ".py" and path.is_file():
+            try:
+                path.read_bytes().decode()
+            except UnicodeDecodeError:  # Python's tests of other encodings
+                continue
+            yield _local_file(path, root, "whole")
+
+
+def _local(source: str, recipe: Recipe, out: Path, note: Note) -> list[SourceFile]:
+    path, fallback = Path(source), "whole" if recipe.text_unit else ""
+    if path.is_file():
+        return [_local_file(path, path.parent, fallback)]
+    root = path
+    if not path.is_dir():
+        root = next(parent for parent in path.parents if parent.is_dir())
+        pattern = path.relative_to(root).as_posix()
+        matches = [root / name for name in sorted(glob.glob(pattern, root_dir=root, recursive=True))]  # noqa: PTH207
+        if not matches:
+            raise DataError(
+                f"There is no file or folder {source}. Give local files, a folder or a quoted glob; a data set on "
+                f"the Hub as owner/name or hf://datasets/owner/name; or one of {STDLIB}, {', '.join(hub.SHORT_NAMES)}."
+            )
+        if files := [
+            match for match in matches if match.is_file() and not match.resolve().is_relative_to(out)
+        ]:
+            return _known([_local_file(file, root, fallback) for file in files], source, note)
+        paths = [file for match in matches for file in _walk(match, lambda folder: folder.resolve() == out)]
+    else:
+        paths = list(_walk(root, lambda folder: folder.resolve() == out))
+    found = [_local_file(file, root, fallback) for file in paths if not NOT_DATA.fullmatch(file.name)]
+    if any(file.format not in ("", "whole", "lines") for file in found) or (
+        not recipe.text_unit and any(file.format == "lines" for file in found)
+    ):
+        # Beside data files, scripts and notes are not data.
+        found = [replace(file, format="") if file.format == "whole" else file for file in found]
+    return _choose_split(_known(found, source, note), source, recipe.split, note)
+
+
+def _walk(root: Path, skip: Callable[[Path], bool]) -> Iterator[Path]:
+    """Files that are not hidden, sorted; links are followed, but not in circles."""
+
+    def visit(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
+        if folder.resolve() in above or skip(folder):
+            return
+        for path in sorted(folder.iterdir()):
+            if path.name.startswith(".") or path.name in ("__pycache__", "__MACOSX"):
+                continue
+            yield from visit(path, above | {folder.resolve()}) if path.is_dir() else [path]
+
+    return visit(root, frozenset())
+
+
+def _local_file(path: Path, root: Path, fallback: str) -> SourceFile:
+    try:
+        size = path.stat().st_size
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Mend or remove it.") from error
+    return SourceFile(str(path), path.relative_to(root).as_posix(), size, format_of(path.name) or fallback)
+
+
+def _known(files: list[SourceFile], source: str, note: Note) -> list[SourceFile]:
+    others = [file.name for file in files if not file.format]
+    if 0 < len(others) < len(files):
+        note(f"Left out {len(others):,} file(s) of {source} that are not data, such as {others[0]!r}.")
+    return [file for file in files if file.format]
+
+
+def _split_of(file: SourceFile) -> str | None:
+    """The split that a folder's name gives, or else the file's."""
+    for part in PurePosixPath(file.name.lower()).parts:
+        words = re.split(r"[^a-z]+", part)
+        if named := [split for split, names in SPLIT_WORDS.items() if not set(names).isdisjoint(words)]:
+            return named[0]
+    return None
+
+
+def _choose_split(files: list[SourceFile], source: str, split: str | None, note: Note) -> list[SourceFile]:
+    """Keep a local copy's own validation and test files out of training."""
+    splits = [None if file.format == "whole" else _split_of(file) for file in files]
+    if split not in (None, "train"):
+        wanted = next((name for name, words in SPLIT_WORDS.items() if split in words), split)
+        if wanted not in splits:
+            raise DataError(
+                f"No file or folder in {source} is named after the split {split!r}. Drop --split."
+            )
+        return [file for file, its in zip(files, splits, strict=True) if its == wanted]
+    if "train" not in splits:
+        return files
+    wanted_splits = (None, "train", "validation") if files[0].format == "tokens" else (None, "train")
+    others = [file.name for file, its in zip(files, splits, strict=True) if its not in wanted_splits]
+    if others:
+        note(f"Left out {len(others):,} validation or test file(s) of {source}, such as {others[0]!r}.")
+    return [file for file, its in zip(files, splits, strict=True) if its in wanted_splits]
+
+
+def _unpack(file: SourceFile) -> list[SourceFile]:
+    if file.format != "tar":
+        return [file]
+    names = {member: PurePosixPath(member.name).name for member in members(file) if member.format != "tar"}
+    return [
+        member for member, name in names.items() if not (name.startswith(".") or NOT_DATA.fullmatch(name))
+    ]
+
+
+def _once_each(files: list[SourceFile], note: Note) -> list[SourceFile]:
+    unique: dict[tuple[str, int], SourceFile] = {}
+    for file in files:
+        unique.setdefault((file.url if "://" in file.url else os.path.realpath(file.url), file.start), file)
+    if len(unique) < len(files):
+        note(f"{len(files) - len(unique):,} file(s) were named more than once, and are read once.")
+    return list(unique.values())
+
+
+def _with_splits(files: list[SourceFile]) -> list[SourceFile]:
+    """Token files keep their own split, if they have one. Validation is read first, so it is whole."""
+    if text := next((file for file in files if file.format != "tokens"), None):
+        tokens = next(file for file in files if file.format == "tokens")
+        raise DataError(
+            f"The sources mix text ({text}) with tokens ({tokens}). Name one kind, with a glob if need be."
+        )
+    val = [replace(file, split="val") for file in files if _split_of(file) == "validation"]
+    train = [replace(file, split="train") for file in files if _split_of(file) != "validation"]
+    return val + train if val and train else files

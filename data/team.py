@@ -1,0 +1,136 @@
+"""Sharing a prepare between the processes of torchrun: all tokenize, and rank 0 alone writes."""
+
+import os
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from lrplan.data.errors import DataError
+from lrplan.data.manifest import Cursor
+from lrplan.data.stream import Entry, Stream, merge
+from lrplan.data.tokenizer import Tokenizer
+
+BATCH_CHARS = 2**18 * min(os.cpu_count() or 1, 16)
+BATCH_ENTRIES = 2**13
+BATCHES_AHEAD = 2  # the cores tokenize one while another is read and a third is written
+
+
+@dataclass(frozen=True)
+class Job:
+    stream: Stream
+    tokenizer: Tokenizer
+    cursors: list[Cursor]
+
+    def batches(self, rank: int, ranks: int) -> Generator[list[Entry], None, None]:
+        """This rank's share of the stream, with tokens in place of text."""
+        ahead: deque[Future[list[Entry]]] = deque()
+        with (
+            closing(self.stream.entries(self.cursors, rank, ranks)) as entries,
+            ThreadPoolExecutor(BATCHES_AHEAD) as pool,
+        ):
+            while batch := _take_batch(entries):
+                ahead.append(pool.submit(self._tokenize, batch))
+                if len(ahead) > BATCHES_AHEAD:
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
+
+    def _tokenize(self, batch: list[Entry]) -> list[Entry]:
+        tokens = iter(
+            self.tokenizer.encode([entry.content for entry in batch if isinstance(entry.content, str)])
+        )
+        return [
+            entry._replace(content=next(tokens)) if isinstance(entry.content, str) else entry
+            for entry in batch
+        ]
+
+
+def _take_batch(entries: Iterator[Entry]) -> list[Entry]:
+    batch, chars = [], 0
+    for entry in entries:
+        batch.append(entry)
+        chars += entry.cursor.offset - entry.offset
+        if chars >= BATCH_CHARS or len(batch) >= BATCH_ENTRIES:
+            break
+    return batch
+
+
+class Team:
+    """Rank 0 sends each other rank a `Job`, then asks for its batches, and at last tells it the outcome."""
+
+    NEXT = "next"
+
+    def __init__(self, group: Any = None) -> None:
+        self._group = group
+        self.rank, self.size = (group.rank(), group.size()) if group else (0, 1)
+
+    def tokenized(self, job: Job) -> Generator[Entry, None, None]:
+        """On rank 0: the whole stream, in its one order."""
+        for rank in range(1, self.size):
+            self._send(job, rank)
+        with closing(job.batches(0, self.size)) as own:
+            shares = [own, *(self._batches_of(rank) for rank in range(1, self.size))]
+            yield from merge((entry for batch in share for entry in batch) for share in shares)
+
+    def dismiss(self, outcome: Path | DataError) -> None:
+        for rank in range(1, self.size):
+            self._send(outcome, rank)
+
+    def assist(self) -> Path:
+        """On the other ranks: work until dismissed. Return the store's folder, or raise rank 0's error."""
+        batches = None
+        try:
+            while not isinstance(message := self._receive(0), Path):
+                if isinstance(message, DataError):
+                    raise message
+                if isinstance(message, Job):
+                    batches = message.batches(self.rank, self.size)
+                elif batches is not None:
+                    self._send(next(batches, []), 0)
+            return message
+        finally:
+            if batches is not None:
+                batches.close()
+
+    def _batches_of(self, rank: int) -> Iterator[list[Entry]]:
+        while True:
+            self._send(self.NEXT, rank)
+            if not (batch := self._receive(rank)):
+                return
+            yield batch
+
+    def _send(self, message: Any, rank: int) -> None:
+        from torch import distributed
+
+        distributed.send_object_list([message], rank, self._group)
+
+    def _receive(self, rank: int) -> Any:
+        from torch import distributed
+
+        box = [None]
+        distributed.recv_object_list(box, rank, self._group)
+        return box[0]
+
+
+@contextmanager
+def join_team() -> Iterator[Team]:
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "MASTER_ADDR" not in os.environ:
+        yield Team()
+        return
+    from torch import distributed
+
+    patience = timedelta(hours=24)  # ranks wait while rank 0 lists files or trains a tokenizer
+    if distributed.is_initialized():
+        group = distributed.new_group(backend="gloo", timeout=patience)
+    else:
+        distributed.init_process_group("gloo", timeout=patience)
+        group = distributed.group.WORLD
+    try:
+        yield Team(group)
+    finally:
+        distributed.destroy_process_group(group)

@@ -1,0 +1,163 @@
+"""A store's tokenizer: loading it, naming it by content, and encoding documents of any size."""
+
+import hashlib
+import itertools
+import json
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lrplan.data.errors import DataError
+from lrplan.data.manifest import MANIFEST, TokenizerInfo
+from lrplan.data.store import TokenStore
+
+PIECE_CHARS = 2**16  # encoding takes over 100 bytes a character, so long documents go in pieces
+BATCH_CHARS = 2**22
+CONTEXT_CHARS = 512
+EOT_NAMES = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>")
+ALIASES = {"gpt2": "openai-community/gpt2"}
+
+
+class Tokenizer:
+    """Encodes with the tokenizer.json among `files`, which are what the store keeps."""
+
+    def __init__(self, name: str, files: dict[str, bytes], eot_id: int) -> None:
+        import tokenizers
+
+        self.files = files
+        self._backend = tokenizers.Tokenizer.from_str(files["tokenizer.json"].decode())
+        self._backend.no_truncation()
+        self._backend.no_padding()
+        self._backend.encode_special_tokens = True  # "<|endoftext|>" in a document is only text
+        if getattr(self._backend.model, "dropout", None):
+            self._backend.model.dropout = None
+        vocabulary = sorted((number, token) for token, number in self._backend.get_vocab().items())
+        self.info = TokenizerInfo(
+            name=name,
+            vocab_size=vocabulary[-1][0] + 1,
+            eot_id=eot_id,
+            fingerprint=hashlib.sha256(json.dumps([eot_id, vocabulary]).encode()).hexdigest()[:32],
+            files={file: hashlib.sha256(content).hexdigest() for file, content in sorted(files.items())},
+        )
+        self.dtype = "uint16" if self.info.vocab_size <= 2**16 else "uint32"
+
+    def __reduce__(self) -> tuple[type, tuple[str, dict[str, bytes], int]]:
+        return Tokenizer, (
+            self.info.name,
+            self.files,
+            self.info.eot_id,
+        )  # the backend's pickle drops settings
+
+    def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
+        """Each text's ids and the end-of-text id, on all cores."""
+        pieces = [list(self._pieces(text)) if len(text) > PIECE_CHARS else [text] for text in texts]
+        encoded = self._encode_pieces([piece for group in pieces for piece in group])
+        eot = np.array([self.info.eot_id], self.dtype)
+        return [np.concatenate([*itertools.islice(encoded, len(group)), eot]) for group in pieces]
+
+    def _encode_pieces(self, pieces: list[str]) -> Iterator[np.ndarray]:
+        ends = itertools.accumulate(map(len, pieces))
+        for _, batch in itertools.groupby(pieces, lambda _: next(ends) // BATCH_CHARS):
+            for encoding in self._backend.encode_batch_fast(list(batch), add_special_tokens=False):
+                yield np.array(encoding.ids, self.dtype)
+
+    def _pieces(self, text: str) -> Iterator[str]:
+        start = 0
+        for near in range(PIECE_CHARS, len(text), PIECE_CHARS):
+            if cut := self._find_cut(text, near):
+                yield text[start : cut[0]]
+                start = cut[1]
+        yield text[start:]
+
+    def _find_cut(self, text: str, near: int) -> tuple[int, int] | None:
+        """Where one piece can end and the next begin, tried on the text around it to give the same ids."""
+        for match in itertools.islice(_WORD_END.finditer(text, near, near + PIECE_CHARS // 2), 16):
+            end = match.start()
+            left, right = text[end - CONTEXT_CHARS : end], text[end : end + CONTEXT_CHARS]
+            whole, left_ids = self._ids(left + right), self._ids(left)
+            for dropped in range(1 + right.startswith(" ")):  # some tokenizers put a space before each text
+                if left_ids + self._ids(right[dropped:]) == whole:
+                    return end, end + dropped
+        return None
+
+    def _ids(self, text: str) -> list[int]:
+        return self._backend.encode(text, add_special_tokens=False).ids
+
+
+_WORD_END = re.compile(r"(?<=\w)\W|(?<=[^\W\d])\d|(?<=[^\w\s])\s")
+
+
+def load_tokenizer(name: str) -> Tokenizer:
+    """From a token store, a tokenizer.json, a folder of transformers or a model on the Hub."""
+    path = Path(name).expanduser()
+    if name not in ALIASES and (path / MANIFEST).is_file():
+        store = TokenStore.open(path)
+        return Tokenizer(store.manifest.tokenizer.name, store.tokenizer_files(), store.eot_id)
+    try:
+        if name not in ALIASES and path.is_file():
+            return _from_json(name, path)
+        if name not in ALIASES and path.is_dir():
+            return _from_transformers(name, str(path), local=True)
+        if not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", name) or path.suffix in (".json", ".model"):
+            raise FileNotFoundError("there is no such file or folder")
+        return _from_transformers(name, ALIASES.get(name, name), local=False)
+    except Exception as error:  # tokenizers raises a bare Exception
+        why = str(error).strip().partition("\n")[0][:300].rstrip(".")
+        raise DataError(
+            f"Cannot load the tokenizer {name!r}: {why}.\nGive --tokenizer a model's name on the Hub, a folder "
+            "with a tokenizer, a tokenizer.json or a token store; or bpe:SIZE, which trains one and needs no network."
+        ) from error
+
+
+def with_config(name: str, tokenizer_json: str, eot: str, eot_id: int) -> Tokenizer:
+    config = {
+        "tokenizer_class": "PreTrainedTokenizerFast",
+        "eos_token": eot,
+        "split_special_tokens": True,
+        "clean_up_tokenization_spaces": False,
+        "model_input_names": ["input_ids", "attention_mask"],
+    }
+    files = {"tokenizer.json": tokenizer_json, "tokenizer_config.json": json.dumps(config, indent=1) + "\n"}
+    return Tokenizer(name, {file: content.encode() for file, content in files.items()}, eot_id)
+
+
+def _from_json(name: str, path: Path) -> Tokenizer:
+    import tokenizers
+
+    if path.name == "tokenizer.json" and path.with_name("tokenizer_config.json").is_file():
+        return _from_transformers(name, str(path.parent), local=True)
+    backend = tokenizers.Tokenizer.from_str(path.read_text("utf-8-sig"))
+    for eot in EOT_NAMES:
+        if (eot_id := backend.token_to_id(eot)) is not None:
+            return with_config(name, backend.to_str(), eot, eot_id)
+    raise ValueError(f"it has none of the end-of-text tokens {', '.join(EOT_NAMES)}")
+
+
+def _from_transformers(name: str, location: str, *, local: bool) -> Tokenizer:
+    from transformers import AutoTokenizer
+
+    def load(*, offline: bool) -> Tokenizer:
+        loaded = AutoTokenizer.from_pretrained(location, local_files_only=offline, trust_remote_code=False)
+        if len(loaded) <= len(
+            loaded.all_special_ids
+        ):  # what transformers makes of a config without a vocabulary
+            raise ValueError("it has no vocabulary")
+        eot_id = loaded.eos_token_id if loaded.eos_token_id is not None else loaded.sep_token_id
+        if eot_id is None:
+            raise ValueError("it has no end-of-text token (eos_token) to put between documents")
+        with tempfile.TemporaryDirectory() as folder:
+            loaded.save_pretrained(folder)
+            files = {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
+        if "tokenizer.json" not in files:
+            raise ValueError("it has no fast version (tokenizer.json)")
+        return Tokenizer(name, files, eot_id)
+
+    try:
+        return load(offline=True)  # a cached tokenizer needs no request
+    except Exception:
+        if local:
+            raise
+    return load(offline=False)
