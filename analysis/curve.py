@@ -28,6 +28,7 @@ class LossCurve:
     losses: NDArray[np.float64]  # NaN or infinite where the run diverged
     _: KW_ONLY
     name: str = ""
+    column: str = ""  # of the log, from which the losses were taken
     notes: tuple[str, ...] = ()  # sentences for the user: which columns were taken, what was rebuilt
     seconds_per_step: float | None = None  # None where the log has no times
     tokens_per_step: float | None = None
@@ -37,8 +38,7 @@ class LossCurve:
     base_lr: float | None = None
 
     def __post_init__(self) -> None:
-        lrs, steps, losses = (_vector(name, getattr(self, name)) for name in ("lrs", "steps", "losses"))
-        check_rates(lrs)
+        lrs, steps, losses = as_rates(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)
         _check_steps(steps, len(losses), len(lrs))
         for name, array in (("lrs", lrs), ("steps", steps.astype(np.int64)), ("losses", losses)):
             array.flags.writeable = False
@@ -55,6 +55,13 @@ class LossCurve:
             f"<LossCurve {self.name!r}: {len(self.steps)} losses from step {self.steps[0]} to "
             f"{self.steps[-1]}, {len(self.lrs)} rates up to {self.peak_lr:g}>"
         )
+
+
+def as_rates(values: ArrayLike) -> NDArray[np.float64]:
+    """A checked copy, as an array."""
+    lrs = _vector("lrs", values)
+    check_rates(lrs)
+    return lrs
 
 
 def check_rates(lrs: NDArray[np.float64]) -> None:

@@ -1,0 +1,112 @@
+"""What a column holds, judged by its name. A rank is None for "not that"; a lower rank is a better match."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+_STEP_WORDS = {"step", "steps", "iter", "iters", "iteration", "iterations", "update", "updates"}
+_STEP_PREFIXES = {"global", "train", "trainer", "training", "optim", "optimizer", "num", "current", "n"}
+_LOSS_WORDS = {"loss", "losses", "nll", "crossentropy", "xent"}
+_VALIDATION_WORDS = {"val", "valid", "validation", "eval", "evaluation", "dev", "test"}
+_PLAIN_WORDS = {"train", "training", "lm", "value", "avg", "mean", "global", "metrics", "cross", "entropy"}
+_NOT_THE_LOSS = {
+    *("scale", "scaler", "z", "aux", "router", "balancing", "ppl", "perplexity", "bpb", "weight", "weights"),
+    *("max", "min", "std", "best", "wa", "ema", "vs", "final", "full", "time"),
+}
+_NOT_THE_RATE = {"peak", "max", "min", "base", "initial", "final", "decay", "warmup", "scale", "vs", "steps"}
+
+# Row counters of wandb, which are the training step only if the trainer made them so.
+ROW_COUNTERS = ("_step", "Step")
+STEP_SECONDS = "iter_dt"
+_CLOCKS = {"elapsed s", "elapsed", "elapsed time", "runtime", "wall time", "timestamp", "time"}
+_TOKEN_COUNTS = {
+    *("tokens", "total tokens", "tokens seen", "n tokens seen", "consumed tokens", "num input tokens seen"),
+    *("trained tokens", "num tokens"),
+}
+
+
+@lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
+    """The lower-case words of a name.
+
+    >>> words("eval/CrossEntropyLoss"), words("VAL_LOSS")
+    (('eval', 'cross', 'entropy', 'loss'), ('val', 'loss'))
+    """
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
+    spaced = re.sub(r"(?<=\w)(?=loss|rate\b|step)|(?<=loss)(?=[^\We])", " ", spaced)
+    return tuple(re.findall(r"[^\W\d_]+|\d+", spaced))
+
+
+def step_rank(name: str) -> int | None:
+    *prefixes, last = words(name) or ("",)
+    if last not in _STEP_WORDS or not _STEP_PREFIXES.issuperset(prefixes):
+        return None
+    if name in ROW_COUNTERS:
+        return 3
+    # A trainer that logs both counts its micro-batches in `iter`.
+    return 0 if "global" in prefixes else 2 if last.startswith("iter") else 1
+
+
+def loss_rank(name: str) -> int | None:
+    found = set(words(name))
+    if not (found & _LOSS_WORDS or found >= {"cross", "entropy"}) or found & _NOT_THE_LOSS:
+        return None
+    return bool(found - _LOSS_WORDS - _VALIDATION_WORDS - _PLAIN_WORDS) + 2 * ("test" in found)
+
+
+def rate_rank(name: str) -> int | None:
+    found = set(words(name))
+    if not ("lr" in found or found >= {"learning", "rate"}) or found & _NOT_THE_RATE:
+        return None
+    if "current" in found:  # beside it, T5X logs the mean since the last row under the plain name
+        return 0
+    return 2 if found - {"lr", "learning", "rate", "train", "optim"} else 1
+
+
+def is_validation(name: str) -> bool:
+    return not _VALIDATION_WORDS.isdisjoint(words(name))
+
+
+def is_final_loss(name: str) -> bool:
+    """A loss on the whole validation split, measured once at the end."""
+    return words(name) in (("full", "val", "loss"), ("final", "val", "loss"))
+
+
+def is_clock(name: str) -> bool:
+    return " ".join(words(name)) in _CLOCKS
+
+
+def is_token_count(name: str) -> bool:
+    return " ".join(words(name.rpartition("/")[2])) in _TOKEN_COUNTS
+
+
+def is_known(name: str) -> bool:
+    ranked = any(rank(name) is not None for rank in (step_rank, loss_rank, rate_rank))
+    other = is_final_loss(name) or is_clock(name) or is_token_count(name)
+    return ranked or other or name == STEP_SECONDS or words(name) == ("value",)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The columns that the user named. None: go by the names in the log."""
+
+    loss: str | None = None
+    lr: str | None = None
+    step: str | None = None
+
+    def wants(self, name: str) -> bool:
+        named = (self.loss, self.lr, self.step)
+        return is_known(name) or any(matches(wanted, name) for wanted in named if wanted)
+
+    def is_step(self, name: str) -> bool:
+        return step_rank(name) is not None or bool(self.step and matches(self.step, name))
+
+
+def matches(wanted: str, name: str) -> bool:
+    """Whether the user's word for a column, which may be `RUN - COLUMN`, can mean this one."""
+    return words(name) in (words(wanted), words(wanted.rpartition(" - ")[2]))
+
+
+def listing(names: list[str], most: int = 12) -> str:
+    shown = ", ".join(map(repr, names[:most])) or "none"
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")

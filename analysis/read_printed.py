@@ -1,0 +1,103 @@
+"""A job's printed output: the lines that name a step, a loss or a rate, among all the others."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+
+from lrplan.analysis.columns import STEP_SECONDS, Choice, is_validation
+from lrplan.analysis.log import Log, NotALogError
+from lrplan.analysis.read_text import CUT_OFF, open_text
+
+_NUMBER = r"([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan\b|inf(?:inity)?\b))"
+_IS = r"""['"]?\s*[:=]?\s*['"\[]?(?:tensor\()?"""  # what stands between a name and its value
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
+_STEP = re.compile(
+    rf"(?:^s(?=:)|(?<![\w-])(?:\w+/)?(?:global[_ ]?)?(step|iteration|iter)){_IS}(\d+(?:,\d{{3}}\b)*)"
+)
+_LOSS = re.compile(
+    rf"(?<![\w/-])((?:[a-z_]+ |[\w/-]*[_/])?(?:loss(?: value|[_/]\w+)?|trl|tel)){_IS}{_NUMBER}"
+)
+_RATE = re.compile(rf"\b(?:lr|learning[ _-]rate){_IS}{_NUMBER}")
+_DURATION = re.compile(r"(?:\btime|\bdt|[|(])[:= ]*([\d.]+) ?ms\b|per iteration \(ms\): ([\d.]+)")
+_CLOCK = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d:\d\d(?:[.,]\d+)?")
+_BARE = re.compile(rf"(\d+) (train|val) {_NUMBER}\s*")  # the log.txt of build-nanogpt
+_VALIDATION = re.compile(r"\b(?:val|valid|validat\w+|eval)\b")
+_QUALIFIERS = {"train", "training", "val", "valid", "validation", "eval", "test", "lm", "z", "aux", "best"}
+_QUALIFIERS |= {"min", "max", "final", "router"}
+_SHORT_NAMES = {"trl": "train loss", "tel": "val loss"}  # of llm.c's main.log
+
+
+def read_printed(path: Path, choice: Choice) -> list[Log]:
+    log = Log(str(path), path.stem, choice)
+    step = None
+    from_zero = False
+    for number, line, row in _rows(path, log):
+        if "step" in row:
+            step = row["step"]
+            from_zero |= step == 0 and any("loss" in name and not is_validation(name) for name in row)
+            if "consumed samples" in line:  # Megatron prints the rate after its scheduler's step
+                log.rate_offset = 0
+        elif all(is_validation(name) for name in row if "loss" in name) and "lr" not in row:
+            # A validation loss on a line of its own belongs after the last update that was printed.
+            row["step"] = 0 if step is None else step + from_zero
+        else:
+            continue
+        log.add(row, number)
+    if step is None:
+        raise NotALogError(
+            f"{path} has no table with a header, and no line that names a step and a loss, such as "
+            "'step 100 | loss 3.21 | lr 6e-4'. For a run of transformers, give its trainer_state.json."
+        )
+    return [log]
+
+
+def _rows(path: Path, log: Log) -> Iterator[tuple[int, str, dict[str, float]]]:
+    lengths: dict[tuple[str, ...], int] = {}  # of the last line of each kind
+    with open_text(path) as file:
+        for number, raw in enumerate(file, 1):
+            line = _COLOUR.sub("", raw[:4000]).casefold().strip("\0")
+            row = _parse(line)
+            if not row:
+                continue
+            kind, length = tuple(row), len(line.rstrip())
+            ends_in_number = re.search(r"[\d.e+-]$", line) if not raw.endswith("\n") else None
+            if ends_in_number and length < lengths.get(kind, length + 1):
+                log.notes.append(CUT_OFF)
+                return
+            lengths[kind] = length
+            yield number, line, row
+
+
+def _parse(line: str) -> dict[str, float]:
+    if bare := _BARE.fullmatch(line):
+        return {"step": int(bare[1]), f"{bare[2]} loss": float(bare[3])}
+    row: dict[str, float] = {}
+    if ("loss" in line or line.startswith("s:")) and "on test set" not in line:
+        losses = _LOSS.findall(line)
+        for name, value in losses:
+            row.setdefault(_loss_name(name, line, alone=len(losses) == 1), float(value))
+    if rate := _RATE.search(line):
+        row["lr"] = float(rate[1])
+    if not row:
+        return row
+    # A trainer that prints both counts its micro-batches in `iter`.
+    if steps := sorted(_STEP.findall(line), key=lambda found: found[0] != "step"):
+        row["step"] = float(steps[0][1].replace(",", ""))
+    with suppress(ValueError):  # a time is a nicety, so one that is no time is passed over
+        if duration := _DURATION.search(line):
+            row[STEP_SECONDS] = float(duration[1] or duration[2]) / 1000
+        elif clock := _CLOCK.search(line):
+            row["wall time"] = (datetime.fromisoformat(clock[0]) - datetime(1970, 1, 1)).total_seconds()
+    return row
+
+
+def _loss_name(name: str, line: str, alone: bool) -> str:
+    before, space, rest = name.removesuffix(" value").rpartition(" ")
+    name = _SHORT_NAMES.get(rest) or (
+        before + space + rest if before in _QUALIFIERS or "_" in before else rest
+    )
+    if alone and name in ("loss", "lm loss") and _VALIDATION.search(line.partition("|")[0]):
+        return f"validation {name}"
+    return name

@@ -1,0 +1,22 @@
+"""Our own run folders, which state their schedule exactly."""
+
+from pathlib import Path
+
+from lrplan.analysis.columns import Choice
+from lrplan.analysis.curve import LogError
+from lrplan.analysis.log import Log
+from lrplan.analysis.read_text import check_size
+from lrplan.records import Run
+
+
+def read_run(folder: Path, choice: Choice) -> Log:
+    run = Run.open(folder)
+    if run.metrics_path.exists():
+        check_size(run.metrics_path)
+    log = Log(str(folder), folder.resolve().name, choice, schedule=run.schedule, peak_lr=run.lr)
+    log.tokens_per_step = run.tokens_per_step
+    for row in run.metrics():
+        log.add(row)
+    if not log.last_row:
+        raise LogError(f"{folder} has logged no step yet. Let it train, or leave it out.")
+    return log
