@@ -13,8 +13,9 @@ from scipy.special import exprel
 
 Floats = NDArray[np.float64]
 
-_EARLY_BLOCKS = 20
-_LATE_BLOCKS = 32
+# Fractions of a history: blocks that grow through its first tenth, then even ones up to its last tenth.
+_FIRST_EDGES = np.concatenate([[0], np.geomspace(5e-4, 0.1, 14), np.linspace(0.1, 0.9, 25)[1:-1]])
+_LATE_BLOCKS = 36
 _IDLE_RATE = 1e-30  # stands for a rate of 0, which has no logarithm
 
 
@@ -28,13 +29,15 @@ class Histories(NamedTuple):
     def of(cls, lrs: Floats, steps: NDArray[np.int64]) -> "Histories":
         """Summarise the first `steps[i]` rates, for each i. Step 0 is taken as step 1."""
         end = np.maximum(steps, 1)[:, None]
-        early = end / 2 * np.append(0, np.geomspace(1e-3, 1, _EARLY_BLOCKS))
-        lags = (end / 2) ** np.linspace(1, 0, _LATE_BLOCKS)[1:] * np.linspace(1, 0.25, _LATE_BLOCKS)[1:]
-        edges = np.hstack([early, end - np.minimum(lags, end / 2), end])
+        last_block = np.minimum(0.5, end[:, 0] / 100)
+        lags = np.geomspace(end[:, 0] / 10, last_block, _LATE_BLOCKS, axis=1)
+        edges = np.hstack([end * _FIRST_EDGES, end - lags, end])
         whole = np.minimum(edges.astype(np.int64), end - 1)
-        area = np.append(0, np.cumsum(lrs[: end.max()]))[whole] + (edges - whole) * lrs[whole]
+        marks = np.unique(whole)
+        sums = np.append(0, np.cumsum(np.add.reduceat(lrs[: end.max()], marks)))  # copies no long schedule
+        area = sums[np.searchsorted(marks, whole)] + (edges - whole) * lrs[whole]
         widths = np.diff(edges)
-        return cls(widths, np.maximum(np.diff(area) / np.maximum(widths, 1e-9), _IDLE_RATE))
+        return cls(widths, np.maximum(np.diff(area) / widths, _IDLE_RATE))
 
     @classmethod
     def stack(cls, parts: Sequence["Histories"]) -> "Histories":

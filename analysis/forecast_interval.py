@@ -36,6 +36,11 @@ def _course(histories: Histories) -> Floats:
     return np.column_stack(means) / histories.rates.max(axis=1, keepdims=True)
 
 
+def youth(fit: Fit) -> float:
+    """Above 1 where the loss still falls steeply. A model then learns in bursts, which no form foresees."""
+    return float(fit.unit / (fit.prior.steep_fall * fit.points.losses.min()))
+
+
 def half_width(fit: Fit, histories: Histories, level: float) -> Floats:
     """The fit's own uncertainty, the scatter of a logged loss, and a term for each way to leave the data."""
     prior, far = fit.prior, distance(fit, histories)
@@ -44,6 +49,7 @@ def half_width(fit: Fit, histories: Histories, level: float) -> Floats:
         + (prior.rate_error * far.rate) ** 2
         + (prior.schedule_error * far.schedule) ** 2
     )
-    variance = fit.variance(histories) + fit.points.scatter**2 + fit.unit**2 * beyond
+    of_curve = (fit.variance(histories) + fit.unit**2 * beyond) * (prior.width * max(1, youth(fit))) ** 2
+    variance = of_curve + fit.points.scatter**2
     scale = np.sqrt(variance * (_DEGREES_OF_FREEDOM - 2) / _DEGREES_OF_FREEDOM)
     return stdtrit(_DEGREES_OF_FREEDOM, (1 + level) / 2) * scale

@@ -4,13 +4,12 @@ import numpy as np
 
 from lrplan.analysis.forecast_fit import Fit
 from lrplan.analysis.forecast_form import Floats, Histories
-from lrplan.analysis.forecast_interval import distance
+from lrplan.analysis.forecast_interval import distance, youth
 
 _FAR_HORIZON = 5.0  # times the longest log: the farthest that docs/forecast.md scores
 _OTHER_RATE = 1.25  # times the nearest peak rate
 _COOLDOWN = 0.1  # a fall of the rate by less than this fraction of its peak is no cooldown
 _POOR_FIT = 0.02  # the median miss of the fitted points beyond their noise, in units
-_YOUNG = 0.12  # the loss falls by more than this fraction of itself for each e-fold of steps
 
 
 def notes_on_fit(fit: Fit) -> tuple[str, ...]:
@@ -18,8 +17,8 @@ def notes_on_fit(fit: Fit) -> tuple[str, ...]:
     notes = list(points.notes)
     if _fall_of_rate(points.histories).max() < _COOLDOWN:
         notes.append(
-            "The logs hold only a constant rate, so the drop of the loss in a cooldown is not backed by data: "
-            "it is assumed from other models. Add the log of a short cooldown to measure it."
+            "The logs hold only a constant rate, or nearly, so the drop of the loss in a cooldown is not "
+            "backed by data: it is assumed from other models. Add the log of a short cooldown to measure it."
         )
     misses = np.abs(fit.mean(points.histories) - points.losses)
     if np.median(misses - 2 * np.sqrt(points.variances)) > _POOR_FIT * fit.unit:
@@ -33,7 +32,7 @@ def notes_on_fit(fit: Fit) -> tuple[str, ...]:
             f"The loss ends at {last:.3f}, above its best of {best:.3f}. Unless a rise of the rate explains that, "
             "the run is overfitting or unstable, which the forecast does not foresee."
         )
-    if fit.unit > _YOUNG * points.losses.min():
+    if youth(fit) > 1:
         notes.append(
             "The loss is still falling steeply at the end of the logs. Forecasts from so early in training are "
             "rough, and their intervals wide."

@@ -35,6 +35,8 @@ class Prior:
     horizon_error: float = 0.02
     rate_error: float = 0.04
     schedule_error: float = 0.03
+    steep_fall: float = 0.11  # intervals widen where a unit is more than this fraction of the loss
+    width: float = 1.0  # a factor on every interval, set so that nine in ten hold
 
 
 PRIOR = Prior()

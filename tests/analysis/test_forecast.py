@@ -1,0 +1,247 @@
+"""The curves here come from another law than the one that is fitted, summed over every step."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lrplan.analysis.curve import LogError, LossCurve
+from lrplan.analysis.forecast import fit_forecast
+
+
+def rates(steps, cooldown=0.2, peak=5e-4, warmup=100):
+    step = np.arange(steps)
+    return (
+        peak * np.minimum(1, (step + 1) / warmup) * np.minimum(1, (steps - step) / max(cooldown * steps, 1))
+    )
+
+
+def true_losses(lrs, steps):
+    area = np.cumsum(lrs)
+    noise = [
+        (lrs[:t] ** 1.75 * area[:t] ** -0.2 / (area[t - 1] - area[:t] + 0.01) ** 1.05).sum() for t in steps
+    ]
+    return 2.7 + 0.6 * area[np.asarray(steps) - 1] ** -0.55 + 6 * np.array(noise)
+
+
+def run(lrs, count=100, noise=0.001, seed=0, name=""):
+    steps = np.linspace(0, len(lrs), count + 1).astype(int)[1:]
+    losses = true_losses(lrs, steps) + noise * np.random.default_rng(seed).standard_normal(count)
+    return LossCurve(lrs, steps, losses, name=name)
+
+
+def changed(curve, where, losses, name=""):
+    new = curve.losses.copy()
+    new[where] = losses
+    return LossCurve(curve.lrs, curve.steps, new, name=name)
+
+
+def end(forecast, lrs):
+    return forecast.predict(lrs, [len(lrs)])[0]
+
+
+def width(forecast, lrs, level=0.9):
+    low, high = forecast.interval(lrs, [len(lrs)], level)
+    return high[0] - low[0]
+
+
+RUN = run(rates(10_000))
+LONGER = rates(20_000)
+
+
+@pytest.fixture(scope="module")
+def forecast():
+    return fit_forecast([RUN])
+
+
+@pytest.mark.parametrize("lrs", [LONGER, rates(40_000), rates(20_000, 0.6), rates(10_000, 0.9)])
+def test_one_run_predicts_other_lengths_and_cooldowns(forecast, lrs):
+    truth = true_losses(lrs, [len(lrs)])[0]
+    low, high = forecast.interval(lrs, [len(lrs)])
+    assert end(forecast, lrs) == pytest.approx(truth, abs=0.015)
+    assert low[0] < truth < high[0]
+
+
+def test_a_clean_run_needs_no_notes(forecast):
+    assert forecast.notes == forecast.notes_on(LONGER, [20_000]) == ()
+
+
+def test_a_run_of_300_steps_with_ten_losses_is_enough():
+    short, longer = (rates(steps, peak=3e-3, warmup=15) for steps in (300, 600))
+    fitted, truth = fit_forecast(run(short, count=10, noise=0.005)), true_losses(longer, [300, 600])
+    low, high = fitted.interval(longer, [600])
+    assert abs(end(fitted, longer) - truth[1]) < 0.2 * (truth[0] - truth[1])
+    assert low[0] < truth[1] < high[0]
+
+
+def test_noisy_training_losses_are_averaged():
+    fitted = fit_forecast(run(rates(5000), count=2500, noise=0.05))
+    assert end(fitted, rates(5000)) == pytest.approx(true_losses(rates(5000), [5000])[0], abs=0.015)
+
+
+def test_the_same_curves_in_any_order_give_the_same_forecast():
+    curves = [RUN, run(rates(5000), seed=1), run(rates(8000, 0.9), seed=2)]
+    first, second = (fit_forecast(some).interval(LONGER, [20_000]) for some in (curves, curves[::-1]))
+    assert np.array_equal(first, second)
+
+
+def test_losses_that_curves_share_count_once(forecast):
+    assert width(fit_forecast([RUN] * 5), LONGER) == width(forecast, LONGER)
+
+
+def test_a_loss_in_bits_gives_the_same_forecast_in_bits(forecast):
+    bits = fit_forecast(LossCurve(RUN.lrs, RUN.steps, RUN.losses / np.log(2)))
+    in_nats = np.multiply(bits.interval(LONGER, [20_000]), np.log(2))
+    assert in_nats == pytest.approx(np.array(forecast.interval(LONGER, [20_000])), abs=1e-4)
+
+
+@pytest.mark.parametrize("factor", [1e-3, 2e3])
+def test_rates_in_unusual_units_still_fit(factor):
+    fitted = fit_forecast(LossCurve(factor * RUN.lrs, RUN.steps, RUN.losses))
+    low, high = fitted.interval(factor * LONGER, [20_000])
+    assert low[0] < true_losses(LONGER, [20_000])[0] < high[0] < low[0] + 0.1
+
+
+@pytest.mark.parametrize(
+    ("where", "rise"),
+    [([50], 2.0), ([99], 0.5), (np.arange(60, 72), 0.8 * 0.7 ** np.arange(12)), ([40], np.nan), ([70], -1.0)],
+    ids=["one", "last", "slow recovery", "missing", "downward"],
+)
+def test_a_spike_is_left_out_and_named(forecast, where, rise):
+    spiked = fit_forecast(changed(RUN, where, RUN.losses[where] + rise))
+    assert end(spiked, LONGER) == pytest.approx(end(forecast, LONGER), abs=0.003)
+    assert f"{RUN.steps[where[0]]:,}" in spiked.notes[0]
+
+
+def test_the_rise_that_follows_a_rewarming_is_no_spike():
+    assert fit_forecast(run(np.append(rates(6000), rates(6000)))).notes == ()
+
+
+def test_a_start_that_follows_no_law_does_not_throw_the_fit(forecast):
+    slow = changed(RUN, slice(None), RUN.losses + 2 * np.exp(-RUN.steps / 250))
+    assert end(fit_forecast(slow), LONGER) == pytest.approx(end(forecast, LONGER), abs=0.008)
+
+
+@pytest.mark.parametrize("loss", [7.5, np.nan, np.inf])
+def test_a_diverged_run_is_set_aside_and_named(forecast, loss):
+    diverged = changed(run(rates(10_000, peak=5e-3)), slice(30, None), loss, name="hot")
+    both = fit_forecast([diverged, RUN])
+    assert end(both, LONGER) == end(forecast, LONGER)
+    assert both.notes[0].startswith("hot diverged and is set aside")
+    with pytest.raises(LogError, match="hot diverged"):
+        fit_forecast([diverged])
+
+
+def test_a_constant_rate_says_that_its_cooldown_is_not_backed_by_data(forecast):
+    constant = fit_forecast(run(rates(10_000, cooldown=0)))
+    assert "not backed by data" in constant.notes[0]
+    assert "not backed by data" in constant.notes_on(LONGER, [20_000])[0]
+    assert constant.notes_on(LONGER, [16_000]) == ()
+    assert end(constant, LONGER) < end(constant, rates(20_000, cooldown=0))
+    assert width(constant, LONGER) > 2 * width(forecast, LONGER)
+
+
+@pytest.mark.parametrize(
+    ("lrs", "step", "words"),
+    [
+        (rates(200_000), 200_000, "20 times as far"),
+        (rates(10_000, peak=1e-3), 10_000, "factor of 2 "),
+        (LONGER, 50, "Steps before 300"),
+    ],
+)
+def test_a_prediction_far_from_the_data_has_a_note(forecast, lrs, step, words):
+    assert words in " ".join(forecast.notes_on(lrs, [step]))
+
+
+def test_curves_of_two_models_are_said_to_fit_badly():
+    other = run(rates(8000), seed=1)
+    assert "fits these logs badly" in " ".join(
+        fit_forecast([RUN, changed(other, ..., other.losses + 0.3)]).notes
+    )
+
+
+def test_overfitting_is_pointed_out():
+    curve = run(rates(10_000, cooldown=0))
+    overfit = changed(curve, ..., curve.losses + 0.4 * np.maximum(curve.steps / 5000 - 1, 0) ** 2)
+    assert "overfitting" in " ".join(fit_forecast(overfit).notes)
+
+
+@pytest.mark.parametrize(
+    "farther",
+    [
+        [rates(10_000 * times) for times in (1, 2, 4, 16)],
+        [rates(10_000, peak=5e-4 * times) for times in (1, 2, 4)],
+        [rates(10_000, peak=5e-4 / times) for times in (1, 2, 4)],
+        [rates(10_000, cooldown) for cooldown in (0.2, 0.5, 0.95)],
+    ],
+    ids=["horizon", "higher rate", "lower rate", "schedule"],
+)
+def test_intervals_widen_with_the_distance_from_the_data(forecast, farther):
+    widths = np.array([width(forecast, lrs) for lrs in farther])
+    assert (widths[1:] > 1.1 * widths[:-1]).all()
+
+
+def test_intervals_widen_with_the_level(forecast):
+    assert width(forecast, LONGER, 0.5) < width(forecast, LONGER) < width(forecast, LONGER, 0.99)
+
+
+def test_results_have_the_shape_of_the_steps_and_do_not_depend_on_other_steps(forecast):
+    every = forecast.predict(RUN.lrs, np.arange(5001))
+    assert np.isfinite(every).all()
+    assert forecast.predict(RUN.lrs, 4321) == pytest.approx(every[4321], abs=1e-12)
+    assert forecast.predict(RUN.lrs, 4321).shape == ()
+    assert forecast.interval(RUN.lrs, [])[0].shape == (0,)
+
+
+@pytest.mark.parametrize(
+    ("curves", "words"),
+    [
+        ([], "no curves"),
+        (["log.csv"], "Cannot fit a str"),
+        ([run(rates(1000), count=4)], "at least 5 losses .* only 4"),
+        ([run(rates(1000, cooldown=0, warmup=2000))], "after the warmup"),
+        ([changed(RUN, ..., 3.0)], "does not fall"),
+    ],
+)
+def test_curves_that_cannot_be_fitted_are_refused_with_the_cause(curves, words):
+    with pytest.raises(LogError, match=words):
+        fit_forecast(curves)
+
+
+@pytest.mark.parametrize(
+    ("lrs", "steps", "level", "words"),
+    [
+        (LONGER, [20_001], 0.9, "step 20001: lrs has 20000 rates"),
+        (LONGER, [-1], 0.9, "step -1"),
+        (LONGER, [1.5], 0.9, "step 1.5"),
+        (LONGER, [10], 90, "level is 90"),
+        (1e-3, [10], 0.9, "rate of every step"),
+        ([1e-3, np.nan], [1], 0.9, r"lrs\[1\] is nan"),
+        (len, [1], 0.9, "must be numbers"),
+    ],
+)
+def test_a_bad_question_is_refused_with_the_value(forecast, lrs, steps, level, words):
+    with pytest.raises(LogError, match=words):
+        forecast.interval(lrs, steps, level)
+
+
+@settings(max_examples=40, deadline=None)
+@given(
+    steps=st.integers(30, 3000),
+    count=st.integers(7, 30),
+    peak=st.floats(-6, 0).map(lambda power: 10**power),
+    cooldown=st.floats(0, 1),
+    power=st.floats(0.05, 1.5),
+    noise=st.sampled_from([0, 0.001, 0.05]),
+)
+@pytest.mark.filterwarnings("error")
+def test_any_falling_curve_gives_a_finite_forecast_inside_its_interval(
+    steps, count, peak, cooldown, power, noise
+):
+    lrs, at = rates(steps, cooldown, peak, warmup=2), np.linspace(0, steps, count + 1).astype(int)[1:]
+    losses = (1 + 3 * (at / at[0]) ** -power) * (1 + noise * power * np.sin(at) / 10)
+    fitted, longer = fit_forecast(LossCurve(lrs, at, losses)), rates(4 * steps, 0.2, 2 * peak, warmup=2)
+    asked = [0, 1, steps, 4 * steps]
+    (low, high), centre = fitted.interval(longer, asked), fitted.predict(longer, asked)
+    assert np.isfinite(high).all()
+    assert ((low >= 0) & (low <= centre) & (centre < high)).all()
