@@ -22,8 +22,8 @@ def choose_columns(log: Log) -> Samples:
     notes = [f"{taken} and the step from {losses.step_column!r}.", *notes, *log.notes]
     if rates and rates.undone:
         losses = losses.where(losses.steps <= max(rates.steps[-1], losses.steps[1]))
-    if repeats := max(losses.repeats, rates.repeats if rates else 0):
-        notes.append(f"Kept one row for each step, and left out repeats, as from a restart: {repeats:,}.")
+    if losses.repeated or (rates and rates.repeated):
+        notes.append("Some steps are logged more than once, as after a restart. Kept one row for each.")
     if losses.undone or (rates and rates.undone):
         notes.append(f"The last restart has reached step {losses.steps[-1]:,}. Left out older rows past it.")
     if losses.step_column in columns.ROW_COUNTERS and _counts_rows(log, losses.step_column):
@@ -66,6 +66,7 @@ def make_curve(
         seconds_per_step=log.seconds_per_step or _seconds_per_step(log),
         tokens_per_step=log.tokens_per_step or _per_step(log, columns.is_token_count),
         parameters=log.parameters,
+        setup=log.setup,
         final_loss=float(final.values[-1]) if final and finished else None,
         schedule=log.schedule,
         base_lr=log.peak_lr if log.schedule else None,

@@ -1,6 +1,6 @@
 """A loss curve together with the learning rate of every step that led to it."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,6 +33,7 @@ class LossCurve:
     seconds_per_step: float | None = None  # None where the log has no times
     tokens_per_step: float | None = None
     parameters: int | None = None  # of the model
+    setup: dict[str, str] = field(default_factory=dict)  # model, data and the like: what losses compare under
     final_loss: float | None = None  # on the whole validation split, so not on the scale of `losses`
     schedule: "Schedule | None" = None  # where the log states it; then lrs = base_lr * schedule.factors()
     base_lr: float | None = None

@@ -65,7 +65,7 @@ def _describe(x: Steps, offset: int) -> list[str]:
     gaps = np.diff(x)
     if not len(gaps) or gaps.max() == 1:
         return [note]
-    notes = [f"Rebuilt the rate of every step from {len(x):,} samples. {note}"]
+    notes = [f"Rebuilt the rate of every step from the logged ones. {note}"]
     if gaps.max() > 20 * np.median(gaps):
         i = gaps.argmax()
         notes.append(f"No rate was logged from step {x[i] + offset:,} to {x[i + 1] + offset:,}.")

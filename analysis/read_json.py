@@ -13,6 +13,8 @@ from lrplan.analysis.curve import LogError
 from lrplan.analysis.log import Log, NotALogError, Row, collect
 from lrplan.analysis.read_text import CUT_OFF, MAX_JSON_BYTES, check_size, open_text
 
+_SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
+
 
 def is_json_lines(lines: list[str]) -> bool:
     """Whether the first lines of a file are, for the most part, a JSON object each."""
@@ -187,6 +189,7 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         log.run = name
     if config.get("warmup_steps") and not config.get("warmup_ratio"):
         log.warmup = _count(config, "warmup_steps")
+    log.setup = {key: str(config[key]) for key in _SETUP if key in config}
     log.parameters = _count(summary, "parameters")
     log.seconds_per_step = _positive(summary, STEP_SECONDS)
     log.last_step = _count(summary, "iter")

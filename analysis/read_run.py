@@ -1,5 +1,7 @@
 """Our own run folders, which state their schedule exactly."""
 
+import hashlib
+import json
 from pathlib import Path
 
 from lrplan.analysis.columns import Choice
@@ -8,6 +10,8 @@ from lrplan.analysis.log import Log
 from lrplan.analysis.read_text import check_size
 from lrplan.records import Run
 
+_SETUP = ("batch_size", "seq_len", "weight_decay", "betas", "clip")
+
 
 def read_run(folder: Path, choice: Choice) -> Log:
     run = Run.open(folder)
@@ -15,6 +19,9 @@ def read_run(folder: Path, choice: Choice) -> Log:
         check_size(run.metrics_path)
     log = Log(str(folder), folder.resolve().name, choice, schedule=run.schedule, peak_lr=run.lr)
     log.tokens_per_step = run.tokens_per_step
+    settings = {key: run.config[key] for key in _SETUP if key in run.config}
+    log.setup = {key: str(value) for key, value in (run.model | settings).items()}
+    log.setup["data"] = hashlib.sha256(json.dumps(run.data.get("fingerprint")).encode()).hexdigest()[:8]
     for row in run.metrics():
         log.add(row)
     if not log.last_row:

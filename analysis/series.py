@@ -20,7 +20,7 @@ class Series(NamedTuple):
     step_column: str
     steps: NDArray[np.int64]  # strictly rising
     values: NDArray[np.float64]
-    repeats: int = 0  # rows that a restart wrote again
+    repeated: bool = False  # whether a restart wrote some steps again
     undone: int = 0  # rows past the end of the last restart
 
     def where(self, keep: NDArray[np.bool_]) -> "Series":
@@ -131,8 +131,8 @@ def read_series(log: Log, name: str) -> Series:
             f"a whole number from 0 to the limit of {MAX_STEPS:,}. Name the right one with --step-column."
         )
     order, undone = _surviving_rows(steps, log.in_time_order)
-    repeats = len(steps) - len(order) - undone
-    return Series(name, step_column, steps[order].astype(np.int64), values[order], repeats, undone)
+    repeated = len(steps) > len(order) + undone
+    return Series(name, step_column, steps[order].astype(np.int64), values[order], repeated, undone)
 
 
 def _cells(log: Log, name: str) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
