@@ -1,13 +1,15 @@
-"""The bound on the last iterate of SGD on a convex problem, and the transfer of a rate that follows from it."""
+"""The bound on SGD for a convex problem, and the transfer of a rate that follows from it."""
 
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from lrplan.scheduler.checks import number, positive
+from lrplan.scheduler.checks import Array, choice, number, positive
+from lrplan.scheduler.curve import earlier_noise
 from lrplan.scheduler.schedule import Schedule, as_schedule
-from lrplan.scheduler.sums import Norms, checked_norms, whole
+from lrplan.scheduler.sums import Norms, backwards, checked_norms, whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,7 @@ class Bound:
     _schedule: Schedule = field(repr=False)
     _distance: float = field(repr=False)
     _norms: Norms = field(repr=False)
+    _iterate: str = field(repr=False)
 
     @property
     def best_lr(self) -> float:
@@ -35,22 +38,44 @@ class Bound:
         lr = positive("lr", lr)
         return self.t1 / lr + lr * self.t2
 
+    def curve(self, lr: float) -> Array:
+        """Ω at every step: entry i is the bound after i + 1 updates. It has the shape of a loss curve."""
+        lr = positive("lr", lr)
+        t1, t2 = self.curve_terms()
+        return t1 / lr + lr * t2
 
-def bound(s: Schedule, distance: float = 1.0, grad_norms: ArrayLike = 1.0) -> Bound:
+    def curve_terms(self) -> tuple[Array, Array]:
+        """t1 and t2 at every step. A step at rate 0 repeats the last; t1 is infinite until one moves."""
+        factors = self._schedule.factors()
+        weights = np.square(factors * self._norms)
+        moves = factors > 0
+        factors, weights = factors[moves], weights[moves]
+        mass = np.cumsum(factors)
+        if self._iterate == "best":
+            noise = np.cumsum(weights) / mass
+        else:
+            noise = earlier_noise(factors, weights) + weights / factors
+        moved = np.cumsum(moves)
+        return np.append(np.inf, self._distance**2 / (2 * mass))[moved], np.append(0.0, noise / 2)[moved]
+
+
+def bound(s: Schedule, distance: float = 1.0, grad_norms: ArrayLike = 1.0, *, iterate: str = "last") -> Bound:
     """The bound on the suboptimality of the last iterate.
 
     `distance` is D, from the start to a solution. `grad_norms` is G: one number, or one per step. With
     R_k = Σ_{t≥k} η_t, t1 = D²/(2·R_1) and t2 = ½·(Σ_{k<T} η_k²G_k²/R_{k+1} + η_T·G_T²). Steps at rate 0 move
-    nothing and are left out.
+    nothing and are left out. With iterate="best" it bounds the best iterate: t2 = Σ η²G²/(2·R_1).
 
     >>> from lrplan.scheduler import linear
     >>> round(bound(linear(4000)).best_value * 4000**0.5, 6)
     2.001841
     """
-    s, distance = as_schedule("s", s), positive("distance", distance)
+    s, distance = as_schedule("s", s), number("distance", positive("distance", distance), 1e-100, 1e100)
     norms = checked_norms(grad_norms, s.steps)
     mass, noise = whole(s._pieces, norms, s.steps)
-    return Bound(distance * distance / (2 * mass), noise / 2, s, distance, norms)
+    if choice("iterate", iterate, ("last", "best")) == "best":
+        noise = sum(float(weights.sum()) for _, weights in backwards(s._pieces, norms, 0, s.steps)) / mass
+    return Bound(distance**2 / (2 * mass), noise / 2, s, distance, norms, iterate)
 
 
 def transfer_lr(lr: float, source: Schedule, target: Schedule, horizon_exponent: float = 0.5) -> float:

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from lrplan.scheduler import landmarks
 from lrplan.scheduler.checks import ScheduleError, count
 from lrplan.scheduler.families import WARMUP_FROM, decay, linear
-from lrplan.scheduler.pieces import Formula, Piece, hold
+from lrplan.scheduler.free import quietest_decay
+from lrplan.scheduler.pieces import Formula, Piece, Table, hold
 from lrplan.scheduler.schedule import Cooldown, Schedule
 from lrplan.scheduler.search import crossing, lowest
-from lrplan.scheduler.sums import History, Norms, Sums, add_up, checked_norms, whole
+from lrplan.scheduler.sums import History, Norms, Sums, add_up, checked_norms, part, whole
 
 LEVELS = 1e-9, 1e6  # the levels searched, over the peak of the schedule
 
@@ -46,10 +47,8 @@ class Branch:
         return before[-1].level if before else found[0].level if found else self.peak
 
     def bound_ratio(self, sums: Sums) -> float:
-        """Ω at the tuned rate, over that of linear decay from scratch with the same warmup at its best rate."""
-        scratch = whole(
-            linear(self.steps, min(self.parent.warmup, self.steps - 1))._pieces, self.norms, self.steps
-        )
+        """Ω at the tuned rate, over that of a tuned linear run from scratch with the same warmup."""
+        scratch = whole(linear(self.steps, self.parent.warmup)._pieces, self.norms, self.steps)
         return sums.omega(self.lr) / scratch.omega(scratch.best_lr)
 
     def mismatch(self, sums: Sums) -> float:
@@ -74,7 +73,7 @@ class Branch:
         return math.exp(crossing(mismatch, dip, high, 1e-13)) if mismatch(dip) < 0 < mismatch(high) else None
 
     def matching_length(self, sums_at: Callable[[int], Sums], room: int) -> tuple[int, bool]:
-        """The shortest cooldown for which the tuned rate is the best one, or the nearest; and if it is one."""
+        """The shortest cooldown for which the tuned rate is best, and True; else the nearest, and False."""
 
         @cache
         def mismatch(length: int) -> float:
@@ -113,21 +112,38 @@ class Continuation:
         return self.branch.steps - self.branch.start - self.ramp
 
     def pieces(self, level: float, length: int) -> tuple[Piece, ...]:
-        start, steps = self.branch.start, self.branch.steps
-        return (
-            Formula(start, "ramp", self.ramp, self.ramp_from, level),
-            hold(start + self.ramp, level),
-            decay(steps - length, steps, level, self.ending),
-        )
+        """The ramp to `level`, and all that follows it."""
+        return self._ramp(level), *self._after_ramp(level, length)
 
     def sums(self, level: float, length: int) -> Sums:
         """The sums of the whole run, with a cooldown of `length` steps from `level`."""
         branch, ramp_end = self.branch, self.branch.start + self.ramp
         if length not in self._unit_sums:  # after the ramp, both sums are proportional to the level
-            self._unit_sums[length] = add_up(self.pieces(1.0, length), branch.norms, ramp_end, branch.steps)
+            self._unit_sums[length] = add_up(
+                self._after_ramp(1.0, length), branch.norms, ramp_end, branch.steps
+            )
         later = self._unit_sums[length].scaled(level)
-        later = add_up(self.pieces(level, length), branch.norms, branch.start, ramp_end, later)
+        later = add_up((self._ramp(level),), branch.norms, branch.start, ramp_end, later)
         return branch.history.followed_by(later)
+
+    def _ramp(self, level: float) -> Formula:
+        return Formula(self.branch.start, "ramp", self.ramp, self.ramp_from, level)
+
+    def _after_ramp(self, level: float, length: int) -> tuple[Piece, ...]:
+        steps = self.branch.steps
+        return hold(steps - self.room, level), decay(steps - length, steps, level, self.ending)
+
+
+class FreeContinuation(Continuation):
+    """A ramp to a level, then the best factor for every step that is left."""
+
+    def __init__(self, branch: Branch, ramp: int) -> None:
+        super().__init__(branch, ramp, Cooldown(shape="free"))
+        norms = part(branch.norms, branch.start + ramp, branch.steps)
+        self._decay = quietest_decay(np.broadcast_to(norms, self.room))
+
+    def _after_ramp(self, level: float, length: int) -> tuple[Piece, ...]:
+        return (Table(self.branch.steps - self.room, (level * self._decay).tobytes()),)
 
 
 def _padded(norms: Norms, steps: int) -> Norms:

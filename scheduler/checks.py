@@ -44,7 +44,8 @@ def count(name: str, value: Any, least: int = 0) -> int:
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf, hint: str = "") -> float:
     """A finite number from `least` to `most`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not -math.inf < value < math.inf or abs(int(value)) > 10**300:
         raise ScheduleError(f"{name} is {show(value)}. It must be a finite number.")
     if not least <= float(value) <= most:
         allowed = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"

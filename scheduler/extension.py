@@ -6,7 +6,7 @@ from functools import partial
 
 from numpy.typing import ArrayLike
 
-from lrplan.scheduler.branch import Branch, Continuation, checked_start
+from lrplan.scheduler.branch import Branch, Continuation, FreeContinuation, checked_start
 from lrplan.scheduler.checks import ScheduleError, choice, count
 from lrplan.scheduler.families import checked_cooldown, decay, from_pieces
 from lrplan.scheduler.schedule import Cooldown, Schedule, as_schedule
@@ -45,7 +45,8 @@ def extend(
 
     "same" keeps the level and the cooldown fraction. "rho" moves to the level at which the tuned rate is the
     best one again. "cooldown" keeps the level and gets there by a longer cooldown. "optimal" decays linearly
-    at once, from the level that minimises the bound.
+    at once, from the level that minimises the bound. "free" minimises it over every remaining step; it
+    gains little more, and its schedule holds one number per step.
 
     `start` is `s.branch_step` by default. The level is reached over `ramp` steps. `cooldown` and `shape` are
     by default those of `tuned`, the schedule that the base rate was tuned for, if that is a wsd schedule.
@@ -56,7 +57,7 @@ def extend(
     >>> plan.start, round(plan.rho, 5), plan.cooldown_steps
     (40000, 0.53105, 20000)
     """
-    s, method = as_schedule("s", s), choice("method", method, METHODS)
+    s, method = as_schedule("s", s), choice("method", method, (*METHODS, "free"))
     tuned = s.tuned if tuned is None else as_schedule("tuned", tuned)
     steps = count("steps", steps, least=1)
     if steps <= s.steps:
@@ -68,14 +69,17 @@ def extend(
     ending = _ending(tuned, cooldown, shape)
     branch, notes = Branch(s, start, steps, tuned, grad_norms), []
 
-    if method == "optimal" and shape not in (None, "linear"):
-        notes.append(f"The optimal method always decays linearly, so shape={shape} is not used.")
-    if method in ("cooldown", "optimal") and cooldown is not None:
+    if method in ("optimal", "free") and shape not in (None, "linear"):
+        notes.append(f"The {method} method sets the shape of the decay, so shape={shape} is not used.")
+    if method in ("cooldown", "optimal", "free") and cooldown is not None:
         notes.append(
             f"The {method} method sets the length of the cooldown, so cooldown={cooldown} is not used."
         )
     ramp = _ramp(branch, method, count("ramp", ramp), notes)
-    way = Continuation(branch, ramp, Cooldown() if method == "optimal" else ending)
+    if method == "free":
+        way: Continuation = FreeContinuation(branch, ramp)
+    else:
+        way = Continuation(branch, ramp, Cooldown() if method == "optimal" else ending)
     level, length = _solve(way, method, notes)
     notes += _warnings(way, level)
 
@@ -134,7 +138,7 @@ def _ramp(branch: Branch, method: str, ramp: int, notes: list[str]) -> int:
             f"step {start}. Shorten the ramp."
         )
     if start + ramp < s.warmup:
-        notes.append(f"Step {start} is inside the warmup, so the rate goes on rising until step {s.warmup}.")
+        notes.append(f"Step {start:,} is inside the warmup, which goes on until step {s.warmup:,}.")
         return s.warmup - start
     stays = method in ("same", "cooldown") and start > 0 and math.isclose(s(start - 1), branch.plateau)
     return 0 if stays else ramp
@@ -143,15 +147,16 @@ def _ramp(branch: Branch, method: str, ramp: int, notes: list[str]) -> int:
 def _solve(way: Continuation, method: str, notes: list[str]) -> tuple[float, int]:
     """The level after the ramp, and the length of the cooldown."""
     branch = way.branch
-    if method == "optimal":
+    if method in ("optimal", "free"):
         return branch.best_level(partial(way.sums, length=way.room)), way.room
     if method == "cooldown":
         level = branch.plateau
         length, solved = branch.matching_length(partial(way.sums, level), way.room)
         if not solved:
-            nearest = f"all {length} steps there are" if length == way.room else f"a length of {length}"
             notes.append(
-                f"No cooldown fully suits the tuned rate to this length. It takes {nearest}, the nearest."
+                f"Even a cooldown of all {length:,} steps left keeps the rate too high for this length."
+                if length == way.room
+                else f"No cooldown makes the tuned rate the best one. A length of {length:,} comes nearest."
             )
         return level, length
 
@@ -159,7 +164,7 @@ def _solve(way: Continuation, method: str, notes: list[str]) -> tuple[float, int
     length = min(wanted, way.room)
     if length < wanted and way.ending.fraction < 1:
         notes.append(
-            f"The cooldown is cut from {wanted} steps to {length}: no more are left after the branch."
+            f"The cooldown is cut from {wanted:,} steps to the {length:,} that are left."
         )
     if method == "same":
         return branch.plateau, length
@@ -167,8 +172,8 @@ def _solve(way: Continuation, method: str, notes: list[str]) -> tuple[float, int
     rho = branch.matching_level(sums_at)
     if rho is None:
         notes.append(
-            "The equation for rho has no root: after this history, no level makes the tuned rate the best one "
-            "again. The level that gives the lowest bound is used instead."
+            "The equation for rho has no root: after this history, no level makes the tuned rate the best "
+            "one again. The level that gives the lowest bound is used instead."
         )
     return rho or branch.best_level(sums_at), length
 
@@ -182,7 +187,7 @@ def _warnings(way: Continuation, level: float) -> list[str]:
         )
     if way.ramp == 0 and branch.start > 0 and level > 2 * way.ramp_from:
         warnings.append(
-            f"The rate jumps up at step {branch.start}, because it had already decayed there. "
-            "A ramp about as long as a warmup softens the spike in the loss."
+            f"The rate jumps up at step {branch.start:,}, because it had already decayed there. "
+            "A ramp (--ramp) about as long as a warmup softens the spike in the loss."
         )
     return warnings

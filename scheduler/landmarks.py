@@ -40,7 +40,8 @@ def warmup(pieces: tuple[Piece, ...], steps: int) -> int:
         return stop if piece.shape == "ramp" and piece.first < piece.last else 0
     falls = np.flatnonzero(piece.values[1:] < piece.values[:-1] * (1 - SAME))
     rise = piece.values[: falls[0] + 1] if falls.size else piece.values
-    return int(np.argmax(rise >= rise[-1] * (1 - SAME)))
+    top = int(np.argmax(rise >= rise[-1] * (1 - SAME)))
+    return min([top, *(plateau.start for plateau in plateaus((piece,), stop))])
 
 
 def plateaus(pieces: tuple[Piece, ...], steps: int) -> list[Plateau]:

@@ -10,9 +10,9 @@ import numpy as np
 
 from lrplan.scheduler.checks import Array
 
-# Each formula gives the factor j steps into a piece. `xp` is math for one step and numpy for many. The decays
-# are written in terms of the steps left, so that they keep their precision as they near zero. Stored schedules
-# name these formulas, so none may ever change.
+# Each formula gives the factor j steps into a piece. `xp` is math for one step and numpy for many. The
+# decays are written in terms of the steps left, so that they keep their precision as they near zero. Stored
+# schedules name these formulas, so none may ever change.
 
 
 def _constant(xp: Any, span: float, first: float, last: float, j: Any) -> Any:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from lrplan.scheduler import landmarks
-from lrplan.scheduler.checks import Array, ScheduleError, per_step, show
+from lrplan.scheduler import landmarks, words
+from lrplan.scheduler.checks import Array, ScheduleError, per_step, positive, show
 from lrplan.scheduler.pieces import Piece, Table, evaluate
 
 
@@ -62,6 +62,10 @@ class Schedule(_EmptyDict):
         """The factor of every step, as a new float64 array."""
         return evaluate(self._pieces, 0, self.steps)
 
+    def describe(self, lr: float = 1.0) -> str:
+        """The schedule in words, with its rates at the base rate `lr`."""
+        return words.describe(self._pieces, self.steps, positive("lr", lr))
+
     @property
     def warmup(self) -> int:
         """The length of the opening rise."""
@@ -69,7 +73,7 @@ class Schedule(_EmptyDict):
 
     @property
     def branch_step(self) -> int:
-        """Where `extend` branches by default: the last plateau's end if its cooldown follows, else the end."""
+        """Where `extend` branches by default: the last plateau's end if a cooldown follows, else `steps`."""
         return landmarks.branch_step(self._pieces, self.steps)
 
     @property
@@ -109,8 +113,7 @@ class Schedule(_EmptyDict):
         return Schedule, (self.steps, self._pieces, self._after, self._cooldown, self._tuned)
 
     def __repr__(self) -> str:
-        parts = (f"{piece.shape} {self(piece.start):.4g} from step {piece.start}" for piece in self._pieces)
-        return f"<Schedule of {self.steps} steps: {', '.join(parts)}>"
+        return f"<Schedule: {self.describe()}>"
 
 
 def as_schedule(name: str, value: object) -> Schedule:

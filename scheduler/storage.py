@@ -28,7 +28,7 @@ def loads(text: str | bytes) -> Schedule:
     version = document.pop("version", None)
     if type(version) is int and version > VERSION:
         raise ScheduleError(
-            f"The schedule has format version {show(version)}, and this lrplan reads up to version {VERSION}. "
+            f"The schedule has format version {show(version)}, and this lrplan reads up to {VERSION}. "
             "Upgrade lrplan."
         )
     try:

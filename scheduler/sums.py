@@ -96,8 +96,8 @@ def whole(pieces: tuple[Piece, ...], norms: Norms, steps: int) -> Sums:
         sums = add_up(pieces, norms, 0, steps)
     if not 0 < sums.mass * sums.noise < np.inf:
         raise ScheduleError(
-            "The bound has no finite value: on the steps that move, the factors or grad_norms are zero or too "
-            "extreme for float64. Scale them so that the largest is near 1."
+            "The bound has no finite value: on the steps that move, the factors or grad_norms are zero or "
+            "too extreme for float64. Scale them so that the largest is near 1."
         )
     return sums
 

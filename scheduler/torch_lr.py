@@ -34,9 +34,9 @@ class ScheduleLR(LambdaLR):
         if self.last_epoch > self.schedule.steps and not self._warned:
             self._warned = True
             warnings.warn(
-                f"ScheduleLR was stepped past the end of its {self.schedule.steps} steps, and its factor stays "
-                f"at {self.schedule(self.last_epoch):g}. Step it once per optimiser update. Accelerate steps a "
-                "prepared scheduler once per process, unless step_scheduler_with_optimizer=False. "
+                f"ScheduleLR was stepped past the end of its {self.schedule.steps} steps, and its factor "
+                f"stays at {self.schedule(self.last_epoch):g}. Step it once per optimiser update. Accelerate "
+                "steps a prepared scheduler once per process, unless step_scheduler_with_optimizer=False. "
                 "To train for longer, use extend().",
                 stacklevel=2,
             )

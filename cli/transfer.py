@@ -1,0 +1,116 @@
+"""`lrplan transfer`."""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from lrplan.cli.output import print_json
+from lrplan.cli.schedule_flags import FlagError, ScheduleFlags
+
+_TARGET = Parameter(group="The new schedule")
+EXPONENTS = {
+    0.5: "what the theory gives",
+    0.25: "seen in sweeps with small batches",
+    0.0: "length does not matter",
+}
+
+
+def transfer(
+    *,
+    flags: ScheduleFlags | None = None,
+    to_schedule: Annotated[str | None, _TARGET] = None,
+    to_steps: Annotated[int | None, _TARGET] = None,
+    to_warmup: Annotated[int | None, _TARGET] = None,
+    to_cooldown: Annotated[float | None, _TARGET] = None,
+    to_shape: Annotated[str | None, _TARGET] = None,
+    to_final: Annotated[float | None, _TARGET] = None,
+    horizon_exponent: float = 0.5,
+    json: bool = False,
+) -> None:
+    """Turn the rate that you tuned for one schedule into the best rate for another.
+
+    What no --to flag changes stays as it is. Another family keeps only the steps and the warmup.
+
+    Parameters
+    ----------
+    to_schedule
+        wsd, cosine, linear, constant, inv_sqrt, or a saved FILE.json.
+    to_steps
+        The number of updates.
+    to_warmup
+        Warmup steps.
+    to_cooldown
+        The fraction of the steps that cool down.
+    to_shape
+        The shape of the cooldown.
+    to_final
+        The rate at the end, as a factor on the base rate.
+    horizon_exponent
+        The best rate falls as steps to the power of minus this. The theory gives 0.5, sweeps often 0.25.
+    json
+        Print one JSON object.
+    """
+    from lrplan.scheduler import ScheduleError, transfer_lr
+
+    if flags is None or flags.lr is None:
+        raise FlagError("--lr is missing. Give the rate that you tuned, with --steps and its other settings.")
+    lr, source = flags.lr, flags.build()
+    changes = ScheduleFlags(
+        schedule=to_schedule,
+        steps=to_steps,
+        warmup=to_warmup,
+        cooldown=to_cooldown,
+        shape=to_shape,
+        final=to_final,
+    )
+    try:
+        target = _target(flags, changes, source.steps, source.warmup).build("--to-")
+    except ScheduleError as error:
+        raise ScheduleError(f"In the new schedule (the --to flags): {error}") from None
+
+    best = transfer_lr(lr, source, target, horizon_exponent)
+    exponents = sorted({horizon_exponent, *EXPONENTS}, reverse=True) if target.steps != source.steps else []
+    others = {exponent: transfer_lr(lr, source, target, exponent) for exponent in exponents}
+    if json:
+        by_exponent = {"lr_by_exponent": {f"{e:g}": rate for e, rate in others.items()}} if others else {}
+        print_json({"lr": best, **by_exponent})
+    else:
+        print(_page(lr, best, source.describe(lr), target.describe(best), others, horizon_exponent))
+
+
+def _target(source: ScheduleFlags, changes: ScheduleFlags, steps: int, warmup: int) -> ScheduleFlags:
+    if changes.file:
+        return changes
+    if source.file and changes.schedule is None:
+        raise FlagError("A saved schedule has no settings to change. Name the new one with --to-schedule.")
+    same_family = changes.schedule in (None, source.schedule or "wsd")
+    kept = source if same_family else ScheduleFlags(steps=steps, warmup=warmup)
+    changed: dict[str, Any] = {name: value for name, value in vars(changes).items() if value is not None}
+    return replace(kept, **changed)
+
+
+def _page(lr: float, best: float, source: str, target: str, others: dict[float, float], chosen: float) -> str:
+    from lrplan.cli.plan_text import wrap
+
+    lines = [
+        f"Best rate for the new schedule: {best:.4e} ({best / lr:.4g} times {lr:g})",
+        "",
+        wrap(f"{source}.", "Tuned: ", " " * 7),
+        wrap(f"{target}.", "New:   ", " " * 7),
+        "",
+        wrap(
+            f"This assumes that {lr:g} was the best rate, and that model, data and batch size stay the same."
+        ),
+    ]
+    if others:
+        why = (
+            "The length changes too, and there the theory is less sure. It has the best rate fall as "
+            "steps^-0.5. In published sweeps it falls more slowly, and with large batches it can even rise. "
+            "--horizon-exponent chooses:"
+        )
+        lines += ["", wrap(why), "", "  exponent  rate"]
+        for exponent, rate in others.items():
+            remark = EXPONENTS.get(exponent, "yours") + (" (used above)" if exponent == chosen else "")
+            lines.append(f"  {exponent:<8g}  {rate:.4e}  {remark}")
+    return "\n".join(lines)

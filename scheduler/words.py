@@ -1,0 +1,20 @@
+"""A schedule in plain words, with absolute rates and steps."""
+
+from lrplan.scheduler import landmarks
+from lrplan.scheduler.pieces import Piece, Table
+
+
+def describe(pieces: tuple[Piece, ...], steps: int, lr: float) -> str:
+    phrases = [_phrase(piece, stop, lr) for piece, stop in landmarks.spans(pieces, steps)]
+    return "; ".join(phrases if landmarks.warmup(pieces, steps) else ["no warmup", *phrases])
+
+
+def _phrase(piece: Piece, stop: int, lr: float) -> str:
+    if isinstance(piece, Table):
+        return f"a list of rates, the highest {lr * piece.values.max():.4g}, until step {stop:,}"
+    first, last = lr * piece.first, lr * piece.scalar()(stop - piece.start)
+    if piece.shape == "constant":
+        return f"held at {first:.4g} until step {stop:,}"
+    if piece.shape == "ramp":
+        return f"{'ramp' if piece.start else 'warmup'} to {last:.4g} at step {stop:,}"
+    return f"{piece.shape} decay from {first:.4g} to {last:.4g} at step {stop:,}"
