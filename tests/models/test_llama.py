@@ -1,0 +1,163 @@
+import math
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from lrplan.models import Llama, ModelConfig
+from lrplan.models.loss import IGNORE, chunked_loss
+from lrplan.models.transformers_layout import transformers_settings, transformers_tensors
+
+PUBLISHED = {
+    "33m": 33_479_040,
+    "53m": 53_027_328,
+    "60m": 59_845_120,
+    "93m": 93_159_040,
+    "124m": 123_587_328,
+    "166m": 166_205_312,
+    "210m": 208_540_416,
+    "360m": 359_842_816,
+}
+
+
+def small(**overrides):
+    """Weights large enough that attention is far from uniform, so a wrong rotary layout shows."""
+    torch.manual_seed(0)
+    model = Llama(ModelConfig.preset("tiny", vocab_size=320, init_std=0.2, **overrides))
+    for weight in model.parameters():
+        if weight.ndim == 1:
+            torch.nn.init.uniform_(weight, 0.5, 1.5)
+    tokens = torch.randint(320, (3, 34))
+    return model, tokens[:, :-1], tokens[:, 1:]
+
+
+def gradients(model):
+    found = {name: p.grad for name, p in model.named_parameters()}
+    model.zero_grad()
+    return found
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_presets_have_the_published_parameter_counts(name):
+    config = ModelConfig.preset(name)
+    with torch.device("meta"):
+        built = sum(p.numel() for p in Llama(config).parameters())
+    assert built == config.parameters == PUBLISHED[name]
+
+
+@pytest.mark.parametrize("recompute", [False, True])
+def test_logits_loss_and_gradients_agree_with_transformers(recompute):
+    from transformers import LlamaConfig, LlamaForCausalLM
+
+    model, tokens, targets = small()
+    model.activation_checkpointing = recompute
+    reference = LlamaForCausalLM(
+        LlamaConfig(**transformers_settings(model.config), attn_implementation="eager")
+    )
+    reference.model.load_state_dict(
+        {
+            k.removeprefix("model."): v
+            for k, v in transformers_tensors(model.state_dict(), model.config).items()
+        }
+    )
+    logits = reference(tokens).logits
+    torch.testing.assert_close(model(tokens), logits, atol=1e-4, rtol=0)
+
+    expected, loss = F.cross_entropy(logits.flatten(0, 1), targets.flatten()), model(tokens, targets)
+    torch.testing.assert_close(loss, expected, atol=1e-5, rtol=0)
+    loss.backward()
+    expected.backward()
+    ours = transformers_tensors(gradients(model), model.config)
+    torch.testing.assert_close(ours, gradients(reference), atol=1e-5, rtol=1e-4)
+
+
+def test_the_first_weights_have_the_recipes_spread():
+    torch.manual_seed(0)
+    weights = Llama(ModelConfig.preset("tiny", layers=8, vocab_size=512)).state_dict()
+    for name in ("embedding", "blocks.0.qkv", "blocks.7.gate_up"):
+        assert weights[f"{name}.weight"].std().item() == pytest.approx(0.02, rel=0.03)
+    for name in ("blocks.0.attention_out", "blocks.7.down"):
+        assert weights[f"{name}.weight"].std().item() == pytest.approx(0.02 / math.sqrt(16), rel=0.03)
+    assert weights["norm.weight"].eq(1).all()
+
+
+@given(tokens=st.integers(1, 70), vocab=st.integers(2, 40), seed=st.integers(0, 99), scale=st.floats(0.1, 30))
+def test_the_chunked_loss_is_torchs_cross_entropy(tokens, vocab, seed, scale):
+    torch.manual_seed(seed)
+    inputs = [(torch.randn(tokens, 6) * scale).requires_grad_(), torch.randn(vocab, 6, requires_grad=True)]
+    targets = torch.randint(vocab, (tokens,))
+    targets[1:][torch.rand(tokens - 1) < 0.3] = IGNORE
+    ours, theirs = chunked_loss(*inputs, targets), F.cross_entropy(inputs[0] @ inputs[1].T, targets)
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-4)
+    found, expected = torch.autograd.grad(3 * ours, inputs), torch.autograd.grad(3 * theirs, inputs)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
+def test_no_tensor_is_as_large_as_the_batchs_logits():
+    sizes = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            result = op(*args, **(kwargs or {}))
+            sizes.append(result.numel() if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    model = Llama(ModelConfig.preset("tiny", vocab_size=4096))
+    tokens = torch.randint(4096, (8, 64))
+    with Watch():
+        model(tokens, tokens).backward()
+    assert max(sizes) == tokens.numel() * 4096 // 4
+
+
+def test_bf16_autocast_stays_close_to_fp32_and_keeps_fp32_gradients():
+    torch.manual_seed(0)
+    model, tokens = Llama(ModelConfig.preset("tiny", vocab_size=320)), torch.randint(320, (2, 16))
+    exact = model(tokens, tokens)
+    exact.backward()
+    expected = gradients(model)
+    with torch.autocast("cpu", torch.bfloat16):
+        loss = model(tokens, tokens)
+    loss.backward()
+    assert 0 < abs(loss.item() - exact.item()) < 0.02
+    for name, found in gradients(model).items():
+        assert found.dtype == torch.float32
+        assert (found - expected[name]).norm() < 0.05 * expected[name].norm()
+
+
+@pytest.mark.parametrize("recompute", [False, True])
+def test_one_graph_serves_every_block_in_training_evaluation_and_a_reloaded_model(recompute):
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    torch.compiler.reset()
+    for _ in ("first start", "resume"):
+        model, tokens, targets = small(layers=3)
+        expected = model(tokens, targets)
+        model.activation_checkpointing = recompute
+        model.compile_parts(backend=backend)  # fullgraph: a break would raise
+        for _ in range(2):
+            model(tokens, targets).backward()
+            with torch.no_grad():
+                assert model(tokens, targets) == expected
+    assert len(graphs) == 2  # the block and the loss
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "words"),
+    [
+        ("125m", {}, "124m"),
+        ("tiny", {"depth": 2}, "layers"),
+        ("tiny", {"heads": 5}, "multiple of 10"),
+        ("tiny", {"layers": 0}, "layers is 0"),
+        ("tiny", {"width": 96.0}, "whole number"),
+    ],
+)
+def test_a_wrong_shape_is_refused_with_the_fix(name, overrides, words):
+    with pytest.raises(ValueError, match=words):
+        ModelConfig.preset(name, **overrides)

@@ -1,0 +1,74 @@
+"""`--dry-run`: what a job will take, worked out without training."""
+
+import math
+import shutil
+from dataclasses import dataclass
+
+from lrplan.records import RunError
+from lrplan.train.failures import size_text
+from lrplan.train.job import Job
+
+
+@dataclass(frozen=True)
+class Estimate:
+    parameters: int
+    steps: int
+    tokens: int
+    passes: float
+    checkpoint_bytes: int
+    disk_bytes: int  # the most that the run's checkpoints take at once
+    disk_free_bytes: int
+    processes: int
+    micro_batch_size: int
+    memory_bytes: int  # for each process
+
+
+def estimate(job: Job, processes: int) -> Estimate:
+    """Raises RunError where the disk cannot hold the run."""
+    config, run = job.config, job.run
+    nearest = next(path for path in (run.path, *run.path.resolve().parents) if path.exists())
+    result = Estimate(
+        parameters=job.model.parameters,
+        steps=config.steps,
+        tokens=config.steps * run.tokens_per_step,
+        passes=job.order.passes(config.steps),
+        checkpoint_bytes=job.checkpoint_bytes,
+        disk_bytes=_most_checkpoints(job) * job.checkpoint_bytes,
+        disk_free_bytes=shutil.disk_usage(nearest).free,
+        processes=processes,
+        micro_batch_size=config.micro_batches(processes)[1],
+        memory_bytes=_memory(job, processes),
+    )
+    needed = result.disk_bytes - len(run.checkpoints.steps()) * job.checkpoint_bytes
+    if needed > result.disk_free_bytes:
+        raise RunError(
+            f"The checkpoints of {run.path} need {size_text(needed)}, and {nearest} has "
+            f"{size_text(result.disk_free_bytes)} free. Make room, keep fewer (--keep-last, --keep-every), "
+            "or give another --out."
+        )
+    return result
+
+
+def _most_checkpoints(job: Job) -> int:
+    """An upper bound: those kept for good, the last few, and the one that is being written."""
+    config, first = job.config, job.run.parent.step if job.run.parent else 0
+
+    def multiples(every: int | None) -> int:
+        return config.steps // every - first // every if every else 0
+
+    kept = sum(first < step <= config.steps for step in job.landmarks) + multiples(config.keep_every)
+    return kept + min(config.keep_last, multiples(config.checkpoint_every) + bool(first))
+
+
+def _memory(job: Job, processes: int) -> int:
+    """Tensors only, under bf16 autocast. The runtime and the allocator's slack come on top."""
+    config, model = job.config, job.model
+    count, size = config.micro_batches(processes)
+    shards = processes if config.parallel == "fsdp" else 1
+    # Weights and moments; gradients, which stay whole while they accumulate; the bf16 copy of the weights.
+    state = model.parameters * (12 / shards + (4 if count > 1 else 4 / shards) + 2)
+    tokens = size * config.seq_len
+    block = tokens * (28 * model.width + 8 * model.hidden_size)
+    saved = model.layers * (4 * tokens * model.width if config.activation_checkpointing else block)
+    loss = model.vocab_size * (8 * min(4096, tokens / 4) + 10 * model.width)
+    return math.ceil(state + saved + block + loss)

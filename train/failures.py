@@ -1,0 +1,30 @@
+"""The ways in which training fails through no mistake in the command."""
+
+from lrplan.train.job import Job
+
+
+def size_text(size: float) -> str:
+    return f"{size / 1e9:,.2f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+
+
+def _last_checkpoint(job: Job) -> str:
+    saved = job.run.checkpoints.steps()
+    return f"The last checkpoint, of step {saved[-1]}, is whole." if saved else "There is no checkpoint yet."
+
+
+class Diverged(RuntimeError):
+    def __init__(self, job: Job, step: int) -> None:
+        super().__init__(
+            f"The gradient at step {step} is not finite, so training stopped before applying it. "
+            f"{_last_checkpoint(job)} If a resume fails at the same step, start a run with a lower --lr or "
+            "a longer --warmup, or finish this one early with `lrplan cooldown`."
+        )
+
+
+class SaveFailed(RuntimeError):
+    def __init__(self, job: Job, what: str, cause: str) -> None:
+        super().__init__(
+            f"Could not write {what} in {job.run.path}: {cause} A checkpoint needs "
+            f"{size_text(job.checkpoint_bytes)} free. {_last_checkpoint(job)} "
+            "Make room, and give the same command again."
+        )

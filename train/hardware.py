@@ -1,0 +1,56 @@
+"""What this machine is good at."""
+
+import ctypes
+import platform
+
+import torch
+
+from lrplan.train.config import ConfigError
+
+# Below this width, a CPU's casts to bf16 cost about what its bf16 products save.
+MIN_CPU_BF16_WIDTH = 256
+
+# Dense bf16 operations a second, from NVIDIA's data sheets. The first name that matches counts.
+PEAK_FLOPS = {
+    "H100 NVL": 835e12,
+    "H100 PCIe": 756e12,
+    "H200 NVL": 835e12,
+    "H100": 989e12,
+    "H200": 989e12,
+    "GB200": 2500e12,
+    "B200": 2250e12,
+    "A100": 312e12,
+    "L40S": 362e12,
+}
+
+
+def has_bf16(device: torch.device) -> bool:
+    """In hardware. Emulated bf16 is many times slower than fp32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    capabilities = getattr(torch.cpu, "get_capabilities", dict)()  # older torch cannot tell
+    return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
+
+
+def uses_bf16(precision: str, device: torch.device, width: int) -> bool:
+    if precision == "auto":
+        return has_bf16(device) and (device.type == "cuda" or width >= MIN_CPU_BF16_WIDTH)
+    if precision == "bf16" and not has_bf16(device):
+        raise ConfigError(
+            f"This {device.type.upper()} has no bf16 in hardware. Give --precision auto or fp32."
+        )
+    return precision == "bf16"
+
+
+def peak_flops(device: torch.device) -> float | None:
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else ""
+    return next((flops for model, flops in PEAK_FLOPS.items() if f" {model}" in name), None)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks. By default it unmaps each, and every step faults them all in again."""
+    if platform.libc_ver()[0] == "glibc":
+        m_trim_threshold, m_mmap_max = -1, -4
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(m_mmap_max, 0)
+        mallopt(m_trim_threshold, -1)

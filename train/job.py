@@ -1,0 +1,129 @@
+"""From a command to a job: the run to start or resume, checked in full before anything is written."""
+
+import os
+import shlex
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from lrplan.data import Batches, DataOrder, TokenStore
+from lrplan.models import ModelConfig
+from lrplan.models.config import round_up
+from lrplan.records import Run, RunError
+from lrplan.records.files import PARTIAL
+from lrplan.records.lock import LOCK
+from lrplan.records.run import RUN_FILE
+from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, ConfigError, TrainConfig, flag
+
+
+@dataclass(frozen=True)
+class Job:
+    run: Run
+    config: TrainConfig
+    store: TokenStore
+    notes: tuple[str, ...] = ()  # for the user, before training starts
+
+    @property
+    def order(self) -> DataOrder:
+        return DataOrder.from_dict(self.run.data)
+
+    @property
+    def model(self) -> ModelConfig:
+        return ModelConfig(**self.run.model)
+
+    @property
+    def checkpoint_bytes(self) -> int:
+        return 12 * self.model.parameters  # fp32 weights and AdamW's two moments
+
+    def batches(self) -> Batches:
+        return Batches(self.order, self.store)
+
+    def is_finished(self) -> bool:
+        return self.run.status().state == "finished"
+
+    @cached_property
+    def landmarks(self) -> set[int]:
+        """The end, where an extension would branch, where the cooldown starts, and --keep-steps."""
+        schedule = self.run.schedule
+        return {schedule.steps, schedule.branch_step, schedule.cooldown_start or 0, *self.config.keep_steps}
+
+    def is_kept(self, step: int) -> bool:
+        """Whether the checkpoint of `step` is always written and never pruned."""
+        every = self.config.keep_every
+        return step in self.landmarks or (every is not None and step % every == 0)
+
+    def checked(self, processes: int | None = None) -> "Job":
+        self.batches()
+        if not self.is_finished():
+            self.order.require(self.config.steps, self.config.allow_repeat)
+            _require_even_split(self.config.batch_size, processes or int(os.environ.get("WORLD_SIZE", "1")))
+        return self
+
+
+def train_job(data: Path, out: Path, config: TrainConfig) -> Job:
+    """A run from scratch, or its resume where `out` already holds it."""
+    schedule = config.build_schedule()
+    model = ModelConfig(layers=config.layers, width=config.width, heads=config.heads)
+    store = TokenStore.open(data)
+    if stored := existing_run(out):
+        _require_same_recipe(stored, config, same_schedule=stored.schedule == schedule)
+        return Job(replace(stored, config=config.to_stored()), config, store).checked()
+    order = DataOrder.begin(store, seed=config.seed, batch_size=config.batch_size, seq_len=config.seq_len)
+    run = Run(
+        path=out,
+        config=config.to_stored(),
+        model=asdict(replace(model, vocab_size=round_up(store.vocab_size, 64))),
+        schedule=schedule,
+        data=order.to_dict(),
+        family="",
+    )
+    return Job(replace(run, family=f"{out.resolve().name}-{run.id[:6]}"), config, store).checked()
+
+
+def existing_run(out: Path) -> Run | None:
+    """The run in `out`, or None where a new one may be made there."""
+    if (out / RUN_FILE).exists():
+        return Run.open(out)
+    nearest = next(path for path in (out, *out.resolve().parents) if path.exists())
+    if not nearest.is_dir():
+        raise RunError(f"{nearest} is a file. Give --out a new or empty folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise RunError(f"You may not write in {nearest}. Give another --out.")
+    if out.exists() and {path.name for path in out.iterdir()} - {LOCK, RUN_FILE + PARTIAL}:
+        raise RunError(f"{out} is not empty and has no {RUN_FILE}. Give --out a new or empty folder.")
+    return None
+
+
+def _require_same_recipe(stored: Run, config: TrainConfig, same_schedule: bool) -> None:
+    if stored.parent:
+        raise RunError(
+            f"{stored.path} holds a branch of {stored.parent.path}. Resume it with the `lrplan extend` or "
+            "`lrplan cooldown` command that started it, or give another --out."
+        )
+    before = TrainConfig.from_stored(stored.config)
+    keys = [key for key in RECIPE_KEYS if not (same_schedule and key in SCHEDULE_KEYS)]
+    changed = {key: (getattr(before, key), getattr(config, key)) for key in keys}
+    fix = ""
+    if config.steps > before.steps:
+        out = f"{stored.path}-{config.steps}"
+        command = ["lrplan", "extend", str(stored.path), "--to-steps", str(config.steps), "--out", out]
+        fix = f" To train it for longer, extend it:\n  {shlex.join(command)}"
+    refuse_changes(stored.path, changed, fix)
+
+
+def refuse_changes(out: Path, before_and_now: dict[str, tuple[object, object]], fix: str = "") -> None:
+    changes = [f"{flag(key)} {old}, not {new}" for key, (old, new) in before_and_now.items() if old != new]
+    if changes:
+        raise RunError(
+            f"{out} holds another run: it was started with {'; '.join(changes)}. "
+            f"Give the same settings to resume it, or another --out for a new run.{fix}"
+        )
+
+
+def _require_even_split(batch_size: int, processes: int) -> None:
+    if batch_size % processes:
+        counts = [n for n in range(1, min(batch_size, 2 * processes) + 1) if batch_size % n == 0]
+        raise ConfigError(
+            f"A batch of {batch_size} sequences (--batch-size) cannot be divided among {processes} "
+            f"processes. Use a number that divides it, such as {', '.join(map(str, counts[-4:]))}."
+        )

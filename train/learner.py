@@ -1,0 +1,130 @@
+"""The model and its optimiser: one update, one evaluation, and the tensors that a checkpoint holds."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from lrplan.models import Llama, ModelConfig
+from lrplan.train import hardware, parallel
+from lrplan.train.config import TrainConfig
+from lrplan.train.feed import MicroBatch
+from lrplan.train.world import World
+
+MOMENTS = ("exp_avg", "exp_avg_sq")
+
+
+class Learner:
+    """Nothing in `update` waits for the device: its figures stay there until they are asked for."""
+
+    def __init__(self, model_config: ModelConfig, config: TrainConfig, world: World) -> None:
+        self.config, self.world = config, world
+        device = world.device
+        self.bf16 = hardware.uses_bf16(config.precision, device, model_config.width)
+        self.compiled = device.type == "cuda" if config.compile is None else config.compile
+        if device.type == "cpu":
+            hardware.keep_freed_memory()
+        elif config.precision != "fp32":
+            torch.set_float32_matmul_precision("high")  # TF32 for what autocast leaves in fp32
+
+        torch.manual_seed(config.seed)
+        self.model = Llama(model_config).to(device)  # drawn on the CPU: the same start on any hardware
+        self.model.activation_checkpointing = config.activation_checkpointing
+        if self.compiled:
+            self.model.compile_parts()
+        self.module = parallel.distribute(self.model, config.parallel, world)
+        self.parameters = dict(self.model.named_parameters())
+        self.optimizer = self._adamw()
+        self._good_updates = torch.zeros((), dtype=torch.int64, device=device)
+        self._broken = torch.zeros((), dtype=torch.bool, device=device)
+        if isinstance(self.module, DistributedDataParallel):
+            self._settle_buckets()
+
+    def _adamw(self) -> Any:
+        decayed = {name for name, p in self.parameters.items() if p.ndim == 2 and name != "embedding.weight"}
+        groups = [
+            {"params": [p for name, p in self.parameters.items() if name in decayed]},
+            {
+                "params": [p for name, p in self.parameters.items() if name not in decayed],
+                "weight_decay": 0.0,
+            },
+        ]
+        config = self.config
+        optimizer = torch.optim.AdamW(
+            groups, betas=config.betas, weight_decay=config.weight_decay, fused=True
+        )
+        for p in self.parameters.values():  # AdamW would make these in its first step, too late for a load
+            moments = {name: torch.zeros_like(p) for name in MOMENTS}
+            optimizer.state[p] = {"step": torch.zeros((), device=self.world.device), **moments}
+        return optimizer
+
+    def _settle_buckets(self) -> None:
+        """DDP regroups its gradients after the first backward pass, which changes the order of their sums.
+
+        Spend that pass on nothing, or the first update after a resume would differ from an unbroken run's.
+        """
+        _, size = self.config.micro_batches(self.world.size)
+        blank = torch.zeros((size, self.config.seq_len), dtype=torch.int64, device=self.world.device)
+        self._loss(self.module, MicroBatch(blank, blank, size)).backward()
+        self.optimizer.zero_grad()
+
+    def _loss(self, module: torch.nn.Module, micro: MicroBatch) -> Tensor:
+        with torch.autocast(self.world.device.type, torch.bfloat16, enabled=self.bf16):
+            return module(micro.tokens, micro.targets)
+
+    def update(self, batch: Sequence[MicroBatch], lr: float) -> tuple[Tensor, Tensor]:
+        """One optimiser step. Returns this process's loss, and the whole gradient's norm before clipping."""
+        sequences = sum(micro.sequences for micro in batch)
+        loss = torch.zeros((), device=self.world.device)
+        for micro in batch:
+            with parallel.gradient_sync(self.module, enabled=micro is batch[-1]):
+                part = self._loss(self.module, micro) * (micro.sequences / sequences)
+                part.backward()
+            loss += part.detach()
+
+        norm: Any = torch.nn.utils.get_total_norm(
+            [p.grad for p in self.parameters.values() if p.grad is not None]
+        )
+        if hasattr(norm, "full_tensor"):  # FSDP
+            norm = norm.full_tensor()
+        self._broken |= ~norm.isfinite()
+        self._good_updates += ~self._broken
+
+        # Fused AdamW has two inputs meant for loss scaling. One divides the gradient as it is read, which
+        # clips at no cost. The other skips the update, which keeps a NaN out with no look from the host.
+        if self.config.clip:
+            self.optimizer.grad_scale = (norm / self.config.clip).clamp(min=1.0)
+        self.optimizer.found_inf = self._broken.float()
+        for group in self.optimizer.param_groups:
+            group["lr"] = lr
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        return loss, norm
+
+    def good_updates(self) -> int:
+        """The updates applied so far. It stops growing at the first gradient that is not finite."""
+        return int(self._good_updates.item())
+
+    @torch.no_grad()
+    def evaluate(self, batches: Iterable[MicroBatch]) -> float:
+        totals = torch.zeros(2, dtype=torch.float64, device=self.world.device)
+        for micro in batches:
+            totals[0] += self._loss(self.model, micro).double() * micro.sequences
+            totals[1] += micro.sequences
+        parallel.reshard(self.model)
+        loss, sequences = self.world.sum(totals).tolist()
+        return loss / sequences
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The live weights and moments, by names that do not depend on the layout."""
+        named = {f"model.{name}": p.detach() for name, p in self.parameters.items()}
+        for name, p in self.parameters.items():
+            named |= {f"optimizer.{name}.{moment}": self.optimizer.state[p][moment] for moment in MOMENTS}
+        return named
+
+    def set_step(self, step: int) -> None:
+        self._good_updates.fill_(step)
+        for state in self.optimizer.state.values():
+            state["step"].fill_(step)

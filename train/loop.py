@@ -1,0 +1,89 @@
+"""The training loop."""
+
+from contextlib import closing
+
+from torch import Tensor
+
+from lrplan.records.metrics import Row
+from lrplan.train import hardware, profiling
+from lrplan.train.failures import Diverged
+from lrplan.train.feed import Feed
+from lrplan.train.job import Job
+from lrplan.train.learner import Learner
+from lrplan.train.logbook import Clock, Logbook
+from lrplan.train.saving import Saver, load_tensors
+from lrplan.train.stopping import StopRequest
+from lrplan.train.world import World
+
+
+class Loop:
+    def __init__(self, job: Job, world: World, start: int) -> None:
+        self.job, self.world, self.config = job, world, job.config
+        self.step = start  # finished updates
+        self.feed = Feed(job.batches(), job.config, world)
+        self.learner = Learner(job.model, job.config, world)
+        self.saver = Saver(job, world)
+        self.peak_flops = hardware.peak_flops(world.device) if self.learner.bf16 else None
+        if start:
+            load_tensors(job.run.checkpoints.path(start), self.learner.tensors())
+            self.learner.set_step(start)
+
+    def train(self, stop: StopRequest, logbook: Logbook | None) -> None:
+        """Train to the end, to --stop-at or to a request to stop. The last update is saved."""
+        config, run = self.config, self.job.run
+        steps = range(self.step, min(config.steps, config.stop_at or config.steps))
+        clock = Clock(self.step, run.checkpoints.elapsed_s(self.step) if self.step else 0.0)
+        trace_file = run.path / f"trace-rank{self.world.rank}.json" if config.profile else None
+        with closing(self.feed.training(steps)) as batches, profiling.trace(trace_file, len(steps)) as traced:
+            for batch in batches:
+                lr = config.lr * run.schedule(self.step)
+                loss, grad_norm = self.learner.update(batch, lr)
+                self.step += 1
+                row = self._measure(lr, loss, grad_norm, clock) if self._is_logged() else None
+                if logbook:
+                    logbook.note(self.step, row)
+                leaving = self.world.any(stop.is_made() or self.saver.has_failed()) or self.step == steps.stop
+                if leaving or self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step):
+                    self._require_finite()
+                    self.saver.save(self.step, self.learner.tensors(), clock.elapsed_s())
+                traced()
+                if leaving:
+                    break
+        self.saver.wait()
+
+    def _is_evaluated(self) -> bool:
+        return self.step % self.config.eval_every == 0 or self.step == self.config.steps
+
+    def _is_logged(self) -> bool:
+        return self.step % self.config.log_every == 0 or self._is_evaluated()
+
+    def _require_finite(self) -> None:
+        if (good := self.learner.good_updates()) < self.step:
+            self.step = good
+            self.saver.wait()  # of an earlier, sound step
+            raise Diverged(self.job, good + 1)
+
+    def _measure(self, lr: float, loss: Tensor, grad_norm: Tensor, clock: Clock) -> Row:
+        self._require_finite()
+        config, tokens_per_step = self.config, self.job.run.tokens_per_step
+        row = {
+            "step": self.step,
+            "lr": lr,
+            "train_loss": self.world.sum(loss).item() / self.world.size,
+            "grad_norm": grad_norm.item(),
+            "tokens": self.step * tokens_per_step,
+            "tokens_per_s": round(clock.steps_per_s(self.step) * tokens_per_step, 1),
+        }
+        if self.peak_flops:
+            flops = row["tokens_per_s"] * self.job.model.flops_per_token(config.seq_len)
+            row["mfu"] = round(flops / (self.peak_flops * self.world.size), 4)
+        whole = self.feed.batches.val_sequences
+        if self._is_evaluated():
+            row["val_loss"] = self.learner.evaluate(self.feed.validation(min(config.eval_sequences, whole)))
+        if self.step == config.steps:
+            sampled = config.eval_sequences < whole
+            row["full_val_loss"] = (
+                self.learner.evaluate(self.feed.validation(whole)) if sampled else row["val_loss"]
+            )
+        clock.restart_lap(self.step)
+        return row | {"elapsed_s": clock.elapsed_s()}

@@ -1,0 +1,45 @@
+"""Spread a model over the processes, with DDP or FSDP2."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from lrplan.models import Llama
+from lrplan.train.world import World
+
+
+def distribute(model: Llama, layout: str, world: World) -> nn.Module:
+    """What to call for training. `model` keeps its own parameter names either way."""
+    if world.size == 1:
+        return model
+    if layout == "ddp":
+        return DistributedDataParallel(model, gradient_as_bucket_view=True)
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    mesh = init_device_mesh(world.device.type, (world.size,))
+    for block in model.blocks:
+        fully_shard(block, mesh=mesh)
+    fully_shard(model, mesh=mesh)  # the embedding stays in the root's group: the loss needs it too
+    return model
+
+
+@contextmanager
+def gradient_sync(module: Any, enabled: bool) -> Iterator[None]:
+    """Whether the forward and backward pass inside reduces gradients over the processes."""
+    if hasattr(module, "set_requires_gradient_sync"):
+        module.set_requires_gradient_sync(enabled)
+    if isinstance(module, DistributedDataParallel) and not enabled:
+        with module.no_sync():
+            yield
+    else:
+        yield
+
+
+def reshard(module: Any) -> None:
+    """FSDP leaves the root's parameters whole after a forward pass, for a backward pass that may not come."""
+    if hasattr(module, "reshard"):
+        module.reshard()
