@@ -11,8 +11,8 @@ IDEAS = {
     "so this is the baseline.",
     "rho": "Move to the rate that suits the new length, hold it, then cool down as usual.",
     "cooldown": "Keep the rate, and suit the new length by the length of the cooldown.",
-    "optimal": "Move to the rate that gives the lowest bound, and decay linearly from there. Unlike the other "
-    "three, it has not been tried on large models.",
+    "optimal": "Move to the rate that gives the lowest bound, and decay linearly from there. Unlike the "
+    "other three, it has not been tried on large models.",
     "free": "Give every remaining step the rate that gives the lowest bound. It is close to a linear decay.",
 }
 
@@ -86,7 +86,7 @@ def _opening(comparison: Comparison) -> str:
     if run and (status := run.status()).state != "finished":
         lines.append(f"It has not finished ({status.state}, at step {status.step:,}).")
     where = {
-        schedule.steps: ", at the end of the run",
+        schedule.steps: ", the end of the run",
         schedule.cooldown_start: ", where the cooldown begins",
     }
     lines.append(
@@ -105,8 +105,8 @@ def _verdict(comparison: Comparison) -> str:
             lines.append(f"Best if you may extend again: {best.plan.method}.")
     lines.append(
         "The bound is a score for the final loss, from optimisation theory: it ranks schedules, and is not "
-        f"itself a loss. A new run of {options[0].plan.schedule.steps:,} steps with linear decay, at its best "
-        "rate, scores 1."
+        f"itself a loss. A new run of {options[0].plan.schedule.steps:,} steps with linear decay, at its "
+        "best rate, scores 1."
     )
     return "\n".join(map(wrap, lines))
 

@@ -42,21 +42,27 @@ class Bound:
         """Ω at every step: entry i is the bound after i + 1 updates. It has the shape of a loss curve."""
         lr = positive("lr", lr)
         t1, t2 = self.curve_terms()
-        return t1 / lr + lr * t2
+        t1 /= lr
+        t2 *= lr
+        return np.add(t1, t2, out=t1)
 
     def curve_terms(self) -> tuple[Array, Array]:
         """t1 and t2 at every step. A step at rate 0 repeats the last; t1 is infinite until one moves."""
         factors = self._schedule.factors()
-        weights = np.square(factors * self._norms)
+        weights = (factors * self._norms) ** 2 / 2
         moves = factors > 0
-        factors, weights = factors[moves], weights[moves]
-        mass = np.cumsum(factors)
-        if self._iterate == "best":
-            noise = np.cumsum(weights) / mass
-        else:
-            noise = earlier_noise(factors, weights) + weights / factors
+        if moves.all():
+            return self._terms(factors, weights)
+        t1, t2 = self._terms(factors[moves], weights[moves])
         moved = np.cumsum(moves)
-        return np.append(np.inf, self._distance**2 / (2 * mass))[moved], np.append(0.0, noise / 2)[moved]
+        return np.append(np.inf, t1)[moved], np.append(0.0, t2)[moved]
+
+    def _terms(self, factors: Array, weights: Array) -> tuple[Array, Array]:
+        if self._iterate == "best":
+            t2 = np.cumsum(weights) / np.cumsum(factors)
+        else:
+            t2 = earlier_noise(factors, weights) + weights / factors
+        return self._distance**2 / 2 / np.cumsum(factors), t2
 
 
 def bound(s: Schedule, distance: float = 1.0, grad_norms: ArrayLike = 1.0, *, iterate: str = "last") -> Bound:

@@ -44,13 +44,19 @@ def count(name: str, value: Any, least: int = 0) -> int:
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf, hint: str = "") -> float:
     """A finite number from `least` to `most`."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not -math.inf < value < math.inf or abs(int(value)) > 10**300:
+    if not _is_finite(value):
         raise ScheduleError(f"{name} is {show(value)}. It must be a finite number.")
     if not least <= float(value) <= most:
         allowed = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
         raise ScheduleError(f"{name} is {show(value)}. It must be {allowed}. {hint}".strip())
     return float(value)
+
+
+def _is_finite(value: Any) -> bool:
+    try:
+        return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    except OverflowError:  # an int too large for a float
+        return False
 
 
 def positive(name: str, value: Any) -> float:

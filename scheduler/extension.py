@@ -163,9 +163,7 @@ def _solve(way: Continuation, method: str, notes: list[str]) -> tuple[float, int
     wanted = round(way.ending.fraction * branch.steps)
     length = min(wanted, way.room)
     if length < wanted and way.ending.fraction < 1:
-        notes.append(
-            f"The cooldown is cut from {wanted:,} steps to the {length:,} that are left."
-        )
+        notes.append(f"The cooldown is cut from {wanted:,} steps to the {length:,} that are left.")
     if method == "same":
         return branch.plateau, length
     sums_at = partial(way.sums, length=length)

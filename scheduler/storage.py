@@ -26,13 +26,14 @@ def loads(text: str | bytes) -> Schedule:
             "Give what Schedule.to_json() or `lrplan plan --save-schedule` wrote."
         )
     version = document.pop("version", None)
-    if type(version) is int and version > VERSION:
+    if isinstance(version, int | float) and version > VERSION:
         raise ScheduleError(
             f"The schedule has format version {show(version)}, and this lrplan reads up to {VERSION}. "
             "Upgrade lrplan."
         )
     try:
-        count("version", version, least=1)
+        if version != VERSION:
+            raise ScheduleError(f"version is {show(version)}, not the number of a format.")
         *_, tuned = _fields("it", document, "steps", "pieces", "after", "cooldown", "tuned")
         del document["tuned"]
         return _decode("it", document, None if tuned is None else _decode("tuned", tuned, None))
@@ -101,7 +102,8 @@ def _decode(name: str, document: Any, tuned: Schedule | None) -> Schedule:
 
 
 def _decode_piece(document: Any) -> Piece:
-    if isinstance(document, dict) and document.get("shape") == Table.shape:
+    shapes = (*FORMULAS, Table.shape)
+    if isinstance(document, dict) and choice("a piece's shape", document.get("shape"), shapes) == Table.shape:
         start, _, factors = _fields("a table", document, "start", "shape", "factors")
         return Table(count("start", start), per_step("factors", factors).tobytes())
     start, shape, span, first, last = _fields("a piece", document, "start", "shape", "span", "first", "last")
@@ -111,7 +113,7 @@ def _decode_piece(document: Any) -> Piece:
         raise ScheduleError(f"a constant piece goes from {show(first)} to {show(last)}.")
     return Formula(
         count("start", start),
-        choice("shape", shape, FORMULAS),
+        shape,
         number("span", span, 1),
         number("first", first, 0),
         number("last", last, 0),
@@ -139,5 +141,13 @@ def _check_cover(pieces: tuple[Piece, ...], steps: int) -> None:
             fits = length > 0 and (length <= piece.span or piece.shape in ("constant", "inv_sqrt"))
         if not fits:
             raise ScheduleError(f"the {piece.shape} piece at step {piece.start} cannot end at step {stop}.")
+    # Only a cosine is ever meant to end above its floor: any other was cut by an edit of `steps`.
+    last = pieces[-1]
+    if (
+        isinstance(last, Formula)
+        and last.shape in DECAYS.keys() - {"cosine"}
+        and last.start + last.span != steps
+    ):
+        raise ScheduleError(f"the {last.shape} piece at step {last.start} cannot end at step {steps}.")
     if landmarks.peak(pieces, steps) == 0:
         raise ScheduleError("all its factors are zero.")

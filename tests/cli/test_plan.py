@@ -1,0 +1,176 @@
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from lrplan.records import Run
+from lrplan.scheduler import METHODS, Schedule, cosine, extend, wsd
+
+FLAGS = ["--steps", 50_000, "--warmup", 300, "--lr", 1e-3, "--to-steps", 100_000]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def make_run(path, state="finished", step=100, checkpoints=(50, 80, 100)):
+    run = Run(path=Path(path), config={"lr": 2e-3}, model={}, schedule=wsd(100, 10), data={}, family="f")
+    for saved in checkpoints:
+        run.checkpoints.path(saved).mkdir(parents=True)
+    run.save()
+    run.set_status(state, step)
+    return run.path
+
+
+def commands(text):
+    return [shlex.split(line)[1:] for line in text.splitlines() if line.startswith("    lrplan ")]
+
+
+def row(text, label):
+    return next(line for line in text.splitlines() if line.startswith(label)).removeprefix(label).split()
+
+
+def prose(text):
+    return " ".join(text.split())
+
+
+def test_json_gives_the_four_ways_in_absolute_rates_and_steps(cli):
+    result = cli("plan", *FLAGS, "--json").json
+    plans = {plan["method"]: plan for plan in result["plans"]}
+    assert tuple(plans) == METHODS
+    assert (plans["rho"]["rho"], 1e3 * plans["rho"]["lr"]) == pytest.approx((0.53105, 0.53105), abs=5e-6)
+    assert [plan["cooldown_steps"] for plan in plans.values()] == [20_000, 20_000, 60_000, 60_000]
+    assert [plan["extendable"] for plan in plans.values()] == [True, True, False, False]
+    assert {(plan["start"], plan["given_up"]) for plan in plans.values()} == {(40_000, 10_000)}
+    assert result["lowest"] == min(plans, key=lambda method: plans[method]["bound_ratio"]) == "optimal"
+
+
+def test_the_page_says_what_to_do(cli):
+    out = cli("plan", *FLAGS, "--ramp", 1000).out
+    assert row(out, "Rate after the branch")[:3] == ["1.000e-03", "5.274e-04", "1.000e-03"]
+    assert row(out, "  reached at step") == ["40,000", "41,000", "40,000", "41,000"]
+    assert row(out, "Cooldown from step") == ["80,000", "80,000", "40,000", "41,000"]
+    assert "Assumed schedule: warmup to 0.001 at step 300; held at 0.001 until step 40,000" in prose(out)
+    assert "Ends lowest by the bound: optimal. Best if you may extend again: rho." in prose(out)
+
+
+@pytest.mark.parametrize(
+    "flags", [FLAGS, ["--steps", 10**6, "--to-steps", 2 * 10**6, "--shape", "exponential", "--final", 0.01]]
+)
+def test_all_but_the_commands_fits_80_columns(cli, flags):
+    result = cli("plan", *flags)
+    assert len(commands(result.out)) == 4
+    assert max(len(line) for line in result.out.splitlines() if not line.startswith("    lrplan")) <= 80
+
+
+def test_without_a_rate_none_is_assumed(cli):
+    assert cli("plan", "--steps", 100, "--to-steps", 200, "--json").json["plans"][1]["lr"] is None
+    assert "multiples of your base rate" in cli("plan", "--steps", 100, "--to-steps", 200).out
+
+
+def test_each_printed_command_saves_the_schedule_of_its_way(cli):
+    words = "--schedule cosine --final 0.1 --steps 100 --to-steps 300 --from-step 60 --ramp 5"
+    for method, command in zip(METHODS, commands(cli("plan", *words.split()).out), strict=True):
+        assert cli(*command).code == 0
+        expected = extend(cosine(100, final=0.1), 300, method, start=60, ramp=5).schedule
+        assert Schedule.from_json(Path(command[-1]).read_text()) == expected
+
+
+def test_the_printed_python_loads_the_saved_schedule(cli):
+    out = cli("plan", *FLAGS, "--method", "free", "--save-schedule", "it's here.json").out
+    names = {"Path": Path, "Schedule": Schedule}
+    exec(next(line.strip() for line in out.splitlines() if "from_json" in line), names)
+    assert names["schedule"] == extend(wsd(50_000, 300), 100_000, "free").schedule
+
+
+def test_a_saved_extension_can_be_extended_again(cli):
+    cli("plan", *FLAGS, "--method", "rho", "--save-schedule", "a.json")
+    plan = cli("plan", "--schedule", "a.json", "--to-steps", 200_000, "--json").json["plans"][1]
+    assert (plan["start"], round(plan["rho"], 5)) == (80_000, 0.32861)
+
+
+def test_notes_are_shown_with_the_way_they_concern(cli):
+    Path("a.json").write_text(extend(wsd(4000), 8000, "same").schedule.to_json())
+    out = cli("plan", "--schedule", "a.json", "--to-steps", 16_000).out
+    assert "Note on rho: The equation for rho has no root" in out
+
+
+def test_saving_replaces_another_schedule_and_nothing_else(cli):
+    save = ["plan", *FLAGS, "--method", "same", "--save-schedule"]
+    Path("old.json").write_text(wsd(10).to_json())
+    assert cli(*save, "old.json").code == 0
+    assert Schedule.from_json(Path("old.json").read_text()).steps == 100_000
+
+    config = make_run("run") / "run.json"
+    before = config.read_bytes()
+    for target in (config, "run"):
+        result = cli(*save, target)
+        assert (result.code, result.out) == (2, "")
+        assert "is not a schedule" in result.err
+    assert config.read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["my [bold]run's $HOME", "-dashed"])
+def test_a_run_gives_extend_commands_that_survive_its_name(cli, name):
+    make_run(name)
+    out = cli("plan", f"./{name}", "--to-steps", 200, "--from-step", 50).out
+    command = commands(out)[1]
+    assert command[0] == "extend"
+    assert command[2:-1] == ["--to-steps", "200", "--method", "rho", "--from-step", "50", "--out"]
+    assert (Path(command[1]), Path(command[-1])) == (Path(name), Path(f"{name}-rho-200"))
+    assert not command[1].startswith("-")
+    assert row(out, "Finished steps given up") == ["50"] * 4
+
+
+def test_a_run_is_planned_at_its_own_rate_from_the_start_of_its_cooldown(cli):
+    plan = cli("plan", make_run("run"), "--to-steps", 200, "--json").json["plans"][1]
+    assert (plan["start"], plan["given_up"], plan["notes"]) == (80, 20, [])
+    assert plan["lr"] == 2e-3 * extend(wsd(100, 10), 200).rho
+
+
+def test_a_run_that_has_not_reached_the_branch_says_so_once(cli):
+    out = prose(cli("plan", make_run("run", "interrupted", 50, [50]), "--to-steps", 200).out)
+    assert "It has not finished (interrupted, at step 50)" in out
+    assert out.count("has no checkpoint at step 80") == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--to-steps 200", "Give a run folder"),
+        ("--lr 1e-3 --to-steps 200", "--steps is missing"),
+        ("run --steps 200 --to-steps 300", "--steps cannot be given with run"),
+        ("nowhere --to-steps 200", "nowhere"),
+        ("--steps 100 --to-steps 100", "not longer"),
+        ("--steps 100 --to-steps 200 --lr nan", "--lr is nan"),
+        ("--steps 100 --to-steps 200 --lr 0", "--lr is 0"),
+        ("--steps 100 --to-steps 200 --from-step 101", "past the end"),
+        ("--steps 100 --to-steps 200 --method best", "same, rho, cooldown, optimal"),
+        ("--steps 100 --to-steps 200 --schedule cosine --cooldown 0.2", "no such setting"),
+        ("--steps 100 --to-steps 200 --save-schedule b.json", "--method"),
+        ("--steps 100 --to-steps 10000000000", "limit"),
+        ("--schedule gone.json --to-steps 200", "gone.json: No such file"),
+        ("--schedule run/run.json --to-steps 200", "run/run.json: This JSON is not a schedule"),
+        ("--schedule a.json --warmup 5 --to-steps 200", "Leave out --warmup"),
+        ("--schedule a.json --to-steps 200 --method rho --save-schedule ./a.json", "being extended"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_its_fix(cli, words, message):
+    make_run("run")
+    Path("a.json").write_text(wsd(100).to_json())
+    result = cli("plan", *words.split())
+    assert (result.code, result.out) == (2, "")
+    assert message in result.err
+
+
+def test_help_plan_and_transfer_do_not_import_torch():
+    make_run("run")
+    code = (
+        "import sys; from lrplan.cli import main;"
+        "lines = 'plan --help', 'plan run --to-steps 200', 'transfer --steps 9 --lr 1 --to-steps 20';"
+        "print([main(line.split()) for line in lines], 'torch' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("[0, 0, 0] False\n")

@@ -1,0 +1,118 @@
+import io
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from torch.optim.lr_scheduler import LambdaLR
+
+from lrplan.scheduler import ScheduleError, ScheduleLR, extend, wsd
+
+R = wsd(steps=10, warmup=2, cooldown=0.4)
+LONGER = extend(R, 30).schedule
+
+
+def build(kind, schedule, lrs=(1e-3,)):
+    groups = [{"params": [torch.zeros((), dtype=torch.float64, requires_grad=True)], "lr": lr} for lr in lrs]
+    return kind(torch.optim.SGD(groups), schedule)
+
+
+def train(scheduler, updates):
+    """The rates of each update, read from how far a gradient of 1 moved each group's weight."""
+    weights, used = [group["params"][0] for group in scheduler.optimizer.param_groups], []
+    for _ in range(updates):
+        for weight in weights:
+            weight.data.zero_()
+            weight.grad = torch.ones_like(weight)
+        scheduler.optimizer.step()
+        scheduler.step()
+        used.append([-weight.item() for weight in weights])
+    return np.squeeze(used).tolist()
+
+
+def checkpoint(scheduler, updates):
+    train(scheduler, updates)
+    file = io.BytesIO()
+    torch.save({"optimizer": scheduler.optimizer.state_dict(), "scheduler": scheduler.state_dict()}, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def restore(scheduler, saved, order=("optimizer", "scheduler")):
+    for name in order:
+        (scheduler if name == "scheduler" else scheduler.optimizer).load_state_dict(saved[name])
+    return scheduler
+
+
+def transformers_wsd(optimizer, _schedule):
+    from transformers.optimization import get_wsd_schedule
+
+    return get_wsd_schedule(optimizer, num_warmup_steps=2, num_stable_steps=4, num_decay_steps=4)
+
+
+either_order = pytest.mark.parametrize("order", [("optimizer", "scheduler"), ("scheduler", "optimizer")])
+
+
+@pytest.mark.parametrize("kind", [LambdaLR, ScheduleLR])
+def test_the_optimiser_uses_the_factors_of_the_schedule(kind):
+    assert train(build(kind, R), 10) == (1e-3 * R.factors()).tolist()
+
+
+@either_order
+def test_a_resume_goes_on_at_the_right_rate(order):
+    scheduler = restore(build(ScheduleLR, R), checkpoint(build(ScheduleLR, R), 8), order)
+    assert (scheduler.base_lrs, scheduler.get_last_lr()) == ([1e-3], [5e-4])
+    assert train(scheduler, 2) == [5e-4, 2.5e-4]
+
+
+@either_order
+@pytest.mark.parametrize("saver", [LambdaLR, ScheduleLR, transformers_wsd])
+@pytest.mark.parametrize("step", [6, 10])
+def test_an_extension_is_in_force_from_the_first_update(saver, step, order):
+    longer = extend(R, 30, start=step).schedule
+    scheduler = restore(build(ScheduleLR, longer), checkpoint(build(saver, R), step), order)
+    assert train(scheduler, 30 - step) == (1e-3 * longer.factors()[step:]).tolist()
+
+
+@pytest.mark.parametrize("saver", [LambdaLR, ScheduleLR, transformers_wsd])
+def test_with_the_stock_class_an_extension_is_in_force_from_the_second_update(saver):
+    scheduler = restore(build(LambdaLR, LONGER), checkpoint(build(saver, R), 6))
+    assert train(scheduler, 24) == [1e-3, *(1e-3 * LONGER.factors()[7:])]
+
+
+def test_a_numpy_base_rate_still_loads_with_weights_only():
+    saved = checkpoint(build(ScheduleLR, R, [np.float64(1e-3)]), 8)
+    assert type(saved["optimizer"]["param_groups"][0]["lr"]) is float
+
+
+def test_parameter_groups_keep_their_ratio_through_a_resume_and_an_extension():
+    lrs = (1e-3, 5e-3)
+    resumed = restore(build(ScheduleLR, R, lrs), checkpoint(build(ScheduleLR, R, lrs), 3))
+    extended = restore(build(ScheduleLR, LONGER, lrs), checkpoint(resumed, 3))
+    assert train(extended, 24) == np.outer(LONGER.factors()[6:], lrs).tolist()
+
+
+def test_a_rate_held_in_a_tensor_is_set_in_place():
+    lr = torch.tensor(1e-3, dtype=torch.float64)
+    scheduler = build(ScheduleLR, LONGER, [lr])
+    scheduler.load_state_dict(checkpoint(build(ScheduleLR, R), 6)["scheduler"])
+    assert scheduler.optimizer.param_groups[0]["lr"] is lr
+    assert lr.item() == 1e-3 * LONGER(6)
+
+
+def test_stepping_past_the_end_warns_once():
+    scheduler = build(ScheduleLR, R)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train(scheduler, 10)
+        assert not caught
+        assert train(scheduler, 3) == [0, 0, 0]
+    assert ["past the end of its 10 steps" in str(warning.message) for warning in caught] == [True]
+
+
+def test_a_state_that_does_not_fit_is_refused():
+    saved = checkpoint(build(ScheduleLR, R, (1e-3, 5e-3)), 1)
+    with pytest.raises(ScheduleError, match="2 parameter groups and the optimiser has 1"):
+        build(ScheduleLR, R).load_state_dict(saved["scheduler"])
+    with pytest.raises(ScheduleError, match="no last_epoch"):
+        build(ScheduleLR, R).load_state_dict(saved["optimizer"])
