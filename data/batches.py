@@ -18,9 +18,10 @@ class Batches:
         order.require_tokenizer(store)
         if not store.contains("train", order.legs[-1].fingerprint):
             raise DataError(
-                f"{store.path} is not the data of this run: {_difference(store, 'train', order.legs[-1].fingerprint)}. "
-                f"The run was reading {order.path}. Give that store or a copy of it as --data; to go on with "
-                "other data, branch with `lrplan extend --data`."
+                f"{store.path} is not the data of this run: "
+                f"{_difference(store, 'train', order.legs[-1].fingerprint)}. The run was reading "
+                f"{order.path}. Give that store or a copy of it as --data; to go on with other data, branch "
+                "with `lrplan extend --data`."
             )
         self.order = order
         self.val_sequences = order.val_sequences
@@ -48,7 +49,7 @@ class Batches:
         for store in self._stores:
             if store.contains(split, fingerprint):
                 return store
-        needed = f"The run needs the {split} tokens that were in {path}. Put that store, or a link to it, back there."
+        needed = f"The run needs the {split} tokens of {path}. Put that store, or a link to it, back there."
         try:
             store = TokenStore.open(path)
         except DataError as error:

@@ -14,6 +14,7 @@ from typing import IO, Any
 from lrplan.data.errors import DataError
 
 BUFFER = 2**16
+STAMP_BYTES = 2**14
 COMPRESSIONS = (".gz", ".zst", ".zstd", ".bz2", ".xz")
 FORMATS = {
     **dict.fromkeys((".jsonl", ".ndjson"), "jsonl"),
@@ -60,6 +61,16 @@ def open_file(file: SourceFile) -> Iterator[IO[bytes]]:
             yield io.BufferedReader(_Zstandard(stored), BUFFER)
         else:
             yield unpack(stored) if unpack else stored
+
+
+def stamp(file: SourceFile) -> bytes:
+    """Enough to tell, at little cost, that a local file has changed: its size, beginning and end."""
+    if file.url.startswith("hf://"):
+        return b""
+    with _Stored(file) as stored:
+        head = stored.read(STAMP_BYTES)
+        stored.seek(max(0, file.size - STAMP_BYTES))
+        return file.size.to_bytes(8, "little") + head + stored.read(STAMP_BYTES)
 
 
 def members(archive: SourceFile) -> list[SourceFile]:

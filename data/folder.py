@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +21,10 @@ from lrplan.data.manifest import (
     write_atomically,
 )
 from lrplan.data.shards import SplitWriter, fingerprint
-from lrplan.data.stream import Entry
+from lrplan.data.stream import Entry, SourceChanged
 
 LOCK = ".lock"
+NOT_CONTENT = {LOCK, PROGRESS + ".partial", "lost+found", ".DS_Store"}
 SAVE_EVERY_S = 30.0  # the most work that a kill loses
 REPORT_EVERY_S = 0.2
 
@@ -35,22 +37,23 @@ class Progress:
     files: int
 
 
-def read_state(out: Path) -> Manifest | None:
-    """The furthest that any prepare got in `out`; None if there is nothing to go on from."""
-    if not out.exists():
-        return None
-    if not out.is_dir():
+class Contents(NamedTuple):
+    finished: Manifest | None  # what readers see
+    unfinished: Manifest | None  # how much further a later prepare got
+
+
+def read_contents(out: Path) -> Contents:
+    if out.exists() and not out.is_dir():
         raise DataError(f"--out {out} is a file. Give a new or empty folder.")
-    names = {path.name for path in out.iterdir()} - {LOCK, PROGRESS + ".partial", "lost+found", ".DS_Store"}
+    names = {path.name for path in out.iterdir()} - NOT_CONTENT if out.exists() else set()
     if names and names.isdisjoint((MANIFEST, PROGRESS)):
         raise DataError(f"--out {out} holds other files, such as {min(names)!r}. Give a new or empty folder.")
-    states = [Manifest.load(out / name) for name in (MANIFEST, PROGRESS) if name in names]
-    state = max(states, key=lambda state: (len(state.parts), _tokens(state)), default=None)
-    return state if state and _tokens(state) else None
+    finished, later = (Manifest.load(out / name) if name in names else None for name in (MANIFEST, PROGRESS))
+    return Contents(finished, later if total_tokens(later) > total_tokens(finished) else None)
 
 
-def is_finished(state: Manifest) -> bool:
-    return bool(state.parts) and _tokens(state) == state.parts[-1].train_tokens + state.parts[-1].val_tokens
+def total_tokens(state: Manifest | None) -> int:
+    return sum(split.tokens for split in state.splits.values()) if state else 0
 
 
 @contextmanager
@@ -79,61 +82,69 @@ def begin(out: Path, state: Manifest, tokenizer_files: dict[str, bytes]) -> None
         write_atomically(out / TOKENIZER_FOLDER / name, content)
 
 
-def append(
-    out: Path,
-    state: Manifest,
-    entries: Iterable[Entry],
-    max_tokens: int | None,
-    progress: Callable[[Progress], None],
-) -> None:
-    """Write entries until the store has `max_tokens` training tokens, keeping `state` up to date."""
-    writers = {name: SplitWriter(out, name, state.layout, state.splits[name]) for name in SPLITS}
-    train, val, reading = writers["train"], writers["val"], state.reading
-    saved = reported = time.monotonic()
+class Appender:
+    """Adds to the store that `state` describes, and keeps `state` up to date."""
 
-    def save() -> None:
-        state.splits = {name: writer.commit() for name, writer in writers.items()}
-        state.save(out / PROGRESS)
+    def __init__(self, out: Path, state: Manifest, progress: Callable[[Progress], None]) -> None:
+        if total_tokens(read_contents(out).unfinished) > total_tokens(state):
+            (out / PROGRESS).unlink()  # it counts tokens that are about to be cut off
+        self.out, self.state, self.reading, self.progress = out, state, state.reading, progress
+        self.train, self.val = (SplitWriter(out, name, state.layout, state.splits[name]) for name in SPLITS)
 
-    def report() -> None:
-        files_done = sum(cursor.files for cursor in reading.cursors)
-        progress(Progress(train.tokens, train.documents + val.documents, files_done, reading.files))
-
-    report()
-    if max_tokens is not None and train.tokens >= max_tokens:
-        return
-    for entry in entries:
-        if isinstance(entry.content, DataError):
-            save()
-            raise entry.content
-        if isinstance(entry.content, np.ndarray):
-            (val if entry.draw < reading.val_fraction else train).append(entry.content)
-        elif entry.kind in reading.skipped:
-            reading.skipped[entry.kind] += 1
-        reading.cursors[entry.lane] = entry.cursor
-        if max_tokens is not None and train.tokens >= max_tokens:
-            break
-        if (now := time.monotonic()) - reported >= REPORT_EVERY_S:
-            if now - saved >= SAVE_EVERY_S:
-                save()
+    def take(self, entries: Iterable[Entry], max_tokens: float) -> None:
+        """Write entries until the store has `max_tokens` training tokens."""
+        saved = reported = time.monotonic()
+        self._report()
+        if self.train.tokens >= max_tokens:
+            return
+        for entry in entries:
+            self._add(entry)
+            if self.train.tokens >= max_tokens:
+                return
+            if (now := time.monotonic()) - saved >= SAVE_EVERY_S:
+                self._save(PROGRESS)
                 saved = time.monotonic()
-            report()
-            reported = now
-    else:
-        reading.used_up = True
-    state.splits = {name: writer.commit() for name, writer in writers.items()}
-    report()
+            if now - reported >= REPORT_EVERY_S:
+                self._report()
+                reported = now
+        self.reading.used_up = True
 
+    def fill_validation(self, ahead: Iterator[np.ndarray]) -> None:
+        while self.val.tokens < self.reading.val_floor and (document := next(ahead, None)) is not None:
+            self.val.append(document)
+            self.reading.val_ahead += 1
 
-def publish(out: Path, state: Manifest) -> None:
-    """End the part. Until now, readers have seen the store as it was before."""
-    if not is_finished(state):
-        train, val = state.splits["train"], state.splits["val"]
-        names = fingerprint(train.tokens, train.shards), fingerprint(val.tokens, val.shards)
-        state.parts.append(Part(train.tokens, val.tokens, *names))
-    state.save(out / MANIFEST)
-    (out / PROGRESS).unlink(missing_ok=True)
+    def publish(self) -> None:
+        """End the part. Until now, readers have seen the store as it was before."""
+        train, val = self.train.commit(), self.val.commit()
+        fingerprints = fingerprint(train.tokens, train.shards), fingerprint(val.tokens, val.shards)
+        if (part := Part(train.tokens, val.tokens, *fingerprints)) not in self.state.parts:
+            self.state.parts.append(part)
+        self._save(MANIFEST)
+        (self.out / PROGRESS).unlink(missing_ok=True)
+        self._report()
 
+    def _add(self, entry: Entry) -> None:
+        if isinstance(entry.content, DataError):
+            if not isinstance(entry.content, SourceChanged):  # that one comes before anything is added
+                self._save(PROGRESS)
+            raise entry.content
+        if entry.content is None:
+            if entry.kind in self.reading.skipped:
+                self.reading.skipped[entry.kind] += 1
+        elif entry.draw >= self.reading.val_fraction:
+            self.train.append(np.asarray(entry.content))
+        elif self.reading.val_ahead:
+            self.reading.val_ahead -= 1
+        else:
+            self.val.append(np.asarray(entry.content))
+        self.reading.cursors[entry.lane] = entry.cursor
 
-def _tokens(state: Manifest) -> int:
-    return sum(split.tokens for split in state.splits.values())
+    def _save(self, name: str) -> None:
+        self.state.splits = {"train": self.train.commit(), "val": self.val.commit()}
+        self.state.save(self.out / name)
+
+    def _report(self) -> None:
+        documents = self.train.documents + self.val.documents
+        files_done = sum(cursor.files for cursor in self.reading.cursors)
+        self.progress(Progress(self.train.tokens, documents, files_done, self.reading.files))

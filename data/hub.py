@@ -1,6 +1,7 @@
 """The files of a data set on the Hugging Face Hub, at one commit."""
 
 import re
+from pathlib import Path
 
 from lrplan.data.errors import DataError
 from lrplan.data.files import SourceFile, format_of
@@ -41,9 +42,12 @@ def list_files(pinned: str, recipe: Recipe) -> list[SourceFile]:
     import datasets
 
     name, _, commit = pinned.partition("@")
+    location = f"hf://datasets/{name}" if Path(name).exists() else name  # or it would take the local folder
     counting, datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = datasets.config.HF_UPDATE_DOWNLOAD_COUNTS, False
     try:
-        splits = datasets.load_dataset_builder(name, recipe.config, revision=commit).config.data_files or {}
+        splits = (
+            datasets.load_dataset_builder(location, recipe.config, revision=commit).config.data_files or {}
+        )
     except Exception as error:
         why = " ".join(str(error).partition("Example of usage")[0].split())[:400]
         raise _not_available(name, why + (" (choose with --config)" if "onfig" in why else "")) from error

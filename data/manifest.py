@@ -71,7 +71,7 @@ class Cursor(NamedTuple):
 
     offset: int = 0  # characters, over all of the lane's files
     files: int = 0  # finished files
-    sizes_crc: int = 0  # of those files' sizes
+    files_crc: int = 0  # of those files' stamps
     rows: int = 0  # taken from the next file
     rows_crc: int = 0  # of those rows
 
@@ -82,10 +82,12 @@ class Reading:
 
     recipe: Recipe
     val_fraction: float
+    val_floor: int  # tokens of validation to read ahead for, where --max-tokens leaves fewer
     pins: dict[str, str]  # a source on the Hub: "owner/name@commit"
     files: int
     names_sha256: str  # of the source files' names
     cursors: list[Cursor]
+    val_ahead: int = 0  # validation documents beyond the cursors that are stored already
     used_up: bool = False
     skipped: dict[str, int] = field(default_factory=lambda: {"empty": 0, "broken_rows": 0, "broken_files": 0})
 
@@ -116,7 +118,7 @@ class Manifest:
         )
 
     def command(self, out: Path | str, max_tokens: int | None = None) -> str:
-        """The command that goes on with this store. The tokenizer and the split are the store's by default."""
+        """The command that goes on with this store, which remembers its tokenizer and validation share."""
         recipe = self.reading.recipe
         words = ["lrplan", "prepare", *recipe.sources, "--out", str(out)]
         options = {

@@ -137,7 +137,8 @@ class DataOrder:
             if not store.contains("train", self.legs[0].fingerprint):
                 notes.append(
                     f"{store.path} is another store than the run has read so far, so overlap with the text "
-                    "that it has trained on, or validates on, cannot be ruled out. The validation set stays the same."
+                    "that it has trained on, or validates on, cannot be ruled out. The validation set stays "
+                    "the same."
                 )
         val_path = str(store.path) if store.contains("val", self.val_fingerprint) else self.val_path
         return replace(self, legs=(*kept, leg), val_path=val_path), notes
@@ -170,9 +171,10 @@ class DataOrder:
             )
         if not allow_repeat and self._index(leg, steps) > sequences:
             raise DataError(
-                f"Training to step {steps:,} takes {max(self.passes(steps), 1.01):.2f} passes over {leg.path}: "
-                f"it has {leg.parts[-1]:,} training tokens, and {enough:,} are needed to repeat none. "
-                f"{_how_to_grow(leg, enough)}\nOr give --allow-repeat to train on the same text again."
+                f"Training to step {steps:,} takes {max(self.passes(steps), 1.01):.2f} passes over "
+                f"{leg.path}: it has {leg.parts[-1]:,} training tokens, and {enough:,} are needed to repeat "
+                f"none. {_how_to_grow(leg, enough)}\n"
+                "Or give --allow-repeat to train on the same text again."
             )
 
     def require_tokenizer(self, store: TokenStore) -> None:
@@ -185,7 +187,7 @@ class DataOrder:
             )
 
     def _go_on(self, earlier: Leg, end: int, step: int, store: TokenStore) -> tuple[Leg, list[str]]:
-        """A leg from `step` that takes up where `earlier` stood at step `end`, in a store that contains it."""
+        """A leg from `step` on that takes up where `earlier` stood at `end`. `store` contains it."""
         index = self._index(earlier, end)
         leg = replace(earlier, first_step=step, path=str(store.path), first_index=index)
         sequences = self._sequences(earlier.parts[-1])
@@ -234,8 +236,8 @@ def _refuse_a_prefix(store: TokenStore, legs: list[Leg]) -> None:
     for leg in legs:
         if (larger := _open_if_unchanged(leg)) and larger.contains("train", store.fingerprint):
             raise DataError(
-                f"{store.path} holds only the first {store.train_tokens:,} tokens of {leg.path}, which the run "
-                f"has been reading, so it has nothing new. Give --data {shlex.quote(leg.path)}."
+                f"{store.path} holds only the first {store.train_tokens:,} tokens of {leg.path}, which the "
+                f"run has been reading, so it has nothing new. Give --data {shlex.quote(leg.path)}."
             )
 
 
@@ -248,6 +250,7 @@ def _how_to_grow(leg: Leg, tokens: int) -> str:
     if store.manifest.reading.used_up:
         return (
             "Its source is used up, so more text is needed:\n"
-            f"  lrplan prepare MORE_TEXT --out NEW_STORE --tokenizer {shlex.quote(leg.path)} --max-tokens {tokens}"
+            f"  lrplan prepare MORE_TEXT --out NEW_STORE --tokenizer {shlex.quote(leg.path)} --max-tokens "
+            f"{tokens}"
         )
     return f"Grow the store in place:\n  {store.manifest.command(store.path, tokens)}"

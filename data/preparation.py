@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -10,18 +11,21 @@ from pathlib import Path
 
 from lrplan.data import bpe, folder, hub
 from lrplan.data.errors import DataError
-from lrplan.data.folder import Progress
-from lrplan.data.manifest import Layout, Manifest, Reading, Recipe
+from lrplan.data.folder import Contents, Progress
+from lrplan.data.manifest import PROGRESS, Layout, Manifest, Reading, Recipe
 from lrplan.data.sources import TEXT_UNITS, Note, is_on_hub, list_files, names_digest, normalize
 from lrplan.data.store import TokenStore, read_tokenizer_files
 from lrplan.data.stream import SourceChanged, Stream, documents
-from lrplan.data.survey import VAL_FRACTION, survey
+from lrplan.data.survey import VAL_FRACTION, survey, validation_ahead
 from lrplan.data.team import Job, Team, join_team
 from lrplan.data.tokenizer import Tokenizer, load_tokenizer
 
 SHARD_TOKENS = 2**28
 BLOCK_TOKENS = 2**11
 FEW_VAL_TOKENS = 4096
+REDO_UNASKED_TOKENS = 10**8  # about a minute's work
+
+logger = logging.getLogger("lrplan.data")
 
 
 def prepare(
@@ -38,7 +42,7 @@ def prepare(
     revision: str | None = None,
     skip_broken: bool = False,
     progress: Callable[[Progress], None] = lambda progress: None,
-    note: Note = logging.getLogger("lrplan.data").warning,
+    note: Note = logger.warning,
 ) -> TokenStore:
     """Tokenize `sources` into the store `out`. Called again it goes on, grows the store, or does nothing.
 
@@ -48,7 +52,7 @@ def prepare(
     """
     with join_team() as team:
         if team.rank:
-            return TokenStore.open(team.assist())
+            return team.assist()
         path = Path(out).expanduser().resolve()
         try:
             given = [sources] if isinstance(sources, str | os.PathLike) else sources
@@ -56,12 +60,13 @@ def prepare(
             recipe = Recipe(names, text_column, text_unit, config, split, revision, skip_broken)
             name = None if tokenizer is None else os.fspath(tokenizer)
             _Preparation(path, recipe, name, val_fraction, max_tokens, team, progress, note).run()
+            store = TokenStore.open(path)
         except (DataError, OSError) as error:
             failure = error if isinstance(error, DataError) else _cannot_write(path, error)
             team.dismiss(failure)
             raise failure from error.__cause__
-        team.dismiss(path)
-        return TokenStore.open(path)
+        team.dismiss(store)  # on another node, a shared file system may not show the manifest yet
+        return store
 
 
 @dataclass
@@ -77,25 +82,42 @@ class _Preparation:
 
     def run(self) -> None:
         self._check_arguments()
-        found = folder.read_state(self.out)
+        contents = finished, unfinished = folder.read_contents(self.out)
+        found = unfinished or finished
         if found is None:
-            self._write(*self._plan_new(), found=None)
-            return
+            return self._write(*self._plan_new(), contents)
         self._require_same_settings(found)
         try:
-            if self._is_done(found):
-                self._report_done(found)
-            else:
-                self._write(*self._plan_more(found), found=found)
+            if finished and self._is_enough(finished):
+                return self._report_done(finished)
+            if unfinished:
+                return self._finish(unfinished, contents)
+            return self._write(*self._plan_more(found), contents)
         except SourceChanged as change:
-            if found.parts or self.recipe.sources != found.reading.recipe.sources:
+            raise DataError(
+                f"{self.out} was prepared from other text: {change}. Give another --out, or the source as "
+                f"it was:\n  {found.command(self.out, self.max_tokens)}"
+            ) from change
+
+    def _finish(self, unfinished: Manifest, contents: Contents) -> None:
+        """Go on with an unfinished prepare. If its source was mended since, do its work over."""
+        try:
+            return self._write(*self._plan_more(unfinished), contents)
+        except SourceChanged as change:
+            if self.recipe.sources != unfinished.reading.recipe.sources:
+                raise
+            work = folder.total_tokens(unfinished) - folder.total_tokens(contents.finished)
+            if work > REDO_UNASKED_TOKENS:
                 raise DataError(
-                    f"{self.out} was prepared from other text: {change}. Give another --out, or the source as it "
-                    f"was:\n  {found.command(self.out, self.max_tokens)}"
+                    f"Cannot go on with {self.out}: {change}. Put the source back as it was, or delete "
+                    f"{self.out / PROGRESS if contents.finished else self.out} to give up the {work:,} "
+                    "tokens of the unfinished prepare."
                 ) from change
-            self.note(f"{change}, so the unfinished store is begun again.")
-            self.tokenizer = self.tokenizer or found.tokenizer.name
-            self._write(*self._plan_new(), found=folder.read_state(self.out))
+            self.note(f"{change}, so the unfinished prepare begins again.")
+        if self.tokenizer is None and not contents.finished:
+            self.tokenizer = unfinished.tokenizer.name
+        plan = self._plan_more(contents.finished) if contents.finished else self._plan_new()
+        return self._write(*plan, folder.read_contents(self.out))
 
     def _check_arguments(self) -> None:
         recipe = self.recipe
@@ -130,8 +152,9 @@ class _Preparation:
         for name, (old, new) in settings.items():
             if old != new:
                 raise DataError(
-                    f"{self.out} was prepared with --{name.replace('_', '-')} {old or 'unset'}, not {new or 'unset'}. "
-                    f"Give another --out, or go on with it as it was:\n  {found.command(self.out, self.max_tokens)}"
+                    f"{self.out} was prepared with --{name.replace('_', '-')} {old or 'unset'}, not "
+                    f"{new or 'unset'}. Give another --out, or go on with it as it was:\n"
+                    f"  {found.command(self.out, self.max_tokens)}"
                 )
 
     @staticmethod
@@ -140,23 +163,23 @@ class _Preparation:
             return name == found.tokenizer.name
         return load_tokenizer(name).info.fingerprint == found.tokenizer.fingerprint
 
-    def _is_done(self, found: Manifest) -> bool:
-        enough = self.max_tokens is not None and found.splits["train"].tokens >= self.max_tokens
-        return folder.is_finished(found) and (enough or found.reading.used_up)
+    def _is_enough(self, finished: Manifest) -> bool:
+        return finished.reading.used_up or finished.splits["train"].tokens >= (self.max_tokens or math.inf)
 
-    def _report_done(self, found: Manifest) -> None:
+    def _report_done(self, finished: Manifest) -> None:
         """Local text is compared with what was read, if it is still there. The Hub is not asked."""
-        if self.recipe.sources != found.reading.recipe.sources:
-            self._same_stream(found)
-        elif not found.reading.pins:
-            try:
-                self._same_stream(found)
-            except SourceChanged:
+        renamed = self.recipe.sources != finished.reading.recipe.sources
+        try:
+            if renamed or not finished.reading.pins:
+                stream = self._same_stream(finished)
+                if renamed or folder.total_tokens(finished) <= REDO_UNASKED_TOKENS:
+                    stream.check_begun_files(finished.reading.cursors)
+        except DataError as error:
+            if renamed or isinstance(error, SourceChanged):
                 raise
-            except DataError:
-                self.note("The source is no longer there, so it was not compared with the store.")
+            self.note("The source can no longer be read, so it was not compared with the store.")
         self.note(f"{self.out} is already prepared; nothing was added.")
-        self._note_shortfalls(found)
+        self._note_shortfalls(finished)
 
     def _plan_new(self) -> tuple[Manifest, Job]:
         """Settle all that a new store needs. Nothing is written, so a mistake leaves nothing behind."""
@@ -181,23 +204,22 @@ class _Preparation:
         seen = survey(stream, self.val_fraction)
         if self.val_fraction is None and seen.val_fraction > VAL_FRACTION:
             self.note(
-                f"The source has few documents or little text, so {seen.val_fraction:.1%} of the documents go to "
-                f"validation, not {VAL_FRACTION:.2%}. --val-fraction sets another share."
+                f"The source has few documents or little text, so {seen.val_fraction:.1%} of the documents "
+                f"go to validation, not {VAL_FRACTION:.2%}. --val-fraction sets another share."
             )
         if size:
             self.note(f"Training a tokenizer of {size:,} ids.")
             with closing(stream.entries(stream.start())) as entries:
-                texts = (
-                    str(entry.content) for entry in documents(entries) if entry.draw >= seen.val_fraction
-                )
+                texts = (str(text) for text, draw in documents(entries) if draw >= seen.val_fraction)
                 tokenizer = bpe.train_bpe(texts, size)
         reading = Reading(
-            self.recipe,
-            seen.val_fraction,
-            pins,
-            len(stream.files),
-            names_digest(stream.files),
-            stream.start(),
+            recipe=self.recipe,
+            val_fraction=seen.val_fraction,
+            val_floor=seen.val_floor,
+            pins=pins,
+            files=len(stream.files),
+            names_sha256=names_digest(stream.files),
+            cursors=stream.start(),
         )
         state = Manifest(
             Layout(tokenizer.dtype, seen.salt, SHARD_TOKENS, BLOCK_TOKENS), tokenizer.info, reading
@@ -226,18 +248,21 @@ class _Preparation:
             )
         recipe = replace(self.recipe, skip_broken=self.recipe.skip_broken or before.recipe.skip_broken)
         stream = Stream(files, recipe, found.tokenizer.vocab_size, found.tokenizer.eot_id)
-        stream.check_sizes(before.cursors)
+        stream.check_finished_files(before.cursors)
         return stream
 
-    def _write(self, state: Manifest, job: Job, found: Manifest | None) -> None:
+    def _write(self, state: Manifest, job: Job, planned_on: Contents) -> None:
         with folder.locked(self.out):
-            if folder.read_state(self.out) != found:
+            if folder.read_contents(self.out) != planned_on:
                 raise folder.being_written(self.out)
-            if not any(split.tokens for split in state.splits.values()):
+            if folder.total_tokens(state) == 0:
                 folder.begin(self.out, state, job.tokenizer.files)
+            appender = folder.Appender(self.out, state, self.progress)
             with closing(self.team.tokenized(job)) as entries:
-                folder.append(self.out, state, entries, self.max_tokens, self.progress)
-            folder.publish(self.out, state)
+                appender.take(entries, self.max_tokens or math.inf)
+            with closing(validation_ahead(job.stream, job.tokenizer, state.reading)) as ahead:
+                appender.fill_validation(ahead)
+            appender.publish()
         self._note_shortfalls(state)
 
     def _note_shortfalls(self, state: Manifest) -> None:
@@ -255,14 +280,15 @@ class _Preparation:
             if train.documents + val.documents < 10 and state.reading.used_up:
                 fix = "the text cut into more documents (for plain text, --text-unit paragraph)"
             self.note(
-                f"Validation has {val.tokens:,} tokens in {val.documents:,} of the {train.documents + val.documents:,} "
-                "documents, as whole documents go to one side. A run needs more than --seq-len tokens on each "
-                f"side; if these are too few, prepare again in another folder with {fix}."
+                f"Validation has {val.tokens:,} tokens in {val.documents:,} of the "
+                f"{train.documents + val.documents:,} documents, as whole documents go to one side. A run "
+                "needs more than --seq-len tokens on each side; if these are too few, prepare again in "
+                f"another folder with {fix}."
             )
 
 
 def _cannot_write(out: Path, error: OSError) -> DataError:
     return DataError(
-        f"{error.filename or out}: {error.strerror or error}. Check the path, its permissions and the free space, "
-        "then give the same command again; it goes on where it stopped."
+        f"{error.filename or out}: {error.strerror or error}. Check the path, its permissions and the free "
+        "space, then give the same command again; it goes on where it stopped."
     )

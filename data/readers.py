@@ -199,8 +199,8 @@ def _csv(file: SourceFile, text: IO[str], column: str) -> Iterator[tuple[str, An
             if not "".join(cells).strip() and len(cells) != len(names):
                 continue
             if len(cells) <= index or any(cell.strip() for cell in cells[len(names) :]):
-                why = f"it has {len(cells)} cells under a header of {len(names)}; text with {delimiter!r} needs quotes"
-                yield where, ValueError(why)
+                why = f"it has {len(cells)} cells under a header of {len(names)}"
+                yield where, ValueError(f"{why}; text with {delimiter!r} needs quotes")
             elif cells != names:  # the header again, where files were joined
                 yield where, cells[index]
     except csv.Error as error:

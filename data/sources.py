@@ -82,7 +82,7 @@ def names_digest(files: list[SourceFile]) -> str:
 
 def _stdlib() -> Iterator[SourceFile]:
     root = Path(sysconfig.get_path("stdlib"))
-    for path in _walk(root, skip=lambda folder: folder.name in ("site-packages", "dist-packages")):
+    for path in _walk(root, skip=("site-packages", "dist-packages")):
         if path.suffix == ".py" and path.is_file():
             try:
                 path.read_bytes().decode()
@@ -95,40 +95,31 @@ def _local(source: str, recipe: Recipe, out: Path, note: Note) -> list[SourceFil
     path, fallback = Path(source), "whole" if recipe.text_unit else ""
     if path.is_file():
         return [_local_file(path, path.parent, fallback)]
-    root = path
-    if not path.is_dir():
-        root = next(parent for parent in path.parents if parent.is_dir())
-        pattern = path.relative_to(root).as_posix()
-        matches = [root / name for name in sorted(glob.glob(pattern, root_dir=root, recursive=True))]  # noqa: PTH207
-        if not matches:
-            raise DataError(
-                f"There is no file or folder {source}. Give local files, a folder or a quoted glob; a data set on "
-                f"the Hub as owner/name or hf://datasets/owner/name; or one of {STDLIB}, {', '.join(hub.SHORT_NAMES)}."
-            )
-        if files := [
-            match for match in matches if match.is_file() and not match.resolve().is_relative_to(out)
-        ]:
-            return _known([_local_file(file, root, fallback) for file in files], source, note)
-        paths = [file for match in matches for file in _walk(match, lambda folder: folder.resolve() == out)]
-    else:
-        paths = list(_walk(root, lambda folder: folder.resolve() == out))
-    found = [_local_file(file, root, fallback) for file in paths if not NOT_DATA.fullmatch(file.name)]
-    if any(file.format not in ("", "whole", "lines") for file in found) or (
-        not recipe.text_unit and any(file.format == "lines" for file in found)
-    ):
-        # Beside data files, scripts and notes are not data.
+    root = next(folder for folder in (path, *path.parents) if folder.is_dir())
+    pattern = path.relative_to(root).as_posix()
+    matches = [root / name for name in glob.glob(pattern, root_dir=root, recursive=True)]  # noqa: PTH207
+    if not matches:
+        raise DataError(
+            f"There is no file or folder {source}. Give local files, a folder or a quoted glob; a data set "
+            f"on the Hub as owner/name; or one of {STDLIB}, {', '.join(hub.SHORT_NAMES)}."
+        )
+    paths = {file for match in matches for file in (_walk(match) if match.is_dir() else [match])}
+    wanted = (p for p in sorted(paths) if not (NOT_DATA.fullmatch(p.name) or p.resolve().is_relative_to(out)))
+    found = [_local_file(file, root, fallback) for file in wanted]
+    not_rows = ("", "whole", "lines") if recipe.text_unit else ("", "whole")
+    if any(file.format not in not_rows for file in found):  # then scripts and notes are not data
         found = [replace(file, format="") if file.format == "whole" else file for file in found]
     return _choose_split(_known(found, source, note), source, recipe.split, note)
 
 
-def _walk(root: Path, skip: Callable[[Path], bool]) -> Iterator[Path]:
+def _walk(root: Path, skip: tuple[str, ...] = ()) -> Iterator[Path]:
     """Files that are not hidden, sorted; links are followed, but not in circles."""
 
     def visit(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
-        if folder.resolve() in above or skip(folder):
+        if folder.resolve() in above:
             return
         for path in sorted(folder.iterdir()):
-            if path.name.startswith(".") or path.name in ("__pycache__", "__MACOSX"):
+            if path.name.startswith(".") or path.name in ("__pycache__", "__MACOSX", *skip):
                 continue
             yield from visit(path, above | {folder.resolve()}) if path.is_dir() else [path]
 

@@ -80,6 +80,9 @@ class TokenStore:
         """The files, by name, of a folder from which `AutoTokenizer` loads the store's tokenizer."""
         return read_tokenizer_files(self.path, self.manifest)
 
+    def __reduce__(self) -> tuple[type, tuple[Path, Manifest]]:
+        return TokenStore, (self.path, self.manifest)  # without the memory maps
+
     def __repr__(self) -> str:
         return (
             f"TokenStore({str(self.path)!r}, train_tokens={self.train_tokens}, val_tokens={self.val_tokens})"

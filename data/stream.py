@@ -16,13 +16,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.files import SourceFile
+from lrplan.data.files import SourceFile, stamp
 from lrplan.data.manifest import Cursor, Recipe
 from lrplan.data.permutation import permute
-from lrplan.data.readers import BrokenRow, read_rows
+from lrplan.data.readers import BrokenRow, Row, read_rows
 from lrplan.data.token_files import read_documents
 
 LANES = 64
+_FIXED_DRAWS = {"val": -1.0, "train": 1.0}  # for files that are on that side at any fraction
+
+Kind = Literal["document", "end_of_file", "empty", "broken_rows", "broken_files", "failure"]
 
 
 class SourceChanged(DataError):
@@ -35,7 +38,7 @@ class Entry(NamedTuple):
     offset: int  # characters of the lane before it
     lane: int
     cursor: Cursor  # the lane's, after it
-    kind: Literal["document", "end_of_file", "empty", "broken_rows", "broken_files", "failure"]
+    kind: Kind
     content: "str | np.ndarray | DataError | None" = None
     draw: float = 0.0  # uniform, from the content alone; below the validation fraction means validation
 
@@ -69,93 +72,89 @@ class Stream:
                 stack.enter_context(closing(self._lane(n, files, cursors[n]))) for n, files in lanes
             )
 
-    def check_sizes(self, cursors: list[Cursor]) -> None:
+    def check_finished_files(self, cursors: list[Cursor]) -> None:
         for files, cursor in zip(self.lanes(), cursors, strict=True):
             crc = 0
             for file in files[: cursor.files]:
-                crc = _with_size(crc, file)
-            if crc != cursor.sizes_crc:
+                crc = zlib.crc32(stamp(file), crc)
+            if crc != cursor.files_crc:
                 others = f", or one of {cursor.files - 1} other files," if cursor.files > 1 else ""
                 raise SourceChanged(f"{files[0]}{others} has changed since it was read")
 
+    def check_begun_files(self, cursors: list[Cursor]) -> None:
+        with closing(self.entries(cursors)) as entries:
+            first = next(entries, None)
+        if first and isinstance(first.content, SourceChanged):
+            raise first.content
+
     def _lane(self, lane: int, files: list[SourceFile], cursor: Cursor) -> Generator[Entry, None, None]:
-        for file in files[cursor.files :]:
-            kind: Literal["end_of_file", "broken_files"] = "end_of_file"
-            try:
+        try:
+            for file in files[cursor.files :]:
                 for entry in self._file(lane, file, cursor):
                     cursor = entry.cursor
                     yield entry
-            except (DataError, MemoryError) as error:
-                failure = (
-                    error if isinstance(error, DataError) else DataError(f"Out of memory reading {file}.")
-                )
-                yield Entry(cursor.offset, lane, cursor, "failure", failure)
-                return
-            except Exception as error:  # each format's library has its own kinds
-                if not self.recipe.skip_broken:
-                    yield Entry(
-                        cursor.offset,
-                        lane,
-                        cursor,
-                        "failure",
-                        _broken(f"{file}", str(error), "rest of the file"),
-                    )
-                    return
-                kind = "broken_files"
-            cursor = Cursor(cursor.offset, cursor.files + 1, _with_size(cursor.sizes_crc, file))
-            yield Entry(cursor.offset, lane, cursor, kind)
+        except SourceChanged as change:
+            yield Entry(-1, lane, cursor, "failure", change)  # ahead of all, so that nothing is added
+        except DataError as error:
+            yield Entry(cursor.offset, lane, cursor, "failure", error)
 
-    def _file(self, lane: int, file: SourceFile, start: Cursor) -> Iterator[Entry]:
+    def _file(self, lane: int, file: SourceFile, cursor: Cursor) -> Iterator[Entry]:
+        kind: Kind = "end_of_file"
+        try:
+            for entry in self._rows(lane, file, cursor):
+                cursor = entry.cursor
+                yield entry
+        except (DataError, MemoryError, ImportError):
+            raise
+        except Exception as error:  # each format's library has its own kinds
+            if not self.recipe.skip_broken:
+                raise _broken(str(file), str(error), "rest of the file") from error
+            kind = "broken_files"
+        after = Cursor(cursor.offset, cursor.files + 1, zlib.crc32(stamp(file), cursor.files_crc))
+        yield Entry(cursor.offset, lane, after, kind)
+
+    def _rows(self, lane: int, file: SourceFile, start: Cursor) -> Iterator[Entry]:
         """Rows that were taken before are read again, to pass them and to see that they are the same."""
         offset, count, crc = start.offset, 0, 0
-        rows = (
-            read_documents(file, self.vocab_size, self.eot_id)
-            if self.of_tokens
-            else read_rows(file, self.recipe.text_column)
-        )
-        for count, row in enumerate(rows, 1):
-            content = (
-                b"" if isinstance(row, BrokenRow) else row.encode() if isinstance(row, str) else row.data
-            )
-            digest = hashlib.sha256(content).digest()
+        for count, row in enumerate(self._read(file), 1):
+            content = "" if isinstance(row, BrokenRow) else row
+            digest = hashlib.sha256(content.encode() if isinstance(content, str) else content.data).digest()
             crc = zlib.crc32(digest, crc)
             if count == start.rows and crc != start.rows_crc:
                 raise SourceChanged(f"{file} has changed since it was read")
             if count <= start.rows:
                 continue
-            length = 0 if isinstance(row, BrokenRow) else len(row)
-            cursor = Cursor(offset + length, start.files, start.sizes_crc, count, crc)
-            if length:
-                draw = (int.from_bytes(digest[:8], "big") >> 11) / 2**53
-                yield Entry(offset, lane, cursor, "document", row, _FIXED_DRAWS.get(file.split, draw))  # type: ignore[arg-type]
+            cursor = Cursor(offset + len(content), start.files, start.files_crc, count, crc)
+            if len(content):
+                draw = _FIXED_DRAWS[file.split] if file.split else (int.from_bytes(digest[:8]) >> 11) / 2**53
+                yield Entry(offset, lane, cursor, "document", content, draw)
             elif not isinstance(row, BrokenRow):
                 yield Entry(offset, lane, cursor, "empty")
             elif self.recipe.skip_broken:
                 yield Entry(offset, lane, cursor, "broken_rows")
             else:
                 raise _broken(f"{file}, {row.where},", row.why, "row")
-            offset += length
+            offset = cursor.offset
         if count < start.rows:
             raise SourceChanged(f"{file} has become shorter since it was read")
 
-
-_FIXED_DRAWS: dict[str | None, float] = {"val": -1.0, "train": 1.0}  # on that side at any fraction
+    def _read(self, file: SourceFile) -> Iterator[Row | np.ndarray]:
+        if self.of_tokens:
+            return read_documents(file, self.vocab_size, self.eot_id)
+        return read_rows(file, self.recipe.text_column)
 
 
 def merge(streams: Iterable[Iterable[Entry]]) -> Iterator[Entry]:
     return heapq.merge(*streams, key=lambda entry: entry[:2])
 
 
-def documents(entries: Iterable[Entry]) -> Iterator[Entry]:
+def documents(entries: Iterable[Entry]) -> Iterator[tuple[str | np.ndarray, float]]:
+    """Each document with its draw."""
     for entry in entries:
         if isinstance(entry.content, DataError):
             raise entry.content
-        if entry.kind == "document":
-            yield entry
-
-
-def _with_size(crc: int, file: SourceFile) -> int:
-    return zlib.crc32(file.size.to_bytes(8, "little"), crc)
+        if entry.content is not None:
+            yield entry.content, entry.draw
 
 
 def _broken(where: str, why: str, what: str) -> DataError:

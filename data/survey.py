@@ -1,20 +1,29 @@
-"""What is settled from the beginning of a source before a new store is begun."""
+"""Looking ahead in a source, so that even a small store gets a validation split worth having."""
 
+import zlib
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
 
+import numpy as np
+
 from lrplan.data.errors import DataError
+from lrplan.data.manifest import Reading
 from lrplan.data.stream import Stream, documents
+from lrplan.data.tokenizer import Tokenizer
 
 VAL_FRACTION = 0.0005
-SMALL_SOURCE_FRACTIONS = (0.005, 0.05, 0.1, 0.2, 0.4)
-ENOUGH_DOCUMENTS, ENOUGH_CHARS = 10, 20_000  # of validation
-SURVEY_CHARS = 2**28
+LARGER_FRACTIONS = (0.002, 0.01, 0.05)  # the first that gives enough validation
+LAST_RESORTS = (0.05, 0.1, 0.2, 0.4)  # the first that gives any
+ENOUGH_DOCUMENTS, ENOUGH_CHARS = 10, 20_000
+VAL_FLOOR = 2**14
+LOOK_AHEAD_CHARS = 2**28
 
 
 @dataclass(frozen=True)
 class Survey:
     val_fraction: float
+    val_floor: int
     salt: int
 
 
@@ -32,19 +41,38 @@ def survey(stream: Stream, val_fraction: float | None) -> Survey:
         return fraction * count >= ENOUGH_DOCUMENTS and fraction * chars >= ENOUGH_CHARS
 
     with closing(stream.entries(stream.start())) as entries:
-        for count, entry in enumerate(documents(entries), 1):
-            salt = entry.cursor.rows_crc if count == 1 else salt
-            chars += entry.cursor.offset - entry.offset
-            lowest_draw = min(lowest_draw, entry.draw)
-            if val_fraction is not None or is_enough(VAL_FRACTION) or chars >= SURVEY_CHARS:
+        for count, (content, draw) in enumerate(documents(entries), 1):
+            if count == 1:
+                salt = zlib.crc32(content.encode() if isinstance(content, str) else content.data)
+            chars += len(content)
+            lowest_draw = min(lowest_draw, draw)
+            if val_fraction is not None or is_enough(VAL_FRACTION) or chars >= LOOK_AHEAD_CHARS:
                 break
     if count == 0:
         raise DataError(
             f"There is no text in {', '.join(stream.recipe.sources)}: every document is empty or broken. "
             f"Check the files, and that --text-column ({stream.recipe.text_column!r}) names their text."
         )
-    if val_fraction is None:
-        fractions = (VAL_FRACTION, *SMALL_SOURCE_FRACTIONS)
-        fitting = (f for f in fractions if is_enough(f) or (f >= 0.05 and lowest_draw < f and count > 1))
-        val_fraction = next(fitting, 0.05)
-    return Survey(val_fraction, salt)
+    if val_fraction is not None:
+        return Survey(val_fraction, 0, salt)
+    fitting = [fraction for fraction in (VAL_FRACTION, *LARGER_FRACTIONS) if is_enough(fraction)]
+    fitting += [fraction for fraction in LAST_RESORTS if lowest_draw < fraction and count > 1]
+    return Survey(min(fitting, default=LAST_RESORTS[0]), VAL_FLOOR, salt)
+
+
+def validation_ahead(
+    stream: Stream, tokenizer: Tokenizer, reading: Reading
+) -> Generator[np.ndarray, None, None]:
+    """The next validation documents beyond the cursors, without those that are stored already."""
+    stored, chars = reading.val_ahead, 0
+    with closing(stream.entries(list(reading.cursors))) as entries:
+        try:
+            for content, draw in documents(entries):
+                if draw < reading.val_fraction and stored:
+                    stored -= 1
+                elif draw < reading.val_fraction:
+                    yield tokenizer.encode([content])[0] if isinstance(content, str) else content
+                if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS:
+                    return
+        except DataError:
+            return  # the fault lies beyond --max-tokens; a prepare that gets there reports it

@@ -7,11 +7,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from pathlib import Path
 from typing import Any
 
 from lrplan.data.errors import DataError
 from lrplan.data.manifest import Cursor
+from lrplan.data.store import TokenStore
 from lrplan.data.stream import Entry, Stream, merge
 from lrplan.data.tokenizer import Tokenizer
 
@@ -67,7 +67,8 @@ class Team:
 
     def __init__(self, group: Any = None) -> None:
         self._group = group
-        self.rank, self.size = (group.rank(), group.size()) if group else (0, 1)
+        self.rank: int = group.rank() if group else 0
+        self.size: int = group.size() if group else 1
 
     def tokenized(self, job: Job) -> Generator[Entry, None, None]:
         """On rank 0: the whole stream, in its one order."""
@@ -77,15 +78,15 @@ class Team:
             shares = [own, *(self._batches_of(rank) for rank in range(1, self.size))]
             yield from merge((entry for batch in share for entry in batch) for share in shares)
 
-    def dismiss(self, outcome: Path | DataError) -> None:
+    def dismiss(self, outcome: TokenStore | DataError) -> None:
         for rank in range(1, self.size):
             self._send(outcome, rank)
 
-    def assist(self) -> Path:
-        """On the other ranks: work until dismissed. Return the store's folder, or raise rank 0's error."""
+    def assist(self) -> TokenStore:
+        """On the other ranks: work until dismissed. Return the store, or raise rank 0's error."""
         batches = None
         try:
-            while not isinstance(message := self._receive(0), Path):
+            while not isinstance(message := self._receive(0), TokenStore):
                 if isinstance(message, DataError):
                     raise message
                 if isinstance(message, Job):

@@ -48,11 +48,11 @@ def _check_ids(file: SourceFile, tokens: np.ndarray, vocab_size: int) -> None:
     low, high = int(tokens.min()), int(tokens.max())
     if low < 0 or high >= vocab_size:
         raise DataError(
-            f"{file} holds the id {low if low < 0 else high} (read as {tokens.dtype.name}), and the tokenizer has "
-            f"{vocab_size:,} ids. Give --tokenizer the one that made the file."
+            f"{file} holds the id {low if low < 0 else high} (read as {tokens.dtype.name}), and the "
+            f"tokenizer has {vocab_size:,} ids. Give --tokenizer the one that made the file."
         )
     if len(tokens) >= 16 and tokens[::2].any() and not tokens[1::2].any():
         raise DataError(
-            f"Every other token of {file} is 0 when it is read as {tokens.dtype.name}, so it has a wider type. "
-            "Save it as .npy, which records the type."
+            f"Every other token of {file} is 0 when it is read as {tokens.dtype.name}, so it has a wider "
+            "type. Save it as .npy, which records the type."
         )

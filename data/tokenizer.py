@@ -107,8 +107,9 @@ def load_tokenizer(name: str) -> Tokenizer:
     except Exception as error:  # tokenizers raises a bare Exception
         why = str(error).strip().partition("\n")[0][:300].rstrip(".")
         raise DataError(
-            f"Cannot load the tokenizer {name!r}: {why}.\nGive --tokenizer a model's name on the Hub, a folder "
-            "with a tokenizer, a tokenizer.json or a token store; or bpe:SIZE, which trains one and needs no network."
+            f"Cannot load the tokenizer {name!r}: {why}.\n"
+            "Give --tokenizer a model's name on the Hub, a folder with a tokenizer, a tokenizer.json or a "
+            "token store; or bpe:SIZE, which trains one and needs no network."
         ) from error
 
 

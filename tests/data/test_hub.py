@@ -1,0 +1,250 @@
+"""The real `datasets` and `huggingface_hub` against a mock of the Hub on loopback."""
+
+import hashlib
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote, urlsplit
+
+import pyarrow as pa
+import pytest
+import zstandard
+from pyarrow import parquet
+
+from lrplan.data import TokenStore
+
+# The libraries read HF_ENDPOINT when they are imported, so commands run in a process of their own.
+# It records every host that they look up, and lets none but loopback through.
+CLIENT = """
+import contextlib, io, json, sys
+hosts = []
+def watch(event, arguments):
+    if event == "socket.getaddrinfo" and arguments[0] != "127.0.0.1":
+        hosts.append(arguments[0])
+        raise OSError("only loopback is allowed")
+sys.addaudithook(watch)
+import datasets
+from lrplan.cli import main
+datasets.config.STREAMING_READ_RATE_LIMIT_RETRY_INTERVAL = 0
+for line in sys.stdin:
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as errors:
+        code = main(json.loads(line))
+    print(json.dumps([code, errors.getvalue(), hosts]), flush=True)
+"""
+
+
+class Hub(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.requests.append(path := unquote(urlsplit(self.path).path))
+        if self.server.down:
+            return self.connection.close()
+        route = re.fullmatch(r"(?:/api)?/datasets/([^/]+/[^/]+)(?:/([\w-]+)/([^/]+)/?(.*))?", path)
+        if not route or route[1] not in self.server.repos:
+            return self.answer(404, headers={"X-Error-Code": "RepoNotFound"})
+        name, verb, revision, inner = route.groups()
+        commits = self.server.repos[name]
+        commit = list(commits)[-1] if revision in (None, "main") else revision
+        if commit not in commits:
+            return self.answer(404, headers={"X-Error-Code": "RevisionNotFound"})
+        files = commits[commit]
+        if verb in (None, "revision"):
+            return self.answer(200, {"id": name, "sha": commit})
+        if verb == "resolve" and inner in files:
+            return self.send_file(files[inner], commit)
+        if verb == "paths-info":
+            asked = unquote(self.rfile.read(int(self.headers["Content-Length"])).decode())
+            return self.answer(
+                200, [entry for entry in self.tree(files) if f"={entry['path']}&" in asked + "&"]
+            )
+        prefix, recursive = inner + "/" if inner else "", "recursive=true" in self.path.lower()
+        below = [entry for entry in self.tree(files) if entry["path"].startswith(prefix)]
+        if verb == "tree" and below:
+            return self.answer(
+                200, [e for e in below if recursive or "/" not in e["path"].removeprefix(prefix)]
+            )
+        return self.answer(404, headers={"X-Error-Code": "EntryNotFound", "X-Repo-Commit": commit})
+
+    do_HEAD = do_POST = do_GET
+
+    @staticmethod
+    def tree(files):
+        folders = {name[:at] for name in files for at, character in enumerate(name) if character == "/"}
+        entries = [{"type": "directory", "path": name, "oid": "0" * 40, "size": 0} for name in folders]
+        entries += [{"type": "file", "path": n, "oid": "1" * 40, "size": len(c)} for n, c in files.items()]
+        return sorted(entries, key=lambda entry: entry["path"])
+
+    def send_file(self, content, commit):
+        headers = {"X-Repo-Commit": commit, "ETag": hashlib.sha1(content).hexdigest()}
+        if not (span := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))):
+            return self.answer(200, content, headers)
+        if self.server.refusals:
+            return self.answer(self.server.refusals.pop())
+        headers["Content-Range"] = f"bytes {span[1]}-{span[2]}/{len(content)}"
+        return self.answer(206, content[int(span[1]) : int(span[2]) + 1], headers)
+
+    def answer(self, status, body=b"", headers=None):
+        content = body if isinstance(body, bytes) else json.dumps(body).encode()
+        self.send_response(status)
+        for name, value in {"Content-Length": len(content), **(headers or {})}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(content)
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture(scope="module")
+def hub(tmp_path_factory, byte_tokenizer):
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Hub)
+    server.repos, server.requests, server.refusals, server.down = {}, [], [], False
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    env = {k: v for k, v in os.environ.items() if not k.startswith("HF_") and "proxy" not in k.lower()}
+    env |= {
+        "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}",
+        "HF_HOME": str(tmp_path_factory.mktemp("hf")),
+    }
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+
+    def publish(name, files):
+        commit = hashlib.sha1(repr((name, files)).encode()).hexdigest()
+        server.repos.setdefault(name, {})[commit] = files
+        return commit
+
+    def prepare(source, out, *flags):
+        words = ["prepare", source, "--out", out, "--tokenizer", byte_tokenizer, "--val-fraction", 0, *flags]
+        print(json.dumps(list(map(str, words))), file=client.stdin, flush=True)
+        code, errors, other_hosts = json.loads(client.stdout.readline())
+        assert other_hosts == []
+        return code, errors
+
+    with subprocess.Popen([sys.executable, "-c", CLIENT], env=env, **pipes) as client:
+        server.publish, server.prepare = publish, prepare
+        yield server
+    server.shutdown()
+    server.server_close()
+
+
+def as_parquet(texts):
+    content = io.BytesIO()
+    parquet.write_table(
+        pa.table({"text": texts, "meta": [{"redpajama_set_name": "C4"}] * len(texts)}), content
+    )
+    return content.getvalue()
+
+
+def as_zst(texts):
+    return zstandard.compress("".join(json.dumps({"text": t, "meta": {t: 1}}) + "\n" for t in texts).encode())
+
+
+def card(**configs):
+    entries = [
+        {"config_name": name, "data_files": [{"split": split, "path": path} for split, path in files.items()]}
+        for name, files in configs.items()
+    ]
+    return f"---\nconfigs: {json.dumps(entries)}\n---\n".encode()
+
+
+def stored(shop, out="store"):
+    return sorted(shop.documents(TokenStore.open(shop.folder / out)))
+
+
+def test_slimpajama_6b_grows_from_the_commit_that_it_began_with(hub, shop):
+    texts = shop.texts(90)
+    files = {f"data/train-0000{n}-of-00003-ab2b.parquet": as_parquet(texts[n::3]) for n in range(3)}
+    files["data/validation-00000-of-00001-4fb6.parquet"] = as_parquet(["held out"])
+    files["README.md"] = card(default={"train": "data/train-*", "validation": "data/validation-*"})
+    commit = hub.publish("DKYoon/SlimPajama-6B", files)
+    assert hub.prepare("slimpajama-6b", shop.folder / "store", "--max-tokens", 500)[0] == 0
+    hub.publish(
+        "DKYoon/SlimPajama-6B", {**files, "data/train-00000-of-00003-ab2b.parquet": as_parquet(["new"])}
+    )
+    assert hub.prepare("slimpajama-6b", shop.folder / "store")[0] == 0
+    assert stored(shop) == sorted(texts)
+
+    hub.requests.clear()
+    assert hub.prepare("slimpajama-6b", shop.folder / "store")[0] == 0
+    assert hub.requests == []
+    hub.prepare("DKYoon/SlimPajama-6B", shop.folder / "old", "--revision", commit)
+    hub.prepare("DKYoon/SlimPajama-6B", shop.folder / "new")
+    hub.prepare("DKYoon/SlimPajama-6B", shop.folder / "held", "--split", "validation")
+    assert stored(shop, "old") == sorted(texts)
+    assert "new" in stored(shop, "new")
+    assert stored(shop, "held") == ["held out"]
+
+
+def test_the_full_slimpajama_is_the_same_from_a_mirror_and_from_a_local_copy(hub, shop):
+    files = {
+        f"train/chunk{chunk}/example_train_{n}.jsonl.zst": as_zst(shop.texts(9, f"{chunk}/{n}"))
+        for chunk in (1, 2, 10)
+        for n in (0, 1, 10)
+    }
+    files["validation/chunk1/example_holdout_0.jsonl.zst"] = as_zst(["held out"])
+    files["test/chunk1/example_holdout_0.jsonl.zst"] = as_zst(["held out"])
+    hub.publish("gmongaras/SlimPajama-627B_Reupload", files)
+    for name, content in files.items():
+        shop.file(f"copy/{name}", content)
+    code, errors = hub.prepare("slimpajama", shop.folder / "store")
+    assert (code, "gmongaras/SlimPajama-627B_Reupload@" in errors) == (0, True)
+    assert hub.prepare(shop.folder / "copy", shop.folder / "local")[0] == 0
+    assert len(stored(shop)) == 81
+    assert shop.tokens_on_disk("store") == shop.tokens_on_disk("local")
+
+
+def test_openwebtext2_is_read_inside_its_archive(hub, shop):
+    archive, texts = io.BytesIO(), shop.texts(20)
+    with tarfile.open(fileobj=archive, mode="w") as tar:
+        for month in (0, 1):
+            member, content = tarfile.TarInfo(f"2019-0{month + 1}.jsonl.zst"), as_zst(texts[month::2])
+            member.size = len(content)
+            tar.addfile(member, io.BytesIO(content))
+    hub.publish(
+        "segyges/OpenWebText2", {"openwebtext2.jsonl.zst.tar": archive.getvalue(), "README.md": b"Text"}
+    )
+    code, errors = hub.prepare("openwebtext2", shop.folder / "store")
+    assert code == 0, errors
+    assert stored(shop) == sorted(texts)
+
+
+def test_a_config_is_chosen_and_wrong_choices_list_the_right_ones(hub, shop):
+    files = {"en/a.parquet": as_parquet(["hello"]), "de/a.parquet": as_parquet(["hallo"])}
+    hub.publish("mock/languages", {**files, "README.md": card(en={"train": "en/*"}, de={"train": "de/*"})})
+    for flags, message in {
+        (): r"\['en', 'de'\].*--config",
+        ("--config", "fr"): r"\['en', 'de'\].*--config",
+        ("--config", "de", "--split", "dev"): "--split one of: train",
+        ("--config", "de", "--revision", "v9"): "no revision 'v9'",
+    }.items():
+        code, errors = hub.prepare("mock/languages", shop.folder / "store", *flags)
+        assert code == 2
+        assert re.search(message, errors), errors
+    assert hub.prepare("mock/languages", shop.folder / "store", "--config", "de")[0] == 0
+    assert stored(shop) == ["hallo"]
+
+
+@pytest.mark.parametrize(("down", "cause"), [(False, "is not on the Hub"), (True, "cannot be reached")])
+def test_an_unknown_name_or_no_network_gives_both_ways_out(hub, shop, monkeypatch, down, cause):
+    monkeypatch.setattr(hub, "down", down)
+    code, errors = hub.prepare("mock/absent", shop.folder / "store")
+    assert code == 2
+    assert re.fullmatch(f".*mock/absent.*{cause}.*\n.*another data set's name.*local files.\n", errors), (
+        errors
+    )
+    assert not (shop.folder / "store").exists()
+
+
+def test_a_rate_limit_is_waited_out_and_a_refused_download_is_never_skipped(hub, shop):
+    hub.publish("mock/flaky", {"train.jsonl.zst": as_zst(["a", "b"])})
+    hub.refusals.append(403)
+    code, errors = hub.prepare("mock/flaky", shop.folder / "store", "--skip-broken")
+    assert (code, "Cannot read hf://datasets/mock/flaky" in errors) == (2, True)
+    hub.refusals.append(429)
+    assert hub.prepare("mock/flaky", shop.folder / "store", "--skip-broken")[0] == 0
+    assert (stored(shop), hub.refusals) == (["a", "b"], [])
