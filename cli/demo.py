@@ -144,8 +144,8 @@ def _print_result(result: dict[str, Any]) -> None:
     )
     console().print(table)
     console().print(
-        f"{winner['name']} ended {loser['val_loss'] - winner['val_loss']:.4f} nats below {loser['name']}, {verdict}. "
-        "This is one seed of a very small model. "
+        f"{winner['name']} ended {loser['val_loss'] - winner['val_loss']:.4f} nats below {loser['name']}, "
+        f"{verdict}. This is one seed of a very small model. "
         f"Knowing only how common each token is would give a loss of {result['token_entropy']:.2f}."
     )
     console().print(f"The plot is {result['plot']}", soft_wrap=True)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+import training
 from hypothesis import HealthCheck, settings
 
 # One thread keeps results identical between this process and those that tests start.
@@ -52,3 +53,20 @@ def public_logs():
     if not folder:
         pytest.skip("LRPLAN_PUBLIC_LOGS does not name a folder of public training logs")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory):
+    """A small token store of real text."""
+    from lrplan.data import prepare
+
+    folder = tmp_path_factory.mktemp("store")
+    return prepare(
+        [str(training.write_corpus(folder))], folder / "store", tokenizer="bpe:350", val_fraction=0.02
+    ).path
+
+
+@pytest.fixture
+def train(cli, store):
+    """Run `lrplan train` on a very small model, with `training.RECIPE` overridden by keywords."""
+    return lambda out, *words, **flags: cli(*training.train_words(store, out, **flags), *words)

@@ -19,10 +19,10 @@ def claim(run: Run) -> BinaryIO:
     held = lock(run.path)
     try:
         stored = existing_run(run.path)
-        if stored and stored.id != run.id:
-            raise RunError(f"Another job has just started a run in {run.path}. Give another --out.")
-        if stored != run:
+        if stored is None:
             run.save()
+        elif stored.id != run.id:
+            raise RunError(f"Another job has just started a run in {run.path}. Give another --out.")
     except BaseException:
         held.close()
         raise
@@ -53,6 +53,7 @@ def recover(run: Run, say: Callable[[str], None]) -> int:
             write_rows(run.metrics_path, rows)  # before the checkpoint, which marks the copy as done
             run.checkpoints.copy_from(parent.checkpoints, first)
     write_rows(run.metrics_path, (row for row in rows if row["step"] <= step))
+    run.save()  # with this start's run settings, which its branches inherit
     run.set_status("running", step)
     return step
 

@@ -1,6 +1,8 @@
 """The processes of a job: one alone, or those that torchrun started."""
 
 import os
+import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -64,13 +66,32 @@ def join_world() -> Iterator[World]:
     if size == 1:
         yield World(0, 1, device)
         return
-    if device.type == "cuda":
-        dist.init_process_group("nccl", device_id=device)
-    else:
-        dist.init_process_group("gloo")
-    yield World(dist.get_rank(), size, device, dist.new_group(backend="gloo"), dist.new_group(backend="gloo"))
+    store, rank, _ = next(dist.rendezvous("env://"))
+    store = dist.PrefixStore(_fresh_prefix(store, rank, size), store)
+    backend, device_id = ("nccl", device) if device.type == "cuda" else ("gloo", None)
+    dist.init_process_group(backend, store=store, rank=rank, world_size=size, device_id=device_id)
+    yield World(rank, size, device, dist.new_group(backend="gloo"), dist.new_group(backend="gloo"))
     # Not after an error: the others may be inside a collective, and NCCL would wait for them.
     dist.destroy_process_group()
+
+
+def _fresh_prefix(store: dist.Store, rank: int, size: int) -> str:
+    """Agree on a name that no earlier start has used.
+
+    torchrun's store outlives a restart, and the new workers would dial the dead ones' addresses in it.
+    Its restart count is no help: nodes count differently.
+    """
+    mine = secrets.token_hex(8)
+    if rank:
+        store.set(f"lrplan/hello/{rank}", mine)
+        prefix = store.get(f"lrplan/reply/{mine}").decode()
+        store.add(f"{prefix}/heard", 1)
+        return prefix
+    while store.add(f"{mine}/heard", 0) < size - 1:  # a hello may be a dead worker's, so keep answering
+        for hello in store.multi_get([f"lrplan/hello/{other}" for other in range(1, size)]):
+            store.set(f"lrplan/reply/{hello.decode()}", mine)
+        time.sleep(0.01)
+    return mine
 
 
 def _device() -> torch.device:

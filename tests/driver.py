@@ -1,0 +1,54 @@
+"""Runs a list of lrplan commands in each of torchrun's processes, since a launch costs more than a test.
+
+A command may come with a fault that strikes the last rank during one update. Each rank writes down the
+sequences that it read, whether each backward pass reduced gradients, and its exit code.
+"""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+from unittest import mock
+
+from lrplan.cli import main
+from lrplan.data import Batches
+from lrplan.train.learner import Learner
+
+RANK, LAST = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]) - 1
+
+
+def run(words, fault):
+    seen = {"batches": {}, "reduced": []}
+    read, update = Batches.train, Learner.update
+
+    def reading(self, step, rows):
+        batch = read(self, step, rows)
+        seen["batches"][step] = batch.tolist()
+        return batch
+
+    def updating(self, batch, lr):
+        if fault and RANK == LAST and self.good_updates() + 1 == fault["update"]:
+            strike(self, fault["kind"])
+        hook = self.model.register_forward_hook(
+            lambda *_: seen["reduced"].append(getattr(self.module, "require_backward_grad_sync", None))
+        )
+        with hook:
+            return update(self, batch, lr)
+
+    with mock.patch.object(Batches, "train", reading), mock.patch.object(Learner, "update", updating):
+        seen["code"] = main([str(word) for word in words])
+    return seen
+
+
+def strike(learner, kind):
+    if kind == "nan":
+        learner.model.blocks[0].register_forward_hook(lambda module, inputs, output: output * float("nan"))
+    elif kind != "SIGKILL" or os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
+        os.kill(os.getpid(), getattr(signal, kind))
+
+
+if __name__ == "__main__":
+    script = Path(sys.argv[1])
+    results = [run(words, fault) for words, fault in json.loads(script.read_text())]
+    script.with_name(f"seen-{RANK}.json").write_text(json.dumps(results))

@@ -1,0 +1,173 @@
+import shlex
+import shutil
+import textwrap
+
+import pytest
+from training import assert_identical, column, history, rows, snapshot, status, write_corpus
+
+from lrplan.data import Batches, prepare
+from lrplan.records import Run
+from lrplan.scheduler import extend, wsd
+
+
+@pytest.fixture
+def parent(train, tmp_path):
+    assert train(tmp_path / "parent", keep_every=2).code == 0
+    return tmp_path / "parent"
+
+
+@pytest.fixture
+def read(monkeypatch):
+    """The sequences that training has read, by step."""
+    seen, real = {}, Batches.train
+
+    def reading(self, step, rows):
+        seen[step] = real(self, step, rows).tolist()
+        return real(self, step, rows)
+
+    monkeypatch.setattr(Batches, "train", reading)
+    return seen
+
+
+@pytest.mark.parametrize("method", ["same", "rho", "cooldown", "optimal"])
+def test_an_extension_has_the_plans_rates_and_a_longer_runs_batches(
+    train, cli, parent, tmp_path, read, method
+):
+    assert (
+        cli("extend", parent, "--to-steps", 25, "--method", method, "--ramp", 2, "--out", tmp_path / "b").code
+        == 0
+    )
+    planned = extend(wsd(10, 2, 0.4), 25, method, ramp=2).schedule
+    assert column(tmp_path / "b", "lr") == [1e-2 * planned(step) for step in range(25)]
+    assert rows(tmp_path / "b")[:6] == rows(parent)[:6]
+    extension = dict(read)
+    train(tmp_path / "long", steps=25)
+    assert extension == {step: read[step] for step in range(6, 25)}
+
+
+def test_extending_at_the_same_rate_is_identical_to_planning_the_longer_run(train, cli, parent, tmp_path):
+    cli("extend", parent, "--to-steps", 20, "--method", "same", "--out", tmp_path / "b")
+    train(tmp_path / "long", steps=20)
+    assert_identical(tmp_path / "b", tmp_path / "long")
+
+
+def test_the_commands_that_plan_prints_do_what_it_says(cli, parent, monkeypatch):
+    monkeypatch.chdir(parent.parent)
+    plans = cli("plan", parent, "--to-steps", 20, "--json").json["plans"]
+    lines = cli("plan", parent, "--to-steps", 20).out.splitlines()
+    commands = [
+        shlex.split(line[line.index("lrplan extend") :]) for line in lines if "lrplan extend " in line
+    ]
+    assert len(commands) == len(plans) == 4
+    for plan, words in zip(plans, commands, strict=True):
+        done = cli(*words[1:], "--json").json
+        logged = Run.open(done["run"]).metrics()
+        assert logged[plan["start"]]["lr"] == pytest.approx(plan["lr"], rel=1e-12)
+        assert logged[-1]["lr"] == pytest.approx(plan["lr"] / plan["cooldown_steps"], rel=1e-12)
+
+
+def test_an_extension_can_be_extended_and_needs_its_parent_no_more(cli, parent, tmp_path):
+    command = ["extend", parent, "--to-steps", 20, "--out", tmp_path / "b"]
+    cli("extend", parent, "--to-steps", 20, "--out", tmp_path / "whole")
+    cli(*command, "--stop-at", 9)
+    shutil.rmtree(parent)
+    assert cli(*command).code == 0
+    assert_identical(tmp_path / "b", tmp_path / "whole")
+
+    assert cli("extend", tmp_path / "b", "--to-steps", 40, "--out", tmp_path / "c").code == 0
+    planned = extend(extend(wsd(10, 2, 0.4), 20).schedule, 40)
+    assert column(tmp_path / "c", "lr") == [1e-2 * planned.schedule(step) for step in range(40)]
+    second, third = Run.open(tmp_path / "b"), Run.open(tmp_path / "c")
+    assert (third.parent.id, third.parent.step, third.family) == (second.id, 12, second.family)
+
+
+def test_a_cooldown_falls_from_its_checkpoint_and_leaves_the_parent_alone(train, cli, tmp_path):
+    train(tmp_path / "a", steps=100, cooldown=0.2, keep_every=40)
+    before = snapshot(tmp_path / "a")
+    assert (
+        cli("cooldown", tmp_path / "a", "--from-step", 40, "--to-steps", 50, "--out", tmp_path / "b").code
+        == 0
+    )
+    assert column(tmp_path / "b", "lr")[40:] == pytest.approx([1e-3 * n for n in range(10, 0, -1)], rel=1e-12)
+    assert snapshot(tmp_path / "a") == before
+    train(tmp_path / "alone", steps=50, cooldown=0.2)
+    assert_identical(tmp_path / "b", tmp_path / "alone")
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (["extend", "--to-steps", 10], "not longer"),
+        (["extend"], "--to-steps"),
+        (["extend", "--to-steps", 20, "--method", "best"], "rho"),
+        (["extend", "--to-steps", 20, "--from-step", 5], "2, 4, 6, 8, 10"),
+        (["extend", "--to-steps", 20, "--lr", 1], "--lr"),
+        (["extend", "--to-steps", 9000], "--allow-repeat"),
+        (["cooldown", "--from-step", 6, "--to-steps", 6], "above 6"),
+        (["cooldown", "--from-step", 6, "--to-steps", 9, "--shape", "round"], "1-sqrt"),
+    ],
+)
+def test_a_branch_that_cannot_be_trained_is_refused_before_it_is_made(cli, parent, tmp_path, words, said):
+    result = cli(words[0], parent, *words[1:], "--out", tmp_path / "b")
+    assert (result.code, said in result.err, (tmp_path / "b").exists()) == (2, True, False)
+
+
+def test_a_branch_is_never_written_over_its_parent_or_another_run(train, cli, parent, tmp_path):
+    cli("extend", parent, "--to-steps", 20, "--out", tmp_path / "b", "--stop-at", 8)
+    train(tmp_path / "other")
+    before = snapshot(tmp_path)
+    for out in (parent, parent / "inside", tmp_path / "other"):
+        assert cli("extend", parent, "--to-steps", 20, "--out", out).code == 2
+    for words in (["--method", "same"], ["--ramp", 2], ["--from-step", 4]):
+        assert words[0] in cli("extend", parent, "--to-steps", 20, "--out", tmp_path / "b", *words).err
+    assert cli("extend", tmp_path / "other", "--to-steps", 20, "--out", tmp_path / "b").code == 2
+    assert cli("cooldown", parent, "--from-step", 6, "--to-steps", 20, "--out", tmp_path / "b").code == 2
+    assert "holds a branch" in train(tmp_path / "b", steps=20).err
+    assert snapshot(tmp_path) == before
+
+
+def test_a_run_that_has_not_reached_its_cooldown_says_how_to_go_on(train, cli, tmp_path):
+    train(tmp_path / "a", stop_at=4)
+    command = ["extend", tmp_path / "a", "--to-steps", 20, "--out", tmp_path / "b"]
+    assert "--stop-at 6" in cli(*command).err
+    assert cli(*command, "--from-step", 4).code == 0
+
+
+def test_the_refusal_names_a_prepare_that_grows_the_store_and_then_nothing_repeats(
+    train, cli, tmp_path, read
+):
+    text = [str(write_corpus(tmp_path))]
+    small = prepare(text, tmp_path / "s", tokenizer="bpe:350", val_fraction=0.3, max_tokens=3000).path
+    train(tmp_path / "whole", data=small)
+    train(tmp_path / "a", data=small, stop_at=4)
+    refusal = cli("extend", tmp_path / "whole", "--to-steps", 100, "--out", tmp_path / "b").err
+    assert "passes" in refusal
+    grow = next(shlex.split(line) for line in refusal.splitlines() if "lrplan prepare" in line)
+    assert cli(*grow[1:]).code == 0
+
+    assert train(tmp_path / "a", data=small).code == 0
+    assert_identical(tmp_path / "a", tmp_path / "whole")
+    assert cli("extend", tmp_path / "a", "--to-steps", 100, "--out", tmp_path / "b").code == 0
+    ids = [i for step in range(100) for i in _order(tmp_path / "b").sequence_ids(step, range(6))]
+    assert len(set(ids)) == 600
+    assert len({tuple(row) for batch in read.values() for row in batch}) > 580  # the text repeats a little
+
+
+def _order(run):
+    from lrplan.data import DataOrder
+
+    return DataOrder.from_dict(Run.open(run).data)
+
+
+def test_another_store_needs_the_same_tokenizer_and_leaves_validation_as_it_was(cli, store, parent, tmp_path):
+    text = [str(write_corpus(tmp_path, textwrap))]
+    alien = prepare(text, tmp_path / "alien", tokenizer="bpe:350", val_fraction=0.2).path
+    other = prepare(text, tmp_path / "other", tokenizer=str(store), val_fraction=0.2).path
+    command = ["extend", parent, "--to-steps", 20, "--out"]
+    assert "another tokenizer" in cli(*command, tmp_path / "b", "--data", alien).err
+    assert "cannot be ruled out" in cli(*command, tmp_path / "b", "--data", other, "--stop-at", 9).err
+    assert cli(*command, tmp_path / "b").code == 0
+    assert status(tmp_path / "b") == ("finished", 20)
+    cli(*command, tmp_path / "c")
+    assert history(tmp_path / "b")[6:] != history(tmp_path / "c")[6:]
+    assert _order(tmp_path / "b").val_fingerprint == _order(parent).val_fingerprint

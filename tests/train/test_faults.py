@@ -1,0 +1,240 @@
+import errno
+import json
+import os
+import resource
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+import torch
+from training import LRPLAN, assert_identical, column, saved_steps, snapshot, status, train_words
+
+from lrplan.records.checkpoints import Checkpoints
+from lrplan.train.learner import Learner
+
+
+@pytest.fixture
+def whole(train, tmp_path):
+    train(tmp_path / "whole")
+    return tmp_path / "whole"
+
+
+@pytest.fixture
+def run(train, tmp_path):
+    """Stopped at step 4, with checkpoints at 2 and 4."""
+    train(tmp_path / "run", stop_at=4, checkpoint_every=2)
+    return tmp_path / "run"
+
+
+def before_update(monkeypatch, number, action):
+    update = Learner.update
+
+    def updating(self, *args):
+        if self.good_updates() + 1 == number:
+            action(self)
+        return update(self, *args)
+
+    monkeypatch.setattr(Learner, "update", updating)
+
+
+def shard(run, step):
+    return next((run / "checkpoints" / f"step-{step:06d}").glob("*.safetensors"))
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[-20] ^= 1
+    path.write_bytes(content)
+
+
+class Killed(BaseException):
+    """Passes every handler, as a kill does."""
+
+
+@pytest.mark.parametrize("branch", [False, True])
+def test_a_kill_at_each_rename_or_flush_loses_nothing(train, cli, whole, tmp_path, monkeypatch, branch):
+    def start(out):
+        if branch:
+            return cli("cooldown", whole, "--from-step", 6, "--to-steps", 10, "--out", out, "--keep-last", 1)
+        return train(out, checkpoint_every=5, keep_last=1)
+
+    left = [0]
+
+    def mortal(real):
+        def call(*args):
+            left[0] -= 1
+            if left[0] < 0:
+                raise Killed
+            return real(*args)
+
+        return call
+
+    for moment in range(100):
+        out, left[0] = tmp_path / str(moment), moment
+        with monkeypatch.context() as patch:
+            for name in ("rename", "replace"):
+                patch.setattr(Path, name, mortal(getattr(Path, name)))
+            patch.setattr(os, "fsync", mortal(os.fsync))
+            try:
+                if start(out).code == 0:
+                    break
+            except Killed:
+                pass
+        assert start(out).code == 0
+        assert_identical(out, whole)
+        assert status(out) == ("finished", 10)
+    assert 10 < moment < 99
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        flip_a_bit,
+        Path.unlink,
+        lambda path: path.write_bytes(b""),
+        lambda path: path.with_name("checkpoint.json").write_text("{"),
+        lambda path: path.with_name("checkpoint.json").unlink(),
+        lambda path: path.with_name("more.safetensors").write_bytes(path.read_bytes()),
+    ],
+)
+def test_a_damaged_checkpoint_is_named_kept_and_passed_over(train, run, whole, damage):
+    damage(shard(run, 4))
+    damaged = {path.name: path.read_bytes() for path in (run / "checkpoints" / "step-000004").iterdir()}
+    said = train(run, checkpoint_every=2, keep_last=1).err
+    assert "step-000004" in said
+    assert "from step 2" in said
+    assert_identical(run, whole)
+    kept = run / "checkpoints" / "damaged-1-step-000004"
+    assert {path.name: path.read_bytes() for path in kept.iterdir()} == damaged
+
+
+def test_a_run_with_no_whole_checkpoint_never_starts_from_zero(train, cli, run, tmp_path):
+    for step in (2, 4):
+        flip_a_bit(shard(run, step))
+    before = snapshot(run)
+    assert "no whole checkpoint" in train(run).err
+    assert "checksums" in cli("cooldown", run, "--from-step", 4, "--to-steps", 9, "--out", tmp_path / "b").err
+    assert snapshot(run) == before
+    assert not (tmp_path / "b").exists()
+    (run / "checkpoints").rename(tmp_path / "moved")
+    result = train(run)
+    assert (result.code, "holds no checkpoint" in result.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "said"),
+    [
+        ("metrics.jsonl", '"step": 2,', '"step": 2;', "line 2"),
+        ("run.json", '"lr": 0.01', '"lr": 0.02', "checksum"),
+        ("run.json", '"format_version": 1', '"format_version": 2', "format version 2"),
+        ("status.json", "{", "", "Delete it"),
+        (
+            "checkpoints/step-000004/checkpoint.json",
+            '"format_version": 1',
+            '"format_version": 7',
+            "version 7",
+        ),
+    ],
+)
+def test_a_damaged_or_newer_record_is_refused_by_name_and_left_as_it_is(train, run, file, old, new, said):
+    (run / file).write_text((run / file).read_text().replace(old, new, 1))
+    before = snapshot(run)
+    result = train(run)
+    assert (result.code, file in result.err, said in result.err) == (2, True, True)
+    assert snapshot(run) == before
+
+
+def test_a_log_line_cut_off_by_a_crash_is_dropped(train, run, whole):
+    with (run / "metrics.jsonl").open("a") as log:
+        log.write('{"step": 5, "lr": 0.0')
+    train(run)
+    assert_identical(run, whole)
+
+
+def test_a_strangers_checkpoint_runs_no_code(train, run, tmp_path):
+    import pickle
+
+    class Trap:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "sprung",)
+
+    for name in (".metadata", "__0_0.distcp", "model.pt"):
+        shard(run, 4).with_name(name).write_bytes(pickle.dumps(Trap()))
+    assert "from step 4" in train(run).err
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_the_checkpoint_of_another_model_is_refused(train, run, tmp_path):
+    train(tmp_path / "wide", width=32, stop_at=5)
+    (tmp_path / "wide" / "checkpoints" / "step-000005").rename(run / "checkpoints" / "step-000005")
+    assert "does not fit this run" in train(run).err
+
+
+def test_a_write_that_fails_names_the_folder_and_the_size_and_harms_nothing(train, store, run, whole):
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+
+    command = [*LRPLAN, *train_words(store, run, checkpoint_every=1, keep_last=1)]
+    done = subprocess.run(command, preexec_fn=small_disk, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert all(words in done.stderr for words in (str(run), "0.4 MB", "of step 4, is whole"))
+    assert "Traceback" not in done.stderr
+    assert sorted(path.name for path in (run / "checkpoints").iterdir()) == ["step-000002", "step-000004"]
+    train(run)
+    assert_identical(run, whole)
+
+
+def test_a_full_disk_under_the_log_gives_the_same_message(train, run, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("lrplan.train.logbook.append_row", full)
+    result = train(run)
+    assert (result.code, "No space left" in result.err, "0.4 MB" in result.err) == (1, True, True)
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGINT", "SIGUSR1"])
+def test_a_signal_lets_the_update_finish_and_be_saved(train, whole, tmp_path, monkeypatch, name):
+    with monkeypatch.context() as patch:
+        before_update(patch, 3, lambda _: signal.raise_signal(getattr(signal, name)))
+        assert train(tmp_path / "a").code == 0
+    assert (status(tmp_path / "a"), saved_steps(tmp_path / "a")) == (("interrupted", 3), [3])
+    train(tmp_path / "a")
+    assert_identical(tmp_path / "a", whole)
+
+
+def test_max_time_stops_as_a_signal_does(train, tmp_path):
+    assert train(tmp_path, max_time="1e-6").code == 0
+    assert (status(tmp_path), saved_steps(tmp_path)) == (("interrupted", 1), [1])
+
+
+def test_a_nan_is_never_applied_even_on_a_step_that_logs_nothing(train, tmp_path, monkeypatch):
+    seen = {}
+
+    def poison(learner):
+        if not seen:
+            seen.update(learner=learner, before={n: t.clone() for n, t in learner.tensors().items()})
+            hook = learner.model.norm.weight.register_hook(lambda grad: hook.remove() or grad * torch.nan)
+
+    before_update(monkeypatch, 7, poison)
+    result = train(tmp_path, log_every=5, checkpoint_every=3, keep_last=2)
+    assert (result.code, "step 7" in result.err) == (1, True)
+    torch.testing.assert_close(seen["learner"].tensors(), seen["before"], atol=0, rtol=0)
+    assert (status(tmp_path), saved_steps(tmp_path), column(tmp_path, "step")) == (("failed", 6), [3, 6], [5])
+
+
+def test_pruning_goes_by_step_and_not_by_name_or_file_time(tmp_path):
+    checkpoints = Checkpoints(tmp_path)
+    for age, step in enumerate([9800, 9900, 10_000, 1_000_000]):
+        checkpoints.path(step).mkdir()
+        os.utime(checkpoints.path(step), (1e9 - age, 1e9 - age))
+    checkpoints.prune(3, is_kept=lambda step: False)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["step-009900", "step-010000", "step-1000000"]
+
+
+def test_a_run_folder_saved_with_other_line_endings_still_resumes(train, run):
+    record = json.loads((run / "run.json").read_text())
+    (run / "run.json").write_text("\ufeff" + json.dumps(record, indent=4), newline="\r\n")
+    (run / "metrics.jsonl").write_text((run / "metrics.jsonl").read_text(), newline="\r\n")
+    assert train(run).code == 0

@@ -1,0 +1,164 @@
+"""Under the real torchrun, on loopback."""
+
+import json
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from training import (
+    DRIVER,
+    FACTORS,
+    assert_identical,
+    column,
+    drive,
+    history,
+    rows,
+    saved_steps,
+    status,
+    tensors,
+    torchrun,
+    torchrun_words,
+    train_words,
+)
+
+
+def seen(folder, rank):
+    return json.loads((folder / f"seen-{rank}.json").read_text())
+
+
+def wait_until(condition, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize("processes", [2, 3])
+def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(store, tmp_path, processes):
+    commands = []
+    for layout in ("ddp", "fsdp"):
+        shared = {"parallel": layout, "micro_batch_size": 2, "batch_size": 12}
+        commands.append(train_words(store, tmp_path / f"{layout}-whole", **shared))
+        for step in range(1, 11):
+            commands.append(
+                train_words(store, tmp_path / layout, stop_at=step, eval_every=1 + step % 3, **shared)
+            )
+    drive(processes, tmp_path, commands)
+    for layout in ("ddp", "fsdp"):
+        assert column(tmp_path / layout, "lr") == pytest.approx([1e-2 * factor for factor in FACTORS])
+        assert_identical(tmp_path / layout, tmp_path / f"{layout}-whole")
+    np.testing.assert_allclose(history(tmp_path / "fsdp"), history(tmp_path / "ddp"), rtol=1e-4)
+
+
+def test_the_split_of_a_batch_and_the_layout_of_a_checkpoint_do_not_matter(train, store, tmp_path):
+    def words(name, **flags):
+        return train_words(store, tmp_path / name, batch_size=8, **flags)
+
+    train(tmp_path / "8x1", batch_size=8)
+    train(tmp_path / "2x4", batch_size=8, micro_batch_size=2)
+    train(tmp_path / "moved", batch_size=8, stop_at=2)
+    moves = [words("moved", parallel=p, stop_at=n) for p, n in (("fsdp", 4), ("ddp", 6), ("fsdp", 8))]
+    sharded = words("fsdp", parallel="fsdp", micro_batch_size=3, activation_checkpointing=True)
+    drive(2, tmp_path, [words("2x2x2", micro_batch_size=2), sharded, *moves])
+    train(tmp_path / "moved", batch_size=8)
+
+    for name in ("2x4", "2x2x2", "fsdp", "moved"):
+        run, reference = tmp_path / name, tmp_path / "8x1"
+        assert column(run, "lr") == column(reference, "lr")
+        np.testing.assert_allclose(history(run)[0], history(reference)[0], atol=1e-5, rtol=0)
+        np.testing.assert_allclose(history(run), history(reference), rtol=1e-4)
+        torch.testing.assert_close(tensors(run), tensors(reference), atol=1e-4, rtol=0)
+        for key in ("val_loss", "full_val_loss"):
+            assert rows(run)[-1][key] == pytest.approx(rows(reference)[-1][key], abs=1e-5)
+    first, second = seen(tmp_path, 0)[0], seen(tmp_path, 1)[0]
+    assert first["reduced"] == [False, True] * 10  # only the last micro-batch of an update
+    assert (
+        len({tuple(row) for rank in (first, second) for batch in rank["batches"].values() for row in batch})
+        > 75
+    )
+
+
+def test_a_signal_or_a_nan_on_one_rank_stops_all_at_the_same_update(store, tmp_path):
+    names = ["SIGTERM", "SIGINT", "SIGUSR1"]
+    commands = [(train_words(store, tmp_path / name), {"update": 3, "kind": name}) for name in names]
+    nan = train_words(store, tmp_path / "nan", checkpoint_every=3, log_every=5, parallel="fsdp")
+    done = drive(2, tmp_path, [*commands, (nan, {"update": 7, "kind": "nan"})])
+    for name in names:
+        assert (status(tmp_path / name), saved_steps(tmp_path / name)) == (("interrupted", 3), [3])
+    assert (status(tmp_path / "nan"), saved_steps(tmp_path / "nan")) == (("failed", 6), [3, 6])
+    assert done.stderr.count("The gradient at step 7") == 1
+    for rank in (0, 1):
+        assert [result["code"] for result in seen(tmp_path, rank)] == [0, 0, 0, 1]
+
+
+@pytest.mark.parametrize(("flags", "said"), [({"batch_size": 7}, "7 sequences"), ({"colour": 1}, "--colour")])
+def test_a_mistake_is_printed_once(store, tmp_path, flags, said):
+    done = torchrun(2, "-m", "lrplan.cli", *train_words(store, tmp_path / "a", **flags))
+    assert done.stderr.count("lrplan: error") == 1
+    assert said in done.stderr
+    assert "exitcode  : 2" in done.stderr
+    assert not (tmp_path / "a").exists()
+
+
+@pytest.mark.parametrize("name", ["SIGUSR1", "SIGKILL"])
+def test_a_signal_to_torchrun_ends_in_a_checkpoint_and_a_second_job_is_refused_until_then(
+    train, store, tmp_path, name
+):
+    flags = {"steps": 100_000, "allow_repeat": True, "checkpoint_every": 100_000}
+    launcher = torchrun_words(
+        2, "--signals-to-handle=SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1", "-m", "lrplan.cli"
+    )
+    log = tmp_path / "metrics.jsonl"
+    with subprocess.Popen([*launcher, *train_words(store, tmp_path, **flags)], stderr=subprocess.PIPE) as job:
+        try:
+            wait_until(lambda: log.exists() and log.stat().st_size)
+            second = train(tmp_path, **flags)
+        finally:
+            job.send_signal(getattr(signal, name))
+            job.communicate(timeout=120)  # until the workers have closed the pipe too
+    assert (second.code, "Another job" in second.err) == (2, True)
+    step = rows(tmp_path)[-1]["step"]
+    assert (status(tmp_path), saved_steps(tmp_path)) == (("interrupted", step), [step])
+    assert train(tmp_path, stop_at=step + 1, **flags).code == 0
+
+
+def test_two_nodes_go_on_after_a_worker_dies_as_if_it_had_not(store, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    script = tmp_path / "commands.json"
+    broken = train_words(store, tmp_path / "broken", checkpoint_every=2)
+    script.write_text(
+        json.dumps(
+            [(broken, {"update": 6, "kind": "SIGKILL"}), (train_words(store, tmp_path / "whole"), None)]
+        )
+    )
+    agent = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nnodes=2",
+        "--nproc-per-node=1",
+        "--max-restarts=3",
+    ]
+    agent += [
+        "--rdzv-backend=c10d",
+        f"--rdzv-endpoint=127.0.0.1:{port}",
+        "--local-addr=127.0.0.1",
+        DRIVER,
+        script,
+    ]
+    with (tmp_path / "log").open("w") as log:
+        agents = [subprocess.Popen(agent, stderr=log) for _ in range(2)]
+    try:
+        assert [agent.wait(timeout=300) for agent in agents] == [0, 0], (tmp_path / "log").read_text()
+    finally:
+        for running in agents:
+            running.terminate()
+    assert "Resuming" in (tmp_path / "log").read_text()
+    assert_identical(tmp_path / "broken", tmp_path / "whole")

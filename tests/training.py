@@ -1,0 +1,115 @@
+"""What the tests of training share."""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+RECIPE = {
+    "preset": "tiny",
+    "layers": 2,
+    "width": 16,
+    "heads": 2,
+    "seq_len": 16,
+    "batch_size": 6,
+    "eval_sequences": 7,
+    "log_every": 1,
+    "lr": 1e-2,
+    "steps": 10,
+    "warmup": 2,
+    "cooldown": 0.4,
+}
+FACTORS = [0.01, 0.505, 1, 1, 1, 1, 1, 0.75, 0.5, 0.25]
+LRPLAN = [sys.executable, "-m", "lrplan.cli"]
+DRIVER = Path(__file__).with_name("driver.py")
+
+
+def write_corpus(folder, module=argparse):
+    paragraphs = Path(module.__file__).read_text().split("\n\n")
+    path = folder / f"{module.__name__}.jsonl"
+    path.write_text("".join(json.dumps({"text": text}) + "\n" for text in paragraphs))
+    return path
+
+
+def as_words(**flags):
+    pairs = [("--" + key.replace("_", "-"), value) for key, value in flags.items() if value is not None]
+    return [str(word) for name, value in pairs for word in ([name] if value is True else [name, value])]
+
+
+def train_words(store, out, **flags):
+    return ["train", *as_words(**{"data": store, "out": out} | RECIPE | flags)]
+
+
+def torchrun_words(processes, *options):
+    loopback = ["--standalone", "--local-addr", "127.0.0.1"]
+    return [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        *loopback,
+        f"--nproc-per-node={processes}",
+        *options,
+    ]
+
+
+def torchrun(processes, *words):
+    command = [*torchrun_words(processes), *map(str, words)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=600)
+
+
+def drive(processes, folder, commands):
+    """Run many commands, each `(words, fault)` or just words, in one launch of the real torchrun."""
+    script = folder / "commands.json"
+    script.write_text(json.dumps([c if isinstance(c, tuple) else (c, None) for c in commands], default=str))
+    done = torchrun(processes, DRIVER, script)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def rows(run):
+    return [json.loads(line) for line in (run / "metrics.jsonl").read_text().splitlines()]
+
+
+def column(run, *keys):
+    return [row[keys[0]] if len(keys) == 1 else [row[key] for key in keys] for row in rows(run)]
+
+
+def history(run):
+    """All of the log that does not depend on the clock, or on when the run evaluated."""
+    return column(run, "step", "lr", "train_loss", "grad_norm", "tokens")
+
+
+def status(run):
+    return tuple(json.loads((run / "status.json").read_text()).values())
+
+
+def saved_steps(run):
+    return sorted(int(path.name[5:]) for path in (run / "checkpoints").glob("step-*"))
+
+
+def tensors(run, step=None):
+    """A checkpoint's tensors, read with safetensors alone. Shards are joined in the order of the ranks."""
+    import torch
+    from safetensors.torch import load_file
+
+    found = {}
+    folder = run / "checkpoints" / f"step-{step or saved_steps(run)[-1]:06d}"
+    for file in sorted(folder.glob("*.safetensors")):
+        for name, tensor in load_file(file).items():
+            found.setdefault(name, []).append(tensor)
+    assert found
+    return {name: torch.cat(parts) for name, parts in found.items()}
+
+
+def assert_identical(run, other):
+    import torch
+
+    assert history(run) == history(other)
+    torch.testing.assert_close(tensors(run), tensors(other), atol=0, rtol=0)
+
+
+def snapshot(folder):
+    return {
+        path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()
+    }
