@@ -31,6 +31,10 @@ def fill(x: NDArray[np.int64], y: Floats) -> Filled:
         rates[::-1][first + x[-1] :][: len(values)] = values
     _sharpen_peak(x, y, rates)
     rates[x - x[0]] = y
+    if rounded := _rounded_cooldown(x, y):
+        end, first, values = rounded
+        rates[first - x[0] :][: len(values)] = values
+        ends = [step for step in ends if step < first] + [end]
     return Filled(rates, ends)
 
 
@@ -131,6 +135,39 @@ def _decay(x0: int, level: float, x: NDArray[np.int64], y: Floats, floor: float)
     rates = shape.restore(np.interp(np.arange(x0, x[-1]), np.append(end, x), np.append(0, u)))
     rates[: end - x0 + 1] = level
     return end, rates
+
+
+def _rounded_cooldown(x: NDArray[np.int64], y: Floats) -> tuple[int, int, Floats] | None:
+    """Like one of `_plateau_exits`, for a last decay whose rates were printed with 3 or 4 digits.
+
+    Rounding hides the first steps of a decay, so its start is found by a line through the whole of it.
+    """
+    rises = np.flatnonzero(np.diff(y) > 0)
+    top = rises[-1] + 1 if len(rises) else 0
+    x, y = x[top:], y[top:]
+    levels, counts = np.unique(y, return_counts=True)
+    level = levels[counts.argmax()]
+    if counts.max() < 3 or np.count_nonzero(levels < level) < 12:
+        return None
+    x, y = x[y <= level], y[y <= level]
+    last = counts.max() - 1  # of the plateau's samples
+    decade = 10 ** np.floor(np.log10(y[last + 1]))
+    head = y[last:][y[last:] >= decade]
+    units = (decade / 100, decade / 1000)
+    unit = next((unit for unit in units if np.allclose(head / unit, (head / unit).round(), rtol=1e-12)), None)
+    middle = abs((y - y[-1]) / (level - y[-1]) - 0.5) < 0.4
+    if unit is None or middle.sum() < 8:
+        return None
+    for shape in _shapes(level, y[-1]):
+        u = shape.straighten(y[middle])
+        (run, start), spread = np.polyfit(u, x[middle], 1, cov=True)
+        error = abs(shape.restore((x[middle] - start).clip(0) / run) - y[middle]).max()
+        if error <= unit and x[0] < start < x[last + 1] - 1:
+            doubt = 0.5 + 3 * np.sqrt(spread[1, 1])
+            end = min(roundest(int(np.ceil(start - doubt)), int(start + doubt)), int(x[last + 1]) - 1)
+            steps = np.arange(max(min(end, x[last]), x[0]), x[last + 1])
+            return end, steps[0], shape.restore((steps - end).clip(0) / run).clip(y[last + 1], level)
+    return None
 
 
 def _sharpen_peak(x: NDArray[np.int64], y: Floats, rates: Floats) -> None:

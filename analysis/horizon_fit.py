@@ -62,7 +62,7 @@ def _on_one_grid(family: list[Sweep]) -> list[Sweep]:
 
 
 def _noise(fits: list[RateFit]) -> tuple[float, int]:
-    """The standard error of a final loss and its degrees of freedom: from repeated runs, else from the misfit."""
+    """The standard error of a final loss, with its degrees of freedom: from repeats, else the misfit."""
     squares, freedom = 0.0, 0
     for fit in fits:
         for lr in set(fit.lrs):

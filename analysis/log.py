@@ -1,6 +1,7 @@
 """A log as every format is read into: named columns of numbers, with gaps."""
 
 import re
+import unicodedata
 from array import array
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -107,7 +108,7 @@ def _odd_number(cell: Any) -> float | None:
     """A number that `float` does not take: 3,5 or −2 or tensor(3.5), or the [rate] of a scheduler."""
     if isinstance(cell, list):
         return _odd_number(cell[0]) if cell else None
-    text = str(cell).strip().replace("−", "-")
+    text = unicodedata.normalize("NFKC", str(cell)).strip().replace("−", "-")
     wrapped = re.fullmatch(r"(?:\[|tensor\(|np\.float\d+\()([^,)\]]+).*[)\]]", text)
     try:
         return float(wrapped[1] if wrapped else text.lstrip("'").replace(",", "."))

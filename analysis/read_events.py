@@ -28,7 +28,7 @@ _MESSAGES = {
         "doubles": (6, "double*"),
     },
 }
-_DTYPES = {1: np.dtype("<f4"), 2: np.dtype("<f8")}
+_DTYPES: dict[int, np.dtype[Any]] = {1: np.dtype("<f4"), 2: np.dtype("<f8")}
 
 
 def is_event_file(path: Path) -> bool:

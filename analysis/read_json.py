@@ -23,6 +23,13 @@ def is_json_lines(lines: list[str]) -> bool:
     return len(filled) > 1 and 2 * rows >= len(filled[:50]) and filled[0].strip() != "["
 
 
+def is_json(lines: list[str]) -> bool:
+    """Whether a file begins as one document, and not as a job that prints its config on one line first."""
+    filled = [line for line in lines if line.strip()]
+    opens = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "".join(line[:200] for line in filled[:2]))
+    return bool(opens) and (len(filled) == 1 or _parse(filled[0]) is None)
+
+
 def read_json_lines(path: Path, choice: Choice) -> list[Log]:
     broken: list[int] = []
     last = 0

@@ -1,6 +1,7 @@
 """A job's printed output: the lines that name a step, a loss or a rate, among all the others."""
 
 import re
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
@@ -8,7 +9,7 @@ from pathlib import Path
 
 from lrplan.analysis.columns import STEP_SECONDS, Choice, is_validation
 from lrplan.analysis.log import Log, NotALogError
-from lrplan.analysis.read_text import CUT_OFF, open_text
+from lrplan.analysis.read_text import CUT_OFF, is_cut, open_text
 
 _NUMBER = r"([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan\b|inf(?:inity)?\b))"
 _IS = r"""['"]?\s*[:=]?\s*['"\[]?(?:tensor\()?"""  # what stands between a name and its value
@@ -54,20 +55,25 @@ def read_printed(path: Path, choice: Choice) -> list[Log]:
 
 
 def _rows(path: Path, log: Log) -> Iterator[tuple[int, str, dict[str, float]]]:
-    lengths: dict[tuple[str, ...], int] = {}  # of the last line of each kind
+    recent: dict[tuple[str, ...], deque[str]] = defaultdict(lambda: deque(maxlen=50))  # of each kind of line
     with open_text(path) as file:
         for number, raw in enumerate(file, 1):
             line = _COLOUR.sub("", raw[:4000]).casefold().strip("\0")
             row = _parse(line)
             if not row:
                 continue
-            kind, length = tuple(row), len(line.rstrip())
-            ends_in_number = re.search(r"[\d.e+-]$", line) if not raw.endswith("\n") else None
-            if ends_in_number and length < lengths.get(kind, length + 1):
+            above = recent[tuple(row)]
+            if not raw.endswith("\n") and (not above or is_cut(_ending(line), list(map(_ending, above)))):
                 log.notes.append(CUT_OFF)
                 return
-            lengths[kind] = length
+            above.append(line)
             yield number, line, row
+
+
+def _ending(line: str) -> str:
+    """The number at the very end of a line, if there is one."""
+    found = re.search(r"\d[\d.e+-]*$", line.rstrip()[-40:])
+    return found[0] if found else ""
 
 
 def _parse(line: str) -> dict[str, float]:

@@ -5,8 +5,7 @@ import json
 from pathlib import Path
 
 from lrplan.analysis.columns import Choice
-from lrplan.analysis.curve import LogError
-from lrplan.analysis.log import Log
+from lrplan.analysis.log import Log, NotALogError
 from lrplan.analysis.read_text import check_size
 from lrplan.records import Run
 
@@ -25,5 +24,5 @@ def read_run(folder: Path, choice: Choice) -> Log:
     for row in run.metrics():
         log.add(row)
     if not log.last_row:
-        raise LogError(f"{folder} has logged no step yet. Let it train, or leave it out.")
+        raise NotALogError(f"{folder} has logged no step yet. Let it train, or leave it out.")
     return log

@@ -4,19 +4,20 @@ import csv
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from lrplan.analysis.columns import Choice, is_known, is_token_count, loss_rank, rate_rank, words
+from lrplan.analysis.columns import Choice, is_token_count, loss_rank, rate_rank, words
 from lrplan.analysis.curve import LogError
 from lrplan.analysis.log import Log, Row, collect
-from lrplan.analysis.read_text import CUT_OFF, open_text
+from lrplan.analysis.read_text import CUT_OFF, is_cut, open_text
 
 HEADER_LINES = 200  # how far down a header is looked for
 _DELIMITERS = ";\t,| "
 _NUMBER = re.compile(r"['\[]?[-+−]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)(e[-+−]?\d+)?\]?|nan|-?inf", re.I)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,.' \u00a0\u202f’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]0+)?")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)|```")  # but not a spreadsheet's #N/A
 _DECIMAL_COMMA = re.compile(r"\b0,\d|\d,(\d{1,2}|\d{4,})(\b|e)", re.I)
 
 
@@ -28,21 +29,24 @@ class Header(NamedTuple):
 
 
 def find_header(lines: list[str], choice: Choice) -> Header | None:
-    """The first line that names a column we know, and has numbers under it."""
+    """Of the lines that have numbers under names we know, the one with the most such names."""
     filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip(_DELIMITERS + '\n"-:')]
+    found: list[tuple[int, Header]] = []
     for position, (number, line) in enumerate(filled):
-        below = [text for _, text in filled[position + 1 :] if not text.startswith("#")][:50]
         for delimiter in _DELIMITERS:
             names = [" ".join(name.split()) for name in _cells(line.lstrip("#\ufeff"), delimiter)]
-            if len(names) < 2 or any(_NUMBER.fullmatch(name) for name in names):
+            if len(names) < 2 or any(map(_NUMBER.fullmatch, names)):
                 continue
-            if not any(choice.wants(name.rpartition(" - ")[2]) for name in names):
-                continue
-            rows = [_cells(text, delimiter) for text in below]
-            if _holds_numbers(rows[0], len(names), delimiter) if rows else sum(map(is_known, names)) > 1:
-                decimal_comma = any(_DECIMAL_COMMA.search(cell) for row in rows for cell in row)
-                return Header(number, delimiter, names, decimal_comma or delimiter == ";")
-    return None
+            known = [i for i, name in enumerate(names) if choice.wants(name.rpartition(" - ")[2])]
+            below = (_cells(text, delimiter) for _, text in filled[position + 1 :] if text[0] != "#")
+            rows = list(islice(below, 1)) if known else []
+            if rows and _is_data(rows[0], known, len(names), delimiter):
+                cells = chain(*rows, *islice(below, 50))
+                decimal_comma = delimiter == ";" or any(map(_DECIMAL_COMMA.search, cells))
+                found.append((len(known), Header(number, delimiter, names, decimal_comma)))
+            elif len(filled) == 1 and len(known) > 1 and not re.search(r"[ :=]\d", line):
+                return Header(number, delimiter, names, decimal_comma=False)  # a table with no rows yet
+    return max(found, key=lambda pair: pair[0])[1] if found else None
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -58,11 +62,11 @@ def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _holds_numbers(cells: list[str], width: int, delimiter: str) -> bool:
-    numbers = sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in cells)
+def _is_data(cells: list[str], known: list[int], width: int, delimiter: str) -> bool:
+    numbers = {i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell.strip())}
     if delimiter == " ":  # any sentence splits at spaces, so ask for more
-        return numbers == len(cells) == width
-    return numbers > 0 and len(cells) > 1
+        return len(numbers) == len(cells) == width
+    return len(cells) > 1 and not numbers.isdisjoint([0, *known])
 
 
 def read_table(path: Path, header: Header, choice: Choice) -> list[Log]:
@@ -75,8 +79,9 @@ def read_table(path: Path, header: Header, choice: Choice) -> list[Log]:
         tag = download[2] if download else path.stem
         if loss_rank(tag) is not None or rate_rank(tag) is not None:
             names = [names[0], "step", tag]
-    chart = any(name.upper().endswith("__MIN") for name in names) or all(" - " in name for name in names[1:])
-    rows = _chart_rows(table, names, choice) if chart else _plain_rows(table, names, choice)
+    of_runs = [name for name in names if " - " in name]
+    chart = len(of_runs) == len(names) - 1 or any(name.upper().endswith("__MIN") for name in of_runs)
+    rows = _chart_rows(table, names) if chart else _plain_rows(table, names, choice)
     logs = collect(rows, str(path), name, choice)
     for log in logs:
         log.ignored.update(() if chart else set(names) - set(log.columns) - {""})
@@ -102,7 +107,7 @@ class _Table:
         recent: deque[list[str]] = deque(maxlen=50)
         try:
             for cells in _reader(self._lines(), self.header.delimiter):
-                if not "".join(cells).strip(" \t-:") or cells[0].startswith("#"):
+                if not "".join(cells).strip(" \t-:") or _COMMENT.match(cells[0]):
                     continue
                 if cells[1:] == names[1:]:  # the header again, as after `cat a.csv b.csv`
                     continue
@@ -142,10 +147,10 @@ def _looks_cut(cells: list[str], recent: deque[list[str]]) -> bool:
     """Whether a last line with no line end is shorter than those before it give reason to expect."""
     if not recent:
         return False
-    if len(cells) < min(map(len, recent)) or re.search(r"\d(\.|[eE][-+]?0?)$", cells[-1]):
+    if len(cells) < min(map(len, recent)):
         return True
     above = [row[len(cells) - 1].strip() for row in recent if len(row) >= len(cells)]
-    return 0 < len(cells[-1].strip()) < min((len(cell) for cell in above if cell), default=0)
+    return is_cut(cells[-1].strip(), [cell for cell in above if cell]) if cells[-1] else all(above)
 
 
 def _plain_rows(table: _Table, names: list[str], choice: Choice) -> Iterator[tuple[int, Row]]:
@@ -158,15 +163,18 @@ def _plain_rows(table: _Table, names: list[str], choice: Choice) -> Iterator[tup
         yield line, dict(zip(names, cells, strict=True))
 
 
-def _chart_rows(table: _Table, names: list[str], choice: Choice) -> Iterator[tuple[int, Row]]:
+def _chart_rows(table: _Table, names: list[str]) -> Iterator[tuple[int, Row]]:
     """A wandb chart has its x axis first, then `RUN - METRIC` with the edges of its band, for each run."""
     runs: dict[str, dict[str, int]] = {}
-    for i, name in enumerate(names[1:], 1):
+    shared = {}
+    for i, name in enumerate(names):
         run, _, metric = name.rpartition(" - ")
-        if metric and metric.casefold() != "_step" and not metric.upper().endswith(("__MIN", "__MAX")):
+        if not run:
+            shared[name] = i
+        elif metric.casefold() != "_step" and not metric.upper().endswith(("__MIN", "__MAX")):
             runs.setdefault(run, {})[metric] = i
     for line, cells in table:
         for run, metrics in runs.items():
             row = {metric: cells[i] for metric, i in metrics.items() if cells[i]}
             if row:
-                yield line, {"run": run, names[0]: cells[0], **row}
+                yield line, {name: cells[i] for name, i in shared.items()} | row | {"run": run}

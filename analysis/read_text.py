@@ -1,6 +1,7 @@
 """Open a text file in whatever encoding it was saved."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import TextIO
 
@@ -34,6 +35,18 @@ def check_size(path: Path, limit: int = MAX_BYTES, kind: str = "a log") -> None:
             f"{path} has {size / 2**20:,.0f} MiB, and the limit for {kind} is {limit // 2**20:,} MiB. "
             "Export only the step, the loss and the rate, or only every tenth row."
         )
+
+
+def is_cut(last: str, earlier: list[str]) -> bool:
+    """Whether the number that ends a file with no line end has lost its tail, judged by those above it."""
+    if re.search(r"\d(\.|[eE][-+]?0?)$", last) or len(last) < min(map(len, earlier), default=0):
+        return True
+    try:  # 1.5e-06 without its exponent is long enough, but far too large
+        return (
+            float(last.replace(",", ".")) > 100 * max(float(text.replace(",", ".")) for text in earlier) > 0
+        )
+    except ValueError:
+        return False
 
 
 def open_text(path: Path) -> TextIO:

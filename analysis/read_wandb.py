@@ -8,7 +8,7 @@ from lrplan.analysis.curve import LogError
 from lrplan.analysis.log import Log
 from lrplan.analysis.read_json import describe_wandb_run, flatten
 
-PAGE_ROWS = 10_000
+PAGE_ROWS = 1000
 _NAMED = re.compile(r"(?:wandb:/*|https://wandb\.ai/)([^/]+)/([^/]+)/(?:runs/)?([^/?#]+)(?:[/?#].*)?")
 _BARE = re.compile(r"([\w-]+)/([\w.-]+)/(?:runs/)?([\w-]+)")
 

@@ -9,7 +9,7 @@ from lrplan.analysis.columns import Choice, listing
 from lrplan.analysis.curve import LogError
 from lrplan.analysis.log import Log, NotALogError
 from lrplan.analysis.read_events import SPLIT_FOLDERS, is_event_file, read_events
-from lrplan.analysis.read_json import is_json_lines, read_json, read_json_lines
+from lrplan.analysis.read_json import is_json, is_json_lines, read_json, read_json_lines
 from lrplan.analysis.read_printed import read_printed
 from lrplan.analysis.read_run import read_run
 from lrplan.analysis.read_table import HEADER_LINES, find_header, read_table
@@ -31,10 +31,10 @@ def find_logs(source: Source, choice: Choice) -> list[Log]:
         skipped: list[str] = []
         logs = _read_folder(path, choice, skipped, seen=set())
         if not logs:
-            files = f" No losses are in {listing(skipped, most=5)}." if skipped else ""
+            files = f" No loss curve is in {listing(skipped, most=5)}." if skipped else ""
             raise LogError(f"{path} holds no training log.{files} Give a run folder, or a log's own path.")
         if skipped:
-            logs[0].notes.append(f"Passed over files with no losses: {listing(skipped, most=5)}.")
+            logs[0].notes.append(f"Passed over files that hold no loss curve: {listing(skipped, most=5)}.")
         return logs
     if path.exists():
         raise LogError(f"{path} is a pipe or a device. Save the log to a file, and give that.")
@@ -52,21 +52,20 @@ def _read_file(path: Path, choice: Choice) -> list[Log]:
         return [read_events([path], path, choice)]
     with open_text(path) as file:
         lines = list(islice(iter(lambda: file.readline(2**22), ""), HEADER_LINES))
-    start = "".join(line[:200] for line in lines).lstrip()
-    if not start:
+    if not any(map(str.strip, lines)):
         raise NotALogError(f"{path} is empty. Give a log with steps and losses.")
     if is_json_lines(lines):
         return read_json_lines(path, choice)
-    if re.match(r'\{\s*["}]|\[\s*[\[{\]]', start):
+    if is_json(lines):
         return read_json(path, choice)
     header = find_header(lines, choice)
     return read_table(path, header, choice) if header else read_printed(path, choice)
 
 
 def _is_run(folder: Path) -> bool:
-    return (folder / "run.json").is_file() and any(
-        (folder / name).exists() for name in ("status.json", "checkpoints", "metrics.jsonl")
-    )
+    """Other tools write a run.json too."""
+    file = folder / "run.json"
+    return file.is_file() and ((folder / "status.json").exists() or b'"format_version"' in file.read_bytes())
 
 
 def _read_folder(folder: Path, choice: Choice, skipped: list[str], seen: set[Path]) -> list[Log]:
@@ -83,16 +82,21 @@ def _read_folder(folder: Path, choice: Choice, skipped: list[str], seen: set[Pat
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
             continue
-        if path.is_dir():
-            logs += _read_folder(path, choice, skipped, seen)
-        elif path.is_file() and path.suffix.lower() in SUFFIXES:
-            try:
-                found = [log for log in _read_file(path, choice) if has_losses(log) or has_rates(log)]
-            except NotALogError:
-                found = []
-            logs += found
-            skipped += [] if found else [path.name]
+        try:
+            if path.is_dir():
+                logs += _read_folder(path, choice, skipped, seen)
+            elif path.is_file() and path.suffix.lower() in SUFFIXES:
+                found = [log for log in _read_file(path, choice) if _is_curve(log)]
+                logs += found
+                skipped += [] if found else [path.name]
+        except NotALogError:
+            skipped.append(path.name)
     return logs
+
+
+def _is_curve(log: Log) -> bool:
+    """A config or a summary may name a loss or a rate too, but in a single row."""
+    return log.last_row > 1 and (has_losses(log) or has_rates(log))
 
 
 def _trainer_state(folder: Path) -> Path | None:

@@ -55,6 +55,8 @@ def fit_lr(
         )
         out.print()
     out.print("By the bound: the best rate of the reference, transferred to this schedule.")
+    if any(member.fit.edge for member in sweep.schedules):
+        out.print("* At the edge of the grid.")
     if sweep.horizons:
         out.print("\nThe best rate falls as steps^-exponent. The bound says 0.5.", style="bold")
         out.print(_horizon_table(sweep.horizons))
@@ -79,7 +81,7 @@ def _schedule_table(members: "list[ScheduleFit]") -> "Table":
         table.add_row(
             str(member.kind).removeprefix("a "),
             str(len(fit.lrs)),
-            ("edge: " if fit.edge else "") + (_rate(fit.best_lr) if fit.best_lr else beyond),
+            ("*" if fit.edge else "") + (_rate(fit.best_lr) if fit.best_lr else beyond),
             f"{_rate(fit.low)} to {_rate(fit.high)}" if fit.best_lr else "",
             f"{fit.best_loss:.4f}" if fit.best_loss else "",
             "reference" if member.is_reference else _rate(member.predicted_lr),

@@ -27,7 +27,7 @@ class ColumnFlags:
     Parameters
     ----------
     loss_column
-        The loss. Default: a validation loss, else the training loss. "RUN - COLUMN" picks one of several runs.
+        The loss. Default: a validation loss, else the training loss. "RUN - COLUMN" picks one run.
     lr_column
         The learning rate, or a second file that holds it.
     step_column

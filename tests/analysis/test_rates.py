@@ -1,0 +1,134 @@
+"""Rates rebuilt from sparse samples, against the schedules that they were sampled from."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lrplan.analysis import LogError, read_curve
+from lrplan.analysis.corners import fill
+from lrplan.scheduler import Schedule, constant, cosine, extend, inv_sqrt, linear, wsd
+
+
+@pytest.fixture
+def sampled(tmp_path):
+    def read(lrs, every, first=None, offset=1, digits=17, **options):
+        steps = range(every if first is None else first, len(lrs) + offset, every)
+        rows = [f"{n},{lrs[n - offset]:.{digits}g},{3 + 1 / (n + 1)}\n" for n in steps]
+        (tmp_path / "log.csv").write_text("step,lr,loss\n" + "".join(rows))
+        return read_curve(tmp_path / "log.csv", **options)
+
+    return read
+
+
+def as_schedule(curve):
+    return Schedule.from_factors(curve.lrs / curve.peak_lr)
+
+
+@pytest.mark.parametrize("shape", ["linear", "1-sqrt", "cosine", "exponential"])
+@pytest.mark.parametrize("offset", [0, 1])
+@pytest.mark.parametrize("every", [1, 50, 128])
+def test_a_cooldown_begins_at_its_own_step_whatever_its_shape(sampled, shape, offset, every):
+    true = 1e-3 * wsd(10_000, warmup=300, cooldown=0.2, shape=shape, final=0.1).factors()
+    curve = sampled(true, every, offset=offset)
+    assert as_schedule(curve).branch_step == 8000
+    assert as_schedule(curve).warmup == 300
+    np.testing.assert_allclose(curve.lrs, true[: len(curve.lrs)], atol=5e-7)
+
+
+def test_corners_that_are_not_round_numbers_are_found_between_the_samples(sampled):
+    true = 3e-4 * wsd(9_000, warmup=437, cooldown_steps=1777).factors()
+    np.testing.assert_allclose(sampled(true, 100).lrs, true, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [cosine(8000, warmup=363, final=0.1), linear(8000, warmup=363), inv_sqrt(8000, warmup=1363)],
+    ids=["cosine", "linear", "inv_sqrt"],
+)
+def test_a_peak_between_two_samples_is_restored(sampled, schedule):
+    curve = sampled(schedule.factors(), 100)
+    assert abs(curve.lrs.argmax() - schedule.warmup) <= 1
+    np.testing.assert_allclose(curve.lrs, schedule.factors(), atol=1e-3)
+
+
+@pytest.mark.parametrize("offset", [0, 1])
+def test_sudden_drops_stay_sudden(sampled, offset):
+    true = 1e-3 * constant(10_000, warmup=200).factors()
+    true[8000:] *= 0.3
+    true[9000:] *= 0.3
+    curve = sampled(true, 50, offset=offset)
+    np.testing.assert_allclose(curve.lrs, true[: len(curve.lrs)], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("method", "ramp"), [("rho", 0), ("rho", 500), ("optimal", 0), ("cooldown", 0)])
+def test_an_extended_run_is_rebuilt_with_all_its_stages(sampled, method, ramp):
+    schedule = extend(wsd(5000, warmup=200), steps=10_000, method=method, ramp=ramp).schedule
+    np.testing.assert_allclose(sampled(schedule.factors(), 50).lrs, schedule.factors(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("every", [1, 10, 50, 128])
+@pytest.mark.parametrize("shape", ["linear", "1-sqrt", "cosine"])
+def test_rates_that_were_rounded_for_printing_still_show_the_corner(sampled, every, shape):
+    true = 6e-4 * wsd(20_000, warmup=700, cooldown=0.2, shape=shape).factors()
+    curve = sampled(true, every, digits=3)
+    assert as_schedule(curve).branch_step == 16_000
+    np.testing.assert_allclose(curve.lrs, true[: len(curve.lrs)], atol=2e-6)
+
+
+def test_a_log_that_begins_after_its_warmup_is_refused_until_the_length_is_given(sampled):
+    true = 3e-4 * wsd(10_000, warmup=1000).factors()
+    with pytest.raises(LogError, match=r"after any warmup.*--warmup"):
+        sampled(true, 100, first=1200)
+    curve = sampled(true, 100, first=1200, warmup=1000)
+    np.testing.assert_allclose(curve.lrs, true, atol=0.01 * 3e-4)
+    assert "linear warmup of 1,000 steps, as given" in " ".join(curve.notes)
+
+
+def test_a_warmup_that_the_log_contradicts_is_refused(sampled):
+    with pytest.raises(LogError, match="warmup of 5,000 steps does not fit"):
+        sampled(wsd(10_000, warmup=1000).factors(), 100, first=1200, warmup=5000)
+
+
+def test_one_row_inside_the_warmup_is_used_and_the_assumption_is_stated(sampled):
+    true = cosine(8000, warmup=363).factors()
+    assumed, told = sampled(true, 200), sampled(true, 200, warmup=363)
+    assert "Only one row lies in the warmup" in " ".join(assumed.notes)
+    np.testing.assert_allclose(assumed.lrs, true, atol=0.01)
+    np.testing.assert_allclose(told.lrs, true, atol=1e-3)
+
+
+def test_a_log_that_begins_deep_in_its_decay_is_refused_even_with_its_warmup(sampled):
+    with pytest.raises(LogError, match="already falling"):
+        sampled(wsd(10_000, warmup=100).factors(), 50, first=8500, warmup=100)
+
+
+def test_a_second_warmup_is_not_taken_for_the_first(sampled):
+    true = np.concatenate([linear(5000).factors(), cosine(5000, warmup=500).factors()])
+    with pytest.raises(LogError, match="rising again"):
+        sampled(true, 50, first=5050)
+
+
+def test_a_decay_that_two_round_rates_could_have_begun_is_refused(sampled):
+    # Its line is 2e-3 at step 0, but the run reached only 1e-3, at step 500.
+    steps = np.arange(1100)
+    lrs = np.minimum(steps / 500, (1000 - steps) / 500).clip(0) * 1e-3
+    with pytest.raises(LogError, match="--warmup"):
+        sampled(lrs[:1000], 100, first=600)
+
+
+@given(st.lists(st.tuples(st.integers(1, 40), st.sampled_from([0, 0.1, 0.11, 0.5, 0.9, 1])), min_size=1))
+def test_any_samples_are_met_exactly_by_finite_rates_that_are_not_negative(points):
+    x, y = np.cumsum([gap for gap, _ in points]), np.array([rate for _, rate in points], dtype=float)
+    rates = fill(x, y).rates
+    assert len(rates) == x[-1] - x[0] + 1
+    assert (rates[x - x[0]] == y).all()
+    assert np.isfinite(rates).all() and rates.min() >= 0
+
+
+@given(st.integers(3, 8), st.integers(1000, 3000), st.integers(4, 20), st.integers(2, 97))
+def test_any_linear_wsd_with_a_few_samples_in_each_part_is_rebuilt_exactly(rising, plateau, falling, every):
+    warmup, cooldown = rising * every + 1, falling * every + 2
+    true = wsd(warmup + plateau + cooldown, warmup=warmup, cooldown_steps=cooldown).factors()
+    x = np.arange(0, len(true), every)
+    np.testing.assert_allclose(fill(x, true[x]).rates, true[: x[-1] + 1], rtol=1e-9)

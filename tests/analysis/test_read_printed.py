@@ -1,0 +1,128 @@
+"""Lines in the layouts that other trainers print."""
+
+import numpy as np
+import pytest
+
+from lrplan.analysis import LogError, read_curve
+from lrplan.scheduler import wsd
+
+LRS = 6e-4 * wsd(steps=400, warmup=40, cooldown=0.25).factors()
+EVERY_50 = np.arange(50, 401, 50)
+
+
+def loss(updates):
+    return np.round(3 + 8 / (1 + updates) ** 0.5, 4)
+
+
+def llm_c():
+    yield "| max_sequence_length T | 1024 |\n| learning rate (LR) | 6.000000e-04 |"
+    yield f"val loss {loss(0):f}"
+    for n in range(1, 401):
+        yield (
+            f"step {n:4d}/400 | loss 9.000000 (+nanz)| norm 1.5 (+nanz)| lr {LRS[n - 1]:.2e} | 250.00 ms | "
+            "40.1% bf16 MFU | 170000 tok/s"
+        )
+        if n % 50 == 0:
+            yield f"val loss {loss(n):f}"
+
+
+def llm_c_main_log():
+    for s in range(401):
+        if s % 50 == 0:
+            yield f"s:{s} tel:{loss(s):.4f}"
+        if s < 400:
+            yield f"s:{s} trl:9.0000 lr:{LRS[s]:.6f} norm:1.50"
+
+
+def build_nanogpt():
+    for s in range(401):
+        if s % 50 == 0:
+            yield f"validation loss: {loss(s):.4f}"
+        if s < 400:
+            yield f"step {s:5d} | loss: 9.0 | lr {LRS[s]:.4e} | norm: 1.5 | dt: 250.00ms | tok/sec: 170000.00"
+
+
+def megatron():
+    yield "  lr .............................................. 0.0006\n  loss_scale ...... None"
+    for n in range(10, 401, 10):
+        yield (
+            f" [2025-01-01 10:00:00] iteration {n:8d}/     400 | consumed samples: {n * 512:12d} | elapsed "
+            f"time per iteration (ms): 250.0 | learning rate: {np.append(LRS, 0)[n]:.6E} | "
+            "global batch size: 512 | lm loss: 9.000000E+00 | loss scale: 65536.0 | grad norm: 1.5 | "
+            "number of nan iterations: 0 |"
+        )
+        if n % 50 == 0:
+            yield "-" * 80
+            yield f" validation loss at iteration {n} | lm loss value: {loss(n):.6E} | lm loss PPL: 2.5E+01 |"
+    yield " validation loss at iteration 400 on test set | lm loss value: 7.0E+00 | lm loss PPL: 1.0E+03 |"
+
+
+def nanogpt():
+    yield "tokens per iteration will be: 491,520"
+    for s in range(401):
+        if s % 50 == 0:
+            yield f"step {s}: train loss 9.0000, val loss {loss(s):.4f}"
+        if s % 10 == 0:
+            yield f"iter {s}: loss 9.0000, time 250.00ms, mfu 38.00%"
+
+
+def torchtitan():
+    for n in (1, *range(20, 401, 20), *EVERY_50):
+        head = f"[rank0]:[titan] 2025-01-01 10:{n // 240:02d}:{n / 4 % 60:06.3f} - root - INFO - ".replace(
+            ".", ","
+        )
+        yield n, f"{head}\x1b[31mstep: {n:2}  \x1b[32mloss:  9.0000  \x1b[36mmemory: 1.2GiB(1.5%)  tps: 5,000"
+        if n % 50 == 0:
+            yield n, f"{head}\x1b[33mvalidate step: {n:2}  \x1b[32mloss: {loss(n):7.4f}  tps: 9,000\x1b[39m"
+
+
+@pytest.fixture
+def printed(tmp_path):
+    def read(lines, end="\n", **options):
+        (tmp_path / "slurm-1.out").write_text("\n".join(lines) + end)
+        return read_curve(tmp_path / "slurm-1.out", **options)
+
+    return read
+
+
+def assert_validation_losses(curve):
+    assert curve.steps[curve.steps > 0].tolist() == EVERY_50.tolist()
+    np.testing.assert_allclose(curve.losses, loss(curve.steps))
+
+
+@pytest.mark.parametrize("trainer", [llm_c, llm_c_main_log, build_nanogpt, megatron])
+def test_the_loss_and_the_rate_of_each_trainer_land_on_the_right_steps(printed, trainer):
+    curve = printed(trainer())
+    assert_validation_losses(curve)
+    np.testing.assert_allclose(curve.lrs, LRS, atol=6e-7)  # a tenth of the change in one step of the cooldown
+    assert curve.seconds_per_step == (None if trainer is llm_c_main_log else 0.25)
+
+
+@pytest.mark.parametrize("lines", [list(nanogpt()), [line for _, line in sorted(set(torchtitan()))]])
+def test_a_trainer_that_prints_no_rate_needs_its_schedule(printed, lines):
+    with pytest.raises(LogError, match="holds no learning rates"):
+        printed(lines)
+    curve = printed(lines, lrs=LRS)
+    assert_validation_losses(curve)
+    assert curve.seconds_per_step == pytest.approx(0.25)
+
+
+def test_the_training_loss_can_be_asked_for_and_is_not_the_loss_scale(printed):
+    assert set(printed(megatron(), loss="lm loss").losses) == {9.0}
+
+
+def test_lines_of_names_and_values_are_read_whoever_printed_them(printed):
+    lines = [
+        f"INFO epoch=0 global_step={n}, train_loss={loss(n)}, lr={LRS[n - 1]}" for n in range(10, 401, 10)
+    ]
+    curve = printed(['{"lr": 0.0006}', "WARNING step 3 of the setup failed", *lines], end="")
+    np.testing.assert_allclose(curve.lrs, LRS)
+    np.testing.assert_allclose(curve.losses, loss(np.arange(10, 401, 10)))
+
+
+def test_a_printed_line_cut_off_anywhere_never_gives_a_wrong_number(printed):
+    lines = [f"step {n} | loss {loss(n):.4f} | lr {LRS[n - 1]:.3e}" for n in range(10, 301, 10)]
+    for cut in range(1, len(lines[-1])):
+        curve = printed([*lines[:-1], lines[-1][:-cut]], end="")
+        np.testing.assert_allclose(curve.losses, loss(curve.steps))
+        np.testing.assert_allclose(curve.lrs, LRS[: len(curve.lrs)], atol=6e-7)

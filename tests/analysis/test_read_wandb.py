@@ -1,0 +1,129 @@
+"""The real wandb client, against a stand-in for its server on loopback."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+
+from lrplan.analysis.read_wandb import PAGE_ROWS, wandb_path
+from lrplan.scheduler import wsd
+
+SCHEDULE = wsd(steps=120_000, warmup=500, cooldown=0.2)
+
+
+def history():
+    """Training and validation stand in different rows, and `_step` counts the rows."""
+    rows = []
+    for step in range(10, SCHEDULE.steps + 1, 10):
+        rows.append({"train/global_step": step, "train/loss": 9.0, "lr": 1e-3 * SCHEDULE(step - 1)})
+        if step % 200 == 0:
+            rows.append({"train/global_step": step, "eval/loss": 3 + 100 / step})
+    return [row | {"_step": i, "_runtime": row["train/global_step"] / 4} for i, row in enumerate(rows)]
+
+
+class Server(BaseHTTPRequestHandler):
+    rows = history()
+
+    def do_POST(self):
+        request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        body = json.dumps({"data": self.answer(request["query"], request.get("variables") or {})}).encode()
+        self.send_response(200)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def answer(self, query, variables):
+        if "viewer" in query:
+            return {"viewer": {"id": "1", "entity": "team", "username": "team", "teams": {"edges": []}}}
+        if "missing" in variables.values():
+            return {"project": {"run": None}}
+        if "minStep" in variables:
+            page = self.rows[variables["minStep"] : variables["maxStep"]]
+            sample = page[:: -(-len(page) // variables["pageSize"]) or 1]  # as the server does past the size
+            return {"project": {"run": {"history": [json.dumps(row) for row in sample]}}}
+        run = {
+            "id": "1",
+            "name": "abc123",
+            "displayName": "long-run",
+            "state": "finished",
+            "config": json.dumps({"dataset": {"value": "web"}}),
+            "summaryMetrics": json.dumps({"parameters": 1000, "_wandb": {"runtime": 5}}),
+            "systemMetrics": "{}",
+            "historyKeys": {"lastStep": len(self.rows) - 1},
+            "parquetHistory": {"parquetUrls": [], "liveData": [{"_step": 0}]},
+        }
+        return {"project": {"run": run}}
+
+    def log_message(self, *_):
+        pass
+
+
+READER = """
+import json
+from lrplan.analysis import LogError, read_curve
+curve = read_curve("team/llm/abc123")
+try:
+    read_curve("wandb:team/llm/missing")
+except LogError as error:
+    found = {"name": curve.name, "error": str(error), "seconds": curve.seconds_per_step}
+found |= {"setup": curve.setup, "parameters": curve.parameters}
+print(json.dumps(found | {key: getattr(curve, key).tolist() for key in ("steps", "losses", "lrs")}))
+"""
+
+
+@pytest.fixture(scope="module")
+def fetched(tmp_path_factory):
+    home = tmp_path_factory.mktemp("wandb")
+    with ThreadingHTTPServer(("127.0.0.1", 0), Server) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        kept = {k: v for k, v in os.environ.items() if "WANDB" not in k and not k.upper().endswith("_PROXY")}
+        env = kept | {
+            "HOME": str(home),
+            "WANDB_BASE_URL": f"http://127.0.0.1:{server.server_port}",
+            "WANDB_API_KEY": "0" * 40,
+            "WANDB_ERROR_REPORTING": "false",
+        }
+        command = [sys.executable, "-c", READER]
+        done = subprocess.run(command, env=env, cwd=home, capture_output=True, text=True, timeout=120)
+        server.shutdown()
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_every_row_of_a_run_is_fetched_over_several_pages(fetched):
+    assert len(Server.rows) > PAGE_ROWS
+    steps = np.arange(200, 120_001, 200)
+    assert fetched["steps"] == steps.tolist()
+    np.testing.assert_allclose(fetched["losses"], 3 + 100 / steps)
+    np.testing.assert_allclose(fetched["lrs"], 1e-3 * SCHEDULE.factors(), rtol=1e-9)
+    assert (fetched["name"], fetched["seconds"]) == ("long-run", 0.25)
+    assert (fetched["setup"], fetched["parameters"]) == ({"dataset": "web"}, 1000)
+
+
+def test_a_run_that_wandb_does_not_have_is_named_with_both_ways_out(fetched):
+    assert "team/llm/missing" in fetched["error"]
+    assert "wandb login" in fetched["error"] and "CSV" in fetched["error"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "team/llm/abc",
+        "wandb:team/llm/abc",
+        "wandb://team/llm/runs/abc",
+        "https://wandb.ai/team/llm/runs/abc/overview?nw=1",
+    ],
+)
+def test_a_run_is_named_by_its_path_or_its_address(text):
+    assert wandb_path(text) == "team/llm/abc"
+
+
+def test_a_mistyped_local_path_is_not_taken_for_a_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "out").mkdir()
+    assert [wandb_path(text) for text in ("out/runs/a", "logs/a/b.csv", "a/b", "/a/b/c")] == [None] * 4

@@ -1,0 +1,111 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lrplan.analysis import LogError, LossCurve, fit_sweep
+from lrplan.analysis.rate_fit import fit_rate
+from lrplan.analysis.schedule_kind import kind_of
+from lrplan.scheduler import bound, constant, cosine, inv_sqrt, linear, wsd
+
+RATES = np.array([2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3])
+
+
+def runs(schedule, rates=RATES):
+    """Runs whose final loss is the bound itself."""
+    theory = bound(schedule, distance=0.05, grad_norms=1.0)
+    steps = [schedule.steps // 2, schedule.steps]
+    return [
+        LossCurve(lr * schedule.factors(), steps, [9, 3 + 20 * theory.at(lr)], name=f"{lr:g}") for lr in rates
+    ]
+
+
+@given(st.floats(3e-4, 3e-3), st.floats(1, 100), st.floats(0, 5))
+def test_losses_that_follow_the_form_give_its_minimum(best, b, c):
+    fit = fit_rate(RATES, b * best**2 / RATES + b * RATES + c)
+    assert (fit.low, fit.best_lr, fit.high) == pytest.approx((best,) * 3, rel=1e-5)
+    assert fit.best_loss == pytest.approx(2 * b * best + c)
+
+
+def test_the_interval_holds_the_true_best_rate_nine_times_in_ten_or_a_little_more():
+    noise = np.random.default_rng(0).normal(0, 0.002, (300, len(RATES)))
+    fits = [fit_rate(RATES, 2e-5 / RATES + 20 * RATES + 2.9 + row) for row in noise]
+    assert 0.87 <= np.mean([fit.low <= 1e-3 <= fit.high for fit in fits]) <= 0.98
+
+
+def test_three_rates_say_only_that_the_minimum_lies_between_the_outer_two():
+    fit = fit_rate([5e-4, 1e-3, 2e-3], [3.01, 3.0, 3.005])
+    assert (fit.low, fit.high, fit.edge) == (5e-4, 2e-3, None)
+
+
+@pytest.mark.parametrize(
+    ("losses", "edge"), [([4, 3.5, 3.2, 3.1, 3], "highest"), ([3, 3.1, 3.2, 3.5, 4], "lowest")]
+)
+def test_losses_that_only_fall_or_only_rise_are_at_the_edge(losses, edge):
+    assert fit_rate(RATES, losses).edge == edge
+
+
+def test_equal_losses_have_no_best_rate():
+    assert fit_rate(RATES, [3.0] * 5).best_lr is None
+
+
+def test_a_sweep_that_obeys_the_bound_shows_its_transfer_and_its_exponent():
+    schedules = [wsd(steps, warmup=10, cooldown=c) for steps in (500, 2000) for c in (0.2, 0.6)]
+    sweep = fit_sweep(curve for schedule in reversed(schedules) for curve in runs(schedule))
+    assert [member.is_reference for member in sweep.schedules] == [True, False, True, False]
+    for member, schedule in zip(sweep.schedules, schedules, strict=True):
+        assert member.fit.best_lr == pytest.approx(bound(schedule, distance=0.05).best_lr)
+        assert member.predicted_lr == pytest.approx(member.fit.best_lr)
+    assert [horizon.exponent for horizon in sweep.horizons] == pytest.approx([0.5, 0.5], abs=0.02)
+    assert not sweep.notes
+
+
+def test_diverged_and_unfinished_runs_are_set_aside_by_name():
+    schedule = wsd(1000, warmup=10)
+    good, (nan, high, early) = runs(schedule), runs(schedule, [0.01, 0.02, 0.03])
+    bad = [
+        replace(nan, losses=[9, np.nan]),
+        replace(high, losses=[4, 7]),
+        replace(early, steps=[100, 200], losses=[9, 8]),
+    ]
+    sweep = fit_sweep(good + bad)
+    assert sweep.schedules[0].fit.lrs == tuple(RATES)
+    assert sweep.notes == (
+        "Left out 2 runs that diverged: '0.01', '0.02'.",
+        "Left out 1 run that did not reach the end of the schedule: '0.03'.",
+    )
+
+
+def test_runs_of_another_model_are_fitted_apart():
+    curves = [replace(curve, setup={"width": width}) for width in "12" for curve in runs(wsd(1000))]
+    assert [(m.setup, len(m.runs)) for m in fit_sweep(curves).schedules] == [("width 1", 5), ("width 2", 5)]
+
+
+def test_the_loss_on_the_whole_split_is_used_only_where_every_run_has_it():
+    curves = runs(wsd(1000))
+    final = [replace(curve, final_loss=curve.losses[-1] + 0.035) for curve in curves]
+    best = [fit_sweep(these).schedules[0].fit.best_loss for these in (curves, final, final[:2] + curves[2:])]
+    assert best == pytest.approx([best[0], best[0] + 0.035, best[0]])
+
+
+def test_too_few_rates_are_refused_with_what_was_found():
+    with pytest.raises(LogError, match=r"linear cooldown 0.2 over 1,000 steps at 0.001 and 0.002"):
+        fit_sweep(runs(wsd(1000), [1e-3, 2e-3, 2e-3]))
+
+
+@pytest.mark.parametrize(
+    ("schedule", "name"),
+    [
+        (constant(1000, warmup=50), "a constant rate"),
+        (linear(1000, warmup=50), "linear decay"),
+        (cosine(1000, warmup=50, final=0.1), "cosine decay to 0.1"),
+        (wsd(1000, cooldown=0.25, shape="exponential", final=0.01), "exponential cooldown 0.25 to 0.01"),
+        (wsd(60, warmup=5, cooldown=0.1, shape="1-sqrt"), "1-sqrt cooldown 0.1"),
+        (wsd(60, warmup=5, cooldown=0.2, shape="cosine"), "cosine cooldown 0.2"),
+        (inv_sqrt(1000, warmup=50), "another schedule"),
+    ],
+)
+def test_a_schedule_is_named_from_its_rates(schedule, name):
+    assert str(kind_of(3e-4 * schedule.factors())) == name

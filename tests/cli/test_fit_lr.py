@@ -1,0 +1,90 @@
+import pytest
+
+from lrplan.cli.log_flags import read_logs
+from lrplan.cli.schedule_flags import ScheduleFlags
+from lrplan.scheduler import transfer_lr, wsd
+
+RATES = (2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3)
+
+
+def write_run(path, lr, best, cooldown=0.2, header="step,lr,val_loss", first=20):
+    schedule = wsd(1000, warmup=100, cooldown=cooldown)
+    final = 3 + 0.02 * (best / lr + lr / best)
+    rows = [f"{n},{lr * schedule(n - 1)},{final + 1 - n / 1000}" for n in range(first, 1001, 20)]
+    path.write_text("\n".join([header, *rows]) + "\n")
+    return path
+
+
+def write_sweep(folder, best, **options):
+    for lr in RATES:
+        write_run(folder / f"{lr}-{best}.csv", lr, best, **options)
+
+
+def test_the_best_rate_of_each_cooldown_stands_beside_that_of_the_bound(cli, tmp_path):
+    write_sweep(tmp_path, 8e-4)
+    write_sweep(tmp_path, 1.5e-3, cooldown=1)
+    short, whole = cli("fit-lr", tmp_path, "--json").json["fits"]
+    assert (short["cooldown"], short["best_lr"], short["is_reference"]) == (0.2, pytest.approx(8e-4), True)
+    assert (whole["cooldown"], whole["best_lr"], whole["edge"]) == (1, pytest.approx(1.5e-3), None)
+    predicted = transfer_lr(8e-4, wsd(1000, warmup=100), wsd(1000, warmup=100, cooldown=1))
+    assert whole["predicted_lr"] == pytest.approx(predicted)
+    assert [run["lr"] for run in whole["runs"]] == list(RATES)
+
+    page = cli("fit-lr", tmp_path)
+    (line,) = (line for line in page.out.splitlines() if line.startswith("linear decay"))
+    assert line.split()[2:] == [
+        "5",
+        "1.50e-3",
+        "1.50e-3",
+        "to",
+        "1.50e-3",
+        "3.0400",
+        f"{predicted * 1e3:.2f}e-3",
+    ]
+    assert "10 logs: Took the loss from 'val_loss'" in page.err
+
+
+def test_a_best_rate_at_the_edge_of_the_grid_comes_with_the_rate_to_try(cli, tmp_path):
+    write_sweep(tmp_path, 1e-2)
+    result = cli("fit-lr", tmp_path)
+    assert result.code == 0
+    assert (
+        "edge of the grid, whose highest rate is 0.004" in result.out and "Add a run at 0.008" in result.out
+    )
+
+
+def test_flags_name_the_columns_and_give_the_warmup(cli, tmp_path):
+    write_sweep(tmp_path, 8e-4, header="t,eta,objective", first=200)
+    names = ("--step-column", "t", "--lr-column", "eta", "--loss-column", "objective")
+    refused = cli("fit-lr", tmp_path, *names)
+    assert refused.code == 2 and "--warmup" in refused.err
+    (fit,) = cli("fit-lr", tmp_path, *names, "--warmup", 100, "--json").json["fits"]
+    assert fit["best_lr"] == pytest.approx(8e-4)
+
+
+@pytest.mark.parametrize(
+    ("header", "flags", "message"),
+    [
+        ("step,lr,val_loss", (), "No schedule has finished runs at 3 rates"),
+        ("step,lr,[red]x[/red]", (), "'[red]x[/red]'"),
+        ("step,x,loss", (), "holds no learning rates"),
+        ("step,x,loss", ("--steps", 1000), "also needs --lr and --warmup (0 for none)"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_its_cause(cli, tmp_path, header, flags, message):
+    result = cli("fit-lr", write_run(tmp_path / "a.csv", 1e-3, 1e-3, header=header), *flags)
+    assert (result.code, result.out) == (2, "")
+    assert message in result.err and "Traceback" not in result.err
+
+
+def test_no_log_at_all_is_a_mistake(cli):
+    assert cli("fit-lr").code == 2
+
+
+def test_schedule_flags_serve_the_log_without_rates_and_leave_the_others_alone(tmp_path, capsys):
+    bare = write_run(tmp_path / "a.csv", 1e-3, 1e-3, header="step,x,loss")
+    other = write_run(tmp_path / "b.csv", 2e-3, 1e-3)
+    first, second = read_logs([bare, other], None, ScheduleFlags(steps=1000, lr=1e-3, warmup=100))
+    assert (first.schedule, first.base_lr) == (wsd(1000, warmup=100), 1e-3)
+    assert (second.schedule, second.peak_lr) == (None, 2e-3)
+    assert "a: The flags give the schedule" in capsys.readouterr().err
