@@ -1,0 +1,180 @@
+"""The ways in which a run can go on, where each would end, what it costs, and which one to take.
+
+Plain data: `plan`, `forecast` and the report all show this one decision.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lrplan.analysis.curve import LogError, LossCurve
+from lrplan.analysis.forecast import Forecast, fit_forecast
+from lrplan.analysis.outlook_history import History, choose, comparable
+from lrplan.scheduler import METHODS, Plan, Schedule, extend
+
+LEVEL = 0.9  # of every interval
+NEAR = 0.005  # nats: about twice the gap between two runs of one setting
+MOST_STEPS = 10_000_000  # a forecast holds the rate of every step in memory
+_UNTRIED = ("optimal", "free")  # on large models
+
+
+class Loss(NamedTuple):
+    """A forecast in nats, and its interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Ending:
+    """One course of the rate to an end."""
+
+    schedule: Schedule  # of the whole run
+    start: int  # the step at which it leaves the run's own schedule
+    steps_to_train: int  # from the branch, or from where the run is now if that is earlier
+    hours: float | None  # for those steps, at the log's pace; None where it has no times
+    loss: Loss | None  # at the end; None where there is no forecast
+    notes: tuple[str, ...]  # where that forecast leaves the data behind
+
+
+@dataclass(frozen=True)
+class Way(Ending):
+    """An extension."""
+
+    plan: Plan
+
+    @property
+    def method(self) -> str:
+        return self.plan.method
+
+    @property
+    def extendable(self) -> bool:
+        """Whether it holds a level up to the usual cooldown, so that a later branch gives up only that."""
+        held = self.schedule.steps - self.plan.cooldown_steps - self.start - self.plan.ramp
+        return self.method in ("same", "rho") and held > 0
+
+
+@dataclass(frozen=True)
+class Outlook:
+    history: History  # the run that goes on: its curve, schedule, base rate and finished steps
+    forecast: Forecast | None
+    why_no_forecast: str | None  # one sentence
+    as_planned: Ending  # the run's own end; nothing is left to train where it has finished
+    cool_now: Ending | None  # None where the run is in its warmup, or its cooldown has begun
+    ways: tuple[Way, ...]
+    recommended: Way | None  # None where there are no ways
+    reason: str  # for the recommendation, in sentences
+    notes: tuple[str, ...]  # on the history and the fit; each ending and plan has its own too
+
+    def path(self, ending: Ending, points: int = 200) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """For a plot: steps from the branch to the end, and three rows, the loss, its low and its high."""
+        if self.forecast is None:
+            raise LogError(self.why_no_forecast)
+        first = max(ending.schedule.steps - ending.steps_to_train, 1)
+        steps = np.unique(np.linspace(first, ending.schedule.steps, points).round().astype(np.int64))
+        rates = self.history.rates(ending.schedule, ending.start)
+        rows = self.forecast.predict(rates, steps), *self.forecast.interval(rates, steps, LEVEL)
+        return steps, np.array(rows)
+
+
+def outlook(
+    curves: LossCurve | Sequence[LossCurve],
+    to_steps: int | None = None,
+    *,
+    name: str | None = None,
+    methods: Sequence[str] = METHODS,
+    from_step: int | None = None,
+    ramp: int = 0,
+    done: int | None = None,
+) -> Outlook:
+    """Fit the curves, and follow one of them to `to_steps`, by default twice its length, in each way.
+
+    That one is called `name`, or else has got furthest. `done` is its count of finished updates, by default
+    as in its log. Curves that cannot be fitted raise nothing: the ways then have no loss.
+    """
+    curves = [curves] if isinstance(curves, LossCurve) else curves
+    history = History.of(choose(curves, name), done)
+    planned = history.schedule
+    steps = 2 * planned.steps if to_steps is None else to_steps
+    plans = [extend(planned, steps, method, from_step, ramp) for method in methods]
+    fitted, notes = comparable(curves, history.curve)
+    forecast, why_not = _fit(fitted, max(steps, planned.steps))
+    ways = tuple(
+        Way(**vars(follow(history, forecast, plan.schedule, plan.start)), plan=plan) for plan in plans
+    )
+    as_planned = follow(history, forecast, planned, planned.steps)
+    recommended, reason = _recommend(ways, history, as_planned) if ways else (None, "")
+    return Outlook(
+        history=history,
+        forecast=forecast,
+        why_no_forecast=why_not,
+        as_planned=as_planned,
+        cool_now=_cool_now(history, forecast) if history.can_cool_down else None,
+        ways=ways,
+        recommended=recommended,
+        reason=reason,
+        notes=(*history.notes, *notes, *(forecast.notes if forecast else ())),
+    )
+
+
+def follow(history: History, forecast: Forecast | None, schedule: Schedule, start: int) -> Ending:
+    """Where the run ends if it follows `schedule` from step `start`."""
+    end = schedule.steps
+    left = end - min(start, history.done)
+    if forecast is None:
+        return Ending(schedule, start, left, history.hours(left), None, ())
+    rates = history.rates(schedule, start)
+    loss = Loss(float(forecast.predict(rates, end)), *map(float, forecast.interval(rates, end, LEVEL)))
+    return Ending(schedule, start, left, history.hours(left), loss, forecast.notes_on(rates, [end]))
+
+
+def _fit(curves: Sequence[LossCurve], steps: int) -> tuple[Forecast | None, str | None]:
+    if steps > MOST_STEPS:
+        return None, f"A forecast reaches at most {MOST_STEPS:,} steps, and this one needs {steps:,}."
+    try:
+        return fit_forecast(curves), None
+    except LogError as error:
+        return None, str(error)
+
+
+def _cool_now(history: History, forecast: Forecast | None) -> Ending:
+    """A cooldown that takes the usual share of the run which it ends."""
+    now, planned = history.done, history.schedule
+    end = max(round(now / (1 - history.usual_cooldown.fraction)), now + 1)
+    if now < planned.steps and planned(planned.steps) < planned(now):  # it is to be no slower than the plan
+        end = min(end, planned.steps)
+    return follow(history, forecast, history.cooled(now, end), now)
+
+
+def _recommend(ways: Sequence[Way], history: History, as_planned: Ending) -> tuple[Way, str]:
+    # Neither the bound nor the forecast can tell whether a rate above all that were tried diverges.
+    safe = [way for way in ways if history.base_lr * way.plan.rho <= 1.001 * history.curve.peak_lr] or ways
+    losses = {way.method: way.loss.value for way in safe if way.loss}
+    best, reason = _by_forecast(safe, losses) if losses else _by_bound(safe)
+    if risky := [way.method for way in ways if way not in safe]:
+        reason += f" Passed over for a rate above any that the run has used: {', '.join(risky)}."
+    if best.loss and as_planned.loss and best.loss.value > as_planned.loss.value - NEAR:
+        reason += " But it gains next to nothing on the run as it was planned: extend further, or not at all."
+    return best, reason
+
+
+def _by_forecast(ways: Sequence[Way], losses: dict[str, float]) -> tuple[Way, str]:
+    lowest = min(losses, key=losses.__getitem__)
+    near = [way for way in ways if losses[way.method] <= losses[lowest] + NEAR]
+    best = min(near, key=lambda way: (not way.extendable, way.method in _UNTRIED, losses[way.method]))
+    if best.method == lowest:
+        return best, "It has the lowest forecast" + (
+            ", and can be extended again." if best.extendable else "."
+        )
+    merit = "it can be extended again" if best.extendable else "it has been tried on large models"
+    return best, f"Its forecast is within {NEAR} of the lowest, that of {lowest}, and {merit}."
+
+
+def _by_bound(ways: Sequence[Way]) -> tuple[Way, str]:
+    best = min(ways, key=lambda way: (not way.extendable, way.plan.bound_ratio))
+    among = " of the ways that can be extended again" if best.extendable else ""
+    return best, f"It has the lowest bound{among}."

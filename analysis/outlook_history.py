@@ -1,0 +1,124 @@
+"""The run that is to go on: which of the logs it is, its schedule, and how far it has got."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lrplan.analysis.columns import listing
+from lrplan.analysis.curve import LogError, LossCurve
+from lrplan.analysis.schedule_kind import kind_of
+from lrplan.scheduler import Schedule, ScheduleError, constant, cool_down, cosine, wsd
+from lrplan.scheduler.schedule import Cooldown
+
+_SAME_RATE = 0.005  # of the peak: a named schedule this close to a log's rates stands for them
+_COLD = 0.02  # of the peak: a rate this low leaves nothing to cool down
+
+
+@dataclass(frozen=True)
+class History:
+    curve: LossCurve
+    schedule: Schedule  # as planned, where the log says; else as far as the log goes
+    base_lr: float
+    done: int  # finished updates
+    notes: tuple[str, ...]  # what was assumed
+
+    @classmethod
+    def of(cls, curve: LossCurve, done: int | None = None) -> "History":
+        if curve.schedule and curve.base_lr:
+            done = int(curve.steps[-1]) if done is None else done
+            return cls(curve, curve.schedule, curve.base_lr, done, ())
+        schedule = _recognised(curve.lrs / curve.peak_lr)
+        note = (
+            f"The log is taken as a whole run of {schedule.steps:,} steps, whose peak rate of "
+            f"{curve.peak_lr:.4g} was tuned for it. If it was planned for more steps, give that plan with "
+            "--steps, --lr, --warmup and the other schedule flags."
+        )
+        return cls(curve, schedule, curve.peak_lr, schedule.steps if done is None else done, (note,))
+
+    def rates(self, schedule: Schedule, start: int) -> NDArray[np.float64]:
+        """The log's own rates up to `start`, and those of `schedule` from there."""
+        rates = self.base_lr * schedule.factors()
+        rates[:start] = self.curve.lrs[:start]
+        return rates
+
+    def hours(self, steps: int) -> float | None:
+        pace = self.curve.seconds_per_step
+        return None if pace is None else steps * pace / 3600
+
+    @property
+    def can_cool_down(self) -> bool:
+        """Whether the run is past its warmup, and has neither begun its cooldown nor decayed to nothing."""
+        schedule, done = self.schedule, self.done
+        if done <= schedule.warmup or done >= (schedule.cooldown_start or done + 1):
+            return False
+        return self.base_lr * schedule(min(done, schedule.steps - 1)) > _COLD * self.curve.peak_lr
+
+    @property
+    def usual_cooldown(self) -> Cooldown:
+        """That of the schedule which was tuned, if it is a part of the run; else the default."""
+        usual = self.schedule.tuned._cooldown or Cooldown()
+        return usual if 0 < usual.fraction < 1 else usual._replace(fraction=Cooldown().fraction)
+
+    def cooled(self, start: int, steps: int) -> Schedule:
+        return cool_down(self.schedule, start, steps, self.usual_cooldown.shape)
+
+
+def choose(curves: Sequence[LossCurve], name: str | None = None) -> LossCurve:
+    """The curve called `name`. By default the one that has got furthest, and of those the lowest."""
+    if name is None:
+        return min(curves, key=_lead)
+    named = [curve for curve in curves if curve.name == name]
+    found = named or [curve for curve in curves if name in curve.name]
+    if len(found) != 1:
+        names = listing([curve.name for curve in found or curves], most=20)
+        raise LogError(
+            f"{name!r} names {len(found)} of the logs. Give one of these, or a part of it: {names}."
+        )
+    return found[0]
+
+
+def comparable(curves: Sequence[LossCurve], chosen: LossCurve) -> tuple[list[LossCurve], tuple[str, ...]]:
+    """The curves that may be fitted together with `chosen`, and notes on those that may not."""
+    kept, left_out = [], dict[str, list[str]]()
+    for curve in curves:
+        if keys := [key for key, value in curve.setup.items() if chosen.setup.get(key, value) != value]:
+            left_out.setdefault(", ".join(keys), []).append(curve.name)
+        else:
+            kept.append(curve)
+    notes = [
+        f"Left out of the fit, for differing from {chosen.name} in {keys}: {listing(names, most=3)}."
+        for keys, names in left_out.items()
+    ]
+    if len(columns := sorted({curve.column for curve in kept})) > 1:
+        notes.append(
+            f"The losses come from different columns: {listing(columns)}. Unless they measure the same "
+            "thing, name one with --loss-column."
+        )
+    return kept, tuple(notes)
+
+
+def _lead(curve: LossCurve) -> tuple[bool, int, float]:
+    last = float(curve.losses[-1])
+    diverged = not np.isfinite(last) or last > 1.15 * np.nanmin(curve.losses)
+    return bool(diverged), -int(curve.steps[-1]), last
+
+
+def _recognised(factors: NDArray[np.float64]) -> Schedule:
+    """The named schedule that the factors follow, so that an extension ends as they do; else their list."""
+    listed, kind = Schedule.from_factors(factors), kind_of(factors)
+    steps, warmup = listed.steps, listed.warmup
+    makers = [
+        lambda: constant(steps, warmup),
+        lambda: cosine(steps, warmup, kind.final),
+        lambda: wsd(steps, warmup, 1.0, kind.shape, kind.final),
+        lambda: wsd(steps, warmup, None, kind.shape, kind.final, cooldown_steps=steps - listed.branch_step),
+    ]
+    for make in makers:
+        with suppress(ScheduleError):
+            named = make()
+            if np.abs(named.factors() - factors)[warmup:].max() <= _SAME_RATE:
+                return named
+    return listed
