@@ -133,7 +133,7 @@ def _fall_per_efold(points: Points) -> float:
     fall = -(log_steps @ points.losses[late]) / max(log_steps @ log_steps, 1e-12)
     if fall <= 1e-9 * points.losses.min():
         raise LogError(
-            f"The loss does not fall from step {steps[late].min():,.0f} to step {points.last_step:,}, so there "
-            "is no trend to carry on. Check that the column is a loss, or give a longer log."
+            f"The loss does not fall from step {steps[late].min():,.0f} to step {points.last_step:,}, so "
+            "there is no trend to carry on. Check that the column is a loss, or give a longer log."
         )
     return float(max(fall, 0.01 * points.losses.min()))

@@ -9,7 +9,7 @@ from lrplan.analysis.forecast_interval import distance, youth
 _FAR_HORIZON = 5.0  # times the longest log: the farthest that docs/forecast.md scores
 _OTHER_RATE = 1.25  # times the nearest peak rate
 _COOLDOWN = 0.1  # a fall of the rate by less than this fraction of its peak is no cooldown
-_POOR_FIT = 0.02  # the median miss of the fitted points beyond their noise, in units
+_POOR_FIT = 0.04  # the mean miss of the fitted points beyond their noise, in units of the prior
 
 
 def notes_on_fit(fit: Fit) -> tuple[str, ...]:
@@ -21,21 +21,22 @@ def notes_on_fit(fit: Fit) -> tuple[str, ...]:
             "backed by data: it is assumed from other models. Add the log of a short cooldown to measure it."
         )
     misses = np.abs(fit.mean(points.histories) - points.losses)
-    if np.median(misses - 2 * np.sqrt(points.variances)) > _POOR_FIT * fit.unit:
+    if misses.mean() > _POOR_FIT * fit.unit + points.scatter:
         notes.append(
             f"The form fits these logs badly: it misses their losses by {misses.mean():.3f} on average. "
-            "Check that they share one model, data set, batch size and kind of loss, and that their rates are right."
+            "Check that they share one model, data set, batch size and kind of loss, and that their rates "
+            "are right."
         )
     best = points.losses[points.runs == 0].min()
     if (last := points.losses[points.runs == 0][-1]) > best + 0.1 * fit.unit + 3 * points.scatter:
         notes.append(
-            f"The loss ends at {last:.3f}, above its best of {best:.3f}. Unless a rise of the rate explains that, "
-            "the run is overfitting or unstable, which the forecast does not foresee."
+            f"The loss ends at {last:.3f}, above its best of {best:.3f}. Unless a rise of the rate explains "
+            "that, the run is overfitting or unstable, which the forecast does not foresee."
         )
     if youth(fit) > 1:
         notes.append(
-            "The loss is still falling steeply at the end of the logs. Forecasts from so early in training are "
-            "rough, and their intervals wide."
+            "The loss is still falling steeply at the end of the logs. Forecasts from so early in training "
+            "are rough, and their intervals wide."
         )
     return tuple(notes)
 
@@ -52,8 +53,8 @@ def notes_on_prediction(fit: Fit, histories: Histories) -> tuple[str, ...]:
         )
     elif asked - seen > 3 * _COOLDOWN:
         notes.append(
-            f"The drop of the loss in this cooldown is only partly backed by data: the rate in the logs never "
-            f"falls below {1 - seen:.0%} of its peak."
+            f"The drop of the loss in this cooldown is only partly backed by data: the rate in the logs "
+            f"never falls below {1 - seen:.0%} of its peak."
         )
     if (times := np.exp(far.horizon.max())) > 1.01 * _FAR_HORIZON:
         notes.append(
@@ -62,8 +63,8 @@ def notes_on_prediction(fit: Fit, histories: Histories) -> tuple[str, ...]:
         )
     if (times := np.exp(far.rate[fitted].max(initial=0))) > _OTHER_RATE:
         notes.append(
-            f"The peak rate differs by a factor of {times:.3g} from the nearest in the logs. The forecast cannot "
-            "tell whether a higher rate diverges."
+            f"The peak rate differs by a factor of {times:.3g} from the nearest in the logs. The forecast "
+            "cannot tell whether a higher rate diverges."
         )
     if not fitted.all():
         notes.append(
