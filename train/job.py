@@ -14,6 +14,7 @@ from lrplan.records.files import PARTIAL
 from lrplan.records.lock import LOCK
 from lrplan.records.run import RUN_FILE
 from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, ConfigError, TrainConfig, flag
+from lrplan.train.expectation import Expectation
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Job:
     config: TrainConfig
     store: TokenStore
     notes: tuple[str, ...] = ()  # for the user, before training starts
+    expectation: Expectation | None = None  # of a branch's loss
 
     @property
     def order(self) -> DataOrder:
