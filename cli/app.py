@@ -8,7 +8,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from lrplan.cli import once
 
-COMMANDS = ("demo", "prepare", "train", "plan", "extend", "cooldown", "transfer", "fit-lr")
+COMMANDS = ("demo", "prepare", "train", "plan", "extend", "cooldown", "transfer", "sweep", "fit-lr")
 
 
 def build_app(wanted: str | None = None) -> App:
