@@ -1,0 +1,60 @@
+#!/usr/bin/env bash
+# Runs any lrplan command on all of a job's nodes, and queues it again until the run is finished.
+#
+#   sbatch --nodes 2 --gpus-per-node 4 scripts/slurm/lrplan.sbatch train --data out/store --out out/124m
+#
+# Submit it with lrplan's environment active. PROCESSES, the count on each node, is one per GPU by default.
+#
+#SBATCH --job-name=lrplan
+#SBATCH --ntasks-per-node=1
+#SBATCH --time=24:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=B:USR1@120
+set -u
+
+out="" previous="" stop_at=no
+for word in "$@"; do
+  [ "$previous" = --out ] && out=$word
+  case $word in
+    --out=*) out=${word#--out=} ;;
+    --stop-at | --stop-at=*) stop_at=yes ;;
+  esac
+  previous=$word
+done
+
+if [ "$SLURM_JOB_NUM_NODES" = 1 ]; then
+  meeting=(--standalone --local-addr 127.0.0.1)
+else
+  head=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
+  meeting=(--nnodes "$SLURM_JOB_NUM_NODES" --rdzv-backend c10d --rdzv-id "$SLURM_JOB_ID"
+    --rdzv-endpoint "$head:$((20000 + SLURM_JOB_ID % 10000))")
+fi
+
+# Some releases of Slurm do not hand sbatch's --cpus-per-task on to srun.
+srun ${SLURM_CPUS_PER_TASK:+--cpus-per-task "$SLURM_CPUS_PER_TASK"} \
+  torchrun "${meeting[@]}" --nproc-per-node "${PROCESSES:-gpu}" --max-restarts 3 \
+  --signals-to-handle SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1 -m lrplan.cli "$@" &
+step=$!
+
+out_of_time=no
+trap 'out_of_time=yes; kill -USR1 $step' USR1 # the time limit is near; srun passes the signal on
+trap : TERM                                   # preempted or cancelled: the workers hear too, and save
+code=0
+while kill -0 $step 2>/dev/null; do # a trapped signal ends `wait` early
+  wait $step
+  code=$?
+done
+
+# torchrun exits with 1 after any signal, so ask the run what happened.
+state=$(sed -n 's/.*"state": *"\([a-z]*\)".*/\1/p' "$out/status.json" 2>/dev/null)
+echo "lrplan.sbatch: torchrun ended with $code${state:+, and the run is $state}."
+
+# Slurm itself queues a preempted job again, and a cancelled one must stay cancelled.
+if [ "$state" != finished ] && [ "$(squeue -h -j "$SLURM_JOB_ID" -o %T)" = RUNNING ]; then
+  if [ $out_of_time = yes ] || [ "$state,$code,$stop_at" = interrupted,0,no ]; then
+    exec scontrol requeue "$SLURM_JOB_ID"
+  fi
+fi
+[ "$state,$out_of_time" = finished,yes ] && exit 0
+exit $code
