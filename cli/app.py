@@ -8,7 +8,18 @@ from cyclopts import App, CycloptsError, Parameter
 
 from lrplan.cli import once
 
-COMMANDS = ("demo", "prepare", "train", "plan", "extend", "cooldown", "transfer", "sweep", "fit-lr")
+COMMANDS = (
+    "demo",
+    "prepare",
+    "train",
+    "plan",
+    "extend",
+    "cooldown",
+    "transfer",
+    "sweep",
+    "fit-lr",
+    "dashboard",
+)
 
 
 def build_app(wanted: str | None = None) -> App:

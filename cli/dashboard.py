@@ -1,0 +1,78 @@
+"""`lrplan dashboard`"""
+
+from typing import TYPE_CHECKING
+
+from lrplan.cli.output import print_json
+
+if TYPE_CHECKING:
+    from wandb_workspaces.workspaces import Workspace
+
+
+class DashboardError(ValueError):
+    """wandb did not take the workspace."""
+
+
+def dashboard(project: str, /, *, name: str = "lrplan", json: bool = False) -> None:
+    """Save a ready workspace in a wandb project, and print its address.
+
+    It is added as a new saved view; the project's other views stay as they are.
+
+    Parameters
+    ----------
+    project
+        PROJECT or ENTITY/PROJECT, as given to --wandb.
+    name
+        The name of the view.
+    json
+        Print one JSON object.
+    """
+    entity, _, short = project.rpartition("/")
+    if not short or "/" in entity:
+        raise DashboardError(f"{project!r} is no wandb project. Give PROJECT or ENTITY/PROJECT.")
+    import wandb
+
+    try:
+        api = wandb.Api()
+        view = _workspace(entity or api.settings["entity"] or api.default_entity, short, name).save()
+        url = view.url
+    except Exception as error:  # the library passes on whatever its transport or its validators raise
+        raise DashboardError(
+            f"wandb did not save a workspace in {project}: {error}\n"
+            "Check `wandb login` and the network, and that a run has been logged to that project."
+        ) from None
+    if json:
+        print_json({"url": url})
+    else:
+        print(url)
+
+
+def _workspace(entity: str, project: str, name: str) -> "Workspace":
+    from wandb_workspaces import workspaces as ws
+    from wandb_workspaces.reports.v2 import LinePlot
+
+    def plot(title: str, *y: str, x: str = "step") -> LinePlot:
+        return LinePlot(title=title, x=x, y=list(y), title_x=x)
+
+    forecast = ("forecast", "forecast_low", "forecast_high")
+    sections = {
+        "Loss": [
+            plot("Validation loss", "val_loss"),
+            plot("Validation loss by tokens", "val_loss", x="tokens"),
+            plot("Training loss", "train_loss"),
+            plot("Training loss by tokens", "train_loss", x="tokens"),
+        ],
+        "Forecast": [
+            plot("Validation loss, forecast and 90% interval", "val_loss", *forecast),
+        ],
+        "Optimiser": [plot("Learning rate", "lr"), plot("Gradient norm", "grad_norm")],
+        "Speed": [plot("Tokens a second", "tokens_per_s"), plot("Model FLOPs utilisation", "mfu")],
+    }
+    return ws.Workspace(
+        entity=entity,
+        project=project,
+        name=name,
+        sections=[ws.Section(name=title, panels=[*plots], is_open=True) for title, plots in sections.items()],
+        settings=ws.WorkspaceSettings(x_axis="step", max_runs=50),
+        # A family, then each of its runs: the offline pieces of one run make one line.
+        runset_settings=ws.RunsetSettings(groupby=[ws.Metric("Group"), ws.Config("run_name")]),
+    )
