@@ -1,0 +1,105 @@
+"""`lrplan sweep`"""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Group, Parameter
+
+from lrplan.cli import sweep_text
+from lrplan.cli.output import print_json
+from lrplan.cli.start import DryRunFlags
+from lrplan.cli.train_flags import RecipeFlags, RunFlags, gather
+
+if TYPE_CHECKING:
+    from lrplan.train.job import Job
+
+Values = Annotated[str | None, Parameter(group=Group("The grid", sort_key=0), metavar="X,Y,...")]
+
+
+def sweep(
+    *,
+    data: Path,
+    out: Path,
+    lrs: Values = None,
+    cooldowns: Values = None,
+    horizons: Values = None,
+    seeds: Values = None,
+    preset: str | None = None,
+    config: Path | None = None,
+    recipe: RecipeFlags = RecipeFlags(),
+    settings: RunFlags = RunFlags(),
+    dry: DryRunFlags = DryRunFlags(),
+) -> None:
+    """Train a grid of runs that share their updates up to each cooldown, and find the best rate.
+
+    The same command again resumes it. With more values, it trains only the runs that are new.
+
+    Parameters
+    ----------
+    data
+        A token store from `lrplan prepare`.
+    out
+        The folder that gets a run folder for each point of the grid.
+    lrs
+        Base rates, such as 5e-4,1e-3,2e-3. The fit needs three.
+    cooldowns
+        Cooldown fractions, such as 0.1,0.2,0.4. 1 is linear decay.
+    horizons
+        Lengths in steps, in place of --steps.
+    seeds
+        Seeds, in place of --seed.
+    preset
+        A model and its recipe, as for `lrplan train`.
+    config
+        A TOML file of settings, which may hold the grid's lists too. Flags override it.
+    """
+    from lrplan.train.config import COUNT, ConfigError, flag
+    from lrplan.train.launch import is_first_process
+    from lrplan.train.progress import say
+    from lrplan.train.sweep import run_sweep, standing
+    from lrplan.train.sweep_plan import AXES, plan_sweep
+
+    given = gather(
+        config, recipe, settings, preset=preset, lrs=lrs, cooldowns=cooldowns, horizons=horizons, seeds=seeds
+    )
+    for name, axis in AXES.items():
+        if name in given and getattr(recipe, axis.setting) is not None:
+            raise ConfigError(f"{flag(axis.setting)} and {flag(name)} set the same thing. Give one of them.")
+    if dry.processes is not None and not dry.dry_run:
+        raise ConfigError("--processes is for --dry-run. To sweep on several, use torchrun --nproc-per-node.")
+    jobs = plan_sweep(data, out, given)
+
+    if dry.dry_run:
+        processes = int(os.environ.get("WORLD_SIZE", "1")) if dry.processes is None else dry.processes
+        needs = _needs(jobs, COUNT.check("processes", processes))
+        if is_first_process():
+            work = sweep_text.work([standing(job, jobs) for job in jobs]) | needs
+            (print_json if dry.json else sweep_text.print_work)(work)
+        return
+    if is_first_process():
+        say(sweep_text.cost(sweep_text.work([standing(job, jobs) for job in jobs])))
+    run_sweep(jobs)
+    if is_first_process():
+        standings = [standing(job, jobs) for job in jobs]
+        best = sweep_text.recommend(standings, data, out, given)
+        if dry.json:
+            print_json(sweep_text.work(standings) | {"recommended": best})
+        else:
+            sweep_text.print_result(standings, best)
+
+
+def _needs(jobs: "list[Job]", processes: int) -> dict[str, Any]:
+    from lrplan.records import RunError
+    from lrplan.train.estimate import estimate
+    from lrplan.train.failures import size_text
+
+    needs = [estimate(job.checked(processes), processes) for job in jobs]
+    disk, free = sum(need.disk_bytes for need in needs), needs[0].disk_free_bytes
+    more = disk - sum(len(job.run.checkpoints.steps()) * job.checkpoint_bytes for job in jobs)
+    if more > free:
+        raise RunError(
+            f"The sweep's checkpoints need {size_text(more)}, and {size_text(free)} is free. "
+            "Make room, keep fewer (--keep-last 1), or give another --out."
+        )
+    return {"disk_bytes": disk, "disk_free_bytes": free, "memory_bytes": needs[0].memory_bytes}

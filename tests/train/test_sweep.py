@@ -1,0 +1,198 @@
+import shlex
+import shutil
+
+import pytest
+import training
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from training import assert_identical, saved_steps, snapshot, status
+
+from lrplan.records import Run
+from lrplan.train.learner import Learner
+from lrplan.train.sweep_plan import plan_sweep
+
+RECIPE = training.RECIPE | {"lr": None, "cooldown": None, "lrs": "0.01", "cooldowns": "0.2,0.4"}
+
+
+def words(store, out, **flags):
+    return ["sweep", *training.as_words(**{"data": store, "out": out} | RECIPE | flags)]
+
+
+def folder(out, cooldown, steps=10, lr=0.01, seed=0):
+    return out / f"wsd{cooldown}-steps{steps}-lr{lr}-seed{seed}"
+
+
+@pytest.fixture
+def sweep(cli, store, tmp_path):
+    return lambda *more, **flags: cli(*words(store, tmp_path / "sweep", **flags), *more)
+
+
+@pytest.fixture
+def updates(monkeypatch):
+    """The rate of every update that is really made."""
+    made, update = [], Learner.update
+    monkeypatch.setattr(Learner, "update", lambda self, batch, lr: made.append(lr) or update(self, batch, lr))
+    return made
+
+
+def poison(monkeypatch, lr, update):
+    """Make the gradient of one update NaN in runs that reach it at the rate `lr`."""
+    sound = Learner.update
+
+    def updating(self, batch, rate):
+        if rate == lr and self.good_updates() + 1 == update:
+            self.model.blocks[0].register_forward_hook(lambda module, inputs, output: output * float("nan"))
+        return sound(self, batch, rate)
+
+    monkeypatch.setattr(Learner, "update", updating)
+
+
+def test_three_rates_by_three_cooldowns_cost_4_8_runs_and_end_with_a_command_that_works(sweep, cli, updates):
+    grid = {"lrs": "0.001,0.03,0.3", "cooldowns": "0.1,0.2,0.4"}
+    result = sweep(**grid)
+    assert result.code == 0, result.err
+    assert len(updates) == 48
+    assert result.err.splitlines()[0].endswith(
+        "4.8 runs' worth of 10 steps, where separate runs would take 9."
+    )
+    assert "best rate" in result.out and "by the bound" in result.out
+
+    again = sweep("--json", **grid).json
+    assert len(updates) == 48 and again["updates_left"] == 0
+    best, winner = again["recommended"], min(again["runs"], key=lambda run: run["loss"])
+    assert best["cooldown"] == winner["cooldown"] and best["fitted"] and 0.001 < best["lr"] < 0.3
+    assert best["command"] in result.out
+    trained = Run.open(cli(*shlex.split(best["command"])[1:], "--json").json["run"])
+    assert trained.schedule == Run.open(winner["run"]).schedule
+    assert (trained.lr, trained.model) == (best["lr"], Run.open(winner["run"]).model)
+
+
+def test_every_branch_is_bit_for_bit_the_setting_trained_alone(sweep, train, tmp_path):
+    runs = sweep("--json", steps=None, horizons="10,15", cooldowns="0,0.4,1", seeds="1", shape="1-sqrt").json
+    assert sorted(run["from_step"] for run in runs["runs"]) == [0, 2, 2, 6, 9, 9]
+    for number, run in enumerate(runs["runs"]):
+        alone = tmp_path / str(number)
+        train(alone, steps=run["steps"], cooldown=run["cooldown"], seed=1, shape="1-sqrt")
+        branch = Run.open(run["run"])
+        assert_identical(branch.path, alone)
+        assert run["loss"] == training.rows(alone)[-1]["full_val_loss"]
+        assert branch.schedule == Run.open(alone).schedule
+        assert set(saved_steps(alone)) <= set(saved_steps(branch.path))
+
+
+@settings(max_examples=25)
+@given(
+    st.sets(st.integers(10, 60), min_size=1, max_size=3),
+    st.sets(st.sampled_from([0, 0.1, 0.25, 0.5, 0.8, 1]), min_size=1, max_size=3),
+    st.sampled_from(["wsd", "inv_sqrt"]),
+)
+def test_a_branch_leaves_a_kept_checkpoint_of_a_run_with_the_same_rates(store, horizons, cooldowns, schedule):
+    grid = {"horizons": list(horizons), "cooldowns": list(cooldowns), "schedule": schedule, "warmup": 2}
+    jobs = plan_sweep(store, store.parent / "never-made", grid | {"preset": "tiny", "seq_len": 8})
+    assert [job.run.parent is None for job in jobs] == [True] + [False] * (len(jobs) - 1)
+    for number, job in enumerate(jobs[1:], start=1):
+        (parent,) = [other for other in jobs[:number] if other.run.id == job.run.parent.id]
+        step = job.run.parent.step
+        assert parent.is_kept(step) and step < job.config.steps
+        assert all(parent.run.schedule(s) == job.run.schedule(s) for s in range(step))
+
+
+def test_a_dry_run_lists_the_work_and_writes_nothing(sweep, tmp_path):
+    grid = {"lrs": "1e-3,2e-3,4e-3", "cooldowns": "0.1,0.2,0.4"}
+    work = sweep("--dry-run", "--json", **grid).json
+    assert (work["updates"], work["updates_alone"], work["runs_worth"]) == (48, 90, 4.8)
+    assert [run["from_step"] for run in work["runs"]] == [0, 8, 6] * 3
+    assert "  wsd0.4-steps10-lr0.004-seed0" in sweep("--dry-run", **grid).out
+    assert not (tmp_path / "sweep").exists()
+
+
+def test_a_stopped_and_moved_sweep_goes_on_and_repeats_no_update(sweep, cli, store, train, tmp_path, updates):
+    assert "2 of 2 runs unfinished" in sweep(max_time=1e-9).out
+    assert len(updates) == 1
+    assert sweep("--json", stop_at=7, checkpoint_every=1, keep_last=1).json["updates_left"] == 6
+    moved = shutil.move(tmp_path / "sweep", tmp_path / "moved")
+    assert cli(*words(store, moved)).code == 0
+    assert len(updates) == 14
+    train(tmp_path / "alone")
+    assert_identical(folder(moved, 0.4), tmp_path / "alone")
+
+
+def test_a_grid_that_grows_branches_from_the_checkpoints_it_has(sweep, train, tmp_path, updates):
+    sweep()
+    before = snapshot(tmp_path / "sweep")
+    updates.clear()
+    runs = sweep("--json", steps=None, horizons="10,12").json["runs"]
+    assert [run["from_step"] for run in runs if run["steps"] == 12] == [8, 6]
+    assert len(updates) == 4 + 6
+    assert before.items() <= snapshot(tmp_path / "sweep").items()
+    for cooldown in (0.2, 0.4):
+        train(tmp_path / str(cooldown), steps=12, cooldown=cooldown)
+        assert_identical(folder(tmp_path / "sweep", cooldown, 12), tmp_path / str(cooldown))
+
+
+def test_it_goes_on_past_a_diverged_trunk_and_does_not_train_it_again(sweep, tmp_path, monkeypatch):
+    poison(monkeypatch, lr=0.01, update=8)
+    grid = {"lrs": "0.01,0.02", "cooldowns": "0.1,0.2,0.4"}
+    result = sweep("--json", **grid)
+    assert result.code == 0 and "diverged at step 8" in result.err
+    # The longest cooldown left the trunk before it diverged.
+    assert [run["state"] for run in result.json["runs"]] == ["diverged"] * 2 + ["finished"] * 4
+    before = snapshot(tmp_path / "sweep")
+    assert sweep(**grid).out.count("diverged") == 2
+    assert snapshot(tmp_path / "sweep") == before
+
+
+def test_a_run_that_failed_for_another_reason_is_tried_again(sweep, tmp_path):
+    sweep(stop_at=3)
+    Run.open(folder(tmp_path / "sweep", 0.2)).set_status("failed", 3)
+    assert [run["state"] for run in sweep("--json").json["runs"]] == ["finished"] * 2
+
+
+def test_a_config_file_may_hold_the_grid(cli, store, tmp_path):
+    (tmp_path / "s.toml").write_text('preset = "tiny"\nlr = 1\nlrs = [1e-3, 2e-3]\nseeds = [3]\nsteps = 20\n')
+    flags = training.as_words(data=store, out=tmp_path / "s", config=tmp_path / "s.toml", seq_len=8)
+    runs = cli("sweep", *flags, "--dry-run", "--json").json["runs"]
+    assert [(run["lr"], run["seed"]) for run in runs] == [(1e-3, 3), (2e-3, 3)]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"lrs": "1e-3,fast"}, "--lrs is '1e-3,fast'"),
+        ({"lrs": "1e-3,nan"}, "positive, finite"),
+        ({"lrs": "1e-3,0.001"}, "0.001 twice"),
+        ({"lr": 1e-3}, "--lr and --lrs"),
+        ({"lrs": None, "cooldowns": None}, "nothing to sweep"),
+        ({"cooldowns": "0.2,0.9"}, "overlap"),
+        ({"schedule": "cosine"}, "no such setting"),
+        ({"steps": None, "horizons": "10,1000000"}, "--allow-repeat"),
+        ({"seeds": ",".join(map(str, range(501)))}, "1,002 runs"),
+    ],
+)
+def test_a_bad_grid_is_refused_before_any_run_starts(sweep, tmp_path, flags, message):
+    result = sweep(**flags)
+    assert result.code == 2 and message in result.err
+    assert not (tmp_path / "sweep").exists()
+
+
+def test_another_recipe_is_refused_even_for_a_new_rate(sweep):
+    sweep(stop_at=1)
+    for lrs in ("0.01", "0.02"):
+        result = sweep(warmup=3, lrs=lrs)
+        assert result.code == 2 and "--warmup 2, not 3" in result.err
+
+
+def test_under_torchrun_branches_are_exact_and_a_divergence_on_one_rank_is_passed(store, tmp_path):
+    commands = []
+    for parallel in ("ddp", "fsdp"):
+        commands += [
+            words(store, tmp_path / parallel, parallel=parallel),
+            training.train_words(store, tmp_path / f"{parallel}-alone", parallel=parallel),
+        ]
+    broken = words(store, tmp_path / "nan", steps=None, horizons="5,10", cooldowns="0.2")
+    done = training.drive(2, tmp_path, [*commands, (broken, {"update": 7, "kind": "nan"})])
+    for parallel in ("ddp", "fsdp"):
+        assert_identical(folder(tmp_path / parallel, 0.4), tmp_path / f"{parallel}-alone")
+    assert status(folder(tmp_path / "nan", 0.2)) == ("failed", 6)
+    assert status(folder(tmp_path / "nan", 0.2, steps=5)) == ("finished", 5)
+    assert done.stdout.count("lrplan train --data") == 3
