@@ -16,6 +16,7 @@ COMMANDS = (
     "extend",
     "cooldown",
     "transfer",
+    "forecast",
     "sweep",
     "fit-lr",
     "dashboard",
