@@ -44,6 +44,8 @@ def make_curve(
 ) -> LossCurve:
     log, losses = samples.log, samples.losses
     rates, notes = _rates(samples, warmup, lrs, parent)
+    if not rates.any():
+        raise LogError(f"Every rate of {log.source} is 0. Name another column with --lr-column.")
     if losses.steps[-1] > len(rates):
         if losses.steps[1] > len(rates):
             raise LogError(f"The rates of {log.source} end at step {len(rates):,}, before its losses begin.")

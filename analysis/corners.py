@@ -184,7 +184,7 @@ def _sharpen_peak(x: NDArray[np.int64], y: Floats, rates: Floats) -> None:
         steps = np.arange(x[i], x[i + 1] + 1)
         rising = y[i] + slope * (steps - x[i])
         if rising[-1] > y[i + 1] * 1.002:
-            falling = np.maximum(extrapolate(x[i + 1 :], y[i + 1 :], steps), y[i + 1])
+            falling = extrapolate(x[i + 1 :], y[i + 1 :], steps).clip(y[i + 1], 1.5 * y[falls[0]])
             if falling[0] > y[i] * 1.0001:  # else the sample is itself the peak
                 rates[steps - x[0]] = np.minimum(rising, falling)
             return

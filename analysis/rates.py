@@ -74,12 +74,10 @@ def _describe(x: Steps, offset: int) -> list[str]:
 
 def _with_head(log: Log, x: Steps, y: Floats, warmup: int | None) -> tuple[Steps, Floats, list[str]]:
     """The samples, with more in front of them so that they begin at step 0."""
-    if x[0] == 0:
-        return x, y, []
-    if x[0] == 1:
-        return np.append(0, x), np.append(extrapolate(x[:2], y[:2], np.array([0])).clip(0), y), []
     if warmup is None:
         warmup = log.warmup
+    if x[0] <= 1:
+        return _from_first_step(x, y, warmup)
     if len(x) > 1 and y[1] > y[0]:
         return _from_inside_warmup(log, x, y, warmup)
     source = "as given" if warmup != log.warmup else "as the run's config says"
@@ -103,6 +101,24 @@ def _with_head(log: Log, x: Steps, y: Floats, warmup: int | None) -> tuple[Steps
 
 def _warmup_text(warmup: int) -> str:
     return f"Took a linear warmup of {warmup:,} steps" if warmup else "Took the run to have no warmup"
+
+
+def _from_first_step(x: Steps, y: Floats, warmup: int | None) -> tuple[Steps, Floats, list[str]]:
+    notes = []
+    if (
+        len(x) > 2 and x[1] > x[0] + 1 and y[0] < y[1] / 2 and y[2] <= y[1]
+    ):  # the warmup lies between two rows
+        if warmup is not None and x[0] < warmup < x[1]:
+            peak = max(extrapolate(x[1:], y[1:], np.array([warmup]))[0], y[1])
+            x, y = np.insert(x, 1, warmup), np.insert(y, 1, peak)
+        elif warmup is None:
+            notes.append(
+                f"No row lies inside the warmup, which is taken to last until step {x[1]:,}. "
+                "--warmup gives its length."
+            )
+    if x[0] == 1:
+        x, y = np.append(0, x), np.append(extrapolate(x[:2], y[:2], np.array([0])).clip(0), y)
+    return x, y, notes
 
 
 def _from_inside_warmup(log: Log, x: Steps, y: Floats, warmup: int | None) -> tuple[Steps, Floats, list[str]]:
@@ -173,4 +189,6 @@ def _with_tail(rates: Floats, x: Steps, y: Floats, last_step: int) -> Floats:
     steps = np.arange(len(rates), len(rates) + reach)
     steady = len(x) > 2 and (y[-1] - y[-2]) * (y[-2] - y[-3]) > 0
     tail = extrapolate(x[::-1], y[::-1], steps) if steady else np.full(reach, y[-1])
-    return np.append(rates, np.minimum.accumulate(tail.clip(0, y[-1])) if y[-1] < y[-2] else tail.clip(0))
+    return np.append(
+        rates, np.minimum.accumulate(tail.clip(0, y[-1])) if y[-1] < y[-2] else tail.clip(0, 2 * y[-1])
+    )

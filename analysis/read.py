@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from lrplan.analysis.assemble import agrees, choose_columns, make_curve
 from lrplan.analysis.branches import find_parent
-from lrplan.analysis.columns import Choice, listing, words
+from lrplan.analysis.columns import Choice, is_validation, listing, words
 from lrplan.analysis.curve import LogError, LossCurve, as_rates
 from lrplan.analysis.log import Log
 from lrplan.analysis.series import find_losses, has_losses, has_rates
@@ -123,6 +123,9 @@ def _curves(logs: list[Log], warmup: int | None, lrs: ArrayLike | None) -> list[
         raise LogError(f"warmup is {warmup}. Give its length as a whole number of steps, 0 or more.")
     given = None if lrs is None else as_rates(lrs)
     samples = [choose_columns(log) for log in logs]
+    training = [found for found in samples if not is_validation(found.losses.column)]
+    for found in training if len(training) < len(samples) else []:
+        found.notes.append("Other logs give a validation loss, which this loss may not compare with.")
 
     @cache
     def curve(i: int) -> LossCurve:

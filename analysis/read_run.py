@@ -1,7 +1,5 @@
 """Our own run folders, which state their schedule exactly."""
 
-import hashlib
-import json
 from pathlib import Path
 
 from lrplan.analysis.columns import Choice
@@ -20,7 +18,7 @@ def read_run(folder: Path, choice: Choice) -> Log:
     log.tokens_per_step = run.tokens_per_step
     settings = {key: run.config[key] for key in _SETUP if key in run.config}
     log.setup = {key: str(value) for key, value in (run.model | settings).items()}
-    log.setup["data"] = hashlib.sha256(json.dumps(run.data.get("fingerprint")).encode()).hexdigest()[:8]
+    log.setup["data"] = str(run.data.get("fingerprint"))[-8:]
     for row in run.metrics():
         log.add(row)
     if not log.last_row:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lrplan.analysis.columns import is_validation, listing
 from lrplan.analysis.curve import LogError, LossCurve
@@ -74,26 +75,37 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
 def _finished_runs(curves: list[LossCurve]) -> tuple[list[_Run], list[str]]:
     runs, diverged, unfinished = [], [], []
     for curve in curves:
-        # A training loss is that of one batch, so the last hundredth of the log is averaged.
-        window = max(len(curve.losses) // 100, 1) if _is_training(curve) else 1
-        with np.errstate(invalid="ignore"):
-            means = curve.losses[len(curve.losses) % window :].reshape(-1, window).mean(axis=1)
-        last_gap = np.diff(curve.steps[-2:], prepend=0)[-1]
-        if not np.isfinite([means[-1], curve.final_loss or 0]).all() or means[-1] > DIVERGED * np.nanmin(
-            means
-        ):
+        if _diverged(curve):
             diverged.append(curve.name)
-        elif curve.final_loss is None and len(curve.lrs) - curve.steps[-1] > (
-            0 if curve.schedule else last_gap
-        ):
+        elif not _reached_end(curve):
             unfinished.append(curve.name)
         else:
-            runs.append(_Run(curve, curve.base_lr or float(f"{curve.peak_lr:.4g}"), float(means[-1])))
+            lr = curve.base_lr or float(f"{curve.peak_lr:.4g}")
+            runs.append(_Run(curve, lr, float(_steady_losses(curve, parts=100)[-1])))
     notes = [_left_out(diverged, "that diverged")] if diverged else []
     notes += [_left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
     if any(_is_training(run.curve) and run.curve.final_loss is None for run in runs):
         notes.append("Runs with no validation loss end at the mean of the last 1% of their training losses.")
     return runs, notes
+
+
+def _steady_losses(curve: LossCurve, parts: int) -> NDArray[np.float64]:
+    """A training loss is that of one batch, so it is averaged over each of some parts of the log."""
+    window = max(len(curve.losses) // parts, 1) if _is_training(curve) else 1
+    with np.errstate(invalid="ignore"):
+        return curve.losses[len(curve.losses) % window :].reshape(-1, window).mean(axis=1)
+
+
+def _diverged(curve: LossCurve) -> bool:
+    losses = _steady_losses(curve, parts=5)
+    finite = np.isfinite([losses[-1], curve.final_loss or 0]).all()
+    return bool(not finite or losses[-1] > DIVERGED * np.nanmin(losses))
+
+
+def _reached_end(curve: LossCurve) -> bool:
+    """Another trainer may measure its last loss one interval before the end; ours measures it there."""
+    slack = 0 if curve.schedule else np.diff(curve.steps[-2:], prepend=0)[-1]
+    return curve.final_loss is not None or bool(len(curve.lrs) - curve.steps[-1] <= slack)
 
 
 def _is_training(curve: LossCurve) -> bool:

@@ -98,6 +98,13 @@ def test_one_row_inside_the_warmup_is_used_and_the_assumption_is_stated(sampled)
     np.testing.assert_allclose(told.lrs, true, atol=1e-3)
 
 
+def test_a_warmup_between_the_first_two_rows_is_not_stretched_in_silence(sampled):
+    true = wsd(10_000, warmup=300).factors()
+    assert "taken to last until step 500" in sampled(true, 500, first=0, offset=0).notes[-1]
+    told = sampled(true, 500, first=0, offset=0, warmup=300)
+    np.testing.assert_allclose(told.lrs, true[: len(told.lrs)])
+
+
 def test_a_log_that_begins_deep_in_its_decay_is_refused_even_with_its_warmup(sampled):
     with pytest.raises(LogError, match="already falling"):
         sampled(wsd(10_000, warmup=100).factors(), 50, first=8500, warmup=100)

@@ -6,6 +6,8 @@ import sys
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from lrplan.analysis import LogError, read_curve, read_curves
 from lrplan.analysis.read_text import MAX_BYTES
@@ -173,6 +175,11 @@ def test_the_training_loss_is_taken_where_validation_is_too_rare(save):
     curve = read_curve(save(table([*ROWS, {"step": 2000, "val_loss": 3.5}])))
     assert_is_the_run(curve)
     assert "'val_loss' has only 1" in curve.notes[1]
+
+
+def test_a_training_loss_among_validation_losses_is_pointed_out(save):
+    one, other = read_curves([save(CSV, "a.csv"), save(CSV.replace("loss", "val_loss"), "b.csv")])
+    assert ["may not compare" in " ".join(curve.notes) for curve in (one, other)] == [True, False]
 
 
 def test_columns_with_other_names_are_read_when_they_are_named(save):
@@ -346,3 +353,24 @@ def test_reading_a_log_loads_no_training_library(save):
         [sys.executable, "-c", code, save(CSV)], capture_output=True, text=True, check=True
     )
     assert not {"torch", "wandb", "tensorboard", "pandas"} & set(loaded.stdout.split())
+
+
+CELLS = st.sampled_from(["", "0", "0.001", "0.001", "0.0005", "0.002", "3.5", "nan", "inf"])
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(st.tuples(st.integers(0, 60), CELLS, CELLS), max_size=12).map(sorted),
+    st.none() | st.integers(0, 30),
+    st.booleans(),
+)
+def test_any_small_table_gives_a_curve_or_a_message(tmp_path_factory, rows, warmup, restarted):
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    lines = [f"{step},{lr},{loss}\n" for step, lr, loss in rows + rows[1:4] * restarted]
+    path.write_text("step,lr,loss\n" + "".join(lines))
+    try:
+        curve = read_curve(path, warmup=warmup)
+    except LogError as error:
+        assert "any.csv" in str(error)
+    else:
+        assert set(curve.steps) <= {step for step, *_ in rows}

@@ -78,6 +78,16 @@ def test_diverged_and_unfinished_runs_are_set_aside_by_name():
     )
 
 
+def test_noisy_training_losses_are_averaged_and_not_taken_for_divergence():
+    steps, rng = np.arange(1, 5001), np.random.default_rng(0)
+    curves = [
+        LossCurve(lr * wsd(5000).factors(), steps, final + rng.normal(0, 0.3, 5000), column="train_loss")
+        for lr, final in zip(RATES, 2 + 2e-4 / RATES + 200 * RATES, strict=True)
+    ]
+    (member,) = fit_sweep(curves).schedules
+    assert len(member.runs) == 5 and member.fit.best_lr == pytest.approx(1e-3, rel=0.1)
+
+
 def test_runs_of_another_model_are_fitted_apart():
     curves = [replace(curve, setup={"width": width}) for width in "12" for curve in runs(wsd(1000))]
     assert [(m.setup, len(m.runs)) for m in fit_sweep(curves).schedules] == [("width 1", 5), ("width 2", 5)]
