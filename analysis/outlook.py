@@ -18,6 +18,7 @@ from lrplan.scheduler import METHODS, Plan, Schedule, extend
 LEVEL = 0.9  # of every interval
 NEAR = 0.005  # nats: about twice the gap between two runs of one setting
 MOST_STEPS = 10_000_000  # a forecast holds the rate of every step in memory
+_ROUGH = 0.05  # of the loss: a forecast with a wider margin than this chooses no way
 _UNTRIED = ("optimal", "free")  # on large models
 
 
@@ -27,6 +28,10 @@ class Loss(NamedTuple):
     value: float
     low: float
     high: float
+
+    @property
+    def rough(self) -> bool:
+        return self.high - self.value > _ROUGH * self.value
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ def outlook(
     curves: LossCurve | Sequence[LossCurve],
     to_steps: int | None = None,
     *,
-    name: str | None = None,
+    name: str | LossCurve | None = None,
     methods: Sequence[str] = METHODS,
     from_step: int | None = None,
     ramp: int = 0,
@@ -93,11 +98,11 @@ def outlook(
 ) -> Outlook:
     """Fit the curves, and follow one of them to `to_steps`, by default twice its length, in each way.
 
-    That one is called `name`, or else has got furthest. `done` is its count of finished updates, by default
-    as in its log. Curves that cannot be fitted raise nothing: the ways then have no loss.
+    `name` names that one, or is it; else it has got furthest. `done` is its count of finished updates,
+    by default as in its log. Curves that cannot be fitted raise nothing: the ways then have no loss.
     """
     curves = [curves] if isinstance(curves, LossCurve) else curves
-    history = History.of(choose(curves, name), done)
+    history = History.of(name if isinstance(name, LossCurve) else choose(curves, name), done)
     planned = history.schedule
     steps = 2 * planned.steps if to_steps is None else to_steps
     plans = [extend(planned, steps, method, from_step, ramp) for method in methods]
@@ -152,14 +157,23 @@ def _cool_now(history: History, forecast: Forecast | None) -> Ending:
 
 def _recommend(ways: Sequence[Way], history: History, as_planned: Ending) -> tuple[Way, str]:
     # Neither the bound nor the forecast can tell whether a rate above all that were tried diverges.
-    safe = [way for way in ways if history.base_lr * way.plan.rho <= 1.001 * history.curve.peak_lr] or ways
-    losses = {way.method: way.loss.value for way in safe if way.loss}
-    best, reason = _by_forecast(safe, losses) if losses else _by_bound(safe)
-    if risky := [way.method for way in ways if way not in safe]:
-        reason += f" Passed over for a rate above any that the run has used: {', '.join(risky)}."
-    if best.loss and as_planned.loss and best.loss.value > as_planned.loss.value - NEAR:
-        reason += " But it gains next to nothing on the run as it was planned: extend further, or not at all."
-    return best, reason
+    highest = 1.001 * max(history.curve.peak_lr / history.base_lr, min(way.plan.rho for way in ways))
+    safe = [way for way in ways if way.plan.rho <= highest]
+    losses = {way.method: way.loss.value for way in safe if way.loss and not way.loss.rough}
+    if len(losses) < len(safe):
+        best, reason = _by_bound(safe)
+        reason += " The forecast is too rough to choose by." if best.loss else ""
+    else:
+        best, reason = _by_forecast(safe, losses)
+        if best.plan.bound_ratio > _by_bound(safe)[0].plan.bound_ratio * 1.01:
+            reason += (
+                f" The bound, which takes the rate to be well tuned, prefers {_by_bound(safe)[0].method}."
+            )
+        if as_planned.loss and losses[best.method] > as_planned.loss.value - NEAR:
+            reason += " But it gains next to nothing on the run as planned: extend further, or not at all."
+    if risky := " and ".join(way.method for way in ways if way.plan.rho > highest):
+        reason = f"With {risky} set aside, for a rate above any that the run has used, {reason}"
+    return best, reason[0].upper() + reason[1:]
 
 
 def _by_forecast(ways: Sequence[Way], losses: dict[str, float]) -> tuple[Way, str]:
@@ -167,14 +181,14 @@ def _by_forecast(ways: Sequence[Way], losses: dict[str, float]) -> tuple[Way, st
     near = [way for way in ways if losses[way.method] <= losses[lowest] + NEAR]
     best = min(near, key=lambda way: (not way.extendable, way.method in _UNTRIED, losses[way.method]))
     if best.method == lowest:
-        return best, "It has the lowest forecast" + (
+        return best, "it has the lowest forecast" + (
             ", and can be extended again." if best.extendable else "."
         )
     merit = "it can be extended again" if best.extendable else "it has been tried on large models"
-    return best, f"Its forecast is within {NEAR} of the lowest, that of {lowest}, and {merit}."
+    return best, f"its forecast is within {NEAR} of the lowest, that of {lowest}, and {merit}."
 
 
 def _by_bound(ways: Sequence[Way]) -> tuple[Way, str]:
     best = min(ways, key=lambda way: (not way.extendable, way.plan.bound_ratio))
     among = " of the ways that can be extended again" if best.extendable else ""
-    return best, f"It has the lowest bound{among}."
+    return best, f"it has the lowest bound{among}."

@@ -1,8 +1,9 @@
 """The run that is to go on: which of the logs it is, its schedule, and how far it has got."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,11 @@ from numpy.typing import NDArray
 from lrplan.analysis.columns import listing
 from lrplan.analysis.curve import LogError, LossCurve
 from lrplan.analysis.schedule_kind import kind_of
-from lrplan.scheduler import Schedule, ScheduleError, constant, cool_down, cosine, wsd
+from lrplan.scheduler import Schedule, ScheduleError, constant, cool_down, cosine, linear, wsd
 from lrplan.scheduler.schedule import Cooldown
 
 _SAME_RATE = 0.005  # of the peak: a named schedule this close to a log's rates stands for them
+_HIGHEST_FLOOR = 0.2  # of the peak: a decay that ends above it is taken as cut short
 _COLD = 0.02  # of the peak: a rate this low leaves nothing to cool down
 
 
@@ -32,10 +34,13 @@ class History:
             return cls(curve, curve.schedule, curve.base_lr, done, ())
         schedule = _recognised(curve.lrs / curve.peak_lr)
         note = (
-            f"The log is taken as a whole run of {schedule.steps:,} steps, whose peak rate of "
-            f"{curve.peak_lr:.4g} was tuned for it. If it was planned for more steps, give that plan with "
-            "--steps, --lr, --warmup and the other schedule flags."
+            f"The log is taken as a whole run of {schedule.steps:,} steps, with its peak rate tuned for that."
         )
+        if schedule(schedule.steps) > _HIGHEST_FLOOR:
+            note += (
+                " It ends with the rate still high. If it was planned to go on, give that plan with --steps, "
+                "--lr, --warmup and the other schedule flags: the new rates depend on it."
+            )
         return cls(curve, schedule, curve.peak_lr, schedule.steps if done is None else done, (note,))
 
     def rates(self, schedule: Schedule, start: int) -> NDArray[np.float64]:
@@ -110,12 +115,16 @@ def _recognised(factors: NDArray[np.float64]) -> Schedule:
     """The named schedule that the factors follow, so that an extension ends as they do; else their list."""
     listed, kind = Schedule.from_factors(factors), kind_of(factors)
     steps, warmup = listed.steps, listed.warmup
-    makers = [
-        lambda: constant(steps, warmup),
-        lambda: cosine(steps, warmup, kind.final),
-        lambda: wsd(steps, warmup, 1.0, kind.shape, kind.final),
-        lambda: wsd(steps, warmup, None, kind.shape, kind.final, cooldown_steps=steps - listed.branch_step),
-    ]
+    makers: list[Callable[[], Schedule]] = [partial(constant, steps, warmup)]
+    # A log often stops a little before the end, and so above the round floor that was planned.
+    for floor in (kind.final, float(factors[-1])) if factors[-1] <= _HIGHEST_FLOOR else ():
+        ending = partial(wsd, steps, warmup, shape=kind.shape, final=floor)
+        makers += [
+            partial(cosine, steps, warmup, floor),
+            partial(linear, steps, warmup, floor),
+            partial(ending, cooldown=1.0),
+            partial(ending, cooldown_steps=steps - listed.branch_step),
+        ]
     for make in makers:
         with suppress(ScheduleError):
             named = make()

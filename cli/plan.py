@@ -1,31 +1,36 @@
 """`lrplan plan`."""
 
 from pathlib import Path
+from typing import Annotated
 
+from cyclopts import Parameter
+
+from lrplan.cli.log_flags import ColumnFlags
 from lrplan.cli.output import print_json
 from lrplan.cli.schedule_flags import FlagError, ScheduleFlags, write_schedule
 
 
 def plan(
-    run: Path | None = None,
-    /,
-    *,
+    *logs: Annotated[str, Parameter(name="RUN|LOG")],
     to_steps: int,
     from_step: int | None = None,
     ramp: int = 0,
     method: str | None = None,
     save_schedule: Path | None = None,
+    run: str | None = None,
     json: bool = False,
+    columns: ColumnFlags | None = None,
     flags: ScheduleFlags | None = None,
 ) -> None:
     """Compare the ways to train a run for longer than was planned. Trains nothing.
 
-    Give a run folder, or describe another trainer's run with --steps, --lr and the other schedule flags.
+    Give a run folder or another trainer's log, which also give a forecast of each way's loss. Or describe
+    a run with --steps, --lr and the other schedule flags.
 
     Parameters
     ----------
-    run
-        The folder of a run.
+    logs
+        The folder of a run, or a log. More logs of the same model, such as its parent's, join the forecast.
     to_steps
         The step at which the longer run ends.
     from_step
@@ -36,18 +41,22 @@ def plan(
         Show only this way: same, rho, cooldown or optimal; or free, which optimises every step.
     save_schedule
         Write the schedule of --method to this JSON file, for another trainer to load.
+    run
+        Among several logs, the name of the one to extend, or a part of it. Default: the longest.
     json
         Print one JSON object.
     """
-    from lrplan.cli.plan_options import Request, compare_flags, compare_run
+    from lrplan.cli.plan_logs import compare_logs
+    from lrplan.cli.plan_options import Request, compare_flags
     from lrplan.cli.plan_text import page
-    from lrplan.records import Run
     from lrplan.scheduler import METHODS
 
     flags = flags or ScheduleFlags()
-    _check_flags(run, flags, method, save_schedule)
+    if not logs:
+        _check_without_logs(flags, columns, run)
+    _check_saving(flags, method, save_schedule)
     request = Request(to_steps, METHODS if method is None else (method,), from_step, ramp)
-    comparison = compare_run(Run.open(run), request) if run else compare_flags(flags, request)
+    comparison = compare_logs(logs, columns, flags, run, request) if logs else compare_flags(flags, request)
     if save_schedule:
         write_schedule(comparison.options[0].plan.schedule, save_schedule)
     if json:
@@ -56,17 +65,17 @@ def plan(
         print(page(comparison, save_schedule))
 
 
-def _check_flags(run: Path | None, flags: ScheduleFlags, method: str | None, save: Path | None) -> None:
-    if run and flags.given():
+def _check_without_logs(flags: ScheduleFlags, columns: ColumnFlags | None, run: str | None) -> None:
+    if not flags.given():
         raise FlagError(
-            f"A run's folder holds its schedule and rate, so {', '.join(flags.given())} cannot be given with "
-            f"{run}. Give one or the other; the new length is --to-steps."
-        )
-    if not run and not flags.given():
-        raise FlagError(
-            "There is nothing to extend. Give a run folder, or describe the run with flags such as "
+            "There is nothing to extend. Give a run folder or a log, or describe the run with flags such as "
             "--steps 50000 --warmup 300 --lr 1e-3."
         )
+    if run is not None or columns not in (None, ColumnFlags()):
+        raise FlagError("--run and the column flags choose within logs. Give the logs, or leave them out.")
+
+
+def _check_saving(flags: ScheduleFlags, method: str | None, save: Path | None) -> None:
     if save and method is None:
         raise FlagError("--save-schedule writes one schedule. Choose it with --method, such as --method rho.")
     if save and flags.file and save.resolve() == flags.file.resolve():

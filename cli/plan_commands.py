@@ -29,14 +29,16 @@ class Origin:
         logs: Sequence[str | Path],
         columns: ColumnFlags | None = None,
         flags: ScheduleFlags | None = None,
-        *,
-        among_several: bool = False,
+        name: str | None = None,
     ) -> "Origin":
-        """The origin of one of the curves that `read_logs(logs, columns, flags)` gave."""
+        """The origin of one of the curves that `read_logs(logs, columns, flags)` gave.
+
+        `name` is what picks it among them, where it is not the one that has got furthest.
+        """
         for folder in (folder for log in logs for folder in run_folders(log)):
             if folder.resolve().name == curve.name and (run := Run.open(folder)).schedule == curve.schedule:
                 return cls(run)
-        named = asdict(columns or ColumnFlags()) | {"run": curve.name if among_several else None}
+        named = asdict(columns or ColumnFlags()) | {"run": name}
         given = {f"--{key.replace('_', '-')}": value for key, value in named.items() if value is not None}
         return cls(None, logs, given | (flags or ScheduleFlags()).given())
 

@@ -1,12 +1,17 @@
 """The ways to extend a run, as data: what `plan` prints, apart from how."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from lrplan.cli.schedule_flags import ScheduleFlags, command_line
-from lrplan.records import Run, plan_branch
+from lrplan.cli.plan_commands import Origin
+from lrplan.cli.plan_forecast import ending_json, outlook_json
+from lrplan.cli.schedule_flags import ScheduleFlags
+from lrplan.records import plan_branch
 from lrplan.scheduler import Plan, Schedule, extend
+
+if TYPE_CHECKING:
+    from lrplan.analysis.outlook import Outlook, Way
 
 
 @dataclass(frozen=True)
@@ -16,13 +21,8 @@ class Request:
     from_step: int | None
     ramp: int
 
-    def flags(self, method: str) -> dict[str, str | Path]:
-        flags: dict[str, str | Path] = {"--to-steps": str(self.to_steps), "--method": method}
-        if self.from_step is not None:
-            flags["--from-step"] = str(self.from_step)
-        if self.ramp:
-            flags["--ramp"] = str(self.ramp)
-        return flags
+    def command(self, origin: Origin, method: str) -> str:
+        return origin.extend(method, self.to_steps, self.from_step, self.ramp)
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,14 @@ class Option:
     given_up: int  # finished updates that the branch does not keep
     notes: tuple[str, ...]
     command: str
+    way: "Way | None" = None  # its forecast and cost, where there is a log
 
     def rate(self, factor: float) -> float | None:
         return None if self.base_lr is None else self.base_lr * factor
+
+    @property
+    def steps_to_train(self) -> int:
+        return self.way.steps_to_train if self.way else self.plan.schedule.steps - self.plan.start
 
     @property
     def cooldown_start(self) -> int:
@@ -66,7 +71,9 @@ class Option:
             "final_lr": self.rate(self.final_factor),
             "given_up": self.given_up,
             "extendable": self.extendable,
-            "notes": list(self.notes),
+            **ending_json(self.way),
+            "steps_to_train": self.steps_to_train,
+            "notes": [*self.notes, *(self.way.notes if self.way else ())],
             "command": self.command,
         }
 
@@ -77,35 +84,41 @@ class Comparison:
 
     schedule: Schedule
     base_lr: float | None
-    run: Run | None  # None for another trainer's run
-    options: list[Option]
+    origin: Origin
+    options: Sequence[Option]
+    outlook: "Outlook | None" = None  # None where there is no log
+    why_no_forecast: str | None = None  # None where there is a forecast, or only flags were given
 
     @property
     def lowest(self) -> Option:
         return min(self.options, key=lambda option: option.plan.bound_ratio)
 
     def to_json(self) -> dict[str, Any]:
-        return {"plans": [option.to_json() for option in self.options], "lowest": self.lowest.plan.method}
+        fitted = self.outlook if self.outlook and self.outlook.forecast else None
+        return {
+            "plans": [option.to_json() for option in self.options],
+            "lowest": self.lowest.plan.method if self.options else None,
+            "forecast": outlook_json(fitted, self.origin) if fitted else None,
+            "why_no_forecast": self.why_no_forecast,
+        }
 
 
-def compare_run(run: Run, request: Request) -> Comparison:
-    """The ways in which `lrplan extend` would go on."""
-    beside = run.path if run.path.name not in ("", "..") else run.path.resolve()
+def run_options(origin: Origin, request: Request) -> list[Option]:
+    """The ways in which `lrplan extend` would go on with a run of ours."""
+    assert origin.run is not None
     options = []
     for method in request.methods:
-        branch = plan_branch(run, request.to_steps, method, request.from_step, request.ramp)
-        out = beside.parent / f"{beside.name}-{method}-{request.to_steps}"
-        command = command_line(["extend", run.path], request.flags(method) | {"--out": out})
-        options.append(Option(branch.plan, run.lr, branch.given_up, tuple(branch.notes), command))
-    return Comparison(run.schedule, run.lr, run, options)
+        branch = plan_branch(origin.run, request.to_steps, method, request.from_step, request.ramp)
+        command = request.command(origin, method)
+        options.append(Option(branch.plan, origin.run.lr, branch.given_up, tuple(branch.notes), command))
+    return options
 
 
 def compare_flags(flags: ScheduleFlags, request: Request) -> Comparison:
     """The ways in which another trainer could go on from a finished run."""
-    schedule, options = flags.build(), []
+    schedule, origin, options = flags.build(), Origin(flags=flags.given()), []
     for method in request.methods:
         plan = extend(schedule, request.to_steps, method, request.from_step, request.ramp)
-        save = {"--save-schedule": f"out/{method}-{request.to_steps}.json"}
-        command = command_line(["plan"], {**flags.given(), **request.flags(method), **save})
+        command = request.command(origin, method)
         options.append(Option(plan, flags.lr, schedule.steps - plan.start, plan.notes, command))
-    return Comparison(schedule, flags.lr, None, options)
+    return Comparison(schedule, flags.lr, origin, options)

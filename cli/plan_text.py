@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Callable
 from pathlib import Path
 
+from lrplan.cli import plan_forecast
 from lrplan.cli.plan_options import Comparison, Option
 
 IDEAS = {
@@ -18,6 +19,7 @@ IDEAS = {
 
 
 def wrap(text: str, first: str = "", rest: str = "") -> str:
+    text = "".join(filter(str.isprintable, text))  # a log names its own run and columns
     return textwrap.fill(
         text, 79, initial_indent=first, subsequent_indent=rest, break_long_words=False, break_on_hyphens=False
     )
@@ -26,10 +28,11 @@ def wrap(text: str, first: str = "", rest: str = "") -> str:
 def page(comparison: Comparison, saved: Path | None = None) -> str:
     parts = [
         _opening(comparison),
-        _table(table_rows(comparison)),
+        table(table_rows(comparison)),
         _verdict(comparison),
+        *_outlook(comparison),
         *(_way(option, with_command=saved is None) for option in comparison.options),
-        _notes(comparison.options),
+        notes(comparison),
         _next_step(comparison, saved),
     ]
     return "\n\n".join(part for part in parts if part)
@@ -49,7 +52,8 @@ def table_rows(comparison: Comparison) -> dict[str, list[str]]:
         "": lambda o: o.plan.method,
         "Branch at step": lambda o: f"{o.plan.start:,}",
         "Finished steps given up": lambda o: f"{o.given_up:,}",
-        "Steps to train": lambda o: f"{o.plan.schedule.steps - o.plan.start:,}",
+        "Steps to train": lambda o: f"{o.steps_to_train:,}",
+        "  hours": lambda o: plan_forecast.hours_text(o.way),
         "Rate after the branch": lambda o: rate(o, o.plan.rho),
         "  over the base rate": lambda o: f"{o.plan.rho:.4f}",
         "  reached at step": lambda o: f"{o.plan.start + o.plan.ramp:,}",
@@ -58,28 +62,33 @@ def table_rows(comparison: Comparison) -> dict[str, list[str]]:
         "  shape": lambda o: in_cooldown(o, o.plan.shape),
         "  down to the rate": lambda o: in_cooldown(o, rate(o, o.final_factor)),
         "Bound (lower is better)": lambda o: f"{o.plan.bound_ratio:.4f}",
+        "Final loss (forecast)": lambda o: plan_forecast.loss_text(o.way, "value"),
+        "  90% interval, from": lambda o: plan_forecast.loss_text(o.way, "low"),
+        "  90% interval, to": lambda o: plan_forecast.loss_text(o.way, "high"),
         "Can be extended again": lambda o: "yes" if o.extendable else "at a cost",
     }
     if comparison.base_lr is None:
         del rows["  over the base rate"]
     if not any(option.plan.ramp for option in comparison.options):
         del rows["  reached at step"]
-    return {label: [cell(option) for option in comparison.options] for label, cell in rows.items()}
+    cells = {label: [cell(option) for option in comparison.options] for label, cell in rows.items()}
+    return {label: row for label, row in cells.items() if any(row)}
 
 
-def _table(rows: dict[str, list[str]]) -> str:
+def table(rows: dict[str, list[str]]) -> str:
     left = max(map(len, rows))
-    width = 2 + max(len(cell) for cells in rows.values() for cell in cells)
+    widths = [2 + max(map(len, column)) for column in zip(*rows.values(), strict=True)]
     return "\n".join(
-        label.ljust(left) + "".join(c.rjust(width) for c in cells) for label, cells in rows.items()
+        label.ljust(left) + "".join(map(str.rjust, cells, widths)) for label, cells in rows.items()
     )
 
 
 def _opening(comparison: Comparison) -> str:
-    schedule, run, plan = comparison.schedule, comparison.run, comparison.options[0].plan
+    schedule, run, plan = comparison.schedule, comparison.origin.run, comparison.options[0].plan
+    name = run.path if run else comparison.outlook.history.curve.name if comparison.outlook else None
     lines = [
-        f"Extending {run.path if run else 'a run'} from {schedule.steps:,} to {plan.schedule.steps:,} steps.",
-        f"{'Its' if run else 'Assumed'} schedule: {schedule.describe(comparison.base_lr or 1.0)}.",
+        f"Extending {name or 'a run'} from {schedule.steps:,} to {plan.schedule.steps:,} steps.",
+        f"{'Its' if name else 'Assumed'} schedule: {schedule.describe(comparison.base_lr or 1.0)}.",
     ]
     if comparison.base_lr is None:
         lines.append("Rates are multiples of your base rate. Give --lr to see them as they are.")
@@ -98,7 +107,11 @@ def _opening(comparison: Comparison) -> str:
 
 def _verdict(comparison: Comparison) -> str:
     options, lines = comparison.options, []
-    if len(options) > 1:
+    if comparison.why_no_forecast:
+        lines.append(f"No forecast of the loss: {plan_forecast.as_clause(comparison.why_no_forecast)}")
+    if len(options) > 1 and comparison.outlook:
+        lines.append(plan_forecast.recommendation(comparison.outlook))
+    elif len(options) > 1:
         lines.append(f"Ends lowest by the bound: {comparison.lowest.plan.method}.")
         if extendable := [option for option in options if option.extendable]:
             best = min(extendable, key=lambda option: option.plan.bound_ratio)
@@ -109,6 +122,16 @@ def _verdict(comparison: Comparison) -> str:
         "best rate, scores 1."
     )
     return "\n".join(map(wrap, lines))
+
+
+def _outlook(comparison: Comparison) -> list[str]:
+    outlook = comparison.outlook
+    if not outlook or not outlook.forecast:
+        return []
+    lines = [wrap(" ".join([*plan_forecast.other_endings(outlook), *plan_forecast.gains(outlook)]))]
+    if outlook.cool_now and (command := plan_forecast.cooldown_command(outlook.cool_now, comparison.origin)):
+        lines.append(f"To cool down now:\n    {command}")
+    return lines
 
 
 def _way(option: Option, with_command: bool) -> str:
@@ -123,22 +146,25 @@ def _way(option: Option, with_command: bool) -> str:
     return f"{text}\n    {option.command}" if with_command else text
 
 
-def _notes(options: list[Option]) -> str:
+def notes(comparison: Comparison) -> str:
     """Each note once, with the ways that it concerns."""
-    lines = []
-    for note in dict.fromkeys(note for option in options for note in option.notes):
-        methods = [option.plan.method for option in options if note in option.notes]
+    outlook, options = comparison.outlook, comparison.options
+    general = plan_forecast.general_notes(outlook) if outlook else []
+    own = {o.plan.method: [*o.notes, *plan_forecast.own_notes(o.way, general)] for o in options}
+    lines = [f"Note: {note}" for note in general]
+    for note in dict.fromkeys(note for notes in own.values() for note in notes if note not in general):
+        methods = [method for method in own if note in own[method]]
         about = "" if len(methods) == len(options) else f" on {', '.join(methods)}"
-        lines.append(wrap(f"Note{about}: {note}", rest="  "))
-    return "\n".join(lines)
+        lines.append(f"Note{about}: {note}")
+    return "\n".join(wrap(line, rest="  ") for line in lines)
 
 
 def _next_step(comparison: Comparison, saved: Path | None) -> str:
-    if comparison.run and not saved:
+    if comparison.origin.run and not saved:
         return (
             "On several GPUs, put this in place of lrplan:\n    torchrun --nproc-per-node gpu -m lrplan.cli"
         )
-    base = "" if comparison.base_lr is None else f" of {comparison.base_lr}"
+    base = "" if comparison.base_lr is None else f" of {comparison.base_lr:.10g}"
     opening = f"Saved the schedule to {saved}." if saved else "Each command saves its schedule."
     advice = (
         f"{opening} In your trainer, keep the base rate{base}, build the scheduler as below, and load the "
