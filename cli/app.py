@@ -19,6 +19,7 @@ COMMANDS = (
     "forecast",
     "sweep",
     "fit-lr",
+    "report",
     "dashboard",
 )
 
