@@ -13,6 +13,7 @@ from lrplan.analysis.forecast_interval import half_width
 from lrplan.analysis.forecast_notes import notes_on_fit, notes_on_prediction
 from lrplan.analysis.forecast_prior import PRIOR
 
+_MOST_CURVES = 400  # the cost of a fit grows with the cube of their number
 _CHUNK = 2048  # predictions at a time, so that a whole curve of them takes little memory
 
 
@@ -34,12 +35,18 @@ class Forecast:
         ceiling = max(points.highest_loss, 3 * points.losses.min())
         return np.clip(_in_chunks(self._fit.mean, lrs, steps), 0, ceiling)
 
-    def interval(self, lrs: ArrayLike, steps: ArrayLike, level: float = 0.9) -> tuple[Floats, Floats]:
-        """The low and high ends between which a new run would log its loss, with probability `level`."""
+    def interval(
+        self, lrs: ArrayLike, steps: ArrayLike, level: float = 0.9, *, smooth: bool = False
+    ) -> tuple[Floats, Floats]:
+        """The low and high ends between which a new run would log its loss, with probability `level`.
+
+        With `smooth`, the interval is for the curve through the logged losses and leaves out their scatter,
+        which is large for a training loss.
+        """
         if not 0 < level < 1:
             raise LogError(f"level is {level}. Give a probability between 0 and 1, such as 0.9.")
         centre = self.predict(lrs, steps)
-        half = _in_chunks(lambda histories: half_width(self._fit, histories, level), lrs, steps)
+        half = _in_chunks(lambda histories: half_width(self._fit, histories, level, smooth), lrs, steps)
         return np.maximum(centre - half, 0), centre + half
 
     def notes_on(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[str, ...]:
@@ -66,6 +73,11 @@ def fit_forecast(curves: LossCurve | Iterable[LossCurve]) -> Forecast:
     given = [curves] if isinstance(curves, LossCurve) else list(curves)
     if not given:
         raise LogError("There are no curves to fit. Give at least one.")
+    if len(given) > _MOST_CURVES:
+        raise LogError(
+            f"There are {len(given)} curves, and a fit takes at most {_MOST_CURVES}. "
+            "Give those nearest to the run that you plan."
+        )
     for curve in given:
         if not isinstance(curve, LossCurve):
             raise LogError(

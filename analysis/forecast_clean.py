@@ -115,7 +115,7 @@ def _burn_in(curve: LossCurve) -> float:
 
 def _spikes(run: _Run) -> NDArray[np.bool_]:
     """Losses far from their neighbours, or well above an earlier loss with no rise of the rate to blame."""
-    smooth = median_filter(run.losses, 5, mode="nearest")
+    smooth = median_filter(run.losses, int(np.clip(len(run.losses) // 100, 5, 51)) | 1, mode="nearest")
     margin = np.maximum(5 * run.scatter, _SPIKE * smooth)
     best = np.minimum.accumulate(smooth)
     index = np.arange(len(best))
@@ -127,7 +127,16 @@ def _spikes(run: _Run) -> NDArray[np.bool_]:
     lasting = index > np.flatnonzero(~above).max(initial=-1)
     if lasting.sum() > max(2, len(index) // 50):
         above &= ~lasting
-    return above | (np.abs(run.losses - smooth) > margin)
+    return _with_recovery(above) | (np.abs(run.losses - smooth) > margin)
+
+
+def _with_recovery(spikes: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """A loss that took long to get back to its old best needs as long again to rejoin its curve."""
+    longer = spikes.copy()
+    for start, end in np.flatnonzero(np.diff(spikes, prepend=False, append=False)).reshape(-1, 2):
+        if end - start > 2:
+            longer[end : min(2 * end - start, max(len(spikes) - MIN_LOSSES, 0))] = True
+    return longer
 
 
 def _without_repeats(runs: list[_Run]) -> list[_Run]:

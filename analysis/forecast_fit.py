@@ -99,16 +99,18 @@ class Fit:
     def _discount_outliers(self) -> None:
         """Take the weight off points that the others predict badly, worst first: spikes not yet caught."""
         offsets, from_form = self._about_prior()
+        precision = np.linalg.inv(self._covariance(self.factors) + from_form)
+        variances = self.points.variances.copy()
         for _ in range(len(offsets) // 8):
-            precision = np.linalg.inv(self._covariance(self.factors) + from_form)
-            misses = precision @ offsets / np.diag(precision)
-            surprise = np.abs(misses) * np.sqrt(np.diag(precision))
+            misses = precision @ offsets / precision.diagonal()
+            surprise = np.abs(misses) * np.sqrt(precision.diagonal())
             worst = surprise.argmax()
             if surprise[worst] < _OUTLIER * max(1, 1.4826 * np.median(surprise)):
-                return
-            variances = self.points.variances.copy()
-            variances[worst] += (2 * misses[worst]) ** 2
-            self.points = replace(self.points, variances=variances)
+                break
+            added, row = (2 * misses[worst]) ** 2, precision[worst]
+            variances[worst] += added
+            precision = precision - np.outer(row, row) / (1 / added + row[worst])  # Sherman-Morrison
+        self.points = replace(self.points, variances=variances)
 
     def _scale_errors(self) -> None:
         """Find the sizes of error, and so the burn-in, under which the points are most probable."""
@@ -136,4 +138,5 @@ def _fall_per_efold(points: Points) -> float:
             f"The loss does not fall from step {steps[late].min():,.0f} to step {points.last_step:,}, so "
             "there is no trend to carry on. Check that the column is a loss, or give a longer log."
         )
-    return float(max(fall, 0.01 * points.losses.min()))
+    # A log that spans less than an e-fold may be all cooldown, whose pace does not last.
+    return float(max(fall * min(1, np.ptp(log_steps)), 0.02 * points.losses.min()))

@@ -41,7 +41,7 @@ def youth(fit: Fit) -> float:
     return float(fit.unit / (fit.prior.steep_fall * fit.points.losses.min()))
 
 
-def half_width(fit: Fit, histories: Histories, level: float) -> Floats:
+def half_width(fit: Fit, histories: Histories, level: float, smooth: bool = False) -> Floats:
     """The fit's own uncertainty, the scatter of a logged loss, and a term for each way to leave the data."""
     prior, far = fit.prior, distance(fit, histories)
     beyond = (
@@ -50,6 +50,6 @@ def half_width(fit: Fit, histories: Histories, level: float) -> Floats:
         + (prior.schedule_error * far.schedule) ** 2
     )
     of_curve = (fit.variance(histories) + fit.unit**2 * beyond) * (prior.width * max(1, youth(fit))) ** 2
-    variance = of_curve + fit.points.scatter**2
+    variance = of_curve if smooth else of_curve + fit.points.scatter**2
     scale = np.sqrt(variance * (_DEGREES_OF_FREEDOM - 2) / _DEGREES_OF_FREEDOM)
     return stdtrit(_DEGREES_OF_FREEDOM, (1 + level) / 2) * scale

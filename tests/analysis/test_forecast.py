@@ -79,6 +79,22 @@ def test_noisy_training_losses_are_averaged():
     assert end(fitted, rates(5000)) == pytest.approx(true_losses(rates(5000), [5000])[0], abs=0.015)
 
 
+def test_the_scatter_of_a_dense_log_is_no_spike_and_stays_out_of_a_smooth_interval():
+    steps = np.arange(100, 10_001)
+    noise = np.random.default_rng(0).normal(0, 0.05, len(steps))
+    fitted = fit_forecast(LossCurve(RUN.lrs, steps, np.interp(steps, RUN.steps, RUN.losses) + noise))
+    low, high = fitted.interval(RUN.lrs, 10_000, smooth=True)
+    assert fitted.notes == ()
+    assert low < RUN.losses[-1] < high < low + width(fitted, RUN.lrs) / 3
+
+
+def test_a_log_of_the_cooldown_alone_is_not_taken_for_the_steep_start_of_training():
+    late = fit_forecast(LossCurve(RUN.lrs, RUN.steps[80:], RUN.losses[80:]))
+    low, high = late.interval(LONGER, 20_000)
+    assert late.notes == ()
+    assert low < true_losses(LONGER, [20_000])[0] < high
+
+
 def test_the_same_curves_in_any_order_give_the_same_forecast():
     curves = [RUN, run(rates(5000), seed=1), run(rates(8000, 0.9), seed=2)]
     first, second = (fit_forecast(some).interval(LONGER, [20_000]) for some in (curves, curves[::-1]))
@@ -197,6 +213,7 @@ def test_results_have_the_shape_of_the_steps_and_do_not_depend_on_other_steps(fo
     ("curves", "words"),
     [
         ([], "no curves"),
+        ([RUN] * 401, "401 curves"),
         (["log.csv"], "Cannot fit a str"),
         ([run(rates(1000), count=4)], "at least 5 losses .* only 4"),
         ([run(rates(1000, cooldown=0, warmup=2000))], "after the warmup"),
