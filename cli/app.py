@@ -21,6 +21,8 @@ COMMANDS = (
     "fit-lr",
     "report",
     "dashboard",
+    "eval",
+    "export",
 )
 
 

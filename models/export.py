@@ -1,0 +1,47 @@
+"""Write a model as transformers' `LlamaForCausalLM`."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import save_file
+
+from lrplan.models.llama import Llama
+from lrplan.models.transformers_layout import transformers_settings, transformers_tensors
+
+
+def write_model(
+    model: Llama, folder: Path, *, context: int, token_ids: int, eot_id: int, dtype: torch.dtype
+) -> None:
+    """`context` is the length that it trained on, and `token_ids` the size of the tokenizer's vocabulary.
+
+    The settings are plain JSON under the names that transformers 4 and 5 both read. config.json comes last,
+    so a folder that was cut short does not load.
+    """
+    tensors = transformers_tensors(model.state_dict(), model.config)
+    weights = {name: tensor.to(dtype, copy=True) for name, tensor in tensors.items()}
+    save_file(weights, folder / "model.safetensors", metadata={"format": "pt"})
+
+    ends = {"bos_token_id": eot_id, "eos_token_id": eot_id}  # in training, each document follows one
+    # The rows that pad the vocabulary stay, or the loss would change. They stand for no text.
+    padding = list(range(token_ids, model.config.vocab_size))
+    generation = ends | {"pad_token_id": eot_id} | ({"suppress_tokens": padding} if padding else {})
+    _write_json(folder / "generation_config.json", generation)
+    # safetensors makes its file for the owner alone, whatever the umask.
+    shutil.copymode(folder / "generation_config.json", folder / "model.safetensors")
+    settings = {
+        "architectures": ["LlamaForCausalLM"],
+        "model_type": "llama",
+        **transformers_settings(model.config),
+        "num_key_value_heads": model.config.heads,
+        "hidden_act": "silu",
+        "max_position_embeddings": context,
+        "torch_dtype": str(dtype).removeprefix("torch."),
+    }
+    _write_json(folder / "config.json", settings | ends)
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")

@@ -1,0 +1,140 @@
+"""The model card of an export. It is made to be published, so it names folders and never their paths."""
+
+import re
+from pathlib import Path
+
+from lrplan.data import TokenStore
+from lrplan.models import ModelConfig
+from lrplan.records import Parent, Run, RunError
+from lrplan.train.branch import COOLDOWN_METHOD
+from lrplan.train.sweep_plan import SWEEP_METHOD
+from lrplan.train.trained import Trained
+
+CARD = """\
+---
+library_name: transformers
+pipeline_tag: text-generation
+tags:
+- llama
+- lrplan
+---
+
+# {name}
+
+A Llama language model of {model.parameters:,} parameters, pretrained from scratch with lrplan, with no tuning
+for instructions or for safety. The weights are {weights}.{notes}
+
+```python
+from transformers import pipeline
+
+generate = pipeline("text-generation", model={literal})
+print(generate("Once", max_new_tokens={new_tokens})[0]["generated_text"])
+```
+
+## Training
+
+| Setting | Value |
+|---|---|
+| Model | {model.layers} layers, width {model.width}, {model.heads} heads, tied embeddings |
+| Context | {config[seq_len]:,} tokens |
+| Data | {data} |
+| Tokenizer | {tokenizer}, {store.vocab_size:,} ids; documents end with id {store.eot_id} |
+| Tokens | {tokens:,}, in {step:,} updates of {config[batch_size]:,} sequences |
+| Optimiser | AdamW, betas {config[betas]}, weight decay {config[weight_decay]}, clipping {config[clip]} |
+| Seed | {config[seed]} |
+| Validation loss | {loss} |
+
+## Schedule
+
+The base rate is {lr:g}. {schedule}
+
+## Lineage
+
+| Run | Id | Steps | How it began |
+|---|---|---|---|
+{lineage}
+"""
+
+
+def model_card(trained: Trained, store: TokenStore, name: str) -> str:
+    run, step = trained.run, trained.steps[-1]
+    return CARD.format(
+        name=_text(name),
+        literal=repr(name),
+        new_tokens=min(32, run.config["seq_len"] // 2),
+        model=ModelConfig(**run.model),
+        weights=trained.describe(),
+        notes="".join(f" {note}" for note in trained.notes()),
+        config=run.config,
+        data="; then ".join(
+            dict.fromkeys(
+                _sources(store, leg.fingerprint, leg.path)
+                for leg in trained.order.legs
+                if leg.first_step < step
+            )
+        ),
+        tokenizer=_public_name(store.manifest.tokenizer.name),
+        store=store,
+        tokens=step * run.tokens_per_step,
+        step=step,
+        loss=_logged_loss(trained),
+        lr=run.lr,
+        schedule=run.schedule.describe(run.lr),
+        lineage="\n".join(f"| {' | '.join(row)} |" for row in reversed(_lineage(run, step))),
+    )
+
+
+def _sources(store: TokenStore, fingerprint: str, path: str) -> str:
+    if not store.contains("train", fingerprint):
+        return f"the token store {_text(Path(path).name)}"
+    names = [_public_name(source) for source in store.manifest.reading.recipe.sources]
+    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+
+
+def _logged_loss(trained: Trained) -> str:
+    rows = trained.run.metrics() if len(trained.steps) == 1 else []
+    row = next((row for row in rows if row["step"] == trained.steps[-1]), {})
+    if "full_val_loss" in row:
+        return f"{row['full_val_loss']:.4f} nats a token, on the whole split"
+    if "val_loss" in row:
+        return f"{row['val_loss']:.4f} nats a token, on a fixed sample of the split"
+    return "not measured for these weights"
+
+
+def _lineage(run: Run, last_step: int) -> list[tuple[str, str, str, str]]:
+    """From `run` back to the first run, or as far as their folders can still be found."""
+    origin = run.parent
+    first = min(origin.step, last_step) if origin else 0
+    rows = [(_text(run.path.resolve().name), run.id, f"{first:,} to {last_step:,}", _beginning(origin))]
+    if origin is None:
+        return rows
+    name = Path(origin.path).name
+    for place in (Path(origin.path), run.path.resolve().with_name(name)):
+        try:
+            parent = Run.open(place)
+        except (RunError, OSError):
+            continue
+        if parent.id == origin.id:
+            return rows + _lineage(parent, first)
+    return [*rows, (_text(name), origin.id, f"up to {first:,}", "not known: its folder was not found")]
+
+
+def _beginning(origin: Parent | None) -> str:
+    if origin is None:
+        return "from scratch"
+    if origin.method == COOLDOWN_METHOD:
+        return "a cooldown"
+    if origin.method == SWEEP_METHOD:
+        return "a branch of a sweep, the same as a run from scratch"
+    ramp = f", reached over {origin.ramp:,} steps" if origin.ramp else ""
+    return f"extended by the method {origin.method}, at {origin.rho:.4g} of the base rate{ramp}"
+
+
+def _public_name(source: str) -> str:
+    """A name on the Hub as it is, and of a path only its last part."""
+    return _text(source if re.fullmatch(r"\w[\w.-]*/[\w.-]+", source) else Path(source).name)
+
+
+def _text(words: str) -> str:
+    """Escaped, so that a name can be no link, tag or table cell."""
+    return re.sub(r"([\\`*_\[\]<>|&~#$!])", r"\\\1", "".join(filter(str.isprintable, words)))

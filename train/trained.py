@@ -1,0 +1,93 @@
+"""A run's model outside training: the weights of one checkpoint, or the mean of several."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lrplan.data import DataOrder, TokenStore
+from lrplan.models import ModelConfig
+from lrplan.records import Run, RunError
+from lrplan.train.config import COUNT
+
+if TYPE_CHECKING:
+    from lrplan.models import Llama
+
+
+@dataclass(frozen=True)
+class Trained:
+    run: Run
+    steps: tuple[int, ...]  # of the checkpoints to average
+
+    @classmethod
+    def open(cls, path: Path, step: int | None = None, average: int = 1) -> "Trained":
+        """The last `average` checkpoints up to that of `step`, which is the newest by default."""
+        COUNT.check("average", average)
+        run = Run.open(path)
+        saved = run.checkpoints.steps()
+        if not saved:
+            raise RunError(f"{path} has no checkpoint. Let it train, or restore its checkpoints folder.")
+        if step is not None and step not in saved:
+            nearest = sorted(sorted(saved, key=lambda other: abs(other - step))[:8])
+            raise RunError(f"{path} has no checkpoint at step {step}. Give --step one of {_listed(nearest)}.")
+        saved = [other for other in saved if step is None or other <= step]
+        if average > len(saved):
+            raise RunError(
+                f"--average is {average}, but up to step {saved[-1]} {path} has only the checkpoints of "
+                f"{_listed(saved)}. Give --average {len(saved)} or less. To keep more, train with "
+                "--keep-last or --keep-every."
+            )
+        return cls(run, tuple(saved[-average:]))
+
+    @property
+    def order(self) -> DataOrder:
+        return DataOrder.from_dict(self.run.data)
+
+    def store(self, data: Path | None) -> TokenStore:
+        """The store at `data`, which must have the run's tokenizer, or else the run's own."""
+        if data is None and not self.order.path.exists():
+            raise RunError(
+                f"The token store of {self.run.path} is no longer at {self.order.path}. "
+                "Give --data its new place, or another store with the same tokenizer."
+            )
+        store = TokenStore.open(data or self.order.path)
+        self.order.require_tokenizer(store)
+        return store
+
+    def describe(self) -> str:
+        if len(self.steps) > 1:
+            return f"the mean of the checkpoints of steps {_listed(list(self.steps))}"
+        return f"the checkpoint of step {self.steps[0]}"
+
+    def notes(self) -> list[str]:
+        schedule, last, notes = self.run.schedule, self.steps[-1], []
+        if last < schedule.steps:
+            notes.append(f"These weights are from step {last:,} of a run of {schedule.steps:,} steps.")
+        if len(self.steps) > 1 and schedule(last - 1) < schedule(self.steps[0] - 1) / 2:
+            notes.append("The rate fell by over half between these checkpoints, so the last may be better.")
+        return notes
+
+    def load(self) -> "Llama":
+        """The model, on the CPU and in fp32. Every checkpoint is held to its checksums first."""
+        import torch
+
+        from lrplan.models import Llama
+        from lrplan.train.saving import load_tensors
+
+        with torch.device("meta"):
+            model = Llama(ModelConfig(**self.run.model))
+        model.to_empty(device="cpu").requires_grad_(False)
+        weights = {f"model.{name}": weight.detach() for name, weight in model.named_parameters()}
+        sums: dict[str, torch.Tensor] = {}
+        for step in self.steps:
+            self.run.checkpoints.verify(step)
+            load_tensors(self.run.checkpoints.path(step), weights)
+            if len(self.steps) > 1:
+                for name, weight in weights.items():
+                    sums[name] = weight.double().add_(sums.get(name, 0))
+        for name, total in sums.items():
+            weights[name].copy_(total / len(self.steps))
+        return model.eval()
+
+
+def _listed(steps: list[int]) -> str:
+    return ", ".join(map(str, steps if len(steps) <= 12 else [*steps[:3], "...", *steps[-3:]]))
