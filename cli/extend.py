@@ -20,7 +20,8 @@ def extend(
 ) -> None:
     """Train a run on past its planned end, in a new folder. `lrplan plan` compares the methods first.
 
-    The branch keeps the run's weights, optimiser state, place in the data and settings.
+    The branch keeps the run's weights, optimiser state, place in the data and settings. Its loss is forecast
+    from the run's log, and a warning says when it leaves the forecast's interval.
 
     Parameters
     ----------

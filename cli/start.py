@@ -34,6 +34,10 @@ def start(job: "Job", flags: DryRunFlags) -> None:
             raise ConfigError(
                 "--processes is for --dry-run. To train on several, use torchrun --nproc-per-node."
             )
+        if job.run.parent and is_first_process() and not job.is_finished():
+            from lrplan.cli.expect import with_forecast
+
+            job = with_forecast(job)
         status = launch(job)
         if flags.json and is_first_process():
             print_json(

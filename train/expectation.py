@@ -41,7 +41,9 @@ class Watch:
         if side is None or side in self._warned or (self._streak < PATIENCE and step < self._last_step):
             return None
         self._warned.add(side)
-        advice = "Look for a spike, or a change of data." if side == "above" else "It is better than foreseen."
+        advice = (
+            "Look for a spike, or a change of data." if side == "above" else "It is better than foreseen."
+        )
         return (
             f"{column} is {loss:.4f} at step {step:,}, {side} the forecast's 90% interval "
             f"({low:.4f} to {high:.4f}). {advice}"

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from lrplan.records.metrics import Row, append_row
+from lrplan.train.expectation import Watch
 from lrplan.train.job import Job
-from lrplan.train.progress import ProgressBar
+from lrplan.train.progress import ProgressBar, say
 from lrplan.train.tracking import Tracker
+
+GRACE_S = 20.0  # from the last update to giving up on wandb; torchrun kills 30 s after a signal
 
 
 class Clock:
@@ -29,20 +32,29 @@ class Clock:
 
 class Logbook:
     def __init__(self, job: Job, start: int) -> None:
-        self._path = job.run.metrics_path
+        self._job = job
+        self._watch = Watch(job.expectation) if job.expectation else None
         self._tracker = Tracker(job.config.wandb, job.run)
         self._bar = ProgressBar(start, job.config.steps)
+        self._step, self._noted_at = start, time.monotonic()
 
     def note(self, step: int, row: Row | None) -> None:
+        self._step, self._noted_at = step, time.monotonic()
         self._bar.advance(step)
-        if row is not None:
-            append_row(self._path, row)
-            self._tracker.log(row)
-            self._bar.show(row)
+        if row is None:
+            return
+        append_row(self._job.run.metrics_path, row)
+        self._tracker.log(row | (self._job.expectation.beside(row) if self._job.expectation else {}))
+        self._bar.show(row)
+        if self._watch and (warning := self._watch.warning(row)):
+            say(f"Warning: {warning}")
+            self._tracker.alert("The loss has left its forecast", warning)
 
     def close(self, failed: bool) -> None:
         self._bar.close()
-        self._tracker.close(failed)
+        # A run that stops early may have been signalled, and its last save has used up some of the grace.
+        spent = time.monotonic() - self._noted_at if self._step < self._job.config.steps else 0
+        self._tracker.close(failed, seconds=max(GRACE_S - spent, 1))
 
 
 @contextmanager

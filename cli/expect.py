@@ -1,0 +1,35 @@
+"""The forecast that a branch is held to while it trains."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lrplan.analysis import fit_forecast, read_curve
+from lrplan.train.expectation import Expectation
+from lrplan.train.job import Job
+
+MOST_STEPS = 2000
+
+
+def with_forecast(job: Job) -> Job:
+    """The job with a forecast from its parent's log, or with a note on why it has none."""
+    try:
+        expectation = _expect(job)
+    except Exception as error:  # no forecast is worth a run that does not start
+        return replace(job, notes=(*job.notes, f"Training goes on without a forecast: {error}"))
+    loss, low, high = expectation.by_step[job.config.steps]
+    note = f"Forecast of {expectation.column} at the end: {loss:.4f} (90% interval {low:.4f} to {high:.4f})."
+    return replace(job, expectation=expectation, notes=(*job.notes, note))
+
+
+def _expect(job: Job) -> Expectation:
+    run, config = job.run, job.config
+    assert run.parent is not None
+    curve = read_curve(run.parent.path)
+    forecast = fit_forecast(curve)
+    every = config.eval_every if curve.column == "val_loss" else config.log_every
+    measured = np.arange((run.parent.step // every + 1) * every, config.steps, every)
+    steps = np.append(measured[:: len(measured) // MOST_STEPS + 1], config.steps)
+    lrs = run.lr * run.schedule.factors()
+    values = np.column_stack([forecast.predict(lrs, steps), *forecast.interval(lrs, steps)])
+    return Expectation(curve.column, dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True)))

@@ -1,0 +1,90 @@
+"""The process that holds wandb's client. Each line of its input is [VERB, CONTENT], from tracking.py."""
+
+import contextlib
+import json
+import os
+import secrets
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from queue import SimpleQueue
+from typing import Any
+
+Message = tuple[str, dict[str, Any]]
+
+SETTINGS = {"console": "off", "quiet": True, "init_timeout": 90, "finish_timeout": 10}
+LAST_CHANCE_S = 5  # for the server to answer, once training has ended
+ORPHAN_S = 120  # the longest that this process outlives a trainer that was killed
+
+
+def main() -> None:
+    # Slurm signals every process of a job. The trainer says when to finish.
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    messages: SimpleQueue[Message] = SimpleQueue()
+    ended = threading.Event()
+    threading.Thread(target=_receive, args=(messages, ended), daemon=True).start()
+    try:
+        _mirror(messages, ended)
+    except Exception as error:
+        _say(f"wandb failed: {error!r}")
+    os._exit(0)  # wandb's exit handler would wait for a server that we have given up on
+
+
+def _receive(messages: SimpleQueue[Message], ended: threading.Event) -> None:
+    with contextlib.suppress(ValueError):  # half a line, from a trainer that was killed
+        for line in sys.stdin.buffer:
+            verb, content = json.loads(line)
+            messages.put((verb, content))
+            if verb == "finish":
+                break
+    messages.put(("finish", {"exit_code": 1}))  # reached only if the trainer never said so
+    ended.set()
+    time.sleep(ORPHAN_S)
+    os._exit(1)
+
+
+def _mirror(messages: SimpleQueue[Message], ended: threading.Event) -> None:
+    tracked = _connect(messages.get()[1], ended)
+    tracked.define_metric("step")
+    tracked.define_metric("*", step_metric="step")
+    while True:
+        verb, content = messages.get()
+        if verb == "log":
+            tracked.log(content)  # no step=: wandb drops a step that it has seen, as it has after a crash
+        elif verb == "alert":
+            tracked.alert(**content, level="WARN")
+        else:
+            tracked.finish(**content)
+            return
+
+
+def _connect(run: dict[str, Any], ended: threading.Event) -> Any:
+    """The run on the server or, failing that, on the disk."""
+    import wandb
+
+    wanted = SETTINGS | run.pop("settings")
+    known = {key: value for key, value in wanted.items() if key in wandb.Settings.model_fields}
+    run |= {"settings": wandb.Settings(**known), "allow_val_change": True}
+    if wandb.setup().settings.mode not in ("offline", "dryrun"):
+        threads = ThreadPoolExecutor(2)
+        online = threads.submit(wandb.init, **run, resume="allow")
+        wait([online, threads.submit(ended.wait)], return_when=FIRST_COMPLETED)
+        try:
+            return online.result(LAST_CHANCE_S)
+        except Exception as error:
+            cause = str(error).rstrip(".") or "the server did not answer"
+            _say(f"wandb is offline: {cause}. `wandb sync` uploads the folders in {run['dir']}/wandb.")
+    # wandb cannot resume offline, and two pieces with one id would replace each other when synced.
+    return wandb.init(**run | {"id": f"{run['id']}-{secrets.token_hex(4)}"}, mode="offline")
+
+
+def _say(message: str) -> None:
+    with contextlib.suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
+
+
+if __name__ == "__main__":
+    main()
