@@ -130,10 +130,10 @@ def _showing_progress(
 
 
 def _progress_line(now: "Progress", limit: int | None, rate: float) -> str:
+    share = f"{min(now.train_tokens / limit, 1):.0%}" if limit else f"{now.documents:,} documents"
     words = [
-        f"{now.train_tokens:,} tokens" + (f" ({min(now.train_tokens / limit, 1):.0%})" if limit else ""),
-        f"{now.documents:,} documents",
-        f"{now.files_done:,} of {now.files:,} files finished",
+        f"{now.train_tokens:,} tokens ({share})",
+        f"{now.files_done:,} of {now.files:,} files",
         f"{rate / 1e6:.2f}M tokens/s",
     ]
     if limit and rate:

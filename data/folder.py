@@ -1,5 +1,6 @@
 """The folder that a prepare writes: what it holds already, its lock, and the writing itself."""
 
+import errno
 import fcntl
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -48,7 +49,16 @@ def read_contents(out: Path) -> Contents:
     names = {path.name for path in out.iterdir()} - NOT_CONTENT if out.exists() else set()
     if names and names.isdisjoint((MANIFEST, PROGRESS)):
         raise DataError(f"--out {out} holds other files, such as {min(names)!r}. Give a new or empty folder.")
-    finished, later = (Manifest.load(out / name) if name in names else None for name in (MANIFEST, PROGRESS))
+    finished = Manifest.load(out / MANIFEST) if MANIFEST in names else None
+    try:
+        later = Manifest.load(out / PROGRESS) if PROGRESS in names else None
+    except DataError as error:
+        if finished is None:
+            raise
+        raise DataError(
+            f"{out / PROGRESS} cannot be read. Delete it to give up the unfinished growth; the store stays "
+            "whole."
+        ) from error
     return Contents(finished, later if total_tokens(later) > total_tokens(finished) else None)
 
 
@@ -57,7 +67,7 @@ def total_tokens(state: Manifest | None) -> int:
 
 
 @contextmanager
-def locked(out: Path) -> Iterator[None]:
+def locked(out: Path, note: Callable[[str], None]) -> Iterator[None]:
     """Hold the folder against other prepares. The lock dies with the process."""
     out.mkdir(parents=True, exist_ok=True)
     with (out / LOCK).open("a") as lock:
@@ -65,6 +75,10 @@ def locked(out: Path) -> Iterator[None]:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise being_written(out) from None
+        except OSError as error:  # Lustre without its flock option, for one
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            note(f"{out} is on a file system without locks: a second prepare there would go unnoticed.")
         yield
 
 

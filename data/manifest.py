@@ -107,15 +107,18 @@ class Manifest:
     @classmethod
     def load(cls, path: Path) -> "Manifest":
         body = _read_checked(path)
-        reading = body["reading"]
-        reading.update(recipe=Recipe(**reading["recipe"]), cursors=[Cursor(*c) for c in reading["cursors"]])
-        return cls(
-            layout=Layout(**body["layout"]),
-            tokenizer=TokenizerInfo(**body["tokenizer"]),
-            reading=Reading(**reading),
-            splits={name: Split(**body["splits"][name]) for name in SPLITS},
-            parts=[Part(**part) for part in body["parts"]],
-        )
+        try:
+            reading = body["reading"]
+            recipe, cursors = Recipe(**reading["recipe"]), [Cursor(*lane) for lane in reading["cursors"]]
+            return cls(
+                layout=Layout(**body["layout"]),
+                tokenizer=TokenizerInfo(**body["tokenizer"]),
+                reading=Reading(**{**reading, "recipe": recipe, "cursors": cursors}),
+                splits={name: Split(**body["splits"][name]) for name in SPLITS},
+                parts=[Part(**part) for part in body["parts"]],
+            )
+        except (KeyError, TypeError) as error:
+            raise damaged(path, f"its fields are not those of version {VERSION}") from error
 
     def command(self, out: Path | str, max_tokens: int | None = None) -> str:
         """The command that goes on with this store, which remembers its tokenizer and validation share."""

@@ -140,8 +140,15 @@ class DataOrder:
                     "that it has trained on, or validates on, cannot be ruled out. The validation set stays "
                     "the same."
                 )
+        return replace(self, legs=(*kept, leg)).moved_to(store), notes
+
+    def moved_to(self, store: TokenStore) -> "DataOrder":
+        """The same order, pointing to `store` for the current leg and the validation set if it has them."""
+        *earlier, leg = self.legs
+        if store.contains("train", leg.fingerprint):
+            leg = replace(leg, path=str(store.path))
         val_path = str(store.path) if store.contains("val", self.val_fingerprint) else self.val_path
-        return replace(self, legs=(*kept, leg), val_path=val_path), notes
+        return replace(self, legs=(*earlier, leg), val_path=val_path)
 
     def passes(self, steps: int) -> float:
         """How often a run of `steps` updates goes through its current store; above 1 it repeats."""

@@ -57,6 +57,7 @@ def prepare(
         try:
             given = [sources] if isinstance(sources, str | os.PathLike) else sources
             names = [normalize(os.fspath(source)) for source in given]
+            split = None if split == "train" else split
             recipe = Recipe(names, text_column, text_unit, config, split, revision, skip_broken)
             name = None if tokenizer is None else os.fspath(tokenizer)
             _Preparation(path, recipe, name, val_fraction, max_tokens, team, progress, note).run()
@@ -114,8 +115,9 @@ class _Preparation:
                     "tokens of the unfinished prepare."
                 ) from change
             self.note(f"{change}, so the unfinished prepare begins again.")
-        if self.tokenizer is None and not contents.finished:
-            self.tokenizer = unfinished.tokenizer.name
+        self.tokenizer = self.tokenizer or unfinished.tokenizer.name
+        if not unfinished.reading.val_floor:  # the fraction was given, not chosen
+            self.val_fraction = unfinished.reading.val_fraction
         plan = self._plan_more(contents.finished) if contents.finished else self._plan_new()
         return self._write(*plan, folder.read_contents(self.out))
 
@@ -148,18 +150,18 @@ class _Preparation:
         if self.val_fraction is not None:
             settings["val_fraction"] = (before.val_fraction, self.val_fraction)
         if self.tokenizer is not None and not self._is_tokenizer_of(found, self.tokenizer):
-            settings["tokenizer"] = (found.tokenizer.name, self.tokenizer)
+            settings["tokenizer"] = (found.tokenizer.name, f"the vocabulary of {self.tokenizer}")
         for name, (old, new) in settings.items():
             if old != new:
+                old, new = ("unset" if value is None else value for value in (old, new))
                 raise DataError(
-                    f"{self.out} was prepared with --{name.replace('_', '-')} {old or 'unset'}, not "
-                    f"{new or 'unset'}. Give another --out, or go on with it as it was:\n"
-                    f"  {found.command(self.out, self.max_tokens)}"
+                    f"{self.out} was prepared with --{name.replace('_', '-')} {old}, not {new}. Give another "
+                    f"--out, or go on with it as it was:\n  {found.command(self.out, self.max_tokens)}"
                 )
 
     @staticmethod
     def _is_tokenizer_of(found: Manifest, name: str) -> bool:
-        if name == found.tokenizer.name or bpe.requested_size(name):
+        if bpe.requested_size(name) or (name == found.tokenizer.name and not Path(name).exists()):
             return name == found.tokenizer.name
         return load_tokenizer(name).info.fingerprint == found.tokenizer.fingerprint
 
@@ -252,7 +254,7 @@ class _Preparation:
         return stream
 
     def _write(self, state: Manifest, job: Job, planned_on: Contents) -> None:
-        with folder.locked(self.out):
+        with folder.locked(self.out, self.note):
             if folder.read_contents(self.out) != planned_on:
                 raise folder.being_written(self.out)
             if folder.total_tokens(state) == 0:

@@ -192,7 +192,8 @@ def _csv(file: SourceFile, text: IO[str], column: str) -> Iterator[tuple[str, An
     delimiter = delimiter or max(headers, key=lambda mark: len(headers[mark]))
     names = headers[delimiter]
     index = _require_column(file, names, column)
-    reader = csv.reader(text, delimiter=delimiter, strict=True)
+    spaced = len(names) > 1 and all(name.startswith(" ") for name in names[1:])  # as in "id, text"
+    reader = csv.reader(text, delimiter=delimiter, strict=True, skipinitialspace=spaced)
     try:
         for cells in reader:
             where = f"line {header_line + reader.line_num}"

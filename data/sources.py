@@ -153,7 +153,7 @@ def _split_of(file: SourceFile) -> str | None:
 def _choose_split(files: list[SourceFile], source: str, split: str | None, note: Note) -> list[SourceFile]:
     """Keep a local copy's own validation and test files out of training."""
     splits = [None if file.format == "whole" else _split_of(file) for file in files]
-    if split not in (None, "train"):
+    if split is not None:
         wanted = next((name for name, words in SPLIT_WORDS.items() if split in words), split)
         if wanted not in splits:
             raise DataError(

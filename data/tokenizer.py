@@ -14,7 +14,7 @@ from lrplan.data.errors import DataError
 from lrplan.data.manifest import MANIFEST, TokenizerInfo
 from lrplan.data.store import TokenStore
 
-PIECE_CHARS = 2**16  # encoding takes over 100 bytes a character, so long documents go in pieces
+PIECE_CHARS = 2**16  # encoding takes many bytes for each character, so long documents go in pieces
 BATCH_CHARS = 2**22
 CONTEXT_CHARS = 512
 EOT_NAMES = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>")

@@ -153,7 +153,7 @@ def test_another_store_starts_afresh_keeps_the_validation_and_can_be_left_again(
     assert branch.branch(5, first) == (order, [])
 
     shutil.rmtree(first.path)
-    with pytest.raises(DataError, match="needs the val tokens of .*first"):
+    with pytest.raises(DataError, match=r"needs the val tokens of .*first"):
         Batches(branch, other)
 
 
@@ -175,6 +175,7 @@ def test_a_moved_store_resumes_and_another_does_not(shop):
     order, expected = begin(store), Batches(begin(store), store).train(3, ROWS)
     moved = TokenStore.open(store.path.rename(shop.folder / "moved"))
     assert np.array_equal(Batches(order, moved).train(3, ROWS), expected)
+    assert order.moved_to(moved) == begin(moved)
     with pytest.raises(DataError, match="tokens differ"):
         Batches(order, shop.prepare(shop.corpus("b", each=200), "larger"))
     with pytest.raises(DataError, match=f"the run's store had {store.train_tokens:,}"):
@@ -213,13 +214,13 @@ def test_stores_that_are_too_small_say_what_is_missing(shop):
         begin(store).require(1000, allow_repeat=False)
     with pytest.raises(DataError, match="too small for one batch"):
         DataOrder.begin(store, seed=0, batch_size=1000, seq_len=L).require(1, allow_repeat=True)
-    with pytest.raises(DataError, match="one validation sequence.*--val-fraction"):
+    with pytest.raises(DataError, match=r"one validation sequence.*--val-fraction"):
         DataOrder.begin(store, seed=0, batch_size=1, seq_len=store.val_tokens).require(1, allow_repeat=True)
 
 
 def test_an_unknown_order_is_refused_by_name(stages):
     record = begin(stages[0]).to_dict()
-    with pytest.raises(DataError, match="'feistel-v2'.*Upgrade"):
+    with pytest.raises(DataError, match=r"'feistel-v2'.*Upgrade"):
         DataOrder.from_dict({**record, "order": "feistel-v2"})
     with pytest.raises(DataError, match="damaged"):
         DataOrder.from_dict({"order": record["order"]})

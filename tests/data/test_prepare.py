@@ -1,3 +1,4 @@
+import errno
 import hashlib
 import shutil
 import socket
@@ -184,6 +185,15 @@ def test_a_second_writer_is_refused(shop):
     store = shop.prepare(text, progress=meanwhile)
     assert refusals
     assert store.fingerprint == shop.prepare(text, "clean").fingerprint
+
+
+def test_a_file_system_without_locks_gets_a_note(shop, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    assert shop.read(shop.jsonl("a.jsonl", ["a"])) == ["a"]
+    assert "without locks" in shop.notes[0]
 
 
 def test_a_folder_with_other_content_is_refused(shop):

@@ -99,6 +99,14 @@ def test_a_damaged_last_shard_is_not_grown(shop):
     assert shop.contents("store") == before
 
 
+def test_a_damaged_record_of_a_growth_does_not_harm_the_store(shop):
+    store = shop.prepare(shop.corpus(), max_tokens=1500)
+    shop.file("store/progress.json", "{")
+    with pytest.raises(DataError, match=r"progress\.json cannot be read. Delete it"):
+        shop.prepare(shop.corpus())
+    assert TokenStore.open(store.path).fingerprint == store.fingerprint
+
+
 def test_a_newer_format_is_refused_by_name(shop):
     path = shop.file("new/manifest.json", json.dumps({"format": "lrplan-token-store", "version": 2}))
     with pytest.raises(DataError, match=r"version 2.*Upgrade"):
@@ -134,7 +142,8 @@ def test_many_shards_hold_few_files_open(shop, monkeypatch):
 
 def test_reading_imports_no_heavy_library():
     code = (
-        f"import sys; from lrplan.data import TokenStore; TokenStore.open({str(FIXTURE)!r}).read('train', 0, 9);"
+        "import sys; from lrplan.data import TokenStore;"
+        f"TokenStore.open({str(FIXTURE)!r}).read('train', 0, 9);"
         "print(*{'torch', 'datasets', 'transformers', 'tokenizers', 'pyarrow'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""
