@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from lrplan.analysis.outlook import LEVEL, Ending, Outlook
+from lrplan.analysis.outlook import LEVEL, Ending, Outlook, Way
 from lrplan.analysis.plots import STYLES
 
 _MOST_POINTS = 1500
@@ -27,7 +27,10 @@ def draw(outlook: Outlook, endings: Mapping[str, Ending], target: float | None =
     width = max((ending.schedule.steps for ending in ahead.values()), default=0)
     styles = cycle([*STYLES[1:], STYLES[0], ("#D55E00", (0, (3, 1, 1, 1, 1, 1)))])
     ends: list[int] = []
-    for (label, ending), (colour, dash) in zip(ahead.items(), styles, strict=False):
+    ways_first = sorted(
+        ahead.items(), key=lambda item: not isinstance(item[1], Way)
+    )  # they keep their colours
+    for (label, ending), (colour, dash) in zip(ways_first, styles, strict=False):
         style: dict[str, Any] = {"color": colour, "linestyle": dash}
         steps, (values, low, high) = outlook.path(ending)
         loss.plot(

@@ -140,10 +140,8 @@ class Endings:
     def _by_hand(self, cooled: Ending) -> str:
         history, schedule = self.outlook.history, cooled.schedule
         first, last = (history.base_lr * schedule(step) for step in (cooled.start, schedule.steps))
-        return (
-            f"To cool down from step {cooled.start:,}: {history.usual_cooldown.shape} decay from {first:.4g} to "
-            f"{last:.4g} at step {schedule.steps:,}."
-        )
+        decay = f"{history.usual_cooldown.shape} decay from {first:.4g} to {last:.4g}"
+        return f"To cool down from step {cooled.start:,}: {decay} at step {schedule.steps:,}."
 
     def _extends(self, ending: Ending) -> bool:
         return (

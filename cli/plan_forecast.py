@@ -25,7 +25,9 @@ def hours_text(ending: "Ending | None") -> str:
     if ending is None or ending.hours is None:
         return ""
     hours = ending.hours
-    return "<0.01" if 0 < hours < 0.01 else f"{hours:,.{2 if hours < 1 else 1 if hours < 100 else 0}f}"
+    if hours < 0.01:
+        return "<0.01" if hours else "0"
+    return f"{hours:,.{2 if hours < 1 else 1 if hours < 100 else 0}f}"
 
 
 def cost_text(ending: "Ending") -> str:

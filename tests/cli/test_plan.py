@@ -143,6 +143,7 @@ def test_a_run_that_has_not_reached_the_branch_says_so_once(cli):
         ("--to-steps 200", "Give a run folder"),
         ("--lr 1e-3 --to-steps 200", "--steps is missing"),
         ("run --steps 200 --to-steps 300", "--steps cannot be given with run"),
+        ("--steps 100 --to-steps 200 --loss-column val", "Give the logs"),
         ("nowhere --to-steps 200", "nowhere"),
         ("--steps 100 --to-steps 100", "not longer"),
         ("--steps 100 --to-steps 200 --lr nan", "--lr is nan"),
@@ -164,6 +165,21 @@ def test_a_mistake_exits_with_2_and_its_fix(cli, words, message):
     result = cli("plan", *words.split())
     assert (result.code, result.out) == (2, "")
     assert message in result.err
+
+
+def test_a_run_with_no_log_gets_its_table_and_the_reason_for_no_forecast(cli):
+    out = cli("plan", make_run("run"), "--to-steps", 200).out
+    assert row(out, "Steps to train") == ["120"] * 4
+    assert "No forecast of the loss: the run has logged no loss yet." in prose(out)
+    assert "Final loss" not in out
+
+
+def test_plan_by_flags_imports_neither_scipy_nor_matplotlib():
+    code = (
+        "import sys; from lrplan.cli import main;"
+        "print(main('plan --steps 100 --to-steps 200'.split()), {'scipy', 'matplotlib'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("0 set()\n")
 
 
 def test_help_plan_and_transfer_do_not_import_torch():

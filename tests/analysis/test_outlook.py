@@ -1,0 +1,176 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from made_up_logs import LR, curve, true_losses
+
+from lrplan.analysis import LogError, LossCurve
+from lrplan.analysis.outlook import Loss, _recommend, outlook
+from lrplan.analysis.outlook_gain import gain_of
+from lrplan.analysis.outlook_history import History, choose, comparable
+from lrplan.analysis.outlook_plot import draw
+from lrplan.analysis.outlook_target import end_at, steps_to
+from lrplan.scheduler import METHODS, constant, cosine, extend, linear, wsd
+
+PLANNED = wsd(5000, 100)
+
+
+@pytest.fixture(scope="module")
+def finished():
+    return outlook(curve(PLANNED, seconds_per_step=1.8, tokens_per_step=1e6, parameters=124_000_000))
+
+
+@pytest.fixture(scope="module")
+def halfway():
+    steps = np.arange(50, 2401, 50)
+    lrs = LR * PLANNED.factors()
+    return outlook(LossCurve(lrs, steps, true_losses(lrs)[steps - 1], schedule=PLANNED, base_lr=LR), 8000)
+
+
+def with_losses(seen, losses, margin=0.01):
+    return [
+        replace(way, loss=Loss(loss, loss - margin, loss + margin))
+        for way, loss in zip(seen.ways, losses, strict=True)
+    ]
+
+
+def test_each_way_ends_near_the_loss_of_the_law_that_made_the_log(finished):
+    assert tuple(way.method for way in finished.ways) == METHODS
+    for way in finished.ways:
+        assert way.loss.low < way.loss.value < way.loss.high
+        assert way.loss.value == pytest.approx(true_losses(LR * way.schedule.factors())[-1], abs=0.04)
+        assert (way.start, way.steps_to_train, way.hours) == (4000, 6000, pytest.approx(3.0))
+
+
+def test_a_finished_run_has_nothing_left_to_train_or_to_cool(finished):
+    assert (finished.as_planned.steps_to_train, finished.cool_now) == (0, None)
+
+
+def test_the_cost_of_an_unfinished_run_counts_from_where_it_is(halfway):
+    assert [way.steps_to_train for way in halfway.ways] == [5600] * 4
+    assert (halfway.as_planned.steps_to_train, halfway.as_planned.hours) == (2600, None)
+
+
+def test_cooling_down_now_takes_the_usual_share_of_the_run(halfway):
+    assert halfway.cool_now.schedule.factors() == pytest.approx(wsd(3000, 100).factors())
+    assert halfway.as_planned.loss.value < halfway.cool_now.loss.value < halfway.history.curve.losses[-1]
+
+
+@settings(max_examples=25)
+@given(
+    steps=st.integers(500, 3000),
+    warmup=st.integers(0, 50),
+    cooldown=st.sampled_from([0.1, 0.3, 0.5]),
+    shape=st.sampled_from(["linear", "1-sqrt", "cosine"]),
+)
+def test_a_log_of_wsd_rates_is_extended_as_its_schedule_would_be(steps, warmup, cooldown, shape):
+    schedule = wsd(steps, warmup, cooldown, shape)
+    found, expected = (extend(s, 2 * steps) for s in (History.of(curve(schedule)).schedule, schedule))
+    assert (found.start, found.shape) == (expected.start, shape)
+    assert found.cooldown_steps == pytest.approx(expected.cooldown_steps, abs=1)
+    assert found.rho == pytest.approx(expected.rho, rel=2e-3)
+
+
+@pytest.mark.parametrize("schedule", [cosine(2000, 50, final=0.1), linear(2000, 50), constant(2000, 50)])
+def test_the_other_families_are_recognised_in_a_log(schedule):
+    assert History.of(curve(schedule)).schedule == schedule
+
+
+def test_a_log_cut_off_in_its_cooldown_is_not_extended_to_that_floor():
+    history = History.of(curve(PLANNED, until=4300))
+    plan = extend(history.schedule, 10_000)
+    assert (plan.start, plan.cooldown_steps) == (4000, 2000)
+    assert plan.schedule(10_000) == 0
+    assert "--steps" in history.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("losses", "method", "phrase"),
+    [
+        ((2.70, 2.690, 2.687, 2.686), "rho", "can be extended again"),
+        ((2.70, 2.695, 2.687, 2.686), "cooldown", "has been tried"),
+        ((2.70, 2.695, 2.690, 2.680), "optimal", "lowest forecast"),
+        ((2.68, 2.695, 2.690, 2.690), "same", "prefers rho"),
+        ((2.91, 2.900, 2.900, 2.900), "rho", "gains next to nothing"),
+    ],
+)
+def test_the_recommendation_and_its_reason(finished, losses, method, phrase):
+    way, reason = _recommend(with_losses(finished, losses), finished.history, finished.as_planned)
+    assert way.method == method
+    assert phrase in reason
+
+
+def test_a_rough_forecast_leaves_the_choice_to_the_bound(finished):
+    ways = with_losses(finished, (2.0, 2.7, 2.7, 2.7), margin=0.5)
+    way, reason = _recommend(ways, finished.history, finished.as_planned)
+    assert way.method == "rho"
+    assert "too rough" in reason
+
+
+def test_no_rate_above_those_that_were_tried_is_recommended():
+    seen = outlook(curve(constant(3000, 50)))
+    assert max(way.plan.rho for way in seen.ways) > 1.2
+    assert seen.recommended.plan.rho == 1
+    assert "rho and optimal set aside" in seen.reason
+
+
+@pytest.mark.parametrize(("every", "steps", "cause"), [(2000, 10**4, "at least 5"), (50, 10**8, "at most")])
+def test_without_a_forecast_the_bound_still_recommends(every, steps, cause):
+    seen = outlook(curve(PLANNED, every=every), steps)
+    assert cause in seen.why_no_forecast
+    assert [way.loss for way in seen.ways] == [None] * 4
+    assert (seen.recommended.method, gain_of(seen)) == ("rho", None)
+
+
+def test_the_longest_log_goes_on_unless_it_diverged_or_another_is_named():
+    short, long = curve(wsd(2000), name="short"), curve(wsd(3000), name="longer")
+    broken = curve(wsd(4000), name="long")
+    broken = replace(broken, losses=np.where(broken.steps > 3000, np.nan, broken.losses))
+    curves = [short, broken, long]
+    assert [choose(curves, name) for name in (None, "sho", "long")] == [long, short, broken]
+    with pytest.raises(LogError, match="names 2 of the logs"):
+        choose(curves, "lon")
+
+
+def test_a_log_of_another_model_is_left_out_of_the_fit():
+    ours, other, silent = (curve(PLANNED, setup=s) for s in ({"width": "768"}, {"width": "512"}, {}))
+    kept, notes = comparable([ours, other, silent], ours)
+    assert kept == [ours, silent]
+    assert "width" in notes[0]
+
+
+def test_a_gain_is_worth_what_the_scaling_law_and_the_slope_say(finished):
+    ways = with_losses(finished, (2.70, 2.69, 2.69, 2.69))
+    seen = replace(finished, ways=tuple(ways), recommended=ways[1])
+    gain = gain_of(seen)
+    assert 2085.43 * (1e10**-0.3658 - (1e10 + gain.extra_tokens) ** -0.3658) == pytest.approx(0.01)
+    assert gain.extra_parameters == pytest.approx(5.0e6, rel=0.01)
+    held = true_losses(LR * ways[0].schedule.factors())
+    assert gain.extra_steps == pytest.approx(0.01 * 2000 / (held[6000] - held[7999]), rel=0.5)
+
+    tiny = replace(seen.history, curve=replace(seen.history.curve, parameters=100_000))
+    assert gain_of(replace(seen, history=tiny)).extra_tokens is None
+
+
+@pytest.mark.parametrize("steps", [3500, 12_000])
+def test_the_steps_to_a_loss_are_those_of_the_run_that_ends_there(halfway, steps):
+    target = steps_to(halfway, end_at(halfway, steps).loss.value)
+    assert target.ending.schedule.steps == pytest.approx(steps, rel=0.006)
+    assert target.soonest < steps < (target.latest or np.inf)
+
+
+def test_a_target_may_be_reached_already_or_never(finished):
+    logged = finished.history.curve
+    assert steps_to(finished, 3.0).reached_at == logged.steps[logged.losses <= 3.0][0]
+    never = steps_to(finished, 1.0)
+    assert (never.ending, never.reached_at, never.searched_to) == (None, None, 100_000)
+
+
+def test_the_plot_draws_each_way_to_its_final_loss_and_its_rate(finished):
+    loss, rate = draw(finished, {way.method: way for way in finished.ways}).axes
+    lines = {line.get_label().split(":")[0]: line for line in loss.lines}
+    for way, rates in zip(finished.ways, rate.lines[1:], strict=True):
+        assert lines[way.method].get_xydata()[-1] == pytest.approx([10_000, way.loss.value])
+        assert rates.get_ydata()[1] == pytest.approx(LR * way.plan.rho)
