@@ -8,6 +8,7 @@ const COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#B87A00"];
 const DASHES = [[], [9, 4], [2, 3], [11, 3, 2, 3], [5, 5], [15, 4]];
 const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "x", "triangle-down", "cross"];
 const MOST_IN_LEGEND = 12;
+const RIGHT_AXIS = { overlaying: "y", side: "right", tickmode: "auto", showgrid: false, automargin: true };
 
 const CONFIG = {
   responsive: true,
@@ -20,6 +21,7 @@ const CONFIG = {
 // Plotly reads a name as HTML.
 const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const wrapped = (name) => (name.match(/.{1,40}/gsu) ?? []).map(asText).join("<br>");
+const elided = (name) => name.replace(/^(.{14}).{3,}(.{28})$/su, "$1…$2");
 
 function trace(points, label, index, more = {}) {
   const dash = DASHES[index % DASHES.length].map((length) => `${length}px`).join(",") || "solid";
@@ -50,7 +52,8 @@ function drawLegend(id, traces) {
     const dashes = line.dash === "solid" ? "none" : line.dash;
     item.innerHTML = `<svg><path d="M0 5H40" stroke="${line.color}" stroke-width="${line.width + 0.5}"
       stroke-dasharray="${dashes}"/></svg>`;
-    item.append(meta.label);
+    item.append(elided(meta.label));
+    item.title = meta.label;
     return item;
   });
   const more = labelled.length - items.length;
@@ -77,22 +80,22 @@ function draw(id, traces, { xaxis, yaxis, ...more }) {
 const rows = [...byId("tree").children];
 const boxes = rows.map((row) => row.querySelector("input"));
 
+// A run's number on its line. The golden ratio spreads the numbers of lines that run together.
+function tag(number, { x, y, line }) {
+  const at = Math.floor((x.length - 1) * (0.45 + 0.5 * ((number * 0.618) % 1)));
+  return { x: x[at], y: y[at], text: String(number), showarrow: false, bgcolor: "#fff", bordercolor: line.color };
+}
+
 function drawRuns() {
   const shown = data.runs.filter((_, i) => boxes[i].checked);
   for (const id of ["loss", "rate", "norm"]) {
     const runs = shown.filter((run) => run[id]?.x.length);
     const traces = runs.map((run) => trace(run[id], `${run.number} ${run.name}`, run.number - 1));
-    const numbers = {
-      x: runs.map((run) => run[id].x.at(-1)),
-      y: runs.map((run) => run[id].y.at(-1)),
-      text: runs.map((run) => String(run.number)),
-      mode: "text",
-      textposition: "middle right",
-      hoverinfo: "skip",
-    };
+    if (id === "norm") traces.forEach(({ line }) => (line.width = 1));
+    const tags = runs.length > MOST_IN_LEGEND ? [] : runs.map((run, i) => tag(run.number, traces[i]));
     const yaxis = id === "rate" ? { rangemode: "tozero" } : { range: settledRange(traces) };
     const nothing = { text: "No ticked run has logged this.", showarrow: false, xref: "paper", yref: "paper" };
-    draw(id, [...traces, numbers], { yaxis, annotations: runs.length ? [] : [nothing] });
+    draw(id, traces, { yaxis, annotations: runs.length ? tags : [nothing] });
   }
 }
 
@@ -119,7 +122,7 @@ function drawOutlook() {
   const range = loss && own && all && [Math.min(own[0], all[0]), own[1]];
   draw("bound", [measured(), ...courses(data.bound, { yaxis: "y2" })], {
     yaxis: { title: { text: "loss" }, range: range?.map(onLossAxis) },
-    yaxis2: { title: { text: "bound" }, range, overlaying: "y", side: "right", showgrid: false, automargin: true },
+    yaxis2: { ...RIGHT_AXIS, title: { text: "bound" }, range },
   });
 }
 

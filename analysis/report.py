@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib import resources
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from plotly.offline import get_plotlyjs
 from lrplan.analysis.curve import LogError
 from lrplan.analysis.outlook import Outlook
 from lrplan.analysis.report_charts import outlook_lines, run_lines, sweep_groups, sweep_lines
-from lrplan.analysis.report_runs import Entry, as_csv
+from lrplan.analysis.report_runs import Entry, as_csv, with_numbers
 from lrplan.analysis.sweep_fit import SweepFit, fit_sweep
 from lrplan.records.files import write_atomically
 
@@ -45,12 +46,15 @@ def write_report(
     write_atomically(out.resolve(), page.encode(errors="replace").decode())  # a file name may not be UTF-8
 
 
-def _render(tree: Sequence[Entry], outlook: Outlook, commands: Mapping[str, str], notes: Sequence[str]) -> str:
+def _render(
+    tree: Sequence[Entry], outlook: Outlook, commands: Mapping[str, str], notes: Sequence[str]
+) -> str:
     chosen = next(entry for entry in tree if entry.curve is outlook.history.curve)
     sweep = _sweep(tree)
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "rate": _rate, "hours": _hours}
+    jinja.filters["briefly"] = partial(with_numbers, tree)
     jinja.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = jinja.from_string(_asset("report.html")).render(
         tree=tree,

@@ -13,7 +13,7 @@ from lrplan.analysis.columns import Choice, words
 from lrplan.analysis.curve import LossCurve
 from lrplan.analysis.log import Log
 from lrplan.analysis.schedule_kind import kind_of
-from lrplan.analysis.series import Series, find_other
+from lrplan.analysis.series import Series, find_other, has_losses
 from lrplan.analysis.sources import Source, find_logs
 from lrplan.analysis.sweep_fit import DIVERGED
 from lrplan.records import Run
@@ -52,22 +52,23 @@ class Entry:
             yield from child.family()
 
 
-class _GradientNorms(Choice):
+class _WithGradientNorms(Choice):
     def wants(self, name: str) -> bool:
-        return self.is_step(name) or _is_gradient_norm(name)
+        return super().wants(name) or _is_gradient_norm(name)
 
 
 def _is_gradient_norm(name: str) -> bool:
     return words(name)[-2:] in (("grad", "norm"), ("gradient", "norm")) or words(name)[-1:] == ("gnorm",)
 
 
-def run_tree(curves: Sequence[LossCurve], paths: Sequence[Source], step: str | None = None) -> list[Entry]:
+def run_tree(curves: Sequence[LossCurve], paths: Sequence[Source], choice: Choice) -> list[Entry]:
     """An entry for each of the curves that were read from `paths`; a branch follows its parent."""
     entries = [Entry(curve, label) for curve, label in zip(curves, _labels(curves), strict=True)]
     unique = {
         (Path(log.source).resolve(), log.name): log
         for path in paths
-        for log in find_logs(path, _GradientNorms(step=step))
+        for log in find_logs(path, _WithGradientNorms(**vars(choice)))
+        if has_losses(log)
     }
     by_name = defaultdict(list)
     for log in unique.values():
@@ -112,6 +113,15 @@ def _labels(curves: Sequence[LossCurve]) -> list[str]:
     counts = Counter(part for parts in long.values() for part in set(parts))
     short = {name: "_".join(p for p in parts if counts[p] < len(long)) for name, parts in long.items()}
     return [short.get(curve.name) or curve.name for curve in curves]
+
+
+def with_numbers(tree: Sequence[Entry], note: str) -> str:
+    """The note with each long name replaced by the number of its run."""
+    for entry in sorted(tree, key=lambda entry: -len(entry.curve.name)):
+        name, short = entry.curve.name, f"run {entry.number}"
+        if len(name) > _LONG_NAME:
+            note = note.replace(repr(name), short).replace(name, short)
+    return note
 
 
 def as_csv(tree: Sequence[Entry]) -> str:

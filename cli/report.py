@@ -36,23 +36,33 @@ def report(
     json
         Print one JSON object.
     """
-    from lrplan.analysis.outlook import outlook
-    from lrplan.analysis.outlook_history import choose
+    from lrplan.analysis.columns import Choice
+    from lrplan.analysis.outlook_history import History, choose
     from lrplan.analysis.report import check_destination, write_report
     from lrplan.analysis.report_runs import run_tree
     from lrplan.cli.plan_commands import Origin
-    from lrplan.records.branching import missing_checkpoint
+    from lrplan.cli.plan_logs import compare_curves
+    from lrplan.cli.plan_options import Request
+    from lrplan.scheduler import METHODS
 
     check_destination(out)
+    columns = columns or ColumnFlags()
     curves = read_logs(logs, columns, flags)
-    origin = Origin.of(choose(curves, run), logs, columns, flags, among_several=len(curves) > 1)
-    view = outlook(curves, to_steps, name=run, done=origin.run.status().step if origin.run else None)
-    commands = {way.method: origin.extend(way.method, way.schedule.steps) for way in view.ways}
-    if view.cool_now and (cool := origin.cool_down(view.cool_now.start, view.cool_now.schedule.steps)):
+    chosen = choose(curves, run)
+    origin = Origin.of(chosen, logs, columns, flags, run)
+    to_steps = 2 * History.of(chosen).schedule.steps if to_steps is None else to_steps
+    others = [curve for curve in curves if curve is not chosen]
+    comparison = compare_curves([chosen, *others], origin, Request(to_steps, METHODS, None, 0))
+    outlook = comparison.outlook
+    assert outlook is not None
+    commands = {option.plan.method: option.command for option in comparison.options}
+    if outlook.cool_now and (
+        cool := origin.cool_down(outlook.cool_now.start, outlook.cool_now.schedule.steps)
+    ):
         commands["cool"] = cool
-    obstacle = origin.run and missing_checkpoint(origin.run, view.ways[0].start)
-    tree = run_tree(curves, logs, columns.step_column if columns else None)
-    write_report(out, tree, view, commands, [obstacle] if obstacle else [])
+    notes = next(option.notes for option in comparison.options if option.way is outlook.recommended)
+    tree = run_tree(curves, logs, Choice(loss=columns.loss_column, step=columns.step_column))
+    write_report(out, tree, outlook, commands, notes)
     if json:
         print_json({"out": str(out), "logs": [{"name": c.name, "notes": list(c.notes)} for c in curves]})
     else:

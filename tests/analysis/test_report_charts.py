@@ -1,0 +1,31 @@
+import csv
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lrplan.analysis import LossCurve
+from lrplan.analysis.report_charts import line
+from lrplan.analysis.report_runs import Entry, as_csv
+
+
+@given(st.lists(st.integers(-999, 999), min_size=1, max_size=300), st.integers(2, 40))
+def test_a_thinned_line_keeps_its_ends_and_its_extremes_and_invents_nothing(values, points):
+    thin = line(range(len(values)), values, points)
+    assert len(thin["x"]) <= points + 3
+    assert thin["y"] == [values[x] for x in thin["x"]]
+    assert (thin["x"][0], thin["x"][-1]) == (0, len(values) - 1)
+    assert (min(thin["y"]), max(thin["y"])) == (min(values), max(values))
+
+
+def test_a_loss_that_is_no_number_is_a_gap():
+    assert line([1, 2, 3], [3.0, np.nan, np.inf])["y"] == [3.0, None, None]
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@A1", " =1", "\t=1", "\r=1"])
+def test_a_name_that_a_spreadsheet_would_run_is_marked_as_text(name):
+    curve = LossCurve(lrs=[1e-3] * 2, steps=[1, 2], losses=[4, 3], name=name, column=name)
+    (row,) = csv.DictReader(io.StringIO(as_csv([Entry(curve, name)]), newline=""))
+    assert (row["run"], row["column"], row["last_loss"]) == (f"'{name}", f"'{name}", "3.0")
