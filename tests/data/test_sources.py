@@ -79,7 +79,7 @@ FORMS = {
     "stream.arrow": columnar(TEXTS, "new_stream"),
     "file.arrow": columnar(TEXTS, "new_file"),
     "a.csv": table(TEXTS),
-    "excel.csv": b"\xef\xbb\xbfsep=;\r\n" + table(TEXTS, ";", " Text").replace(b"\n", b"\r\n") + b";\r\n",
+    "excel.csv": b"\xef\xbb\xbfsep=;\r\n" + table(TEXTS, ";", "Text ").replace(b"\n", b"\r\n") + b";\r\n",
     "spaced.csv": b"id, text\n" + "".join('1, "{}"\n'.format(t.replace('"', '""')) for t in TEXTS).encode(),
     "a.tsv": table(TEXTS, "\t"),
     "a.txt": LINES,
