@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from lrplan.models import Llama, ModelConfig
+from lrplan.models.attention import blocked_attention
 from lrplan.models.loss import IGNORE, chunked_loss
 from lrplan.models.transformers_layout import transformers_settings, transformers_tensors
 
@@ -94,6 +95,16 @@ def test_the_chunked_loss_is_torchs_cross_entropy(tokens, vocab, seed, scale):
     torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-4)
     found, expected = torch.autograd.grad(3 * ours, inputs), torch.autograd.grad(3 * theirs, inputs)
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("time", [1, 256, 300, 600])
+def test_blocked_attention_is_torchs(time):
+    torch.manual_seed(time)
+    inputs = [(2 * torch.randn(2, 3, time, 8)).requires_grad_() for _ in "qkv"]
+    ours, theirs = blocked_attention(*inputs), F.scaled_dot_product_attention(*inputs, is_causal=True)
+    upstream = torch.randn_like(ours)
+    found, expected = ((out, *torch.autograd.grad(out, inputs, upstream)) for out in (ours, theirs))
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 
 def test_no_tensor_is_as_large_as_the_batchs_logits():
