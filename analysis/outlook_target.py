@@ -37,6 +37,14 @@ def end_at(outlook: Outlook, steps: int) -> Ending:
         ramp = min(way.plan.ramp, steps - start - 1) if way else 0
         plan = extend(planned, steps, _method(outlook), start, ramp)
         return follow(history, outlook.forecast, plan.schedule, start)
+    return end_early(outlook, steps)
+
+
+def end_early(outlook: Outlook, steps: int, start: int | None = None) -> Ending:
+    """A cooldown that ends at `steps`: from `start`, or else for the usual share of the run."""
+    history, planned = outlook.history, outlook.history.schedule
+    if start is not None:
+        return follow(history, outlook.forecast, history.cooled(start, steps), start)
     if steps <= planned.warmup + 1:
         raise LogError(
             f"A run cannot end at step {steps:,}, in its warmup. Give more than {planned.warmup + 1:,}."
@@ -44,7 +52,7 @@ def end_at(outlook: Outlook, steps: int) -> Ending:
     if steps == planned.steps and planned(steps) < planned(planned.warmup):
         return outlook.as_planned
     start = steps - max(round(history.usual_cooldown.fraction * steps), 1)
-    if history.can_cool_down and start < history.done < steps:
+    if history.can_cool_down and start < history.done < steps:  # shorter, rather than give up steps
         start = history.done
     return follow(history, outlook.forecast, history.cooled(start, steps), start)
 

@@ -49,7 +49,7 @@ def forecast(
     run
         Among several logs, the name of the one to go on with, or a part of it. Default: the longest.
     from_step
-        The step at which an extension branches. Default: where the cooldown begins, or else the end.
+        The step to branch at. Default for an extension: where the cooldown begins, or else the end.
     ramp
         An extension reaches its new rate gradually, over this many steps.
     parameters
@@ -71,10 +71,10 @@ def forecast(
     (curve, *others), origin = gather(logs, columns, flags, run)
     planned = History.of(curve).schedule.steps
     to_steps = 2 * planned if to_steps is None else to_steps
-    if to_steps <= planned and (from_step is not None or ramp):
+    if to_steps <= planned and ramp:
         raise FlagError(
-            f"--from-step and --ramp are for an extension, and --to-steps {to_steps} is not past the planned "
-            f"end, step {planned}. Leave them out, or give more steps."
+            f"--ramp is for an extension, and --to-steps {to_steps} is not past the planned end, step "
+            f"{planned}. Leave it out, or give more steps."
         )
     request = Request(to_steps, METHODS if to_steps > planned else (), from_step, ramp)
     comparison = compare_curves([_sized(curve, parameters, tokens_per_step), *others], origin, request)

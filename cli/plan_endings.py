@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lrplan.analysis.outlook import Ending, Outlook
-from lrplan.analysis.outlook_target import Target, end_at, steps_to
+from lrplan.analysis.outlook_target import Target, end_early, steps_to
 from lrplan.cli import plan_forecast as words
 from lrplan.cli.plan_options import Comparison, Request
 from lrplan.cli.plan_text import notes, table, wrap
@@ -23,7 +23,7 @@ class Endings:
     def of(cls, comparison: Comparison, request: Request, target_loss: float | None) -> "Endings":
         outlook = comparison.outlook
         assert outlook is not None
-        early = None if outlook.ways else end_at(outlook, request.to_steps)
+        early = None if outlook.ways else end_early(outlook, request.to_steps, request.from_step)
         target = None if target_loss is None else steps_to(outlook, target_loss)
         return cls(comparison, outlook, request, None if early is outlook.as_planned else early, target)
 

@@ -93,6 +93,8 @@ def test_a_length_short_of_the_plan_brings_the_cooldown_forward(cli):
     result = cli("forecast", run, "--to-steps", 4000, "--json").json
     assert (result["plans"], result["end_early"]["start"]) == ([], 3200)
     assert "has no checkpoint at step 3200" in prose(cli("forecast", run, "--to-steps", 4000).out)
+    early = cli("forecast", run, "--to-steps", 4000, "--from-step", 2000, "--json").json["end_early"]
+    assert early["command"] == "lrplan cooldown run --from-step 2000 --to-steps 4000 --out run-cooled-4000"
 
 
 def test_a_short_log_gets_a_plan_but_no_forecast(cli):
