@@ -69,6 +69,7 @@ def recommend(
     """The schedule with the lowest loss at the longest horizon, at its fitted rate if the grid holds one."""
     from lrplan.analysis import LogError, fit_sweep, read_curves
     from lrplan.train.config import RECIPE_KEYS, flag
+    from lrplan.train.sweep_plan import schedule_name
 
     if any(each.state == "waiting" for each in standings):
         return None
@@ -86,7 +87,8 @@ def recommend(
     settings = {key: given[key] for key in ("preset", *RECIPE_KEYS) if key in given} | best
     settings |= {} if config.cooldown is None else {"cooldown": config.cooldown}
     settings |= {key: given[key] for key in ("micro_batch_size", "parallel", "precision") if key in given}
-    words = ["lrplan", "train", "--data", str(data), "--out", str(out / "recommended")]
+    folder = out / f"recommended-{schedule_name(config)}-lr{best['lr']}"
+    words = ["lrplan", "train", "--data", str(data), "--out", str(folder)]
     for key, value in settings.items():
         words += [flag(key), ",".join(map(str, value)) if isinstance(value, list) else str(value)]
     words += ["--allow-repeat"] if config.allow_repeat else []

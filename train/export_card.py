@@ -46,7 +46,7 @@ print(generate("Once", max_new_tokens={new_tokens})[0]["generated_text"])
 
 ## Schedule
 
-The base rate is {lr:g}. {schedule}
+At a base rate of {lr:g}: {schedule}.
 
 ## Lineage
 

@@ -182,13 +182,15 @@ def test_another_recipe_is_refused_even_for_a_new_rate(sweep):
         assert result.code == 2 and "--warmup 2, not 3" in result.err
 
 
-def test_under_torchrun_branches_are_exact_and_a_divergence_on_one_rank_is_passed(store, tmp_path):
+def test_under_torchrun_branches_are_exact_a_divergence_is_passed_and_eval_agrees(cli, store, tmp_path):
     commands = []
     for parallel in ("ddp", "fsdp"):
         commands += [
             words(store, tmp_path / parallel, parallel=parallel),
             training.train_words(store, tmp_path / f"{parallel}-alone", parallel=parallel),
         ]
+    sharded = folder(tmp_path / "fsdp", 0.4)
+    commands.append(["eval", sharded])
     broken = words(store, tmp_path / "nan", steps=None, horizons="5,10", cooldowns="0.2")
     done = training.drive(2, tmp_path, [*commands, (broken, {"update": 7, "kind": "nan"})])
     for parallel in ("ddp", "fsdp"):
@@ -196,3 +198,6 @@ def test_under_torchrun_branches_are_exact_and_a_divergence_on_one_rank_is_passe
     assert status(folder(tmp_path / "nan", 0.2)) == ("failed", 6)
     assert status(folder(tmp_path / "nan", 0.2, steps=5)) == ("finished", 5)
     assert done.stdout.count("lrplan train --data") == 3
+    logged = training.rows(sharded)[-1]["full_val_loss"]
+    assert done.stdout.count(f"loss {logged:.4f}, perplexity") == 1
+    assert cli("eval", sharded, "--json").json["loss"] == pytest.approx(logged, abs=1e-5)
