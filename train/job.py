@@ -54,6 +54,12 @@ class Job:
         every = self.config.keep_every
         return step in self.landmarks or (every is not None and step % every == 0)
 
+    @classmethod
+    def resuming(cls, stored: Run, config: TrainConfig, store: TokenStore) -> "Job":
+        """With this start's run settings, and the store where it now lies."""
+        order = DataOrder.from_dict(stored.data).moved_to(store)
+        return cls(replace(stored, config=config.to_stored(), data=order.to_dict()), config, store).checked()
+
     def checked(self, processes: int | None = None) -> "Job":
         self.batches()
         if not self.is_finished():
@@ -69,7 +75,7 @@ def train_job(data: Path, out: Path, config: TrainConfig) -> Job:
     store = TokenStore.open(data)
     if stored := existing_run(out):
         _require_same_recipe(stored, config, same_schedule=stored.schedule == schedule)
-        return Job(replace(stored, config=config.to_stored()), config, store).checked()
+        return Job.resuming(stored, config, store)
     order = DataOrder.begin(store, seed=config.seed, batch_size=config.batch_size, seq_len=config.seq_len)
     run = Run(
         path=out,
@@ -99,8 +105,8 @@ def existing_run(out: Path) -> Run | None:
 def _require_same_recipe(stored: Run, config: TrainConfig, same_schedule: bool) -> None:
     if stored.parent:
         raise RunError(
-            f"{stored.path} holds a branch of {stored.parent.path}. Resume it with the `lrplan extend` or "
-            "`lrplan cooldown` command that started it, or give another --out."
+            f"{stored.path} holds a branch of {stored.parent.path}. Resume it with the `lrplan extend`, "
+            "`lrplan cooldown` or `lrplan sweep` command that started it, or give another --out."
         )
     before = TrainConfig.from_stored(stored.config)
     keys = [key for key in RECIPE_KEYS if not (same_schedule and key in SCHEDULE_KEYS)]
