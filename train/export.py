@@ -55,4 +55,5 @@ def _tokenizer_files(store: TokenStore) -> dict[str, bytes]:
         spec["model"]["dropout"] = None
     text = json.dumps(spec, ensure_ascii=False)
     eot = Tokenizer.from_str(text).id_to_token(store.eot_id)
+    assert eot is not None
     return with_config(store.manifest.tokenizer.name, text, eot, store.eot_id).files
