@@ -33,8 +33,8 @@ def dashboard(project: str, /, *, name: str = "lrplan", json: bool = False) -> N
 
     try:
         api = wandb.Api()
-        view = _workspace(entity or api.settings["entity"] or api.default_entity, short, name).save()
-        url = view.url
+        entity = entity or api.settings["entity"] or api.default_entity or ""
+        url = _workspace(entity, short, name).save().url
     except Exception as error:  # the library passes on whatever its transport or its validators raise
         raise DashboardError(
             f"wandb did not save a workspace in {project}: {error}\n"

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from queue import SimpleQueue
 from typing import Any
 
@@ -71,14 +71,16 @@ def _connect(run: dict[str, Any], ended: threading.Event) -> Any:
     if wandb.setup().settings.mode not in ("offline", "dryrun"):
         threads = ThreadPoolExecutor(2)
         online = threads.submit(wandb.init, **run, resume="allow")
-        wait([online, threads.submit(ended.wait)], return_when=FIRST_COMPLETED)
+        training: Future[Any] = threads.submit(ended.wait)
+        wait([online, training], return_when=FIRST_COMPLETED)
         try:
             return online.result(LAST_CHANCE_S)
         except Exception as error:
             cause = str(error).rstrip(".") or "the server did not answer"
             _say(f"wandb is offline: {cause}. `wandb sync` uploads the folders in {run['dir']}/wandb.")
     # wandb cannot resume offline, and two pieces with one id would replace each other when synced.
-    return wandb.init(**run | {"id": f"{run['id']}-{secrets.token_hex(4)}"}, mode="offline")
+    run["id"] += f"-{secrets.token_hex(4)}"
+    return wandb.init(**run, mode="offline")
 
 
 def _say(message: str) -> None:

@@ -120,7 +120,12 @@ def test_all_public_runs_fit_a_phone(cli, visit, public_logs, tmp_path):
     assert cli("report", public_logs / "paper", "--out", tmp_path / "paper.html").code == 0
     page = visit(tmp_path / "paper.html", viewport={"width": 360, "height": 740}, has_touch=True)
     assert page.locator("#tree li").count() == 140
-    assert page.locator("#tree li", has_text="from run").count() > 80
+    runs = [json.loads(file.read_text()) for file in (public_logs / "paper").rglob("*.json")]
+    resumed = [(run["name"], str(run["config"].get("resume_from")).split("/")) for run in runs]
+    names = {run["name"] for run in runs}
+    # A run that starts from the weights of step 0 shares no training with another.
+    branches = [name for name, path in resumed if (names - {name}).intersection(path) and path[-1] != "0"]
+    assert page.locator("#tree li", has_text="from run").count() == len(branches) > 0
     assert all(lines_in(page, chart) for chart in CHARTS if chart != "norm")
     page.click("#show")
     assert lines_in(page, "loss") == 140 and lines_in(page, "norm") > 10
