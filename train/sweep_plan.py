@@ -124,7 +124,7 @@ def _job(data: Path, path: Path, config: TrainConfig) -> Job:
             raise RunError(f"{path} holds a branch that no sweep made. Move it, or give another --out.")
         beside = path.resolve().with_name(Path(stored.parent.path).name)  # the sweep may have been moved
         stored = replace(stored, parent=replace(stored.parent, path=str(beside)))
-    return _keeping(Job(stored, config, TokenStore.open(data)), *before.keep_steps).checked()
+    return _keeping(Job.resuming(stored, config, TokenStore.open(data)), *before.keep_steps)
 
 
 def _share(jobs: Sequence[Job]) -> list[Job]:
