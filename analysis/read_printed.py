@@ -18,9 +18,9 @@ _STEP = re.compile(
     rf"(?:^s(?=:)|(?<![\w-])(?:\w+/)?(?:global[_ ]?)?(step|iteration|iter)){_IS}(\d+(?:,\d{{3}}\b)*)"
 )
 _LOSS = re.compile(
-    rf"(?<![\w/-])((?:[a-z_]+ |[\w/-]*[_/])?(?:loss(?: value|[_/]\w+)?|trl|tel)){_IS}{_NUMBER}"
+    rf"(?<![\w/-])((?:[a-z_]\w* |[\w/-]*[_/])?(?:loss(?: value|[_/]\w+)?|trl|tel)){_IS}{_NUMBER}"
 )
-_RATE = re.compile(rf"\b(?:lr|learning[ _-]rate){_IS}{_NUMBER}")
+_RATE = re.compile(rf"(?<!max )(?<!min )(?<!peak )(?<!base )\b(?:lr|learning[ _-]rate){_IS}{_NUMBER}")
 _DURATION = re.compile(r"(?:\btime|\bdt|[|(])[:= ]*([\d.]+) ?ms\b|per iteration \(ms\): ([\d.]+)")
 _CLOCK = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d:\d\d(?:[.,]\d+)?")
 _BARE = re.compile(rf"(\d+) (train|val) {_NUMBER}\s*")  # the log.txt of build-nanogpt
@@ -33,25 +33,38 @@ _SHORT_NAMES = {"trl": "train loss", "tel": "val loss"}  # of llm.c's main.log
 def read_printed(path: Path, choice: Choice) -> list[Log]:
     log = Log(str(path), path.stem, choice)
     step = None
-    from_zero = False
+    from_zero, resumed = False, _begins_late(path, choice)
+    waiting: list[tuple[dict[str, float], int]] = []  # validation losses that name no step
     for number, line, row in _rows(path, log):
         if "step" in row:
+            # A resumed job measures its checkpoint first, and that loss is not of the step printed above it.
+            if not (resumed if step is None else row["step"] < step):
+                for held in waiting:
+                    log.add(*held)
+            waiting.clear()
             step = row["step"]
             from_zero |= step == 0 and any("loss" in name and not is_validation(name) for name in row)
             if "consumed samples" in line:  # Megatron prints the rate after its scheduler's step
                 log.rate_offset = 0
+            log.add(row, number)
         elif all(is_validation(name) for name in row if "loss" in name) and "lr" not in row:
             # A validation loss on a line of its own belongs after the last update that was printed.
-            row["step"] = 0 if step is None else step + from_zero
-        else:
-            continue
-        log.add(row, number)
+            waiting.append((row | {"step": 0 if step is None else step + from_zero}, number))
+    for held in waiting:
+        log.add(*held)
     if step is None:
         raise NotALogError(
             f"{path} has no table with a header, and no line that names a step and a loss, such as "
             "'step 100 | loss 3.21 | lr 6e-4'. For a run of transformers, give its trainer_state.json."
         )
     return [log]
+
+
+def _begins_late(path: Path, choice: Choice) -> bool:
+    """Whether the first step is further from 0 than from the second."""
+    steps = (row["step"] for _, _, row in _rows(path, Log("", "", choice)) if "step" in row)
+    first = next(steps, 0)
+    return first > next((step for step in steps if step > first), 2 * first) - first + 1
 
 
 def _rows(path: Path, log: Log) -> Iterator[tuple[int, str, dict[str, float]]]:
@@ -83,7 +96,8 @@ def _parse(line: str) -> dict[str, float]:
     if ("loss" in line or line.startswith("s:")) and "on test set" not in line:
         losses = _LOSS.findall(line)
         for name, value in losses:
-            row.setdefault(_loss_name(name, line, alone=len(losses) == 1), float(value))
+            if float(value) != -1:  # torchtitan's mark for a pipeline stage that has no loss
+                row.setdefault(_loss_name(name, line, alone=len(losses) == 1), float(value))
     if rate := _RATE.search(line):
         row["lr"] = float(rate[1])
     if not row:

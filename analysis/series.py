@@ -68,7 +68,7 @@ def find_losses(log: Log) -> tuple[Series, list[str]]:
     sizes = {name: len(log.columns[name].values) for name in found}
     enough = min(ENOUGH_VALIDATION, max(sizes.values()))
     name = min(found, key=lambda name: (sizes[name] < enough, not columns.is_validation(name)))
-    losses = read_series(log, name)
+    losses = read_series(log, name, is_loss=True)
     if len(losses.steps) < 2:
         raise LogError(
             f"{log.source} has too few points: {len(losses.steps)} under {name!r}, and a curve needs at "
@@ -117,7 +117,7 @@ def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:
     return None
 
 
-def read_series(log: Log, name: str) -> Series:
+def read_series(log: Log, name: str, is_loss: bool = False) -> Series:
     rows, values = _cells(log, name)
     step_column = _step_column(log, name, rows)
     step_rows, steps = _cells(log, step_column)
@@ -129,6 +129,11 @@ def read_series(log: Log, name: str) -> Series:
         raise LogError(
             f"{log.source} has {steps[bad[0]]:.12g} under {step_column!r}. A step counts optimiser updates: "
             f"a whole number from 0 to the limit of {MAX_STEPS:,}. Name the right one with --step-column."
+        )
+    if is_loss and log.in_time_order and _counts_anew(steps, values):
+        raise LogError(
+            f"In {log.source}, {step_column!r} starts again while the loss goes on falling, as if it counted "
+            "within an epoch or a job. Name a count over the whole run with --step-column, or add one."
         )
     order, undone = _surviving_rows(steps, log.in_time_order)
     repeated = len(steps) > len(order) + undone
@@ -164,6 +169,15 @@ def _nan_gaps(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     before_last = nan[: np.flatnonzero(~nan)[-1]] if not nan.all() else nan[:0]
     stretches = np.count_nonzero(np.diff(before_last.astype(int), prepend=0) == 1)
     return nan & bool(stretches > 1 and before_last.mean() > 1 / 3)
+
+
+def _counts_anew(steps: NDArray[np.float64], losses: NDArray[np.float64]) -> bool:
+    """Whether the steps go back to their beginning and the loss does not, as it would in a restart."""
+    again = np.flatnonzero((np.diff(steps) < 0) & (steps[1:] == steps[:1])) + 1
+    if not len(again):
+        return False
+    first, before, after = losses[0], losses[again - 1], losses[again]
+    return bool(((after < 0.9 * first) & (after < (first + before) / 2)).any())
 
 
 def _surviving_rows(steps: NDArray[np.float64], in_time_order: bool) -> tuple[NDArray[np.intp], int]:

@@ -126,3 +126,33 @@ def test_a_printed_line_cut_off_anywhere_never_gives_a_wrong_number(printed):
         curve = printed([*lines[:-1], lines[-1][:-cut]], end="")
         np.testing.assert_allclose(curve.losses, loss(curve.steps))
         np.testing.assert_allclose(curve.lrs, LRS[: len(curve.lrs)], atol=6e-7)
+
+
+def test_the_validation_loss_that_opens_a_resumed_job_is_not_put_at_another_step(printed):
+    lines = list(llm_c())
+    checkpoint = lines.index(f"val loss {loss(100):f}")
+    assert_validation_losses(printed(lines[: checkpoint + 30] + lines[checkpoint:]))
+    assert printed(lines[checkpoint:], warmup=40).steps.tolist() == EVERY_50[2:].tolist()
+
+
+def test_a_pipeline_stage_that_has_no_loss_is_passed_over(printed):
+    lines = [f"step: {n}  loss: {value:8.5f}" for n in EVERY_50 for value in (loss(n), -1)]
+    np.testing.assert_allclose(printed(lines, lrs=LRS).losses, loss(EVERY_50))
+
+
+def test_a_side_loss_and_a_peak_rate_on_the_same_line_are_not_taken(printed):
+    steps = np.arange(10, 401, 10)
+    curve = printed(
+        f"iter {n} | max lr 1 | lr {LRS[n - 1]} | mtp_1 loss: 9 | lm loss: {loss(n)}" for n in steps
+    )
+    np.testing.assert_allclose(curve.losses, loss(steps))
+    np.testing.assert_allclose(curve.lrs, LRS)
+
+
+def test_a_step_that_counts_within_each_epoch_is_refused_and_a_fresh_start_is_not(printed):
+    def epoch(before):
+        return [f"step {n} loss {loss(before + n)} lr {LRS[before + n - 1]}" for n in range(10, 201, 10)]
+
+    with pytest.raises(LogError, match="starts again while the loss goes on falling"):
+        printed(epoch(0) + epoch(200))
+    np.testing.assert_allclose(printed(epoch(0) + epoch(0)).lrs, LRS[:200])
