@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lrplan.analysis.rounding import bend_flat_ends, rounding_unit
+
 Floats = NDArray[np.float64]
 
 ROUNDING = 0.02  # a smaller relative change between two plateaus may be the log's rounding, not a drop
@@ -22,16 +24,18 @@ def fill(x: NDArray[np.int64], y: Floats) -> Filled:
     >>> fill(np.array([0, 4, 8, 12]), np.array([1.0, 1.0, 0.75, 0.25])).rates[4:9].tolist()
     [1.0, 1.0, 1.0, 0.875, 0.75]
     """
+    unit = rounding_unit(y)
+    y, is_cosine = bend_flat_ends(x, y, unit) if unit else (y, False)
     rates = _smooth(x, y)
     ends = []
-    for end, first, values in _plateau_exits(x, y, drops=True):
+    for end, first, values in _plateau_exits(x, y, unit):
         rates[first - x[0] :][: len(values)] = values
         ends.append(end)
-    for _, first, values in _plateau_exits(-x[::-1], y[::-1], drops=False):  # an arrival is an exit, mirrored
+    for _, first, values in _plateau_exits(-x[::-1], y[::-1], unit, arrivals=True):
         rates[::-1][first + x[-1] :][: len(values)] = values
     _sharpen_peak(x, y, rates)
     rates[x - x[0]] = y
-    if rounded := _rounded_cooldown(x, y):
+    if not is_cosine and (rounded := _rounded_cooldown(x, y)):
         end, first, values = rounded
         rates[first - x[0] :][: len(values)] = values
         ends = [step for step in ends if step < first] + [end]
@@ -72,8 +76,13 @@ def _smooth(x: NDArray[np.int64], y: Floats) -> Floats:
     return np.append(rates.clip(np.minimum(y[:-1], y[1:])[gap], np.maximum(y[:-1], y[1:])[gap]), y[-1])
 
 
-def _plateau_exits(x: NDArray[np.int64], y: Floats, drops: bool) -> Iterator[tuple[int, int, Floats]]:
-    """For each plateau that ends: its last step, a first step, and the rates from that step on."""
+def _plateau_exits(
+    x: NDArray[np.int64], y: Floats, unit: float, arrivals: bool = False
+) -> Iterator[tuple[int, int, Floats]]:
+    """For each plateau that ends: its last step, a first step, and the rates from that step on.
+
+    An arrival at a plateau is an exit from it in the mirrored samples.
+    """
     direction = np.where(np.isclose(y[1:], y[:-1], rtol=1e-9, atol=0), 0, np.sign(np.diff(y)))
     turns = np.append(np.flatnonzero(np.diff(direction)) + 1, len(direction))
     for i in np.flatnonzero((direction[:-1] == 0) & (direction[1:] != 0)) + 1:
@@ -86,10 +95,12 @@ def _plateau_exits(x: NDArray[np.int64], y: Floats, drops: bool) -> Iterator[tup
             yield int(x[i] + (sudden and steep)), x[i], y[i : i + 1]
             continue
         move = slice(i + 1, min(last + 1, i + 9))
-        decay = _decay(x[i], y[i], x[move], y[move], y[last]) if last > i + 1 else None
+        # Two samples fit any shape. A cooldown may be linear or 1-sqrt, but a warmup is a line.
+        shapes = _shapes(y[i], y[last])[: None if last > i + 3 else 1 if arrivals else 2]
+        decay = _decay(x[i], y[i], x[move], y[move], y[last], shapes, unit) if last > i + 1 else None
         if decay:
             yield decay[0], x[i], decay[1]
-        elif drops and sudden and i + 2 < len(x):
+        elif not arrivals and sudden and i + 2 < len(x):
             at = roundest(x[i] + 1, x[i + 1])
             after = extrapolate(x[move], y[move], np.arange(at, x[i + 1]))
             yield int(at), x[i], np.append(np.full(at - x[i], y[i]), after.clip(*sorted(y[i : i + 2])))
@@ -116,20 +127,24 @@ def _shapes(level: float, floor: float) -> list[_Shape]:
     return shapes
 
 
-def _decay(x0: int, level: float, x: NDArray[np.int64], y: Floats, floor: float) -> tuple[int, Floats] | None:
+def _decay(
+    x0: int, level: float, x: NDArray[np.int64], y: Floats, floor: float, shapes: list[_Shape], unit: float
+) -> tuple[int, Floats] | None:
     """Where a decay left the plateau, last seen at x0, and its rates from x0 on. None if no shape fits."""
     if len(x) > 2 and y[-1] == floor:  # the last sample may lie past the end of the decay
         x, y = x[:-1], y[:-1]
     fits = []
-    for shape in _shapes(level, floor)[: None if len(x) > 2 else 2]:
+    for shape in shapes:
         u = shape.straighten(y)
         starts = x[0] - u[0] * (x[1:] - x[0]) / np.maximum(u[1:] - u[0], 1e-300)  # by each later sample
-        doubt = np.ptp(starts) + 0.5
+        misfit = np.ptp(starts)
+        blur = abs(shape.straighten(y[:1] + unit / 2)[0] - u[0])  # by the rounding of the first sample
+        doubt = misfit + 0.5 + min(blur * (x[-1] - x[0]) / max(u[-1] - u[0], 1e-9), (x[0] - x0) / 10)
         if x0 - min(doubt, (x[0] - x0) / 2) <= starts[-1] < x[0]:
-            fits.append((doubt, starts[-1], shape, u))
+            fits.append((misfit, doubt, starts[-1], shape, u))
     if not fits:
         return None
-    doubt, start, shape, u = min(fits, key=lambda fit: fit[0])
+    _, doubt, start, shape, u = min(fits, key=lambda fit: fit[0])
     low, high = np.clip([np.ceil(start - doubt), np.floor(start + doubt)], x0, x[0] - 1).astype(int)
     end = int(roundest(low, high))
     rates = shape.restore(np.interp(np.arange(x0, x[-1]), np.append(end, x), np.append(0, u)))
@@ -151,19 +166,18 @@ def _rounded_cooldown(x: NDArray[np.int64], y: Floats) -> tuple[int, int, Floats
         return None
     x, y = x[y <= level], y[y <= level]
     last = counts.max() - 1  # of the plateau's samples
-    decade = 10 ** np.floor(np.log10(y[last + 1]))
-    head = y[last:][y[last:] >= decade]
-    units = (decade / 100, decade / 1000)
-    unit = next((unit for unit in units if np.allclose(head / unit, (head / unit).round(), rtol=1e-12)), None)
+    unit = rounding_unit(y)
     middle = abs((y - y[-1]) / (level - y[-1]) - 0.5) < 0.4
-    if unit is None or middle.sum() < 8:
+    if not unit or middle.sum() < 8:
         return None
     for shape in _shapes(level, y[-1]):
         u = shape.straighten(y[middle])
         (run, start), spread = np.polyfit(u, x[middle], 1, cov=True)
         error = abs(shape.restore((x[middle] - start).clip(0) / run) - y[middle]).max()
         if error <= unit and x[0] < start < x[last + 1] - 1:
-            doubt = 0.5 + 3 * np.sqrt(spread[1, 1])
+            # Sparse samples of a line can all be rounded the same way, which their scatter does not show.
+            bias = min(run * unit / (level - y[-1]), x[last + 1] - x[last]) / 2
+            doubt = 0.5 + bias + 3 * np.sqrt(spread[1, 1])
             end = min(roundest(int(np.ceil(start - doubt)), int(start + doubt)), int(x[last + 1]) - 1)
             steps = np.arange(max(min(end, x[last]), x[0]), x[last + 1])
             return end, steps[0], shape.restore((steps - end).clip(0) / run).clip(y[last + 1], level)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from lrplan.analysis.corners import Floats, extrapolate, fill
 from lrplan.analysis.curve import LogError
 from lrplan.analysis.log import Log
+from lrplan.analysis.rounding import rounding_unit
 from lrplan.analysis.series import Series
 
 Steps = NDArray[np.int64]
@@ -44,14 +45,16 @@ def rate_offset(log: Log, samples: Series) -> int:
     """1 if the row of step n holds the rate of the nth update, 0 if it holds that of the next one."""
     if log.rate_offset is not None:
         return log.rate_offset
-    if samples.steps[0] == 0 or samples.values[-1] == 0:  # neither is the rate of a finished update
+    # No update is made at step 0, and none at rate 0, unless that is a small rate with its digits cut off.
+    ends_at_zero = samples.values[-1] == 0
+    if samples.steps[0] == 0 or (ends_at_zero and not rounding_unit(samples.values)):
         return 0
+    usual = 0 if ends_at_zero else 1
     if len(samples.steps) < 4:
-        return 1
+        return usual
     # People start a cooldown at a round step, and a log that counts updates shows it one step later.
-    as_next = fill(samples.steps, samples.values).plateau_ends
-    as_last = fill(samples.steps - 1, samples.values).plateau_ends
-    return 0 if _roundness(as_next) > _roundness(as_last) else 1
+    as_next, as_last = (_roundness(fill(samples.steps - i, samples.values).plateau_ends) for i in (0, 1))
+    return usual if as_next == as_last else int(as_last > as_next)
 
 
 def _roundness(steps: list[int]) -> int:
@@ -125,14 +128,17 @@ def _from_inside_warmup(log: Log, x: Steps, y: Floats, warmup: int | None) -> tu
     rising = int(np.argmin(np.append(np.diff(y) > 0, False)))  # the samples before the highest
     slope = (y[1] - y[0]) / (x[1] - x[0])
     if rising > 1 or len(x) == 2:
-        if y[0] - slope * x[0] < -0.5 * y[: rising + 1].max():
+        late = x[0] > 2 * (x[1] - x[0])
+        origin = (y[0] - slope * x[0]) / y[: rising + 1].max()  # a warmup leads back to about 0
+        if origin < -0.5 or (late and origin > 0.5):
             raise UnknownRatesError(
                 f"{log.source} begins at about step {x[0]:,} with a rate that is rising again, so the "
                 f"earlier rates are not known. Give the log of its parent too, or {GIVE_SCHEDULE}."
             )
         known = slice(0, 3 if rising > 2 else 2)
         start = extrapolate(x[known], y[known], np.array([0])).clip(0, y[0])
-        return np.append(0, x), np.append(start, y), []
+        note = f"The warmup is extended back from the first rate, at about step {x[0]:,}, to step 0."
+        return np.append(0, x), np.append(start, y), [note] if late else []
     if warmup is not None and x[0] < warmup < x[1]:
         peak = max(extrapolate(x[1:], y[1:], np.array([warmup]))[0], y[1])
         start = np.clip(y[0] - (peak - y[0]) / (warmup - x[0]) * x[0], 0, y[0])

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lrplan.analysis import LogError, read_curve
+from lrplan.analysis import LogError, read_curve, read_curves
 from lrplan.analysis.corners import fill
 from lrplan.scheduler import Schedule, constant, cosine, extend, inv_sqrt, linear, wsd
 
@@ -74,6 +74,58 @@ def test_rates_that_were_rounded_for_printing_still_show_the_corner(sampled, eve
     curve = sampled(true, every, digits=3)
     assert as_schedule(curve).branch_step == 16_000
     np.testing.assert_allclose(curve.lrs, true[: len(curve.lrs)], atol=2e-6)
+
+
+@pytest.mark.parametrize("every", [1, 10, 250])
+def test_the_flat_top_of_a_rounded_cosine_is_not_a_plateau_to_branch_from(sampled, every):
+    true = 3e-4 * cosine(10_000, warmup=500, final=0.1).factors()
+    curve = sampled(true, every, digits=3)
+    assert as_schedule(curve).branch_step == 10_000
+    np.testing.assert_allclose(curve.lrs, true, atol=3e-6)
+
+
+def test_the_flat_floor_of_a_rounded_cosine_is_not_the_level_to_go_on_at(sampled):
+    curve = sampled((3e-4 * cosine(10_000, warmup=500, final=0.1).factors()).round(6), 10)
+    assert extend(as_schedule(curve), 20_000, method="same").rho == 1
+
+
+@pytest.mark.parametrize(("every", "offset"), [(1, 1), (10, 0), (10, 1), (250, 0), (250, 1)])
+@pytest.mark.parametrize("peak", [3e-4, 1e-3])
+def test_rates_printed_with_six_decimals_keep_their_warmup_and_their_corner(sampled, peak, every, offset):
+    steps = np.arange(10_000)
+    true = peak * np.minimum((steps + 1) / 500, (10_000 - steps) / 2000).clip(0, 1)
+    curve = sampled((true - 1e-12).round(6), every, first=every * offset, offset=offset)
+    assert as_schedule(curve).branch_step == 8000
+    np.testing.assert_allclose(curve.lrs, true[: len(curve.lrs)], atol=0.005 * peak)
+
+
+def test_a_late_log_with_a_slowly_rising_rate_is_not_taken_for_a_warmup(sampled):
+    with pytest.raises(LogError, match="rising again"):
+        sampled(np.linspace(0.75, 1, 6000), 10, first=5000)
+
+
+def test_a_log_that_begins_late_in_its_warmup_says_that_the_rest_was_filled_in(sampled):
+    assert "extended back" in sampled(wsd(5000, warmup=1000).factors(), 10, first=700).notes[-1]
+
+
+def write_log(path, lrs, first):
+    rows = [f"{n},{lrs[n - 1]},{3 + 1 / n}\n" for n in range(first, len(lrs) + 1, 10)]
+    path.write_text("step,lr,loss\n" + "".join(rows))
+    return path
+
+
+def test_a_branch_at_a_lower_level_is_joined_to_the_run_whose_plateau_it_follows(tmp_path):
+    parent = wsd(5000, warmup=200)
+    true = extend(parent, 10_000).schedule.factors()
+    logs = [write_log(tmp_path / "a.csv", parent.factors(), 10), write_log(tmp_path / "b.csv", true, 4010)]
+    np.testing.assert_allclose(read_curves(logs)[1].lrs, true, rtol=1e-9)
+
+
+@pytest.mark.parametrize("first", [2010, 4010], ids=["inside the plateau", "a cooldown"])
+def test_a_late_log_of_another_base_rate_is_not_joined(tmp_path, first):
+    lrs = wsd(5000, warmup=200).factors()
+    with pytest.raises(LogError, match="earlier rates are not known"):
+        read_curves([write_log(tmp_path / "a.csv", lrs, 10), write_log(tmp_path / "b.csv", lrs / 2, first)])
 
 
 def test_a_log_that_begins_after_its_warmup_is_refused_until_the_length_is_given(sampled):
