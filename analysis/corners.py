@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lrplan.analysis.rounding import bend_flat_ends, rounding_unit
+from lrplan.analysis.rounding import rounding_unit
 
 Floats = NDArray[np.float64]
 
@@ -25,7 +25,6 @@ def fill(x: NDArray[np.int64], y: Floats) -> Filled:
     [1.0, 1.0, 1.0, 0.875, 0.75]
     """
     unit = rounding_unit(y)
-    y, is_cosine = bend_flat_ends(x, y, unit) if unit else (y, False)
     rates = _smooth(x, y)
     ends = []
     for end, first, values in _plateau_exits(x, y, unit):
@@ -35,7 +34,7 @@ def fill(x: NDArray[np.int64], y: Floats) -> Filled:
         rates[::-1][first + x[-1] :][: len(values)] = values
     _sharpen_peak(x, y, rates)
     rates[x - x[0]] = y
-    if not is_cosine and (rounded := _rounded_cooldown(x, y)):
+    if rounded := _rounded_cooldown(x, y):
         end, first, values = rounded
         rates[first - x[0] :][: len(values)] = values
         ends = [step for step in ends if step < first] + [end]

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from lrplan.analysis.corners import Floats, extrapolate, fill
 from lrplan.analysis.curve import LogError
 from lrplan.analysis.log import Log
-from lrplan.analysis.rounding import rounding_unit
+from lrplan.analysis.rounding import rounding_unit, without_false_plateaus
 from lrplan.analysis.series import Series
 
 Steps = NDArray[np.int64]
@@ -35,7 +35,7 @@ def rebuild(
     elif not len(x):
         raise UnknownRatesError(f"{log.source} has no rate after step 0: {GIVE_SCHEDULE}.")
     else:
-        x, y, head_notes = _with_head(log, x, y, warmup)
+        x, y, head_notes = _with_head(log, x, without_false_plateaus(x, y), warmup)
         rates = fill(x, y).rates
         notes += head_notes
     return _with_tail(rates, x, y, last_step), notes

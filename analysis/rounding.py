@@ -3,7 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from lrplan.scheduler.search import lowest
+
 Floats = NDArray[np.float64]
+
+FEWEST_LEVELS = 5
+COARSE_LEVELS = 12  # with this many levels, even steps of one or two digits are taken for rounding
 
 
 def rounding_unit(y: Floats) -> float:
@@ -18,26 +23,42 @@ def rounding_unit(y: Floats) -> float:
     decade = 10 ** np.floor(np.log10(below.max()))
     head = y[y >= decade]
     units = (float(decade / 100), float(decade / 1000))
-    return next((unit for unit in units if np.allclose(head / unit, (head / unit).round(), rtol=1e-12)), 0.0)
+    return next((unit for unit in units if _multiples(head, unit)), 0.0)
 
 
-def bend_flat_ends(x: NDArray[np.int64], y: Floats, unit: float) -> tuple[Floats, bool]:
-    """The samples without the false plateaus of a rounded cosine, and whether its top had one."""
-    y, top = y.copy(), int(y.argmax())
-    from_peak = bool(top > 0 or x[0] <= 1)  # else the samples may begin at the end of a true plateau
-    bent = from_peak and _bend(x[top:], y[top:], unit)
-    _bend(-x[top:][::-1], y[top:][::-1], unit)
-    return y, bent
+def without_false_plateaus(x: NDArray[np.int64], y: Floats) -> Floats:
+    """The samples, with one cosine or line in place of those after the peak, if it rounds to them all."""
+    top, unit = int(y.argmax()), rounding_unit(y)
+    levels = np.unique(y[top:])
+    if not unit or len(levels) < FEWEST_LEVELS or np.diff(y[top:]).all():
+        return y
+    if len(levels) >= COARSE_LEVELS:
+        unit = next(u for u in (100 * unit, 10 * unit, unit) if _multiples(levels[levels >= 100 * unit], u))
+    floor = top + int(y[top:].argmin()) + 1
+    # The highest sample may be the warmup's last, and the floor may be held after the decay.
+    for part in (slice(first, last) for last in (len(y), floor) for first in (top, top + 1)):
+        if len(np.unique(y[part])) >= FEWEST_LEVELS:
+            wave = _nearest_cosine(x[part], y[part])
+            if abs(wave - y[part]).max() <= 0.8 * unit:
+                if part.start == top:
+                    wave *= y[top] / wave.max()  # the peak stays the round number that was logged
+                return np.concatenate([y[: part.start], wave.clip(0), y[part.stop :]])
+    return y
 
 
-def _bend(x: NDArray[np.int64], y: Floats, unit: float) -> bool:
-    """Put a parabola in place of the equal samples at the front, if it also explains those that follow."""
-    flat = int(np.argmax(y != y[0]))
-    far = np.searchsorted(x, x[0] + 3 * (x[flat] - x[0]))
-    if flat < 2 or far == len(x):
-        return False
-    parabola = y[0] + (y[far] - y[0]) * ((x[:far] - x[0]) / (x[far] - x[0])) ** 2
-    fits = bool(abs(parabola - y[:far]).max() <= unit)
-    if fits:
-        y[:far] = parabola
-    return fits
+def _multiples(y: Floats, unit: float) -> bool:
+    return np.allclose(y / unit, (y / unit).round(), rtol=1e-12)
+
+
+def _nearest_cosine(x: NDArray[np.int64], y: Floats) -> Floats:
+    """A stretch of at most about half a wave, by least squares. A very short one is a line."""
+    share = (x - x[0]) / (x[-1] - x[0])
+
+    def fitted(angle: float, rows: slice) -> Floats:
+        phase = angle * share[rows]
+        terms = np.column_stack([np.ones_like(phase), np.cos(phase), np.sin(phase)])
+        return terms @ np.linalg.lstsq(terms, y[rows], rcond=None)[0]
+
+    some = slice(None, None, max(len(x) // 500, 1))
+    angle = lowest(lambda angle: float(np.sum((fitted(angle, some) - y[some]) ** 2)), 0.01, 3.5, 1e-4)
+    return fitted(angle, slice(None))

@@ -84,9 +84,25 @@ def test_the_flat_top_of_a_rounded_cosine_is_not_a_plateau_to_branch_from(sample
     np.testing.assert_allclose(curve.lrs, true, atol=3e-6)
 
 
-def test_the_flat_floor_of_a_rounded_cosine_is_not_the_level_to_go_on_at(sampled):
-    curve = sampled((3e-4 * cosine(10_000, warmup=500, final=0.1).factors()).round(6), 10)
-    assert extend(as_schedule(curve), 20_000, method="same").rho == 1
+@pytest.mark.parametrize("every", [10, 200])
+@pytest.mark.parametrize("peak", [2e-5, 1.2e-4, 3e-4, 1.8e-3])
+@pytest.mark.parametrize("family", [cosine, linear])
+def test_no_stair_of_a_rounded_decay_is_the_level_to_go_on_at(sampled, family, peak, every):
+    curve = sampled((peak * family(20_000, warmup=700, final=0.1).factors()).round(6), every, first=1)
+    plan = extend(as_schedule(curve), 40_000, method="same")
+    assert (plan.start, plan.rho) == (len(curve.lrs), 1)
+
+
+def test_equal_rows_on_both_sides_of_a_rounded_peak_are_no_plateau(sampled):
+    curve = sampled((1.8e-3 * cosine(19_560, warmup=2000).factors()).round(6), 200)
+    assert as_schedule(curve).branch_step == len(curve.lrs)
+
+
+def test_a_floor_that_was_really_held_after_a_rounded_cosine_stays_a_plateau(sampled):
+    true = 3e-4 * np.append(cosine(10_000, warmup=500, final=0.1).factors(), np.full(3000, 0.1))
+    curve = sampled(true, 10, digits=3)
+    assert extend(as_schedule(curve), 20_000, method="same").rho == pytest.approx(0.1)
+    assert curve.lrs[550] > curve.lrs[650]
 
 
 @pytest.mark.parametrize(("every", "offset"), [(1, 1), (10, 0), (10, 1), (250, 0), (250, 1)])
