@@ -125,6 +125,11 @@ def cool_down(
 
 def _ending(tuned: Schedule, cooldown: float | None, shape: str | None) -> Cooldown:
     usual = tuned._cooldown or Cooldown()
+    if shape == "exponential" and usual.final == 0:
+        raise ScheduleError(
+            "An exponential cooldown never reaches 0, and an extension takes its floor from the tuned wsd "
+            "schedule, which has none. Choose another shape, such as 1-sqrt."
+        )
     return checked_cooldown(
         usual.fraction if cooldown is None else cooldown, usual.shape if shape is None else shape, usual.final
     )
