@@ -2,6 +2,7 @@ import os
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +28,7 @@ def demo(*, out: Path = Path("out/demo"), steps: int | None = None, json: bool =
     out
         The folder for the token store, the runs and the plot.
     steps
-        The length of the first run (500). The rate is tuned for that length.
+        The length of the first run (600). The rate is tuned for that length.
     json
         Print the result as one JSON object.
     """
@@ -35,6 +36,7 @@ def demo(*, out: Path = Path("out/demo"), steps: int | None = None, json: bool =
     from lrplan.train.config import TrainConfig
 
     config = TrainConfig.resolve({"preset": "tiny"} | ({} if steps is None else {"steps": steps}))
+    config = replace(config, warmup=config.steps // 12)
     config.build_schedule()  # a length that cannot be trained is refused before anything is written
     store, first, longer = out / "store", out / "wsd", 2 * config.steps
     out.mkdir(parents=True, exist_ok=True)
@@ -50,7 +52,7 @@ def demo(*, out: Path = Path("out/demo"), steps: int | None = None, json: bool =
         "--out",
         store,
     )
-    recipe = ("--preset", "tiny", "--steps", config.steps, "--eval-every", 25)
+    recipe = ("--preset", "tiny", "--steps", config.steps, "--warmup", config.warmup, "--eval-every", 25)
     runs = {"wsd": _train("Train a small Llama", first, "train", "--data", store, *recipe)}
     _lrplan("Compare the ways to train for twice as long", "plan", first, "--to-steps", longer)
     for method, title in (("same", "Extend it at the same rate"), ("rho", "Extend it at the computed rate")):

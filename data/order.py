@@ -126,6 +126,7 @@ class DataOrder:
             earlier, end = known[-1]
             leg, notes = self._go_on(earlier, end, step, store)
             if end < step:
+                _refuse_a_prefix(store, [later for later in kept if later.first_step >= end])
                 notes.insert(
                     0, f"The run has read {store.path} before, and goes on where it left it at step {end}."
                 )
@@ -241,7 +242,9 @@ def _open_if_unchanged(leg: Leg) -> TokenStore | None:
 
 def _refuse_a_prefix(store: TokenStore, legs: list[Leg]) -> None:
     for leg in legs:
-        if (larger := _open_if_unchanged(leg)) and larger.contains("train", store.fingerprint):
+        larger = _open_if_unchanged(leg)
+        # If that store is gone, the parts that the leg remembers tell whether it grew from this one.
+        if larger.contains("train", store.fingerprint) if larger else store.train_tokens in leg.parts[:-1]:
             raise DataError(
                 f"{store.path} holds only the first {store.train_tokens:,} tokens of {leg.path}, which the "
                 f"run has been reading, so it has nothing new. Give --data {shlex.quote(leg.path)}."

@@ -25,7 +25,10 @@ def softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     log_probs = logits.log_softmax(-1, dtype=torch.float32)
     index = targets[:, None]
     picked = log_probs.gather(-1, index)
-    gradient = log_probs.exp_().scatter_(-1, index, picked.expm1())
+    if torch.compiler.is_compiling():  # this form fuses into one kernel; a scatter needs the rows in fp32
+        gradient = log_probs.exp() - (torch.arange(logits.shape[1], device=logits.device) == index).float()
+    else:
+        gradient = log_probs.exp_().scatter_(-1, index, picked.expm1())
     return -picked[:, 0], gradient.to(logits.dtype)
 
 

@@ -7,8 +7,9 @@ import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from lrplan.records.files import PARTIAL, damaged, read_json, sync, write_json
+from lrplan.records.files import PARTIAL, RunError, damaged, read_json, sync, write_json
 
 FORMAT_VERSION = 1
 MANIFEST = "checkpoint.json"
@@ -30,23 +31,32 @@ class Checkpoints:
         names = (re.fullmatch(r"step-(\d{6}|[1-9]\d{6,})", path.name) for path in self.folder.glob("step-*"))
         return sorted(int(name[1]) for name in names if name)
 
-    def publish(self, step: int, elapsed_s: float) -> None:
-        """List the partial folder's files with their checksums, and make the checkpoint visible."""
-        partial = self.partial(step)
-        files = {path.name: _describe(path) for path in sorted(partial.glob("*.safetensors"))}
-        manifest = {"format_version": FORMAT_VERSION, "step": step, "elapsed_s": elapsed_s, "files": files}
-        write_json(partial / MANIFEST, manifest)
-        self._reveal(step)
+    def newest(self) -> int:
+        return max(self.steps(), default=0)
+
+    def publish(self, step: int, *, elapsed_s: float, kept: bool, least_bytes: int) -> None:
+        """List the partial folder's files with their checksums, and make the checkpoint visible.
+
+        One that is `kept` is never pruned, whatever the settings of a later start.
+        """
+        paths = sorted(self.partial(step).glob("*.safetensors"))
+        if sum(path.stat().st_size for path in paths) < least_bytes:
+            raise RunError(
+                f"Some processes' files are missing from {self.partial(step)}, so it was not saved. "
+                "Give an --out on a file system that all nodes share."
+            )
+        files = {path.name: _describe(path) for path in paths}
+        about = {"format_version": FORMAT_VERSION, "step": step, "elapsed_s": elapsed_s, "kept": kept}
+        self._reveal(step, about | {"files": files})
 
     def copy_from(self, source: "Checkpoints", step: int) -> None:
         self.partial(step).mkdir(parents=True)
-        for path in source.path(step).iterdir():
-            if path.name == MANIFEST or path.suffix == ".safetensors":
-                sync(shutil.copyfile(path, self.partial(step) / path.name))
-        sync(self.partial(step))
-        self._reveal(step)
+        for path in source.path(step).glob("*.safetensors"):
+            sync(shutil.copyfile(path, self.partial(step) / path.name))
+        self._reveal(step, read_json(source.path(step) / MANIFEST) | {"kept": False})
 
-    def _reveal(self, step: int) -> None:
+    def _reveal(self, step: int, manifest: dict[str, Any]) -> None:
+        write_json(self.partial(step) / MANIFEST, manifest)
         self.partial(step).rename(self.path(step))
         sync(self.folder)
 
@@ -79,9 +89,15 @@ class Checkpoints:
 
     def prune(self, keep_last: int, is_kept: Callable[[int], bool]) -> None:
         for step in self.steps()[:-keep_last]:
-            if not is_kept(step):
+            if not (is_kept(step) or self._was_kept(step)):
                 self.path(step).rename(self.partial(step))  # so that half of it is never visible
         self.clear_partial()
+
+    def _was_kept(self, step: int) -> bool:
+        try:
+            return read_json(self.path(step) / MANIFEST).get("kept") is not False
+        except (RunError, OSError):
+            return True  # damage is no reason to delete
 
     def clear_partial(self) -> None:
         for path in self.folder.glob(f".step-*{PARTIAL}"):

@@ -23,6 +23,7 @@ State = Literal["running", "interrupted", "finished", "failed"]
 class Status(NamedTuple):
     state: State
     step: int  # of the newest checkpoint; for a failed run, the last good update
+    saved: int  # of the newest checkpoint, always: so that its loss cannot pass for a fresh start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,18 +126,21 @@ class Run:
         """What the run last said of itself. A run that was killed outright still says "running"."""
         file = self.path / "status.json"
         if not file.exists():
-            return Status("interrupted", max(self.checkpoints.steps(), default=0))
+            return Status("interrupted", self.checkpoints.newest(), self.checkpoints.newest())
         fix = "Delete it: the checkpoints say where the run is."
         try:
             content = read_json(file)
         except RunError:
             raise damaged(file, "it is not a JSON object", fix) from None
-        if content.get("state") not in get_args(State) or type(content.get("step")) is not int:
+        state, step = content.get("state"), content.get("step")
+        saved = content.get("saved", step)
+        if state not in get_args(State) or type(step) is not int or type(saved) is not int:
             raise damaged(file, "it lacks a state or a step", fix)
-        return Status(content["state"], content["step"])
+        return Status(content["state"], step, saved)
 
     def set_status(self, state: State, step: int) -> None:
-        write_json(self.path / "status.json", Status(state, step)._asdict())
+        saved = {"saved": self.checkpoints.newest()} if state == "failed" else {}
+        write_json(self.path / "status.json", {"state": state, "step": step, **saved})
 
 
 def _checksum(content: dict[str, Any]) -> str:

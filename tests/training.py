@@ -81,7 +81,7 @@ def history(run):
 
 
 def status(run):
-    return tuple(json.loads((run / "status.json").read_text()).values())
+    return tuple(json.loads((run / "status.json").read_text()).values())[:2]
 
 
 def saved_steps(run):

@@ -106,7 +106,7 @@ def _resume(
     refuse_changes(stored.path, steps | asked)
     config = TrainConfig.from_stored(stored.config, **settings)
     store = TokenStore.open(data or DataOrder.from_dict(stored.data).path)
-    return Job(replace(stored, config=config.to_stored()), config, store).checked()
+    return Job.resuming(stored, config, store)
 
 
 def _begin(

@@ -14,8 +14,8 @@ DEFAULT_PRESET = "124m"
 
 # The defaults below are the recipe of Schaipp et al. (2025). Only tiny departs from it.
 TINY = {
-    "steps": 500,
-    "lr": 3e-3,
+    "steps": 600,
+    "lr": 4e-3,
     "warmup": 10,
     "batch_size": 16,
     "seq_len": 128,

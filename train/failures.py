@@ -28,3 +28,12 @@ class SaveFailed(RuntimeError):
             f"{size_text(job.checkpoint_bytes)} free. {_last_checkpoint(job)} "
             "Make room, and give the same command again."
         )
+
+
+class OutOfMemory(RuntimeError):
+    def __init__(self, micro_batch_size: int) -> None:
+        super().__init__(
+            f"The device ran out of memory with micro-batches of {micro_batch_size} sequences. Give the "
+            "command again with a lower --micro-batch-size, with --activation-checkpointing, or on several "
+            "processes with --parallel fsdp. None of them changes the batches or the rates."
+        )

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from lrplan.records import Run, RunError
-from lrplan.records.files import NewerFormatError
+from lrplan.records.files import PARTIAL, NewerFormatError
 from lrplan.records.lock import lock
 from lrplan.records.metrics import write_rows
 from lrplan.train.job import existing_run
@@ -33,14 +33,16 @@ def recover(run: Run, say: Callable[[str], None]) -> int:
     """The step of the newest whole checkpoint, with the log cut back to it."""
     rows, status = run.metrics(), run.status()
     run.checkpoints.clear_partial()
+    for leftover in run.path.glob(f"*.json*{PARTIAL}"):
+        leftover.unlink()
     first = run.parent.step if run.parent else 0
     if run.checkpoints.steps():
         step = _newest_whole(run, say)
         if step > first:
             say(f"Resuming {run.path} from step {step:,}.")
-    elif status.step > first and status.state != "failed":
+    elif status.saved > first:
         raise RunError(
-            f"{run.path} was saved at step {status.step}, but {run.checkpoints.folder} holds no checkpoint. "
+            f"{run.path} was saved at step {status.saved}, but {run.checkpoints.folder} holds no checkpoint. "
             "Restore that folder, or give another --out to start again."
         )
     else:

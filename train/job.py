@@ -97,7 +97,7 @@ def existing_run(out: Path) -> Run | None:
         raise RunError(f"{nearest} is a file. Give --out a new or empty folder.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise RunError(f"You may not write in {nearest}. Give another --out.")
-    if out.exists() and {path.name for path in out.iterdir()} - {LOCK, RUN_FILE + PARTIAL}:
+    if out.exists() and set(out.iterdir()) - {out / LOCK, *out.glob(f"{RUN_FILE}.*{PARTIAL}")}:
         raise RunError(f"{out} is not empty and has no {RUN_FILE}. Give --out a new or empty folder.")
     return None
 

@@ -26,7 +26,7 @@ def is_first_process() -> bool:
 
 
 def outcome(job: Job) -> str:
-    run, (state, step) = job.run, job.run.status()
+    run, (state, step, _) = job.run, job.run.status()
     if state != "finished":
         return (
             f"Stopped {run.path} at step {step:,} of {job.config.steps:,}, and saved it. To go on, give the "

@@ -33,6 +33,8 @@ class Learner:
         self.model = Llama(model_config).to(device)  # drawn on the CPU: the same start on any hardware
         self.model.activation_checkpointing = config.activation_checkpointing
         if self.compiled:
+            # Block by block, DDP's reductions already overlap; torch would split each graph again for that.
+            torch._dynamo.config.optimize_ddp = False
             self.model.compile_parts()
         self.module = parallel.distribute(self.model, config.parallel, world)
         self.parameters = dict(self.model.named_parameters())
@@ -44,7 +46,7 @@ class Learner:
 
     def _adamw(self) -> Any:
         decayed = {name for name, p in self.parameters.items() if p.ndim == 2 and name != "embedding.weight"}
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [p for name, p in self.parameters.items() if name in decayed]},
             {
                 "params": [p for name, p in self.parameters.items() if name not in decayed],

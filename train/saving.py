@@ -64,6 +64,7 @@ class Saver:
         partial = run.checkpoints.partial(step)
         # Without save_distributed, FSDP's shards overwrite each other, and load with no error.
         writer = dcp.HuggingFaceStorageWriter(str(partial), fqn_to_index_mapping=files, save_distributed=True)
+        writer.per_thread_copy_ahead = 0  # else it waits on a CUDA stream, and opens GPU 0 from every rank
         try:
             dcp.save(copies, storage_writer=writer, process_group=world.saving, no_dist=world.size == 1)
             world.lead(lambda: self._publish(step, elapsed_s), group=world.saving)
@@ -75,7 +76,9 @@ class Saver:
     def _publish(self, step: int, elapsed_s: float) -> None:
         run = self.job.run
         sync(run.metrics_path)  # a checkpoint must not outlive the rows that lead to it
-        run.checkpoints.publish(step, elapsed_s)
+        run.checkpoints.publish(
+            step, elapsed_s=elapsed_s, kept=self.job.is_kept(step), least_bytes=self.job.checkpoint_bytes
+        )
         run.set_status("running", step)
         run.checkpoints.prune(self.job.config.keep_last, self.job.is_kept)
 

@@ -2,10 +2,16 @@
 
 import contextlib
 import errno
+import socket
+import time
+from functools import partial
 
-from lrplan.records import Status
+import torch
+
+from lrplan.records import RunError
+from lrplan.records.run import RUN_FILE, State
 from lrplan.train import folder, hardware
-from lrplan.train.failures import SaveFailed
+from lrplan.train.failures import OutOfMemory, SaveFailed
 from lrplan.train.job import Job
 from lrplan.train.logbook import open_logbook
 from lrplan.train.loop import Loop
@@ -13,8 +19,10 @@ from lrplan.train.progress import say
 from lrplan.train.stopping import StopRequest
 from lrplan.train.world import World
 
+NFS_CACHE_S = 90  # a client may remember for a minute that a file was absent
 
-def run_session(job: Job, world: World, stop: StopRequest) -> Status:
+
+def run_session(job: Job, world: World, stop: StopRequest) -> None:
     hardware.uses_bf16(job.config.precision, world.device, job.model.width)  # refused before any write
     with contextlib.ExitStack() as held:
 
@@ -25,32 +33,46 @@ def run_session(job: Job, world: World, stop: StopRequest) -> Status:
             return folder.recover(job.run, say)
 
         try:
-            return _train(job, world, stop, start=world.lead(take_folder))
+            _train(job, world, stop, start=world.lead(take_folder))
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise SaveFailed(job, "the run's files", f"{error.strerror}.") from None
             raise
 
 
-def _train(job: Job, world: World, stop: StopRequest, start: int) -> Status:
+def _train(job: Job, world: World, stop: StopRequest, start: int) -> None:
     run, loop = job.run, None
+    _require_shared_folder(job)
     try:
         loop = Loop(job, world, start)
         if world.is_leader:
             say(_describe(loop))
         with open_logbook(job, start, world.is_leader) as logbook:
             loop.train(stop, logbook)
-            status = Status("finished" if loop.step == job.config.steps else "interrupted", loop.step)
-            world.lead(lambda: run.set_status(*status))  # before wandb is closed, which may take a while
-    except Exception:
+            state: State = "finished" if loop.step == job.config.steps else "interrupted"
+            world.lead(partial(run.set_status, state, loop.step))  # before wandb's slow close
+    except Exception as error:
         if loop:
             with contextlib.suppress(Exception):
                 loop.saver.wait()  # or it would write its own status over the next line's
         # Whichever process fails says so: torchrun may kill the leader before it hears.
         with contextlib.suppress(OSError):
             run.set_status("failed", loop.step if loop else start)
+        if isinstance(error, torch.OutOfMemoryError):
+            raise OutOfMemory(job.config.micro_batches(world.size)[1]) from None
         raise
-    return status
+
+
+def _require_shared_folder(job: Job) -> None:
+    """Each node writes its own part of a checkpoint, so all of them must see the leader's folder."""
+    for _ in range(NFS_CACHE_S):
+        if (job.run.path / RUN_FILE).exists():
+            return
+        time.sleep(1)
+    raise RunError(
+        f"{socket.gethostname()} does not see the run in {job.run.path}. "
+        "Give an --out on a file system that all nodes share."
+    )
 
 
 def _describe(loop: Loop) -> str:

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Runs any lrplan command on all of a job's nodes, and queues it again until the run is finished.
 #
-#   sbatch --nodes 2 --gpus-per-node 4 scripts/slurm/lrplan.sbatch train --data out/store --out out/124m
+#   sbatch --nodes 2 --gpus-per-node 4 --cpus-per-task 32 scripts/slurm/lrplan.sbatch \
+#     train --data out/store --out out/124m
 #
 # Submit it with lrplan's environment active. PROCESSES, the count on each node, is one per GPU by default.
 #
@@ -31,6 +32,10 @@ else
     --rdzv-endpoint "$head:$((20000 + SLURM_JOB_ID % 10000))")
 fi
 
+status() { sed -n "s/.*\"$1\": *\"\{0,1\}\([a-z0-9]*\).*/\1/p" "$out/status.json" 2>/dev/null; }
+began_at=$(status step)
+
+export TORCH_ELASTIC_SHUTDOWN_TIMEOUT=100 # for the last save; torchrun's own 30 s would waste the warning
 # Some releases of Slurm do not hand sbatch's --cpus-per-task on to srun.
 srun ${SLURM_CPUS_PER_TASK:+--cpus-per-task "$SLURM_CPUS_PER_TASK"} \
   torchrun "${meeting[@]}" --nproc-per-node "${PROCESSES:-gpu}" --max-restarts 3 \
@@ -47,12 +52,14 @@ while kill -0 $step 2>/dev/null; do # a trapped signal ends `wait` early
 done
 
 # torchrun exits with 1 after any signal, so ask the run what happened.
-state=$(sed -n 's/.*"state": *"\([a-z]*\)".*/\1/p' "$out/status.json" 2>/dev/null)
+state=$(status state)
 echo "lrplan.sbatch: torchrun ended with $code${state:+, and the run is $state}."
 
 # Slurm itself queues a preempted job again, and a cancelled one must stay cancelled.
 if [ "$state" != finished ] && [ "$(squeue -h -j "$SLURM_JOB_ID" -o %T)" = RUNNING ]; then
-  if [ $out_of_time = yes ] || [ "$state,$code,$stop_at" = interrupted,0,no ]; then
+  [ $out_of_time = yes ] && exec scontrol requeue "$SLURM_JOB_ID"
+  # Stopped by --max-time or in a preemption's grace time. Without progress, this would never end.
+  if [ "$state,$stop_at" = interrupted,no ] && [ "$(status step)" != "$began_at" ]; then
     exec scontrol requeue "$SLURM_JOB_ID"
   fi
 fi

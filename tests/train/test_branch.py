@@ -171,3 +171,18 @@ def test_another_store_needs_the_same_tokenizer_and_leaves_validation_as_it_was(
     cli(*command, tmp_path / "c")
     assert history(tmp_path / "b")[6:] != history(tmp_path / "c")[6:]
     assert _order(tmp_path / "b").val_fingerprint == _order(parent).val_fingerprint
+
+
+@pytest.mark.parametrize("larger_is_gone", [False, True])
+def test_a_branch_cannot_go_back_from_a_grown_store_to_its_small_copy(train, cli, tmp_path, larger_is_gone):
+    text, flags = [str(write_corpus(tmp_path))], {"tokenizer": "bpe:350", "val_fraction": 0.3}
+    small = prepare(text, tmp_path / "small", max_tokens=5000, **flags).path
+    large = prepare(text, tmp_path / "large", **flags).path
+    train(tmp_path / "a", data=small)
+    assert cli("extend", tmp_path / "a", "--to-steps", 20, "--data", large, "--out", tmp_path / "b").code == 0
+    if larger_is_gone:
+        shutil.rmtree(large)
+    assert (
+        "nothing new"
+        in cli("extend", tmp_path / "b", "--to-steps", 30, "--data", small, "--out", tmp_path / "c").err
+    )

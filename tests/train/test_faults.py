@@ -227,7 +227,8 @@ def test_a_nan_is_never_applied_even_on_a_step_that_logs_nothing(train, tmp_path
 def test_pruning_goes_by_step_and_not_by_name_or_file_time(tmp_path):
     checkpoints = Checkpoints(tmp_path)
     for age, step in enumerate([9800, 9900, 10_000, 1_000_000]):
-        checkpoints.path(step).mkdir()
+        checkpoints.partial(step).mkdir()
+        checkpoints.publish(step, elapsed_s=0, kept=False, least_bytes=0)
         os.utime(checkpoints.path(step), (1e9 - age, 1e9 - age))
     checkpoints.prune(3, is_kept=lambda step: False)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["step-009900", "step-010000", "step-1000000"]
@@ -238,3 +239,35 @@ def test_a_run_folder_saved_with_other_line_endings_still_resumes(train, run):
     (run / "run.json").write_text("\ufeff" + json.dumps(record, indent=4), newline="\r\n")
     (run / "metrics.jsonl").write_text((run / "metrics.jsonl").read_text(), newline="\r\n")
     assert train(run).code == 0
+
+
+def test_what_was_kept_for_good_stays_when_a_resume_drops_the_flag(train, tmp_path):
+    train(tmp_path, keep_every=4, checkpoint_every=1, keep_last=1, stop_at=9)
+    train(tmp_path, checkpoint_every=1, keep_last=1)
+    assert saved_steps(tmp_path) == [4, 6, 8, 10]
+
+
+def test_a_checkpoint_that_lacks_some_processs_files_is_not_published(train, run, monkeypatch):
+    tensors = Learner.tensors
+    before_update(
+        monkeypatch,
+        5,
+        lambda learner: setattr(learner, "tensors", lambda: dict([*tensors(learner).items()][:9])),
+    )
+    assert "all nodes share" in train(run, checkpoint_every=1, keep_last=1).err
+    assert saved_steps(run) == [2, 4]
+
+
+def test_a_failed_run_whose_checkpoints_were_moved_away_does_not_start_again(
+    train, run, tmp_path, monkeypatch
+):
+    def exhaust(_):
+        raise torch.OutOfMemoryError
+
+    with monkeypatch.context() as patch:
+        before_update(patch, 6, exhaust)
+        assert "--micro-batch-size" in train(run).err
+    assert status(run) == ("failed", 5)
+    (run / "checkpoints").rename(tmp_path / "moved")
+    assert "was saved at step 4" in train(run).err
+    assert column(run, "step") == [1, 2, 3, 4, 5]

@@ -83,6 +83,19 @@ def test_the_split_of_a_batch_and_the_layout_of_a_checkpoint_do_not_matter(train
     )
 
 
+def test_compiled_blocks_train_under_both_layouts_and_compile_once(train, store, tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_LOGS", "recompiles,graph_breaks")
+    flags = {"micro_batch_size": 2, "eval_every": 4}
+    train(tmp_path / "plain", **flags)
+    for layout in ("ddp", "fsdp"):
+        said = drive(
+            2, tmp_path, [train_words(store, tmp_path / layout, compile=True, parallel=layout, **flags)]
+        ).stderr
+        assert "compiled" in said
+        assert "Recompiling" not in said and "Graph break" not in said
+        np.testing.assert_allclose(history(tmp_path / layout), history(tmp_path / "plain"), rtol=1e-3)
+
+
 def test_a_signal_or_a_nan_on_one_rank_stops_all_at_the_same_update(store, tmp_path):
     names = ["SIGTERM", "SIGINT", "SIGUSR1"]
     commands = [(train_words(store, tmp_path / name), {"update": 3, "kind": name}) for name in names]

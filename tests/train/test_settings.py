@@ -88,7 +88,9 @@ def test_a_wrong_config_file_is_refused_with_the_fix(train, tmp_path, text, said
     assert (result.code, said in result.err, (tmp_path / "a").exists()) == (2, True, False)
 
 
-VALUES = st.recursive(st.none() | st.booleans() | st.integers() | st.floats() | st.text("019.,:-msdp", max_size=5), st.lists)
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text("019.,:-msdp", max_size=5), st.lists
+)
 
 
 @given(key=st.sampled_from(RECIPE_KEYS + RUN_KEYS), value=VALUES)
@@ -145,11 +147,12 @@ def test_a_finished_run_is_left_as_it_is(train, tmp_path):
     assert snapshot(tmp_path) == before
 
 
-def test_a_run_and_its_store_can_be_moved(train, store, tmp_path):
+def test_a_run_and_its_store_can_be_moved(train, cli, store, tmp_path):
     train(tmp_path / "a", data=shutil.copytree(store, tmp_path / "first"), stop_at=3)
     moved = (tmp_path / "first").rename(tmp_path / "second")
     assert train((tmp_path / "a").rename(tmp_path / "b"), data=moved).code == 0
     assert status(tmp_path / "b") == ("finished", 10)
+    assert cli("extend", tmp_path / "b", "--to-steps", 12, "--out", tmp_path / "c").code == 0
 
 
 def test_a_dry_run_writes_nothing_and_its_sizes_come_true(train, tmp_path):

@@ -1,0 +1,116 @@
+"""Runs the manual's commands and snippets, on a run of 50 steps that stands in for one of 50,000."""
+
+import re
+import shlex
+import shutil
+from itertools import pairwise
+from pathlib import Path
+
+import pytest
+import torch
+from training import train_words
+
+from lrplan.cli import main
+from lrplan.cli.app import COMMANDS, build_app
+from lrplan.scheduler import ScheduleLR, wsd
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FRAGMENTS = ("accelerator.", "TrainingArguments(")  # of scripts/examples, which have tests of their own
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
+    return [text for language, text in found if language in languages]
+
+
+def commands(page):
+    for line in "".join(blocks(page, "sh", "bash")).replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        for at, word in enumerate(words[:-1]):
+            if word.endswith(("lrplan", "lrplan.cli", "lrplan.sbatch")) and words[at + 1] in COMMANDS:
+                yield words[at + 1 :]
+
+
+@pytest.fixture(scope="module")
+def made(store, tmp_path_factory):
+    out = tmp_path_factory.mktemp("manual")
+    recipe = {"steps": 50, "cooldown": 0.2, "eval_every": 2}
+    assert main(train_words(store, out / "run", keep_every=10, **recipe)) == 0
+    sweep = train_words(store, out / "sweep", lr=None, lrs="3e-3,1e-2,3e-2,1e-1", **recipe)
+    assert main(["sweep", *sweep[1:]]) == 0
+    shutil.copy(out / "run" / "metrics.jsonl", out / "history.csv")
+    return out
+
+
+def in_miniature(words, store):
+    """The same command on what is here. None for one that needs the Hub, a data set or wandb's service."""
+    command = words[0]
+    if command == "dashboard" or (command == "prepare" and words[1] != "stdlib"):
+        return None
+    small, of_a_run = [command], command != "prepare" and not words[1].startswith("--")
+    for before, word in pairwise(words):
+        if before == "--data":
+            word = str(store)
+        elif before == "--out" and Path(word).exists():
+            word = str(Path(word).with_stem(f"{Path(word).stem}-again"))
+        elif before == "--run":
+            word = "run"
+        elif before == "--config":
+            word = str(ROOT / word)
+        elif of_a_run and before in ("--to-steps", "--from-step"):
+            word = str(int(word) // 1000)
+        elif of_a_run and not any(earlier.startswith("--") for earlier in [*small, word]):
+            word = "out/sweep" if "sweep" in word else "out/run"
+        small.append(word)
+    if command in ("train", "sweep"):
+        small = [word for word in small if word != "--dry-run"]
+        return [*small, "--dry-run", "--allow-repeat", "--seq-len", "16"]
+    return [*small, "--max-tokens", "1000"] if command == "prepare" else small
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if any(commands(p)) or blocks(p, "python")], ids=lambda p: p.stem
+)
+def test_a_pages_commands_and_snippets_run(page, cli, store, made, tmp_path, monkeypatch):
+    shutil.copytree(made, tmp_path / "out")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)  # a missing folder is no Hub name
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: shutil._ntuple_diskusage(10**13, 0, 10**13))
+    for words in commands(page):
+        build_app(words[0]).parse_args(words, exit_on_error=False)
+        if small := in_miniature(words, store):
+            result = cli(*small)
+            assert result.code == 0, (small, result.err)
+
+    optimizer = torch.optim.AdamW([torch.zeros(1, requires_grad=True)])
+    saved = {"scheduler": ScheduleLR(optimizer, wsd(10)).state_dict(), "optimizer": optimizer.state_dict()}
+    names = {"optimizer": optimizer, "checkpoint": saved}
+    for snippet in blocks(page, "python"):
+        if not any(fragment in snippet for fragment in FRAGMENTS):
+            exec(snippet, names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_and_named_scripts_exist(page):
+    text = page.read_text()
+    for target, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
+    for script in re.findall(r"(?<![\w/])scripts/[\w./-]*\w", text):
+        assert (ROOT / script).exists(), script
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_reference_names_every_flag(command):
+    reference = (ROOT / "docs" / "commands.md").read_text()
+    assert f"`{command}" in reference
+    arguments = build_app(command)[command].assemble_argument_collection()
+    flags = {argument.name for argument in arguments if argument.name.startswith("--")}
+    assert flags
+    assert not flags - set(re.findall(r"--[\w-]+", reference))
