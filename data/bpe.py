@@ -2,13 +2,15 @@
 
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from lrplan.data.errors import DataError
 from lrplan.data.tokenizer import Tokenizer, with_config
 
 EOT, EOT_ID = "<|endoftext|>", 1
-MIN_SIZE, MAX_SIZE = 300, 1_000_000  # 256 bytes and two special tokens come first
+RESERVED_IDS = 258  # 256 bytes and two special tokens
+MIN_SIZE, MAX_SIZE = 300, 1_000_000
 DOCUMENT_CHARS = 2**15  # of each document, for the sample
 SENTENCE_CHARS = 2**12
 
@@ -24,9 +26,18 @@ def requested_size(name: str) -> int | None:
 
 
 def train_bpe(texts: Iterable[str], size: int) -> Tokenizer:
-    """Train on the first of `texts`: 1,000 characters for each id, at least 2 and at most 100 million."""
+    """Train on the first of `texts`: 1,000 characters for each id, at least 2 and at most 100 million.
+
+    A text with too few different pieces for `size` ids gets as many as it has, if that is half or more.
+    """
     sentences = list(_sample(texts, min(max(1000 * size, 2_000_000), 100_000_000)))
-    return with_config(f"bpe:{size}", convert(train_model(sentences, size)), EOT, EOT_ID)
+    tokenizer = with_config(f"bpe:{size}", convert(train_model(sentences, size)), EOT, EOT_ID)
+    if 2 * tokenizer.info.vocab_size < size:
+        raise DataError(
+            f"Cannot train bpe:{size}: the text is too short for so many ids. "
+            f"Give --tokenizer bpe:{max(tokenizer.info.vocab_size, MIN_SIZE)} or less, or more text."
+        )
+    return tokenizer
 
 
 def train_model(sentences: list[str], size: int) -> bytes:
@@ -39,6 +50,7 @@ def train_model(sentences: list[str], size: int) -> bytes:
             model_writer=model,
             model_type="bpe",
             vocab_size=size,
+            hard_vocab_limit=False,
             normalization_rule_name="identity",
             remove_extra_whitespaces=False,
             add_dummy_prefix=False,
@@ -51,16 +63,18 @@ def train_model(sentences: list[str], size: int) -> bytes:
             minloglevel=2,
         )
     except (RuntimeError, ValueError) as error:
-        if most := re.search(r"value <= (\d+)", str(error)):
-            why = (
-                f"the text is too short for so many ids. Give --tokenizer bpe:{most[1]} or less, or more text"
-            )
-        elif least := re.search(r"required_chars\. \d+ vs (\d+)", str(error)):
-            why = f"the text has too many different characters. Give --tokenizer bpe:{least[1]} or more"
-        else:
-            why = f"{error}. Give more text, or another --tokenizer"
-        raise DataError(f"Cannot train bpe:{size}: {why}.") from error
+        if "required_chars" in str(error):  # the characters alone need more ids than there are
+            return train_model(_in_commonest(sentences, (size - RESERVED_IDS) * 2 // 3), size)
+        why = error if sentences else "every document went to validation"
+        raise DataError(f"Cannot train bpe:{size}: {why}. Give more text, or another --tokenizer.") from error
     return model.getvalue()
+
+
+def _in_commonest(sentences: list[str], characters: int) -> list[str]:
+    """The stretches that are written in the commonest characters. The others are left to byte fallback."""
+    counts = Counter(character for sentence in sentences for character in sentence)
+    stretch = re.compile(f"[{''.join(re.escape(c) for c, _ in counts.most_common(characters))}]+")
+    return [part for sentence in sentences for part in stretch.findall(sentence)]
 
 
 def convert(model: bytes) -> str:

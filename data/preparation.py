@@ -214,6 +214,8 @@ class _Preparation:
             with closing(stream.entries(stream.start())) as entries:
                 texts = (str(text) for text, draw in documents(entries) if draw >= seen.val_fraction)
                 tokenizer = bpe.train_bpe(texts, size)
+            if tokenizer.info.vocab_size < size:
+                self.note(f"The text has pieces for only {tokenizer.info.vocab_size:,} ids.")
         reading = Reading(
             recipe=self.recipe,
             val_fraction=seen.val_fraction,

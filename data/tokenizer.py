@@ -45,11 +45,8 @@ class Tokenizer:
         self.dtype = "uint16" if self.info.vocab_size <= 2**16 else "uint32"
 
     def __reduce__(self) -> tuple[type, tuple[str, dict[str, bytes], int]]:
-        return Tokenizer, (
-            self.info.name,
-            self.files,
-            self.info.eot_id,
-        )  # the backend's pickle drops settings
+        """The backend's own pickle drops settings."""
+        return Tokenizer, (self.info.name, self.files, self.info.eot_id)
 
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
         """Each text's ids and the end-of-text id, on all cores."""
@@ -97,10 +94,8 @@ def load_tokenizer(name: str) -> Tokenizer:
         store = TokenStore.open(path)
         return Tokenizer(store.manifest.tokenizer.name, store.tokenizer_files(), store.eot_id)
     try:
-        if name not in ALIASES and path.is_file():
-            return _from_json(name, path)
-        if name not in ALIASES and path.is_dir():
-            return _from_transformers(name, str(path), local=True)
+        if name not in ALIASES and path.exists():
+            return _from_path(name, path)
         if not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", name) or path.suffix in (".json", ".model"):
             raise FileNotFoundError("there is no such file or folder")
         return _from_transformers(name, ALIASES.get(name, name), local=False)
@@ -125,11 +120,18 @@ def with_config(name: str, tokenizer_json: str, eot: str, eot_id: int) -> Tokeni
     return Tokenizer(name, {file: content.encode() for file, content in files.items()}, eot_id)
 
 
+def _from_path(name: str, path: Path) -> Tokenizer:
+    """transformers reads a folder that has a config. A tokenizer.json without one is read as it is."""
+    if path.is_file() and path.name == "tokenizer.json" and path.with_name("tokenizer_config.json").is_file():
+        path = path.parent
+    if path.is_dir() and (path / "tokenizer.json").is_file() and not any(path.glob("*config.json")):
+        path = path / "tokenizer.json"
+    return _from_transformers(name, str(path), local=True) if path.is_dir() else _from_json(name, path)
+
+
 def _from_json(name: str, path: Path) -> Tokenizer:
     import tokenizers
 
-    if path.name == "tokenizer.json" and path.with_name("tokenizer_config.json").is_file():
-        return _from_transformers(name, str(path.parent), local=True)
     backend = tokenizers.Tokenizer.from_str(path.read_text("utf-8-sig"))
     for eot in EOT_NAMES:
         if (eot_id := backend.token_to_id(eot)) is not None:
@@ -142,9 +144,7 @@ def _from_transformers(name: str, location: str, *, local: bool) -> Tokenizer:
 
     def load(*, offline: bool) -> Tokenizer:
         loaded = AutoTokenizer.from_pretrained(location, local_files_only=offline, trust_remote_code=False)
-        if len(loaded) <= len(
-            loaded.all_special_ids
-        ):  # what transformers makes of a config without a vocabulary
+        if len(loaded) <= len(loaded.all_special_ids):  # transformers makes this of a config alone
             raise ValueError("it has no vocabulary")
         eot_id = loaded.eos_token_id if loaded.eos_token_id is not None else loaded.sep_token_id
         if eot_id is None:

@@ -120,3 +120,25 @@ def test_gpt2_is_the_default_and_gives_its_known_ids(shop):
         50256,
     ]
     assert store.vocab_size == load_tokenizer(str(store.path)).info.vocab_size == 50257
+
+
+@pytest.mark.parametrize("size", [300, 512])
+def test_a_small_vocabulary_is_trained_on_more_characters_than_it_has_ids(size):
+    texts = ["".join(map(chr, range(0x4E00 + n, 0x5200, 7))) + " the ^cat] s-a\\t" * 20 for n in range(7)]
+    small = bpe.train_bpe(texts, size)
+    assert small.info.vocab_size == size
+    assert [backend(small).decode(ids[:-1].tolist()) for ids in small.encode(texts)] == texts
+    assert len(small.encode([" the"])[0]) == 2
+
+
+def test_a_short_text_gets_the_ids_that_it_can_fill_and_the_store_is_recognised_again(shop):
+    source = shop.file("a.txt", "the cat\nthe mat")
+    store = shop.prepare(source, tokenizer="bpe:512", val_fraction=0)
+    assert 258 < store.vocab_size < 512
+    assert any(f"only {store.vocab_size} ids" in note for note in shop.notes)
+    assert shop.prepare(source, tokenizer="bpe:512", val_fraction=0).fingerprint == store.fingerprint
+
+
+def test_a_folder_that_holds_only_a_tokenizer_json_is_a_tokenizer(shop, byte_tokenizer):
+    folder = shop.file("bare/tokenizer.json", byte_tokenizer.read_bytes()).parent
+    assert shop.read(shop.file("a.txt", "naïve"), tokenizer=folder) == ["naïve"]
