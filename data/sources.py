@@ -106,10 +106,24 @@ def _local(source: str, recipe: Recipe, out: Path, note: Note) -> list[SourceFil
     paths = {file for match in matches for file in (_walk(match) if match.is_dir() else [match])}
     wanted = (p for p in sorted(paths) if not (NOT_DATA.fullmatch(p.name) or p.resolve().is_relative_to(out)))
     found = [_local_file(file, root, fallback) for file in wanted]
-    not_rows = ("", "whole", "lines") if recipe.text_unit else ("", "whole")
-    if any(file.format not in not_rows for file in found):  # then scripts and notes are not data
+    if any(file.format not in ("", "whole", "lines") for file in found):  # beside tables, these are not data
         found = [replace(file, format="") if file.format == "whole" else file for file in found]
-    return _choose_split(_known(found, source, note), source, recipe.split, note)
+    chosen = _choose_split(_known(found, source, note), source, recipe.split, note)
+    _refuse_packed_copies(chosen)
+    return chosen
+
+
+def _refuse_packed_copies(files: list[SourceFile]) -> None:
+    """zstd keeps its input, and so does `gunzip -k`. To read both would repeat every document."""
+    first: dict[Path, SourceFile] = {}
+    for file in files:
+        path = Path(file.url)
+        other = first.setdefault(path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path, file)
+        if other is not file:
+            raise DataError(
+                f"{file} looks like a packed copy of {other}, so its documents would be read twice. "
+                "Give a quoted glob that matches one kind. If they do differ, name each as a source."
+            )
 
 
 def _walk(root: Path, skip: tuple[str, ...] = ()) -> Iterator[Path]:

@@ -194,6 +194,20 @@ def test_a_local_copy_gives_its_training_files_alone(shop):
     assert any("Left out 2 validation or test" in note for note in shop.notes)
 
 
+def test_one_txt_file_does_not_hide_the_other_plain_text_of_its_folder(shop):
+    for name in ("a.md", "b.py", "requirements.txt"):
+        shop.file(f"in/{name}", name)
+    assert sorted(shop.read(shop.folder / "in")) == ["a.md", "b.py", "requirements.txt"]
+
+
+def test_a_file_beside_its_packed_copy_is_not_read_twice(shop):
+    paths = [shop.file(f"in/{name}", FORMS[name]) for name in ("a.jsonl", "a.jsonl.zst")]
+    with pytest.raises(DataError, match=r"a\.jsonl\.zst looks like a packed copy"):
+        shop.read(shop.folder / "in")
+    assert shop.read(f"{shop.folder}/in/*.zst") == TEXTS
+    assert sorted(shop.read(paths)) == sorted(2 * TEXTS)
+
+
 def test_a_folder_that_datasets_saved_is_read(shop):
     import datasets
 
