@@ -18,19 +18,20 @@ NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
 def pin(source: str, revision: str | None) -> str:
     """Fix `source` as "owner/name@commit", so that a later prepare reads the same files."""
-    from huggingface_hub import HfApi
-    from huggingface_hub.errors import GatedRepoError, RepositoryNotFoundError, RevisionNotFoundError
+    from huggingface_hub import HfApi, errors
 
     reasons = []
     for name in SHORT_NAMES.get(source, (source.removeprefix("hf://datasets/"),)):
         try:
             info = HfApi().dataset_info(name, revision=revision, expand=["sha"], timeout=30)
             return f"{info.id}@{info.sha}"
-        except RevisionNotFoundError:
+        except errors.RevisionNotFoundError:
             reasons.append(f"{name} has no revision {revision!r}")
-        except GatedRepoError:
+        except errors.GatedRepoError:
             reasons.append(f"{name} is gated (ask for access, then `hf auth login`)")
-        except RepositoryNotFoundError:
+        except errors.DisabledRepoError:
+            reasons.append(f"{name} has been disabled")
+        except errors.RepositoryNotFoundError:
             reasons.append(f"{name} is not on the Hub, or is private (`hf auth login`)")
         except Exception as error:  # the kinds differ between the versions of the Hub's HTTP client
             raise _not_available(source, f"the Hub cannot be reached ({_first_line(error)})") from error

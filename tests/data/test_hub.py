@@ -45,6 +45,8 @@ class Hub(BaseHTTPRequestHandler):
         if self.server.down:
             return self.connection.close()
         route = re.fullmatch(r"(?:/api)?/datasets/([^/]+/[^/]+)(?:/([\w-]+)/([^/]+)/?(.*))?", path)
+        if route and route[1] in self.server.disabled:
+            return self.answer(403, headers={"X-Error-Message": "Access to this resource is disabled."})
         if not route or route[1] not in self.server.repos:
             return self.answer(404, headers={"X-Error-Code": "RepoNotFound"})
         name, verb, revision, inner = route.groups()
@@ -105,6 +107,7 @@ class Hub(BaseHTTPRequestHandler):
 def hub(tmp_path_factory, byte_tokenizer):
     server = ThreadingHTTPServer(("127.0.0.1", 0), Hub)
     server.repos, server.requests, server.refusals, server.down = {}, [], [], False
+    server.disabled = ()
     threading.Thread(target=server.serve_forever, daemon=True).start()
     env = {k: v for k, v in os.environ.items() if not k.startswith("HF_") and "proxy" not in k.lower()}
     env |= {
@@ -196,6 +199,9 @@ def test_the_full_slimpajama_is_the_same_from_a_mirror_and_from_a_local_copy(hub
     assert hub.prepare(shop.folder / "copy", shop.folder / "local")[0] == 0
     assert len(stored(shop)) == 81
     assert shop.tokens_on_disk("store") == shop.tokens_on_disk("local")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(hub, "disabled", ["cerebras/SlimPajama-627B"])
+        assert hub.prepare("slimpajama", shop.folder / "first-one-disabled")[0] == 0
 
 
 def test_openwebtext2_is_read_inside_its_archive(hub, shop):
