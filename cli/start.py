@@ -22,33 +22,43 @@ class DryRunFlags:
     json: bool = False
     "Print the result as one JSON object."
 
+    def checked_processes(self) -> int:
+        from lrplan.train.config import COUNT, ConfigError
 
-def start(job: "Job", flags: DryRunFlags) -> None:
-    from lrplan.train.config import COUNT, ConfigError
-    from lrplan.train.estimate import estimate
-    from lrplan.train.failures import size_text
-    from lrplan.train.launch import is_first_process, launch
-
-    if not flags.dry_run:
-        if flags.processes is not None:
+        if self.processes is None:
+            return int(os.environ.get("WORLD_SIZE", "1"))
+        if not self.dry_run:
             raise ConfigError(
                 "--processes is for --dry-run. To train on several, use torchrun --nproc-per-node."
             )
-        if job.run.parent and is_first_process() and not job.is_finished():
-            from lrplan.cli.expect import with_forecast
+        return COUNT.check("processes", self.processes)
 
-            job = with_forecast(job)
-        status = launch(job)
-        if flags.json and is_first_process():
-            print_json(
-                {"run": str(job.run.path), "state": status.state, **_last_row(job), "step": status.step}
-            )
-        return
-    processes = int(os.environ.get("WORLD_SIZE", "1")) if flags.processes is None else flags.processes
-    needs = estimate(job.checked(COUNT.check("processes", processes)), processes)
+
+def start(job: "Job", flags: DryRunFlags) -> None:
+    from lrplan.train.launch import is_first_process, launch
+
+    processes = flags.checked_processes()
+    if flags.dry_run:
+        return _dry_run(job, processes, flags.json)
+    if job.run.parent and is_first_process() and not job.is_finished():
+        from lrplan.cli.expect import with_forecast
+
+        job = with_forecast(job)
+    status = launch(job)
+    if flags.json and is_first_process():
+        last_row = next(iter(job.run.metrics()[-1:]), {})
+        print_json({"run": str(job.run.path), "state": status.state, **last_row, "step": status.step})
+
+
+def _dry_run(job: "Job", processes: int, json: bool) -> None:
+    from lrplan.train.estimate import estimate
+    from lrplan.train.failures import size_text
+    from lrplan.train.launch import is_first_process
+
+    (needs,) = estimate([job], processes)
     if not is_first_process():
         return
-    if flags.json:
+    if json:
         print_json(asdict(needs) | {"notes": list(job.notes)})
         return
     print(
@@ -63,7 +73,3 @@ def start(job: "Job", flags: DryRunFlags) -> None:
         "The settings, the data and the disk are in order. Nothing was written.",
         sep="\n",
     )
-
-
-def _last_row(job: "Job") -> dict[str, float]:
-    return next(iter(job.run.metrics()[-1:]), {})

@@ -1,8 +1,7 @@
 """`lrplan sweep`"""
 
-import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from cyclopts import Group, Parameter
 
@@ -10,9 +9,6 @@ from lrplan.cli import sweep_text
 from lrplan.cli.output import print_json
 from lrplan.cli.start import DryRunFlags
 from lrplan.cli.train_flags import RecipeFlags, RunFlags, gather
-
-if TYPE_CHECKING:
-    from lrplan.train.job import Job
 
 Values = Annotated[str | None, Parameter(group=Group("The grid", sort_key=0), metavar="X,Y,...")]
 
@@ -54,7 +50,8 @@ def sweep(
     config
         A TOML file of settings, which may hold the grid's lists too. Flags override it.
     """
-    from lrplan.train.config import COUNT, ConfigError, flag
+    from lrplan.train.config import ConfigError, flag
+    from lrplan.train.estimate import estimate
     from lrplan.train.launch import is_first_process
     from lrplan.train.progress import say
     from lrplan.train.sweep import run_sweep, standing
@@ -66,15 +63,22 @@ def sweep(
     for name, axis in AXES.items():
         if name in given and getattr(recipe, axis.setting) is not None:
             raise ConfigError(f"{flag(axis.setting)} and {flag(name)} set the same thing. Give one of them.")
-    if dry.processes is not None and not dry.dry_run:
-        raise ConfigError("--processes is for --dry-run. To sweep on several, use torchrun --nproc-per-node.")
+    processes = dry.checked_processes()
     jobs = plan_sweep(data, out, given)
+    if is_first_process() and len({job.order.val_fingerprint for job in jobs}) > 1:
+        say(
+            f"Warning: {data} has grown since the first runs, so the later ones are measured on a larger "
+            "validation set, and the losses of the two do not compare. Give another --out to train all anew."
+        )
 
     if dry.dry_run:
-        processes = int(os.environ.get("WORLD_SIZE", "1")) if dry.processes is None else dry.processes
-        needs = _needs(jobs, COUNT.check("processes", processes))
+        needs = estimate(jobs, processes)
         if is_first_process():
-            work = sweep_text.work([standing(job, jobs) for job in jobs]) | needs
+            work = sweep_text.work([standing(job, jobs) for job in jobs]) | {
+                "disk_bytes": sum(each.disk_bytes for each in needs),
+                "disk_free_bytes": needs[0].disk_free_bytes,
+                "memory_bytes": needs[0].memory_bytes,
+            }
             (print_json if dry.json else sweep_text.print_work)(work)
         return
     if is_first_process():
@@ -87,19 +91,3 @@ def sweep(
             print_json(sweep_text.work(standings) | {"recommended": best})
         else:
             sweep_text.print_result(standings, best)
-
-
-def _needs(jobs: "list[Job]", processes: int) -> dict[str, Any]:
-    from lrplan.records import RunError
-    from lrplan.train.estimate import estimate
-    from lrplan.train.failures import size_text
-
-    needs = [estimate(job.checked(processes), processes) for job in jobs]
-    disk, free = sum(need.disk_bytes for need in needs), needs[0].disk_free_bytes
-    more = disk - sum(len(job.run.checkpoints.steps()) * job.checkpoint_bytes for job in jobs)
-    if more > free:
-        raise RunError(
-            f"The sweep's checkpoints need {size_text(more)}, and {size_text(free)} is free. "
-            "Make room, keep fewer (--keep-last 1), or give another --out."
-        )
-    return {"disk_bytes": disk, "disk_free_bytes": free, "memory_bytes": needs[0].memory_bytes}

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
@@ -68,8 +69,8 @@ def recommend(
 ) -> dict[str, Any] | None:
     """The schedule with the lowest loss at the longest horizon, at its fitted rate if the grid holds one."""
     from lrplan.analysis import LogError, fit_sweep, read_curves
-    from lrplan.train.config import RECIPE_KEYS, flag
-    from lrplan.train.sweep_plan import schedule_name
+    from lrplan.train.config import ONE_START_KEYS, RECIPE_KEYS, RUN_KEYS, flag
+    from lrplan.train.sweep_plan import name_of
 
     if any(each.state == "waiting" for each in standings):
         return None
@@ -84,14 +85,17 @@ def recommend(
     except LogError:
         fitted = None
     best = {"lr": float(f"{fitted:.3g}") if fitted else config.lr, "steps": config.steps}
-    settings = {key: given[key] for key in ("preset", *RECIPE_KEYS) if key in given} | best
+    keys = [key for key in ("preset", *RECIPE_KEYS, *RUN_KEYS) if key not in ONE_START_KEYS]
+    settings = {key: given[key] for key in keys if key in given} | best
     settings |= {} if config.cooldown is None else {"cooldown": config.cooldown}
-    settings |= {key: given[key] for key in ("micro_batch_size", "parallel", "precision") if key in given}
-    folder = out / f"recommended-{schedule_name(config)}-lr{best['lr']}"
+    settings |= {"seed": config.seed} if "seeds" in given else {}
+    folder = out / f"recommended-{name_of(replace(config, lr=best['lr']))}"
     words = ["lrplan", "train", "--data", str(data), "--out", str(folder)]
     for key, value in settings.items():
-        words += [flag(key), ",".join(map(str, value)) if isinstance(value, list) else str(value)]
-    words += ["--allow-repeat"] if config.allow_repeat else []
+        if isinstance(value, bool):
+            words.append(flag(key if value else f"no_{key}"))
+        elif value != []:
+            words += [flag(key), ",".join(map(str, value)) if isinstance(value, list) else str(value)]
     return best | {"cooldown": config.cooldown, "fitted": fitted is not None, "command": shlex.join(words)}
 
 

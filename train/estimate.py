@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lrplan.records import RunError
@@ -23,30 +24,36 @@ class Estimate:
     memory_bytes: int  # for each process
 
 
-def estimate(job: Job, processes: int) -> Estimate:
-    """Raises RunError where the disk cannot hold the run."""
-    config, run = job.config, job.run
-    nearest = next(path for path in (run.path, *run.path.resolve().parents) if path.exists())
-    result = Estimate(
+def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
+    """Check jobs that share a disk. Raises RunError where it cannot hold them all."""
+    out = jobs[0].run.path
+    nearest = next(path for path in (out, *out.resolve().parents) if path.exists())
+    free = shutil.disk_usage(nearest).free
+    estimates = [_estimate(job.checked(processes), processes, free) for job in jobs]
+    written = sum(len(job.run.checkpoints.steps()) * job.checkpoint_bytes for job in jobs)
+    needed = sum(each.disk_bytes for each in estimates) - written
+    if needed > free:
+        raise RunError(
+            f"The checkpoints need {size_text(needed)}, and {nearest} has {size_text(free)} free. "
+            "Make room, keep fewer (--keep-last, --keep-every), or give another --out."
+        )
+    return estimates
+
+
+def _estimate(job: Job, processes: int, disk_free_bytes: int) -> Estimate:
+    config = job.config
+    return Estimate(
         parameters=job.model.parameters,
         steps=config.steps,
-        tokens=config.steps * run.tokens_per_step,
+        tokens=config.steps * job.run.tokens_per_step,
         passes=job.order.passes(config.steps),
         checkpoint_bytes=job.checkpoint_bytes,
         disk_bytes=_most_checkpoints(job) * job.checkpoint_bytes,
-        disk_free_bytes=shutil.disk_usage(nearest).free,
+        disk_free_bytes=disk_free_bytes,
         processes=processes,
         micro_batch_size=config.micro_batches(processes)[1],
         memory_bytes=_memory(job, processes),
     )
-    needed = result.disk_bytes - len(run.checkpoints.steps()) * job.checkpoint_bytes
-    if needed > result.disk_free_bytes:
-        raise RunError(
-            f"The checkpoints of {run.path} need {size_text(needed)}, and {nearest} has "
-            f"{size_text(result.disk_free_bytes)} free. Make room, keep fewer (--keep-last, --keep-every), "
-            "or give another --out."
-        )
-    return result
 
 
 def _most_checkpoints(job: Job) -> int:

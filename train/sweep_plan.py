@@ -63,13 +63,10 @@ def grid(given: Mapping[str, Any]) -> list[TrainConfig]:
     return [TrainConfig.resolve(common | dict(zip(axes, point, strict=True))) for point in points]
 
 
-def schedule_name(config: TrainConfig) -> str:
-    return config.schedule + ("" if config.cooldown is None else repr(config.cooldown))
-
-
 def name_of(config: TrainConfig) -> str:
     """Names every axis, swept or not, so that a grid can grow in its folder."""
-    return f"{schedule_name(config)}-steps{config.steps}-lr{config.lr!r}-seed{config.seed}"
+    cooldown = "" if config.cooldown is None else repr(config.cooldown)
+    return f"{config.schedule}{cooldown}-steps{config.steps}-lr{config.lr!r}-seed{config.seed}"
 
 
 def first_step(job: Job) -> int:

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from training import assert_identical, saved_steps, snapshot, status
 
+from lrplan.data import prepare
 from lrplan.records import Run
 from lrplan.train.learner import Learner
 from lrplan.train.sweep_plan import plan_sweep
@@ -104,6 +105,33 @@ def test_a_dry_run_lists_the_work_and_writes_nothing(sweep, tmp_path):
     assert [run["from_step"] for run in work["runs"]] == [0, 8, 6] * 3
     assert "  wsd0.4-steps10-lr0.004-seed0" in sweep("--dry-run", **grid).out
     assert not (tmp_path / "sweep").exists()
+
+
+def test_a_dry_run_refuses_a_disk_that_holds_each_run_but_not_all(sweep, monkeypatch):
+    usage = shutil.disk_usage(".")._replace(free=sweep("--dry-run", "--json").json["disk_bytes"] - 1)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    assert sweep("--dry-run", cooldowns="0.2").code == 0
+    result = sweep("--dry-run")
+    assert result.code == 2 and "Make room" in result.err
+
+
+def test_the_recommended_command_keeps_the_run_flags_and_works_after_the_grid_has_grown(sweep, cli):
+    flags = ("--json", "--activation-checkpointing", "--no-compile", "--keep-steps", "3,4")
+    for horizons in ("5", "5,6"):
+        command = sweep(*flags, steps=None, horizons=horizons, cooldowns="0.4", seeds="3").json["recommended"]
+        result = cli(*shlex.split(command["command"])[1:], "--json")
+        assert result.code == 0, result.err
+    config = Run.open(result.json["run"]).config
+    wanted = {"steps": 6, "seed": 3, "activation_checkpointing": True, "compile": False, "keep_steps": [3, 4]}
+    assert {key: config[key] for key in wanted} == wanted
+
+
+def test_runs_on_two_validation_sets_are_not_compared_in_silence(sweep, store, tmp_path):
+    corpus, data = training.write_corpus(tmp_path, shutil), tmp_path / "growing"
+    prepare([corpus], data, tokenizer=store, val_fraction=0.2, max_tokens=5000)
+    assert "do not compare" not in sweep(data=data, cooldowns="0.2").err
+    prepare([corpus], data)
+    assert "do not compare" in sweep("--dry-run", data=data).err
 
 
 def test_a_stopped_and_moved_sweep_goes_on_and_repeats_no_update(sweep, cli, store, train, tmp_path, updates):
