@@ -39,7 +39,8 @@ class Entry:
     @property
     def diverged(self) -> bool:
         losses = self.curve.losses
-        return not np.isfinite(losses[-1]) or bool(np.median(losses[-3:]) > DIVERGED * np.nanmin(losses))
+        end = min(losses[-1], np.median(losses[-3:]))  # neither one spike nor a steep fall counts
+        return not np.isfinite(losses[-1]) or bool(end > DIVERGED * np.nanmin(losses))
 
     @property
     def schedule(self) -> str:

@@ -29,3 +29,11 @@ def test_a_name_that_a_spreadsheet_would_run_is_marked_as_text(name):
     curve = LossCurve(lrs=[1e-3] * 2, steps=[1, 2], losses=[4, 3], name=name, column=name)
     (row,) = csv.DictReader(io.StringIO(as_csv([Entry(curve, name)]), newline=""))
     assert (row["run"], row["column"], row["last_loss"]) == (f"'{name}", f"'{name}", "3.0")
+
+
+@pytest.mark.parametrize(
+    ("losses", "diverged"),
+    [([8, 6, 4], False), ([4, 4, 8], False), ([4, 8, 8], True), ([4, 3, np.nan], True)],
+)
+def test_a_run_has_diverged_only_if_it_ends_high_and_stays_there(losses, diverged):
+    assert Entry(LossCurve(lrs=[1e-3] * 3, steps=[1, 2, 3], losses=losses), "run").diverged == diverged
