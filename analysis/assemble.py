@@ -1,6 +1,7 @@
 """Make a curve from a log: its losses, the rate of every step, and the pace of the run."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from lrplan.analysis.corners import Floats, roundest
 from lrplan.analysis.curve import LogError, LossCurve
 from lrplan.analysis.log import Log
 from lrplan.analysis.rates import GIVE_SCHEDULE, UnknownRatesError, rebuild
-from lrplan.analysis.series import Series, find_losses, find_other, find_rates
+from lrplan.analysis.series import MAX_STEPS, TOOK_TRAINING, Series, find_losses, find_other, find_rates
+
+MIXED_LOSSES = "Other logs give a validation loss, which this loss may not compare with."
 
 
 def choose_columns(log: Log) -> Samples:
@@ -72,7 +75,19 @@ def make_curve(
         final_loss=float(final.values[-1]) if final and finished else None,
         schedule=log.schedule,
         base_lr=log.peak_lr if log.schedule else None,
+        planned_steps=log.planned_steps if (log.planned_steps or 0) <= MAX_STEPS else None,
     )
+
+
+def for_final_loss(curve: LossCurve) -> LossCurve:
+    """The curve with the notes for a reader who takes only its `final_loss`, if it has one."""
+    if curve.final_loss is None:
+        return curve
+    taken = f"the loss from {curve.column!r}", "the final loss on the whole validation split"
+    notes = [
+        note.replace(*taken) for note in curve.notes if not note.startswith((TOOK_TRAINING, MIXED_LOSSES))
+    ]
+    return replace(curve, notes=tuple(notes))
 
 
 def _rates(

@@ -67,6 +67,11 @@ def is_validation(name: str) -> bool:
     return not _VALIDATION_WORDS.isdisjoint(words(name))
 
 
+def is_training(name: str) -> bool:
+    """Whether a loss is that of single batches. A curve made by hand has no name, and counts as smooth."""
+    return bool(name) and not is_validation(name)
+
+
 def is_final_loss(name: str) -> bool:
     """A loss on the whole validation split, measured once at the end."""
     return words(name) in (("full", "val", "loss"), ("final", "val", "loss"))

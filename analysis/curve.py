@@ -37,6 +37,7 @@ class LossCurve:
     final_loss: float | None = None  # on the whole validation split, so not on the scale of `losses`
     schedule: "Schedule | None" = None  # where the log states it; then lrs = base_lr * schedule.factors()
     base_lr: float | None = None
+    planned_steps: int | None = None  # where the log states its length but not its schedule
 
     def __post_init__(self) -> None:
         lrs, steps, losses = as_rates(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)

@@ -13,6 +13,7 @@ from lrplan.analysis.forecast_form import Floats, Histories
 MIN_LOSSES = 5
 _BURN_IN = 0.03  # of a run; the fit discounts what follows for as long as the losses call for it
 _DIVERGED = 0.15  # a run that ends this far above its best loss, as a fraction of it, has diverged
+_STUCK = 1.5  # so has one that ends at this many times the loss of a run with a lower rate
 _SPIKE = 0.005  # the smallest spike, as a fraction of the loss
 _POINTS_PER_RUN = 30
 _POINTS_IN_ALL = 150
@@ -47,13 +48,14 @@ class _Run:
 def clean(curves: Sequence[LossCurve]) -> Points:
     """Set aside diverged runs, drop burn-in, spikes and repeats, and average what is left."""
     notes: list[str] = []
-    runs, highest = [], 0.0
+    runs, highest, diverged = [], 0.0, 0
     for number, curve in enumerate(curves, 1):
         name = curve.name or ("The run" if len(curves) == 1 else f"Run {number}")
         valid = np.isfinite(curve.losses) & (curve.losses > 0)
         whole = _Run(curve.lrs, curve.steps, curve.losses, _scatter(curve.losses[valid])).only(valid)
-        if reason := _divergence(curve, whole):
+        if reason := _divergence(curve, whole) or _stuck(curve, whole, curves):
             notes.append(f"{name} diverged and is set aside: {reason}.")
+            diverged += 1
             continue
         run = whole.only(whole.steps >= _burn_in(curve))
         if not len(run.steps):
@@ -66,6 +68,8 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         runs.append(run.only(~spikes))
         highest = max(highest, whole.losses.max())
 
+    if diverged == len(curves):
+        raise LogError(f"{' '.join(notes)} Give a run that did not diverge, or the log up to before it did.")
     runs = _without_repeats(runs)
     count = sum(len(run.steps) for run in runs)
     if count < MIN_LOSSES:
@@ -103,6 +107,16 @@ def _divergence(curve: LossCurve, valid: _Run) -> str | None:
     best, end = smooth.min(), np.median(valid.losses[-max(3, len(smooth) // 50) :])
     if len(smooth) > 3 and end - best > _DIVERGED * best + 5 * valid.scatter:
         return f"its loss was {best:.3f} at step {valid.steps[smooth.argmin()]:,} and ends near {end:.3f}"
+    return None
+
+
+def _stuck(curve: LossCurve, valid: _Run, curves: Sequence[LossCurve]) -> str | None:
+    """A run that diverged before its first loss shows no rise: only a run at a lower rate reveals it."""
+    end, peak = np.median(valid.losses[-3:]), curve.peak_lr
+    for other in curves:
+        so_far = other.losses[: np.searchsorted(other.steps, valid.steps[-3:][0], side="right")][-3:]
+        if len(so_far) == 3 and 0 < _STUCK * so_far.max() < end and other.peak_lr < peak:
+            return f"it ends near {end:.3f}, where a run at a lower rate had reached {so_far[-1]:.3f}"
     return None
 
 

@@ -52,6 +52,7 @@ class Log:
     rate_offset: int | None = None  # the row of step n holds the rate of 0-based step n - rate_offset
     in_time_order: bool = True
     last_step: int | None = None
+    planned_steps: int | None = None
     warmup: int | None = None
     schedule: "Schedule | None" = None
     peak_lr: float | None = None  # the base rate of `schedule`, or the rate from which a branch set out

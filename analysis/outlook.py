@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from lrplan.analysis.columns import is_training
 from lrplan.analysis.curve import LogError, LossCurve
 from lrplan.analysis.forecast import Forecast, fit_forecast
 from lrplan.analysis.outlook_history import History, choose, comparable
@@ -56,12 +57,6 @@ class Way(Ending):
     def method(self) -> str:
         return self.plan.method
 
-    @property
-    def extendable(self) -> bool:
-        """Whether it holds a level up to the usual cooldown, so that a later branch gives up only that."""
-        held = self.schedule.steps - self.plan.cooldown_steps - self.start - self.plan.ramp
-        return self.method in ("same", "rho") and held > 0
-
 
 @dataclass(frozen=True)
 class Outlook:
@@ -82,8 +77,7 @@ class Outlook:
         first = max(ending.schedule.steps - ending.steps_to_train, 1)
         steps = np.unique(np.linspace(first, ending.schedule.steps, points).round().astype(np.int64))
         rates = self.history.rates(ending.schedule, ending.start)
-        rows = self.forecast.predict(rates, steps), *self.forecast.interval(rates, steps, LEVEL)
-        return steps, np.array(rows)
+        return steps, _predict(self.history, self.forecast, rates, steps)
 
 
 def outlook(
@@ -95,6 +89,7 @@ def outlook(
     from_step: int | None = None,
     ramp: int = 0,
     done: int | None = None,
+    grad_norms: ArrayLike = 1.0,
 ) -> Outlook:
     """Fit the curves, and follow one of them to `to_steps`, by default twice its length, in each way.
 
@@ -105,7 +100,7 @@ def outlook(
     history = History.of(name if isinstance(name, LossCurve) else choose(curves, name), done)
     planned = history.schedule
     steps = 2 * planned.steps if to_steps is None else to_steps
-    plans = [extend(planned, steps, method, from_step, ramp) for method in methods]
+    plans = [extend(planned, steps, method, from_step, ramp, grad_norms=grad_norms) for method in methods]
     fitted, notes = comparable(curves, history.curve)
     forecast, why_not = _fit(fitted, max(steps, planned.steps))
     ways = tuple(
@@ -133,8 +128,14 @@ def follow(history: History, forecast: Forecast | None, schedule: Schedule, star
     if forecast is None:
         return Ending(schedule, start, left, history.hours(left), None, ())
     rates = history.rates(schedule, start)
-    loss = Loss(float(forecast.predict(rates, end)), *map(float, forecast.interval(rates, end, LEVEL)))
+    loss = Loss(*map(float, _predict(history, forecast, rates, end)))
     return Ending(schedule, start, left, history.hours(left), loss, forecast.notes_on(rates, [end]))
+
+
+def _predict(history: History, forecast: Forecast, rates: ArrayLike, steps: ArrayLike) -> NDArray[np.float64]:
+    """The loss, its low and its high. The luck of one training batch is no doubt about the model."""
+    smooth = is_training(history.curve.column)
+    return np.array([forecast.predict(rates, steps), *forecast.interval(rates, steps, LEVEL, smooth=smooth)])
 
 
 def _fit(curves: Sequence[LossCurve], steps: int) -> tuple[Forecast | None, str | None]:
@@ -179,16 +180,16 @@ def _recommend(ways: Sequence[Way], history: History, as_planned: Ending) -> tup
 def _by_forecast(ways: Sequence[Way], losses: dict[str, float]) -> tuple[Way, str]:
     lowest = min(losses, key=losses.__getitem__)
     near = [way for way in ways if losses[way.method] <= losses[lowest] + NEAR]
-    best = min(near, key=lambda way: (not way.extendable, way.method in _UNTRIED, losses[way.method]))
+    best = min(near, key=lambda way: (not way.plan.extendable, way.method in _UNTRIED, losses[way.method]))
     if best.method == lowest:
         return best, "it has the lowest forecast" + (
-            ", and can be extended again." if best.extendable else "."
+            ", and can be extended again." if best.plan.extendable else "."
         )
-    merit = "it can be extended again" if best.extendable else "it has been tried on large models"
+    merit = "it can be extended again" if best.plan.extendable else "it has been tried on large models"
     return best, f"its forecast is within {NEAR} of the lowest, that of {lowest}, and {merit}."
 
 
 def _by_bound(ways: Sequence[Way]) -> tuple[Way, str]:
-    best = min(ways, key=lambda way: (not way.extendable, way.plan.bound_ratio))
-    among = " of the ways that can be extended again" if best.extendable else ""
+    best = min(ways, key=lambda way: (not way.plan.extendable, way.plan.bound_ratio))
+    among = " of the ways that can be extended again" if best.plan.extendable else ""
     return best, f"it has the lowest bound{among}."

@@ -1,28 +1,24 @@
 """The run that is to go on: which of the logs it is, its schedule, and how far it has got."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.columns import listing
 from lrplan.analysis.curve import LogError, LossCurve
-from lrplan.analysis.schedule_kind import kind_of
-from lrplan.scheduler import Schedule, ScheduleError, constant, cool_down, cosine, linear, wsd
+from lrplan.analysis.planned import planned_schedule
+from lrplan.scheduler import Schedule, cool_down
 from lrplan.scheduler.schedule import Cooldown
 
-_SAME_RATE = 0.005  # of the peak: a named schedule this close to a log's rates stands for them
-_HIGHEST_FLOOR = 0.2  # of the peak: a decay that ends above it is taken as cut short
 _COLD = 0.02  # of the peak: a rate this low leaves nothing to cool down
 
 
 @dataclass(frozen=True)
 class History:
     curve: LossCurve
-    schedule: Schedule  # as planned, where the log says; else as far as the log goes
+    schedule: Schedule  # as planned, where the log shows that; else as far as the log goes
     base_lr: float
     done: int  # finished updates
     notes: tuple[str, ...]  # what was assumed
@@ -32,21 +28,14 @@ class History:
         if curve.schedule and curve.base_lr:
             done = int(curve.steps[-1]) if done is None else done
             return cls(curve, curve.schedule, curve.base_lr, done, ())
-        schedule = _recognised(curve.lrs / curve.peak_lr)
-        note = (
-            f"The log is taken as a whole run of {schedule.steps:,} steps, with its peak rate tuned for that."
-        )
-        if schedule(schedule.steps) > _HIGHEST_FLOOR:
-            note += (
-                " It ends with the rate still high. If it was planned to go on, give that plan with --steps, "
-                "--lr, --warmup and the other schedule flags: the new rates depend on it."
-            )
-        return cls(curve, schedule, curve.peak_lr, schedule.steps if done is None else done, (note,))
+        schedule, note = planned_schedule(curve)
+        return cls(curve, schedule, curve.peak_lr, len(curve.lrs) if done is None else done, (note,))
 
     def rates(self, schedule: Schedule, start: int) -> NDArray[np.float64]:
         """The log's own rates up to `start`, and those of `schedule` from there."""
         rates = self.base_lr * schedule.factors()
-        rates[:start] = self.curve.lrs[:start]
+        logged = self.curve.lrs[:start]
+        rates[: len(logged)] = logged
         return rates
 
     def hours(self, steps: int) -> float | None:
@@ -109,25 +98,3 @@ def _lead(curve: LossCurve) -> tuple[bool, int, float]:
     last = float(curve.losses[-1])
     diverged = not np.isfinite(last) or last > 1.15 * np.nanmin(curve.losses)
     return bool(diverged), -int(curve.steps[-1]), last
-
-
-def _recognised(factors: NDArray[np.float64]) -> Schedule:
-    """The named schedule that the factors follow, so that an extension ends as they do; else their list."""
-    listed, kind = Schedule.from_factors(factors), kind_of(factors)
-    steps, warmup = listed.steps, listed.warmup
-    makers: list[Callable[[], Schedule]] = [partial(constant, steps, warmup)]
-    # A log often stops a little before the end, and so above the round floor that was planned.
-    for floor in (kind.final, float(factors[-1])) if factors[-1] <= _HIGHEST_FLOOR else ():
-        ending = partial(wsd, steps, warmup, shape=kind.shape, final=floor)
-        makers += [
-            partial(cosine, steps, warmup, floor),
-            partial(linear, steps, warmup, floor),
-            partial(ending, cooldown=1.0),
-            partial(ending, cooldown_steps=steps - listed.branch_step),
-        ]
-    for make in makers:
-        with suppress(ScheduleError):
-            named = make()
-            if np.abs(named.factors() - factors)[warmup:].max() <= _SAME_RATE:
-                return named
-    return listed

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from lrplan.analysis.assemble import agrees, choose_columns, make_curve
+from lrplan.analysis.assemble import MIXED_LOSSES, agrees, choose_columns, make_curve
 from lrplan.analysis.branches import find_parent
 from lrplan.analysis.columns import Choice, is_validation, listing, words
 from lrplan.analysis.curve import LogError, LossCurve, as_rates
@@ -125,7 +125,7 @@ def _curves(logs: list[Log], warmup: int | None, lrs: ArrayLike | None) -> list[
     samples = [choose_columns(log) for log in logs]
     training = [found for found in samples if not is_validation(found.losses.column)]
     for found in training if len(training) < len(samples) else []:
-        found.notes.append("Other logs give a validation loss, which this loss may not compare with.")
+        found.notes.append(MIXED_LOSSES)
 
     @cache
     def curve(i: int) -> LossCurve:

@@ -14,6 +14,10 @@ from lrplan.analysis.log import Log, NotALogError, Row, collect
 from lrplan.analysis.read_text import CUT_OFF, MAX_JSON_BYTES, check_size, open_text
 
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
+_LENGTHS = (
+    *("max_steps", "total_steps", "num_training_steps", "train_steps", "training/steps"),
+    *("max_iters", "train_iters", "iterations", "num_iterations"),
+)
 
 
 def is_json_lines(lines: list[str]) -> bool:
@@ -158,7 +162,7 @@ def _describe_trainer_state(log: Log, state: dict[str, Any], path: Path) -> None
     folder = path.resolve().parent
     if path.stem == "trainer_state":
         log.name = folder.parent.name if folder.name.startswith("checkpoint-") else folder.name
-    log.rate_offset = _trainer_offset(state)
+    log.rate_offset, log.planned_steps = _trainer_offset(state), _count(state, "max_steps")
     last = (
         flatten(state["log_history"][-1])
         if log.last_row and isinstance(state["log_history"][-1], dict)
@@ -196,6 +200,8 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         log.run = name
     if config.get("warmup_steps") and not config.get("warmup_ratio"):
         log.warmup = _count(config, "warmup_steps")
+    flat = flatten(dict(config))
+    log.planned_steps = next(filter(None, (_count(flat, key) for key in _LENGTHS)), None)
     log.setup = {key: str(config[key]) for key in _SETUP if key in config}
     log.parameters = _count(summary, "parameters")
     log.seconds_per_step = _positive(summary, STEP_SECONDS)

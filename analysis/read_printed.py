@@ -17,6 +17,7 @@ _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 _STEP = re.compile(
     rf"(?:^s(?=:)|(?<![\w-])(?:\w+/)?(?:global[_ ]?)?(step|iteration|iter)){_IS}(\d+(?:,\d{{3}}\b)*)"
 )
+_OF_STEPS = re.compile(_STEP.pattern + r"\s*(?:/|of )\s*(\d{1,9}(?:,\d{3}\b)*)\b(?![.\w])")
 _LOSS = re.compile(
     rf"(?<![\w/-])((?:[a-z_]\w* |[\w/-]*[_/])?(?:loss(?: value|[_/]\w+)?|trl|tel)){_IS}{_NUMBER}"
 )
@@ -32,7 +33,7 @@ _SHORT_NAMES = {"trl": "train loss", "tel": "val loss"}  # of llm.c's main.log
 
 def read_printed(path: Path, choice: Choice) -> list[Log]:
     log = Log(str(path), path.stem, choice)
-    step = None
+    step, last_line = None, ""
     from_zero, resumed = False, _begins_late(path, choice)
     waiting: list[tuple[dict[str, float], int]] = []  # validation losses that name no step
     for number, line, row in _rows(path, log):
@@ -43,6 +44,7 @@ def read_printed(path: Path, choice: Choice) -> list[Log]:
                     log.add(*held)
             waiting.clear()
             step = row["step"]
+            last_line = line if "lr" in row or not log.columns.get("lr") else last_line
             from_zero |= step == 0 and any("loss" in name and not is_validation(name) for name in row)
             if "consumed samples" in line:  # Megatron prints the rate after its scheduler's step
                 log.rate_offset = 0
@@ -57,6 +59,9 @@ def read_printed(path: Path, choice: Choice) -> list[Log]:
             f"{path} has no table with a header, and no line that names a step and a loss, such as "
             "'step 100 | loss 3.21 | lr 6e-4'. For a run of transformers, give its trainer_state.json."
         )
+    for _, done, planned in _OF_STEPS.findall(last_line):  # as in "step 9750/10000"
+        if int(done.replace(",", "")) == _parse(last_line)["step"]:
+            log.planned_steps = int(planned.replace(",", ""))
     return [log]
 
 

@@ -13,6 +13,7 @@ from lrplan.analysis.log import Log
 
 MAX_STEPS = 20_000_000
 ENOUGH_VALIDATION = 5  # with fewer validation losses than this, the training loss says more
+TOOK_TRAINING = "Took the training loss"
 
 
 class Series(NamedTuple):
@@ -77,7 +78,7 @@ def find_losses(log: Log) -> tuple[Series, list[str]]:
     notes = []
     others = [other for other in found if other != name and columns.is_validation(other)]
     if others and not columns.is_validation(name):
-        notes.append(f"Took the training loss, as {others[0]!r} has only {sizes[others[0]]} values.")
+        notes.append(f"{TOOK_TRAINING}, as {others[0]!r} has only {sizes[others[0]]} values.")
     elif others:
         notes.append(f"--loss-column can choose another validation loss: {listing(others, most=3)}.")
     finite = losses.values[np.isfinite(losses.values)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lrplan.analysis.columns import is_validation, listing
+from lrplan.analysis.columns import is_training, listing
 from lrplan.analysis.curve import LogError, LossCurve
 from lrplan.analysis.horizon_fit import HorizonFit, Sweep, fit_horizons
 from lrplan.analysis.rate_fit import FEWEST_RATES, RateFit, fit_rate
@@ -53,6 +53,11 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
     for setup, group in _groups(runs):
         if len({run.lr for run in group}) >= FEWEST_RATES:
             fits.append(_fit_group(setup, group))
+            if len({run.curve.final_loss is None for run in group}) > 1:
+                notes.append(
+                    f"For {_describe(group[0])}, only some runs have a loss on the whole validation split, "
+                    "so all are taken at their last logged loss."
+                )
         else:
             sparse += [run.curve.name for run in group]
     if not fits:
@@ -84,14 +89,14 @@ def _finished_runs(curves: list[LossCurve]) -> tuple[list[_Run], list[str]]:
             runs.append(_Run(curve, lr, float(_steady_losses(curve, parts=100)[-1])))
     notes = [_left_out(diverged, "that diverged")] if diverged else []
     notes += [_left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
-    if any(_is_training(run.curve) and run.curve.final_loss is None for run in runs):
+    if any(is_training(run.curve.column) and run.curve.final_loss is None for run in runs):
         notes.append("Runs with no validation loss end at the mean of the last 1% of their training losses.")
     return runs, notes
 
 
 def _steady_losses(curve: LossCurve, parts: int) -> NDArray[np.float64]:
     """A training loss is that of one batch, so it is averaged over each of some parts of the log."""
-    window = max(len(curve.losses) // parts, 1) if _is_training(curve) else 1
+    window = max(len(curve.losses) // parts, 1) if is_training(curve.column) else 1
     with np.errstate(invalid="ignore"):
         return curve.losses[len(curve.losses) % window :].reshape(-1, window).mean(axis=1)
 
@@ -106,10 +111,6 @@ def _reached_end(curve: LossCurve) -> bool:
     """Another trainer may measure its last loss one interval before the end; ours measures it there."""
     slack = 0 if curve.schedule else np.diff(curve.steps[-2:], prepend=0)[-1]
     return curve.final_loss is not None or bool(len(curve.lrs) - curve.steps[-1] <= slack)
-
-
-def _is_training(curve: LossCurve) -> bool:
-    return bool(curve.column) and not is_validation(curve.column)
 
 
 def _left_out(names: list[str], why: str) -> str:
@@ -136,7 +137,7 @@ def _groups(runs: list[_Run]) -> list[tuple[str, list[_Run]]]:
 def _setup(curve: LossCurve) -> dict[str, str]:
     sizes = {"parameters": curve.parameters, "tokens per step": curve.tokens_per_step}
     known = {key: f"{value:.3g}" for key, value in sizes.items() if value}
-    loss = "training" if _is_training(curve) and curve.final_loss is None else "validation"
+    loss = "training" if is_training(curve.column) and curve.final_loss is None else "validation"
     return curve.setup | known | {"loss": loss}
 
 

@@ -35,7 +35,7 @@ def fit_lr(
     """
     from lrplan.analysis import fit_sweep
 
-    curves = read_logs(logs, columns, flags)
+    curves = read_logs(logs, columns, flags, final=True)
     sweep = fit_sweep(curves)
     if json:
         print_json(

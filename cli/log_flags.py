@@ -40,10 +40,18 @@ class ColumnFlags:
 
 
 def read_logs(
-    logs: Sequence[str | Path], columns: ColumnFlags | None, flags: ScheduleFlags | None
+    logs: Sequence[str | Path],
+    columns: ColumnFlags | None,
+    flags: ScheduleFlags | None,
+    *,
+    final: bool = False,
 ) -> "list[LossCurve]":
-    """A curve for each run in the logs. What was taken and rebuilt goes to standard error."""
+    """A curve for each run in the logs. What was taken and rebuilt goes to standard error.
+
+    `final` says that only their final losses will be used.
+    """
     from lrplan.analysis import read_curves
+    from lrplan.analysis.assemble import for_final_loss
 
     columns, flags = columns or ColumnFlags(), flags or ScheduleFlags()
     read = partial(
@@ -56,6 +64,7 @@ def read_logs(
         curves = [_with_schedule(curve, schedule, lr) for curve in read(lr * schedule.factors())]
         if not any(curve.schedule is schedule for curve in curves):
             raise FlagError(f"The logs have rates of their own. Leave out {_beyond_warmup(flags)}.")
+    curves = list(map(for_final_loss, curves)) if final else curves
     _print_notes(curves)
     return curves
 

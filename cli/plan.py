@@ -17,6 +17,7 @@ def plan(
     ramp: int = 0,
     method: str | None = None,
     save_schedule: Path | None = None,
+    grad_norms: str | None = None,
     run: str | None = None,
     json: bool = False,
     columns: ColumnFlags | None = None,
@@ -41,6 +42,9 @@ def plan(
         Show only this way: same, rho, cooldown or optimal; or free, which optimises every step.
     save_schedule
         Write the schedule of --method to this JSON file, for another trainer to load.
+    grad_norms
+        Measured gradient norms for the bound: a file with one for each step, or a log or run folder with
+        such a column. Not with a RUN, which `extend` trains without them.
     run
         Among several logs, the name of the one to extend, or a part of it. Default: the longest.
     json
@@ -55,7 +59,7 @@ def plan(
     if not logs:
         _check_without_logs(flags, columns, run)
     _check_saving(flags, method, save_schedule)
-    request = Request(to_steps, METHODS if method is None else (method,), from_step, ramp)
+    request = Request(to_steps, METHODS if method is None else (method,), from_step, ramp, grad_norms)
     comparison = compare_logs(logs, columns, flags, run, request) if logs else compare_flags(flags, request)
     if save_schedule:
         write_schedule(comparison.options[0].plan.schedule, save_schedule)

@@ -42,13 +42,22 @@ class Origin:
         given = {f"--{key.replace('_', '-')}": value for key, value in named.items() if value is not None}
         return cls(None, logs, given | (flags or ScheduleFlags()).given())
 
-    def extend(self, method: str, to_steps: int, from_step: int | None = None, ramp: int = 0) -> str:
+    def extend(
+        self,
+        method: str,
+        to_steps: int,
+        from_step: int | None = None,
+        ramp: int = 0,
+        grad_norms: str | None = None,
+    ) -> str:
         """For a run of ours, the command that trains on. Otherwise the one that saves the schedule."""
         how: dict[str, str | Path] = {"--to-steps": str(to_steps), "--method": method}
         if from_step is not None:
             how["--from-step"] = str(from_step)
         if ramp:
             how["--ramp"] = str(ramp)
+        if grad_norms:
+            how["--grad-norms"] = Path(grad_norms) if grad_norms.startswith("-") else grad_norms
         if self.run:
             out = _beside(self.run, f"{method}-{to_steps}")
             return command_line(["extend", self.run.path], how | {"--out": out})

@@ -12,6 +12,8 @@ from lrplan.cli.schedule_flags import FlagError, ScheduleFlags
 from lrplan.records import Run, RunError
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from lrplan.analysis import LossCurve
 
 
@@ -58,9 +60,14 @@ def gather(
 def compare_curves(curves: "Sequence[LossCurve]", origin: Origin, request: Request) -> Comparison:
     """The ways in which the first curve can go on, by a forecast from them all."""
     from lrplan.analysis.outlook import outlook
+    from lrplan.analysis.outlook_history import History
 
     # A run of ours goes on from its newest checkpoint, though its log may be ahead of that.
     done = max(origin.run.checkpoints.steps(), default=None) if origin.run else None
+    norms: ArrayLike = 1.0
+    notes: tuple[str, ...] = ()
+    if request.grad_norms and not origin.run:
+        norms, notes = request.norms(History.of(curves[0]).schedule.steps, origin.flags.get("--step-column"))
     seen = outlook(
         curves,
         request.to_steps,
@@ -69,6 +76,7 @@ def compare_curves(curves: "Sequence[LossCurve]", origin: Origin, request: Reque
         from_step=request.from_step,
         ramp=request.ramp,
         done=done,
+        grad_norms=norms,
     )
     history = seen.history
     if origin.run:
@@ -81,7 +89,7 @@ def compare_curves(curves: "Sequence[LossCurve]", origin: Origin, request: Reque
                 plan=way.plan,
                 base_lr=history.base_lr,
                 given_up=max(history.done - way.start, 0),
-                notes=way.plan.notes,
+                notes=(*notes, *way.plan.notes),
                 command=request.command(origin, way.method),
                 way=way,
             )

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from lrplan.cli.plan_commands import Origin
 from lrplan.cli.plan_forecast import ending_json, outlook_json
-from lrplan.cli.schedule_flags import ScheduleFlags
+from lrplan.cli.schedule_flags import FlagError, ScheduleFlags
 from lrplan.records import plan_branch
 from lrplan.scheduler import Plan, Schedule, extend
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from lrplan.analysis.outlook import Outlook, Way
 
 
@@ -20,9 +22,19 @@ class Request:
     methods: tuple[str, ...]
     from_step: int | None
     ramp: int
+    grad_norms: str | None = None  # their file or log
 
     def command(self, origin: Origin, method: str) -> str:
-        return origin.extend(method, self.to_steps, self.from_step, self.ramp)
+        return origin.extend(method, self.to_steps, self.from_step, self.ramp, self.grad_norms)
+
+    def norms(self, steps: int, step_column: str | None = None) -> "tuple[ArrayLike, tuple[str, ...]]":
+        """The gradient norms for a run that was planned for `steps`, and notes on them."""
+        if self.grad_norms is None:
+            return 1.0, ()
+        from lrplan.analysis.grad_norms import read_grad_norms
+
+        norms, note = read_grad_norms(self.grad_norms, steps, step_column)
+        return norms, (note,)
 
 
 @dataclass(frozen=True)
@@ -51,11 +63,6 @@ class Option:
     def final_factor(self) -> float:
         return self.plan.schedule(self.plan.schedule.steps)
 
-    @property
-    def extendable(self) -> bool:
-        """Whether it holds a level up to the usual cooldown, so that a later branch gives up only that."""
-        return self.plan.method in ("same", "rho") and self.cooldown_start > self.plan.start + self.plan.ramp
-
     def to_json(self) -> dict[str, Any]:
         plan = self.plan
         return {
@@ -70,7 +77,7 @@ class Option:
             "shape": plan.shape,
             "final_lr": self.rate(self.final_factor),
             "given_up": self.given_up,
-            "extendable": self.extendable,
+            "extendable": plan.extendable,
             **ending_json(self.way),
             "steps_to_train": self.steps_to_train,
             "notes": [*self.notes, *(self.way.notes if self.way else ())],
@@ -100,12 +107,19 @@ class Comparison:
             "lowest": self.lowest.plan.method if self.options else None,
             "forecast": outlook_json(fitted, self.origin) if fitted else None,
             "why_no_forecast": self.why_no_forecast,
+            "notes": list(self.outlook.history.notes) if self.outlook else [],
         }
 
 
 def run_options(origin: Origin, request: Request) -> list[Option]:
     """The ways in which `lrplan extend` would go on with a run of ours."""
     assert origin.run is not None
+    if request.grad_norms:
+        raise FlagError(
+            f"`lrplan extend` takes no gradient norms, so it would not train {origin.run.path} at the rates "
+            "that --grad-norms gives. Leave it out. To see what the norms would change, describe the run "
+            "with --steps, --lr, --warmup and the other schedule flags in place of its folder."
+        )
     options = []
     for method in request.methods:
         branch = plan_branch(origin.run, request.to_steps, method, request.from_step, request.ramp)
@@ -117,8 +131,9 @@ def run_options(origin: Origin, request: Request) -> list[Option]:
 def compare_flags(flags: ScheduleFlags, request: Request) -> Comparison:
     """The ways in which another trainer could go on from a finished run."""
     schedule, origin, options = flags.build(), Origin(flags=flags.given()), []
+    norms, notes = request.norms(schedule.steps)
     for method in request.methods:
-        plan = extend(schedule, request.to_steps, method, request.from_step, request.ramp)
+        plan = extend(schedule, request.to_steps, method, request.from_step, request.ramp, grad_norms=norms)
         command = request.command(origin, method)
-        options.append(Option(plan, flags.lr, schedule.steps - plan.start, plan.notes, command))
+        options.append(Option(plan, flags.lr, schedule.steps - plan.start, (*notes, *plan.notes), command))
     return Comparison(schedule, flags.lr, origin, options)

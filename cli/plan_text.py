@@ -65,7 +65,7 @@ def table_rows(comparison: Comparison) -> dict[str, list[str]]:
         "Final loss (forecast)": lambda o: plan_forecast.loss_text(o.way, "value"),
         "  90% interval, from": lambda o: plan_forecast.loss_text(o.way, "low"),
         "  90% interval, to": lambda o: plan_forecast.loss_text(o.way, "high"),
-        "Can be extended again": lambda o: "yes" if o.extendable else "at a cost",
+        "Can be extended again": lambda o: "yes" if o.plan.extendable else "at a cost",
     }
     if comparison.base_lr is None:
         del rows["  over the base rate"]
@@ -113,7 +113,7 @@ def _verdict(comparison: Comparison) -> str:
         lines.append(plan_forecast.recommendation(comparison.outlook))
     elif len(options) > 1:
         lines.append(f"Ends lowest by the bound: {comparison.lowest.plan.method}.")
-        if extendable := [option for option in options if option.extendable]:
+        if extendable := [option for option in options if option.plan.extendable]:
             best = min(extendable, key=lambda option: option.plan.bound_ratio)
             lines.append(f"Best if you may extend again: {best.plan.method}.")
     lines.append(

@@ -36,6 +36,8 @@ class ScheduleFlags:
         Of the cooldown: linear (the default), 1-sqrt, cosine or exponential.
     final
         The rate at the end, as a factor on --lr. Default: 0.
+    cycle
+        For cosine: the length of its descent over that of the run, 1 or more. Default: 1.
     """
 
     steps: int | None = None
@@ -45,6 +47,7 @@ class ScheduleFlags:
     cooldown: float | None = None
     shape: str | None = None
     final: float | None = None
+    cycle: float | None = None
 
     def given(self) -> dict[str, str]:
         """The flags that were given, with their values as words of a command."""
@@ -73,6 +76,7 @@ class ScheduleFlags:
             cooldown=self.cooldown,
             shape=self.shape,
             final=self.final,
+            cycle=self.cycle,
         )
 
     def _saved(self, file: Path, prefix: str) -> "Schedule":

@@ -25,6 +25,7 @@ def transfer(
     to_cooldown: Annotated[float | None, _TARGET] = None,
     to_shape: Annotated[str | None, _TARGET] = None,
     to_final: Annotated[float | None, _TARGET] = None,
+    to_cycle: Annotated[float | None, _TARGET] = None,
     horizon_exponent: float = 0.5,
     json: bool = False,
 ) -> None:
@@ -46,6 +47,8 @@ def transfer(
         The shape of the cooldown.
     to_final
         The rate at the end, as a factor on the base rate.
+    to_cycle
+        For cosine: the length of its descent over that of the run.
     horizon_exponent
         The best rate falls as steps to the power of minus this. The theory gives 0.5, sweeps often 0.25.
     json
@@ -63,6 +66,7 @@ def transfer(
         cooldown=to_cooldown,
         shape=to_shape,
         final=to_final,
+        cycle=to_cycle,
     )
     try:
         target = _target(flags, changes, source.steps, source.warmup).build("--to-")

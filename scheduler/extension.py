@@ -28,6 +28,12 @@ class Plan:
     bound_ratio: float  # Ω at the end, over Ω of a tuned linear run from scratch
     notes: tuple[str, ...]  # sentences that the user should read
 
+    @property
+    def extendable(self) -> bool:
+        """Whether it holds a level up to the usual cooldown, so that a later branch gives up only that."""
+        held = self.schedule.steps - self.cooldown_steps - self.start - self.ramp
+        return self.method in ("same", "rho") and held > 0
+
 
 def extend(
     s: Schedule,

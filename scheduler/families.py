@@ -97,7 +97,7 @@ def inv_sqrt(steps: int, warmup: int = 0, cooldown: float = 0.0) -> Schedule:
 
 FAMILIES: dict[str, tuple[Callable[..., Schedule], tuple[str, ...]]] = {
     "wsd": (wsd, ("cooldown", "shape", "final")),
-    "cosine": (cosine, ("final",)),
+    "cosine": (cosine, ("final", "cycle")),
     "linear": (linear, ("final",)),
     "constant": (constant, ()),
     "inv_sqrt": (inv_sqrt, ("cooldown",)),
@@ -112,6 +112,7 @@ def named_schedule(
     cooldown: float | None = None,
     shape: str | None = None,
     final: float | None = None,
+    cycle: float | None = None,
 ) -> Schedule:
     """The schedule that flags or a config file describe. None means not given.
 
@@ -122,7 +123,7 @@ def named_schedule(
     """
     name = choice("schedule", "inv_sqrt" if name == "inv-sqrt" else name, FAMILIES)
     build, takes = FAMILIES[name]
-    settings: dict[str, Any] = {"cooldown": cooldown, "shape": shape, "final": final}
+    settings: dict[str, Any] = {"cooldown": cooldown, "shape": shape, "final": final, "cycle": cycle}
     given = {key: value for key, value in settings.items() if value is not None}
     for key, value in given.items():
         if key not in takes:

@@ -144,8 +144,16 @@ def test_a_diverged_run_is_set_aside_and_named(forecast, loss):
     both = fit_forecast([diverged, RUN])
     assert end(both, LONGER) == end(forecast, LONGER)
     assert both.notes[0].startswith("hot diverged and is set aside")
-    with pytest.raises(LogError, match="hot diverged"):
+    with pytest.raises(LogError, match=r"hot diverged.*Give a run that did not"):
         fit_forecast([diverged])
+
+
+def test_a_run_that_diverged_before_its_first_loss_is_set_aside_but_a_slow_one_is_not(forecast):
+    stuck = changed(run(rates(10_000, peak=2e-2)), slice(None), 7.5, name="hot")
+    both = fit_forecast([stuck, RUN])
+    assert end(both, LONGER) == end(forecast, LONGER)
+    assert both.notes[0].startswith("hot diverged and is set aside")
+    assert "diverged" not in " ".join(fit_forecast([run(rates(10_000, peak=3e-6)), RUN]).notes)
 
 
 def test_a_constant_rate_says_that_its_cooldown_is_not_backed_by_data(forecast):

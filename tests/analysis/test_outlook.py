@@ -174,3 +174,11 @@ def test_the_plot_draws_each_way_to_its_final_loss_and_its_rate(finished):
     for way, rates in zip(finished.ways, rate.lines[1:], strict=True):
         assert lines[way.method].get_xydata()[-1] == pytest.approx([10_000, way.loss.value])
         assert rates.get_ydata()[1] == pytest.approx(LR * way.plan.rho)
+
+
+def test_the_interval_from_a_training_loss_leaves_out_the_scatter_of_single_batches():
+    clean = curve(PLANNED, every=1)
+    noisy = replace(clean, losses=clean.losses + np.random.default_rng(0).normal(0, 0.1, 5000))
+    train, val = (outlook(replace(noisy, column=c)).as_planned.loss for c in ("train_loss", "val_loss"))
+    assert train.low < train.value == val.value < train.high
+    assert train.high - train.low < 0.1 < val.high - val.value

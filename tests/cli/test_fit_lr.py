@@ -88,3 +88,15 @@ def test_schedule_flags_serve_the_log_without_rates_and_leave_the_others_alone(t
     assert (first.schedule, first.base_lr) == (wsd(1000, warmup=100), 1e-3)
     assert (second.schedule, second.peak_lr) == (None, 2e-3)
     assert "a: The flags give the schedule" in capsys.readouterr().err
+
+
+def test_a_fit_of_the_whole_splits_losses_does_not_claim_the_training_loss(cli, tmp_path):
+    for lr in RATES:
+        path = write_run(tmp_path / f"{lr}.csv", lr, 2e-3, header="step,lr,train_loss,val_loss,full_val_loss")
+        *rows, last = path.read_text().splitlines()
+        final = 3 + 0.02 * (8e-4 / lr + lr / 8e-4)
+        path.write_text("".join([rows[0], "\n", *(f"{r},,\n" for r in rows[1:]), f"{last},3,{final}\n"]))
+    result = cli("fit-lr", tmp_path, "--json")
+    assert result.json["fits"][0]["best_lr"] == pytest.approx(8e-4)
+    assert "Took the final loss on the whole validation split" in result.err
+    assert "train" not in result.err

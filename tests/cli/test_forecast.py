@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from made_up_logs import LR, write_log, write_run
+from pages import commands, prose, row
 
 from lrplan.analysis import read_curve
 from lrplan.scheduler import Schedule, constant, extend, wsd
@@ -20,18 +21,6 @@ def in_scratch_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def log():
     return write_log("log.csv", PLANNED)
-
-
-def commands(text):
-    return [shlex.split(line)[1:] for line in text.splitlines() if line.startswith("    lrplan ")]
-
-
-def row(text, label):
-    return next(line for line in text.splitlines() if line.startswith(label)).removeprefix(label).split()
-
-
-def prose(text):
-    return " ".join(text.split())
 
 
 def test_the_table_gives_each_way_its_loss_interval_steps_and_hours(cli, log):

@@ -1,9 +1,11 @@
-import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from made_up_logs import write_log, write_run
+from pages import commands, prose, row
 
 from lrplan.records import Run
 from lrplan.scheduler import METHODS, Schedule, cosine, extend, wsd
@@ -23,18 +25,6 @@ def make_run(path, state="finished", step=100, checkpoints=(50, 80, 100)):
     run.save()
     run.set_status(state, step)
     return run.path
-
-
-def commands(text):
-    return [shlex.split(line)[1:] for line in text.splitlines() if line.startswith("    lrplan ")]
-
-
-def row(text, label):
-    return next(line for line in text.splitlines() if line.startswith(label)).removeprefix(label).split()
-
-
-def prose(text):
-    return " ".join(text.split())
 
 
 def test_json_gives_the_four_ways_in_absolute_rates_and_steps(cli):
@@ -145,6 +135,9 @@ def test_a_run_that_has_not_reached_the_branch_says_so_once(cli):
         ("run --steps 200 --to-steps 300", "--steps cannot be given with run"),
         ("--steps 100 --to-steps 200 --loss-column val", "Give the logs"),
         ("nowhere --to-steps 200", "nowhere"),
+        ("run --to-steps 200 --grad-norms run", "`lrplan extend` takes no gradient norms"),
+        ("--steps 100 --to-steps 200 --grad-norms a.json", "no column such as 'grad_norm'"),
+        ("--steps 100 --to-steps 200 --cycle 2", "use the schedule cosine"),
         ("--steps 100 --to-steps 100", "not longer"),
         ("--steps 100 --to-steps 200 --lr nan", "--lr is nan"),
         ("--steps 100 --to-steps 200 --lr 0", "--lr is 0"),
@@ -190,3 +183,61 @@ def test_help_plan_and_transfer_do_not_import_torch():
         "print([main(line.split()) for line in lines], 'torch' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("[0, 0, 0] False\n")
+
+
+def test_a_cosine_may_have_a_longer_cycle(cli):
+    out = cli("plan", "--schedule", "cosine", "--cycle", 1.5, "--steps", 100, "--to-steps", 300).out
+    command = commands(out)[1]
+    assert cli(*command).code == 0
+    assert Schedule.from_json(Path(command[-1]).read_text()) == extend(cosine(100, cycle=1.5), 300).schedule
+
+
+@pytest.mark.parametrize("by_log", [False, True])
+@pytest.mark.parametrize("file", ["list.txt", "headed.csv", "sparse.csv"])
+def test_measured_gradient_norms_reach_the_table_and_the_printed_command(cli, file, by_log):
+    norms = np.sqrt(np.linspace(1, 9, 1000))
+    Path("list.txt").write_text("".join(f"{norm}\n" for norm in norms))
+    Path("headed.csv").write_text("grad_norm\n" + Path("list.txt").read_text(), encoding="utf-16")
+    rows = [f"{n},3,{'inf' if n == 500 else norms[n - 1]}\n" for n in (1, *range(50, 1001, 50))]
+    Path("sparse.csv").write_text("step,loss,train/grad_norm\n" + "".join(rows))
+    run = [write_log("log.csv", wsd(1000, 100))] if by_log else ["--steps", 1000, "--warmup", 100]
+    out = cli("plan", *run, "--to-steps", 2000, "--grad-norms", file).out
+    assert prose(out).count("The bound takes the") == 1
+    command = commands(out)[1]
+    expected = extend(wsd(1000, 100), 2000, grad_norms=norms).rho
+    assert abs(expected - extend(wsd(1000, 100), 2000).rho) > 0.01
+    assert cli(*command, "--json").json["plans"][0]["rho"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1\n" * 10, "needs one value per step"),
+        ("1\n2\nx\n", "line 3 has 'x'"),
+        ("1\n" * 99 + "nan\n", "nan"),
+        ("step,loss,grad_norm\n1,3,1\n2,3,1\n", "less than a tenth"),
+    ],
+)
+def test_gradient_norms_that_do_not_fit_the_run_are_refused(cli, text, message):
+    Path("norms.txt").write_text(text)
+    result = cli("plan", "--steps", 100, "--to-steps", 200, "--grad-norms", "norms.txt")
+    assert result.code == 2 and message in result.err
+
+
+def test_a_run_folder_gives_its_gradient_norms(cli):
+    run = write_run("run", wsd(1000), [1000])
+    log = run / "metrics.jsonl"
+    log.write_text(log.read_text().replace("{", '{"grad_norm": 0.3, '))
+    rho = cli("plan", "--steps", 1000, "--to-steps", 2000, "--grad-norms", run, "--json").json["plans"][1]
+    assert rho["rho"] == pytest.approx(extend(wsd(1000), 2000).rho)
+    assert "'grad_norm' in run, from step 50 to 1,000" in rho["notes"][0]
+
+
+@pytest.mark.parametrize("command", ["plan", "forecast"])
+def test_a_log_that_stops_short_gets_the_rates_of_its_plan_and_says_so(cli, command):
+    schedule = wsd(5000, 100, final=0.1)
+    log = write_log("log.csv", schedule, until=4950)
+    result = cli(command, log, "--to-steps", 10_000, "--json").json
+    assert result["plans"][1]["rho"] == pytest.approx(extend(schedule, 10_000).rho, rel=1e-3)
+    assert "0.1 of the peak rate at step 5,000" in result["notes"][0]
+    assert result["notes"][0] in prose(cli(command, log, "--to-steps", 10_000).out)

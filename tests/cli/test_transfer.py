@@ -70,3 +70,10 @@ def test_a_mistake_exits_with_2_and_its_fix(cli, words, message):
     result = cli("transfer", *words.split())
     assert (result.code, result.out) == (2, "")
     assert message in result.err
+
+
+def test_the_cycle_of_a_cosine_is_kept_or_changed(cli):
+    source = [*SOURCE, "--schedule", "cosine", "--cycle", 2, "--json"]
+    assert cli(*source, "--to-warmup", 300).json == {"lr": 1e-3}
+    expected = transfer_lr(1e-3, cosine(50_000, 300, cycle=2), cosine(50_000, 300))
+    assert cli(*source, "--to-cycle", 1).json == {"lr": expected}
