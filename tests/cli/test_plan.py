@@ -213,6 +213,8 @@ def test_measured_gradient_norms_reach_the_table_and_the_printed_command(cli, fi
     ("text", "message"),
     [
         ("1\n" * 10, "needs one value per step"),
+        ('"grad_norm",\n"1",\n"#N/A",\n', "line 3 has '#N/A'"),
+        ("My run\ngrad_norm\n1\n", "nothing above them"),
         ("1\n2\nx\n", "line 3 has 'x'"),
         ("1\n" * 99 + "nan\n", "nan"),
         ("step,loss,grad_norm\n1,3,1\n2,3,1\n", "less than a tenth"),
