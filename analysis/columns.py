@@ -115,3 +115,12 @@ def matches(wanted: str, name: str) -> bool:
 def listing(names: list[str], most: int = 12) -> str:
     shown = ", ".join(map(repr, names[:most])) or "none"
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+class WithGradientNorms(Choice):
+    def wants(self, name: str) -> bool:
+        return super().wants(name) or is_gradient_norm(name)
+
+
+def is_gradient_norm(name: str) -> bool:
+    return words(name)[-2:] in (("grad", "norm"), ("gradient", "norm")) or words(name)[-1:] == ("gnorm",)

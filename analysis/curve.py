@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 if TYPE_CHECKING:
     from lrplan.scheduler import Schedule
 
+DIVERGED = 1.15  # a final loss this many times the run's lowest
+
 
 class LogError(ValueError):
     """A log, or a curve made from one, cannot be used as it is."""
@@ -57,6 +59,13 @@ class LossCurve:
             f"<LossCurve {self.name!r}: {len(self.steps)} losses from step {self.steps[0]} to "
             f"{self.steps[-1]}, {len(self.lrs)} rates up to {self.peak_lr:g}>"
         )
+
+
+def has_diverged(curve: LossCurve) -> bool:
+    """Whether it ends in NaN, or well above its lowest loss. Neither one spike nor a steep fall counts."""
+    losses = curve.losses
+    end = min(losses[-1], np.median(losses[-3:]))
+    return not np.isfinite(losses[-1]) or bool(end > DIVERGED * np.nanmin(losses))
 
 
 def as_rates(values: ArrayLike) -> NDArray[np.float64]:

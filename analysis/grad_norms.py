@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from lrplan.analysis.columns import WithGradientNorms, is_gradient_norm
 from lrplan.analysis.corners import Floats
 from lrplan.analysis.curve import LogError
 from lrplan.analysis.log import NotALogError
 from lrplan.analysis.read_text import check_size, open_text
-from lrplan.analysis.report_runs import _is_gradient_norm, _WithGradientNorms
 from lrplan.analysis.series import read_series
 from lrplan.analysis.sources import find_logs
 
@@ -19,13 +19,13 @@ def read_grad_norms(source: str, steps: int, step_column: str | None = None) -> 
     if listed is not None:
         return listed, f"The bound takes the {len(listed):,} gradient norms in {source}, one for each step."
     try:
-        logs = find_logs(source, _WithGradientNorms(step=step_column))
+        logs = find_logs(source, WithGradientNorms(step=step_column))
     except NotALogError:
         raise LogError(
             f"{source} is no list of gradient norms and no log. Give one number on each line, with nothing "
             "above them but a name such as grad_norm, or a table with the columns step and grad_norm."
         ) from None
-    found = [(log, name) for log in logs if (name := next(filter(_is_gradient_norm, log.filled()), None))]
+    found = [(log, name) for log in logs if (name := next(filter(is_gradient_norm, log.filled()), None))]
     if len(found) != 1:
         cause = f"the gradient norms of {len(found)} runs" if found else "no column such as 'grad_norm'"
         raise LogError(f"{source} has {cause}. Give one run's log, or a file with one norm on each line.")
@@ -57,7 +57,7 @@ def _plain_list(path: Path) -> Floats | None:
     with open_text(path) as file:
         cells = ((number, line.strip('",; \t\n')) for number, line in enumerate(file, 1) if line.strip())
         for index, (number, line) in enumerate(cells):
-            if index == 0 and _is_gradient_norm(line) and not set(",;\t|") & set(line):
+            if index == 0 and is_gradient_norm(line) and not set(",;\t|") & set(line):
                 continue
             try:
                 norms.append(float(line))

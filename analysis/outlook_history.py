@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.columns import listing
-from lrplan.analysis.curve import LogError, LossCurve
+from lrplan.analysis.curve import LogError, LossCurve, has_diverged
 from lrplan.analysis.planned import planned_schedule
 from lrplan.scheduler import Schedule, cool_down
 from lrplan.scheduler.schedule import Cooldown
@@ -63,7 +63,10 @@ class History:
 def choose(curves: Sequence[LossCurve], name: str | None = None) -> LossCurve:
     """The curve called `name`. By default the one that has got furthest, and of those the lowest."""
     if name is None:
-        return min(curves, key=_lead)
+        furthest = min((has_diverged(curve), -curve.steps[-1]) for curve in curves)
+        leaders = [curve for curve in curves if (has_diverged(curve), -curve.steps[-1]) == furthest]
+        whole = all(curve.final_loss is not None for curve in leaders)  # else the two scales would mix
+        return min(leaders, key=lambda curve: (curve.final_loss or 0.0) if whole else curve.losses[-1])
     named = [curve for curve in curves if curve.name == name]
     found = named or [curve for curve in curves if name in curve.name]
     if len(found) != 1:
@@ -92,9 +95,3 @@ def comparable(curves: Sequence[LossCurve], chosen: LossCurve) -> tuple[list[Los
             "thing, name one with --loss-column."
         )
     return kept, tuple(notes)
-
-
-def _lead(curve: LossCurve) -> tuple[bool, int, float]:
-    last = float(curve.losses[-1])
-    diverged = not np.isfinite(last) or last > 1.15 * np.nanmin(curve.losses)
-    return bool(diverged), -int(curve.steps[-1]), last

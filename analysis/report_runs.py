@@ -7,15 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
-from lrplan.analysis.columns import Choice, words
-from lrplan.analysis.curve import LossCurve
+from lrplan.analysis.columns import Choice, WithGradientNorms, is_gradient_norm
+from lrplan.analysis.curve import LossCurve, has_diverged
 from lrplan.analysis.log import Log
 from lrplan.analysis.schedule_kind import kind_of
 from lrplan.analysis.series import Series, find_other, has_losses
 from lrplan.analysis.sources import Source, find_logs
-from lrplan.analysis.sweep_fit import DIVERGED
 from lrplan.records import Run
 
 _LONG_NAME = 40
@@ -38,9 +35,7 @@ class Entry:
 
     @property
     def diverged(self) -> bool:
-        losses = self.curve.losses
-        end = min(losses[-1], np.median(losses[-3:]))  # neither one spike nor a steep fall counts
-        return not np.isfinite(losses[-1]) or bool(end > DIVERGED * np.nanmin(losses))
+        return has_diverged(self.curve)
 
     @property
     def schedule(self) -> str:
@@ -53,22 +48,13 @@ class Entry:
             yield from child.family()
 
 
-class _WithGradientNorms(Choice):
-    def wants(self, name: str) -> bool:
-        return super().wants(name) or _is_gradient_norm(name)
-
-
-def _is_gradient_norm(name: str) -> bool:
-    return words(name)[-2:] in (("grad", "norm"), ("gradient", "norm")) or words(name)[-1:] == ("gnorm",)
-
-
 def run_tree(curves: Sequence[LossCurve], paths: Sequence[Source], choice: Choice) -> list[Entry]:
     """An entry for each of the curves that were read from `paths`; a branch follows its parent."""
     entries = [Entry(curve, label) for curve, label in zip(curves, _labels(curves), strict=True)]
     unique = {
         (Path(log.source).resolve(), log.name): log
         for path in paths
-        for log in find_logs(path, _WithGradientNorms(**vars(choice)))
+        for log in find_logs(path, WithGradientNorms(**vars(choice)))
         if has_losses(log)
     }
     by_name = defaultdict(list)
@@ -76,7 +62,7 @@ def run_tree(curves: Sequence[LossCurve], paths: Sequence[Source], choice: Choic
         by_name[log.name].append(log)
     logs = {entry: by_name[entry.curve.name].pop(0) for entry in entries if by_name[entry.curve.name]}
     for entry, log in logs.items():
-        entry.grad_norms = find_other(log, _is_gradient_norm)
+        entry.grad_norms = find_other(log, is_gradient_norm)
     _link_our_runs({entry: Run.open(log.source) for entry, log in logs.items() if log.schedule})
     _link_by_name(logs)
     tree = [member for entry in entries if entry.parent is None for member in entry.family()]

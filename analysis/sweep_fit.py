@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.columns import is_training, listing
-from lrplan.analysis.curve import LogError, LossCurve
+from lrplan.analysis.curve import DIVERGED, LogError, LossCurve
 from lrplan.analysis.horizon_fit import HorizonFit, Sweep, fit_horizons
 from lrplan.analysis.rate_fit import FEWEST_RATES, RateFit, fit_rate
 from lrplan.analysis.schedule_kind import Kind, kind_of
 from lrplan.scheduler import Schedule, transfer_lr
 
 SAME_SCHEDULE = 0.02  # the most that two runs' factors may differ at any step
-DIVERGED = 1.15  # a final loss this many times the run's lowest
 USUAL_COOLDOWN = 0.2
 
 

@@ -182,3 +182,14 @@ def test_the_interval_from_a_training_loss_leaves_out_the_scatter_of_single_batc
     train, val = (outlook(replace(noisy, column=c)).as_planned.loss for c in ("train_loss", "val_loss"))
     assert train.low < train.value == val.value < train.high
     assert train.high - train.low < 0.1 < val.high - val.value
+
+
+def test_the_run_that_goes_on_is_chosen_by_its_final_validation_loss_where_all_have_one():
+    from lrplan.analysis import LossCurve
+    from lrplan.analysis.outlook_history import choose
+
+    def run(name, last, final):
+        return LossCurve([1e-3] * 20, [10, 20], [5.0, last], name=name, final_loss=final)
+
+    assert choose([run("lucky batch", 3.0, 3.9), run("best", 3.5, 3.8)]).name == "best"
+    assert choose([run("lower", 3.0, None), run("other", 3.5, 2.9)]).name == "lower"
