@@ -16,20 +16,23 @@ from torch.autograd.function import once_differentiable
 from lrplan.models.config import round_up
 
 IGNORE = -100  # a target that counts for nothing, as in torch's own cross_entropy
+CPU_PIECE = 1 << 21  # elements that a CPU casts at once: they stay in its cache, and their memory is reused
 
 Softmax = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's loss in fp32, and its gradient with respect to the logits in their dtype."""
-    log_probs = logits.log_softmax(-1, dtype=torch.float32)
-    index = targets[:, None]
-    picked = log_probs.gather(-1, index)
+    """Overwrite the logits with their gradient times a factor a row. Return the rows' losses and factors."""
+    exact, index = logits.to(torch.promote_types(logits.dtype, torch.float32)), targets[:, None]
+    exact -= exact.amax(-1, keepdim=True)
+    picked = exact.gather(-1, index)
+    total = exact.exp_().sum(-1, keepdim=True)
     if torch.compiler.is_compiling():  # this form fuses into one kernel; a scatter needs the rows in fp32
-        gradient = log_probs.exp() - (torch.arange(logits.shape[1], device=logits.device) == index).float()
+        exact -= total * (torch.arange(logits.shape[1], device=logits.device) == index)
     else:
-        gradient = log_probs.exp_().scatter_(-1, index, picked.expm1())
-    return -picked[:, 0], gradient.to(logits.dtype)
+        exact.scatter_add_(-1, index, -total)
+    logits.copy_(exact)
+    return (total.log() - picked)[:, 0], total[:, 0]
 
 
 def chunked_loss(hidden: Tensor, weight: Tensor, targets: Tensor, softmax: Softmax = softmax_loss) -> Tensor:
@@ -46,6 +49,37 @@ def chunk_rows(tokens: int, device_type: str) -> int:
     return round_up(math.ceil(tokens / max(4, math.ceil(tokens / most))), 8)
 
 
+def _piece(matrix: Tensor) -> int:
+    return max(1, CPU_PIECE // matrix.shape[1])
+
+
+def _softmax_in_pieces(softmax: Softmax, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    if not logits.is_cpu or softmax is not softmax_loss or logits.element_size() >= 4:
+        return softmax(logits, targets)
+    size = _piece(logits)
+    wide, results = torch.empty(size, logits.shape[1]), torch.empty(2, len(logits))
+    for start in range(0, len(logits), size):
+        rows = slice(start, start + size)
+        exact = wide[: len(logits[rows])].copy_(logits[rows])
+        results[0, rows], results[1, rows] = softmax(exact, targets[rows])
+        logits[rows] = exact
+    return results[0], results[1]
+
+
+def _add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
+    """total += a @ b. The sum stays in fp32 where the product is in bf16."""
+    if total.dtype == a.dtype:
+        total.addmm_(a, b)
+        return
+    if not total.is_cpu:
+        total.add_(a @ b)
+        return
+    size = _piece(total)
+    narrow, wide = b.new_empty(size, b.shape[1]), total.new_empty(size, b.shape[1])
+    for part, rows in zip(total.split(size), a.split(size), strict=True):
+        part.add_(wide[: len(rows)].copy_(torch.mm(rows, b, out=narrow[: len(rows)])))
+
+
 class _ChunkedLoss(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -56,26 +90,23 @@ class _ChunkedLoss(torch.autograd.Function):
         counted = targets != IGNORE
         share = counted / counted.sum().clamp(min=1)  # each token's part in the mean
         targets = targets * counted
-        losses = torch.empty_like(share)
         if training:
             d_hidden, d_weight = torch.empty_like(hidden), torch.zeros_like(weight)
+        output, logits, sums = weight.to(dtype), hidden.new_empty(size, len(weight), dtype=dtype), []
         with torch.autocast(device, enabled=False):
-            output = weight.to(dtype)
             for start in range(0, len(targets), size):
                 rows = slice(start, start + size)
-                losses[rows], d_logits = softmax(hidden[rows].to(dtype) @ output.T, targets[rows])
-                if not training:
-                    continue
-                # The shares scale the narrow side of each product, which saves a pass over the logits.
-                d_hidden[rows] = (d_logits @ output) * share[rows, None]
-                scaled = (hidden[rows] * share[rows, None]).to(dtype)
-                if dtype == d_weight.dtype:
-                    d_weight.addmm_(d_logits.T, scaled)
-                else:
-                    d_weight.add_(d_logits.T @ scaled)  # the sum over chunks stays in fp32
+                torch.mm(hidden[rows].to(dtype), output.T, out=logits)
+                losses, factors = _softmax_in_pieces(softmax, logits, targets[rows])
+                sums.append((losses * share[rows]).sum())
+                if training:
+                    # Scaling the narrow side of each product saves a pass over the logits.
+                    scale = (share[rows] / factors)[:, None]
+                    d_hidden[rows] = (logits @ output) * scale
+                    _add_product(d_weight, logits.T, (hidden[rows] * scale).to(dtype))
         if training:
             ctx.save_for_backward(d_hidden, d_weight)
-        return (losses * share).sum()
+        return torch.stack(sums).sum()
 
     @staticmethod
     @once_differentiable

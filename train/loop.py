@@ -45,7 +45,7 @@ class Loop:
                 leaving = self.world.any(stop.is_made() or self.saver.has_failed()) or self.step == steps.stop
                 if leaving or self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step):
                     self._require_finite()
-                    self.saver.save(self.step, self.learner.tensors(), clock.elapsed_s())
+                    self.saver.save(self.step, self.learner.tensors(), clock.elapsed_s(), last=leaving)
                 traced()
                 if leaving:
                     break

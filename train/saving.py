@@ -40,12 +40,13 @@ class Saver:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="saver")
         self._pending: Future[None] | None = None
 
-    def save(self, step: int, tensors: Mapping[str, Tensor], elapsed_s: float) -> None:
+    def save(self, step: int, tensors: Mapping[str, Tensor], elapsed_s: float, last: bool) -> None:
+        """After the `last` save nothing changes the tensors, so a CPU's need no copy."""
         self.wait()
         files = _assign_files(tensors)
         # Each process writes its own shards. What all of them hold alike is shared out, file by file.
         copies = {
-            name: tensor.to("cpu", copy=True)
+            name: tensor.to("cpu", copy=not last)
             for name, tensor in tensors.items()
             if isinstance(tensor, DTensor) or files[name] % self.world.size == self.world.rank
         }

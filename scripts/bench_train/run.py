@@ -49,7 +49,9 @@ class Bench:
 
     def store(self, preset: str) -> str:
         tokenizer, name = ("bpe:2048", "bpe") if preset == "tiny" else ("gpt2", "gpt2")
-        return str(prepare(["stdlib"], self.folder / name, tokenizer=tokenizer, max_tokens=10**6).path)
+        if not (self.folder / name).exists():
+            prepare(["stdlib"], self.folder / name, tokenizer=tokenizer, val_fraction=0.01, max_tokens=10**6)
+        return str(self.folder / name)
 
     def compare(
         self, preset: str, sequences: int, laps: int, **sides: dict[str, Any]
@@ -74,7 +76,7 @@ class Bench:
         if not CUDA:
             sides["baseline_same_allocator"] = {"side": "baseline", "flags": ["same-allocator"]}
         rounds = self.compare(
-            preset, 50 if CUDA and preset != "tiny" else sequences, 4 if preset == "tiny" else 2, **sides
+            preset, 50 if CUDA and preset != "tiny" else sequences, 6 if preset == "tiny" else 3, **sides
         )
         for name in sides.keys() - {"lrplan", "floor"}:
             show(f"speed over {name}", rounds, lambda r, name=name: r[name]["step_s"] / r["lrplan"]["step_s"])
@@ -87,21 +89,27 @@ class Bench:
             )
 
     def memory(self) -> None:
-        saving = ["--checkpoint-every", "10" if CUDA else "1"]  # so the peak includes a save during training
-        recomputing = OURS | {"flags": [*saving, "--activation-checkpointing"]}
-        rounds = self.compare(
-            "124m", 8, 1, lrplan=OURS | {"flags": saving}, recomputing=recomputing, baseline=BASELINE
-        )
-        for name in ("lrplan", "recomputing"):
+        """A save during training holds a copy of the state in the host's memory, so it is shown apart."""
+        recompute, save = ["--activation-checkpointing"], ["--checkpoint-every", "10" if CUDA else "1"]
+        flags = {
+            "lrplan": [],
+            "recomputing": recompute,
+            "saving": save,
+            "recomputing_saving": recompute + save,
+        }
+        sides = {name: OURS | {"flags": words} for name, words in flags.items()}
+        rounds = self.compare("124m", 8, 1, baseline=BASELINE, **sides)
+        for name in flags:
             show(
-                f"{name}'s peak over baseline",
+                f"peak of {name} over baseline",
                 rounds,
                 lambda r, n=name: r[n]["peak_bytes"] / r["baseline"]["peak_bytes"],
             )
+        show("held up by a save, s", rounds, lambda r: r["saving"]["held_up_s"])
         show(
-            "held up over torch.save",
+            "the same over torch.save",
             rounds,
-            lambda r: r["lrplan"]["held_up_s"] / r["lrplan"]["torch_save_s"],
+            lambda r: r["saving"]["held_up_s"] / r["saving"]["torch_save_s"],
         )
 
     def scaling(self) -> None:

@@ -49,10 +49,12 @@ def test_presets_have_the_published_parameter_counts(name):
     assert built == config.parameters == PUBLISHED[name]
 
 
-@pytest.mark.parametrize("recompute", [False, True])
-def test_logits_loss_and_gradients_agree_with_transformers(recompute):
+@pytest.mark.parametrize(("lean", "recompute"), [(True, False), (True, True), (False, False)])
+def test_logits_loss_and_gradients_agree_with_transformers(lean, recompute, monkeypatch):
     from transformers import LlamaConfig, LlamaForCausalLM
 
+    monkeypatch.setattr("lrplan.models.lean.applies", lambda x: lean)  # False: the formulas that CUDA runs
+    monkeypatch.setattr("lrplan.models.loss.CPU_PIECE", 2000)
     model, tokens, targets = small()
     model.activation_checkpointing = recompute
     reference = LlamaForCausalLM(
@@ -123,7 +125,8 @@ def test_no_tensor_is_as_large_as_the_batchs_logits():
     assert max(sizes) == tokens.numel() * 4096 // 4
 
 
-def test_bf16_autocast_stays_close_to_fp32_and_keeps_fp32_gradients():
+def test_bf16_autocast_stays_close_to_fp32_and_keeps_fp32_gradients(monkeypatch):
+    monkeypatch.setattr("lrplan.models.loss.CPU_PIECE", 2000)
     torch.manual_seed(0)
     model, tokens = Llama(ModelConfig.preset("tiny", vocab_size=320)), torch.randint(320, (2, 16))
     exact = model(tokens, tokens)

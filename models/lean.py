@@ -1,0 +1,94 @@
+"""A block's element-wise steps, written to work in place and to keep little for the backward pass.
+
+torch.compile derives as much from the plain formulas in llama.py. These serve a CPU, which by default does
+not compile, and where autograd's temporaries and casts would cost time and memory.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+
+def applies(x: Tensor) -> bool:
+    return x.is_cpu and not torch.compiler.is_compiling()
+
+
+class RMSNorm(torch.autograd.Function):
+    """Keeps only its input and one number a token."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, eps: float) -> Tensor:
+        length = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+        scale = (length.square() / x.shape[-1] + eps).rsqrt()
+        ctx.save_for_backward(x, weight, scale)
+        return (x * scale).mul_(weight)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, Tensor, None]:
+        x, weight, scale = ctx.saved_tensors
+        with torch.autocast("cpu", enabled=False):
+            product = (dy * x).flatten(0, -2)
+            d_weight = scale.flatten() @ product
+            along_x = (product @ weight).view_as(scale) * scale**2 / x.shape[-1]
+        dx = torch.mul(dy, weight, out=product.view_as(x)).addcmul_(x, along_x, value=-1).mul_(scale)
+        return dx, d_weight, None
+
+
+class RotateAndSplit(torch.autograd.Function):
+    """From (batch, time, 3, heads, size) to rotated queries, rotated keys and values."""
+
+    @staticmethod
+    def forward(ctx: Any, qkv: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, ...]:
+        ctx.save_for_backward(cos, sin)
+        q, k, v = qkv.unbind(2)
+        return (
+            _turn(q, cos, sin, _heads_first(q)),
+            _turn(k, cos, sin, _heads_first(k)),
+            _heads_first(v).copy_(v),
+        )
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, dq: Tensor, dk: Tensor, dv: Tensor) -> tuple[Tensor, None, None]:
+        cos, sin = ctx.saved_tensors
+        d_qkv = dq.new_empty(*dq.shape[:2], 3, *dq.shape[2:])
+        _turn(dq, cos, -sin, d_qkv[:, :, 0])
+        _turn(dk, cos, -sin, d_qkv[:, :, 1])
+        d_qkv[:, :, 2] = dv
+        return d_qkv, None, None
+
+
+def _heads_first(x: Tensor) -> Tensor:
+    """Room for `x`, (batch, time, heads, size), laid out as attention reads it."""
+    batch, time, heads, size = x.shape
+    return x.new_empty_strided(x.shape, (heads * time * size, size, time * size, 1))
+
+
+def _turn(x: Tensor, cos: Tensor, sin: Tensor, out: Tensor) -> Tensor:
+    exact = x.to(torch.promote_types(x.dtype, cos.dtype))
+    a, b = exact.chunk(2, dim=-1)
+    turned = torch.cat((b, a), dim=-1).mul_(torch.cat((-sin, sin), dim=-1))
+    return out.copy_(turned.addcmul_(exact, torch.cat((cos, cos), dim=-1)))
+
+
+class SwiGLU(torch.autograd.Function):
+    """Keeps only its input, and writes both halves of its gradient into one tensor."""
+
+    @staticmethod
+    def forward(ctx: Any, gate_up: Tensor) -> Tensor:
+        ctx.save_for_backward(gate_up)
+        gate, up = gate_up.chunk(2, dim=-1)
+        return torch.nn.functional.silu(gate).mul_(up)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, dy: Tensor) -> Tensor:
+        (gate_up,) = ctx.saved_tensors
+        d_gate_up = torch.empty_like(gate_up)
+        (gate, up), (d_gate, d_up) = gate_up.chunk(2, dim=-1), d_gate_up.chunk(2, dim=-1)
+        torch.ops.aten.silu_backward(torch.mul(dy, up, out=d_gate), gate, grad_input=d_gate)
+        torch.ops.aten.silu(gate, out=d_up).mul_(dy)
+        return d_gate_up
