@@ -63,7 +63,7 @@ class RotateAndSplit(torch.autograd.Function):
 
 def _heads_first(x: Tensor) -> Tensor:
     """Room for `x`, (batch, time, heads, size), laid out as attention reads it."""
-    batch, time, heads, size = x.shape
+    _, time, heads, size = x.shape
     return x.new_empty_strided(x.shape, (heads * time * size, size, time * size, 1))
 
 

@@ -62,6 +62,9 @@ def in_miniature(words, store):
             word = str(int(word) // 1000)
         elif of_a_run and not any(earlier.startswith("--") for earlier in [*small, word]):
             word = "out/sweep" if "sweep" in word else "out/run"
+            word = "out/history.csv" if "--grad-norms" in words else word
+        elif before == "--grad-norms":
+            word = "out/history.csv"
         small.append(word)
     if command in ("train", "sweep"):
         small = [word for word in small if word != "--dry-run"]
