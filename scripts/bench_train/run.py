@@ -50,7 +50,7 @@ class Bench:
     def store(self, preset: str) -> str:
         tokenizer, name = ("bpe:2048", "bpe") if preset == "tiny" else ("gpt2", "gpt2")
         if not (self.folder / name).exists():
-            prepare(["stdlib"], self.folder / name, tokenizer=tokenizer, val_fraction=0.01, max_tokens=10**6)
+            prepare(["stdlib"], self.folder / name, tokenizer=tokenizer, max_tokens=10**6)
         return str(self.folder / name)
 
     def compare(
