@@ -64,8 +64,11 @@ class LossCurve:
 def has_diverged(curve: LossCurve) -> bool:
     """Whether it ends in NaN, or well above its lowest loss. Neither one spike nor a steep fall counts."""
     losses = curve.losses
-    end = min(losses[-1], np.median(losses[-3:]))
-    return not np.isfinite(losses[-1]) or bool(end > DIVERGED * np.nanmin(losses))
+    if not np.isfinite(losses[-1]):
+        return True
+    finite = losses[np.isfinite(losses)]
+    lowest = min(map(np.median, np.array_split(finite, min(len(finite), 20))))  # not one lucky batch
+    return bool(min(finite[-1], np.median(finite[-3:])) > DIVERGED * lowest)
 
 
 def as_rates(values: ArrayLike) -> NDArray[np.float64]:

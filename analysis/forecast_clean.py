@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from lrplan.analysis.curve import LogError, LossCurve
+from lrplan.analysis.curve import DIVERGED, LogError, LossCurve
 from lrplan.analysis.forecast_form import Floats, Histories
 
 MIN_LOSSES = 5
 _BURN_IN = 0.03  # of a run; the fit discounts what follows for as long as the losses call for it
-_DIVERGED = 0.15  # a run that ends this far above its best loss, as a fraction of it, has diverged
-_STUCK = 1.5  # so has one that ends at this many times the loss of a run with a lower rate
+_STUCK = 1.5  # a run that ends at this many times the loss of one with a lower rate has diverged
 _SPIKE = 0.005  # the smallest spike, as a fraction of the loss
 _POINTS_PER_RUN = 30
 _POINTS_IN_ALL = 150
@@ -105,7 +104,7 @@ def _divergence(curve: LossCurve, valid: _Run) -> str | None:
         return f"it has no valid loss {since}"
     smooth = median_filter(valid.losses, 3, mode="nearest")
     best, end = smooth.min(), np.median(valid.losses[-max(3, len(smooth) // 50) :])
-    if len(smooth) > 3 and end - best > _DIVERGED * best + 5 * valid.scatter:
+    if len(smooth) > 3 and end - best > (DIVERGED - 1) * best + 5 * valid.scatter:
         return f"its loss was {best:.3f} at step {valid.steps[smooth.argmin()]:,} and ends near {end:.3f}"
     return None
 

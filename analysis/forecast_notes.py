@@ -30,8 +30,8 @@ def notes_on_fit(fit: Fit) -> tuple[str, ...]:
     best = points.losses[points.runs == 0].min()
     if (last := points.losses[points.runs == 0][-1]) > best + 0.1 * fit.unit + 3 * points.scatter:
         notes.append(
-            f"The loss ends at {last:.3f}, above its best of {best:.3f}. Unless a rise of the rate explains "
-            "that, the run is overfitting or unstable, which the forecast does not foresee."
+            f"The longest log ends at {last:.3f}, above its best of {best:.3f}. Unless a rise of the rate "
+            "explains that, the run is overfitting or unstable, which the forecast does not foresee."
         )
     if youth(fit) > 1:
         notes.append(

@@ -163,7 +163,9 @@ def _recommend(ways: Sequence[Way], history: History, as_planned: Ending) -> tup
     losses = {way.method: way.loss.value for way in safe if way.loss and not way.loss.rough}
     if len(losses) < len(safe):
         best, reason = _by_bound(safe)
-        reason += " The forecast is too rough to choose by." if best.loss else ""
+        if best.loss:
+            reason += " The forecast is too rough to choose by."
+            reason += " On a very small or short run the best rate may not fall, and same may win."
     else:
         best, reason = _by_forecast(safe, losses)
         if best.plan.bound_ratio > _by_bound(safe)[0].plan.bound_ratio * 1.01:

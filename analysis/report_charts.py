@@ -69,9 +69,10 @@ def outlook_lines(outlook: Outlook) -> dict[str, Any]:
 def _forecasts(outlook: Outlook) -> list[Line]:
     if outlook.forecast is None:
         return []
-    curve = outlook.history.curve
-    steps = np.unique(np.linspace(max(curve.steps[0], 1), len(curve.lrs), 200).round().astype(np.int64))
-    lines = [{"name": "as planned", **line(steps, outlook.forecast.predict(curve.lrs, steps))}]
+    curve, planned = outlook.history.curve, outlook.history.schedule
+    steps = np.unique(np.linspace(max(curve.steps[0], 1), planned.steps, 200).round().astype(np.int64))
+    rates = outlook.history.rates(planned, planned.steps)
+    lines = [{"name": "as planned", **line(steps, outlook.forecast.predict(rates, steps))}]
     for way in outlook.ways:
         steps, (loss, low, high) = outlook.path(way, points=100)
         band = [line(steps, low), line(steps, high)] if way is outlook.recommended else None

@@ -152,6 +152,7 @@ class Endings:
     def _command(self, ending: Ending) -> str | None:
         origin, way = self.comparison.origin, self.outlook.recommended
         if self._extends(ending):
-            request = replace(self.request, to_steps=ending.schedule.steps)
+            from_step = self.request.from_step if way else None  # with no ways, it set a cooldown's start
+            request = replace(self.request, to_steps=ending.schedule.steps, from_step=from_step)
             return request.command(origin, way.method if way else "rho")
         return None if ending is self.outlook.as_planned else words.cooldown_command(ending, origin)

@@ -162,7 +162,8 @@ def notes(comparison: Comparison) -> str:
 def _next_step(comparison: Comparison, saved: Path | None) -> str:
     if comparison.origin.run and not saved:
         return (
-            "On several GPUs, put this in place of lrplan:\n    torchrun --nproc-per-node gpu -m lrplan.cli"
+            "On several GPUs, put this in place of lrplan:\n"
+            "    torchrun --standalone --nproc-per-node gpu -m lrplan.cli"
         )
     base = "" if comparison.base_lr is None else f" of {comparison.base_lr:.10g}"
     opening = f"Saved the schedule to {saved}." if saved else "Each command saves its schedule."

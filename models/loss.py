@@ -87,6 +87,8 @@ class _ChunkedLoss(torch.autograd.Function):
     ) -> Tensor:
         device = hidden.device.type
         dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
+        if dtype == torch.float16:  # the scaled rows would underflow before any loss scaling could help
+            dtype = torch.float32
         counted = targets != IGNORE
         share = counted / counted.sum().clamp(min=1)  # each token's part in the mean
         targets = targets * counted

@@ -50,7 +50,8 @@ def peak_flops(device: torch.device) -> float | None:
 def keep_freed_memory() -> None:
     """Have glibc reuse large blocks. By default it unmaps each, and every step faults them all in again."""
     if platform.libc_ver()[0] == "glibc":
-        m_trim_threshold, m_mmap_max = -1, -4
+        m_trim_threshold, m_mmap_max, m_arena_max = -1, -4, -8
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(m_mmap_max, 0)
         mallopt(m_trim_threshold, -1)
+        mallopt(m_arena_max, 1)  # so that the thread that writes checkpoints reuses them too

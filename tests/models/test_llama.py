@@ -109,6 +109,16 @@ def test_blocked_attention_is_torchs(time):
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 
+def test_fp16_autocast_does_not_lose_the_output_layers_gradient():
+    torch.manual_seed(0)
+    hidden, weight = 1e-3 * torch.randn(64, 8), torch.randn(4096, 8, requires_grad=True)
+    targets = torch.randint(4096, (64,))
+    with torch.autocast("cpu", torch.float16):
+        loss = chunked_loss(hidden, weight, targets)
+    expected = torch.autograd.grad(F.cross_entropy(hidden @ weight.T, targets), weight)
+    torch.testing.assert_close(torch.autograd.grad(loss, weight), expected, atol=1e-9, rtol=1e-3)
+
+
 def test_no_tensor_is_as_large_as_the_batchs_logits():
     sizes = []
 
@@ -125,13 +135,17 @@ def test_no_tensor_is_as_large_as_the_batchs_logits():
     assert max(sizes) == tokens.numel() * 4096 // 4
 
 
-def test_bf16_autocast_stays_close_to_fp32_and_keeps_fp32_gradients(monkeypatch):
+@pytest.mark.parametrize("compiled", [False, True])
+def test_bf16_autocast_stays_close_to_fp32_and_keeps_fp32_gradients(monkeypatch, compiled):
     monkeypatch.setattr("lrplan.models.loss.CPU_PIECE", 2000)
     torch.manual_seed(0)
     model, tokens = Llama(ModelConfig.preset("tiny", vocab_size=320)), torch.randint(320, (2, 16))
     exact = model(tokens, tokens)
     exact.backward()
     expected = gradients(model)
+    if compiled:
+        torch.compiler.reset()
+        model.compile_parts(backend="aot_eager")
     with torch.autocast("cpu", torch.bfloat16):
         loss = model(tokens, tokens)
     loss.backward()

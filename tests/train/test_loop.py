@@ -135,6 +135,15 @@ def test_bf16_is_used_only_where_the_hardware_has_it(train, tmp_path, monkeypatc
         assert not (tmp_path / "b").exists()
 
 
+def test_mfu_is_logged_where_the_devices_peak_is_known(train, tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": True})
+    monkeypatch.setattr("lrplan.train.hardware.peak_flops", lambda device: 1e8)
+    train(tmp_path, precision="bf16", stop_at=2)
+    parameters = 384 * 16 + 2 * (4 * 16 * 16 + 3 * 16 * 256 + 2 * 16) + 16
+    flops = (6 * parameters + 12 * 2 * 16 * 16) * rows(tmp_path)[-1]["tokens_per_s"]
+    assert rows(tmp_path)[-1]["mfu"] == pytest.approx(flops / 1e8, abs=1e-4)
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_on_cuda_a_quiet_update_never_waits_for_the_device(train, tmp_path, monkeypatch):
     from lrplan.train.learner import Learner
