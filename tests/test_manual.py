@@ -40,6 +40,7 @@ def made(store, tmp_path_factory):
     sweep = train_words(store, out / "sweep", lr=None, lrs="3e-3,1e-2,3e-2,1e-1", **recipe)
     assert main(["sweep", *sweep[1:]]) == 0
     shutil.copy(out / "run" / "metrics.jsonl", out / "history.csv")
+    (out / "norms.txt").write_text("0.5\n" * 50_000)
     return out
 
 
@@ -64,7 +65,7 @@ def in_miniature(words, store):
             word = "out/sweep" if "sweep" in word else "out/run"
             word = "out/history.csv" if "--grad-norms" in words else word
         elif before == "--grad-norms":
-            word = "out/history.csv"
+            word = "out/history.csv" if of_a_run else "out/norms.txt"
         small.append(word)
     if command in ("train", "sweep"):
         small = [word for word in small if word != "--dry-run"]
