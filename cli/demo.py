@@ -32,7 +32,7 @@ def demo(*, out: Path = Path("out/demo"), steps: int | None = None, json: bool =
     json
         Print the result as one JSON object.
     """
-    from lrplan.analysis.plots import plot_family
+    from lrplan.analysis.report.family_plot import plot_family
     from lrplan.train.config import TrainConfig
 
     config = TrainConfig.resolve({"preset": "tiny"} | ({} if steps is None else {"steps": steps}))

@@ -11,8 +11,8 @@ from lrplan.cli.schedule_flags import ScheduleFlags
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from lrplan.analysis.horizon_fit import HorizonFit
-    from lrplan.analysis.sweep_fit import ScheduleFit
+    from lrplan.analysis.sweeps.fit import ScheduleFit
+    from lrplan.analysis.sweeps.horizon_fit import HorizonFit
 
 
 def fit_lr(

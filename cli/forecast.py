@@ -60,7 +60,7 @@ def forecast(
         Print one JSON object.
     """
     from lrplan.analysis import LogError
-    from lrplan.analysis.outlook_history import History
+    from lrplan.analysis.planning.history import History
     from lrplan.cli.plan_endings import Endings
     from lrplan.cli.plan_logs import compare_curves, gather
     from lrplan.cli.plan_options import Request
@@ -100,7 +100,7 @@ def _sized(curve: "LossCurve", parameters: float | None, tokens_per_step: float 
 
 
 def _save_plot(endings: "Endings", file: Path) -> None:
-    from lrplan.analysis.outlook_plot import draw
+    from lrplan.analysis.report.forecast_plot import draw
 
     file.parent.mkdir(parents=True, exist_ok=True)
     draw(endings.outlook, endings.labelled(), endings.target.loss if endings.target else None).savefig(

@@ -51,7 +51,7 @@ def read_logs(
     `final` says that only their final losses will be used.
     """
     from lrplan.analysis import read_curves
-    from lrplan.analysis.assemble import for_final_loss
+    from lrplan.analysis.logs.assemble import for_final_loss
 
     columns, flags = columns or ColumnFlags(), flags or ScheduleFlags()
     read = partial(

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from lrplan.analysis.outlook import Ending, Outlook
-from lrplan.analysis.outlook_target import Target, end_early, steps_to
+from lrplan.analysis.planning.comparison import Ending, Outlook
+from lrplan.analysis.planning.target import Target, end_early, steps_to
 from lrplan.cli import plan_forecast as words
 from lrplan.cli.plan_options import Comparison, Request
 from lrplan.cli.plan_text import notes, table, wrap

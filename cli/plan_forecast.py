@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lrplan.cli.plan_commands import Origin
 
 if TYPE_CHECKING:
-    from lrplan.analysis.outlook import Ending, Outlook
+    from lrplan.analysis.planning.comparison import Ending, Outlook
 
 _UNBACKED = "not backed by data"
 
@@ -62,7 +62,7 @@ def other_endings(outlook: "Outlook") -> list[str]:
 
 def gains(outlook: "Outlook") -> list[str]:
     """Sentences on what the recommended way gains on keeping the rate, and what that is worth."""
-    from lrplan.analysis.outlook_gain import gain_of
+    from lrplan.analysis.planning.gain import gain_of
 
     gain = gain_of(outlook)
     if gain is None or outlook.recommended is None:
@@ -114,8 +114,8 @@ def whole_ending_json(ending: "Ending", command: str | None = None) -> dict[str,
 
 
 def outlook_json(outlook: "Outlook", origin: Origin) -> dict[str, Any]:
-    from lrplan.analysis.outlook import LEVEL
-    from lrplan.analysis.outlook_gain import gain_of
+    from lrplan.analysis.planning.comparison import LEVEL
+    from lrplan.analysis.planning.gain import gain_of
 
     history, now, gain = outlook.history, outlook.cool_now, gain_of(outlook)
     return {

@@ -48,7 +48,7 @@ def gather(
     logs: Sequence[str | Path], columns: ColumnFlags | None, flags: ScheduleFlags | None, name: str | None
 ) -> "tuple[list[LossCurve], Origin]":
     """The curves, with the one that is to go on first, and where that one is from."""
-    from lrplan.analysis.outlook_history import choose
+    from lrplan.analysis.planning.history import choose
 
     curves = read_logs(logs, columns, flags)
     chosen = choose(curves, name)
@@ -59,8 +59,8 @@ def gather(
 
 def compare_curves(curves: "Sequence[LossCurve]", origin: Origin, request: Request) -> Comparison:
     """The ways in which the first curve can go on, by a forecast from them all."""
-    from lrplan.analysis.outlook import outlook
-    from lrplan.analysis.outlook_history import History
+    from lrplan.analysis.planning.comparison import outlook
+    from lrplan.analysis.planning.history import History
 
     # A run of ours goes on from its newest checkpoint, though its log may be ahead of that.
     done = max(origin.run.checkpoints.steps(), default=None) if origin.run else None

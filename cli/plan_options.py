@@ -13,7 +13,7 @@ from lrplan.scheduler import Plan, Schedule, extend
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from lrplan.analysis.outlook import Outlook, Way
+    from lrplan.analysis.planning.comparison import Outlook, Way
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Request:
         """The gradient norms for a run that was planned for `steps`, and notes on them."""
         if self.grad_norms is None:
             return 1.0, ()
-        from lrplan.analysis.grad_norms import read_grad_norms
+        from lrplan.analysis.logs.grad_norms import read_grad_norms
 
         norms, note = read_grad_norms(self.grad_norms, steps, step_column)
         return norms, (note,)

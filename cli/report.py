@@ -36,10 +36,10 @@ def report(
     json
         Print one JSON object.
     """
-    from lrplan.analysis.columns import Choice
-    from lrplan.analysis.outlook_history import History, choose
-    from lrplan.analysis.report import check_destination, write_report
-    from lrplan.analysis.report_runs import run_tree
+    from lrplan.analysis.logs.columns import Choice
+    from lrplan.analysis.planning.history import History, choose
+    from lrplan.analysis.report.page import check_destination, write_report
+    from lrplan.analysis.report.runs import run_tree
     from lrplan.cli.plan_commands import Origin
     from lrplan.cli.plan_logs import compare_curves
     from lrplan.cli.plan_options import Request

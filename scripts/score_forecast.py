@@ -19,9 +19,9 @@ from scipy.optimize import nnls
 from lrplan.analysis import Forecast, LossCurve, fit_forecast, read_curve, read_curves
 
 # Only --leave-out reaches past the public API: the prior is not a setting that users have.
-from lrplan.analysis.forecast_clean import clean
-from lrplan.analysis.forecast_fit import Fit
-from lrplan.analysis.forecast_prior import PRIOR, Prior
+from lrplan.analysis.forecast.clean import clean
+from lrplan.analysis.forecast.fit import Fit
+from lrplan.analysis.forecast.prior import PRIOR, Prior
 from lrplan.scheduler import Schedule, bound
 
 Floats = NDArray[np.float64]

@@ -41,7 +41,7 @@ def test_a_bad_curve_is_refused_with_the_value(change, message):
 
 
 def test_one_lucky_batch_does_not_make_a_run_diverged_but_a_lasting_rise_does():
-    from lrplan.analysis.curve import has_diverged
+    from lrplan.analysis.logs.curve import has_diverged
 
     def run(losses):
         return LossCurve([1e-3] * len(losses), range(1, len(losses) + 1), losses)

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lrplan.analysis.curve import LogError, LossCurve
-from lrplan.analysis.forecast import fit_forecast
+from lrplan.analysis.forecast.predict import fit_forecast
+from lrplan.analysis.logs.curve import LogError, LossCurve
 
 
 def rates(steps, cooldown=0.2, peak=5e-4, warmup=100):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lrplan.analysis.forecast_form import Form, Histories, Shape, progress_and_noise
+from lrplan.analysis.forecast.loss_model import Form, Histories, Shape, progress_and_noise
 
 SHAPE = Shape(alpha=0.5, p=1.8, q=1.25, delay=5.0, decay=0.1, initial=4e-4, gamma=0.55, extra=0.1)
 STEP = np.arange(20_000)

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from made_up_logs import LR, curve, true_losses
 
 from lrplan.analysis import LogError, LossCurve
-from lrplan.analysis.outlook import Loss, _recommend, outlook
-from lrplan.analysis.outlook_gain import gain_of
-from lrplan.analysis.outlook_history import History, choose, comparable
-from lrplan.analysis.outlook_plot import draw
-from lrplan.analysis.outlook_target import end_at, steps_to
+from lrplan.analysis.planning.comparison import Loss, _recommend, outlook
+from lrplan.analysis.planning.gain import gain_of
+from lrplan.analysis.planning.history import History, choose, comparable
+from lrplan.analysis.planning.target import end_at, steps_to
+from lrplan.analysis.report.forecast_plot import draw
 from lrplan.scheduler import METHODS, constant, cosine, extend, linear, wsd
 
 PLANNED = wsd(5000, 100)
@@ -186,7 +186,7 @@ def test_the_interval_from_a_training_loss_leaves_out_the_scatter_of_single_batc
 
 def test_the_run_that_goes_on_is_chosen_by_its_final_validation_loss_where_all_have_one():
     from lrplan.analysis import LossCurve
-    from lrplan.analysis.outlook_history import choose
+    from lrplan.analysis.planning.history import choose
 
     def run(name, last, final):
         return LossCurve([1e-3] * 20, [10, 20], [5.0, last], name=name, final_loss=final)

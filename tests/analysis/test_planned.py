@@ -5,7 +5,7 @@ import pytest
 from made_up_logs import LR, curve
 
 from lrplan.analysis import read_curve
-from lrplan.analysis.planned import planned_schedule
+from lrplan.analysis.logs.schedule_fit.planned import planned_schedule
 from lrplan.scheduler import Schedule, constant, cosine, extend, inv_sqrt, linear, wsd
 
 DECAYS = [

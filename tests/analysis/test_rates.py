@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrplan.analysis import LogError, read_curve, read_curves
-from lrplan.analysis.corners import fill
+from lrplan.analysis.logs.schedule_fit.corners import fill
 from lrplan.scheduler import Schedule, constant, cosine, extend, inv_sqrt, linear, wsd
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lrplan.analysis import LogError, read_curve, read_curves
-from lrplan.analysis.read_text import MAX_BYTES
+from lrplan.analysis.logs.formats.text import MAX_BYTES
 from lrplan.records import Run
 from lrplan.records.metrics import write_rows
 from lrplan.scheduler import wsd

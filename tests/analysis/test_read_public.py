@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lrplan.analysis import LogError, extra_steps, fit_sweep, read_curve, read_curves
-from lrplan.analysis.rate_fit import fit_rate
+from lrplan.analysis.sweeps.lr_fit import fit_rate
 from lrplan.scheduler import Schedule, wsd
 
 

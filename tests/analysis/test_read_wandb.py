@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 
-from lrplan.analysis.read_wandb import PAGE_ROWS, wandb_path
+from lrplan.analysis.logs.formats.wandb_api import PAGE_ROWS, wandb_path
 from lrplan.scheduler import wsd
 
 SCHEDULE = wsd(steps=120_000, warmup=500, cooldown=0.2)

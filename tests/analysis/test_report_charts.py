@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrplan.analysis import LossCurve
-from lrplan.analysis.report_charts import line
-from lrplan.analysis.report_runs import Entry, as_csv
+from lrplan.analysis.report.charts import line
+from lrplan.analysis.report.runs import Entry, as_csv
 
 
 @given(st.lists(st.integers(-999, 999), min_size=1, max_size=300), st.integers(2, 40))

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrplan.analysis import LogError, LossCurve, fit_sweep
-from lrplan.analysis.rate_fit import fit_rate
-from lrplan.analysis.schedule_kind import kind_of
+from lrplan.analysis.logs.schedule_fit.kind import kind_of
+from lrplan.analysis.sweeps.lr_fit import fit_rate
 from lrplan.scheduler import bound, constant, cosine, inv_sqrt, linear, wsd
 
 RATES = np.array([2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3])

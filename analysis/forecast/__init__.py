@@ -1,0 +1,1 @@
+"""From loss curves to the loss under any schedule, with an interval."""

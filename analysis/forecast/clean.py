@@ -1,0 +1,179 @@
+"""From raw curves to the few points that a forecast is fitted to, with a note on all that is left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter
+
+from lrplan.analysis.forecast.loss_model import Floats, Histories
+from lrplan.analysis.logs.curve import DIVERGED, LogError, LossCurve
+
+MIN_LOSSES = 5
+_BURN_IN = 0.03  # of a run; the fit discounts what follows for as long as the losses call for it
+_STUCK = 1.5  # a run that ends at this many times the loss of one with a lower rate has diverged
+_SPIKE = 0.005  # the smallest spike, as a fraction of the loss
+_POINTS_PER_RUN = 30
+_POINTS_IN_ALL = 150
+
+
+@dataclass(frozen=True)
+class Points:
+    """Means of neighbouring losses, from all runs."""
+
+    histories: Histories
+    losses: Floats
+    variances: Floats  # of each mean, from the scatter of the losses in it
+    runs: NDArray[np.int64]  # which run each is from
+    scatter: float  # the standard deviation of one logged loss about its curve
+    first_step: int  # the earliest and the latest loss that went in
+    last_step: int
+    highest_loss: float  # in the logs, burn-in included
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Run:
+    lrs: Floats
+    steps: NDArray[np.int64]
+    losses: Floats
+    scatter: float
+
+    def only(self, keep: NDArray[np.bool_]) -> "_Run":
+        return replace(self, steps=self.steps[keep], losses=self.losses[keep])
+
+
+def clean(curves: Sequence[LossCurve]) -> Points:
+    """Set aside diverged runs, drop burn-in, spikes and repeats, and average what is left."""
+    notes: list[str] = []
+    runs, highest, diverged = [], 0.0, 0
+    for number, curve in enumerate(curves, 1):
+        name = curve.name or ("The run" if len(curves) == 1 else f"Run {number}")
+        valid = np.isfinite(curve.losses) & (curve.losses > 0)
+        whole = _Run(curve.lrs, curve.steps, curve.losses, _scatter(curve.losses[valid])).only(valid)
+        if reason := _divergence(curve, whole) or _stuck(curve, whole, curves):
+            notes.append(f"{name} diverged and is set aside: {reason}.")
+            diverged += 1
+            continue
+        run = whole.only(whole.steps >= _burn_in(curve))
+        if not len(run.steps):
+            notes.append(f"{name} has no loss after its warmup and is set aside.")
+            continue
+        spikes = _spikes(run)
+        if bad := sorted([*run.steps[spikes], *curve.steps[~valid]]):
+            where = f"step {bad[0]:,}" if len(bad) == 1 else f"{len(bad)} steps, {bad[0]:,} to {bad[-1]:,}"
+            notes.append(f"{name} has a spike or no valid loss at {where}: left out of the fit.")
+        runs.append(run.only(~spikes))
+        highest = max(highest, whole.losses.max())
+
+    if diverged == len(curves):
+        raise LogError(f"{' '.join(notes)} Give a run that did not diverge, or the log up to before it did.")
+    runs = _without_repeats(runs)
+    count = sum(len(run.steps) for run in runs)
+    if count < MIN_LOSSES:
+        raise LogError(
+            f"A forecast needs at least {MIN_LOSSES} losses from after the warmup, and only {count} can be "
+            f"used. {' '.join([*notes, 'Evaluate more often, train for longer, or add another log.'])}"
+        )
+    bins = int(np.clip(_POINTS_IN_ALL // len(runs), 5, _POINTS_PER_RUN))
+    steps, losses, variances = zip(*(_averaged(run, bins) for run in runs), strict=True)
+    return Points(
+        histories=Histories.stack([Histories.of(run.lrs, at) for run, at in zip(runs, steps, strict=True)]),
+        losses=np.concatenate(losses),
+        variances=np.concatenate(variances),
+        runs=np.repeat(np.arange(len(runs)), [len(at) for at in steps]),
+        scatter=float(np.median([run.scatter for run in runs])),
+        first_step=int(min(run.steps[0] for run in runs)),
+        last_step=int(max(run.steps[-1] for run in runs)),
+        highest_loss=float(highest),
+        notes=tuple(notes),
+    )
+
+
+def _scatter(losses: Floats) -> float:
+    """The noise of one loss, from third differences, in which a smooth curve all but cancels."""
+    differences = np.diff(losses[len(losses) // 3 :], 3)
+    return float(1.4826 * np.median(np.abs(differences)) / np.sqrt(20)) if len(differences) else 0.0
+
+
+def _divergence(curve: LossCurve, valid: _Run) -> str | None:
+    """Why the run counts as diverged, if it does. One bad loss at the end is only a spike."""
+    if not np.isfinite(curve.losses[-2:]).any() or not len(valid.steps):
+        since = f"after step {valid.steps[-1]:,}" if len(valid.steps) else "at any step"
+        return f"it has no valid loss {since}"
+    smooth = median_filter(valid.losses, 3, mode="nearest")
+    best, end = smooth.min(), np.median(valid.losses[-max(3, len(smooth) // 50) :])
+    if len(smooth) > 3 and end - best > (DIVERGED - 1) * best + 5 * valid.scatter:
+        return f"its loss was {best:.3f} at step {valid.steps[smooth.argmin()]:,} and ends near {end:.3f}"
+    return None
+
+
+def _stuck(curve: LossCurve, valid: _Run, curves: Sequence[LossCurve]) -> str | None:
+    """A run that diverged before its first loss shows no rise: only a run at a lower rate reveals it."""
+    end, peak = np.median(valid.losses[-3:]), curve.peak_lr
+    for other in curves:
+        so_far = other.losses[: np.searchsorted(other.steps, valid.steps[-3:][0], side="right")][-3:]
+        if len(so_far) == 3 and 0 < _STUCK * so_far.max() < end and other.peak_lr < peak:
+            return f"it ends near {end:.3f}, where a run at a lower rate had reached {so_far[-1]:.3f}"
+    return None
+
+
+def _burn_in(curve: LossCurve) -> float:
+    """The first step worth fitting: past the warmup, and past the very start of the run."""
+    lrs = curve.lrs
+    stopped_rising = np.append(lrs[1:] <= lrs[:-1], True) & (lrs >= lrs.max() / 2)
+    return max(float(stopped_rising.argmax()), _BURN_IN * curve.steps[-1], 1)
+
+
+def _spikes(run: _Run) -> NDArray[np.bool_]:
+    """Losses far from their neighbours, or well above an earlier loss with no rise of the rate to blame."""
+    smooth = median_filter(run.losses, int(np.clip(len(run.losses) // 100, 5, 51)) | 1, mode="nearest")
+    margin = np.maximum(5 * run.scatter, _SPIKE * smooth)
+    best = np.minimum.accumulate(smooth)
+    index = np.arange(len(best))
+    best_at = np.maximum.accumulate(np.where(smooth == best, index, 0))
+    rates = run.lrs[run.steps - 1]
+    rewarmed = np.cumsum(np.diff(rates, prepend=rates[0]).clip(0) / rates.max().clip(1e-30))
+    above = (run.losses > best + margin) & (rewarmed - rewarmed[best_at] < 0.05)
+    # A rise that lasts to the end is no spike but the run's real course, unless it has only just begun.
+    lasting = index > np.flatnonzero(~above).max(initial=-1)
+    if lasting.sum() > max(2, len(index) // 50):
+        above &= ~lasting
+    return _with_recovery(above) | (np.abs(run.losses - smooth) > margin)
+
+
+def _with_recovery(spikes: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """A loss that took long to get back to its old best needs as long again to rejoin its curve."""
+    longer = spikes.copy()
+    for start, end in np.flatnonzero(np.diff(spikes, prepend=False, append=False)).reshape(-1, 2):
+        if end - start > 2:
+            longer[end : min(2 * end - start, max(len(spikes) - MIN_LOSSES, 0))] = True
+    return longer
+
+
+def _without_repeats(runs: list[_Run]) -> list[_Run]:
+    """Count once the losses that branches share with their trunk, whatever the order of the runs."""
+    seen = np.empty(0, dtype=np.complex128)
+    kept = []
+    for run in sorted(runs, key=lambda run: (-len(run.steps), run.losses.sum(), run.lrs.sum())):
+        pairs = run.steps + 1j * run.losses
+        new = ~np.isin(pairs, seen)
+        seen = np.append(seen, pairs[new])
+        if new.any():
+            kept.append(run.only(new))
+    return kept
+
+
+def _averaged(run: _Run, bins: int) -> tuple[NDArray[np.int64], Floats, Floats]:
+    """Steps, means and their variances, in bins that are narrow early on and where the rate changes."""
+    steps = run.steps
+    area = np.append(0, np.cumsum(run.lrs))
+    window = np.minimum(steps, max(1, steps[-1] // 30))
+    recent = (area[steps] - area[steps - window]) / window  # still moves while the loss follows a sudden drop
+    turns = (np.abs(np.diff(run.lrs[steps - 1])) + np.abs(np.diff(recent))) / run.lrs.max()
+    path = np.append(0, np.cumsum(np.diff(np.log(steps)) / 3 + np.diff(steps) / steps[-1] + 0.7 * turns))
+    slots = (bins * path / max(path[-1], 1e-9)).astype(np.int64)
+    _, member, counts = np.unique(slots, return_inverse=True, return_counts=True)
+    centres = np.round(np.bincount(member, steps) / counts).astype(np.int64)
+    return centres, np.bincount(member, run.losses) / counts, run.scatter**2 / counts

@@ -1,0 +1,142 @@
+"""The most probable form for some points, and what it leaves uncertain."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.optimize import least_squares, minimize
+
+from lrplan.analysis.forecast.clean import Points
+from lrplan.analysis.forecast.loss_model import Floats, Form, Histories, Shape
+from lrplan.analysis.forecast.prior import Prior
+from lrplan.analysis.forecast.residuals import FormError, locate
+from lrplan.analysis.logs.curve import LogError
+
+_PARAMETERS = 11
+_FARTHEST = 12.0  # prior standard deviations; keeps a search's trial steps from overflowing
+_OUTLIER = 3.0  # standard deviations
+
+
+class Fit:
+    """A Gaussian approximation of the posterior, over the form's parameters and its error together.
+
+    The parameters are held as scores: distances from the prior's centre, in its standard deviations.
+    """
+
+    def __init__(self, points: Points, prior: Prior) -> None:
+        self.points, self.prior = points, prior
+        self.places = locate(points.histories)
+        self.unit = _fall_per_efold(points)
+        self.form = Form(float(points.histories.rates.max()), points.last_step)
+        self.factors = np.ones(3)  # on the prior's smooth, early and rough errors
+        self.scores = np.zeros(_PARAMETERS)
+
+        # The first search tells how far these logs stray from the form; the second weighs them by that.
+        self._search()
+        self._discount_outliers()
+        self._scale_errors()
+        self._search()
+
+        self._slopes = self._linearise(points.histories)[1]
+        self._total = cho_factor(self._covariance(self.factors) + self._slopes @ self._slopes.T)
+        residuals = points.losses - self._loss(self.scores, points.histories)
+        self._pull = np.linalg.solve(self._covariance(self.factors), residuals)
+
+    def mean(self, histories: Histories) -> Floats:
+        """The form, corrected by its errors at the points nearby."""
+        near = self._error(self.factors).between(locate(histories), self.places)
+        return self._loss(self.scores, histories) + near @ self._pull
+
+    def variance(self, histories: Histories) -> Floats:
+        """Of a new run's loss about `mean`."""
+        error, places = self._error(self.factors), locate(histories)
+        slopes = self._linearise(histories)[1]
+        shared = error.between(places, self.places) + slopes @ self._slopes.T
+        explained = (shared * cho_solve(self._total, shared.T).T).sum(axis=1)
+        return np.maximum(error.variance(places) + (slopes**2).sum(axis=1) - explained, 0)
+
+    def _loss(self, scores: Floats, histories: Histories) -> Floats:
+        prior, last = self.prior, self.points.losses.min()
+        level, *positive, extra = np.clip(scores, -_FARTHEST, _FARTHEST)
+        pairs = (
+            *(prior.slope, prior.drop, prior.alpha, prior.p_minus_1, prior.q),
+            *(prior.delay, prior.decay, prior.initial, prior.gamma),
+        )
+        slope, drop, alpha, p_minus_1, q, delay, decay, initial, gamma = (
+            centre * np.exp(spread * score) for (centre, spread), score in zip(pairs, positive, strict=True)
+        )
+        unusual = self.form.peak_lr / np.clip(self.form.peak_lr, *prior.usual_lrs)
+        extra = prior.extra[0] + prior.extra[1] * extra
+        shape = Shape(alpha, 1 + p_minus_1, q, delay, decay / unusual, initial * unusual**2, gamma, extra)
+        return self.form.loss(last + 5 * self.unit * level, slope * self.unit, drop * last, shape, histories)
+
+    def _linearise(self, histories: Histories) -> tuple[Floats, Floats]:
+        """The form's losses, and their derivatives by each score."""
+        losses, step = self._loss(self.scores, histories), 1e-5
+        moved = [self._loss(self.scores + nudge, histories) for nudge in step * np.eye(_PARAMETERS)]
+        return losses, (np.column_stack(moved) - losses[:, None]) / step
+
+    def _error(self, factors: Floats) -> FormError:
+        return FormError.of(self.prior, self.unit, self.points.last_step, factors)
+
+    def _covariance(self, factors: Floats) -> Floats:
+        return self._error(factors).among(self.points, self.places)
+
+    def _search(self) -> None:
+        root = cholesky(self._covariance(self.factors), lower=True)
+
+        def misfit(scores: Floats) -> Floats:
+            residuals = self._loss(scores, self.points.histories) - self.points.losses
+            return np.append(solve_triangular(root, residuals, lower=True), scores)
+
+        self.scores = least_squares(misfit, self.scores, ftol=1e-6, max_nfev=40).x
+
+    def _about_prior(self) -> tuple[Floats, Floats]:
+        """With the form linearised: the points' offsets from the prior, and the covariance that it adds."""
+        losses, slopes = self._linearise(self.points.histories)
+        return self.points.losses - losses + slopes @ self.scores, slopes @ slopes.T
+
+    def _discount_outliers(self) -> None:
+        """Take the weight off points that the others predict badly, worst first: spikes not yet caught."""
+        offsets, from_form = self._about_prior()
+        precision = np.linalg.inv(self._covariance(self.factors) + from_form)
+        variances = self.points.variances.copy()
+        for _ in range(len(offsets) // 8):
+            misses = precision @ offsets / precision.diagonal()
+            surprise = np.abs(misses) * np.sqrt(precision.diagonal())
+            worst = surprise.argmax()
+            if surprise[worst] < _OUTLIER * max(1, 1.4826 * np.median(surprise)):
+                break
+            added, row = (2 * misses[worst]) ** 2, precision[worst]
+            variances[worst] += added
+            precision = precision - np.outer(row, row) / (1 / added + row[worst])  # Sherman-Morrison
+        self.points = replace(self.points, variances=variances)
+
+    def _scale_errors(self) -> None:
+        """Find the sizes of error, and so the burn-in, under which the points are most probable."""
+        offsets, from_form = self._about_prior()
+
+        def cost(logs: Floats) -> float:
+            root = cholesky(self._covariance(np.exp(logs)) + from_form, lower=True)
+            white = solve_triangular(root, offsets, lower=True)
+            return (white @ white + logs @ logs / self.prior.error_spread**2) / 2 + np.log(
+                root.diagonal()
+            ).sum()
+
+        found = minimize(cost, np.zeros(3), bounds=[(-1.5, 6)] * 3, options={"ftol": 1e-6, "eps": 1e-4})
+        self.factors = np.exp(found.x)
+
+
+def _fall_per_efold(points: Points) -> float:
+    """The logs' own scale of loss: how far it falls while the steps grow e-fold, late in the runs."""
+    steps = points.histories.steps
+    late = steps >= min(points.last_step / 10, np.sort(steps)[-min(len(steps), 5)])
+    log_steps = np.log(steps[late]) - np.log(steps[late]).mean()
+    fall = -(log_steps @ points.losses[late]) / max(log_steps @ log_steps, 1e-12)
+    if fall <= 1e-9 * points.losses.min():
+        raise LogError(
+            f"The loss does not fall from step {steps[late].min():,.0f} to step {points.last_step:,}, so "
+            "there is no trend to carry on. Check that the column is a loss, or give a longer log."
+        )
+    # A log that spans less than an e-fold may be all cooldown, whose pace does not last.
+    return float(max(fall * min(1, np.ptp(log_steps)), 0.02 * points.losses.min()))

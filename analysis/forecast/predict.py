@@ -1,0 +1,113 @@
+"""Predict the loss under any schedule, with an interval, from the loss curves of one model."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lrplan.analysis.forecast.clean import clean
+from lrplan.analysis.forecast.fit import Fit
+from lrplan.analysis.forecast.interval import half_width
+from lrplan.analysis.forecast.loss_model import Floats, Histories
+from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
+from lrplan.analysis.forecast.prior import PRIOR
+from lrplan.analysis.logs.curve import LogError, LossCurve, check_rates
+
+_MOST_CURVES = 400  # the cost of a fit grows with the cube of their number
+_CHUNK = 2048  # predictions at a time, so that a whole curve of them takes little memory
+
+
+class Forecast:
+    """What `fit_forecast` returns.
+
+    In every method, `lrs` holds the absolute rate of every 0-based step of a run from its very start,
+    and `steps` counts finished updates. Results have the shape of `steps`.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self.notes: tuple[str, ...] = notes_on_fit(fit)  # sentences that the user should read
+
+    def predict(self, lrs: ArrayLike, steps: ArrayLike) -> Floats:
+        """The loss after each of `steps` updates, on the scale of the losses that were fitted."""
+        points = self._fit.points
+        # The form has a pole at step 0, and knows nothing of a loss being positive.
+        ceiling = max(points.highest_loss, 3 * points.losses.min())
+        return np.clip(_in_chunks(self._fit.mean, lrs, steps), 0, ceiling)
+
+    def interval(
+        self, lrs: ArrayLike, steps: ArrayLike, level: float = 0.9, *, smooth: bool = False
+    ) -> tuple[Floats, Floats]:
+        """The low and high ends between which a new run would log its loss, with probability `level`.
+
+        With `smooth`, the interval is for the curve through the logged losses and leaves out their scatter,
+        which is large for a training loss.
+        """
+        if not 0 < level < 1:
+            raise LogError(f"level is {level}. Give a probability between 0 and 1, such as 0.9.")
+        centre = self.predict(lrs, steps)
+        half = _in_chunks(lambda histories: half_width(self._fit, histories, level, smooth), lrs, steps)
+        return np.maximum(centre - half, 0), centre + half
+
+    def notes_on(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[str, ...]:
+        """Sentences on where these predictions leave the data behind; none where they do not."""
+        rates, at = _checked(lrs, steps)
+        if not at.size:
+            return ()
+        at = np.unique(at)
+        sample = at[np.unique(np.linspace(0, len(at) - 1, _CHUNK).round().astype(np.int64))]
+        return notes_on_prediction(self._fit, Histories.of(rates, sample))
+
+
+def fit_forecast(curves: LossCurve | Iterable[LossCurve]) -> Forecast:
+    """Fit the curves of one model, data set and batch size; they may differ in schedule, rate and length.
+
+    There is nothing to tune, and the same curves give the same forecast. Burn-in, spikes and diverged runs
+    are left out. Raises `LogError` where fewer than five losses remain, or the loss does not fall.
+
+    >>> steps = np.arange(100, 2001, 100)
+    >>> curve = LossCurve(lrs=np.full(2000, 1e-4), steps=steps, losses=3 + 10 / np.sqrt(steps))
+    >>> fit_forecast([curve]).predict(np.full(4000, 1e-4), [4000]).round(2)
+    array([3.16])
+    """
+    given = [curves] if isinstance(curves, LossCurve) else list(curves)
+    if not given:
+        raise LogError("There are no curves to fit. Give at least one.")
+    if len(given) > _MOST_CURVES:
+        raise LogError(
+            f"There are {len(given)} curves, and a fit takes at most {_MOST_CURVES}. "
+            "Give those nearest to the run that you plan."
+        )
+    for curve in given:
+        if not isinstance(curve, LossCurve):
+            raise LogError(
+                f"Cannot fit a {type(curve).__name__}. Give LossCurves, such as read_curve returns."
+            )
+    return Forecast(Fit(clean(given), PRIOR))
+
+
+def _in_chunks(compute: Callable[[Histories], Floats], lrs: ArrayLike, steps: ArrayLike) -> Floats:
+    rates, at = _checked(lrs, steps)
+    flat, results = at.ravel(), np.empty(at.size)
+    for start in range(0, at.size, _CHUNK):
+        results[start : start + _CHUNK] = compute(Histories.of(rates, flat[start : start + _CHUNK]))
+    return results.reshape(at.shape)
+
+
+def _checked(lrs: ArrayLike, steps: ArrayLike) -> tuple[Floats, NDArray[np.int64]]:
+    try:
+        rates, at = np.asarray(lrs, dtype=np.float64), np.asarray(steps, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise LogError(
+            f"lrs and steps must be numbers: {error}. For a schedule, give base_lr * schedule.factors()."
+        ) from None
+    if rates.ndim != 1 or not rates.size:
+        raise LogError(f"lrs has the shape {rates.shape}. Give a flat list with the rate of every step.")
+    check_rates(rates)
+    bad = at[~((at >= 0) & (at <= len(rates)) & (at == np.round(at)))]
+    if bad.size:
+        raise LogError(
+            f"Cannot predict at step {bad[0]:.10g}: lrs has {len(rates)} rates. "
+            f"Give whole steps from 0 to {len(rates)}, or the rates of a longer run."
+        )
+    return rates, at.astype(np.int64)

@@ -1,0 +1,55 @@
+"""How real losses stray from the form: a Gaussian process over horizon, peak rate and depth of cooldown."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from lrplan.analysis.forecast.clean import Points
+from lrplan.analysis.forecast.loss_model import Floats, Histories
+from lrplan.analysis.forecast.prior import Prior
+
+
+def locate(histories: Histories) -> Floats:
+    """A row for each history: log steps, log peak rate, and its recent rate as a fraction of the peak."""
+    peak = histories.rates.max(axis=1)
+    return np.column_stack([np.log(histories.steps), np.log(peak), histories.mean_rate(0.1) / peak])
+
+
+@dataclass(frozen=True)
+class FormError:
+    """Standard deviations in nats. `early` is a soft burn-in: it takes the weight off the first losses."""
+
+    smooth: float
+    early: float
+    rough: float
+    run: float
+    reach: tuple[float, float, float]
+    last_step: int
+
+    @classmethod
+    def of(cls, prior: Prior, unit: float, last_step: int, factors: Floats) -> "FormError":
+        smooth, early, rough = unit * factors * (prior.smooth_error, prior.early_error, prior.rough_error)
+        return cls(smooth, early, rough, unit * prior.run_error, prior.reach, last_step)
+
+    def between(self, here: Floats, there: Floats) -> Floats:
+        """The covariance of the smooth errors at two sets of places (Matérn 3/2)."""
+        distance = np.sqrt(3) * cdist(here / self.reach, there / self.reach)
+        size = self.smooth**2 + np.outer(self._early_at(here), self._early_at(there))
+        return size * (1 + distance) * np.exp(-distance)
+
+    def variance(self, places: Floats) -> Floats:
+        """Of a new run's loss about the form, before any data is seen."""
+        return self.smooth**2 + self._early_at(places) ** 2 + self._rough_at(places) + self.run**2
+
+    def among(self, points: Points, places: Floats) -> Floats:
+        """The covariance of all that separates the points from the form."""
+        same_run = points.runs[:, None] == points.runs
+        own = points.variances + self._rough_at(places)
+        return self.between(places, places) + self.run**2 * same_run + np.diag(own)
+
+    def _early_at(self, places: Floats) -> Floats:
+        return self.early * self.last_step / np.exp(places[:, 0])
+
+    def _rough_at(self, places: Floats) -> Floats:
+        return self.rough**2 + (0.1 * self._early_at(places)) ** 2

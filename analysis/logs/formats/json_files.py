@@ -1,0 +1,224 @@
+"""JSON: a row on each line, a whole table, transformers' trainer state, or a saved wandb run."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lrplan.analysis.logs.columns import STEP_SECONDS, Choice
+from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.logs.formats.text import CUT_OFF, MAX_JSON_BYTES, check_size, open_text
+from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
+
+_SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
+_LENGTHS = (
+    *("max_steps", "total_steps", "num_training_steps", "train_steps", "training/steps"),
+    *("max_iters", "train_iters", "iterations", "num_iterations"),
+)
+
+
+def is_json_lines(lines: list[str]) -> bool:
+    """Whether the first lines of a file are, for the most part, a JSON object each."""
+    filled = [line for line in lines if line.strip()]
+    rows = sum(line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None for line in filled[:50])
+    return len(filled) > 1 and 2 * rows >= len(filled[:50]) and filled[0].strip() != "["
+
+
+def is_json(lines: list[str]) -> bool:
+    """Whether a file begins as one document, and not as a job that prints its config on one line first."""
+    filled = [line for line in lines if line.strip()]
+    opens = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "".join(line[:200] for line in filled[:2]))
+    return bool(opens) and (len(filled) == 1 or _parse(filled[0]) is None)
+
+
+def read_json_lines(path: Path, choice: Choice) -> list[Log]:
+    broken: list[int] = []
+    last = 0
+
+    def rows() -> Iterator[tuple[int, Row]]:
+        nonlocal last
+        with open_text(path) as file:
+            for number, line in enumerate(file, 1):
+                if line.strip("\0 \t\n"):
+                    last, row = number, _parse(line)
+                    if row is None:
+                        broken.append(number)
+                    else:
+                        yield number, flatten(row)
+
+    logs = collect(rows(), str(path), path.stem, choice)
+    for log in logs:
+        if broken == [last]:
+            log.notes.append(CUT_OFF)
+        elif broken:
+            log.notes.append(f"Left out lines that are not JSON: {len(broken)}, from line {broken[0]}.")
+    return logs
+
+
+def _parse(line: str) -> dict[str, Any] | None:
+    try:
+        row = json.loads(line.strip("\0\ufeff"))
+    except (ValueError, RecursionError):
+        return None
+    return row if isinstance(row, dict) else None
+
+
+def flatten(row: Mapping[str, Any]) -> Row:
+    """{"train": {"loss": 3}} as {"train/loss": 3}."""
+    if dict not in map(type, row.values()):
+        return row
+    flat = {}
+    for name, value in row.items():
+        if isinstance(value, dict):
+            flat.update({f"{name}/{inner}": cell for inner, cell in flatten(value).items()})
+        else:
+            flat[name] = value
+    return flat
+
+
+def read_json(path: Path, choice: Choice) -> list[Log]:
+    check_size(path, MAX_JSON_BYTES, "one JSON document")
+    with open_text(path) as file:
+        try:
+            content = json.load(file)
+        except (ValueError, RecursionError) as error:
+            raise LogError(
+                f"{path} is not valid JSON: {error}. If it was cut off, copy or export it again."
+            ) from None
+    holder = content if isinstance(content, dict) else {}
+    table = holder.get("log_history", holder.get("history", content))
+    rows = ((None, row) for row in _rows(table, path))
+    logs = collect(rows, str(path), path.stem, choice)
+    for log in logs:
+        if "log_history" in holder:
+            _describe_trainer_state(log, holder, path)
+        elif "history" in holder:
+            describe_wandb_run(log, holder.get("name"), holder.get("config"), holder.get("summary"))
+            if isinstance(table, dict) and any(_has_columns(part) for part in table.values()):
+                # The runs of Schaipp et al.: the rate is read after the scheduler's step, and the pieces
+                # of a restarted run stand in any order.
+                log.rate_offset, log.in_time_order = 0, False
+    return logs
+
+
+def _has_columns(table: Any) -> bool:
+    return isinstance(table, dict) and any(isinstance(column, list) for column in table.values())
+
+
+def _rows(table: Any, path: Path) -> Iterator[Row]:
+    """The rows of a table in any layout that json.dump, pandas or TensorBoard gives it."""
+    if isinstance(table, list):
+        for row in table:
+            if isinstance(row, dict):
+                yield flatten(row)
+            elif isinstance(row, list) and len(row) == 3:
+                yield dict(zip(("Wall time", "step", "Value"), row, strict=True))
+    elif not isinstance(table, dict):
+        raise NotALogError(f"{path} holds no table. Give a list of rows, or a list of values per column.")
+    elif isinstance(table.get("columns"), list) and isinstance(table.get("data"), list):
+        names = [str(name) for name in table["columns"]]
+        yield from (dict(zip(names, row, strict=False)) for row in table["data"] if isinstance(row, list))
+    elif _has_columns(table):
+        yield from _rows_of_columns({k: v for k, v in table.items() if isinstance(v, list) and v}, path)
+    elif any(_has_columns(part) for part in table.values()):
+        for part in filter(_has_columns, table.values()):
+            yield from _rows(part, path)
+    elif table and all(isinstance(part, dict) for part in table.values()):
+        if all(key.isdigit() for key in table):
+            yield from map(flatten, table.values())
+        else:
+            index = dict.fromkeys(key for column in table.values() for key in column)
+            yield from ({name: column.get(key) for name, column in table.items()} for key in index)
+    else:
+        yield flatten(table)
+
+
+def _rows_of_columns(columns: dict[str, list[Any]], path: Path) -> Iterator[Row]:
+    if all(isinstance(column[0], dict) for column in columns.values()):  # such as {"rows": [...]}
+        for name, rows in columns.items():
+            for row in _rows(rows, path):
+                named = len(columns) > 1 and "loss" in row  # {"train": [...], "val": [...]}
+                yield {f"{name}/loss" if named and key == "loss" else key: row[key] for key in row}
+        return
+    choice = Choice()
+    lengths = {name: len(column) for name, column in columns.items() if choice.wants(name)}
+    length = next(
+        (n for name, n in lengths.items() if choice.is_step(name)), max(lengths.values(), default=0)
+    )
+    for name, found in lengths.items():
+        if found != length:
+            raise LogError(
+                f"{path} has {found} values of {name!r} in a table of {length} rows, so it is not clear "
+                "which step each belongs to. Write null where a step has no value."
+            )
+    whole = {name: column for name, column in columns.items() if len(column) == length}
+    yield from (dict(zip(whole, cells, strict=True)) for cells in zip(*whole.values(), strict=True))
+
+
+def _describe_trainer_state(log: Log, state: dict[str, Any], path: Path) -> None:
+    folder = path.resolve().parent
+    if path.stem == "trainer_state":
+        log.name = folder.parent.name if folder.name.startswith("checkpoint-") else folder.name
+    log.rate_offset, log.planned_steps = _trainer_offset(state), _count(state, "max_steps")
+    last = (
+        flatten(state["log_history"][-1])
+        if log.last_row and isinstance(state["log_history"][-1], dict)
+        else {}
+    )
+    if speed := _positive(last, "train_steps_per_second"):
+        log.seconds_per_step = 1 / speed
+
+
+def _trainer_offset(state: dict[str, Any]) -> int:
+    """Older Trainers log the rate of the next update, newer ones that of the last. The state has no version.
+
+    Their warmup starts from 0 at step 0 and their decay ends at 0 at `max_steps`, which tells them apart.
+    """
+    rows = [row for row in state["log_history"] or () if isinstance(row, dict)]
+    points = [
+        (row["step"], row["learning_rate"])
+        for row in rows
+        if _positive(row, "step") and isinstance(row.get("learning_rate"), int | float)
+    ]
+    for pair, zero_at in ((points[:2], 0), (points[-2:], _positive(state, "max_steps"))):
+        if len(pair) == 2 and zero_at is not None and pair[0][1] != pair[1][1]:
+            (x0, y0), (x1, y1) = pair
+            shift = x0 - y0 * (x1 - x0) / (y1 - y0) - zero_at
+            if np.isclose(shift, (0, 1), atol=1e-3).any():
+                return round(shift)
+    return int("best_global_step" in state)  # a field that came at about the time of the change
+
+
+def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
+    """Take from a run's config and summary what its history does not say."""
+    config = config if isinstance(config, Mapping) else {}
+    summary = summary if isinstance(summary, Mapping) else {}
+    if isinstance(name, str) and name:
+        log.run = name
+    if config.get("warmup_steps") and not config.get("warmup_ratio"):
+        log.warmup = _count(config, "warmup_steps")
+    flat = flatten(dict(config))
+    log.planned_steps = next(filter(None, (_count(flat, key) for key in _LENGTHS)), None)
+    log.setup = {key: str(config[key]) for key in _SETUP if key in config}
+    log.parameters = _count(summary, "parameters")
+    log.seconds_per_step = _positive(summary, STEP_SECONDS)
+    log.last_step = _count(summary, "iter")
+    factors = [_count(config, key) for key in ("batch_size", "acc_steps", "world_size", "sequence_length")]
+    if None not in factors:
+        log.tokens_per_step = float(np.prod(np.array(factors, dtype=float)))
+    branch = re.search(r"([^/]+)/ckpts/(\d+)/?$", str(config.get("resume_from")))
+    if branch and int(branch[2]):
+        log.parent, log.peak_lr = (branch[1], int(branch[2])), _positive(config, "lr")
+
+
+def _positive(mapping: Mapping[str, Any], key: str) -> float | None:
+    value = mapping.get(key)
+    return float(value) if isinstance(value, int | float) and 0 < value < 2**63 else None
+
+
+def _count(mapping: Mapping[str, Any], key: str) -> int | None:
+    value = _positive(mapping, key)
+    return int(value) if value and value.is_integer() else None

@@ -1,0 +1,179 @@
+"""A log as every format is read into: named columns of numbers, with gaps."""
+
+import re
+import unicodedata
+from array import array
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lrplan.analysis.logs.columns import Choice, listing, step_rank, words
+from lrplan.analysis.logs.curve import LogError
+
+if TYPE_CHECKING:
+    from lrplan.scheduler import Schedule
+
+Row = Mapping[str, Any]
+
+_GAPS = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "none", "null"}
+_RUN_COLUMNS = {("run",), ("run", "name"), ("run", "id"), ("run", "uuid"), ("experiment",), ("name",)}
+_TAG_COLUMNS = {("tag",), ("key",), ("metric",), ("metric", "name"), ("name",)}
+_SPLIT_COLUMNS = {("split",), ("mode",), ("phase",), ("stage",), ("type",)}
+_SPLITS = {"train", "training", "val", "valid", "validation", "eval", "test"}
+
+
+class NotALogError(LogError):
+    """A file holds no losses at all, so in a folder of logs it is passed over."""
+
+
+@dataclass
+class Column:
+    rows: "array[int]" = field(default_factory=lambda: array("q"))  # rising; a gap has no entry
+    values: "array[float]" = field(default_factory=lambda: array("d"))
+    fault: str | None = None  # the first cell that is no number; it matters only if the column is used
+
+
+@dataclass
+class Log:
+    source: str  # the file, for messages
+    name: str
+    choice: Choice
+    run: str | None = None  # the name that the file itself gives the run
+    columns: dict[str, Column] = field(default_factory=dict)
+    ignored: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+    last_row: int = 0
+
+    # What some formats know besides their rows.
+    rates_from: "Log | None" = None  # a second file, which holds the rates
+    rate_offset: int | None = None  # the row of step n holds the rate of 0-based step n - rate_offset
+    in_time_order: bool = True
+    last_step: int | None = None
+    planned_steps: int | None = None
+    warmup: int | None = None
+    schedule: "Schedule | None" = None
+    peak_lr: float | None = None  # the base rate of `schedule`, or the rate from which a branch set out
+    parent: tuple[str, int] | None = None  # its run name, and the step of the branch
+    seconds_per_step: float | None = None
+    tokens_per_step: float | None = None
+    parameters: int | None = None
+    setup: dict[str, str] = field(default_factory=dict)
+
+    def add(self, row: Row, line: int | None = None) -> None:
+        self.last_row += 1
+        for name, cell in row.items():
+            column = self.columns.get(name)
+            if column is None:
+                if name in self.ignored or not self.choice.wants(name):
+                    self.ignored.add(name)
+                    continue
+                column = self.columns[name] = Column()
+            if cell is None or cell == "":
+                continue
+            try:
+                value = float(cell)
+            except (TypeError, ValueError, OverflowError):
+                parsed = _odd_number(cell)
+                if parsed is None:
+                    if column.fault is None and str(cell).strip().casefold() not in _GAPS:
+                        place = f"line {line}" if line else f"row {self.last_row}"
+                        column.fault = f"{place} has {str(cell)[:40]!r} under {name!r}"
+                    continue
+                value = parsed
+            column.rows.append(self.last_row)
+            column.values.append(value)
+
+    def append(self, other: "Log") -> None:
+        """Add the rows of another log after these."""
+        for name, theirs in other.columns.items():
+            column = self.columns.setdefault(name, Column())
+            column.rows.frombytes((np.asarray(theirs.rows) + self.last_row).tobytes())
+            column.values.extend(theirs.values)
+            column.fault = column.fault or theirs.fault
+        self.last_row += other.last_row
+        self.ignored |= other.ignored
+        self.notes += [note for note in other.notes if note not in self.notes]
+
+    def filled(self) -> list[str]:
+        """The columns that hold anything, in the file's order."""
+        return [name for name, column in self.columns.items() if column.values or column.fault]
+
+    def describe_columns(self) -> str:
+        return f"Its columns are {listing([*self.columns, *sorted(self.ignored)])}."
+
+
+def _odd_number(cell: Any) -> float | None:
+    """A number that `float` does not take: 3,5 or −2 or tensor(3.5), or the [rate] of a scheduler."""
+    if isinstance(cell, list):
+        return _odd_number(cell[0]) if cell else None
+    text = unicodedata.normalize("NFKC", str(cell)).strip().replace("−", "-")
+    wrapped = re.fullmatch(r"(?:\[|tensor\(|np\.float\d+\()([^,)\]]+).*[)\]]", text)
+    try:
+        return float(wrapped[1] if wrapped else text.lstrip("'").replace(",", "."))
+    except ValueError:
+        return None
+
+
+def collect(rows: Iterable[tuple[int | None, Row]], source: str, name: str, choice: Choice) -> list[Log]:
+    """One log for each run in a table, from its rows and their line numbers."""
+    logs: dict[str | None, Log] = {}
+    layouts: dict[tuple[str, ...], _Layout] = {}
+    for line, row in rows:
+        names = tuple(row)
+        layout = layouts.get(names) or layouts.setdefault(names, _Layout(names))
+        run, row = layout.read(row)
+        if run not in logs:
+            logs[run] = Log(source, run or name, choice, run=run)
+        logs[run].add(row, line)
+    return _join_pieces(list(logs.values())) or [Log(source, name, choice)]
+
+
+class _Layout:
+    """The columns of a table that say which run, metric or split a row is about."""
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        def find(known: set[Any], taken: str | None = None) -> str | None:
+            return next((name for name in names if words(name) in known and name != taken), None)
+
+        self.value = find({("value",)})
+        self.tag = find(_TAG_COLUMNS) if self.value else None
+        self.run = find(_RUN_COLUMNS, taken=self.tag)
+        self.split = find(_SPLIT_COLUMNS)
+
+    def read(self, row: Row) -> tuple[str | None, Row]:
+        run = str(row[self.run] or "").strip() if self.run else ""
+        if self.tag:
+            row = {str(row[self.tag]).strip() if name == self.value else name: row[name] for name in row}
+        if self.split and (split := str(row[self.split]).strip().casefold()) in _SPLITS:
+            row = {f"{split}/{name}" if "loss" in words(name) else name: row[name] for name in row}
+        return run or None, row
+
+
+def _join_pieces(logs: list[Log]) -> list[Log]:
+    """Runs of one file that follow each other are one run, which got a new name at each restart."""
+    spans = [_span(log) for log in logs]
+    if len(logs) < 2 or None in spans:
+        return logs
+    pieces = sorted(
+        ((*span, log) for span, log in zip(spans, logs, strict=True) if span), key=lambda p: p[:2]
+    )
+    for (first, last, _), (next_first, next_last, _) in pairwise(pieces):
+        if next_first <= first or next_last <= last or last - next_first > (next_last - next_first) / 2:
+            return logs
+    whole, *rest = (log for *_, log in pieces)
+    for log in rest:
+        whole.append(log)
+    names = listing([log.name for log in (whole, *rest)], most=4)
+    whole.notes.append(f"Joined {len(pieces)} runs whose steps follow each other into one: {names}.")
+    return [whole]
+
+
+def _span(log: Log) -> tuple[float, float] | None:
+    names = [name for name, column in log.columns.items() if column.values and log.choice.is_step(name)]
+    if not names:
+        return None
+    steps = log.columns[min(names, key=lambda name: step_rank(name) or 0)].values
+    return min(steps), max(steps)

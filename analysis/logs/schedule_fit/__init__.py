@@ -1,0 +1,1 @@
+"""From the logged learning rates to the schedule that the run followed."""

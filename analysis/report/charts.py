@@ -1,0 +1,112 @@
+"""The lines of a report's charts, as plain data for page.js."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lrplan.analysis.planning.comparison import Outlook
+from lrplan.analysis.report.runs import Entry
+from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit
+from lrplan.scheduler import bound
+
+Line = dict[str, Any]
+
+POINTS_IN_ALL = 60_000  # of one chart, shared among its runs
+FEWEST_POINTS, MOST_POINTS = 200, 4000  # of one line
+MOST_SHOWN = 8  # runs, when the page opens
+LONGEST_BOUND = 2_000_000  # steps
+
+
+def line(x: ArrayLike, y: ArrayLike, points: int = MOST_POINTS, since: int = 0) -> Line:
+    """About `points` points at most. Each stretch keeps its lowest and highest, so no spike is lost."""
+    xs, ys = np.asarray(x), np.asarray(y, dtype=np.float64)
+    xs, ys = xs[xs >= since], ys[xs >= since]
+    if len(ys) > points:
+        width = math.ceil(2 * len(ys) / points)
+        stretches = np.pad(ys, (0, -len(ys) % width), mode="edge").reshape(-1, width)
+        starts = np.arange(0, len(ys), width)
+        ends = [starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1), [0, len(ys) - 1]]
+        keep = np.unique(np.concatenate(ends))
+        xs, ys = xs[keep], ys[keep]
+    return {"x": xs.tolist(), "y": [float(f"{v:.6g}") if math.isfinite(v) else None for v in ys.tolist()]}
+
+
+def run_lines(tree: Sequence[Entry], chosen: Entry) -> list[dict[str, Any]]:
+    points = min(max(POINTS_IN_ALL // len(tree), FEWEST_POINTS), MOST_POINTS)
+    lineage = [chosen, *chosen.ancestors]
+    nearest = [*lineage, *(entry for entry in lineage[-1].family() if entry not in lineage)]
+    shown = tree if len(tree) <= MOST_SHOWN else nearest[:MOST_SHOWN]
+    lines = []
+    for entry in tree:
+        curve, norms = entry.curve, entry.grad_norms
+        joint = max(curve.steps[curve.steps <= entry.start], default=0)  # so that it meets its parent's line
+        lines.append(
+            {
+                "number": entry.number,
+                "name": entry.label,
+                "shown": entry in shown,
+                "loss": line(curve.steps, curve.losses, points, joint),
+                "rate": line(np.arange(1, len(curve.lrs) + 1), curve.lrs, points // 2, entry.start),
+                "norm": norms and line(norms.steps, norms.values, points, entry.start),
+            }
+        )
+    return lines
+
+
+def outlook_lines(outlook: Outlook) -> dict[str, Any]:
+    curve = outlook.history.curve
+    return {
+        "measured": line(curve.steps, curve.losses, 1000),
+        "column": curve.column,
+        "forecast": _forecasts(outlook),
+        "bound": _bounds(outlook),
+    }
+
+
+def _forecasts(outlook: Outlook) -> list[Line]:
+    if outlook.forecast is None:
+        return []
+    curve, planned = outlook.history.curve, outlook.history.schedule
+    steps = np.unique(np.linspace(max(curve.steps[0], 1), planned.steps, 200).round().astype(np.int64))
+    rates = outlook.history.rates(planned, planned.steps)
+    lines = [{"name": "as planned", **line(steps, outlook.forecast.predict(rates, steps))}]
+    for way in outlook.ways:
+        steps, (loss, low, high) = outlook.path(way, points=100)
+        band = [line(steps, low), line(steps, high)] if way is outlook.recommended else None
+        lines.append({"name": way.method, "band": band, **line(steps, loss)})
+    return lines
+
+
+def _bounds(outlook: Outlook) -> list[Line]:
+    """At the rate that is best for the schedule that was tuned, as the plans assume."""
+    planned = outlook.history.schedule
+    lr = bound(planned.tuned).best_lr
+    courses = [("as planned", planned, 0), *((way.method, way.schedule, way.start) for way in outlook.ways)]
+    return [
+        {"name": name, **line(np.arange(1, schedule.steps + 1), bound(schedule).curve(lr), 400, start)}
+        for name, schedule, start in courses
+        if schedule.steps <= LONGEST_BOUND
+    ]
+
+
+def sweep_groups(sweep: SweepFit | None) -> dict[str, list[ScheduleFit]]:
+    """The schedules whose losses compare, by a title; the largest group first."""
+    groups: dict[str, list[ScheduleFit]] = {}
+    for member in sweep.schedules if sweep else ():
+        title = f"{member.schedule.steps:,} steps" + (f", {member.setup}" if member.setup else "")
+        groups.setdefault(title, []).append(member)
+    return dict(sorted(groups.items(), key=lambda group: -len(group[1])))
+
+
+def sweep_lines(member: ScheduleFit) -> dict[str, Any]:
+    fit = member.fit
+    rates = np.geomspace(fit.lrs[0], fit.lrs[-1], 60)
+    return {
+        "name": str(member.kind).removeprefix("a "),
+        "runs": line(fit.lrs, fit.losses),
+        "fit": line(rates, fit.loss_at(rates)),
+        "best": line([fit.best_lr], [fit.best_loss]) if fit.best_lr and fit.best_loss else None,
+    }

@@ -1,0 +1,130 @@
+"""The runs of a report as a tree, with what a curve does not hold: its parent and its gradient norm."""
+
+import csv
+import io
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lrplan.analysis.logs.columns import Choice, WithGradientNorms, is_gradient_norm
+from lrplan.analysis.logs.curve import LossCurve, has_diverged
+from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.schedule_fit.kind import kind_of
+from lrplan.analysis.logs.series import Series, find_other, has_losses
+from lrplan.analysis.logs.sources import Source, find_logs
+from lrplan.records import Run
+
+_LONG_NAME = 40
+
+
+@dataclass(eq=False)
+class Entry:
+    curve: LossCurve
+    label: str  # the name, less what all long names share
+    grad_norms: Series | None = None
+    parent: "Entry | None" = None  # None also where the parent is not among the logs
+    start: int = 0  # the step at which it left its parent
+    how: str = ""  # it went on from there
+    children: list["Entry"] = field(default_factory=list)
+    number: int = 0  # its place in the tree, from 1
+
+    @property
+    def ancestors(self) -> list["Entry"]:
+        return [self.parent, *self.parent.ancestors] if self.parent else []
+
+    @property
+    def diverged(self) -> bool:
+        return has_diverged(self.curve)
+
+    @property
+    def schedule(self) -> str:
+        return self.how or str(kind_of(self.curve.lrs)).removeprefix("a ")
+
+    def family(self) -> Iterator["Entry"]:
+        """Itself, then each branch with its own branches."""
+        yield self
+        for child in sorted(self.children, key=lambda child: child.start):
+            yield from child.family()
+
+
+def run_tree(curves: Sequence[LossCurve], paths: Sequence[Source], choice: Choice) -> list[Entry]:
+    """An entry for each of the curves that were read from `paths`; a branch follows its parent."""
+    entries = [Entry(curve, label) for curve, label in zip(curves, _labels(curves), strict=True)]
+    unique = {
+        (Path(log.source).resolve(), log.name): log
+        for path in paths
+        for log in find_logs(path, WithGradientNorms(**vars(choice)))
+        if has_losses(log)
+    }
+    by_name = defaultdict(list)
+    for log in unique.values():
+        by_name[log.name].append(log)
+    logs = {entry: by_name[entry.curve.name].pop(0) for entry in entries if by_name[entry.curve.name]}
+    for entry, log in logs.items():
+        entry.grad_norms = find_other(log, is_gradient_norm)
+    _link_our_runs({entry: Run.open(log.source) for entry, log in logs.items() if log.schedule})
+    _link_by_name(logs)
+    tree = [member for entry in entries if entry.parent is None for member in entry.family()]
+    for number, entry in enumerate(tree, start=1):
+        entry.number = number
+    return tree
+
+
+def _link_our_runs(runs: dict[Entry, Run]) -> None:
+    by_id = {run.id: entry for entry, run in runs.items()}
+    for entry, run in runs.items():
+        if origin := run.parent:
+            level = f", ρ = {origin.rho:.3g}" if origin.rho else ""
+            entry.how = f"extended by {origin.method}{level}" if level else ""
+            _link(entry, by_id.get(origin.id), origin.step)
+
+
+def _link_by_name(logs: dict[Entry, Log]) -> None:
+    for entry, log in logs.items():
+        if log.parent:
+            name, step = log.parent
+            named = [other for other in logs if logs[other].run == name]
+            named.sort(key=lambda other: Path(logs[other].source).parent != Path(log.source).parent)
+            _link(entry, next(iter(named), None), step)
+
+
+def _link(entry: Entry, parent: Entry | None, step: int) -> None:
+    if parent and entry not in (parent, *parent.ancestors):
+        entry.parent, entry.start = parent, step
+        parent.children.append(entry)
+
+
+def _labels(curves: Sequence[LossCurve]) -> list[str]:
+    long = {curve.name: curve.name.split("_") for curve in curves if len(curve.name) > _LONG_NAME}
+    counts = Counter(part for parts in long.values() for part in set(parts))
+    short = {name: "_".join(p for p in parts if counts[p] < len(long)) for name, parts in long.items()}
+    return [short.get(curve.name) or curve.name for curve in curves]
+
+
+def with_numbers(tree: Sequence[Entry], note: str) -> str:
+    """The note with each long name replaced by the number of its run."""
+    for entry in sorted(tree, key=lambda entry: -len(entry.curve.name)):
+        name, short = entry.curve.name, f"run {entry.number}"
+        if len(name) > _LONG_NAME:
+            note = note.replace(repr(name), short).replace(name, short)
+    return note
+
+
+def as_csv(tree: Sequence[Entry]) -> str:
+    rows: list[Sequence[object]] = [
+        ("number", "run", "parent", "branch_step", "schedule", "peak_lr", "last_step", "column", "last_loss")
+    ]
+    for entry in tree:
+        curve = entry.curve
+        lineage = (entry.parent.curve.name, entry.start) if entry.parent else ("", "")
+        end = (int(curve.steps[-1]), curve.column, float(curve.losses[-1]))
+        rows.append((entry.number, curve.name, *lineage, entry.schedule, curve.peak_lr, *end))
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_as_text, row) for row in rows)
+    return text.getvalue()
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet runs a cell that begins like a formula, even in quotes."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -1,0 +1,208 @@
+"""Sort the runs of a sweep by schedule, fit the best rate of each, and compare them with the bound."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lrplan.analysis.logs.columns import is_training, listing
+from lrplan.analysis.logs.curve import DIVERGED, LogError, LossCurve
+from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
+from lrplan.analysis.sweeps.horizon_fit import HorizonFit, Sweep, fit_horizons
+from lrplan.analysis.sweeps.lr_fit import FEWEST_RATES, RateFit, fit_rate
+from lrplan.scheduler import Schedule, transfer_lr
+
+SAME_SCHEDULE = 0.02  # the most that two runs' factors may differ at any step
+USUAL_COOLDOWN = 0.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScheduleFit:
+    """The runs that differ in nothing but their base rate."""
+
+    kind: Kind
+    schedule: Schedule
+    setup: str  # what sets these runs apart from others, besides the schedule; empty if nothing does
+    runs: tuple[str, ...]
+    fit: RateFit
+    predicted_lr: float | None = None  # by the bound, from the reference of the same length and setup
+    is_reference: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepFit:
+    schedules: tuple[ScheduleFit, ...]
+    horizons: tuple[HorizonFit, ...]
+    notes: tuple[str, ...]
+
+
+class _Run(NamedTuple):
+    curve: LossCurve
+    lr: float
+    last_loss: float
+
+
+def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
+    """The best rate of each schedule that was run to its end at three rates or more."""
+    runs, notes = _finished_runs(list(curves))
+    fits, sparse = [], []
+    for setup, group in _groups(runs):
+        if len({run.lr for run in group}) >= FEWEST_RATES:
+            fits.append(_fit_group(setup, group))
+            if len({run.curve.final_loss is None for run in group}) > 1:
+                notes.append(
+                    f"For {_describe(group[0])}, only some runs have a loss on the whole validation split, "
+                    "so all are taken at their last logged loss."
+                )
+        else:
+            sparse += [run.curve.name for run in group]
+    if not fits:
+        found = sorted({f"{_describe(group[0])} at {_rates(group)}" for _, group in _groups(runs)})
+        raise LogError(
+            " ".join([f"No schedule has finished runs at {FEWEST_RATES} rates, which the fit needs.", *notes])
+            + f" Found: {'; '.join(found[:8]) or 'no finished run'}. Give the logs of more rates."
+        )
+    if sparse:
+        notes.append(_left_out(sparse, f"whose schedule was run at fewer than {FEWEST_RATES} rates"))
+    if len({fit.setup for fit in fits}) == 1:
+        fits = [replace(fit, setup="") for fit in fits]
+    fits.sort(key=lambda fit: (fit.setup, fit.schedule.steps, fit.kind))
+    fits = [_with_prediction(fit, fits) for fit in fits]
+    notes += _edge_notes(fits)
+    horizons = fit_horizons([Sweep(fit.kind, fit.setup, fit.schedule.steps, fit.fit) for fit in fits])
+    return SweepFit(schedules=tuple(fits), horizons=horizons, notes=tuple(notes))
+
+
+def _finished_runs(curves: list[LossCurve]) -> tuple[list[_Run], list[str]]:
+    runs, diverged, unfinished = [], [], []
+    for curve in curves:
+        if _diverged(curve):
+            diverged.append(curve.name)
+        elif not _reached_end(curve):
+            unfinished.append(curve.name)
+        else:
+            lr = curve.base_lr or float(f"{curve.peak_lr:.4g}")
+            runs.append(_Run(curve, lr, float(_steady_losses(curve, parts=100)[-1])))
+    notes = [_left_out(diverged, "that diverged")] if diverged else []
+    notes += [_left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
+    if any(is_training(run.curve.column) and run.curve.final_loss is None for run in runs):
+        notes.append("Runs with no validation loss end at the mean of the last 1% of their training losses.")
+    return runs, notes
+
+
+def _steady_losses(curve: LossCurve, parts: int) -> NDArray[np.float64]:
+    """A training loss is that of one batch, so it is averaged over each of some parts of the log."""
+    window = max(len(curve.losses) // parts, 1) if is_training(curve.column) else 1
+    with np.errstate(invalid="ignore"):
+        return curve.losses[len(curve.losses) % window :].reshape(-1, window).mean(axis=1)
+
+
+def _diverged(curve: LossCurve) -> bool:
+    losses = _steady_losses(curve, parts=5)
+    finite = np.isfinite([losses[-1], curve.final_loss or 0]).all()
+    return bool(not finite or losses[-1] > DIVERGED * np.nanmin(losses))
+
+
+def _reached_end(curve: LossCurve) -> bool:
+    """Another trainer may measure its last loss one interval before the end; ours measures it there."""
+    slack = 0 if curve.schedule else np.diff(curve.steps[-2:], prepend=0)[-1]
+    return curve.final_loss is not None or bool(len(curve.lrs) - curve.steps[-1] <= slack)
+
+
+def _left_out(names: list[str], why: str) -> str:
+    return f"Left out {len(names)} {'run' if len(names) == 1 else 'runs'} {why}: {listing(names, most=3)}."
+
+
+def _groups(runs: list[_Run]) -> list[tuple[str, list[_Run]]]:
+    """The runs of each setup and schedule, with the settings in which the setups differ."""
+    setups = [_setup(run.curve) for run in runs]
+    keys = dict.fromkeys(key for setup in setups for key in setup)
+    # A log that does not state a setting is not thereby another setup.
+    differing = [key for key in keys if len({setup[key] for setup in setups if key in setup}) > 1]
+    groups: list[tuple[str, list[_Run]]] = []
+    for run, setup in zip(runs, setups, strict=True):
+        label = ", ".join(f"{key} {setup[key]}" for key in differing if key in setup)
+        group = next((g for name, g in groups if name == label and _same_schedule(g[0], run)), None)
+        if group is None:
+            groups.append((label, [run]))
+        else:
+            group.append(run)
+    return groups
+
+
+def _setup(curve: LossCurve) -> dict[str, str]:
+    sizes = {"parameters": curve.parameters, "tokens per step": curve.tokens_per_step}
+    known = {key: f"{value:.3g}" for key, value in sizes.items() if value}
+    loss = "training" if is_training(curve.column) and curve.final_loss is None else "validation"
+    return curve.setup | known | {"loss": loss}
+
+
+def _same_schedule(one: _Run, other: _Run) -> bool:
+    if len(one.curve.lrs) != len(other.curve.lrs):
+        return False
+    return bool(abs(one.curve.lrs / one.lr - other.curve.lrs / other.lr).max() <= SAME_SCHEDULE)
+
+
+def _fit_group(setup: str, group: list[_Run]) -> ScheduleFit:
+    group = sorted(group, key=lambda run: run.lr)
+    finals = [run.curve.final_loss for run in group if run.curve.final_loss is not None]
+    # The whole split and the fixed sample give different losses, so a fit takes only one kind.
+    losses = finals if len(finals) == len(group) else [run.last_loss for run in group]
+    first = group[0].curve
+    return ScheduleFit(
+        kind=kind_of(first.lrs),
+        schedule=first.schedule or Schedule.from_factors(first.lrs / first.peak_lr),
+        setup=setup,
+        runs=tuple(run.curve.name for run in group),
+        fit=fit_rate([run.lr for run in group], losses),
+    )
+
+
+def _with_prediction(target: ScheduleFit, fits: list[ScheduleFit]) -> ScheduleFit:
+    """The reference is the schedule with a clear best rate that is most like the usual one."""
+    peers = [
+        fit
+        for fit in fits
+        if (fit.setup, fit.schedule.steps) == (target.setup, target.schedule.steps) and fit.fit.best_lr
+    ]
+    reference = min(
+        peers,
+        key=lambda fit: (
+            bool(fit.fit.edge),
+            fit.kind.shape != "linear",
+            abs(fit.kind.cooldown - USUAL_COOLDOWN),
+        ),
+        default=None,
+    )
+    if reference is None or reference.fit.best_lr is None:
+        return target
+    lr = transfer_lr(reference.fit.best_lr, source=reference.schedule, target=target.schedule)
+    return replace(target, predicted_lr=lr, is_reference=reference is target)
+
+
+def _edge_notes(fits: list[ScheduleFit]) -> list[str]:
+    edges: dict[tuple[str, float, float], list[str]] = defaultdict(list)
+    for member in fits:
+        fit = member.fit
+        if fit.edge:
+            rate, factor = (fit.lrs[0], 0.5) if fit.edge == "lowest" else (fit.lrs[-1], 2)
+            setup = f" ({member.setup})" if member.setup else ""
+            edges[fit.edge, rate, rate * factor].append(
+                f"{member.kind} over {member.schedule.steps:,} steps{setup}"
+            )
+    return [
+        f"The best rate is at the edge of the grid, whose {edge} rate is {rate:g}, for {'; '.join(names)}. "
+        f"Add a run at {further:g}."
+        for (edge, rate, further), names in edges.items()
+    ]
+
+
+def _describe(run: _Run) -> str:
+    return f"{kind_of(run.curve.lrs)} over {len(run.curve.lrs):,} steps"
+
+
+def _rates(group: list[_Run]) -> str:
+    return " and ".join(f"{lr:g}" for lr in sorted({run.lr for run in group}))

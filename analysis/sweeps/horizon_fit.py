@@ -1,0 +1,91 @@
+"""How the best rate falls with the length of the run."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lrplan.analysis.logs.schedule_fit.kind import Kind
+from lrplan.analysis.sweeps.lr_fit import FEWEST_RATES, RateFit, fit_rate, half_width
+
+
+class Sweep(NamedTuple):
+    """The rates of one schedule of one length."""
+
+    kind: Kind
+    setup: str
+    steps: int
+    fit: RateFit
+
+
+@dataclass(frozen=True, kw_only=True)
+class HorizonFit:
+    """The best rate of one kind of schedule falls as steps^-exponent. The bound says 0.5."""
+
+    kind: Kind
+    setup: str
+    steps: tuple[int, ...]
+    best_lrs: tuple[float, ...]
+    exponent: float
+    low: float | None
+    high: float | None
+
+
+def fit_horizons(sweeps: list[Sweep]) -> tuple[HorizonFit, ...]:
+    """One exponent for each kind of schedule that has a best rate inside its grid at two lengths or more."""
+    families: dict[tuple[str, Kind], list[Sweep]] = defaultdict(list)
+    for sweep in sweeps:
+        if sweep.kind.shape != "other":
+            families[sweep.setup, sweep.kind].append(sweep)
+    noise, freedom = _noise([sweep.fit for sweep in sweeps])
+    found = []
+    for family in families.values():
+        clear = [sweep for sweep in _on_one_grid(family) if not sweep.fit.edge]
+        if len({sweep.steps for sweep in clear}) > 1:
+            found.append(_fit_line(clear, noise, freedom))
+    return tuple(found)
+
+
+def _on_one_grid(family: list[Sweep]) -> list[Sweep]:
+    """The grid moves a fitted minimum, so lengths are compared on the rates that they all have."""
+    shared = list(set.intersection(*(set(sweep.fit.lrs) for sweep in family)))
+    if len(shared) < FEWEST_RATES:
+        return family
+
+    def refit(fit: RateFit) -> RateFit:
+        keep = np.isin(fit.lrs, shared)
+        return fit_rate(np.array(fit.lrs)[keep], np.array(fit.losses)[keep])
+
+    return [sweep._replace(fit=refit(sweep.fit)) for sweep in family]
+
+
+def _noise(fits: list[RateFit]) -> tuple[float, int]:
+    """The standard error of a final loss, with its degrees of freedom: from repeats, else the misfit."""
+    squares, freedom = 0.0, 0
+    for fit in fits:
+        for lr in set(fit.lrs):
+            repeats = np.array(fit.losses)[np.array(fit.lrs) == lr]
+            squares, freedom = squares + repeats.var() * len(repeats), freedom + len(repeats) - 1
+    if not squares:
+        squares = sum(float(np.sum((fit.loss_at(fit.lrs) - fit.losses) ** 2)) for fit in fits)
+        freedom = sum(len(set(fit.lrs)) - FEWEST_RATES for fit in fits)
+    return math.sqrt(squares / max(freedom, 1)), freedom
+
+
+def _fit_line(family: list[Sweep], noise: float, freedom: int) -> HorizonFit:
+    best = tuple(math.sqrt(sweep.fit.a / sweep.fit.b) for sweep in family)
+    x = np.log([sweep.steps for sweep in family])
+    weights = (x.mean() - x) / np.sum((x - x.mean()) ** 2)  # least squares, for minus the slope
+    exponent = float(weights @ np.log(best))
+    error = float(np.linalg.norm(weights * [sweep.fit.log_error(noise) for sweep in family]))
+    return HorizonFit(
+        kind=family[0].kind,
+        setup=family[0].setup,
+        steps=tuple(sweep.steps for sweep in family),
+        best_lrs=best,
+        exponent=exponent,
+        low=exponent - half_width(error, freedom) if freedom else None,
+        high=exponent + half_width(error, freedom) if freedom else None,
+    )

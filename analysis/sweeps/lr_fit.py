@@ -1,0 +1,147 @@
+"""The best base rate of one schedule, from the final losses of a few rates.
+
+The bound says that the final loss is h(γ) = A/γ + B·γ + C in the base rate γ, which is least at √(A/B).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lrplan.analysis.logs.curve import LogError
+
+Floats = NDArray[np.float64]
+
+LEVEL = 0.9
+FEWEST_RATES = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class RateFit:
+    """h(γ) = a/γ + b·γ + c with a, b, c ≥ 0, and a 90% interval for its best rate."""
+
+    lrs: tuple[float, ...]  # of each run, rising
+    losses: tuple[float, ...]
+    a: float
+    b: float
+    c: float
+    best_lr: float | None  # None where h only falls or only rises
+    low: float | None  # None where the runs set no limit on that side
+    high: float | None
+    edge: str | None  # "lowest" or "highest", if the grid ends too soon on that side
+
+    def loss_at(self, lr: ArrayLike) -> Floats:
+        rate = np.asarray(lr, dtype=np.float64)
+        return self.a / rate + self.b * rate + self.c
+
+    @property
+    def best_loss(self) -> float | None:
+        return float(self.loss_at(self.best_lr)) if self.best_lr else None
+
+    def log_error(self, noise: float) -> float:
+        """The standard error of ln best_lr, if each loss has the standard error `noise`."""
+        return noise * _sensitivity(np.array(self.lrs), self.a, self.b)
+
+
+def fit_rate(lrs: ArrayLike, losses: ArrayLike) -> RateFit:
+    """Fit h to one final loss for each run. A rate may be there more than once.
+
+    >>> rates = np.array([1e-4, 5e-4, 1e-3, 4e-3])
+    >>> round(fit_rate(rates, 2e-5 / rates + 5 * rates + 2.9).best_lr, 6)
+    0.002
+    """
+    rates, values = _checked(lrs, losses)
+    a, b, c = _solve(rates, values)
+    best = _best(a, b)
+    grid = np.unique(rates)
+    winner = grid[np.argmin([values[rates == rate].mean() for rate in grid])]
+    low, high = _interval(rates, values, best) if 0 < best < math.inf else (0, math.inf)
+    edge = None
+    if not grid[0] < best < grid[-1] or winner in (grid[0], grid[-1]):
+        edge = "lowest" if winner == grid[0] or (best <= grid[0] and winner != grid[-1]) else "highest"
+    return RateFit(
+        lrs=tuple(rates.tolist()),
+        losses=tuple(values.tolist()),
+        a=a,
+        b=b,
+        c=c,
+        best_lr=_limited(best),
+        low=_limited(low),
+        high=_limited(high),
+        edge=edge,
+    )
+
+
+def _checked(lrs: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
+    rates, values = np.asarray(lrs, dtype=np.float64), np.asarray(losses, dtype=np.float64)
+    if rates.ndim != 1 or rates.shape != values.shape:
+        raise LogError(f"There are {rates.size} rates but {values.size} losses. Give one loss for each run.")
+    bad = np.flatnonzero(~(np.isfinite(rates) & (rates > 0) & np.isfinite(values)))
+    if len(bad):
+        raise LogError(
+            f"Run {bad[0]} has the rate {rates[bad[0]]} and the loss {values[bad[0]]}. A rate must be "
+            "positive and a loss finite: leave out a run that diverged."
+        )
+    if len(np.unique(rates)) < FEWEST_RATES:
+        raise LogError(
+            f"The fit needs {FEWEST_RATES} different rates, and there are {len(np.unique(rates))}."
+        )
+    order = np.argsort(rates, kind="stable")
+    return rates[order], values[order]
+
+
+def _terms(rates: Floats) -> Floats:
+    return np.column_stack([1 / rates, rates, np.ones_like(rates)])
+
+
+def _solve(rates: Floats, losses: Floats) -> list[float]:
+    from scipy.optimize import nnls
+
+    terms = _terms(rates)
+    scale = terms.max(axis=0)
+    weights = nnls(terms / scale, losses)[0]
+    weights[weights < 1e-12 * abs(losses).max()] = 0  # rounding must not put a minimum into a flat sweep
+    return (weights / scale).tolist()
+
+
+def _best(a: float, b: float) -> float:
+    return math.sqrt(a / b) if b else math.inf
+
+
+def half_width(error: float, freedom: int) -> float:
+    """Of a 90% interval, from a standard error that was estimated with so many degrees of freedom."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, (1 + LEVEL) / 2)) * error
+
+
+def _sensitivity(rates: Floats, a: float, b: float) -> float:
+    slopes = _terms(rates) * [a, b, 1]  # of h, in ln a, ln b and c
+    return float(np.linalg.norm(np.array([0.5, -0.5, 0]) @ np.linalg.pinv(slopes)))
+
+
+def _interval(rates: Floats, losses: Floats, best: float) -> tuple[float, float]:
+    """From the scatter about the fit, widened to hold each fit that leaves one rate out.
+
+    The second part matters most: h is not exact, so its minimum depends on the grid.
+    """
+    grid = np.unique(rates)
+    ends = []
+    if freedom := len(rates) - 3:
+        weights = _solve(rates, losses)
+        noise = math.sqrt(np.sum((_terms(rates) @ weights - losses) ** 2) / freedom)
+        width = half_width(noise * _sensitivity(rates, *weights[:2]), freedom)
+        ends += [best * math.exp(-width), best * math.exp(width)] if width < 10 else [0, math.inf]
+    if len(grid) > FEWEST_RATES:
+        for rate in grid:
+            other = _best(*_solve(rates[rates != rate], losses[rates != rate])[:2])
+            # Without the only rate on one side of the minimum, the rest say just that it lies that way.
+            ends.append(np.clip(other, min(grid[0], best), max(grid[-1], best)))
+    else:  # h passes through any three points, so all they show is whether they enclose the minimum
+        ends += [grid[0] if best > grid[0] else 0, grid[-1] if best < grid[-1] else math.inf]
+    return float(min(best, *ends)), float(max(best, *ends))
+
+
+def _limited(rate: float) -> float | None:
+    return rate if 0 < rate < math.inf else None
