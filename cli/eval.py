@@ -38,9 +38,9 @@ def eval(
         Print one JSON object.
     """
     from lrplan.train.config import COUNT
+    from lrplan.train.export.trained import Trained
     from lrplan.train.launch import is_first_process
-    from lrplan.train.progress import say
-    from lrplan.train.trained import Trained
+    from lrplan.train.tracking.progress import say
 
     if micro_batch_size is not None:
         COUNT.check("micro_batch_size", micro_batch_size)
@@ -48,7 +48,7 @@ def eval(
     if is_first_process():
         say(" ".join([f"Evaluating {run}: {trained.describe()}.", *trained.notes()]))
 
-    from lrplan.train.evaluation import evaluate
+    from lrplan.train.export.evaluation import evaluate
 
     loss, tokens, used = evaluate(trained, data, micro_batch_size, precision)
     if not is_first_process():

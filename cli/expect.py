@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from lrplan.analysis import fit_forecast, read_curve
-from lrplan.train.expectation import Expectation
 from lrplan.train.job import Job
+from lrplan.train.tracking.expectation import Expectation
 
 MOST_STEPS = 2000
 

@@ -36,10 +36,10 @@ def export(
     json
         Print one JSON object.
     """
-    from lrplan.train.export import export_model
+    from lrplan.train.export.folder import export_model
+    from lrplan.train.export.trained import Trained
     from lrplan.train.launch import is_first_process
-    from lrplan.train.progress import say
-    from lrplan.train.trained import Trained
+    from lrplan.train.tracking.progress import say
 
     if not is_first_process():
         return

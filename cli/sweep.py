@@ -53,9 +53,9 @@ def sweep(
     from lrplan.train.config import ConfigError, flag
     from lrplan.train.estimate import estimate
     from lrplan.train.launch import is_first_process
-    from lrplan.train.progress import say
-    from lrplan.train.sweep import run_sweep, standing
-    from lrplan.train.sweep_plan import AXES, plan_sweep
+    from lrplan.train.sweep.grid import AXES, plan_sweep
+    from lrplan.train.sweep.run import run_sweep, standing
+    from lrplan.train.tracking.progress import say
 
     given = gather(
         config, recipe, settings, preset=preset, lrs=lrs, cooldowns=cooldowns, horizons=horizons, seeds=seeds

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
     from lrplan.train.config import TrainConfig
-    from lrplan.train.sweep import Standing
+    from lrplan.train.sweep.run import Standing
 
 
 def work(standings: "Sequence[Standing]") -> dict[str, Any]:
@@ -70,7 +70,7 @@ def recommend(
     """The schedule with the lowest loss at the longest horizon, at its fitted rate if the grid holds one."""
     from lrplan.analysis import LogError, fit_sweep, read_curves
     from lrplan.train.config import ONE_START_KEYS, RECIPE_KEYS, RUN_KEYS, flag
-    from lrplan.train.sweep_plan import name_of
+    from lrplan.train.sweep.grid import name_of
 
     if any(each.state == "waiting" for each in standings):
         return None

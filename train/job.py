@@ -14,7 +14,7 @@ from lrplan.records.files import PARTIAL
 from lrplan.records.lock import LOCK
 from lrplan.records.run import RUN_FILE
 from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, ConfigError, TrainConfig, flag
-from lrplan.train.expectation import Expectation
+from lrplan.train.tracking.expectation import Expectation
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import os
 
 from lrplan.records import Status
 from lrplan.train.job import Job
-from lrplan.train.progress import say
 from lrplan.train.stopping import StopRequest
+from lrplan.train.tracking.progress import say
 
 
 def launch(job: Job) -> Status:

@@ -10,9 +10,9 @@ from lrplan.train.failures import Diverged
 from lrplan.train.feed import Feed
 from lrplan.train.job import Job
 from lrplan.train.learner import Learner
-from lrplan.train.logbook import Clock, Logbook
 from lrplan.train.saving import Saver, load_tensors
 from lrplan.train.stopping import StopRequest
+from lrplan.train.tracking.logbook import Clock, Logbook
 from lrplan.train.world import World
 
 

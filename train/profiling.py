@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch import profiler
 
-from lrplan.train.progress import say
+from lrplan.train.tracking.progress import say
 
 WARMUP, TRACED = 2, 3  # updates
 

@@ -13,10 +13,10 @@ from lrplan.records.run import RUN_FILE, State
 from lrplan.train import folder, hardware
 from lrplan.train.failures import OutOfMemory, SaveFailed
 from lrplan.train.job import Job
-from lrplan.train.logbook import open_logbook
 from lrplan.train.loop import Loop
-from lrplan.train.progress import say
 from lrplan.train.stopping import StopRequest
+from lrplan.train.tracking.logbook import open_logbook
+from lrplan.train.tracking.progress import say
 from lrplan.train.world import World
 
 NFS_CACHE_S = 90  # a client may remember for a minute that a file was absent

@@ -189,7 +189,7 @@ def test_a_full_disk_under_the_log_gives_the_same_message(train, run, monkeypatc
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("lrplan.train.logbook.append_row", full)
+    monkeypatch.setattr("lrplan.train.tracking.logbook.append_row", full)
     result = train(run)
     assert (result.code, "No space left" in result.err, "0.4 MB" in result.err) == (1, True, True)
 

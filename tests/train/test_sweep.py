@@ -10,7 +10,7 @@ from training import assert_identical, saved_steps, snapshot, status
 from lrplan.data import prepare
 from lrplan.records import Run
 from lrplan.train.learner import Learner
-from lrplan.train.sweep_plan import plan_sweep
+from lrplan.train.sweep.grid import plan_sweep
 
 RECIPE = training.RECIPE | {"lr": None, "cooldown": None, "lrs": "0.01", "cooldowns": "0.2,0.4"}
 

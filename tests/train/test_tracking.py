@@ -12,9 +12,10 @@ from wandb_mock import serve
 
 from lrplan.analysis import fit_forecast, read_curve
 from lrplan.records import Run
-from lrplan.train import logbook, tracking
-from lrplan.train.expectation import Expectation, Watch
 from lrplan.train.learner import Learner
+from lrplan.train.tracking import logbook
+from lrplan.train.tracking import wandb_mirror as tracking
+from lrplan.train.tracking.expectation import Expectation, Watch
 
 
 def pieces(run):

@@ -7,8 +7,8 @@ from lrplan.data import TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Parent, Run, RunError
 from lrplan.train.branch import COOLDOWN_METHOD
-from lrplan.train.sweep_plan import SWEEP_METHOD
-from lrplan.train.trained import Trained
+from lrplan.train.export.trained import Trained
+from lrplan.train.sweep.grid import SWEEP_METHOD
 
 CARD = """\
 ---

@@ -6,8 +6,8 @@ from pathlib import Path
 from lrplan.data import TokenStore
 from lrplan.data.tokenizer import with_config
 from lrplan.records import RunError
-from lrplan.train.export_card import model_card
-from lrplan.train.trained import Trained
+from lrplan.train.export.card import model_card
+from lrplan.train.export.trained import Trained
 
 
 def export_model(trained: Trained, out: Path, data: Path | None, dtype: str) -> None:

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from lrplan.records import Run
-from lrplan.train.progress import say
+from lrplan.train.tracking.progress import say
 
-CLIENT = (sys.executable, "-P", "-m", "lrplan.train.wandb_client")
+CLIENT = (sys.executable, "-P", "-m", "lrplan.train.tracking.wandb_client")
 LONGEST_GROUP = 128  # wandb refuses a longer name
 
 

@@ -11,9 +11,9 @@ from lrplan.records.run import RUN_FILE
 from lrplan.train.failures import Diverged
 from lrplan.train.job import Job
 from lrplan.train.launch import outcome
-from lrplan.train.progress import say
 from lrplan.train.stopping import StopRequest
-from lrplan.train.sweep_plan import diverged_at, first_step, mark_diverged
+from lrplan.train.sweep.grid import diverged_at, first_step, mark_diverged
+from lrplan.train.tracking.progress import say
 
 
 @dataclass(frozen=True)

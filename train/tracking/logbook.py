@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from lrplan.records.metrics import Row, append_row
-from lrplan.train.expectation import Watch
 from lrplan.train.job import Job
-from lrplan.train.progress import ProgressBar, say
-from lrplan.train.tracking import Tracker
+from lrplan.train.tracking.expectation import Watch
+from lrplan.train.tracking.progress import ProgressBar, say
+from lrplan.train.tracking.wandb_mirror import Tracker
 
 GRACE_S = 20.0  # from the last update to giving up on wandb; torchrun kills 30 s after a signal
 

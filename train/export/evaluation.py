@@ -9,8 +9,8 @@ import torch
 from lrplan.data import Batches, DataError, DataOrder
 from lrplan.train import hardware
 from lrplan.train.config import TrainConfig
+from lrplan.train.export.trained import Trained
 from lrplan.train.feed import Feed
-from lrplan.train.trained import Trained
 from lrplan.train.world import join_world
 
 

@@ -1,0 +1,1 @@
+"""A trained model outside training: its evaluation, and its export for transformers."""

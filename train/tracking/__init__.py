@@ -1,0 +1,1 @@
+"""Where a run's progress goes: metrics.jsonl, the terminal and wandb."""
