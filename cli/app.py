@@ -38,7 +38,8 @@ def build_app(wanted: str | None = None) -> App:
     for position, command in enumerate(COMMANDS):
         if wanted == command or wanted not in COMMANDS:
             name = command.replace("-", "_")
-            app.command(getattr(import_module(f"lrplan.cli.{name}"), name), name=command, sort_key=position)
+            module = import_module(f"lrplan.cli.commands.{name}")
+            app.command(getattr(module, name), name=command, sort_key=position)
     return app
 
 

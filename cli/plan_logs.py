@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lrplan.cli.log_flags import ColumnFlags, read_logs
-from lrplan.cli.plan_commands import Origin, own_run
+from lrplan.cli.flags.logs import ColumnFlags, read_logs
+from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 from lrplan.cli.plan_options import Comparison, Option, Request, run_options
-from lrplan.cli.schedule_flags import FlagError, ScheduleFlags
+from lrplan.cli.render.command_lines import Origin, own_run
 from lrplan.records import Run, RunError
 
 if TYPE_CHECKING:

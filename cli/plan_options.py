@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from lrplan.cli.plan_commands import Origin
-from lrplan.cli.plan_forecast import ending_json, outlook_json
-from lrplan.cli.schedule_flags import FlagError, ScheduleFlags
+from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
+from lrplan.cli.render.command_lines import Origin
+from lrplan.cli.render.comparison import ending_json, outlook_json
 from lrplan.records import plan_branch
 from lrplan.scheduler import Plan, Schedule, extend
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from cyclopts import Group, Parameter
 
-from lrplan.cli.output import print_json
+from lrplan.cli.render.output import print_json
 
 if TYPE_CHECKING:
     from lrplan.train.job import Job

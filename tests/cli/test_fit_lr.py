@@ -1,7 +1,7 @@
 import pytest
 
-from lrplan.cli.log_flags import read_logs
-from lrplan.cli.schedule_flags import ScheduleFlags
+from lrplan.cli.flags.logs import read_logs
+from lrplan.cli.flags.schedule import ScheduleFlags
 from lrplan.scheduler import transfer_lr, wsd
 
 RATES = (2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3)

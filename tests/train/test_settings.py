@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from training import snapshot, status
 
-from lrplan.cli.train_flags import RecipeFlags, RunFlags
+from lrplan.cli.flags.train import RecipeFlags, RunFlags
 from lrplan.train.config import RECIPE_KEYS, RUN_KEYS, ConfigError, TrainConfig
 
 

@@ -10,7 +10,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from lrplan.cli.output import console, print_json
+from lrplan.cli.render.output import console, print_json
 
 if TYPE_CHECKING:
     from lrplan.data import TokenStore

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from lrplan.cli.log_flags import ColumnFlags, read_logs
-from lrplan.cli.output import console, print_json
-from lrplan.cli.schedule_flags import ScheduleFlags
+from lrplan.cli.flags.logs import ColumnFlags, read_logs
+from lrplan.cli.flags.schedule import ScheduleFlags
+from lrplan.cli.render.output import console, print_json
 
 if TYPE_CHECKING:
     from rich.table import Table

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from lrplan.cli.output import print_json
+from lrplan.cli.render.output import print_json
 
 
 def export(

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lrplan.cli.log_flags import ColumnFlags
-from lrplan.cli.schedule_flags import ScheduleFlags, command_line
+from lrplan.cli.flags.logs import ColumnFlags
+from lrplan.cli.flags.schedule import ScheduleFlags, command_line
 from lrplan.records import Run
 from lrplan.records.run import RUN_FILE
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lrplan.cli.output import console, print_json
+from lrplan.cli.render.output import console, print_json
 
 if TYPE_CHECKING:
     from lrplan.records import Run

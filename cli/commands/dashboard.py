@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from lrplan.cli.output import print_json
+from lrplan.cli.render.output import print_json
 
 if TYPE_CHECKING:
     from wandb_workspaces.workspaces import Workspace

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from lrplan.cli.log_flags import ColumnFlags
-from lrplan.cli.output import print_json
-from lrplan.cli.schedule_flags import FlagError, ScheduleFlags, write_schedule
+from lrplan.cli.flags.logs import ColumnFlags
+from lrplan.cli.flags.schedule import FlagError, ScheduleFlags, write_schedule
+from lrplan.cli.render.output import print_json
 
 
 def plan(
@@ -52,7 +52,7 @@ def plan(
     """
     from lrplan.cli.plan_logs import compare_logs
     from lrplan.cli.plan_options import Request, compare_flags
-    from lrplan.cli.plan_text import page
+    from lrplan.cli.render.plan import page
     from lrplan.scheduler import METHODS
 
     flags = flags or ScheduleFlags()

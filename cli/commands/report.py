@@ -5,9 +5,9 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from lrplan.cli.log_flags import ColumnFlags, read_logs
-from lrplan.cli.output import print_json
-from lrplan.cli.schedule_flags import ScheduleFlags
+from lrplan.cli.flags.logs import ColumnFlags, read_logs
+from lrplan.cli.flags.schedule import ScheduleFlags
+from lrplan.cli.render.output import print_json
 
 
 def report(
@@ -40,9 +40,9 @@ def report(
     from lrplan.analysis.planning.history import History, choose
     from lrplan.analysis.report.page import check_destination, write_report
     from lrplan.analysis.report.runs import run_tree
-    from lrplan.cli.plan_commands import Origin
     from lrplan.cli.plan_logs import compare_curves
     from lrplan.cli.plan_options import Request
+    from lrplan.cli.render.command_lines import Origin
     from lrplan.scheduler import METHODS
 
     check_destination(out)

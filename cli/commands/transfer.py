@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from lrplan.cli.output import print_json
-from lrplan.cli.schedule_flags import FlagError, ScheduleFlags
+from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
+from lrplan.cli.render.output import print_json
 
 _TARGET = Parameter(group="The new schedule")
 EXPONENTS = {
@@ -95,7 +95,7 @@ def _target(source: ScheduleFlags, changes: ScheduleFlags, steps: int, warmup: i
 
 
 def _page(lr: float, best: float, source: str, target: str, others: dict[float, float], chosen: float) -> str:
-    from lrplan.cli.plan_text import wrap
+    from lrplan.cli.render.plan import wrap
 
     lines = [
         f"Best rate for the new schedule: {best:.4e} ({best / lr:.4g} times {lr:g})",

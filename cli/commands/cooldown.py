@@ -1,7 +1,7 @@
 from pathlib import Path
 
+from lrplan.cli.flags.train import RunFlags, gather
 from lrplan.cli.start import DryRunFlags, start
-from lrplan.cli.train_flags import RunFlags, gather
 
 
 def cooldown(

@@ -4,8 +4,8 @@ import textwrap
 from collections.abc import Callable
 from pathlib import Path
 
-from lrplan.cli import plan_forecast
 from lrplan.cli.plan_options import Comparison, Option
+from lrplan.cli.render import comparison as plan_forecast
 
 IDEAS = {
     "same": "Keep the rate and the cooldown fraction, as most people do. A longer run wants a lower rate, "

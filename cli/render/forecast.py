@@ -5,9 +5,9 @@ from typing import Any
 
 from lrplan.analysis.planning.comparison import Ending, Outlook
 from lrplan.analysis.planning.target import Target, end_early, steps_to
-from lrplan.cli import plan_forecast as words
 from lrplan.cli.plan_options import Comparison, Request
-from lrplan.cli.plan_text import notes, table, wrap
+from lrplan.cli.render import comparison as words
+from lrplan.cli.render.plan import notes, table, wrap
 from lrplan.records.branching import missing_checkpoint
 
 

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from lrplan.cli.plan_commands import Origin
+from lrplan.cli.render.command_lines import Origin
 
 if TYPE_CHECKING:
     from lrplan.analysis.planning.comparison import Ending, Outlook

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from cyclopts import Parameter
 
-from lrplan.cli.output import console
-from lrplan.cli.schedule_flags import FlagError, ScheduleFlags
+from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
+from lrplan.cli.render.output import console
 
 if TYPE_CHECKING:
     from lrplan.analysis import LossCurve

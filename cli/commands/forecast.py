@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from lrplan.cli.log_flags import ColumnFlags
-from lrplan.cli.output import console, print_json
-from lrplan.cli.schedule_flags import FlagError, ScheduleFlags
+from lrplan.cli.flags.logs import ColumnFlags
+from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
+from lrplan.cli.render.output import console, print_json
 
 if TYPE_CHECKING:
     from lrplan.analysis import LossCurve
-    from lrplan.cli.plan_endings import Endings
+    from lrplan.cli.render.forecast import Endings
 
 PICTURES = (".png", ".svg", ".pdf")
 
@@ -61,9 +61,9 @@ def forecast(
     """
     from lrplan.analysis import LogError
     from lrplan.analysis.planning.history import History
-    from lrplan.cli.plan_endings import Endings
     from lrplan.cli.plan_logs import compare_curves, gather
     from lrplan.cli.plan_options import Request
+    from lrplan.cli.render.forecast import Endings
     from lrplan.scheduler import METHODS
 
     if plot and plot.suffix.lower() not in PICTURES:

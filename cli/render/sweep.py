@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-from lrplan.cli.output import console
+from lrplan.cli.render.output import console
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -101,7 +101,7 @@ def recommend(
 
 def print_result(standings: "Sequence[Standing]", best: Mapping[str, Any] | None) -> None:
     from lrplan.analysis import LogError
-    from lrplan.cli.fit_lr import fit_lr
+    from lrplan.cli.commands.fit_lr import fit_lr
 
     out = console()
     seeds = len({each.job.config.seed for each in standings})

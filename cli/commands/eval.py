@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Literal
 
-from lrplan.cli.output import print_json
+from lrplan.cli.render.output import print_json
 
 
 def eval(

@@ -5,10 +5,10 @@ from typing import Annotated
 
 from cyclopts import Group, Parameter
 
-from lrplan.cli import sweep_text
-from lrplan.cli.output import print_json
+from lrplan.cli.flags.train import RecipeFlags, RunFlags, gather
+from lrplan.cli.render import sweep as sweep_text
+from lrplan.cli.render.output import print_json
 from lrplan.cli.start import DryRunFlags
-from lrplan.cli.train_flags import RecipeFlags, RunFlags, gather
 
 Values = Annotated[str | None, Parameter(group=Group("The grid", sort_key=0), metavar="X,Y,...")]
 

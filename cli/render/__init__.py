@@ -1,0 +1,1 @@
+"""From results to text and JSON. Nothing here decides anything."""
