@@ -53,7 +53,9 @@ def test_presets_have_the_published_parameter_counts(name):
 def test_logits_loss_and_gradients_agree_with_transformers(lean, recompute, monkeypatch):
     from transformers import LlamaConfig, LlamaForCausalLM
 
-    monkeypatch.setattr("lrplan.models.lean.applies", lambda x: lean)  # False: the formulas that CUDA runs
+    monkeypatch.setattr(
+        "lrplan.models.cpu_kernels.applies", lambda x: lean
+    )  # False: the formulas that CUDA runs
     monkeypatch.setattr("lrplan.models.loss.CPU_PIECE", 2000)
     model, tokens, targets = small()
     model.activation_checkpointing = recompute
