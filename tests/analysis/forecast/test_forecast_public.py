@@ -8,7 +8,7 @@ import pytest
 
 from lrplan.analysis import fit_forecast, read_curves
 
-SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "score_forecast.py"))
+SCRIPT = runpy.run_path(str(Path(__file__).parents[3] / "scripts" / "score_forecast.py"))
 
 
 @pytest.fixture(scope="module")
