@@ -45,7 +45,7 @@ def signature(function):
         if parameter.kind is not parameter.KEYWORD_ONLY:
             about["position"] = position
         if parameter.default is not parameter.empty:
-            about["default"] = repr(parameter.default)
+            about["default"] = "a function" if callable(parameter.default) else repr(parameter.default)
         elif "VAR" not in parameter.kind.name:
             about[REQUIRED] = True
     return described
