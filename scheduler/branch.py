@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from lrplan.scheduler import landmarks
 from lrplan.scheduler.checks import ScheduleError, count
 from lrplan.scheduler.families import WARMUP_FROM, decay, linear
-from lrplan.scheduler.free import quietest_decay
+from lrplan.scheduler.free import optimal_factors
 from lrplan.scheduler.pieces import Formula, Piece, Table, hold
 from lrplan.scheduler.schedule import Cooldown, Schedule
-from lrplan.scheduler.search import crossing, lowest
-from lrplan.scheduler.sums import History, Norms, Sums, add_up, checked_norms, part, whole
+from lrplan.scheduler.search import bisect, golden_section
+from lrplan.scheduler.sums import History, Norms, Sums, add_up, checked_norms, part, run_sums
 
 LEVELS = 1e-9, 1e6  # the levels searched, over the peak of the schedule
 
@@ -35,7 +35,7 @@ class Branch:
     def __init__(self, s: Schedule, start: int, steps: int, tuned: Schedule, grad_norms: ArrayLike) -> None:
         self.parent, self.start, self.steps = s, start, steps
         self.norms = _padded(checked_norms(grad_norms, start, s.steps, steps), max(steps, tuned.steps))
-        self.lr = whole(tuned._pieces, self.norms, tuned.steps).best_lr
+        self.lr = run_sums(tuned._pieces, self.norms, tuned.steps).best_lr
         self.history = History(s._pieces, self.norms, start)
         self.peak = landmarks.peak(s._pieces, s.steps)
 
@@ -48,7 +48,7 @@ class Branch:
 
     def bound_ratio(self, sums: Sums) -> float:
         """Ω at the tuned rate, over that of a tuned linear run from scratch with the same warmup."""
-        scratch = whole(linear(self.steps, self.parent.warmup)._pieces, self.norms, self.steps)
+        scratch = run_sums(linear(self.steps, self.parent.warmup)._pieces, self.norms, self.steps)
         return sums.omega(self.lr) / scratch.omega(scratch.best_lr)
 
     def mismatch(self, sums: Sums) -> float:
@@ -57,7 +57,9 @@ class Branch:
 
     def best_level(self, sums_at: Callable[[float], Sums]) -> float:
         """The level that minimises Ω at the tuned rate. Ω is convex in it."""
-        return math.exp(lowest(lambda x: sums_at(math.exp(x)).omega(self.lr), *self._log_levels(), 1e-7))
+        return math.exp(
+            golden_section(lambda x: sums_at(math.exp(x)).omega(self.lr), *self._log_levels(), 1e-7)
+        )
 
     def matching_level(self, sums_at: Callable[[float], Sums]) -> float | None:
         """The largest level for which the tuned rate is the best one, if there is any.
@@ -69,8 +71,8 @@ class Branch:
             return self.mismatch(sums_at(math.exp(x)))
 
         low, high = self._log_levels()
-        dip = lowest(mismatch, low, high, 1e-5)
-        return math.exp(crossing(mismatch, dip, high, 1e-13)) if mismatch(dip) < 0 < mismatch(high) else None
+        dip = golden_section(mismatch, low, high, 1e-5)
+        return math.exp(bisect(mismatch, dip, high, 1e-13)) if mismatch(dip) < 0 < mismatch(high) else None
 
     def matching_length(self, sums_at: Callable[[int], Sums], room: int) -> tuple[int, bool]:
         """The shortest cooldown for which the tuned rate is best, and True; else the nearest, and False."""
@@ -83,10 +85,10 @@ class Branch:
             return 1, False
         dip = room
         if room > 1 and mismatch(room) > max(0, mismatch(room - 1)):
-            dip = round(lowest(lambda x: mismatch(round(x)), 1, room, 1))
+            dip = round(golden_section(lambda x: mismatch(round(x)), 1, room, 1))
         if mismatch(dip) > 0:
             return dip, False
-        near = round(crossing(lambda x: mismatch(round(x)), dip, 1, 1))
+        near = round(bisect(lambda x: mismatch(round(x)), dip, 1, 1))
         return min(range(max(near - 1, 1), min(near + 1, room) + 1), key=lambda n: abs(mismatch(n))), True
 
     def _log_levels(self) -> tuple[float, float]:
@@ -140,7 +142,7 @@ class FreeContinuation(Continuation):
     def __init__(self, branch: Branch, ramp: int) -> None:
         super().__init__(branch, ramp, Cooldown(shape="free"))
         norms = part(branch.norms, branch.start + ramp, branch.steps)
-        self._decay = quietest_decay(np.broadcast_to(norms, self.room))
+        self._decay = optimal_factors(np.broadcast_to(norms, self.room))
 
     def _after_ramp(self, level: float, length: int) -> tuple[Piece, ...]:
         return (Table(self.branch.steps - self.room, (level * self._decay).tobytes()),)

@@ -8,7 +8,7 @@ import numpy as np
 from lrplan.scheduler.checks import Array, ScheduleError
 
 
-def quietest_decay(norms: Array) -> Array:
+def optimal_factors(norms: Array) -> Array:
     """The factors, the first being 1, with the least noise for their sum. Exact, by dynamic programming.
 
     Earlier steps feel these only through their sum, so the shape is the same after any history. The noise of

@@ -6,7 +6,7 @@ from collections.abc import Callable
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def lowest(f: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
+def golden_section(f: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
     """Where a function that falls and then rises is lowest, by golden sections."""
     left, right = high - GOLDEN * (high - low), low + GOLDEN * (high - low)
     at_left, at_right = f(left), f(right)
@@ -22,7 +22,7 @@ def lowest(f: Callable[[float], float], low: float, high: float, tolerance: floa
     return (low + high) / 2
 
 
-def crossing(f: Callable[[float], float], negative: float, positive: float, tolerance: float) -> float:
+def bisect(f: Callable[[float], float], negative: float, positive: float, tolerance: float) -> float:
     """Where a function changes sign between two points, by bisection."""
     while abs(positive - negative) > tolerance:
         middle = (negative + positive) / 2

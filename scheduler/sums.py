@@ -90,7 +90,7 @@ def add_up(pieces: tuple[Piece, ...], norms: Norms, begin: int, end: int, later:
     return Sums(mass, noise)
 
 
-def whole(pieces: tuple[Piece, ...], norms: Norms, steps: int) -> Sums:
+def run_sums(pieces: tuple[Piece, ...], norms: Norms, steps: int) -> Sums:
     """The sums of a whole run, refused if they give no best rate."""
     with np.errstate(over="ignore", invalid="ignore"):
         sums = add_up(pieces, norms, 0, steps)

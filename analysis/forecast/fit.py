@@ -7,9 +7,9 @@ from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import least_squares, minimize
 
 from lrplan.analysis.forecast.clean import Points
-from lrplan.analysis.forecast.loss_model import Floats, Form, Histories, Shape
+from lrplan.analysis.forecast.loss_model import Floats, Histories, LossModel, Shape
 from lrplan.analysis.forecast.prior import Prior
-from lrplan.analysis.forecast.residuals import FormError, locate
+from lrplan.analysis.forecast.residuals import ResidualKernel, locate
 from lrplan.analysis.logs.curve import LogError
 
 _PARAMETERS = 11
@@ -27,7 +27,7 @@ class Fit:
         self.points, self.prior = points, prior
         self.places = locate(points.histories)
         self.unit = _fall_per_efold(points)
-        self.form = Form(float(points.histories.rates.max()), points.last_step)
+        self.form = LossModel(float(points.histories.rates.max()), points.last_step)
         self.factors = np.ones(3)  # on the prior's smooth, early and rough errors
         self.scores = np.zeros(_PARAMETERS)
 
@@ -76,8 +76,8 @@ class Fit:
         moved = [self._loss(self.scores + nudge, histories) for nudge in step * np.eye(_PARAMETERS)]
         return losses, (np.column_stack(moved) - losses[:, None]) / step
 
-    def _error(self, factors: Floats) -> FormError:
-        return FormError.of(self.prior, self.unit, self.points.last_step, factors)
+    def _error(self, factors: Floats) -> ResidualKernel:
+        return ResidualKernel.of(self.prior, self.unit, self.points.last_step, factors)
 
     def _covariance(self, factors: Floats) -> Floats:
         return self._error(factors).among(self.points, self.places)

@@ -32,11 +32,11 @@ def distance(fit: Fit, histories: Histories) -> Distance:
 
 def _course(histories: Histories) -> Floats:
     """The mean rate over ever shorter last parts of each history, as fractions of its peak."""
-    means = [histories.mean_rate(last) for last in (0.6, 0.2, 0.02)]
+    means = [histories.mean_lr(last) for last in (0.6, 0.2, 0.02)]
     return np.column_stack(means) / histories.rates.max(axis=1, keepdims=True)
 
 
-def youth(fit: Fit) -> float:
+def steepness(fit: Fit) -> float:
     """Above 1 where the loss still falls steeply. A model then learns in bursts, which no form foresees."""
     return float(fit.unit / (fit.prior.steep_fall * fit.points.losses.min()))
 
@@ -46,10 +46,10 @@ def half_width(fit: Fit, histories: Histories, level: float, smooth: bool = Fals
     prior, far = fit.prior, distance(fit, histories)
     beyond = (
         (prior.horizon_error * far.horizon) ** 2
-        + (prior.rate_error * far.rate) ** 2
+        + (prior.lr_error * far.rate) ** 2
         + (prior.schedule_error * far.schedule) ** 2
     )
-    of_curve = (fit.variance(histories) + fit.unit**2 * beyond) * (prior.width * max(1, youth(fit))) ** 2
+    of_curve = (fit.variance(histories) + fit.unit**2 * beyond) * (prior.width * max(1, steepness(fit))) ** 2
     variance = of_curve if smooth else of_curve + fit.points.scatter**2
     scale = np.sqrt(variance * (_DEGREES_OF_FREEDOM - 2) / _DEGREES_OF_FREEDOM)
     return stdtrit(_DEGREES_OF_FREEDOM, (1 + level) / 2) * scale

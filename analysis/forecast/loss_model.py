@@ -47,7 +47,7 @@ class Histories(NamedTuple):
     def steps(self) -> Floats:
         return self.widths.sum(axis=1)
 
-    def mean_rate(self, last: float) -> Floats:
+    def mean_lr(self, last: float) -> Floats:
         """The mean rate over the given last fraction of each history."""
         passed = np.cumsum(self.widths, axis=1) / self.steps[:, None]
         shares = np.diff(np.maximum(passed - (1 - last), 0), prepend=0) / last
@@ -93,7 +93,7 @@ def _log_weight_size(shape: Shape, histories: Histories) -> Floats:
     return np.log((size[1:] + size[:-1]) / 2).T
 
 
-class Form:
+class LossModel:
     """The loss, with its coefficients stated for a reference run so that they are all in nats.
 
     The reference run holds `peak_lr` for `steps` steps. It ends at the loss `level`, where progress lowers

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lrplan.analysis.forecast.fit import Fit
-from lrplan.analysis.forecast.interval import distance, youth
+from lrplan.analysis.forecast.interval import distance, steepness
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 
 _FAR_HORIZON = 5.0  # times the longest log: the farthest that docs/forecast.md scores
@@ -33,7 +33,7 @@ def notes_on_fit(fit: Fit) -> tuple[str, ...]:
             f"The longest log ends at {last:.3f}, above its best of {best:.3f}. Unless a rise of the rate "
             "explains that, the run is overfitting or unstable, which the forecast does not foresee."
         )
-    if youth(fit) > 1:
+    if steepness(fit) > 1:
         notes.append(
             "The loss is still falling steeply at the end of the logs. Forecasts from so early in training "
             "are rough, and their intervals wide."
@@ -75,4 +75,4 @@ def notes_on_prediction(fit: Fit, histories: Histories) -> tuple[str, ...]:
 
 def _fall_of_rate(histories: Histories) -> Floats:
     """How far the last rate of each history lies below its peak, as a fraction of that."""
-    return 1 - histories.mean_rate(0.005) / histories.rates.max(axis=1)
+    return 1 - histories.mean_lr(0.005) / histories.rates.max(axis=1)

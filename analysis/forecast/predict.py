@@ -11,7 +11,7 @@ from lrplan.analysis.forecast.interval import half_width
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
 from lrplan.analysis.forecast.prior import PRIOR
-from lrplan.analysis.logs.curve import LogError, LossCurve, check_rates
+from lrplan.analysis.logs.curve import LogError, LossCurve, check_lrs
 
 _MOST_CURVES = 400  # the cost of a fit grows with the cube of their number
 _CHUNK = 2048  # predictions at a time, so that a whole curve of them takes little memory
@@ -103,7 +103,7 @@ def _checked(lrs: ArrayLike, steps: ArrayLike) -> tuple[Floats, NDArray[np.int64
         ) from None
     if rates.ndim != 1 or not rates.size:
         raise LogError(f"lrs has the shape {rates.shape}. Give a flat list with the rate of every step.")
-    check_rates(rates)
+    check_lrs(rates)
     bad = at[~((at >= 0) & (at <= len(rates)) & (at == np.round(at)))]
     if bad.size:
         raise LogError(

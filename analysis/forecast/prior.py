@@ -33,7 +33,7 @@ class Prior:
 
     # What leaving the data adds to a forecast's standard deviation, in units for each unit of distance.
     horizon_error: float = 0.02
-    rate_error: float = 0.04
+    lr_error: float = 0.04
     schedule_error: float = 0.03
     steep_fall: float = 0.11  # intervals widen where a unit is more than this fraction of the loss
     width: float = 0.85  # a factor on every interval, the largest that leaving out a family of runs gave

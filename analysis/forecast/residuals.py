@@ -13,11 +13,11 @@ from lrplan.analysis.forecast.prior import Prior
 def locate(histories: Histories) -> Floats:
     """A row for each history: log steps, log peak rate, and its recent rate as a fraction of the peak."""
     peak = histories.rates.max(axis=1)
-    return np.column_stack([np.log(histories.steps), np.log(peak), histories.mean_rate(0.1) / peak])
+    return np.column_stack([np.log(histories.steps), np.log(peak), histories.mean_lr(0.1) / peak])
 
 
 @dataclass(frozen=True)
-class FormError:
+class ResidualKernel:
     """Standard deviations in nats. `early` is a soft burn-in: it takes the weight off the first losses."""
 
     smooth: float
@@ -28,7 +28,7 @@ class FormError:
     last_step: int
 
     @classmethod
-    def of(cls, prior: Prior, unit: float, last_step: int, factors: Floats) -> "FormError":
+    def of(cls, prior: Prior, unit: float, last_step: int, factors: Floats) -> "ResidualKernel":
         smooth, early, rough = unit * factors * (prior.smooth_error, prior.early_error, prior.rough_error)
         return cls(smooth, early, rough, unit * prior.run_error, prior.reach, last_step)
 

@@ -10,15 +10,15 @@ from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.parents import Link, Samples
 from lrplan.analysis.logs.schedule_fit.corners import Floats, roundest
-from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownRatesError, rebuild
-from lrplan.analysis.logs.series import MAX_STEPS, TOOK_TRAINING, Series, find_losses, find_other, find_rates
+from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownScheduleError, rebuild
+from lrplan.analysis.logs.series import MAX_STEPS, TOOK_TRAINING, Series, find_losses, find_lrs, find_other
 
 MIXED_LOSSES = "Other logs give a validation loss, which this loss may not compare with."
 
 
 def choose_columns(log: Log) -> Samples:
     losses, notes = find_losses(log)
-    rates = find_rates(log) if log.schedule is None else None
+    rates = find_lrs(log) if log.schedule is None else None
     taken = f"Took the loss from {losses.column!r}"
     if rates:
         taken += f", the rate from {rates.column!r}"
@@ -99,7 +99,7 @@ def _rates(
     if lrs is not None:
         return _given_rates(samples, lrs)
     if samples.rates is None:
-        raise UnknownRatesError(
+        raise UnknownScheduleError(
             f"{log.source} holds no learning rates. {log.describe_columns()} Name their column, or a second "
             f"file that has them, with --lr-column, or {GIVE_SCHEDULE}."
         )

@@ -54,7 +54,7 @@ def loss_rank(name: str) -> int | None:
     return bool(found - _LOSS_WORDS - _VALIDATION_WORDS - _PLAIN_WORDS) + 2 * ("test" in found)
 
 
-def rate_rank(name: str) -> int | None:
+def lr_rank(name: str) -> int | None:
     found = set(words(name))
     if not ("lr" in found or found >= {"learning", "rate"}) or found & _NOT_THE_RATE:
         return None
@@ -86,13 +86,13 @@ def is_token_count(name: str) -> bool:
 
 
 def is_known(name: str) -> bool:
-    ranked = any(rank(name) is not None for rank in (step_rank, loss_rank, rate_rank))
+    ranked = any(rank(name) is not None for rank in (step_rank, loss_rank, lr_rank))
     other = is_final_loss(name) or is_clock(name) or is_token_count(name)
     return ranked or other or name == STEP_SECONDS or words(name) == ("value",)
 
 
 @dataclass(frozen=True)
-class Choice:
+class ColumnSelection:
     """The columns that the user named. None: go by the names in the log."""
 
     loss: str | None = None
@@ -117,7 +117,7 @@ def listing(names: list[str], most: int = 12) -> str:
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-class WithGradientNorms(Choice):
+class WithGradientNorms(ColumnSelection):
     def wants(self, name: str) -> bool:
         return super().wants(name) or is_gradient_norm(name)
 

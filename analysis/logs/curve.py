@@ -42,7 +42,7 @@ class LossCurve:
     planned_steps: int | None = None  # where the log states its length but not its schedule
 
     def __post_init__(self) -> None:
-        lrs, steps, losses = as_rates(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)
+        lrs, steps, losses = as_lrs(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)
         _check_steps(steps, len(losses), len(lrs))
         for name, array in (("lrs", lrs), ("steps", steps.astype(np.int64)), ("losses", losses)):
             array.flags.writeable = False
@@ -71,14 +71,14 @@ def has_diverged(curve: LossCurve) -> bool:
     return bool(min(finite[-1], np.median(finite[-3:])) > DIVERGED * lowest)
 
 
-def as_rates(values: ArrayLike) -> NDArray[np.float64]:
+def as_lrs(values: ArrayLike) -> NDArray[np.float64]:
     """A checked copy, as an array."""
     lrs = _vector("lrs", values)
-    check_rates(lrs)
+    check_lrs(lrs)
     return lrs
 
 
-def check_rates(lrs: NDArray[np.float64]) -> None:
+def check_lrs(lrs: NDArray[np.float64]) -> None:
     """Refuse rates that no optimiser can have used."""
     bad = np.flatnonzero(~np.isfinite(lrs) | (lrs < 0))
     if len(bad):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import Choice, listing, step_rank, words
+from lrplan.analysis.logs.columns import ColumnSelection, listing, step_rank, words
 from lrplan.analysis.logs.curve import LogError
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Column:
 class Log:
     source: str  # the file, for messages
     name: str
-    choice: Choice
+    choice: ColumnSelection
     run: str | None = None  # the name that the file itself gives the run
     columns: dict[str, Column] = field(default_factory=dict)
     ignored: set[str] = field(default_factory=set)
@@ -48,8 +48,8 @@ class Log:
     last_row: int = 0
 
     # What some formats know besides their rows.
-    rates_from: "Log | None" = None  # a second file, which holds the rates
-    rate_offset: int | None = None  # the row of step n holds the rate of 0-based step n - rate_offset
+    lrs_from: "Log | None" = None  # a second file, which holds the rates
+    lr_offset: int | None = None  # the row of step n holds the rate of 0-based step n - lr_offset
     in_time_order: bool = True
     last_step: int | None = None
     planned_steps: int | None = None
@@ -117,7 +117,9 @@ def _odd_number(cell: Any) -> float | None:
         return None
 
 
-def collect(rows: Iterable[tuple[int | None, Row]], source: str, name: str, choice: Choice) -> list[Log]:
+def collect(
+    rows: Iterable[tuple[int | None, Row]], source: str, name: str, choice: ColumnSelection
+) -> list[Log]:
     """One log for each run in a table, from its rows and their line numbers."""
     logs: dict[str | None, Log] = {}
     layouts: dict[tuple[str, ...], _Layout] = {}

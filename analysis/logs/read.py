@@ -8,11 +8,11 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from lrplan.analysis.logs.assemble import MIXED_LOSSES, agrees, choose_columns, make_curve
-from lrplan.analysis.logs.columns import Choice, is_validation, listing, words
-from lrplan.analysis.logs.curve import LogError, LossCurve, as_rates
+from lrplan.analysis.logs.columns import ColumnSelection, is_validation, listing, words
+from lrplan.analysis.logs.curve import LogError, LossCurve, as_lrs
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.parents import find_parent
-from lrplan.analysis.logs.series import find_losses, has_losses, has_rates
+from lrplan.analysis.logs.series import find_losses, has_losses, has_lrs
 from lrplan.analysis.logs.sources import Source, find_logs
 
 
@@ -52,7 +52,7 @@ def read_curves(
     logs = _gather([paths] if isinstance(paths, str | os.PathLike) else list(paths), loss, lr, step)
     for log in logs:
         together = [other for other in logs if other.source == log.source]
-        if len(together) > 1 and not has_rates(log):  # one schedule cannot be taken to fit them all
+        if len(together) > 1 and not has_lrs(log):  # one schedule cannot be taken to fit them all
             raise _several_runs(log.source, together)
     return _curves(logs, warmup, lrs)
 
@@ -61,7 +61,7 @@ def _gather(paths: list[Source], loss: str | None, lr: Source | None, step: str 
     if not paths:
         raise LogError("No log was given. Give a run folder or a log file.")
     rate_file = lr if lr is not None and Path(lr).is_file() else None
-    choice = Choice(loss, None if rate_file or lr is None else os.fspath(lr), step)
+    choice = ColumnSelection(loss, None if rate_file or lr is None else os.fspath(lr), step)
     unique: dict[tuple[Path, str], Log] = {}
     for path in paths:
         for log in _chosen_runs(find_logs(path, choice), loss):
@@ -73,10 +73,10 @@ def _gather(paths: list[Source], loss: str | None, lr: Source | None, step: str 
             if not _take_rates(log, rates, alone=True):
                 raise LogError(f"{rate_file} has rates of several runs, but none of {log.name!r}.")
         return logs
-    rates = [log for log in logs if has_rates(log) and not has_losses(log)]
-    runs = [log for log in logs if has_losses(log) or not has_rates(log)]
+    rates = [log for log in logs if has_lrs(log) and not has_losses(log)]
+    runs = [log for log in logs if has_losses(log) or not has_lrs(log)]
     for log in runs:
-        if rates and not has_rates(log):
+        if rates and not has_lrs(log):
             _take_rates(log, rates, alone=len(runs) == 1)
     return runs or logs
 
@@ -91,12 +91,12 @@ def _chosen_runs(logs: list[Log], loss: str | None) -> list[Log]:
 
 
 def _rate_logs(path: Source, step: str | None) -> list[Log]:
-    logs = find_logs(path, Choice(step=step))
+    logs = find_logs(path, ColumnSelection(step=step))
     for log in logs:
         unnamed = [name for name in log.columns if words(name) == ("value",)]
-        if unnamed and not has_rates(log):
+        if unnamed and not has_lrs(log):
             log.columns["lr"] = log.columns.pop(unnamed[0])
-        if not has_rates(log):
+        if not has_lrs(log):
             raise LogError(f"{path} holds no learning rates. {log.describe_columns()}")
     return logs
 
@@ -105,7 +105,7 @@ def _take_rates(log: Log, rates: list[Log], alone: bool) -> bool:
     """Give a log the rates that were exported to a file of their own."""
     found = [other for other in rates if other.run and other.run == log.run] or (rates if alone else [])
     if len(found) == 1:
-        log.rates_from = found[0]
+        log.lrs_from = found[0]
         log.notes.append(f"The rates are from {found[0].source}.")
     return len(found) == 1
 
@@ -121,7 +121,7 @@ def _several_runs(source: str, logs: list[Log]) -> LogError:
 def _curves(logs: list[Log], warmup: int | None, lrs: ArrayLike | None) -> list[LossCurve]:
     if warmup is not None and (warmup < 0 or warmup != int(warmup)):
         raise LogError(f"warmup is {warmup}. Give its length as a whole number of steps, 0 or more.")
-    given = None if lrs is None else as_rates(lrs)
+    given = None if lrs is None else as_lrs(lrs)
     samples = [choose_columns(log) for log in logs]
     training = [found for found in samples if not is_validation(found.losses.column)]
     for found in training if len(training) < len(samples) else []:

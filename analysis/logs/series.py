@@ -32,8 +32,8 @@ def has_losses(log: Log) -> bool:
     return bool(_loss_columns(log))
 
 
-def has_rates(log: Log) -> bool:
-    return bool(log.rates_from or _candidates(log, log.choice.lr, columns.rate_rank))
+def has_lrs(log: Log) -> bool:
+    return bool(log.lrs_from or _candidates(log, log.choice.lr, columns.lr_rank))
 
 
 def _candidates(log: Log, wanted: str | None, rank: Callable[[str], int | None]) -> list[str]:
@@ -87,9 +87,9 @@ def find_losses(log: Log) -> tuple[Series, list[str]]:
     return losses, notes
 
 
-def find_rates(log: Log) -> Series | None:
-    log = log.rates_from or log
-    found = _candidates(log, log.choice.lr, columns.rate_rank)
+def find_lrs(log: Log) -> Series | None:
+    log = log.lrs_from or log
+    found = _candidates(log, log.choice.lr, columns.lr_rank)
     if not found and log.choice.lr:
         raise LogError(
             f"{log.source} has no values under {log.choice.lr!r}, and no file has that name. "

@@ -5,7 +5,7 @@ import re
 from itertools import islice
 from pathlib import Path
 
-from lrplan.analysis.logs.columns import Choice, listing
+from lrplan.analysis.logs.columns import ColumnSelection, listing
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.csv_files import HEADER_LINES, find_header, read_table
 from lrplan.analysis.logs.formats.json_files import is_json, is_json_lines, read_json, read_json_lines
@@ -15,7 +15,7 @@ from lrplan.analysis.logs.formats.tensorboard_events import SPLIT_FOLDERS, is_ev
 from lrplan.analysis.logs.formats.text import check_size, open_text
 from lrplan.analysis.logs.formats.wandb_api import read_wandb, wandb_path
 from lrplan.analysis.logs.log import Log, NotALogError
-from lrplan.analysis.logs.series import has_losses, has_rates
+from lrplan.analysis.logs.series import has_losses, has_lrs
 
 Source = str | os.PathLike[str]
 
@@ -23,7 +23,7 @@ SUFFIXES = {".csv", ".tsv", ".json", ".jsonl", ".ndjson", ".log", ".out", ".txt"
 _TRAINER_STATE = "trainer_state.json"
 
 
-def find_logs(source: Source, choice: Choice) -> list[Log]:
+def find_logs(source: Source, choice: ColumnSelection) -> list[Log]:
     path = Path(source).expanduser()
     if path.is_file():
         return _read_file(path, choice)
@@ -44,7 +44,7 @@ def find_logs(source: Source, choice: Choice) -> list[Log]:
     raise LogError(f"{path} does not exist. Give a run folder, a log file, or wandb:ENTITY/PROJECT/RUN_ID.")
 
 
-def _read_file(path: Path, choice: Choice) -> list[Log]:
+def _read_file(path: Path, choice: ColumnSelection) -> list[Log]:
     check_size(path)
     if path.name in ("run.json", "metrics.jsonl") and _is_run(path.parent):
         return _read_folder(path.parent, choice, [], set())
@@ -68,7 +68,7 @@ def _is_run(folder: Path) -> bool:
     return file.is_file() and ((folder / "status.json").exists() or b'"format_version"' in file.read_bytes())
 
 
-def _read_folder(folder: Path, choice: Choice, skipped: list[str], seen: set[Path]) -> list[Log]:
+def _read_folder(folder: Path, choice: ColumnSelection, skipped: list[str], seen: set[Path]) -> list[Log]:
     if folder.resolve() in seen:  # as through wandb's link `latest-run`
         return []
     seen.add(folder.resolve())
@@ -96,7 +96,7 @@ def _read_folder(folder: Path, choice: Choice, skipped: list[str], seen: set[Pat
 
 def _is_curve(log: Log) -> bool:
     """A config or a summary may name a loss or a rate too, but in a single row."""
-    return log.last_row > 1 and (has_losses(log) or has_rates(log))
+    return log.last_row > 1 and (has_losses(log) or has_lrs(log))
 
 
 def _trainer_state(folder: Path) -> Path | None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lrplan.analysis.logs.columns import Choice, WithGradientNorms, is_gradient_norm
+from lrplan.analysis.logs.columns import ColumnSelection, WithGradientNorms, is_gradient_norm
 from lrplan.analysis.logs.curve import LossCurve, has_diverged
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.schedule_fit.kind import kind_of
@@ -48,7 +48,7 @@ class Entry:
             yield from child.family()
 
 
-def run_tree(curves: Sequence[LossCurve], paths: Sequence[Source], choice: Choice) -> list[Entry]:
+def run_tree(curves: Sequence[LossCurve], paths: Sequence[Source], choice: ColumnSelection) -> list[Entry]:
     """An entry for each of the curves that were read from `paths`; a branch follows its parent."""
     entries = [Entry(curve, label) for curve, label in zip(curves, _labels(curves), strict=True)]
     unique = {

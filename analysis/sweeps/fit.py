@@ -12,7 +12,7 @@ from lrplan.analysis.logs.columns import is_training, listing
 from lrplan.analysis.logs.curve import DIVERGED, LogError, LossCurve
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.analysis.sweeps.horizon_fit import HorizonFit, Sweep, fit_horizons
-from lrplan.analysis.sweeps.lr_fit import FEWEST_RATES, RateFit, fit_rate
+from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, RateFit, fit_best_lr
 from lrplan.scheduler import Schedule, transfer_lr
 
 SAME_SCHEDULE = 0.02  # the most that two runs' factors may differ at any step
@@ -50,7 +50,7 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
     runs, notes = _finished_runs(list(curves))
     fits, sparse = [], []
     for setup, group in _groups(runs):
-        if len({run.lr for run in group}) >= FEWEST_RATES:
+        if len({run.lr for run in group}) >= FEWEST_LRS:
             fits.append(_fit_group(setup, group))
             if len({run.curve.final_loss is None for run in group}) > 1:
                 notes.append(
@@ -62,11 +62,11 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
     if not fits:
         found = sorted({f"{_describe(group[0])} at {_rates(group)}" for _, group in _groups(runs)})
         raise LogError(
-            " ".join([f"No schedule has finished runs at {FEWEST_RATES} rates, which the fit needs.", *notes])
+            " ".join([f"No schedule has finished runs at {FEWEST_LRS} rates, which the fit needs.", *notes])
             + f" Found: {'; '.join(found[:8]) or 'no finished run'}. Give the logs of more rates."
         )
     if sparse:
-        notes.append(_left_out(sparse, f"whose schedule was run at fewer than {FEWEST_RATES} rates"))
+        notes.append(_left_out(sparse, f"whose schedule was run at fewer than {FEWEST_LRS} rates"))
     if len({fit.setup for fit in fits}) == 1:
         fits = [replace(fit, setup="") for fit in fits]
     fits.sort(key=lambda fit: (fit.setup, fit.schedule.steps, fit.kind))
@@ -157,7 +157,7 @@ def _fit_group(setup: str, group: list[_Run]) -> ScheduleFit:
         schedule=first.schedule or Schedule.from_factors(first.lrs / first.peak_lr),
         setup=setup,
         runs=tuple(run.curve.name for run in group),
-        fit=fit_rate([run.lr for run in group], losses),
+        fit=fit_best_lr([run.lr for run in group], losses),
     )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrplan.analysis.logs.schedule_fit.kind import Kind
-from lrplan.analysis.sweeps.lr_fit import FEWEST_RATES, RateFit, fit_rate, half_width
+from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, RateFit, fit_best_lr, half_width
 
 
 class Sweep(NamedTuple):
@@ -51,12 +51,12 @@ def fit_horizons(sweeps: list[Sweep]) -> tuple[HorizonFit, ...]:
 def _on_one_grid(family: list[Sweep]) -> list[Sweep]:
     """The grid moves a fitted minimum, so lengths are compared on the rates that they all have."""
     shared = list(set.intersection(*(set(sweep.fit.lrs) for sweep in family)))
-    if len(shared) < FEWEST_RATES:
+    if len(shared) < FEWEST_LRS:
         return family
 
     def refit(fit: RateFit) -> RateFit:
         keep = np.isin(fit.lrs, shared)
-        return fit_rate(np.array(fit.lrs)[keep], np.array(fit.losses)[keep])
+        return fit_best_lr(np.array(fit.lrs)[keep], np.array(fit.losses)[keep])
 
     return [sweep._replace(fit=refit(sweep.fit)) for sweep in family]
 
@@ -70,7 +70,7 @@ def _noise(fits: list[RateFit]) -> tuple[float, int]:
             squares, freedom = squares + repeats.var() * len(repeats), freedom + len(repeats) - 1
     if not squares:
         squares = sum(float(np.sum((fit.loss_at(fit.lrs) - fit.losses) ** 2)) for fit in fits)
-        freedom = sum(len(set(fit.lrs)) - FEWEST_RATES for fit in fits)
+        freedom = sum(len(set(fit.lrs)) - FEWEST_LRS for fit in fits)
     return math.sqrt(squares / max(freedom, 1)), freedom
 
 

@@ -14,7 +14,7 @@ from lrplan.analysis.logs.curve import LogError
 Floats = NDArray[np.float64]
 
 LEVEL = 0.9
-FEWEST_RATES = 3
+FEWEST_LRS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,11 +44,11 @@ class RateFit:
         return noise * _sensitivity(np.array(self.lrs), self.a, self.b)
 
 
-def fit_rate(lrs: ArrayLike, losses: ArrayLike) -> RateFit:
+def fit_best_lr(lrs: ArrayLike, losses: ArrayLike) -> RateFit:
     """Fit h to one final loss for each run. A rate may be there more than once.
 
     >>> rates = np.array([1e-4, 5e-4, 1e-3, 4e-3])
-    >>> round(fit_rate(rates, 2e-5 / rates + 5 * rates + 2.9).best_lr, 6)
+    >>> round(fit_best_lr(rates, 2e-5 / rates + 5 * rates + 2.9).best_lr, 6)
     0.002
     """
     rates, values = _checked(lrs, losses)
@@ -83,10 +83,8 @@ def _checked(lrs: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
             f"Run {bad[0]} has the rate {rates[bad[0]]} and the loss {values[bad[0]]}. A rate must be "
             "positive and a loss finite: leave out a run that diverged."
         )
-    if len(np.unique(rates)) < FEWEST_RATES:
-        raise LogError(
-            f"The fit needs {FEWEST_RATES} different rates, and there are {len(np.unique(rates))}."
-        )
+    if len(np.unique(rates)) < FEWEST_LRS:
+        raise LogError(f"The fit needs {FEWEST_LRS} different rates, and there are {len(np.unique(rates))}.")
     order = np.argsort(rates, kind="stable")
     return rates[order], values[order]
 
@@ -133,7 +131,7 @@ def _interval(rates: Floats, losses: Floats, best: float) -> tuple[float, float]
         noise = math.sqrt(np.sum((_terms(rates) @ weights - losses) ** 2) / freedom)
         width = half_width(noise * _sensitivity(rates, *weights[:2]), freedom)
         ends += [best * math.exp(-width), best * math.exp(width)] if width < 10 else [0, math.inf]
-    if len(grid) > FEWEST_RATES:
+    if len(grid) > FEWEST_LRS:
         for rate in grid:
             other = _best(*_solve(rates[rates != rate], losses[rates != rate])[:2])
             # Without the only rate on one side of the minimum, the rest say just that it lies that way.

@@ -36,7 +36,7 @@ def report(
     json
         Print one JSON object.
     """
-    from lrplan.analysis.logs.columns import Choice
+    from lrplan.analysis.logs.columns import ColumnSelection
     from lrplan.analysis.planning.history import History, choose
     from lrplan.analysis.report.page import check_destination, write_report
     from lrplan.analysis.report.runs import run_tree
@@ -61,7 +61,7 @@ def report(
     ):
         commands["cool"] = cool
     notes = next(option.notes for option in comparison.options if option.way is outlook.recommended)
-    tree = run_tree(curves, logs, Choice(loss=columns.loss_column, step=columns.step_column))
+    tree = run_tree(curves, logs, ColumnSelection(loss=columns.loss_column, step=columns.step_column))
     write_report(out, tree, outlook, commands, notes)
     if json:
         print_json({"out": str(out), "logs": [{"name": c.name, "notes": list(c.notes)} for c in curves]})

@@ -54,7 +54,7 @@ def sweep(
     from lrplan.train.estimate import estimate
     from lrplan.train.launch import is_first_process
     from lrplan.train.sweep.grid import AXES, plan_sweep
-    from lrplan.train.sweep.run import run_sweep, standing
+    from lrplan.train.sweep.run import run_status, run_sweep
     from lrplan.train.tracking.progress import say
 
     given = gather(
@@ -74,7 +74,7 @@ def sweep(
     if dry.dry_run:
         needs = estimate(jobs, processes)
         if is_first_process():
-            work = sweep_text.work([standing(job, jobs) for job in jobs]) | {
+            work = sweep_text.work([run_status(job, jobs) for job in jobs]) | {
                 "disk_bytes": sum(each.disk_bytes for each in needs),
                 "disk_free_bytes": needs[0].disk_free_bytes,
                 "memory_bytes": needs[0].memory_bytes,
@@ -82,12 +82,12 @@ def sweep(
             (print_json if dry.json else sweep_text.print_work)(work)
         return
     if is_first_process():
-        say(sweep_text.cost(sweep_text.work([standing(job, jobs) for job in jobs])))
+        say(sweep_text.cost(sweep_text.work([run_status(job, jobs) for job in jobs])))
     run_sweep(jobs)
     if is_first_process():
-        standings = [standing(job, jobs) for job in jobs]
-        best = sweep_text.recommend(standings, data, out, given)
+        statuses = [run_status(job, jobs) for job in jobs]
+        best = sweep_text.recommend(statuses, data, out, given)
         if dry.json:
-            print_json(sweep_text.work(standings) | {"recommended": best})
+            print_json(sweep_text.work(statuses) | {"recommended": best})
         else:
-            sweep_text.print_result(standings, best)
+            sweep_text.print_result(statuses, best)

@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from rich.table import Table
 
     from lrplan.train.config import TrainConfig
-    from lrplan.train.sweep.run import Standing
+    from lrplan.train.sweep.run import SweepRunStatus
 
 
-def work(standings: "Sequence[Standing]") -> dict[str, Any]:
+def work(statuses: "Sequence[SweepRunStatus]") -> dict[str, Any]:
     runs: list[dict[str, Any]] = []
-    for each in standings:
+    for each in statuses:
         run, config = each.job.run, each.job.config
         runs.append(
             {
@@ -35,7 +35,7 @@ def work(standings: "Sequence[Standing]") -> dict[str, Any]:
         "runs": runs,
         "updates": updates,
         "updates_alone": sum(run["steps"] for run in runs),
-        "updates_left": sum(each.updates_left for each in standings),
+        "updates_left": sum(each.updates_left for each in statuses),
         "runs_worth": updates / max(run["steps"] for run in runs),
     }
 
@@ -65,16 +65,16 @@ def print_work(work: Mapping[str, Any]) -> None:
 
 
 def recommend(
-    standings: "Sequence[Standing]", data: Path, out: Path, given: Mapping[str, Any]
+    statuses: "Sequence[SweepRunStatus]", data: Path, out: Path, given: Mapping[str, Any]
 ) -> dict[str, Any] | None:
     """The schedule with the lowest loss at the longest horizon, at its fitted rate if the grid holds one."""
     from lrplan.analysis import LogError, fit_sweep, read_curves
     from lrplan.train.config import ONE_START_KEYS, RECIPE_KEYS, RUN_KEYS, flag
     from lrplan.train.sweep.grid import name_of
 
-    if any(each.state == "waiting" for each in standings):
+    if any(each.state == "waiting" for each in statuses):
         return None
-    cells = [cell for cell in _cells(standings).values() if _mean_loss(cell) is not None]
+    cells = [cell for cell in _cells(statuses).values() if _mean_loss(cell) is not None]
     if not cells:
         return None
     config = min(cells, key=lambda cell: (-_config(cell).steps, _mean_loss(cell)))[0].job.config
@@ -99,55 +99,55 @@ def recommend(
     return best | {"cooldown": config.cooldown, "fitted": fitted is not None, "command": shlex.join(words)}
 
 
-def print_result(standings: "Sequence[Standing]", best: Mapping[str, Any] | None) -> None:
+def print_result(statuses: "Sequence[SweepRunStatus]", best: Mapping[str, Any] | None) -> None:
     from lrplan.analysis import LogError
     from lrplan.cli.commands.fit_lr import fit_lr
 
     out = console()
-    seeds = len({each.job.config.seed for each in standings})
+    seeds = len({each.job.config.seed for each in statuses})
     out.print("Validation loss" + (f", the mean of {seeds} seeds" if seeds > 1 else ""), style="bold")
-    out.print(_loss_table(standings))
+    out.print(_loss_table(statuses))
     out.print()
-    if waiting := sum(each.state == "waiting" for each in standings):
-        again = " without --stop-at" if standings[0].job.config.stop_at else ""
-        print(f"Stopped with {waiting} of {len(standings)} runs unfinished. Give the command again{again}.")
+    if waiting := sum(each.state == "waiting" for each in statuses):
+        again = " without --stop-at" if statuses[0].job.config.stop_at else ""
+        print(f"Stopped with {waiting} of {len(statuses)} runs unfinished. Give the command again{again}.")
     elif best is None:
         print("No setting was trained to its end. Give lower --lrs, or a longer --warmup.")
     else:
         try:
-            fit_lr(*(str(each.job.run.path) for each in standings if each.state == "finished"))
+            fit_lr(*(str(each.job.run.path) for each in statuses if each.state == "finished"))
         except LogError as error:
             print(error)
         rate = "its fitted rate" if best["fitted"] else "its best rate so far; the grid encloses no minimum"
         print(f"\nThe schedule with the lowest loss, at {rate}:\n  {best['command']}")
 
 
-def _cells(standings: "Sequence[Standing]") -> "dict[tuple[int, float, float], list[Standing]]":
+def _cells(statuses: "Sequence[SweepRunStatus]") -> "dict[tuple[int, float, float], list[SweepRunStatus]]":
     """The seeds of each setting, by steps, cooldown and rate."""
-    cells: dict[tuple[int, float, float], list[Standing]] = {}
-    for each in standings:
+    cells: dict[tuple[int, float, float], list[SweepRunStatus]] = {}
+    for each in statuses:
         config = each.job.config
         cells.setdefault((config.steps, config.cooldown or 0, config.lr), []).append(each)
     return dict(sorted(cells.items()))
 
 
-def _config(cell: "Sequence[Standing]") -> "TrainConfig":
+def _config(cell: "Sequence[SweepRunStatus]") -> "TrainConfig":
     return cell[0].job.config
 
 
-def _mean_loss(cell: "Sequence[Standing]") -> float | None:
+def _mean_loss(cell: "Sequence[SweepRunStatus]") -> float | None:
     losses = [each.loss for each in cell if each.loss is not None]
     return fmean(losses) if len(losses) == len(cell) else None
 
 
-def _loss_table(standings: "Sequence[Standing]") -> "Table":
+def _loss_table(statuses: "Sequence[SweepRunStatus]") -> "Table":
     rows: dict[tuple[str, str], list[str]] = {}
-    for cell in _cells(standings).values():
+    for cell in _cells(statuses).values():
         config, loss = _config(cell), _mean_loss(cell)
         schedule = config.schedule + ("" if config.cooldown is None else f", cooldown {config.cooldown:g}")
         missing = "diverged" if any(each.state == "diverged" for each in cell) else "-"
         rows.setdefault((schedule, f"{config.steps:,}"), []).append(f"{loss:.4f}" if loss else missing)
-    table = _table("schedule", "steps", *(f"{lr:g}" for lr in sorted({s.job.config.lr for s in standings})))
+    table = _table("schedule", "steps", *(f"{lr:g}" for lr in sorted({s.job.config.lr for s in statuses})))
     for label, losses in rows.items():
         table.add_row(*label, *losses)
     return table

@@ -49,12 +49,12 @@ def test_presets_have_the_published_parameter_counts(name):
     assert built == config.parameters == PUBLISHED[name]
 
 
-@pytest.mark.parametrize(("lean", "recompute"), [(True, False), (True, True), (False, False)])
-def test_logits_loss_and_gradients_agree_with_transformers(lean, recompute, monkeypatch):
+@pytest.mark.parametrize(("cpu_kernels", "recompute"), [(True, False), (True, True), (False, False)])
+def test_logits_loss_and_gradients_agree_with_transformers(cpu_kernels, recompute, monkeypatch):
     from transformers import LlamaConfig, LlamaForCausalLM
 
     monkeypatch.setattr(
-        "lrplan.models.cpu_kernels.applies", lambda x: lean
+        "lrplan.models.cpu_kernels.applies", lambda x: cpu_kernels
     )  # False: the formulas that CUDA runs
     monkeypatch.setattr("lrplan.models.loss.CPU_PIECE", 2000)
     model, tokens, targets = small()

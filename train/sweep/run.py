@@ -17,29 +17,29 @@ from lrplan.train.tracking.progress import say
 
 
 @dataclass(frozen=True)
-class Standing:
+class SweepRunStatus:
     job: Job
     state: Literal["waiting", "finished", "diverged"]
     updates_left: int = 0
     loss: float | None = None  # on the whole validation split, once finished
 
 
-def standing(job: Job, jobs: Sequence[Job]) -> Standing:
+def run_status(job: Job, jobs: Sequence[Job]) -> SweepRunStatus:
     if job.is_finished():
         loss = next((row.get("full_val_loss") for row in job.run.metrics()[-1:]), None)
         diverged = loss is not None and not math.isfinite(loss)
-        return Standing(job, "diverged") if diverged else Standing(job, "finished", loss=loss)
+        return SweepRunStatus(job, "diverged") if diverged else SweepRunStatus(job, "finished", loss=loss)
     parent = _awaited_parent(job, jobs)
     # Up to the branch its updates are its parent's, so it would diverge in the same place.
-    if diverged_at(job.run) or (parent and standing(parent, jobs).state == "diverged"):
-        return Standing(job, "diverged")
+    if diverged_at(job.run) or (parent and run_status(parent, jobs).state == "diverged"):
+        return SweepRunStatus(job, "diverged")
     reached = max([first_step(job), *job.run.checkpoints.steps()])
-    return Standing(job, "waiting", job.config.steps - reached)
+    return SweepRunStatus(job, "waiting", job.config.steps - reached)
 
 
 def run_sweep(jobs: Sequence[Job]) -> None:
     """Train what is left of `jobs`, past any run that diverges, until they end or are asked to stop."""
-    if all(standing(job, jobs).state != "waiting" for job in jobs):
+    if all(run_status(job, jobs).state != "waiting" for job in jobs):
         return
     with StopRequest(jobs[0].config.max_time) as stop:
         from lrplan.train.session import run_session
@@ -65,7 +65,7 @@ def run_sweep(jobs: Sequence[Job]) -> None:
 
 
 def _can_train(job: Job, jobs: Sequence[Job]) -> bool:
-    now = standing(job, jobs)
+    now = run_status(job, jobs)
     last = job.config.stop_at
     at_stop = last is not None and last < job.config.steps and job.config.steps - now.updates_left >= last
     return now.state == "waiting" and not at_stop and _awaited_parent(job, jobs) is None

@@ -8,7 +8,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from lrplan.analysis.logs.columns import Choice, is_token_count, loss_rank, rate_rank, words
+from lrplan.analysis.logs.columns import ColumnSelection, is_token_count, loss_rank, lr_rank, words
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text
 from lrplan.analysis.logs.log import Log, Row, collect
@@ -28,7 +28,7 @@ class Header(NamedTuple):
     decimal_comma: bool
 
 
-def find_header(lines: list[str], choice: Choice) -> Header | None:
+def find_header(lines: list[str], choice: ColumnSelection) -> Header | None:
     """Of the lines that have numbers under names we know, the one with the most such names."""
     filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip(_DELIMITERS + '\n"-:')]
     found: list[tuple[int, Header]] = []
@@ -69,7 +69,7 @@ def _is_data(cells: list[str], known: list[int], width: int, delimiter: str) -> 
     return len(cells) > 1 and not numbers.isdisjoint([0, *known])
 
 
-def read_table(path: Path, header: Header, choice: Choice) -> list[Log]:
+def read_table(path: Path, header: Header, choice: ColumnSelection) -> list[Log]:
     table = _Table(path, header, choice)
     names, name = header.names, path.stem
     download = None
@@ -77,7 +77,7 @@ def read_table(path: Path, header: Header, choice: Choice) -> list[Log]:
         # TensorBoard puts the run and the tag into the name of the file.
         download = re.fullmatch(r"run[-_](.*)-tag-(.+)", path.stem)
         tag = download[2] if download else path.stem
-        if loss_rank(tag) is not None or rate_rank(tag) is not None:
+        if loss_rank(tag) is not None or lr_rank(tag) is not None:
             names = [names[0], "step", tag]
     of_runs = [name for name in names if " - " in name]
     chart = len(of_runs) == len(names) - 1 or any(name.upper().endswith("__MIN") for name in of_runs)
@@ -94,7 +94,7 @@ def read_table(path: Path, header: Header, choice: Choice) -> list[Log]:
 class _Table:
     """The rows under a header, each as wide as the header, with their line numbers."""
 
-    def __init__(self, path: Path, header: Header, choice: Choice) -> None:
+    def __init__(self, path: Path, header: Header, choice: ColumnSelection) -> None:
         self.path, self.header = path, header
         self.counts = [
             i for i, name in enumerate(header.names) if choice.is_step(name) or is_token_count(name)
@@ -153,7 +153,7 @@ def _looks_cut(cells: list[str], recent: deque[list[str]]) -> bool:
     return is_cut(cells[-1].strip(), [cell for cell in above if cell]) if cells[-1] else all(above)
 
 
-def _plain_rows(table: _Table, names: list[str], choice: Choice) -> Iterator[tuple[int, Row]]:
+def _plain_rows(table: _Table, names: list[str], choice: ColumnSelection) -> Iterator[tuple[int, Row]]:
     for name in names:
         if names.count(name) > 1 and choice.wants(name):
             raise LogError(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import STEP_SECONDS, Choice
+from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import CUT_OFF, MAX_JSON_BYTES, check_size, open_text
 from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
@@ -34,7 +34,7 @@ def is_json(lines: list[str]) -> bool:
     return bool(opens) and (len(filled) == 1 or _parse(filled[0]) is None)
 
 
-def read_json_lines(path: Path, choice: Choice) -> list[Log]:
+def read_json_lines(path: Path, choice: ColumnSelection) -> list[Log]:
     broken: list[int] = []
     last = 0
 
@@ -79,7 +79,7 @@ def flatten(row: Mapping[str, Any]) -> Row:
     return flat
 
 
-def read_json(path: Path, choice: Choice) -> list[Log]:
+def read_json(path: Path, choice: ColumnSelection) -> list[Log]:
     check_size(path, MAX_JSON_BYTES, "one JSON document")
     with open_text(path) as file:
         try:
@@ -100,7 +100,7 @@ def read_json(path: Path, choice: Choice) -> list[Log]:
             if isinstance(table, dict) and any(_has_columns(part) for part in table.values()):
                 # The runs of Schaipp et al.: the rate is read after the scheduler's step, and the pieces
                 # of a restarted run stand in any order.
-                log.rate_offset, log.in_time_order = 0, False
+                log.lr_offset, log.in_time_order = 0, False
     return logs
 
 
@@ -143,7 +143,7 @@ def _rows_of_columns(columns: dict[str, list[Any]], path: Path) -> Iterator[Row]
                 named = len(columns) > 1 and "loss" in row  # {"train": [...], "val": [...]}
                 yield {f"{name}/loss" if named and key == "loss" else key: row[key] for key in row}
         return
-    choice = Choice()
+    choice = ColumnSelection()
     lengths = {name: len(column) for name, column in columns.items() if choice.wants(name)}
     length = next(
         (n for name, n in lengths.items() if choice.is_step(name)), max(lengths.values(), default=0)
@@ -162,7 +162,7 @@ def _describe_trainer_state(log: Log, state: dict[str, Any], path: Path) -> None
     folder = path.resolve().parent
     if path.stem == "trainer_state":
         log.name = folder.parent.name if folder.name.startswith("checkpoint-") else folder.name
-    log.rate_offset, log.planned_steps = _trainer_offset(state), _count(state, "max_steps")
+    log.lr_offset, log.planned_steps = _trainer_offset(state), _count(state, "max_steps")
     last = (
         flatten(state["log_history"][-1])
         if log.last_row and isinstance(state["log_history"][-1], dict)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
-from lrplan.analysis.logs.columns import STEP_SECONDS, Choice, is_validation
+from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection, is_validation
 from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text
 from lrplan.analysis.logs.log import Log, NotALogError
 
@@ -31,7 +31,7 @@ _QUALIFIERS |= {"min", "max", "final", "router"}
 _SHORT_NAMES = {"trl": "train loss", "tel": "val loss"}  # of llm.c's main.log
 
 
-def read_printed(path: Path, choice: Choice) -> list[Log]:
+def read_printed(path: Path, choice: ColumnSelection) -> list[Log]:
     log = Log(str(path), path.stem, choice)
     step, last_line = None, ""
     from_zero, resumed = False, _begins_late(path, choice)
@@ -47,7 +47,7 @@ def read_printed(path: Path, choice: Choice) -> list[Log]:
             last_line = line if "lr" in row or not log.columns.get("lr") else last_line
             from_zero |= step == 0 and any("loss" in name and not is_validation(name) for name in row)
             if "consumed samples" in line:  # Megatron prints the rate after its scheduler's step
-                log.rate_offset = 0
+                log.lr_offset = 0
             log.add(row, number)
         elif all(is_validation(name) for name in row if "loss" in name) and "lr" not in row:
             # A validation loss on a line of its own belongs after the last update that was printed.
@@ -65,7 +65,7 @@ def read_printed(path: Path, choice: Choice) -> list[Log]:
     return [log]
 
 
-def _begins_late(path: Path, choice: Choice) -> bool:
+def _begins_late(path: Path, choice: ColumnSelection) -> bool:
     """Whether the first step is further from 0 than from the second."""
     steps = (row["step"] for _, _, row in _rows(path, Log("", "", choice)) if "step" in row)
     first = next(steps, 0)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lrplan.analysis.logs.columns import Choice
+from lrplan.analysis.logs.columns import ColumnSelection
 from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import Log, NotALogError
 from lrplan.records import Run
@@ -10,7 +10,7 @@ from lrplan.records import Run
 _SETUP = ("batch_size", "seq_len", "weight_decay", "betas", "clip")
 
 
-def read_run(folder: Path, choice: Choice) -> Log:
+def read_run(folder: Path, choice: ColumnSelection) -> Log:
     run = Run.open(folder)
     if run.metrics_path.exists():
         check_size(run.metrics_path)

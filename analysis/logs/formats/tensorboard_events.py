@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import Choice
+from lrplan.analysis.logs.columns import ColumnSelection
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import Log
@@ -37,7 +37,7 @@ def is_event_file(path: Path) -> bool:
     return "tfevents" in path.name or (b"brain.Event:" in head and head[4:8] == bytes(4))
 
 
-def read_events(files: list[Path], source: Path, choice: Choice) -> Log:
+def read_events(files: list[Path], source: Path, choice: ColumnSelection) -> Log:
     """One run from its event files. Each restart adds a file, and a split may have a folder of its own."""
     log = Log(str(source), (source if source.is_dir() else source.parent).resolve().name, choice)
     for file in sorted(files, key=lambda file: (file.name, file)):  # the name holds the starting time

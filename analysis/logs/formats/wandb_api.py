@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from lrplan.analysis.logs.columns import Choice
+from lrplan.analysis.logs.columns import ColumnSelection
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.json_files import describe_wandb_run, flatten
 from lrplan.analysis.logs.log import Log
@@ -21,7 +21,7 @@ def wandb_path(text: str) -> str | None:
     return "/".join(found.groups()) if found else None
 
 
-def read_wandb(path: str, choice: Choice) -> Log:
+def read_wandb(path: str, choice: ColumnSelection) -> Log:
     import wandb
 
     log = Log(f"wandb:{path}", path, choice)

@@ -10,7 +10,7 @@ from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.schedule_fit.corners import Floats, roundest
 from lrplan.analysis.logs.schedule_fit.kind import kind_of
 from lrplan.scheduler import Schedule, ScheduleError, constant, cosine, linear, wsd
-from lrplan.scheduler.search import lowest
+from lrplan.scheduler.search import golden_section
 
 _SAME_RATE = 0.005  # of the peak: a named schedule this close to a log's rates stands for them
 _HIGHEST_FLOOR = 0.2  # of the peak: a decay that ends above it is taken as cut short
@@ -118,7 +118,9 @@ class _Rates:
                 yield named
 
     def _best_end(self, decay: Decay, floor: float, latest: int) -> int:
-        return round(lowest(lambda end: self._error(decay, round(end), floor), self.listed.steps, latest, 1))
+        return round(
+            golden_section(lambda end: self._error(decay, round(end), floor), self.listed.steps, latest, 1)
+        )
 
     def _decays(self, *shapes: str) -> list[Decay]:
         """Those of the whole run, and those from the end of the plateau."""

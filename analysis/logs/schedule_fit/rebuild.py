@@ -14,7 +14,7 @@ Steps = NDArray[np.int64]
 GIVE_SCHEDULE = "give the schedule with --steps, --lr, --schedule, --warmup and --cooldown"
 
 
-class UnknownRatesError(LogError):
+class UnknownScheduleError(LogError):
     """The log does not show some of its rates, and nothing else says what they were."""
 
 
@@ -22,7 +22,7 @@ def rebuild(
     log: Log, samples: Series, last_step: int, warmup: int | None, before: Floats | None = None
 ) -> tuple[Floats, list[str]]:
     """The rates of steps 0 to at most `last_step` - 1, and notes. `before` has those up to a branch."""
-    offset = rate_offset(log, samples)
+    offset = lr_offset(log, samples)
     x, y = samples.steps - offset, samples.values
     x, y = x[x >= 0], y[x >= 0]
     if len(x) > 2 and x[-1] >= last_step and y[-1] == 0 and y[-2] == y[-3]:
@@ -33,7 +33,7 @@ def rebuild(
         shared = np.arange(max(len(before) - 2, 0), len(before))
         rates = np.append(before[: shared[0]], fill(np.append(shared, x), np.append(before[shared], y)).rates)
     elif not len(x):
-        raise UnknownRatesError(f"{log.source} has no rate after step 0: {GIVE_SCHEDULE}.")
+        raise UnknownScheduleError(f"{log.source} has no rate after step 0: {GIVE_SCHEDULE}.")
     else:
         x, y, head_notes = _with_head(log, x, without_false_plateaus(x, y), warmup)
         rates = fill(x, y).rates
@@ -41,10 +41,10 @@ def rebuild(
     return _with_tail(rates, x, y, last_step), notes
 
 
-def rate_offset(log: Log, samples: Series) -> int:
+def lr_offset(log: Log, samples: Series) -> int:
     """1 if the row of step n holds the rate of the nth update, 0 if it holds that of the next one."""
-    if log.rate_offset is not None:
-        return log.rate_offset
+    if log.lr_offset is not None:
+        return log.lr_offset
     # No update is made at step 0, and none at rate 0, unless that is a small rate with its digits cut off.
     ends_at_zero = samples.values[-1] == 0
     if samples.steps[0] == 0 or (ends_at_zero and not rounding_unit(samples.values)):
@@ -87,13 +87,13 @@ def _with_head(log: Log, x: Steps, y: Floats, warmup: int | None) -> tuple[Steps
     if warmup is None and _decays_from_round_rate(x, y):
         warmup, source = 0, "since the decay leads back to a round rate at step 0"
     if warmup is None:
-        raise UnknownRatesError(
+        raise UnknownScheduleError(
             f"{log.source} begins at about step {x[0]:,}, after any warmup, so the earlier rates are not "
             "known. Give the length of the warmup with --warmup (0 for none) or, for a branch, give the "
             "log of its parent too."
         )
     if warmup > x[0] + 2 and (len(x) < 2 or warmup >= x[1] or y[1] == y[0]):
-        raise UnknownRatesError(
+        raise UnknownScheduleError(
             f"A warmup of {warmup:,} steps does not fit {log.source}, whose rate no longer rises at step "
             f"{x[0]:,}. Check --warmup."
         )
@@ -131,7 +131,7 @@ def _from_inside_warmup(log: Log, x: Steps, y: Floats, warmup: int | None) -> tu
         late = x[0] > 2 * (x[1] - x[0])
         origin = (y[0] - slope * x[0]) / y[: rising + 1].max()  # a warmup leads back to about 0
         if origin < -0.5 or (late and origin > 0.5):
-            raise UnknownRatesError(
+            raise UnknownScheduleError(
                 f"{log.source} begins at about step {x[0]:,} with a rate that is rising again, so the "
                 f"earlier rates are not known. Give the log of its parent too, or {GIVE_SCHEDULE}."
             )
@@ -144,7 +144,7 @@ def _from_inside_warmup(log: Log, x: Steps, y: Floats, warmup: int | None) -> tu
         start = np.clip(y[0] - (peak - y[0]) / (warmup - x[0]) * x[0], 0, y[0])
         return np.r_[0, x[0], warmup, x[1:]], np.r_[start, y[0], peak, y[1:]], []
     if x[0] > 2 * (x[1] - x[0]):
-        raise UnknownRatesError(
+        raise UnknownScheduleError(
             f"{log.source} begins at about step {x[0]:,}, so the earlier rates are not known. Give the log "
             f"of its parent too, or {GIVE_SCHEDULE}."
         )
@@ -168,7 +168,7 @@ def _from_after_warmup(
     elif len(between) <= max(3 * (x[1] - x[0]), 0.1 * (x[-1] - x[0])):
         rates = np.maximum(extrapolate(x, y, between), y[0])
     else:
-        raise UnknownRatesError(
+        raise UnknownScheduleError(
             f"{log.source} begins at about step {x[0]:,} with a rate that is already falling, so the "
             f"earlier rates are not known. Give the log of its parent too, or {GIVE_SCHEDULE}."
         )

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from lrplan.scheduler.search import lowest
+from lrplan.scheduler.search import golden_section
 
 Floats = NDArray[np.float64]
 
@@ -60,5 +60,5 @@ def _nearest_cosine(x: NDArray[np.int64], y: Floats) -> Floats:
         return terms @ np.linalg.lstsq(terms, y[rows], rcond=None)[0]
 
     some = slice(None, None, max(len(x) // 500, 1))
-    angle = lowest(lambda angle: float(np.sum((fitted(angle, some) - y[some]) ** 2)), 0.01, 3.5, 1e-4)
+    angle = golden_section(lambda angle: float(np.sum((fitted(angle, some) - y[some]) ** 2)), 0.01, 3.5, 1e-4)
     return fitted(angle, slice(None))

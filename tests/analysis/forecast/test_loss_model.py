@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lrplan.analysis.forecast.loss_model import Form, Histories, Shape, progress_and_noise
+from lrplan.analysis.forecast.loss_model import Histories, LossModel, Shape, progress_and_noise
 
 SHAPE = Shape(alpha=0.5, p=1.8, q=1.25, delay=5.0, decay=0.1, initial=4e-4, gamma=0.55, extra=0.1)
 STEP = np.arange(20_000)
@@ -50,10 +50,10 @@ def test_blocks_keep_the_steps_and_the_sum_of_rates(step):
 
 def test_steps_at_rate_zero_change_nothing():
     lrs = np.append(1e-3 * SCHEDULES["cooldown"], np.zeros(500))
-    losses = Form(1e-3, 20_000).loss(3.0, 0.1, 0.1, SHAPE, Histories.of(lrs, np.array([20_000, 20_500])))
+    losses = LossModel(1e-3, 20_000).loss(3.0, 0.1, 0.1, SHAPE, Histories.of(lrs, np.array([20_000, 20_500])))
     assert losses[1] == pytest.approx(losses[0], abs=1e-3)
 
 
 def test_the_reference_run_ends_at_the_level():
     reference = Histories.of(np.full(500, 3e-3), np.array([500]))
-    assert Form(3e-3, 500).loss(3.25, 0.1, 0.1, SHAPE, reference) == pytest.approx([3.25])
+    assert LossModel(3e-3, 500).loss(3.25, 0.1, 0.1, SHAPE, reference) == pytest.approx([3.25])

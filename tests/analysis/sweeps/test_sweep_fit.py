@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from lrplan.analysis import LogError, LossCurve, fit_sweep
 from lrplan.analysis.logs.schedule_fit.kind import kind_of
-from lrplan.analysis.sweeps.lr_fit import fit_rate
+from lrplan.analysis.sweeps.lr_fit import fit_best_lr
 from lrplan.scheduler import bound, constant, cosine, inv_sqrt, linear, wsd
 
 RATES = np.array([2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3])
@@ -24,19 +24,19 @@ def runs(schedule, rates=RATES):
 
 @given(st.floats(3e-4, 3e-3), st.floats(1, 100), st.floats(0, 5))
 def test_losses_that_follow_the_form_give_its_minimum(best, b, c):
-    fit = fit_rate(RATES, b * best**2 / RATES + b * RATES + c)
+    fit = fit_best_lr(RATES, b * best**2 / RATES + b * RATES + c)
     assert (fit.low, fit.best_lr, fit.high) == pytest.approx((best,) * 3, rel=1e-5)
     assert fit.best_loss == pytest.approx(2 * b * best + c)
 
 
 def test_the_interval_holds_the_true_best_rate_nine_times_in_ten_or_a_little_more():
     noise = np.random.default_rng(0).normal(0, 0.002, (300, len(RATES)))
-    fits = [fit_rate(RATES, 2e-5 / RATES + 20 * RATES + 2.9 + row) for row in noise]
+    fits = [fit_best_lr(RATES, 2e-5 / RATES + 20 * RATES + 2.9 + row) for row in noise]
     assert 0.87 <= np.mean([fit.low <= 1e-3 <= fit.high for fit in fits]) <= 0.98
 
 
 def test_three_rates_say_only_that_the_minimum_lies_between_the_outer_two():
-    fit = fit_rate([5e-4, 1e-3, 2e-3], [3.01, 3.0, 3.005])
+    fit = fit_best_lr([5e-4, 1e-3, 2e-3], [3.01, 3.0, 3.005])
     assert (fit.low, fit.high, fit.edge) == (5e-4, 2e-3, None)
 
 
@@ -44,11 +44,11 @@ def test_three_rates_say_only_that_the_minimum_lies_between_the_outer_two():
     ("losses", "edge"), [([4, 3.5, 3.2, 3.1, 3], "highest"), ([3, 3.1, 3.2, 3.5, 4], "lowest")]
 )
 def test_losses_that_only_fall_or_only_rise_are_at_the_edge(losses, edge):
-    assert fit_rate(RATES, losses).edge == edge
+    assert fit_best_lr(RATES, losses).edge == edge
 
 
 def test_equal_losses_have_no_best_rate():
-    assert fit_rate(RATES, [3.0] * 5).best_lr is None
+    assert fit_best_lr(RATES, [3.0] * 5).best_lr is None
 
 
 def test_a_sweep_that_obeys_the_bound_shows_its_transfer_and_its_exponent():
