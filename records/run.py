@@ -111,6 +111,14 @@ class Run:
     def tokens_per_step(self) -> int:
         return int(self.config["batch_size"] * self.config["seq_len"])
 
+    def lr_at(self, step: int) -> float:
+        """The learning rate of the 0-based `step`."""
+        return self.lr * self.schedule(step)
+
+    def tokens_at(self, step: int) -> int:
+        """The tokens that the first `step` updates train on."""
+        return step * self.tokens_per_step
+
     @property
     def checkpoints(self) -> Checkpoints:
         return Checkpoints(self.path / "checkpoints")

@@ -72,6 +72,8 @@ def make_curve(
         tokens_per_step=log.tokens_per_step or _per_step(log, columns.is_token_count),
         parameters=log.parameters,
         setup=log.setup,
+        source=log.source,
+        weight_decay=log.weight_decay,
         final_loss=float(final.values[-1]) if final and finished else None,
         schedule=log.schedule,
         base_lr=log.peak_lr if log.schedule else None,

@@ -40,6 +40,8 @@ class LossCurve:
     schedule: "Schedule | None" = None  # where the log states it; then lrs = base_lr * schedule.factors()
     base_lr: float | None = None
     planned_steps: int | None = None  # where the log states its length but not its schedule
+    source: str = ""  # the run's folder or the log's file, as it was given; empty for a curve made by hand
+    weight_decay: float | None = None  # AdamW's, where the log states it
 
     def __post_init__(self) -> None:
         lrs, steps, losses = as_lrs(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)

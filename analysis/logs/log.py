@@ -60,6 +60,7 @@ class Log:
     seconds_per_step: float | None = None
     tokens_per_step: float | None = None
     parameters: int | None = None
+    weight_decay: float | None = None
     setup: dict[str, str] = field(default_factory=dict)
 
     def add(self, row: Row, line: int | None = None) -> None:

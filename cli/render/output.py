@@ -1,6 +1,8 @@
-"""Standard output holds a command's result; standard error holds its progress."""
+"""The pieces that all output is made of. Standard output holds a result, and standard error the progress."""
 
 import json
+import textwrap
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from rich.console import Console
@@ -13,3 +15,19 @@ def console(*, stderr: bool = False) -> Console:
 
 def print_json(result: dict[str, Any]) -> None:
     print(json.dumps(result, indent=2, allow_nan=False))
+
+
+def wrap(text: str, first: str = "", rest: str = "") -> str:
+    """Prose in 80 columns. Control characters are dropped, since a log names its own run and columns."""
+    text = "".join(filter(str.isprintable, text))
+    return textwrap.fill(
+        text, 79, initial_indent=first, subsequent_indent=rest, break_long_words=False, break_on_hyphens=False
+    )
+
+
+def table(rows: Iterable[Sequence[str]]) -> str:
+    """Rows of equal length, with the first column aligned left and the others right."""
+    rows = [["".join(filter(str.isprintable, cell)) for cell in row] for row in rows]
+    left, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = ("  ".join([label.ljust(left), *map(str.rjust, cells, widths)]) for label, *cells in rows)
+    return "\n".join(map(str.rstrip, lines))

@@ -16,6 +16,7 @@ def read_run(folder: Path, choice: ColumnSelection) -> Log:
         check_size(run.metrics_path)
     log = Log(str(folder), folder.resolve().name, choice, schedule=run.schedule, peak_lr=run.lr)
     log.tokens_per_step = run.tokens_per_step
+    log.weight_decay = run.config.get("weight_decay")
     settings = {key: run.config[key] for key in _SETUP if key in run.config}
     log.setup = {key: str(value) for key, value in (run.model | settings).items()}
     log.setup["data"] = str(run.data.get("fingerprint"))[-8:]
