@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from lrplan.analysis.forecast.loss_model import Floats, Histories
-from lrplan.analysis.logs.curve import DIVERGED, LogError, LossCurve
+from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.health import health_of, scatter
 
 MIN_LOSSES = 5
 _BURN_IN = 0.03  # of a run; the fit discounts what follows for as long as the losses call for it
@@ -51,9 +52,11 @@ def clean(curves: Sequence[LossCurve]) -> Points:
     for number, curve in enumerate(curves, 1):
         name = curve.name or ("The run" if len(curves) == 1 else f"Run {number}")
         valid = np.isfinite(curve.losses) & (curve.losses > 0)
-        whole = _Run(curve.lrs, curve.steps, curve.losses, _scatter(curve.losses[valid])).only(valid)
-        if reason := _divergence(curve, whole) or _stuck(curve, whole, curves):
-            notes.append(f"{name} diverged and is set aside: {reason}.")
+        whole = _Run(curve.lrs, curve.steps, curve.losses, scatter(curve.losses[valid])).only(valid)
+        health = health_of(curve)
+        if reason := health.reason if health.severe else _stuck(curve, whole, curves):
+            verb = "is overfitting" if health.severe and health.kind == "overfitting" else "diverged"
+            notes.append(f"{name} {verb} and is set aside: {reason}.")
             diverged += 1
             continue
         run = whole.only(whole.steps >= _burn_in(curve))
@@ -64,11 +67,13 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         if bad := sorted([*run.steps[spikes], *curve.steps[~valid]]):
             where = f"step {bad[0]:,}" if len(bad) == 1 else f"{len(bad)} steps, {bad[0]:,} to {bad[-1]:,}"
             notes.append(f"{name} has a spike or no valid loss at {where}: left out of the fit.")
+        if health.reason:
+            notes.append(health.describe(name))
         runs.append(run.only(~spikes))
         highest = max(highest, whole.losses.max())
 
     if diverged == len(curves):
-        raise LogError(f"{' '.join(notes)} Give a run that did not diverge, or the log up to before it did.")
+        raise LogError(f"{' '.join(notes)} Give a run that did not go wrong, or the log up to before it did.")
     runs = _without_repeats(runs)
     count = sum(len(run.steps) for run in runs)
     if count < MIN_LOSSES:
@@ -91,26 +96,10 @@ def clean(curves: Sequence[LossCurve]) -> Points:
     )
 
 
-def _scatter(losses: Floats) -> float:
-    """The noise of one loss, from third differences, in which a smooth curve all but cancels."""
-    differences = np.diff(losses[len(losses) // 3 :], 3)
-    return float(1.4826 * np.median(np.abs(differences)) / np.sqrt(20)) if len(differences) else 0.0
-
-
-def _divergence(curve: LossCurve, valid: _Run) -> str | None:
-    """Why the run counts as diverged, if it does. One bad loss at the end is only a spike."""
-    if not np.isfinite(curve.losses[-2:]).any() or not len(valid.steps):
-        since = f"after step {valid.steps[-1]:,}" if len(valid.steps) else "at any step"
-        return f"it has no valid loss {since}"
-    smooth = median_filter(valid.losses, 3, mode="nearest")
-    best, end = smooth.min(), np.median(valid.losses[-max(3, len(smooth) // 50) :])
-    if len(smooth) > 3 and end - best > (DIVERGED - 1) * best + 5 * valid.scatter:
-        return f"its loss was {best:.3f} at step {valid.steps[smooth.argmin()]:,} and ends near {end:.3f}"
-    return None
-
-
 def _stuck(curve: LossCurve, valid: _Run, curves: Sequence[LossCurve]) -> str | None:
     """A run that diverged before its first loss shows no rise: only a run at a lower rate reveals it."""
+    if not len(valid.steps):
+        return "it has no valid loss at any step"
     end, peak = np.median(valid.losses[-3:]), curve.peak_lr
     for other in curves:
         so_far = other.losses[: np.searchsorted(other.steps, valid.steps[-3:][0], side="right")][-3:]

@@ -6,12 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from lrplan.analysis.logs import columns
-from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.curve import LogError, LossCurve, Series
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.parents import Link, Samples
 from lrplan.analysis.logs.schedule_fit.corners import Floats, roundest
 from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownScheduleError, rebuild
-from lrplan.analysis.logs.series import MAX_STEPS, TOOK_TRAINING, Series, find_losses, find_lrs, find_other
+from lrplan.analysis.logs.series import (
+    MAX_STEPS,
+    TOOK_TRAINING,
+    find_losses,
+    find_lrs,
+    find_other,
+    find_training_losses,
+)
 
 MIXED_LOSSES = "Other logs give a validation loss, which this loss may not compare with."
 
@@ -74,6 +81,7 @@ def make_curve(
         setup=log.setup,
         source=log.source,
         weight_decay=log.weight_decay,
+        training=find_training_losses(log) if columns.is_validation(losses.column) else None,
         final_loss=float(final.values[-1]) if final and finished else None,
         schedule=log.schedule,
         base_lr=log.peak_lr if log.schedule else None,

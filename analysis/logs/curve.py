@@ -1,7 +1,7 @@
 """A loss curve together with the learning rate of every step that led to it."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,11 +9,23 @@ from numpy.typing import ArrayLike, NDArray
 if TYPE_CHECKING:
     from lrplan.scheduler import Schedule
 
-DIVERGED = 1.15  # a final loss this many times the run's lowest
-
 
 class LogError(ValueError):
     """A log, or a curve made from one, cannot be used as it is."""
+
+
+class Series(NamedTuple):
+    """One column of a log, with one value for each step at which it was logged."""
+
+    column: str
+    step_column: str
+    steps: NDArray[np.int64]  # strictly rising
+    values: NDArray[np.float64]
+    repeated: bool = False  # whether a restart wrote some steps again
+    undone: int = 0  # rows past the end of the last restart
+
+    def where(self, keep: NDArray[np.bool_]) -> "Series":
+        return self._replace(steps=self.steps[keep], values=self.values[keep])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +54,7 @@ class LossCurve:
     planned_steps: int | None = None  # where the log states its length but not its schedule
     source: str = ""  # the run's folder or the log's file, as it was given; empty for a curve made by hand
     weight_decay: float | None = None  # AdamW's, where the log states it
+    training: Series | None = None  # the training loss, where `losses` are validation losses
 
     def __post_init__(self) -> None:
         lrs, steps, losses = as_lrs(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)
@@ -61,16 +74,6 @@ class LossCurve:
             f"<LossCurve {self.name!r}: {len(self.steps)} losses from step {self.steps[0]} to "
             f"{self.steps[-1]}, {len(self.lrs)} rates up to {self.peak_lr:g}>"
         )
-
-
-def has_diverged(curve: LossCurve) -> bool:
-    """Whether it ends in NaN, or well above its lowest loss. Neither one spike nor a steep fall counts."""
-    losses = curve.losses
-    if not np.isfinite(losses[-1]):
-        return True
-    finite = losses[np.isfinite(losses)]
-    lowest = min(map(np.median, np.array_split(finite, min(len(finite), 20))))  # not one lucky batch
-    return bool(min(finite[-1], np.median(finite[-3:])) > DIVERGED * lowest)
 
 
 def as_lrs(values: ArrayLike) -> NDArray[np.float64]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrplan.analysis.logs.curve import Series
 from lrplan.analysis.logs.log import Log
-from lrplan.analysis.logs.series import Series
 
 
 class Samples(NamedTuple):

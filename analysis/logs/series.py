@@ -1,31 +1,18 @@
 """Choose a log's columns, and turn each into one value per step."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.columns import listing
-from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.logs.curve import LogError, Series
 from lrplan.analysis.logs.log import Log
 
 MAX_STEPS = 20_000_000
 ENOUGH_VALIDATION = 5  # with fewer validation losses than this, the training loss says more
 TOOK_TRAINING = "Took the training loss"
-
-
-class Series(NamedTuple):
-    column: str
-    step_column: str
-    steps: NDArray[np.int64]  # strictly rising
-    values: NDArray[np.float64]
-    repeated: bool = False  # whether a restart wrote some steps again
-    undone: int = 0  # rows past the end of the last restart
-
-    def where(self, keep: NDArray[np.bool_]) -> "Series":
-        return self._replace(steps=self.steps[keep], values=self.values[keep])
 
 
 def has_losses(log: Log) -> bool:
@@ -85,6 +72,11 @@ def find_losses(log: Log) -> tuple[Series, list[str]]:
     if len(finite) and not 0 <= np.median(finite) < 100:
         notes.append(f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
     return losses, notes
+
+
+def find_training_losses(log: Log) -> Series | None:
+    names = [name for name in _candidates(log, None, columns.loss_rank) if columns.is_training(name)]
+    return find_other(log, lambda name: name in names[:1])
 
 
 def find_lrs(log: Log) -> Series | None:

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.logs.columns import listing
-from lrplan.analysis.logs.curve import LogError, LossCurve, has_diverged
+from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.schedule_fit.planned import planned_schedule
 from lrplan.scheduler import Schedule, cool_down
 from lrplan.scheduler.schedule import Cooldown
@@ -63,8 +64,8 @@ class History:
 def choose(curves: Sequence[LossCurve], name: str | None = None) -> LossCurve:
     """The curve called `name`. By default the one that has got furthest, and of those the lowest."""
     if name is None:
-        furthest = min((has_diverged(curve), -curve.steps[-1]) for curve in curves)
-        leaders = [curve for curve in curves if (has_diverged(curve), -curve.steps[-1]) == furthest]
+        furthest = min((health_of(curve).severe, -curve.steps[-1]) for curve in curves)
+        leaders = [curve for curve in curves if (health_of(curve).severe, -curve.steps[-1]) == furthest]
         whole = all(curve.final_loss is not None for curve in leaders)  # else the two scales would mix
         return min(leaders, key=lambda curve: (curve.final_loss or 0.0) if whole else curve.losses[-1])
     named = [curve for curve in curves if curve.name == name]

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import ColumnSelection, WithGradientNorms, is_gradient_norm
-from lrplan.analysis.logs.curve import LossCurve, has_diverged
+from lrplan.analysis.logs.curve import LossCurve, Series
+from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.schedule_fit.kind import kind_of
-from lrplan.analysis.logs.series import Series, find_other, has_losses
+from lrplan.analysis.logs.series import find_other, has_losses
 from lrplan.analysis.logs.sources import Source, find_logs
 from lrplan.records import Run
 
@@ -34,8 +35,12 @@ class Entry:
         return [self.parent, *self.parent.ancestors] if self.parent else []
 
     @property
+    def health(self) -> Health:
+        return health_of(self.curve)
+
+    @property
     def diverged(self) -> bool:
-        return has_diverged(self.curve)
+        return self.health.kind == "diverged"
 
     @property
     def schedule(self) -> str:

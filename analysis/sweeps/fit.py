@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lrplan.analysis.logs.columns import is_training, listing
-from lrplan.analysis.logs.curve import DIVERGED, LogError, LossCurve
+from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.analysis.sweeps.horizon_fit import HorizonFit, Sweep, fit_horizons
 from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, RateFit, fit_best_lr
@@ -77,33 +77,30 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
 
 
 def _finished_runs(curves: list[LossCurve]) -> tuple[list[_Run], list[str]]:
-    runs, diverged, unfinished = [], [], []
+    runs, diverged, unfinished, notes = [], [], [], []
     for curve in curves:
-        if _diverged(curve):
+        health = health_of(curve)
+        if health.kind == "diverged":
             diverged.append(curve.name)
+        elif health.severe or health.kind == "spiked":
+            notes.append(f"{health.describe(curve.name)} It is left out.")
         elif not _reached_end(curve):
             unfinished.append(curve.name)
         else:
+            notes += [health.describe(curve.name)] if health.reason else []
             lr = curve.base_lr or float(f"{curve.peak_lr:.4g}")
-            runs.append(_Run(curve, lr, float(_steady_losses(curve, parts=100)[-1])))
-    notes = [_left_out(diverged, "that diverged")] if diverged else []
+            runs.append(_Run(curve, lr, _last_loss(curve)))
+    notes += [_left_out(diverged, "that diverged")] if diverged else []
     notes += [_left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
     if any(is_training(run.curve.column) and run.curve.final_loss is None for run in runs):
         notes.append("Runs with no validation loss end at the mean of the last 1% of their training losses.")
     return runs, notes
 
 
-def _steady_losses(curve: LossCurve, parts: int) -> NDArray[np.float64]:
-    """A training loss is that of one batch, so it is averaged over each of some parts of the log."""
-    window = max(len(curve.losses) // parts, 1) if is_training(curve.column) else 1
-    with np.errstate(invalid="ignore"):
-        return curve.losses[len(curve.losses) % window :].reshape(-1, window).mean(axis=1)
-
-
-def _diverged(curve: LossCurve) -> bool:
-    losses = _steady_losses(curve, parts=5)
-    finite = np.isfinite([losses[-1], curve.final_loss or 0]).all()
-    return bool(not finite or losses[-1] > DIVERGED * np.nanmin(losses))
+def _last_loss(curve: LossCurve) -> float:
+    """A training loss is that of one batch, so it is averaged over the last 1% of the log."""
+    window = max(len(curve.losses) // 100, 1) if is_training(curve.column) else 1
+    return float(curve.losses[-window:].mean())
 
 
 def _reached_end(curve: LossCurve) -> bool:

@@ -38,13 +38,3 @@ def test_a_diverged_run_is_a_curve_and_can_be_pickled():
 def test_a_bad_curve_is_refused_with_the_value(change, message):
     with pytest.raises(LogError, match=message):
         LossCurve(**GOOD | change)
-
-
-def test_one_lucky_batch_does_not_make_a_run_diverged_but_a_lasting_rise_does():
-    from lrplan.analysis.logs.curve import has_diverged
-
-    def run(losses):
-        return LossCurve([1e-3] * len(losses), range(1, len(losses) + 1), losses)
-
-    assert not has_diverged(run([3.0] * 50 + [2.0] + [3.0] * 50))
-    assert has_diverged(run([3.0] * 90 + [4.0] * 10))
