@@ -1,4 +1,4 @@
-"""The bound on SGD for a convex problem, and the transfer of a rate that follows from it."""
+"""The bound on SGD for a convex problem, and the transfer of a learning rate that follows from it."""
 
 import math
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from lrplan.scheduler.sums import Norms, backwards, checked_norms, run_sums
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """Ω = t1/γ + γ·t2 at the base rate γ: t1 shrinks with the distance covered, t2 is the gradient noise."""
+    """Ω = t1/γ + γ·t2 at the base learning rate γ: t1 is the progress term, and t2 the gradient noise."""
 
     t1: float
     t2: float
@@ -47,7 +47,7 @@ class Bound:
         return np.add(t1, t2, out=t1)
 
     def curve_terms(self) -> tuple[Array, Array]:
-        """t1 and t2 at every step. A step at rate 0 repeats the last; t1 is infinite until one moves."""
+        """t1 and t2 at every step. A step with factor 0 repeats the last; t1 is infinite until one moves."""
         factors = self._schedule.factors()
         weights = (factors * self._norms) ** 2 / 2
         moves = factors > 0
@@ -68,9 +68,9 @@ class Bound:
 def bound(s: Schedule, distance: float = 1.0, grad_norms: ArrayLike = 1.0, *, iterate: str = "last") -> Bound:
     """The bound on the suboptimality of the last iterate.
 
-    `distance` is D, from the start to a solution. `grad_norms` is G: one number, or one per step. With
-    R_k = Σ_{t≥k} η_t, t1 = D²/(2·R_1) and t2 = ½·(Σ_{k<T} η_k²G_k²/R_{k+1} + η_T·G_T²). Steps at rate 0 move
-    nothing and are left out. With iterate="best" it bounds the best iterate: t2 = Σ η²G²/(2·R_1).
+    `distance` is D, from the start to a solution. `grad_norms` is G: one number, or one per step. With R_k =
+    Σ_{t≥k} η_t, t1 = D²/(2·R_1) and t2 = ½·(Σ_{k<T} η_k²G_k²/R_{k+1} + η_T·G_T²). Steps at learning rate 0
+    move nothing and are left out. With iterate="best" it bounds the best iterate: t2 = Σ η²G²/(2·R_1).
 
     >>> from lrplan.scheduler import linear
     >>> round(bound(linear(4000)).best_value * 4000**0.5, 6)
@@ -85,10 +85,10 @@ def bound(s: Schedule, distance: float = 1.0, grad_norms: ArrayLike = 1.0, *, it
 
 
 def transfer_lr(lr: float, source: Schedule, target: Schedule, horizon_exponent: float = 0.5) -> float:
-    """The best base rate for `target`, given that `lr` is the best for `source`.
+    """The best base learning rate for `target`, given that `lr` is the best for `source`.
 
-    It is lr·γ*(target)/γ*(source), in which D and G cancel. That makes the rate fall as steps^-0.5; real
-    optima fall more slowly, and `horizon_exponent` replaces the 0.5.
+    It is lr·γ*(target)/γ*(source), in which D and G cancel. That makes the learning rate fall as steps^-0.5;
+    real optima fall more slowly, and `horizon_exponent` replaces the 0.5.
 
     >>> from lrplan.scheduler import linear, wsd
     >>> round(transfer_lr(1e-3, source=wsd(50_000, 300), target=linear(50_000, 300)), 7)

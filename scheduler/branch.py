@@ -1,4 +1,4 @@
-"""A run at the step where it branches, and the bound of each way to go on from there."""
+"""A run at the step where it branches, and the bound of each continuation from there."""
 
 import math
 from collections.abc import Callable
@@ -11,12 +11,12 @@ from lrplan.scheduler import landmarks
 from lrplan.scheduler.checks import ScheduleError, count
 from lrplan.scheduler.families import WARMUP_FROM, decay, linear
 from lrplan.scheduler.free import optimal_factors
-from lrplan.scheduler.pieces import Formula, Piece, Table, hold
-from lrplan.scheduler.schedule import Cooldown, Schedule
+from lrplan.scheduler.pieces import Cooldown, Formula, Piece, Table, hold
+from lrplan.scheduler.schedule import Schedule
 from lrplan.scheduler.search import bisect, golden_section
 from lrplan.scheduler.sums import History, Norms, Sums, add_up, checked_norms, part, run_sums
 
-LEVELS = 1e-9, 1e6  # the levels searched, over the peak of the schedule
+MULTIPLIERS = 1e-9, 1e6  # the multipliers searched, over the peak of the schedule
 
 
 def checked_start(s: Schedule, start: int) -> int:
@@ -30,7 +30,7 @@ def checked_start(s: Schedule, start: int) -> int:
 
 
 class Branch:
-    """The first `start` steps of `s`, to be continued up to `steps` at the rate that is best for `tuned`."""
+    """The first `start` steps of `s`, continued to `steps` at the best base learning rate of `tuned`."""
 
     def __init__(self, s: Schedule, start: int, steps: int, tuned: Schedule, grad_norms: ArrayLike) -> None:
         self.parent, self.start, self.steps = s, start, steps
@@ -41,41 +41,41 @@ class Branch:
 
     @property
     def plateau(self) -> float:
-        """The level of the last plateau before the branch; failing that the first after it, or the peak."""
+        """The factor of the last plateau before the branch, else of the first after it, else the peak."""
         found = landmarks.plateaus(self.parent._pieces, self.parent.steps)
         before = [plateau for plateau in found if plateau.start < self.start]
-        return before[-1].level if before else found[0].level if found else self.peak
+        return before[-1].multiplier if before else found[0].multiplier if found else self.peak
 
     def bound_ratio(self, sums: Sums) -> float:
-        """Ω at the tuned rate, over that of a tuned linear run from scratch with the same warmup."""
+        """Ω at the tuned learning rate, over that of a tuned linear run from scratch with the same warmup."""
         scratch = run_sums(linear(self.steps, self.parent.warmup)._pieces, self.norms, self.steps)
         return sums.omega(self.lr) / scratch.omega(scratch.best_lr)
 
     def mismatch(self, sums: Sums) -> float:
-        """Above 0 where the tuned rate is too high for a continuation, and below where it is too low."""
+        """Positive if the tuned learning rate is too high for a continuation, negative if too low."""
         return math.log(self.lr / sums.best_lr)
 
-    def best_level(self, sums_at: Callable[[float], Sums]) -> float:
-        """The level that minimises Ω at the tuned rate. Ω is convex in it."""
+    def best_multiplier(self, sums_at: Callable[[float], Sums]) -> float:
+        """The multiplier that minimises Ω at the tuned learning rate. Ω is convex in it."""
         return math.exp(
-            golden_section(lambda x: sums_at(math.exp(x)).omega(self.lr), *self._log_levels(), 1e-7)
+            golden_section(lambda x: sums_at(math.exp(x)).omega(self.lr), *self._log_multipliers(), 1e-7)
         )
 
-    def matching_level(self, sums_at: Callable[[float], Sums]) -> float | None:
-        """The largest level for which the tuned rate is the best one, if there is any.
+    def matching_multiplier(self, sums_at: Callable[[float], Sums]) -> float | None:
+        """The largest multiplier for which the tuned learning rate is the best one, if there is any.
 
-        1/γ*² is convex in the level, so there are at most two, one on each side of its minimum.
+        1/γ*² is convex in the multiplier, so there are at most two, one on each side of its minimum.
         """
 
         def mismatch(x: float) -> float:
             return self.mismatch(sums_at(math.exp(x)))
 
-        low, high = self._log_levels()
+        low, high = self._log_multipliers()
         dip = golden_section(mismatch, low, high, 1e-5)
         return math.exp(bisect(mismatch, dip, high, 1e-13)) if mismatch(dip) < 0 < mismatch(high) else None
 
     def matching_length(self, sums_at: Callable[[int], Sums], room: int) -> tuple[int, bool]:
-        """The shortest cooldown for which the tuned rate is best, and True; else the nearest, and False."""
+        """The shortest cooldown that suits the tuned learning rate, and True; else the nearest, and False."""
 
         @cache
         def mismatch(length: int) -> float:
@@ -91,12 +91,12 @@ class Branch:
         near = round(bisect(lambda x: mismatch(round(x)), dip, 1, 1))
         return min(range(max(near - 1, 1), min(near + 1, room) + 1), key=lambda n: abs(mismatch(n))), True
 
-    def _log_levels(self) -> tuple[float, float]:
-        return math.log(LEVELS[0] * self.peak), math.log(LEVELS[1] * self.peak)
+    def _log_multipliers(self) -> tuple[float, float]:
+        return math.log(MULTIPLIERS[0] * self.peak), math.log(MULTIPLIERS[1] * self.peak)
 
 
 class Continuation:
-    """What follows a branch: a ramp to a level, a plateau, and a cooldown. Any of them may be empty."""
+    """What follows a branch: a ramp to a multiplier, a plateau, and a cooldown. Any of them may be empty."""
 
     def __init__(self, branch: Branch, ramp: int, ending: Cooldown) -> None:
         self.branch, self.ramp, self.ending = branch, ramp, ending
@@ -113,39 +113,39 @@ class Continuation:
         """The steps that follow the ramp."""
         return self.branch.steps - self.branch.start - self.ramp
 
-    def pieces(self, level: float, length: int) -> tuple[Piece, ...]:
-        """The ramp to `level`, and all that follows it."""
-        return self._ramp(level), *self._after_ramp(level, length)
+    def pieces(self, multiplier: float, length: int) -> tuple[Piece, ...]:
+        """The ramp to `multiplier`, and all that follows it."""
+        return self._ramp(multiplier), *self._after_ramp(multiplier, length)
 
-    def sums(self, level: float, length: int) -> Sums:
-        """The sums of the whole run, with a cooldown of `length` steps from `level`."""
+    def sums(self, multiplier: float, length: int) -> Sums:
+        """The sums of the whole run, with a cooldown of `length` steps from `multiplier`."""
         branch, ramp_end = self.branch, self.branch.start + self.ramp
-        if length not in self._unit_sums:  # after the ramp, both sums are proportional to the level
+        if length not in self._unit_sums:  # after the ramp, both sums are proportional to the multiplier
             self._unit_sums[length] = add_up(
                 self._after_ramp(1.0, length), branch.norms, ramp_end, branch.steps
             )
-        later = self._unit_sums[length].scaled(level)
-        later = add_up((self._ramp(level),), branch.norms, branch.start, ramp_end, later)
+        later = self._unit_sums[length].scaled(multiplier)
+        later = add_up((self._ramp(multiplier),), branch.norms, branch.start, ramp_end, later)
         return branch.history.followed_by(later)
 
-    def _ramp(self, level: float) -> Formula:
-        return Formula(self.branch.start, "ramp", self.ramp, self.ramp_from, level)
+    def _ramp(self, multiplier: float) -> Formula:
+        return Formula(self.branch.start, "ramp", self.ramp, self.ramp_from, multiplier)
 
-    def _after_ramp(self, level: float, length: int) -> tuple[Piece, ...]:
+    def _after_ramp(self, multiplier: float, length: int) -> tuple[Piece, ...]:
         steps = self.branch.steps
-        return hold(steps - self.room, level), decay(steps - length, steps, level, self.ending)
+        return hold(steps - self.room, multiplier), decay(steps - length, steps, multiplier, self.ending)
 
 
 class FreeContinuation(Continuation):
-    """A ramp to a level, then the best factor for every step that is left."""
+    """A ramp to a multiplier, then the best factor for every step that is left."""
 
     def __init__(self, branch: Branch, ramp: int) -> None:
         super().__init__(branch, ramp, Cooldown(shape="free"))
         norms = part(branch.norms, branch.start + ramp, branch.steps)
         self._decay = optimal_factors(np.broadcast_to(norms, self.room))
 
-    def _after_ramp(self, level: float, length: int) -> tuple[Piece, ...]:
-        return (Table(self.branch.steps - self.room, (level * self._decay).tobytes()),)
+    def _after_ramp(self, multiplier: float, length: int) -> tuple[Piece, ...]:
+        return (Table(self.branch.steps - self.room, (multiplier * self._decay).tobytes()),)
 
 
 def _padded(norms: Norms, steps: int) -> Norms:
@@ -154,5 +154,7 @@ def _padded(norms: Norms, steps: int) -> Norms:
         return norms
     recent = math.sqrt(np.mean(np.square(norms[-max(norms.size // 10, 1) :])))
     if recent == 0:
-        raise ScheduleError("The last tenth of grad_norms is zero, so no rate is best. Fill in those steps.")
+        raise ScheduleError(
+            "The last tenth of grad_norms is zero, so no learning rate is best. Fill in those steps."
+        )
     return np.pad(norms, (0, steps - norms.size), constant_values=recent)

@@ -28,10 +28,10 @@ def show(value: object) -> str:
 
 
 def count(name: str, value: Any, least: int = 0) -> int:
-    """A number of steps. A float such as 1e5 passes if it is whole."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole:
-        raise ScheduleError(f"{name} is {show(value)}, but it counts updates. Give a whole number.")
+    """A number of steps. A float such as 1e5 passes if it is an integer."""
+    is_integer = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_integer:
+        raise ScheduleError(f"{name} is {show(value)}, but it counts updates. Give an integer.")
     if value < least:
         raise ScheduleError(f"{name} is {show(value)}. It must be at least {least}.")
     if value > MAX_STEPS:
@@ -95,6 +95,6 @@ def per_step(name: str, values: Any) -> Array:
         what = "NaN" if np.isnan(array[step]) else "negative" if array[step] < 0 else "infinite"
         raise ScheduleError(
             f"{name} is {what} at step {step} ({array[step]}). Every value must be finite and at least 0: "
-            "mend or fill in that step."
+            "fix or fill in that step."
         )
     return np.abs(array, out=array)  # -0.0 would make equal schedules compare unequal

@@ -1,4 +1,4 @@
-"""Ways to go on from a step of a schedule: to a later end, or straight into a cooldown."""
+"""Continue a schedule from one of its steps: to a later end, or straight into a cooldown."""
 
 import math
 from dataclasses import dataclass
@@ -9,20 +9,21 @@ from numpy.typing import ArrayLike
 from lrplan.scheduler.branch import Branch, Continuation, FreeContinuation, checked_start
 from lrplan.scheduler.checks import ScheduleError, choice, count
 from lrplan.scheduler.families import checked_cooldown, decay, from_pieces
-from lrplan.scheduler.schedule import Cooldown, Schedule, as_schedule
+from lrplan.scheduler.pieces import Cooldown
+from lrplan.scheduler.schedule import Schedule, as_schedule
 
 METHODS = ("same", "rho", "cooldown", "optimal")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """One way to extend a run. The base rate stays as it is: the schedule carries the change."""
+    """A schedule that continues another. It carries the whole change: the base learning rate stays."""
 
     method: str
     schedule: Schedule  # the whole run; before `start` it is the parent, bit for bit
     start: int  # the step to branch at
-    ramp: int  # steps from `start` until the level is reached
-    rho: float  # the level that follows the branch, as a factor on the base rate
+    ramp: int  # steps from `start` until the multiplier is reached
+    rho: float  # the multiplier that follows the branch, as a factor on the base learning rate
     cooldown_steps: int
     shape: str  # of the cooldown
     bound_ratio: float  # Ω at the end, over Ω of a tuned linear run from scratch
@@ -30,7 +31,7 @@ class Plan:
 
     @property
     def extendable(self) -> bool:
-        """Whether it holds a level up to the usual cooldown, so that a later branch gives up only that."""
+        """Whether it has a plateau up to the usual cooldown, so that a later branch gives up only that."""
         held = self.schedule.steps - self.cooldown_steps - self.start - self.ramp
         return self.method in ("same", "rho") and held > 0
 
@@ -47,16 +48,16 @@ def extend(
     *,
     grad_norms: ArrayLike = 1.0,
 ) -> Plan:
-    """Plan how a run under `s` goes on from step `start` to end at `steps`, without tuning its rate again.
+    """Plan how a run under `s` continues from step `start` to `steps`, without tuning it again.
 
-    "same" keeps the level and the cooldown fraction. "rho" moves to the level at which the tuned rate is the
-    best one again. "cooldown" keeps the level and gets there by a longer cooldown. "optimal" decays linearly
-    at once, from the level that minimises the bound. "free" minimises it over every remaining step; it
-    gains little more, and its schedule holds one number per step.
+    "same" keeps the multiplier and the cooldown fraction. "rho" moves to the multiplier at which the tuned
+    learning rate is the best one again. "cooldown" keeps the multiplier and gets there by a longer cooldown.
+    "optimal" decays linearly at once, from the multiplier that minimises the bound. "free" minimises it over
+    every remaining step; it gains little more, and its schedule holds one number per step.
 
-    `start` is `s.branch_step` by default. The level is reached over `ramp` steps. `cooldown` and `shape` are
-    by default those of `tuned`, the schedule that the base rate was tuned for, if that is a wsd schedule.
-    `grad_norms` has one value per step up to `start`, `s.steps` or `steps`.
+    `start` is `s.branch_step` by default. The multiplier is reached over `ramp` steps. `cooldown` and `shape`
+    are by default those of `tuned`, the schedule that the base learning rate was tuned for, if that is a wsd
+    schedule. `grad_norms` has one value per step up to `start`, `s.steps` or `steps`.
 
     >>> from lrplan.scheduler import wsd
     >>> plan = extend(wsd(50_000, warmup=300), 100_000)
@@ -83,21 +84,21 @@ def extend(
         )
     ramp = _ramp(branch, method, count("ramp", ramp), notes)
     if method == "free":
-        way: Continuation = FreeContinuation(branch, ramp)
+        continuation: Continuation = FreeContinuation(branch, ramp)
     else:
-        way = Continuation(branch, ramp, Cooldown() if method == "optimal" else ending)
-    level, length = _solve(way, method, notes)
-    notes += _warnings(way, level)
+        continuation = Continuation(branch, ramp, Cooldown() if method == "optimal" else ending)
+    multiplier, length = _solve(continuation, method, notes)
+    notes += _warnings(continuation, multiplier)
 
     return Plan(
         method=method,
-        schedule=from_pieces([*s._pieces, *way.pieces(level, length)], steps, tuned),
+        schedule=from_pieces([*s._pieces, *continuation.pieces(multiplier, length)], steps, tuned),
         start=start,
         ramp=ramp,
-        rho=level,
+        rho=multiplier,
         cooldown_steps=length,
-        shape=way.ending.shape,
-        bound_ratio=branch.bound_ratio(way.sums(level, length)),
+        shape=continuation.ending.shape,
+        bound_ratio=branch.bound_ratio(continuation.sums(multiplier, length)),
         notes=tuple(notes),
     )
 
@@ -105,9 +106,10 @@ def extend(
 def cool_down(
     s: Schedule, start: int, steps: int, shape: str = "linear", final: float | None = None
 ) -> Schedule:
-    """`s` up to step `start`, then a cooldown from the level reached there, to end at `steps`.
+    """`s` up to step `start`, then a cooldown from the factor reached there, to end at `steps`.
 
-    `final` is the floor, over that level. It is 0 by default; an exponential cooldown takes the tuned one.
+    `final` is the floor, as a fraction of that factor. It is 0 by default; an exponential cooldown takes the
+    tuned one.
 
     >>> from lrplan.scheduler import wsd
     >>> cool_down(wsd(100), start=40, steps=44).factors()[39:].tolist()
@@ -122,11 +124,13 @@ def cool_down(
         )
     if final is None:
         final = (s.tuned._cooldown or Cooldown()).final if shape == "exponential" else 0.0
-    level = s(min(start, s.steps - 1))
-    if level == 0:
-        raise ScheduleError(f"The rate is already 0 at step {start}. Cool down from an earlier step.")
+    multiplier = s(min(start, s.steps - 1))
+    if multiplier == 0:
+        raise ScheduleError(
+            f"The learning rate is already 0 at step {start}. Cool down from an earlier step."
+        )
     ending = checked_cooldown(1.0, shape, final)
-    return from_pieces([*s._pieces, decay(start, steps, level, ending)], steps, s.tuned)
+    return from_pieces([*s._pieces, decay(start, steps, multiplier, ending)], steps, s.tuned)
 
 
 def _ending(tuned: Schedule, cooldown: float | None, shape: str | None) -> Cooldown:
@@ -155,48 +159,48 @@ def _ramp(branch: Branch, method: str, ramp: int, notes: list[str]) -> int:
     return 0 if stays else ramp
 
 
-def _solve(way: Continuation, method: str, notes: list[str]) -> tuple[float, int]:
-    """The level after the ramp, and the length of the cooldown."""
-    branch = way.branch
+def _solve(continuation: Continuation, method: str, notes: list[str]) -> tuple[float, int]:
+    """The multiplier after the ramp, and the length of the cooldown."""
+    branch = continuation.branch
     if method in ("optimal", "free"):
-        return branch.best_level(partial(way.sums, length=way.room)), way.room
+        return branch.best_multiplier(partial(continuation.sums, length=continuation.room)), continuation.room
     if method == "cooldown":
-        level = branch.plateau
-        length, solved = branch.matching_length(partial(way.sums, level), way.room)
+        multiplier = branch.plateau
+        length, solved = branch.matching_length(partial(continuation.sums, multiplier), continuation.room)
         if not solved:
             notes.append(
-                f"Even a cooldown of all {length:,} steps left keeps the rate too high for this length."
-                if length == way.room
-                else f"No cooldown makes the tuned rate the best one. A length of {length:,} comes nearest."
+                f"Even with a cooldown of all {length:,} steps left, the learning rate is too high."
+                if length == continuation.room
+                else f"No cooldown makes the tuned learning rate the best one. {length:,} steps come nearest."
             )
-        return level, length
+        return multiplier, length
 
-    wanted = round(way.ending.fraction * branch.steps)
-    length = min(wanted, way.room)
-    if length < wanted and way.ending.fraction < 1:
+    wanted = round(continuation.ending.fraction * branch.steps)
+    length = min(wanted, continuation.room)
+    if length < wanted and continuation.ending.fraction < 1:
         notes.append(f"The cooldown is cut from {wanted:,} steps to the {length:,} that are left.")
     if method == "same":
         return branch.plateau, length
-    sums_at = partial(way.sums, length=length)
-    rho = branch.matching_level(sums_at)
+    sums_at = partial(continuation.sums, length=length)
+    rho = branch.matching_multiplier(sums_at)
     if rho is None:
         notes.append(
-            "The equation for rho has no root: after this history, no level makes the tuned rate the best "
-            "one again. The level that gives the lowest bound is used instead."
+            "The equation for rho has no root: after this history, no multiplier makes the tuned learning "
+            "rate the best one again. The multiplier that gives the lowest bound is used instead."
         )
-    return rho or branch.best_level(sums_at), length
+    return rho or branch.best_multiplier(sums_at), length
 
 
-def _warnings(way: Continuation, level: float) -> list[str]:
-    branch, warnings = way.branch, []
-    if level > branch.peak * 1.001:
+def _warnings(continuation: Continuation, multiplier: float) -> list[str]:
+    branch, warnings = continuation.branch, []
+    if multiplier > branch.peak * 1.001:
         warnings.append(
-            f"The new rate is {level / branch.peak:.3g} times the highest that the run was planned to use. "
-            "The bound knows nothing of instability, so watch the loss."
+            f"The new learning rate is {multiplier / branch.peak:.3g} times the highest that the run was "
+            "planned to use. The bound knows nothing of instability, so watch the loss."
         )
-    if way.ramp == 0 and branch.start > 0 and level > 2 * way.ramp_from:
+    if continuation.ramp == 0 and branch.start > 0 and multiplier > 2 * continuation.ramp_from:
         warnings.append(
-            f"The rate jumps up at step {branch.start:,}, because it had already decayed there. "
+            f"The learning rate jumps up at step {branch.start:,}, because it had already decayed there. "
             "A ramp (--ramp) about as long as a warmup softens the spike in the loss."
         )
     return warnings

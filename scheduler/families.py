@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from lrplan.scheduler.checks import ScheduleError, choice, count, number, show
-from lrplan.scheduler.pieces import DECAYS, Formula, Piece, hold, join
-from lrplan.scheduler.schedule import Cooldown, Schedule
+from lrplan.scheduler.pieces import DECAYS, Cooldown, Formula, Piece, hold, join
+from lrplan.scheduler.schedule import Schedule
 
 WARMUP_FROM = 0.01
 
@@ -20,7 +20,7 @@ def wsd(
     *,
     cooldown_steps: int | None = None,
 ) -> Schedule:
-    """Warm up, hold, then cool down. Maps a 0-based step to a factor on the base rate.
+    """Warm up, hold, then cool down. Maps a 0-based step to a factor on the base learning rate.
 
     `cooldown` is a fraction of `steps`, 0.2 by default; 1 means all that follows the warmup. `cooldown_steps`
     gives a count instead. At x = j/n, j steps into a cooldown of n, the factor is final + (1 - final)·h(x):
@@ -91,8 +91,8 @@ def inv_sqrt(steps: int, warmup: int = 0, cooldown: float = 0.0) -> Schedule:
     length = _cooldown_length(steps, warmup, cooldown_fraction(cooldown))
     _check_room(steps, warmup, length)
     body = Formula(warmup, "inv_sqrt", max(warmup, 1), 1.0, 0.0)
-    level = body.scalar()(steps - length - warmup)
-    return _assemble(steps, warmup, [body, decay(steps - length, steps, level, Cooldown())])
+    multiplier = body.scalar()(steps - length - warmup)
+    return _assemble(steps, warmup, [body, decay(steps - length, steps, multiplier, Cooldown())])
 
 
 FAMILIES: dict[str, tuple[Callable[..., Schedule], tuple[str, ...]]] = {
@@ -151,9 +151,9 @@ def checked_cooldown(fraction: float, shape: str, final: float) -> Cooldown:
     return ending
 
 
-def decay(start: int, end: int, level: float, ending: Cooldown) -> Formula:
-    """A cooldown from `level`. Its floor is relative to that level."""
-    return Formula(start, ending.shape, end - start, level, level * ending.final)
+def decay(start: int, end: int, multiplier: float, ending: Cooldown) -> Formula:
+    """A cooldown from `multiplier`. Its floor is relative to that multiplier."""
+    return Formula(start, ending.shape, end - start, multiplier, multiplier * ending.final)
 
 
 def from_pieces(pieces: list[Piece], steps: int, tuned: Schedule | None = None) -> Schedule:
@@ -172,7 +172,9 @@ def _assemble(steps: int, warmup: int, body: list[Piece]) -> Schedule:
 
 
 def _floor(final: float) -> float:
-    return number("final", final, 0, 1, "It is a factor on the base rate: 0.1 ends at a tenth of it.")
+    return number(
+        "final", final, 0, 1, "It is a factor on the base learning rate: 0.1 ends at a tenth of it."
+    )
 
 
 def _lengths(steps: int, warmup: int) -> tuple[int, int]:

@@ -16,7 +16,9 @@ def optimal_factors(norms: Array) -> Array:
     for each unit of it, which is least at u = G/√(G² + c_{k+1}); and c_T = G².
     """
     if not norms.all():
-        raise ScheduleError("grad_norms is 0 after the branch, where no rate is then too high. Fill it in.")
+        raise ScheduleError(
+            "grad_norms is 0 after the branch, where no learning rate is then too high. Fill it in."
+        )
 
     def cost(later: float, norm: float) -> float:
         return 2 * norm * later / (math.sqrt(norm * norm + later) + norm)

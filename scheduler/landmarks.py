@@ -8,14 +8,16 @@ import numpy as np
 from lrplan.scheduler.checks import Array
 from lrplan.scheduler.pieces import DECAYS, Formula, Piece, Table
 
-SAME = 1e-12  # factors this close, relatively, are one level
-SHORTEST_PLATEAU = 0.02  # of a table's length: a log that rounds its rates shows short plateaus in any decay
+SAME = 1e-12  # factors this close, relatively, are one multiplier
+SHORTEST_PLATEAU = (
+    0.02  # of a table's length: a log that rounds its learning rates shows short plateaus in any decay
+)
 
 
 class Plateau(NamedTuple):
     start: int
     stop: int
-    level: float
+    multiplier: float
 
 
 def spans(pieces: tuple[Piece, ...], steps: int) -> list[tuple[Piece, int]]:
@@ -45,27 +47,27 @@ def warmup(pieces: tuple[Piece, ...], steps: int) -> int:
 
 
 def plateaus(pieces: tuple[Piece, ...], steps: int) -> list[Plateau]:
-    """Every stretch at one positive level, in order."""
+    """Every stretch at one positive multiplier, in order."""
     found = []
     for piece, stop in spans(pieces, steps):
         if isinstance(piece, Table):
             found += _table_plateaus(piece)
         elif piece.shape == "constant":
             found.append(Plateau(piece.start, stop, piece.first))
-    return [plateau for plateau in found if plateau.level > 0]
+    return [plateau for plateau in found if plateau.multiplier > 0]
 
 
 def branch_step(pieces: tuple[Piece, ...], steps: int) -> int:
-    """Where the last plateau ends, if a cooldown from its level follows at once; else `steps`."""
+    """Where the last plateau ends, if a cooldown from its multiplier follows at once; else `steps`."""
     found, last = plateaus(pieces, steps), pieces[-1]
     if not found or found[-1].stop == steps:
         return steps
-    _, stop, level = found[-1]
+    _, stop, multiplier = found[-1]
     if isinstance(last, Table):
-        # A cooldown's first step is still at the plateau's level.
+        # A cooldown's first step is still at the plateau's multiplier.
         cools = stop > last.start and _is_cooldown(last.factors(stop - 1, steps))
         return stop - 1 if cools else steps
-    cools = last.start == stop and last.shape in DECAYS and math.isclose(last.first, level, rel_tol=1e-9)
+    cools = last.start == stop and last.shape in DECAYS and math.isclose(last.first, multiplier, rel_tol=1e-9)
     return stop if cools else steps
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,14 @@ def _exponential(xp: Any, span: float, first: float, last: float, j: Any) -> Any
 
 DECAYS = {"linear": _linear, "1-sqrt": _one_minus_sqrt, "cosine": _cosine, "exponential": _exponential}
 FORMULAS = {"constant": _constant, "ramp": _ramp, "inv_sqrt": _inv_sqrt, **DECAYS}
+
+
+class Cooldown(NamedTuple):
+    """How a wsd schedule ends, and so how its extensions end by default."""
+
+    fraction: float = 0.2
+    shape: str = "linear"
+    final: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,9 +103,9 @@ class Table:
 Piece = Formula | Table
 
 
-def hold(start: int, level: float) -> Formula:
+def hold(start: int, multiplier: float) -> Formula:
     """A plateau."""
-    return Formula(start, "constant", 1.0, level, level)
+    return Formula(start, "constant", 1.0, multiplier, multiplier)
 
 
 def join(pieces: list[Piece], end: int) -> tuple[Piece, ...]:

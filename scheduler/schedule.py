@@ -1,23 +1,15 @@
-"""The schedule: an immutable map from a 0-based step to a factor on the base rate."""
+"""The schedule: an immutable map from a 0-based step to a factor on the base learning rate."""
 
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from lrplan.scheduler import landmarks, words
+from lrplan.scheduler import landmarks, storage, words
 from lrplan.scheduler.checks import Array, ScheduleError, per_step, positive, show
-from lrplan.scheduler.pieces import Piece, Table, evaluate
-
-
-class Cooldown(NamedTuple):
-    """How a wsd schedule ends, and so how its extensions end by default."""
-
-    fraction: float = 0.2
-    shape: str = "linear"
-    final: float = 0.0
+from lrplan.scheduler.pieces import Cooldown, Piece, Table, evaluate
 
 
 class _EmptyDict:
@@ -29,7 +21,7 @@ class _EmptyDict:
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Schedule(_EmptyDict):
-    """Maps a 0-based step to a factor on the base rate, as `LambdaLR` expects.
+    """Maps a 0-based step to a factor on the base learning rate, as `LambdaLR` expects.
 
     Make one with `wsd`, `cosine`, `linear`, `constant`, `inv_sqrt`, `from_factors` or `from_json`.
 
@@ -63,7 +55,7 @@ class Schedule(_EmptyDict):
         return evaluate(self._pieces, 0, self.steps)
 
     def describe(self, lr: float = 1.0) -> str:
-        """The schedule in words, with its rates at the base rate `lr`."""
+        """The schedule in words, with its learning rates at the base learning rate `lr`."""
         return words.describe(self._pieces, self.steps, positive("lr", lr))
 
     @property
@@ -83,12 +75,12 @@ class Schedule(_EmptyDict):
 
     @property
     def tuned(self) -> "Schedule":
-        """The schedule that the base rate was tuned for: this one, unless it is a branch of another."""
+        """The schedule that the base learning rate was tuned for: this one, unless it is a branch."""
         return self._tuned or self
 
     @staticmethod
     def from_factors(factors: ArrayLike) -> "Schedule":
-        """Any history, such as the rates of a log over its base rate. Some factors may be 0."""
+        """Any history, such as a log's learning rates divided by their peak. Some factors may be 0."""
         values = per_step("factors", factors)
         if not values.any():
             raise ScheduleError(
@@ -98,26 +90,26 @@ class Schedule(_EmptyDict):
 
     def to_json(self) -> str:
         """The schedule as JSON text, which every later release reads back to the same factors."""
-        from lrplan.scheduler.storage import dumps
-
-        return dumps(self)
+        return storage.dumps(self._fields(), self._tuned._fields() if self._tuned else None)
 
     @staticmethod
     def from_json(text: str | bytes) -> "Schedule":
         """Read what `to_json` wrote."""
-        from lrplan.scheduler.storage import loads
+        fields, tuned = storage.loads(text)
+        return Schedule(*fields, Schedule(*tuned) if tuned else None)
 
-        return loads(text)
+    def _fields(self) -> storage.Fields:
+        return storage.Fields(self.steps, self._pieces, self._after, self._cooldown)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Schedule, (self.steps, self._pieces, self._after, self._cooldown, self._tuned)
+        return Schedule, (*self._fields(), self._tuned)
 
     def __repr__(self) -> str:
         return f"<Schedule: {self.describe()}>"
 
 
 def as_schedule(name: str, value: object) -> Schedule:
-    """Refuse anything else, such as a bare lambda or an array, with the way to convert it."""
+    """Refuse anything else, such as a bare lambda or an array, and say how to convert it."""
     if not isinstance(value, Schedule):
         raise ScheduleError(
             f"{name} is {show(value)}, not a Schedule. "
@@ -132,6 +124,4 @@ def _plain_step(step: Any) -> int:
             return int(step)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise ScheduleError(
-        f"step is {show(step)}. Give one whole number from 0 up, or use factors() for all steps."
-    )
+    raise ScheduleError(f"step is {show(step)}. Give one integer from 0 up, or use factors() for all steps.")

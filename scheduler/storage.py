@@ -1,24 +1,31 @@
-"""A schedule's JSON form. docs/scheduler.md describes it."""
+"""Write and read the JSON that holds a schedule's fields."""
 
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 from lrplan.scheduler import landmarks
 from lrplan.scheduler.checks import ScheduleError, choice, count, number, per_step, positive, show
-from lrplan.scheduler.pieces import DECAYS, FORMULAS, Formula, Piece, Table
-from lrplan.scheduler.schedule import Cooldown, Schedule
+from lrplan.scheduler.pieces import DECAYS, FORMULAS, Cooldown, Formula, Piece, Table
 
 FORMAT = "lrplan-schedule"
 VERSION = 1
 
 
-def dumps(schedule: Schedule) -> str:
+class Fields(NamedTuple):
+    steps: int
+    pieces: tuple[Piece, ...]
+    after: float
+    cooldown: Cooldown | None
+
+
+def dumps(schedule: Fields, tuned: Fields | None) -> str:
     document = {"format": FORMAT, "version": VERSION, **_encode(schedule)}
-    document["tuned"] = _encode(schedule._tuned) if schedule._tuned else None
+    document["tuned"] = _encode(tuned) if tuned else None
     return json.dumps(document)
 
 
-def loads(text: str | bytes) -> Schedule:
+def loads(text: str | bytes) -> tuple[Fields, Fields | None]:
+    """The fields of a schedule, and those of the schedule that it was tuned for."""
     document = _parse(text)
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
         raise ScheduleError(
@@ -36,7 +43,7 @@ def loads(text: str | bytes) -> Schedule:
             raise ScheduleError(f"version is {show(version)}, not the number of a format.")
         *_, tuned = _fields("it", document, "steps", "pieces", "after", "cooldown", "tuned")
         del document["tuned"]
-        return _decode("it", document, None if tuned is None else _decode("tuned", tuned, None))
+        return _decode("it", document), None if tuned is None else _decode("tuned", tuned)
     except ScheduleError as error:
         raise ScheduleError(f"The schedule's JSON is damaged: {error} Save the schedule again.") from None
 
@@ -65,12 +72,12 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return document
 
 
-def _encode(schedule: Schedule) -> dict[str, Any]:
+def _encode(schedule: Fields) -> dict[str, Any]:
     return {
         "steps": schedule.steps,
-        "pieces": [_encode_piece(piece) for piece in schedule._pieces],
-        "after": schedule._after,
-        "cooldown": schedule._cooldown._asdict() if schedule._cooldown else None,
+        "pieces": [_encode_piece(piece) for piece in schedule.pieces],
+        "after": schedule.after,
+        "cooldown": schedule.cooldown._asdict() if schedule.cooldown else None,
     }
 
 
@@ -91,14 +98,14 @@ def _fields(name: str, document: Any, *keys: str) -> list[Any]:
     return [document[key] for key in keys]
 
 
-def _decode(name: str, document: Any, tuned: Schedule | None) -> Schedule:
+def _decode(name: str, document: Any) -> Fields:
     steps, listed, after, cooldown = _fields(name, document, "steps", "pieces", "after", "cooldown")
     steps = count("steps", steps, least=1)
     if not isinstance(listed, list) or not listed:
         raise ScheduleError(f"pieces is {show(listed)}, not a list of pieces.")
     pieces = tuple(_decode_piece(piece) for piece in listed)
     _check_cover(pieces, steps)
-    return Schedule(steps, pieces, number("after", after, 0), _decode_cooldown(cooldown), tuned)
+    return Fields(steps, pieces, number("after", after, 0), _decode_cooldown(cooldown))
 
 
 def _decode_piece(document: Any) -> Piece:

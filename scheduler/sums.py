@@ -22,9 +22,9 @@ class Sums(NamedTuple):
     mass: float = 0.0
     noise: float = 0.0
 
-    def scaled(self, level: float) -> "Sums":
-        """The sums of the same final stretch with every factor multiplied by `level`."""
-        return Sums(level * self.mass, level * self.noise)
+    def scaled(self, multiplier: float) -> "Sums":
+        """The sums of the same final stretch with every factor multiplied by `multiplier`."""
+        return Sums(multiplier * self.mass, multiplier * self.noise)
 
     @property
     def best_lr(self) -> float:
@@ -49,7 +49,7 @@ def checked_norms(grad_norms: Any, *lengths: int) -> Norms:
         )
     if not norms.any():
         raise ScheduleError(
-            "grad_norms is all zero, so no rate is best. Give measured norms, or leave it out."
+            "grad_norms is all zero, so no learning rate is best. Give measured norms, or leave it out."
         )
     return norms
 
@@ -91,7 +91,7 @@ def add_up(pieces: tuple[Piece, ...], norms: Norms, begin: int, end: int, later:
 
 
 def run_sums(pieces: tuple[Piece, ...], norms: Norms, steps: int) -> Sums:
-    """The sums of a whole run, refused if they give no best rate."""
+    """The sums of a whole run, refused if they give no best learning rate."""
     with np.errstate(over="ignore", invalid="ignore"):
         sums = add_up(pieces, norms, 0, steps)
     if not 0 < sums.mass * sums.noise < np.inf:

@@ -1,4 +1,4 @@
-"""Closed forms of the bound at its best rate, for D = G = 1. Multiply by D·G for other values."""
+"""Closed forms of the bound at its best learning rate, for D = G = 1. Multiply by D·G for other values."""
 
 import math
 

@@ -13,11 +13,12 @@ from lrplan.scheduler.schedule import Schedule, as_schedule
 
 
 class ScheduleLR(LambdaLR):
-    """A `LambdaLR` that sets the rate of its own schedule when a state is loaded.
+    """A `LambdaLR` that sets the learning rate of its own schedule when a state is loaded.
 
-    The stock class makes the first update after a load at the rate stored in the optimiser, which is wrong
-    after a branch and 0 after a finished run. The state holds the step and the base rates, never the
-    schedule, and can be exchanged with a stock `LambdaLR`. Optimiser and scheduler may load in either order.
+    The stock class makes the first update after a load at the learning rate stored in the optimiser, which is
+    wrong after a branch and 0 after a finished run. The state holds the step and the base learning rates,
+    never the schedule, and can be exchanged with a stock `LambdaLR`. Optimiser and scheduler may load in
+    either order.
     """
 
     def __init__(self, optimizer: Optimizer, schedule: Schedule, last_epoch: int = -1) -> None:
@@ -58,13 +59,13 @@ class ScheduleLR(LambdaLR):
             )
         self.base_lrs, self.last_epoch = base_lrs, int(state_dict["last_epoch"])
         self._step_count = self.last_epoch + 1
-        self._set_rates()
-        # Loading the optimiser afterwards would bring its stored rate back.
+        self._set_lrs()
+        # Loading the optimiser afterwards would bring its stored learning rate back.
         self._drop_load_hook()
         inner = getattr(self.optimizer, "optimizer", self.optimizer)  # Accelerate's wrapper takes no hooks
-        self._load_hook = inner.register_load_state_dict_post_hook(self._set_rates)
+        self._load_hook = inner.register_load_state_dict_post_hook(self._set_lrs)
 
-    def _set_rates(self, _optimizer: Optimizer | None = None) -> None:
+    def _set_lrs(self, _optimizer: Optimizer | None = None) -> None:
         self._last_lr = [base * self.schedule(self.last_epoch) for base in self.base_lrs]
         for group, lr in zip(self.optimizer.param_groups, self._last_lr, strict=True):
             if isinstance(group["lr"], torch.Tensor):

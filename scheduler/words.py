@@ -1,4 +1,4 @@
-"""A schedule in plain words, with absolute rates and steps."""
+"""A schedule in plain words, with absolute learning rates and steps."""
 
 from lrplan.scheduler import landmarks
 from lrplan.scheduler.pieces import Piece, Table
@@ -11,7 +11,7 @@ def describe(pieces: tuple[Piece, ...], steps: int, lr: float) -> str:
 
 def _phrase(piece: Piece, stop: int, lr: float) -> str:
     if isinstance(piece, Table):
-        return f"a list of rates, the highest {lr * piece.values.max():.4g}, until step {stop:,}"
+        return f"a list of learning rates, the highest {lr * piece.values.max():.4g}, until step {stop:,}"
     first, last = lr * piece.first, lr * piece.scalar()(stop - piece.start)
     if piece.shape == "constant":
         return f"held at {first:.4g} until step {stop:,}"

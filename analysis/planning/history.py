@@ -11,7 +11,7 @@ from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.schedule_fit.planned import planned_schedule
 from lrplan.scheduler import Schedule, cool_down
-from lrplan.scheduler.schedule import Cooldown
+from lrplan.scheduler.pieces import Cooldown
 
 _COLD = 0.02  # of the peak: a rate this low leaves nothing to cool down
 

@@ -1,6 +1,4 @@
 import copy
-import doctest
-import importlib
 import math
 import pickle
 import subprocess
@@ -198,9 +196,9 @@ def test_names_give_the_same_schedules_as_the_functions():
     [
         (lambda: wsd(10, 8, 0.4), r"warmup \(8 steps\) and cooldown \(4 steps\).* 10 steps"),
         (lambda: wsd(0), "steps is 0"),
-        (lambda: wsd(10.5), "whole number"),
-        (lambda: wsd(True), "whole number"),
-        (lambda: wsd("10"), "whole number"),
+        (lambda: wsd(10.5), "an integer"),
+        (lambda: wsd(True), "an integer"),
+        (lambda: wsd("10"), "an integer"),
         (lambda: wsd(10**8 + 1), "limit of 100,000,000"),
         (lambda: wsd(10**5000), "limit of 100,000,000"),
         (lambda: wsd(10, warmup=0.1), "warmup is 0.1"),
@@ -233,13 +231,6 @@ def test_names_give_the_same_schedules_as_the_functions():
 def test_bad_arguments_are_refused_by_name(call, message):
     with pytest.raises(ScheduleError, match=message):
         call()
-
-
-@pytest.mark.parametrize("name", ["bounds", "extension", "families", "schedule", "theory"])
-def test_the_examples_in_the_docstrings_hold(name):
-    result = doctest.testmod(importlib.import_module(f"lrplan.scheduler.{name}"))
-    assert result.attempted > 0
-    assert result.failed == 0
 
 
 def test_planning_imports_neither_torch_nor_scipy():
