@@ -1,4 +1,4 @@
-"""The most probable form for some points, and what it leaves uncertain."""
+"""The most probable loss model for some points, and what it leaves uncertain."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ _OUTLIER = 3.0  # standard deviations
 
 
 class Fit:
-    """A Gaussian approximation of the posterior, over the form's parameters and its error together.
+    """A Gaussian approximation of the posterior, over the loss model's parameters and its error together.
 
     The parameters are held as scores: distances from the prior's centre, in its standard deviations.
     """
@@ -27,11 +27,11 @@ class Fit:
         self.points, self.prior = points, prior
         self.places = locate(points.histories)
         self.unit = _fall_per_efold(points)
-        self.form = LossModel(float(points.histories.rates.max()), points.last_step)
+        self.model = LossModel(float(points.histories.lrs.max()), points.last_step)
         self.factors = np.ones(3)  # on the prior's smooth, early and rough errors
         self.scores = np.zeros(_PARAMETERS)
 
-        # The first search tells how far these logs stray from the form; the second weighs them by that.
+        # The first search tells how far these logs stray from the loss model; the second weighs them by that.
         self._search()
         self._discount_outliers()
         self._scale_errors()
@@ -43,7 +43,7 @@ class Fit:
         self._pull = np.linalg.solve(self._covariance(self.factors), residuals)
 
     def mean(self, histories: Histories) -> Floats:
-        """The form, corrected by its errors at the points nearby."""
+        """The loss model, corrected by its errors at the points nearby."""
         near = self._error(self.factors).between(locate(histories), self.places)
         return self._loss(self.scores, histories) + near @ self._pull
 
@@ -65,13 +65,13 @@ class Fit:
         slope, drop, alpha, p_minus_1, q, delay, decay, initial, gamma = (
             centre * np.exp(spread * score) for (centre, spread), score in zip(pairs, positive, strict=True)
         )
-        unusual = self.form.peak_lr / np.clip(self.form.peak_lr, *prior.usual_lrs)
+        unusual = self.model.peak_lr / np.clip(self.model.peak_lr, *prior.usual_lrs)
         extra = prior.extra[0] + prior.extra[1] * extra
         shape = Shape(alpha, 1 + p_minus_1, q, delay, decay / unusual, initial * unusual**2, gamma, extra)
-        return self.form.loss(last + 5 * self.unit * level, slope * self.unit, drop * last, shape, histories)
+        return self.model.loss(last + 5 * self.unit * level, slope * self.unit, drop * last, shape, histories)
 
     def _linearise(self, histories: Histories) -> tuple[Floats, Floats]:
-        """The form's losses, and their derivatives by each score."""
+        """The loss model's losses, and their derivatives by each score."""
         losses, step = self._loss(self.scores, histories), 1e-5
         moved = [self._loss(self.scores + nudge, histories) for nudge in step * np.eye(_PARAMETERS)]
         return losses, (np.column_stack(moved) - losses[:, None]) / step
@@ -92,14 +92,14 @@ class Fit:
         self.scores = least_squares(misfit, self.scores, ftol=1e-6, max_nfev=40).x
 
     def _about_prior(self) -> tuple[Floats, Floats]:
-        """With the form linearised: the points' offsets from the prior, and the covariance that it adds."""
+        """The points' offsets from the prior, and the covariance that the linearised model adds."""
         losses, slopes = self._linearise(self.points.histories)
         return self.points.losses - losses + slopes @ self.scores, slopes @ slopes.T
 
     def _discount_outliers(self) -> None:
         """Take the weight off points that the others predict badly, worst first: spikes not yet caught."""
-        offsets, from_form = self._about_prior()
-        precision = np.linalg.inv(self._covariance(self.factors) + from_form)
+        offsets, from_model = self._about_prior()
+        precision = np.linalg.inv(self._covariance(self.factors) + from_model)
         variances = self.points.variances.copy()
         for _ in range(len(offsets) // 8):
             misses = precision @ offsets / precision.diagonal()
@@ -114,10 +114,10 @@ class Fit:
 
     def _scale_errors(self) -> None:
         """Find the sizes of error, and so the burn-in, under which the points are most probable."""
-        offsets, from_form = self._about_prior()
+        offsets, from_model = self._about_prior()
 
         def cost(logs: Floats) -> float:
-            root = cholesky(self._covariance(np.exp(logs)) + from_form, lower=True)
+            root = cholesky(self._covariance(np.exp(logs)) + from_model, lower=True)
             white = solve_triangular(root, offsets, lower=True)
             return (white @ white + logs @ logs / self.prior.error_spread**2) / 2 + np.log(
                 root.diagonal()

@@ -1,7 +1,8 @@
-"""The loss as a function of the rates that led to it.
+"""The loss as a function of the learning rates that led to it.
 
-It keeps the two terms of the bound, progress and noise, but feeds them the effective rate: the rate over
-the size of the weights, which updates raise and weight decay lowers. docs/forecast.md has the formulas.
+It keeps the two terms of the bound, progress and noise, but feeds them the effective learning rate: the
+learning rate over the size of the weights, which updates raise and weight decay lowers. docs/forecast.md has
+the formulas.
 """
 
 from collections.abc import Sequence
@@ -16,62 +17,62 @@ Floats = NDArray[np.float64]
 # Fractions of a history: blocks that grow through its first tenth, then even ones up to its last tenth.
 _FIRST_EDGES = np.concatenate([[0], np.geomspace(5e-4, 0.1, 14), np.linspace(0.1, 0.9, 25)[1:-1]])
 _LATE_BLOCKS = 36
-_IDLE_RATE = 1e-30  # stands for a rate of 0, which has no logarithm
+_IDLE_LR = 1e-30  # stands for a learning rate of 0, which has no logarithm
 
 
 class Histories(NamedTuple):
     """One row for each loss: the steps before it, in blocks that are narrow at both ends."""
 
     widths: Floats  # (losses, blocks), in steps
-    rates: Floats  # (losses, blocks), the mean rate of each block
+    lrs: Floats  # (losses, blocks), the mean learning rate of each block
 
     @classmethod
     def of(cls, lrs: Floats, steps: NDArray[np.int64]) -> "Histories":
-        """Summarise the first `steps[i]` rates, for each i. Step 0 is taken as step 1."""
+        """Summarise the first `steps[i]` learning rates, for each i. Step 0 is taken as step 1."""
         end = np.maximum(steps, 1)[:, None]
         last_block = np.minimum(0.5, end[:, 0] / 100)
         lags = np.geomspace(end[:, 0] / 10, last_block, _LATE_BLOCKS, axis=1)
         edges = np.hstack([end * _FIRST_EDGES, end - lags, end])
-        whole = np.minimum(edges.astype(np.int64), end - 1)
-        marks = np.unique(whole)
+        floors = np.minimum(edges.astype(np.int64), end - 1)
+        marks = np.unique(floors)
         sums = np.append(0, np.cumsum(np.add.reduceat(lrs[: end.max()], marks)))  # copies no long schedule
-        area = sums[np.searchsorted(marks, whole)] + (edges - whole) * lrs[whole]
+        area = sums[np.searchsorted(marks, floors)] + (edges - floors) * lrs[floors]
         widths = np.diff(edges)
-        return cls(widths, np.maximum(np.diff(area) / widths, _IDLE_RATE))
+        return cls(widths, np.maximum(np.diff(area) / widths, _IDLE_LR))
 
     @classmethod
     def stack(cls, parts: Sequence["Histories"]) -> "Histories":
-        return cls(np.vstack([part.widths for part in parts]), np.vstack([part.rates for part in parts]))
+        return cls(np.vstack([part.widths for part in parts]), np.vstack([part.lrs for part in parts]))
 
     @property
     def steps(self) -> Floats:
         return self.widths.sum(axis=1)
 
     def mean_lr(self, last: float) -> Floats:
-        """The mean rate over the given last fraction of each history."""
+        """The mean learning rate over the given last fraction of each history."""
         passed = np.cumsum(self.widths, axis=1) / self.steps[:, None]
         shares = np.diff(np.maximum(passed - (1 - last), 0), prepend=0) / last
-        return (shares * self.rates).sum(axis=1)
+        return (shares * self.lrs).sum(axis=1)
 
 
 class Shape(NamedTuple):
     """The parameters that the two terms depend on."""
 
     alpha: float  # how fast the progress term falls
-    p: float  # the power of the effective rate in the noise
+    p: float  # the power of the effective learning rate in the noise
     q: float  # how fast noise is forgotten
-    delay: float  # the steps, at the peak rate, before forgetting begins
+    delay: float  # the steps, at the peak learning rate, before forgetting begins
     decay: float  # the weight decay
     initial: float  # the mean square of the weights at the start
-    gamma: float  # the power of that mean square which divides the rate; 1/2 in theory
+    gamma: float  # the power of that mean square which divides the learning rate; 1/2 in theory
     extra: float  # what the progress term adds to gamma
 
 
 def progress_and_noise(shape: Shape, histories: Histories, peak_lr: float) -> tuple[Floats, Floats]:
     """The effective steps made, and the noise not yet forgotten, at the end of each history."""
-    widths, rates = histories
+    widths, lrs = histories
     log_size = _log_weight_size(shape, histories)
-    log_effective = np.log(rates / peak_lr) - shape.gamma * log_size
+    log_effective = np.log(lrs / peak_lr) - shape.gamma * log_size
     moved = np.exp(log_effective) * widths
     progress = (moved * np.exp(-shape.extra * log_size)).sum(axis=1)
 
@@ -83,10 +84,10 @@ def progress_and_noise(shape: Shape, histories: Histories, peak_lr: float) -> tu
 
 
 def _log_weight_size(shape: Shape, histories: Histories) -> Floats:
-    """Solve dN/dt = rate²/initial - 2·decay·rate·N from N = 1, and give log N in each block."""
-    widths, rates = histories.widths.T, histories.rates.T
-    shrink = 2 * shape.decay * rates * widths
-    kept, added = np.exp(-shrink), -np.expm1(-shrink) * rates / (2 * shape.decay * shape.initial)
+    """Solve dN/dt = rate²/initial - 2·decay·learning rate·N from N = 1, and give log N in each block."""
+    widths, lrs = histories.widths.T, histories.lrs.T
+    shrink = 2 * shape.decay * lrs * widths
+    kept, added = np.exp(-shrink), -np.expm1(-shrink) * lrs / (2 * shape.decay * shape.initial)
     size = np.ones((len(widths) + 1, widths.shape[1]))
     for block in range(len(widths)):
         size[block + 1] = size[block] * kept[block] + added[block]

@@ -1,78 +1,88 @@
-"""Sentences on what a fit, or one of its predictions, rests on."""
+"""Notes on what a fit, or one of its predictions, rests on."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from lrplan.analysis.forecast.fit import Fit
 from lrplan.analysis.forecast.interval import distance, steepness
 from lrplan.analysis.forecast.loss_model import Floats, Histories
+from lrplan.analysis.notes import Note
 
 _FAR_HORIZON = 5.0  # times the longest log: the farthest that docs/forecast.md scores
-_OTHER_RATE = 1.25  # times the nearest peak rate
-_COOLDOWN = 0.1  # a fall of the rate by less than this fraction of its peak is no cooldown
+_OTHER_LR = 1.25  # times the nearest peak learning rate
+_COOLDOWN = 0.1  # a fall of the learning rate by less than this fraction of its peak is no cooldown
 _POOR_FIT = 0.04  # the mean miss of the fitted points beyond their noise, in units of the prior
 
 
-def notes_on_fit(fit: Fit) -> tuple[str, ...]:
+def notes_on_fit(fit: Fit) -> Iterator[Note]:
     points = fit.points
-    notes = list(points.notes)
-    if _fall_of_rate(points.histories).max() < _COOLDOWN:
-        notes.append(
-            "The logs hold only a constant rate, or nearly, so the drop of the loss in a cooldown is not "
-            "backed by data: it is assumed from other models. Add the log of a short cooldown to measure it."
+    yield from (Note("left out", text) for text in points.notes)
+    if _fall_of_lr(points.histories).max() < _COOLDOWN:
+        yield Note(
+            "no cooldown seen",
+            "The logs hold only a constant learning rate, or nearly, so the drop of the loss in a cooldown "
+            "is not backed by data: it is assumed from other models. Add the log of a short cooldown to "
+            "measure it.",
         )
     misses = np.abs(fit.mean(points.histories) - points.losses)
     if misses.mean() > _POOR_FIT * fit.unit + points.scatter:
-        notes.append(
-            f"The form fits these logs badly: it misses their losses by {misses.mean():.3f} on average. "
-            "Check that they share one model, data set, batch size and kind of loss, and that their rates "
-            "are right."
+        yield Note(
+            "poor fit",
+            f"The loss model fits these logs badly: it misses their losses by {misses.mean():.3f} on "
+            "average. Check that they share one model, data set, batch size and kind of loss, and that their "
+            "learning rates are right.",
         )
     best = points.losses[points.runs == 0].min()
     if (last := points.losses[points.runs == 0][-1]) > best + 0.1 * fit.unit + 3 * points.scatter:
-        notes.append(
-            f"The longest log ends at {last:.3f}, above its best of {best:.3f}. Unless a rise of the rate "
-            "explains that, the run is overfitting or unstable, which the forecast does not foresee."
+        yield Note(
+            "loss rises",
+            f"The longest log ends at {last:.3f}, above its best of {best:.3f}. Unless a higher learning "
+            "rate explains that, the run is overfitting or unstable, which the forecast does not foresee.",
         )
     if steepness(fit) > 1:
-        notes.append(
+        yield Note(
+            "steep",
             "The loss is still falling steeply at the end of the logs. Forecasts from so early in training "
-            "are rough, and their intervals wide."
+            "are rough, and their intervals wide.",
         )
-    return tuple(notes)
 
 
-def notes_on_prediction(fit: Fit, histories: Histories) -> tuple[str, ...]:
+def notes_on_prediction(fit: Fit, histories: Histories) -> Iterator[Note]:
     points, far = fit.points, distance(fit, histories)
     fitted = histories.steps.round() >= points.first_step
-    notes = []
-    seen = _fall_of_rate(points.histories).max()
-    asked = _fall_of_rate(histories).max()
+    seen, asked = _fall_of_lr(points.histories).max(), _fall_of_lr(histories).max()
     if seen < _COOLDOWN <= asked:
-        notes.append(
-            "The drop of the loss in this cooldown is not backed by data: the logs hold only a constant rate."
+        yield Note(
+            "no cooldown seen",
+            "The drop of the loss in this cooldown is not backed by data: the logs hold only a constant "
+            "learning rate.",
         )
     elif asked - seen > 3 * _COOLDOWN:
-        notes.append(
-            f"The drop of the loss in this cooldown is only partly backed by data: the rate in the logs "
-            f"never falls below {1 - seen:.0%} of its peak."
+        yield Note(
+            "deeper cooldown",
+            "The drop of the loss in this cooldown is only partly backed by data: the learning rate in the "
+            f"logs never falls below {1 - seen:.0%} of its peak.",
         )
     if (times := np.exp(far.horizon.max())) > 1.01 * _FAR_HORIZON:
-        notes.append(
+        yield Note(
+            "far horizon",
             f"This looks {times:.3g} times as far as the longest log. Forecasts have been checked up to "
-            f"{_FAR_HORIZON:g} times."
+            f"{_FAR_HORIZON:g} times.",
         )
-    if (times := np.exp(far.rate[fitted].max(initial=0))) > _OTHER_RATE:
-        notes.append(
-            f"The peak rate differs by a factor of {times:.3g} from the nearest in the logs. The forecast "
-            "cannot tell whether a higher rate diverges."
+    if (times := np.exp(far.lr[fitted].max(initial=0))) > _OTHER_LR:
+        yield Note(
+            "other learning rate",
+            f"The peak learning rate differs by a factor of {times:.3g} from the nearest in the logs. The "
+            "forecast cannot tell whether a higher one diverges.",
         )
     if not fitted.all():
-        notes.append(
-            f"Steps before {points.first_step:,} precede all fitted losses, and are predicted poorly."
+        yield Note(
+            "early steps",
+            f"Steps before {points.first_step:,} precede all fitted losses, and are predicted poorly.",
         )
-    return tuple(notes)
 
 
-def _fall_of_rate(histories: Histories) -> Floats:
-    """How far the last rate of each history lies below its peak, as a fraction of that."""
-    return 1 - histories.mean_lr(0.005) / histories.rates.max(axis=1)
+def _fall_of_lr(histories: Histories) -> Floats:
+    """How far the last learning rate of each history lies below its peak, as a fraction of that."""
+    return 1 - histories.mean_lr(0.005) / histories.lrs.max(axis=1)

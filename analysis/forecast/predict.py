@@ -12,6 +12,7 @@ from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
 from lrplan.analysis.forecast.prior import PRIOR
 from lrplan.analysis.logs.curve import LogError, LossCurve, check_lrs
+from lrplan.analysis.notes import Note, texts
 
 _MOST_CURVES = 400  # the cost of a fit grows with the cube of their number
 _CHUNK = 2048  # predictions at a time, so that a whole curve of them takes little memory
@@ -20,18 +21,19 @@ _CHUNK = 2048  # predictions at a time, so that a whole curve of them takes litt
 class Forecast:
     """What `fit_forecast` returns.
 
-    In every method, `lrs` holds the absolute rate of every 0-based step of a run from its very start,
-    and `steps` counts finished updates. Results have the shape of `steps`.
+    In every method, `lrs` holds the absolute learning rate of every 0-based step of a run from its very
+    start, and `steps` counts finished updates. Results have the shape of `steps`.
     """
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
-        self.notes: tuple[str, ...] = notes_on_fit(fit)  # sentences that the user should read
+        self.fit_notes = tuple(notes_on_fit(fit))
+        self.notes: tuple[str, ...] = texts(self.fit_notes)  # sentences that the user should read
 
     def predict(self, lrs: ArrayLike, steps: ArrayLike) -> Floats:
         """The loss after each of `steps` updates, on the scale of the losses that were fitted."""
         points = self._fit.points
-        # The form has a pole at step 0, and knows nothing of a loss being positive.
+        # The loss model has a pole at step 0, and knows nothing of a loss being positive.
         ceiling = max(points.highest_loss, 3 * points.losses.min())
         return np.clip(_in_chunks(self._fit.mean, lrs, steps), 0, ceiling)
 
@@ -51,16 +53,20 @@ class Forecast:
 
     def notes_on(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[str, ...]:
         """Sentences on where these predictions leave the data behind; none where they do not."""
-        rates, at = _checked(lrs, steps)
+        return texts(self.prediction_notes(lrs, steps))
+
+    def prediction_notes(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[Note, ...]:
+        """`notes_on`, with the kind of each note."""
+        lrs, at = _checked(lrs, steps)
         if not at.size:
             return ()
         at = np.unique(at)
         sample = at[np.unique(np.linspace(0, len(at) - 1, _CHUNK).round().astype(np.int64))]
-        return notes_on_prediction(self._fit, Histories.of(rates, sample))
+        return tuple(notes_on_prediction(self._fit, Histories.of(lrs, sample)))
 
 
 def fit_forecast(curves: LossCurve | Iterable[LossCurve]) -> Forecast:
-    """Fit the curves of one model, data set and batch size; they may differ in schedule, rate and length.
+    """Fit the curves of one model, data set and batch size. Schedule, learning rate and length may differ.
 
     There is nothing to tune, and the same curves give the same forecast. Burn-in, spikes and diverged runs
     are left out. Raises `LogError` where fewer than five losses remain, or the loss does not fall.
@@ -87,27 +93,29 @@ def fit_forecast(curves: LossCurve | Iterable[LossCurve]) -> Forecast:
 
 
 def _in_chunks(compute: Callable[[Histories], Floats], lrs: ArrayLike, steps: ArrayLike) -> Floats:
-    rates, at = _checked(lrs, steps)
+    lrs, at = _checked(lrs, steps)
     flat, results = at.ravel(), np.empty(at.size)
     for start in range(0, at.size, _CHUNK):
-        results[start : start + _CHUNK] = compute(Histories.of(rates, flat[start : start + _CHUNK]))
+        results[start : start + _CHUNK] = compute(Histories.of(lrs, flat[start : start + _CHUNK]))
     return results.reshape(at.shape)
 
 
 def _checked(lrs: ArrayLike, steps: ArrayLike) -> tuple[Floats, NDArray[np.int64]]:
     try:
-        rates, at = np.asarray(lrs, dtype=np.float64), np.asarray(steps, dtype=np.float64)
+        lrs, at = np.asarray(lrs, dtype=np.float64), np.asarray(steps, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise LogError(
             f"lrs and steps must be numbers: {error}. For a schedule, give base_lr * schedule.factors()."
         ) from None
-    if rates.ndim != 1 or not rates.size:
-        raise LogError(f"lrs has the shape {rates.shape}. Give a flat list with the rate of every step.")
-    check_lrs(rates)
-    bad = at[~((at >= 0) & (at <= len(rates)) & (at == np.round(at)))]
+    if lrs.ndim != 1 or not lrs.size:
+        raise LogError(
+            f"lrs has the shape {lrs.shape}. Give a flat list with the learning rate of every step."
+        )
+    check_lrs(lrs)
+    bad = at[~((at >= 0) & (at <= len(lrs)) & (at == np.round(at)))]
     if bad.size:
         raise LogError(
-            f"Cannot predict at step {bad[0]:.10g}: lrs has {len(rates)} rates. "
-            f"Give whole steps from 0 to {len(rates)}, or the rates of a longer run."
+            f"Cannot predict at step {bad[0]:.10g}: lrs has {len(lrs)} learning rates. "
+            f"Give integer steps from 0 to {len(lrs)}, or the learning rates of a longer run."
         )
-    return rates, at.astype(np.int64)
+    return lrs, at.astype(np.int64)

@@ -10,7 +10,7 @@ class Prior:
     "Units" are the logs' own fall in loss for each e-fold of steps.
     """
 
-    # The form.
+    # The loss model.
     slope: tuple[float, float] = (0.7, 1.5)  # units
     drop: tuple[float, float] = (0.03, 0.6)  # as a fraction of the last loss
     alpha: tuple[float, float] = (0.5, 0.1)
@@ -21,9 +21,12 @@ class Prior:
     initial: tuple[float, float] = (0.0008, 0.8)
     gamma: tuple[float, float] = (0.5, 0.15)
     extra: tuple[float, float] = (0.1, 0.15)  # may be negative
-    usual_lrs: tuple[float, float] = (5e-5, 1e-2)  # outside these, decay and initial follow the peak rate
+    usual_lrs: tuple[float, float] = (
+        5e-5,
+        1e-2,
+    )  # outside these, decay and initial follow the peak learning rate
 
-    # How real curves stray from the form, as standard deviations in units.
+    # How real curves stray from the loss model, as standard deviations in units.
     smooth_error: float = 0.013
     early_error: float = 0.08  # at the last step; it grows as 1/step towards the start
     rough_error: float = 0.005

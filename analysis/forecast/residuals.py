@@ -1,4 +1,4 @@
-"""How real losses stray from the form: a Gaussian process over horizon, peak rate and depth of cooldown."""
+"""The residuals of the loss model, as a Gaussian process over horizon, peak LR and depth of cooldown."""
 
 from dataclasses import dataclass
 
@@ -11,8 +11,8 @@ from lrplan.analysis.forecast.prior import Prior
 
 
 def locate(histories: Histories) -> Floats:
-    """A row for each history: log steps, log peak rate, and its recent rate as a fraction of the peak."""
-    peak = histories.rates.max(axis=1)
+    """A row for each history: log steps, log peak LR, and its recent LR as a fraction of the peak."""
+    peak = histories.lrs.max(axis=1)
     return np.column_stack([np.log(histories.steps), np.log(peak), histories.mean_lr(0.1) / peak])
 
 
@@ -39,11 +39,11 @@ class ResidualKernel:
         return size * (1 + distance) * np.exp(-distance)
 
     def variance(self, places: Floats) -> Floats:
-        """Of a new run's loss about the form, before any data is seen."""
+        """Of a new run's loss about the loss model, before any data is seen."""
         return self.smooth**2 + self._early_at(places) ** 2 + self._rough_at(places) + self.run**2
 
     def among(self, points: Points, places: Floats) -> Floats:
-        """The covariance of all that separates the points from the form."""
+        """The covariance of all that separates the points from the loss model."""
         same_run = points.runs[:, None] == points.runs
         own = points.variances + self._rough_at(places)
         return self.between(places, places) + self.run**2 * same_run + np.diag(own)

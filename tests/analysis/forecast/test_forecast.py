@@ -236,7 +236,7 @@ def test_curves_that_cannot_be_fitted_are_refused_with_the_cause(curves, words):
 @pytest.mark.parametrize(
     ("lrs", "steps", "level", "words"),
     [
-        (LONGER, [20_001], 0.9, "step 20001: lrs has 20000 rates"),
+        (LONGER, [20_001], 0.9, "step 20001: lrs has 20000 learning rates"),
         (LONGER, [-1], 0.9, "step -1"),
         (LONGER, [1.5], 0.9, "step 1.5"),
         (LONGER, [10], 90, "level is 90"),
