@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,11 +48,24 @@ def cli(capsys):
     return run
 
 
+def unavailable(reason):
+    """Skip the test. In CI it fails instead, since a skip there would hide a broken setup."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    found = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not found:
+        unavailable("there is no chromium on PATH to open the report in")
+    return found
+
+
 @pytest.fixture(scope="session")
 def public_logs():
     folder = os.environ.get("LRPLAN_PUBLIC_LOGS")
-    if not folder:
-        pytest.skip("LRPLAN_PUBLIC_LOGS does not name a folder of public training logs")
+    if not folder or not Path(folder).is_dir():
+        unavailable("LRPLAN_PUBLIC_LOGS does not name a folder of public training logs")
     return Path(folder)
 
 

@@ -1,6 +1,7 @@
 """lrplan as a user installs it, outside the checkout."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,8 @@ PACKAGES = ["analysis", "cli", "data", "models", "records", "scheduler", "train"
 
 
 def run(*command, cwd):
-    done = subprocess.run([str(word) for word in command], cwd=cwd, capture_output=True, text=True)
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run([str(word) for word in command], cwd=cwd, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -31,6 +33,11 @@ def source(tmp_path):
     return folder
 
 
+def files(root):
+    found = (file for package in PACKAGES for file in (root / package).rglob("*") if file.is_file())
+    return {file.relative_to(root) for file in found if "__pycache__" not in file.parts}
+
+
 def install(requirement, source):
     """Into a new environment that borrows this one's libraries, but not its editable lrplan."""
     home = source.parent
@@ -41,11 +48,8 @@ def install(requirement, source):
     options = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
     run(python, "-m", "pip", "install", *options, requirement, cwd=home)
 
-    def files(root):
-        found = (file for package in PACKAGES for file in (root / package).iterdir() if file.is_file())
-        return {file.relative_to(root) for file in found}
-
-    assert files(site / "lrplan") == files(source)
+    left_out = files(site / "lrplan") ^ files(source)
+    assert not left_out, f"pyproject.toml leaves out {sorted(map(str, left_out))}"
     shutil.rmtree(source)
     bare = f"from importlib.util import find_spec; print([name for name in {PACKAGES} if find_spec(name)])"
     assert run(python, "-c", bare, cwd=home) == "[]\n"
@@ -62,6 +66,13 @@ def test_the_demo_runs_from_a_built_wheel(source, tmp_path):
     assert rho["lr"] < same["lr"] == first["lr"]
     assert max(same["val_loss"], rho["val_loss"]) < min(first["val_loss"], result["token_entropy"] - 0.5)
     assert (tmp_path / result["plot"]).read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_subfolder_that_the_wheel_leaves_out_is_noticed(source):
+    (source / "analysis" / "logs" / "new").mkdir()
+    (source / "analysis" / "logs" / "new" / "__init__.py").touch()
+    with pytest.raises(AssertionError, match=r"leaves out .*analysis/logs/new"):
+        install(source, source)
 
 
 def test_it_installs_from_a_git_url(source, tmp_path):

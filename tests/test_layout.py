@@ -1,6 +1,7 @@
 """The import rules of docs/architecture.md."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -9,40 +10,97 @@ import pytest
 from training import train_words
 
 ROOT = Path(__file__).parents[1]
+ANALYSIS = ["analysis.notes", "analysis.logs", "analysis.forecast", "analysis.planning", "analysis.sweeps"]
+BELOW_ANALYSIS = ["scheduler", "records", "models.config"]
+# A file follows the rule of its longest prefix, and may always import from its own folder.
 MAY_IMPORT = {
-    "scheduler": set(),
-    "records": {"scheduler"},
-    "models": set(),
-    "data": set(),
-    "train": {"scheduler", "records", "models", "data"},
-    "analysis": {"scheduler", "records"},
-    "cli": {"scheduler", "records", "models", "data", "train", "analysis"},
+    "scheduler": [],
+    "records": ["scheduler"],
+    "models": [],
+    "data": ["records"],
+    "analysis": BELOW_ANALYSIS,
+    **{part: [*BELOW_ANALYSIS, *ANALYSIS[:index]] for index, part in enumerate(ANALYSIS)},
+    "train": ["scheduler", "records", "models", "data", "analysis"],
+    "cli": ["scheduler", "records", "models", "data", "analysis", "train"],
 }
+WITHOUT_TORCH = ["scheduler", "records", "analysis"]
 
 
-def imports(file):
-    for node in ast.walk(ast.parse(file.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+def modules(root):
+    """Each module's name, with the dotted names that it imports."""
+    found = {}
+    for file in (file for package in MAY_IMPORT for file in (root / package).rglob("*.py")):
+        names = found[".".join(file.relative_to(root).with_suffix("").parts)] = set()
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                names.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                names.update(f"{node.module}.{alias.name}" for alias in node.names)
+    return found
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_a_package_imports_only_the_siblings_that_it_may(package):
-    files = list((ROOT / package).glob("*.py"))
-    siblings = {name[1] for file in files for name in imports(file) if name[0] == "lrplan"}
-    assert package in siblings
-    assert siblings <= MAY_IMPORT[package] | {package}
+def within(name, *prefixes):
+    return any(f"{name}.".startswith(f"{prefix}.") for prefix in prefixes)
 
 
-def test_torch_stays_out_of_the_packages_that_plan():
-    files = [
-        file for package in ("scheduler", "records", "analysis") for file in (ROOT / package).glob("*.py")
-    ]
-    assert [file.name for file in files if any(name[0] == "torch" for name in imports(file))] == [
-        "torch_lr.py"
-    ]
+def violations(root):
+    found = []
+    for module, names in modules(root).items():
+        own = max((prefix for prefix in MAY_IMPORT if within(module, prefix)), key=len)
+        allowed = [f"lrplan.{prefix}" for prefix in (own, *MAY_IMPORT[own])]
+        banned = [name for name in names if within(name, "lrplan") and not within(name, *allowed)]
+        if within(module, *WITHOUT_TORCH) and module != "scheduler.torch_lr":
+            banned += [name for name in names if within(name, "torch")]
+        found += [f"{module} imports {name}" for name in banned]
+    return found
+
+
+def import_order(root):
+    """Raises CycleError where modules import each other, late imports included."""
+    found = {f"lrplan.{module}": names for module, names in modules(root).items()}
+    graph = {
+        module: {other for other in found if any(within(name, other) for name in names)}
+        for module, names in found.items()
+    }
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def write(file, text):
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(text)
+
+
+def test_every_module_imports_only_what_it_may():
+    assert "analysis.logs.formats.printed" in modules(ROOT)
+    assert violations(ROOT) == []
+
+
+def test_no_modules_import_each_other():
+    order = import_order(ROOT)
+    assert order.index("lrplan.scheduler.storage") < order.index("lrplan.scheduler.schedule")
+
+
+@pytest.mark.parametrize(
+    ("file", "line"),
+    [
+        ("analysis/logs/formats/new.py", "import torch"),
+        ("analysis/logs/formats/new.py", "from lrplan.analysis.forecast import fit"),
+        ("analysis/planning/new.py", "from lrplan.data import TokenStore"),
+        ("analysis/planning/new.py", "from lrplan.models import Llama"),
+        ("train/sweep/new.py", "def late():\n    import lrplan.cli"),
+        ("data/new.py", "from lrplan import scheduler"),
+    ],
+)
+def test_a_forbidden_import_is_found_in_any_folder(tmp_path, file, line):
+    write(tmp_path / file, line)
+    assert len(violations(tmp_path)) == 1
+
+
+def test_a_cycle_is_found_behind_a_late_import(tmp_path):
+    write(tmp_path / "train/sweep/a.py", "from lrplan.train.sweep import b")
+    write(tmp_path / "train/sweep/b.py", "def late():\n    from lrplan.train.sweep.a import x")
+    with pytest.raises(graphlib.CycleError):
+        import_order(tmp_path)
 
 
 def test_commands_with_nothing_to_train_answer_without_torch(train, store, tmp_path):

@@ -4,7 +4,6 @@ import csv
 import json
 import re
 import shlex
-import shutil
 from html import unescape
 
 import numpy as np
@@ -48,10 +47,7 @@ def text_of(file):
 
 
 @pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        pytest.skip("there is no chromium on PATH to open the report in")
+def browser(chromium):
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium, args=BROWSER_FLAGS, timeout=300_000)
 
