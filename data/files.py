@@ -4,8 +4,9 @@ import bz2
 import gzip
 import io
 import lzma
+import sys
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
@@ -13,9 +14,26 @@ from typing import IO, Any
 
 from lrplan.data.errors import DataError
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+
+def _open_zstd(stored: io.BufferedReader) -> Any:
+    options = {zstd.DecompressionParameter.window_log_max: 31}  # for `zstd --long`
+    return zstd.open(stored, options=options) if stored.peek(1) else stored  # an empty file has no frame
+
+
 BUFFER = 2**16
 STAMP_BYTES = 2**14
-COMPRESSIONS = (".gz", ".zst", ".zstd", ".bz2", ".xz")
+COMPRESSIONS: dict[str, Callable[[Any], Any]] = {
+    ".gz": gzip.open,
+    ".zst": _open_zstd,
+    ".zstd": _open_zstd,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+}
 FORMATS = {
     **dict.fromkeys((".jsonl", ".ndjson"), "jsonl"),
     ".json": "json",
@@ -53,14 +71,10 @@ def format_of(name: str) -> str | None:
 
 @contextmanager
 def open_file(file: SourceFile) -> Iterator[IO[bytes]]:
-    """The file's content, unpacked as it is read."""
+    """The file's content, decompressed as it is read."""
     with io.BufferedReader(_Stored(file), BUFFER) as stored:
-        suffix = PurePosixPath(file.name.lower()).suffix
-        unpack: Any = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}.get(suffix)
-        if suffix in (".zst", ".zstd"):
-            yield io.BufferedReader(_Zstandard(stored), BUFFER)
-        else:
-            yield unpack(stored) if unpack else stored
+        decompress = COMPRESSIONS.get(PurePosixPath(file.name.lower()).suffix)
+        yield decompress(stored) if decompress else stored
 
 
 def stamp(file: SourceFile) -> bytes:
@@ -138,33 +152,3 @@ class _Stored(io.RawIOBase):
                 f"Cannot read {self._file}: {error}. Give the same command again once it can be read; "
                 "it goes on where it stopped."
             ) from error
-
-
-class _Zstandard(io.RawIOBase):
-    """Unpacks any number of frames. zstandard's own reader takes a cut-off file for a whole one."""
-
-    def __init__(self, packed: IO[bytes]) -> None:
-        import zstandard
-
-        self._packed = packed
-        self._decompressor = zstandard.ZstdDecompressor(max_window_size=2**31)  # for `zstd --long`
-        self._frame: Any = None
-        self._ready = memoryview(b"")
-
-    def readinto(self, buffer: Any) -> int:
-        while not self._ready:
-            between_frames = self._frame is None or self._frame.eof
-            packed = (self._frame and self._frame.unused_data) or self._packed.read(2**12)
-            if not packed and between_frames:
-                return 0
-            if not packed:
-                raise EOFError("the compressed data is cut off")
-            if between_frames:
-                self._frame = self._decompressor.decompressobj()
-            self._ready = memoryview(self._frame.decompress(packed))
-        count = min(len(buffer), len(self._ready))
-        buffer[:count], self._ready = self._ready[:count], self._ready[count:]
-        return count
-
-    def readable(self) -> bool:
-        return True

@@ -1,10 +1,8 @@
 """The folder that a prepare writes: what it holds already, its lock, and the writing itself."""
 
-import errno
-import fcntl
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -12,20 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.manifest import (
-    MANIFEST,
-    PROGRESS,
-    SPLITS,
-    TOKENIZER_FOLDER,
-    Manifest,
-    Part,
-    write_atomically,
-)
+from lrplan.data.manifest import MANIFEST, PROGRESS, SPLITS, TOKENIZER_FOLDER, Manifest, Part
 from lrplan.data.shards import SplitWriter, fingerprint
 from lrplan.data.stream import Entry, SourceChanged
+from lrplan.records.files import PARTIAL, RunError, write_atomically
+from lrplan.records.lock import LOCK, lock
 
-LOCK = ".lock"
-NOT_CONTENT = {LOCK, PROGRESS + ".partial", "lost+found", ".DS_Store"}
+NOT_CONTENT = {LOCK, "lost+found", ".DS_Store"}
 SAVE_EVERY_S = 30.0  # the most work that a kill loses
 REPORT_EVERY_S = 0.2
 
@@ -46,7 +37,8 @@ class Contents(NamedTuple):
 def read_contents(out: Path) -> Contents:
     if out.exists() and not out.is_dir():
         raise DataError(f"--out {out} is a file. Give a new or empty folder.")
-    names = {path.name for path in out.iterdir()} - NOT_CONTENT if out.exists() else set()
+    paths = set(out.iterdir()) - set(out.glob(f"{PROGRESS}*{PARTIAL}")) if out.exists() else set()
+    names = {path.name for path in paths} - NOT_CONTENT
     if names and names.isdisjoint((MANIFEST, PROGRESS)):
         raise DataError(f"--out {out} holds other files, such as {min(names)!r}. Give a new or empty folder.")
     finished = Manifest.load(out / MANIFEST) if MANIFEST in names else None
@@ -66,24 +58,15 @@ def total_tokens(state: Manifest | None) -> int:
     return sum(split.tokens for split in state.splits.values()) if state else 0
 
 
-@contextmanager
-def locked(out: Path, note: Callable[[str], None]) -> Iterator[None]:
-    """Hold the folder against other prepares. The lock dies with the process."""
+def claim(out: Path, expected: Contents, note: Callable[[str], None]) -> ExitStack:
+    """Lock the folder, and check that no other prepare has written to it since `expected` was read."""
     out.mkdir(parents=True, exist_ok=True)
-    with (out / LOCK).open("a") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise being_written(out) from None
-        except OSError as error:  # Lustre without its flock option, for one
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                raise
-            note(f"{out} is on a file system without locks: a second prepare there would go unnoticed.")
-        yield
-
-
-def being_written(out: Path) -> DataError:
-    return DataError(f"Another prepare is writing to {out}. Wait for it to end, or give another --out.")
+    with suppress(RunError), lock(out, note) as held:
+        if read_contents(out) == expected:
+            for leftover in out.glob(f"*.json*{PARTIAL}"):
+                leftover.unlink()
+            return held.pop_all()
+    raise DataError(f"Another prepare is writing to {out}. Wait for it to end, or give another --out.")
 
 
 def begin(out: Path, state: Manifest, tokenizer_files: dict[str, bytes]) -> None:

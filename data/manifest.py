@@ -1,14 +1,12 @@
 """What a token store records about itself, and how that is written and read."""
 
-import hashlib
-import json
-import os
 import shlex
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lrplan.data.errors import DataError
+from lrplan.records.files import ChecksummedJson, RunError, read_json
 
 FORMAT = "lrplan-token-store"
 VERSION = 1
@@ -16,6 +14,11 @@ MANIFEST = "manifest.json"  # the store as the last finished prepare left it
 PROGRESS = "progress.json"  # the same record, for a prepare that has not finished
 TOKENIZER_FOLDER = "tokenizer"
 SPLITS = ("train", "val")
+_FIX = (
+    "Restore it from a copy, or prepare the same source again in another folder and use that one: "
+    "a run recognises its tokens in any folder."
+)
+_JSON = ChecksummedJson(VERSION, _FIX, version_key="version", indent=1, separators=(",", ":"))
 
 
 @dataclass(frozen=True)
@@ -101,13 +104,14 @@ class Manifest:
     parts: list[Part] = field(default_factory=list)
 
     def save(self, path: Path) -> None:
-        body = {"format": FORMAT, "version": VERSION, **asdict(self)}
-        write_atomically(path, json.dumps({**body, "checksum": _checksum(body)}, indent=1).encode() + b"\n")
+        _JSON.write(path, {"format": FORMAT, "version": VERSION, **asdict(self)})
 
     @classmethod
     def load(cls, path: Path) -> "Manifest":
-        body = _read_checked(path)
-        try:
+        try:  # pydantic would save a few lines here, and add 50 ms to every command that opens a store
+            if read_json(path, fix=_FIX).get("format") != FORMAT:
+                raise DataError(f"{path} does not describe a token store. Make one with `lrplan prepare`.")
+            body = _JSON.read(path)
             reading = body["reading"]
             recipe, cursors = Recipe(**reading["recipe"]), [Cursor(*lane) for lane in reading["cursors"]]
             return cls(
@@ -117,6 +121,10 @@ class Manifest:
                 splits={name: Split(**body["splits"][name]) for name in SPLITS},
                 parts=[Part(**part) for part in body["parts"]],
             )
+        except RunError as error:
+            raise DataError(str(error)) from None
+        except OSError as error:
+            raise DataError(f"Cannot read {path}: {error.strerror}.") from error
         except (KeyError, TypeError) as error:
             raise damaged(path, f"its fields are not those of version {VERSION}") from error
 
@@ -138,46 +146,5 @@ class Manifest:
         return shlex.join(words + ["--skip-broken"] * recipe.skip_broken)
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
-
-
-def damaged(path: Path, how: str) -> DataError:
-    return DataError(
-        f"{path} is damaged: {how}. Restore it from a copy, or prepare the same source again in another "
-        "folder and use that one: the same tokens are recognised wherever they lie."
-    )
-
-
-def _checksum(body: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(body, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
-
-
-def _read_checked(path: Path) -> dict[str, Any]:
-    try:
-        body = json.loads(path.read_bytes())
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}.") from error
-    except ValueError as error:
-        raise damaged(path, "it is not valid JSON") from error
-    if not isinstance(body, dict) or body.get("format") != FORMAT:
-        raise DataError(f"{path} does not describe a token store. Make one with `lrplan prepare`.")
-    version = body.get("version")
-    if isinstance(version, int) and version > VERSION:
-        raise DataError(
-            f"{path} has token store format version {version}, and this lrplan reads up to version "
-            f"{VERSION}. Upgrade lrplan."
-        )
-    if body.pop("checksum", None) != _checksum(body):
-        raise damaged(path, "its content does not match its checksum")
-    return body
+def damaged(path: Path, cause: str) -> DataError:
+    return DataError(f"{path} is damaged: {cause}. {_FIX}")

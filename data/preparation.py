@@ -256,9 +256,7 @@ class _Preparation:
         return stream
 
     def _write(self, state: Manifest, job: Job, planned_on: Contents) -> None:
-        with folder.locked(self.out, self.note):
-            if folder.read_contents(self.out) != planned_on:
-                raise folder.being_written(self.out)
+        with folder.claim(self.out, planned_on, self.note):
             if folder.total_tokens(state) == 0:
                 folder.begin(self.out, state, job.tokenizer.files)
             appender = folder.Appender(self.out, state, self.progress)

@@ -1,6 +1,5 @@
 """The rows of a text source, in each format."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -59,14 +58,13 @@ def _as_row(where: str, value: Any) -> Row:
 
 def _decode(stream: Any) -> io.TextIOWrapper:
     """Bad bytes are kept as surrogates, so that they break their own row alone."""
-    head = stream.peek(4)
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return io.TextIOWrapper(stream, "utf-32")
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return io.TextIOWrapper(stream, "utf-16")
-    if b"\0" in head[:4]:
+    head = stream.peek(4)[:4]
+    encoding = json.detect_encoding(head)
+    if encoding in ("utf-16", "utf-32"):
+        return io.TextIOWrapper(stream, encoding)
+    if b"\0" in head:
         raise ValueError("it is not UTF-8 text; if it is UTF-16, it lacks a byte-order mark")
-    return io.TextIOWrapper(stream, "utf-8-sig", errors="surrogateescape")
+    return io.TextIOWrapper(stream, encoding, errors="surrogateescape")
 
 
 def _plain(text: IO[str], unit: str) -> Iterator[tuple[str, Any]]:
@@ -114,7 +112,7 @@ def _parse(line: str) -> Any:
 
 
 def _json_array(buffer: str, text: IO[str]) -> Iterator[tuple[str, Any]]:
-    """The items that follow an opening bracket, one in memory at a time."""
+    """The items that follow an opening bracket, one at a time. ijson would reject pandas' NaN."""
     before, after = re.compile(r"\s*"), re.compile(r"\s*([,\]])")
     at, number = 0, 1
     while True:

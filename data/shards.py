@@ -16,6 +16,7 @@ import numpy as np
 
 from lrplan.data.errors import DataError
 from lrplan.data.manifest import Layout, Split, damaged
+from lrplan.records.files import sync
 
 OPEN_SHARDS = 128  # each map holds a file descriptor
 CHUNK_TOKENS = 2**22  # for long reads and writes
@@ -134,8 +135,7 @@ class SplitWriter:
         """Make all that was appended durable, and describe it."""
         self._flush()
         while self._unsynced:
-            with self._unsynced.pop().open("ab") as file:
-                os.fsync(file.fileno())
+            sync(self._unsynced.pop())
         last = [self._digest.hexdigest()] if self.tokens % self.layout.shard_tokens else []
         return Split(self.tokens, self.documents, self._whole_shards + last, zlib.crc32(self._tail))
 

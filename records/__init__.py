@@ -1,4 +1,4 @@
-"""What a run leaves on disk: run.json, status, metrics, checkpoints and lineage. Never imports torch."""
+"""What lrplan leaves on disk: runs, and the lock and file formats that stores share. Never imports torch."""
 
 from lrplan.records.branching import Branch, plan_branch
 from lrplan.records.files import RunError

@@ -1,12 +1,15 @@
 """Files that survive a crash at any moment, and JSON that is checked as it is read."""
 
+import hashlib
 import json
 import os
 import secrets
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 PARTIAL = ".partial"  # the suffix of anything that is still being written
+RESTORE = "Restore it from a copy."
 
 
 class RunError(ValueError):
@@ -14,7 +17,7 @@ class RunError(ValueError):
 
 
 class NewerFormatError(RunError):
-    """A file is whole, but a later lrplan wrote it."""
+    """A file is intact, but a later lrplan wrote it."""
 
 
 def sync(path: Path) -> None:
@@ -26,30 +29,32 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def write_atomically(path: Path, text: str) -> None:
+def write_atomically(path: Path, content: str | bytes) -> None:
     partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL}")  # ranks may write at once
-    partial.write_text(text, encoding="utf-8")
+    partial.write_bytes(content.encode() if isinstance(content, str) else content)
     sync(partial)
     partial.replace(path)
     sync(path.parent)
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    write_atomically(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+def write_json(path: Path, content: dict[str, Any], indent: int = 2) -> None:
+    write_atomically(path, json.dumps(content, indent=indent, allow_nan=False) + "\n")
 
 
-def read_json(path: Path, *, newest_version: int | None = None) -> dict[str, Any]:
+def read_json(
+    path: Path, *, newest_version: int | None = None, version_key: str = "format_version", fix: str = RESTORE
+) -> dict[str, Any]:
     """Read a JSON object. With `newest_version`, it must state a format version that we know."""
     try:
         content = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
-        raise damaged(path, f"it is not JSON ({error})") from None
+        raise damaged(path, f"it is not JSON ({error})", fix) from None
     if not isinstance(content, dict):
-        raise damaged(path, "it does not hold a JSON object")
+        raise damaged(path, "it does not hold a JSON object", fix)
     if newest_version is not None:
-        version = content.get("format_version")
+        version = content.get(version_key)
         if type(version) is not int or version < 1:
-            raise damaged(path, f"its format_version is {version!r}")
+            raise damaged(path, f"its {version_key} is {version!r}", fix)
         if version > newest_version:
             raise NewerFormatError(
                 f"{path} has format version {version}, and this lrplan reads versions up to "
@@ -58,5 +63,32 @@ def read_json(path: Path, *, newest_version: int | None = None) -> dict[str, Any
     return content
 
 
-def damaged(path: Path, cause: str, fix: str = "Restore it from a copy.") -> RunError:
+@dataclass(frozen=True)
+class ChecksummedJson:
+    """A JSON format with a checksum of its values, so another line ending or indentation is not damage."""
+
+    newest_version: int
+    fix: str  # what the user can do about a damaged file
+    version_key: str = "format_version"
+    indent: int = 2
+    separators: tuple[str, str] = (", ", ": ")  # of the JSON that is hashed
+
+    def write(self, path: Path, content: dict[str, Any]) -> None:
+        write_json(path, content | {"checksum": self._checksum(content)}, self.indent)
+
+    def read(self, path: Path) -> dict[str, Any]:
+        content = read_json(
+            path, newest_version=self.newest_version, version_key=self.version_key, fix=self.fix
+        )
+        if content.pop("checksum", None) != self._checksum(content):
+            raise damaged(path, "its content does not match its checksum", self.fix)
+        return content
+
+    def _checksum(self, content: dict[str, Any]) -> str:
+        return hashlib.sha256(
+            json.dumps(content, sort_keys=True, separators=self.separators).encode()
+        ).hexdigest()
+
+
+def damaged(path: Path, cause: str, fix: str = RESTORE) -> RunError:
     return RunError(f"{path} is damaged: {cause}. {fix}")

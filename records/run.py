@@ -1,6 +1,5 @@
 """A run folder: run.json, status.json, and the way to its log and checkpoints."""
 
-import hashlib
 import json
 import os
 import secrets
@@ -10,12 +9,15 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
 from lrplan.records.checkpoints import Checkpoints
-from lrplan.records.files import RunError, damaged, read_json, write_json
+from lrplan.records.files import ChecksummedJson, RunError, damaged, read_json, write_json
 from lrplan.records.metrics import Row, read_rows
 from lrplan.scheduler import Schedule, ScheduleError
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
+_JSON = ChecksummedJson(
+    FORMAT_VERSION, "Undo any edit (flags change a run, this file does not), or restore it from a copy."
+)
 
 State = Literal["running", "interrupted", "finished", "failed"]
 
@@ -69,13 +71,7 @@ class Run:
         if not file.is_file():
             cause = f"it has no {RUN_FILE}" if path.is_dir() else "there is no such folder"
             raise RunError(f"{path} is not a run: {cause}. Give the folder that was --out of `lrplan train`.")
-        content = read_json(file, newest_version=FORMAT_VERSION)
-        if content.pop("checksum", None) != _checksum(content):
-            raise damaged(
-                file,
-                "its content does not match its checksum",
-                "Undo any edit (flags change a run, this file does not), or restore it from a copy.",
-            )
+        content = _JSON.read(file)
         try:
             return cls(
                 path=path,
@@ -100,7 +96,7 @@ class Run:
             "data": self.data,
             "libraries": self.libraries,
         }
-        write_json(self.path / RUN_FILE, content | {"checksum": _checksum(content)})
+        _JSON.write(self.path / RUN_FILE, content)
 
     @property
     def lr(self) -> float:
@@ -149,8 +145,3 @@ class Run:
     def set_status(self, state: State, step: int) -> None:
         saved = {"saved": self.checkpoints.newest()} if state == "failed" else {}
         write_json(self.path / "status.json", {"state": state, "step": step, **saved})
-
-
-def _checksum(content: dict[str, Any]) -> str:
-    """Of the values, not the bytes: another line ending or indentation is no damage."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

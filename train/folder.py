@@ -1,8 +1,8 @@
 """Take a run folder for writing, and bring it to the step that training goes on from. The leader's job."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
-from typing import BinaryIO
 
 from lrplan.records import Run, RunError
 from lrplan.records.files import PARTIAL, NewerFormatError
@@ -11,8 +11,8 @@ from lrplan.records.metrics import write_rows
 from lrplan.train.job import existing_run
 
 
-def claim(run: Run) -> BinaryIO:
-    """Lock the folder and record the run in it. The lock holds until the returned file is closed."""
+def claim(run: Run) -> ExitStack:
+    """Lock the folder and record the run in it. The lock holds until the result is closed."""
     if run.parent and existing_run(run.path) is None:
         _whole_parent(run)  # a damaged parent is refused before the folder is made
     run.path.mkdir(parents=True, exist_ok=True)

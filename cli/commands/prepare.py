@@ -2,21 +2,12 @@
 
 import os
 import re
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
 from decimal import Decimal
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Literal
 
-from lrplan.cli.render.output import console, print_json
-
-if TYPE_CHECKING:
-    from lrplan.data import TokenStore
-    from lrplan.data.folder import Progress
-
-LOG_EVERY_S = 30  # where standard error is a file
+from lrplan.cli.render.output import print_json
+from lrplan.cli.render.prepare import print_summary, showing_progress, summarize
 
 
 def prepare(
@@ -69,7 +60,7 @@ def prepare(
     from lrplan import data
 
     limit = None if max_tokens is None else _count(max_tokens)
-    with _showing_progress(limit) as (progress, note):
+    with showing_progress(limit) as (progress, note):
         store = data.prepare(
             sources,
             out,
@@ -86,10 +77,11 @@ def prepare(
             note=note,
         )
     if os.environ.get("RANK", "0") == "0":
-        (print_json if json else _print_summary)(_summary(store))
+        (print_json if json else print_summary)(summarize(store))
 
 
 def _count(text: str) -> int:
+    """Parsed as a decimal, since a float would make 20.5B or 0.0025M inexact."""
     from lrplan.data import DataError
 
     match = re.fullmatch(
@@ -99,77 +91,3 @@ def _count(text: str) -> int:
     if count is None or count != int(count):
         raise DataError(f"--max-tokens is {text!r}. Give a whole number, such as 5000000, 5e6, 5M or 20.5B.")
     return int(count)
-
-
-@contextmanager
-def _showing_progress(
-    limit: int | None,
-) -> Iterator[tuple[Callable[["Progress"], None], Callable[[str], None]]]:
-    from rich.live import Live
-
-    errors = console(stderr=True)
-    live = Live(console=errors, transient=True, auto_refresh=False)
-    began, first, logged = 0.0, -1, time.monotonic()
-
-    def show(now: "Progress") -> None:
-        nonlocal began, first, logged
-        if first < 0:
-            began, first = time.monotonic(), now.train_tokens
-        line = _progress_line(now, limit, (now.train_tokens - first) / max(time.monotonic() - began, 1e-9))
-        if errors.is_terminal:
-            live.start()
-            live.update(line, refresh=True)
-        elif time.monotonic() - logged >= LOG_EVERY_S:
-            errors.print(line, soft_wrap=True)
-            logged = time.monotonic()
-
-    try:
-        yield show, lambda note: errors.print(note, soft_wrap=True)
-    finally:
-        live.stop()
-
-
-def _progress_line(now: "Progress", limit: int | None, rate: float) -> str:
-    share = f"{min(now.train_tokens / limit, 1):.0%}" if limit else f"{now.documents:,} documents"
-    words = [
-        f"{now.train_tokens:,} tokens ({share})",
-        f"{now.files_done:,} of {now.files:,} files",
-        f"{rate / 1e6:.2f}M tokens/s",
-    ]
-    if limit and rate:
-        words.append(f"{timedelta(seconds=round(max(limit - now.train_tokens, 0) / rate))} left")
-    return " | ".join(words)
-
-
-def _summary(store: "TokenStore") -> dict[str, Any]:
-    manifest = store.manifest
-    return {
-        "path": str(store.path),
-        "train_tokens": store.train_tokens,
-        "val_tokens": store.val_tokens,
-        "train_documents": manifest.splits["train"].documents,
-        "val_documents": manifest.splits["val"].documents,
-        "val_fraction": manifest.reading.val_fraction,
-        "skipped": manifest.reading.skipped,
-        "source_used_up": manifest.reading.used_up,
-        "tokenizer": manifest.tokenizer.name,
-        "vocab_size": store.vocab_size,
-        "fingerprint": store.fingerprint,
-    }
-
-
-def _print_summary(summary: dict[str, Any]) -> None:
-    labels = {"empty": "empty document(s)", "broken_rows": "broken row(s)", "broken_files": "broken file(s)"}
-    skipped = ", ".join(f"{count:,} {labels[kind]}" for kind, count in summary["skipped"].items() if count)
-    lines = {
-        "Token store": summary["path"],
-        "Training": f"{summary['train_tokens']:,} tokens in {summary['train_documents']:,} documents",
-        "Validation": f"{summary['val_tokens']:,} tokens in {summary['val_documents']:,} documents",
-        "Tokenizer": f"{summary['tokenizer']}, {summary['vocab_size']:,} ids",
-        "Skipped": skipped or "nothing",
-        "Source": "used up"
-        if summary["source_used_up"]
-        else "not read to its end; a larger --max-tokens adds more",
-    }
-    for label, value in lines.items():
-        console().print(f"{label:<12} {value}", soft_wrap=True)
