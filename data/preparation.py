@@ -17,7 +17,7 @@ from lrplan.data.sources import TEXT_UNITS, Note, is_on_hub, list_files, names_d
 from lrplan.data.store import TokenStore, read_tokenizer_files
 from lrplan.data.stream import SourceChanged, Stream, documents
 from lrplan.data.survey import VAL_FRACTION, survey, validation_ahead
-from lrplan.data.team import Job, Team, join_team
+from lrplan.data.workers import Job, Workers, join_workers
 from lrplan.data.tokenizer import Tokenizer, load_tokenizer
 
 SHARD_TOKENS = 2**28
@@ -50,9 +50,9 @@ def prepare(
     for a new store to GPT-2's and 0.0005 (more for a small source). `note` is given sentences for the user.
     Under torchrun every process must call this; all return the store, or raise the same `DataError`.
     """
-    with join_team() as team:
-        if team.rank:
-            return team.assist()
+    with join_workers() as workers:
+        if workers.rank:
+            return workers.serve()
         path = Path(out).expanduser().resolve()
         try:
             given = [sources] if isinstance(sources, str | os.PathLike) else sources
@@ -60,13 +60,13 @@ def prepare(
             split = None if split == "train" else split
             recipe = Recipe(names, text_column, text_unit, config, split, revision, skip_broken)
             name = None if tokenizer is None else os.fspath(tokenizer)
-            _Preparation(path, recipe, name, val_fraction, max_tokens, team, progress, note).run()
+            _Preparation(path, recipe, name, val_fraction, max_tokens, workers, progress, note).run()
             store = TokenStore.open(path)
         except (DataError, OSError) as error:
             failure = error if isinstance(error, DataError) else _cannot_write(path, error)
-            team.dismiss(failure)
+            workers.finish(failure)
             raise failure from error.__cause__
-        team.dismiss(store)  # on another node, a shared file system may not show the manifest yet
+        workers.finish(store)  # on another node, a shared file system may not show the manifest yet
         return store
 
 
@@ -77,7 +77,7 @@ class _Preparation:
     tokenizer: str | None
     val_fraction: float | None
     max_tokens: int | None
-    team: Team
+    workers: Workers
     progress: Callable[[Progress], None]
     note: Note
 
@@ -260,7 +260,7 @@ class _Preparation:
             if folder.total_tokens(state) == 0:
                 folder.begin(self.out, state, job.tokenizer.files)
             appender = folder.Appender(self.out, state, self.progress)
-            with closing(self.team.tokenized(job)) as entries:
+            with closing(self.workers.tokenized(job)) as entries:
                 appender.take(entries, self.max_tokens or math.inf)
             with closing(validation_ahead(job.stream, job.tokenizer, state.reading)) as ahead:
                 appender.fill_validation(ahead)

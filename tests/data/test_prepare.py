@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from lrplan.data import DataError, TokenStore, folder, preparation, survey, team
+from lrplan.data import DataError, TokenStore, folder, preparation, survey, workers
 
 
 class Killed(BaseException):
@@ -49,7 +49,7 @@ def test_a_store_grown_in_steps_has_the_bytes_of_one_prepared_at_once(shop, file
 
 def test_the_bytes_do_not_depend_on_how_the_work_is_batched(shop, monkeypatch):
     shop.prepare(shop.corpus(), "large", max_tokens=5000)
-    monkeypatch.setattr(team, "BATCH_CHARS", 100)
+    monkeypatch.setattr(workers, "BATCH_CHARS", 100)
     shop.prepare(shop.corpus(), "small", max_tokens=5000)
     assert shop.contents("large") == shop.contents("small")
 
@@ -263,7 +263,7 @@ def test_one_document_is_told_how_to_become_several(shop):
 
 def test_the_embedded_corpus_is_the_standard_library_and_needs_no_network(shop, monkeypatch):
     monkeypatch.setattr(preparation, "SHARD_TOKENS", 2**20)
-    monkeypatch.setattr(team, "BATCH_CHARS", 10_000)
+    monkeypatch.setattr(workers, "BATCH_CHARS", 10_000)
     monkeypatch.setattr(socket, "socket", None)
     monkeypatch.setattr(socket, "getaddrinfo", None)
     library = shop.folder / "lib"

@@ -60,7 +60,7 @@ def _take_batch(entries: Iterator[Entry]) -> list[Entry]:
     return batch
 
 
-class Team:
+class Workers:
     """Rank 0 sends each other rank a `Job`, then asks for its batches, and at last tells it the outcome."""
 
     NEXT = "next"
@@ -78,12 +78,12 @@ class Team:
             shares = [own, *(self._batches_of(rank) for rank in range(1, self.size))]
             yield from merge((entry for batch in share for entry in batch) for share in shares)
 
-    def dismiss(self, outcome: TokenStore | DataError) -> None:
+    def finish(self, outcome: TokenStore | DataError) -> None:
         for rank in range(1, self.size):
             self._send(outcome, rank)
 
-    def assist(self) -> TokenStore:
-        """On the other ranks: work until dismissed. Return the store, or raise rank 0's error."""
+    def serve(self) -> TokenStore:
+        """On the other ranks: work until rank 0 finishes. Return the store, or raise rank 0's error."""
         batches = None
         try:
             while not isinstance(message := self._receive(0), TokenStore):
@@ -119,19 +119,19 @@ class Team:
 
 
 @contextmanager
-def join_team() -> Iterator[Team]:
+def join_workers() -> Iterator[Workers]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "MASTER_ADDR" not in os.environ:
-        yield Team()
+        yield Workers()
         return
     from torch import distributed
 
-    patience = timedelta(hours=24)  # ranks wait while rank 0 lists files or trains a tokenizer
+    timeout = timedelta(hours=24)  # ranks wait while rank 0 lists files or trains a tokenizer
     if distributed.is_initialized():
-        group = distributed.new_group(backend="gloo", timeout=patience)
+        group = distributed.new_group(backend="gloo", timeout=timeout)
     else:
-        distributed.init_process_group("gloo", timeout=patience)
+        distributed.init_process_group("gloo", timeout=timeout)
         group = distributed.group.WORLD
     try:
-        yield Team(group)
+        yield Workers(group)
     finally:
         distributed.destroy_process_group(group)
