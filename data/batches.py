@@ -20,8 +20,8 @@ class Batches:
             raise DataError(
                 f"{store.path} is not the data of this run: "
                 f"{_difference(store, 'train', order.legs[-1].fingerprint)}. The run was reading "
-                f"{order.path}. Give that store or a copy of it as --data; to go on with other data, branch "
-                "with `lrplan extend --data`."
+                f"{order.path}. Give that store or a copy of it as --data; to continue with other data, "
+                "branch with `lrplan extend --data`."
             )
         self.order = order
         self.val_sequences = order.val_sequences
@@ -56,7 +56,7 @@ class Batches:
             raise DataError(f"{needed}\n{error}") from error
         if not store.contains(split, fingerprint):
             raise DataError(
-                f"{needed}\nThe store there now is another: {_difference(store, split, fingerprint)}."
+                f"{needed}\nThe store there now is a different one: {_difference(store, split, fingerprint)}."
             )
         self._stores.append(store)
         return store

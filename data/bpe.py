@@ -1,4 +1,4 @@
-"""Training a sentencepiece BPE that keeps any text whole."""
+"""Training a sentencepiece BPE that encodes any text without loss."""
 
 import io
 import re
@@ -64,17 +64,17 @@ def train_model(sentences: list[str], size: int) -> bytes:
         )
     except (RuntimeError, ValueError) as error:
         if "required_chars" in str(error):  # the characters alone need more ids than there are
-            return train_model(_in_commonest(sentences, (size - RESERVED_IDS) * 2 // 3), size)
+            return train_model(_with_common_characters(sentences, (size - RESERVED_IDS) * 2 // 3), size)
         why = error if sentences else "every document went to validation"
         raise DataError(f"Cannot train bpe:{size}: {why}. Give more text, or another --tokenizer.") from error
     return model.getvalue()
 
 
-def _in_commonest(sentences: list[str], characters: int) -> list[str]:
-    """The stretches that are written in the commonest characters. The others are left to byte fallback."""
+def _with_common_characters(sentences: list[str], characters: int) -> list[str]:
+    """The runs of the most common characters. The other characters are left to byte fallback."""
     counts = Counter(character for sentence in sentences for character in sentence)
-    stretch = re.compile(f"[{''.join(re.escape(c) for c, _ in counts.most_common(characters))}]+")
-    return [part for sentence in sentences for part in stretch.findall(sentence)]
+    common = re.compile(f"[{''.join(re.escape(c) for c, _ in counts.most_common(characters))}]+")
+    return [part for sentence in sentences for part in common.findall(sentence)]
 
 
 def convert(model: bytes) -> str:

@@ -1,4 +1,4 @@
-"""A source file, wherever it lies and however it is packed, as a stream of bytes."""
+"""A source file as a stream of bytes: local or on the Hub, compressed or not."""
 
 import bz2
 import gzip
@@ -21,7 +21,7 @@ else:
 
 
 def _open_zstd(stored: io.BufferedReader) -> Any:
-    options = {zstd.DecompressionParameter.window_log_max: 31}  # for `zstd --long`
+    options: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}  # for `zstd --long`
     return zstd.open(stored, options=options) if stored.peek(1) else stored  # an empty file has no frame
 
 
@@ -40,15 +40,15 @@ FORMATS = {
     ".parquet": "parquet",
     ".arrow": "arrow",
     **dict.fromkeys((".csv", ".tsv"), "csv"),
-    **dict.fromkeys((".txt", ".text"), "lines"),
-    **dict.fromkeys((".md", ".rst", ".tex", ".py"), "whole"),
+    **dict.fromkeys((".txt", ".text"), "line"),
+    **dict.fromkeys((".md", ".rst", ".tex", ".py"), "file"),
     **dict.fromkeys((".bin", ".npy"), "tokens"),
     ".tar": "tar",
 }
 
 
-class Unreachable(DataError):
-    """The bytes of a file could not be had. That says nothing of its content, so it is never skipped."""
+class UnreadableFile(DataError):
+    """An I/O or network error. The file may be intact, so --skip-broken never skips it."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def open_file(file: SourceFile) -> Iterator[IO[bytes]]:
 
 
 def stamp(file: SourceFile) -> bytes:
-    """Enough to tell, at little cost, that a local file has changed: its size, beginning and end."""
+    """A local file's size, first bytes and last bytes: a cheap test of whether it has changed."""
     if file.url.startswith("hf://"):
         return b""
     with _Stored(file) as stored:
@@ -96,7 +96,7 @@ def members(archive: SourceFile) -> list[SourceFile]:
             )
     except tarfile.TarError as error:
         raise DataError(
-            f"{archive} is not a whole, uncompressed tar archive ({error}). Unpack it first."
+            f"{archive} is not a complete, uncompressed tar archive ({error}). Extract it first."
         ) from error
     return [
         replace(archive, name=name, size=size, start=start, format=format_of(name) or "")
@@ -105,13 +105,13 @@ def members(archive: SourceFile) -> list[SourceFile]:
 
 
 class _Stored(io.RawIOBase):
-    """The bytes as they are stored. Every failure to get them is `Unreachable`."""
+    """The bytes as they are stored. Every failure to get them raises `UnreadableFile`."""
 
     _stream: Any = None
 
     def __init__(self, file: SourceFile) -> None:
         self._file, self._at = file, 0
-        with self._reaching():
+        with self._accessing():
             if file.url.startswith("hf://"):
                 from datasets.utils.file_utils import xopen  # it retries when a connection drops
 
@@ -121,7 +121,7 @@ class _Stored(io.RawIOBase):
             self._size = file.size if file.start else self._stream.seek(0, io.SEEK_END)
 
     def readinto(self, buffer: Any) -> int:
-        with self._reaching():
+        with self._accessing():
             self._stream.seek(self._file.start + self._at)
             content = self._stream.read(max(0, min(len(buffer), self._size - self._at)))
         buffer[: len(content)] = content
@@ -144,11 +144,11 @@ class _Stored(io.RawIOBase):
         super().close()
 
     @contextmanager
-    def _reaching(self) -> Iterator[None]:
+    def _accessing(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            raise Unreachable(
+            raise UnreadableFile(
                 f"Cannot read {self._file}: {error}. Give the same command again once it can be read; "
-                "it goes on where it stopped."
+                "it resumes where it stopped."
             ) from error

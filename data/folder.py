@@ -48,8 +48,8 @@ def read_contents(out: Path) -> Contents:
         if finished is None:
             raise
         raise DataError(
-            f"{out / PROGRESS} cannot be read. Delete it to give up the unfinished growth; the store stays "
-            "whole."
+            f"{out / PROGRESS} cannot be read. Delete it to discard the unfinished growth; the store stays "
+            "intact."
         ) from error
     return Contents(finished, later if total_tokens(later) > total_tokens(finished) else None)
 
@@ -89,7 +89,7 @@ class Appender:
         self.train, self.val = (SplitWriter(out, name, state.layout, state.splits[name]) for name in SPLITS)
 
     def take(self, entries: Iterable[Entry], max_tokens: float) -> None:
-        """Write entries until the store has `max_tokens` training tokens."""
+        """Append entries until the store has `max_tokens` training tokens."""
         saved = reported = time.monotonic()
         self._report()
         if self.train.tokens >= max_tokens:
@@ -129,7 +129,7 @@ class Appender:
         if entry.content is None:
             if entry.kind in self.reading.skipped:
                 self.reading.skipped[entry.kind] += 1
-        elif entry.draw >= self.reading.val_fraction:
+        elif entry.text_hash >= self.reading.val_fraction:
             self.train.append(np.asarray(entry.content))
         elif self.reading.val_ahead:
             self.reading.val_ahead -= 1

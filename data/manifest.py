@@ -43,7 +43,7 @@ class Split:
     tokens: int = 0
     documents: int = 0
     shards: list[str] = field(default_factory=list)  # SHA-256 of the tokens in each
-    tail_crc: int = 0  # of the tokens after the last whole block
+    tail_crc: int = 0  # of the tokens after the last full block
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Cursor(NamedTuple):
 
 @dataclass
 class Reading:
-    """Where a later prepare goes on."""
+    """The state from which a later prepare resumes."""
 
     recipe: Recipe
     val_fraction: float
@@ -129,7 +129,7 @@ class Manifest:
             raise damaged(path, f"its fields are not those of version {VERSION}") from error
 
     def command(self, out: Path | str, max_tokens: int | None = None) -> str:
-        """The command that goes on with this store, which remembers its tokenizer and validation share."""
+        """The command that resumes this store, which remembers its tokenizer and validation fraction."""
         recipe = self.reading.recipe
         words = ["lrplan", "prepare", *recipe.sources, "--out", str(out)]
         options = {

@@ -124,11 +124,11 @@ class DataOrder:
         ]
         if known:
             earlier, end = known[-1]
-            leg, notes = self._go_on(earlier, end, step, store)
+            leg, notes = self._continue_leg(earlier, end, step, store)
             if end < step:
                 _refuse_a_prefix(store, [later for later in kept if later.first_step >= end])
                 notes.insert(
-                    0, f"The run has read {store.path} before, and goes on where it left it at step {end}."
+                    0, f"The run has read {store.path} before, and continues where it left it at step {end}."
                 )
             elif leg.parts == earlier.parts:
                 leg = replace(kept.pop(), path=leg.path)
@@ -137,7 +137,7 @@ class DataOrder:
             leg, notes = _first_leg(step, store), []
             if not store.contains("train", self.legs[0].fingerprint):
                 notes.append(
-                    f"{store.path} is another store than the run has read so far, so overlap with the text "
+                    f"{store.path} is not the store that the run has read so far, so overlap with the text "
                     "that it has trained on, or validates on, cannot be ruled out. The validation set stays "
                     "the same."
                 )
@@ -194,8 +194,8 @@ class DataOrder:
                 f"--tokenizer {shlex.quote(str(self.path))}."
             )
 
-    def _go_on(self, earlier: Leg, end: int, step: int, store: TokenStore) -> tuple[Leg, list[str]]:
-        """A leg from `step` on that takes up where `earlier` stood at `end`. `store` contains it."""
+    def _continue_leg(self, earlier: Leg, end: int, step: int, store: TokenStore) -> tuple[Leg, list[str]]:
+        """A leg from `step` on that continues `earlier` from step `end`. `store` contains it."""
         index = self._index(earlier, end)
         leg = replace(earlier, first_step=step, path=str(store.path), first_index=index)
         sequences = self._sequences(earlier.parts[-1])

@@ -1,4 +1,4 @@
-"""`prepare`: make a token store, go on with an unfinished one, or grow a finished one."""
+"""`prepare`: make a token store, resume an unfinished one, or grow a finished one."""
 
 import copy
 import logging
@@ -17,13 +17,13 @@ from lrplan.data.sources import TEXT_UNITS, Note, is_on_hub, list_files, names_d
 from lrplan.data.store import TokenStore, read_tokenizer_files
 from lrplan.data.stream import SourceChanged, Stream, documents
 from lrplan.data.survey import VAL_FRACTION, survey, validation_ahead
-from lrplan.data.workers import Job, Workers, join_workers
 from lrplan.data.tokenizer import Tokenizer, load_tokenizer
+from lrplan.data.workers import Job, Workers, join_workers
 
 SHARD_TOKENS = 2**28
 BLOCK_TOKENS = 2**11
 FEW_VAL_TOKENS = 4096
-REDO_UNASKED_TOKENS = 10**8  # about a minute's work
+MAX_REDO_TOKENS = 10**8  # about a minute's work
 
 logger = logging.getLogger("lrplan.data")
 
@@ -44,7 +44,7 @@ def prepare(
     progress: Callable[[Progress], None] = lambda progress: None,
     note: Note = logger.warning,
 ) -> TokenStore:
-    """Tokenize `sources` into the store `out`. Called again it goes on, grows the store, or does nothing.
+    """Tokenize `sources` into the store `out`. A second call resumes, grows the store, or does nothing.
 
     The arguments are those of `lrplan prepare`. `tokenizer` and `val_fraction` default to the store's, and
     for a new store to GPT-2's and 0.0005 (more for a small source). `note` is given sentences for the user.
@@ -92,7 +92,7 @@ class _Preparation:
             if finished and self._is_enough(finished):
                 return self._report_done(finished)
             if unfinished:
-                return self._finish(unfinished, contents)
+                return self._resume(unfinished, contents)
             return self._write(*self._plan_more(found), contents)
         except SourceChanged as change:
             raise DataError(
@@ -100,18 +100,18 @@ class _Preparation:
                 f"it was:\n  {found.command(self.out, self.max_tokens)}"
             ) from change
 
-    def _finish(self, unfinished: Manifest, contents: Contents) -> None:
-        """Go on with an unfinished prepare. If its source was mended since, do its work over."""
+    def _resume(self, unfinished: Manifest, contents: Contents) -> None:
+        """Resume an unfinished prepare. If its source was fixed since, start it again."""
         try:
             return self._write(*self._plan_more(unfinished), contents)
         except SourceChanged as change:
             if self.recipe.sources != unfinished.reading.recipe.sources:
                 raise
             work = folder.total_tokens(unfinished) - folder.total_tokens(contents.finished)
-            if work > REDO_UNASKED_TOKENS:
+            if work > MAX_REDO_TOKENS:
                 raise DataError(
-                    f"Cannot go on with {self.out}: {change}. Put the source back as it was, or delete "
-                    f"{self.out / PROGRESS if contents.finished else self.out} to give up the {work:,} "
+                    f"Cannot resume {self.out}: {change}. Put the source back as it was, or delete "
+                    f"{self.out / PROGRESS if contents.finished else self.out} to discard the {work:,} "
                     "tokens of the unfinished prepare."
                 ) from change
             self.note(f"{change}, so the unfinished prepare begins again.")
@@ -127,7 +127,7 @@ class _Preparation:
             raise DataError("Name at least one source: files, a folder, a data set on the Hub, or stdlib.")
         if self.val_fraction is not None and not 0 <= self.val_fraction < 1:
             raise DataError(
-                f"--val-fraction is {self.val_fraction}. Give a share from 0 to below 1, such as 0.0005."
+                f"--val-fraction is {self.val_fraction}. Give a fraction from 0 to below 1, such as 0.0005."
             )
         if self.max_tokens is not None and not self.max_tokens >= 1:
             raise DataError(
@@ -156,7 +156,7 @@ class _Preparation:
                 old, new = ("unset" if value is None else value for value in (old, new))
                 raise DataError(
                     f"{self.out} was prepared with --{name.replace('_', '-')} {old}, not {new}. Give another "
-                    f"--out, or go on with it as it was:\n  {found.command(self.out, self.max_tokens)}"
+                    f"--out, or keep its settings:\n  {found.command(self.out, self.max_tokens)}"
                 )
 
     @staticmethod
@@ -174,7 +174,7 @@ class _Preparation:
         try:
             if renamed or not finished.reading.pins:
                 stream = self._same_stream(finished)
-                if renamed or folder.total_tokens(finished) <= REDO_UNASKED_TOKENS:
+                if renamed or folder.total_tokens(finished) <= MAX_REDO_TOKENS:
                     stream.check_begun_files(finished.reading.cursors)
         except DataError as error:
             if renamed or isinstance(error, SourceChanged):
@@ -184,7 +184,7 @@ class _Preparation:
         self._note_shortfalls(finished)
 
     def _plan_new(self) -> tuple[Manifest, Job]:
-        """Settle all that a new store needs. Nothing is written, so a mistake leaves nothing behind."""
+        """Decide what a new store needs. Nothing is written, so a mistake leaves nothing behind."""
         pins = {
             source: hub.pin(source, self.recipe.revision) for source in filter(is_on_hub, self.recipe.sources)
         }
@@ -207,15 +207,17 @@ class _Preparation:
         if self.val_fraction is None and seen.val_fraction > VAL_FRACTION:
             self.note(
                 f"The source has few documents or little text, so {seen.val_fraction:.1%} of the documents "
-                f"go to validation, not {VAL_FRACTION:.2%}. --val-fraction sets another share."
+                f"go to validation, not {VAL_FRACTION:.2%}. --val-fraction sets another fraction."
             )
         if size:
             self.note(f"Training a tokenizer of {size:,} ids.")
             with closing(stream.entries(stream.start())) as entries:
-                texts = (str(text) for text, draw in documents(entries) if draw >= seen.val_fraction)
+                texts = (
+                    str(text) for text, text_hash in documents(entries) if text_hash >= seen.val_fraction
+                )
                 tokenizer = bpe.train_bpe(texts, size)
             if tokenizer.info.vocab_size < size:
-                self.note(f"The text has pieces for only {tokenizer.info.vocab_size:,} ids.")
+                self.note(f"The text has enough distinct pieces for only {tokenizer.info.vocab_size:,} ids.")
         reading = Reading(
             recipe=self.recipe,
             val_fraction=seen.val_fraction,
@@ -235,7 +237,7 @@ class _Preparation:
         tokenizer = Tokenizer(
             found.tokenizer.name, read_tokenizer_files(self.out, found), found.tokenizer.eot_id
         )
-        self.note(f"Going on from {found.splits['train'].tokens:,} training tokens.")
+        self.note(f"Resuming from {found.splits['train'].tokens:,} training tokens.")
         state = copy.deepcopy(found)
         state.reading.recipe = stream.recipe
         return state, Job(stream, tokenizer, found.reading.cursors)
@@ -283,8 +285,8 @@ class _Preparation:
                 fix = "the text cut into more documents (for plain text, --text-unit paragraph)"
             self.note(
                 f"Validation has {val.tokens:,} tokens in {val.documents:,} of the "
-                f"{train.documents + val.documents:,} documents, as whole documents go to one side. A run "
-                "needs more than --seq-len tokens on each side; if these are too few, prepare again in "
+                f"{train.documents + val.documents:,} documents, because a document is never split. A run "
+                "needs more than --seq-len tokens in each split; if these are too few, prepare again in "
                 f"another folder with {fix}."
             )
 
@@ -292,5 +294,5 @@ class _Preparation:
 def _cannot_write(out: Path, error: OSError) -> DataError:
     return DataError(
         f"{error.filename or out}: {error.strerror or error}. Check the path, its permissions and the free "
-        "space, then give the same command again; it goes on where it stopped."
+        "space, then give the same command again; it resumes where it stopped."
     )

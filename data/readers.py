@@ -68,12 +68,12 @@ def _decode(stream: Any) -> io.TextIOWrapper:
 
 
 def _plain(text: IO[str], unit: str) -> Iterator[tuple[str, Any]]:
-    if unit == "whole":
+    if unit == "file":
         yield "its text", text.read()
         return
     lines = enumerate((line.removesuffix("\n").removeprefix(BOM) for line in text), 1)
     for blank, group in itertools.groupby(lines, lambda numbered: not numbered[1].strip()):
-        if not blank and unit == "lines":
+        if not blank and unit == "line":
             yield from ((f"line {number}", line) for number, line in group)
         elif not blank:
             numbers, paragraph = zip(*group, strict=True)

@@ -40,7 +40,7 @@ def tokens_of(fingerprint: str) -> int:
 
 
 class SplitReader:
-    """Hands out only tokens whose blocks match their checksums."""
+    """Returns only tokens whose blocks match their checksums."""
 
     def __init__(self, folder: Path, name: str, layout: Layout, split: Split) -> None:
         self.folder, self.name, self.layout, self.split = folder, name, layout, split
@@ -58,9 +58,9 @@ class SplitReader:
             yield self.read(at, min(at + CHUNK_TOKENS, stop))
 
     def fingerprint(self, tokens: int) -> str:
-        """Name the first `tokens` tokens, reading less than one shard."""
-        whole, rest = divmod(tokens, self.layout.shard_tokens)
-        digests = self.split.shards[:whole]
+        """The fingerprint of the first `tokens` tokens. It reads less than one shard."""
+        full, rest = divmod(tokens, self.layout.shard_tokens)
+        digests = self.split.shards[:full]
         if rest:
             digest = hashlib.sha256()
             for chunk in self.chunks(tokens - rest, tokens):
@@ -78,10 +78,10 @@ class SplitReader:
         else:
             intact = zlib.crc32(block) == self.split.tail_crc
         if not intact:
-            raise self._blame(shard, at * width)
+            raise self._damage(shard, at * width)
         return block
 
-    def _blame(self, shard: int, byte: int) -> DataError:
+    def _damage(self, shard: int, byte: int) -> DataError:
         """A block and its checksum disagree; the shard's SHA-256 tells which of them changed."""
         content = self._shard(shard)
         content.madvise(mmap.MADV_SEQUENTIAL)
@@ -111,17 +111,17 @@ class SplitWriter:
 
         reader = SplitReader(folder, name, layout, split)
         self._dtype = reader.dtype
-        whole, rest = divmod(split.tokens, layout.shard_tokens)
-        self._whole_shards = split.shards[:whole]
+        full, rest = divmod(split.tokens, layout.shard_tokens)
+        self._full_shards = split.shards[:full]
         self._digest = hashlib.sha256()
         for chunk in reader.chunks(split.tokens - rest, split.tokens):
             self._digest.update(chunk.data)
         self._tail = reader.read(split.tokens - split.tokens % layout.block_tokens, split.tokens).tobytes()
 
         _cut(folder / f"{name}.crc", 4 * (split.tokens // layout.block_tokens))
-        _cut(folder / shard_name(name, whole), rest * self._dtype.itemsize)
+        _cut(folder / shard_name(name, full), rest * self._dtype.itemsize)
         for path in folder.glob(f"{name}-[0-9]*.bin"):
-            if (number := path.stem.partition("-")[2]).isdigit() and int(number) > whole:
+            if (number := path.stem.partition("-")[2]).isdigit() and int(number) > full:
                 path.unlink()
 
     def append(self, document: np.ndarray) -> None:
@@ -137,7 +137,7 @@ class SplitWriter:
         while self._unsynced:
             sync(self._unsynced.pop())
         last = [self._digest.hexdigest()] if self.tokens % self.layout.shard_tokens else []
-        return Split(self.tokens, self.documents, self._whole_shards + last, zlib.crc32(self._tail))
+        return Split(self.tokens, self.documents, self._full_shards + last, zlib.crc32(self._tail))
 
     def _flush(self) -> None:
         if not self._pending:
@@ -152,7 +152,7 @@ class SplitWriter:
             self._digest.update(piece.data)
             self._written += len(piece)
             if self._written % self.layout.shard_tokens == 0:
-                self._whole_shards.append(self._digest.hexdigest())
+                self._full_shards.append(self._digest.hexdigest())
                 self._digest = hashlib.sha256()
 
     def _write_checksums(self, content: bytes) -> None:

@@ -1,4 +1,4 @@
-"""From what the user names to the list of files to read, in an order that is the same everywhere."""
+"""Expand the sources that the user names into a list of files, in the same order on every machine."""
 
 import glob
 import hashlib
@@ -15,9 +15,9 @@ from lrplan.data.files import COMPRESSIONS, FORMATS, SourceFile, format_of, memb
 from lrplan.data.manifest import Recipe
 
 STDLIB = "stdlib"
-TEXT_UNITS = {"line": "lines", "paragraph": "paragraphs", "file": "whole"}
-KNOWN = f"{' '.join(FORMATS)}, also packed as {' '.join(COMPRESSIONS)}"
-# What lies beside the data in a downloaded or saved data set.
+TEXT_UNITS = ("line", "paragraph", "file")
+KNOWN = f"{' '.join(FORMATS)}, also compressed as {' '.join(COMPRESSIONS)}"
+# The metadata files of a downloaded or saved data set.
 NOT_DATA = re.compile(
     r"(readme|licen[cs]e)(\.\w+)?|(dataset_infos?|dataset_dict|state)\.json|cache-\w+\.arrow", re.I
 )
@@ -59,17 +59,17 @@ def list_files(recipe: Recipe, pins: dict[str, str], out: Path, note: Note) -> l
             found = hub.list_files(pins[source], recipe)
         else:
             found = _local(source, recipe, out, note)
-        found = [file for listed in found for file in _unpack(listed) if file.format]
+        found = [file for listed in found for file in _expand_archive(listed) if file.format]
         if not found:
             raise DataError(
-                f"{source} has no file of a known kind ({KNOWN}). For other plain text, give --text-unit."
+                f"{source} has no file of a known format ({KNOWN}). For other plain text, give --text-unit."
             )
         files += found
-    files = _once_each(files, note)
+    files = _without_repeats(files, note)
     if recipe.text_unit:
-        unit = TEXT_UNITS[recipe.text_unit]
-        files = [replace(file, format=unit) if file.format in ("lines", "whole") else file for file in files]
-    elif any(file.format == "lines" for file in files):
+        unit = recipe.text_unit
+        files = [replace(file, format=unit) if file.format in ("line", "file") else file for file in files]
+    elif any(file.format == "line" for file in files):
         note(
             "Each line of a .txt file is one document. For running text, give --text-unit paragraph or file."
         )
@@ -88,11 +88,11 @@ def _stdlib() -> Iterator[SourceFile]:
                 path.read_bytes().decode()
             except UnicodeDecodeError:  # Python's tests of other encodings
                 continue
-            yield _local_file(path, root, "whole")
+            yield _local_file(path, root, "file")
 
 
 def _local(source: str, recipe: Recipe, out: Path, note: Note) -> list[SourceFile]:
-    path, fallback = Path(source), "whole" if recipe.text_unit else ""
+    path, fallback = Path(source), "file" if recipe.text_unit else ""
     if path.is_file():
         return [_local_file(path, path.parent, fallback)]
     root = next(folder for folder in (path, *path.parents) if folder.is_dir())
@@ -106,14 +106,14 @@ def _local(source: str, recipe: Recipe, out: Path, note: Note) -> list[SourceFil
     paths = {file for match in matches for file in (_walk(match) if match.is_dir() else [match])}
     wanted = (p for p in sorted(paths) if not (NOT_DATA.fullmatch(p.name) or p.resolve().is_relative_to(out)))
     found = [_local_file(file, root, fallback) for file in wanted]
-    if any(file.format not in ("", "whole", "lines") for file in found):  # beside tables, these are not data
-        found = [replace(file, format="") if file.format == "whole" else file for file in found]
+    if any(file.format not in ("", "file", "line") for file in found):  # beside tables, these are not data
+        found = [replace(file, format="") if file.format == "file" else file for file in found]
     chosen = _choose_split(_known(found, source, note), source, recipe.split, note)
-    _refuse_packed_copies(chosen)
+    _refuse_compressed_copies(chosen)
     return chosen
 
 
-def _refuse_packed_copies(files: list[SourceFile]) -> None:
+def _refuse_compressed_copies(files: list[SourceFile]) -> None:
     """zstd keeps its input, and so does `gunzip -k`. To read both would repeat every document."""
     first: dict[Path, SourceFile] = {}
     for file in files:
@@ -121,7 +121,7 @@ def _refuse_packed_copies(files: list[SourceFile]) -> None:
         other = first.setdefault(path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path, file)
         if other is not file:
             raise DataError(
-                f"{file} looks like a packed copy of {other}, so its documents would be read twice. "
+                f"{file} looks like a compressed copy of {other}, so its documents would be read twice. "
                 "Give a quoted glob that matches one kind. If they do differ, name each as a source."
             )
 
@@ -144,7 +144,7 @@ def _local_file(path: Path, root: Path, fallback: str) -> SourceFile:
     try:
         size = path.stat().st_size
     except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Mend or remove it.") from error
+        raise DataError(f"Cannot read {path}: {error.strerror}. Fix or remove it.") from error
     return SourceFile(str(path), path.relative_to(root).as_posix(), size, format_of(path.name) or fallback)
 
 
@@ -166,7 +166,7 @@ def _split_of(file: SourceFile) -> str | None:
 
 def _choose_split(files: list[SourceFile], source: str, split: str | None, note: Note) -> list[SourceFile]:
     """Keep a local copy's own validation and test files out of training."""
-    splits = [None if file.format == "whole" else _split_of(file) for file in files]
+    splits = [None if file.format == "file" else _split_of(file) for file in files]
     if split is not None:
         wanted = next((name for name, words in SPLIT_WORDS.items() if split in words), split)
         if wanted not in splits:
@@ -183,7 +183,7 @@ def _choose_split(files: list[SourceFile], source: str, split: str | None, note:
     return [file for file, its in zip(files, splits, strict=True) if its in wanted_splits]
 
 
-def _unpack(file: SourceFile) -> list[SourceFile]:
+def _expand_archive(file: SourceFile) -> list[SourceFile]:
     if file.format != "tar":
         return [file]
     names = {member: PurePosixPath(member.name).name for member in members(file) if member.format != "tar"}
@@ -192,7 +192,7 @@ def _unpack(file: SourceFile) -> list[SourceFile]:
     ]
 
 
-def _once_each(files: list[SourceFile], note: Note) -> list[SourceFile]:
+def _without_repeats(files: list[SourceFile], note: Note) -> list[SourceFile]:
     unique: dict[tuple[str, int], SourceFile] = {}
     for file in files:
         unique.setdefault((file.url if "://" in file.url else os.path.realpath(file.url), file.start), file)
@@ -202,7 +202,7 @@ def _once_each(files: list[SourceFile], note: Note) -> list[SourceFile]:
 
 
 def _with_splits(files: list[SourceFile]) -> list[SourceFile]:
-    """Token files keep their own split, if they have one. Validation is read first, so it is whole."""
+    """Token files keep their own split, if they have one. Validation is read first, so it is complete."""
     if text := next((file for file in files if file.format != "tokens"), None):
         tokens = next(file for file in files if file.format == "tokens")
         raise DataError(

@@ -30,7 +30,7 @@ class TokenStore:
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "TokenStore":
-        """Read the manifest and see that every shard is there. Tokens are checked as they are read."""
+        """Read the manifest and check that every shard is there. Tokens are checked as they are read."""
         folder = Path(path).expanduser().resolve()
         try:
             present = set(os.listdir(folder))  # noqa: PTH208 (no Path for each of thousands of shards)
@@ -42,7 +42,7 @@ class TokenStore:
         if MANIFEST not in present and PROGRESS in present:
             raise DataError(
                 f"The token store {folder} is unfinished: its prepare is still running, or was stopped. "
-                "Wait for it, or give the same `lrplan prepare` command again; it goes on where it stopped."
+                "Wait for it, or give the same `lrplan prepare` command again; it resumes where it stopped."
             )
         if MANIFEST not in present:
             raise DataError(

@@ -1,7 +1,7 @@
-"""The one order in which a source's documents enter a store, whoever reads them.
+"""The order in which a source's documents enter a store. It is the same for any number of processes.
 
 The files are shuffled and dealt into lanes. A lane reads its files one after another, and the lanes are
-merged so that all advance at the same rate in characters. So any beginning of the stream is spread over
+merged so that all advance by the same number of characters. So any prefix of the stream is spread over
 the files, few files are open at once, and processes can share the lanes without changing the result.
 """
 
@@ -23,7 +23,7 @@ from lrplan.data.readers import BrokenRow, Row, read_rows
 from lrplan.data.token_files import read_documents
 
 LANES = 64
-_FIXED_DRAWS = {"val": -1.0, "train": 1.0}  # for files that are on that side at any fraction
+_FIXED_HASHES = {"val": -1.0, "train": 1.0}  # for files that are in that split at any fraction
 
 Kind = Literal["document", "end_of_file", "empty", "broken_rows", "broken_files", "failure"]
 
@@ -40,7 +40,7 @@ class Entry(NamedTuple):
     cursor: Cursor  # the lane's, after it
     kind: Kind
     content: "str | np.ndarray | DataError | None" = None
-    draw: float = 0.0  # uniform, from the content alone; below the validation fraction means validation
+    text_hash: float = 0.0  # uniform in [0, 1); below the validation fraction means validation
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Stream:
         yield Entry(cursor.offset, lane, after, kind)
 
     def _rows(self, lane: int, file: SourceFile, start: Cursor) -> Iterator[Entry]:
-        """Rows that were taken before are read again, to pass them and to see that they are the same."""
+        """Rows that were taken before are read again, to skip them and to check that they are unchanged."""
         offset, count, crc = start.offset, 0, 0
         for count, row in enumerate(self._read(file), 1):
             content = "" if isinstance(row, BrokenRow) else row
@@ -126,8 +126,10 @@ class Stream:
                 continue
             cursor = Cursor(offset + len(content), start.files, start.files_crc, count, crc)
             if len(content):
-                draw = _FIXED_DRAWS[file.split] if file.split else (int.from_bytes(digest[:8]) >> 11) / 2**53
-                yield Entry(offset, lane, cursor, "document", content, draw)
+                text_hash = (
+                    _FIXED_HASHES[file.split] if file.split else (int.from_bytes(digest[:8]) >> 11) / 2**53
+                )
+                yield Entry(offset, lane, cursor, "document", content, text_hash)
             elif not isinstance(row, BrokenRow):
                 yield Entry(offset, lane, cursor, "empty")
             elif self.recipe.skip_broken:
@@ -149,16 +151,16 @@ def merge(streams: Iterable[Iterable[Entry]]) -> Iterator[Entry]:
 
 
 def documents(entries: Iterable[Entry]) -> Iterator[tuple[str | np.ndarray, float]]:
-    """Each document with its draw."""
+    """Each document with the hash of its text."""
     for entry in entries:
         if isinstance(entry.content, DataError):
             raise entry.content
         if entry.content is not None:
-            yield entry.content, entry.draw
+            yield entry.content, entry.text_hash
 
 
 def _broken(where: str, why: str, what: str) -> DataError:
     return DataError(
-        f"{where} is broken: {why.strip().rstrip('.')}. Mend it and give the same command again, or add "
-        f"--skip-broken to leave out the {what} and count it."
+        f"{where} is broken: {why.strip().rstrip('.')}. Fix it and give the same command again, or add "
+        f"--skip-broken to skip the {what} and count it."
     )

@@ -1,4 +1,4 @@
-"""Looking ahead in a source, so that even a small store gets a validation split worth having."""
+"""Looking ahead in a source, so that even a small store gets a large enough validation split."""
 
 import zlib
 from collections.abc import Generator
@@ -14,7 +14,7 @@ from lrplan.data.tokenizer import Tokenizer
 
 VAL_FRACTION = 0.0005
 LARGER_FRACTIONS = (0.002, 0.01, 0.05)  # the first that gives enough validation
-LAST_RESORTS = (0.05, 0.1, 0.2, 0.4)  # the first that gives any
+FALLBACK_FRACTIONS = (0.05, 0.1, 0.2, 0.4)  # the first that gives any
 ENOUGH_DOCUMENTS, ENOUGH_CHARS = 10, 20_000
 VAL_FLOOR = 2**14
 LOOK_AHEAD_CHARS = 2**28
@@ -28,24 +28,24 @@ class Survey:
 
 
 def survey(stream: Stream, val_fraction: float | None) -> Survey:
-    """See that there is text, and choose the validation fraction if none is given.
+    """Check that there is text, and choose the validation fraction if none is given.
 
-    The choice depends on the source alone, never on --max-tokens, so a store is always the beginning
+    The choice depends on the source alone, never on --max-tokens, so a store is always a prefix
     of a larger one from the same source.
     """
     if stream.files[0].split is not None:
         val_fraction = 0.0
-    count, chars, salt, lowest_draw = 0, 0, 0, 1.0
+    count, chars, salt, lowest_hash = 0, 0, 0, 1.0
 
     def is_enough(fraction: float) -> bool:
         return fraction * count >= ENOUGH_DOCUMENTS and fraction * chars >= ENOUGH_CHARS
 
     with closing(stream.entries(stream.start())) as entries:
-        for count, (content, draw) in enumerate(documents(entries), 1):
+        for count, (content, text_hash) in enumerate(documents(entries), 1):
             if count == 1:
                 salt = zlib.crc32(content.encode() if isinstance(content, str) else content.data)
             chars += len(content)
-            lowest_draw = min(lowest_draw, draw)
+            lowest_hash = min(lowest_hash, text_hash)
             if val_fraction is not None or is_enough(VAL_FRACTION) or chars >= LOOK_AHEAD_CHARS:
                 break
     if count == 0:
@@ -56,8 +56,8 @@ def survey(stream: Stream, val_fraction: float | None) -> Survey:
     if val_fraction is not None:
         return Survey(val_fraction, 0, salt)
     fitting = [fraction for fraction in (VAL_FRACTION, *LARGER_FRACTIONS) if is_enough(fraction)]
-    fitting += [fraction for fraction in LAST_RESORTS if lowest_draw < fraction and count > 1]
-    return Survey(min(fitting, default=LAST_RESORTS[0]), VAL_FLOOR, salt)
+    fitting += [fraction for fraction in FALLBACK_FRACTIONS if lowest_hash < fraction and count > 1]
+    return Survey(min(fitting, default=FALLBACK_FRACTIONS[0]), VAL_FLOOR, salt)
 
 
 def validation_ahead(
@@ -67,12 +67,12 @@ def validation_ahead(
     stored, chars = reading.val_ahead, 0
     with closing(stream.entries(list(reading.cursors))) as entries:
         try:
-            for content, draw in documents(entries):
-                if draw < reading.val_fraction and stored:
+            for content, text_hash in documents(entries):
+                if text_hash < reading.val_fraction and stored:
                     stored -= 1
-                elif draw < reading.val_fraction:
+                elif text_hash < reading.val_fraction:
                     yield tokenizer.encode([content])[0] if isinstance(content, str) else content
                 if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS:
                     return
         except DataError:
-            return  # the fault lies beyond --max-tokens; a prepare that gets there reports it
+            return  # the error lies beyond --max-tokens; a prepare that gets there reports it

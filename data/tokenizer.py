@@ -1,4 +1,4 @@
-"""A store's tokenizer: loading it, naming it by content, and encoding documents of any size."""
+"""A store's tokenizer: loading it, fingerprinting it, and encoding documents of any size."""
 
 import hashlib
 import itertools
@@ -74,9 +74,9 @@ class Tokenizer:
         for match in itertools.islice(_WORD_END.finditer(text, near, near + PIECE_CHARS // 2), 16):
             end = match.start()
             left, right = text[end - CONTEXT_CHARS : end], text[end : end + CONTEXT_CHARS]
-            whole, left_ids = self._ids(left + right), self._ids(left)
+            uncut, left_ids = self._ids(left + right), self._ids(left)
             for dropped in range(1 + right.startswith(" ")):  # some tokenizers put a space before each text
-                if left_ids + self._ids(right[dropped:]) == whole:
+                if left_ids + self._ids(right[dropped:]) == uncut:
                     return end, end + dropped
         return None
 

@@ -71,7 +71,7 @@ class Workers:
         self.size: int = group.size() if group else 1
 
     def tokenized(self, job: Job) -> Generator[Entry, None, None]:
-        """On rank 0: the whole stream, in its one order."""
+        """On rank 0: the entries of all ranks, merged into the order of the stream."""
         for rank in range(1, self.size):
             self._send(job, rank)
         with closing(job.batches(0, self.size)) as own:

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 QUERY_BLOCK = 256
-LONGEST_BLOCKED = 1024  # the blocked form keeps its probabilities, which grow with the square of the length
+LONGEST_BLOCKED = 1024  # blocked attention keeps its probabilities, which grow with the square of the length
 
 
 def causal_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
@@ -17,7 +17,7 @@ def causal_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
 
 
 def blocked_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-    """Each block of queries meets only the keys up to its own end."""
+    """Each block of queries attends only to the keys up to its own end."""
     batch, heads, time, size = q.shape
     q, k, v = (q * size**-0.5).flatten(0, 1), k.flatten(0, 1), v.flatten(0, 1)
     future = q.new_full((time, time), -torch.inf).triu(1)

@@ -38,7 +38,7 @@ class ModelConfig:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            kind, allowed = ("whole number", (int,)) if field.type is int else ("number", (int, float))
+            kind, allowed = ("integer", (int,)) if field.type is int else ("number", (int, float))
             if type(value) not in allowed or not 0 < value < float("inf"):
                 raise ModelError(f"{field.name} is {value!r}. Give a positive {kind}.")
         if self.width % (2 * self.heads):

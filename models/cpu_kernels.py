@@ -1,6 +1,6 @@
 """A block's element-wise steps, written to work in place and to keep little for the backward pass.
 
-torch.compile derives as much from the plain formulas in llama.py. These serve a CPU, which by default does
+torch.compile derives the same from the plain formulas in llama.py. These are for a CPU, which by default does
 not compile, and where autograd's temporaries and casts would cost time and memory.
 """
 
@@ -16,12 +16,12 @@ def applies(x: Tensor) -> bool:
 
 
 class RMSNorm(torch.autograd.Function):
-    """Keeps only its input and one number a token."""
+    """Keeps only its input and one number per token."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, eps: float) -> Tensor:
-        length = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-        scale = (length.square() / x.shape[-1] + eps).rsqrt()
+        norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+        scale = (norm.square() / x.shape[-1] + eps).rsqrt()
         ctx.save_for_backward(x, weight, scale)
         return (x * scale).mul_(weight)
 
@@ -45,8 +45,8 @@ class RotateAndSplit(torch.autograd.Function):
         ctx.save_for_backward(cos, sin)
         q, k, v = qkv.unbind(2)
         return (
-            _turn(q, cos, sin, _heads_first(q)),
-            _turn(k, cos, sin, _heads_first(k)),
+            _rotate(q, cos, sin, _heads_first(q)),
+            _rotate(k, cos, sin, _heads_first(k)),
             _heads_first(v).copy_(v),
         )
 
@@ -55,23 +55,23 @@ class RotateAndSplit(torch.autograd.Function):
     def backward(ctx: Any, dq: Tensor, dk: Tensor, dv: Tensor) -> tuple[Tensor, None, None]:
         cos, sin = ctx.saved_tensors
         d_qkv = dq.new_empty(*dq.shape[:2], 3, *dq.shape[2:])
-        _turn(dq, cos, -sin, d_qkv[:, :, 0])
-        _turn(dk, cos, -sin, d_qkv[:, :, 1])
+        _rotate(dq, cos, -sin, d_qkv[:, :, 0])
+        _rotate(dk, cos, -sin, d_qkv[:, :, 1])
         d_qkv[:, :, 2] = dv
         return d_qkv, None, None
 
 
 def _heads_first(x: Tensor) -> Tensor:
-    """Room for `x`, (batch, time, heads, size), laid out as attention reads it."""
+    """An empty tensor like `x`, (batch, time, heads, size), laid out as attention reads it."""
     _, time, heads, size = x.shape
     return x.new_empty_strided(x.shape, (heads * time * size, size, time * size, 1))
 
 
-def _turn(x: Tensor, cos: Tensor, sin: Tensor, out: Tensor) -> Tensor:
+def _rotate(x: Tensor, cos: Tensor, sin: Tensor, out: Tensor) -> Tensor:
     exact = x.to(torch.promote_types(x.dtype, cos.dtype))
     a, b = exact.chunk(2, dim=-1)
-    turned = torch.cat((b, a), dim=-1).mul_(torch.cat((-sin, sin), dim=-1))
-    return out.copy_(turned.addcmul_(exact, torch.cat((cos, cos), dim=-1)))
+    rotated = torch.cat((b, a), dim=-1).mul_(torch.cat((-sin, sin), dim=-1))
+    return out.copy_(rotated.addcmul_(exact, torch.cat((cos, cos), dim=-1)))
 
 
 class SwiGLU(torch.autograd.Function):

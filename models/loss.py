@@ -15,19 +15,19 @@ from torch.autograd.function import once_differentiable
 
 from lrplan.models.config import round_up
 
-IGNORE = -100  # a target that counts for nothing, as in torch's own cross_entropy
+IGNORE = -100  # a target that is left out of the loss, as in torch's own cross_entropy
 CPU_PIECE = 1 << 21  # elements that a CPU casts at once: they stay in its cache, and their memory is reused
 
 Softmax = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Overwrite the logits with their gradient times a factor a row. Return the rows' losses and factors."""
+    """Overwrite the logits with their gradient times a factor per row. Return the losses and factors."""
     exact, index = logits.to(torch.promote_types(logits.dtype, torch.float32)), targets[:, None]
     exact -= exact.amax(-1, keepdim=True)
     picked = exact.gather(-1, index)
     total = exact.exp_().sum(-1, keepdim=True)
-    if torch.compiler.is_compiling():  # this form fuses into one kernel; a scatter needs the rows in fp32
+    if torch.compiler.is_compiling():  # this version fuses into one kernel; a scatter needs the rows in fp32
         exact -= total * (torch.arange(logits.shape[1], device=logits.device) == index)
     else:
         exact.scatter_add_(-1, index, -total)
@@ -38,7 +38,7 @@ def softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
 def chunked_loss(hidden: Tensor, weight: Tensor, targets: Tensor, softmax: Softmax = softmax_loss) -> Tensor:
     """The mean cross-entropy of `hidden @ weight.T`, for hidden (tokens, width) and targets (tokens,)."""
     size = chunk_rows(len(targets), hidden.device.type)
-    if short := -len(targets) % size:  # a shorter last chunk would be compiled apart
+    if short := -len(targets) % size:  # a shorter last chunk would be compiled separately
         hidden, targets = F.pad(hidden, (0, 0, 0, short)), F.pad(targets, (0, short), value=IGNORE)
     return _ChunkedLoss.apply(hidden, weight, targets, size, softmax, torch.is_grad_enabled())
 
@@ -90,7 +90,7 @@ class _ChunkedLoss(torch.autograd.Function):
         if dtype == torch.float16:  # the scaled rows would underflow before any loss scaling could help
             dtype = torch.float32
         counted = targets != IGNORE
-        share = counted / counted.sum().clamp(min=1)  # each token's part in the mean
+        share = counted / counted.sum().clamp(min=1)  # each token's weight in the mean
         targets = targets * counted
         if training:
             d_hidden, d_weight = torch.empty_like(hidden), torch.zeros_like(weight)

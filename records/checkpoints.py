@@ -17,7 +17,7 @@ MANIFEST = "checkpoint.json"
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """A checkpoint is written under a partial name, and gets its own only once it is whole."""
+    """A checkpoint is written under a partial name, and renamed only once it is complete."""
 
     folder: Path
 
@@ -47,15 +47,15 @@ class Checkpoints:
             )
         files = {path.name: _describe(path) for path in paths}
         about = {"format_version": FORMAT_VERSION, "step": step, "elapsed_s": elapsed_s, "kept": kept}
-        self._reveal(step, about | {"files": files})
+        self._make_visible(step, about | {"files": files})
 
     def copy_from(self, source: "Checkpoints", step: int) -> None:
         self.partial(step).mkdir(parents=True)
         for path in source.path(step).glob("*.safetensors"):
             sync(shutil.copyfile(path, self.partial(step) / path.name))
-        self._reveal(step, read_json(source.path(step) / MANIFEST) | {"kept": False})
+        self._make_visible(step, read_json(source.path(step) / MANIFEST) | {"kept": False})
 
-    def _reveal(self, step: int, manifest: dict[str, Any]) -> None:
+    def _make_visible(self, step: int, manifest: dict[str, Any]) -> None:
         write_json(self.partial(step) / MANIFEST, manifest)
         self.partial(step).rename(self.path(step))
         sync(self.folder)

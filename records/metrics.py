@@ -11,7 +11,7 @@ Row = dict[str, Any]
 
 
 def read_rows(path: Path) -> list[Row]:
-    """The log's rows. A last line that a crash cut off is left out; any other damage is an error."""
+    """The log's rows. A last line that a crash cut off is skipped; any other damage is an error."""
     if not path.exists():
         return []
     lines = path.read_bytes().split(b"\n")
@@ -24,7 +24,7 @@ def read_rows(path: Path) -> list[Row]:
             rows.append(row)
         elif number < len(lines):  # only the piece after the last newline can be unfinished
             cause = "is not a row of the log" if row is None else "is out of the order of steps"
-            raise damaged(path, f"line {number} {cause}", "Mend or delete that line.")
+            raise damaged(path, f"line {number} {cause}", "Fix or delete that line.")
     return rows
 
 
@@ -33,8 +33,8 @@ def _parse(line: bytes) -> Row | None:
         row = json.loads(line)
     except (ValueError, RecursionError):
         return None
-    whole = isinstance(row, dict) and type(row.get("step")) is int and {"lr", "train_loss"} <= row.keys()
-    return row if whole else None
+    valid = isinstance(row, dict) and type(row.get("step")) is int and {"lr", "train_loss"} <= row.keys()
+    return row if valid else None
 
 
 def write_rows(path: Path, rows: Iterable[Row]) -> None:

@@ -26,7 +26,7 @@ def prepare(
 ) -> None:
     """Tokenize text into a token store.
 
-    Give the command again to go on after a stop, or with a larger --max-tokens to grow the store.
+    Give the command again to resume after a stop, or with a larger --max-tokens to grow the store.
 
     Parameters
     ----------
@@ -39,13 +39,13 @@ def prepare(
         gpt2 (the default for a new store), a model on the Hub, a local tokenizer, another store, or bpe:SIZE
         to train one on the source.
     val_fraction
-        The share of documents held out for validation. By default 0.0005, or more for a small source.
+        The fraction of documents held out for validation. By default 0.0005, or more for a small source.
     max_tokens
         Stop at this many training tokens, sampled across the source's files: 5000000, 5e6, 5M or 20.5B.
     text_column
         The column or JSON field that holds the text.
     text_unit
-        What one document is in plain text. By default a line of a .txt file, and the whole of any other.
+        What one document is in plain text. By default a line of a .txt file, and the entire file otherwise.
     config
         The configuration of a data set on the Hub.
     split
@@ -53,7 +53,7 @@ def prepare(
     revision
         The branch, tag or commit of a data set on the Hub.
     skip_broken
-        Leave out and count broken rows and files, where otherwise they are an error.
+        Skip and count broken rows and files. By default they are an error.
     json
         Print the result as one JSON object.
     """
@@ -89,5 +89,5 @@ def _count(text: str) -> int:
     )
     count = match and Decimal(match[1].replace(",", "")) * 1000 ** " kmbt".index(match[2] or " ")
     if count is None or count != int(count):
-        raise DataError(f"--max-tokens is {text!r}. Give a whole number, such as 5000000, 5e6, 5M or 20.5B.")
+        raise DataError(f"--max-tokens is {text!r}. Give an integer, such as 5000000, 5e6, 5M or 20.5B.")
     return int(count)

@@ -46,7 +46,7 @@ def test_max_tokens_is_read_as_people_write_it(cli, text, tmp_path, count):
     ("flags", "message"),
     [
         (["--max-tokens", "lots"], "5M or 20.5B"),
-        (["--max-tokens", "1.5"], "whole number"),
+        (["--max-tokens", "1.5"], "an integer"),
         (["--max-tokens", "0"], "at least 1"),
         (["--val-fraction", "5"], "from 0 to below 1"),
         ([], "[bold]text.jsonl, line 302, is broken"),
@@ -59,7 +59,7 @@ def test_a_mistake_exits_with_2_and_writes_nothing(cli, text, tmp_path, flags, m
     assert not (tmp_path / "store").exists()
 
 
-def test_a_prepare_killed_by_sigkill_frees_the_folder_and_goes_on(cli, text, tmp_path):
+def test_a_prepare_killed_by_sigkill_frees_the_folder_and_resumes(cli, text, tmp_path):
     words = ["prepare", *map(str, text), "--skip-broken", "--out"]
     dies_in_its_fifth_save = """
 import os, sys
@@ -71,7 +71,7 @@ main(sys.argv[1:])
 """
     killed = subprocess.run([sys.executable, "-c", dies_in_its_fifth_save, *words, tmp_path / "store"])
     assert killed.returncode == -signal.SIGKILL
-    assert "Going on from" in cli(*words, tmp_path / "store").err
+    assert "Resuming from" in cli(*words, tmp_path / "store").err
     cli(*words, tmp_path / "clean")
     for name in ("manifest.json", "train-00000.bin", "val-00000.bin", "train.crc"):
         assert (tmp_path / "store" / name).read_bytes() == (tmp_path / "clean" / name).read_bytes()

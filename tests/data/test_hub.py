@@ -236,7 +236,7 @@ def test_a_config_is_chosen_and_wrong_choices_list_the_right_ones(hub, shop):
 
 
 @pytest.mark.parametrize(("down", "cause"), [(False, "is not on the Hub"), (True, "cannot be reached")])
-def test_an_unknown_name_or_no_network_gives_both_ways_out(hub, shop, monkeypatch, down, cause):
+def test_an_unknown_name_or_no_network_gives_both_fixes(hub, shop, monkeypatch, down, cause):
     monkeypatch.setattr(hub, "down", down)
     code, errors = hub.prepare("mock/absent", shop.folder / "store")
     assert code == 2

@@ -182,7 +182,7 @@ def test_a_moved_store_resumes_and_another_does_not(shop):
         Batches(order, shop.prepare(shop.corpus(), "smaller", max_tokens=500))
 
 
-def test_validation_is_the_whole_split_shuffled_alike_for_every_seed(stages):
+def test_validation_is_the_entire_split_shuffled_alike_for_every_seed(stages):
     store = stages[2]
     one, two = Batches(begin(store, 1), store), Batches(begin(store, 2), store)
     rows = one.validation(range(one.val_sequences)).tolist()

@@ -29,7 +29,7 @@ def saving_always(monkeypatch):
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
 
 
-def test_each_document_is_on_the_side_that_the_hash_of_its_text_gives(shop):
+def test_each_document_is_in_the_split_that_the_hash_of_its_text_gives(shop):
     texts = [text for n in range(3) for text in shop.texts(100, f"text{n}")]
     store = shop.prepare(shop.corpus())
     val = {text for text in texts if int(hashlib.sha256(text.encode()).hexdigest(), 16) < 0.1 * 2**256}
@@ -41,10 +41,10 @@ def test_each_document_is_on_the_side_that_the_hash_of_its_text_gives(shop):
 def test_a_store_grown_in_steps_has_the_bytes_of_one_prepared_at_once(shop, files):
     text = shop.corpus(files=files, each=210 // files)
     stores = [shop.prepare(text, max_tokens=tokens) for tokens in (1, 1024, 1500, 7000, None)]
-    whole = shop.prepare(text, "whole")
-    assert shop.tokens_on_disk("store") == shop.tokens_on_disk("whole")
+    at_once = shop.prepare(text, "at_once")
+    assert shop.tokens_on_disk("store") == shop.tokens_on_disk("at_once")
     assert [part.train_tokens for part in stores[-1].manifest.parts] == [s.train_tokens for s in stores]
-    assert all(whole.contains("train", store.fingerprint) for store in stores)
+    assert all(at_once.contains("train", store.fingerprint) for store in stores)
 
 
 def test_the_bytes_do_not_depend_on_how_the_work_is_batched(shop, monkeypatch):
@@ -79,7 +79,7 @@ def test_the_same_command_again_writes_nothing(shop):
 
 
 @pytest.mark.parametrize("reports", [0, 1, 17, 60])
-def test_a_killed_prepare_is_refused_and_then_goes_on_to_the_bytes_of_a_clean_one(
+def test_a_killed_prepare_is_refused_and_then_resumes_to_the_bytes_of_a_clean_one(
     shop, saving_always, reports
 ):
     text = shop.corpus(each=30)
@@ -110,9 +110,7 @@ def test_a_killed_growth_leaves_the_store_as_it_was(shop, saving_always):
 
 @pytest.mark.parametrize("grown", [False, True])
 @pytest.mark.parametrize("earlier_rows_change", [False, True])
-def test_after_a_failure_on_file_2_of_3_the_mended_source_gives_a_clean_pass(
-    shop, grown, earlier_rows_change
-):
+def test_after_a_failure_on_file_2_of_3_the_fixed_source_gives_a_clean_pass(shop, grown, earlier_rows_change):
     text = shop.corpus()
     if grown:
         shop.prepare(text, max_tokens=1000)
@@ -130,8 +128,8 @@ def test_after_a_failure_on_file_2_of_3_the_mended_source_gives_a_clean_pass(
     assert any("begins again" in note for note in shop.notes) == earlier_rows_change
 
 
-def test_much_unfinished_work_is_not_given_up_unasked(shop, saving_always, monkeypatch):
-    monkeypatch.setattr(preparation, "REDO_UNASKED_TOKENS", 100)
+def test_much_unfinished_work_is_not_discarded_without_asking(shop, saving_always, monkeypatch):
+    monkeypatch.setattr(preparation, "MAX_REDO_TOKENS", 100)
     text = shop.corpus()
     with pytest.raises(Killed):
         shop.prepare(text, progress=killed_after(20))
@@ -147,7 +145,7 @@ def test_a_broken_row_beyond_max_tokens_does_not_matter(shop):
     assert shop.read(path, max_tokens=3) == ["first"]
 
 
-def test_a_moved_source_goes_on(shop):
+def test_a_moved_source_resumes(shop):
     shop.prepare(shop.corpus(), max_tokens=1000)
     moved = (shop.folder / "text").rename(shop.folder / "moved")
     assert shop.prepare(moved).fingerprint == shop.prepare(moved, "clean").fingerprint
@@ -224,7 +222,7 @@ def test_a_mistake_is_refused_before_anything_is_written(shop, options, message)
     assert not (shop.folder / "store").exists()
 
 
-def test_a_full_disk_is_a_message_and_the_prepare_goes_on_later(shop, monkeypatch):
+def test_a_full_disk_is_a_message_and_the_prepare_resumes_later(shop, monkeypatch):
     def full(self, name, content):
         raise OSError(28, "No space left on device")
 
@@ -235,7 +233,7 @@ def test_a_full_disk_is_a_message_and_the_prepare_goes_on_later(shop, monkeypatc
     assert shop.prepare(shop.corpus()).fingerprint == shop.prepare(shop.corpus(), "clean").fingerprint
 
 
-def test_200_documents_get_a_validation_split_and_a_word_on_it(shop):
+def test_200_documents_get_a_validation_split_and_a_note(shop):
     store = shop.prepare(shop.jsonl("a.jsonl", shop.texts(200)), val_fraction=None)
     assert 3 <= len(shop.documents(store, "val")) <= 20
     assert "5.0% of the documents" in shop.notes[0]
@@ -252,8 +250,8 @@ def test_a_large_source_keeps_the_usual_fraction_and_a_small_sample_of_it_gets_v
     assert small.val_tokens >= 40
     shop.prepare(path, val_fraction=None, max_tokens=30_000)
     shop.prepare(path, val_fraction=None)
-    shop.prepare(path, "whole", val_fraction=0.0005)
-    assert shop.tokens_on_disk("store") == shop.tokens_on_disk("whole")
+    shop.prepare(path, "at_once", val_fraction=0.0005)
+    assert shop.tokens_on_disk("store") == shop.tokens_on_disk("at_once")
 
 
 def test_one_document_is_told_how_to_become_several(shop):

@@ -59,7 +59,7 @@ def tarred(name, content):
 
 RECORDS = [{"text": text, "meta": {"n": n} if n % 2 else [str(n)]} for n, text in enumerate(TEXTS)]
 LINES = "\n".join(TEXTS).encode()
-FORMS = {
+FILES = {
     "a.jsonl": jsonl(TEXTS),
     "a.jsonl.gz": gzip.compress(jsonl(TEXTS)),
     "a.jsonl.zst": zstandard.compress(jsonl(TEXTS)),
@@ -88,9 +88,9 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("name", FORMS)
-def test_every_form_of_the_same_documents_gives_the_same_tokens_and_no_copy(shop, name):
-    assert shop.read(shop.file(f"in/{name}", FORMS[name])) == TEXTS
+@pytest.mark.parametrize("name", FILES)
+def test_every_format_of_the_same_documents_gives_the_same_tokens_and_no_copy(shop, name):
+    assert shop.read(shop.file(f"in/{name}", FILES[name])) == TEXTS
     assert list(shop.contents("in")) == [name]
 
 
@@ -163,7 +163,7 @@ def test_a_broken_row_is_named_or_skipped_and_counted(shop, name):
     ["a.jsonl.gz", "a.jsonl.zst", "a.jsonl.bz2", "a.parquet", "stream.arrow", "file.arrow", "array.json"],
 )
 def test_a_cut_off_file_is_named_or_skipped_and_counted(shop, name):
-    sources = [shop.jsonl("good.jsonl", ["good"]), shop.file(name, FORMS[name][:-20])]
+    sources = [shop.jsonl("good.jsonl", ["good"]), shop.file(name, FILES[name][:-20])]
     with pytest.raises(DataError, match=f"{name} is broken"):
         shop.prepare(sources, val_fraction=0)
     store = shop.prepare(sources, val_fraction=0, skip_broken=True)
@@ -171,7 +171,7 @@ def test_a_cut_off_file_is_named_or_skipped_and_counted(shop, name):
     assert store.manifest.reading.skipped["broken_files"] == 1
 
 
-def test_a_file_that_cannot_be_had_is_never_skipped(shop):
+def test_a_file_that_cannot_be_read_is_never_skipped(shop):
     text = shop.corpus(files=70, each=2)
     with pytest.raises(DataError, match="Cannot read"):
         shop.prepare(
@@ -200,9 +200,9 @@ def test_one_txt_file_does_not_hide_the_other_plain_text_of_its_folder(shop):
     assert sorted(shop.read(shop.folder / "in")) == ["a.md", "b.py", "requirements.txt"]
 
 
-def test_a_file_beside_its_packed_copy_is_not_read_twice(shop):
-    paths = [shop.file(f"in/{name}", FORMS[name]) for name in ("a.jsonl", "a.jsonl.zst")]
-    with pytest.raises(DataError, match=r"a\.jsonl\.zst looks like a packed copy"):
+def test_a_file_beside_its_compressed_copy_is_not_read_twice(shop):
+    paths = [shop.file(f"in/{name}", FILES[name]) for name in ("a.jsonl", "a.jsonl.zst")]
+    with pytest.raises(DataError, match=r"a\.jsonl\.zst looks like a compressed copy"):
         shop.read(shop.folder / "in")
     assert shop.read(f"{shop.folder}/in/*.zst") == TEXTS
     assert sorted(shop.read(paths)) == sorted(2 * TEXTS)

@@ -46,7 +46,7 @@ def test_the_files_are_as_the_format_describes_them(shop):
 
 DAMAGE = {
     "a bit of a shard": ("train-00002.bin", lambda path: flip(path, 700)),
-    "a bit after the last whole block": ("val-00000.bin", lambda path: flip(path, -1)),
+    "a bit after the last full block": ("val-00000.bin", lambda path: flip(path, -1)),
     "a cut shard": ("train-00002.bin", lambda path: os.truncate(path, 100)),
     "a missing shard": ("train-00002.bin", Path.unlink),
     "a shard in another's place": (

@@ -28,7 +28,7 @@ def backend(of):
 @given(st.text())
 @example(AWKWARD)
 @example(" \r\n▁ <unk> <0x41> <|endoftext|>\0")
-def test_a_trained_tokenizer_keeps_any_text_whole(trained, text):
+def test_a_trained_tokenizer_encodes_any_text_without_loss(trained, text):
     *ids, last = trained.encode([text])[0].tolist()
     assert backend(trained).decode(ids) == text
     assert last == trained.info.eot_id not in ids
@@ -89,7 +89,7 @@ def like(kind):
 
 
 @pytest.mark.parametrize("kind", ["gpt2", "llama", "trained"])
-def test_a_long_document_is_encoded_in_pieces_to_the_ids_of_the_whole(trained, monkeypatch, kind):
+def test_a_long_document_is_encoded_in_pieces_to_the_ids_of_the_uncut_text(trained, monkeypatch, kind):
     ours = trained if kind == "trained" else like(kind)
     monkeypatch.setattr(tokenizer, "PIECE_CHARS", 2048)
     monkeypatch.setattr(tokenizer, "BATCH_CHARS", 10_000)

@@ -185,7 +185,7 @@ def test_one_graph_serves_every_block_in_training_evaluation_and_a_reloaded_mode
         ("tiny", {"depth": 2}, "layers"),
         ("tiny", {"heads": 5}, "multiple of 10"),
         ("tiny", {"layers": 0}, "layers is 0"),
-        ("tiny", {"width": 96.0}, "whole number"),
+        ("tiny", {"width": 96.0}, "positive integer"),
     ],
 )
 def test_a_wrong_shape_is_refused_with_the_fix(name, overrides, words):
