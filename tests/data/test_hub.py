@@ -22,6 +22,7 @@ from lrplan.data import TokenStore
 # The libraries read HF_ENDPOINT when they are imported, so commands run in a process of their own.
 # It records every host that they look up, and lets none but loopback through.
 CLIENT = """
+import sys; sys.modules["zstandard"] = None  # lrplan does not depend on it
 import contextlib, io, json, sys
 hosts = []
 def watch(event, arguments):
