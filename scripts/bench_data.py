@@ -113,7 +113,7 @@ def with_peak_megabytes(function: Callable[..., Any], *arguments: Any) -> tuple[
 
 
 def fresh(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """Call in a new process. All work goes this way, as a process inherits its parent's peak memory."""
+    """Call in a new process. All work is run like this, as a process inherits its parent's peak memory."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(with_peak_megabytes, (function, *arguments))
 
@@ -131,19 +131,19 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=options.scratch) as name:
         scratch = Path(name)
         tenth, _ = fresh(write_source, scratch / "tenth", size / 10)
-        whole, _ = fresh(write_source, scratch / "whole", size)
+        full, _ = fresh(write_source, scratch / "full", size)
         fresh(keep_tokenizer, options.tokenizer, tenth, tokenizer := scratch / "tokenizer")
 
         bare_s, _ = fresh(time_bare_tokenizer, tokenizer, size)
-        prepare_s, whole_mb = fresh(time_prepare, whole, small := scratch / "whole-store", tokenizer)
+        prepare_s, full_mb = fresh(time_prepare, full, small := scratch / "full-store", tokenizer)
         _, tenth_mb = fresh(time_prepare, tenth, scratch / "tenth-store", tokenizer)
         print(
             f"Speed: prepare {size / prepare_s:.1f} MB/s, the bare tokenizer {size / bare_s:.1f} MB/s: "
             f"{bare_s / prepare_s:.0%}"
         )
         print(
-            f"Memory: {whole_mb:.0f} MB for {size:g} MB of text, {tenth_mb:.0f} MB for a tenth: "
-            f"{whole_mb / tenth_mb:.2f} times"
+            f"Memory: {full_mb:.0f} MB for {size:g} MB of text, {tenth_mb:.0f} MB for a tenth: "
+            f"{full_mb / tenth_mb:.2f} times"
         )
 
         fresh(write_sparse_store, small, sparse := scratch / "sparse", 600 * 10**9)

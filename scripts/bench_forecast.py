@@ -1,4 +1,4 @@
-"""Time one fit of three curves, with its intervals, against whole curves of the bound at 50,000 steps.
+"""Time one fit of three curves, with its intervals, against complete curves of the bound at 50,000 steps.
 
 python scripts/bench_forecast.py
 """

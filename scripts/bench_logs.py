@@ -48,7 +48,7 @@ def peak_megabytes() -> float:
 def measure(path: Path, rows: int) -> tuple[float, float]:
     memory, start = peak_megabytes(), time.process_time()
     if len(read_curve(path).steps) != rows:
-        raise SystemExit(f"{path} was not read whole")
+        raise SystemExit(f"{path} was not read completely")
     return time.process_time() - start, peak_megabytes() - memory
 
 

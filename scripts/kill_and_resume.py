@@ -88,16 +88,16 @@ def trial(folder: Path, store: Path, parallel: str, kills: int, draw: random.Ran
         "--parallel",
         parallel,
     ]
-    whole, broken = folder / f"{parallel}-whole", folder / f"{parallel}-broken"
+    unbroken, broken = folder / f"{parallel}-unbroken", folder / f"{parallel}-broken"
     train += ["--data", str(store), "--out"]
     in_a_save = 0
     for step in sorted(draw.randrange(STEPS_PER_KILL * kills) for _ in range(kills)):
         # --stop-at, so that a late kill still leaves a run to resume.
         command = [*train, str(broken), "--stop-at", str(steps - 1)]
         in_a_save += kill_once(command, broken, step, delay=draw.uniform(0, 0.05))
-    for out in (broken, whole):
+    for out in (broken, unbroken):
         subprocess.run([*train, str(out)], check=True, capture_output=True)
-    same = outcome(broken) == outcome(whole)
+    same = outcome(broken) == outcome(unbroken)
     verdict = "identical to" if same else "DIFFERENT from"
     print(f"{parallel}: {kills} kills in {steps} steps, {in_a_save} during a save; {verdict} an unbroken run")
     return same

@@ -1,4 +1,4 @@
-"""An Accelerate loop with gradient accumulation, whose rates do not depend on the number of processes.
+"""An Accelerate loop with accumulation, whose learning rates do not depend on the number of processes.
 
 Run: torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 2 scripts/examples/accelerate_loop.py
 """

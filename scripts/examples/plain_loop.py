@@ -39,7 +39,7 @@ def main(out: Path) -> None:
     train(schedule, out / "first")
 
     plan = extend(schedule, steps=20)
-    print(f"Extending from step {plan.start}, at {plan.rho:.3f} times the base rate.")
+    print(f"Extending from step {plan.start}, at {plan.rho:.3f} times the base LR.")
     train(plan.schedule, out / "extended", resume=out / "first" / f"step-{plan.start}.pt")
 
 

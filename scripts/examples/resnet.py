@@ -1,7 +1,10 @@
-"""ResNet with SGD: tune the rate for wsd, then transfer it to cosine and to linear decay.
+"""ResNet with SGD: tune the learning rate for wsd, then transfer it to cosine and to linear decay.
 
 python scripts/examples/resnet.py --folder IMAGENET --lrs 0.05 0.1 0.2   # ResNet-50, as in Schaipp et al.
 python scripts/examples/resnet.py --digits                               # a small ResNet, on a CPU
+
+IMAGENET holds train/CLASS/ and val/CLASS/. The optimiser and the batch size are the paper's; the 90 epochs,
+the 5% warmup and the crop-and-flip augmentation are our choices. It uses one device and saves no checkpoint.
 """
 
 import argparse
@@ -80,7 +83,7 @@ def evaluate(experiment: Experiment, model: torch.nn.Module) -> dict[str, float]
 
 
 def compare(experiment: Experiment, lrs: list[float]) -> list[dict]:
-    """A row for wsd at each of `lrs`, then for cosine and linear at the rate transferred from the best."""
+    """A row for wsd at each of `lrs`, then for cosine and linear at the LR transferred from the best."""
     steps = experiment.epochs * (len(experiment.train_set) // experiment.batch_size)
     warmup = round(0.05 * steps)
 
@@ -98,10 +101,10 @@ def compare(experiment: Experiment, lrs: list[float]) -> list[dict]:
     rows = [row("wsd", source, lr) for lr in lrs]
     finished = [row for row in rows if math.isfinite(row["loss"])]
     if not finished:
-        raise SystemExit("Every wsd run diverged. Give lower rates with --lrs.")
+        raise SystemExit("Every wsd run diverged. Give lower learning rates with --lrs.")
     best = min(finished, key=lambda row: row["loss"])["lr"]
     if len(lrs) > 1 and best in (min(lrs), max(lrs)):
-        print(f"The best rate for wsd, {best:g}, is at the edge of the grid. Widen --lrs.")
+        print(f"The best learning rate for wsd, {best:g}, is at the edge of the grid. Widen --lrs.")
     for name, target in {"cosine": cosine(steps, warmup), "linear": linear(steps, warmup)}.items():
         rows.append(row(name, target, transfer_lr(best, source=source, target=target)))
     return rows
@@ -124,7 +127,7 @@ def main(words: list[str] | None = None) -> None:
 
     given = {size: getattr(args, size) for size in sizes if getattr(args, size) is not None}
     if not all(0 < value < math.inf for value in [*given.values(), *args.lrs]):
-        parser.error("Rates, epochs, batch sizes and seeds must be above 0.")
+        parser.error("Learning rates, epochs, batch sizes and seeds must be above 0.")
     if args.digits:
         (train_set, val_set), model = digits(), ResNetConfig(num_labels=10, **SMALL)
         usual = Experiment(

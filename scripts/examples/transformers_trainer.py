@@ -63,7 +63,7 @@ def extend_a_default_run(out: Path) -> None:
     Trainer(**settings(out / "default", steps=10, warmup_steps=2)).train()  # knows nothing of lrplan
 
     plan = extend(linear(steps=10, warmup=2), steps=20, ramp=2)  # Trainer's default is linear decay
-    print(f"Extending from step {plan.start}, at {plan.rho:.3f} times the base rate.", *plan.notes)
+    print(f"Extending from step {plan.start}, at {plan.rho:.3f} times the base LR.", *plan.notes)
     trainer = ScheduledTrainer(**settings(out / "extended", plan.schedule.steps), schedule=plan.schedule)
     trainer.train(resume_from_checkpoint=str(out / "default" / f"checkpoint-{plan.start}"))
 

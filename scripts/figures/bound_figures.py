@@ -14,10 +14,10 @@ HORIZONS = (22_222, 33_333, 44_444)  # of the 210M runs
 
 def shapes(inputs: Inputs) -> Figure:
     real = [("Real: a Llama of 210M parameters", "step", "validation loss")] if inputs.real else []
-    figure, (theory, *measured, rates) = panels(
-        ("Theory: each run at its best rate", "step", "bound Ω"),
+    figure, (theory, *measured, lrs) = panels(
+        ("Theory: each run at its best LR", "step", "bound Ω"),
         *real,
-        ("The best rate falls as 1/√T", "steps T", "γ*"),
+        ("The best LR falls as 1/√T", "steps T", "γ*"),
     )
     draw_horizons(theory, "last")
     if inputs.real:
@@ -29,8 +29,8 @@ def shapes(inputs: Inputs) -> Figure:
         measured[0].set_ylim(2.8, 3.4)
     lengths = np.geomspace(100, 100_000, 10).astype(int)
     for name, family in FAMILIES.items():
-        best = simulations.best_rates([family(steps) for steps in lengths])
-        rates.loglog(
+        best = simulations.best_lrs([family(steps) for steps in lengths])
+        lrs.loglog(
             lengths, best, "o-", color=COLOURS[name], label=f"{name}: {best[-1] * lengths[-1] ** 0.5:.2f}/√T"
         )
     return figure
@@ -48,7 +48,7 @@ def terms(inputs: Inputs) -> Figure:
     figure, row = panels(
         ("The bound", "step", "Ω = T1/γ + γ·T2"),
         ("Distance: no drop", "step", "T1/γ"),
-        ("Noise: the whole drop", "step", "γ·T2"),
+        ("Noise: all of the drop", "step", "γ·T2"),
     )
     steps = 4000
     lr = bound(wsd(steps)).best_lr

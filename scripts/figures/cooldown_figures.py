@@ -16,25 +16,25 @@ X_LABEL = "cooldown fraction c"
 
 def cooldown_length(inputs: Inputs) -> Figure:
     real = [("Real: 124M, 50,000 steps", X_LABEL, "final validation loss")] if inputs.real else []
-    figure, (rates, bounds, *measured) = panels(
-        ("A longer cooldown wants a higher rate", X_LABEL, "γ*·√T"),
-        ("Theory: the best c depends on the rate", X_LABEL, "Ω·√T at the end"),
+    figure, (lrs, bounds, *measured) = panels(
+        ("A longer cooldown wants a higher LR", X_LABEL, "γ*·√T"),
+        ("Theory: the best c depends on the LR", X_LABEL, "Ω·√T at the end"),
         *real,
     )
-    _draw_fractions(rates, bounds, "last")
+    _draw_fractions(lrs, bounds, "last")
     if inputs.real:
         _draw_sweep(measured[0], inputs.real)
     return figure
 
 
 def best_iterate(inputs: Inputs) -> Figure:
-    figure, (curves, rates, bounds) = panels(
+    figure, (curves, lrs, bounds) = panels(
         ("Best-iterate bound: no drop", "step", "bound"),
-        ("Its best rate", X_LABEL, "γ*·√T"),
+        ("Its best LR", X_LABEL, "γ*·√T"),
         ("Tuned, it prefers no cooldown", X_LABEL, "bound·√T at the end"),
     )
     draw_horizons(curves, "best")
-    _draw_fractions(rates, bounds, "best")
+    _draw_fractions(lrs, bounds, "best")
     return figure
 
 
@@ -44,7 +44,7 @@ def transfer(inputs: Inputs) -> Figure:
     )
     for axes, shape in zip(row, ("linear", "1-sqrt"), strict=True):
         for steps, style in {400: ":", 4000: "--", SWEEP_STEPS: "-"}.items():
-            ratios = simulations.log_rate_ratios(steps, FRACTIONS[1:], shape)
+            ratios = simulations.log_lr_ratios(steps, FRACTIONS[1:], shape)
             axes.plot(FRACTIONS[1:], ratios, style, label=f"theory, T = {steps:,}")
     if inputs.real:  # its 1-sqrt runs have only one fraction, and so no ratio
         fits = inputs.real.sweep_124m()
@@ -62,9 +62,9 @@ def transfer(inputs: Inputs) -> Figure:
     return figure
 
 
-def _draw_fractions(rates: Axes, bounds: Axes, iterate: str) -> None:
+def _draw_fractions(lrs: Axes, bounds: Axes, iterate: str) -> None:
     schedules, scale = [wsd(SWEEP_STEPS, cooldown=fraction) for fraction in FRACTIONS], SWEEP_STEPS**0.5
-    rates.plot(FRACTIONS, scale * simulations.best_rates(schedules, iterate), "k")
+    lrs.plot(FRACTIONS, scale * simulations.best_lrs(schedules, iterate), "k")
     usual = bound(wsd(SWEEP_STEPS), iterate=iterate).best_lr
     for multiple in (0.5, 1, 2, 3):
         values = scale * simulations.final_bounds(schedules, multiple * usual, iterate)
@@ -80,7 +80,7 @@ def _draw_sweep(axes: Axes, real: RealRuns) -> None:
     fits = real.sweep_124m()
     for lr in (5e-4, 1e-3, 2e-3, 3e-3):
         losses = [np.mean(np.array(fit.losses)[np.isclose(fit.lrs, lr)]) for fit in fits.values()]
-        _plot_with_minimum(axes, np.array(list(fits)), np.array(losses), ".-", f"rate {lr:g}")
+        _plot_with_minimum(axes, np.array(list(fits)), np.array(losses), ".-", f"LR {lr:g}")
 
 
 def _plot_with_minimum(axes: Axes, x: np.ndarray, y: np.ndarray, style: str, label: str) -> None:

@@ -1,6 +1,20 @@
 """Draw the twelve simulations of Schaipp et al. (arXiv 2501.18965).
 
 Run: python scripts/figures/draw.py [LOGS] [--out DIR] [--only NAME ...]
+
+shapes             The bound has the shapes of real wsd and cosine runs.
+terms              The drop in a cooldown comes from the noise term T2.
+cooldown-length    Tuned, the longest cooldown is best; at a fixed low learning rate (LR), a shorter one.
+gradient-norms     The drop needs gradient norms that do not vanish.
+worst-case         The exact worst case of gradient descent drops too. After 60 steps it is 0.142 for wsd and
+                   0.132 for cosine. It solves 24 semidefinite programs with PEPit, from the dev extra.
+convex-problem     So does the loss of a small convex problem, min ‖Ax - b‖∞.
+six-schedules      Linear decay ends lowest.
+cosine-cycles      A cosine should be exactly as long as the run.
+extension          A lower LR or a longer cooldown beats continuing unchanged.
+transfer           The ratio of best LRs is the same for every length, and matches the real sweep.
+best-iterate       The textbook bound, on the best iterate, shows no drop and prefers no cooldown.
+free-optimisation  Minimising over every step's LR leads to linear decay.
 """
 
 import argparse
@@ -53,7 +67,7 @@ def main(words: list[str] | None = None) -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("out/figures"))
     parser.add_argument(
-        "--only", nargs="+", choices=FIGURES, default=list(FIGURES), metavar="NAME", help="\n".join(FIGURES)
+        "--only", nargs="+", choices=FIGURES, default=list(FIGURES), metavar="NAME", help="as listed above"
     )
     parser.add_argument(
         "--worst-case-steps",

@@ -22,7 +22,7 @@ class RealRuns:
         }
 
     def sweep_124m(self, shape: str = "linear") -> dict:
-        """The fit of the final loss over the base rate, by cooldown fraction."""
+        """The fit of the final loss over the base LR, by cooldown fraction."""
         return {
             one.kind.cooldown: one.fit
             for one in self._sweep.schedules

@@ -11,8 +11,8 @@ from lrplan.scheduler import Schedule, bound, linear
 def six_schedules(inputs: Inputs) -> Figure:
     figure, (factors, curves, finals) = panels(
         ("Six schedules", "step", "factor"),
-        ("Each at its best rate", "step", "bound Ω"),
-        ("Linear decay ends lowest", "base rate γ", "Ω at the end"),
+        ("Each at its best LR", "step", "bound Ω"),
+        ("Linear decay ends lowest", "base LR γ", "Ω at the end"),
     )
     lrs = np.geomspace(0.004, 2, 200)
     for name, schedule in simulations.six_schedules().items():
@@ -40,9 +40,9 @@ def cosine_cycles(inputs: Inputs) -> Figure:
 
 
 def extension(inputs: Inputs) -> Figure:
-    figure, (factors, rates, bounds) = panels(
+    figure, (factors, lrs, bounds) = panels(
         ("wsd extended from 4,000 to 8,000", "step", "factor"),
-        ("Does the tuned rate still fit?", "new length / tuned length", "best rate / tuned rate"),
+        ("Does the tuned LR still fit?", "new length / tuned length", "best LR / tuned LR"),
         ("The price of not starting again", "new length / tuned length", "Ω / Ω of a tuned linear run"),
     )
     ratios = [1.5, 2, 2.5, 3, 3.5, 4]
@@ -50,21 +50,21 @@ def extension(inputs: Inputs) -> Figure:
     for name, doubled in found[2].items():
         if name != "1/sqrt":
             factors.plot(doubled.schedule.factors(), label=name)
-        rates.plot(ratios, [found[ratio][name].rate_ratio for ratio in ratios], "o-")
+        lrs.plot(ratios, [found[ratio][name].lr_ratio for ratio in ratios], "o-")
         bounds.plot(ratios, [found[ratio][name].bound_ratio for ratio in ratios], "o-", label=name)
     return figure
 
 
 def free_optimisation(inputs: Inputs) -> Figure:
-    figure, (rates, values) = panels(
-        ("Minimising Ω over every step's rate", "step", "rate"),
+    figure, (lrs, values) = panels(
+        ("Minimising Ω over every step's LR", "step", "LR"),
         ("Linear decay, but for the last few steps", "round", "Ω at the end"),
     )
     rounds = simulations.free_optimisation()
     for index in (0, 1, 3, len(rounds) - 1):
-        rates.plot(rounds[index], label=f"round {index}")
+        lrs.plot(rounds[index], label=f"round {index}")
     line = linear(len(rounds[0]))
-    rates.plot(bound(line).best_lr * line.factors(), "k:", label="tuned linear")
+    lrs.plot(bound(line).best_lr * line.factors(), "k:", label="tuned linear")
     values.plot([bound(Schedule.from_factors(one)).at(1.0) for one in rounds], ".-")
     values.axhline(bound(line).best_value, color="k", linestyle=":", label="tuned linear")
     return figure

@@ -12,12 +12,12 @@ EXPONENTS = (0, -0.5, -1)
 
 
 def tuned_curve(schedule: Schedule, **options: object) -> np.ndarray:
-    """The bound at every step, under the rate that is best for the last."""
+    """The bound at every step, under the LR that is best for the last."""
     b = bound(schedule, **options)
     return b.curve(b.best_lr)
 
 
-def best_rates(schedules: list[Schedule], iterate: str = "last") -> np.ndarray:
+def best_lrs(schedules: list[Schedule], iterate: str = "last") -> np.ndarray:
     return np.array([bound(schedule, iterate=iterate).best_lr for schedule in schedules])
 
 
@@ -28,7 +28,7 @@ def terms(schedule: Schedule, lr: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def final_bounds(schedules: list[Schedule], lr: float | None = None, iterate: str = "last") -> np.ndarray:
-    """The bound at the end of each schedule: at `lr`, or else at its own best rate."""
+    """The bound at the end of each schedule: at `lr`, or else at its own best LR."""
     bounds = [bound(schedule, iterate=iterate) for schedule in schedules]
     return np.array([b.at(lr or b.best_lr) for b in bounds])
 
@@ -56,10 +56,10 @@ class MaxResidual:
 
     def descend(self, schedule: Schedule, lr: float) -> Descent:
         path = [np.zeros(2)]
-        for rate in lr * schedule.factors():
+        for step_lr in lr * schedule.factors():
             residuals = self.matrix @ (path[-1] - self.solution)
             worst = np.abs(residuals).argmax()
-            path.append(path[-1] - rate * np.sign(residuals[worst]) * self.matrix[worst])
+            path.append(path[-1] - step_lr * np.sign(residuals[worst]) * self.matrix[worst])
         return Descent(np.array(path), self.loss(np.array(path)))
 
     def descents(self, steps: int = 400) -> dict[str, Descent]:
@@ -82,7 +82,7 @@ def six_schedules(steps: int = 400) -> dict[str, Schedule]:
 
 
 def cosine_cycles(steps: int = 400) -> dict[float, tuple[Schedule, np.ndarray]]:
-    """Each cycle length's schedule and curve, all at the best rate of length 1."""
+    """Each cycle length's schedule and curve, all at the best LR of length 1."""
     schedules = {cycle: cosine(steps, final=0.1, cycle=cycle) for cycle in CYCLES}
     lr = bound(schedules[1]).best_lr
     return {cycle: (schedule, bound(schedule).curve(lr)) for cycle, schedule in schedules.items()}
@@ -90,12 +90,12 @@ def cosine_cycles(steps: int = 400) -> dict[float, tuple[Schedule, np.ndarray]]:
 
 class Extension(NamedTuple):
     schedule: Schedule
-    rate_ratio: float  # the best rate of the longer run, over the rate that it keeps
-    bound_ratio: float  # its bound at that rate, over that of a tuned linear run from scratch
+    lr_ratio: float  # the best LR of the longer run, over the LR that it keeps
+    bound_ratio: float  # its bound at that LR, over that of a tuned linear run from scratch
 
 
 def extensions(steps: int, to_steps: int) -> dict[str, Extension]:
-    """A tuned wsd run extended in each way, and a tuned 1/sqrt run whose cooldown is only put off."""
+    """A tuned wsd run extended by each method, and a tuned 1/sqrt run whose cooldown is only put off."""
     pairs = {method: (wsd(steps), extend(wsd(steps), to_steps, method).schedule) for method in METHODS}
     pairs["1/sqrt"] = inv_sqrt(steps, cooldown=0.2), inv_sqrt(to_steps, cooldown=0.2)
     scratch, found = bound(linear(to_steps)).best_value, {}
@@ -105,14 +105,14 @@ def extensions(steps: int, to_steps: int) -> dict[str, Extension]:
     return found
 
 
-def log_rate_ratios(steps: int, fractions: np.ndarray, shape: str = "linear") -> np.ndarray:
+def log_lr_ratios(steps: int, fractions: np.ndarray, shape: str = "linear") -> np.ndarray:
     """ln γ*(1)/γ*(c) for each cooldown fraction c."""
-    rates = best_rates([wsd(steps, cooldown=fraction, shape=shape) for fraction in [*fractions, 1]])
-    return np.log(rates[-1] / rates[:-1])
+    lrs = best_lrs([wsd(steps, cooldown=fraction, shape=shape) for fraction in [*fractions, 1]])
+    return np.log(lrs[-1] / lrs[:-1])
 
 
 def free_optimisation(steps: int = 200) -> list[np.ndarray]:
-    """The rates after each round of a general minimiser of the bound, from the best constant rate."""
+    """The LRs after each round of a general minimiser of the bound, from the best constant LR."""
     rounds = [np.full(steps, bound(constant(steps)).best_lr)]
     minimize(
         lambda logs: np.log(bound(Schedule.from_factors(np.exp(logs))).at(1.0)),

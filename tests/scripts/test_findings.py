@@ -39,7 +39,7 @@ def test_wsd_stays_above_cosine_then_drops_to_meet_it(sim):
 def test_the_best_rate_falls_as_the_root_of_the_length_and_is_about_twice_as_high_for_cosine(sim):
     lengths = np.array([400, 4000, 40_000])
     for family, constant_factor in ((wsd, 0.513), (cosine, 0.970)):
-        rates = sim.best_rates([family(steps) for steps in lengths])
+        rates = sim.best_lrs([family(steps) for steps in lengths])
         assert rates * lengths**0.5 == pytest.approx(constant_factor, rel=0.02)
 
 
@@ -53,7 +53,7 @@ def test_the_drop_comes_from_the_noise_term(sim):
 
 def test_a_full_cooldown_is_best_when_tuned_but_not_at_a_small_rate(sim):
     schedules = [wsd(4000, cooldown=fraction) for fraction in FRACTIONS]
-    rates = sim.best_rates(schedules)
+    rates = sim.best_lrs(schedules)
     assert (np.diff(rates) > 0).all()
     assert (np.diff(sim.final_bounds(schedules)) < 0).all()
     assert 0 < FRACTIONS[sim.final_bounds(schedules, lr=rates[2]).argmin()] < 0.6
@@ -99,16 +99,16 @@ def test_a_cosine_ends_higher_the_longer_its_cycle(sim):
 @pytest.mark.parametrize("to_steps", [6000, 8000, 16_000])
 def test_a_lower_rate_or_a_longer_cooldown_beats_going_on_unchanged_and_beats_inv_sqrt(sim, to_steps):
     ways = sim.extensions(4000, to_steps)
-    assert ways["same"].rate_ratio == pytest.approx((4000 / to_steps) ** 0.5, rel=0.01)
-    assert ways["rho"].rate_ratio == pytest.approx(1)
-    assert ways["1/sqrt"].rate_ratio == pytest.approx(1, abs=0.05)
+    assert ways["same"].lr_ratio == pytest.approx((4000 / to_steps) ** 0.5, rel=0.01)
+    assert ways["rho"].lr_ratio == pytest.approx(1)
+    assert ways["1/sqrt"].lr_ratio == pytest.approx(1, abs=0.05)
     assert ways["cooldown"].bound_ratio < ways["rho"].bound_ratio < 1.06
     assert min(ways["same"].bound_ratio, ways["1/sqrt"].bound_ratio) > 1.1
 
 
 @pytest.mark.parametrize("shape", ["linear", "1-sqrt"])
 def test_the_transfer_between_cooldowns_is_the_same_for_every_length(sim, shape):
-    short, long = (sim.log_rate_ratios(steps, FRACTIONS[1:], shape) for steps in (400, 50_000))
+    short, long = (sim.log_lr_ratios(steps, FRACTIONS[1:], shape) for steps in (400, 50_000))
     assert short == pytest.approx(long, abs=0.02)
     assert long[0] > 0.7 and long[-1] == 0
 
@@ -117,7 +117,7 @@ def test_the_transfer_between_cooldowns_matches_the_real_sweep(script, sim, publ
     fits = script("real_runs").RealRuns(public_logs).sweep_124m()
     assert list(fits) == [0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 1]
     real = np.log([fits[1].best_lr / fit.best_lr for fit in fits.values()])
-    assert real == pytest.approx(sim.log_rate_ratios(50_000, list(fits)), abs=0.06)
+    assert real == pytest.approx(sim.log_lr_ratios(50_000, list(fits)), abs=0.06)
 
 
 def test_the_best_iterate_bound_has_no_drop_and_prefers_no_cooldown(sim):
