@@ -10,7 +10,8 @@ LONGEST_BLOCKED = 1024  # blocked attention keeps its probabilities, which grow 
 
 def causal_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
     """All three, and the result, are (batch, heads, time, head_size)."""
-    # On a CPU, torch's fused kernel is no faster in bf16 than in fp32. Plain batched products are.
+    # On a CPU, torch's fused kernel is no faster in bf16 than in fp32. Plain batched products take a
+    # quarter of its time, at the price of scores that are rounded to bf16.
     if q.is_cpu and q.dtype == torch.bfloat16 and q.shape[2] <= LONGEST_BLOCKED:
         return blocked_attention(q, k, v)
     return F.scaled_dot_product_attention(q, k, v, is_causal=True)

@@ -48,7 +48,10 @@ def peak_flops(device: torch.device) -> float | None:
 
 
 def keep_freed_memory() -> None:
-    """Have glibc reuse large blocks. By default it unmaps each, and every step faults them all in again."""
+    """Have glibc reuse large blocks. By default it unmaps each, and every step faults them all in again.
+
+    This is most of our gain on a CPU. Huge pages in its place are two to three times slower.
+    """
     if platform.libc_ver()[0] == "glibc":
         m_trim_threshold, m_mmap_max, m_arena_max = -1, -4, -8
         mallopt = ctypes.CDLL(None).mallopt
