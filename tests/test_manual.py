@@ -16,6 +16,7 @@ from lrplan.scheduler import ScheduleLR, wsd
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = (ROOT / "docs" / "commands.md").read_text()
 FRAGMENTS = ("accelerator.", "TrainingArguments(")  # of scripts/examples, which have tests of their own
 
 
@@ -110,11 +111,47 @@ def test_links_and_named_scripts_exist(page):
         assert (ROOT / script).exists(), script
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_the_reference_names_every_flag(command):
-    reference = (ROOT / "docs" / "commands.md").read_text()
-    assert f"`{command}" in reference
+def table_rows(text, first_heading):
+    table = re.search(rf"^\| {first_heading} \|.*\n.*\n((?:\|.*\n)+)", text, re.M)[1]
+    return [[cell.strip() for cell in re.split(r"(?<!\\)\|", row)[1:-1]] for row in table.splitlines()]
+
+
+def documented_flags(reference):
+    """For each command, the flags of its own row and of the groups that this row names."""
+    groups = {name: flags for name, flags, _ in table_rows(reference, "Group")}
+    found = {}
+    for usage, _, flags, names in table_rows(reference, "Command"):
+        cells = [usage, flags, *(groups[name] for name in re.findall(r"\w+", names))]
+        found[re.match(r"`([\w-]+)", usage)[1]] = {"--json", *re.findall(r"--[\w-]+", " ".join(cells))}
+    return found
+
+
+def flag_mismatches(reference, command):
+    """The flags that the reference leaves out for this command, and those that it invents."""
     arguments = build_app(command)[command].assemble_argument_collection()
-    flags = {argument.name for argument in arguments if argument.name.startswith("--")}
-    assert flags
-    assert not flags - set(re.findall(r"--[\w-]+", reference))
+    real = {argument.name for argument in arguments if argument.name.startswith("--")}
+    documented = documented_flags(reference)[command]
+    return real - documented, documented - real
+
+
+def test_the_reference_has_a_row_for_each_command_and_no_other():
+    assert set(documented_flags(REFERENCE)) == set(COMMANDS)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_commands_row_names_exactly_its_flags(command):
+    assert flag_mismatches(REFERENCE, command) == (set(), set())
+
+
+@pytest.mark.parametrize(
+    ("command", "old", "new", "missing", "invented"),
+    [
+        ("demo", " --steps", "", {"--steps"}, set()),  # which other commands still have
+        ("demo", "--steps", "--steps --lr", set(), {"--lr"}),
+        ("fit-lr", ", columns", "", {"--loss-column", "--lr-column", "--step-column"}, set()),
+    ],
+)
+def test_the_check_of_flags_notices_a_wrong_row(command, old, new, missing, invented):
+    row = next(line for line in REFERENCE.splitlines() if line.startswith(f"| `{command}"))
+    wrong = REFERENCE.replace(row, row.replace(old, new))
+    assert flag_mismatches(wrong, command) == (missing, invented)

@@ -28,7 +28,7 @@ def test_an_extension_of_version_1_remembers_what_was_tuned():
 
 
 def test_the_example_in_the_manual_is_what_is_written():
-    manual = (Path(__file__).parents[2] / "docs" / "scheduler.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
     assert json.loads(manual.split("```json")[1].split("```")[0]) == json.loads(TEXT)
 
 

@@ -91,7 +91,7 @@ def linear_fits(sweep):
     return {member.kind.cooldown: member for member in fits}
 
 
-def test_the_papers_sweep_gives_its_best_rates(sweep):
+def test_the_papers_sweep_gives_its_best_lrs(sweep):
     best = {cooldown: round(1000 * member.fit.best_lr, 3) for cooldown, member in linear_fits(sweep).items()}
     assert best == {0.1: 0.742, 0.2: 0.880, 0.4: 1.051, 0.6: 1.232, 0.8: 1.428, 0.9: 1.573, 1: 1.681}
     assert len(linear_fits(sweep)[0.2].runs) == 9
