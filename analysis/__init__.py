@@ -10,14 +10,19 @@ if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast, fit_forecast
     from lrplan.analysis.logs.curve import LogError, LossCurve
     from lrplan.analysis.logs.read import read_curve, read_curves
+    from lrplan.analysis.planning.candidate import Candidate
+    from lrplan.analysis.planning.comparison import Comparison, compare
     from lrplan.analysis.planning.worth import extra_parameters, extra_steps, extra_tokens
     from lrplan.analysis.sweeps.fit import SweepFit, fit_sweep
 
 __all__ = [
+    "Candidate",
+    "Comparison",
     "Forecast",
     "LogError",
     "LossCurve",
     "SweepFit",
+    "compare",
     "extra_parameters",
     "extra_steps",
     "extra_tokens",
@@ -31,6 +36,8 @@ _MODULES = {
     "forecast.predict": ("Forecast", "fit_forecast"),
     "logs.curve": ("LogError", "LossCurve"),
     "logs.read": ("read_curve", "read_curves"),
+    "planning.candidate": ("Candidate",),
+    "planning.comparison": ("Comparison", "compare"),
     "planning.worth": ("extra_parameters", "extra_steps", "extra_tokens"),
     "sweeps.fit": ("SweepFit", "fit_sweep"),
 }

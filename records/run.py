@@ -145,3 +145,12 @@ class Run:
     def set_status(self, state: State, step: int) -> None:
         saved = {"saved": self.checkpoints.newest()} if state == "failed" else {}
         write_json(self.path / "status.json", {"state": state, "step": step, **saved})
+
+
+def run_folder(path: str | os.PathLike[str]) -> Path | None:
+    """The folder, if `path` is a run of lrplan or one of its two files. Other tools write a run.json too."""
+    path = Path(path).expanduser()
+    folder = path.parent if path.name in (RUN_FILE, "metrics.jsonl") else path
+    file = folder / RUN_FILE
+    ours = file.is_file() and ((folder / "status.json").exists() or b'"format_version"' in file.read_bytes())
+    return folder if ours else None

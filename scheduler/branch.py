@@ -37,7 +37,7 @@ class Branch:
         self.norms = _padded(checked_norms(grad_norms, start, s.steps, steps), max(steps, tuned.steps))
         self.lr = run_sums(tuned._pieces, self.norms, tuned.steps).best_lr
         self.history = History(s._pieces, self.norms, start)
-        self.peak = landmarks.peak(s._pieces, s.steps)
+        self.peak = s.peak
 
     @property
     def plateau(self) -> float:
@@ -48,7 +48,9 @@ class Branch:
 
     def bound_ratio(self, sums: Sums) -> float:
         """Ω at the tuned learning rate, over that of a tuned linear run from scratch with the same warmup."""
-        scratch = run_sums(linear(self.steps, self.parent.warmup)._pieces, self.norms, self.steps)
+        scratch = run_sums(
+            linear(self.steps, min(self.parent.warmup, self.steps - 1))._pieces, self.norms, self.steps
+        )
         return sums.omega(self.lr) / scratch.omega(scratch.best_lr)
 
     def mismatch(self, sums: Sums) -> float:

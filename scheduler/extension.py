@@ -11,8 +11,10 @@ from lrplan.scheduler.checks import ScheduleError, choice, count
 from lrplan.scheduler.families import checked_cooldown, decay, from_pieces
 from lrplan.scheduler.pieces import Cooldown
 from lrplan.scheduler.schedule import Schedule, as_schedule
+from lrplan.scheduler.sums import run_sums
 
 METHODS = ("same", "rho", "cooldown", "optimal")
+FINISH = "finish"  # the method of a plain cooldown; "cooldown" already names a method of `extend`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,6 +133,22 @@ def cool_down(
         )
     ending = checked_cooldown(1.0, shape, final)
     return from_pieces([*s._pieces, decay(start, steps, multiplier, ending)], steps, s.tuned)
+
+
+def as_plan(method: str, s: Schedule, start: int) -> Plan:
+    """Describe a schedule whose steps from `start` on, if there are any, are one cooldown."""
+    branch = Branch(s, 0, s.steps, s.tuned, 1.0)
+    return Plan(
+        method=method,
+        schedule=s,
+        start=start,
+        ramp=0,
+        rho=s(start),
+        cooldown_steps=s.steps - start,
+        shape=s._pieces[-1].shape,
+        bound_ratio=branch.bound_ratio(run_sums(s._pieces, 1.0, s.steps)),
+        notes=(),
+    )
 
 
 def _ending(tuned: Schedule, cooldown: float | None, shape: str | None) -> Cooldown:

@@ -59,6 +59,11 @@ class Schedule(_EmptyDict):
         return words.describe(self._pieces, self.steps, positive("lr", lr))
 
     @property
+    def peak(self) -> float:
+        """The largest factor."""
+        return landmarks.peak(self._pieces, self.steps)
+
+    @property
     def warmup(self) -> int:
         """The length of the opening rise."""
         return landmarks.warmup(self._pieces, self.steps)

@@ -1,197 +1,127 @@
-"""The ways in which a run can go on, where each would end, what it costs, and which one to take.
-
-Plain data: `plan`, `forecast` and the report all show this one decision.
-"""
+"""The candidates for continuing a run, and the advice. Every command, the report and Python use this."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from lrplan.analysis.forecast.predict import Forecast, fit_forecast
-from lrplan.analysis.logs.columns import is_training
 from lrplan.analysis.logs.curve import LogError, LossCurve
-from lrplan.analysis.planning.history import History, choose, comparable
-from lrplan.scheduler import METHODS, Plan, Schedule, extend
+from lrplan.analysis.notes import Note
+from lrplan.analysis.planning.advice import recommend
+from lrplan.analysis.planning.candidate import Candidate, evaluate, predict
+from lrplan.analysis.planning.cooldowns import as_planned, cool_now, end_early
+from lrplan.analysis.planning.history import History
+from lrplan.scheduler import METHODS, extend
 
-LEVEL = 0.9  # of every interval
-NEAR = 0.005  # nats: about twice the gap between two runs of one setting
-MOST_STEPS = 10_000_000  # a forecast holds the rate of every step in memory
-_ROUGH = 0.05  # of the loss: a forecast with a wider margin than this chooses no way
-_UNTRIED = ("optimal", "free")  # on large models
+if TYPE_CHECKING:
+    from lrplan.analysis.forecast.predict import Forecast
+
+MOST_STEPS = 10_000_000  # a forecast holds the learning rate of every step in memory
 
 
-class Loss(NamedTuple):
-    """A forecast in nats, and its interval."""
+@dataclass(frozen=True)
+class Comparison:
+    history: History
+    forecast: "Forecast | None"
+    why_no_forecast: str | None  # None where there is one, or no log was given
+    candidates: tuple[Candidate, ...]  # the extensions, one for each method
+    as_planned: Candidate  # the run's own end; nothing is left to train where it has finished
+    cool_now: Candidate | None  # None where the run is in its warmup, or its cooldown has begun
+    end_early: Candidate | None  # where the length asked for is no extension, nor the end as planned
+    recommended: Candidate | None  # None where there is no extension, or the run should get none
+    reason: str  # for the advice, in sentences
 
-    value: float
-    low: float
-    high: float
+    def __getitem__(self, method: str) -> Candidate:
+        return {candidate.method: candidate for candidate in self.candidates}[method]
 
     @property
-    def rough(self) -> bool:
-        return self.high - self.value > _ROUGH * self.value
-
-
-@dataclass(frozen=True)
-class Ending:
-    """One course of the rate to an end."""
-
-    schedule: Schedule  # of the whole run
-    start: int  # the step at which it leaves the run's own schedule
-    steps_to_train: int  # from the branch, or from where the run is now if that is earlier
-    hours: float | None  # for those steps, at the log's pace; None where it has no times
-    loss: Loss | None  # at the end; None where there is no forecast
-    notes: tuple[str, ...]  # where that forecast leaves the data behind
-
-
-@dataclass(frozen=True)
-class Way(Ending):
-    """An extension."""
-
-    plan: Plan
+    def lowest_bound(self) -> Candidate | None:
+        return min(self.candidates, key=lambda candidate: candidate.plan.bound_ratio, default=None)
 
     @property
-    def method(self) -> str:
-        return self.plan.method
+    def notes(self) -> tuple[Note, ...]:
+        """On the history and the fit. Each candidate has its own too."""
+        return *self.history.notes, *(self.forecast.fit_notes if self.forecast else ())
 
+    def further_notes(self, candidate: Candidate | None) -> list[Note]:
+        """A candidate's notes, but for those of a kind that `notes` already has."""
+        said = {note.kind for note in self.notes}
+        return [note for note in (candidate.notes if candidate else ()) if note.kind not in said]
 
-@dataclass(frozen=True)
-class Outlook:
-    history: History  # the run that goes on: its curve, schedule, base rate and finished steps
-    forecast: Forecast | None
-    why_no_forecast: str | None  # one sentence
-    as_planned: Ending  # the run's own end; nothing is left to train where it has finished
-    cool_now: Ending | None  # None where the run is in its warmup, or its cooldown has begun
-    ways: tuple[Way, ...]
-    recommended: Way | None  # None where there are no ways
-    reason: str  # for the recommendation, in sentences
-    notes: tuple[str, ...]  # on the history and the fit; each ending and plan has its own too
-
-    def path(self, ending: Ending, points: int = 200) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    def path(self, candidate: Candidate, points: int = 200) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """For a plot: steps from the branch to the end, and three rows, the loss, its low and its high."""
         if self.forecast is None:
-            raise LogError(self.why_no_forecast)
-        first = max(ending.schedule.steps - ending.steps_to_train, 1)
-        steps = np.unique(np.linspace(first, ending.schedule.steps, points).round().astype(np.int64))
-        rates = self.history.rates(ending.schedule, ending.start)
-        return steps, _predict(self.history, self.forecast, rates, steps)
+            raise LogError(self.why_no_forecast or "A forecast needs a log. Give one.")
+        end = candidate.schedule.steps
+        first = max(end - candidate.steps_to_train, 1)
+        steps = np.unique(np.linspace(first, end, points).round().astype(np.int64))
+        lrs = self.history.lrs(candidate.schedule, candidate.start)
+        return steps, predict(self.history, self.forecast, lrs, steps)
 
 
-def outlook(
-    curves: LossCurve | Sequence[LossCurve],
+def compare(
+    curves: LossCurve | Sequence[LossCurve] | History,
     to_steps: int | None = None,
     *,
-    name: str | LossCurve | None = None,
-    methods: Sequence[str] = METHODS,
+    run: str | LossCurve | None = None,
+    methods: Sequence[str] | None = None,
     from_step: int | None = None,
     ramp: int = 0,
-    done: int | None = None,
-    grad_norms: ArrayLike = 1.0,
-) -> Outlook:
-    """Fit the curves, and follow one of them to `to_steps`, by default twice its length, in each way.
+    forecast: bool = True,
+) -> Comparison:
+    """Compare the methods of continuing a run to `to_steps`, by default twice its planned length.
 
-    `name` names that one, or is it; else it has got furthest. `done` is its count of finished updates,
-    by default as in its log. Curves that cannot be fitted raise nothing: the ways then have no loss.
+    `run` is the curve to continue, or its name or path. Default: the one with the most steps. The other
+    curves are further evidence. `methods` are all of them by default; where `to_steps` is not past the
+    planned end there are none, and the result has `end_early`. `from_step` and `ramp` are as for
+    `scheduler.extend`. With `forecast=False`, or curves that cannot be fitted, the candidates have no loss.
+
+    >>> from lrplan.scheduler import wsd
+    >>> lrs, steps = 1e-3 * wsd(1000).factors(), np.arange(50, 1001, 50)
+    >>> curve = LossCurve(lrs, steps, 3 + 10 / np.sqrt(steps) + 100 * lrs[steps - 1])
+    >>> best = compare(curve, to_steps=2000).recommended
+    >>> best.start, best.schedule.steps
+    (800, 2000)
     """
-    curves = [curves] if isinstance(curves, LossCurve) else curves
-    history = History.of(name if isinstance(name, LossCurve) else choose(curves, name), done)
+    history = curves if isinstance(curves, History) else History.of(curves, run)
     planned = history.schedule
     steps = 2 * planned.steps if to_steps is None else to_steps
-    plans = [extend(planned, steps, method, from_step, ramp, grad_norms=grad_norms) for method in methods]
-    fitted, notes = comparable(curves, history.curve)
-    forecast, why_not = _fit(fitted, max(steps, planned.steps))
-    ways = tuple(
-        Way(**vars(follow(history, forecast, plan.schedule, plan.start)), plan=plan) for plan in plans
+    shorter = methods is None and steps <= planned.steps
+    if shorter and ramp:
+        raise LogError(
+            f"--ramp is for an extension, and --to-steps {steps} is not past the planned end, step "
+            f"{planned.steps}. Leave it out, or give more steps."
+        )
+    methods = () if shorter else METHODS if methods is None else methods
+    plans = [
+        extend(planned, steps, method, from_step, ramp, grad_norms=history.grad_norms) for method in methods
+    ]
+    fitted, why_not = _fit(history, max(steps, planned.steps)) if forecast else (None, None)
+    candidates = tuple(evaluate(plan, history, fitted) for plan in plans)
+    unchanged = evaluate(as_planned(history), history, fitted)
+    early = end_early(history, steps, from_step) if shorter else unchanged.plan
+    return Comparison(
+        history,
+        fitted,
+        why_not,
+        candidates,
+        unchanged,
+        evaluate(cool_now(history), history, fitted) if history.curve and history.can_cool_down else None,
+        None if early == unchanged.plan else evaluate(early, history, fitted),
+        *recommend(candidates, history, unchanged),
     )
-    as_planned = follow(history, forecast, planned, planned.steps)
-    recommended, reason = _recommend(ways, history, as_planned) if ways else (None, "")
-    return Outlook(
-        history=history,
-        forecast=forecast,
-        why_no_forecast=why_not,
-        as_planned=as_planned,
-        cool_now=_cool_now(history, forecast) if history.can_cool_down else None,
-        ways=ways,
-        recommended=recommended,
-        reason=reason,
-        notes=(*history.notes, *notes, *(forecast.notes if forecast else ())),
-    )
 
 
-def follow(history: History, forecast: Forecast | None, schedule: Schedule, start: int) -> Ending:
-    """Where the run ends if it follows `schedule` from step `start`."""
-    end = schedule.steps
-    left = end - min(start, history.done)
-    if forecast is None:
-        return Ending(schedule, start, left, history.hours(left), None, ())
-    rates = history.rates(schedule, start)
-    loss = Loss(*map(float, _predict(history, forecast, rates, end)))
-    return Ending(schedule, start, left, history.hours(left), loss, forecast.notes_on(rates, [end]))
-
-
-def _predict(history: History, forecast: Forecast, rates: ArrayLike, steps: ArrayLike) -> NDArray[np.float64]:
-    """The loss, its low and its high. The luck of one training batch is no doubt about the model."""
-    smooth = is_training(history.curve.column)
-    return np.array([forecast.predict(rates, steps), *forecast.interval(rates, steps, LEVEL, smooth=smooth)])
-
-
-def _fit(curves: Sequence[LossCurve], steps: int) -> tuple[Forecast | None, str | None]:
+def _fit(history: History, steps: int) -> tuple["Forecast | None", str | None]:
+    if history.curve is None:
+        return None, history.why_no_curve
     if steps > MOST_STEPS:
         return None, f"A forecast reaches at most {MOST_STEPS:,} steps, and this one needs {steps:,}."
+    from lrplan.analysis.forecast.predict import fit_forecast  # scipy takes a second to load
+
     try:
-        return fit_forecast(curves), None
+        return fit_forecast([history.curve, *history.others]), None
     except LogError as error:
         return None, str(error)
-
-
-def _cool_now(history: History, forecast: Forecast | None) -> Ending:
-    """A cooldown that takes the usual share of the run which it ends."""
-    now, planned = history.done, history.schedule
-    end = max(round(now / (1 - history.usual_cooldown.fraction)), now + 1)
-    if now < planned.steps and planned(planned.steps) < planned(now):  # it is to be no slower than the plan
-        end = min(end, planned.steps)
-    return follow(history, forecast, history.cooled(now, end), now)
-
-
-def _recommend(ways: Sequence[Way], history: History, as_planned: Ending) -> tuple[Way, str]:
-    # Neither the bound nor the forecast can tell whether a rate above all that were tried diverges.
-    highest = 1.001 * max(history.curve.peak_lr / history.base_lr, min(way.plan.rho for way in ways))
-    safe = [way for way in ways if way.plan.rho <= highest]
-    losses = {way.method: way.loss.value for way in safe if way.loss and not way.loss.rough}
-    if len(losses) < len(safe):
-        best, reason = _by_bound(safe)
-        if best.loss:
-            reason += " The forecast is too rough to choose by."
-            reason += " On a very small or short run the best rate may not fall, and same may win."
-    else:
-        best, reason = _by_forecast(safe, losses)
-        if best.plan.bound_ratio > _by_bound(safe)[0].plan.bound_ratio * 1.01:
-            reason += (
-                f" The bound, which takes the rate to be well tuned, prefers {_by_bound(safe)[0].method}."
-            )
-        if as_planned.loss and losses[best.method] > as_planned.loss.value - NEAR:
-            reason += " But it gains next to nothing on the run as planned: extend further, or not at all."
-    if risky := " and ".join(way.method for way in ways if way.plan.rho > highest):
-        reason = f"With {risky} set aside, for a rate above any that the run has used, {reason}"
-    return best, reason[0].upper() + reason[1:]
-
-
-def _by_forecast(ways: Sequence[Way], losses: dict[str, float]) -> tuple[Way, str]:
-    lowest = min(losses, key=losses.__getitem__)
-    near = [way for way in ways if losses[way.method] <= losses[lowest] + NEAR]
-    best = min(near, key=lambda way: (not way.plan.extendable, way.method in _UNTRIED, losses[way.method]))
-    if best.method == lowest:
-        return best, "it has the lowest forecast" + (
-            ", and can be extended again." if best.plan.extendable else "."
-        )
-    merit = "it can be extended again" if best.plan.extendable else "it has been tried on large models"
-    return best, f"its forecast is within {NEAR} of the lowest, that of {lowest}, and {merit}."
-
-
-def _by_bound(ways: Sequence[Way]) -> tuple[Way, str]:
-    best = min(ways, key=lambda way: (not way.plan.extendable, way.plan.bound_ratio))
-    among = " of the ways that can be extended again" if best.plan.extendable else ""
-    return best, f"it has the lowest bound{among}."

@@ -1,4 +1,4 @@
-"""What the recommended way gains on keeping the rate, and what else would buy as much."""
+"""What the recommended method gains on "same", and what else would buy as much."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrplan.analysis.logs.curve import LossCurve
-from lrplan.analysis.planning.comparison import Outlook, Way
+from lrplan.analysis.planning.candidate import Candidate
+from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.worth import extra_parameters, extra_steps, extra_tokens
 
 _SMALLEST_GAIN = 0.0005  # nats: less does not show in three decimals
@@ -17,7 +18,7 @@ _FEWEST_PARAMETERS = 1e7
 
 @dataclass(frozen=True)
 class Gain:
-    """Each extra is what the way "same" would need on top to end as low; None where that cannot be said."""
+    """Each extra is what "same" would need on top to end as low; None where that cannot be said."""
 
     nats: float
     extra_steps: float | None  # at the slope of its own forecast before its cooldown
@@ -27,20 +28,20 @@ class Gain:
     parameters: int | None
 
 
-def gain_of(outlook: Outlook) -> Gain | None:
+def gain_of(comparison: Comparison) -> Gain | None:
     """None where no gain on "same" is forecast, or the forecast is too rough to tell."""
-    best, same = outlook.recommended, next((way for way in outlook.ways if way.method == "same"), None)
+    best, same = comparison.recommended, next((c for c in comparison.candidates if c.method == "same"), None)
     if not (best and best.loss and same and same.loss) or best.loss.rough or same.loss.rough:
         return None
-    nats, curve = same.loss.value - best.loss.value, outlook.history.curve
-    if nats < _SMALLEST_GAIN:
+    nats, curve = same.loss.value - best.loss.value, comparison.history.curve
+    if curve is None or nats < _SMALLEST_GAIN:
         return None
     tokens = curve.tokens_per_step * same.schedule.steps if curve.tokens_per_step else None
-    size = curve.parameters
+    size = comparison.history.parameters
     too_small = (tokens or math.inf) < _FEWEST_TOKENS or (size or math.inf) < _FEWEST_PARAMETERS
     return Gain(
         nats=nats,
-        extra_steps=_by_slope(nats, outlook, same),
+        extra_steps=_by_slope(nats, comparison, same),
         extra_tokens=_finite(extra_tokens(nats, tokens)) if tokens and not too_small else None,
         extra_parameters=_finite(extra_parameters(nats, size)) if size and not too_small else None,
         tokens=tokens,
@@ -48,18 +49,16 @@ def gain_of(outlook: Outlook) -> Gain | None:
     )
 
 
-def _by_slope(nats: float, outlook: Outlook, same: Way) -> float | None:
+def _by_slope(nats: float, comparison: Comparison, same: Candidate) -> float | None:
     """The slope is taken at the new length: that of the log is steeper, and would understate the gain."""
-    assert outlook.forecast is not None
+    assert comparison.forecast is not None
     last = same.schedule.steps - same.plan.cooldown_steps
     first = last * 3 // 4
     steps = np.unique(np.linspace(first, last, 9).astype(np.int64))
-    rates = outlook.history.rates(same.schedule, same.start)
-    if (
-        len(steps) < 3 or np.ptp(rates[first:last]) > 0.01 * rates[first]
-    ):  # the slope would be the rate's doing
-        return None
-    curve = LossCurve(rates, steps, outlook.forecast.predict(rates, steps))
+    lrs = comparison.history.lrs(same.schedule, same.start)
+    if len(steps) < 3 or np.ptp(lrs[first:last]) > 0.01 * lrs[first]:
+        return None  # the slope would come from the change of the learning rate
+    curve = LossCurve(lrs, steps, comparison.forecast.predict(lrs, steps))
     return _finite(extra_steps(nats, curve, (first, last)))
 
 

@@ -1,46 +1,120 @@
-"""The run that is to go on: which of the logs it is, its schedule, and how far it has got."""
+"""The run that is to be continued: which of the logs it is, its schedule, and how far it has got."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
-from lrplan.analysis.logs.health import health_of
-from lrplan.analysis.logs.schedule_fit.planned import planned_schedule
-from lrplan.scheduler import Schedule, cool_down
+from lrplan.analysis.logs.health import Health, health_of
+from lrplan.analysis.notes import Note
+from lrplan.models.config import ModelConfig
+from lrplan.records import Run, RunError
+from lrplan.records.run import run_folder
+from lrplan.scheduler import Schedule
+from lrplan.scheduler.checks import positive
 from lrplan.scheduler.pieces import Cooldown
 
-_COLD = 0.02  # of the peak: a rate this low leaves nothing to cool down
+_COLD = 0.02  # of the peak: a learning rate this low leaves nothing to cool down
 
 
 @dataclass(frozen=True)
 class History:
-    curve: LossCurve
+    """With only a schedule, it stands for a finished run that has no log."""
+
     schedule: Schedule  # as planned, where the log shows that; else as far as the log goes
-    base_lr: float
+    base_lr: float | None  # None where the user did not say
     done: int  # finished updates
-    notes: tuple[str, ...]  # what was assumed
+    curve: LossCurve | None = None
+    others: tuple[LossCurve, ...] = ()  # further logs of the same model and data
+    run: Run | None = None  # where lrplan trained it
+    why_no_curve: str | None = None  # for such a run
+    notes: tuple[Note, ...] = ()
+    grad_norms: ArrayLike = 1.0  # for the bound
 
     @classmethod
-    def of(cls, curve: LossCurve, done: int | None = None) -> "History":
-        if curve.schedule and curve.base_lr:
-            done = int(curve.steps[-1]) if done is None else done
-            return cls(curve, curve.schedule, curve.base_lr, done, ())
-        schedule, note = planned_schedule(curve)
-        return cls(curve, schedule, curve.peak_lr, len(curve.lrs) if done is None else done, (note,))
+    def of(cls, curves: LossCurve | Sequence[LossCurve], run: str | LossCurve | None = None) -> "History":
+        """The history of `run`, with the curves that compare with it as further evidence."""
+        from lrplan.analysis.logs.schedule_fit.planned import planned_schedule
 
-    def rates(self, schedule: Schedule, start: int) -> NDArray[np.float64]:
-        """The log's own rates up to `start`, and those of `schedule` from there."""
-        rates = self.base_lr * schedule.factors()
-        logged = self.curve.lrs[:start]
-        rates[: len(logged)] = logged
-        return rates
+        curves = [curves] if isinstance(curves, LossCurve) else list(curves)
+        curve = run if isinstance(run, LossCurve) else choose(curves, run)
+        others, notes = comparable([other for other in curves if other is not curve], curve)
+        if not (curve.schedule and curve.base_lr):
+            schedule, assumed = planned_schedule(curve)
+            notes = (Note("assumed schedule", assumed), *notes)
+            return cls(schedule, curve.peak_lr, len(curve.lrs), curve, others, notes=notes)
+        folder = run_folder(curve.source) if curve.source else None
+        stored = Run.open(folder) if folder else None
+        ours = stored if stored and stored.schedule == curve.schedule else None
+        # A run of ours continues from its newest checkpoint, though its log may be ahead of that.
+        done = (ours and ours.checkpoints.newest()) or int(curve.steps[-1])
+        return cls(curve.schedule, curve.base_lr, done, curve, others, ours, notes=notes)
+
+    @classmethod
+    def of_run(cls, run: Run, loss: str | None = None, step: str | None = None) -> "History":
+        """A run of ours stores its schedule apart from its log, so it can be planned without a usable log."""
+        bare = cls(run.schedule, run.lr, run.checkpoints.newest(), run=run)
+        if not run.metrics_path.exists():
+            return replace(bare, why_no_curve="The run has logged no loss yet.")
+        from lrplan.analysis.logs.read import read_curve
+
+        try:
+            return cls.of(read_curve(run.path, loss=loss, step=step))
+        except (LogError, RunError) as error:
+            return replace(bare, why_no_curve=str(error))
+
+    def with_grad_norms(self, source: str, step_column: str | None = None) -> "History":
+        """Give the bound the measured gradient norms in a file or a log."""
+        from lrplan.analysis.logs.grad_norms import read_grad_norms
+
+        if self.run:
+            raise LogError(
+                f"`lrplan extend` takes no gradient norms, so it would not train {self.run.path} at the "
+                "learning rates that --grad-norms gives. Leave it out. To see what the norms would change, "
+                "describe the run with --steps, --lr, --warmup and the other schedule flags."
+            )
+        norms, note = read_grad_norms(source, self.schedule.steps, step_column)
+        return replace(self, grad_norms=norms, notes=(*self.notes, Note("gradient norms", note)))
+
+    def with_size(self, parameters: float | None, tokens_per_step: float | None) -> "History":
+        """State what the log does not. None leaves a figure as it is."""
+        curve = self.curve
+        if curve and parameters is not None:
+            curve = replace(curve, parameters=round(positive("--parameters", parameters)))
+        if curve and tokens_per_step is not None:
+            curve = replace(curve, tokens_per_step=positive("--tokens-per-step", tokens_per_step))
+        return replace(self, curve=curve)
+
+    @property
+    def name(self) -> str:
+        return str(self.run.path) if self.run else self.curve.name if self.curve else ""
+
+    @cached_property
+    def health(self) -> Health:
+        return health_of(self.curve) if self.curve else Health("healthy")
+
+    @property
+    def parameters(self) -> int | None:
+        stated = self.curve.parameters if self.curve else None
+        return stated or (ModelConfig(**self.run.model).parameters if self.run else None)
+
+    def lr(self, factor: float) -> float | None:
+        return None if self.base_lr is None else self.base_lr * factor
+
+    def lrs(self, schedule: Schedule, start: int) -> NDArray[np.float64]:
+        """The log's own learning rates up to `start`, and those of `schedule` from there."""
+        assert self.curve and self.base_lr
+        lrs, logged = self.base_lr * schedule.factors(), self.curve.lrs[:start]
+        lrs[: len(logged)] = logged
+        return lrs
 
     def hours(self, steps: int) -> float | None:
-        pace = self.curve.seconds_per_step
+        pace = self.curve.seconds_per_step if self.curve else None
         return None if pace is None else steps * pace / 3600
 
     @property
@@ -49,7 +123,7 @@ class History:
         schedule, done = self.schedule, self.done
         if done <= schedule.warmup or done >= (schedule.cooldown_start or done + 1):
             return False
-        return self.base_lr * schedule(min(done, schedule.steps - 1)) > _COLD * self.curve.peak_lr
+        return schedule(min(done, schedule.steps - 1)) > _COLD * schedule.peak
 
     @property
     def usual_cooldown(self) -> Cooldown:
@@ -57,28 +131,32 @@ class History:
         usual = self.schedule.tuned._cooldown or Cooldown()
         return usual if 0 < usual.fraction < 1 else usual._replace(fraction=Cooldown().fraction)
 
-    def cooled(self, start: int, steps: int) -> Schedule:
-        return cool_down(self.schedule, start, steps, self.usual_cooldown.shape)
 
-
-def choose(curves: Sequence[LossCurve], name: str | None = None) -> LossCurve:
-    """The curve called `name`. By default the one that has got furthest, and of those the lowest."""
-    if name is None:
-        furthest = min((health_of(curve).severe, -curve.steps[-1]) for curve in curves)
-        leaders = [curve for curve in curves if (health_of(curve).severe, -curve.steps[-1]) == furthest]
-        whole = all(curve.final_loss is not None for curve in leaders)  # else the two scales would mix
-        return min(leaders, key=lambda curve: (curve.final_loss or 0.0) if whole else curve.losses[-1])
-    named = [curve for curve in curves if curve.name == name]
-    found = named or [curve for curve in curves if name in curve.name]
+def choose(curves: Sequence[LossCurve], run: str | None = None) -> LossCurve:
+    """The curve with the name, path or part of a name `run`. Default: the longest, then the lowest loss."""
+    if not curves:
+        raise LogError("There are no curves to continue. Give at least one.")
+    if run is None:
+        ranks = [(health_of(curve).severe, -curve.steps[-1]) for curve in curves]
+        leaders = [curve for curve, rank in zip(curves, ranks, strict=True) if rank == min(ranks)]
+        all_final = all(curve.final_loss is not None for curve in leaders)  # else the two scales would mix
+        return min(leaders, key=lambda curve: (curve.final_loss or 0.0) if all_final else curve.losses[-1])
+    found = (
+        [curve for curve in curves if curve.name == run]
+        or [curve for curve in curves if curve.source and Path(curve.source).resolve() == Path(run).resolve()]
+        or [curve for curve in curves if run in curve.name]
+    )
     if len(found) != 1:
         names = listing([curve.name for curve in found or curves], most=20)
         raise LogError(
-            f"{name!r} names {len(found)} of the logs. Give one of these, or a part of it: {names}."
+            f"{run!r} names {len(found)} of the logs. Give one of these, or a part of it: {names}."
         )
     return found[0]
 
 
-def comparable(curves: Sequence[LossCurve], chosen: LossCurve) -> tuple[list[LossCurve], tuple[str, ...]]:
+def comparable(
+    curves: Sequence[LossCurve], chosen: LossCurve
+) -> tuple[tuple[LossCurve, ...], tuple[Note, ...]]:
     """The curves that may be fitted together with `chosen`, and notes on those that may not."""
     kept, left_out = [], dict[str, list[str]]()
     for curve in curves:
@@ -90,9 +168,9 @@ def comparable(curves: Sequence[LossCurve], chosen: LossCurve) -> tuple[list[Los
         f"Left out of the fit, for differing from {chosen.name} in {keys}: {listing(names, most=3)}."
         for keys, names in left_out.items()
     ]
-    if len(columns := sorted({curve.column for curve in kept})) > 1:
+    if len(columns := sorted({curve.column for curve in (chosen, *kept)})) > 1:
         notes.append(
             f"The losses come from different columns: {listing(columns)}. Unless they measure the same "
             "thing, name one with --loss-column."
         )
-    return kept, tuple(notes)
+    return tuple(kept), tuple(Note("other logs", text) for text in notes)

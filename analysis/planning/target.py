@@ -8,7 +8,9 @@ from functools import cache
 import numpy as np
 
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.planning.comparison import MOST_STEPS, Ending, Loss, Outlook, follow
+from lrplan.analysis.planning.candidate import Candidate, Loss, evaluate
+from lrplan.analysis.planning.comparison import MOST_STEPS, Comparison
+from lrplan.analysis.planning.cooldowns import end_early
 from lrplan.scheduler import extend
 
 FARTHEST = 20  # times the run's planned length
@@ -22,58 +24,40 @@ class Target:
     loss: float
     method: str  # by which the run goes past its planned end
     reached_at: int | None  # where the log itself already ends at or below the loss
-    ending: Ending | None  # the shortest whose forecast reaches it
+    candidate: Candidate | None  # the shortest whose forecast reaches it
     soonest: int | None  # where the low end of the interval does
     latest: int | None  # where the high end does
     searched_to: int
 
 
-def end_at(outlook: Outlook, steps: int) -> Ending:
-    """Past the planned end, the recommended way (else rho). Up to it, the usual cooldown brought forward."""
-    history, way = outlook.history, outlook.recommended
-    planned = history.schedule
-    if steps > planned.steps:
-        start = way.start if way else planned.branch_step
-        ramp = min(way.plan.ramp, steps - start - 1) if way else 0
-        plan = extend(planned, steps, _method(outlook), start, ramp)
-        return follow(history, outlook.forecast, plan.schedule, start)
-    return end_early(outlook, steps)
+def end_at(comparison: Comparison, steps: int) -> Candidate:
+    """The recommended method (else rho) past the planned end; up to it, an earlier cooldown."""
+    history, best = comparison.history, comparison.recommended
+    if steps <= history.schedule.steps:
+        return evaluate(end_early(history, steps), history, comparison.forecast)
+    start = best.start if best else history.schedule.branch_step
+    ramp = min(best.plan.ramp, steps - start - 1) if best else 0
+    plan = extend(history.schedule, steps, _method(comparison), start, ramp)
+    return evaluate(plan, history, comparison.forecast)
 
 
-def end_early(outlook: Outlook, steps: int, start: int | None = None) -> Ending:
-    """A cooldown that ends at `steps`: from `start`, or else for the usual share of the run."""
-    history, planned = outlook.history, outlook.history.schedule
-    if start is not None:
-        return follow(history, outlook.forecast, history.cooled(start, steps), start)
-    if steps <= planned.warmup + 1:
-        raise LogError(
-            f"A run cannot end at step {steps:,}, in its warmup. Give more than {planned.warmup + 1:,}."
-        )
-    if steps == planned.steps and planned(steps) < planned(planned.warmup):
-        return outlook.as_planned
-    start = steps - max(round(history.usual_cooldown.fraction * steps), 1)
-    if history.can_cool_down and start < history.done < steps:  # shorter, rather than give up steps
-        start = history.done
-    return follow(history, outlook.forecast, history.cooled(start, steps), start)
-
-
-def steps_to(outlook: Outlook, loss: float) -> Target:
+def steps_to(comparison: Comparison, loss: float) -> Target:
     """The length of the run whose final loss is `loss`."""
     if not 0 < loss < math.inf:
         raise LogError(f"The target loss is {loss}. Give a loss in nats, above 0, such as 2.85.")
-    if outlook.forecast is None:
-        raise LogError(outlook.why_no_forecast)
-    history, method = outlook.history, _method(outlook)
-    curve, last = history.curve, min(FARTHEST * history.schedule.steps, MOST_STEPS)
+    if comparison.forecast is None or comparison.history.curve is None:
+        raise LogError(comparison.why_no_forecast)
+    history, method = comparison.history, _method(comparison)
+    curve, last = comparison.history.curve, min(FARTHEST * history.schedule.steps, MOST_STEPS)
     above = np.flatnonzero(~(curve.losses <= loss))
     stays_from = above.max(initial=-1) + 1
     # One lucky loss does not count: the fitted curve must be there too.
-    if stays_from < len(curve.steps) and outlook.forecast.predict(curve.lrs, curve.steps[-1]) <= loss:
+    if stays_from < len(curve.steps) and comparison.forecast.predict(curve.lrs, curve.steps[-1]) <= loss:
         return Target(loss, method, int(curve.steps[stays_from]), None, None, None, last)
 
     @cache
     def final(steps: int) -> Loss:
-        found = end_at(outlook, steps).loss
+        found = end_at(comparison, steps).loss
         assert found is not None
         return found
 
@@ -82,11 +66,11 @@ def steps_to(outlook: Outlook, loss: float) -> Target:
     steps = _shortest(lambda steps: final(steps).value <= loss, grid)
     soonest = _shortest(lambda steps: final(steps).low <= loss, grid)
     latest = _shortest(lambda steps: final(steps).high <= loss, grid)
-    return Target(loss, method, None, end_at(outlook, steps) if steps else None, soonest, latest, last)
+    return Target(loss, method, None, end_at(comparison, steps) if steps else None, soonest, latest, last)
 
 
-def _method(outlook: Outlook) -> str:
-    return outlook.recommended.method if outlook.recommended else "rho"
+def _method(comparison: Comparison) -> str:
+    return comparison.recommended.method if comparison.recommended else "rho"
 
 
 def _shortest(enough: Callable[[int], bool], grid: list[int]) -> int | None:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrplan.analysis.planning.comparison import Outlook
+from lrplan.analysis.logs.curve import LossCurve
+from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.report.runs import Entry
 from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit
 from lrplan.scheduler import bound
@@ -56,35 +57,37 @@ def run_lines(tree: Sequence[Entry], chosen: Entry) -> list[dict[str, Any]]:
     return lines
 
 
-def outlook_lines(outlook: Outlook) -> dict[str, Any]:
-    curve = outlook.history.curve
+def comparison_lines(comparison: Comparison, curve: LossCurve) -> dict[str, Any]:
     return {
         "measured": line(curve.steps, curve.losses, 1000),
         "column": curve.column,
-        "forecast": _forecasts(outlook),
-        "bound": _bounds(outlook),
+        "forecast": _forecasts(comparison, curve),
+        "bound": _bounds(comparison),
     }
 
 
-def _forecasts(outlook: Outlook) -> list[Line]:
-    if outlook.forecast is None:
+def _forecasts(comparison: Comparison, curve: LossCurve) -> list[Line]:
+    if comparison.forecast is None:
         return []
-    curve, planned = outlook.history.curve, outlook.history.schedule
+    planned = comparison.history.schedule
     steps = np.unique(np.linspace(max(curve.steps[0], 1), planned.steps, 200).round().astype(np.int64))
-    rates = outlook.history.rates(planned, planned.steps)
-    lines = [{"name": "as planned", **line(steps, outlook.forecast.predict(rates, steps))}]
-    for way in outlook.ways:
-        steps, (loss, low, high) = outlook.path(way, points=100)
-        band = [line(steps, low), line(steps, high)] if way is outlook.recommended else None
-        lines.append({"name": way.method, "band": band, **line(steps, loss)})
+    lrs = comparison.history.lrs(planned, planned.steps)
+    lines = [{"name": "as planned", **line(steps, comparison.forecast.predict(lrs, steps))}]
+    for each in comparison.candidates:
+        steps, (loss, low, high) = comparison.path(each, points=100)
+        band = [line(steps, low), line(steps, high)] if each is comparison.recommended else None
+        lines.append({"name": each.method, "band": band, **line(steps, loss)})
     return lines
 
 
-def _bounds(outlook: Outlook) -> list[Line]:
-    """At the rate that is best for the schedule that was tuned, as the plans assume."""
-    planned = outlook.history.schedule
+def _bounds(comparison: Comparison) -> list[Line]:
+    """At the learning rate that is best for the schedule that was tuned, as the plans assume."""
+    planned = comparison.history.schedule
     lr = bound(planned.tuned).best_lr
-    courses = [("as planned", planned, 0), *((way.method, way.schedule, way.start) for way in outlook.ways)]
+    courses = [
+        ("as planned", planned, 0),
+        *((each.method, each.schedule, each.start) for each in comparison.candidates),
+    ]
     return [
         {"name": name, **line(np.arange(1, schedule.steps + 1), bound(schedule).curve(lr), 400, start)}
         for name, schedule, start in courses
@@ -103,10 +106,10 @@ def sweep_groups(sweep: SweepFit | None) -> dict[str, list[ScheduleFit]]:
 
 def sweep_lines(member: ScheduleFit) -> dict[str, Any]:
     fit = member.fit
-    rates = np.geomspace(fit.lrs[0], fit.lrs[-1], 60)
+    lrs = np.geomspace(fit.lrs[0], fit.lrs[-1], 60)
     return {
         "name": str(member.kind).removeprefix("a "),
         "runs": line(fit.lrs, fit.losses),
-        "fit": line(rates, fit.loss_at(rates)),
+        "fit": line(lrs, fit.loss_at(lrs)),
         "best": line([fit.best_lr], [fit.best_loss]) if fit.best_lr and fit.best_loss else None,
     }

@@ -15,22 +15,26 @@ STYLES = (("#000000", "-"), ("#E69F00", "--"), ("#0072B2", "-."), ("#009E73", ":
 
 
 def plot_family(runs: Mapping[str, Run], file: Path) -> None:
-    """A run and its branches, by their labels: the rate, the validation loss, and the bound."""
+    """A run and its branches, by their labels: the learning rate, the validation loss, and the bound."""
     figure = Figure(figsize=(12, 3.8), layout="constrained")
-    rate, loss, omega = figure.subplots(1, 3, sharex=True)
+    lr, loss, omega = figure.subplots(1, 3, sharex=True)
     # The first steps would set the scale of the last two panels, and flatten all that follows.
     settled = 0.3 * min(run.schedule.steps for run in runs.values())
     for (label, run), (colour, dash) in zip(runs.items(), cycle(STYLES)):
         style = {"color": colour, "linestyle": dash, "label": label.replace("$", r"\$")}
         first = run.parent.step if run.parent else 0
         steps = np.arange(1, run.schedule.steps + 1)
-        rate.plot(steps[steps >= first], run.lr * run.schedule.factors()[steps >= first], **style)
+        lr.plot(steps[steps >= first], run.lr * run.schedule.factors()[steps >= first], **style)
         rows = [row for row in run.metrics() if "val_loss" in row and row["step"] >= max(first, settled)]
         loss.plot([row["step"] for row in rows], [row["val_loss"] for row in rows], **style)
         shown = steps >= max(first, settled)
         omega.plot(steps[shown], bound(run.schedule).curve(bound(run.schedule.tuned).best_lr)[shown], **style)
-    titles = ("Learning rate", "Validation loss, measured (nats)", "The bound, computed (lower is better)")
-    for axes, title in zip((rate, loss, omega), titles, strict=True):
+    titles = (
+        "Learning learning rate",
+        "Validation loss, measured (nats)",
+        "The bound, computed (lower is better)",
+    )
+    for axes, title in zip((lr, loss, omega), titles, strict=True):
         axes.set(title=title, xlabel="step")
         axes.grid(alpha=0.25)
     loss.legend()

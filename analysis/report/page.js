@@ -99,7 +99,7 @@ function drawRuns() {
   }
 }
 
-function drawOutlook() {
+function drawComparison() {
   const measured = () =>
     trace(data.measured, `measured ${data.column}`, 0, { line: { color: "#1b1f24", dash: "solid", width: 1 } });
   const band = (data.forecast.find((course) => course.band)?.band ?? []).map((edge, i) => ({
@@ -129,7 +129,7 @@ function drawOutlook() {
 function drawSweep() {
   const chosen = byId("group").selectedIndex;
   document.querySelectorAll(".group").forEach((table, i) => (table.hidden = i !== chosen));
-  const hovertemplate = "%{fullData.name}<br>rate %{x:.3~e}: <b>%{y:.4f}</b><extra></extra>";
+  const hovertemplate = "%{fullData.name}<br>learning rate %{x:.3~e}: <b>%{y:.4f}</b><extra></extra>";
   const traces = data.sweeps[chosen].flatMap(({ name, runs, fit, best }, i) => {
     const curve = trace(fit, name, i, { hovertemplate });
     const points = (line, symbol, size) => ({
@@ -142,7 +142,7 @@ function drawSweep() {
     return [curve, points(runs, SYMBOLS[i % SYMBOLS.length], 7), ...(best ? [points(best, "star", 13)] : [])];
   });
   const tickvals = [...new Set(data.sweeps[chosen].flatMap(({ runs }) => runs.x))];
-  draw("sweep", traces, { xaxis: { type: "log", title: { text: "base rate" }, tickvals, tickformat: ".2~e" } });
+  draw("sweep", traces, { xaxis: { type: "log", title: { text: "base learning rate" }, tickvals, tickformat: ".2~e" } });
 }
 
 function tick(wanted) {
@@ -170,7 +170,7 @@ for (const button of document.querySelectorAll(".command button")) {
 
 tick((i) => data.runs[i].shown);
 byId("tree").scrollTop = rows[data.runs.findIndex((run) => run.shown)].offsetTop;
-drawOutlook();
+drawComparison();
 if (data.sweeps.length) {
   byId("group").addEventListener("change", drawSweep);
   drawSweep();

@@ -1,7 +1,7 @@
 """One HTML page that holds all it needs: the decision, the runs, and the charts."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import resources
 from pathlib import Path
@@ -10,11 +10,14 @@ from jinja2 import Environment, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.planning.comparison import Outlook
-from lrplan.analysis.report.charts import outlook_lines, run_lines, sweep_groups, sweep_lines
+from lrplan.analysis.planning.candidate import Candidate
+from lrplan.analysis.planning.comparison import Comparison
+from lrplan.analysis.report.charts import comparison_lines, run_lines, sweep_groups, sweep_lines
 from lrplan.analysis.report.runs import Entry, as_csv, with_numbers
 from lrplan.analysis.sweeps.fit import SweepFit, fit_sweep
 from lrplan.records.files import write_atomically
+
+Commands = Callable[[Candidate], str | None]  # gives the command that carries out a candidate
 
 OPENING = "<!DOCTYPE html>\n<!-- lrplan report, format "  # how a report is told from any other file
 FORMAT_VERSION = 1
@@ -36,40 +39,34 @@ def _is_report_or_empty(file: Path) -> bool:
         return text.read(len(OPENING)) in (OPENING, "")
 
 
-def write_report(
-    out: Path, tree: Sequence[Entry], outlook: Outlook, commands: Mapping[str, str], notes: Sequence[str] = ()
-) -> None:
-    """`commands` carry out each way by its method, and "cool" the cooldown from where the run is."""
-    page = _render(tree, outlook, commands, notes)
+def write_report(out: Path, tree: Sequence[Entry], comparison: Comparison, commands: Commands) -> None:
+    page = _render(tree, comparison, commands)
     check_destination(out)
     out.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(out.resolve(), page.encode(errors="replace").decode())  # a file name may not be UTF-8
 
 
-def _render(
-    tree: Sequence[Entry], outlook: Outlook, commands: Mapping[str, str], notes: Sequence[str]
-) -> str:
-    chosen = next(entry for entry in tree if entry.curve is outlook.history.curve)
+def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -> str:
+    chosen = next(entry for entry in tree if entry.curve is comparison.history.curve)
     sweep = _sweep(tree)
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "rate": _rate, "hours": _hours}
+    jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "lr": _lr, "hours": _hours}
     jinja.filters["briefly"] = partial(with_numbers, tree)
     jinja.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = jinja.from_string(_asset("page.html")).render(
         tree=tree,
         chosen=chosen,
         longest=max(len(entry.curve.lrs) for entry in tree),
-        outlook=outlook,
+        comparison=comparison,
         commands=commands,
-        notes=notes,
         sweep=sweep,
         groups=groups,
         csv=base64.b64encode(as_csv(tree).encode("utf-8-sig", errors="replace")).decode(),
         data={
             "runs": run_lines(tree, chosen),
             "sweeps": [list(map(sweep_lines, group)) for group in groups.values()],
-            **outlook_lines(outlook),
+            **comparison_lines(comparison, chosen.curve),
         },
         style=_asset("page.css"),
         scripts=[get_plotlyjs(), _asset("page.js")],
@@ -88,7 +85,7 @@ def _asset(name: str) -> str:
     return resources.files("lrplan.analysis.report").joinpath(name).read_text(encoding="utf-8")
 
 
-def _rate(lr: float | None) -> str:
+def _lr(lr: float | None) -> str:
     return "?" if lr is None else f"{lr:.2e}".replace("e-0", "e-")
 
 

@@ -1,18 +1,13 @@
 """`lrplan forecast`."""
 
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from cyclopts import Parameter
 
-from lrplan.cli.flags.logs import ColumnFlags
+from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 from lrplan.cli.render.output import console, print_json
-
-if TYPE_CHECKING:
-    from lrplan.analysis import LossCurve
-    from lrplan.cli.render.forecast import Endings
 
 PICTURES = (".png", ".svg", ".pdf")
 
@@ -28,12 +23,12 @@ def forecast(
     parameters: float | None = None,
     tokens_per_step: float | None = None,
     json: bool = False,
-    columns: ColumnFlags | None = None,
-    flags: ScheduleFlags | None = None,
+    columns: ColumnFlags = ColumnFlags(),
+    flags: ScheduleFlags = ScheduleFlags(),
 ) -> None:
-    """Predict the final loss of each way to go on with a run, with its interval and its cost.
+    """Predict the final loss of each method of continuing a run, with its interval and its cost.
 
-    Give --warmup for a log that begins after it. The other schedule flags are for a log with no rates, or
+    Give --warmup for a log that begins after it. The other schedule flags are for a log with no learning rates, or
     one that stops before its planned end.
 
     Parameters
@@ -47,11 +42,11 @@ def forecast(
     plot
         Draw the forecast in this .png, .svg or .pdf file.
     run
-        Among several logs, the name of the one to go on with, or a part of it. Default: the longest.
+        Among several logs, the one to continue: its name or path, or a part of its name. Default: the longest.
     from_step
         The step to branch at. Default for an extension: where the cooldown begins, or else the end.
     ramp
-        An extension reaches its new rate gradually, over this many steps.
+        An extension reaches its new learning rate gradually, over this many steps.
     parameters
         The size of the model, such as 1.24e8, to say what a gain is worth where the log does not give it.
     tokens_per_step
@@ -59,51 +54,28 @@ def forecast(
     json
         Print one JSON object.
     """
-    from lrplan.analysis import LogError
+    from lrplan.analysis import LogError, compare
     from lrplan.analysis.planning.history import History
-    from lrplan.cli.plan_logs import compare_curves, gather
-    from lrplan.cli.plan_options import Request
-    from lrplan.cli.render.forecast import Endings
-    from lrplan.scheduler import METHODS
+    from lrplan.analysis.planning.target import steps_to
+    from lrplan.cli.render.command_lines import Commands
+    from lrplan.cli.render.comparison_json import forecast_json
+    from lrplan.cli.render.forecast import labelled, page
 
     if plot and plot.suffix.lower() not in PICTURES:
         raise FlagError(f"--plot is {plot}. Give a name that ends in one of {', '.join(PICTURES)}.")
-    (curve, *others), origin = gather(logs, columns, flags, run)
-    planned = History.of(curve).schedule.steps
-    to_steps = 2 * planned if to_steps is None else to_steps
-    if to_steps <= planned and ramp:
-        raise FlagError(
-            f"--ramp is for an extension, and --to-steps {to_steps} is not past the planned end, step "
-            f"{planned}. Leave it out, or give more steps."
-        )
-    request = Request(to_steps, METHODS if to_steps > planned else (), from_step, ramp)
-    comparison = compare_curves([_sized(curve, parameters, tokens_per_step), *others], origin, request)
+    history = History.of(read_logs(logs, columns, flags), run).with_size(parameters, tokens_per_step)
+    comparison = compare(history, to_steps, from_step=from_step, ramp=ramp)
     if comparison.why_no_forecast:
-        raise LogError(f"{comparison.why_no_forecast} `lrplan plan` ranks the ways without a forecast.")
-    endings = Endings.of(comparison, request, target_loss)
+        raise LogError(f"{comparison.why_no_forecast} `lrplan plan` ranks the methods without a forecast.")
+    target = None if target_loss is None else steps_to(comparison, target_loss)
+    commands = Commands(history, logs, vars(columns) | vars(flags) | {"run": run})
     if plot:
-        _save_plot(endings, plot)
+        from lrplan.analysis.report.forecast_plot import draw
+
+        plot.parent.mkdir(parents=True, exist_ok=True)
+        draw(comparison, labelled(comparison), target_loss).savefig(plot, dpi=110)
+        console(stderr=True).print(f"Drew the forecast in {plot}.", soft_wrap=True)
     if json:
-        print_json(endings.to_json())
+        print_json(forecast_json(comparison, commands, target))
     else:
-        print(endings.page())
-
-
-def _sized(curve: "LossCurve", parameters: float | None, tokens_per_step: float | None) -> "LossCurve":
-    from lrplan.scheduler.checks import positive
-
-    if parameters is not None:
-        curve = replace(curve, parameters=round(positive("--parameters", parameters)))
-    if tokens_per_step is not None:
-        curve = replace(curve, tokens_per_step=positive("--tokens-per-step", tokens_per_step))
-    return curve
-
-
-def _save_plot(endings: "Endings", file: Path) -> None:
-    from lrplan.analysis.report.forecast_plot import draw
-
-    file.parent.mkdir(parents=True, exist_ok=True)
-    draw(endings.outlook, endings.labelled(), endings.target.loss if endings.target else None).savefig(
-        file, dpi=110
-    )
-    console(stderr=True).print(f"Drew the forecast in {file}.", soft_wrap=True)
+        print(page(comparison, commands, target))

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import print_json, wrap
 
 _TARGET = Parameter(group="The new schedule")
 EXPONENTS = {
@@ -29,7 +29,7 @@ def transfer(
     horizon_exponent: float = 0.5,
     json: bool = False,
 ) -> None:
-    """Turn the rate that you tuned for one schedule into the best rate for another.
+    """Turn the learning rate that you tuned for one schedule into the best learning rate for another.
 
     What no --to flag changes stays as it is. Another family keeps only the steps and the warmup.
 
@@ -46,18 +46,20 @@ def transfer(
     to_shape
         The shape of the cooldown.
     to_final
-        The rate at the end, as a factor on the base rate.
+        The learning rate at the end, as a factor on the base learning rate.
     to_cycle
         For cosine: the length of its descent over that of the run.
     horizon_exponent
-        The best rate falls as steps to the power of minus this. The theory gives 0.5, sweeps often 0.25.
+        The best learning rate falls as steps to the power of minus this. The theory gives 0.5, sweeps often 0.25.
     json
         Print one JSON object.
     """
     from lrplan.scheduler import ScheduleError, transfer_lr
 
     if flags is None or flags.lr is None:
-        raise FlagError("--lr is missing. Give the rate that you tuned, with --steps and its other settings.")
+        raise FlagError(
+            "--lr is missing. Give the learning rate that you tuned, with --steps and its other settings."
+        )
     lr, source = flags.lr, flags.build()
     changes = ScheduleFlags(
         schedule=to_schedule,
@@ -77,7 +79,7 @@ def transfer(
     exponents = sorted({horizon_exponent, *EXPONENTS}, reverse=True) if target.steps != source.steps else []
     others = {exponent: transfer_lr(lr, source, target, exponent) for exponent in exponents}
     if json:
-        by_exponent = {"lr_by_exponent": {f"{e:g}": rate for e, rate in others.items()}} if others else {}
+        by_exponent = {"lr_by_exponent": {f"{e:g}": lr for e, lr in others.items()}} if others else {}
         print_json({"lr": best, **by_exponent})
     else:
         print(_page(lr, best, source.describe(lr), target.describe(best), others, horizon_exponent))
@@ -95,26 +97,24 @@ def _target(source: ScheduleFlags, changes: ScheduleFlags, steps: int, warmup: i
 
 
 def _page(lr: float, best: float, source: str, target: str, others: dict[float, float], chosen: float) -> str:
-    from lrplan.cli.render.plan import wrap
-
     lines = [
-        f"Best rate for the new schedule: {best:.4e} ({best / lr:.4g} times {lr:g})",
+        f"Best learning rate for the new schedule: {best:.4e} ({best / lr:.4g} times {lr:g})",
         "",
         wrap(f"{source}.", "Tuned: ", " " * 7),
         wrap(f"{target}.", "New:   ", " " * 7),
         "",
         wrap(
-            f"This assumes that {lr:g} was the best rate, and that model, data and batch size stay the same."
+            f"This assumes that {lr:g} was the best learning rate, and that model, data and batch size stay the same."
         ),
     ]
     if others:
         why = (
-            "The length changes too, and there the theory is less sure. It has the best rate fall as "
+            "The length changes too, and there the theory is less sure. It has the best learning rate fall as "
             "steps^-0.5. In published sweeps it falls more slowly, and with large batches it can even rise. "
             "--horizon-exponent chooses:"
         )
-        lines += ["", wrap(why), "", "  exponent  rate"]
-        for exponent, rate in others.items():
+        lines += ["", wrap(why), "", "  exponent  lr"]
+        for exponent, lr in others.items():
             remark = EXPONENTS.get(exponent, "yours") + (" (used above)" if exponent == chosen else "")
-            lines.append(f"  {exponent:<8g}  {rate:.4e}  {remark}")
+            lines.append(f"  {exponent:<8g}  {lr:.4e}  {remark}")
     return "\n".join(lines)

@@ -1,6 +1,5 @@
 """The flags that describe a schedule to `plan` and `transfer`, and the files that hold one."""
 
-import shlex
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -119,12 +118,3 @@ def write_schedule(schedule: "Schedule", file: Path) -> None:
     file = file.resolve()
     file.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(file, schedule.to_json() + "\n")
-
-
-def command_line(words: list[str | Path], flags: dict[str, str | Path]) -> str:
-    """`lrplan WORDS FLAGS`, ready to paste into a shell."""
-
-    def text(word: str | Path) -> str:
-        return f"./{word}" if isinstance(word, Path) and str(word).startswith("-") else str(word)
-
-    return shlex.join(map(text, ["lrplan", *words, *(word for pair in flags.items() for word in pair)]))

@@ -1,94 +1,53 @@
-"""The command that carries out each way to go on, ready to paste."""
+"""The command that carries out a candidate, ready to paste."""
 
+import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from lrplan.cli.flags.logs import ColumnFlags
-from lrplan.cli.flags.schedule import ScheduleFlags, command_line
-from lrplan.records import Run
-from lrplan.records.run import RUN_FILE
-
-if TYPE_CHECKING:
-    from lrplan.analysis import LossCurve
+from lrplan.analysis.planning.candidate import Candidate
+from lrplan.analysis.planning.history import History
+from lrplan.scheduler.extension import FINISH
 
 
 @dataclass(frozen=True)
-class Origin:
-    """What is extended: a run of ours, or the logs and flags that describe another trainer's."""
+class Commands:
+    history: History
+    logs: Sequence[str]
+    given: Mapping[str, object]  # the flags that described the run, by their names in Python
 
-    run: Run | None = None
-    logs: Sequence[str | Path] = ()
-    flags: Mapping[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of(
-        cls,
-        curve: "LossCurve",
-        logs: Sequence[str | Path],
-        columns: ColumnFlags | None = None,
-        flags: ScheduleFlags | None = None,
-        name: str | None = None,
-    ) -> "Origin":
-        """The origin of one of the curves that `read_logs(logs, columns, flags)` gave.
-
-        `name` is what picks it among them, where it is not the one that has got furthest.
-        """
-        for folder in (folder for log in logs for folder in run_folders(log)):
-            if folder.resolve().name == curve.name and (run := Run.open(folder)).schedule == curve.schedule:
-                return cls(run)
-        named = asdict(columns or ColumnFlags()) | {"run": name}
-        given = {f"--{key.replace('_', '-')}": value for key, value in named.items() if value is not None}
-        return cls(None, logs, given | (flags or ScheduleFlags()).given())
-
-    def extend(
-        self,
-        method: str,
-        to_steps: int,
-        from_step: int | None = None,
-        ramp: int = 0,
-        grad_norms: str | None = None,
-    ) -> str:
-        """For a run of ours, the command that trains on. Otherwise the one that saves the schedule."""
-        how: dict[str, str | Path] = {"--to-steps": str(to_steps), "--method": method}
-        if from_step is not None:
-            how["--from-step"] = str(from_step)
-        if ramp:
-            how["--ramp"] = str(ramp)
-        if grad_norms:
-            how["--grad-norms"] = Path(grad_norms) if grad_norms.startswith("-") else grad_norms
-        if self.run:
-            out = _beside(self.run, f"{method}-{to_steps}")
-            return command_line(["extend", self.run.path], how | {"--out": out})
-        logs = [Path(log) if str(log).startswith("-") else log for log in self.logs]
-        save = {"--save-schedule": f"out/{method}-{to_steps}.json"}
-        return command_line(["plan", *logs], {**self.flags, **how, **save})
-
-    def cool_down(self, from_step: int, to_steps: int) -> str | None:
-        """None for another trainer's run."""
-        if self.run is None:
+    def __call__(self, candidate: Candidate) -> str | None:
+        """The command that trains a run of ours, or saves the schedule for another trainer."""
+        plan, run, steps = candidate.plan, self.history.run, candidate.schedule.steps
+        if plan.start == steps or (plan.method == FINISH and run is None):
             return None
-        out = _beside(self.run, f"cooled-{to_steps}")
-        how = {"--from-step": str(from_step), "--to-steps": str(to_steps)}
-        return command_line(["cooldown", self.run.path], {**how, "--out": out})
+        if run and plan.method == FINISH:
+            out = _beside(run.path, f"cooled-{steps}")
+            return command_line("cooldown", run.path, from_step=plan.start, to_steps=steps, out=out)
+        how = {
+            "to_steps": steps,
+            "method": plan.method,
+            "from_step": None if plan.start == self.history.schedule.branch_step else plan.start,
+            "ramp": plan.ramp or None,
+        }
+        if run:
+            return command_line("extend", run.path, **how, out=_beside(run.path, f"{plan.method}-{steps}"))
+        save = f"out/{plan.method}-{steps}.json"
+        return command_line("plan", *self.logs, **{**self.given, **how}, save_schedule=save)
 
 
-def own_run(log: str | Path) -> Path | None:
-    """The folder, if `log` is a run of ours or one of its two files."""
-    path = Path(log).expanduser()
-    folder = path.parent if path.name in (RUN_FILE, "metrics.jsonl") else path
-    beside = any((folder / name).exists() for name in ("status.json", "checkpoints", "metrics.jsonl"))
-    return folder if beside and (folder / RUN_FILE).is_file() else None
+def command_line(command: str, /, *paths: str | Path, **flags: object) -> str:
+    """Flags that are None are left out. What begins with a dash is written so that it cannot be a flag."""
+    words = [f"./{path}" if str(path).startswith("-") else str(path) for path in paths]
+    for name, value in flags.items():
+        flag, text = "--" + name.replace("_", "-"), str(value)
+        if value is not None and text.startswith("-"):
+            words += [flag, f"./{text}"] if isinstance(value, Path) else [f"{flag}={text}"]
+        elif value is not None:
+            words += [flag, text]
+    return shlex.join(["lrplan", command, *words])
 
 
-def run_folders(log: str | Path) -> list[Path]:
-    """The runs of ours that `log` is, or holds."""
-    if folder := own_run(log):
-        return [folder]
-    return [file.parent for file in sorted(Path(log).expanduser().rglob(RUN_FILE)) if own_run(file)]
-
-
-def _beside(run: Run, suffix: str) -> Path:
-    path = run.path if run.path.name not in ("", "..") else run.path.resolve()
-    return path.parent / f"{path.name}-{suffix}"
+def _beside(folder: Path, suffix: str) -> Path:
+    folder = folder if folder.name not in ("", "..") else folder.resolve()
+    return folder.parent / f"{folder.name}-{suffix}"

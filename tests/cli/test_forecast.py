@@ -23,7 +23,7 @@ def log():
     return write_log("log.csv", PLANNED)
 
 
-def test_the_table_gives_each_way_its_loss_interval_steps_and_hours(cli, log):
+def test_the_table_gives_each_method_its_loss_interval_steps_and_hours(cli, log):
     out = cli("forecast", log, "--to-steps", 12_000).out
     for plan in cli("forecast", log, "--to-steps", 12_000, "--json").json["plans"]:
         loss, low, high = (f"{value:.3f}" for value in (plan["loss"], *plan["interval"]))
@@ -60,7 +60,7 @@ def test_flags_give_the_plan_of_a_log_that_stops_early(cli):
     assert rho["rho"] == extend(PLANNED, 10_000).rho
 
 
-def test_a_constant_rate_is_said_once_not_to_back_the_cooldown(cli):
+def test_a_constant_lr_is_said_once_not_to_back_the_cooldown(cli):
     log = write_log("log.csv", constant(4000, 100))
     for command in ("plan", "forecast"):
         assert prose(cli(command, log, "--to-steps", 8000).out).count("cooldown is not backed by data") == 1
@@ -91,7 +91,7 @@ def test_a_short_log_gets_a_plan_but_no_forecast(cli):
     for source in (run, write_log("log.csv", PLANNED, every=1500)):
         out = cli("plan", source, "--to-steps", 10_000).out
         assert row(out, "Branch at step") == ["4,000"] * 4
-        assert "No forecast of the loss: a forecast needs at least 5 losses" in prose(out)
+        assert "There is no forecast of the loss. A forecast needs at least 5 losses" in prose(out)
         result = cli("forecast", source)
         assert (result.code, result.out) == (2, "")
         assert "at least 5 losses" in result.err

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +8,9 @@ import pytest
 from made_up_logs import write_log, write_run
 from pages import commands, prose, row
 
+from lrplan.analysis import compare, read_curves
 from lrplan.records import Run
+from lrplan.records.metrics import write_rows
 from lrplan.scheduler import METHODS, Schedule, cosine, extend, wsd
 
 FLAGS = ["--steps", 50_000, "--warmup", 300, "--lr", 1e-3, "--to-steps", 100_000]
@@ -27,7 +30,7 @@ def make_run(path, state="finished", step=100, checkpoints=(50, 80, 100)):
     return run.path
 
 
-def test_json_gives_the_four_ways_in_absolute_rates_and_steps(cli):
+def test_json_gives_the_four_methods_in_absolute_lrs_and_steps(cli):
     result = cli("plan", *FLAGS, "--json").json
     plans = {plan["method"]: plan for plan in result["plans"]}
     assert tuple(plans) == METHODS
@@ -40,11 +43,11 @@ def test_json_gives_the_four_ways_in_absolute_rates_and_steps(cli):
 
 def test_the_page_says_what_to_do(cli):
     out = cli("plan", *FLAGS, "--ramp", 1000).out
-    assert row(out, "Rate after the branch")[:3] == ["1.000e-03", "5.274e-04", "1.000e-03"]
+    assert row(out, "Learning rate ")[:3] == ["1.000e-03", "5.274e-04", "1.000e-03"]
     assert row(out, "  reached at step") == ["40,000", "41,000", "40,000", "41,000"]
     assert row(out, "Cooldown from step") == ["80,000", "80,000", "40,000", "41,000"]
     assert "Assumed schedule: warmup to 0.001 at step 300; held at 0.001 until step 40,000" in prose(out)
-    assert "Ends lowest by the bound: optimal. Best if you may extend again: rho." in prose(out)
+    assert "Recommended: rho. It has the lowest bound of the methods that can be extended again" in prose(out)
 
 
 @pytest.mark.parametrize(
@@ -56,12 +59,12 @@ def test_all_but_the_commands_fits_80_columns(cli, flags):
     assert max(len(line) for line in result.out.splitlines() if not line.startswith("    lrplan")) <= 80
 
 
-def test_without_a_rate_none_is_assumed(cli):
+def test_without_a_lr_none_is_assumed(cli):
     assert cli("plan", "--steps", 100, "--to-steps", 200, "--json").json["plans"][1]["lr"] is None
-    assert "multiples of your base rate" in cli("plan", "--steps", 100, "--to-steps", 200).out
+    assert "multiples of your base learning rate" in cli("plan", "--steps", 100, "--to-steps", 200).out
 
 
-def test_each_printed_command_saves_the_schedule_of_its_way(cli):
+def test_each_printed_command_saves_the_schedule_of_its_method(cli):
     words = "--schedule cosine --final 0.1 --steps 100 --to-steps 300 --from-step 60 --ramp 5"
     for method, command in zip(METHODS, commands(cli("plan", *words.split()).out), strict=True):
         assert cli(*command).code == 0
@@ -82,7 +85,7 @@ def test_a_saved_extension_can_be_extended_again(cli):
     assert (plan["start"], round(plan["rho"], 5)) == (80_000, 0.32861)
 
 
-def test_notes_are_shown_with_the_way_they_concern(cli):
+def test_notes_are_shown_with_the_method_they_concern(cli):
     Path("a.json").write_text(extend(wsd(4000), 8000, "same").schedule.to_json())
     out = cli("plan", "--schedule", "a.json", "--to-steps", 16_000).out
     assert "Note on rho: The equation for rho has no root" in out
@@ -115,7 +118,7 @@ def test_a_run_gives_extend_commands_that_survive_its_name(cli, name):
     assert row(out, "Finished steps given up") == ["50"] * 4
 
 
-def test_a_run_is_planned_at_its_own_rate_from_the_start_of_its_cooldown(cli):
+def test_a_run_is_planned_at_its_own_lr_from_the_start_of_its_cooldown(cli):
     plan = cli("plan", make_run("run"), "--to-steps", 200, "--json").json["plans"][1]
     assert (plan["start"], plan["given_up"], plan["notes"]) == (80, 20, [])
     assert plan["lr"] == 2e-3 * extend(wsd(100, 10), 200).rho
@@ -163,7 +166,7 @@ def test_a_mistake_exits_with_2_and_its_fix(cli, words, message):
 def test_a_run_with_no_log_gets_its_table_and_the_reason_for_no_forecast(cli):
     out = cli("plan", make_run("run"), "--to-steps", 200).out
     assert row(out, "Steps to train") == ["120"] * 4
-    assert "No forecast of the loss: the run has logged no loss yet." in prose(out)
+    assert "There is no forecast of the loss. The run has logged no loss yet." in prose(out)
     assert "Final loss" not in out
 
 
@@ -236,10 +239,40 @@ def test_a_run_folder_gives_its_gradient_norms(cli):
 
 
 @pytest.mark.parametrize("command", ["plan", "forecast"])
-def test_a_log_that_stops_short_gets_the_rates_of_its_plan_and_says_so(cli, command):
+def test_a_log_that_stops_short_gets_the_lrs_of_its_plan_and_says_so(cli, command):
     schedule = wsd(5000, 100, final=0.1)
     log = write_log("log.csv", schedule, until=4950)
     result = cli(command, log, "--to-steps", 10_000, "--json").json
     assert result["plans"][1]["rho"] == pytest.approx(extend(schedule, 10_000).rho, rel=1e-3)
     assert "0.1 of the peak rate at step 5,000" in result["notes"][0]
     assert result["notes"][0] in prose(cli(command, log, "--to-steps", 10_000).out)
+
+
+def test_runs_with_one_folder_name_are_known_by_their_paths(cli):
+    low, high = (write_run(f"{name}/run", wsd(5000, 100), [4000, 5000]) for name in ("low", "high"))
+    rows = [json.loads(line) for line in (low / "metrics.jsonl").read_text().splitlines()]
+    write_rows(low / "metrics.jsonl", [row | {"val_loss": row["val_loss"] + 0.02} for row in rows])
+    for chosen, words in [(high, []), (low, ["--run", "low/run"]), (low, ["--run", low.resolve()])]:
+        result = cli("plan", low, high, "--to-steps", 10_000, *words, "--json").json
+        assert result["forecast"]["run"] == str(chosen)
+        assert all(plan["command"].startswith(f"lrplan extend {chosen} ") for plan in result["plans"])
+    assert "'low/run', 'high/run'" in cli("plan", low, high, "--to-steps", 10_000, "--run", "run").err
+
+
+def test_python_gives_the_answer_of_the_command(cli):
+    run = write_run("run", wsd(5000, 100), checkpoints=[2000, 4000], until=4300)
+    printed = cli("plan", run, "--to-steps", 10_000, "--json").json
+    comparison = compare(read_curves(run), 10_000)
+    assert comparison.recommended.method == printed["forecast"]["recommended"]
+    for candidate, plan in zip(comparison.candidates, printed["plans"], strict=True):
+        assert (candidate.loss.value, candidate.steps_to_train) == (plan["loss"], plan["steps_to_train"])
+    assert comparison.history.done == printed["forecast"]["step"] == 4000
+
+
+@pytest.mark.parametrize("command", ["plan", "forecast"])
+def test_a_run_that_diverged_gets_no_advice_to_extend_it(cli, command):
+    log = Path(write_log("log.csv", wsd(5000, 100), until=3000))
+    log.write_text(log.read_text() + "".join(f"{step},0.001,0,nan\n" for step in (3050, 3100)))
+    result = cli(command, log, "--to-steps", 10_000)
+    assert "diverged" in result.out + result.err
+    assert "Recommended" not in result.out

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from made_up_logs import LR, curve, true_losses
 
-from lrplan.analysis import LogError, LossCurve
-from lrplan.analysis.planning.comparison import Loss, _recommend, outlook
+from lrplan.analysis import LogError, LossCurve, compare
+from lrplan.analysis.planning.advice import recommend
+from lrplan.analysis.planning.candidate import Loss
 from lrplan.analysis.planning.gain import gain_of
 from lrplan.analysis.planning.history import History, choose, comparable
 from lrplan.analysis.planning.target import end_at, steps_to
@@ -19,29 +20,29 @@ PLANNED = wsd(5000, 100)
 
 @pytest.fixture(scope="module")
 def finished():
-    return outlook(curve(PLANNED, seconds_per_step=1.8, tokens_per_step=1e6, parameters=124_000_000))
+    return compare(curve(PLANNED, seconds_per_step=1.8, tokens_per_step=1e6, parameters=124_000_000))
 
 
 @pytest.fixture(scope="module")
 def halfway():
     steps = np.arange(50, 2401, 50)
     lrs = LR * PLANNED.factors()
-    return outlook(LossCurve(lrs, steps, true_losses(lrs)[steps - 1], schedule=PLANNED, base_lr=LR), 8000)
+    return compare(LossCurve(lrs, steps, true_losses(lrs)[steps - 1], schedule=PLANNED, base_lr=LR), 8000)
 
 
 def with_losses(seen, losses, margin=0.01):
     return [
-        replace(way, loss=Loss(loss, loss - margin, loss + margin))
-        for way, loss in zip(seen.ways, losses, strict=True)
+        replace(each, loss=Loss(loss, loss - margin, loss + margin))
+        for each, loss in zip(seen.candidates, losses, strict=True)
     ]
 
 
-def test_each_way_ends_near_the_loss_of_the_law_that_made_the_log(finished):
-    assert tuple(way.method for way in finished.ways) == METHODS
-    for way in finished.ways:
-        assert way.loss.low < way.loss.value < way.loss.high
-        assert way.loss.value == pytest.approx(true_losses(LR * way.schedule.factors())[-1], abs=0.04)
-        assert (way.start, way.steps_to_train, way.hours) == (4000, 6000, pytest.approx(3.0))
+def test_each_method_ends_near_the_loss_of_the_law_that_made_the_log(finished):
+    assert tuple(each.method for each in finished.candidates) == METHODS
+    for each in finished.candidates:
+        assert each.loss.low < each.loss.value < each.loss.high
+        assert each.loss.value == pytest.approx(true_losses(LR * each.schedule.factors())[-1], abs=0.04)
+        assert (each.start, each.steps_to_train, each.hours) == (4000, 6000, pytest.approx(3.0))
 
 
 def test_a_finished_run_has_nothing_left_to_train_or_to_cool(finished):
@@ -49,7 +50,7 @@ def test_a_finished_run_has_nothing_left_to_train_or_to_cool(finished):
 
 
 def test_the_cost_of_an_unfinished_run_counts_from_where_it_is(halfway):
-    assert [way.steps_to_train for way in halfway.ways] == [5600] * 4
+    assert [each.steps_to_train for each in halfway.candidates] == [5600] * 4
     assert (halfway.as_planned.steps_to_train, halfway.as_planned.hours) == (2600, None)
 
 
@@ -65,7 +66,7 @@ def test_cooling_down_now_takes_the_usual_share_of_the_run(halfway):
     cooldown=st.sampled_from([0.1, 0.3, 0.5]),
     shape=st.sampled_from(["linear", "1-sqrt", "cosine"]),
 )
-def test_a_log_of_wsd_rates_is_extended_as_its_schedule_would_be(steps, warmup, cooldown, shape):
+def test_a_log_of_wsd_lrs_is_extended_as_its_schedule_would_be(steps, warmup, cooldown, shape):
     schedule = wsd(steps, warmup, cooldown, shape)
     found, expected = (extend(s, 2 * steps) for s in (History.of(curve(schedule)).schedule, schedule))
     assert (found.start, found.shape) == (expected.start, shape)
@@ -83,7 +84,7 @@ def test_a_log_cut_off_in_its_cooldown_is_not_extended_to_that_floor():
     plan = extend(history.schedule, 10_000)
     assert (plan.start, plan.cooldown_steps) == (4000, 2000)
     assert plan.schedule(10_000) == 0
-    assert "--steps" in history.notes[0]
+    assert "--steps" in history.notes[0].text
 
 
 @pytest.mark.parametrize(
@@ -97,30 +98,30 @@ def test_a_log_cut_off_in_its_cooldown_is_not_extended_to_that_floor():
     ],
 )
 def test_the_recommendation_and_its_reason(finished, losses, method, phrase):
-    way, reason = _recommend(with_losses(finished, losses), finished.history, finished.as_planned)
-    assert way.method == method
+    each, reason = recommend(with_losses(finished, losses), finished.history, finished.as_planned)
+    assert each.method == method
     assert phrase in reason
 
 
 def test_a_rough_forecast_leaves_the_choice_to_the_bound(finished):
-    ways = with_losses(finished, (2.0, 2.7, 2.7, 2.7), margin=0.5)
-    way, reason = _recommend(ways, finished.history, finished.as_planned)
-    assert way.method == "rho"
+    candidates = with_losses(finished, (2.0, 2.7, 2.7, 2.7), margin=0.5)
+    each, reason = recommend(candidates, finished.history, finished.as_planned)
+    assert each.method == "rho"
     assert "too rough" in reason
 
 
-def test_no_rate_above_those_that_were_tried_is_recommended():
-    seen = outlook(curve(constant(3000, 50)))
-    assert max(way.plan.rho for way in seen.ways) > 1.2
+def test_no_lr_above_those_that_were_tried_is_recommended():
+    seen = compare(curve(constant(3000, 50)))
+    assert max(each.plan.rho for each in seen.candidates) > 1.2
     assert seen.recommended.plan.rho == 1
     assert "rho and optimal set aside" in seen.reason
 
 
 @pytest.mark.parametrize(("every", "steps", "cause"), [(2000, 10**4, "at least 5"), (50, 10**8, "at most")])
 def test_without_a_forecast_the_bound_still_recommends(every, steps, cause):
-    seen = outlook(curve(PLANNED, every=every), steps)
+    seen = compare(curve(PLANNED, every=every), steps)
     assert cause in seen.why_no_forecast
-    assert [way.loss for way in seen.ways] == [None] * 4
+    assert [each.loss for each in seen.candidates] == [None] * 4
     assert (seen.recommended.method, gain_of(seen)) == ("rho", None)
 
 
@@ -136,18 +137,18 @@ def test_the_longest_log_goes_on_unless_it_diverged_or_another_is_named():
 
 def test_a_log_of_another_model_is_left_out_of_the_fit():
     ours, other, silent = (curve(PLANNED, setup=s) for s in ({"width": "768"}, {"width": "512"}, {}))
-    kept, notes = comparable([ours, other, silent], ours)
-    assert kept == [ours, silent]
-    assert "width" in notes[0]
+    kept, notes = comparable([other, silent], ours)
+    assert kept == (silent,)
+    assert "width" in notes[0].text
 
 
 def test_a_gain_is_worth_what_the_scaling_law_and_the_slope_say(finished):
-    ways = with_losses(finished, (2.70, 2.69, 2.69, 2.69))
-    seen = replace(finished, ways=tuple(ways), recommended=ways[1])
+    candidates = with_losses(finished, (2.70, 2.69, 2.69, 2.69))
+    seen = replace(finished, candidates=tuple(candidates), recommended=candidates[1])
     gain = gain_of(seen)
     assert 2085.43 * (1e10**-0.3658 - (1e10 + gain.extra_tokens) ** -0.3658) == pytest.approx(0.01)
     assert gain.extra_parameters == pytest.approx(5.0e6, rel=0.01)
-    held = true_losses(LR * ways[0].schedule.factors())
+    held = true_losses(LR * candidates[0].schedule.factors())
     assert gain.extra_steps == pytest.approx(0.01 * 2000 / (held[6000] - held[7999]), rel=0.5)
 
     tiny = replace(seen.history, curve=replace(seen.history.curve, parameters=100_000))
@@ -157,7 +158,7 @@ def test_a_gain_is_worth_what_the_scaling_law_and_the_slope_say(finished):
 @pytest.mark.parametrize("steps", [3500, 12_000])
 def test_the_steps_to_a_loss_are_those_of_the_run_that_ends_there(halfway, steps):
     target = steps_to(halfway, end_at(halfway, steps).loss.value)
-    assert target.ending.schedule.steps == pytest.approx(steps, rel=0.006)
+    assert target.candidate.schedule.steps == pytest.approx(steps, rel=0.006)
     assert target.soonest < steps < (target.latest or np.inf)
 
 
@@ -165,28 +166,26 @@ def test_a_target_may_be_reached_already_or_never(finished):
     logged = finished.history.curve
     assert steps_to(finished, 3.0).reached_at == logged.steps[logged.losses <= 3.0][0]
     never = steps_to(finished, 1.0)
-    assert (never.ending, never.reached_at, never.searched_to) == (None, None, 100_000)
+    assert (never.candidate, never.reached_at, never.searched_to) == (None, None, 100_000)
 
 
-def test_the_plot_draws_each_way_to_its_final_loss_and_its_rate(finished):
-    loss, rate = draw(finished, {way.method: way for way in finished.ways}).axes
+def test_the_plot_draws_each_method_to_its_final_loss_and_its_lr(finished):
+    loss, rate = draw(finished, {each.method: each for each in finished.candidates}).axes
     lines = {line.get_label().split(":")[0]: line for line in loss.lines}
-    for way, rates in zip(finished.ways, rate.lines[1:], strict=True):
-        assert lines[way.method].get_xydata()[-1] == pytest.approx([10_000, way.loss.value])
-        assert rates.get_ydata()[1] == pytest.approx(LR * way.plan.rho)
+    for each, rates in zip(finished.candidates, rate.lines[1:], strict=True):
+        assert lines[each.method].get_xydata()[-1] == pytest.approx([10_000, each.loss.value])
+        assert rates.get_ydata()[1] == pytest.approx(LR * each.plan.rho)
 
 
 def test_the_interval_from_a_training_loss_leaves_out_the_scatter_of_single_batches():
     clean = curve(PLANNED, every=1)
     noisy = replace(clean, losses=clean.losses + np.random.default_rng(0).normal(0, 0.1, 5000))
-    train, val = (outlook(replace(noisy, column=c)).as_planned.loss for c in ("train_loss", "val_loss"))
+    train, val = (compare(replace(noisy, column=c)).as_planned.loss for c in ("train_loss", "val_loss"))
     assert train.low < train.value == val.value < train.high
     assert train.high - train.low < 0.1 < val.high - val.value
 
 
 def test_the_run_that_goes_on_is_chosen_by_its_final_validation_loss_where_all_have_one():
-    from lrplan.analysis import LossCurve
-    from lrplan.analysis.planning.history import choose
 
     def run(name, last, final):
         return LossCurve([1e-3] * 20, [10, 20], [5.0, last], name=name, final_loss=final)

@@ -1,0 +1,76 @@
+"""A plan for a run, with what it costs and the loss at which it would end."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lrplan.analysis.logs.columns import is_training
+from lrplan.analysis.notes import Note
+from lrplan.analysis.planning.history import History
+from lrplan.records.branching import missing_checkpoint
+from lrplan.scheduler import Plan, Schedule
+
+if TYPE_CHECKING:
+    from lrplan.analysis.forecast.predict import Forecast
+
+LEVEL = 0.9  # of every interval
+_ROUGH = 0.05  # of the loss: a forecast with a wider margin than this cannot choose a method
+
+
+class Loss(NamedTuple):
+    """A forecast in nats, and its 90% interval."""
+
+    value: float
+    low: float
+    high: float
+
+    @property
+    def rough(self) -> bool:
+        return self.high - self.value > _ROUGH * self.value
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`schedule` goes into a `LambdaLR`, at the run's base learning rate, from the checkpoint of `start`."""
+
+    plan: Plan
+    steps_to_train: int  # from the branch, or from where the run is now if that is earlier
+    given_up: int  # finished updates that the branch does not keep
+    hours: float | None  # for the steps to train, at the log's pace; None where it has no times
+    loss: Loss | None  # at the end; None where there is no forecast
+    notes: tuple[Note, ...]
+
+    @property
+    def method(self) -> str:
+        return self.plan.method
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.plan.schedule
+
+    @property
+    def start(self) -> int:
+        return self.plan.start
+
+
+def evaluate(plan: Plan, history: History, forecast: "Forecast | None") -> Candidate:
+    end, run = plan.schedule.steps, history.run
+    notes = [Note("plan", text) for text in plan.notes]
+    if run and plan.start < end and (obstacle := missing_checkpoint(run, plan.start)):
+        notes.append(Note("no checkpoint", obstacle))
+    loss = None
+    if forecast:
+        lrs = history.lrs(plan.schedule, plan.start)
+        loss = Loss(*map(float, predict(history, forecast, lrs, end)))
+        notes += forecast.prediction_notes(lrs, [end])
+    left, reached = end - min(plan.start, history.done), run.status().step if run else history.done
+    return Candidate(plan, left, max(reached - plan.start, 0), history.hours(left), loss, tuple(notes))
+
+
+def predict(history: History, forecast: "Forecast", lrs: ArrayLike, steps: ArrayLike) -> NDArray[np.float64]:
+    """The loss and the two ends of its interval."""
+    # A training loss is noisy from batch to batch; that noise is left out of the interval.
+    smooth = bool(history.curve and is_training(history.curve.column))
+    return np.array([forecast.predict(lrs, steps), *forecast.interval(lrs, steps, LEVEL, smooth=smooth)])
