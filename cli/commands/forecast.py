@@ -28,8 +28,8 @@ def forecast(
 ) -> None:
     """Predict the final loss of each method of continuing a run, with its interval and its cost.
 
-    Give --warmup for a log that begins after it. The other schedule flags are for a log with no learning rates, or
-    one that stops before its planned end.
+    Give --warmup for a log that begins after it. The other schedule flags are for a log with no learning
+    rates, or one that stops before its planned end.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def forecast(
     plot
         Draw the forecast in this .png, .svg or .pdf file.
     run
-        Among several logs, the one to continue: its name or path, or a part of its name. Default: the longest.
+        Among several logs, the one to continue: its path, or a part of its name. Default: the longest.
     from_step
         The step to branch at. Default for an extension: where the cooldown begins, or else the end.
     ramp

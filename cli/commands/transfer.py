@@ -50,7 +50,7 @@ def transfer(
     to_cycle
         For cosine: the length of its descent over that of the run.
     horizon_exponent
-        The best learning rate falls as steps to the power of minus this. The theory gives 0.5, sweeps often 0.25.
+        The best learning rate falls as steps^-exponent. The theory gives 0.5, and sweeps often 0.25.
     json
         Print one JSON object.
     """
@@ -104,14 +104,14 @@ def _page(lr: float, best: float, source: str, target: str, others: dict[float, 
         wrap(f"{target}.", "New:   ", " " * 7),
         "",
         wrap(
-            f"This assumes that {lr:g} was the best learning rate, and that model, data and batch size stay the same."
+            f"This assumes that {lr:g} was the best learning rate, for the same model, data and batch size."
         ),
     ]
     if others:
         why = (
-            "The length changes too, and there the theory is less sure. It has the best learning rate fall as "
-            "steps^-0.5. In published sweeps it falls more slowly, and with large batches it can even rise. "
-            "--horizon-exponent chooses:"
+            "The length changes too, and there the theory is less sure. It has the best learning rate fall "
+            "as steps^-0.5. In published sweeps it falls more slowly, and with large batches it can even "
+            "rise. --horizon-exponent chooses:"
         )
         lines += ["", wrap(why), "", "  exponent  lr"]
         for exponent, lr in others.items():

@@ -6,10 +6,10 @@ SOURCE = ["transfer", "--steps", 50_000, "--warmup", 300, "--lr", 1e-3]
 
 
 @pytest.mark.parametrize("change", [("--to-schedule", "linear"), ("--to-cooldown", 1)])
-def test_linear_decay_wants_almost_twice_the_rate(cli, change):
+def test_linear_decay_wants_almost_twice_the_lr(cli, change):
     assert cli(*SOURCE, *change, "--json").json == {"lr": pytest.approx(1.93755e-3, abs=5e-9)}
     out = cli(*SOURCE, *change).out
-    assert out.startswith("Best rate for the new schedule: 1.9375e-03")
+    assert out.startswith("Best learning rate for the new schedule: 1.9375e-03")
     assert "exponent" not in out
 
 
@@ -33,7 +33,7 @@ def test_the_new_schedule_keeps_what_no_flag_changes(cli, change, target):
     assert cli(*words.split()).json["lr"] == transfer_lr(1, wsd(100, 5, 0.3, "1-sqrt", 0.1), target)
 
 
-def test_a_new_length_shows_the_rates_for_three_exponents_and_why(cli):
+def test_a_new_length_shows_the_lrs_for_three_exponents_and_why(cli):
     words = ["transfer", "--schedule", "linear", "--steps", 10_000, "--lr", 1e-3, "--to-steps", 160_000]
     result = cli(*words, "--horizon-exponent", 0.25, "--json").json
     assert result["lr"] == result["lr_by_exponent"]["0.25"]
