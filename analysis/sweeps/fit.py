@@ -1,4 +1,4 @@
-"""Sort the runs of a sweep by schedule, fit the best rate of each, and compare them with the bound."""
+"""Group the runs of a sweep by schedule, fit the best learning rate of each, and compare with the bound."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.analysis.sweeps.horizon_fit import HorizonFit, Sweep, fit_horizons
-from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, RateFit, fit_best_lr
+from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr
 from lrplan.scheduler import Schedule, transfer_lr
 
 SAME_SCHEDULE = 0.02  # the most that two runs' factors may differ at any step
@@ -21,13 +21,13 @@ USUAL_COOLDOWN = 0.2
 
 @dataclass(frozen=True, kw_only=True)
 class ScheduleFit:
-    """The runs that differ in nothing but their base rate."""
+    """The runs that differ in nothing but their base learning rate."""
 
     kind: Kind
     schedule: Schedule
     setup: str  # what sets these runs apart from others, besides the schedule; empty if nothing does
     runs: tuple[str, ...]
-    fit: RateFit
+    fit: LRFit
     predicted_lr: float | None = None  # by the bound, from the reference of the same length and setup
     is_reference: bool = False
 
@@ -46,7 +46,7 @@ class _Run(NamedTuple):
 
 
 def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
-    """The best rate of each schedule that was run to its end at three rates or more."""
+    """The best learning rate of each schedule that has finished runs at three LRs or more."""
     runs, notes = _finished_runs(list(curves))
     fits, sparse = [], []
     for setup, group in _groups(runs):
@@ -54,19 +54,19 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
             fits.append(_fit_group(setup, group))
             if len({run.curve.final_loss is None for run in group}) > 1:
                 notes.append(
-                    f"For {_describe(group[0])}, only some runs have a loss on the whole validation split, "
-                    "so all are taken at their last logged loss."
+                    f"For {_describe(group[0])}, only some runs have a loss on the complete validation "
+                    "split, so the fit uses the last logged loss of each."
                 )
         else:
             sparse += [run.curve.name for run in group]
     if not fits:
-        found = sorted({f"{_describe(group[0])} at {_rates(group)}" for _, group in _groups(runs)})
+        found = sorted({f"{_describe(group[0])} at {_listed_lrs(group)}" for _, group in _groups(runs)})
         raise LogError(
-            " ".join([f"No schedule has finished runs at {FEWEST_LRS} rates, which the fit needs.", *notes])
-            + f" Found: {'; '.join(found[:8]) or 'no finished run'}. Give the logs of more rates."
+            " ".join([f"No schedule has finished runs at the {FEWEST_LRS} learning rates needed.", *notes])
+            + f" Found: {'; '.join(found[:8]) or 'no finished run'}. Give the logs of more learning rates."
         )
     if sparse:
-        notes.append(_left_out(sparse, f"whose schedule was run at fewer than {FEWEST_LRS} rates"))
+        notes.append(_left_out(sparse, f"whose schedule was run at fewer than {FEWEST_LRS} learning rates"))
     if len({fit.setup for fit in fits}) == 1:
         fits = [replace(fit, setup="") for fit in fits]
     fits.sort(key=lambda fit: (fit.setup, fit.schedule.steps, fit.kind))
@@ -117,7 +117,7 @@ def _groups(runs: list[_Run]) -> list[tuple[str, list[_Run]]]:
     """The runs of each setup and schedule, with the settings in which the setups differ."""
     setups = [_setup(run.curve) for run in runs]
     keys = dict.fromkeys(key for setup in setups for key in setup)
-    # A log that does not state a setting is not thereby another setup.
+    # A log that does not state a setting does not count as another setup.
     differing = [key for key in keys if len({setup[key] for setup in setups if key in setup}) > 1]
     groups: list[tuple[str, list[_Run]]] = []
     for run, setup in zip(runs, setups, strict=True):
@@ -146,7 +146,7 @@ def _same_schedule(one: _Run, other: _Run) -> bool:
 def _fit_group(setup: str, group: list[_Run]) -> ScheduleFit:
     group = sorted(group, key=lambda run: run.lr)
     finals = [run.curve.final_loss for run in group if run.curve.final_loss is not None]
-    # The whole split and the fixed sample give different losses, so a fit takes only one kind.
+    # The complete split and the fixed sample give different losses, so a fit takes only one kind.
     losses = finals if len(finals) == len(group) else [run.last_loss for run in group]
     first = group[0].curve
     return ScheduleFit(
@@ -159,7 +159,7 @@ def _fit_group(setup: str, group: list[_Run]) -> ScheduleFit:
 
 
 def _with_prediction(target: ScheduleFit, fits: list[ScheduleFit]) -> ScheduleFit:
-    """The reference is the schedule with a clear best rate that is most like the usual one."""
+    """The reference is the schedule with a clear best learning rate that is most like the usual one."""
     peers = [
         fit
         for fit in fits
@@ -185,15 +185,15 @@ def _edge_notes(fits: list[ScheduleFit]) -> list[str]:
     for member in fits:
         fit = member.fit
         if fit.edge:
-            rate, factor = (fit.lrs[0], 0.5) if fit.edge == "lowest" else (fit.lrs[-1], 2)
+            lr, factor = (fit.lrs[0], 0.5) if fit.edge == "lowest" else (fit.lrs[-1], 2)
             setup = f" ({member.setup})" if member.setup else ""
-            edges[fit.edge, rate, rate * factor].append(
+            edges[fit.edge, lr, lr * factor].append(
                 f"{member.kind} over {member.schedule.steps:,} steps{setup}"
             )
     return [
-        f"The best rate is at the edge of the grid, whose {edge} rate is {rate:g}, for {'; '.join(names)}. "
-        f"Add a run at {further:g}."
-        for (edge, rate, further), names in edges.items()
+        f"The best learning rate is at the edge of the grid, whose {edge} LR is {lr:g}, "
+        f"for {'; '.join(names)}. Add a run at {further:g}."
+        for (edge, lr, further), names in edges.items()
     ]
 
 
@@ -201,5 +201,5 @@ def _describe(run: _Run) -> str:
     return f"{kind_of(run.curve.lrs)} over {len(run.curve.lrs):,} steps"
 
 
-def _rates(group: list[_Run]) -> str:
+def _listed_lrs(group: list[_Run]) -> str:
     return " and ".join(f"{lr:g}" for lr in sorted({run.lr for run in group}))

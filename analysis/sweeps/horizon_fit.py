@@ -1,4 +1,4 @@
-"""How the best rate falls with the length of the run."""
+"""How the best learning rate falls with the length of the run."""
 
 import math
 from collections import defaultdict
@@ -8,21 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from lrplan.analysis.logs.schedule_fit.kind import Kind
-from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, RateFit, fit_best_lr, half_width
+from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr, half_width
 
 
 class Sweep(NamedTuple):
-    """The rates of one schedule of one length."""
+    """The fit over the learning rates of one schedule at one length."""
 
     kind: Kind
     setup: str
     steps: int
-    fit: RateFit
+    fit: LRFit
 
 
 @dataclass(frozen=True, kw_only=True)
 class HorizonFit:
-    """The best rate of one kind of schedule falls as steps^-exponent. The bound says 0.5."""
+    """The best learning rate of one kind of schedule falls as steps^-exponent. The bound says 0.5."""
 
     kind: Kind
     setup: str
@@ -34,7 +34,7 @@ class HorizonFit:
 
 
 def fit_horizons(sweeps: list[Sweep]) -> tuple[HorizonFit, ...]:
-    """One exponent for each kind of schedule that has a best rate inside its grid at two lengths or more."""
+    """One exponent for each kind of schedule whose best LR is inside its grid at two lengths or more."""
     families: dict[tuple[str, Kind], list[Sweep]] = defaultdict(list)
     for sweep in sweeps:
         if sweep.kind.shape != "other":
@@ -49,20 +49,20 @@ def fit_horizons(sweeps: list[Sweep]) -> tuple[HorizonFit, ...]:
 
 
 def _on_one_grid(family: list[Sweep]) -> list[Sweep]:
-    """The grid moves a fitted minimum, so lengths are compared on the rates that they all have."""
+    """A fitted minimum depends on the grid, so lengths are compared on the learning rates they share."""
     shared = list(set.intersection(*(set(sweep.fit.lrs) for sweep in family)))
     if len(shared) < FEWEST_LRS:
         return family
 
-    def refit(fit: RateFit) -> RateFit:
+    def refit(fit: LRFit) -> LRFit:
         keep = np.isin(fit.lrs, shared)
         return fit_best_lr(np.array(fit.lrs)[keep], np.array(fit.losses)[keep])
 
     return [sweep._replace(fit=refit(sweep.fit)) for sweep in family]
 
 
-def _noise(fits: list[RateFit]) -> tuple[float, int]:
-    """The standard error of a final loss, with its degrees of freedom: from repeats, else the misfit."""
+def _noise(fits: list[LRFit]) -> tuple[float, int]:
+    """The standard error of a final loss, with its degrees of freedom: from repeats, else the residuals."""
     squares, freedom = 0.0, 0
     for fit in fits:
         for lr in set(fit.lrs):

@@ -1,6 +1,6 @@
-"""The best base rate of one schedule, from the final losses of a few rates.
+"""The best base learning rate of one schedule, from the final losses of a few runs.
 
-The bound says that the final loss is h(γ) = A/γ + B·γ + C in the base rate γ, which is least at √(A/B).
+The bound says that the final loss is h(γ) = A/γ + B·γ + C in the base LR γ, with its minimum at √(A/B).
 """
 
 import math
@@ -13,13 +13,13 @@ from lrplan.analysis.logs.curve import LogError
 
 Floats = NDArray[np.float64]
 
-LEVEL = 0.9
+CONFIDENCE = 0.9
 FEWEST_LRS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
-class RateFit:
-    """h(γ) = a/γ + b·γ + c with a, b, c ≥ 0, and a 90% interval for its best rate."""
+class LRFit:
+    """h(γ) = a/γ + b·γ + c with a, b, c ≥ 0, and a 90% interval for its best learning rate."""
 
     lrs: tuple[float, ...]  # of each run, rising
     losses: tuple[float, ...]
@@ -32,8 +32,8 @@ class RateFit:
     edge: str | None  # "lowest" or "highest", if the grid ends too soon on that side
 
     def loss_at(self, lr: ArrayLike) -> Floats:
-        rate = np.asarray(lr, dtype=np.float64)
-        return self.a / rate + self.b * rate + self.c
+        lrs = np.asarray(lr, dtype=np.float64)
+        return self.a / lrs + self.b * lrs + self.c
 
     @property
     def best_loss(self) -> float | None:
@@ -44,59 +44,59 @@ class RateFit:
         return noise * _sensitivity(np.array(self.lrs), self.a, self.b)
 
 
-def fit_best_lr(lrs: ArrayLike, losses: ArrayLike) -> RateFit:
-    """Fit h to one final loss for each run. A rate may be there more than once.
+def fit_best_lr(lrs: ArrayLike, losses: ArrayLike) -> LRFit:
+    """Fit h to one final loss for each run. A learning rate may occur more than once.
 
-    >>> rates = np.array([1e-4, 5e-4, 1e-3, 4e-3])
-    >>> round(fit_best_lr(rates, 2e-5 / rates + 5 * rates + 2.9).best_lr, 6)
+    >>> lrs = np.array([1e-4, 5e-4, 1e-3, 4e-3])
+    >>> round(fit_best_lr(lrs, 2e-5 / lrs + 5 * lrs + 2.9).best_lr, 6)
     0.002
     """
-    rates, values = _checked(lrs, losses)
-    a, b, c = _solve(rates, values)
+    lrs, values = _checked(lrs, losses)
+    a, b, c = _solve(lrs, values)
     best = _best(a, b)
-    grid = np.unique(rates)
-    winner = grid[np.argmin([values[rates == rate].mean() for rate in grid])]
-    low, high = _interval(rates, values, best) if 0 < best < math.inf else (0, math.inf)
+    grid = np.unique(lrs)
+    winner = grid[np.argmin([values[lrs == lr].mean() for lr in grid])]
+    low, high = _interval(lrs, values, best) if 0 < best < math.inf else (0, math.inf)
     edge = None
     if not grid[0] < best < grid[-1] or winner in (grid[0], grid[-1]):
         edge = "lowest" if winner == grid[0] or (best <= grid[0] and winner != grid[-1]) else "highest"
-    return RateFit(
-        lrs=tuple(rates.tolist()),
+    return LRFit(
+        lrs=tuple(lrs.tolist()),
         losses=tuple(values.tolist()),
         a=a,
         b=b,
         c=c,
-        best_lr=_limited(best),
-        low=_limited(low),
-        high=_limited(high),
+        best_lr=_finite_or_none(best),
+        low=_finite_or_none(low),
+        high=_finite_or_none(high),
         edge=edge,
     )
 
 
 def _checked(lrs: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
-    rates, values = np.asarray(lrs, dtype=np.float64), np.asarray(losses, dtype=np.float64)
-    if rates.ndim != 1 or rates.shape != values.shape:
-        raise LogError(f"There are {rates.size} rates but {values.size} losses. Give one loss for each run.")
-    bad = np.flatnonzero(~(np.isfinite(rates) & (rates > 0) & np.isfinite(values)))
+    lrs, values = np.asarray(lrs, dtype=np.float64), np.asarray(losses, dtype=np.float64)
+    if lrs.ndim != 1 or lrs.shape != values.shape:
+        raise LogError(f"There are {lrs.size} learning rates but {values.size} losses. Give one loss a run.")
+    bad = np.flatnonzero(~(np.isfinite(lrs) & (lrs > 0) & np.isfinite(values)))
     if len(bad):
         raise LogError(
-            f"Run {bad[0]} has the rate {rates[bad[0]]} and the loss {values[bad[0]]}. A rate must be "
-            "positive and a loss finite: leave out a run that diverged."
+            f"Run {bad[0]} has the LR {lrs[bad[0]]} and the loss {values[bad[0]]}. A learning rate must "
+            "be positive and a loss finite: leave out a run that diverged."
         )
-    if len(np.unique(rates)) < FEWEST_LRS:
-        raise LogError(f"The fit needs {FEWEST_LRS} different rates, and there are {len(np.unique(rates))}.")
-    order = np.argsort(rates, kind="stable")
-    return rates[order], values[order]
+    if len(np.unique(lrs)) < FEWEST_LRS:
+        raise LogError(f"The fit needs {FEWEST_LRS} different learning rates, but has {len(np.unique(lrs))}.")
+    order = np.argsort(lrs, kind="stable")
+    return lrs[order], values[order]
 
 
-def _terms(rates: Floats) -> Floats:
-    return np.column_stack([1 / rates, rates, np.ones_like(rates)])
+def _terms(lrs: Floats) -> Floats:
+    return np.column_stack([1 / lrs, lrs, np.ones_like(lrs)])
 
 
-def _solve(rates: Floats, losses: Floats) -> list[float]:
+def _solve(lrs: Floats, losses: Floats) -> list[float]:
     from scipy.optimize import nnls
 
-    terms = _terms(rates)
+    terms = _terms(lrs)
     scale = terms.max(axis=0)
     weights = nnls(terms / scale, losses)[0]
     weights[weights < 1e-12 * abs(losses).max()] = 0  # rounding must not put a minimum into a flat sweep
@@ -108,38 +108,38 @@ def _best(a: float, b: float) -> float:
 
 
 def half_width(error: float, freedom: int) -> float:
-    """Of a 90% interval, from a standard error that was estimated with so many degrees of freedom."""
+    """Half the width of a 90% interval, from a standard error and its degrees of freedom."""
     from scipy.special import stdtrit
 
-    return float(stdtrit(freedom, (1 + LEVEL) / 2)) * error
+    return float(stdtrit(freedom, (1 + CONFIDENCE) / 2)) * error
 
 
-def _sensitivity(rates: Floats, a: float, b: float) -> float:
-    slopes = _terms(rates) * [a, b, 1]  # of h, in ln a, ln b and c
+def _sensitivity(lrs: Floats, a: float, b: float) -> float:
+    slopes = _terms(lrs) * [a, b, 1]  # of h, in ln a, ln b and c
     return float(np.linalg.norm(np.array([0.5, -0.5, 0]) @ np.linalg.pinv(slopes)))
 
 
-def _interval(rates: Floats, losses: Floats, best: float) -> tuple[float, float]:
-    """From the scatter about the fit, widened to hold each fit that leaves one rate out.
+def _interval(lrs: Floats, losses: Floats, best: float) -> tuple[float, float]:
+    """From the scatter about the fit, widened to hold each fit that leaves one learning rate out.
 
     The second part matters most: h is not exact, so its minimum depends on the grid.
     """
-    grid = np.unique(rates)
+    grid = np.unique(lrs)
     ends = []
-    if freedom := len(rates) - 3:
-        weights = _solve(rates, losses)
-        noise = math.sqrt(np.sum((_terms(rates) @ weights - losses) ** 2) / freedom)
-        width = half_width(noise * _sensitivity(rates, *weights[:2]), freedom)
+    if freedom := len(lrs) - 3:
+        weights = _solve(lrs, losses)
+        noise = math.sqrt(np.sum((_terms(lrs) @ weights - losses) ** 2) / freedom)
+        width = half_width(noise * _sensitivity(lrs, *weights[:2]), freedom)
         ends += [best * math.exp(-width), best * math.exp(width)] if width < 10 else [0, math.inf]
     if len(grid) > FEWEST_LRS:
-        for rate in grid:
-            other = _best(*_solve(rates[rates != rate], losses[rates != rate])[:2])
-            # Without the only rate on one side of the minimum, the rest say just that it lies that way.
+        for lr in grid:
+            other = _best(*_solve(lrs[lrs != lr], losses[lrs != lr])[:2])
+            # Without the only LR on one side of the minimum, the rest show only on which side it lies.
             ends.append(np.clip(other, min(grid[0], best), max(grid[-1], best)))
     else:  # h passes through any three points, so all they show is whether they enclose the minimum
         ends += [grid[0] if best > grid[0] else 0, grid[-1] if best < grid[-1] else math.inf]
     return float(min(best, *ends)), float(max(best, *ends))
 
 
-def _limited(rate: float) -> float | None:
-    return rate if 0 < rate < math.inf else None
+def _finite_or_none(lr: float) -> float | None:
+    return lr if 0 < lr < math.inf else None

@@ -4,7 +4,7 @@ from lrplan.cli.flags.logs import read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
 from lrplan.scheduler import transfer_lr, wsd
 
-RATES = (2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3)
+LRS = (2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3)
 
 
 def write_run(path, lr, best, cooldown=0.2, header="step,lr,val_loss", first=20):
@@ -16,19 +16,19 @@ def write_run(path, lr, best, cooldown=0.2, header="step,lr,val_loss", first=20)
 
 
 def write_sweep(folder, best, **options):
-    for lr in RATES:
+    for lr in LRS:
         write_run(folder / f"{lr}-{best}.csv", lr, best, **options)
 
 
-def test_the_best_rate_of_each_cooldown_stands_beside_that_of_the_bound(cli, tmp_path):
+def test_the_best_lr_of_each_cooldown_stands_beside_that_of_the_bound(cli, tmp_path):
     write_sweep(tmp_path, 8e-4)
     write_sweep(tmp_path, 1.5e-3, cooldown=1)
-    short, whole = cli("fit-lr", tmp_path, "--json").json["fits"]
+    short, linear = cli("fit-lr", tmp_path, "--json").json["fits"]
     assert (short["cooldown"], short["best_lr"], short["is_reference"]) == (0.2, pytest.approx(8e-4), True)
-    assert (whole["cooldown"], whole["best_lr"], whole["edge"]) == (1, pytest.approx(1.5e-3), None)
+    assert (linear["cooldown"], linear["best_lr"], linear["edge"]) == (1, pytest.approx(1.5e-3), None)
     predicted = transfer_lr(8e-4, wsd(1000, warmup=100), wsd(1000, warmup=100, cooldown=1))
-    assert whole["predicted_lr"] == pytest.approx(predicted)
-    assert [run["lr"] for run in whole["runs"]] == list(RATES)
+    assert linear["predicted_lr"] == pytest.approx(predicted)
+    assert [run["lr"] for run in linear["runs"]] == list(LRS)
 
     page = cli("fit-lr", tmp_path)
     (line,) = (line for line in page.out.splitlines() if line.startswith("linear decay"))
@@ -44,13 +44,11 @@ def test_the_best_rate_of_each_cooldown_stands_beside_that_of_the_bound(cli, tmp
     assert "10 logs: Took the loss from 'val_loss'" in page.err
 
 
-def test_a_best_rate_at_the_edge_of_the_grid_comes_with_the_rate_to_try(cli, tmp_path):
+def test_a_best_lr_at_the_edge_of_the_grid_comes_with_the_lr_to_try(cli, tmp_path):
     write_sweep(tmp_path, 1e-2)
     result = cli("fit-lr", tmp_path)
     assert result.code == 0
-    assert (
-        "edge of the grid, whose highest rate is 0.004" in result.out and "Add a run at 0.008" in result.out
-    )
+    assert "edge of the grid, whose highest LR is 0.004" in result.out and "Add a run at 0.008" in result.out
 
 
 def test_flags_name_the_columns_and_give_the_warmup(cli, tmp_path):
@@ -65,7 +63,7 @@ def test_flags_name_the_columns_and_give_the_warmup(cli, tmp_path):
 @pytest.mark.parametrize(
     ("header", "flags", "message"),
     [
-        ("step,lr,val_loss", (), "No schedule has finished runs at 3 rates"),
+        ("step,lr,val_loss", (), "No schedule has finished runs at the 3 learning rates"),
         ("step,lr,[red]x[/red]", (), "'[red]x[/red]'"),
         ("step,x,loss", (), "holds no learning rates"),
         ("step,x,loss", ("--steps", 1000), "also needs --lr and --warmup (0 for none)"),
@@ -81,7 +79,7 @@ def test_no_log_at_all_is_a_mistake(cli):
     assert cli("fit-lr").code == 2
 
 
-def test_schedule_flags_serve_the_log_without_rates_and_leave_the_others_alone(tmp_path, capsys):
+def test_schedule_flags_serve_the_log_without_lrs_and_leave_the_others_alone(tmp_path, capsys):
     bare = write_run(tmp_path / "a.csv", 1e-3, 1e-3, header="step,x,loss")
     other = write_run(tmp_path / "b.csv", 2e-3, 1e-3)
     first, second = read_logs([bare, other], None, ScheduleFlags(steps=1000, lr=1e-3, warmup=100))
@@ -90,8 +88,8 @@ def test_schedule_flags_serve_the_log_without_rates_and_leave_the_others_alone(t
     assert "a: The flags give the schedule" in capsys.readouterr().err
 
 
-def test_a_fit_of_the_whole_splits_losses_does_not_claim_the_training_loss(cli, tmp_path):
-    for lr in RATES:
+def test_a_fit_of_the_complete_splits_losses_does_not_claim_the_training_loss(cli, tmp_path):
+    for lr in LRS:
         path = write_run(tmp_path / f"{lr}.csv", lr, 2e-3, header="step,lr,train_loss,val_loss,full_val_loss")
         *rows, last = path.read_text().splitlines()
         final = 3 + 0.02 * (8e-4 / lr + lr / 8e-4)

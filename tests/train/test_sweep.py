@@ -56,7 +56,7 @@ def test_three_rates_by_three_cooldowns_cost_4_8_runs_and_end_with_a_command_tha
     assert result.err.splitlines()[0].endswith(
         "4.8 runs' worth of 10 steps, where separate runs would take 9."
     )
-    assert "best rate" in result.out and "by the bound" in result.out
+    assert "best LR" in result.out and "by the bound" in result.out
 
     again = sweep("--json", **grid).json
     assert len(updates) == 48 and again["updates_left"] == 0

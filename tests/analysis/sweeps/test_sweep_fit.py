@@ -10,32 +10,32 @@ from lrplan.analysis.logs.schedule_fit.kind import kind_of
 from lrplan.analysis.sweeps.lr_fit import fit_best_lr
 from lrplan.scheduler import bound, constant, cosine, inv_sqrt, linear, wsd
 
-RATES = np.array([2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3])
+LRS = np.array([2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3])
 
 
-def runs(schedule, rates=RATES):
+def runs(schedule, lrs=LRS):
     """Runs whose final loss is the bound itself."""
     theory = bound(schedule, distance=0.05, grad_norms=1.0)
     steps = [schedule.steps // 2, schedule.steps]
     return [
-        LossCurve(lr * schedule.factors(), steps, [9, 3 + 20 * theory.at(lr)], name=f"{lr:g}") for lr in rates
+        LossCurve(lr * schedule.factors(), steps, [9, 3 + 20 * theory.at(lr)], name=f"{lr:g}") for lr in lrs
     ]
 
 
 @given(st.floats(3e-4, 3e-3), st.floats(1, 100), st.floats(0, 5))
-def test_losses_that_follow_the_form_give_its_minimum(best, b, c):
-    fit = fit_best_lr(RATES, b * best**2 / RATES + b * RATES + c)
+def test_losses_that_follow_the_loss_model_give_its_minimum(best, b, c):
+    fit = fit_best_lr(LRS, b * best**2 / LRS + b * LRS + c)
     assert (fit.low, fit.best_lr, fit.high) == pytest.approx((best,) * 3, rel=1e-5)
     assert fit.best_loss == pytest.approx(2 * b * best + c)
 
 
-def test_the_interval_holds_the_true_best_rate_nine_times_in_ten_or_a_little_more():
-    noise = np.random.default_rng(0).normal(0, 0.002, (300, len(RATES)))
-    fits = [fit_best_lr(RATES, 2e-5 / RATES + 20 * RATES + 2.9 + row) for row in noise]
+def test_the_interval_holds_the_true_best_lr_nine_times_in_ten_or_a_little_more():
+    noise = np.random.default_rng(0).normal(0, 0.002, (300, len(LRS)))
+    fits = [fit_best_lr(LRS, 2e-5 / LRS + 20 * LRS + 2.9 + row) for row in noise]
     assert 0.87 <= np.mean([fit.low <= 1e-3 <= fit.high for fit in fits]) <= 0.98
 
 
-def test_three_rates_say_only_that_the_minimum_lies_between_the_outer_two():
+def test_three_lrs_say_only_that_the_minimum_lies_between_the_outer_two():
     fit = fit_best_lr([5e-4, 1e-3, 2e-3], [3.01, 3.0, 3.005])
     assert (fit.low, fit.high, fit.edge) == (5e-4, 2e-3, None)
 
@@ -44,11 +44,11 @@ def test_three_rates_say_only_that_the_minimum_lies_between_the_outer_two():
     ("losses", "edge"), [([4, 3.5, 3.2, 3.1, 3], "highest"), ([3, 3.1, 3.2, 3.5, 4], "lowest")]
 )
 def test_losses_that_only_fall_or_only_rise_are_at_the_edge(losses, edge):
-    assert fit_best_lr(RATES, losses).edge == edge
+    assert fit_best_lr(LRS, losses).edge == edge
 
 
-def test_equal_losses_have_no_best_rate():
-    assert fit_best_lr(RATES, [3.0] * 5).best_lr is None
+def test_equal_losses_have_no_best_lr():
+    assert fit_best_lr(LRS, [3.0] * 5).best_lr is None
 
 
 def test_a_sweep_that_obeys_the_bound_shows_its_transfer_and_its_exponent():
@@ -62,7 +62,7 @@ def test_a_sweep_that_obeys_the_bound_shows_its_transfer_and_its_exponent():
     assert not sweep.notes
 
 
-def test_diverged_and_unfinished_runs_are_set_aside_by_name():
+def test_diverged_and_unfinished_runs_are_left_out_by_name():
     schedule = wsd(1000, warmup=10)
     good, (nan, high, early) = runs(schedule), runs(schedule, [0.01, 0.02, 0.03])
     bad = [
@@ -71,7 +71,7 @@ def test_diverged_and_unfinished_runs_are_set_aside_by_name():
         replace(early, steps=[100, 200], losses=[9, 8]),
     ]
     sweep = fit_sweep(good + bad)
-    assert sweep.schedules[0].fit.lrs == tuple(RATES)
+    assert sweep.schedules[0].fit.lrs == tuple(LRS)
     assert sweep.notes == (
         "Left out 2 runs that diverged: '0.01', '0.02'.",
         "Left out 1 run that did not reach the end of the schedule: '0.03'.",
@@ -82,7 +82,7 @@ def test_noisy_training_losses_are_averaged_and_not_taken_for_divergence():
     steps, rng = np.arange(1, 5001), np.random.default_rng(0)
     curves = [
         LossCurve(lr * wsd(5000).factors(), steps, final + rng.normal(0, 0.3, 5000), column="train_loss")
-        for lr, final in zip(RATES, 2 + 2e-4 / RATES + 200 * RATES, strict=True)
+        for lr, final in zip(LRS, 2 + 2e-4 / LRS + 200 * LRS, strict=True)
     ]
     (member,) = fit_sweep(curves).schedules
     assert len(member.runs) == 5 and member.fit.best_lr == pytest.approx(1e-3, rel=0.1)
@@ -93,14 +93,14 @@ def test_runs_of_another_model_are_fitted_apart():
     assert [(m.setup, len(m.runs)) for m in fit_sweep(curves).schedules] == [("width 1", 5), ("width 2", 5)]
 
 
-def test_the_loss_on_the_whole_split_is_used_only_where_every_run_has_it():
+def test_the_loss_on_the_complete_split_is_used_only_where_every_run_has_it():
     curves = runs(wsd(1000))
     final = [replace(curve, final_loss=curve.losses[-1] + 0.035) for curve in curves]
     best = [fit_sweep(these).schedules[0].fit.best_loss for these in (curves, final, final[:2] + curves[2:])]
     assert best == pytest.approx([best[0], best[0] + 0.035, best[0]])
 
 
-def test_too_few_rates_are_refused_with_what_was_found():
+def test_too_few_learning_rates_are_refused_with_what_was_found():
     with pytest.raises(LogError, match=r"linear cooldown 0.2 over 1,000 steps at 0.001 and 0.002"):
         fit_sweep(runs(wsd(1000), [1e-3, 2e-3, 2e-3]))
 
@@ -117,5 +117,5 @@ def test_too_few_rates_are_refused_with_what_was_found():
         (inv_sqrt(1000, warmup=50), "another schedule"),
     ],
 )
-def test_a_schedule_is_named_from_its_rates(schedule, name):
+def test_a_schedule_is_named_from_its_learning_rates(schedule, name):
     assert str(kind_of(3e-4 * schedule.factors())) == name
