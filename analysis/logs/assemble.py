@@ -1,47 +1,58 @@
 """Make a curve from a log: its losses, the rate of every step, and the pace of the run."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.curve import LogError, LossCurve, Series
 from lrplan.analysis.logs.log import Log
-from lrplan.analysis.logs.parents import Link, Samples
+from lrplan.analysis.logs.parents import Samples
 from lrplan.analysis.logs.schedule_fit.corners import Floats, roundest
 from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownScheduleError, rebuild
 from lrplan.analysis.logs.series import (
     MAX_STEPS,
-    TOOK_TRAINING,
     find_losses,
     find_lrs,
     find_other,
     find_training_losses,
 )
+from lrplan.analysis.notes import Note, texts
+from lrplan.scheduler import Schedule
 
-MIXED_LOSSES = "Other logs give a validation loss, which this loss may not compare with."
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """What the user knows and the logs may not."""
+
+    warmup: int | None = None
+    lrs: ArrayLike | None = None  # of every step; or give `schedule` and `base_lr`
+    schedule: Schedule | None = None
+    base_lr: float | None = None
+    final: bool = False  # only final losses will be used, so the notes speak of those
 
 
 def choose_columns(log: Log) -> Samples:
-    losses, notes = find_losses(log)
-    rates = find_lrs(log) if log.schedule is None else None
-    taken = f"Took the loss from {losses.column!r}"
-    if rates:
-        taken += f", the rate from {rates.column!r}"
-    notes = [f"{taken} and the step from {losses.step_column!r}.", *notes, *log.notes]
-    if rates and rates.undone:
-        losses = losses.where(losses.steps <= max(rates.steps[-1], losses.steps[1]))
-    if losses.repeated or (rates and rates.repeated):
-        notes.append("Some steps are logged more than once, as after a restart. Kept one row for each.")
-    if losses.undone or (rates and rates.undone):
-        notes.append(f"The last restart has reached step {losses.steps[-1]:,}. Left out older rows past it.")
-    if losses.step_column in columns.ROW_COUNTERS and _counts_rows(log, losses.step_column):
-        notes.append(
-            f"{losses.step_column!r} goes up by one with each row. If the trainer did not log every update "
-            "once, it is not the training step: name that with --step-column."
+    losses = find_losses(log)
+    lrs = find_lrs(log) if log.schedule is None else None
+    if lrs and lrs.undone:
+        losses = losses.where(losses.steps <= max(lrs.steps[-1], losses.steps[1]))
+    if losses.repeated or (lrs and lrs.repeated):
+        log.note(
+            "restart", "Some steps are logged more than once, as after a restart. Kept one row for each."
         )
-    return Samples(log, losses, rates, notes)
+    if losses.undone or (lrs and lrs.undone):
+        last = losses.steps[-1]
+        log.note("restart", f"The last restart has reached step {last:,}. Left out older rows past it.")
+    if losses.step_column in columns.ROW_COUNTERS and _counts_rows(log, losses.step_column):
+        log.note(
+            "row_counter",
+            f"{losses.step_column!r} goes up by one with each row. If the trainer did not log every update "
+            "once, it is not the training step: name that with --step-column.",
+        )
+    return Samples(log, losses, lrs)
 
 
 def _counts_rows(log: Log, name: str) -> bool:
@@ -49,32 +60,30 @@ def _counts_rows(log: Log, name: str) -> bool:
     return bool(steps[0] == 0 and (np.diff(steps) == 1).all())
 
 
-def make_curve(
-    samples: Samples, warmup: int | None, lrs: Floats | None, parent: tuple[LossCurve, Link] | None
-) -> LossCurve:
+def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None) -> LossCurve:
+    """`parent` is the curve with which this one begins, where the log starts at its branch step."""
     log, losses = samples.log, samples.losses
-    rates, notes = _rates(samples, warmup, lrs, parent)
-    if not rates.any():
+    lrs = _every_lr(samples, options, parent)
+    if not lrs.any():
         raise LogError(f"Every rate of {log.source} is 0. Name another column with --lr-column.")
-    if losses.steps[-1] > len(rates):
-        if losses.steps[1] > len(rates):
-            raise LogError(f"The rates of {log.source} end at step {len(rates):,}, before its losses begin.")
-        notes.append(f"Left out the losses after step {len(rates):,}, where the logged rates end.")
-        losses = losses.where(losses.steps <= len(rates))
+    if losses.steps[-1] > len(lrs):
+        if losses.steps[1] > len(lrs):
+            raise LogError(f"The rates of {log.source} end at step {len(lrs):,}, before its losses begin.")
+        log.note("cut_off", f"Left out the losses after step {len(lrs):,}, where the logged LRs end.")
+        losses = losses.where(losses.steps <= len(lrs))
     steps, values = losses.steps, losses.values
-    if parent and parent[0].column == losses.column:
-        curve, link = parent
-        shared = (curve.steps <= link.step) & (curve.steps < steps[0])
-        steps, values = np.append(curve.steps[shared], steps), np.append(curve.losses[shared], values)
+    if parent and log.parent and parent.column == losses.column:
+        shared = (parent.steps <= log.parent.step) & (parent.steps < steps[0])
+        steps, values = np.append(parent.steps[shared], steps), np.append(parent.losses[shared], values)
     final = find_other(log, columns.is_final_loss) if log.choice.loss is None else None
     finished = final is not None and len(final.steps) > 0 and final.steps[-1] >= steps[-1]
     return LossCurve(
-        lrs=rates,
+        lrs=lrs,
         steps=steps,
         losses=values,
         name=log.name,
         column=losses.column,
-        notes=(*samples.notes, *notes),
+        notes=_notes(samples, of_final_loss=options.final and finished),
         seconds_per_step=log.seconds_per_step or _seconds_per_step(log),
         tokens_per_step=log.tokens_per_step or _per_step(log, columns.is_token_count),
         parameters=log.parameters,
@@ -82,6 +91,8 @@ def make_curve(
         source=log.source,
         weight_decay=log.weight_decay,
         training=find_training_losses(log) if columns.is_validation(losses.column) else None,
+        grad_norms=find_other(log, columns.is_gradient_norm),
+        parent=log.parent,
         final_loss=float(final.values[-1]) if final and finished else None,
         schedule=log.schedule,
         base_lr=log.peak_lr if log.schedule else None,
@@ -89,41 +100,38 @@ def make_curve(
     )
 
 
-def for_final_loss(curve: LossCurve) -> LossCurve:
-    """The curve with the notes for a reader who takes only its `final_loss`, if it has one."""
-    if curve.final_loss is None:
-        return curve
-    taken = f"the loss from {curve.column!r}", "the final loss on the whole validation split"
-    notes = [
-        note.replace(*taken) for note in curve.notes if not note.startswith((TOOK_TRAINING, MIXED_LOSSES))
-    ]
-    return replace(curve, notes=tuple(notes))
+def _notes(samples: Samples, of_final_loss: bool) -> tuple[str, ...]:
+    taken, moot = f"the loss from {samples.losses.column!r}", set()
+    if of_final_loss:
+        taken, moot = "the final loss on the full validation split", {"training_loss", "mixed_losses"}
+    if samples.rates:
+        taken += f", the rate from {samples.rates.column!r}"
+    first = Note("columns", f"Took {taken} and the step from {samples.losses.step_column!r}.")
+    return texts([first, *(note for note in samples.log.notes if note.kind not in moot)])
 
 
-def _rates(
-    samples: Samples, warmup: int | None, lrs: Floats | None, parent: tuple[LossCurve, Link] | None
-) -> tuple[Floats, list[str]]:
+def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) -> Floats:
     log = samples.log
     if log.schedule is not None and log.peak_lr is not None:
-        return log.peak_lr * log.schedule.factors(), []
-    if lrs is not None:
-        return _given_rates(samples, lrs)
+        return log.peak_lr * log.schedule.factors()
+    if options.lrs is not None:
+        return _given_lrs(samples, options)
     if samples.rates is None:
         raise UnknownScheduleError(
             f"{log.source} holds no learning rates. {log.describe_columns()} Name their column, or a second "
             f"file that has them, with --lr-column, or {GIVE_SCHEDULE}."
         )
-    last_step = _last_step(samples, samples.rates)
-    if parent is None:
-        return rebuild(log, samples.rates, last_step, warmup)
-    curve, link = parent
-    if link.step > len(curve.lrs):
-        raise LogError(
-            f"{log.source} left its parent at step {link.step:,}, but the log of {curve.name!r} ends at "
-            f"step {len(curve.lrs):,}. Give the parent's whole log, or leave it out."
-        )
-    rates, notes = rebuild(log, samples.rates, last_step, warmup, before=curve.lrs[: link.step])
-    return rates, [link.note, *notes]
+    before = None
+    if parent and log.parent:
+        if log.parent.step > len(parent.lrs):
+            raise LogError(
+                f"{log.source} left its parent at step {log.parent.step:,}, but the log of {parent.name!r} "
+                f"ends at step {len(parent.lrs):,}. Give the parent's complete log, or leave it out."
+            )
+        before = parent.lrs[: log.parent.step]
+    lrs, notes = rebuild(log, samples.rates, _last_step(samples, samples.rates), options.warmup, before)
+    log.notes += [Note("schedule", text) for text in notes]
+    return lrs
 
 
 def _last_step(samples: Samples, rates: Series) -> int:
@@ -133,17 +141,22 @@ def _last_step(samples: Samples, rates: Series) -> int:
     return max(last, samples.log.last_step or 0)
 
 
-def _given_rates(samples: Samples, lrs: Floats) -> tuple[Floats, list[str]]:
-    last = samples.losses.steps[-1]
+def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
+    log, last, lrs = samples.log, samples.losses.steps[-1], np.asarray(options.lrs)
     if last > len(lrs):
         raise LogError(
-            f"{samples.log.source} goes on to step {last:,}, but the schedule that was given has only "
+            f"{log.source} goes on to step {last:,}, but the schedule that was given has only "
             f"{len(lrs):,} steps. Give the length that the run was planned for."
         )
-    notes = ["The rates are those that were given, not the log's."]
+    log.note("schedule", "The rates are those that were given, not the log's.")
     if not agrees(samples, lrs):
-        notes.append("The rates in the log differ from them. Check the schedule.")
-    return lrs, notes
+        log.note("schedule", "The rates in the log differ from them. Check the schedule.")
+    if options.schedule and options.base_lr:
+        log.schedule, log.peak_lr = options.schedule, options.base_lr
+        log.note(
+            "schedule", f"The flags give the schedule: {log.schedule.describe(log.peak_lr).rstrip('.')}."
+        )
+    return lrs
 
 
 def agrees(samples: Samples, lrs: Floats) -> bool:

@@ -117,10 +117,5 @@ def listing(names: list[str], most: int = 12) -> str:
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-class WithGradientNorms(ColumnSelection):
-    def wants(self, name: str) -> bool:
-        return super().wants(name) or is_gradient_norm(name)
-
-
 def is_gradient_norm(name: str) -> bool:
     return words(name)[-2:] in (("grad", "norm"), ("gradient", "norm")) or words(name)[-1:] == ("gnorm",)

@@ -28,6 +28,15 @@ class Series(NamedTuple):
         return self._replace(steps=self.steps[keep], values=self.values[keep])
 
 
+class Parent(NamedTuple):
+    """The run from which a branch set out."""
+
+    name: str  # of its curve; empty if it was not read together with the branch
+    step: int
+    method: str = ""  # by which one of our own runs went on from there
+    rho: float | None = None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class LossCurve:
     """The losses of one run, and its rate at every step. The arrays are read-only copies.
@@ -55,6 +64,8 @@ class LossCurve:
     source: str = ""  # the run's folder or the log's file, as it was given; empty for a curve made by hand
     weight_decay: float | None = None  # AdamW's, where the log states it
     training: Series | None = None  # the training loss, where `losses` are validation losses
+    grad_norms: Series | None = None
+    parent: Parent | None = None
 
     def __post_init__(self) -> None:
         lrs, steps, losses = as_lrs(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import WithGradientNorms, is_gradient_norm
+from lrplan.analysis.logs.columns import ColumnSelection, is_gradient_norm
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import check_size, open_text
 from lrplan.analysis.logs.log import NotALogError
@@ -19,7 +19,7 @@ def read_grad_norms(source: str, steps: int, step_column: str | None = None) -> 
     if listed is not None:
         return listed, f"The bound takes the {len(listed):,} gradient norms in {source}, one for each step."
     try:
-        logs = find_logs(source, WithGradientNorms(step=step_column))
+        logs = find_logs(source, ColumnSelection(step=step_column))
     except NotALogError:
         raise LogError(
             f"{source} is no list of gradient norms and no log. Give one number on each line, with nothing "

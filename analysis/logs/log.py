@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import ColumnSelection, listing, step_rank, words
-from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.logs.columns import ColumnSelection, is_gradient_norm, listing, step_rank, words
+from lrplan.analysis.logs.curve import LogError, Parent
+from lrplan.analysis.notes import Note
 
 if TYPE_CHECKING:
     from lrplan.scheduler import Schedule
@@ -29,6 +30,10 @@ class NotALogError(LogError):
     """A file holds no losses at all, so in a folder of logs it is passed over."""
 
 
+class TooShortError(LogError):
+    """A run ended before its second loss, so among other runs it is skipped."""
+
+
 @dataclass
 class Column:
     rows: "array[int]" = field(default_factory=lambda: array("q"))  # rising; a gap has no entry
@@ -36,7 +41,7 @@ class Column:
     fault: str | None = None  # the first cell that is no number; it matters only if the column is used
 
 
-@dataclass
+@dataclass(eq=False)
 class Log:
     source: str  # the file, for messages
     name: str
@@ -44,7 +49,7 @@ class Log:
     run: str | None = None  # the name that the file itself gives the run
     columns: dict[str, Column] = field(default_factory=dict)
     ignored: set[str] = field(default_factory=set)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     last_row: int = 0
 
     # What some formats know besides their rows.
@@ -56,7 +61,8 @@ class Log:
     warmup: int | None = None
     schedule: "Schedule | None" = None
     peak_lr: float | None = None  # the base rate of `schedule`, or the rate from which a branch set out
-    parent: tuple[str, int] | None = None  # its run name, and the step of the branch
+    id: str | None = None  # by which its branches name it, where that is not `run`
+    parent: Parent | None = None  # under the name that the log has for it
     seconds_per_step: float | None = None
     tokens_per_step: float | None = None
     parameters: int | None = None
@@ -68,7 +74,7 @@ class Log:
         for name, cell in row.items():
             column = self.columns.get(name)
             if column is None:
-                if name in self.ignored or not self.choice.wants(name):
+                if name in self.ignored or not (self.choice.wants(name) or is_gradient_norm(name)):
                     self.ignored.add(name)
                     continue
                 column = self.columns[name] = Column()
@@ -97,6 +103,9 @@ class Log:
         self.last_row += other.last_row
         self.ignored |= other.ignored
         self.notes += [note for note in other.notes if note not in self.notes]
+
+    def note(self, kind: str, text: str) -> None:
+        self.notes.append(Note(kind, text))
 
     def filled(self) -> list[str]:
         """The columns that hold anything, in the file's order."""
@@ -170,7 +179,7 @@ def _join_pieces(logs: list[Log]) -> list[Log]:
     for log in rest:
         whole.append(log)
     names = listing([log.name for log in (whole, *rest)], most=4)
-    whole.notes.append(f"Joined {len(pieces)} runs whose steps follow each other into one: {names}.")
+    whole.note("restart", f"Joined {len(pieces)} runs whose steps follow each other into one: {names}.")
     return [whole]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrplan.analysis.logs.curve import Series
+from lrplan.analysis.logs.curve import Parent, Series
 from lrplan.analysis.logs.log import Log
 
 
@@ -16,46 +16,49 @@ class Samples(NamedTuple):
     log: Log
     losses: Series
     rates: Series | None
-    notes: list[str]
 
 
-class Link(NamedTuple):
-    parent: int  # its place among the logs
-    step: int
-    note: str
+def link_parents(runs: Sequence[Samples]) -> dict[int, int]:
+    """Set `parent` on each log. Returns the index of the parent for each branch that must begin with it.
 
-
-def find_parent(branch: Samples, logs: Sequence[Samples]) -> Link | None:
-    """The log that the branch names or, failing a name, the only one that it visibly continues.
-
-    A parent begins before its branch, so following parents comes to an end.
+    Such a parent begins before its branch, so following them comes to an end.
     """
-    if branch.rates is None or branch.log.schedule is not None:
+    joined = {}
+    for i, branch in enumerate(runs):
+        log = branch.log
+        earlier = {j: other for j, other in enumerate(runs) if other.losses.steps[0] < branch.losses.steps[0]}
+        if log.parent:
+            name, folder = log.parent.name, Path(log.source).parent
+            named = [j for j, other in enumerate(runs) if j != i and (other.log.id or other.log.run) == name]
+            named.sort(key=lambda j: (j not in earlier, Path(runs[j].log.source).parent != folder))
+            log.parent = log.parent._replace(name=runs[named[0]].log.name if named else "")
+            if named and named[0] in earlier and branch.rates:
+                joined[i] = named[0]
+                log.note("parent", f"Joined to its parent {name!r} at step {log.parent.step:,}.")
+        elif found := _visibly_continued(branch, earlier):
+            joined[i], step, why = found
+            log.parent = Parent(runs[joined[i]].log.name, step)
+            log.note("parent", f"Joined to {log.parent.name!r} at step {step:,}, where {why}.")
+    return joined
+
+
+def _visibly_continued(branch: Samples, earlier: dict[int, Samples]) -> tuple[int, int, str] | None:
+    """The only log that the branch continues, the step at which it does, and the evidence."""
+    if branch.rates is None:
         return None
-    first = branch.losses.steps[0]
-    earlier = {i: other for i, other in enumerate(logs) if other.losses.steps[0] < first}
-    if branch.log.parent:
-        name, step = branch.log.parent
-        named = [i for i, other in earlier.items() if other.log.run == name]
-        folder = Path(branch.log.source).parent
-        named.sort(key=lambda i: Path(logs[i].log.source).parent != folder)
-        return Link(named[0], step, f"Joined to its parent {name!r} at step {step:,}.") if named else None
     steps = branch.rates.steps
     if len(steps) < 2 or steps[0] <= 3 * (steps[1] - steps[0]):
         return None
-    step = int(min(first, steps[0] - (steps[1] - steps[0])))
+    step = int(min(branch.losses.steps[0], steps[0] - (steps[1] - steps[0])))
     close = {i: rates for i, other in earlier.items() if (rates := _rates_if_close(branch, other, step))}
     fitting = [i for i, rates in close.items() if _same_rate(branch.rates, rates, step)]
     why = "both have the same rate and loss"
     if not fitting:
         fitting = [i for i, rates in close.items() if _new_level(branch.rates, rates, step)]
         why = "both have the same loss, and one plateau follows the other"
-    earliest = min((logs[i].losses.steps[0] for i in fitting), default=0)
-    fitting = [i for i in fitting if logs[i].losses.steps[0] == earliest]  # a trunk, not its other branches
-    if len(fitting) != 1:
-        return None
-    name = logs[fitting[0]].log.name
-    return Link(fitting[0], step, f"Joined to {name!r} at step {step:,}, where {why}.")
+    starts = {i: earlier[i].losses.steps[0] for i in fitting}
+    trunks = [i for i in fitting if starts[i] == min(starts.values())]  # not their other branches
+    return (trunks[0], step, why) if len(trunks) == 1 else None
 
 
 def _rates_if_close(branch: Samples, other: Samples, step: int) -> Series | None:

@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from lrplan.analysis.logs.assemble import MIXED_LOSSES, agrees, choose_columns, make_curve
+from lrplan.analysis.logs.assemble import ReadOptions, agrees, choose_columns, make_curve
 from lrplan.analysis.logs.columns import ColumnSelection, is_validation, listing, words
 from lrplan.analysis.logs.curve import LogError, LossCurve, as_lrs
-from lrplan.analysis.logs.log import Log
-from lrplan.analysis.logs.parents import find_parent
-from lrplan.analysis.logs.series import find_losses, has_losses, has_lrs
+from lrplan.analysis.logs.log import Log, TooShortError
+from lrplan.analysis.logs.parents import Samples, link_parents
+from lrplan.analysis.logs.series import awaits_losses, find_losses, has_losses, has_lrs
 from lrplan.analysis.logs.sources import Source, find_logs
 
 
@@ -34,7 +36,7 @@ def read_curve(
     logs = _gather([path], loss, lr, step)
     if len(logs) > 1:
         raise _several_runs(os.fspath(path), logs)
-    return _curves(logs, warmup, lrs)[0]
+    return _curves(logs, ReadOptions(warmup=warmup, lrs=lrs))[0]
 
 
 def read_curves(
@@ -47,14 +49,27 @@ def read_curves(
 ) -> list[LossCurve]:
     """A curve for each run in some logs or folders of logs, in their order. See `read_curve`.
 
-    A branch whose parent is among them begins with the parent's rates and losses.
+    A branch whose parent is among them begins with the parent's rates and losses. Runs that share a name
+    get enough of their paths to differ. A run with fewer than two losses is skipped, with a note on the
+    first curve, unless no other is left.
     """
+    return read_with_options(paths, loss, lr, step, ReadOptions(warmup=warmup, lrs=lrs))
+
+
+def read_with_options(
+    paths: Source | Iterable[Source],
+    loss: str | None,
+    lr: Source | None,
+    step: str | None,
+    options: ReadOptions,
+) -> list[LossCurve]:
     logs = _gather([paths] if isinstance(paths, str | os.PathLike) else list(paths), loss, lr, step)
     for log in logs:
         together = [other for other in logs if other.source == log.source]
         if len(together) > 1 and not has_lrs(log):  # one schedule cannot be taken to fit them all
             raise _several_runs(log.source, together)
-    return _curves(logs, warmup, lrs)
+    _make_names_distinct(logs)
+    return _curves(logs, options)
 
 
 def _gather(paths: list[Source], loss: str | None, lr: Source | None, step: str | None) -> list[Log]:
@@ -78,7 +93,9 @@ def _gather(paths: list[Source], loss: str | None, lr: Source | None, step: str 
     for log in runs:
         if rates and not has_lrs(log):
             _take_rates(log, rates, alone=len(runs) == 1)
-    return runs or logs
+    unevaluated = [log for log in rates if log.schedule or awaits_losses(log)]
+    used = [log.lrs_from for log in runs]
+    return runs + [log for log in unevaluated if log not in used] if runs else logs
 
 
 def _chosen_runs(logs: list[Log], loss: str | None) -> list[Log]:
@@ -106,7 +123,7 @@ def _take_rates(log: Log, rates: list[Log], alone: bool) -> bool:
     found = [other for other in rates if other.run and other.run == log.run] or (rates if alone else [])
     if len(found) == 1:
         log.lrs_from = found[0]
-        log.notes.append(f"The rates are from {found[0].source}.")
+        log.note("lr_file", f"The rates are from {found[0].source}.")
     return len(found) == 1
 
 
@@ -114,25 +131,67 @@ def _several_runs(source: str, logs: list[Log]) -> LogError:
     message = f"{source} holds {len(logs)} runs: {listing([log.name for log in logs], most=40)}."
     if Path(source).is_dir():
         return LogError(f"{message} Give one of them, or read them all with read_curves.")
-    example = f"{logs[0].name} - {find_losses(logs[0])[0].column}"
+    example = f"{logs[0].name} - {find_losses(logs[0]).column}"
     return LogError(f"{message} Choose one with --loss-column, such as {example!r}.")
 
 
-def _curves(logs: list[Log], warmup: int | None, lrs: ArrayLike | None) -> list[LossCurve]:
+def _make_names_distinct(logs: list[Log]) -> None:
+    """Put in front of a shared name as few parts of each path as tell the runs apart."""
+    for name in dict.fromkeys(log.name for log in logs):
+        namesakes = [log for log in logs if log.name == name]
+        if len(namesakes) == 1:
+            continue
+        paths = [Path(log.source).resolve() for log in namesakes]
+        # A name that comes from the file or a folder stands for that part of the path.
+        above = [
+            next((p.parent for p in (path, *path.parents) if name in (p.name, p.stem)), path)
+            for path in paths
+        ]
+        names = [f"{path}/{name}" for path in paths]  # these always differ
+        for depth, prefixes in product(range(1, max(len(path.parts) for path in paths)), (above, paths)):
+            short = [Path(*prefix.parts[-depth:], name).as_posix() for prefix in prefixes]
+            if len(set(short) - {log.name for log in logs}) == len(short):
+                names = short
+                break
+        for log, distinct in zip(namesakes, names, strict=True):
+            log.name = distinct
+
+
+def _long_enough(logs: list[Log]) -> list[Samples]:
+    runs, short = [], {}
+    for log in logs:
+        try:
+            runs.append(choose_columns(log))
+        except TooShortError as error:
+            short[log] = error
+    if not runs:
+        raise short[logs[0]]
+    for log in short:
+        runs[0].log.notes += [note for note in log.notes if note.kind == "skipped"]
+        runs[0].log.note(
+            "skipped", f"Skipped {log.name!r}, which diverged or stopped before its second loss."
+        )
+    return runs
+
+
+def _curves(logs: list[Log], options: ReadOptions) -> list[LossCurve]:
+    warmup, lrs = options.warmup, options.lrs
     if warmup is not None and (warmup < 0 or warmup != int(warmup)):
-        raise LogError(f"warmup is {warmup}. Give its length as a whole number of steps, 0 or more.")
+        raise LogError(f"warmup is {warmup}. Give its length as an integer number of steps, 0 or more.")
+    if options.schedule and options.base_lr is not None:
+        lrs = options.base_lr * options.schedule.factors()
     given = None if lrs is None else as_lrs(lrs)
-    samples = [choose_columns(log) for log in logs]
-    training = [found for found in samples if not is_validation(found.losses.column)]
-    for found in training if len(training) < len(samples) else []:
-        found.notes.append(MIXED_LOSSES)
+    runs = _long_enough(logs)
+    training = [run.log for run in runs if not is_validation(run.losses.column)]
+    for log in training if len(training) < len(runs) else []:
+        log.note("mixed_losses", "Other logs give a validation loss, which this loss may not compare with.")
+    parents = link_parents(runs)
 
     @cache
     def curve(i: int) -> LossCurve:
-        # Among several logs, one whose own rates are others keeps them.
-        rates = given if given is not None and (len(logs) == 1 or agrees(samples[i], given)) else None
-        link = find_parent(samples[i], samples)
-        parent = (curve(link.parent), link) if link else None
-        return make_curve(samples[i], None if warmup is None else int(warmup), rates, parent)
+        # Among several logs, one whose own LRs differ from the given ones keeps its own.
+        lrs = given if given is not None and (len(runs) == 1 or agrees(runs[i], given)) else None
+        own = replace(options, lrs=lrs, warmup=None if warmup is None else int(warmup))
+        return make_curve(runs[i], own, curve(parents[i]) if i in parents else None)
 
-    return [curve(i) for i in range(len(logs))]
+    return [curve(i) for i in range(len(runs))]

@@ -8,15 +8,22 @@ from numpy.typing import NDArray
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, Series
-from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.log import Log, TooShortError
 
 MAX_STEPS = 20_000_000
 ENOUGH_VALIDATION = 5  # with fewer validation losses than this, the training loss says more
-TOOK_TRAINING = "Took the training loss"
 
 
 def has_losses(log: Log) -> bool:
     return bool(_loss_columns(log))
+
+
+def awaits_losses(log: Log) -> bool:
+    """Whether the log has a column for the loss, even an empty one."""
+    wanted = log.choice.loss
+    return any(
+        columns.matches(wanted, n) if wanted else columns.loss_rank(n) is not None for n in log.columns
+    )
 
 
 def has_lrs(log: Log) -> bool:
@@ -41,16 +48,18 @@ def _loss_columns(log: Log) -> list[str]:
     return found
 
 
-def find_losses(log: Log) -> tuple[Series, list[str]]:
-    """The loss, of validation if there is enough of it, and notes on the choice."""
+def find_losses(log: Log) -> Series:
+    """The loss, of validation if there is enough of it. Notes on the choice go to the log."""
     found = _loss_columns(log)
     if not found:
+        if not log.last_row and log.schedule:
+            raise TooShortError(f"{log.source} has logged no step yet. Let it train, or leave it out.")
         if not log.last_row:
-            raise LogError(f"{log.source} has no rows. Give a log with steps and losses.")
+            raise TooShortError(f"{log.source} has no rows. Give a log with steps and losses.")
         cause = (
             f"no values under {log.choice.loss!r}" if log.choice.loss else "no column that looks like a loss"
         )
-        raise LogError(
+        raise (TooShortError if log.schedule or awaits_losses(log) else LogError)(
             f"{log.source} has {cause}. {log.describe_columns()} Name the loss with --loss-column."
         )
     sizes = {name: len(log.columns[name].values) for name in found}
@@ -58,20 +67,23 @@ def find_losses(log: Log) -> tuple[Series, list[str]]:
     name = min(found, key=lambda name: (sizes[name] < enough, not columns.is_validation(name)))
     losses = read_series(log, name, is_loss=True)
     if len(losses.steps) < 2:
-        raise LogError(
+        raise TooShortError(
             f"{log.source} has too few points: {len(losses.steps)} under {name!r}, and a curve needs at "
             "least 2. Give a longer log, or name another loss with --loss-column."
         )
-    notes = []
     others = [other for other in found if other != name and columns.is_validation(other)]
     if others and not columns.is_validation(name):
-        notes.append(f"{TOOK_TRAINING}, as {others[0]!r} has only {sizes[others[0]]} values.")
+        log.note(
+            "training_loss", f"Took the training loss, as {others[0]!r} has only {sizes[others[0]]} values."
+        )
     elif others:
-        notes.append(f"--loss-column can choose another validation loss: {listing(others, most=3)}.")
+        log.note(
+            "other_losses", f"--loss-column can choose another validation loss: {listing(others, most=3)}."
+        )
     finite = losses.values[np.isfinite(losses.values)]
     if len(finite) and not 0 <= np.median(finite) < 100:
-        notes.append(f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
-    return losses, notes
+        log.note("unit", f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
+    return losses
 
 
 def find_training_losses(log: Log) -> Series | None:

@@ -1,20 +1,14 @@
-"""The runs of a report as a tree, with what a curve does not hold: its parent and its gradient norm."""
+"""The runs of a report as a tree, and as a CSV file."""
 
 import csv
 import io
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
-from lrplan.analysis.logs.columns import ColumnSelection, WithGradientNorms, is_gradient_norm
 from lrplan.analysis.logs.curve import LossCurve, Series
 from lrplan.analysis.logs.health import Health, health_of
-from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.schedule_fit.kind import kind_of
-from lrplan.analysis.logs.series import find_other, has_losses
-from lrplan.analysis.logs.sources import Source, find_logs
-from lrplan.records import Run
 
 _LONG_NAME = 40
 
@@ -53,51 +47,21 @@ class Entry:
             yield from child.family()
 
 
-def run_tree(curves: Sequence[LossCurve], paths: Sequence[Source], choice: ColumnSelection) -> list[Entry]:
-    """An entry for each of the curves that were read from `paths`; a branch follows its parent."""
-    entries = [Entry(curve, label) for curve, label in zip(curves, _labels(curves), strict=True)]
-    unique = {
-        (Path(log.source).resolve(), log.name): log
-        for path in paths
-        for log in find_logs(path, WithGradientNorms(**vars(choice)))
-        if has_losses(log)
-    }
-    by_name = defaultdict(list)
-    for log in unique.values():
-        by_name[log.name].append(log)
-    logs = {entry: by_name[entry.curve.name].pop(0) for entry in entries if by_name[entry.curve.name]}
-    for entry, log in logs.items():
-        entry.grad_norms = find_other(log, is_gradient_norm)
-    _link_our_runs({entry: Run.open(log.source) for entry, log in logs.items() if log.schedule})
-    _link_by_name(logs)
+def run_tree(curves: Sequence[LossCurve]) -> list[Entry]:
+    """An entry for each curve; a branch follows its parent."""
+    entries = [Entry(c, label, c.grad_norms) for c, label in zip(curves, _labels(curves), strict=True)]
+    by_name = {entry.curve.name: entry for entry in entries}
+    for entry in entries:
+        if origin := entry.curve.parent:
+            entry.how = f"extended by {origin.method}, ρ = {origin.rho:.3g}" if origin.rho else ""
+            parent = by_name.get(origin.name)
+            if parent and entry not in (parent, *parent.ancestors):
+                entry.parent, entry.start = parent, origin.step
+                parent.children.append(entry)
     tree = [member for entry in entries if entry.parent is None for member in entry.family()]
     for number, entry in enumerate(tree, start=1):
         entry.number = number
     return tree
-
-
-def _link_our_runs(runs: dict[Entry, Run]) -> None:
-    by_id = {run.id: entry for entry, run in runs.items()}
-    for entry, run in runs.items():
-        if origin := run.parent:
-            level = f", ρ = {origin.rho:.3g}" if origin.rho else ""
-            entry.how = f"extended by {origin.method}{level}" if level else ""
-            _link(entry, by_id.get(origin.id), origin.step)
-
-
-def _link_by_name(logs: dict[Entry, Log]) -> None:
-    for entry, log in logs.items():
-        if log.parent:
-            name, step = log.parent
-            named = [other for other in logs if logs[other].run == name]
-            named.sort(key=lambda other: Path(logs[other].source).parent != Path(log.source).parent)
-            _link(entry, next(iter(named), None), step)
-
-
-def _link(entry: Entry, parent: Entry | None, step: int) -> None:
-    if parent and entry not in (parent, *parent.ancestors):
-        entry.parent, entry.start = parent, step
-        parent.children.append(entry)
 
 
 def _labels(curves: Sequence[LossCurve]) -> list[str]:

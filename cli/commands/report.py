@@ -37,7 +37,6 @@ def report(
         Print one JSON object.
     """
     from lrplan.analysis import compare
-    from lrplan.analysis.logs.columns import ColumnSelection
     from lrplan.analysis.report.page import check_destination, write_report
     from lrplan.analysis.report.runs import run_tree
     from lrplan.cli.render.command_lines import Commands
@@ -49,7 +48,7 @@ def report(
     commands = Commands(comparison.history, logs, vars(columns) | vars(flags) | {"run": run})
     write_report(
         out,
-        run_tree(curves, logs, ColumnSelection(loss=columns.loss_column, step=columns.step_column)),
+        run_tree(curves),
         comparison,
         commands,
     )

@@ -1,22 +1,18 @@
-"""The flags of every command that takes LOG..., and the reading of those logs."""
+"""The flags of every command that takes LOG..., and the call that reads those logs."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cyclopts import Parameter
 
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
-from lrplan.cli.render.output import console
+from lrplan.cli.render.log_notes import print_log_notes
 
 if TYPE_CHECKING:
     from lrplan.analysis import LossCurve
     from lrplan.scheduler import Schedule
-
-MOST_NOTES = 12
 
 
 @Parameter(name="*", group="The columns of a log, where the usual names do not do")
@@ -50,22 +46,16 @@ def read_logs(
 
     `final` says that only their final losses will be used.
     """
-    from lrplan.analysis import read_curves
-    from lrplan.analysis.logs.assemble import for_final_loss
+    from lrplan.analysis.logs.assemble import ReadOptions
+    from lrplan.analysis.logs.read import read_with_options
 
     columns, flags = columns or ColumnFlags(), flags or ScheduleFlags()
-    read = partial(
-        read_curves, logs, columns.loss_column, columns.lr_column, columns.step_column, flags.warmup
-    )
-    if flags.given().keys() <= {"--warmup"}:
-        curves = read()
-    else:
-        schedule, lr = _schedule(flags)
-        curves = [_with_schedule(curve, schedule, lr) for curve in read(lr * schedule.factors())]
-        if not any(curve.schedule is schedule for curve in curves):
-            raise FlagError(f"The logs have rates of their own. Leave out {_beyond_warmup(flags)}.")
-    curves = list(map(for_final_loss, curves)) if final else curves
-    _print_notes(curves)
+    schedule, lr = _schedule(flags) if _beyond_warmup(flags) else (None, None)
+    options = ReadOptions(warmup=flags.warmup, schedule=schedule, base_lr=lr, final=final)
+    curves = read_with_options(logs, columns.loss_column, columns.lr_column, columns.step_column, options)
+    if schedule and not any(curve.schedule is schedule for curve in curves):
+        raise FlagError(f"The logs have rates of their own. Leave out {_beyond_warmup(flags)}.")
+    print_log_notes(curves)
     return curves
 
 
@@ -83,24 +73,3 @@ def _schedule(flags: ScheduleFlags) -> "tuple[Schedule, float]":
 
 def _beyond_warmup(flags: ScheduleFlags) -> str:
     return ", ".join(flag for flag in flags.given() if flag != "--warmup")
-
-
-def _with_schedule(curve: "LossCurve", schedule: "Schedule", lr: float) -> "LossCurve":
-    """The curve with its exact schedule, if it took its rates from that."""
-    if curve.schedule or curve.lrs.tobytes() != (lr * schedule.factors()).tobytes():
-        return curve
-    note = f"The flags give the schedule: {schedule.describe(lr).rstrip('.')}."
-    return replace(curve, schedule=schedule, base_lr=lr, notes=(*curve.notes, note))
-
-
-def _print_notes(curves: "list[LossCurve]") -> None:
-    """Each note once, under the run's name or the number of runs that it is about."""
-    counts = Counter(note for curve in curves for note in curve.notes)
-    names = {note: curve.name for curve in curves for note in curve.notes}
-    lines = [
-        f"{names[note] if count == 1 else f'{count} logs'}: {note}" for note, count in counts.most_common()
-    ]
-    if len(lines) > MOST_NOTES:
-        lines[MOST_NOTES:] = [f"There are {len(lines) - MOST_NOTES} more notes, which --json gives in full."]
-    for line in lines:
-        console(stderr=True).print("".join(filter(str.isprintable, line)), soft_wrap=True)

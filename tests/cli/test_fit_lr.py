@@ -96,5 +96,5 @@ def test_a_fit_of_the_complete_splits_losses_does_not_claim_the_training_loss(cl
         path.write_text("".join([rows[0], "\n", *(f"{r},,\n" for r in rows[1:]), f"{last},3,{final}\n"]))
     result = cli("fit-lr", tmp_path, "--json")
     assert result.json["fits"][0]["best_lr"] == pytest.approx(8e-4)
-    assert "Took the final loss on the whole validation split" in result.err
+    assert "Took the final loss on the full validation split" in result.err
     assert "train" not in result.err

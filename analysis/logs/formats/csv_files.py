@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 from lrplan.analysis.logs.columns import ColumnSelection, is_token_count, loss_rank, lr_rank, words
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text
+from lrplan.analysis.logs.formats.text import CUT_OFF, first_lines, is_cut, open_text
 from lrplan.analysis.logs.log import Log, Row, collect
 
-HEADER_LINES = 200  # how far down a header is looked for
 _DELIMITERS = ";\t,| "
 _NUMBER = re.compile(r"['\[]?[-+−]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)(e[-+−]?\d+)?\]?|nan|-?inf", re.I)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,.' \u00a0\u202f’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]0+)?")
@@ -30,6 +29,7 @@ class Header(NamedTuple):
 
 def find_header(lines: list[str], choice: ColumnSelection) -> Header | None:
     """Of the lines that have numbers under names we know, the one with the most such names."""
+    # Not csv.Sniffer, which fails on some layouts that people save, and knows no column names.
     filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip(_DELIMITERS + '\n"-:')]
     found: list[tuple[int, Header]] = []
     for position, (number, line) in enumerate(filled):
@@ -69,7 +69,10 @@ def _is_data(cells: list[str], known: list[int], width: int, delimiter: str) -> 
     return len(cells) > 1 and not numbers.isdisjoint([0, *known])
 
 
-def read_table(path: Path, header: Header, choice: ColumnSelection) -> list[Log]:
+def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
+    header = find_header(first_lines(path), choice)
+    if header is None:
+        return None
     table = _Table(path, header, choice)
     names, name = header.names, path.stem
     download = None

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection
-from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.text import CUT_OFF, MAX_JSON_BYTES, check_size, open_text
+from lrplan.analysis.logs.curve import LogError, Parent
+from lrplan.analysis.logs.formats.text import CUT_OFF, MAX_JSON_BYTES, check_size, first_lines, open_text
 from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
 
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
@@ -20,21 +20,35 @@ _LENGTHS = (
 )
 
 
-def is_json_lines(lines: list[str]) -> bool:
+def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
+    lines = first_lines(path)
+    if _is_json_lines(lines):
+        return _read_json_lines(path, choice)
+    return _read_json(path, choice) if _is_json(lines) else None
+
+
+def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
+    """The newest state in an output folder of transformers. Each holds the complete history."""
+    saved = sorted(folder.glob("checkpoint-*/trainer_state.json"), key=lambda path: (len(str(path)), path))
+    states = [*saved, *folder.glob("trainer_state.json")]
+    return read_file(states[-1], choice) if states else None
+
+
+def _is_json_lines(lines: list[str]) -> bool:
     """Whether the first lines of a file are, for the most part, a JSON object each."""
     filled = [line for line in lines if line.strip()]
     rows = sum(line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None for line in filled[:50])
     return len(filled) > 1 and 2 * rows >= len(filled[:50]) and filled[0].strip() != "["
 
 
-def is_json(lines: list[str]) -> bool:
+def _is_json(lines: list[str]) -> bool:
     """Whether a file begins as one document, and not as a job that prints its config on one line first."""
     filled = [line for line in lines if line.strip()]
     opens = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "".join(line[:200] for line in filled[:2]))
     return bool(opens) and (len(filled) == 1 or _parse(filled[0]) is None)
 
 
-def read_json_lines(path: Path, choice: ColumnSelection) -> list[Log]:
+def _read_json_lines(path: Path, choice: ColumnSelection) -> list[Log]:
     broken: list[int] = []
     last = 0
 
@@ -54,7 +68,7 @@ def read_json_lines(path: Path, choice: ColumnSelection) -> list[Log]:
         if broken == [last]:
             log.notes.append(CUT_OFF)
         elif broken:
-            log.notes.append(f"Left out lines that are not JSON: {len(broken)}, from line {broken[0]}.")
+            log.note("bad_lines", f"Left out lines that are not JSON: {len(broken)}, from line {broken[0]}.")
     return logs
 
 
@@ -79,11 +93,11 @@ def flatten(row: Mapping[str, Any]) -> Row:
     return flat
 
 
-def read_json(path: Path, choice: ColumnSelection) -> list[Log]:
+def _read_json(path: Path, choice: ColumnSelection) -> list[Log]:
     check_size(path, MAX_JSON_BYTES, "one JSON document")
     with open_text(path) as file:
         try:
-            content = json.load(file)
+            content = json.load(file)  # not streamed: ijson rejects NaN
         except (ValueError, RecursionError) as error:
             raise LogError(
                 f"{path} is not valid JSON: {error}. If it was cut off, copy or export it again."
@@ -212,7 +226,7 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         log.tokens_per_step = float(np.prod(np.array(factors, dtype=float)))
     branch = re.search(r"([^/]+)/ckpts/(\d+)/?$", str(config.get("resume_from")))
     if branch and int(branch[2]):
-        log.parent, log.peak_lr = (branch[1], int(branch[2])), _positive(config, "lr")
+        log.parent, log.peak_lr = Parent(branch[1], int(branch[2])), _positive(config, "lr")
 
 
 def _positive(mapping: Mapping[str, Any], key: str) -> float | None:

@@ -31,7 +31,7 @@ _QUALIFIERS |= {"min", "max", "final", "router"}
 _SHORT_NAMES = {"trl": "train loss", "tel": "val loss"}  # of llm.c's main.log
 
 
-def read_printed(path: Path, choice: ColumnSelection) -> list[Log]:
+def read_file(path: Path, choice: ColumnSelection) -> list[Log]:
     log = Log(str(path), path.stem, choice)
     step, last_line = None, ""
     from_zero, resumed = False, _begins_late(path, choice)

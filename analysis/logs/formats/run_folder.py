@@ -3,14 +3,24 @@
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import ColumnSelection
+from lrplan.analysis.logs.curve import Parent
 from lrplan.analysis.logs.formats.text import check_size
-from lrplan.analysis.logs.log import Log, NotALogError
+from lrplan.analysis.logs.log import Log
 from lrplan.records import Run
 
 _SETUP = ("batch_size", "seq_len", "weight_decay", "betas", "clip")
 
 
-def read_run(folder: Path, choice: ColumnSelection) -> Log:
+def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
+    return read_folder(path.parent, choice) if path.name in ("run.json", "metrics.jsonl") else None
+
+
+def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
+    file = folder / "run.json"  # other tools write one too
+    if not file.is_file() or not (
+        (folder / "status.json").exists() or b'"format_version"' in file.read_bytes()
+    ):
+        return None
     run = Run.open(folder)
     if run.metrics_path.exists():
         check_size(run.metrics_path)
@@ -20,8 +30,9 @@ def read_run(folder: Path, choice: ColumnSelection) -> Log:
     settings = {key: run.config[key] for key in _SETUP if key in run.config}
     log.setup = {key: str(value) for key, value in (run.model | settings).items()}
     log.setup["data"] = str(run.data.get("fingerprint"))[-8:]
+    log.id = run.id
+    if run.parent:
+        log.parent = Parent(run.parent.id, run.parent.step, run.parent.method, run.parent.rho)
     for row in run.metrics():
         log.add(row)
-    if not log.last_row:
-        raise NotALogError(f"{folder} has logged no step yet. Let it train, or leave it out.")
-    return log
+    return [log]

@@ -1,8 +1,7 @@
-"""TensorBoard's event files, read with protobuf alone."""
+"""TensorBoard's event files."""
 
 import struct
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,29 +14,23 @@ from lrplan.analysis.logs.log import Log
 
 SPLIT_FOLDERS = {"train", "training", "val", "valid", "validation", "eval", "training_eval", "test"}
 
-# The fields that scalars need, with their numbers in TensorFlow's event.proto, summary.proto and
-# tensor.proto. A type that ends in * is repeated.
-_MESSAGES = {
-    "Event": {"wall_time": (1, "double"), "step": (2, "int64"), "summary": (5, "Summary")},
-    "Summary": {"value": (1, "Value*")},
-    "Value": {"tag": (1, "bytes"), "simple_value": (2, "float"), "tensor": (8, "Tensor")},
-    "Tensor": {
-        "dtype": (1, "int32"),
-        "content": (4, "bytes"),
-        "floats": (5, "float*"),
-        "doubles": (6, "double*"),
-    },
-}
-_DTYPES: dict[int, np.dtype[Any]] = {1: np.dtype("<f4"), 2: np.dtype("<f8")}
+_DTYPES: dict[int, np.dtype[Any]] = {1: np.dtype("<f4"), 2: np.dtype("<f8")}  # DT_FLOAT and DT_DOUBLE
 
 
-def is_event_file(path: Path) -> bool:
+def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
     with path.open("rb") as file:
         head = file.read(64)
-    return "tfevents" in path.name or (b"brain.Event:" in head and head[4:8] == bytes(4))
+    is_events = "tfevents" in path.name or (b"brain.Event:" in head and head[4:8] == bytes(4))
+    return [_read_events([path], path, choice)] if is_events else None
 
 
-def read_events(files: list[Path], source: Path, choice: ColumnSelection) -> Log:
+def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
+    places = [folder, *(folder / name for name in SPLIT_FOLDERS)]
+    files = [file for place in places for file in place.glob("*tfevents*") if file.is_file()]
+    return [_read_events(files, folder, choice)] if files else None
+
+
+def _read_events(files: list[Path], source: Path, choice: ColumnSelection) -> Log:
     """One run from its event files. Each restart adds a file, and a split may have a folder of its own."""
     log = Log(str(source), (source if source.is_dir() else source.parent).resolve().name, choice)
     for file in sorted(files, key=lambda file: (file.name, file)):  # the name holds the starting time
@@ -48,25 +41,25 @@ def read_events(files: list[Path], source: Path, choice: ColumnSelection) -> Log
             for value in event.summary.value:
                 number = _scalar(value)
                 if number is not None:
-                    tag = prefix + value.tag.decode(errors="replace")
-                    log.add({tag: number, "step": event.step, "wall time": event.wall_time})
+                    log.add({prefix + value.tag: number, "step": event.step, "wall time": event.wall_time})
     return log
 
 
 def _events(path: Path, log: Log) -> Iterator[Any]:
     """A record is a length, its checksum, an event and its checksum."""
     from google.protobuf.message import DecodeError
+    from tensorboard.compat.proto.event_pb2 import Event
 
-    parse = _event_class().FromString
+    # Not TensorBoard's loader, which stops at the first flipped bit and does not say so.
     left = path.stat().st_size
     with path.open("rb") as file:
         while left > 0:
             (length,) = struct.unpack("<Q4x", file.read(12).ljust(12, b"\0"))
             if length == 0 or length + 16 > left:
-                log.notes.append(f"Left out the last {left:,} bytes of {path.name}: a record is cut off.")
+                log.note("cut_off", f"Left out the last {left:,} bytes of {path.name}: a record is cut off.")
                 return
             try:
-                yield parse(file.read(length + 4)[:-4])
+                yield Event.FromString(file.read(length + 4)[:-4])
             except DecodeError:
                 raise LogError(f"{path} is damaged {left:,} bytes before its end. Copy it again.") from None
             left -= length + 16
@@ -79,8 +72,10 @@ def _scalar(value: Any) -> float | None:
     dtype = _DTYPES.get(tensor.dtype)
     if dtype is None:
         return None
-    packed = len(tensor.content) == dtype.itemsize
-    numbers = np.frombuffer(tensor.content, dtype) if packed else [*tensor.floats, *tensor.doubles]
+    as_bytes = len(tensor.tensor_content) == dtype.itemsize
+    numbers = (
+        np.frombuffer(tensor.tensor_content, dtype) if as_bytes else [*tensor.float_val, *tensor.double_val]
+    )
     if len(numbers) != 1:
         return None
     return _single(numbers[0]) if dtype.itemsize == 4 else float(numbers[0])
@@ -89,23 +84,3 @@ def _scalar(value: Any) -> float | None:
 def _single(number: float) -> float:
     """The shortest decimal for a 32-bit float, so that a rate of 0.001 does not become 0.0010000000475."""
     return float(str(np.float32(number)))
-
-
-@cache
-def _event_class() -> Any:
-    from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
-
-    kinds = descriptor_pb2.FieldDescriptorProto
-    file = descriptor_pb2.FileDescriptorProto(name="event.proto")
-    for name, fields in _MESSAGES.items():
-        message = file.message_type.add(name=name)
-        for field_name, (number, kind) in fields.items():
-            label = kinds.LABEL_REPEATED if kind.endswith("*") else kinds.LABEL_OPTIONAL
-            field = message.field.add(name=field_name, number=number, label=label)
-            if kind[0].isupper():
-                field.type, field.type_name = kinds.TYPE_MESSAGE, kind.rstrip("*")
-            else:
-                field.type = getattr(kinds, f"TYPE_{kind.rstrip('*').upper()}")
-    pool = descriptor_pool.DescriptorPool()
-    pool.Add(file)
-    return message_factory.GetMessageClass(pool.FindMessageTypeByName("Event"))

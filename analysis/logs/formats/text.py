@@ -1,23 +1,21 @@
 """Open a text file in whatever encoding it was saved."""
 
 import codecs
+import json
 import re
+from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.log import NotALogError
+from lrplan.analysis.notes import Note
 
 MAX_BYTES = 2**30
 MAX_JSON_BYTES = 2**28  # a JSON document is parsed whole, and takes several times its size in memory
-CUT_OFF = "Left out the last line, which looks cut off."
+CUT_OFF = Note("cut_off", "Left out the last line, which looks cut off.")
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins alike
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+FIRST_LINES = 200  # by which a format is told, and among which a header is looked for
 _NOT_TEXT = (
     (b"PK\x03\x04", "a spreadsheet or a zip archive", "Save it as CSV, or unpack it."),
     (b"\xd0\xcf\x11\xe0", "a spreadsheet", "Save it as CSV."),
@@ -26,6 +24,14 @@ _NOT_TEXT = (
     (b"PAR1", "a parquet file", "Save it as CSV."),
     (b":W&B", "the binary record of a wandb run", "Sync it, and give wandb:ENTITY/PROJECT/RUN_ID."),
 )
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Bytes that are not UTF-8, as a spreadsheet on Windows means them."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("lrplan.cp1252", _as_cp1252)
 
 
 def check_size(path: Path, limit: int = MAX_BYTES, kind: str = "a log") -> None:
@@ -49,25 +55,20 @@ def is_cut(last: str, earlier: list[str]) -> bool:
         return False
 
 
+def first_lines(path: Path) -> list[str]:
+    with open_text(path) as file:
+        lines = list(islice(iter(lambda: file.readline(2**22), ""), FIRST_LINES))
+    if not any(map(str.strip, lines)):
+        raise NotALogError(f"{path} is empty. Give a log with steps and losses.")
+    return lines
+
+
 def open_text(path: Path) -> TextIO:
     with path.open("rb") as file:
         head = file.read(65536)
-    return path.open(encoding=_encoding(path, head), errors="replace")
-
-
-def _encoding(path: Path, head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
     for mark, kind, fix in _NOT_TEXT:
         if head.startswith(mark):
             raise NotALogError(f"{path} is {kind}, which cannot be read as a log. {fix}")
-    text = head.rstrip(b"\0")  # a crash can leave zeros at the end of a file
-    even, odd = text[0::2].count(0), text[1::2].count(0)
-    if max(even, odd) > 0.4 * len(text) and min(even, odd) < 0.05 * len(text):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+    # Not charset_normalizer, which misreads UTF-16 that a running job has left inside a character.
+    encoding = json.detect_encoding(re.sub(rb"^\0{4,}", b"", head))  # a rotated log can begin with zeros
+    return path.open(encoding=encoding, errors="lrplan.cp1252" if encoding == "utf-8" else "replace")

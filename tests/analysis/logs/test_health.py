@@ -81,3 +81,18 @@ def test_every_command_calls_a_high_last_loss_a_spike(cli, tmp_path):
 def test_the_real_runs_raise_no_false_alarm(public_logs):
     curves = read_curves(public_logs / "olmo-ladder", warmup=100)
     assert {health_of(curve).kind for curve in curves} == {"healthy"}
+
+
+@pytest.mark.parametrize(
+    "rows", ["20,8e-3,nan\n", "10,4e-3,\n20,8e-3,9.5\n30,8e-3,\n", "10,4e-3,\n20,8e-3,\n"]
+)
+def test_a_run_that_ended_before_its_second_loss_is_named_and_skipped(cli, tmp_path, rows):
+    write_sweep(tmp_path)
+    (tmp_path / "hot.csv").write_text("step,lr,val_loss\n" + rows)
+    for logs in ([tmp_path], sorted(tmp_path.iterdir())):
+        sweep = cli("fit-lr", *logs, "--json")
+        assert len(sweep.json["fits"][0]["runs"]) == 5
+        assert any("Skipped" in line and "'hot" in line for line in sweep.err.splitlines())
+    assert cli("report", tmp_path, "--out", tmp_path / "page.html").code == 0
+    assert "hot" in (tmp_path / "page.html").read_text().split("<main>")[1].split("</main>")[0]
+    assert cli("report", tmp_path / "hot.csv", "--out", tmp_path / "page.html").code == 2

@@ -374,3 +374,31 @@ def test_any_small_table_gives_a_curve_or_a_message(tmp_path_factory, rows, warm
         assert "any.csv" in str(error)
     else:
         assert set(curve.steps) <= {step for step, *_ in rows}
+
+
+@pytest.mark.parametrize(
+    ("files", "names"),
+    [
+        (["x/low/run.csv", "x/high/run.csv", "x/low/other.csv"], ["low/run", "high/run", "other"]),
+        (["a/logs/metrics.csv", "b/logs/metrics.csv"], ["a/logs/metrics", "b/logs/metrics"]),
+        (["run.csv", "run.txt"], ["run.csv/run", "run.txt/run"]),
+    ],
+)
+def test_runs_with_one_name_get_enough_of_their_paths_to_differ(save, files, names):
+    paths = [save(CSV, file) for file in files]
+    curves = read_curves(paths)
+    assert [(curve.name, curve.source) for curve in curves] == list(zip(names, map(str, paths), strict=True))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [(CSV + "9").encode("utf-16")[:-1], b"\0" * 9 + b"\n" + CSV.encode(), (CSV + "9,–,–\n").encode("cp1252")],
+    ids=["cut inside a character", "zeros at the start", "dashes in cp1252"],
+)
+def test_odd_bytes_do_not_change_the_losses(save, content):
+    assert read_curve(save(content)).losses.tolist() == [row["loss"] for row in ROWS]
+
+
+def test_a_curve_holds_the_gradient_norms_of_its_log(save):
+    curve = read_curve(save(table([row | {"grad_norm": row["step"] / 100} for row in ROWS])))
+    assert curve.grad_norms.values.tolist() == [row["step"] / 100 for row in ROWS]
