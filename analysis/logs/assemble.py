@@ -1,4 +1,4 @@
-"""Make a curve from a log: its losses, the rate of every step, and the pace of the run."""
+"""Make a curve from a log: its losses, the learning rate of every step, and the pace of the run."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -65,10 +65,10 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
     log, losses = samples.log, samples.losses
     lrs = _every_lr(samples, options, parent)
     if not lrs.any():
-        raise LogError(f"Every rate of {log.source} is 0. Name another column with --lr-column.")
+        raise LogError(f"Every learning rate of {log.source} is 0. Name another column with --lr-column.")
     if losses.steps[-1] > len(lrs):
         if losses.steps[1] > len(lrs):
-            raise LogError(f"The rates of {log.source} end at step {len(lrs):,}, before its losses begin.")
+            raise LogError(f"The LRs of {log.source} end at step {len(lrs):,}, before its losses begin.")
         log.note("cut_off", f"Left out the losses after step {len(lrs):,}, where the logged LRs end.")
         losses = losses.where(losses.steps <= len(lrs))
     steps, values = losses.steps, losses.values
@@ -104,8 +104,8 @@ def _notes(samples: Samples, of_final_loss: bool) -> tuple[str, ...]:
     taken, moot = f"the loss from {samples.losses.column!r}", set()
     if of_final_loss:
         taken, moot = "the final loss on the full validation split", {"training_loss", "mixed_losses"}
-    if samples.rates:
-        taken += f", the rate from {samples.rates.column!r}"
+    if samples.lrs:
+        taken += f", the learning rate from {samples.lrs.column!r}"
     first = Note("columns", f"Took {taken} and the step from {samples.losses.step_column!r}.")
     return texts([first, *(note for note in samples.log.notes if note.kind not in moot)])
 
@@ -116,7 +116,7 @@ def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) 
         return log.peak_lr * log.schedule.factors()
     if options.lrs is not None:
         return _given_lrs(samples, options)
-    if samples.rates is None:
+    if samples.lrs is None:
         raise UnknownScheduleError(
             f"{log.source} holds no learning rates. {log.describe_columns()} Name their column, or a second "
             f"file that has them, with --lr-column, or {GIVE_SCHEDULE}."
@@ -129,14 +129,14 @@ def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) 
                 f"ends at step {len(parent.lrs):,}. Give the parent's complete log, or leave it out."
             )
         before = parent.lrs[: log.parent.step]
-    lrs, notes = rebuild(log, samples.rates, _last_step(samples, samples.rates), options.warmup, before)
+    lrs, notes = rebuild(log, samples.lrs, _last_step(samples, samples.lrs), options.warmup, before)
     log.notes += [Note("schedule", text) for text in notes]
     return lrs
 
 
-def _last_step(samples: Samples, rates: Series) -> int:
-    last = int(max(samples.losses.steps[-1], rates.steps[-1]))
-    if rates.steps[0] == 0 and rates.steps[-1] == last:  # rows 0 to 999 are 1,000 updates
+def _last_step(samples: Samples, lrs: Series) -> int:
+    last = int(max(samples.losses.steps[-1], lrs.steps[-1]))
+    if lrs.steps[0] == 0 and lrs.steps[-1] == last:  # rows 0 to 999 are 1,000 updates
         last = roundest(last, last + 1) if last % 10 == 9 else last
     return max(last, samples.log.last_step or 0)
 
@@ -148,9 +148,9 @@ def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
             f"{log.source} goes on to step {last:,}, but the schedule that was given has only "
             f"{len(lrs):,} steps. Give the length that the run was planned for."
         )
-    log.note("schedule", "The rates are those that were given, not the log's.")
+    log.note("schedule", "The learning rates are those that were given, not the log's.")
     if not agrees(samples, lrs):
-        log.note("schedule", "The rates in the log differ from them. Check the schedule.")
+        log.note("schedule", "The learning rates in the log differ from them. Check the schedule.")
     if options.schedule and options.base_lr:
         log.schedule, log.peak_lr = options.schedule, options.base_lr
         log.note(
@@ -160,10 +160,10 @@ def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
 
 
 def agrees(samples: Samples, lrs: Floats) -> bool:
-    """Whether the logged rates, if there are any, are the given ones within 5% of the peak."""
-    if samples.rates is None:
+    """Whether the logged learning rates, if there are any, are the given ones within 5% of the peak."""
+    if samples.lrs is None:
         return True
-    steps, values = samples.rates.steps, samples.rates.values
+    steps, values = samples.lrs.steps, samples.lrs.values
     errors = [abs(lrs[(steps - offset).clip(0, len(lrs) - 1)] - values) for offset in (0, 1)]
     return bool(np.minimum(*errors).max() <= 0.05 * lrs.max())
 
@@ -178,7 +178,7 @@ def _seconds_per_step(log: Log) -> float | None:
 
 
 def _per_step(log: Log, fits: Callable[[str], bool]) -> float | None:
-    """The usual growth of a running total in one step. The median passes over restarts and queues."""
+    """The usual growth of a running total in one step. The median ignores restarts and queues."""
     total = find_other(log, fits)
     if total is None or len(total.steps) < 2:
         return None

@@ -13,7 +13,7 @@ _NOT_THE_LOSS = {
     *("scale", "scaler", "z", "aux", "router", "balancing", "ppl", "perplexity", "bpb", "weight", "weights"),
     *("max", "min", "std", "best", "wa", "ema", "vs", "final", "full", "time"),
 }
-_NOT_THE_RATE = {"peak", "max", "min", "base", "initial", "final", "decay", "warmup", "scale", "vs", "steps"}
+_NOT_THE_LR = {"peak", "max", "min", "base", "initial", "final", "decay", "warmup", "scale", "vs", "steps"}
 
 # Row counters of wandb, which are the training step only if the trainer made them so.
 ROW_COUNTERS = ("_step", "Step")
@@ -56,7 +56,7 @@ def loss_rank(name: str) -> int | None:
 
 def lr_rank(name: str) -> int | None:
     found = set(words(name))
-    if not ("lr" in found or found >= {"learning", "rate"}) or found & _NOT_THE_RATE:
+    if not ("lr" in found or found >= {"learning", "rate"}) or found & _NOT_THE_LR:
         return None
     if "current" in found:  # beside it, T5X logs the mean since the last row under the plain name
         return 0
@@ -73,7 +73,7 @@ def is_training(name: str) -> bool:
 
 
 def is_final_loss(name: str) -> bool:
-    """A loss on the whole validation split, measured once at the end."""
+    """A loss on the full validation split, measured once at the end."""
     return words(name) in (("full", "val", "loss"), ("final", "val", "loss"))
 
 

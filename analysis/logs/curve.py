@@ -39,14 +39,14 @@ class Parent(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LossCurve:
-    """The losses of one run, and its rate at every step. The arrays are read-only copies.
+    """The losses of one run, and its learning rate at every step. The arrays are read-only copies.
 
     >>> curve = LossCurve(lrs=[1e-3] * 100, steps=[50, 100], losses=[4.0, 3.5])
     >>> len(curve.lrs), curve.peak_lr
     (100, 0.001)
     """
 
-    lrs: NDArray[np.float64]  # the absolute rate of every 0-based step; may go on past the last loss
+    lrs: NDArray[np.float64]  # the absolute learning rate of every 0-based step; may go on past the last loss
     steps: NDArray[np.int64]  # rising; losses[i] was measured after steps[i] updates
     losses: NDArray[np.float64]  # NaN or infinite where the run diverged
     _: KW_ONLY
@@ -57,7 +57,7 @@ class LossCurve:
     tokens_per_step: float | None = None
     parameters: int | None = None  # of the model
     setup: dict[str, str] = field(default_factory=dict)  # model, data and the like: what losses compare under
-    final_loss: float | None = None  # on the whole validation split, so not on the scale of `losses`
+    final_loss: float | None = None  # on the full validation split, so not on the scale of `losses`
     schedule: "Schedule | None" = None  # where the log states it; then lrs = base_lr * schedule.factors()
     base_lr: float | None = None
     planned_steps: int | None = None  # where the log states its length but not its schedule
@@ -77,13 +77,13 @@ class LossCurve:
 
     @property
     def peak_lr(self) -> float:
-        """The highest rate of any step."""
+        """The highest learning rate of any step."""
         return float(self.lrs.max())
 
     def __repr__(self) -> str:
         return (
             f"<LossCurve {self.name!r}: {len(self.steps)} losses from step {self.steps[0]} to "
-            f"{self.steps[-1]}, {len(self.lrs)} rates up to {self.peak_lr:g}>"
+            f"{self.steps[-1]}, {len(self.lrs)} learning rates up to {self.peak_lr:g}>"
         )
 
 
@@ -95,12 +95,12 @@ def as_lrs(values: ArrayLike) -> NDArray[np.float64]:
 
 
 def check_lrs(lrs: NDArray[np.float64]) -> None:
-    """Refuse rates that no optimiser can have used."""
+    """Refuse learning rates that no optimizer can have used."""
     bad = np.flatnonzero(~np.isfinite(lrs) | (lrs < 0))
     if len(bad):
-        raise LogError(f"lrs[{bad[0]}] is {lrs[bad[0]]}. Every rate must be a finite number, 0 or more.")
+        raise LogError(f"lrs[{bad[0]}] is {lrs[bad[0]]}. A learning rate is a finite number, 0 or more.")
     if not lrs.any():
-        raise LogError("Every rate in lrs is 0, so nothing was trained. Give the rates that the run used.")
+        raise LogError("Every learning rate in lrs is 0, so nothing was trained. Give those of the run.")
 
 
 def _vector(name: str, values: ArrayLike) -> NDArray[np.float64]:
@@ -113,7 +113,7 @@ def _vector(name: str, values: ArrayLike) -> NDArray[np.float64]:
     return array
 
 
-def _check_steps(steps: NDArray[np.float64], losses: int, rates: int) -> None:
+def _check_steps(steps: NDArray[np.float64], losses: int, lr_count: int) -> None:
     if len(steps) != losses:
         raise LogError(f"There are {len(steps)} steps but {losses} losses. Give one step for each loss.")
     bad = np.flatnonzero(~np.isfinite(steps) | (steps < 0) | (steps != np.round(steps)))
@@ -125,8 +125,8 @@ def _check_steps(steps: NDArray[np.float64], losses: int, rates: int) -> None:
             f"Step {steps[back[0] + 1]:.0f} follows step {steps[back[0]]:.0f}. "
             "Sort the steps, and keep one loss for each."
         )
-    if steps[-1] > rates:
+    if steps[-1] > lr_count:
         raise LogError(
-            f"The last loss is at step {steps[-1]:.0f}, but lrs has only {rates} rates. "
-            "Give the rate of every step, not only of the logged ones."
+            f"The last loss is at step {steps[-1]:.0f}, but lrs has only {lr_count} learning rates. "
+            "Give the learning rate of every step, not only of the logged ones."
         )

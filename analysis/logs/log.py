@@ -27,7 +27,7 @@ _SPLITS = {"train", "training", "val", "valid", "validation", "eval", "test"}
 
 
 class NotALogError(LogError):
-    """A file holds no losses at all, so in a folder of logs it is passed over."""
+    """A file holds no losses at all, so in a folder of logs it is skipped."""
 
 
 class TooShortError(LogError):
@@ -53,14 +53,14 @@ class Log:
     last_row: int = 0
 
     # What some formats know besides their rows.
-    lrs_from: "Log | None" = None  # a second file, which holds the rates
-    lr_offset: int | None = None  # the row of step n holds the rate of 0-based step n - lr_offset
+    lrs_from: "Log | None" = None  # a second file, which holds the learning rates
+    lr_offset: int | None = None  # the row of step n holds the learning rate of 0-based step n - lr_offset
     in_time_order: bool = True
     last_step: int | None = None
     planned_steps: int | None = None
     warmup: int | None = None
     schedule: "Schedule | None" = None
-    peak_lr: float | None = None  # the base rate of `schedule`, or the rate from which a branch set out
+    peak_lr: float | None = None  # the base LR of `schedule`, or the LR from which a branch set out
     id: str | None = None  # by which its branches name it, where that is not `run`
     parent: Parent | None = None  # under the name that the log has for it
     seconds_per_step: float | None = None
@@ -116,7 +116,7 @@ class Log:
 
 
 def _odd_number(cell: Any) -> float | None:
-    """A number that `float` does not take: 3,5 or −2 or tensor(3.5), or the [rate] of a scheduler."""
+    """A number that `float` does not take: 3,5 or −2 or tensor(3.5), or the [lr] of a scheduler."""
     if isinstance(cell, list):
         return _odd_number(cell[0]) if cell else None
     text = unicodedata.normalize("NFKC", str(cell)).strip().replace("−", "-")
@@ -175,12 +175,12 @@ def _join_pieces(logs: list[Log]) -> list[Log]:
     for (first, last, _), (next_first, next_last, _) in pairwise(pieces):
         if next_first <= first or next_last <= last or last - next_first > (next_last - next_first) / 2:
             return logs
-    whole, *rest = (log for *_, log in pieces)
+    joined, *rest = (log for *_, log in pieces)
     for log in rest:
-        whole.append(log)
-    names = listing([log.name for log in (whole, *rest)], most=4)
-    whole.note("restart", f"Joined {len(pieces)} runs whose steps follow each other into one: {names}.")
-    return [whole]
+        joined.append(log)
+    names = listing([log.name for log in (joined, *rest)], most=4)
+    joined.note("restart", f"Joined {len(pieces)} runs whose steps follow each other into one: {names}.")
+    return [joined]
 
 
 def _span(log: Log) -> tuple[float, float] | None:

@@ -15,7 +15,7 @@ class Samples(NamedTuple):
 
     log: Log
     losses: Series
-    rates: Series | None
+    lrs: Series | None
 
 
 def link_parents(runs: Sequence[Samples]) -> dict[int, int]:
@@ -32,7 +32,7 @@ def link_parents(runs: Sequence[Samples]) -> dict[int, int]:
             named = [j for j, other in enumerate(runs) if j != i and (other.log.id or other.log.run) == name]
             named.sort(key=lambda j: (j not in earlier, Path(runs[j].log.source).parent != folder))
             log.parent = log.parent._replace(name=runs[named[0]].log.name if named else "")
-            if named and named[0] in earlier and branch.rates:
+            if named and named[0] in earlier and branch.lrs:
                 joined[i] = named[0]
                 log.note("parent", f"Joined to its parent {name!r} at step {log.parent.step:,}.")
         elif found := _visibly_continued(branch, earlier):
@@ -44,41 +44,41 @@ def link_parents(runs: Sequence[Samples]) -> dict[int, int]:
 
 def _visibly_continued(branch: Samples, earlier: dict[int, Samples]) -> tuple[int, int, str] | None:
     """The only log that the branch continues, the step at which it does, and the evidence."""
-    if branch.rates is None:
+    if branch.lrs is None:
         return None
-    steps = branch.rates.steps
+    steps = branch.lrs.steps
     if len(steps) < 2 or steps[0] <= 3 * (steps[1] - steps[0]):
         return None
     step = int(min(branch.losses.steps[0], steps[0] - (steps[1] - steps[0])))
-    close = {i: rates for i, other in earlier.items() if (rates := _rates_if_close(branch, other, step))}
-    fitting = [i for i, rates in close.items() if _same_rate(branch.rates, rates, step)]
-    why = "both have the same rate and loss"
+    close = {i: lrs for i, other in earlier.items() if (lrs := _lrs_if_close(branch, other, step))}
+    fitting = [i for i, lrs in close.items() if _same_lr(branch.lrs, lrs, step)]
+    why = "both have the same learning rate and loss"
     if not fitting:
-        fitting = [i for i, rates in close.items() if _new_level(branch.rates, rates, step)]
+        fitting = [i for i, lrs in close.items() if _lower_plateau(branch.lrs, lrs, step)]
         why = "both have the same loss, and one plateau follows the other"
     starts = {i: earlier[i].losses.steps[0] for i in fitting}
     trunks = [i for i in fitting if starts[i] == min(starts.values())]  # not their other branches
     return (trunks[0], step, why) if len(trunks) == 1 else None
 
 
-def _rates_if_close(branch: Samples, other: Samples, step: int) -> Series | None:
-    """The rates of a log that passes through `step` with about the loss of the branch."""
-    if other.rates is None or other.losses.column != branch.losses.column:
+def _lrs_if_close(branch: Samples, other: Samples, step: int) -> Series | None:
+    """The learning rates of a log that passes through `step` with about the loss of the branch."""
+    if other.lrs is None or other.losses.column != branch.losses.column:
         return None
-    passes = other.rates.steps[0] < step <= other.rates.steps[-1] + 1
+    passes = other.lrs.steps[0] < step <= other.lrs.steps[-1] + 1
     loss = np.interp(branch.losses.steps[0], other.losses.steps, other.losses.values)
-    return other.rates if passes and np.isclose(branch.losses.values[0], loss, rtol=0.02) else None
+    return other.lrs if passes and np.isclose(branch.losses.values[0], loss, rtol=0.02) else None
 
 
-def _same_rate(branch: Series, parent: Series, step: int) -> bool:
+def _same_lr(branch: Series, parent: Series, step: int) -> bool:
     return bool(np.isclose(branch.values[0], np.interp(step, parent.steps, parent.values), rtol=0.15, atol=0))
 
 
-def _new_level(branch: Series, parent: Series, step: int) -> bool:
-    """Whether the branch holds a lower rate from just where the parent's plateau ends, as `rho` does."""
+def _lower_plateau(branch: Series, parent: Series, step: int) -> bool:
+    """Whether the branch holds a lower LR from just where the parent's plateau ends, as `rho` does."""
     row = int(np.searchsorted(parent.steps, step, side="right")) - 1
-    level = parent.values[row]
-    held = (parent.values[row * 9 // 10 : row] == level).all()
+    plateau = parent.values[row]
+    held = (parent.values[row * 9 // 10 : row] == plateau).all()
     later = parent.values[parent.steps > branch.steps[1]]
-    ends = not len(later) or later[: max(len(later) // 20, 1)].min() < level
-    return bool(held and ends and np.ptp(branch.values[:10]) == 0 and branch.values[0] < level)
+    ends = not len(later) or later[: max(len(later) // 20, 1)].min() < plateau
+    return bool(held and ends and np.ptp(branch.values[:10]) == 0 and branch.values[0] < plateau)

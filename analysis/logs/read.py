@@ -29,7 +29,7 @@ def read_curve(
     """The curve of one run, from its folder, its log, or `wandb:ENTITY/PROJECT/RUN_ID`.
 
     `loss`, `lr` and `step` name columns where the usual names do not do; `lr` may also be a second file
-    that holds the rates. `warmup` is its length, for a log that begins after it. `lrs` is the rate of every
+    that holds the LRs. `warmup` is its length, for a log that begins after it. `lrs` is the LR of every
     0-based step, for a log with none. The curve's `notes` say what was taken and what was rebuilt.
     Raises `LogError` where the log does not say enough.
     """
@@ -49,7 +49,7 @@ def read_curves(
 ) -> list[LossCurve]:
     """A curve for each run in some logs or folders of logs, in their order. See `read_curve`.
 
-    A branch whose parent is among them begins with the parent's rates and losses. Runs that share a name
+    A branch whose parent is among them begins with the parent's LRs and losses. Runs that share a name
     get enough of their paths to differ. A run with fewer than two losses is skipped, with a note on the
     first curve, unless no other is left.
     """
@@ -75,25 +75,25 @@ def read_with_options(
 def _gather(paths: list[Source], loss: str | None, lr: Source | None, step: str | None) -> list[Log]:
     if not paths:
         raise LogError("No log was given. Give a run folder or a log file.")
-    rate_file = lr if lr is not None and Path(lr).is_file() else None
-    choice = ColumnSelection(loss, None if rate_file or lr is None else os.fspath(lr), step)
+    lr_file = lr if lr is not None and Path(lr).is_file() else None
+    choice = ColumnSelection(loss, None if lr_file or lr is None else os.fspath(lr), step)
     unique: dict[tuple[Path, str], Log] = {}
     for path in paths:
         for log in _chosen_runs(find_logs(path, choice), loss):
             unique.setdefault((Path(log.source).resolve(), log.name), log)
     logs = list(unique.values())
-    if rate_file:
-        rates = _rate_logs(rate_file, step)
+    if lr_file:
+        lrs = _lr_logs(lr_file, step)
         for log in logs:
-            if not _take_rates(log, rates, alone=True):
-                raise LogError(f"{rate_file} has rates of several runs, but none of {log.name!r}.")
+            if not _take_lrs(log, lrs, alone=True):
+                raise LogError(f"{lr_file} has learning rates of several runs, but none of {log.name!r}.")
         return logs
-    rates = [log for log in logs if has_lrs(log) and not has_losses(log)]
+    lrs = [log for log in logs if has_lrs(log) and not has_losses(log)]
     runs = [log for log in logs if has_losses(log) or not has_lrs(log)]
     for log in runs:
-        if rates and not has_lrs(log):
-            _take_rates(log, rates, alone=len(runs) == 1)
-    unevaluated = [log for log in rates if log.schedule or awaits_losses(log)]
+        if lrs and not has_lrs(log):
+            _take_lrs(log, lrs, alone=len(runs) == 1)
+    unevaluated = [log for log in lrs if log.schedule or awaits_losses(log)]
     used = [log.lrs_from for log in runs]
     return runs + [log for log in unevaluated if log not in used] if runs else logs
 
@@ -107,7 +107,7 @@ def _chosen_runs(logs: list[Log], loss: str | None) -> list[Log]:
     return chosen or logs
 
 
-def _rate_logs(path: Source, step: str | None) -> list[Log]:
+def _lr_logs(path: Source, step: str | None) -> list[Log]:
     logs = find_logs(path, ColumnSelection(step=step))
     for log in logs:
         unnamed = [name for name in log.columns if words(name) == ("value",)]
@@ -118,12 +118,12 @@ def _rate_logs(path: Source, step: str | None) -> list[Log]:
     return logs
 
 
-def _take_rates(log: Log, rates: list[Log], alone: bool) -> bool:
-    """Give a log the rates that were exported to a file of their own."""
-    found = [other for other in rates if other.run and other.run == log.run] or (rates if alone else [])
+def _take_lrs(log: Log, lrs: list[Log], alone: bool) -> bool:
+    """Give a log the learning rates that were exported to a file of their own."""
+    found = [other for other in lrs if other.run and other.run == log.run] or (lrs if alone else [])
     if len(found) == 1:
         log.lrs_from = found[0]
-        log.note("lr_file", f"The rates are from {found[0].source}.")
+        log.note("lr_file", f"The learning rates are from {found[0].source}.")
     return len(found) == 1
 
 

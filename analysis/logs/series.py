@@ -101,15 +101,15 @@ def find_lrs(log: Log) -> Series | None:
         )
     if not found:
         return None
-    rates = read_series(log, found[0])
-    rates = rates.where(~np.isnan(rates.values))
-    bad = np.flatnonzero(np.isinf(rates.values) | (rates.values < 0))
+    lrs = read_series(log, found[0])
+    lrs = lrs.where(~np.isnan(lrs.values))
+    bad = np.flatnonzero(np.isinf(lrs.values) | (lrs.values < 0))
     if len(bad):
         raise LogError(
-            f"{log.source} has the rate {rates.values[bad[0]]} at step {rates.steps[bad[0]]}, under "
-            f"{rates.column!r}. A rate is finite and not negative: mend it, or name another --lr-column."
+            f"{log.source} has the learning rate {lrs.values[bad[0]]} at step {lrs.steps[bad[0]]}, under "
+            f"{lrs.column!r}. An LR is finite and not negative: fix it, or name another --lr-column."
         )
-    return rates if rates.values.any() else None
+    return lrs if lrs.values.any() else None
 
 
 def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:
@@ -132,13 +132,13 @@ def read_series(log: Log, name: str, is_loss: bool = False) -> Series:
     bad = np.flatnonzero((steps < 0) | (steps > MAX_STEPS) | (steps != np.round(steps)))
     if len(bad):
         raise LogError(
-            f"{log.source} has {steps[bad[0]]:.12g} under {step_column!r}. A step counts optimiser updates: "
-            f"a whole number from 0 to the limit of {MAX_STEPS:,}. Name the right one with --step-column."
+            f"{log.source} has {steps[bad[0]]:.12g} under {step_column!r}. A step counts optimizer updates: "
+            f"an integer from 0 to the limit of {MAX_STEPS:,}. Name the right one with --step-column."
         )
     if is_loss and log.in_time_order and _counts_anew(steps, values):
         raise LogError(
             f"In {log.source}, {step_column!r} starts again while the loss goes on falling, as if it counted "
-            "within an epoch or a job. Name a count over the whole run with --step-column, or add one."
+            "within an epoch or a job. Name a count over the entire run with --step-column, or add one."
         )
     order, undone = _surviving_rows(steps, log.in_time_order)
     repeated = len(steps) > len(order) + undone
@@ -148,7 +148,7 @@ def read_series(log: Log, name: str, is_loss: bool = False) -> Series:
 def _cells(log: Log, name: str) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     column = log.columns[name]
     if column.fault:
-        raise LogError(f"{log.source}: {column.fault}, which is not a number. Mend the cell, or empty it.")
+        raise LogError(f"{log.source}: {column.fault}, which is not a number. Fix the cell, or empty it.")
     return np.array(column.rows), np.array(column.values)
 
 
@@ -164,7 +164,7 @@ def _step_column(log: Log, name: str, rows: NDArray[np.int64]) -> str:
     cause = f"no values under {wanted!r}" if wanted else "no column that looks like a step"
     raise LogError(
         f"{log.source} has {cause} beside {name!r}. {log.describe_columns()} "
-        "Name the one that counts optimiser updates with --step-column."
+        "Name the one that counts optimizer updates with --step-column."
     )
 
 

@@ -85,5 +85,5 @@ def _read_folder(folder: Path, choice: ColumnSelection, skipped: list[Path], see
 
 
 def _is_curve(log: Log) -> bool:
-    """A config or a summary may name a loss or a rate too, but in a single row."""
+    """A config or a summary may name a loss or a learning rate too, but in a single row."""
     return log.last_row > 1 and (has_losses(log) or has_lrs(log))

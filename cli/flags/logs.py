@@ -27,7 +27,7 @@ class ColumnFlags:
     lr_column
         The learning rate, or a second file that holds it.
     step_column
-        The count of optimiser updates.
+        The count of optimizer updates.
     """
 
     loss_column: str | None = None
@@ -54,7 +54,7 @@ def read_logs(
     options = ReadOptions(warmup=flags.warmup, schedule=schedule, base_lr=lr, final=final)
     curves = read_with_options(logs, columns.loss_column, columns.lr_column, columns.step_column, options)
     if schedule and not any(curve.schedule is schedule for curve in curves):
-        raise FlagError(f"The logs have rates of their own. Leave out {_beyond_warmup(flags)}.")
+        raise FlagError(f"The logs have learning rates of their own. Leave out {_beyond_warmup(flags)}.")
     print_log_notes(curves)
     return curves
 
@@ -65,8 +65,8 @@ def _schedule(flags: ScheduleFlags) -> "tuple[Schedule, float]":
     if missing or flags.lr is None:
         zero = " (0 for none)" if "--warmup" in missing else ""
         raise FlagError(
-            f"The schedule for a log with no rates also needs {' and '.join(missing)}{zero}. "
-            f"If the log has rates, leave out {_beyond_warmup(flags)}."
+            f"The schedule for a log with no learning rates also needs {' and '.join(missing)}{zero}. "
+            f"If the log has learning rates, leave out {_beyond_warmup(flags)}."
         )
     return flags.build(), flags.lr
 

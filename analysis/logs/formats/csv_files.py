@@ -135,7 +135,7 @@ class _Table:
             if any(map(str.strip, cells[width:])):
                 raise LogError(
                     f"{self.path}: line {self._line} has {len(cells)} cells under a header of {width}, so "
-                    "it is not clear which is which. Mend the line, or, if the numbers have decimal commas, "
+                    "it is not clear which is which. Fix the line, or, if the numbers have decimal commas, "
                     "save the file with semicolons between the cells."
                 )
             cells = (cells + [""] * width)[:width]

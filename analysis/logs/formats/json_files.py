@@ -1,4 +1,4 @@
-"""JSON: a row on each line, a whole table, transformers' trainer state, or a saved wandb run."""
+"""JSON: a row on each line, a table in one document, transformers' trainer state, or a saved wandb run."""
 
 import json
 import re
@@ -112,7 +112,7 @@ def _read_json(path: Path, choice: ColumnSelection) -> list[Log]:
         elif "history" in holder:
             describe_wandb_run(log, holder.get("name"), holder.get("config"), holder.get("summary"))
             if isinstance(table, dict) and any(_has_columns(part) for part in table.values()):
-                # The runs of Schaipp et al.: the rate is read after the scheduler's step, and the pieces
+                # The runs of Schaipp et al.: the LR is read after the scheduler's step, and the pieces
                 # of a restarted run stand in any order.
                 log.lr_offset, log.in_time_order = 0, False
     return logs
@@ -168,8 +168,8 @@ def _rows_of_columns(columns: dict[str, list[Any]], path: Path) -> Iterator[Row]
                 f"{path} has {found} values of {name!r} in a table of {length} rows, so it is not clear "
                 "which step each belongs to. Write null where a step has no value."
             )
-    whole = {name: column for name, column in columns.items() if len(column) == length}
-    yield from (dict(zip(whole, cells, strict=True)) for cells in zip(*whole.values(), strict=True))
+    complete = {name: column for name, column in columns.items() if len(column) == length}
+    yield from (dict(zip(complete, cells, strict=True)) for cells in zip(*complete.values(), strict=True))
 
 
 def _describe_trainer_state(log: Log, state: dict[str, Any], path: Path) -> None:
@@ -187,7 +187,7 @@ def _describe_trainer_state(log: Log, state: dict[str, Any], path: Path) -> None
 
 
 def _trainer_offset(state: dict[str, Any]) -> int:
-    """Older Trainers log the rate of the next update, newer ones that of the last. The state has no version.
+    """Older Trainers log the LR of the next update, newer ones that of the last. The state has no version.
 
     Their warmup starts from 0 at step 0 and their decay ends at 0 at `max_steps`, which tells them apart.
     """

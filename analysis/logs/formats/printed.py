@@ -1,4 +1,4 @@
-"""A job's printed output: the lines that name a step, a loss or a rate, among all the others."""
+"""A job's printed output: the lines that name a step, a loss or a learning rate, among all the others."""
 
 import re
 from collections import defaultdict, deque
@@ -21,7 +21,7 @@ _OF_STEPS = re.compile(_STEP.pattern + r"\s*(?:/|of )\s*(\d{1,9}(?:,\d{3}\b)*)\b
 _LOSS = re.compile(
     rf"(?<![\w/-])((?:[a-z_]\w* |[\w/-]*[_/])?(?:loss(?: value|[_/]\w+)?|trl|tel)){_IS}{_NUMBER}"
 )
-_RATE = re.compile(rf"(?<!max )(?<!min )(?<!peak )(?<!base )\b(?:lr|learning[ _-]rate){_IS}{_NUMBER}")
+_LR = re.compile(rf"(?<!max )(?<!min )(?<!peak )(?<!base )\b(?:lr|learning[ _-]rate){_IS}{_NUMBER}")
 _DURATION = re.compile(r"(?:\btime|\bdt|[|(])[:= ]*([\d.]+) ?ms\b|per iteration \(ms\): ([\d.]+)")
 _CLOCK = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d:\d\d(?:[.,]\d+)?")
 _BARE = re.compile(rf"(\d+) (train|val) {_NUMBER}\s*")  # the log.txt of build-nanogpt
@@ -46,7 +46,7 @@ def read_file(path: Path, choice: ColumnSelection) -> list[Log]:
             step = row["step"]
             last_line = line if "lr" in row or not log.columns.get("lr") else last_line
             from_zero |= step == 0 and any("loss" in name and not is_validation(name) for name in row)
-            if "consumed samples" in line:  # Megatron prints the rate after its scheduler's step
+            if "consumed samples" in line:  # Megatron prints the learning rate after its scheduler's step
                 log.lr_offset = 0
             log.add(row, number)
         elif all(is_validation(name) for name in row if "loss" in name) and "lr" not in row:
@@ -103,14 +103,14 @@ def _parse(line: str) -> dict[str, float]:
         for name, value in losses:
             if float(value) != -1:  # torchtitan's mark for a pipeline stage that has no loss
                 row.setdefault(_loss_name(name, line, alone=len(losses) == 1), float(value))
-    if rate := _RATE.search(line):
-        row["lr"] = float(rate[1])
+    if lr := _LR.search(line):
+        row["lr"] = float(lr[1])
     if not row:
         return row
     # A trainer that prints both counts its micro-batches in `iter`.
     if steps := sorted(_STEP.findall(line), key=lambda found: found[0] != "step"):
         row["step"] = float(steps[0][1].replace(",", ""))
-    with suppress(ValueError):  # a time is a nicety, so one that is no time is passed over
+    with suppress(ValueError):  # the time is optional, so an invalid one is skipped
         if duration := _DURATION.search(line):
             row[STEP_SECONDS] = float(duration[1] or duration[2]) / 1000
         elif clock := _CLOCK.search(line):

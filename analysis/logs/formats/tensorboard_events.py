@@ -82,5 +82,5 @@ def _scalar(value: Any) -> float | None:
 
 
 def _single(number: float) -> float:
-    """The shortest decimal for a 32-bit float, so that a rate of 0.001 does not become 0.0010000000475."""
+    """The shortest decimal for a 32-bit float, so that an LR of 0.001 does not become 0.0010000000475."""
     return float(str(np.float32(number)))

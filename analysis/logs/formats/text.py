@@ -12,15 +12,15 @@ from lrplan.analysis.logs.log import NotALogError
 from lrplan.analysis.notes import Note
 
 MAX_BYTES = 2**30
-MAX_JSON_BYTES = 2**28  # a JSON document is parsed whole, and takes several times its size in memory
+MAX_JSON_BYTES = 2**28  # a JSON document is parsed at once, and takes several times its size in memory
 CUT_OFF = Note("cut_off", "Left out the last line, which looks cut off.")
 
 FIRST_LINES = 200  # by which a format is told, and among which a header is looked for
 _NOT_TEXT = (
-    (b"PK\x03\x04", "a spreadsheet or a zip archive", "Save it as CSV, or unpack it."),
+    (b"PK\x03\x04", "a spreadsheet or a zip archive", "Save it as CSV, or extract it."),
     (b"\xd0\xcf\x11\xe0", "a spreadsheet", "Save it as CSV."),
-    (b"\x1f\x8b", "compressed", "Unpack it with gunzip."),
-    (b"\x28\xb5\x2f\xfd", "compressed", "Unpack it with unzstd."),
+    (b"\x1f\x8b", "compressed", "Decompress it with gunzip."),
+    (b"\x28\xb5\x2f\xfd", "compressed", "Decompress it with unzstd."),
     (b"PAR1", "a parquet file", "Save it as CSV."),
     (b":W&B", "the binary record of a wandb run", "Sync it, and give wandb:ENTITY/PROJECT/RUN_ID."),
 )
@@ -39,7 +39,7 @@ def check_size(path: Path, limit: int = MAX_BYTES, kind: str = "a log") -> None:
     if size > limit:
         raise LogError(
             f"{path} has {size / 2**20:,.0f} MiB, and the limit for {kind} is {limit // 2**20:,} MiB. "
-            "Export only the step, the loss and the rate, or only every tenth row."
+            "Export only the step, the loss and the learning rate, or only every tenth row."
         )
 
 

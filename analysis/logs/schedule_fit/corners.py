@@ -1,4 +1,4 @@
-"""Fill in the rate between sparse samples, keeping the corners of the schedule sharp."""
+"""Fill in the learning rate between sparse samples, keeping the corners of the schedule sharp."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -14,31 +14,31 @@ ROUNDING = 0.02  # a smaller relative change between two plateaus may be the log
 
 
 class Filled(NamedTuple):
-    rates: Floats  # of every step from the first sample to the last
+    lrs: Floats  # of every step from the first sample to the last
     plateau_ends: list[int]  # the steps at which a decay or a drop begins
 
 
 def fill(x: NDArray[np.int64], y: Floats) -> Filled:
-    """The rate at every step from x[0] to x[-1], through the samples y.
+    """The learning rate at every step from x[0] to x[-1], through the samples y.
 
-    >>> fill(np.array([0, 4, 8, 12]), np.array([1.0, 1.0, 0.75, 0.25])).rates[4:9].tolist()
+    >>> fill(np.array([0, 4, 8, 12]), np.array([1.0, 1.0, 0.75, 0.25])).lrs[4:9].tolist()
     [1.0, 1.0, 1.0, 0.875, 0.75]
     """
     unit = rounding_unit(y)
-    rates = _smooth(x, y)
+    lrs = _smooth(x, y)
     ends = []
     for end, first, values in _plateau_exits(x, y, unit):
-        rates[first - x[0] :][: len(values)] = values
+        lrs[first - x[0] :][: len(values)] = values
         ends.append(end)
     for _, first, values in _plateau_exits(-x[::-1], y[::-1], unit, arrivals=True):
-        rates[::-1][first + x[-1] :][: len(values)] = values
-    _sharpen_peak(x, y, rates)
-    rates[x - x[0]] = y
+        lrs[::-1][first + x[-1] :][: len(values)] = values
+    _sharpen_peak(x, y, lrs)
+    lrs[x - x[0]] = y
     if rounded := _rounded_cooldown(x, y):
         end, first, values = rounded
-        rates[first - x[0] :][: len(values)] = values
+        lrs[first - x[0] :][: len(values)] = values
         ends = [step for step in ends if step < first] + [end]
-    return Filled(rates, ends)
+    return Filled(lrs, ends)
 
 
 def extrapolate(x: NDArray[np.int64], y: Floats, at: NDArray[np.int64]) -> Floats:
@@ -71,14 +71,14 @@ def _smooth(x: NDArray[np.int64], y: Floats) -> Floats:
     bend = np.where(left * right > 0, np.where(abs(left) < abs(right), left, right), 0.0)
     gap = np.repeat(np.arange(len(slopes)), np.diff(x))
     steps = np.arange(x[0], x[-1])
-    rates = y[gap] + (steps - x[gap]) * (slopes[gap] + bend[gap] * (steps - x[gap + 1]))
-    return np.append(rates.clip(np.minimum(y[:-1], y[1:])[gap], np.maximum(y[:-1], y[1:])[gap]), y[-1])
+    lrs = y[gap] + (steps - x[gap]) * (slopes[gap] + bend[gap] * (steps - x[gap + 1]))
+    return np.append(lrs.clip(np.minimum(y[:-1], y[1:])[gap], np.maximum(y[:-1], y[1:])[gap]), y[-1])
 
 
 def _plateau_exits(
     x: NDArray[np.int64], y: Floats, unit: float, arrivals: bool = False
 ) -> Iterator[tuple[int, int, Floats]]:
-    """For each plateau that ends: its last step, a first step, and the rates from that step on.
+    """For each plateau that ends: its last step, a first step, and the learning rates from that step on.
 
     An arrival at a plateau is an exit from it in the mirrored samples.
     """
@@ -106,30 +106,30 @@ def _plateau_exits(
 
 
 class _Shape(NamedTuple):
-    straighten: Callable[[Floats], Floats]  # maps the rates of this shape to a line that is 0 on the plateau
+    straighten: Callable[[Floats], Floats]  # maps the LRs of this shape to a line that is 0 on the plateau
     restore: Callable[[Floats], Floats]
 
 
-def _shapes(level: float, floor: float) -> list[_Shape]:
-    """Linear, 1-sqrt, cosine and exponential moves from `level` towards `floor`."""
-    depth = level - floor
+def _shapes(plateau: float, floor: float) -> list[_Shape]:
+    """Linear, 1-sqrt, cosine and exponential moves from `plateau` towards `floor`."""
+    depth = plateau - floor
     shapes = [
-        _Shape(lambda y: (level - y) / depth, lambda u: level - depth * u),
-        _Shape(lambda y: ((level - y) / depth) ** 2, lambda u: level - depth * np.sqrt(u)),
+        _Shape(lambda y: (plateau - y) / depth, lambda u: plateau - depth * u),
+        _Shape(lambda y: ((plateau - y) / depth) ** 2, lambda u: plateau - depth * np.sqrt(u)),
         _Shape(
-            lambda y: np.arccos(np.clip(1 - 2 * (level - y) / depth, -1, 1)),
-            lambda u: level - depth * (1 - np.cos(u)) / 2,
+            lambda y: np.arccos(np.clip(1 - 2 * (plateau - y) / depth, -1, 1)),
+            lambda u: plateau - depth * (1 - np.cos(u)) / 2,
         ),
     ]
     if depth > 0 and floor > 0:
-        shapes.append(_Shape(lambda y: np.log(level / y), lambda u: level * np.exp(-u)))
+        shapes.append(_Shape(lambda y: np.log(plateau / y), lambda u: plateau * np.exp(-u)))
     return shapes
 
 
 def _decay(
-    x0: int, level: float, x: NDArray[np.int64], y: Floats, floor: float, shapes: list[_Shape], unit: float
+    x0: int, plateau: float, x: NDArray[np.int64], y: Floats, floor: float, shapes: list[_Shape], unit: float
 ) -> tuple[int, Floats] | None:
-    """Where a decay left the plateau, last seen at x0, and its rates from x0 on. None if no shape fits."""
+    """Where a decay left the plateau, last seen at x0, and its LRs from x0 on. None if no shape fits."""
     if len(x) > 2 and y[-1] == floor:  # the last sample may lie past the end of the decay
         x, y = x[:-1], y[:-1]
     fits = []
@@ -146,44 +146,44 @@ def _decay(
     _, doubt, start, shape, u = min(fits, key=lambda fit: fit[0])
     low, high = np.clip([np.ceil(start - doubt), np.floor(start + doubt)], x0, x[0] - 1).astype(int)
     end = int(roundest(low, high))
-    rates = shape.restore(np.interp(np.arange(x0, x[-1]), np.append(end, x), np.append(0, u)))
-    rates[: end - x0 + 1] = level
-    return end, rates
+    lrs = shape.restore(np.interp(np.arange(x0, x[-1]), np.append(end, x), np.append(0, u)))
+    lrs[: end - x0 + 1] = plateau
+    return end, lrs
 
 
 def _rounded_cooldown(x: NDArray[np.int64], y: Floats) -> tuple[int, int, Floats] | None:
-    """Like one of `_plateau_exits`, for a last decay whose rates were printed with 3 or 4 digits.
+    """Like one of `_plateau_exits`, for a last decay whose learning rates were printed with 3 or 4 digits.
 
-    Rounding hides the first steps of a decay, so its start is found by a line through the whole of it.
+    Rounding hides the first steps of a decay, so its start is found by a line through all of it.
     """
     rises = np.flatnonzero(np.diff(y) > 0)
     top = rises[-1] + 1 if len(rises) else 0
     x, y = x[top:], y[top:]
-    levels, counts = np.unique(y, return_counts=True)
-    level = levels[counts.argmax()]
-    if counts.max() < 3 or np.count_nonzero(levels < level) < 12:
+    distinct, counts = np.unique(y, return_counts=True)
+    plateau = distinct[counts.argmax()]
+    if counts.max() < 3 or np.count_nonzero(distinct < plateau) < 12:
         return None
-    x, y = x[y <= level], y[y <= level]
+    x, y = x[y <= plateau], y[y <= plateau]
     last = counts.max() - 1  # of the plateau's samples
     unit = rounding_unit(y)
-    middle = abs((y - y[-1]) / (level - y[-1]) - 0.5) < 0.4
+    middle = abs((y - y[-1]) / (plateau - y[-1]) - 0.5) < 0.4
     if not unit or middle.sum() < 8:
         return None
-    for shape in _shapes(level, y[-1]):
+    for shape in _shapes(plateau, y[-1]):
         u = shape.straighten(y[middle])
         (run, start), spread = np.polyfit(u, x[middle], 1, cov=True)
         error = abs(shape.restore((x[middle] - start).clip(0) / run) - y[middle]).max()
         if error <= unit and x[0] < start < x[last + 1] - 1:
             # Sparse samples of a line can all be rounded the same way, which their scatter does not show.
-            bias = min(run * unit / (level - y[-1]), x[last + 1] - x[last]) / 2
+            bias = min(run * unit / (plateau - y[-1]), x[last + 1] - x[last]) / 2
             doubt = 0.5 + bias + 3 * np.sqrt(spread[1, 1])
             end = min(roundest(int(np.ceil(start - doubt)), int(start + doubt)), int(x[last + 1]) - 1)
             steps = np.arange(max(min(end, x[last]), x[0]), x[last + 1])
-            return end, steps[0], shape.restore((steps - end).clip(0) / run).clip(y[last + 1], level)
+            return end, steps[0], shape.restore((steps - end).clip(0) / run).clip(y[last + 1], plateau)
     return None
 
 
-def _sharpen_peak(x: NDArray[np.int64], y: Floats, rates: Floats) -> None:
+def _sharpen_peak(x: NDArray[np.int64], y: Floats, lrs: Floats) -> None:
     """Where a straight warmup runs into a decay, the peak lies between two samples, above both."""
     falls = np.flatnonzero(np.diff(y) <= 0)
     if not len(falls) or falls[0] == 0 or y[falls[0]] == y[falls[0] + 1]:
@@ -199,5 +199,5 @@ def _sharpen_peak(x: NDArray[np.int64], y: Floats, rates: Floats) -> None:
         if rising[-1] > y[i + 1] * 1.002:
             falling = extrapolate(x[i + 1 :], y[i + 1 :], steps).clip(y[i + 1], 1.5 * y[falls[0]])
             if falling[0] > y[i] * 1.0001:  # else the sample is itself the peak
-                rates[steps - x[0]] = np.minimum(rising, falling)
+                lrs[steps - x[0]] = np.minimum(rising, falling)
             return

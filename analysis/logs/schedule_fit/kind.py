@@ -1,4 +1,4 @@
-"""Name the schedule that a run's rates follow."""
+"""Name the schedule that a run's learning rates follow."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from lrplan.scheduler import wsd
 
-TOLERANCE = 0.02  # of the peak rate
+TOLERANCE = 0.02  # of the peak learning rate
 
 
 class Kind(NamedTuple):
@@ -17,7 +17,7 @@ class Kind(NamedTuple):
 
     def __str__(self) -> str:
         if self.shape in ("constant", "other"):
-            return "a constant rate" if self.shape == "constant" else "another schedule"
+            return "a constant learning rate" if self.shape == "constant" else "another schedule"
         floor = f" to {self.final:g}" if self.final else ""
         if self.cooldown == 1:
             return f"{self.shape} decay{floor}"
@@ -41,6 +41,6 @@ def kind_of(lrs: NDArray[np.float64]) -> Kind:
         if floor > 0 or shape != "exponential"
     }
     shape = min(errors, key=errors.__getitem__)
-    whole = top[-1] - top[0] <= max(0.02 * len(lrs), 1)  # a rounded rate stays at its peak for a while
-    cooldown = 1.0 if whole else float(f"{len(decay) / len(lrs):.2g}")
+    no_plateau = top[-1] - top[0] <= max(0.02 * len(lrs), 1)  # a rounded LR stays at its peak for a while
+    cooldown = 1.0 if no_plateau else float(f"{len(decay) / len(lrs):.2g}")
     return Kind(shape if errors[shape] <= TOLERANCE else "other", round(floor, 2), cooldown)

@@ -1,4 +1,4 @@
-"""Rates that were printed with few digits, which makes a plateau of every slow change."""
+"""Learning rates that were printed with few digits, which makes a plateau of every slow change."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,12 +7,12 @@ from lrplan.scheduler.search import golden_section
 
 Floats = NDArray[np.float64]
 
-FEWEST_LEVELS = 5
-COARSE_LEVELS = 12  # with this many levels, even steps of one or two digits are taken for rounding
+FEWEST_DISTINCT = 5
+COARSE_DISTINCT = 12  # with this many distinct values, even steps of one or two digits are taken for rounding
 
 
 def rounding_unit(y: Floats) -> float:
-    """The last digit of the highest rates, if they have no more than 4. Otherwise 0.
+    """The last digit of the highest learning rates, if they have no more than 4. Otherwise 0.
 
     >>> rounding_unit(np.array([6.0, 5.99, 0.601])), rounding_unit(np.array([6.0, 5.98765]))
     (0.01, 0.0)
@@ -29,15 +29,17 @@ def rounding_unit(y: Floats) -> float:
 def without_false_plateaus(x: NDArray[np.int64], y: Floats) -> Floats:
     """The samples, with one cosine or line in place of those after the peak, if it rounds to them all."""
     top, unit = int(y.argmax()), rounding_unit(y)
-    levels = np.unique(y[top:])
-    if not unit or len(levels) < FEWEST_LEVELS or np.diff(y[top:]).all():
+    distinct = np.unique(y[top:])
+    if not unit or len(distinct) < FEWEST_DISTINCT or np.diff(y[top:]).all():
         return y
-    if len(levels) >= COARSE_LEVELS:
-        unit = next(u for u in (100 * unit, 10 * unit, unit) if _multiples(levels[levels >= 100 * unit], u))
+    if len(distinct) >= COARSE_DISTINCT:
+        unit = next(
+            u for u in (100 * unit, 10 * unit, unit) if _multiples(distinct[distinct >= 100 * unit], u)
+        )
     floor = top + int(y[top:].argmin()) + 1
     # The highest sample may be the warmup's last, and the floor may be held after the decay.
     for part in (slice(first, last) for last in (len(y), floor) for first in (top, top + 1)):
-        if len(np.unique(y[part])) >= FEWEST_LEVELS:
+        if len(np.unique(y[part])) >= FEWEST_DISTINCT:
             wave = _nearest_cosine(x[part], y[part])
             if abs(wave - y[part]).max() <= 0.8 * unit:
                 if part.start == top:

@@ -25,9 +25,9 @@ def test_a_diverged_run_is_a_curve_and_can_be_pickled():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"lrs": [1e-3] * 3}, "step 10, but lrs has only 3 rates"),
+        ({"lrs": [1e-3] * 3}, "step 10, but lrs has only 3 learning rates"),
         ({"lrs": [1e-3, -1.0] * 5}, r"lrs\[1\] is -1.0"),
-        ({"lrs": [0.0] * 10}, "Every rate in lrs is 0"),
+        ({"lrs": [0.0] * 10}, "Every learning rate in lrs is 0"),
         ({"lrs": 1e-3}, r"lrs has the shape \(\)"),
         ({"steps": [0, 5]}, "2 steps but 3 losses"),
         ({"steps": [0, 5, 5]}, "Step 5 follows step 5"),

@@ -46,10 +46,10 @@ def test_a_printed_length_is_the_planned_one(tmp_path, schedule, until):
 
 
 @pytest.mark.parametrize("schedule", [*DECAYS, wsd(10_000, 500, final=0.02), linear(9750, 500, final=0.1)])
-def test_a_whole_log_is_not_made_longer(schedule):
+def test_a_complete_log_is_not_made_longer(schedule):
     found, note = planned_schedule(curve(schedule, every=250))
     assert found.steps == schedule.steps
-    assert "taken as a whole run" in note
+    assert "taken as a complete run" in note
 
 
 def test_trainer_state_and_a_wandb_config_state_the_length(tmp_path):
@@ -82,7 +82,7 @@ def test_a_log_that_stops_in_its_warmup_does_not_know_its_peak():
     assert "do not show" in planned_schedule(curve(rising, planned_steps=10_000))[1]
 
 
-def test_a_log_that_stops_at_an_odd_rate_asks_for_the_plan():
+def test_a_log_that_stops_at_an_odd_lr_asks_for_the_plan():
     found, note = planned_schedule(curve(linear(10_000, 500), until=8500))
     assert found.steps == 8500
-    assert "ends at 0.16 of that rate" in note and "--steps" in note
+    assert "ends at 0.16 of that learning rate" in note and "--steps" in note

@@ -115,7 +115,7 @@ def test_a_last_line_cut_off_anywhere_never_gives_a_wrong_number(save, text):
         assert "cut off" in " ".join(curve.notes)
 
 
-def test_a_last_rate_that_lost_its_exponent_is_not_taken(save):
+def test_a_last_lr_that_lost_its_exponent_is_not_taken(save):
     text = table([{key: row[key] for key in ("step", "loss", "lr")} for row in ROWS])
     curve = read_curve(save(text.removesuffix("e-06\n")))
     assert (curve.steps[-1], curve.peak_lr) == (1950, 1e-3)
@@ -165,8 +165,8 @@ def test_validation_loss_is_preferred_and_the_columns_are_named(save):
     curve = read_curve(save(table(rows)))
     assert_is_the_run(curve)
     assert curve.notes[0] == (
-        "Took the loss from 'eval/loss', the rate from 'train/learning_rate' and the step from "
-        "'train/global_step'."
+        "Took the loss from 'eval/loss', the learning rate from 'train/learning_rate' and the "
+        "step from 'train/global_step'."
     )
     assert set(read_curve(save(table(rows)), loss="train/loss").losses) == {9}
 
@@ -201,7 +201,7 @@ def test_nan_marks_a_diverged_loss_unless_it_fills_the_gaps_of_a_column(save):
     assert_is_the_run(read_curve(save(table(gaps))))
 
 
-def test_given_rates_serve_a_log_that_has_none(save):
+def test_given_lrs_serve_a_log_that_has_none(save):
     path = save(table([{"step": row["step"], "loss": row["loss"]} for row in ROWS]))
     assert_is_the_run(read_curve(path, lrs=LRS))
     with pytest.raises(
@@ -210,7 +210,7 @@ def test_given_rates_serve_a_log_that_has_none(save):
         read_curve(path, lrs=LRS[:1000])
 
 
-def test_given_rates_that_contradict_the_log_are_pointed_out(save):
+def test_given_lrs_that_contradict_the_log_are_pointed_out(save):
     assert "differ" in read_curve(save(CSV), lrs=2 * LRS).notes[-1]
     assert "differ" not in read_curve(save(CSV), lrs=LRS).notes[-1]
 
@@ -291,7 +291,7 @@ def download(points):
     return table([{"Wall time": 1.7e9 + step, "Step": step, "Value": value} for step, value in points])
 
 
-def test_the_loss_and_the_rate_may_be_exported_to_two_files(save):
+def test_the_loss_and_the_lr_may_be_exported_to_two_files(save):
     assert_is_the_run(read_curve(save(download(POINTS), "a.csv"), lr=save(download(RATES), "a (1).csv")))
     save(download(RATES), "tb/run-a-tag-train_lr.csv")
     assert_is_the_run(read_curve(save(download(POINTS), "tb/run-a-tag-val_loss.csv").parent))
@@ -300,7 +300,7 @@ def test_the_loss_and_the_rate_may_be_exported_to_two_files(save):
     assert_is_the_run(curve)
 
 
-def test_a_branch_is_joined_to_the_parent_whose_rate_and_loss_it_continues(save):
+def test_a_branch_is_joined_to_the_parent_whose_lr_and_loss_it_continues(save):
     trunk = [row | {"lr": max(row["lr"], 1e-3 * (row["step"] > 200))} for row in ROWS]
     other = [row | {"lr": 2 * row["lr"]} for row in trunk]
     paths = [save(table(rows), f"{i}.csv") for i, rows in enumerate([ROWS[32:], other, trunk])]
@@ -317,7 +317,7 @@ def test_a_folder_gives_its_logs_once_and_names_the_files_that_are_none(save):
     path = save(CSV, "logs/a.csv")
     curves = read_curves([path.parent, path])
     assert [curve.name for curve in curves] == ["a", "b"]
-    assert "Passed over files that hold no loss curve: 'config.json'." in curves[0].notes
+    assert "Skipped files that hold no loss curve: 'config.json'." in curves[0].notes
     with pytest.raises(LogError, match="holds 2 runs: 'a', 'b'"):
         read_curve(path.parent)
 

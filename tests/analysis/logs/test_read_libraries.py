@@ -44,7 +44,7 @@ def trained(tmp_path_factory):
     return folder, np.array(used)
 
 
-def test_the_rates_from_a_trainers_folder_are_those_that_its_optimiser_used(trained):
+def test_the_lrs_from_a_trainers_folder_are_those_that_its_optimizer_used(trained):
     folder, used = trained
     curve = read_curve(folder)
     np.testing.assert_allclose(curve.lrs, used, atol=1e-15)
@@ -52,7 +52,7 @@ def test_the_rates_from_a_trainers_folder_are_those_that_its_optimiser_used(trai
     assert Schedule.from_factors(curve.lrs / curve.peak_lr).branch_step == 153
 
 
-def test_an_older_trainer_which_logs_the_next_rate_gives_the_same_rates(trained, tmp_path):
+def test_an_older_trainer_which_logs_the_next_lr_gives_the_same_lrs(trained, tmp_path):
     folder, used = trained
     state = json.loads((folder / "checkpoint-150" / "trainer_state.json").read_text())
     for row in state["log_history"]:

@@ -91,7 +91,7 @@ def assert_validation_losses(curve):
 
 
 @pytest.mark.parametrize("trainer", [llm_c, llm_c_main_log, build_nanogpt, megatron])
-def test_the_loss_and_the_rate_of_each_trainer_land_on_the_right_steps(printed, trainer):
+def test_the_loss_and_the_lr_of_each_trainer_land_on_the_right_steps(printed, trainer):
     curve = printed(trainer())
     assert_validation_losses(curve)
     np.testing.assert_allclose(curve.lrs, LRS, atol=6e-7)  # a tenth of the change in one step of the cooldown
@@ -99,7 +99,7 @@ def test_the_loss_and_the_rate_of_each_trainer_land_on_the_right_steps(printed, 
 
 
 @pytest.mark.parametrize("lines", [list(nanogpt()), [line for _, line in sorted(set(torchtitan()))]])
-def test_a_trainer_that_prints_no_rate_needs_its_schedule(printed, lines):
+def test_a_trainer_that_prints_no_lr_needs_its_schedule(printed, lines):
     with pytest.raises(LogError, match="holds no learning rates"):
         printed(lines)
     curve = printed(lines, lrs=LRS)
@@ -135,12 +135,12 @@ def test_the_validation_loss_that_opens_a_resumed_job_is_not_put_at_another_step
     assert printed(lines[checkpoint:], warmup=40).steps.tolist() == EVERY_50[2:].tolist()
 
 
-def test_a_pipeline_stage_that_has_no_loss_is_passed_over(printed):
+def test_a_pipeline_stage_that_has_no_loss_is_skipped(printed):
     lines = [f"step: {n}  loss: {value:8.5f}" for n in EVERY_50 for value in (loss(n), -1)]
     np.testing.assert_allclose(printed(lines, lrs=LRS).losses, loss(EVERY_50))
 
 
-def test_a_side_loss_and_a_peak_rate_on_the_same_line_are_not_taken(printed):
+def test_a_side_loss_and_a_peak_lr_on_the_same_line_are_not_taken(printed):
     steps = np.arange(10, 401, 10)
     curve = printed(
         f"iter {n} | max lr 1 | lr {LRS[n - 1]} | mtp_1 loss: 9 | lm loss: {loss(n)}" for n in steps

@@ -30,7 +30,7 @@ def test_every_run_of_the_paper_begins_at_step_0_and_ends_where_it_was_planned_t
         assert np.diff(curve.steps).max() == 200
 
 
-def test_the_rates_of_each_wsd_run_are_those_of_its_config(paper):
+def test_the_lrs_of_each_wsd_run_are_those_of_its_config(paper):
     runs = [(config, curve) for config, curve in paper if config["scheduler"] == "wsd"]
     assert len(runs) > 100
     for config, curve in runs:
@@ -47,7 +47,7 @@ def test_a_branch_without_its_parent_says_what_it_took_from_its_config(public_lo
     (path,) = (public_logs / "paper/horizon_transfer").glob("*twostage*iter100000*")
     curve = read_curve(path)
     np.testing.assert_allclose(curve.lrs[[40_000, 40_050, 41_000]], [1e-3, 0.00097625, 0.525e-3])
-    assert curve.steps[0] == 40_000 and "config's rate of 0.001" in curve.notes[-1]
+    assert curve.steps[0] == 40_000 and "config's learning rate of 0.001" in curve.notes[-1]
     assert curve.final_loss == pytest.approx(2.8975, abs=1e-4)
     assert curve.losses[-1] == pytest.approx(2.8617, abs=1e-4)
 
@@ -69,7 +69,7 @@ def test_the_olmo_ladder_shows_its_warmup_and_peak_where_it_has_rows_inside_it(p
         read_curve(public_logs / "olmo-ladder/190M-10xC.csv")
 
 
-def test_a_real_trainer_state_decays_linearly_from_its_base_rate(public_logs):
+def test_a_real_trainer_state_decays_linearly_from_its_base_lr(public_logs):
     curve = read_curve(public_logs / "formats/trainer-state/trainer_state.json")
     np.testing.assert_allclose(curve.lrs, 5e-5 * (1 - np.arange(5000) / 5001))
     assert "no warmup" in curve.notes[-1]
@@ -98,7 +98,7 @@ def test_the_papers_sweep_gives_its_best_lrs(sweep):
     assert "1 run that diverged" in sweep.notes[0]
 
 
-def test_the_error_bars_cover_what_leaving_out_the_lowest_rate_does(sweep):
+def test_the_error_bars_cover_what_leaving_out_the_lowest_lr_does(sweep):
     short, whole = (linear_fits(sweep)[cooldown].fit for cooldown in (0.2, 1))
     assert np.log(whole.best_lr / short.best_lr) == pytest.approx(0.647, abs=1e-3)
     without = [
@@ -108,7 +108,7 @@ def test_the_error_bars_cover_what_leaving_out_the_lowest_rate_does(sweep):
     assert whole.low <= without[1].best_lr <= whole.high and short.low <= without[0].best_lr <= short.high
 
 
-def test_the_bound_predicts_the_ratio_of_the_best_rates_and_real_ones_fall_more_slowly(sweep):
+def test_the_bound_predicts_the_ratio_of_the_best_lrs_and_real_ones_fall_more_slowly(sweep):
     fits = linear_fits(sweep)
     assert fits[1].predicted_lr / fits[0.2].fit.best_lr == pytest.approx(1.93755, abs=1e-4)
     (horizon,) = (h for h in sweep.horizons if h.kind == fits[0.2].kind)

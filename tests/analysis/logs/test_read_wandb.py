@@ -105,7 +105,7 @@ def test_every_row_of_a_run_is_fetched_over_several_pages(fetched):
     assert (fetched["setup"], fetched["parameters"]) == ({"dataset": "web"}, 1000)
 
 
-def test_a_run_that_wandb_does_not_have_is_named_with_both_ways_out(fetched):
+def test_a_run_that_wandb_does_not_have_is_named_with_both_fixes(fetched):
     assert "team/llm/missing" in fetched["error"]
     assert "wandb login" in fetched["error"] and "CSV" in fetched["error"]
 

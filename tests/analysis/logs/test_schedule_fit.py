@@ -69,7 +69,7 @@ def test_an_extended_run_is_rebuilt_with_all_its_stages(sampled, method, ramp):
 
 @pytest.mark.parametrize("every", [1, 10, 50, 128])
 @pytest.mark.parametrize("shape", ["linear", "1-sqrt", "cosine"])
-def test_rates_that_were_rounded_for_printing_still_show_the_corner(sampled, every, shape):
+def test_lrs_that_were_rounded_for_printing_still_show_the_corner(sampled, every, shape):
     true = 6e-4 * wsd(20_000, warmup=700, cooldown=0.2, shape=shape).factors()
     curve = sampled(true, every, digits=3)
     assert as_schedule(curve).branch_step == 16_000
@@ -87,7 +87,7 @@ def test_the_flat_top_of_a_rounded_cosine_is_not_a_plateau_to_branch_from(sample
 @pytest.mark.parametrize("every", [10, 200])
 @pytest.mark.parametrize("peak", [2e-5, 1.2e-4, 3e-4, 1.8e-3])
 @pytest.mark.parametrize("family", [cosine, linear])
-def test_no_stair_of_a_rounded_decay_is_the_level_to_go_on_at(sampled, family, peak, every):
+def test_no_stair_of_a_rounded_decay_is_the_lr_to_go_on_at(sampled, family, peak, every):
     curve = sampled((peak * family(20_000, warmup=700, final=0.1).factors()).round(6), every, first=1)
     plan = extend(as_schedule(curve), 40_000, method="same")
     assert (plan.start, plan.rho) == (len(curve.lrs), 1)
@@ -107,7 +107,7 @@ def test_a_floor_that_was_really_held_after_a_rounded_cosine_stays_a_plateau(sam
 
 @pytest.mark.parametrize(("every", "offset"), [(1, 1), (10, 0), (10, 1), (250, 0), (250, 1)])
 @pytest.mark.parametrize("peak", [3e-4, 1e-3])
-def test_rates_printed_with_six_decimals_keep_their_warmup_and_their_corner(sampled, peak, every, offset):
+def test_lrs_printed_with_six_decimals_keep_their_warmup_and_their_corner(sampled, peak, every, offset):
     steps = np.arange(10_000)
     true = peak * np.minimum((steps + 1) / 500, (10_000 - steps) / 2000).clip(0, 1)
     curve = sampled((true - 1e-12).round(6), every, first=every * offset, offset=offset)
@@ -115,7 +115,7 @@ def test_rates_printed_with_six_decimals_keep_their_warmup_and_their_corner(samp
     np.testing.assert_allclose(curve.lrs, true[: len(curve.lrs)], atol=0.005 * peak)
 
 
-def test_a_late_log_with_a_slowly_rising_rate_is_not_taken_for_a_warmup(sampled):
+def test_a_late_log_with_a_slowly_rising_lr_is_not_taken_for_a_warmup(sampled):
     with pytest.raises(LogError, match="rising again"):
         sampled(np.linspace(0.75, 1, 6000), 10, first=5000)
 
@@ -130,7 +130,7 @@ def write_log(path, lrs, first):
     return path
 
 
-def test_a_branch_at_a_lower_level_is_joined_to_the_run_whose_plateau_it_follows(tmp_path):
+def test_a_branch_at_a_lower_lr_is_joined_to_the_run_whose_plateau_it_follows(tmp_path):
     parent = wsd(5000, warmup=200)
     true = extend(parent, 10_000).schedule.factors()
     logs = [write_log(tmp_path / "a.csv", parent.factors(), 10), write_log(tmp_path / "b.csv", true, 4010)]
@@ -138,9 +138,9 @@ def test_a_branch_at_a_lower_level_is_joined_to_the_run_whose_plateau_it_follows
 
 
 @pytest.mark.parametrize("first", [2010, 4010], ids=["inside the plateau", "a cooldown"])
-def test_a_late_log_of_another_base_rate_is_not_joined(tmp_path, first):
+def test_a_late_log_of_another_base_lr_is_not_joined(tmp_path, first):
     lrs = wsd(5000, warmup=200).factors()
-    with pytest.raises(LogError, match="earlier rates are not known"):
+    with pytest.raises(LogError, match="earlier learning rates are not known"):
         read_curves([write_log(tmp_path / "a.csv", lrs, 10), write_log(tmp_path / "b.csv", lrs / 2, first)])
 
 
@@ -184,7 +184,7 @@ def test_a_second_warmup_is_not_taken_for_the_first(sampled):
         sampled(true, 50, first=5050)
 
 
-def test_a_decay_that_two_round_rates_could_have_begun_is_refused(sampled):
+def test_a_decay_that_two_round_lrs_could_have_begun_is_refused(sampled):
     # Its line is 2e-3 at step 0, but the run reached only 1e-3, at step 500.
     steps = np.arange(1100)
     lrs = np.minimum(steps / 500, (1000 - steps) / 500).clip(0) * 1e-3
@@ -193,9 +193,9 @@ def test_a_decay_that_two_round_rates_could_have_begun_is_refused(sampled):
 
 
 @given(st.lists(st.tuples(st.integers(1, 40), st.sampled_from([0, 0.1, 0.11, 0.5, 0.9, 1])), min_size=1))
-def test_any_samples_are_met_exactly_by_finite_rates_that_are_not_negative(points):
+def test_any_samples_are_met_exactly_by_finite_lrs_that_are_not_negative(points):
     x, y = np.cumsum([gap for gap, _ in points]), np.array([rate for _, rate in points], dtype=float)
-    rates = fill(x, y).rates
+    rates = fill(x, y).lrs
     assert len(rates) == x[-1] - x[0] + 1
     assert (rates[x - x[0]] == y).all()
     assert np.isfinite(rates).all() and rates.min() >= 0
@@ -206,4 +206,4 @@ def test_any_linear_wsd_with_a_few_samples_in_each_part_is_rebuilt_exactly(risin
     warmup, cooldown = rising * every + 1, falling * every + 2
     true = wsd(warmup + plateau + cooldown, warmup=warmup, cooldown_steps=cooldown).factors()
     x = np.arange(0, len(true), every)
-    np.testing.assert_allclose(fill(x, true[x]).rates, true[: x[-1] + 1], rtol=1e-9)
+    np.testing.assert_allclose(fill(x, true[x]).lrs, true[: x[-1] + 1], rtol=1e-9)
