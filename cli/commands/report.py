@@ -46,12 +46,7 @@ def report(
     curves = read_logs(logs, columns, flags)
     comparison = compare(curves, to_steps, run=run, methods=METHODS)
     commands = Commands(comparison.history, logs, vars(columns) | vars(flags) | {"run": run})
-    write_report(
-        out,
-        run_tree(curves),
-        comparison,
-        commands,
-    )
+    write_report(out, run_tree(curves), comparison, commands)
     if json:
         print_json({"out": str(out), "logs": [{"name": c.name, "notes": list(c.notes)} for c in curves]})
     else:

@@ -244,7 +244,7 @@ def test_a_log_that_stops_short_gets_the_lrs_of_its_plan_and_says_so(cli, comman
     log = write_log("log.csv", schedule, until=4950)
     result = cli(command, log, "--to-steps", 10_000, "--json").json
     assert result["plans"][1]["rho"] == pytest.approx(extend(schedule, 10_000).rho, rel=1e-3)
-    assert "0.1 of the peak rate at step 5,000" in result["notes"][0]
+    assert "0.1 of the peak LR at step 5,000" in result["notes"][0]
     assert result["notes"][0] in prose(cli(command, log, "--to-steps", 10_000).out)
 
 

@@ -93,6 +93,6 @@ def test_a_run_that_ended_before_its_second_loss_is_named_and_skipped(cli, tmp_p
         sweep = cli("fit-lr", *logs, "--json")
         assert len(sweep.json["fits"][0]["runs"]) == 5
         assert any("Skipped" in line and "'hot" in line for line in sweep.err.splitlines())
-    assert cli("report", tmp_path, "--out", tmp_path / "page.html").code == 0
-    assert "hot" in (tmp_path / "page.html").read_text().split("<main>")[1].split("</main>")[0]
+    report = cli("report", tmp_path, "--out", tmp_path / "page.html")
+    assert report.code == 0 and "Skipped" in report.err and "'hot" in report.err
     assert cli("report", tmp_path / "hot.csv", "--out", tmp_path / "page.html").code == 2

@@ -108,7 +108,7 @@ def test_too_few_learning_rates_are_refused_with_what_was_found():
 @pytest.mark.parametrize(
     ("schedule", "name"),
     [
-        (constant(1000, warmup=50), "a constant rate"),
+        (constant(1000, warmup=50), "a constant learning rate"),
         (linear(1000, warmup=50), "linear decay"),
         (cosine(1000, warmup=50, final=0.1), "cosine decay to 0.1"),
         (wsd(1000, cooldown=0.25, shape="exponential", final=0.01), "exponential cooldown 0.25 to 0.01"),
