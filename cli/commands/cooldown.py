@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from lrplan.cli.flags.train import RunFlags, gather
-from lrplan.cli.start import DryRunFlags, start
+from lrplan.cli.render.train import DryRunFlags, start
 
 
 def cooldown(

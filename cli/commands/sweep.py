@@ -8,7 +8,7 @@ from cyclopts import Group, Parameter
 from lrplan.cli.flags.train import RecipeFlags, RunFlags, gather
 from lrplan.cli.render import sweep as sweep_text
 from lrplan.cli.render.output import print_json
-from lrplan.cli.start import DryRunFlags
+from lrplan.cli.render.train import DryRunFlags
 
 Values = Annotated[str | None, Parameter(group=Group("The grid", sort_key=0), metavar="X,Y,...")]
 

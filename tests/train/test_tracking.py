@@ -143,7 +143,7 @@ def test_an_extension_resumes_without_its_parent_and_a_finished_one_fits_nothing
     extend(cli, parent, stop_at=50)
     shutil.rmtree(parent)
     assert extend(cli, parent).code == 0
-    monkeypatch.setattr("lrplan.cli.expect.with_forecast", lambda job: pytest.fail("fitted"))
+    monkeypatch.setattr("lrplan.train.expect.with_forecast", lambda job: pytest.fail("fitted"))
     assert "is finished" in extend(cli, parent).err
 
 

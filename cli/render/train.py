@@ -41,7 +41,7 @@ def start(job: "Job", flags: DryRunFlags) -> None:
     if flags.dry_run:
         return _dry_run(job, processes, flags.json)
     if job.run.parent and is_first_process() and not job.is_finished():
-        from lrplan.cli.expect import with_forecast
+        from lrplan.train.expect import with_forecast
 
         job = with_forecast(job)
     status = launch(job)
