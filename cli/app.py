@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _exit_code(error: Exception) -> int | None:
-    """2 for the user's mistake, 1 for a failure that we foresaw, None for a bug."""
+    """2 for the user's mistake, 1 for an expected failure, None for a bug."""
     if type(error).__module__.startswith("lrplan."):
         return 2 if isinstance(error, ValueError) else 1
     return 2 if isinstance(error, OSError) else None

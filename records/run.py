@@ -1,4 +1,4 @@
-"""A run folder: run.json, status.json, and the way to its log and checkpoints."""
+"""A run folder: run.json, status.json, and access to its log and checkpoints."""
 
 import json
 import os
@@ -57,7 +57,7 @@ class Run:
     path: Path
     config: dict[str, Any]  # every resolved setting, under the names of the config file
     model: dict[str, Any]  # the fields of ModelConfig
-    schedule: Schedule  # the whole history: a branch's starts with its parent's
+    schedule: Schedule  # the full history: a branch's starts with its parent's
     data: dict[str, Any]  # the token store's fingerprint and the data order
     family: str  # shared by a run and all that branches from it
     parent: Parent | None = None
@@ -100,7 +100,7 @@ class Run:
 
     @property
     def lr(self) -> float:
-        """The base rate: the update that ends step n uses `lr * schedule(n - 1)`."""
+        """The base learning rate. Use `lr_at` for that of a step."""
         return float(self.config["lr"])
 
     @property

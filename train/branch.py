@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,23 +11,21 @@ from lrplan.records import Parent, Run, RunError, plan_branch
 from lrplan.records.branching import missing_checkpoint
 from lrplan.records.run import RUN_FILE
 from lrplan.scheduler import Schedule, cool_down
-from lrplan.train.config import TrainConfig
+from lrplan.scheduler.settings import cooldown_shape, to_settings
+from lrplan.train.config import Extension, TrainConfig
 from lrplan.train.job import Job, existing_run, refuse_changes
+from lrplan.train.setting import ConfigError, keys_of
 
 COOLDOWN_METHOD = "finish"  # "cooldown" already names a method of extend
 
 
-def extend_job(
-    parent_path: Path,
-    out: Path,
-    *,
-    to_steps: int,
-    method: str = "rho",
-    ramp: int = 0,
-    from_step: int | None = None,
-    data: Path | None = None,
-    settings: Mapping[str, Any],
-) -> Job:
+def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
+    """`given` holds the settings of an `Extension`, and the run settings that differ from the parent's."""
+    settings = dict(given)
+    extension = Extension(**{key: settings.pop(key) for key in keys_of(Extension) if key in settings})
+    to_steps, method, ramp, from_step = astuple(extension)
+    if to_steps is None:
+        raise ConfigError("The new length is missing. Give --to-steps N, counted from step 0.")
     if stored := _existing_branch(parent_path, out):
         assert stored.parent is not None
         if from_step is None:
@@ -50,24 +48,23 @@ def extend_job(
 def cooldown_job(
     parent_path: Path,
     out: Path,
-    *,
+    data: Path | None,
     from_step: int,
     to_steps: int,
-    shape: str | None = None,
-    data: Path | None = None,
+    shape: str | None,
     settings: Mapping[str, Any],
 ) -> Job:
     if stored := _existing_branch(parent_path, out):
         assert stored.parent is not None
-        before = stored.config["shape"]
+        before = cooldown_shape(stored.schedule)
         asked = {"method": (stored.parent.method, COOLDOWN_METHOD), "shape": (before, shape or before)}
         return _resume(stored, from_step, to_steps, asked, data, settings)
     parent = Run.open(parent_path)
-    shape = shape or parent.config["shape"] or "linear"
+    shape = shape or cooldown_shape(parent.schedule)
     schedule = cool_down(parent.schedule, from_step, to_steps, shape=shape)
     summary = f"Cooling {parent_path} down ({shape}) from step {from_step:,} to {to_steps:,}."
     origin = _origin(parent, from_step, method=COOLDOWN_METHOD)
-    return _begin(parent, origin, out, schedule, data, {**settings, "shape": shape}, [summary])
+    return _begin(parent, origin, out, schedule, data, settings, [summary])
 
 
 def _origin(parent: Run, step: int, **how: Any) -> Parent:
@@ -100,11 +97,11 @@ def _resume(
     data: Path | None,
     settings: Mapping[str, Any],
 ) -> Job:
-    """The stored schedule holds. It is not solved again, so no later release can move its rates."""
+    """The stored schedule holds. It is not solved again, so no later release can change it."""
     assert stored.parent is not None
     steps = {"to_steps": (stored.schedule.steps, to_steps), "from_step": (stored.parent.step, from_step)}
     refuse_changes(stored.path, steps | asked)
-    config = TrainConfig.from_stored(stored.config, **settings)
+    config = TrainConfig.from_stored(stored.config, **to_settings(stored.schedule), **settings)
     store = TokenStore.open(data or DataOrder.from_dict(stored.data).path)
     return Job.resuming(stored, config, store)
 
@@ -120,7 +117,7 @@ def _begin(
 ) -> Job:
     if obstacle := missing_checkpoint(parent, origin.step):
         raise RunError(obstacle)
-    config = TrainConfig.from_stored(parent.config, steps=schedule.steps, **settings)
+    config = TrainConfig.from_stored(parent.config, **to_settings(schedule), **settings)
     order = DataOrder.from_dict(parent.data)
     store = TokenStore.open(data or order.path)
     order, data_notes = order.branch(origin.step, store)

@@ -1,17 +1,18 @@
 """Read a TOML file of settings."""
 
-import codecs
+import difflib
+import json
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from lrplan.train.config import ConfigError, refuse_unknown
+from lrplan.train.setting import ConfigError
 
 MAX_BYTES = 1 << 20
 
 
-def read_config(path: Path, keys: Iterable[str]) -> dict[str, Any]:
+def read_config(path: Path, keys: Collection[str]) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -19,9 +20,8 @@ def read_config(path: Path, keys: Iterable[str]) -> dict[str, Any]:
         raise ConfigError(f"Cannot read {path}: {error.strerror}. Give --config a TOML file.") from None
     if len(raw) > MAX_BYTES:
         raise ConfigError(f"{path} is over the limit of 1 MiB. Give --config a TOML file of settings.")
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        settings = tomllib.loads("\n".join(raw.decode("utf-16" if wide else "utf-8-sig").splitlines()))
+        settings = tomllib.loads("\n".join(raw.decode(json.detect_encoding(raw)).splitlines()))
     except UnicodeDecodeError:
         raise ConfigError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
@@ -30,8 +30,9 @@ def read_config(path: Path, keys: Iterable[str]) -> dict[str, Any]:
         ) from None
     for key, value in settings.items():
         if isinstance(value, dict):
-            raise ConfigError(
-                f"{path}: [{key}] is a table. Remove that line: settings stand at the top level."
-            )
-    refuse_unknown(settings, keys, where=f"{path}: ")
+            raise ConfigError(f"{path}: [{key}] is a table. Remove that line: settings are at the top level.")
+        if key not in keys:
+            close = difflib.get_close_matches(key.lower().replace("-", "_"), keys, n=1, cutoff=0.7)
+            fix = f"Did you mean {close[0]!r}?" if close else f"The keys are: {', '.join(keys)}."
+            raise ConfigError(f"{path}: {key!r} is not a setting of this command. {fix}")
     return settings

@@ -1,15 +1,23 @@
+"""The demo: the commands that a user would type, run one after another on the CPU."""
+
 import os
 import shlex
 import subprocess
 import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from lrplan.cli.render.output import console, print_json
+import numpy as np
 
-if TYPE_CHECKING:
-    from lrplan.records import Run
+from lrplan.data import TokenStore
+from lrplan.records import Run
+from lrplan.scheduler import bound
+from lrplan.train.config import TrainConfig
+
+Announce = Callable[[str, str], None]  # is given each step's title and command line
 
 TORCHRUN = ("--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2")
 
@@ -18,22 +26,8 @@ class DemoStopped(RuntimeError):
     """One of the demo's commands did not finish."""
 
 
-def demo(*, out: Path = Path("out/demo"), steps: int | None = None, json: bool = False) -> None:
-    """Watch the whole job on the source of Python's standard library: prepare, train, plan and extend.
-
-    It runs on the CPU, downloads nothing, and goes on where it stopped when it is given again.
-
-    Parameters
-    ----------
-    out
-        The folder for the token store, the runs and the plot.
-    steps
-        The length of the first run (600). The rate is tuned for that length.
-    json
-        Print the result as one JSON object.
-    """
+def run_demo(out: Path, steps: int | None, announce: Announce) -> dict[str, Any]:
     from lrplan.analysis.report.family_plot import plot_family
-    from lrplan.train.config import TrainConfig
 
     config = TrainConfig.resolve({"preset": "tiny"} | ({} if steps is None else {"steps": steps}))
     config = replace(config, warmup=config.steps // 12)
@@ -41,41 +35,31 @@ def demo(*, out: Path = Path("out/demo"), steps: int | None = None, json: bool =
     store, first, longer = out / "store", out / "wsd", 2 * config.steps
     out.mkdir(parents=True, exist_ok=True)
 
-    _lrplan(
-        "Prepare the text",
-        "prepare",
-        "stdlib",
-        "--tokenizer",
-        "bpe:2048",
-        "--val-fraction",
-        0.02,
-        "--out",
-        store,
-    )
+    lrplan, train = partial(_lrplan, announce), partial(_train, announce)
+    text = ("stdlib", "--tokenizer", "bpe:2048", "--val-fraction", 0.02)
+    lrplan("Prepare the text", "prepare", *text, "--out", store)
     recipe = ("--preset", "tiny", "--steps", config.steps, "--warmup", config.warmup, "--eval-every", 25)
-    runs = {"wsd": _train("Train a small Llama", first, "train", "--data", store, *recipe)}
-    _lrplan("Compare the ways to train for twice as long", "plan", first, "--to-steps", longer)
-    for method, title in (("same", "Extend it at the same rate"), ("rho", "Extend it at the computed rate")):
-        runs[method] = _train(title, out / method, "extend", first, "--to-steps", longer, "--method", method)
+    runs = {"wsd": train("Train a small Llama", first, "train", "--data", store, *recipe)}
+    lrplan("Compare the methods of training for twice as long", "plan", first, "--to-steps", longer)
+    for method, which in (("same", "same"), ("rho", "computed")):
+        title = f"Extend it at the {which} learning rate"
+        runs[method] = train(title, out / method, "extend", first, "--to-steps", longer, "--method", method)
     schedule = ("--steps", config.steps, "--warmup", config.warmup, "--lr", config.lr)
-    _lrplan("Carry the rate over to linear decay", "transfer", *schedule, "--to-schedule", "linear")
+    lrplan("Transfer the learning rate to linear decay", "transfer", *schedule, "--to-schedule", "linear")
 
     plot_family(runs, out / "demo.png")
-    result = {
+    return {
         "runs": [_summary(name, run) for name, run in runs.items()],
         "token_entropy": _token_entropy(store),
         "plot": str(out / "demo.png"),
     }
-    (print_json if json else _print_result)(result)
 
 
-def _lrplan(title: str, *words: object, processes: bool = False) -> None:
+def _lrplan(announce: Announce, title: str, *words: object, processes: bool = False) -> None:
     """Show a command as a user would type it, and run it. All that it prints is progress."""
     command = [str(word) for word in words]
     shown = ["torchrun", *TORCHRUN, "-m", "lrplan.cli"] if processes else ["lrplan"]
-    errors = console(stderr=True)
-    errors.print(f"\n{title}", style="bold")
-    errors.print(f"$ {shlex.join([*shown, *command])}", style="cyan", soft_wrap=True)
+    announce(title, shlex.join([*shown, *command]))
     launcher = ["-m", "torch.distributed.run", *TORCHRUN] if processes else []
     threads = os.environ.get("OMP_NUM_THREADS", str(min(4, max(1, (os.cpu_count() or 2) // 2))))
     env = os.environ | {"CUDA_VISIBLE_DEVICES": ""} | ({"OMP_NUM_THREADS": threads} if processes else {})
@@ -87,27 +71,23 @@ def _lrplan(title: str, *words: object, processes: bool = False) -> None:
         finally:
             child.wait()  # Ctrl-C reaches the child too: let it save
     if child.returncode:
-        raise DemoStopped("The command above failed. Mend what it names, or give the demo another --out.")
+        raise DemoStopped("The command above failed. Fix what it names, or give the demo another --out.")
 
 
-def _train(title: str, out: Path, *words: object) -> "Run":
-    from lrplan.records import Run
-
-    _lrplan(title, *words, "--out", out, processes=True)
+def _train(announce: Announce, title: str, out: Path, *words: object) -> Run:
+    _lrplan(announce, title, *words, "--out", out, processes=True)
     run = Run.open(out)
     if run.status().state != "finished":
         raise DemoStopped(f"{out} was stopped before its end. Give the demo's command again to go on.")
     return run
 
 
-def _summary(name: str, run: "Run") -> dict[str, Any]:
-    from lrplan.scheduler import bound
-
+def _summary(name: str, run: Run) -> dict[str, Any]:
     schedule = run.schedule
     return {
         "name": name,
         "steps": schedule.steps,
-        "lr": run.lr * schedule(schedule.branch_step),
+        "lr": run.lr_at(schedule.branch_step),
         "bound": bound(schedule).at(bound(schedule.tuned).best_lr),
         "val_loss": run.metrics()[-1]["full_val_loss"],
     }
@@ -115,39 +95,6 @@ def _summary(name: str, run: "Run") -> dict[str, Any]:
 
 def _token_entropy(path: Path) -> float:
     """The loss of a model that knows how common each token is, and nothing else."""
-    import numpy as np
-
-    from lrplan.data import TokenStore
-
     store = TokenStore.open(path)
     shares = np.bincount(store.read("train", 0, store.train_tokens)) / store.train_tokens
     return float(-np.sum(shares[shares > 0] * np.log(shares[shares > 0])))
-
-
-def _print_result(result: dict[str, Any]) -> None:
-    from rich import box
-    from rich.table import Column, Table
-
-    headers = ("steps", "rate before the cooldown", "bound", "validation loss")
-    table = Table("run", *(Column(header, justify="right") for header in headers), box=box.SIMPLE_HEAD)
-    for run in result["runs"]:
-        table.add_row(
-            run["name"],
-            f"{run['steps']:,}",
-            f"{run['lr']:.2e}",
-            f"{run['bound']:.4f}",
-            f"{run['val_loss']:.4f}",
-        )
-    extensions = result["runs"][1:]
-    winner, loser = sorted(extensions, key=lambda run: run["val_loss"])
-    expected = min(extensions, key=lambda run: run["bound"])
-    verdict = (
-        "as the bound predicted" if winner is expected else f"though the bound favoured {expected['name']}"
-    )
-    console().print(table)
-    console().print(
-        f"{winner['name']} ended {loser['val_loss'] - winner['val_loss']:.4f} nats below {loser['name']}, "
-        f"{verdict}. This is one seed of a very small model. "
-        f"Knowing only how common each token is would give a loss of {result['token_entropy']:.2f}."
-    )
-    console().print(f"The plot is {result['plot']}", soft_wrap=True)

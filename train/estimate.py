@@ -45,7 +45,7 @@ def _estimate(job: Job, processes: int, disk_free_bytes: int) -> Estimate:
     return Estimate(
         parameters=job.model.parameters,
         steps=config.steps,
-        tokens=config.steps * job.run.tokens_per_step,
+        tokens=job.run.tokens_at(config.steps),
         passes=job.order.passes(config.steps),
         checkpoint_bytes=job.checkpoint_bytes,
         disk_bytes=_most_checkpoints(job) * job.checkpoint_bytes,
@@ -57,7 +57,7 @@ def _estimate(job: Job, processes: int, disk_free_bytes: int) -> Estimate:
 
 
 def _most_checkpoints(job: Job) -> int:
-    """An upper bound: those kept for good, the last few, and the one that is being written."""
+    """An upper bound: those never deleted, the last few, and the one that is being written."""
     config, first = job.config, job.run.parent.step if job.run.parent else 0
 
     def multiples(every: int | None) -> int:
@@ -72,7 +72,7 @@ def _memory(job: Job, processes: int) -> int:
     config, model = job.config, job.model
     count, size = config.micro_batches(processes)
     shards = processes if config.parallel == "fsdp" else 1
-    # Weights and moments; gradients, which stay whole while they accumulate; the bf16 copy of the weights.
+    # Weights and moments; gradients, unsharded while they accumulate; the bf16 copy of the weights.
     state = model.parameters * (12 / shards + (4 if count > 1 else 4 / shards) + 2)
     tokens = size * config.seq_len
     block = tokens * (28 * model.width + 8 * model.hidden_size)

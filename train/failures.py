@@ -1,4 +1,4 @@
-"""The ways in which training fails through no mistake in the command."""
+"""Failures of training that are no mistake in the command."""
 
 from lrplan.train.job import Job
 
@@ -9,7 +9,7 @@ def size_text(size: float) -> str:
 
 def _last_checkpoint(job: Job) -> str:
     saved = job.run.checkpoints.steps()
-    return f"The last checkpoint, of step {saved[-1]}, is whole." if saved else "There is no checkpoint yet."
+    return f"The last checkpoint, of step {saved[-1]}, is intact." if saved else "There is no checkpoint yet."
 
 
 class Diverged(RuntimeError):
@@ -35,5 +35,5 @@ class OutOfMemory(RuntimeError):
         super().__init__(
             f"The device ran out of memory with micro-batches of {micro_batch_size} sequences. Give the "
             "command again with a lower --micro-batch-size, with --activation-checkpointing, or on several "
-            "processes with --parallel fsdp. None of them changes the batches or the rates."
+            "processes with --parallel fsdp. None of them changes the batches or the learning rates."
         )

@@ -14,7 +14,7 @@ from lrplan.train.job import existing_run
 def claim(run: Run) -> ExitStack:
     """Lock the folder and record the run in it. The lock holds until the result is closed."""
     if run.parent and existing_run(run.path) is None:
-        _whole_parent(run)  # a damaged parent is refused before the folder is made
+        _verified_parent(run)  # a damaged parent is refused before the folder is made
     run.path.mkdir(parents=True, exist_ok=True)
     held = lock(run.path)
     try:
@@ -30,14 +30,14 @@ def claim(run: Run) -> ExitStack:
 
 
 def recover(run: Run, say: Callable[[str], None]) -> int:
-    """The step of the newest whole checkpoint, with the log cut back to it."""
+    """The step of the newest complete checkpoint, with the log cut back to it."""
     rows, status = run.metrics(), run.status()
     run.checkpoints.clear_partial()
     for leftover in run.path.glob(f"*.json*{PARTIAL}"):
         leftover.unlink()
     first = run.parent.step if run.parent else 0
     if run.checkpoints.steps():
-        step = _newest_whole(run, say)
+        step = _newest_complete(run, say)
         if step > first:
             say(f"Resuming {run.path} from step {step:,}.")
     elif status.saved > first:
@@ -50,7 +50,7 @@ def recover(run: Run, say: Callable[[str], None]) -> int:
         if rows and rows[-1]["step"] > first:
             say(f"{run.path} stopped before its first checkpoint. Starting again from step {first:,}.")
         if first:
-            parent = _whole_parent(run)
+            parent = _verified_parent(run)
             rows = [row for row in parent.metrics() if row["step"] <= first]
             write_rows(run.metrics_path, rows)  # before the checkpoint, which marks the copy as done
             run.checkpoints.copy_from(parent.checkpoints, first)
@@ -60,7 +60,7 @@ def recover(run: Run, say: Callable[[str], None]) -> int:
     return step
 
 
-def _whole_parent(run: Run) -> Run:
+def _verified_parent(run: Run) -> Run:
     assert run.parent is not None
     parent = Run.open(Path(run.parent.path))
     parent.metrics()
@@ -69,7 +69,7 @@ def _whole_parent(run: Run) -> Run:
     return parent
 
 
-def _newest_whole(run: Run, say: Callable[[str], None]) -> int:
+def _newest_complete(run: Run, say: Callable[[str], None]) -> int:
     faults: dict[int, RunError] = {}
     for step in reversed(run.checkpoints.steps()):
         try:
@@ -83,5 +83,5 @@ def _newest_whole(run: Run, say: Callable[[str], None]) -> int:
             say(f"{fault_found} It is kept as {run.checkpoints.set_aside(bad)}.")
         return step
     raise RunError(
-        "\n".join([f"{run.path} has no whole checkpoint to resume from.", *map(str, faults.values())])
+        "\n".join([f"{run.path} has no complete checkpoint to resume from.", *map(str, faults.values())])
     )

@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from lrplan.train.config import ConfigError
+from lrplan.train.setting import ConfigError
 
 # Below this width, a CPU's casts to bf16 cost about what its bf16 products save.
 MIN_CPU_BF16_WIDTH = 256

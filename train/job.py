@@ -2,9 +2,11 @@
 
 import os
 import shlex
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from lrplan.data import Batches, DataOrder, TokenStore
 from lrplan.models import ModelConfig
@@ -12,8 +14,12 @@ from lrplan.models.config import round_up
 from lrplan.records import Run, RunError
 from lrplan.records.files import PARTIAL
 from lrplan.records.lock import LOCK
+from lrplan.records.metrics import Row
 from lrplan.records.run import RUN_FILE
-from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, ConfigError, TrainConfig, flag
+from lrplan.scheduler import Schedule
+from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_settings
+from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig
+from lrplan.train.setting import ConfigError, flag
 from lrplan.train.tracking.expectation import Expectation
 
 
@@ -43,6 +49,9 @@ class Job:
     def is_finished(self) -> bool:
         return self.run.status().state == "finished"
 
+    def last_row(self) -> Row:
+        return next(iter(self.run.metrics()[-1:]), {})
+
     @cached_property
     def landmarks(self) -> set[int]:
         """The end, where an extension would branch, where the cooldown starts, and --keep-steps."""
@@ -68,13 +77,18 @@ class Job:
         return self
 
 
-def train_job(data: Path, out: Path, config: TrainConfig) -> Job:
+def train_job(data: Path, out: Path, given: Mapping[str, Any]) -> Job:
     """A run from scratch, or its resume where `out` already holds it."""
-    schedule = config.build_schedule()
+    if file := schedule_file(given.get("schedule")):
+        schedule = from_settings({key: given.get(key) for key in SCHEDULE_KEYS})
+        config = TrainConfig.resolve({**given, **to_settings(schedule)})
+    else:
+        config = TrainConfig.resolve(given)
+        schedule = config.build_schedule()
     model = ModelConfig(layers=config.layers, width=config.width, heads=config.heads)
     store = TokenStore.open(data)
     if stored := existing_run(out):
-        _require_same_recipe(stored, config, same_schedule=stored.schedule == schedule)
+        _require_same_recipe(stored, config, schedule, from_file=bool(file))
         return Job.resuming(stored, config, store)
     order = DataOrder.begin(store, seed=config.seed, batch_size=config.batch_size, seq_len=config.seq_len)
     run = Run(
@@ -102,21 +116,28 @@ def existing_run(out: Path) -> Run | None:
     return None
 
 
-def _require_same_recipe(stored: Run, config: TrainConfig, same_schedule: bool) -> None:
+def _require_same_recipe(stored: Run, config: TrainConfig, schedule: Schedule, from_file: bool) -> None:
     if stored.parent:
         raise RunError(
             f"{stored.path} holds a branch of {stored.parent.path}. Resume it with the `lrplan extend`, "
             "`lrplan cooldown` or `lrplan sweep` command that started it, or give another --out."
         )
     before = TrainConfig.from_stored(stored.config)
-    keys = [key for key in RECIPE_KEYS if not (same_schedule and key in SCHEDULE_KEYS)]
-    changed = {key: (getattr(before, key), getattr(config, key)) for key in keys}
+    # Different settings can give one schedule, and those derived from a file do not tell two schedules apart.
+    by_schedule = from_file or before.schedule == CUSTOM or stored.schedule == schedule
+    keys = [key for key in RECIPE_KEYS if not (by_schedule and key in SCHEDULE_KEYS)]
     fix = ""
     if config.steps > before.steps:
         out = f"{stored.path}-{config.steps}"
         command = ["lrplan", "extend", str(stored.path), "--to-steps", str(config.steps), "--out", out]
         fix = f" To train it for longer, extend it:\n  {shlex.join(command)}"
-    refuse_changes(stored.path, changed, fix)
+    refuse_changes(stored.path, {key: (getattr(before, key), getattr(config, key)) for key in keys}, fix)
+    if stored.schedule != schedule:
+        raise RunError(
+            f"{stored.path} holds another run: it was started with another schedule "
+            f"({stored.schedule.describe(stored.lr)}). "
+            f"Give the same --schedule to resume it, or another --out for a new run.{fix}"
+        )
 
 
 def refuse_changes(out: Path, before_and_now: dict[str, tuple[object, object]], fix: str = "") -> None:

@@ -1,24 +1,36 @@
 """Carry a job out. torch is imported only if there is something left to train."""
 
 import os
+from typing import Any
 
-from lrplan.records import Status
 from lrplan.train.job import Job
 from lrplan.train.stopping import StopRequest
 from lrplan.train.tracking.progress import say
 
 
-def launch(job: Job) -> Status:
+def launch(job: Job) -> dict[str, Any]:
+    """Train what is left of the job. The first process gets the run's state and the last row of its log."""
     if not job.is_finished():
+        if job.run.parent and is_first_process():
+            from lrplan.train.expect import with_forecast
+
+            job = with_forecast(job)
         with StopRequest(job.config.max_time) as stop:
             from lrplan.train.session import run_session
             from lrplan.train.world import join_world
 
             with join_world() as world:
                 run_session(job, world, stop)
+    if not is_first_process():
+        return {}
+    say(outcome(job))
+    state, step, _ = job.run.status()
+    return {"run": str(job.run.path), "state": state, **job.last_row(), "step": step}
+
+
+def say_once(message: str) -> None:
     if is_first_process():
-        say(outcome(job))
-    return job.run.status()
+        say(message)
 
 
 def is_first_process() -> bool:
@@ -32,5 +44,5 @@ def outcome(job: Job) -> str:
             f"Stopped {run.path} at step {step:,} of {job.config.steps:,}, and saved it. To go on, give the "
             f"command again{' without --stop-at' if step >= (job.config.stop_at or step + 1) else ''}."
         )
-    loss = next((row.get("full_val_loss") for row in run.metrics()[-1:]), None)
+    loss = job.last_row().get("full_val_loss")
     return f"{run.path} is finished: {step:,} steps" + (f", validation loss {loss:.4f}." if loss else ".")

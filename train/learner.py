@@ -16,6 +16,23 @@ from lrplan.train.world import World
 MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
+@torch.no_grad()
+def mean_loss(model: Llama, batches: Iterable[MicroBatch], world: World, bf16: bool) -> float:
+    """The loss in nats a token, over the batches of all processes."""
+    totals = torch.zeros(2, dtype=torch.float64, device=world.device)
+    for micro in batches:
+        totals[0] += _loss(model, micro, bf16).double() * micro.sequences
+        totals[1] += micro.sequences
+    parallel.reshard(model)
+    loss, sequences = world.sum(totals).tolist()
+    return loss / sequences
+
+
+def _loss(module: torch.nn.Module, micro: MicroBatch, bf16: bool) -> Tensor:
+    with torch.autocast(micro.tokens.device.type, torch.bfloat16, enabled=bf16):
+        return module(micro.tokens, micro.targets)
+
+
 class Learner:
     """Nothing in `update` waits for the device: its figures stay there until they are asked for."""
 
@@ -69,20 +86,16 @@ class Learner:
         """
         _, size = self.config.micro_batches(self.world.size)
         blank = torch.zeros((size, self.config.seq_len), dtype=torch.int64, device=self.world.device)
-        self._loss(self.module, MicroBatch(blank, blank, size)).backward()
+        _loss(self.module, MicroBatch(blank, blank, size), self.bf16).backward()
         self.optimizer.zero_grad()
 
-    def _loss(self, module: torch.nn.Module, micro: MicroBatch) -> Tensor:
-        with torch.autocast(self.world.device.type, torch.bfloat16, enabled=self.bf16):
-            return module(micro.tokens, micro.targets)
-
     def update(self, batch: Sequence[MicroBatch], lr: float) -> tuple[Tensor, Tensor]:
-        """One optimiser step. Returns this process's loss, and the whole gradient's norm before clipping."""
+        """One optimiser step. Returns this process's loss, and the global gradient norm before clipping."""
         sequences = sum(micro.sequences for micro in batch)
         loss = torch.zeros((), device=self.world.device)
         for micro in batch:
             with parallel.gradient_sync(self.module, enabled=micro is batch[-1]):
-                part = self._loss(self.module, micro) * (micro.sequences / sequences)
+                part = _loss(self.module, micro, self.bf16) * (micro.sequences / sequences)
                 part.backward()
             loss += part.detach()
 
@@ -109,15 +122,8 @@ class Learner:
         """The updates applied so far. It stops growing at the first gradient that is not finite."""
         return int(self._good_updates.item())
 
-    @torch.no_grad()
     def evaluate(self, batches: Iterable[MicroBatch]) -> float:
-        totals = torch.zeros(2, dtype=torch.float64, device=self.world.device)
-        for micro in batches:
-            totals[0] += self._loss(self.model, micro).double() * micro.sequences
-            totals[1] += micro.sequences
-        parallel.reshard(self.model)
-        loss, sequences = self.world.sum(totals).tolist()
-        return loss / sequences
+        return mean_loss(self.model, batches, self.world, self.bf16)
 
     def tensors(self) -> dict[str, Tensor]:
         """The live weights and moments, by names that do not depend on the layout."""

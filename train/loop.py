@@ -32,11 +32,11 @@ class Loop:
         """Train to the end, to --stop-at or to a request to stop. The last update is saved."""
         config, run = self.config, self.job.run
         steps = range(self.step, min(config.steps, config.stop_at or config.steps))
-        clock = Clock(self.step, run.checkpoints.elapsed_s(self.step) if self.step else 0.0)
+        clock = Clock(run.tokens_at(self.step), run.checkpoints.elapsed_s(self.step) if self.step else 0.0)
         trace_file = run.path / f"trace-rank{self.world.rank}.json" if config.profile else None
         with closing(self.feed.training(steps)) as batches, profiling.trace(trace_file, len(steps)) as traced:
             for batch in batches:
-                lr = config.lr * run.schedule(self.step)
+                lr = run.lr_at(self.step)
                 loss, grad_norm = self.learner.update(batch, lr)
                 self.step += 1
                 row = self._measure(lr, loss, grad_norm, clock) if self._is_logged() else None
@@ -65,25 +65,25 @@ class Loop:
 
     def _measure(self, lr: float, loss: Tensor, grad_norm: Tensor, clock: Clock) -> Row:
         self._require_finite()
-        config, tokens_per_step = self.config, self.job.run.tokens_per_step
+        config, tokens = self.config, self.job.run.tokens_at(self.step)
         row = {
             "step": self.step,
             "lr": lr,
             "train_loss": self.world.sum(loss).item() / self.world.size,
             "grad_norm": grad_norm.item(),
-            "tokens": self.step * tokens_per_step,
-            "tokens_per_s": round(clock.steps_per_s(self.step) * tokens_per_step, 1),
+            "tokens": tokens,
+            "tokens_per_s": round(clock.tokens_per_s(tokens), 1),
         }
         if self.peak_flops:
             flops = row["tokens_per_s"] * self.job.model.flops_per_token(config.seq_len)
             row["mfu"] = round(flops / (self.peak_flops * self.world.size), 4)
-        whole = self.feed.batches.val_sequences
+        full = self.feed.batches.val_sequences
         if self._is_evaluated():
-            row["val_loss"] = self.learner.evaluate(self.feed.validation(min(config.eval_sequences, whole)))
+            row["val_loss"] = self.learner.evaluate(self.feed.validation(min(config.eval_sequences, full)))
         if self.step == config.steps:
-            sampled = config.eval_sequences < whole
+            sampled = config.eval_sequences < full
             row["full_val_loss"] = (
-                self.learner.evaluate(self.feed.validation(whole)) if sampled else row["val_loss"]
+                self.learner.evaluate(self.feed.validation(full)) if sampled else row["val_loss"]
             )
-        clock.restart_lap(self.step)
+        clock.restart_lap(tokens)
         return row | {"elapsed_s": clock.elapsed_s()}

@@ -40,6 +40,6 @@ def gradient_sync(module: Any, enabled: bool) -> Iterator[None]:
 
 
 def reshard(module: Any) -> None:
-    """FSDP leaves the root's parameters whole after a forward pass, for a backward pass that may not come."""
+    """FSDP leaves the root's parameters gathered after a forward pass, expecting a backward pass."""
     if hasattr(module, "reshard"):
         module.reshard()

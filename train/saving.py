@@ -17,7 +17,7 @@ from lrplan.train.failures import SaveFailed
 from lrplan.train.job import Job
 from lrplan.train.world import World
 
-FILE_BYTES = 64 << 20  # the writer copies a whole file in memory, so keep files small
+FILE_BYTES = 64 << 20  # the writer copies an entire file in memory, so keep files small
 
 warnings.filterwarnings("ignore", message="torch.distributed is disabled, unavailable or uninitialized")
 

@@ -80,7 +80,7 @@ def _describe(loop: Loop) -> str:
     layout = f"{world.size} processes ({config.parallel})" if world.size > 1 else "1 process"
     return (
         f"Training {job.model.parameters:,} parameters to step {config.steps:,}: "
-        f"{config.steps * job.run.tokens_per_step:,} tokens, {job.order.passes(config.steps):.2f} passes "
+        f"{job.run.tokens_at(config.steps):,} tokens, {job.order.passes(config.steps):.2f} passes "
         f"over the store.\n{layout} on {world.device.type}, {'bf16' if learner.bf16 else 'fp32'}"
         f"{', compiled' if learner.compiled else ''}; each takes {loop.feed.accumulation} × "
         f"{loop.feed.micro_size} sequences an update."

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from lrplan.train.config import ConfigError
+from lrplan.train.setting import ConfigError
 
 T = TypeVar("T")
 

@@ -1,7 +1,9 @@
 from pathlib import Path
+from typing import Annotated
 
-from lrplan.cli.flags.train import RunFlags, gather
-from lrplan.cli.render.train import DryRunFlags, start
+from lrplan.cli.commands.train import start
+from lrplan.cli.flags import default
+from lrplan.cli.flags.train import DryRunFlags, RunFlags, gather
 
 
 def cooldown(
@@ -11,12 +13,12 @@ def cooldown(
     from_step: int,
     to_steps: int,
     out: Path,
-    shape: str | None = None,
+    shape: Annotated[str | None, default("that of the run's own cooldown, or linear")] = None,
     data: Path | None = None,
     settings: RunFlags = RunFlags(),
     dry: DryRunFlags = DryRunFlags(),
 ) -> None:
-    """Make a finished model from any checkpoint: branch there, and bring the rate down.
+    """Make a finished model from any checkpoint: branch there, and decay the learning rate.
 
     Parameters
     ----------
@@ -29,16 +31,10 @@ def cooldown(
     out
         The branch's folder.
     shape
-        linear, 1-sqrt or cosine. By default that of the run's own cooldown, or linear.
+        linear, 1-sqrt or cosine.
     data
         The token store, if it has moved or you have another with the same tokenizer.
     """
     from lrplan.train.branch import cooldown_job
 
-    given = gather(None, settings)
-    start(
-        cooldown_job(
-            run, out, from_step=from_step, to_steps=to_steps, shape=shape, data=data, settings=given
-        ),
-        dry,
-    )
+    start(cooldown_job(run, out, data, from_step, to_steps, shape, gather(None, settings)), dry)

@@ -1,8 +1,9 @@
 """`lrplan export`"""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
+from lrplan.cli.flags import default
 from lrplan.cli.render.output import print_json
 
 
@@ -11,7 +12,7 @@ def export(
     /,
     *,
     out: Path,
-    step: int | None = None,
+    step: Annotated[int | None, default("the newest")] = None,
     average: int = 1,
     data: Path | None = None,
     dtype: Literal["fp32", "bf16"] = "fp32",
@@ -26,25 +27,23 @@ def export(
     out
         A new or empty folder.
     step
-        The checkpoint to take. By default the newest.
+        The checkpoint to take.
     average
         Take the mean of this many checkpoints, the last ones up to --step.
     data
         The token store, which holds the tokenizer, if it has moved.
     dtype
-        Of the stored weights. bf16 halves their size, and rounds them.
+        The type of the stored weights. bf16 halves their size, and rounds them.
     json
         Print one JSON object.
     """
     from lrplan.train.export.folder import export_model
     from lrplan.train.export.trained import Trained
     from lrplan.train.launch import is_first_process
-    from lrplan.train.tracking.progress import say
 
     if not is_first_process():
         return
     trained = Trained.open(run, step, average)
-    say(" ".join([f"Exporting {run}: {trained.describe()}.", *trained.notes()]))
     export_model(trained, out, data, dtype)
     if json:
         print_json({"out": str(out), "steps": trained.steps, "dtype": dtype})

@@ -1,14 +1,18 @@
+from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from lrplan.cli.flags.train import RecipeFlags, RunFlags, gather
-from lrplan.cli.render.train import DryRunFlags, start
+from lrplan.cli.flags.train import DryRunFlags, RecipeFlags, RunFlags, gather
+from lrplan.cli.render.output import print_json
+
+if TYPE_CHECKING:
+    from lrplan.train.job import Job
 
 
 def train(
     *,
     data: Path,
     out: Path,
-    preset: str | None = None,
     config: Path | None = None,
     recipe: RecipeFlags = RecipeFlags(),
     settings: RunFlags = RunFlags(),
@@ -24,12 +28,28 @@ def train(
         A token store from `lrplan prepare`.
     out
         The run's folder.
-    preset
-        A model and its recipe: tiny (for CPUs), 33m, 53m, 60m, 93m, 124m (the default), 166m, 210m or 360m.
     config
         A TOML file of settings, named as the flags but with underscores. Flags override it.
     """
-    from lrplan.train.config import TrainConfig
     from lrplan.train.job import train_job
 
-    start(train_job(data, out, TrainConfig.resolve(gather(config, recipe, settings, preset=preset))), dry)
+    start(train_job(data, out, gather(config, recipe, settings)), dry)
+
+
+def start(job: "Job", flags: DryRunFlags) -> None:
+    """Train the job, or say what it would take. `extend` and `cooldown` end here too."""
+    from lrplan.cli.render.train import dry_run_text
+    from lrplan.train.estimate import estimate
+    from lrplan.train.launch import is_first_process, launch
+
+    processes = flags.checked_processes()
+    if not flags.dry_run:
+        result = launch(job)
+        if flags.json and is_first_process():
+            print_json(result)
+        return
+    (needs,) = estimate([job], processes)
+    if is_first_process() and flags.json:
+        print_json(asdict(needs) | {"notes": list(job.notes)})
+    elif is_first_process():
+        print(dry_run_text(job, needs))

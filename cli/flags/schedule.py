@@ -54,54 +54,28 @@ class ScheduleFlags:
 
     @property
     def file(self) -> Path | None:
-        """The saved schedule, if --schedule is a path: no family's name has a dot or a slash."""
-        return Path(self.schedule) if self.schedule and {".", "/"} & set(self.schedule) else None
+        """The saved schedule, if --schedule is a path."""
+        from lrplan.scheduler.settings import schedule_file
+
+        return schedule_file(self.schedule)
 
     def build(self, prefix: str = "--") -> "Schedule":
         """The schedule. `prefix` is how the flags begin, for messages."""
-        from lrplan.scheduler import named_schedule
         from lrplan.scheduler.checks import positive
+        from lrplan.scheduler.settings import from_settings
 
         if self.lr is not None:
             positive("--lr", self.lr)
-        if self.file:
-            return self._saved(self.file, prefix)
-        if self.steps is None:
+        if self.steps is None and not self.file:
             raise FlagError("--steps is missing. Give the number of updates that the run was planned for.")
-        return named_schedule(
-            "wsd" if self.schedule is None else self.schedule,
-            self.steps,
-            warmup=self.warmup or 0,
-            cooldown=self.cooldown,
-            shape=self.shape,
-            final=self.final,
-            cycle=self.cycle,
-        )
-
-    def _saved(self, file: Path, prefix: str) -> "Schedule":
-        schedule = read_schedule(file)
-        allowed = {"--lr", "--schedule"} | ({"--steps"} if self.steps == schedule.steps else set())
-        if extra := [prefix + flag[2:] for flag in self.given() if flag not in allowed]:
-            raise FlagError(
-                f"{file} already fixes the whole schedule, of {schedule.steps} steps. "
-                f"Leave out {', '.join(extra)}."
-            )
-        return schedule
-
-
-def read_schedule(file: Path) -> "Schedule":
-    from lrplan.scheduler import Schedule, ScheduleError
-
-    try:
-        return Schedule.from_json(file.read_bytes())
-    except ScheduleError as error:
-        raise ScheduleError(f"{file}: {error}") from None
+        return from_settings(asdict(self) | {"lr": None}, prefix)
 
 
 def write_schedule(schedule: "Schedule", file: Path) -> None:
     """Write the file whole or not at all, and over nothing but another schedule."""
     from lrplan.records.files import write_atomically
     from lrplan.scheduler import ScheduleError
+    from lrplan.scheduler.settings import read_schedule
 
     if file.exists():
         refusal = FlagError(

@@ -30,9 +30,7 @@ def read(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["same", "rho", "cooldown", "optimal"])
-def test_an_extension_has_the_plans_rates_and_a_longer_runs_batches(
-    train, cli, parent, tmp_path, read, method
-):
+def test_an_extension_has_the_plans_lrs_and_a_longer_runs_batches(train, cli, parent, tmp_path, read, method):
     assert (
         cli("extend", parent, "--to-steps", 25, "--method", method, "--ramp", 2, "--out", tmp_path / "b").code
         == 0
@@ -45,7 +43,7 @@ def test_an_extension_has_the_plans_rates_and_a_longer_runs_batches(
     assert extension == {step: read[step] for step in range(6, 25)}
 
 
-def test_extending_at_the_same_rate_is_identical_to_planning_the_longer_run(train, cli, parent, tmp_path):
+def test_extending_at_the_same_lr_is_identical_to_planning_the_longer_run(train, cli, parent, tmp_path):
     cli("extend", parent, "--to-steps", 20, "--method", "same", "--out", tmp_path / "b")
     train(tmp_path / "long", steps=20)
     assert_identical(tmp_path / "b", tmp_path / "long")
@@ -68,11 +66,11 @@ def test_the_commands_that_plan_prints_do_what_it_says(cli, parent, monkeypatch)
 
 def test_an_extension_can_be_extended_and_needs_its_parent_no_more(cli, parent, tmp_path):
     command = ["extend", parent, "--to-steps", 20, "--out", tmp_path / "b"]
-    cli("extend", parent, "--to-steps", 20, "--out", tmp_path / "whole")
+    cli("extend", parent, "--to-steps", 20, "--out", tmp_path / "unbroken")
     cli(*command, "--stop-at", 9)
     shutil.rmtree(parent)
     assert cli(*command).code == 0
-    assert_identical(tmp_path / "b", tmp_path / "whole")
+    assert_identical(tmp_path / "b", tmp_path / "unbroken")
 
     assert cli("extend", tmp_path / "b", "--to-steps", 40, "--out", tmp_path / "c").code == 0
     planned = extend(extend(wsd(10, 2, 0.4), 20).schedule, 40)
@@ -138,15 +136,15 @@ def test_the_refusal_names_a_prepare_that_grows_the_store_and_then_nothing_repea
 ):
     text = [str(write_corpus(tmp_path))]
     small = prepare(text, tmp_path / "s", tokenizer="bpe:350", val_fraction=0.3, max_tokens=3000).path
-    train(tmp_path / "whole", data=small)
+    train(tmp_path / "unbroken", data=small)
     train(tmp_path / "a", data=small, stop_at=4)
-    refusal = cli("extend", tmp_path / "whole", "--to-steps", 100, "--out", tmp_path / "b").err
+    refusal = cli("extend", tmp_path / "unbroken", "--to-steps", 100, "--out", tmp_path / "b").err
     assert "passes" in refusal
     grow = next(shlex.split(line) for line in refusal.splitlines() if "lrplan prepare" in line)
     assert cli(*grow[1:]).code == 0
 
     assert train(tmp_path / "a", data=small).code == 0
-    assert_identical(tmp_path / "a", tmp_path / "whole")
+    assert_identical(tmp_path / "a", tmp_path / "unbroken")
     assert cli("extend", tmp_path / "a", "--to-steps", 100, "--out", tmp_path / "b").code == 0
     ids = [i for step in range(100) for i in _order(tmp_path / "b").sequence_ids(step, range(6))]
     assert len(set(ids)) == 600

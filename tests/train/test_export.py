@@ -24,7 +24,7 @@ TEXTS = [
 
 @pytest.fixture(scope="module")
 def run(store, tmp_path_factory):
-    """Trained at a rate that makes the weights large, so that positions matter."""
+    """Trained at a learning rate that makes the weights large, so that positions matter."""
     out = tmp_path_factory.mktemp("trained") / "run"
     assert main(training.train_words(store, out, lr=0.1, keep_every=2)) == 0
     return out
@@ -162,7 +162,7 @@ def test_the_card_has_the_schedule_and_the_lineage_and_no_path(cli, run, tmp_pat
     card = (tmp_path / "model" / "README.md").read_text()
     assert Run.open(last).schedule.describe(0.1) in card
     assert f"{training.rows(last)[-1]['full_val_loss']:.4f}" in card
-    how = f"extended by the method rho, at {Run.open(longer).parent.rho:.4g} of the base rate"
+    how = f"extended by the method rho, at {Run.open(longer).parent.rho:.4g} of the base learning rate"
     assert card.splitlines()[-3:] == [
         f"| run | {Run.open(run).id} | 0 to 6 | from scratch |",
         rf"| \<b\>\|longer | {Run.open(longer).id} | 6 to 12 | {how} |",

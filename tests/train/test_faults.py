@@ -15,9 +15,9 @@ from lrplan.train.learner import Learner
 
 
 @pytest.fixture
-def whole(train, tmp_path):
-    train(tmp_path / "whole")
-    return tmp_path / "whole"
+def unbroken(train, tmp_path):
+    train(tmp_path / "unbroken")
+    return tmp_path / "unbroken"
 
 
 @pytest.fixture
@@ -53,10 +53,12 @@ class Killed(BaseException):
 
 
 @pytest.mark.parametrize("branch", [False, True])
-def test_a_kill_at_each_rename_or_flush_loses_nothing(train, cli, whole, tmp_path, monkeypatch, branch):
+def test_a_kill_at_each_rename_or_flush_loses_nothing(train, cli, unbroken, tmp_path, monkeypatch, branch):
     def start(out):
         if branch:
-            return cli("cooldown", whole, "--from-step", 6, "--to-steps", 10, "--out", out, "--keep-last", 1)
+            return cli(
+                "cooldown", unbroken, "--from-step", 6, "--to-steps", 10, "--out", out, "--keep-last", 1
+            )
         return train(out, checkpoint_every=5, keep_last=1)
 
     left = [0]
@@ -82,7 +84,7 @@ def test_a_kill_at_each_rename_or_flush_loses_nothing(train, cli, whole, tmp_pat
             except Killed:
                 pass
         assert start(out).code == 0
-        assert_identical(out, whole)
+        assert_identical(out, unbroken)
         assert status(out) == ("finished", 10)
     assert 10 < moment < 99
 
@@ -98,22 +100,22 @@ def test_a_kill_at_each_rename_or_flush_loses_nothing(train, cli, whole, tmp_pat
         lambda path: path.with_name("more.safetensors").write_bytes(path.read_bytes()),
     ],
 )
-def test_a_damaged_checkpoint_is_named_kept_and_passed_over(train, run, whole, damage):
+def test_a_damaged_checkpoint_is_named_kept_and_skipped(train, run, unbroken, damage):
     damage(shard(run, 4))
     damaged = {path.name: path.read_bytes() for path in (run / "checkpoints" / "step-000004").iterdir()}
     said = train(run, checkpoint_every=2, keep_last=1).err
     assert "step-000004" in said
     assert "from step 2" in said
-    assert_identical(run, whole)
+    assert_identical(run, unbroken)
     kept = run / "checkpoints" / "damaged-1-step-000004"
     assert {path.name: path.read_bytes() for path in kept.iterdir()} == damaged
 
 
-def test_a_run_with_no_whole_checkpoint_never_starts_from_zero(train, cli, run, tmp_path):
+def test_a_run_with_no_complete_checkpoint_never_starts_from_zero(train, cli, run, tmp_path):
     for step in (2, 4):
         flip_a_bit(shard(run, step))
     before = snapshot(run)
-    assert "no whole checkpoint" in train(run).err
+    assert "no complete checkpoint" in train(run).err
     assert "checksums" in cli("cooldown", run, "--from-step", 4, "--to-steps", 9, "--out", tmp_path / "b").err
     assert snapshot(run) == before
     assert not (tmp_path / "b").exists()
@@ -145,11 +147,11 @@ def test_a_damaged_or_newer_record_is_refused_by_name_and_left_as_it_is(train, r
     assert snapshot(run) == before
 
 
-def test_a_log_line_cut_off_by_a_crash_is_dropped(train, run, whole):
+def test_a_log_line_cut_off_by_a_crash_is_dropped(train, run, unbroken):
     with (run / "metrics.jsonl").open("a") as log:
         log.write('{"step": 5, "lr": 0.0')
     train(run)
-    assert_identical(run, whole)
+    assert_identical(run, unbroken)
 
 
 def test_a_strangers_checkpoint_runs_no_code(train, run, tmp_path):
@@ -171,18 +173,18 @@ def test_the_checkpoint_of_another_model_is_refused(train, run, tmp_path):
     assert "does not fit this run" in train(run).err
 
 
-def test_a_write_that_fails_names_the_folder_and_the_size_and_harms_nothing(train, store, run, whole):
+def test_a_write_that_fails_names_the_folder_and_the_size_and_harms_nothing(train, store, run, unbroken):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 
     command = [*LRPLAN, *train_words(store, run, checkpoint_every=1, keep_last=1)]
     done = subprocess.run(command, preexec_fn=small_disk, capture_output=True, text=True)
     assert done.returncode == 1
-    assert all(words in done.stderr for words in (str(run), "0.4 MB", "of step 4, is whole"))
+    assert all(words in done.stderr for words in (str(run), "0.4 MB", "of step 4, is intact"))
     assert "Traceback" not in done.stderr
     assert sorted(path.name for path in (run / "checkpoints").iterdir()) == ["step-000002", "step-000004"]
     train(run)
-    assert_identical(run, whole)
+    assert_identical(run, unbroken)
 
 
 def test_a_full_disk_under_the_log_gives_the_same_message(train, run, monkeypatch):
@@ -195,13 +197,13 @@ def test_a_full_disk_under_the_log_gives_the_same_message(train, run, monkeypatc
 
 
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT", "SIGUSR1"])
-def test_a_signal_lets_the_update_finish_and_be_saved(train, whole, tmp_path, monkeypatch, name):
+def test_a_signal_lets_the_update_finish_and_be_saved(train, unbroken, tmp_path, monkeypatch, name):
     with monkeypatch.context() as patch:
         before_update(patch, 3, lambda _: signal.raise_signal(getattr(signal, name)))
         assert train(tmp_path / "a").code == 0
     assert (status(tmp_path / "a"), saved_steps(tmp_path / "a")) == (("interrupted", 3), [3])
     train(tmp_path / "a")
-    assert_identical(tmp_path / "a", whole)
+    assert_identical(tmp_path / "a", unbroken)
 
 
 def test_max_time_stops_as_a_signal_does(train, tmp_path):

@@ -49,13 +49,13 @@ def test_training_is_the_recipe_written_as_a_plain_torch_loop(train, store, tmp_
 
 
 def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(train, tmp_path):
-    train(tmp_path / "whole")
+    train(tmp_path / "unbroken")
     for step in range(1, 10):
         assert train(tmp_path / "broken", stop_at=step, eval_every=1 + step % 3).code == 0
         assert status(tmp_path / "broken") == ("interrupted", step)
     assert "Resuming" in train(tmp_path / "broken").err
     assert status(tmp_path / "broken") == ("finished", 10)
-    assert_identical(tmp_path / "broken", tmp_path / "whole")
+    assert_identical(tmp_path / "broken", tmp_path / "unbroken")
     assert column(tmp_path / "broken", "elapsed_s") == sorted(column(tmp_path / "broken", "elapsed_s"))
 
 

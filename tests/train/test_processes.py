@@ -43,7 +43,7 @@ def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(store,
     commands = []
     for layout in ("ddp", "fsdp"):
         shared = {"parallel": layout, "micro_batch_size": 2, "batch_size": 12}
-        commands.append(train_words(store, tmp_path / f"{layout}-whole", **shared))
+        commands.append(train_words(store, tmp_path / f"{layout}-unbroken", **shared))
         for step in range(1, 11):
             commands.append(
                 train_words(store, tmp_path / layout, stop_at=step, eval_every=1 + step % 3, **shared)
@@ -51,7 +51,7 @@ def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(store,
     drive(processes, tmp_path, commands)
     for layout in ("ddp", "fsdp"):
         assert column(tmp_path / layout, "lr") == pytest.approx([1e-2 * factor for factor in FACTORS])
-        assert_identical(tmp_path / layout, tmp_path / f"{layout}-whole")
+        assert_identical(tmp_path / layout, tmp_path / f"{layout}-unbroken")
     np.testing.assert_allclose(history(tmp_path / "fsdp"), history(tmp_path / "ddp"), rtol=1e-4)
 
 
@@ -148,7 +148,7 @@ def test_two_nodes_go_on_after_a_worker_dies_as_if_it_had_not(store, tmp_path):
     broken = train_words(store, tmp_path / "broken", checkpoint_every=2)
     script.write_text(
         json.dumps(
-            [(broken, {"update": 6, "kind": "SIGKILL"}), (train_words(store, tmp_path / "whole"), None)]
+            [(broken, {"update": 6, "kind": "SIGKILL"}), (train_words(store, tmp_path / "unbroken"), None)]
         )
     )
     agent = [
@@ -174,4 +174,4 @@ def test_two_nodes_go_on_after_a_worker_dies_as_if_it_had_not(store, tmp_path):
         for running in agents:
             running.terminate()
     assert "Resuming" in (tmp_path / "log").read_text()
-    assert_identical(tmp_path / "broken", tmp_path / "whole")
+    assert_identical(tmp_path / "broken", tmp_path / "unbroken")

@@ -1,5 +1,9 @@
 import json
+import os
+import re
 import shutil
+import subprocess
+import sys
 from dataclasses import fields
 
 import pytest
@@ -8,7 +12,8 @@ from hypothesis import strategies as st
 from training import snapshot, status
 
 from lrplan.cli.flags.train import RecipeFlags, RunFlags
-from lrplan.train.config import RECIPE_KEYS, RUN_KEYS, ConfigError, TrainConfig
+from lrplan.train.config import RECIPE_KEYS, RUN_KEYS, TrainConfig
+from lrplan.train.setting import ConfigError
 
 
 def stored(run):
@@ -16,7 +21,7 @@ def stored(run):
 
 
 def test_every_setting_has_a_flag():
-    assert tuple(flag.name for flag in fields(RecipeFlags)) == RECIPE_KEYS
+    assert tuple(flag.name for flag in fields(RecipeFlags)) == ("preset", *RECIPE_KEYS)
     assert tuple(flag.name for flag in fields(RunFlags)) == RUN_KEYS
 
 
@@ -25,8 +30,8 @@ def test_the_default_is_the_papers_recipe():
     assert (config.layers, config.width, config.heads, config.seq_len) == (24, 768, 12, 512)
     assert (config.betas, config.weight_decay, config.clip) == ((0.9, 0.95), 0.1, 1)
     assert (config.batch_size, config.micro_batches(processes=2)) == (200, (2, 50))
-    rates = [config.lr * config.build_schedule()(step) for step in (50, 40_050)]
-    assert rates == pytest.approx([0.000175, 0.000995], rel=1e-12)  # as in the authors' logs
+    lrs = [config.lr * config.build_schedule()(step) for step in (50, 40_050)]
+    assert lrs == pytest.approx([0.000175, 0.000995], rel=1e-12)  # as in the authors' logs
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -75,7 +80,7 @@ def test_a_wrong_flag_is_refused_with_the_fix_before_anything_is_written(train, 
     [
         ("weight-decay = 0.1", "'weight_decay'"),
         ("[train]\nseed = 1", "top level"),
-        ("seed = true", "whole number"),
+        ("seed = true", "an integer"),
         ('clip = "1"', "finite number"),
         ("seed: 1", "not valid TOML"),
         ("#" * 2**21, "1 MiB"),
@@ -169,3 +174,12 @@ def test_a_dry_run_writes_nothing_and_its_sizes_come_true(train, tmp_path):
 def test_a_dry_run_refuses_what_the_disk_or_the_processes_cannot_take(train, tmp_path):
     assert "free" in train(tmp_path, "--dry-run", width=2**16, layers=5000).err
     assert "among 4 processes" in train(tmp_path, "--dry-run", processes=4).err
+
+
+def test_help_shows_the_declared_defaults_and_imports_no_numpy():
+    code = "import sys, lrplan.cli as cli; cli.main(['train', '--help']); sys.exit('numpy' in sys.modules)"
+    env = os.environ | {"COLUMNS": "200"}
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=env)
+    assert done.returncode == 0, done.stderr
+    for flag, default in {"--steps": "50000", "--betas": "0.9,0.95", "--cooldown": "0.2 for wsd"}.items():
+        assert re.search(rf"{flag} .*\[default: {default}\]", done.stdout)

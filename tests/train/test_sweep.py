@@ -30,25 +30,25 @@ def sweep(cli, store, tmp_path):
 
 @pytest.fixture
 def updates(monkeypatch):
-    """The rate of every update that is really made."""
+    """The learning rate of every update that is really made."""
     made, update = [], Learner.update
     monkeypatch.setattr(Learner, "update", lambda self, batch, lr: made.append(lr) or update(self, batch, lr))
     return made
 
 
 def poison(monkeypatch, lr, update):
-    """Make the gradient of one update NaN in runs that reach it at the rate `lr`."""
+    """Make the gradient of one update NaN in runs that reach it at the learning rate `lr`."""
     sound = Learner.update
 
-    def updating(self, batch, rate):
-        if rate == lr and self.good_updates() + 1 == update:
+    def updating(self, batch, now):
+        if now == lr and self.good_updates() + 1 == update:
             self.model.blocks[0].register_forward_hook(lambda module, inputs, output: output * float("nan"))
-        return sound(self, batch, rate)
+        return sound(self, batch, now)
 
     monkeypatch.setattr(Learner, "update", updating)
 
 
-def test_three_rates_by_three_cooldowns_cost_4_8_runs_and_end_with_a_command_that_works(sweep, cli, updates):
+def test_three_lrs_by_three_cooldowns_cost_4_8_runs_and_end_with_a_command_that_works(sweep, cli, updates):
     grid = {"lrs": "0.001,0.03,0.3", "cooldowns": "0.1,0.2,0.4"}
     result = sweep(**grid)
     assert result.code == 0, result.err
@@ -87,7 +87,7 @@ def test_every_branch_is_bit_for_bit_the_setting_trained_alone(sweep, train, tmp
     st.sets(st.sampled_from([0, 0.1, 0.25, 0.5, 0.8, 1]), min_size=1, max_size=3),
     st.sampled_from(["wsd", "inv_sqrt"]),
 )
-def test_a_branch_leaves_a_kept_checkpoint_of_a_run_with_the_same_rates(store, horizons, cooldowns, schedule):
+def test_a_branch_leaves_a_kept_checkpoint_of_a_run_with_the_same_lrs(store, horizons, cooldowns, schedule):
     grid = {"horizons": list(horizons), "cooldowns": list(cooldowns), "schedule": schedule, "warmup": 2}
     jobs = plan_sweep(store, store.parent / "never-made", grid | {"preset": "tiny", "seq_len": 8})
     assert [job.run.parent is None for job in jobs] == [True] + [False] * (len(jobs) - 1)
@@ -203,14 +203,14 @@ def test_a_bad_grid_is_refused_before_any_run_starts(sweep, tmp_path, flags, mes
     assert not (tmp_path / "sweep").exists()
 
 
-def test_another_recipe_is_refused_even_for_a_new_rate(sweep):
+def test_another_recipe_is_refused_even_for_a_new_lr(sweep):
     sweep(stop_at=1)
     for lrs in ("0.01", "0.02"):
         result = sweep(warmup=3, lrs=lrs)
         assert result.code == 2 and "--warmup 2, not 3" in result.err
 
 
-def test_under_torchrun_branches_are_exact_a_divergence_is_passed_and_eval_agrees(cli, store, tmp_path):
+def test_under_torchrun_branches_are_exact_a_divergence_is_skipped_and_eval_agrees(cli, store, tmp_path):
     commands = []
     for parallel in ("ddp", "fsdp"):
         commands += [

@@ -46,7 +46,7 @@ print(generate("Once", max_new_tokens={new_tokens})[0]["generated_text"])
 
 ## Schedule
 
-At a base rate of {lr:g}: {schedule}.
+At a base learning rate of {lr:g}: {schedule}.
 
 ## Lineage
 
@@ -75,7 +75,7 @@ def model_card(trained: Trained, store: TokenStore, name: str) -> str:
         ),
         tokenizer=_public_name(store.manifest.tokenizer.name),
         store=store,
-        tokens=step * run.tokens_per_step,
+        tokens=run.tokens_at(step),
         step=step,
         loss=_logged_loss(trained),
         lr=run.lr,
@@ -95,7 +95,7 @@ def _logged_loss(trained: Trained) -> str:
     rows = trained.run.metrics() if len(trained.steps) == 1 else []
     row = next((row for row in rows if row["step"] == trained.steps[-1]), {})
     if "full_val_loss" in row:
-        return f"{row['full_val_loss']:.4f} nats a token, on the whole split"
+        return f"{row['full_val_loss']:.4f} nats a token, on the full split"
     if "val_loss" in row:
         return f"{row['val_loss']:.4f} nats a token, on a fixed sample of the split"
     return "not measured for these weights"
@@ -127,7 +127,7 @@ def _beginning(origin: Parent | None) -> str:
     if origin.method == SWEEP_METHOD:
         return "a branch of a sweep, the same as a run from scratch"
     ramp = f", reached over {origin.ramp:,} steps" if origin.ramp else ""
-    return f"extended by the method {origin.method}, at {origin.rho:.4g} of the base rate{ramp}"
+    return f"extended by the method {origin.method}, at {origin.rho:.4g} of the base learning rate{ramp}"
 
 
 def _public_name(source: str) -> str:

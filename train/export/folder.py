@@ -8,9 +8,11 @@ from lrplan.data.tokenizer import with_config
 from lrplan.records import RunError
 from lrplan.train.export.card import model_card
 from lrplan.train.export.trained import Trained
+from lrplan.train.tracking.progress import say
 
 
 def export_model(trained: Trained, out: Path, data: Path | None, dtype: str) -> None:
+    say(" ".join([f"Exporting {trained.run.path}: {trained.describe()}.", *trained.notes()]))
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         cause = "is not empty" if out.is_dir() else "is a file"
         raise RunError(f"{out} {cause}, and an export overwrites nothing. Give --out a new or empty folder.")

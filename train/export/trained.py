@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from lrplan.data import DataOrder, TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Run, RunError
-from lrplan.train.config import COUNT
+from lrplan.train.setting import COUNT
 
 if TYPE_CHECKING:
     from lrplan.models import Llama
@@ -59,11 +59,11 @@ class Trained:
         return f"the checkpoint of step {self.steps[0]}"
 
     def notes(self) -> list[str]:
-        schedule, last, notes = self.run.schedule, self.steps[-1], []
-        if last < schedule.steps:
-            notes.append(f"These weights are from step {last:,} of a run of {schedule.steps:,} steps.")
-        if len(self.steps) > 1 and schedule(last - 1) < schedule(self.steps[0] - 1) / 2:
-            notes.append("The rate fell by over half between these checkpoints, so the last may be better.")
+        run, last, notes = self.run, self.steps[-1], []
+        if last < run.schedule.steps:
+            notes.append(f"These weights are from step {last:,} of a run of {run.schedule.steps:,} steps.")
+        if len(self.steps) > 1 and run.lr_at(last - 1) < run.lr_at(self.steps[0] - 1) / 2:
+            notes.append("The LR fell by over half between these checkpoints, so the last may be better.")
         return notes
 
     def load(self) -> "Llama":

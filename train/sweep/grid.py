@@ -1,8 +1,9 @@
 """A sweep's grid as ordinary runs, each branching from the run with which it shares the most updates."""
 
 import itertools
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,28 +14,16 @@ from lrplan.records import Parent, Run, RunError
 from lrplan.records.files import read_json, write_json
 from lrplan.records.run import RUN_FILE
 from lrplan.scheduler import Schedule
-from lrplan.train.config import AMOUNT, COUNT, RATE, RECIPE_KEYS, WHOLE, ConfigError, Rule, TrainConfig, flag
+from lrplan.scheduler.settings import schedule_file
+from lrplan.train.config import RECIPE_KEYS, TrainConfig
 from lrplan.train.job import Job, existing_run, refuse_changes, train_job
+from lrplan.train.launch import say_once
+from lrplan.train.setting import ConfigError, flag
+from lrplan.train.sweep.axes import AXES, Grid
 
 SWEEP_METHOD = "sweep"
 MOST_RUNS = 1000
 DIVERGED_FILE, DIVERGED_VERSION = "diverged.json", 1
-
-
-@dataclass(frozen=True)
-class Axis:
-    setting: str
-    kind: type
-    rule: Rule
-    example: str
-
-
-AXES = {
-    "seeds": Axis("seed", int, WHOLE, "0,1,2"),
-    "lrs": Axis("lr", float, RATE, "5e-4,1e-3,2e-3"),
-    "horizons": Axis("steps", int, COUNT, "10000,20000"),
-    "cooldowns": Axis("cooldown", float, AMOUNT, "0.1,0.2,0.4"),
-}
 
 
 def plan_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> list[Job]:
@@ -47,13 +36,29 @@ def plan_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> list[Job]:
     configs = grid(given)
     _require_one_recipe(out, configs[0])
     lineages: dict[tuple[int, float], list[Job]] = {}
-    for config in configs:
+    for config in sorted(configs, key=lambda config: config.steps):
         lineages.setdefault((config.seed, config.lr), []).append(_job(data, out / name_of(config), config))
-    return [job for jobs in lineages.values() for job in _share(jobs)]
+    jobs = [job for key in sorted(lineages) for job in _share(lineages[key])]
+    if len({job.order.val_fingerprint for job in jobs}) > 1:
+        say_once(
+            f"Warning: {data} has grown since the first runs, so the later ones are measured on a larger "
+            "validation set, and the losses of the two do not compare. Give another --out to train all anew."
+        )
+    return jobs
 
 
 def grid(given: Mapping[str, Any]) -> list[TrainConfig]:
-    axes = {axis.setting: _values(name, given[name]) for name, axis in AXES.items() if name in given}
+    if file := schedule_file(given.get("schedule")):
+        raise ConfigError(
+            f"A sweep names its runs by the schedule's settings, so it cannot take the file {file}. Give "
+            "--schedule a name such as wsd, or run `lrplan train` for each --lr and then `lrplan fit-lr`."
+        )
+    axes = {}
+    for name, values in asdict(Grid(**{name: given[name] for name in AXES if name in given})).items():
+        if twice := [value for value, times in Counter(values).items() if times > 1]:
+            raise ConfigError(f"{flag(name)} has {twice[0]!r} twice. Give each value once.")
+        if values:
+            axes[AXES[name]] = sorted(values)
     if not axes:
         raise ConfigError(f"There is nothing to sweep. Give one or more of {', '.join(map(flag, AXES))}.")
     if (size := np.prod([len(values) for values in axes.values()])) > MOST_RUNS:
@@ -86,25 +91,9 @@ def mark_diverged(run: Run) -> None:
     write_json(run.path / DIVERGED_FILE, {"format_version": DIVERGED_VERSION})
 
 
-def _values(name: str, given: Any) -> list[Any]:
-    axis = AXES[name]
-    words = given if isinstance(given, list) else str(given).replace(",", " ").split()
-    try:
-        values = [axis.rule.check(name, axis.kind(str(word))) for word in words]
-    except ValueError:
-        values = []
-    if not values:
-        raise ConfigError(
-            f"{flag(name)} is {given!r}. Give a list such as {axis.example}, each {axis.rule.wanted}."
-        )
-    if twice := [value for value in values if values.count(value) > 1]:
-        raise ConfigError(f"{flag(name)} has {twice[0]!r} twice. Give each value once.")
-    return sorted(values)
-
-
 def _require_one_recipe(out: Path, config: TrainConfig) -> None:
     """`lrplan fit-lr` on the folder would compare runs that differ in more than the grid's axes."""
-    fixed = [key for key in RECIPE_KEYS if key not in {axis.setting for axis in AXES.values()}]
+    fixed = [key for key in RECIPE_KEYS if key not in AXES.values()]
     for file in sorted(out.glob(f"{config.schedule}*-steps*-lr*-seed*/{RUN_FILE}")):
         before = TrainConfig.from_stored(Run.open(file.parent).config)
         refuse_changes(file.parent, {key: (getattr(before, key), getattr(config, key)) for key in fixed})
@@ -113,7 +102,7 @@ def _require_one_recipe(out: Path, config: TrainConfig) -> None:
 def _job(data: Path, path: Path, config: TrainConfig) -> Job:
     stored = existing_run(path)
     if stored is None:
-        return train_job(data, path, config)
+        return train_job(data, path, asdict(config))
     before = TrainConfig.from_stored(stored.config)
     refuse_changes(path, {key: (getattr(before, key), getattr(config, key)) for key in RECIPE_KEYS})
     if stored.parent:
@@ -125,7 +114,7 @@ def _job(data: Path, path: Path, config: TrainConfig) -> Job:
 
 
 def _share(jobs: Sequence[Job]) -> list[Job]:
-    """Turn the new runs of one rate and seed into branches. The one that cools down last is the trunk."""
+    """Turn the new runs of one LR and seed into branches. The one that cools down last is the trunk."""
     started = [job for job in jobs if (job.run.path / RUN_FILE).exists()]
     new = [job for job in jobs if not (job.run.path / RUN_FILE).exists()]
     planned = sorted(started, key=first_step)

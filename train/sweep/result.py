@@ -1,35 +1,91 @@
-"""What `lrplan sweep` says: the work and its cost, the losses, and the run to train next."""
+"""A sweep from its settings to its result: the cost, the losses, and the run to train next.
+
+Under torchrun, only the first process gets a result. The others get None.
+"""
 
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-from lrplan.cli.render.output import console
+from lrplan.train.config import STORED_KEYS, TrainConfig
+from lrplan.train.estimate import estimate
+from lrplan.train.job import Job
+from lrplan.train.launch import is_first_process, say_once
+from lrplan.train.setting import as_word, flag
+from lrplan.train.sweep.grid import first_step, name_of, plan_sweep
+from lrplan.train.sweep.run import SweepRunStatus, run_status, run_sweep
 
-if TYPE_CHECKING:
-    from rich.table import Table
 
-    from lrplan.train.config import TrainConfig
-    from lrplan.train.sweep.run import SweepRunStatus
+class Cell(NamedTuple):
+    """The runs of one point of the grid, which differ only in their seed."""
+
+    config: TrainConfig
+    runs: list[SweepRunStatus]
+    loss: float | None  # the mean, once all of them have finished
 
 
-def work(statuses: "Sequence[SweepRunStatus]") -> dict[str, Any]:
-    runs: list[dict[str, Any]] = []
-    for each in statuses:
-        run, config = each.job.run, each.job.config
-        runs.append(
-            {
-                "run": str(run.path),
-                **{key: getattr(config, key) for key in ("lr", "cooldown", "steps", "seed")},
-                "parent": Path(run.parent.path).name if run.parent else None,
-                "from_step": run.parent.step if run.parent else 0,
-                "state": each.state,
-                "loss": each.loss,
-            }
-        )
+@dataclass(frozen=True)
+class SweepResult:
+    statuses: list[SweepRunStatus]
+    cells: list[Cell]  # by steps, cooldown and learning rate
+    recommended: dict[str, Any] | None
+
+    def to_json(self) -> dict[str, Any]:
+        return _work(self.statuses) | {"recommended": self.recommended}
+
+
+def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: int) -> dict[str, Any] | None:
+    jobs = plan_sweep(data, out, given)
+    needs = estimate(jobs, processes)
+    if not is_first_process():
+        return None
+    return _work(_statuses(jobs)) | {
+        "disk_bytes": sum(each.disk_bytes for each in needs),
+        "disk_free_bytes": needs[0].disk_free_bytes,
+        "memory_bytes": needs[0].memory_bytes,
+    }
+
+
+def train_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> SweepResult | None:
+    jobs = plan_sweep(data, out, given)
+    say_once(describe_cost(_work(_statuses(jobs))))
+    run_sweep(jobs)
+    if not is_first_process():
+        return None
+    statuses = _statuses(jobs)
+    cells = _cells(statuses)
+    stopped = any(each.state == "waiting" for each in statuses)
+    return SweepResult(statuses, cells, None if stopped else _recommend(cells, data, out, given))
+
+
+def describe_cost(work: Mapping[str, Any]) -> str:
+    longest, left = max(run["steps"] for run in work["runs"]), work["updates_left"]
+    return (
+        f"This grid of {len(work['runs'])} takes {work['updates']:,} updates: {work['runs_worth']:.4g} runs' "
+        f"worth of {longest:,} steps, where separate runs would take {work['updates_alone'] / longest:.4g}."
+        + (f" {left:,} updates are left." if left < work["updates"] else "")
+    )
+
+
+def _statuses(jobs: Sequence[Job]) -> list[SweepRunStatus]:
+    return [run_status(job, jobs) for job in jobs]
+
+
+def _work(statuses: Sequence[SweepRunStatus]) -> dict[str, Any]:
+    runs: list[dict[str, Any]] = [
+        {
+            "run": str(each.job.run.path),
+            **{key: getattr(each.job.config, key) for key in ("lr", "cooldown", "steps", "seed")},
+            "parent": each.job.run.parent and Path(each.job.run.parent.path).name,
+            "from_step": first_step(each.job),
+            "state": each.state,
+            "loss": each.loss,
+        }
+        for each in statuses
+    ]
     updates = sum(run["steps"] - run["from_step"] for run in runs)
     return {
         "runs": runs,
@@ -40,121 +96,42 @@ def work(statuses: "Sequence[SweepRunStatus]") -> dict[str, Any]:
     }
 
 
-def cost(work: Mapping[str, Any]) -> str:
-    longest, left = max(run["steps"] for run in work["runs"]), work["updates_left"]
-    return (
-        f"This grid of {len(work['runs'])} takes {work['updates']:,} updates: {work['runs_worth']:.4g} runs' "
-        f"worth of {longest:,} steps, where separate runs would take {work['updates_alone'] / longest:.4g}."
-        + (f" {left:,} updates are left." if left < work["updates"] else "")
-    )
+def _cells(statuses: Sequence[SweepRunStatus]) -> list[Cell]:
+    points: dict[tuple[int, float, float], list[SweepRunStatus]] = {}
+    for each in statuses:
+        config = each.job.config
+        points.setdefault((config.steps, config.cooldown or 0, config.lr), []).append(each)
+    cells = []
+    for _, runs in sorted(points.items()):
+        losses = [each.loss for each in runs if each.loss is not None]
+        cells.append(Cell(runs[0].job.config, runs, fmean(losses) if len(losses) == len(runs) else None))
+    return cells
 
 
-def print_work(work: Mapping[str, Any]) -> None:
-    from lrplan.train.failures import size_text
-
-    table = _table("run", "from step", "updates", "state")
-    for run in work["runs"]:
-        name = ("  " if run["parent"] else "") + Path(run["run"]).name
-        table.add_row(name, f"{run['from_step']:,}", f"{run['steps'] - run['from_step']:,}", run["state"])
-    console().print(table)
-    print(
-        f"\n{cost(work)}\nCheckpoints take up to {size_text(work['disk_bytes'])}; "
-        f"{size_text(work['disk_free_bytes'])} is free. A process needs about "
-        f"{size_text(work['memory_bytes'])} for tensors. Nothing was written."
-    )
-
-
-def recommend(
-    statuses: "Sequence[SweepRunStatus]", data: Path, out: Path, given: Mapping[str, Any]
-) -> dict[str, Any] | None:
-    """The schedule with the lowest loss at the longest horizon, at its fitted rate if the grid holds one."""
+def _recommend(cells: list[Cell], data: Path, out: Path, given: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The schedule with the lowest loss at the longest horizon, at its fitted LR if the grid holds one."""
     from lrplan.analysis import LogError, fit_sweep, read_curves
-    from lrplan.train.config import ONE_START_KEYS, RECIPE_KEYS, RUN_KEYS, flag
-    from lrplan.train.sweep.grid import name_of
 
-    if any(each.state == "waiting" for each in statuses):
-        return None
-    cells = [cell for cell in _cells(statuses).values() if _mean_loss(cell) is not None]
+    cells = [cell for cell in cells if cell.loss is not None]
     if not cells:
         return None
-    config = min(cells, key=lambda cell: (-_config(cell).steps, _mean_loss(cell)))[0].job.config
-    rivals = [cell for cell in cells if _config(cell).build_schedule() == config.build_schedule()]
+    config = min(cells, key=lambda cell: (-cell.config.steps, cell.loss)).config
+    runs = [each.job.run for cell in cells for each in cell.runs]
+    rivals = [run.path for run in runs if run.schedule == config.build_schedule()]
     try:
-        fit = fit_sweep(read_curves([each.job.run.path for cell in rivals for each in cell])).schedules[0].fit
+        fit = fit_sweep(read_curves(rivals)).schedules[0].fit
         fitted = None if fit.edge else fit.best_lr
     except LogError:
         fitted = None
     best = {"lr": float(f"{fitted:.3g}") if fitted else config.lr, "steps": config.steps}
-    keys = [key for key in ("preset", *RECIPE_KEYS, *RUN_KEYS) if key not in ONE_START_KEYS]
-    settings = {key: given[key] for key in keys if key in given} | best
-    settings |= {} if config.cooldown is None else {"cooldown": config.cooldown}
+    settings = {key: getattr(config, key, given[key]) for key in ("preset", *STORED_KEYS) if key in given}
+    settings |= best | ({} if config.cooldown is None else {"cooldown": config.cooldown})
     settings |= {"seed": config.seed} if "seeds" in given else {}
     folder = out / f"recommended-{name_of(replace(config, lr=best['lr']))}"
     words = ["lrplan", "train", "--data", str(data), "--out", str(folder)]
     for key, value in settings.items():
         if isinstance(value, bool):
             words.append(flag(key if value else f"no_{key}"))
-        elif value != []:
-            words += [flag(key), ",".join(map(str, value)) if isinstance(value, list) else str(value)]
+        elif value != ():
+            words += [flag(key), as_word(value)]
     return best | {"cooldown": config.cooldown, "fitted": fitted is not None, "command": shlex.join(words)}
-
-
-def print_result(statuses: "Sequence[SweepRunStatus]", best: Mapping[str, Any] | None) -> None:
-    from lrplan.analysis import LogError
-    from lrplan.cli.commands.fit_lr import fit_lr
-
-    out = console()
-    seeds = len({each.job.config.seed for each in statuses})
-    out.print("Validation loss" + (f", the mean of {seeds} seeds" if seeds > 1 else ""), style="bold")
-    out.print(_loss_table(statuses))
-    out.print()
-    if waiting := sum(each.state == "waiting" for each in statuses):
-        again = " without --stop-at" if statuses[0].job.config.stop_at else ""
-        print(f"Stopped with {waiting} of {len(statuses)} runs unfinished. Give the command again{again}.")
-    elif best is None:
-        print("No setting was trained to its end. Give lower --lrs, or a longer --warmup.")
-    else:
-        try:
-            fit_lr(*(str(each.job.run.path) for each in statuses if each.state == "finished"))
-        except LogError as error:
-            print(error)
-        rate = "its fitted rate" if best["fitted"] else "its best rate so far; the grid encloses no minimum"
-        print(f"\nThe schedule with the lowest loss, at {rate}:\n  {best['command']}")
-
-
-def _cells(statuses: "Sequence[SweepRunStatus]") -> "dict[tuple[int, float, float], list[SweepRunStatus]]":
-    """The seeds of each setting, by steps, cooldown and rate."""
-    cells: dict[tuple[int, float, float], list[SweepRunStatus]] = {}
-    for each in statuses:
-        config = each.job.config
-        cells.setdefault((config.steps, config.cooldown or 0, config.lr), []).append(each)
-    return dict(sorted(cells.items()))
-
-
-def _config(cell: "Sequence[SweepRunStatus]") -> "TrainConfig":
-    return cell[0].job.config
-
-
-def _mean_loss(cell: "Sequence[SweepRunStatus]") -> float | None:
-    losses = [each.loss for each in cell if each.loss is not None]
-    return fmean(losses) if len(losses) == len(cell) else None
-
-
-def _loss_table(statuses: "Sequence[SweepRunStatus]") -> "Table":
-    rows: dict[tuple[str, str], list[str]] = {}
-    for cell in _cells(statuses).values():
-        config, loss = _config(cell), _mean_loss(cell)
-        schedule = config.schedule + ("" if config.cooldown is None else f", cooldown {config.cooldown:g}")
-        missing = "diverged" if any(each.state == "diverged" for each in cell) else "-"
-        rows.setdefault((schedule, f"{config.steps:,}"), []).append(f"{loss:.4f}" if loss else missing)
-    table = _table("schedule", "steps", *(f"{lr:g}" for lr in sorted({s.job.config.lr for s in statuses})))
-    for label, losses in rows.items():
-        table.add_row(*label, *losses)
-    return table
-
-
-def _table(first: str, *numbers: str) -> "Table":
-    from rich.table import Column, Table
-
-    columns = (Column(name, justify="right", overflow="fold") for name in numbers)
-    return Table(Column(first, overflow="fold"), *columns, box=None, pad_edge=False)

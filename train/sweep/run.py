@@ -10,10 +10,9 @@ from typing import Literal
 from lrplan.records.run import RUN_FILE
 from lrplan.train.failures import Diverged
 from lrplan.train.job import Job
-from lrplan.train.launch import outcome
+from lrplan.train.launch import outcome, say_once
 from lrplan.train.stopping import StopRequest
 from lrplan.train.sweep.grid import diverged_at, first_step, mark_diverged
-from lrplan.train.tracking.progress import say
 
 
 @dataclass(frozen=True)
@@ -21,12 +20,12 @@ class SweepRunStatus:
     job: Job
     state: Literal["waiting", "finished", "diverged"]
     updates_left: int = 0
-    loss: float | None = None  # on the whole validation split, once finished
+    loss: float | None = None  # on the full validation split, once finished
 
 
 def run_status(job: Job, jobs: Sequence[Job]) -> SweepRunStatus:
     if job.is_finished():
-        loss = next((row.get("full_val_loss") for row in job.run.metrics()[-1:]), None)
+        loss = job.last_row().get("full_val_loss")
         diverged = loss is not None and not math.isfinite(loss)
         return SweepRunStatus(job, "diverged") if diverged else SweepRunStatus(job, "finished", loss=loss)
     parent = _awaited_parent(job, jobs)
@@ -46,18 +45,17 @@ def run_sweep(jobs: Sequence[Job]) -> None:
         from lrplan.train.world import join_world
 
         with join_world() as world:
-            tell = say if world.is_leader else lambda message: None
             for number, job in enumerate(jobs, start=1):
                 if not world.lead(partial(_can_train, job, jobs)):
                     continue
-                tell(f"\nRun {number} of {len(jobs)}: {job.run.path.name}")
+                say_once(f"\nRun {number} of {len(jobs)}: {job.run.path.name}")
                 try:
                     run_session(job, world, stop)
                 except Diverged:
                     world.lead(partial(mark_diverged, job.run))
-                    tell(f"{job.run.path} diverged at step {diverged_at(job.run)}. The sweep goes on.")
+                    say_once(f"{job.run.path} diverged at step {diverged_at(job.run)}. The sweep goes on.")
                 else:
-                    tell(outcome(job))
+                    say_once(outcome(job))
                 if world.any(stop.is_made()):
                     break
                 if world.device.type == "cuda":

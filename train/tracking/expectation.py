@@ -42,7 +42,7 @@ class Watch:
             return None
         self._warned.add(side)
         advice = (
-            "Look for a spike, or a change of data." if side == "above" else "It is better than foreseen."
+            "Look for a spike, or a change of data." if side == "above" else "It is better than forecast."
         )
         return (
             f"{column} is {loss:.4f} at step {step:,}, {side} the forecast's 90% interval "

@@ -16,18 +16,18 @@ GRACE_S = 20.0  # from the last update to giving up on wandb; torchrun kills 30 
 class Clock:
     """A run's time over all of its starts, and its speed with evaluation left out."""
 
-    def __init__(self, step: int, elapsed_s: float) -> None:
+    def __init__(self, tokens: int, elapsed_s: float) -> None:
         self._origin = time.monotonic() - elapsed_s
-        self.restart_lap(step)
+        self.restart_lap(tokens)
 
     def elapsed_s(self) -> float:
         return round(time.monotonic() - self._origin, 3)
 
-    def restart_lap(self, step: int) -> None:
-        self._lap = step, time.monotonic()
+    def restart_lap(self, tokens: int) -> None:
+        self._lap = tokens, time.monotonic()
 
-    def steps_per_s(self, step: int) -> float:
-        return (step - self._lap[0]) / (time.monotonic() - self._lap[1])
+    def tokens_per_s(self, tokens: int) -> float:
+        return (tokens - self._lap[0]) / (time.monotonic() - self._lap[1])
 
 
 class Logbook:

@@ -1,4 +1,4 @@
-"""The process that holds wandb's client. Each line of its input is [VERB, CONTENT], from tracking.py."""
+"""The process that holds wandb's client. Each line of its input is [VERB, CONTENT], from wandb_mirror.py."""
 
 import contextlib
 import json

@@ -1,8 +1,6 @@
-"""`lrplan dashboard`"""
+"""The wandb workspace that `lrplan dashboard` saves."""
 
 from typing import TYPE_CHECKING
-
-from lrplan.cli.render.output import print_json
 
 if TYPE_CHECKING:
     from wandb_workspaces.workspaces import Workspace
@@ -12,20 +10,8 @@ class DashboardError(ValueError):
     """wandb did not take the workspace."""
 
 
-def dashboard(project: str, /, *, name: str = "lrplan", json: bool = False) -> None:
-    """Save a ready workspace in a wandb project, and print its address.
-
-    It is added as a new saved view; the project's other views stay as they are.
-
-    Parameters
-    ----------
-    project
-        PROJECT or ENTITY/PROJECT, as given to --wandb.
-    name
-        The name of the view.
-    json
-        Print one JSON object.
-    """
+def save_workspace(project: str, name: str) -> str:
+    """Add the workspace to PROJECT or ENTITY/PROJECT as a new saved view, and return its address."""
     entity, _, short = project.rpartition("/")
     if not short or "/" in entity:
         raise DashboardError(f"{project!r} is no wandb project. Give PROJECT or ENTITY/PROJECT.")
@@ -34,16 +20,12 @@ def dashboard(project: str, /, *, name: str = "lrplan", json: bool = False) -> N
     try:
         api = wandb.Api()
         entity = entity or api.settings["entity"] or api.default_entity or ""
-        url = _workspace(entity, short, name).save().url
+        return _workspace(entity, short, name).save().url
     except Exception as error:  # the library passes on whatever its transport or its validators raise
         raise DashboardError(
             f"wandb did not save a workspace in {project}: {error}\n"
             "Check `wandb login` and the network, and that a run has been logged to that project."
         ) from None
-    if json:
-        print_json({"url": url})
-    else:
-        print(url)
 
 
 def _workspace(entity: str, project: str, name: str) -> "Workspace":

@@ -1,0 +1,34 @@
+"""What `lrplan demo` says."""
+
+from typing import Any
+
+from lrplan.cli.render.output import console, table, wrap
+
+
+def announce(title: str, command: str) -> None:
+    errors = console(stderr=True)
+    errors.print(f"\n{title}", style="bold")
+    errors.print(f"$ {command}", style="cyan", soft_wrap=True)
+
+
+def print_result(result: dict[str, Any]) -> None:
+    rows = [("run", "steps", "LR before the cooldown", "bound", "validation loss")]
+    rows += [
+        (
+            run["name"],
+            f"{run['steps']:,}",
+            f"{run['lr']:.2e}",
+            f"{run['bound']:.4f}",
+            f"{run['val_loss']:.4f}",
+        )
+        for run in result["runs"]
+    ]
+    winner, loser = sorted(result["runs"][1:], key=lambda run: run["val_loss"])
+    agrees = winner["bound"] <= loser["bound"]
+    summary = (
+        f"{winner['name']} ended {loser['val_loss'] - winner['val_loss']:.4f} nats below {loser['name']}, "
+        + ("as the bound predicted. " if agrees else f"though the bound favoured {loser['name']}. ")
+        + "This is one seed of a very small model. "
+        f"Knowing only how common each token is would give a loss of {result['token_entropy']:.2f}."
+    )
+    print(f"\n{table(rows)}\n\n{wrap(summary)}\nThe plot is {result['plot']}")

@@ -1,0 +1,52 @@
+"""What `lrplan sweep` says: the work and its cost, the losses, and the run to train next."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lrplan.cli.render.output import table
+from lrplan.train.failures import size_text
+from lrplan.train.sweep.result import Cell, SweepResult, describe_cost
+
+
+def print_dry_run(work: Mapping[str, Any]) -> None:
+    rows = [("run", "from step", "updates", "state")]
+    for run in work["runs"]:
+        name = ("  " if run["parent"] else "") + Path(run["run"]).name
+        rows.append((name, f"{run['from_step']:,}", f"{run['steps'] - run['from_step']:,}", run["state"]))
+    print(
+        f"{table(rows)}\n\n{describe_cost(work)}\nCheckpoints take up to {size_text(work['disk_bytes'])}; "
+        f"{size_text(work['disk_free_bytes'])} is free. A process needs about "
+        f"{size_text(work['memory_bytes'])} for tensors. Nothing was written."
+    )
+
+
+def print_result(result: SweepResult) -> None:
+    from lrplan.analysis import LogError
+    from lrplan.cli.commands.fit_lr import fit_lr
+
+    statuses, best, seeds = result.statuses, result.recommended, len(result.cells[0].runs)
+    print("Validation loss" + (f", the mean of {seeds} seeds" if seeds > 1 else ""))
+    print(_loss_table(result.cells), end="\n\n")
+    if waiting := sum(each.state == "waiting" for each in statuses):
+        again = " without --stop-at" if statuses[0].job.config.stop_at else ""
+        print(f"Stopped with {waiting} of {len(statuses)} runs unfinished. Give the command again{again}.")
+    elif best is None:
+        print("No setting was trained to its end. Give lower --lrs, or a longer --warmup.")
+    else:
+        try:
+            fit_lr(*(str(each.job.run.path) for each in statuses if each.state == "finished"))
+        except LogError as error:
+            print(error)
+        lr = "fitted learning rate" if best["fitted"] else "best LR so far; the grid encloses no minimum"
+        print(f"\nThe schedule with the lowest loss, at its {lr}:\n  {best['command']}")
+
+
+def _loss_table(cells: list[Cell]) -> str:
+    rows: dict[tuple[str, str], list[str]] = {}
+    for config, runs, loss in cells:
+        schedule = config.schedule + ("" if config.cooldown is None else f", cooldown {config.cooldown:g}")
+        missing = "diverged" if any(each.state == "diverged" for each in runs) else "-"
+        rows.setdefault((schedule, f"{config.steps:,}"), []).append(f"{loss:.4f}" if loss else missing)
+    header = ["schedule", "steps", *(f"{lr:g}" for lr in sorted({cell.config.lr for cell in cells}))]
+    return table([header, *([*label, *losses] for label, losses in rows.items())])

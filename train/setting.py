@@ -1,0 +1,120 @@
+"""How a setting is declared. Its check, flag, help line, TOML key and stored value follow from that.
+
+`--help` imports this file and the declarations, so they must not import numpy.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import field, fields
+from typing import Any, Literal, NamedTuple
+
+
+class ConfigError(ValueError):
+    """A setting is unknown, or its value cannot be used."""
+
+
+class Rule(NamedTuple):
+    """The values that a setting accepts."""
+
+    wanted: str  # ends the sentence "Give ..."
+    flag_type: Any  # what the command line parses the flag as
+    convert: Callable[[Any], Any]  # gives the value that is stored, or raises
+    holds: Callable[[Any], bool] = lambda value: True
+
+    def check(self, name: str, value: Any) -> Any:
+        try:
+            if self.holds(converted := self.convert(value)):
+                return converted
+        except (TypeError, ValueError, OverflowError):
+            pass
+        raise ConfigError(f"{flag(name)} is {value!r}. Give {self.wanted}.")
+
+
+def setting(
+    default: Any, rule: Rule, help: str, *, shown: str = "", metavar: str | None = None, stored: bool = True
+) -> Any:
+    """A field of a `Settings` dataclass.
+
+    `shown` is what help gives as the default, where the value alone does not say it. A setting that is not
+    `stored` holds for one start of a run.
+    """
+    if not shown and default not in (None, ()):
+        shown = as_word(default)
+    about = {"rule": rule, "help": help, "shown": shown, "metavar": metavar, "stored": stored}
+    return field(default=default, metadata=about)
+
+
+class Settings:
+    """The base of a frozen dataclass of settings, which checks and converts its values."""
+
+    def __post_init__(self: Any) -> None:
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if value is not None or each.default is not None:
+                object.__setattr__(self, each.name, each.metadata["rule"].check(each.name, value))
+
+
+def keys_of(declared: type) -> tuple[str, ...]:
+    return tuple(each.name for each in fields(declared))
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def as_word(value: Any) -> str:
+    """A value as it is typed after its flag."""
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
+def _exactly(*kinds: type) -> Callable[[Any], Any]:
+    def convert(value: Any) -> Any:
+        if type(value) not in kinds:  # isinstance would take true for 1
+            raise TypeError
+        return kinds[0](value)
+
+    return convert
+
+
+def list_of(kind: Callable[[str], Any]) -> Callable[[Any], tuple[Any, ...]]:
+    """Converts a list, or text with commas or spaces between the items."""
+
+    def convert(value: Any) -> tuple[Any, ...]:
+        items = value if isinstance(value, list | tuple) else str(value).replace(",", " ").split()
+        return tuple(kind(str(item)) for item in items)
+
+    return convert
+
+
+def _seconds(value: Any) -> float:
+    """No library reads Slurm's D-HH:MM:SS."""
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", str(value)):
+        return float(
+            sum(int(n or 0) * unit for n, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
+        )
+    unit = {"s": 1, "m": 60, "h": 3600, "d": 86400}.get(str(value)[-1:])
+    return float(str(value)[:-1]) * unit if unit else float(str(value))
+
+
+def one_of(*choices: str) -> Rule:
+    return Rule("one of " + ", ".join(choices), Literal[choices], _exactly(str), lambda name: name in choices)
+
+
+_number = _exactly(float, int)
+COUNT = Rule("an integer, 1 or more", int, _exactly(int), lambda n: 1 <= n < 2**63)
+NON_NEGATIVE_INT = Rule("an integer, 0 or more", int, _exactly(int), lambda n: 0 <= n < 2**63)
+POSITIVE = Rule("a positive, finite number, such as 1e-3", float, _number, lambda x: 0 < x < math.inf)
+NON_NEGATIVE = Rule("a finite number, 0 or more", float, _number, lambda x: 0 <= x < math.inf)
+TEXT = Rule("a name", str, _exactly(str), bool)
+SWITCH = Rule("true or false", bool, _exactly(bool))
+BETAS = Rule(
+    "two numbers from 0 to below 1, such as 0.9,0.95",
+    list[str],
+    list_of(float),
+    lambda betas: len(betas) == 2 and all(0 <= beta < 1 for beta in betas),
+)
+STEPS = Rule("steps, such as 30000,40000", str, list_of(int), lambda steps: all(step > 0 for step in steps))
+DURATION = Rule(
+    "seconds, or a time such as 90m, 23.5h or 1-12:00:00", str, _seconds, lambda s: 0 < s < math.inf
+)
