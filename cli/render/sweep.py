@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lrplan.cli.render.fit_lr import page
+from lrplan.cli.render.log_notes import print_log_notes
 from lrplan.cli.render.output import table
 from lrplan.train.failures import size_text
 from lrplan.train.sweep.result import Cell, SweepResult, describe_cost
@@ -23,7 +25,6 @@ def print_dry_run(work: Mapping[str, Any]) -> None:
 
 def print_result(result: SweepResult) -> None:
     from lrplan.analysis import LogError
-    from lrplan.cli.commands.fit_lr import fit_lr
 
     statuses, best, seeds = result.statuses, result.recommended, len(result.cells[0].runs)
     print("Validation loss" + (f", the mean of {seeds} seeds" if seeds > 1 else ""))
@@ -35,7 +36,9 @@ def print_result(result: SweepResult) -> None:
         print("No setting was trained to its end. Give lower --lrs, or a longer --warmup.")
     else:
         try:
-            fit_lr(*(str(each.job.run.path) for each in statuses if each.state == "finished"))
+            fit, curves = result.fit()
+            print_log_notes(curves)
+            print(page(fit))
         except LogError as error:
             print(error)
         lr = "fitted learning rate" if best["fitted"] else "best LR so far; the grid encloses no minimum"

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lrplan.train.config import STORED_KEYS, TrainConfig
 from lrplan.train.estimate import estimate
@@ -17,6 +17,10 @@ from lrplan.train.launch import is_first_process, say_once
 from lrplan.train.setting import as_word, flag
 from lrplan.train.sweep.grid import first_step, name_of, plan_sweep
 from lrplan.train.sweep.run import SweepRunStatus, run_status, run_sweep
+
+if TYPE_CHECKING:
+    from lrplan.analysis import LossCurve
+    from lrplan.analysis.sweeps.fit import SweepFit
 
 
 class Cell(NamedTuple):
@@ -32,6 +36,16 @@ class SweepResult:
     statuses: list[SweepRunStatus]
     cells: list[Cell]  # by steps, cooldown and learning rate
     recommended: dict[str, Any] | None
+
+    def fit(self) -> "tuple[SweepFit, list[LossCurve]]":
+        """The fit of the finished runs, as `lrplan fit-lr` makes it, and their curves. Raises LogError."""
+        from lrplan.analysis import fit_sweep
+        from lrplan.analysis.logs.assemble import ReadOptions
+        from lrplan.analysis.logs.read import read_with_options
+
+        paths = [each.job.run.path for each in self.statuses if each.state == "finished"]
+        curves = read_with_options(paths, None, None, None, ReadOptions(final=True))
+        return fit_sweep(curves), curves
 
     def to_json(self) -> dict[str, Any]:
         return _work(self.statuses) | {"recommended": self.recommended}
