@@ -34,7 +34,7 @@ def read_curve(
     Raises `LogError` where the log does not say enough.
     """
     logs = _gather([path], loss, lr, step)
-    if len(logs) > 1:
+    if sum(map(has_losses, logs)) > 1:
         raise _several_runs(os.fspath(path), logs)
     return _curves(logs, ReadOptions(warmup=warmup, lrs=lrs))[0]
 

@@ -347,6 +347,27 @@ def test_a_run_folder_gives_its_exact_schedule_and_keeps_the_final_loss_apart(tm
     assert (curve.seconds_per_step, curve.tokens_per_step) == (0.25, 64)
 
 
+def test_run_folders_with_no_curve_yet_are_skipped_beside_another_run(tmp_path):
+    def make(name, rows):
+        (tmp_path / name).mkdir()
+        config = {"lr": 1e-3, "batch_size": 4, "seq_len": 16}
+        run = Run(path=tmp_path / name, config=config, model={}, schedule=SCHEDULE, data={}, family=name)
+        run.save()
+        write_rows(
+            run.metrics_path, [{"step": r["step"], "lr": r["lr"], "train_loss": r["loss"]} for r in rows]
+        )
+
+    make("good", ROWS)
+    make("empty", [])
+    assert read_curve(tmp_path).name == "good"
+    make("early", ROWS[:1])
+    (curve,) = read_curves(tmp_path)
+    for name, message in (("empty", "has logged no step yet"), ("early", "too few points")):
+        assert f"Skipped {name!r}, which diverged or stopped before its second loss." in curve.notes
+        with pytest.raises(LogError, match=message):
+            read_curves(tmp_path / name)
+
+
 def test_reading_a_log_loads_no_training_library(save):
     code = "import sys, lrplan.analysis as a; a.read_curve(sys.argv[1]); print(*sys.modules)"
     loaded = subprocess.run(
