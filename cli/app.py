@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from importlib import import_module, metadata
+from importlib import import_module
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -31,7 +31,7 @@ def build_app(wanted: str | None = None) -> App:
     app = App(
         name="lrplan",
         help="LLM pretraining whose learning-rate decisions are computed, not guessed.",
-        version=lambda: metadata.version("lrplan"),
+        version=lambda: import_module("importlib.metadata").version("lrplan"),  # slow to import
         default_parameter=Parameter(negative=()),  # no --no-FLAG or --empty-FLAG unless a flag asks
         suppress_keyboard_interrupt=False,
     )

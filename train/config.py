@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, fields
 from typing import TYPE_CHECKING, Any
 
 from lrplan.models.config import PRESETS, ModelConfig
@@ -39,12 +39,10 @@ TINY = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
 class Preset(Settings):
     preset: str = setting("124m", TEXT, f"A model and its recipe: {', '.join(PRESETS)}. tiny is for CPUs.")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Recipe(Settings):
     """What decides the result. It is fixed for the life of a run."""
 
@@ -74,7 +72,6 @@ class Recipe(Settings):
     eval_sequences: int = setting(1600, COUNT, "The size of the fixed validation sample.")
 
 
-@dataclass(frozen=True, kw_only=True)
 class RunSettings(Settings):
     """How the work is done. Any of it may change at a resume."""
 
@@ -108,7 +105,6 @@ class RunSettings(Settings):
     wandb: str | None = setting(None, TEXT, "Log to this Weights & Biases project too.", metavar="PROJECT")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Extension(Settings):
     to_steps: int | None = setting(
         None, COUNT, "The new length, counted from step 0. Required, here or in the config file."
@@ -125,7 +121,6 @@ RECIPE_KEYS, RUN_KEYS = keys_of(Recipe), keys_of(RunSettings)
 STORED_KEYS = tuple(each.name for each in fields(Recipe) + fields(RunSettings) if each.metadata["stored"])
 
 
-@dataclass(frozen=True, kw_only=True)
 class TrainConfig(RunSettings, Recipe):
     @classmethod
     def resolve(cls, given: Mapping[str, Any]) -> "TrainConfig":

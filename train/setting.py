@@ -6,8 +6,8 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import field, fields
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, NamedTuple, dataclass_transform
 
 
 class ConfigError(ValueError):
@@ -45,8 +45,12 @@ def setting(
     return field(default=default, metadata=about)
 
 
+@dataclass_transform(kw_only_default=True)
 class Settings:
-    """The base of a frozen dataclass of settings, which checks and converts its values."""
+    """Each subclass is a frozen dataclass of settings, which checks and converts its values."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True, eq=False)(cls)
 
     def __post_init__(self: Any) -> None:
         for each in fields(self):

@@ -1,7 +1,7 @@
 """The settings that a sweep varies."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 from lrplan.train.config import Recipe
@@ -17,7 +17,6 @@ def _axis(name: str, example: str, help: str) -> Any:
     return setting(None, rule, help.format(example), metavar="X,Y,...")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Grid(Settings):
     lrs: tuple[float, ...] | None = _axis(
         "lrs", "5e-4,1e-3,2e-3", "Base learning rates, such as {}. The fit needs three."
