@@ -1,4 +1,4 @@
-"""Where a run can branch. `plan` and `extend` both ask here, so they cannot disagree."""
+"""Where a run can branch."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

@@ -7,8 +7,8 @@ from typing import Any
 
 from lrplan.scheduler.checks import ScheduleError
 from lrplan.scheduler.families import named_schedule, wsd
-from lrplan.scheduler.pieces import DECAYS, Formula
-from lrplan.scheduler.schedule import Cooldown, Schedule
+from lrplan.scheduler.pieces import DECAYS, Cooldown, Formula
+from lrplan.scheduler.schedule import Schedule
 
 CUSTOM = "custom"  # the name of a schedule that its settings describe only in part
 

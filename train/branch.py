@@ -6,17 +6,18 @@ from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
+from lrplan.analysis.planning.comparison import compare
+from lrplan.analysis.planning.history import History
 from lrplan.data import DataOrder, TokenStore
-from lrplan.records import Parent, Run, RunError, plan_branch
+from lrplan.records import Parent, Run, RunError
 from lrplan.records.branching import missing_checkpoint
 from lrplan.records.run import RUN_FILE
 from lrplan.scheduler import Schedule, cool_down
+from lrplan.scheduler.extension import FINISH
 from lrplan.scheduler.settings import cooldown_shape, to_settings
 from lrplan.train.config import Extension, TrainConfig
 from lrplan.train.job import Job, existing_run, refuse_changes
 from lrplan.train.setting import ConfigError, keys_of
-
-COOLDOWN_METHOD = "finish"  # "cooldown" already names a method of extend
 
 
 def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
@@ -34,12 +35,15 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         asked = {"method": (stored.parent.method, method), "ramp": (stored.parent.ramp, ramp)}
         return _resume(stored, from_step, to_steps, asked, data, settings)
     parent = Run.open(parent_path)
-    branch = plan_branch(parent, to_steps, method, from_step, ramp)
-    plan = branch.plan
+    history = History.of_run(parent)
+    chosen = compare(history, to_steps, methods=[method], from_step=from_step, ramp=ramp, forecast=False)[
+        method
+    ]
+    plan = chosen.plan
     summary = (
-        f"Extending {parent_path} from step {plan.start:,} to {to_steps:,} by the method {method}: "
-        f"the rate goes on at {parent.lr * plan.rho:.4g} ({plan.rho:.4g} of the base rate), and cools down "
-        f"over the last {plan.cooldown_steps:,} steps. {branch.given_up:,} finished steps are given up."
+        f"Extending {parent_path} from step {plan.start:,} to {to_steps:,} by the method {method}, at a "
+        f"learning rate of {history.lr(plan.rho):.4g} ({plan.rho:.4g} times the base), with a cooldown of "
+        f"{plan.cooldown_steps:,} steps. {chosen.given_up:,} finished steps are given up."
     )
     origin = _origin(parent, plan.start, method=method, rho=plan.rho, ramp=ramp)
     return _begin(parent, origin, out, plan.schedule, data, settings, [summary, *plan.notes])
@@ -57,13 +61,13 @@ def cooldown_job(
     if stored := _existing_branch(parent_path, out):
         assert stored.parent is not None
         before = cooldown_shape(stored.schedule)
-        asked = {"method": (stored.parent.method, COOLDOWN_METHOD), "shape": (before, shape or before)}
+        asked = {"method": (stored.parent.method, FINISH), "shape": (before, shape or before)}
         return _resume(stored, from_step, to_steps, asked, data, settings)
     parent = Run.open(parent_path)
     shape = shape or cooldown_shape(parent.schedule)
     schedule = cool_down(parent.schedule, from_step, to_steps, shape=shape)
     summary = f"Cooling {parent_path} down ({shape}) from step {from_step:,} to {to_steps:,}."
-    origin = _origin(parent, from_step, method=COOLDOWN_METHOD)
+    origin = _origin(parent, from_step, method=FINISH)
     return _begin(parent, origin, out, schedule, data, settings, [summary])
 
 

@@ -1,45 +1,27 @@
-"""`lrplan eval`"""
-
 import math
-from pathlib import Path
 from typing import Annotated, Literal
 
-from lrplan.cli.flags import default
+from lrplan.cli.flags import Average, Json, OtherStore, RunFolder, Step, about
 from lrplan.cli.render.output import print_json
 
 
 def eval(
-    run: Path,
+    run: RunFolder,
     /,
     *,
-    step: Annotated[int | None, default("the newest")] = None,
-    average: int = 1,
-    data: Path | None = None,
-    micro_batch_size: Annotated[int | None, default("as in training")] = None,
+    step: Step = None,
+    average: Average = 1,
+    data: OtherStore = None,
+    micro_batch_size: Annotated[int | None, about("Sequences in one forward pass.", "as in training")] = None,
     precision: Annotated[
-        Literal["auto", "bf16", "fp32"] | None, default("fp32 for an fp32 run, else auto")
+        Literal["auto", "bf16", "fp32"] | None,
+        about(
+            "auto uses bf16 where the hardware has it and it is faster.", "fp32 for an fp32 run, else auto"
+        ),
     ] = None,
-    json: bool = False,
+    json: Json = False,
 ) -> None:
-    """Measure a run's loss and perplexity on the full validation split.
-
-    Parameters
-    ----------
-    run
-        The run's folder. It is never written to.
-    step
-        The checkpoint to take.
-    average
-        Take the mean of this many checkpoints, the last ones up to --step.
-    data
-        Take the validation split of this token store. It must have the run's tokenizer.
-    micro_batch_size
-        Sequences in one forward pass.
-    precision
-        auto uses bf16 where the hardware has it and it is faster.
-    json
-        Print one JSON object.
-    """
+    """Measure a run's loss and perplexity on the full validation split."""
     from lrplan.train.export.evaluation import evaluate
     from lrplan.train.export.trained import Trained
     from lrplan.train.launch import is_first_process

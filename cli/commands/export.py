@@ -1,42 +1,24 @@
-"""`lrplan export`"""
-
 from pathlib import Path
 from typing import Annotated, Literal
 
-from lrplan.cli.flags import default
+from lrplan.cli.flags import Average, Json, OtherStore, RunFolder, Step, about
 from lrplan.cli.render.output import print_json
 
 
 def export(
-    run: Path,
+    run: RunFolder,
     /,
     *,
-    out: Path,
-    step: Annotated[int | None, default("the newest")] = None,
-    average: int = 1,
-    data: Path | None = None,
-    dtype: Literal["fp32", "bf16"] = "fp32",
-    json: bool = False,
+    out: Annotated[Path, about("A new or empty folder.")],
+    step: Step = None,
+    average: Average = 1,
+    data: OtherStore = None,
+    dtype: Annotated[
+        Literal["fp32", "bf16"], about("bf16 halves the weights' size, and rounds them.")
+    ] = "fp32",
+    json: Json = False,
 ) -> None:
-    """Write a run's model, its tokenizer and a model card as a folder that transformers loads.
-
-    Parameters
-    ----------
-    run
-        The run's folder. It is never written to.
-    out
-        A new or empty folder.
-    step
-        The checkpoint to take.
-    average
-        Take the mean of this many checkpoints, the last ones up to --step.
-    data
-        The token store, which holds the tokenizer, if it has moved.
-    dtype
-        The type of the stored weights. bf16 halves their size, and rounds them.
-    json
-        Print one JSON object.
-    """
+    """Write a run's model, its tokenizer and a model card as a folder that transformers loads."""
     from lrplan.train.export.folder import export_model
     from lrplan.train.export.trained import Trained
     from lrplan.train.launch import is_first_process

@@ -1,9 +1,4 @@
-"""`lrplan fit-lr`"""
-
-from typing import Annotated
-
-from cyclopts import Parameter
-
+from lrplan.cli.flags import Json, Logs
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
 from lrplan.cli.render.fit_lr import as_json, page
@@ -11,22 +6,15 @@ from lrplan.cli.render.output import print_json
 
 
 def fit_lr(
-    *logs: Annotated[str, Parameter(name="LOG")],
+    *logs: Logs,
     columns: ColumnFlags | None = None,
     flags: ScheduleFlags | None = None,
-    json: bool = False,
+    json: Json = False,
 ) -> None:
     """Find the best learning rate of each schedule in a finished sweep.
 
     Fits A/lr + B*lr + C to the final losses, and compares its minimum with what the bound predicts.
     Give --warmup for logs that begin after it. The other schedule flags are for a log with no learning rates.
-
-    Parameters
-    ----------
-    logs
-        A sweep's folder, run folders, or another trainer's logs: three learning rates or more for a schedule.
-    json
-        Print one JSON object.
     """
     from lrplan.analysis import fit_sweep
 

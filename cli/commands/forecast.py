@@ -1,10 +1,7 @@
-"""`lrplan forecast`."""
-
 from pathlib import Path
 from typing import Annotated
 
-from cyclopts import Parameter
-
+from lrplan.cli.flags import FromStep, Json, Logs, Ramp, WhichRun, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 from lrplan.cli.render.output import console, print_json
@@ -13,16 +10,20 @@ PICTURES = (".png", ".svg", ".pdf")
 
 
 def forecast(
-    *logs: Annotated[str, Parameter(name="LOG")],
-    to_steps: int | None = None,
-    target_loss: float | None = None,
-    plot: Path | None = None,
-    run: str | None = None,
-    from_step: int | None = None,
-    ramp: int = 0,
-    parameters: float | None = None,
-    tokens_per_step: float | None = None,
-    json: bool = False,
+    *logs: Logs,
+    to_steps: Annotated[int | None, about("The step at which the run is to end.", "twice its length")] = None,
+    target_loss: Annotated[
+        float | None, about("Also find the number of steps that reaches this loss.")
+    ] = None,
+    plot: Annotated[Path | None, about("Draw the forecast in this .png, .svg or .pdf file.")] = None,
+    run: WhichRun = None,
+    from_step: FromStep = None,
+    ramp: Ramp = 0,
+    parameters: Annotated[
+        float | None, about("The model's size, to say what a gain is worth.", "the log's")
+    ] = None,
+    tokens_per_step: Annotated[float | None, about("The tokens in one update.", "the log's")] = None,
+    json: Json = False,
     columns: ColumnFlags = ColumnFlags(),
     flags: ScheduleFlags = ScheduleFlags(),
 ) -> None:
@@ -30,29 +31,6 @@ def forecast(
 
     Give --warmup for a log that begins after it. The other schedule flags are for a log with no learning
     rates, or one that stops before its planned end.
-
-    Parameters
-    ----------
-    logs
-        Run folders, or the logs of another trainer, all of one model and data set.
-    to_steps
-        The step at which the run is to end. Default: twice its planned length.
-    target_loss
-        Also find the number of steps that reaches this loss.
-    plot
-        Draw the forecast in this .png, .svg or .pdf file.
-    run
-        Among several logs, the one to continue: its path, or a part of its name. Default: the longest.
-    from_step
-        The step to branch at. Default for an extension: where the cooldown begins, or else the end.
-    ramp
-        An extension reaches its new learning rate gradually, over this many steps.
-    parameters
-        The size of the model, such as 1.24e8, to say what a gain is worth where the log does not give it.
-    tokens_per_step
-        The tokens in one update, likewise.
-    json
-        Print one JSON object.
     """
     from lrplan.analysis import LogError, compare
     from lrplan.analysis.planning.history import History

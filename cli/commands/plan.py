@@ -1,10 +1,7 @@
-"""`lrplan plan`."""
-
 from pathlib import Path
 from typing import Annotated
 
-from cyclopts import Parameter
-
+from lrplan.cli.flags import FromStep, Json, Logs, Ramp, WhichRun, about
 from lrplan.cli.flags.history import read_history
 from lrplan.cli.flags.logs import ColumnFlags
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags, write_schedule
@@ -12,15 +9,19 @@ from lrplan.cli.render.output import print_json
 
 
 def plan(
-    *logs: Annotated[str, Parameter(name="RUN|LOG")],
-    to_steps: int,
-    from_step: int | None = None,
-    ramp: int = 0,
-    method: str | None = None,
-    save_schedule: Path | None = None,
-    grad_norms: str | None = None,
-    run: str | None = None,
-    json: bool = False,
+    *logs: Logs,
+    to_steps: Annotated[int, about("The step at which the longer run ends.")],
+    from_step: FromStep = None,
+    ramp: Ramp = 0,
+    method: Annotated[
+        str | None, about("Only this one: same, rho, cooldown, optimal or free.", "all but free")
+    ] = None,
+    save_schedule: Annotated[Path | None, about("Write the schedule of --method to this JSON file.")] = None,
+    grad_norms: Annotated[
+        str | None, about("A file or log of measured gradient norms, for the bound.", "constant")
+    ] = None,
+    run: WhichRun = None,
+    json: Json = False,
     columns: ColumnFlags = ColumnFlags(),
     flags: ScheduleFlags = ScheduleFlags(),
 ) -> None:
@@ -28,28 +29,6 @@ def plan(
 
     Give a run folder or another trainer's log, which also give a forecast of each method's loss. Or describe
     a run with --steps, --lr and the other schedule flags.
-
-    Parameters
-    ----------
-    logs
-        The folder of a run, or a log. More logs of the same model, such as its parent's, join the forecast.
-    to_steps
-        The step at which the longer run ends.
-    from_step
-        The step to branch at. Default: where the cooldown begins, or else the end.
-    ramp
-        Reach the new learning rate gradually, over this many steps.
-    method
-        Show only this method: same, rho, cooldown or optimal; or free, which optimises every step.
-    save_schedule
-        Write the schedule of --method to this JSON file, for another trainer to load.
-    grad_norms
-        Measured gradient norms for the bound: a file with one for each step, or a log or run folder with
-        such a column. Not with a RUN, which `extend` trains without them.
-    run
-        Among several logs, the one to extend: its name or path, or a part of its name. Default: the longest.
-    json
-        Print one JSON object.
     """
     from lrplan.analysis import compare
     from lrplan.cli.render.command_lines import Commands

@@ -1,40 +1,24 @@
-"""`lrplan report`"""
-
 from pathlib import Path
 from typing import Annotated
 
-from cyclopts import Parameter
-
+from lrplan.cli.flags import Json, Logs, WhichRun, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
 from lrplan.cli.render.output import print_json
 
 
 def report(
-    *logs: Annotated[str, Parameter(name="LOG")],
-    out: Path,
-    to_steps: int | None = None,
-    run: str | None = None,
+    *logs: Logs,
+    out: Annotated[Path, about("The page. An earlier report is replaced; no other file is.")],
+    to_steps: Annotated[int | None, about("The length to plan for.", "twice that of the run")] = None,
+    run: WhichRun = None,
     columns: ColumnFlags = ColumnFlags(),
     flags: ScheduleFlags = ScheduleFlags(),
-    json: bool = False,
+    json: Json = False,
 ) -> None:
     """Write one HTML page, which opens with no network: how to continue, the runs, and their charts.
 
     Give --warmup for logs that begin after it; the other schedule flags are for a log with no learning rates.
-
-    Parameters
-    ----------
-    logs
-        Run folders, a sweep's folder, or the logs of another trainer.
-    out
-        The page. An earlier report is replaced; no other file is.
-    to_steps
-        The length to plan for. Default: twice that of the run.
-    run
-        The run to decide on: its name or path, or a part of its name. Default: the longest.
-    json
-        Print one JSON object.
     """
     from lrplan.analysis import compare
     from lrplan.analysis.report.page import check_destination, write_report

@@ -1,7 +1,7 @@
-"""`lrplan sweep`"""
-
 from pathlib import Path
+from typing import Annotated
 
+from lrplan.cli.flags import Config, Store, about
 from lrplan.cli.flags.train import DryRunFlags, GridFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
 from lrplan.train.sweep.axes import refuse_overridden
@@ -9,9 +9,9 @@ from lrplan.train.sweep.axes import refuse_overridden
 
 def sweep(
     *,
-    data: Path,
-    out: Path,
-    config: Path | None = None,
+    data: Store,
+    out: Annotated[Path, about("The folder that gets a run folder for each point of the grid.")],
+    config: Config = None,
     grid: GridFlags = GridFlags(),
     recipe: RecipeFlags = RecipeFlags(),
     settings: RunFlags = RunFlags(),
@@ -20,15 +20,6 @@ def sweep(
     """Train a grid of runs that share their updates up to each cooldown, and find the best learning rate.
 
     The same command again resumes it. With more values, it trains only the runs that are new.
-
-    Parameters
-    ----------
-    data
-        A token store from `lrplan prepare`.
-    out
-        The folder that gets a run folder for each point of the grid.
-    config
-        A TOML file of settings, which may hold the grid's lists too. Flags override it.
     """
     from lrplan.cli.render.sweep import print_dry_run, print_result
     from lrplan.train.sweep.result import estimate_sweep, train_sweep

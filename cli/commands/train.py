@@ -1,7 +1,8 @@
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
+from lrplan.cli.flags import Config, Store, about
 from lrplan.cli.flags.train import DryRunFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
 
@@ -11,9 +12,9 @@ if TYPE_CHECKING:
 
 def train(
     *,
-    data: Path,
-    out: Path,
-    config: Path | None = None,
+    data: Store,
+    out: Annotated[Path, about("The run's folder.")],
+    config: Config = None,
     recipe: RecipeFlags = RecipeFlags(),
     settings: RunFlags = RunFlags(),
     dry: DryRunFlags = DryRunFlags(),
@@ -21,15 +22,6 @@ def train(
     """Train a model. The same command again resumes it.
 
     For several processes: `torchrun --standalone --nproc-per-node N -m lrplan.cli train ...`
-
-    Parameters
-    ----------
-    data
-        A token store from `lrplan prepare`.
-    out
-        The run's folder.
-    config
-        A TOML file of settings, named as the flags but with underscores. Flags override it.
     """
     from lrplan.train.job import train_job
 

@@ -1,8 +1,26 @@
-"""The groups of flags that several commands share."""
+"""How a flag states its help and default, and the flags and groups of flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 
-def default(text: str) -> Parameter:
-    """Show `[default: text]` in the help of a flag whose None means that it was not given."""
-    return Parameter(show_default=lambda _: text)
+def about(help: str, default: str = "", **options: Any) -> Parameter:
+    """`default` is what the help shows as `[default: ...]` for a flag whose None means "not given"."""
+    return Parameter(help=help, show_default=(lambda _: default) if default else None, **options)
+
+
+Json = Annotated[bool, about("Print the result as one JSON object.")]
+Logs = Annotated[str, about("Run folders, a sweep's folder, or the logs of another trainer.", name="LOG")]
+WhichRun = Annotated[str | None, about("Among several logs: a path, or a part of a name.", "the longest")]
+FromStep = Annotated[int | None, about("The step to branch at.", "where the cooldown begins, else the end")]
+Ramp = Annotated[int, about("Steps over which an extension reaches its new learning rate.")]
+RunFolder = Annotated[Path, about("The run's folder. It is never written to.")]
+Step = Annotated[int | None, about("The checkpoint to take.", "the newest")]
+Average = Annotated[int, about("Take the mean of this many checkpoints, the last ones up to --step.")]
+Store = Annotated[Path, about("A token store from `lrplan prepare`.")]
+OtherStore = Annotated[Path | None, about("A token store with the run's tokenizer.", "the run's own")]
+Config = Annotated[
+    Path | None, about("A TOML file of settings, with _ for - in their names. Flags override it.")
+]

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from lrplan.cli.flags import about
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 from lrplan.cli.render.log_notes import print_log_notes
 
@@ -18,21 +19,13 @@ if TYPE_CHECKING:
 @Parameter(name="*", group="The columns of a log, where the usual names do not do")
 @dataclass(frozen=True, kw_only=True)
 class ColumnFlags:
-    """None means not given.
+    """None means not given."""
 
-    Parameters
-    ----------
-    loss_column
-        The loss. Default: a validation loss, else the training loss. "RUN - COLUMN" picks one run.
-    lr_column
-        The learning rate, or a second file that holds it.
-    step_column
-        The count of optimizer updates.
-    """
-
-    loss_column: str | None = None
-    lr_column: str | None = None
-    step_column: str | None = None
+    loss_column: Annotated[
+        str | None, about('The loss. "RUN - COLUMN" picks one run.', "validation, else training")
+    ] = None
+    lr_column: Annotated[str | None, about("The learning rate, or a second file that holds it.")] = None
+    step_column: Annotated[str | None, about("The count of optimizer updates.")] = None
 
 
 def read_logs(

@@ -2,9 +2,11 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
+
+from lrplan.cli.flags import about
 
 if TYPE_CHECKING:
     from lrplan.scheduler import Schedule
@@ -14,39 +16,23 @@ class FlagError(ValueError):
     """Flags that are missing, or that contradict each other."""
 
 
-@Parameter(name="*", group="The schedule that the rate was tuned for")
+@Parameter(name="*", group="The schedule that the learning rate was tuned for")
 @dataclass(frozen=True, kw_only=True)
 class ScheduleFlags:
-    """None means not given.
+    """None means not given."""
 
-    Parameters
-    ----------
-    steps
-        The number of updates that the run was planned for.
-    lr
-        Its base (peak) learning rate.
-    schedule
-        wsd (the default), cosine, linear, constant, inv_sqrt, or a saved FILE.json.
-    warmup
-        Warmup steps. Default: 0.
-    cooldown
-        The fraction of the steps that cool down; 1 is all after the warmup. Default for wsd: 0.2.
-    shape
-        Of the cooldown: linear (the default), 1-sqrt, cosine or exponential.
-    final
-        The rate at the end, as a factor on --lr. Default: 0.
-    cycle
-        For cosine: the length of its descent over that of the run, 1 or more. Default: 1.
-    """
-
-    steps: int | None = None
-    lr: float | None = None
-    schedule: str | None = None
-    warmup: int | None = None
-    cooldown: float | None = None
-    shape: str | None = None
-    final: float | None = None
-    cycle: float | None = None
+    steps: Annotated[int | None, about("The updates that the run was planned for.")] = None
+    lr: Annotated[float | None, about("Its base (peak) learning rate.")] = None
+    schedule: Annotated[
+        str | None, about("wsd, cosine, linear, constant, inv_sqrt or a FILE.json.", "wsd")
+    ] = None
+    warmup: Annotated[int | None, about("Steps of warmup.", "0")] = None
+    cooldown: Annotated[float | None, about("The cooldown's fraction of the steps.", "0.2 for wsd")] = None
+    shape: Annotated[
+        str | None, about("The cooldown's: linear, 1-sqrt, cosine or exponential.", "linear")
+    ] = None
+    final: Annotated[float | None, about("The last learning rate, as a factor on --lr.", "0")] = None
+    cycle: Annotated[float | None, about("For cosine: its decay's length over the run's.", "1")] = None
 
     def given(self) -> dict[str, str]:
         """The flags that were given, with their values as words of a command."""
@@ -72,7 +58,7 @@ class ScheduleFlags:
 
 
 def write_schedule(schedule: "Schedule", file: Path) -> None:
-    """Write the file whole or not at all, and over nothing but another schedule."""
+    """Write the file atomically, and over nothing but another schedule."""
     from lrplan.records.files import write_atomically
     from lrplan.scheduler import ScheduleError
     from lrplan.scheduler.settings import read_schedule

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 from cyclopts import Group, Parameter
 
-from lrplan.cli.flags import default
+from lrplan.cli.flags import Json, about
 from lrplan.train.config import Extension, Preset, Recipe, RunSettings
 from lrplan.train.setting import COUNT, ConfigError
 from lrplan.train.sweep.axes import Grid
@@ -21,12 +21,13 @@ def flags_of(*declared: type, title: str, sort_key: int) -> Callable[[T], T]:
 
     def fill(cls: T) -> T:
         for each in (each for settings in declared for each in fields(settings)):
-            about, kind = each.metadata, each.metadata["rule"].flag_type
-            options = {"help": about["help"], "metavar": about["metavar"]}
+            known, kind = each.metadata, each.metadata["rule"].flag_type
+            options = {"metavar": known["metavar"]}
             options |= {"negative": None, "negative_bool": "no-"} if kind is bool else {}
             options |= {"consume_multiple": True} if kind == list[str] else {}
-            shown = default(about["shown"]) if about["shown"] else None
-            cls.__annotations__[each.name] = Annotated[kind | None, Parameter(**options), shown]
+            cls.__annotations__[each.name] = Annotated[
+                kind | None, about(known["help"], known["shown"], **options)
+            ]
             setattr(cls, each.name, None)
         dataclass(kw_only=True, eq=False, repr=False)(cls)
         return Parameter(name="*", group=Group(title, sort_key=sort_key))(cls)
@@ -63,20 +64,11 @@ def gather(config: Path | None, *groups: Any) -> dict[str, Any]:
 @Parameter(name="*", group=Group("Before you pay for it", sort_key=3))
 @dataclass(frozen=True, kw_only=True)
 class DryRunFlags:
-    """
-    Parameters
-    ----------
-    dry_run
-        Check the settings, the data and the disk, say what the run takes, and train nothing.
-    processes
-        With --dry-run: the number of processes to estimate for.
-    json
-        Print the result as one JSON object.
-    """
-
-    dry_run: bool = False
-    processes: int | None = None
-    json: bool = False
+    dry_run: Annotated[
+        bool, about("Check the settings, the data and the disk, say what the run takes, and train nothing.")
+    ] = False
+    processes: Annotated[int | None, about("With --dry-run: the number of processes to estimate for.")] = None
+    json: Json = False
 
     def checked_processes(self) -> int:
         if self.processes is None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from lrplan.data import TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Parent, Run, RunError
-from lrplan.train.branch import COOLDOWN_METHOD
+from lrplan.scheduler.extension import FINISH
 from lrplan.train.export.trained import Trained
 from lrplan.train.sweep.grid import SWEEP_METHOD
 
@@ -122,7 +122,7 @@ def _lineage(run: Run, last_step: int) -> list[tuple[str, str, str, str]]:
 def _beginning(origin: Parent | None) -> str:
     if origin is None:
         return "from scratch"
-    if origin.method == COOLDOWN_METHOD:
+    if origin.method == FINISH:
         return "a cooldown"
     if origin.method == SWEEP_METHOD:
         return "a branch of a sweep, the same as a run from scratch"
