@@ -12,6 +12,7 @@ from lrplan.records.checkpoints import Checkpoints
 from lrplan.records.files import ChecksummedJson, RunError, damaged, read_json, write_json
 from lrplan.records.metrics import Row, read_rows
 from lrplan.scheduler import Schedule, ScheduleError
+from lrplan.scheduler.checks import Array
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
@@ -110,6 +111,10 @@ class Run:
     def lr_at(self, step: int) -> float:
         """The learning rate of the 0-based `step`."""
         return self.lr * self.schedule(step)
+
+    def lrs(self) -> Array:
+        """The learning rate of every step."""
+        return self.lr * self.schedule.factors()
 
     def tokens_at(self, step: int) -> int:
         """The tokens that the first `step` updates train on."""

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lrplan.analysis import fit_forecast, read_curve
+from lrplan.analysis import LogError, compare
+from lrplan.analysis.planning.history import History
+from lrplan.records import Run
 from lrplan.train.job import Job
 from lrplan.train.tracking.expectation import Expectation
 
@@ -25,11 +27,13 @@ def with_forecast(job: Job) -> Job:
 def _expect(job: Job) -> Expectation:
     run, config = job.run, job.config
     assert run.parent is not None
-    curve = read_curve(run.parent.path)
-    forecast = fit_forecast(curve)
+    parent = compare(History.of_run(Run.open(run.parent.path)), methods=())
+    curve, forecast = parent.history.curve, parent.forecast
+    if curve is None or forecast is None:
+        raise LogError(parent.why_no_forecast)
     every = config.eval_every if curve.column == "val_loss" else config.log_every
     measured = np.arange((run.parent.step // every + 1) * every, config.steps, every)
     steps = np.append(measured[:: len(measured) // MOST_STEPS + 1], config.steps)
-    lrs = run.lr * run.schedule.factors()
+    lrs = run.lrs()
     values = np.column_stack([forecast.predict(lrs, steps), *forecast.interval(lrs, steps)])
     return Expectation(curve.column, dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True)))

@@ -13,7 +13,7 @@ from lrplan.analysis.logs.health import health_of, scatter
 
 MIN_LOSSES = 5
 _BURN_IN = 0.03  # of a run; the fit discounts what follows for as long as the losses call for it
-_STUCK = 1.5  # a run that ends at this many times the loss of one with a lower rate has diverged
+_STUCK = 1.5  # a run has diverged if it ends at this many times the loss of one with a lower LR
 _SPIKE = 0.005  # the smallest spike, as a fraction of the loss
 _POINTS_PER_RUN = 30
 _POINTS_IN_ALL = 150
@@ -97,14 +97,14 @@ def clean(curves: Sequence[LossCurve]) -> Points:
 
 
 def _stuck(curve: LossCurve, valid: _Run, curves: Sequence[LossCurve]) -> str | None:
-    """A run that diverged before its first loss shows no rise: only a run at a lower rate reveals it."""
+    """A run that diverged before its first loss shows no rise: only a run at a lower LR reveals it."""
     if not len(valid.steps):
         return "it has no valid loss at any step"
     end, peak = np.median(valid.losses[-3:]), curve.peak_lr
     for other in curves:
         so_far = other.losses[: np.searchsorted(other.steps, valid.steps[-3:][0], side="right")][-3:]
         if len(so_far) == 3 and 0 < _STUCK * so_far.max() < end and other.peak_lr < peak:
-            return f"it ends near {end:.3f}, where a run at a lower rate had reached {so_far[-1]:.3f}"
+            return f"it ends near {end:.3f}, where a run at a lower learning rate was at {so_far[-1]:.3f}"
     return None
 
 
@@ -116,14 +116,14 @@ def _burn_in(curve: LossCurve) -> float:
 
 
 def _spikes(run: _Run) -> NDArray[np.bool_]:
-    """Losses far from their neighbours, or well above an earlier loss with no rise of the rate to blame."""
+    """Losses far from their neighbours, or well above an earlier loss with no rise of the LR to blame."""
     smooth = median_filter(run.losses, int(np.clip(len(run.losses) // 100, 5, 51)) | 1, mode="nearest")
     margin = np.maximum(5 * run.scatter, _SPIKE * smooth)
     best = np.minimum.accumulate(smooth)
     index = np.arange(len(best))
     best_at = np.maximum.accumulate(np.where(smooth == best, index, 0))
-    rates = run.lrs[run.steps - 1]
-    rewarmed = np.cumsum(np.diff(rates, prepend=rates[0]).clip(0) / rates.max().clip(1e-30))
+    lrs = run.lrs[run.steps - 1]
+    rewarmed = np.cumsum(np.diff(lrs, prepend=lrs[0]).clip(0) / lrs.max().clip(1e-30))
     above = (run.losses > best + margin) & (rewarmed - rewarmed[best_at] < 0.05)
     # A rise that lasts to the end is no spike but the run's real course, unless it has only just begun.
     lasting = index > np.flatnonzero(~above).max(initial=-1)
@@ -155,7 +155,7 @@ def _without_repeats(runs: list[_Run]) -> list[_Run]:
 
 
 def _averaged(run: _Run, bins: int) -> tuple[NDArray[np.int64], Floats, Floats]:
-    """Steps, means and their variances, in bins that are narrow early on and where the rate changes."""
+    """Steps, means and their variances, in bins that are narrow early on and where the LR changes."""
     steps = run.steps
     area = np.append(0, np.cumsum(run.lrs))
     window = np.minimum(steps, max(1, steps[-1] // 30))

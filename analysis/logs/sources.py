@@ -19,14 +19,14 @@ Reader = Callable[[Path, ColumnSelection], list[Log] | None]  # None: the path i
 # A new format is a file in formats/ and a line here. Readers are tried in order, on a file of any name.
 # In a folder, only files with one of these suffixes are opened.
 FILE_READERS: dict[Reader, tuple[str, ...]] = {
-    run_folder.read_file: (),
+    run_folder.read: (),
     tensorboard_events.read_file: (),
     json_files.read_file: (".json", ".jsonl", ".ndjson"),
     csv_files.read_file: (".csv", ".tsv"),
     printed.read_file: (".log", ".out", ".txt"),  # takes any text, so it comes last
 }
 FOLDER_READERS: list[Reader] = [
-    run_folder.read_folder,
+    run_folder.read,
     json_files.read_folder,
     tensorboard_events.read_folder,
 ]

@@ -33,10 +33,10 @@ def gain_of(comparison: Comparison) -> Gain | None:
     best, same = comparison.recommended, next((c for c in comparison.candidates if c.method == "same"), None)
     if not (best and best.loss and same and same.loss) or best.loss.rough or same.loss.rough:
         return None
-    nats, curve = same.loss.value - best.loss.value, comparison.history.curve
-    if curve is None or nats < _SMALLEST_GAIN:
+    nats = same.loss.value - best.loss.value
+    if nats < _SMALLEST_GAIN:
         return None
-    tokens = curve.tokens_per_step * same.schedule.steps if curve.tokens_per_step else None
+    tokens = comparison.history.tokens_at(same.schedule.steps)
     size = comparison.history.parameters
     too_small = (tokens or math.inf) < _FEWEST_TOKENS or (size or math.inf) < _FEWEST_PARAMETERS
     return Gain(

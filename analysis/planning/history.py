@@ -113,6 +113,9 @@ class History:
         lrs[: len(logged)] = logged
         return lrs
 
+    def tokens_at(self, step: int) -> float | None:
+        return step * self.curve.tokens_per_step if self.curve and self.curve.tokens_per_step else None
+
     def hours(self, steps: int) -> float | None:
         pace = self.curve.seconds_per_step if self.curve else None
         return None if pace is None else steps * pace / 3600

@@ -24,7 +24,7 @@ def plot_family(runs: Mapping[str, Run], file: Path) -> None:
         style = {"color": colour, "linestyle": dash, "label": label.replace("$", r"\$")}
         first = run.parent.step if run.parent else 0
         steps = np.arange(1, run.schedule.steps + 1)
-        lr.plot(steps[steps >= first], run.lr * run.schedule.factors()[steps >= first], **style)
+        lr.plot(steps[steps >= first], run.lrs()[steps >= first], **style)
         rows = [row for row in run.metrics() if "val_loss" in row and row["step"] >= max(first, settled)]
         loss.plot([row["step"] for row in rows], [row["val_loss"] for row in rows], **style)
         shown = steps >= max(first, settled)

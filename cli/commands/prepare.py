@@ -1,61 +1,44 @@
-"""`lrplan prepare`: text to a token store."""
-
 import os
 import re
 from decimal import Decimal
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
+from lrplan.cli.flags import Json, about
 from lrplan.cli.render.output import print_json
 from lrplan.cli.render.prepare import print_summary, showing_progress, summarize
 
+SOURCES = (
+    "Files, folders or quoted globs (JSON lines, JSON, parquet, Arrow, CSV, text, or tokens in .bin and "
+    ".npy); a data set on the Hub as owner/name; or slimpajama-6b, slimpajama, openwebtext2, stdlib."
+)
+TOKENIZERS = "A model on the Hub, a local tokenizer, another store, or bpe:SIZE to train one on the source."
+
 
 def prepare(
-    *sources: str,
-    out: Path,
-    tokenizer: str | None = None,
-    val_fraction: float | None = None,
-    max_tokens: str | None = None,
-    text_column: str = "text",
-    text_unit: Literal["line", "paragraph", "file"] | None = None,
-    config: str | None = None,
-    split: str | None = None,
-    revision: str | None = None,
-    skip_broken: bool = False,
-    json: bool = False,
+    *sources: Annotated[str, about(SOURCES)],
+    out: Annotated[Path, about("The store's folder.")],
+    tokenizer: Annotated[str | None, about(TOKENIZERS, "gpt2 for a new store")] = None,
+    val_fraction: Annotated[
+        float | None, about("The documents held out for validation.", "0.0005, or more for a small source")
+    ] = None,
+    max_tokens: Annotated[str | None, about("Stop at this many training tokens: 5e6, 5M or 20.5B.")] = None,
+    text_column: Annotated[str, about("The column or JSON field that holds the text.")] = "text",
+    text_unit: Annotated[
+        Literal["line", "paragraph", "file"] | None,
+        about("One document of plain text.", "line for .txt, else file"),
+    ] = None,
+    config: Annotated[str | None, about("The configuration of a data set on the Hub.")] = None,
+    split: Annotated[str | None, about("The split to read.", "train")] = None,
+    revision: Annotated[str | None, about("The branch, tag or commit of a data set on the Hub.")] = None,
+    skip_broken: Annotated[
+        bool, about("Skip and count broken rows and files, which are else an error.")
+    ] = False,
+    json: Json = False,
 ) -> None:
     """Tokenize text into a token store.
 
     Give the command again to resume after a stop, or with a larger --max-tokens to grow the store.
-
-    Parameters
-    ----------
-    sources
-        Files, folders or quoted globs (JSON lines, JSON, parquet, Arrow, CSV, text, or tokens in .bin and
-        .npy); a data set on the Hub as owner/name; or slimpajama-6b, slimpajama, openwebtext2, stdlib.
-    out
-        The store's folder.
-    tokenizer
-        gpt2 (the default for a new store), a model on the Hub, a local tokenizer, another store, or bpe:SIZE
-        to train one on the source.
-    val_fraction
-        The fraction of documents held out for validation. By default 0.0005, or more for a small source.
-    max_tokens
-        Stop at this many training tokens, sampled across the source's files: 5000000, 5e6, 5M or 20.5B.
-    text_column
-        The column or JSON field that holds the text.
-    text_unit
-        What one document is in plain text. By default a line of a .txt file, and the entire file otherwise.
-    config
-        The configuration of a data set on the Hub.
-    split
-        The split to read; train by default.
-    revision
-        The branch, tag or commit of a data set on the Hub.
-    skip_broken
-        Skip and count broken rows and files. By default they are an error.
-    json
-        Print the result as one JSON object.
     """
     from lrplan import data
 

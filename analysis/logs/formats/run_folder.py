@@ -7,19 +7,14 @@ from lrplan.analysis.logs.curve import Parent
 from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import Log
 from lrplan.records import Run
+from lrplan.records.run import run_folder
 
 _SETUP = ("batch_size", "seq_len", "weight_decay", "betas", "clip")
 
 
-def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
-    return read_folder(path.parent, choice) if path.name in ("run.json", "metrics.jsonl") else None
-
-
-def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
-    file = folder / "run.json"  # other tools write one too
-    if not file.is_file() or not (
-        (folder / "status.json").exists() or b'"format_version"' in file.read_bytes()
-    ):
+def read(path: Path, choice: ColumnSelection) -> list[Log] | None:
+    """`path` is the folder, or one of its two files."""
+    if not (folder := run_folder(path)):
         return None
     run = Run.open(folder)
     if run.metrics_path.exists():
