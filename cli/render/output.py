@@ -3,13 +3,16 @@
 import json
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from rich.console import Console
+if TYPE_CHECKING:
+    from rich.console import Console
 
 
-def console(*, stderr: bool = False) -> Console:
+def console(*, stderr: bool = False) -> "Console":
     """A console on which users' text stays text: no markup, emoji codes or highlighting."""
+    from rich.console import Console  # slow to import, and `plan` does without it
+
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
