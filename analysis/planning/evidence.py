@@ -36,7 +36,7 @@ class Constants(NamedTuple):
         return 100 * self.scale * (2 * progress + np.asarray(weight) * noise)
 
 
-FITTED = Constants(1.147, -0.526, 1.308, -0.873, 0.533)
+FITTED = Constants(1.201, -0.712, 1.295, -0.849, 0.504)
 
 
 class Drop(NamedTuple):
@@ -113,30 +113,33 @@ def measure_drop(curve: LossCurve, reference: Reference) -> Drop:
     """Regress the losses on progress and noise. The result is in nats, and must not be divided by the slope:
     large models have flat curves, and would be told to lower a learning rate that is already too low.
     """
-    late = (curve.steps >= max(0.24 * curve.steps[-1], 1)) & np.isfinite(curve.losses)
-    if late.sum() < 4 or has_diverged(curve):
+    usable = np.flatnonzero((curve.steps > 0) & np.isfinite(curve.losses))
+    if len(usable) < 5 or has_diverged(curve):
         return Drop()
-    bins = np.array_split(np.flatnonzero(late), min(late.sum(), 60))
+    late = usable[curve.steps[usable] >= min(0.24 * curve.steps[-1], curve.steps[usable[-5]])]
+    bins = np.array_split(late, min(len(late), 60))
     steps, losses = (np.array([np.median(values[b]) for b in bins]) for values in (curve.steps, curve.losses))
     progress, noise = reference.terms(curve.lrs[block_steps(steps)], steps)
-    columns = np.column_stack([noise / reference.cooldown_noise(), progress, np.ones(len(steps))])
+    bend = progress * np.log(progress)  # lets the exponent of progress differ from the bound's
+    columns = np.column_stack([noise / reference.cooldown_noise(), progress, np.ones(len(steps)), bend])
     while True:
-        fit = np.linalg.lstsq(columns, losses, rcond=None)[0]
-        errors = losses - columns @ fit
-        spread = 1.5 * np.median(np.abs(errors - np.median(errors)))
-        if len(losses) <= 6 or errors.max() <= max(4 * spread, 0.03):
+        fit, errors = _regress(columns, losses)
+        spike = max(6 * np.median(np.abs(errors - np.median(errors))), 0.03)
+        if len(losses) <= 7 or errors.max() <= spike:
             break
-        columns, losses = np.delete(columns, errors.argmax(), 0), np.delete(losses, errors.argmax())  # a spike
-    if fit[1] <= 0:
-        return Drop()
-    # Only the part of the noise that progress cannot imitate, at this exponent or another, shows the drop.
-    rivals = np.column_stack([columns[:, 1:], columns[:, 1] * np.log(columns[:, 1])])
-    distinct = np.var(columns[:, 0] - rivals @ np.linalg.lstsq(rivals, columns[:, 0], rcond=None)[0])
-    variance = errors @ errors / (len(losses) - 3)
+        columns, losses = np.delete(columns, errors.argmax(), 0), np.delete(losses, errors.argmax())
+    # Only the part of the noise that progress cannot imitate shows the drop.
+    distinct, variance = np.var(_regress(columns[:, 1:], columns[:, 0])[1]), errors @ errors / (len(losses) - 4)
     doubt = 0.01 + 400 * variance / len(losses)  # the model's own error, then that of the losses
-    trust = float(distinct / (distinct + doubt))
-    scatter = math.sqrt(variance * len(bins[0]))
-    return Drop(float(fit[0]), trust, float(fit[1]) / 2, scatter) if trust > 0.02 else Drop()
+    trust, slope = float(distinct / (distinct + doubt)), float(_regress(columns[:, :3], losses)[0][1]) / 2
+    if trust < 0.02 or slope <= 0:
+        return Drop()
+    return Drop(float(fit[0]), trust, slope, math.sqrt(variance * len(bins[0])))
+
+
+def _regress(columns: Floats, values: Floats) -> tuple[Floats, Floats]:
+    fit = np.linalg.lstsq(columns, values, rcond=None)[0]
+    return fit, values - columns @ fit
 
 
 def _compare_endings(evidence: Evidence, curve: LossCurve, others: Sequence[LossCurve]) -> Evidence:
@@ -158,7 +161,7 @@ def _compare_endings(evidence: Evidence, curve: LossCurve, others: Sequence[Loss
         early = lrs[:, EDGES[1:] * end < curve.steps[-1] / 4].max(axis=1, initial=1e-3 * curve.peak_lr)
         doubt = np.hypot(drop.scatter, drop.slope * (0.02 + 0.5 * np.abs(np.log(early / curve.peak_lr))))
         errors -= np.average(errors, axis=1, weights=doubt**-2)[:, None]
-        misfit += np.sum((errors / doubt) ** 2, axis=1)
+        misfit += np.sum((errors / doubt) ** 2, axis=1) / (len(runs) - 1)  # their errors are shared
     compared = sum(run is not curve for runs in groups.values() for run in runs)
     return replace(evidence, noise_weight=math.exp(log_weights[misfit.argmin()]), compared_runs=compared)
 
