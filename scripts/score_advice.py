@@ -93,7 +93,7 @@ class Setting:
 
     @cached_property
     def fitting_data(self) -> tuple[Floats, Floats, Floats]:
-        """(drop, trust, product); the two terms (2, lengths, endings); and the regrets. No constant enters."""
+        """(drop, trust, product), the terms (2, lengths, endings) and the regrets. No constant enters."""
         found = self.evidence(Constants(1, 0, 0, 0, 0))
         terms = [
             found.reference.terms(self.lr * np.array([sample(s) for s in self.trained(n)]), n)
@@ -203,7 +203,9 @@ class LargeRun:
     @property
     def bound_ratio(self) -> float:
         s, choice = self.evidence.schedule, self.choice
-        new = extended(s, s.branch_step, self.to_steps, choice.lr_multiplier, choice.cooldown_steps, choice.ramp)
+        new = extended(
+            s, s.branch_step, self.to_steps, choice.lr_multiplier, choice.cooldown_steps, choice.ramp
+        )
         return bound(new).at(bound(s).best_lr) / bound(linear(self.to_steps, 300)).best_value
 
 
@@ -230,7 +232,9 @@ def table(*header: str) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("logs", type=Path)
     logs = parser.parse_args().logs
     if not any(logs.glob("extensions/*/base.json")):
@@ -246,11 +250,14 @@ def main() -> None:
     for run in large_runs(logs):
         ratio = f"{run.bound_ratio:.3f}" if run.to_steps > 50_000 else ""
         print(
-            f"| {run.curve.peak_lr:g} | {len(run.curve.lrs):,} → {run.to_steps:,} | {run.evidence.drop.nats:.3f} "
-            f"| {run.choice.lr_multiplier:.2f} | {run.choice.cooldown_steps / run.to_steps:.2f} | {ratio} |"
+            f"| {run.curve.peak_lr:g} | {len(run.curve.lrs):,} → {run.to_steps:,} "
+            f"| {run.evidence.drop.nats:.3f} | {run.choice.lr_multiplier:.2f} "
+            f"| {run.choice.cooldown_steps / run.to_steps:.2f} | {ratio} |"
         )
 
-    table("Pairs in the right order", f"Gap under {TOO_CLOSE:g}", "Up to twice that", f"All from {TOO_CLOSE:g}")
+    table(
+        "Pairs in the right order", f"Gap under {TOO_CLOSE:g}", "Up to twice that", f"All from {TOO_CLOSE:g}"
+    )
     for name, pairs in {
         "small runs": small_pairs(logs),
         "small runs, flags only": small_pairs(logs, curve=None),
@@ -259,7 +266,9 @@ def main() -> None:
     }.items():
         gaps, right = np.array(list(pairs)).T
         clear = gaps >= TOO_CLOSE
-        cells = [f"{right[k].mean():.0%} of {k.sum()}" for k in (~clear, clear & (gaps < 2 * TOO_CLOSE), clear)]
+        cells = [
+            f"{right[k].mean():.0%} of {k.sum()}" for k in (~clear, clear & (gaps < 2 * TOO_CLOSE), clear)
+        ]
         print(f"| {name} | {' | '.join(cells)} |")
 
 

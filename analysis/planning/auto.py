@@ -73,7 +73,12 @@ def choose_extension(
 
 
 def _check(
-    schedule: Schedule, start: int, end: int, ramp: int | None, multiplier: float | None, cooldown: float | None
+    schedule: Schedule,
+    start: int,
+    end: int,
+    ramp: int | None,
+    multiplier: float | None,
+    cooldown: float | None,
 ) -> None:
     if not 0 <= start <= min(schedule.steps, end - 1):
         raise ScheduleError(
@@ -81,7 +86,9 @@ def _check(
             "Branch at one of its steps, before the new end."
         )
     if ramp is not None and not 0 <= ramp < end - start:
-        raise ScheduleError(f"The ramp is {ramp} steps. Give 0 to {end - start - 1}, to leave a step after it.")
+        raise ScheduleError(
+            f"The ramp is {ramp} steps. Give 0 to {end - start - 1}, to leave a step after it."
+        )
     if multiplier is not None and not 0 < multiplier < math.inf:
         raise ScheduleError(f"The learning rate multiplier is {multiplier}. Give a finite number above 0.")
     if cooldown is not None and not 0 <= cooldown <= 1:
@@ -94,12 +101,14 @@ def _findings(evidence: Evidence) -> str:
         roughly = "" if drop.trust > 0.5 else "very roughly "
         found.append(
             f"the log shows that a 20% cooldown removes {roughly}{max(drop.nats, 0):.2f} nats of noise "
-            "(0.1 to 0.15 is usual)"
+            "(about 0.15 is neutral)"
         )
     if evidence.product is not None and drop.trust <= 0.5:
-        found.append(f"learning rate × weight decay × steps is {evidence.product:.2g} (about 3 is neutral)")
+        found.append(f"learning rate × weight decay × steps is {evidence.product:.3g} (about 3 is neutral)")
     if evidence.compared_runs:
-        runs = "1 other run was" if evidence.compared_runs == 1 else f"{evidence.compared_runs} other runs were"
+        runs = (
+            "1 other run was" if evidence.compared_runs == 1 else f"{evidence.compared_runs} other runs were"
+        )
         found.append(f"{runs} compared by final loss")
     sentence = ", and ".join(found) or "no logged cooldown and no weight decay show how noisy this run is"
     return f"{sentence[0].upper()}{sentence[1:]}."

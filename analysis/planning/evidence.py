@@ -129,7 +129,10 @@ def measure_drop(curve: LossCurve, reference: Reference) -> Drop:
             break
         columns, losses = np.delete(columns, errors.argmax(), 0), np.delete(losses, errors.argmax())
     # Only the part of the noise that progress cannot imitate shows the drop.
-    distinct, variance = np.var(_regress(columns[:, 1:], columns[:, 0])[1]), errors @ errors / (len(losses) - 4)
+    distinct, variance = (
+        np.var(_regress(columns[:, 1:], columns[:, 0])[1]),
+        errors @ errors / (len(losses) - 4),
+    )
     doubt = 0.01 + 400 * variance / len(losses)  # the model's own error, then that of the losses
     trust, slope = float(distinct / (distinct + doubt)), float(_regress(columns[:, :3], losses)[0][1]) / 2
     if trust < 0.02 or slope <= 0:
@@ -161,7 +164,9 @@ def _compare_endings(evidence: Evidence, curve: LossCurve, others: Sequence[Loss
         early = lrs[:, EDGES[1:] * end < curve.steps[-1] / 4].max(axis=1, initial=1e-3 * curve.peak_lr)
         doubt = np.hypot(drop.scatter, drop.slope * (0.02 + 0.5 * np.abs(np.log(early / curve.peak_lr))))
         errors -= np.average(errors, axis=1, weights=doubt**-2)[:, None]
-        misfit += np.sum((errors / doubt) ** 2, axis=1) / (len(runs) - 1)  # their errors are shared
+        # A group's errors are shared. Runs of the tuned length say less of a longer one than extensions do.
+        share = 1.0 if end > evidence.schedule.tuned.steps else 0.25
+        misfit += share * np.sum((errors / doubt) ** 2, axis=1) / (len(runs) - 1)
     compared = sum(run is not curve for runs in groups.values() for run in runs)
     return replace(evidence, noise_weight=math.exp(log_weights[misfit.argmin()]), compared_runs=compared)
 
@@ -169,5 +174,8 @@ def _compare_endings(evidence: Evidence, curve: LossCurve, others: Sequence[Loss
 def _level(schedule: Schedule) -> float:
     """The peak factor; less for a schedule such as inv_sqrt, which spends its time far below its peak."""
     factors = sample(schedule)
+    if not factors.any():  # every step that moves lies between the samples
+        factors = np.full_like(factors, schedule.factors().max())
     peak = max(float(factors.max()), schedule(schedule.warmup))
-    return min(peak, 2.2 * float(factors @ np.diff(EDGES))) or peak
+    mean = float(factors @ np.diff(EDGES))
+    return min(peak, mean * (1 + 3 * mean / peak))  # the peak wherever the mean is 0.44 of it or more
