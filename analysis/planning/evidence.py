@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrplan.analysis.logs.curve import LossCurve, has_diverged
+from lrplan.analysis.logs.curve import LossCurve
+from lrplan. import has_diverged
 from lrplan.analysis.planning.effective_bound import EDGES, Floats, Reference, block_steps, sample
 from lrplan.scheduler import Schedule
 
@@ -141,7 +142,7 @@ def measure_drop(curve: LossCurve, reference: Reference) -> Drop:
 
 
 def _regress(columns: Floats, values: Floats) -> tuple[Floats, Floats]:
-    fit = np.linalg.lstsq(columns, values, rcond=None)[0]
+    fit = np.asarray(np.linalg.lstsq(columns, values, rcond=None)[0], dtype=np.float64)
     return fit, values - columns @ fit
 
 
