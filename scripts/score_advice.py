@@ -99,7 +99,7 @@ class Setting:
             found.reference.terms(self.lr * np.array([sample(s) for s in self.trained(n)]), n)
             for n in self.endings
         ]
-        features = np.array([found.drop.nats, found.drop.trust, found.product])
+        features = np.array([found.drop.discounted, found.drop.trust, found.product])
         return features, np.swapaxes(terms, 0, 1), np.array([self.regrets(n) for n in self.endings])
 
 

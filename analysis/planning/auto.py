@@ -99,9 +99,10 @@ def _findings(evidence: Evidence) -> str:
     drop, found = evidence.drop, []
     if drop.trust:
         roughly = "" if drop.trust > 0.5 else "very roughly "
+        steep = f"but the loss still falls steeply, so it counts as {drop.discounted:.2f}; "
         found.append(
             f"the log shows that a 20% cooldown removes {roughly}{max(drop.nats, 0):.2f} nats of noise "
-            "(about 0.15 is neutral)"
+            f"({steep if drop.discounted < drop.nats - 0.01 else ''}about 0.15 is neutral)"
         )
     if evidence.product is not None and drop.trust <= 0.5:
         found.append(f"learning rate × weight decay × steps is {evidence.product:.3g} (about 3 is neutral)")
@@ -110,7 +111,10 @@ def _findings(evidence: Evidence) -> str:
             "1 other run was" if evidence.compared_runs == 1 else f"{evidence.compared_runs} other runs were"
         )
         found.append(f"{runs} compared by final loss")
-    sentence = ", and ".join(found) or "no logged cooldown and no weight decay show how noisy this run is"
+    sentence = (
+        ", and ".join(found)
+        or "neither a logged cooldown nor a known weight decay shows how noisy this run is"
+    )
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrplan.analysis.logs.curve import LossCurve
-from lrplan. import has_diverged
+from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.planning.effective_bound import EDGES, Floats, Reference, block_steps, sample
 from lrplan.scheduler import Schedule
 
 USUAL_PRODUCT = 3.0  # lr × weight decay × steps where it is unknown: it gives a long cooldown near the peak
 MAX_PRODUCT, DROPS = 10.0, (0.03, 0.3)  # the fitted laws are not extrapolated past these
 MAX_RAISE = 1.5
+STEEP = 0.4  # nats for each e-fold of progress: the median slope of the runs that the laws are fitted to
 
 
 class Constants(NamedTuple):
@@ -37,7 +38,7 @@ class Constants(NamedTuple):
         return 100 * self.scale * (2 * progress + np.asarray(weight) * noise)
 
 
-FITTED = Constants(1.201, -0.712, 1.295, -0.849, 0.504)
+FITTED = Constants(1.173, -0.624, 1.168, -0.864, 0.523)
 
 
 class Drop(NamedTuple):
@@ -47,6 +48,14 @@ class Drop(NamedTuple):
     trust: float = 0.0  # 0 where the log does not show it; about 0.8 for a complete wsd run, 0.2 for cosine
     slope: float = 0.0  # nats gained for each e-fold of progress
     scatter: float = 0.0  # of one loss, in nats
+
+    @property
+    def discounted(self) -> float:
+        """The drop counts for less where the loss falls steeply, but never for more where it is flat.
+
+        Large models have flat curves, and would be told to lower a learning rate that is already too low.
+        """
+        return self.nats / max(1.0, self.slope / STEEP)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +98,7 @@ def gather_evidence(
     drop = max([own, *(measure_drop(run, reference) for run in alike)], key=lambda found: found.trust)
     # The product speaks of the tuned run. In an extension of it, the same noise weighs more.
     progress, noise = reference.terms(Reference(tuned_lr, tuned.steps, decay).lrs, tuned.steps)
-    log_weight = float(constants.log_weight(drop.nats, drop.trust, product))
+    log_weight = float(constants.log_weight(drop.discounted, drop.trust, product))
     log_weight += (1 - drop.trust) * math.log(progress / noise)
 
     highest = level
@@ -111,11 +120,9 @@ def gather_evidence(
 
 
 def measure_drop(curve: LossCurve, reference: Reference) -> Drop:
-    """Regress the losses on progress and noise. The result is in nats, and must not be divided by the slope:
-    large models have flat curves, and would be told to lower a learning rate that is already too low.
-    """
+    """Regress the last three quarters of the log on progress and noise, leaving out spikes."""
     usable = np.flatnonzero((curve.steps > 0) & np.isfinite(curve.losses))
-    if len(usable) < 5 or has_diverged(curve):
+    if len(usable) < 5 or health_of(curve).kind != "healthy":
         return Drop()
     late = usable[curve.steps[usable] >= min(0.24 * curve.steps[-1], curve.steps[usable[-5]])]
     bins = np.array_split(late, min(len(late), 60))

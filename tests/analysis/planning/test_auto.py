@@ -25,7 +25,7 @@ def exact_terms(lrs, decay, lag):
     return moves.sum() ** -0.5, np.sum(moves**2 / (to_come + lag))
 
 
-def logged(schedule, drop, every=100):
+def logged(schedule, drop, every=100, slope=0.3):
     """A log of a model in which the cooldown of a wsd run of 2,000 steps removes `drop` nats of noise."""
     reference, lrs = LR * wsd(2000).factors(), LR * schedule.factors()
     unit = exact_terms(reference, DECAY, 1)[0]
@@ -33,7 +33,7 @@ def logged(schedule, drop, every=100):
     removed = exact_terms(reference[:1600], DECAY, lag)[1] - exact_terms(reference, DECAY, lag)[1]
     steps = np.arange(every, schedule.steps + 1, every)
     progress, noise = np.array([exact_terms(lrs[:step], DECAY, lag) for step in steps]).T
-    return LossCurve(lrs, steps, 2.5 + 0.6 * progress / unit + drop * noise / removed)
+    return LossCurve(lrs, steps, 2.5 + 2 * slope * progress / unit + drop * noise / removed)
 
 
 def advice(schedule, curve, to_steps=4000, **fixed):
@@ -94,6 +94,12 @@ def test_a_small_drop_raises_the_learning_rate_and_a_large_one_lowers_it():
     assert high.lr_multiplier < 0.8
     assert low.cooldown_steps < high.cooldown_steps
     assert "0.05 nats" in low.reason
+
+
+def test_a_steep_curve_discounts_the_drop_and_a_flat_one_does_not_inflate_it():
+    flat, usual, steep = (advice(RUN, logged(RUN, 0.18, slope=slope)) for slope in (0.1, 0.3, 0.8))
+    assert flat.lr_multiplier == usual.lr_multiplier < steep.lr_multiplier
+    assert "counts as 0.09" in steep.reason
 
 
 def test_no_evidence_gives_a_long_cooldown_at_the_peak():
