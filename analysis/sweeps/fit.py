@@ -71,7 +71,7 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
         fits = [replace(fit, setup="") for fit in fits]
     fits.sort(key=lambda fit: (fit.setup, fit.schedule.steps, fit.kind))
     fits = [_with_prediction(fit, fits) for fit in fits]
-    notes += _edge_notes(fits)
+    notes += _local_notes(fits) + _edge_notes(fits)
     horizons = fit_horizons([Sweep(fit.kind, fit.setup, fit.schedule.steps, fit.fit) for fit in fits])
     return SweepFit(schedules=tuple(fits), horizons=horizons, notes=tuple(notes))
 
@@ -180,21 +180,29 @@ def _with_prediction(target: ScheduleFit, fits: list[ScheduleFit]) -> ScheduleFi
     return replace(target, predicted_lr=lr, is_reference=reference is target)
 
 
+def _local_notes(fits: list[ScheduleFit]) -> list[str]:
+    names = "; ".join(_name(member) for member in fits if member.fit.is_local)
+    note = f"A/lr + B*lr + C does not hold over the grid for {names}, so only runs near the minimum count."
+    return [note] if names else []
+
+
 def _edge_notes(fits: list[ScheduleFit]) -> list[str]:
     edges: dict[tuple[str, float, float], list[str]] = defaultdict(list)
     for member in fits:
         fit = member.fit
         if fit.edge:
             lr, factor = (fit.lrs[0], 0.5) if fit.edge == "lowest" else (fit.lrs[-1], 2)
-            setup = f" ({member.setup})" if member.setup else ""
-            edges[fit.edge, lr, lr * factor].append(
-                f"{member.kind} over {member.schedule.steps:,} steps{setup}"
-            )
+            edges[fit.edge, lr, lr * factor].append(_name(member))
     return [
         f"The best learning rate is at the edge of the grid, whose {edge} LR is {lr:g}, "
         f"for {'; '.join(names)}. Add a run at {further:g}."
         for (edge, lr, further), names in edges.items()
     ]
+
+
+def _name(member: ScheduleFit) -> str:
+    setup = f" ({member.setup})" if member.setup else ""
+    return f"{member.kind} over {member.schedule.steps:,} steps{setup}"
 
 
 def _describe(run: _Run) -> str:

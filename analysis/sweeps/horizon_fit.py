@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrplan.analysis.logs.schedule_fit.kind import Kind
-from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr, half_width
+from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr, half_width, repeat_scatter
 
 
 class Sweep(NamedTuple):
@@ -63,18 +63,18 @@ def _on_one_grid(family: list[Sweep]) -> list[Sweep]:
 
 def _noise(fits: list[LRFit]) -> tuple[float, int]:
     """The standard error of a final loss, with its degrees of freedom: from repeats, else the residuals."""
-    squares, freedom = 0.0, 0
-    for fit in fits:
-        for lr in set(fit.lrs):
-            repeats = np.array(fit.losses)[np.array(fit.lrs) == lr]
-            squares, freedom = squares + repeats.var() * len(repeats), freedom + len(repeats) - 1
+    repeats = [repeat_scatter(*fit.fitted_runs()) for fit in fits]
+    squares, freedom = sum(each for each, _ in repeats), sum(each for _, each in repeats)
     if not squares:
+        fits = [fit for fit in fits if not fit.is_local]
         squares = sum(float(np.sum((fit.loss_at(fit.lrs) - fit.losses) ** 2)) for fit in fits)
         freedom = sum(len(set(fit.lrs)) - FEWEST_LRS for fit in fits)
     return math.sqrt(squares / max(freedom, 1)), freedom
 
 
-def _fit_line(family: list[Sweep], noise: float, freedom: int) -> HorizonFit:
+def _fit_line(family: list[Sweep], noise: float, freedom: float) -> HorizonFit:
+    if all(sweep.fit.is_local for sweep in family):
+        freedom = math.inf  # their errors do not rest on an estimate of the noise
     best = tuple(math.sqrt(sweep.fit.a / sweep.fit.b) for sweep in family)
     x = np.log([sweep.steps for sweep in family])
     weights = (x.mean() - x) / np.sum((x - x.mean()) ** 2)  # least squares, for minus the slope

@@ -1,6 +1,8 @@
 """The best base learning rate of one schedule, from the final losses of a few runs.
 
 The bound says that the final loss is h(γ) = A/γ + B·γ + C in the base LR γ, with its minimum at √(A/B).
+Real valleys are often lopsided, and then a run far from the minimum would decide where it lies. So the
+outer learning rates are dropped, the worst first, until h holds on the rest.
 """
 
 import math
@@ -15,11 +17,14 @@ Floats = NDArray[np.float64]
 
 CONFIDENCE = 0.9
 FEWEST_LRS = 3
+# These two are fractions of the grid's lowest loss.
+TOLERANCE = 0.0025  # the largest residual with which h holds; the paper's sweeps reach 0.0022
+NEAR = 0.02  # a loss this close to the lowest is near the minimum
 
 
 @dataclass(frozen=True, kw_only=True)
 class LRFit:
-    """h(γ) = a/γ + b·γ + c with a, b, c ≥ 0, and a 90% interval for its best learning rate."""
+    """h(γ) = a/γ + b·γ + c with a, b, c ≥ 0 on `fit_range`, and a 90% interval for the best LR."""
 
     lrs: tuple[float, ...]  # of each run, rising
     losses: tuple[float, ...]
@@ -30,9 +35,29 @@ class LRFit:
     low: float | None  # None where the runs set no limit on that side
     high: float | None
     edge: str | None  # "lowest" or "highest", if the grid ends too soon on that side
+    fit_range: tuple[float, float]  # the lowest and highest LR that h was fitted to
+
+    @property
+    def is_local(self) -> bool:
+        """Whether h does not hold over the grid, and was fitted near the minimum."""
+        return self.fit_range != (self.lrs[0], self.lrs[-1])
+
+    def fitted_runs(self) -> tuple[Floats, Floats]:
+        """The learning rates and losses of the runs in `fit_range`."""
+        lrs = np.array(self.lrs)
+        inside = lrs.clip(*self.fit_range) == lrs
+        return lrs[inside], np.array(self.losses)[inside]
 
     def loss_at(self, lr: ArrayLike) -> Floats:
+        """h on `fit_range`, and straight lines in ln γ through the mean losses on the rest of the grid."""
         lrs = np.asarray(lr, dtype=np.float64)
+        grid, means = _means(np.array(self.lrs), np.array(self.losses))
+        knots = np.where(grid.clip(*self.fit_range) == grid, self._h(grid), means)
+        within = lrs.clip(grid[0], grid[-1])
+        lines = np.interp(np.log(within), np.log(grid), knots)
+        return self._h(lrs) + (within.clip(*self.fit_range) != within) * (lines - self._h(within))
+
+    def _h(self, lrs: Floats) -> Floats:
         return self.a / lrs + self.b * lrs + self.c
 
     @property
@@ -41,6 +66,8 @@ class LRFit:
 
     def log_error(self, noise: float) -> float:
         """The standard error of ln best_lr, if each loss has the standard error `noise`."""
+        if self.is_local:  # h may be wrong near the minimum too, so take it as uniform over the interval
+            return math.log((self.high or self.lrs[-1]) / (self.low or self.lrs[0])) / math.sqrt(12)
         return noise * _sensitivity(np.array(self.lrs), self.a, self.b)
 
 
@@ -50,13 +77,21 @@ def fit_best_lr(lrs: ArrayLike, losses: ArrayLike) -> LRFit:
     >>> lrs = np.array([1e-4, 5e-4, 1e-3, 4e-3])
     >>> round(fit_best_lr(lrs, 2e-5 / lrs + 5 * lrs + 2.9).best_lr, 6)
     0.002
+    >>> fit = fit_best_lr([1.5e-3, 3e-3, 6e-3, 1.2e-2, 2.4e-2], [4.050, 3.970, 4.176, 4.485, 4.738])
+    >>> round(fit.best_lr, 4), fit.fit_range
+    (0.0026, (0.0015, 0.006))
     """
     lrs, values = _checked(lrs, losses)
-    a, b, c = _solve(lrs, values)
+    valley = _Valley(lrs, values)
+    grid, winner = valley.grid, valley.grid[valley.winner]
+    (a, b, c), fit_range = valley.fit()
     best = _best(a, b)
-    grid = np.unique(lrs)
-    winner = grid[np.argmin([values[lrs == lr].mean() for lr in grid])]
-    low, high = _interval(lrs, values, best) if 0 < best < math.inf else (0, math.inf)
+    if not 0 < best < math.inf:
+        low, high = 0.0, math.inf
+    elif fit_range == (grid[0], grid[-1]):
+        low, high = _interval(lrs, values, best)
+    else:
+        low, high = valley.bracket
     edge = None
     if not grid[0] < best < grid[-1] or winner in (grid[0], grid[-1]):
         edge = "lowest" if winner == grid[0] or (best <= grid[0] and winner != grid[-1]) else "highest"
@@ -70,7 +105,84 @@ def fit_best_lr(lrs: ArrayLike, losses: ArrayLike) -> LRFit:
         low=_finite_or_none(low),
         high=_finite_or_none(high),
         edge=edge,
+        fit_range=fit_range,
     )
+
+
+class _Valley:
+    """The mean loss at each learning rate, and what those losses say about the minimum without h."""
+
+    def __init__(self, lrs: Floats, losses: Floats) -> None:
+        self.lrs, self.losses = lrs, losses
+        self.grid, self.means = _means(lrs, losses)
+        self.winner = int(self.means.argmin())
+        self.lowest = float(self.means[self.winner])
+        # Seeds scatter far more at a learning rate that nearly diverges, so those do not count as noise.
+        near = np.isin(lrs, self.grid[self.means <= self.lowest + NEAR * abs(self.lowest)])
+        squares, freedom = repeat_scatter(lrs[near], losses[near])
+        self.errors = np.sqrt(squares / max(freedom, 1) / np.unique(lrs, return_counts=True)[1])
+        tied = np.flatnonzero(self.means - self.lowest <= 2 * np.hypot(self.errors, self.errors[self.winner]))
+        padded = [0.0, *self.grid.tolist(), math.inf]
+        self.bracket = padded[tied[0]], padded[tied[-1] + 2]  # the neighbours of the best and of its ties
+
+    def fit(self) -> tuple[list[float], tuple[float, float]]:
+        """The weights of h, and the widest range of learning rates around the best run on which it holds."""
+        first, last = 0, len(self.grid) - 1
+        while last - first + 1 >= FEWEST_LRS:
+            ends = float(self.grid[first]), float(self.grid[last])
+            inside = self.lrs.clip(*ends) == self.lrs
+            weights = _solve(self.lrs[inside], self.losses[inside])
+            if self._holds(weights, slice(first, last + 1)):
+                return weights, ends
+            spare_first, spare_last = first < self.winner - 1, last > self.winner + 1
+            if spare_first and (not spare_last or self.means[first] > self.means[last]):
+                first += 1
+            else:
+                last -= 1
+        return self._at_best_run(), (float(self.grid[self.winner]),) * 2
+
+    def _holds(self, weights: list[float], window: slice) -> bool:
+        grid, best = self.grid[window], _best(*weights[:2])
+        tolerance = np.maximum(TOLERANCE * abs(self.lowest), 3 * self.errors[window])
+        if np.any(abs(_terms(grid) @ weights - self.means[window]) > tolerance):
+            return False
+        if not self.bracket[0] <= best <= self.bracket[1]:
+            return False
+        if len(grid) > FEWEST_LRS or not grid[0] < best < grid[-1]:
+            return True
+        # h passes through almost any three points. Beside a cliff it does so by a dip that no run supports.
+        return bool((_terms(np.array([best])) @ weights)[0] >= self._floor(best) - tolerance.max())
+
+    def _floor(self, lr: float) -> float:
+        """The lowest credible loss at `lr`, beside the best run: a convex valley flattens as it falls."""
+        side = 1 if lr > self.grid[self.winner] else -1
+        inner, outer = self.winner + side, self.winner + 2 * side
+        floor = self.lowest - NEAR * abs(self.lowest)
+        if not 0 <= outer < len(self.grid):
+            return floor
+        slope = (self.means[outer] - self.means[inner]) / math.log(self.grid[outer] / self.grid[inner])
+        return max(floor, min(self.lowest, self.means[inner] + slope * math.log(lr / self.grid[inner])))
+
+    def _at_best_run(self) -> list[float]:
+        """An h through the best run and its flatter neighbour. Its minimum is that run, or past the edge."""
+        lr = float(self.grid[self.winner])
+        has_a, has_b = self.winner > 0, self.winner < len(self.grid) - 1
+        beside = [i for i in (self.winner - 1, self.winner + 1) if 0 <= i < len(self.grid)]
+        shape = has_a * (lr / self.grid[beside] - 1) + has_b * (self.grid[beside] / lr - 1)
+        slopes = (self.means[beside] - self.lowest) / shape
+        slope = float(min([*slopes[slopes > 0], abs(self.lowest) / 2]))  # the last keeps c ≥ 0
+        return [has_a * slope * lr, has_b * slope / lr, self.lowest - (has_a + has_b) * slope]
+
+
+def _means(lrs: Floats, losses: Floats) -> tuple[Floats, Floats]:
+    grid = np.unique(lrs)
+    return grid, np.array([losses[lrs == lr].mean() for lr in grid])
+
+
+def repeat_scatter(lrs: Floats, losses: Floats) -> tuple[float, int]:
+    """The sum of squares of the losses about the mean at their LR, and its degrees of freedom."""
+    grid, means = _means(lrs, losses)
+    return float(np.sum((losses - means[np.searchsorted(grid, lrs)]) ** 2)), len(lrs) - len(grid)
 
 
 def _checked(lrs: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
@@ -107,7 +219,7 @@ def _best(a: float, b: float) -> float:
     return math.sqrt(a / b) if b else math.inf
 
 
-def half_width(error: float, freedom: int) -> float:
+def half_width(error: float, freedom: float) -> float:
     """Half the width of a 90% interval, from a standard error and its degrees of freedom."""
     from scipy.special import stdtrit
 

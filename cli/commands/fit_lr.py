@@ -14,6 +14,7 @@ def fit_lr(
     """Find the best learning rate of each schedule in a finished sweep.
 
     Fits A/lr + B*lr + C to the final losses, and compares its minimum with what the bound predicts.
+    Where that does not hold over the grid, it uses only the runs near the minimum.
     Give --warmup for logs that begin after it. The other schedule flags are for a log with no learning rates.
     """
     from lrplan.analysis import fit_sweep

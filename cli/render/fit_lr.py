@@ -80,6 +80,7 @@ def _schedule_json(member: "ScheduleFit") -> dict[str, Any]:
         **member.kind._asdict(),
         "setup": member.setup,
         **{key: getattr(fit, key) for key in ("best_lr", "low", "high", "best_loss", "edge", "a", "b", "c")},
+        "fit_range": list(fit.fit_range),
         "predicted_lr": member.predicted_lr,
         "is_reference": member.is_reference,
         "runs": [

@@ -98,3 +98,13 @@ def test_a_fit_of_the_complete_splits_losses_does_not_claim_the_training_loss(cl
     assert result.json["fits"][0]["best_lr"] == pytest.approx(8e-4)
     assert "Took the final loss on the full validation split" in result.err
     assert "train" not in result.err
+
+
+def test_a_lopsided_sweep_gets_advice_near_its_best_run_and_says_which_runs_count(cli, tmp_path):
+    schedule = wsd(1000, warmup=100)
+    for lr, final in zip(LRS, [4.050, 3.970, 4.176, 4.485, 4.738], strict=True):
+        rows = [f"{n},{lr * schedule(n - 1)},{final + 1 - n / 1000}\n" for n in range(20, 1001, 20)]
+        (tmp_path / f"{lr}.csv").write_text("".join(["step,lr,val_loss\n", *rows]))
+    (fit,) = cli("fit-lr", tmp_path, "--json").json["fits"]
+    assert 4e-4 < fit["best_lr"] < 5e-4 and (fit["edge"], fit["fit_range"]) == (None, [2.5e-4, 1e-3])
+    assert "only runs near the minimum count" in cli("fit-lr", tmp_path).out
