@@ -115,6 +115,14 @@ def test_a_dry_run_refuses_a_disk_that_holds_each_run_but_not_all(sweep, monkeyp
     assert result.code == 2 and "Make room" in result.err
 
 
+def test_the_recommended_lr_lies_between_the_neighbours_of_the_best_run_in_a_lopsided_grid(sweep):
+    result = sweep("--json", lrs="1e-5,1e-4,1e-3,0.01,0.02,0.04,0.08", cooldowns="0.2").json
+    runs = sorted(result["runs"], key=lambda run: run["lr"])
+    best = runs.index(min(runs, key=lambda run: run["loss"]))
+    assert result["recommended"]["fitted"]
+    assert runs[best - 1]["lr"] < result["recommended"]["lr"] < runs[best + 1]["lr"]
+
+
 def test_the_recommended_command_keeps_the_run_flags_and_works_after_the_grid_has_grown(sweep, cli):
     flags = ("--json", "--activation-checkpointing", "--no-compile", "--keep-steps", "3,4")
     for horizons in ("5", "5,6"):
