@@ -7,7 +7,7 @@ from functools import partial
 from numpy.typing import ArrayLike
 
 from lrplan.scheduler.branch import Branch, Continuation, FreeContinuation, checked_start
-from lrplan.scheduler.checks import ScheduleError, choice, count
+from lrplan.scheduler.checks import ScheduleError, choice, count, positive
 from lrplan.scheduler.families import checked_cooldown, decay, from_pieces
 from lrplan.scheduler.pieces import Cooldown
 from lrplan.scheduler.schedule import Schedule, as_schedule
@@ -35,7 +35,9 @@ class Plan:
     def extendable(self) -> bool:
         """Whether it has a plateau up to the usual cooldown, so that a later branch gives up only that."""
         held = self.schedule.steps - self.cooldown_steps - self.start - self.ramp
-        return self.method in ("same", "rho") and held > 0
+        usual = round(usual_cooldown(self.schedule.tuned).fraction * self.schedule.steps)
+        short = self.method not in METHODS and self.cooldown_steps <= usual
+        return (self.method in ("same", "rho") or short) and held > 0
 
 
 def extend(
@@ -49,6 +51,8 @@ def extend(
     tuned: Schedule | None = None,
     *,
     grad_norms: ArrayLike = 1.0,
+    lr_multiplier: float | None = None,
+    final: float | None = None,
 ) -> Plan:
     """Plan how a run under `s` continues from step `start` to `steps`, without tuning it again.
 
@@ -57,9 +61,10 @@ def extend(
     "optimal" decays linearly at once, from the multiplier that minimises the bound. "free" minimises it over
     every remaining step; it gains little more, and its schedule holds one number per step.
 
-    `start` is `s.branch_step` by default. The multiplier is reached over `ramp` steps. `cooldown` and `shape`
-    are by default those of `tuned`, the schedule that the base learning rate was tuned for, if that is a wsd
-    schedule. `grad_norms` has one value per step up to `start`, `s.steps` or `steps`.
+    `start` is `s.branch_step` by default. The multiplier is reached over `ramp` steps. `lr_multiplier` sets
+    it by hand. `cooldown`, `shape` and the floor `final` are by default those of `tuned`, the schedule that
+    the base learning rate was tuned for, if that is a wsd schedule with a cooldown. `grad_norms` has one
+    value per step up to `start`, `s.steps` or `steps`.
 
     >>> from lrplan.scheduler import wsd
     >>> plan = extend(wsd(50_000, warmup=300), 100_000)
@@ -68,14 +73,10 @@ def extend(
     """
     s, method = as_schedule("s", s), choice("method", method, (*METHODS, "free"))
     tuned = s.tuned if tuned is None else as_schedule("tuned", tuned)
-    steps = count("steps", steps, least=1)
-    if steps <= s.steps:
-        raise ScheduleError(
-            f"An extension to {steps} steps is not longer than the {s.steps} that the run was planned for. "
-            f"Give more than {s.steps}; to end sooner, cool down instead."
-        )
+    steps = checked_length(s, steps)
     start = s.branch_step if start is None else checked_start(s, start)
-    ending = _ending(tuned, cooldown, shape)
+    ending = _ending(tuned, cooldown, shape, final)
+    given = None if lr_multiplier is None else positive("lr_multiplier", lr_multiplier)
     branch, notes = Branch(s, start, steps, tuned, grad_norms), []
 
     if method in ("optimal", "free") and shape not in (None, "linear"):
@@ -84,12 +85,12 @@ def extend(
         notes.append(
             f"The {method} method sets the length of the cooldown, so cooldown={cooldown} is not used."
         )
-    ramp = _ramp(branch, method, count("ramp", ramp), notes)
+    ramp = _ramp(branch, method, count("ramp", ramp), given, notes)
     if method == "free":
         continuation: Continuation = FreeContinuation(branch, ramp)
     else:
         continuation = Continuation(branch, ramp, Cooldown() if method == "optimal" else ending)
-    multiplier, length = _solve(continuation, method, notes)
+    multiplier, length = _solve(continuation, method, given, notes)
     notes += _warnings(continuation, multiplier)
 
     return Plan(
@@ -151,8 +152,24 @@ def as_plan(method: str, s: Schedule, start: int) -> Plan:
     )
 
 
-def _ending(tuned: Schedule, cooldown: float | None, shape: str | None) -> Cooldown:
-    usual = tuned._cooldown or Cooldown()
+def checked_length(s: Schedule, steps: int) -> int:
+    steps = count("steps", steps, least=1)
+    if steps <= s.steps:
+        raise ScheduleError(
+            f"An extension to {steps} steps is not longer than the {s.steps} that the run was planned for. "
+            f"Give more than {s.steps}; to end sooner, cool down instead."
+        )
+    return steps
+
+
+def usual_cooldown(tuned: Schedule) -> Cooldown:
+    """That of a wsd schedule. One with a cooldown of 0 is a constant schedule, and gets the default too."""
+    return tuned._cooldown if tuned._cooldown and tuned._cooldown.fraction else Cooldown()
+
+
+def _ending(tuned: Schedule, cooldown: float | None, shape: str | None, final: float | None) -> Cooldown:
+    usual = usual_cooldown(tuned) if cooldown is None else tuned._cooldown or Cooldown()
+    usual = usual if final is None else usual._replace(final=final)
     if shape == "exponential" and usual.final == 0:
         raise ScheduleError(
             "An exponential cooldown never reaches 0, and an extension takes its floor from the tuned wsd "
@@ -163,7 +180,7 @@ def _ending(tuned: Schedule, cooldown: float | None, shape: str | None) -> Coold
     )
 
 
-def _ramp(branch: Branch, method: str, ramp: int, notes: list[str]) -> int:
+def _ramp(branch: Branch, method: str, ramp: int, given: float | None, notes: list[str]) -> int:
     s, start = branch.parent, branch.start
     if ramp >= branch.steps - start:
         raise ScheduleError(
@@ -173,17 +190,20 @@ def _ramp(branch: Branch, method: str, ramp: int, notes: list[str]) -> int:
     if start + ramp < s.warmup:
         notes.append(f"Step {start:,} is inside the warmup, which goes on until step {s.warmup:,}.")
         return s.warmup - start
-    stays = method in ("same", "cooldown") and start > 0 and math.isclose(s(start - 1), branch.plateau)
-    return 0 if stays else ramp
+    held = given or (branch.plateau if method in ("same", "cooldown") else None)
+    return 0 if held and start > 0 and math.isclose(s(start - 1), held) else ramp
 
 
-def _solve(continuation: Continuation, method: str, notes: list[str]) -> tuple[float, int]:
+def _solve(
+    continuation: Continuation, method: str, given: float | None, notes: list[str]
+) -> tuple[float, int]:
     """The multiplier after the ramp, and the length of the cooldown."""
     branch = continuation.branch
     if method in ("optimal", "free"):
-        return branch.best_multiplier(partial(continuation.sums, length=continuation.room)), continuation.room
+        sums_at = partial(continuation.sums, length=continuation.room)
+        return given or branch.best_multiplier(sums_at), continuation.room
     if method == "cooldown":
-        multiplier = branch.plateau
+        multiplier = given or branch.plateau
         length, solved = branch.matching_length(partial(continuation.sums, multiplier), continuation.room)
         if not solved:
             notes.append(
@@ -197,8 +217,8 @@ def _solve(continuation: Continuation, method: str, notes: list[str]) -> tuple[f
     length = min(wanted, continuation.room)
     if length < wanted and continuation.ending.fraction < 1:
         notes.append(f"The cooldown is cut from {wanted:,} steps to the {length:,} that are left.")
-    if method == "same":
-        return branch.plateau, length
+    if method == "same" or given:
+        return given or branch.plateau, length
     sums_at = partial(continuation.sums, length=length)
     rho = branch.matching_multiplier(sums_at)
     if rho is None:
@@ -206,6 +226,12 @@ def _solve(continuation: Continuation, method: str, notes: list[str]) -> tuple[f
             "The equation for rho has no root: after this history, no multiplier makes the tuned learning "
             "rate the best one again. The multiplier that gives the lowest bound is used instead."
         )
+    elif sums_at(rho).omega(branch.lr) > sums_at(branch.plateau).omega(branch.lr) * (1 + 1e-9):
+        notes.append(
+            f"The equation for rho gives a multiplier of {rho:.3g}, whose bound is worse than that of same. "
+            "The multiplier of same is used instead."
+        )
+        return branch.plateau, length
     return rho or branch.best_multiplier(sums_at), length
 
 
@@ -214,11 +240,12 @@ def _warnings(continuation: Continuation, multiplier: float) -> list[str]:
     if multiplier > branch.peak * 1.001:
         warnings.append(
             f"The new learning rate is {multiplier / branch.peak:.3g} times the highest that the run was "
-            "planned to use. The bound knows nothing of instability, so watch the loss."
+            "planned to use. Instability cannot be forecast, so watch the loss."
         )
-    if continuation.ramp == 0 and branch.start > 0 and multiplier > 2 * continuation.ramp_from:
+    decayed = branch.start > 0 and continuation.ramp_from < 0.999 * branch.plateau
+    if decayed and continuation.ramp == 0 and multiplier > 2 * continuation.ramp_from:
         warnings.append(
             f"The learning rate jumps up at step {branch.start:,}, because it had already decayed there. "
-            "A ramp (--ramp) about as long as a warmup softens the spike in the loss."
+            "With no ramp, expect a spike in the loss."
         )
     return warnings

@@ -86,8 +86,10 @@ def flags():
                     about[name] = {"is a switch": argument.is_flag()}
                     if argument.required:
                         about[name][REQUIRED] = True
-                    elif default is not None:  # what None stands for is pinned apart
+                    elif default is not None:
                         about[name]["default"] = str(default)
+                    elif callable(shown := argument.parameter.show_default):  # what None stands for
+                        about[name]["default"] = shown(None).partition(",")[0]
     return described
 
 

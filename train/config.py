@@ -16,6 +16,7 @@ from lrplan.train.setting import (
     STEPS,
     SWITCH,
     TEXT,
+    TOKENS,
     Settings,
     keys_of,
     one_of,
@@ -106,11 +107,26 @@ class RunSettings(Settings):
 
 
 class Extension(Settings):
-    to_steps: int | None = setting(
-        None, COUNT, "The new length, counted from step 0. Required, here or in the config file."
+    to_steps: int | None = setting(None, COUNT, "The new length, counted from step 0.")
+    to_tokens: int | None = setting(None, TOKENS, "The new length in tokens, such as 20B, in place of that.")
+    hours: float | None = setting(None, POSITIVE, "Or the hours to train, at the pace of the run's log.")
+    method: str | None = setting(
+        None,
+        TEXT,
+        "auto (advised), rho, same, cooldown or optimal.",
+        shown="rho, or auto beside the next two",
     )
-    method: str = setting("rho", TEXT, "rho, same, cooldown or optimal.")
-    ramp: int = setting(0, NON_NEGATIVE_INT, "Steps over which the learning rate moves to its new value.")
+    lr_multiplier: float | None = setting(None, POSITIVE, "Set the factor on the base learning rate by hand.")
+    cooldown: float | None = setting(
+        None, NON_NEGATIVE, "Set the cooldown's fraction of the new length by hand."
+    )
+    to_cooldown: float | None = setting(None, NON_NEGATIVE, "The same as --cooldown, as `plan` names it.")
+    ramp: int | None = setting(
+        None,
+        NON_NEGATIVE_INT,
+        "Steps to reach the new learning rate.",
+        shown="0, but auto ramps after a decay",
+    )
     from_step: int | None = setting(
         None, NON_NEGATIVE_INT, "The checkpoint to branch at.", shown="where the run's cooldown began"
     )

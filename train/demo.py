@@ -20,6 +20,7 @@ from lrplan.train.config import TrainConfig
 Announce = Callable[[str, str], None]  # is given each step's title and command line
 
 TORCHRUN = ("--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2")
+METHODS = {"same": "at the same learning rate", "rho": "by the bound alone", "auto": "as advised"}
 
 
 class DemoStopped(RuntimeError):
@@ -40,9 +41,9 @@ def run_demo(out: Path, steps: int | None, announce: Announce) -> dict[str, Any]
     lrplan("Prepare the text", "prepare", *text, "--out", store)
     recipe = ("--preset", "tiny", "--steps", config.steps, "--warmup", config.warmup, "--eval-every", 25)
     runs = {"wsd": train("Train a small Llama", first, "train", "--data", store, *recipe)}
-    lrplan("Compare the methods of training for twice as long", "plan", first, "--to-steps", longer)
-    for method, which in (("same", "same"), ("rho", "computed")):
-        title = f"Extend it at the {which} learning rate"
+    lrplan("Ask how to train for twice as long", "plan", first, "--to-steps", longer)
+    for method, how in METHODS.items():
+        title = f"Extend it {how}"
         runs[method] = train(title, out / method, "extend", first, "--to-steps", longer, "--method", method)
     schedule = ("--steps", config.steps, "--warmup", config.warmup, "--lr", config.lr)
     lrplan("Transfer the learning rate to linear decay", "transfer", *schedule, "--to-schedule", "linear")

@@ -27,7 +27,7 @@ def with_forecast(job: Job) -> Job:
 def _expect(job: Job) -> Expectation:
     run, config = job.run, job.config
     assert run.parent is not None
-    parent = compare(History.of_run(Run.open(run.parent.path)), methods=())
+    parent = compare(History.of_run(Run.open(run.parent.path)), method="same")
     curve, forecast = parent.history.curve, parent.forecast
     if curve is None or forecast is None:
         raise LogError(parent.why_no_forecast)

@@ -25,7 +25,8 @@ def launch(job: Job) -> dict[str, Any]:
         return {}
     say(outcome(job))
     state, step, _ = job.run.status()
-    return {"run": str(job.run.path), "state": state, **job.last_row(), "step": step}
+    forecast = job.expectation.beside(row) if (row := job.last_row()) and job.expectation else {}
+    return {"run": str(job.run.path), "state": state, **row, **forecast, "step": step}
 
 
 def say_once(message: str) -> None:
@@ -45,4 +46,5 @@ def outcome(job: Job) -> str:
             f"command again{' without --stop-at' if step >= (job.config.stop_at or step + 1) else ''}."
         )
     loss = job.last_row().get("full_val_loss")
-    return f"{run.path} is finished: {step:,} steps" + (f", validation loss {loss:.4f}." if loss else ".")
+    finished = f"{run.path} is finished: {step:,} steps" + (f", validation loss {loss:.4f}." if loss else ".")
+    return f"{finished} {job.expectation.verdict(job.last_row()) if job.expectation else ''}".rstrip()

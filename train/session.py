@@ -4,6 +4,7 @@ import contextlib
 import errno
 import socket
 import time
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -24,6 +25,9 @@ NFS_CACHE_S = 90  # a client may remember for a minute that a file was absent
 
 def run_session(job: Job, world: World, stop: StopRequest) -> None:
     hardware.uses_bf16(job.config.precision, world.device, job.model.width)  # refused before any write
+    # Each process has planned from the parent's log as it then was. The leader's plan holds for all.
+    run, config = world.lead(lambda: (job.run, job.config))
+    job = replace(job, run=run, config=config)
     with contextlib.ExitStack() as held:
 
         def take_folder() -> int:

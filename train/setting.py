@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from decimal import Decimal
 from typing import Any, Literal, NamedTuple, dataclass_transform
 
 
@@ -101,6 +102,17 @@ def _seconds(value: Any) -> float:
     return float(str(value)[:-1]) * unit if unit else float(str(value))
 
 
+def _tokens(value: Any) -> int:
+    """Parsed as a decimal, since a float would make 20.5B or 0.0025M inexact."""
+    match = re.fullmatch(
+        r"(\d{1,3}(?:,\d{3})+|\d[\d_]*(?:\.\d+)?(?:e\+?\d\d?)?)([kmbt]?)", str(value).strip().lower()
+    )
+    count = match and Decimal(match[1].replace(",", "")) * 1000 ** " kmbt".index(match[2] or " ")
+    if count is None or count != int(count):
+        raise ValueError
+    return int(count)
+
+
 def one_of(*choices: str) -> Rule:
     return Rule("one of " + ", ".join(choices), Literal[choices], _exactly(str), lambda name: name in choices)
 
@@ -111,6 +123,7 @@ NON_NEGATIVE_INT = Rule("an integer, 0 or more", int, _exactly(int), lambda n: 0
 POSITIVE = Rule("a positive, finite number, such as 1e-3", float, _number, lambda x: 0 < x < math.inf)
 NON_NEGATIVE = Rule("a finite number, 0 or more", float, _number, lambda x: 0 <= x < math.inf)
 TEXT = Rule("a name", str, _exactly(str), bool)
+TOKENS = Rule("an integer, such as 5000000, 5e6, 5M or 20.5B", str, _tokens)
 SWITCH = Rule("true or false", bool, _exactly(bool))
 BETAS = Rule(
     "two numbers from 0 to below 1, such as 0.9,0.95",

@@ -1,50 +1,63 @@
-"""Which extension to recommend, and why."""
+"""The plan of each method, `auto` included, and the step at which to branch."""
 
-from collections.abc import Sequence
+import math
+from dataclasses import replace
 
-from lrplan.analysis.planning.candidate import Candidate
+from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.planning.auto import choose_extension, excess_loss
 from lrplan.analysis.planning.history import History
+from lrplan.scheduler import METHODS, Plan, extend
+from lrplan.scheduler.checks import choice
+from lrplan.scheduler.extension import checked_length
 
-NEAR = 0.005  # nats: about twice the gap between two runs of one setting
-_UNTRIED = ("optimal", "free")  # on large models
-
-
-def recommend(
-    candidates: Sequence[Candidate], history: History, as_planned: Candidate
-) -> tuple[Candidate | None, str]:
-    if history.health.severe or history.health.kind == "overfitting":
-        return None, f"{history.health.describe('The run')} Do not extend it as it is."
-    if not candidates:
-        return None, ""
-    # Neither the bound nor the forecast can tell whether a learning rate above all those tried diverges.
-    highest = 1.001 * max(history.schedule.peak, min(each.plan.rho for each in candidates))
-    safe = [each for each in candidates if each.plan.rho <= highest]
-    losses = {each.method: each.loss.value for each in safe if each.loss and not each.loss.rough}
-    by_bound = min(safe, key=lambda each: (not each.plan.extendable, each.plan.bound_ratio))
-    if len(losses) < len(safe):
-        among = " of the methods that can be extended again" if by_bound.plan.extendable else ""
-        best, reason = by_bound, f"it has the lowest bound{among}."
-        if best.loss:
-            reason += " The forecast is too rough to choose by."
-            reason += " On a very small or short run the best learning rate may not fall, and same may win."
-    else:
-        best, reason = _by_forecast(safe, losses)
-        if best.plan.bound_ratio > by_bound.plan.bound_ratio * 1.01:
-            reason += f" The bound, which assumes a well-tuned learning rate, prefers {by_bound.method}."
-        if as_planned.loss and losses[best.method] > as_planned.loss.value - NEAR:
-            reason += " But it gains next to nothing on the run as planned: extend further, or not at all."
-    if risky := " and ".join(each.method for each in candidates if each.plan.rho > highest):
-        reason = f"With {risky} set aside, for a learning rate above any that the run has used, {reason}"
-    return best, reason[0].upper() + reason[1:]
+AUTO = "auto"
+MANUAL = "manual"  # `auto`, with the multiplier, the cooldown or both given by hand
+_MOST_CHECKPOINTS = 12  # that are tried in place of a missing one
 
 
-def _by_forecast(candidates: Sequence[Candidate], losses: dict[str, float]) -> tuple[Candidate, str]:
-    lowest = min(losses, key=losses.__getitem__)
-    near = [each for each in candidates if losses[each.method] <= losses[lowest] + NEAR]
-    best = min(
-        near, key=lambda each: (not each.plan.extendable, each.method in _UNTRIED, losses[each.method])
+def plan_by(
+    method: str,
+    history: History,
+    steps: int,
+    start: int,
+    ramp: int | None = None,
+    lr_multiplier: float | None = None,
+    cooldown: float | None = None,
+) -> tuple[Plan, str]:
+    """A method's plan, with the reason where the evidence chose it. What is given is held fixed."""
+    schedule, norms = history.schedule, history.grad_norms
+    if choice("method", method, (*METHODS, AUTO, MANUAL, "free")) not in (AUTO, MANUAL):
+        if cooldown is not None and method not in ("same", "rho"):
+            raise LogError(f"The method {method} sets the cooldown itself. Leave out --method or --cooldown.")
+        plan = extend(
+            schedule, steps, method, start, ramp or 0, cooldown, grad_norms=norms, lr_multiplier=lr_multiplier
+        )
+        return plan, ""
+    checked_length(schedule, steps)
+    best = choose_extension(history.evidence, start, steps, ramp, lr_multiplier, cooldown)
+    plan = extend(
+        *(schedule, steps, "same", start, best.ramp),
+        cooldown=best.cooldown_steps / steps if cooldown is None else cooldown,
+        shape="linear",
+        final=0.0,
+        lr_multiplier=best.lr_multiplier,
+        grad_norms=norms,
     )
-    if best.method == lowest:
-        return best, f"it has the lowest forecast{', and can be extended again' * best.plan.extendable}."
-    merit = "it can be extended again" if best.plan.extendable else "it has been tried on large models"
-    return best, f"its forecast is within {NEAR} of the lowest, that of {lowest}, and {merit}."
+    return replace(plan, method=method), best.reason
+
+
+def branch_step(history: History, steps: int) -> int:
+    """Where the cooldown begins. If that checkpoint is gone or past a divergence, the best other one."""
+    usual, saved, health = history.schedule.branch_step, history.checkpoints, history.health
+    last_good = health.step if health.kind == "diverged" and health.step else math.inf
+    if usual <= last_good and (not saved or usual in saved or usual > history.done):
+        return usual
+    left = [step for step in saved if step <= min(last_good, history.schedule.steps)]
+
+    def waste(start: int) -> float:
+        """In percent of compute: an earlier checkpoint leaves more freedom, and more steps to train."""
+        plan, _ = plan_by(AUTO, history, steps, start)
+        return excess_loss(history.evidence, plan.schedule) + 100 * (steps - start) / steps
+
+    nearest = sorted(left, key=lambda step: abs(step - usual))[:_MOST_CHECKPOINTS]
+    return min(nearest, key=waste, default=int(min(usual, last_good)))

@@ -44,19 +44,23 @@ def choose_extension(
 
     `cooldown` is a fraction of `to_steps`, and is cut to the steps that follow the ramp.
     """
-    schedule, level = evidence.schedule, evidence.reference.lr / evidence.base_lr
+    schedule, peak = evidence.schedule, evidence.reference.lr / evidence.base_lr
     _check(schedule, start, to_steps, ramp, lr_multiplier, cooldown)
     before = schedule(max(start - 1, 0))
     if ramp is None:
-        if before < 0.95 * level:
+        if before < 0.95 * peak:
             usual = min(schedule.warmup or math.ceil(schedule.tuned.steps / 100), (to_steps - start) // 4)
             ramped = choose_extension(evidence, start, to_steps, usual, lr_multiplier, cooldown)
             if ramped.lr_multiplier > 1.05 * before:
                 return ramped
         ramp = 0
 
-    multipliers = np.minimum(level * np.arange(2, 31) / 20, evidence.max_multiplier)
-    multipliers = np.unique(multipliers) if lr_multiplier is None else np.array([lr_multiplier])
+    multipliers = np.minimum(peak * np.arange(2, 31) / 20, evidence.max_multiplier)
+    multipliers = (
+        np.unique([_three_digits(x) for x in multipliers])
+        if lr_multiplier is None
+        else np.array([lr_multiplier])
+    )
     fractions = np.arange(SHORTEST_COOLDOWN, 1.01, 0.025) if cooldown is None else np.array([cooldown])
     lengths = np.unique(np.clip(np.round(fractions * to_steps), cooldown != 0, to_steps - start - ramp))
 
@@ -68,8 +72,14 @@ def choose_extension(
     terms = evidence.reference.terms(evidence.base_lr * factors, to_steps)
     row, column = divmod(int(evidence.constants.score(*terms, evidence.noise_weight).argmin()), len(lengths))
     multiplier, length = float(multipliers[row]), int(lengths[column])
-    reason = f"{_findings(evidence)} {_conclusion(evidence, multiplier, length / to_steps, lr_multiplier)}"
+    reason = f"{_findings(evidence)} {_conclusion(evidence, multiplier, length / to_steps)}"
     return AutoChoice(lr_multiplier=multiplier, cooldown_steps=length, ramp=ramp, reason=reason)
+
+
+def _three_digits(value: float) -> float:
+    """Rounded down, so that it reads well in a command and stays within its limit."""
+    digits = 2 - math.floor(math.log10(value))
+    return round(math.floor(value * 10**digits + 1e-6) / 10**digits, digits)
 
 
 def _check(
@@ -98,34 +108,28 @@ def _check(
 def _findings(evidence: Evidence) -> str:
     drop, found = evidence.drop, []
     if drop.trust:
-        roughly = "" if drop.trust > 0.5 else "very roughly "
-        steep = f"but the loss still falls steeply, so it counts as {drop.discounted:.2f}; "
-        found.append(
-            f"the log shows that a 20% cooldown removes {roughly}{max(drop.nats, 0):.2f} nats of noise "
-            f"({steep if drop.discounted < drop.nats - 0.01 else ''}about 0.15 is neutral)"
-        )
+        worth = f"{'about' if drop.trust > 0.5 else 'very roughly'} {max(drop.nats, 0):.2f} nats"
+        if drop.discounted < drop.nats - 0.01:
+            worth += f", or {drop.discounted:.2f} for a loss that still falls so steeply"
+        found.append(f"by the log, a 20% cooldown is worth {worth} (above 0.15, noise outweighs progress)")
     if evidence.product is not None and drop.trust <= 0.5:
-        found.append(f"learning rate × weight decay × steps is {evidence.product:.3g} (about 3 is neutral)")
-    if evidence.compared_runs:
-        runs = (
-            "1 other run was" if evidence.compared_runs == 1 else f"{evidence.compared_runs} other runs were"
+        found.append(
+            f"learning rate × weight decay × steps is {evidence.product:.3g} (below 3, the weights grow, which "
+            "lowers the effective learning rate)"
         )
-        found.append(f"{runs} compared by final loss")
-    sentence = (
-        ", and ".join(found)
-        or "neither a logged cooldown nor a known weight decay shows how noisy this run is"
-    )
+    if count := evidence.compared_runs:
+        found.append(f"{count} other {'run was' if count == 1 else 'runs were'} compared by final loss")
+    sentence = ", and ".join(found) or "no logged cooldown and no weight decay show how noisy this run is"
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 
-def _conclusion(evidence: Evidence, multiplier: float, fraction: float, given: float | None) -> str:
+def _conclusion(evidence: Evidence, multiplier: float, fraction: float) -> str:
     if not evidence.drop.trust and evidence.product is None:
         lead = "The cautious choice is"
     elif evidence.noise_weight < 0.75:
-        lead = "Progress matters more than noise here, which favours"
+        lead = "So progress matters more than noise, which favours"
     elif evidence.noise_weight > 1.25:
-        lead = "Noise matters more than progress here, which favours"
+        lead = "So noise matters more than progress, which favours"
     else:
-        lead = "Noise and progress are about balanced, which favours"
-    held = "the given " if given else ""
-    return f"{lead} {held}{multiplier:.3g} times the base learning rate with a cooldown of {fraction:.0%}."
+        lead = "So noise and progress are about balanced, which favours"
+    return f"{lead} {multiplier:.3g} times the base learning rate with a cooldown of {fraction:.0%}."

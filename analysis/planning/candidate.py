@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast
 
 LEVEL = 0.9  # of every interval
-_ROUGH = 0.05  # of the loss: a forecast with a wider margin than this cannot choose a method
+_ROUGH = 0.05  # of the loss: a forecast with a wider margin than this cannot size a gain
 
 
 class Loss(NamedTuple):
@@ -41,6 +41,9 @@ class Candidate:
     hours: float | None  # for the steps to train, at the log's pace; None where it has no times
     loss: Loss | None  # at the end; None where there is no forecast
     notes: tuple[Note, ...]
+    regret: float | None = (
+        None  # of an extension: the percentage of compute that it would waste against `auto`
+    )
 
     @property
     def method(self) -> str:

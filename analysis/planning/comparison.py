@@ -1,7 +1,8 @@
 """The candidates for continuing a run, and the advice. Every command, the report and Python use this."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,11 +10,14 @@ from numpy.typing import NDArray
 
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.notes import Note
-from lrplan.analysis.planning.advice import recommend
+from lrplan.analysis.planning.advice import AUTO, MANUAL, branch_step, plan_by
+from lrplan.analysis.planning.auto import TOO_CLOSE, excess_loss
 from lrplan.analysis.planning.candidate import Candidate, evaluate, predict
 from lrplan.analysis.planning.cooldowns import as_planned, cool_now, end_early
 from lrplan.analysis.planning.history import History
-from lrplan.scheduler import METHODS, extend
+from lrplan.scheduler import METHODS, Plan
+from lrplan.scheduler.branch import checked_start
+from lrplan.scheduler.extension import checked_length
 
 if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast
@@ -26,19 +30,39 @@ class Comparison:
     history: History
     forecast: "Forecast | None"
     why_no_forecast: str | None  # None where there is one, or no log was given
-    candidates: tuple[Candidate, ...]  # the extensions, one for each method
+    candidates: tuple[Candidate, ...]  # the extensions, one for each method that was asked for
     as_planned: Candidate  # the run's own end; nothing is left to train where it has finished
     cool_now: Candidate | None  # None where the run is in its warmup, or its cooldown has begun
     end_early: Candidate | None  # where the length asked for is no extension, nor the end as planned
-    recommended: Candidate | None  # None where there is no extension, or the run should get none
-    reason: str  # for the advice, in sentences
+    recommended: Candidate | None = None  # that of `auto`; None where the run should get no extension
+    reason: str = ""  # for the advice, in sentences
+    extendable: Candidate | None = None  # the best one with the usual cooldown, where the advice has a longer
 
     def __getitem__(self, method: str) -> Candidate:
         return {candidate.method: candidate for candidate in self.candidates}[method]
 
     @property
-    def lowest_bound(self) -> Candidate | None:
-        return min(self.candidates, key=lambda candidate: candidate.plan.bound_ratio, default=None)
+    def chosen(self) -> Candidate | None:
+        """The one that the user asked about, by its method or by hand; else the advice."""
+        by_hand = (candidate for candidate in self.candidates if candidate.method == MANUAL)
+        return self.candidates[0] if len(self.candidates) == 1 else next(by_hand, self.recommended)
+
+    @property
+    def fixed(self) -> list[Candidate]:
+        """Those whose method `scheduler.extend` takes."""
+        return [candidate for candidate in self.candidates if candidate.method not in (AUTO, MANUAL)]
+
+    @property
+    def best_fixed(self) -> Candidate | None:
+        """Of those, the one that wastes least without a learning rate that the advice would not risk."""
+        highest = 1.001 * self.history.evidence.max_multiplier
+        usable = self.fixed if self.recommended else []
+        return min(usable, key=lambda each: (each.plan.rho > highest, each.regret), default=None)
+
+    @staticmethod
+    def is_close(candidate: Candidate) -> bool:
+        """Whether the evidence cannot tell it from the advice."""
+        return candidate.regret is not None and candidate.regret < TOO_CLOSE
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -66,17 +90,21 @@ def compare(
     to_steps: int | None = None,
     *,
     run: str | LossCurve | None = None,
-    methods: Sequence[str] | None = None,
+    method: str | None = None,
     from_step: int | None = None,
-    ramp: int = 0,
+    ramp: int | None = None,
+    lr_multiplier: float | None = None,
+    cooldown: float | None = None,
+    may_end_early: bool = False,
     forecast: bool = True,
 ) -> Comparison:
-    """Compare the methods of continuing a run to `to_steps`, by default twice its planned length.
+    """Compare the methods of extending a run to `to_steps`, by default twice its planned length.
 
-    `run` is the curve to continue, or its name or path. Default: the one with the most steps. The other
-    curves are further evidence. `methods` are all of them by default; where `to_steps` is not past the
-    planned end there are none, and the result has `end_early`. `from_step` and `ramp` are as for
-    `scheduler.extend`. With `forecast=False`, or curves that cannot be fitted, the candidates have no loss.
+    `run` is the curve to extend, or its name or path. Default: the one with the most steps. The other curves
+    are further evidence. `method` keeps only that candidate. `lr_multiplier` and `cooldown` set those figures
+    by hand: in `method`, or else in one more candidate, "manual". With `may_end_early`, a length that is no
+    extension gives `end_early` in place of an error. With `forecast=False`, or curves that cannot be fitted,
+    the candidates have no loss.
 
     >>> from lrplan.scheduler import wsd
     >>> lrs, steps = 1e-3 * wsd(1000).factors(), np.arange(50, 1001, 50)
@@ -88,30 +116,43 @@ def compare(
     history = curves if isinstance(curves, History) else History.of(curves, run)
     planned = history.schedule
     steps = 2 * planned.steps if to_steps is None else to_steps
-    shorter = methods is None and steps <= planned.steps
-    if shorter and ramp:
-        raise LogError(
-            f"--ramp is for an extension, and --to-steps {steps} is not past the planned end, step "
-            f"{planned.steps}. Leave it out, or give more steps."
-        )
-    methods = () if shorter else METHODS if methods is None else methods
-    plans = [
-        extend(planned, steps, method, from_step, ramp, grad_norms=history.grad_norms) for method in methods
-    ]
+    shorter = may_end_early and steps <= planned.steps
+    steps = steps if shorter else checked_length(planned, steps)
     fitted, why_not = _fit(history, max(steps, planned.steps)) if forecast else (None, None)
-    candidates = tuple(evaluate(plan, history, fitted) for plan in plans)
     unchanged = evaluate(as_planned(history), history, fitted)
-    early = end_early(history, steps, from_step) if shorter else unchanged.plan
-    return Comparison(
-        history,
-        fitted,
-        why_not,
-        candidates,
-        unchanged,
-        evaluate(cool_now(history), history, fitted) if history.curve and history.can_cool_down else None,
-        None if early == unchanged.plan else evaluate(early, history, fitted),
-        *recommend(candidates, history, unchanged),
+    now = evaluate(cool_now(history), history, fitted) if history.curve and history.can_cool_down else None
+    base = Comparison(history, fitted, why_not, (), unchanged, now, None)
+    if shorter:
+        if ramp:
+            raise LogError(
+                f"--ramp is for an extension, and --to-steps {steps} is not past the planned end, step "
+                f"{planned.steps}. Leave it out, or give more steps."
+            )
+        early = end_early(history, steps, from_step)
+        return base if early == unchanged.plan else replace(base, end_early=evaluate(early, history, fitted))
+
+    start = branch_step(history, steps) if from_step is None else checked_start(planned, from_step)
+    plan = partial(plan_by, history=history, steps=steps, start=start, ramp=ramp)
+    auto, reason = plan(AUTO)
+    least = excess_loss(history.evidence, auto.schedule)
+
+    def candidate(plan: Plan) -> Candidate:
+        regret = max(excess_loss(history.evidence, plan.schedule) - least, 0.0)
+        return replace(evaluate(plan, history, fitted), regret=regret)
+
+    best, by_hand = candidate(auto), (lr_multiplier, cooldown) != (None, None)
+    asked = (
+        [plan(method or MANUAL, lr_multiplier=lr_multiplier, cooldown=cooldown)[0]]
+        if method or by_hand
+        else []
     )
+    plans = asked if method else [*(plan(name)[0] for name in METHODS), *asked, auto]
+    candidates = tuple(best if each == auto else candidate(each) for each in plans)
+    if history.health.severe or history.health.kind == "overfitting":
+        return replace(base, candidates=candidates, reason=history.health.describe("The run"))
+    short = plan(AUTO, cooldown=history.usual_cooldown.fraction)[0]
+    extendable = candidate(short) if short.extendable and not auto.extendable else None
+    return replace(base, candidates=candidates, recommended=best, reason=reason, extendable=extendable)
 
 
 def _fit(history: History, steps: int) -> tuple["Forecast | None", str | None]:

@@ -1,9 +1,13 @@
 """The plans that end a run without extending it."""
 
+from dataclasses import replace
+
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.planning.history import History
-from lrplan.scheduler import Plan, cool_down
+from lrplan.scheduler import Plan, Schedule, cool_down
 from lrplan.scheduler.extension import FINISH, as_plan
+
+_NEARLY_COLD = 0.15  # of the peak; a cosine often ends at 0.1
 
 
 def as_planned(history: History) -> Plan:
@@ -32,4 +36,21 @@ def end_early(history: History, steps: int, start: int | None = None) -> Plan:
         start = steps - max(round(usual.fraction * steps), 1)
         if history.can_cool_down and start < history.done < steps:  # shorter, rather than give up steps
             start = history.done
-    return as_plan(FINISH, cool_down(planned, start, steps, usual.shape), start)
+    return plan_cooldown(planned, start, steps, usual.shape)
+
+
+def plan_cooldown(planned: Schedule, start: int, steps: int, shape: str) -> Plan:
+    """With a warning where the learning rate at `start` leaves little to cool down."""
+    plan = as_plan(FINISH, cool_down(planned, start, steps, shape), start)
+    share = planned(min(start, planned.steps - 1)) / planned.peak
+    if start < planned.warmup:
+        fix = f"Step {start:,} is inside the warmup: cool down from step {planned.warmup:,} or later."
+    elif share * planned.peak < _NEARLY_COLD * planned(planned.steps // 10 + planned.warmup):
+        fix = (
+            "It will gain little: cool down from an earlier checkpoint, or use `lrplan extend --method auto`."
+        )
+    else:
+        return plan
+    return replace(
+        plan, notes=(f"Warning: this cooldown starts at {share:.1%} of the peak learning rate. {fix}",)
+    )

@@ -1,4 +1,4 @@
-"""What the recommended method gains on "same", and what else would buy as much."""
+"""What an extension gains on "same", and what else would buy as much."""
 
 import math
 from dataclasses import dataclass
@@ -28,9 +28,9 @@ class Gain:
     parameters: int | None
 
 
-def gain_of(comparison: Comparison) -> Gain | None:
+def gain_of(comparison: Comparison, best: Candidate | None) -> Gain | None:
     """None where no gain on "same" is forecast, or the forecast is too rough to tell."""
-    best, same = comparison.recommended, next((c for c in comparison.candidates if c.method == "same"), None)
+    same = next((each for each in comparison.candidates if each.method == "same"), None)
     if not (best and best.loss and same and same.loss) or best.loss.rough or same.loss.rough:
         return None
     nats = same.loss.value - best.loss.value

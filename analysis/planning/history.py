@@ -1,9 +1,11 @@
 """The run that is to be continued: which of the logs it is, its schedule, and how far it has got."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,11 +14,12 @@ from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.notes import Note
+from lrplan.analysis.planning.evidence import Evidence, gather_evidence
 from lrplan.models.config import ModelConfig
 from lrplan.records import Run, RunError
 from lrplan.records.run import run_folder
 from lrplan.scheduler import Schedule
-from lrplan.scheduler.checks import positive
+from lrplan.scheduler.checks import number, positive
 from lrplan.scheduler.pieces import Cooldown
 
 _COLD = 0.02  # of the peak: a learning rate this low leaves nothing to cool down
@@ -35,6 +38,7 @@ class History:
     why_no_curve: str | None = None  # for such a run
     notes: tuple[Note, ...] = ()
     grad_norms: ArrayLike = 1.0  # for the bound
+    facts: dict[str, float] = field(default_factory=dict)  # see `with_facts`
 
     @classmethod
     def of(cls, curves: LossCurve | Sequence[LossCurve], run: str | LossCurve | None = None) -> "History":
@@ -46,6 +50,12 @@ class History:
         others, notes = comparable([other for other in curves if other is not curve], curve)
         if not (curve.schedule and curve.base_lr):
             schedule, assumed = planned_schedule(curve)
+            if schedule.warmup >= len(curve.lrs) - 1 > 0:
+                raise LogError(
+                    f"{curve.name or 'The log'} ends at step {len(curve.lrs):,}, inside its warmup, "
+                    "so it does not show the peak learning rate. Give the planned schedule with --steps, "
+                    "--lr and --warmup."
+                )
             notes = (Note("assumed schedule", assumed), *notes)
             return cls(schedule, curve.peak_lr, len(curve.lrs), curve, others, notes=notes)
         folder = run_folder(curve.source) if curve.source else None
@@ -56,9 +66,13 @@ class History:
         return cls(curve.schedule, curve.base_lr, done, curve, others, ours, notes=notes)
 
     @classmethod
+    def of_schedule(cls, run: Run) -> "History":
+        return cls(run.schedule, run.lr, run.checkpoints.newest(), run=run)
+
+    @classmethod
     def of_run(cls, run: Run, loss: str | None = None, step: str | None = None) -> "History":
         """A run of ours stores its schedule apart from its log, so it can be planned without a usable log."""
-        bare = cls(run.schedule, run.lr, run.checkpoints.newest(), run=run)
+        bare = cls.of_schedule(run)
         if not run.metrics_path.exists():
             return replace(bare, why_no_curve="The run has logged no loss yet.")
         from lrplan.analysis.logs.read import read_curve
@@ -81,14 +95,66 @@ class History:
         norms, note = read_grad_norms(source, self.schedule.steps, step_column)
         return replace(self, grad_norms=norms, notes=(*self.notes, Note("gradient norms", note)))
 
-    def with_size(self, parameters: float | None, tokens_per_step: float | None) -> "History":
-        """State what the log does not. None leaves a figure as it is."""
-        curve = self.curve
-        if curve and parameters is not None:
-            curve = replace(curve, parameters=round(positive("--parameters", parameters)))
-        if curve and tokens_per_step is not None:
-            curve = replace(curve, tokens_per_step=positive("--tokens-per-step", tokens_per_step))
-        return replace(self, curve=curve)
+    def with_facts(self, **facts: float | None) -> "History":
+        """State the `parameters`, `tokens_per_step` or `weight_decay` that the logs do not, unless None."""
+        given: dict[str, Any] = {name: value for name, value in facts.items() if value is not None}
+        for name, value in given.items():
+            flag = "--" + name.replace("_", "-")
+            given[name] = number(flag, value, 0) if name == "weight_decay" else positive(flag, value)
+        if "parameters" in given:
+            given["parameters"] = round(given["parameters"])
+        stated = self.fact("weight_decay")
+        if stated is not None and not math.isclose(stated, given.get("weight_decay", stated)):
+            raise LogError(f"{self.name} states a weight decay of {stated:g}. Leave out --weight-decay.")
+        decay = {"weight_decay": given["weight_decay"]} if "weight_decay" in given else {}
+        return replace(
+            self,
+            curve=replace(self.curve, **given) if self.curve and given else self.curve,
+            others=tuple(replace(c, **decay) if c.weight_decay is None else c for c in self.others),
+            facts=self.facts | given,
+        )
+
+    def fact(self, name: str) -> float | None:
+        """One of those facts: as given, as the log states it, or from the run's settings."""
+        stored = self.run.config.get(name, getattr(self.run, name, None)) if self.run else None
+        return next(
+            (v for v in (self.facts.get(name), getattr(self.curve, name, None), stored) if v is not None),
+            None,
+        )
+
+    def length(
+        self, steps: int | None, tokens: int | None, hours: float | None, start: int | None = None
+    ) -> int:
+        """The new length, from whichever one is given. `hours` is the time to train from the branch."""
+        if [steps, tokens, hours].count(None) != 2:
+            raise LogError("Give the new length once: --to-steps N, --to-tokens N or --hours H.")
+        if tokens is not None:
+            if not (per_step := self.fact("tokens_per_step")):
+                raise LogError("The tokens in a step are not known. Give --tokens-per-step, or --to-steps.")
+            return int(tokens // per_step)
+        if hours is not None:
+            if not (per_step := self.hours(1)):
+                raise LogError("--hours needs a log with times, to know the pace. Give --to-steps.")
+            first = min(self.schedule.branch_step if start is None else start, self.done)
+            return first + int(number("--hours", hours, 0, 1e6) / per_step)
+        return steps or 0
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        healthy = [curve for curve in self.others if health_of(curve).kind == "healthy"]
+        return gather_evidence(self.schedule, self.base_lr, self.curve, self.fact("weight_decay"), healthy)
+
+    @cached_property
+    def checkpoints(self) -> list[int]:
+        """The steps that a run of ours, or a folder of transformers' Trainer, has saved; else none."""
+        if self.run:
+            return self.run.checkpoints.steps()
+        state = Path(self.curve.source if self.curve else "").resolve()
+        if state.name != "trainer_state.json":
+            return []
+        folder = state.parents[1] if state.parent.name.startswith("checkpoint-") else state.parent
+        steps = (path.name.removeprefix("checkpoint-") for path in folder.glob("checkpoint-*/"))
+        return sorted(int(step) for step in steps if step.isdecimal())
 
     @property
     def name(self) -> str:
@@ -114,7 +180,8 @@ class History:
         return lrs
 
     def tokens_at(self, step: int) -> float | None:
-        return step * self.curve.tokens_per_step if self.curve and self.curve.tokens_per_step else None
+        per_step = self.fact("tokens_per_step")
+        return step * per_step if per_step else None
 
     def hours(self, steps: int) -> float | None:
         pace = self.curve.seconds_per_step if self.curve else None

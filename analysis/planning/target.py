@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 
 from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.planning.advice import AUTO, branch_step, plan_by
 from lrplan.analysis.planning.candidate import Candidate, Loss, evaluate
 from lrplan.analysis.planning.comparison import MOST_STEPS, Comparison
 from lrplan.analysis.planning.cooldowns import end_early
-from lrplan.scheduler import extend
 
 FARTHEST = 20  # times the run's planned length
 _GRID = 14  # lengths tried before bisecting: the ends of an interval need not fall with the length
@@ -31,13 +31,11 @@ class Target:
 
 
 def end_at(comparison: Comparison, steps: int) -> Candidate:
-    """The recommended method (else rho) past the planned end; up to it, an earlier cooldown."""
+    """The method `auto` past the planned end; up to it, an earlier cooldown."""
     history, best = comparison.history, comparison.recommended
     if steps <= history.schedule.steps:
         return evaluate(end_early(history, steps), history, comparison.forecast)
-    start = best.start if best else history.schedule.branch_step
-    ramp = min(best.plan.ramp, steps - start - 1) if best else 0
-    plan = extend(history.schedule, steps, _method(comparison), start, ramp)
+    plan, _ = plan_by(AUTO, history, steps, best.start if best else branch_step(history, steps))
     return evaluate(plan, history, comparison.forecast)
 
 
@@ -47,7 +45,7 @@ def steps_to(comparison: Comparison, loss: float) -> Target:
         raise LogError(f"The target loss is {loss}. Give a loss in nats, above 0, such as 2.85.")
     if comparison.forecast is None or comparison.history.curve is None:
         raise LogError(comparison.why_no_forecast)
-    history, method = comparison.history, _method(comparison)
+    history, method = comparison.history, AUTO
     curve, last = comparison.history.curve, min(FARTHEST * history.schedule.steps, MOST_STEPS)
     above = np.flatnonzero(~(curve.losses <= loss))
     stays_from = above.max(initial=-1) + 1
@@ -67,10 +65,6 @@ def steps_to(comparison: Comparison, loss: float) -> Target:
     soonest = _shortest(lambda steps: final(steps).low <= loss, grid)
     latest = _shortest(lambda steps: final(steps).high <= loss, grid)
     return Target(loss, method, None, end_at(comparison, steps) if steps else None, soonest, latest, last)
-
-
-def _method(comparison: Comparison) -> str:
-    return comparison.recommended.method if comparison.recommended else "rho"
 
 
 def _shortest(enough: Callable[[int], bool], grid: list[int]) -> int | None:

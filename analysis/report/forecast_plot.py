@@ -29,7 +29,7 @@ def draw(comparison: Comparison, candidates: Mapping[str, Candidate], target: fl
     ahead = {label: candidate for label, candidate in candidates.items() if candidate.steps_to_train}
     banded = comparison.recommended or next(reversed(ahead.values()), None)
     width = max((candidate.schedule.steps for candidate in ahead.values()), default=0)
-    styles = cycle([*STYLES[1:], STYLES[0], ("#D55E00", (0, (3, 1, 1, 1, 1, 1)))])
+    styles = cycle([*STYLES[1:], STYLES[0], ("#D55E00", (0, (3, 1, 1, 1, 1, 1))), ("#56B4E9", (0, (1, 3)))])
     ends: list[int] = []
     # Extensions come first, so that they keep their colours.
     ordered = sorted(ahead.items(), key=lambda item: item[1] not in comparison.candidates)

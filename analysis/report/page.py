@@ -47,7 +47,8 @@ def write_report(out: Path, tree: Sequence[Entry], comparison: Comparison, comma
 
 
 def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -> str:
-    chosen = next(entry for entry in tree if entry.curve is comparison.history.curve)
+    assert comparison.history.curve is not None
+    chosen = next(entry for entry in tree if entry.curve.name == comparison.history.curve.name)
     sweep = _sweep(tree)
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)

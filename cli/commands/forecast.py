@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from lrplan.cli.flags import FromStep, Json, Logs, Ramp, WhichRun, about
+from lrplan.cli.flags import FromStep, Json, Logs, Ramp, TokensPerStep, WeightDecay, WhichRun, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 from lrplan.cli.render.output import console, print_json
@@ -18,11 +18,12 @@ def forecast(
     plot: Annotated[Path | None, about("Draw the forecast in this .png, .svg or .pdf file.")] = None,
     run: WhichRun = None,
     from_step: FromStep = None,
-    ramp: Ramp = 0,
+    ramp: Ramp = None,
     parameters: Annotated[
         float | None, about("The model's size, to say what a gain is worth.", "the log's")
     ] = None,
-    tokens_per_step: Annotated[float | None, about("The tokens in one update.", "the log's")] = None,
+    tokens_per_step: TokensPerStep = None,
+    weight_decay: WeightDecay = None,
     json: Json = False,
     columns: ColumnFlags = ColumnFlags(),
     flags: ScheduleFlags = ScheduleFlags(),
@@ -41,12 +42,17 @@ def forecast(
 
     if plot and plot.suffix.lower() not in PICTURES:
         raise FlagError(f"--plot is {plot}. Give a name that ends in one of {', '.join(PICTURES)}.")
-    history = History.of(read_logs(logs, columns, flags), run).with_size(parameters, tokens_per_step)
-    comparison = compare(history, to_steps, from_step=from_step, ramp=ramp)
+    history = History.of(read_logs(logs, columns, flags), run)
+    history = history.with_facts(
+        parameters=parameters, tokens_per_step=tokens_per_step, weight_decay=weight_decay
+    )
+    comparison = compare(history, to_steps, from_step=from_step, ramp=ramp, may_end_early=True)
     if comparison.why_no_forecast:
         raise LogError(f"{comparison.why_no_forecast} `lrplan plan` ranks the methods without a forecast.")
     target = None if target_loss is None else steps_to(comparison, target_loss)
-    commands = Commands(history, logs, vars(columns) | vars(flags) | {"run": run})
+    commands = Commands(
+        history, logs, vars(columns) | vars(flags) | {"run": run, "weight_decay": weight_decay}
+    )
     if plot:
         from lrplan.analysis.report.forecast_plot import draw
 

@@ -1,54 +1,77 @@
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from lrplan.cli.flags import FromStep, Json, Logs, Ramp, WhichRun, about
+from lrplan.cli.flags import FromStep, Json, Logs, Ramp, TokensPerStep, WeightDecay, WhichRun, about
 from lrplan.cli.flags.history import read_history
 from lrplan.cli.flags.logs import ColumnFlags
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags, write_schedule
 from lrplan.cli.render.output import print_json
+from lrplan.train.setting import TOKENS
+
+TO_COOLDOWN = (
+    "Set the cooldown's fraction of the new length by hand. Without --steps, --cooldown does so too."
+)
 
 
 def plan(
     *logs: Logs,
-    to_steps: Annotated[int, about("The step at which the longer run ends.")],
+    to_steps: Annotated[int | None, about("The step at which the longer run ends.")] = None,
+    to_tokens: Annotated[str | None, about("Or its length in tokens, such as 20B.")] = None,
+    hours: Annotated[float | None, about("Or the hours to train, at the log's pace.")] = None,
     from_step: FromStep = None,
-    ramp: Ramp = 0,
-    method: Annotated[
-        str | None, about("Only this one: same, rho, cooldown, optimal or free.", "all but free")
-    ] = None,
+    ramp: Ramp = None,
+    method: Annotated[str | None, about("auto, same, rho, cooldown, optimal or free.", "the advice")] = None,
+    lr_multiplier: Annotated[float | None, about("Set the factor on the base learning rate by hand.")] = None,
+    to_cooldown: Annotated[float | None, about(TO_COOLDOWN)] = None,
     save_schedule: Annotated[Path | None, about("Write the schedule of --method to this JSON file.")] = None,
-    grad_norms: Annotated[
-        str | None, about("A file or log of measured gradient norms, for the bound.", "constant")
-    ] = None,
+    grad_norms: Annotated[str | None, about("A file or log of gradient norms, for the bound.")] = None,
+    weight_decay: WeightDecay = None,
+    tokens_per_step: TokensPerStep = None,
     run: WhichRun = None,
+    verbose: Annotated[bool, about("Also compare all methods, with the command of each.")] = False,
     json: Json = False,
     columns: ColumnFlags = ColumnFlags(),
     flags: ScheduleFlags = ScheduleFlags(),
 ) -> None:
-    """Compare the methods of training a run for longer than was planned. Trains nothing.
+    """Say how to train a run for longer than was planned, and what loss to expect. Trains nothing.
 
-    Give a run folder or another trainer's log, which also give a forecast of each method's loss. Or describe
-    a run with --steps, --lr and the other schedule flags.
+    Give a run folder, a sweep's folder or another trainer's log. Or, for advice on less evidence, describe a
+    run with --steps, --lr and the other schedule flags.
     """
     from lrplan.analysis import compare
     from lrplan.cli.render.command_lines import Commands
     from lrplan.cli.render.comparison_json import plan_json
     from lrplan.cli.render.plan import page
-    from lrplan.scheduler import METHODS
 
-    if save_schedule and method is None:
-        raise FlagError("--save-schedule writes one schedule. Choose it with --method, such as --method rho.")
+    if to_cooldown is None and flags.steps is None:  # then --cooldown cannot describe the run as it was
+        to_cooldown, flags = flags.cooldown, replace(flags, cooldown=None)
+    by_hand = {"lr_multiplier": lr_multiplier, "to_cooldown": to_cooldown}
+    if save_schedule and (method, lr_multiplier, to_cooldown) == (None, None, None):
+        raise FlagError(
+            "--save-schedule writes one schedule. Choose it with --method, such as --method auto."
+        )
     if save_schedule and flags.file and save_schedule.resolve() == flags.file.resolve():
         raise FlagError(f"{save_schedule} is the schedule being extended. Give --save-schedule another name.")
     history = read_history(logs, columns, flags, run)
+    history = history.with_facts(weight_decay=weight_decay, tokens_per_step=tokens_per_step)
     if grad_norms:
         history = history.with_grad_norms(grad_norms, columns.step_column)
-    methods = METHODS if method is None else (method,)
-    comparison = compare(history, to_steps, methods=methods, from_step=from_step, ramp=ramp)
-    commands = Commands(history, logs, vars(columns) | vars(flags) | {"run": run, "grad_norms": grad_norms})
-    if save_schedule:
-        write_schedule(comparison.candidates[0].schedule, save_schedule)
+    tokens = None if to_tokens is None else TOKENS.check("to_tokens", to_tokens)
+    comparison = compare(
+        history,
+        history.length(to_steps, tokens, hours, from_step),
+        method=method,
+        from_step=from_step,
+        ramp=ramp,
+        lr_multiplier=lr_multiplier,
+        cooldown=to_cooldown,
+    )
+    given = vars(columns) | vars(flags) | {"run": run, "grad_norms": grad_norms, "weight_decay": weight_decay}
+    commands = Commands(history, logs, given, by_hand if method else {})
+    if save_schedule and comparison.chosen:
+        write_schedule(comparison.chosen.schedule, save_schedule)
     if json:
         print_json(plan_json(comparison, commands))
     else:
-        print(page(comparison, commands, save_schedule))
+        print(page(comparison, commands, save_schedule, verbose))

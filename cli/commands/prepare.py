@@ -1,12 +1,11 @@
 import os
-import re
-from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Literal
 
 from lrplan.cli.flags import Json, about
 from lrplan.cli.render.output import print_json
 from lrplan.cli.render.prepare import print_summary, showing_progress, summarize
+from lrplan.train.setting import TOKENS
 
 SOURCES = (
     "Files, folders or quoted globs (JSON lines, JSON, parquet, Arrow, CSV, text, or tokens in .bin and "
@@ -42,7 +41,7 @@ def prepare(
     """
     from lrplan import data
 
-    limit = None if max_tokens is None else _count(max_tokens)
+    limit = None if max_tokens is None else TOKENS.check("max_tokens", max_tokens)
     with showing_progress(limit) as (progress, note):
         store = data.prepare(
             sources,
@@ -61,16 +60,3 @@ def prepare(
         )
     if os.environ.get("RANK", "0") == "0":
         (print_json if json else print_summary)(summarize(store))
-
-
-def _count(text: str) -> int:
-    """Parsed as a decimal, since a float would make 20.5B or 0.0025M inexact."""
-    from lrplan.data import DataError
-
-    match = re.fullmatch(
-        r"(\d{1,3}(?:,\d{3})+|\d[\d_]*(?:\.\d+)?(?:e\+?\d\d?)?)([kmbt]?)", text.strip().lower()
-    )
-    count = match and Decimal(match[1].replace(",", "")) * 1000 ** " kmbt".index(match[2] or " ")
-    if count is None or count != int(count):
-        raise DataError(f"--max-tokens is {text!r}. Give an integer, such as 5000000, 5e6, 5M or 20.5B.")
-    return int(count)

@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from lrplan.cli.flags import Json, Logs, WhichRun, about
+from lrplan.cli.flags import Json, Logs, WeightDecay, WhichRun, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
 from lrplan.cli.render.output import print_json
@@ -12,6 +12,7 @@ def report(
     out: Annotated[Path, about("The page. An earlier report is replaced; no other file is.")],
     to_steps: Annotated[int | None, about("The length to plan for.", "twice that of the run")] = None,
     run: WhichRun = None,
+    weight_decay: WeightDecay = None,
     columns: ColumnFlags = ColumnFlags(),
     flags: ScheduleFlags = ScheduleFlags(),
     json: Json = False,
@@ -21,15 +22,17 @@ def report(
     Give --warmup for logs that begin after it; the other schedule flags are for a log with no learning rates.
     """
     from lrplan.analysis import compare
+    from lrplan.analysis.planning.history import History
     from lrplan.analysis.report.page import check_destination, write_report
     from lrplan.analysis.report.runs import run_tree
     from lrplan.cli.render.command_lines import Commands
-    from lrplan.scheduler import METHODS
 
     check_destination(out)
     curves = read_logs(logs, columns, flags)
-    comparison = compare(curves, to_steps, run=run, methods=METHODS)
-    commands = Commands(comparison.history, logs, vars(columns) | vars(flags) | {"run": run})
+    comparison = compare(History.of(curves, run).with_facts(weight_decay=weight_decay), to_steps)
+    commands = Commands(
+        comparison.history, logs, vars(columns) | vars(flags) | {"run": run, "weight_decay": weight_decay}
+    )
     write_report(out, run_tree(curves), comparison, commands)
     if json:
         print_json({"out": str(out), "logs": [{"name": c.name, "notes": list(c.notes)} for c in curves]})

@@ -15,7 +15,11 @@ Json = Annotated[bool, about("Print the result as one JSON object.")]
 Logs = Annotated[str, about("Run folders, a sweep's folder, or the logs of another trainer.", name="LOG")]
 WhichRun = Annotated[str | None, about("Among several logs: a path, or a part of a name.", "the longest")]
 FromStep = Annotated[int | None, about("The step to branch at.", "where the cooldown begins, else the end")]
-Ramp = Annotated[int, about("Steps over which an extension reaches its new learning rate.")]
+Ramp = Annotated[
+    int | None, about("Steps to reach the new learning rate.", "0, but auto ramps after a decay")
+]
+WeightDecay = Annotated[float | None, about("AdamW's, where the log does not state it. The advice uses it.")]
+TokensPerStep = Annotated[float | None, about("The tokens in one update.", "the log's")]
 RunFolder = Annotated[Path, about("The run's folder. It is never written to.")]
 Step = Annotated[int | None, about("The checkpoint to take.", "the newest")]
 Average = Annotated[int, about("Take the mean of this many checkpoints, the last ones up to --step.")]

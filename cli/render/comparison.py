@@ -34,12 +34,16 @@ def cost_text(candidate: Candidate) -> str:
 
 def recommendation(comparison: Comparison) -> str:
     best = comparison.recommended
-    return f"Recommended: {best.method}. {comparison.reason}" if best else comparison.reason
+    return f"Recommended: {best.method}. {comparison.reason}" if best else no_extension(comparison)
+
+
+def no_extension(comparison: Comparison) -> str:
+    return f"Do not extend this run as it is. {comparison.reason}" if comparison.reason else ""
 
 
 def gains(comparison: Comparison) -> list[str]:
     """Sentences on what the recommended method gains on `same`, and what that is worth."""
-    gain = gain_of(comparison)
+    gain = gain_of(comparison, comparison.recommended)
     if gain is None or comparison.recommended is None:
         return []
     worth = []
@@ -59,13 +63,13 @@ def gains(comparison: Comparison) -> list[str]:
     return [*lines, f"To match that, 'same' would need about {', or '.join(worth)}."] if worth else lines
 
 
-def notes(comparison: Comparison, others: Iterable[Candidate | None]) -> str:
+def notes(comparison: Comparison, others: Iterable[Candidate | None], by_method: bool = True) -> str:
     """Each note once, with the methods that it concerns. Those of `others` count as general ones."""
     general = texts(
         [*comparison.notes, *(note for each in others for note in comparison.further_notes(each))]
     )
     about: dict[str, list[str]] = {text: [] for text in general}
-    for candidate in comparison.candidates:
+    for candidate in comparison.candidates if by_method else ():
         for text in texts(comparison.further_notes(candidate)):
             about.setdefault(text, []).append(candidate.method)
     lines = []

@@ -12,8 +12,11 @@ from lrplan.cli.render.command_lines import Commands
 
 
 def plan_json(comparison: Comparison, commands: Commands) -> dict[str, Any]:
-    lowest = comparison.lowest_bound
+    lowest = min(comparison.fixed, key=lambda candidate: candidate.plan.bound_ratio, default=None)
+    best = comparison.recommended
     return {
+        "recommended": best.method if best else None,
+        "reason": comparison.reason or None,
         "plans": [_extension(candidate, commands) for candidate in comparison.candidates],
         "lowest": lowest.method if lowest else None,
         "forecast": _forecast(comparison, commands) if comparison.forecast else None,
@@ -62,6 +65,7 @@ def _extension(candidate: Candidate, commands: Commands) -> dict[str, Any]:
         "final_lr": history.lr(plan.schedule(plan.schedule.steps)),
         "cooldown_start": plan.schedule.steps - plan.cooldown_steps,
         "bound_ratio": plan.bound_ratio,
+        "regret": candidate.regret,
         "given_up": candidate.given_up,
         "extendable": plan.extendable,
         **(_candidate(candidate, commands) or {}),
@@ -70,7 +74,9 @@ def _extension(candidate: Candidate, commands: Commands) -> dict[str, Any]:
 
 
 def _forecast(comparison: Comparison, commands: Commands) -> dict[str, Any]:
-    curve, best, gain = comparison.history.curve, comparison.recommended, gain_of(comparison)
+    # Programs pass this `recommended` to `scheduler.extend`, so it is never `auto`.
+    curve, best = comparison.history.curve, comparison.best_fixed
+    gain = gain_of(comparison, best)
     assert curve is not None
     return {
         "run": curve.name,
@@ -80,7 +86,7 @@ def _forecast(comparison: Comparison, commands: Commands) -> dict[str, Any]:
         "as_planned": _candidate(comparison.as_planned, commands),
         "cool_now": _candidate(comparison.cool_now, commands),
         "recommended": best.method if best else None,
-        "reason": comparison.reason or None,
+        "reason": "It wastes the least compute of the methods that scheduler.extend takes." if best else None,
         "gain": asdict(gain) if gain else None,
         "notes": [*curve.notes, *texts(comparison.notes)],
     }

@@ -23,12 +23,11 @@ def print_result(result: dict[str, Any]) -> None:
         )
         for run in result["runs"]
     ]
-    winner, loser = sorted(result["runs"][1:], key=lambda run: run["val_loss"])
-    agrees = winner["bound"] <= loser["bound"]
+    *others, advised = result["runs"][1:]
+    lead = {run["name"]: run["val_loss"] - advised["val_loss"] for run in others}
+    gaps = [f"{abs(gap):.4f} nats {'below' if gap > 0 else 'above'} {name}" for name, gap in lead.items()]
     summary = (
-        f"{winner['name']} ended {loser['val_loss'] - winner['val_loss']:.4f} nats below {loser['name']}, "
-        + ("as the bound predicted. " if agrees else f"though the bound favoured {loser['name']}. ")
-        + "This is one seed of a very small model. "
+        f"The advised extension, auto, ended {' and '.join(gaps)}. This is one seed of a very small model. "
         f"Knowing only how common each token is would give a loss of {result['token_entropy']:.2f}."
     )
     print(f"\n{table(rows)}\n\n{wrap(summary)}\nThe plot is {result['plot']}")

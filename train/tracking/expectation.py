@@ -20,6 +20,18 @@ class Expectation:
             zip(("forecast", "forecast_low", "forecast_high"), self.by_step[row["step"]], strict=True)
         )
 
+    def verdict(self, row: Row) -> str:
+        """How the forecast came out, on the loss that it was made for."""
+        if not self.beside(row):
+            return ""
+        loss, (forecast, low, high) = row[self.column], self.by_step[row["step"]]
+        which = "On the validation sample" if self.column == "val_loss" else "On the last training batch"
+        side = "above" if loss > high else "below" if loss < low else "inside"
+        return (
+            f"{which}, the loss is {loss:.4f} against a forecast of {forecast:.4f}: "
+            f"{side} its 90% interval ({low:.4f} to {high:.4f})."
+        )
+
 
 class Watch:
     """Warns once for each side: after PATIENCE losses in a row outside the interval, or at the last step."""
