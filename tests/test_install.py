@@ -61,10 +61,12 @@ def test_the_demo_runs_from_a_built_wheel(source, tmp_path):
     lrplan = install(next(tmp_path.glob("*.whl")), source)
     result = json.loads(run(lrplan, "demo", "--steps", 120, "--json", cwd=tmp_path))
     assert breaks(released("demo"), shape(result)) == []
-    first, same, rho = result["runs"]
-    assert [run["steps"] for run in result["runs"]] == [120, 240, 240]
+    first, same, rho, auto = result["runs"]
+    assert [run["steps"] for run in result["runs"]] == [120, 240, 240, 240]
     assert rho["lr"] < same["lr"] == first["lr"]
-    assert max(same["val_loss"], rho["val_loss"]) < min(first["val_loss"], result["token_entropy"] - 0.5)
+    assert max(run["val_loss"] for run in (same, rho, auto)) < min(
+        first["val_loss"], result["token_entropy"] - 0.5
+    )
     assert (tmp_path / result["plot"]).read_bytes().startswith(b"\x89PNG")
 
 

@@ -40,24 +40,30 @@ def plan_by(
         cooldown=best.cooldown_steps / steps if cooldown is None else cooldown,
         shape="linear",
         final=0.0,
-        lr_multiplier=best.lr_multiplier,
+        lr_multiplier=lr_multiplier or _three_digits(best.lr_multiplier),
         grad_norms=norms,
     )
     return replace(plan, method=method), best.reason
 
 
+def _three_digits(value: float) -> float:
+    """Rounded down, so that it reads well in a command and stays within its limit."""
+    digits = 2 - math.floor(math.log10(value))
+    return round(math.floor(value * 10**digits + 1e-6) / 10**digits, digits)
+
+
 def branch_step(history: History, steps: int) -> int:
     """Where the cooldown begins. If that checkpoint is gone or past a divergence, the best other one."""
     usual, saved, health = history.schedule.branch_step, history.checkpoints, history.health
-    last_good = health.step if health.kind == "diverged" and health.step else math.inf
+    last_good = health.step if health.severe and health.step else math.inf
     if usual <= last_good and (not saved or usual in saved or usual > history.done):
         return usual
     left = [step for step in saved if step <= min(last_good, history.schedule.steps)]
 
     def waste(start: int) -> float:
-        """In percent of compute: an earlier checkpoint leaves more freedom, and more steps to train."""
+        """In percent of compute. Steps before the usual branch have to be trained again, and count too."""
         plan, _ = plan_by(AUTO, history, steps, start)
-        return excess_loss(history.evidence, plan.schedule) + 100 * (steps - start) / steps
+        return excess_loss(history.evidence, plan.schedule) + 100 * max(usual - start, 0) / steps
 
     nearest = sorted(left, key=lambda step: abs(step - usual))[:_MOST_CHECKPOINTS]
     return min(nearest, key=waste, default=int(min(usual, last_good)))

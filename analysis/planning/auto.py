@@ -56,11 +56,7 @@ def choose_extension(
         ramp = 0
 
     multipliers = np.minimum(peak * np.arange(2, 31) / 20, evidence.max_multiplier)
-    multipliers = (
-        np.unique([_three_digits(x) for x in multipliers])
-        if lr_multiplier is None
-        else np.array([lr_multiplier])
-    )
+    multipliers = np.unique(multipliers) if lr_multiplier is None else np.array([lr_multiplier])
     fractions = np.arange(SHORTEST_COOLDOWN, 1.01, 0.025) if cooldown is None else np.array([cooldown])
     lengths = np.unique(np.clip(np.round(fractions * to_steps), cooldown != 0, to_steps - start - ramp))
 
@@ -74,12 +70,6 @@ def choose_extension(
     multiplier, length = float(multipliers[row]), int(lengths[column])
     reason = f"{_findings(evidence)} {_conclusion(evidence, multiplier, length / to_steps)}"
     return AutoChoice(lr_multiplier=multiplier, cooldown_steps=length, ramp=ramp, reason=reason)
-
-
-def _three_digits(value: float) -> float:
-    """Rounded down, so that it reads well in a command and stays within its limit."""
-    digits = 2 - math.floor(math.log10(value))
-    return round(math.floor(value * 10**digits + 1e-6) / 10**digits, digits)
 
 
 def _check(
@@ -114,8 +104,8 @@ def _findings(evidence: Evidence) -> str:
         found.append(f"by the log, a 20% cooldown is worth {worth} (above 0.15, noise outweighs progress)")
     if evidence.product is not None and drop.trust <= 0.5:
         found.append(
-            f"learning rate × weight decay × steps is {evidence.product:.3g} (below 3, the weights grow, which "
-            "lowers the effective learning rate)"
+            f"learning rate × weight decay × steps is {evidence.product:.3g} (below 3, the weights grow, "
+            "which lowers the effective learning rate)"
         )
     if count := evidence.compared_runs:
         found.append(f"{count} other {'run was' if count == 1 else 'runs were'} compared by final loss")

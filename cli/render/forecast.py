@@ -89,5 +89,5 @@ def _commands(comparison: Comparison, commands: Commands, to_target: Candidate |
             decay = f"{each.plan.shape} decay from {first:.4g} to {last:.4g} at step {end:,}"
             lines.append(wrap(f"To cool down from step {each.start:,}: {decay}."))
     if comparison.candidates:
-        lines.append("`lrplan plan --verbose` explains the methods, with their learning rates and commands.")
+        lines.append("`lrplan plan --verbose` has each method's learning rate and command.")
     return "\n".join(lines)

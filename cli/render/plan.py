@@ -94,7 +94,7 @@ def _others(comparison: Comparison, chosen: Candidate, commands: Commands) -> st
         fraction = short.plan.cooldown_steps / short.schedule.steps
         lines.append(
             f"To stay extendable, ask for --to-cooldown {fraction:.2g}: it costs {cost}, and a later "
-            f"extension gives up {short.plan.cooldown_steps:,} steps in place of {best.plan.cooldown_steps:,}."
+            f"extension gives up {short.plan.cooldown_steps:,} steps, not {best.plan.cooldown_steps:,}."
         )
     return wrap(" ".join(lines))
 

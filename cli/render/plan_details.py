@@ -49,7 +49,7 @@ def _table(comparison: Comparison) -> str:
     rows: dict[str, Callable[[Candidate], str]] = {
         "": lambda c: c.method,
         "Branch at step": lambda c: f"{c.start:,}",
-        "Finished steps given up": lambda c: f"{c.given_up:,}",
+        "Steps given up": lambda c: f"{c.given_up:,}",
         "Steps to train": lambda c: f"{c.steps_to_train:,}",
         "  hours": words.hours_text,
         "Learning rate": lambda c: lr(c.plan.rho),
@@ -60,11 +60,11 @@ def _table(comparison: Comparison) -> str:
         "  shape": lambda c: in_cooldown(c, c.plan.shape),
         "  down to": lambda c: in_cooldown(c, lr(c.schedule(c.schedule.steps))),
         "Compute wasted": lambda c: f"{c.regret:.0f}%",
-        "Bound (lower is better)": lambda c: f"{c.plan.bound_ratio:.4f}",
-        "Final loss (forecast)": words.loss_text,
-        "  90% interval, from": lambda c: words.loss_text(c, "low"),
-        "  90% interval, to": lambda c: words.loss_text(c, "high"),
-        "Can be extended again": lambda c: "yes" if c.plan.extendable else "at a cost",
+        "Bound": lambda c: f"{c.plan.bound_ratio:.4f}",
+        "Forecast loss": words.loss_text,
+        "  90% low": lambda c: words.loss_text(c, "low"),
+        "  90% high": lambda c: words.loss_text(c, "high"),
+        "Extendable": lambda c: "yes" if c.plan.extendable else "at a cost",
     }
     cells = ([label, *map(cell, candidates)] for label, cell in rows.items())
     return table(row for row in cells if any(row[1:]))
@@ -74,7 +74,7 @@ def _legend(comparison: Comparison) -> str:
     return wrap(
         "Compute wasted is predicted against auto, by a model fitted to extensions that were really trained; "
         "the advice rests on it, and not on small differences between forecasts. The bound is a score from "
-        "optimisation theory that assumes a well-tuned learning rate. A new run of "
+        "optimisation theory, lower being better, that assumes a well-tuned learning rate. A new run of "
         f"{comparison.candidates[0].schedule.steps:,} steps with linear decay scores 1."
     )
 

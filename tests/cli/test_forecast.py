@@ -36,16 +36,19 @@ def test_plan_has_the_same_figures_and_the_same_advice(cli, log):
         cli(command, log, "--to-steps", 10_000, "--json").json for command in ("plan", "forecast")
     )
     assert (plan["plans"], plan["forecast"]) == (forecast["plans"], forecast["forecast"])
-    out = cli("plan", log, "--to-steps", 10_000).out
-    assert row(out, "Final loss (forecast)") == [f"{way['loss']:.3f}" for way in plan["plans"]]
-    assert row(out, "  hours") == ["3.0"] * 4
-    assert f"Recommended: {plan['forecast']['recommended']}." in out
+    out = cli("plan", log, "--to-steps", 10_000, "--verbose").out
+    assert row(out, "Forecast loss") == [f"{way['loss']:.3f}" for way in plan["plans"]]
+    assert row(out, "  hours") == ["3.0"] * 5
+    assert f"by the method {plan['recommended']}." in prose(out)
+    assert f"Recommended: {plan['recommended']}." in cli("forecast", log, "--to-steps", 10_000).out
 
 
 def test_plan_saves_the_extension_of_another_trainers_log(cli):
     schedule = wsd(5000, 100, cooldown=0.1, shape="1-sqrt")
     log = write_log("./-it's a log.csv", schedule)
-    command = commands(cli("plan", log, "--to-steps", 10_000, "--loss-column", "val_loss").out)[1]
+    command = commands(cli("plan", log, "--to-steps", 10_000, "--loss-column", "val_loss", "--verbose").out)[
+        2
+    ]
     assert cli(*command).code == 0
     saved = Schedule.from_json(Path(command[-1]).read_text())
     assert saved.factors()[100:] == pytest.approx(extend(schedule, 10_000).schedule.factors()[100:], abs=5e-3)
@@ -74,7 +77,7 @@ def test_a_run_cools_down_from_its_newest_checkpoint(cli):
     now = cli("forecast", run, "--json").json["forecast"]["cool_now"]
     assert now["command"] == "lrplan cooldown run --from-step 2000 --to-steps 2500 --out run-cooled-2500"
     assert (now["steps_to_train"], now["hours"]) == (500, pytest.approx(0.25))
-    assert now["command"] in cli("plan", run, "--to-steps", 10_000).out
+    assert now["command"] in cli("plan", run, "--to-steps", 10_000, "--verbose").out
 
 
 def test_a_length_short_of_the_plan_brings_the_cooldown_forward(cli):
@@ -89,8 +92,8 @@ def test_a_length_short_of_the_plan_brings_the_cooldown_forward(cli):
 def test_a_short_log_gets_a_plan_but_no_forecast(cli):
     run = write_run("run", PLANNED, checkpoints=[200], until=200)
     for source in (run, write_log("log.csv", PLANNED, every=1500)):
-        out = cli("plan", source, "--to-steps", 10_000).out
-        assert row(out, "Branch at step") == ["4,000"] * 4
+        out = cli("plan", source, "--to-steps", 10_000, "--verbose").out
+        assert row(out, "Branch at step") == ["4,000"] * 5
         assert "There is no forecast of the loss. A forecast needs at least 5 losses" in prose(out)
         result = cli("forecast", source)
         assert (result.code, result.out) == (2, "")
@@ -101,7 +104,7 @@ def test_a_damaged_log_does_not_cost_a_run_its_plan(cli):
     run = write_run("run", PLANNED, checkpoints=[4000, 5000])
     (run / "metrics.jsonl").write_text("not a row\n" * 3)
     result = cli("plan", run, "--to-steps", 10_000, "--json").json
-    assert (len(result["plans"]), result["forecast"]) == (4, None)
+    assert (len(result["plans"]), result["forecast"]) == (5, None)
     assert "run" in result["why_no_forecast"]
 
 
@@ -154,10 +157,10 @@ def test_a_plan_with_a_forecast_imports_neither_torch_nor_matplotlib():
     write_run("run", PLANNED, checkpoints=[4000, 5000])
     code = (
         "import sys; from lrplan.cli import main;"
-        "print(main('plan run --to-steps 9000'.split()), {'torch', 'matplotlib'} & set(sys.modules))"
+        "print(main('plan run --to-steps 9000 --verbose'.split()), {'torch', 'matplotlib'} & {*sys.modules})"
     )
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert "Final loss (forecast)" in out
+    assert "Forecast loss" in out
     assert out.endswith("0 set()\n")
 
 

@@ -33,7 +33,8 @@ def make_run(path, state="finished", step=100, checkpoints=(50, 80, 100)):
 def test_json_gives_the_four_methods_in_absolute_lrs_and_steps(cli):
     result = cli("plan", *FLAGS, "--json").json
     plans = {plan["method"]: plan for plan in result["plans"]}
-    assert tuple(plans) == METHODS
+    assert tuple(plans) == (*METHODS, "auto")
+    assert (result["recommended"], plans.pop("auto").keys()) == ("auto", plans["rho"].keys())
     assert (plans["rho"]["rho"], 1e3 * plans["rho"]["lr"]) == pytest.approx((0.53105, 0.53105), abs=5e-6)
     assert [plan["cooldown_steps"] for plan in plans.values()] == [20_000, 20_000, 60_000, 60_000]
     assert [plan["extendable"] for plan in plans.values()] == [True, True, False, False]
@@ -42,31 +43,33 @@ def test_json_gives_the_four_methods_in_absolute_lrs_and_steps(cli):
 
 
 def test_the_page_says_what_to_do(cli):
-    out = cli("plan", *FLAGS, "--ramp", 1000).out
+    out = cli("plan", *FLAGS, "--ramp", 1000, "--verbose").out
     assert row(out, "Learning rate ")[:3] == ["1.000e-03", "5.274e-04", "1.000e-03"]
-    assert row(out, "  reached at step") == ["40,000", "41,000", "40,000", "41,000"]
-    assert row(out, "Cooldown from step") == ["80,000", "80,000", "40,000", "41,000"]
+    assert row(out, "  reached at step")[:4] == ["40,000", "41,000", "40,000", "41,000"]
+    assert row(out, "Cooldown from step")[:4] == ["80,000", "80,000", "40,000", "41,000"]
     assert "Assumed schedule: warmup to 0.001 at step 300; held at 0.001 until step 40,000" in prose(out)
-    assert "Recommended: rho. It has the lowest bound of the methods that can be extended again" in prose(out)
+    assert prose(out).startswith("Extend the run to 100,000 steps by the method auto.")
 
 
 @pytest.mark.parametrize(
     "flags", [FLAGS, ["--steps", 10**6, "--to-steps", 2 * 10**6, "--shape", "exponential", "--final", 0.01]]
 )
 def test_all_but_the_commands_fits_80_columns(cli, flags):
-    result = cli("plan", *flags)
-    assert len(commands(result.out)) == 4
+    result = cli("plan", *flags, "--verbose")
+    assert len(commands(result.out)) == 6
     assert max(len(line) for line in result.out.splitlines() if not line.startswith("    lrplan")) <= 80
 
 
 def test_without_a_lr_none_is_assumed(cli):
     assert cli("plan", "--steps", 100, "--to-steps", 200, "--json").json["plans"][1]["lr"] is None
-    assert "multiples of your base learning rate" in cli("plan", "--steps", 100, "--to-steps", 200).out
+    assert "times your base learning rate" in prose(cli("plan", "--steps", 100, "--to-steps", 200).out)
 
 
 def test_each_printed_command_saves_the_schedule_of_its_method(cli):
     words = "--schedule cosine --final 0.1 --steps 100 --to-steps 300 --from-step 60 --ramp 5"
-    for method, command in zip(METHODS, commands(cli("plan", *words.split()).out), strict=True):
+    for method, command in zip(
+        METHODS, commands(cli("plan", *words.split(), "--verbose").out)[1:5], strict=True
+    ):
         assert cli(*command).code == 0
         expected = extend(cosine(100, final=0.1), 300, method, start=60, ramp=5).schedule
         assert Schedule.from_json(Path(command[-1]).read_text()) == expected
@@ -87,7 +90,7 @@ def test_a_saved_extension_can_be_extended_again(cli):
 
 def test_notes_are_shown_with_the_method_they_concern(cli):
     Path("a.json").write_text(extend(wsd(4000), 8000, "same").schedule.to_json())
-    out = cli("plan", "--schedule", "a.json", "--to-steps", 16_000).out
+    out = cli("plan", "--schedule", "a.json", "--to-steps", 16_000, "--verbose").out
     assert "Note on rho: The equation for rho has no root" in out
 
 
@@ -109,13 +112,13 @@ def test_saving_replaces_another_schedule_and_nothing_else(cli):
 @pytest.mark.parametrize("name", ["my [bold]run's $HOME", "-dashed"])
 def test_a_run_gives_extend_commands_that_survive_its_name(cli, name):
     make_run(name)
-    out = cli("plan", f"./{name}", "--to-steps", 200, "--from-step", 50).out
-    command = commands(out)[1]
+    out = cli("plan", f"./{name}", "--to-steps", 200, "--from-step", 50, "--verbose").out
+    command = commands(out)[2]
     assert command[0] == "extend"
     assert command[2:-1] == ["--to-steps", "200", "--method", "rho", "--from-step", "50", "--out"]
     assert (Path(command[1]), Path(command[-1])) == (Path(name), Path(f"{name}-rho-200"))
     assert not command[1].startswith("-")
-    assert row(out, "Finished steps given up") == ["50"] * 4
+    assert row(out, "Steps given up") == ["50"] * 5
 
 
 def test_a_run_is_planned_at_its_own_lr_from_the_start_of_its_cooldown(cli):
@@ -164,10 +167,10 @@ def test_a_mistake_exits_with_2_and_its_fix(cli, words, message):
 
 
 def test_a_run_with_no_log_gets_its_table_and_the_reason_for_no_forecast(cli):
-    out = cli("plan", make_run("run"), "--to-steps", 200).out
-    assert row(out, "Steps to train") == ["120"] * 4
+    out = cli("plan", make_run("run"), "--to-steps", 200, "--verbose").out
+    assert row(out, "Steps to train") == ["120"] * 5
     assert "There is no forecast of the loss. The run has logged no loss yet." in prose(out)
-    assert "Final loss" not in out
+    assert "Forecast loss" not in out
 
 
 def test_plan_by_flags_imports_neither_scipy_nor_matplotlib():
@@ -189,8 +192,10 @@ def test_help_plan_and_transfer_do_not_import_torch():
 
 
 def test_a_cosine_may_have_a_longer_cycle(cli):
-    out = cli("plan", "--schedule", "cosine", "--cycle", 1.5, "--steps", 100, "--to-steps", 300).out
-    command = commands(out)[1]
+    out = cli(
+        "plan", "--schedule", "cosine", "--cycle", 1.5, "--steps", 100, "--to-steps", 300, "--verbose"
+    ).out
+    command = commands(out)[2]
     assert cli(*command).code == 0
     assert Schedule.from_json(Path(command[-1]).read_text()) == extend(cosine(100, cycle=1.5), 300).schedule
 
@@ -204,9 +209,9 @@ def test_measured_gradient_norms_reach_the_table_and_the_printed_command(cli, fi
     rows = [f"{n},3,{'inf' if n == 500 else norms[n - 1]}\n" for n in (1, *range(50, 1001, 50))]
     Path("sparse.csv").write_text("step,loss,train/grad_norm\n" + "".join(rows))
     run = [write_log("log.csv", wsd(1000, 100))] if by_log else ["--steps", 1000, "--warmup", 100]
-    out = cli("plan", *run, "--to-steps", 2000, "--grad-norms", file).out
+    out = cli("plan", *run, "--to-steps", 2000, "--grad-norms", file, "--verbose").out
     assert prose(out).count("The bound takes the") == 1
-    command = commands(out)[1]
+    command = commands(out)[2]
     expected = extend(wsd(1000, 100), 2000, grad_norms=norms).rho
     assert abs(expected - extend(wsd(1000, 100), 2000).rho) > 0.01
     assert cli(*command, "--json").json["plans"][0]["rho"] == pytest.approx(expected, rel=1e-3)
@@ -263,7 +268,7 @@ def test_python_gives_the_answer_of_the_command(cli):
     run = write_run("run", wsd(5000, 100), checkpoints=[2000, 4000], until=4300)
     printed = cli("plan", run, "--to-steps", 10_000, "--json").json
     comparison = compare(read_curves(run), 10_000)
-    assert comparison.recommended.method == printed["forecast"]["recommended"]
+    assert comparison.recommended.method == printed["recommended"]
     for candidate, plan in zip(comparison.candidates, printed["plans"], strict=True):
         assert (candidate.loss.value, candidate.steps_to_train) == (plan["loss"], plan["steps_to_train"])
     assert comparison.history.done == printed["forecast"]["step"] == 4000
@@ -275,4 +280,4 @@ def test_a_run_that_diverged_gets_no_advice_to_extend_it(cli, command):
     log.write_text(log.read_text() + "".join(f"{step},0.001,0,nan\n" for step in (3050, 3100)))
     result = cli(command, log, "--to-steps", 10_000)
     assert "diverged" in result.out + result.err
-    assert "Recommended" not in result.out
+    assert "Recommended" not in result.out and "lrplan " not in result.out

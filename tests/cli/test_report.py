@@ -83,7 +83,7 @@ def test_every_chart_is_drawn_and_hostile_names_stay_text(cli, visit, tmp_path):
     assert result.code == 0, result.err
     page = visit(tmp_path / "report.html")
     assert page.locator(".chart").evaluate_all("charts => charts.map(chart => chart.id)") == CHARTS
-    assert [lines_in(page, chart) for chart in CHARTS] == [3, 3, 3, 8, 6, 1]
+    assert [lines_in(page, chart) for chart in CHARTS] == [3, 3, 3, 9, 7, 1]
     assert page.locator("#tree .name").all_text_contents() == HOSTILE
     assert f"1 {HOSTILE[0]}" in page.locator("#loss-legend").inner_text()
     for index, name in enumerate(HOSTILE):
@@ -134,7 +134,7 @@ def test_the_decision_is_that_of_plan_and_its_command_works(cli, train, tmp_path
     assert cli("report", run, "--out", out, "--to-steps", 90).code == 0
     method = re.search(r"Extend to 90 steps by the method (\w+)", text_of(out))[1]
     planned = cli("plan", run, "--to-steps", 90, "--json").json
-    assert method == planned["forecast"]["recommended"]
+    assert method == planned["recommended"]
     (way,) = [plan for plan in planned["plans"] if plan["method"] == method]
     assert f"Loss to expect {way['loss']:.4f}" in text_of(out)
     command = unescape(re.search('class="command"><code>(.*?)</code>', out.read_text())[1])

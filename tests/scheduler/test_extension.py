@@ -109,6 +109,8 @@ def test_every_method_keeps_the_history_and_reports_its_own_schedule(s, more, sh
         assert Schedule.from_json(plan.schedule.to_json()) == plan.schedule
         assert plan.schedule.tuned == s.tuned
         if method == "rho" and not any("no root" in note for note in plan.notes):
+            assert plan.bound_ratio <= extend(s, steps, "same", start, ramp).bound_ratio * (1 + 1e-6)
+        if method == "rho" and not any("used instead" in note for note in plan.notes):
             assert b.best_lr == pytest.approx(lr, rel=1e-10)
 
 
@@ -179,11 +181,18 @@ def test_the_json_of_an_extension_stays_small():
 
 @pytest.mark.parametrize("measured", [80, 100, 200])
 def test_measured_gradient_norms_enter_the_equation_for_rho(measured):
-    norms = np.maximum(4 - np.arange(200) / 20, 1)
+    norms = np.maximum(1.6 - np.arange(200) / 100, 1)
     plan = extend(wsd(100), 200, grad_norms=norms[:measured])
     tuned = bound(wsd(100), grad_norms=norms[:100]).best_lr
     assert bound(plan.schedule, grad_norms=norms).best_lr == pytest.approx(tuned, rel=1e-10)
     assert plan.rho > extend(wsd(100), 200).rho + 0.05
+
+
+def test_a_root_whose_bound_is_worse_than_that_of_same_is_not_offered():
+    norms = np.maximum(4 - np.arange(200) / 20, 1)
+    plan = extend(wsd(100), 200, grad_norms=norms)
+    assert plan.schedule == extend(wsd(100), 200, "same").schedule
+    assert "worse than that of same" in plan.notes[0]
 
 
 def test_from_an_empty_history_the_free_schedule_is_linear_decay():

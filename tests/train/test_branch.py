@@ -52,11 +52,11 @@ def test_extending_at_the_same_lr_is_identical_to_planning_the_longer_run(train,
 def test_the_commands_that_plan_prints_do_what_it_says(cli, parent, monkeypatch):
     monkeypatch.chdir(parent.parent)
     plans = cli("plan", parent, "--to-steps", 20, "--json").json["plans"]
-    lines = cli("plan", parent, "--to-steps", 20).out.splitlines()
+    lines = cli("plan", parent, "--to-steps", 20, "--verbose").out.splitlines()
     commands = [
         shlex.split(line[line.index("lrplan extend") :]) for line in lines if "lrplan extend " in line
-    ]
-    assert len(commands) == len(plans) == 4
+    ][1:]
+    assert len(commands) == len(plans) == 5
     for plan, words in zip(plans, commands, strict=True):
         done = cli(*words[1:], "--json").json
         logged = Run.open(done["run"]).metrics()

@@ -99,7 +99,7 @@ def test_a_small_drop_raises_the_learning_rate_and_a_large_one_lowers_it():
 def test_a_steep_curve_discounts_the_drop_and_a_flat_one_does_not_inflate_it():
     flat, usual, steep = (advice(RUN, logged(RUN, 0.18, slope=slope)) for slope in (0.1, 0.3, 0.8))
     assert flat.lr_multiplier == usual.lr_multiplier < steep.lr_multiplier
-    assert "counts as 0.09" in steep.reason
+    assert "or 0.09 for a loss that still falls" in steep.reason
 
 
 def test_no_evidence_gives_a_long_cooldown_at_the_peak():

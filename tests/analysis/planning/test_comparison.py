@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from made_up_logs import LR, curve, true_losses
 
 from lrplan.analysis import LogError, LossCurve, compare
-from lrplan.analysis.planning.advice import recommend
 from lrplan.analysis.planning.candidate import Loss
 from lrplan.analysis.planning.gain import gain_of
 from lrplan.analysis.planning.history import History, choose, comparable
@@ -38,11 +37,12 @@ def with_losses(seen, losses, margin=0.01):
 
 
 def test_each_method_ends_near_the_loss_of_the_law_that_made_the_log(finished):
-    assert tuple(each.method for each in finished.candidates) == METHODS
+    assert tuple(each.method for each in finished.candidates) == (*METHODS, "auto")
     for each in finished.candidates:
         assert each.loss.low < each.loss.value < each.loss.high
-        assert each.loss.value == pytest.approx(true_losses(LR * each.schedule.factors())[-1], abs=0.04)
         assert (each.start, each.steps_to_train, each.hours) == (4000, 6000, pytest.approx(3.0))
+    for each in finished.fixed:  # the law says nothing true of a higher learning rate, which auto may take
+        assert each.loss.value == pytest.approx(true_losses(LR * each.schedule.factors())[-1], abs=0.04)
 
 
 def test_a_finished_run_has_nothing_left_to_train_or_to_cool(finished):
@@ -50,7 +50,7 @@ def test_a_finished_run_has_nothing_left_to_train_or_to_cool(finished):
 
 
 def test_the_cost_of_an_unfinished_run_counts_from_where_it_is(halfway):
-    assert [each.steps_to_train for each in halfway.candidates] == [5600] * 4
+    assert [each.steps_to_train for each in halfway.candidates] == [5600] * 5
     assert (halfway.as_planned.steps_to_train, halfway.as_planned.hours) == (2600, None)
 
 
@@ -87,42 +87,40 @@ def test_a_log_cut_off_in_its_cooldown_is_not_extended_to_that_floor():
     assert "--steps" in history.notes[0].text
 
 
-@pytest.mark.parametrize(
-    ("losses", "method", "phrase"),
-    [
-        ((2.70, 2.690, 2.687, 2.686), "rho", "can be extended again"),
-        ((2.70, 2.695, 2.687, 2.686), "cooldown", "has been tried"),
-        ((2.70, 2.695, 2.690, 2.680), "optimal", "lowest forecast"),
-        ((2.68, 2.695, 2.690, 2.690), "same", "prefers rho"),
-        ((2.91, 2.900, 2.900, 2.900), "rho", "gains next to nothing"),
-    ],
-)
-def test_the_recommendation_and_its_reason(finished, losses, method, phrase):
-    each, reason = recommend(with_losses(finished, losses), finished.history, finished.as_planned)
-    assert each.method == method
-    assert phrase in reason
+def test_the_advice_is_auto_and_no_fixed_method_is_predicted_to_beat_it(finished):
+    assert finished.recommended is finished["auto"] is finished.candidates[-1]
+    assert finished.recommended.regret == 0 < finished["same"].regret
+    assert "cooldown is worth" in finished.reason
+    assert finished.best_fixed.regret == min(each.regret for each in finished.candidates[:4])
 
 
-def test_a_rough_forecast_leaves_the_choice_to_the_bound(finished):
-    candidates = with_losses(finished, (2.0, 2.7, 2.7, 2.7), margin=0.5)
-    each, reason = recommend(candidates, finished.history, finished.as_planned)
-    assert each.method == "rho"
-    assert "too rough" in reason
+def test_staying_extendable_has_the_usual_cooldown_and_its_cost(finished):
+    assert not finished.recommended.plan.extendable
+    assert (finished.extendable.plan.extendable, finished.extendable.plan.cooldown_steps) == (True, 2000)
+    assert 0 < finished.extendable.regret <= finished["rho"].regret + 0.5
 
 
-def test_no_lr_above_those_that_were_tried_is_recommended():
+def test_the_advice_does_not_depend_on_the_forecast(finished):
+    blind = compare(finished.history, forecast=False)
+    assert blind.recommended.loss is None
+    assert (blind.recommended.plan, blind.reason) == (finished.recommended.plan, finished.reason)
+
+
+def test_no_learning_rate_above_those_that_were_tried_is_recommended_without_evidence():
     seen = compare(curve(constant(3000, 50)))
     assert max(each.plan.rho for each in seen.candidates) > 1.2
-    assert seen.recommended.plan.rho == 1
-    assert "rho and optimal set aside" in seen.reason
+    assert seen.recommended.plan.rho <= 1
+    assert seen.best_fixed.plan.rho <= 1
 
 
-@pytest.mark.parametrize(("every", "steps", "cause"), [(2000, 10**4, "at least 5"), (50, 10**8, "at most")])
-def test_without_a_forecast_the_bound_still_recommends(every, steps, cause):
+@pytest.mark.parametrize(
+    ("every", "steps", "cause"), [(2000, 10**4, "at least 5"), (50, 10**7 + 1, "at most")]
+)
+def test_without_a_forecast_there_is_still_advice(every, steps, cause):
     seen = compare(curve(PLANNED, every=every), steps)
     assert cause in seen.why_no_forecast
-    assert [each.loss for each in seen.candidates] == [None] * 4
-    assert (seen.recommended.method, gain_of(seen)) == ("rho", None)
+    assert [each.loss for each in seen.candidates] == [None] * 5
+    assert (seen.recommended.method, gain_of(seen, seen.recommended)) == ("auto", None)
 
 
 def test_the_longest_log_goes_on_unless_it_diverged_or_another_is_named():
@@ -143,16 +141,16 @@ def test_a_log_of_another_model_is_left_out_of_the_fit():
 
 
 def test_a_gain_is_worth_what_the_scaling_law_and_the_slope_say(finished):
-    candidates = with_losses(finished, (2.70, 2.69, 2.69, 2.69))
+    candidates = with_losses(finished, (2.70, 2.69, 2.69, 2.69, 2.69))
     seen = replace(finished, candidates=tuple(candidates), recommended=candidates[1])
-    gain = gain_of(seen)
+    gain = gain_of(seen, candidates[1])
     assert 2085.43 * (1e10**-0.3658 - (1e10 + gain.extra_tokens) ** -0.3658) == pytest.approx(0.01)
     assert gain.extra_parameters == pytest.approx(5.0e6, rel=0.01)
     held = true_losses(LR * candidates[0].schedule.factors())
     assert gain.extra_steps == pytest.approx(0.01 * 2000 / (held[6000] - held[7999]), rel=0.5)
 
     tiny = replace(seen.history, curve=replace(seen.history.curve, parameters=100_000))
-    assert gain_of(replace(seen, history=tiny)).extra_tokens is None
+    assert gain_of(replace(seen, history=tiny), candidates[1]).extra_tokens is None
 
 
 @pytest.mark.parametrize("steps", [3500, 12_000])

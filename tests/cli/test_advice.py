@@ -1,0 +1,245 @@
+"""The advice as users meet it: what `plan` says, and that its command does just that."""
+
+import json
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from made_up_logs import LR, curve, write_log, write_run
+from pages import commands, prose
+from training import column, rows
+
+from lrplan.records import Run
+from lrplan.records.metrics import write_rows
+from lrplan.scheduler import METHODS, Schedule, constant, cosine, extend, inv_sqrt, wsd
+
+PLANNED = wsd(5000, 100)
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def plans(cli, *words):
+    result = cli("plan", *words, "--json")
+    assert result.code == 0, result.err
+    return {plan["method"]: plan for plan in result.json["plans"]}
+
+
+def figures(plan):
+    return plan["start"], plan["ramp"], plan["rho"], plan["cooldown_steps"]
+
+
+def test_the_answer_comes_first_and_fits_one_screen(cli):
+    run = write_run("run", PLANNED, [4000, 5000])
+    out, auto = cli("plan", run, "--to-steps", 10_000).out, plans(cli, run, "--to-steps", 10_000)["auto"]
+    answer = prose(out.split("\n\n")[0])
+    assert answer.startswith("Extend run to 10,000 steps by the method auto.")
+    assert f"of {auto['lr']:.3g}" in answer and f"of {auto['loss']:.3f}" in answer
+    assert commands(out) == [shlex.split(auto["command"])[1:]]
+    assert "To stay extendable" in prose(out)
+    assert len(out.splitlines()) <= 24
+
+
+def test_methods_that_cannot_be_told_from_the_advice_are_named(cli):
+    run = write_run("run", PLANNED, [4000, 5000])
+    found, out = plans(cli, run, "--to-steps", 5500), prose(cli("plan", run, "--to-steps", 5500).out)
+    close = [method for method in METHODS if found[method]["regret"] < 3]
+    assert close and f"too close to tell from {', '.join(close)}." in out
+
+
+@pytest.mark.parametrize("schedule", [PLANNED, cosine(5000, 100, final=0.1), inv_sqrt(5000, 100)])
+def test_the_printed_command_saves_the_advised_schedule(cli, schedule):
+    Path("old.json").write_text(schedule.to_json())
+    auto = plans(cli, "--schedule", "old.json", "--lr", LR, "--weight-decay", 0.1, "--to-steps", 12_345)[
+        "auto"
+    ]
+    command = shlex.split(auto["command"])[1:]
+    assert figures(cli(*command, "--json").json["plans"][0]) == figures(auto)
+    saved = Schedule.from_json(Path(command[-1]).read_text())
+    assert saved(auto["start"] + auto["ramp"]) == auto["rho"]
+    assert saved(12_344) == pytest.approx(auto["rho"] / auto["cooldown_steps"])
+
+
+def test_after_a_decay_the_advice_and_its_command_ramp_back_up(cli):
+    run = write_run("run", cosine(5000, 100, final=0.1), [5000])
+    auto = plans(cli, run, "--to-steps", 10_000)["auto"]
+    assert auto["ramp"] == 100 and "--ramp 100" in auto["command"]
+    sudden = plans(cli, run, "--to-steps", 10_000, "--ramp", 0)["auto"]
+    assert sudden["ramp"] == 0 and "--ramp 0" in sudden["command"]
+
+
+def test_a_weight_decay_changes_the_advice_and_cannot_contradict_the_log(cli, train):
+    flags = ["--schedule", "cosine", "--steps", 5000, "--lr", LR, "--to-steps", 20_000, "--weight-decay"]
+    weak, strong = (plans(cli, *flags, decay)["auto"] for decay in (0, 2))
+    assert weak["rho"] > strong["rho"]
+    train("run")
+    assert "weight decay of 0.1" in cli("plan", "run", "--to-steps", 20, "--weight-decay", 0.5).err
+    assert "--weight-decay is -1" in cli("plan", *flags[:-1], "--weight-decay=-1").err
+
+
+@pytest.mark.parametrize(("steps", "to_steps"), [(1000, 1200), (50_000, 55_000)])
+def test_equal_learning_rates_get_equal_advice_and_rho_is_no_worse_than_same(cli, steps, to_steps):
+    flags = ["--steps", steps, "--warmup", 10, "--lr", LR, "--to-steps", to_steps]
+    named, written = plans(cli, *flags, "--schedule", "constant"), plans(cli, *flags, "--cooldown", 0)
+    assert [figures(plan) for plan in named.values()] == [figures(plan) for plan in written.values()]
+    assert named["rho"]["bound_ratio"] <= named["same"]["bound_ratio"]
+    assert named["rho"]["rho"] == 1 >= named["auto"]["rho"]
+    assert "decayed" not in str(named)
+
+
+def test_a_rise_from_a_constant_learning_rate_is_not_blamed_on_a_decay():
+    (note,) = extend(constant(1000), 2000, "same", lr_multiplier=3).notes
+    assert "3 times the highest" in note
+
+
+def test_same_is_not_said_to_keep_a_learning_rate_that_it_raises(cli):
+    out = prose(cli("plan", "--steps", 5000, "--schedule", "inv_sqrt", "--to-steps", 9000, "--verbose").out)
+    assert "same: Go to the learning rate in the table" in out and "Keep the learning rate" not in out
+
+
+def test_a_log_that_ends_inside_its_warmup_asks_for_the_planned_schedule(cli):
+    log = write_log("log.csv", wsd(50_000, 5000), until=500)
+    result = cli("plan", log, "--to-steps", 100_000)
+    assert result.code == 2 and "inside its warmup" in result.err and "--steps" in result.err
+    assert plans(cli, log, "--to-steps", 100_000, "--steps", 50_000, "--warmup", 5000, "--lr", LR)
+
+
+@pytest.mark.parametrize(
+    ("saved", "start"), [([500, 3750, 5000], 3750), ([100, 4250, 5000], 4250), ([100, 5000], 5000)]
+)
+def test_without_the_usual_checkpoint_the_best_other_one_is_planned_from(cli, saved, start):
+    found = plans(cli, write_run("run", PLANNED, saved), "--to-steps", 10_000)
+    assert {plan["start"] for plan in found.values()} == {start}
+    assert all(f"--from-step {start} " in plan["command"] for plan in found.values())
+
+
+def test_a_trainer_folder_is_planned_from_its_checkpoints(cli):
+    logged = curve(PLANNED)
+    history = [
+        {"step": int(n), "learning_rate": logged.lrs[n - 1], "eval_loss": loss}
+        for n, loss in zip(logged.steps, logged.losses, strict=True)
+    ]
+    for step in (3750, 4375, 5000):
+        (folder := Path(f"out/checkpoint-{step}")).mkdir(parents=True)
+        (folder / "trainer_state.json").write_text(json.dumps({"log_history": history, "max_steps": 5000}))
+    assert plans(cli, "out", "--warmup", 100, "--to-steps", 10_000)["auto"]["start"] in (3750, 4375)
+
+
+def test_a_diverged_run_is_not_planned_from_after_its_failure(cli):
+    run = write_run("run", PLANNED, [1000, 2000, 4000, 5000])
+    write_rows(
+        run / "metrics.jsonl", [r | ({"val_loss": 9.0} if r["step"] > 2500 else {}) for r in rows(run)]
+    )
+    result = cli("plan", run, "--to-steps", 10_000, "--json").json
+    assert (result["recommended"], {plan["start"] for plan in result["plans"]}) == (None, {2000})
+
+
+def test_of_a_sweep_the_best_run_is_extended_with_the_others_as_evidence(cli):
+    for name, cooldown in {"short": 0.1, "long": 0.4, "usual": 0.2}.items():
+        write_run(f"sweep/{name}", wsd(5000, 100, cooldown), [round(5000 * (1 - cooldown)), 5000])
+    best = min(Path("sweep").iterdir(), key=lambda run: rows(run)[-1]["val_loss"])
+    result = cli("plan", "sweep", "--to-steps", 10_000, "--json").json
+    assert result["plans"][-1]["command"].startswith(f"lrplan extend {best} ")
+    assert "2 other runs were compared" in result["reason"]
+
+
+def test_the_length_may_be_given_in_tokens_or_hours(cli):
+    run = write_run("run", PLANNED, [4000, 5000])  # 102,400 tokens and 1.8 s a step
+    assert plans(cli, run, "--to-tokens", "1.024B")["auto"]["steps"] == 10_000
+    timed = plans(cli, run, "--hours", 3)["auto"]
+    assert (timed["steps"], timed["hours"]) == (pytest.approx(10_000, abs=1), pytest.approx(3, abs=1e-3))
+    assert plans(cli, "--steps", 100, "--to-tokens", "1M", "--tokens-per-step", 4000)["auto"]["steps"] == 250
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("", "Give the new length once"),
+        ("--to-steps 200 --hours 1", "Give the new length once"),
+        ("--to-tokens 1B", "--tokens-per-step"),
+        ("--to-tokens lots --tokens-per-step 5", "20.5B"),
+        ("--hours 1", "needs a log with times"),
+        ("--to-steps 200 --lr-multiplier 0", "above 0"),
+        ("--to-steps 200 --to-cooldown 20", "from 0 to 1"),
+        ("--to-steps 200 --to-cooldown 0.5 --method optimal", "sets the cooldown itself"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_its_fix(cli, words, message):
+    result = cli("plan", "--steps", 100, *words.split())
+    assert (result.code, result.out) == (2, "")
+    assert message in result.err
+
+
+def test_a_choice_by_hand_is_forecast_beside_the_advice(cli):
+    words = [write_run("run", PLANNED, [4000, 5000]), "--to-steps", 10_000]
+    found = plans(cli, *words, "--lr-multiplier", 1, "--cooldown", 0.2)
+    assert list(found) == [*METHODS, "manual", "auto"]
+    assert (figures(found["manual"]), found["manual"]["loss"]) == (
+        figures(found["same"]),
+        found["same"]["loss"],
+    )
+    assert plans(cli, *words, "--lr-multiplier", 0.3)["manual"]["rho"] == 0.3
+    assert plans(cli, *words, "--cooldown", 0.35)["manual"]["cooldown_steps"] == 3500
+    assert "The advice is auto" in cli("plan", *words, "--lr-multiplier", 0.3).out
+
+
+def test_beside_steps_cooldown_still_describes_the_run_as_it_was(cli):
+    found = plans(cli, "--steps", 1000, "--cooldown", 0.1, "--to-steps", 2000, "--to-cooldown", 0.5)
+    assert (found["manual"]["start"], found["manual"]["cooldown_steps"]) == (900, 1000)
+
+
+@pytest.fixture
+def parent(train):
+    assert train("parent", steps=60, cooldown=0.2, eval_every=4, keep_every=10).code == 0
+    return Path("parent")
+
+
+def test_extend_by_auto_trains_what_plan_says_and_reports_on_its_forecast(cli, parent):
+    auto = plans(cli, parent, "--to-steps", 100)["auto"]
+    command = ["extend", parent, "--to-steps", 100, "--method", "auto", "--out", "b"]
+    assert "Warning: this is predicted" not in cli(*command, "--stop-at", 70).err
+    shutil.move(parent, "gone")  # a resume plans nothing again
+    assert "Resuming" in cli(*command, "--stop-at", 80).err
+    shutil.move("gone", parent)
+    done = cli(*command, "--json")
+    lrs = column(Path("b"), "lr")
+    assert (lrs[auto["start"]], lrs[-1]) == pytest.approx((auto["lr"], auto["lr"] / auto["cooldown_steps"]))
+    assert done.json["forecast"] == pytest.approx(auto["loss"])
+    assert (
+        f"sample, the loss is {done.json['val_loss']:.4f} against a forecast of {auto['loss']:.4f}"
+        in done.err
+    )
+
+
+def test_extend_keeps_rho_as_its_default_and_warns_where_that_is_clearly_worse(cli, parent):
+    assert plans(cli, parent, "--to-steps", 240)["rho"]["regret"] > 3
+    notes = cli("extend", parent, "--to-steps", 240, "--out", "b", "--dry-run", "--allow-repeat").out
+    assert "by the method rho" in notes and "against --method auto" in notes
+
+
+def test_extend_takes_a_choice_by_hand_and_tokens_and_resumes_only_with_the_same(cli, parent):
+    command = ["extend", parent, "--to-tokens", 80 * 96, "--out", "b", "--stop-at", 50]
+    hand = ["--lr-multiplier", 0.5, "--cooldown", 0.25]
+    assert cli(*command, *hand).code == 0
+    assert Run.open("b").schedule.factors()[48:].tolist() == pytest.approx(
+        [0.5] * 12 + [0.025 * n for n in range(20, 0, -1)]
+    )
+    assert cli(*command, *hand).code == 0
+    assert "--lr-multiplier 0.5, not 0.6" in cli(*command, "--lr-multiplier", 0.6, "--cooldown", 0.25).err
+    assert "--cooldown 0.25, not 0.3" in cli(*command, "--lr-multiplier", 0.5, "--cooldown", 0.3).err
+
+
+def test_auto_branches_from_a_checkpoint_that_exists(cli, parent):
+    shutil.rmtree(Run.open(parent).checkpoints.path(48))
+    assert cli("extend", parent, "--to-steps", 70, "--method", "auto", "--out", "b").code == 0
+    assert Run.open("b").parent.step == plans(cli, parent, "--to-steps", 70)["auto"]["start"] != 48
+
+
+@pytest.mark.parametrize(("step", "fix"), [(2, "inside the warmup"), (40, "earlier checkpoint"), (20, None)])
+def test_a_cooldown_with_next_to_nothing_to_cool_is_warned_of(cli, train, step, fix):
+    train("a", schedule="cosine", cooldown=None, steps=40, warmup=10, keep_steps="2,20")
+    out = cli("cooldown", "a", "--from-step", step, "--to-steps", 50, "--out", "b", "--dry-run").out
+    assert ("Warning" in out and fix in out) if fix else "Warning" not in out
