@@ -1,14 +1,14 @@
 """A source file as a stream of bytes: local or on the Hub, compressed or not."""
 
 import bz2
+import errno
 import gzip
 import io
 import lzma
 import sys
-import tarfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -20,7 +20,7 @@ else:
     from backports import zstd
 
 
-def _open_zstd(stored: io.BufferedReader) -> Any:
+def _open_zstd(stored: Any) -> Any:
     options: dict[int, int] = {zstd.DecompressionParameter.window_log_max: 31}  # for `zstd --long`
     return zstd.open(stored, options=options) if stored.peek(1) else stored  # an empty file has no frame
 
@@ -34,6 +34,7 @@ COMPRESSIONS: dict[str, Callable[[Any], Any]] = {
     ".bz2": bz2.open,
     ".xz": lzma.open,
 }
+TAR_SUFFIXES = {".tgz": ".gz", ".tbz2": ".bz2", ".txz": ".xz", ".tzst": ".zst"}
 FORMATS = {
     **dict.fromkeys((".jsonl", ".ndjson"), "jsonl"),
     ".json": "json",
@@ -51,17 +52,29 @@ class UnreadableFile(DataError):
     """An I/O or network error. The file may be intact, so --skip-broken never skips it."""
 
 
+class BrokenFile(ValueError):
+    """A file's content cannot be read any further."""
+
+    def __init__(self, why: str, unread: float) -> None:
+        super().__init__(why)
+        self.unread = unread  # the fraction of its bytes that was not reached
+
+
 @dataclass(frozen=True)
 class SourceFile:
     url: str  # a local path, or hf://...
     name: str  # within its source, so that a source may move
     size: int  # bytes; 0 on the Hub, where a commit pins the content
     format: str  # a value of FORMATS
-    start: int = 0  # not 0 for a member of a tar archive: where its bytes begin
     split: str | None = None  # for token files that come already split
+    source: int = 0  # the position of its source among the store's
+    archive: "SourceFile | None" = None  # the archive that it is a member of
+    start: int = 0  # of a member: its first byte in a plain tar, or its number in a spooled archive
+    spool: "Callable[[SourceFile], tuple[IO[bytes], int, int]] | None" = None  # see `Spool.locate`
+    crc: int = 0  # of a spooled member
 
     def __str__(self) -> str:
-        return f"{self.name} in {self.url}" if self.start else self.url
+        return f"{self.name} in {self.url}" if self.archive else self.url
 
 
 def format_of(name: str) -> str | None:
@@ -70,38 +83,31 @@ def format_of(name: str) -> str | None:
 
 
 @contextmanager
-def open_file(file: SourceFile) -> Iterator[IO[bytes]]:
-    """The file's content, decompressed as it is read."""
-    with io.BufferedReader(_Stored(file), BUFFER) as stored:
-        decompress = COMPRESSIONS.get(PurePosixPath(file.name.lower()).suffix)
-        yield decompress(stored) if decompress else stored
+def open_file(file: SourceFile, *, decompress: bool = True) -> Iterator[IO[bytes]]:
+    """The file's content, decompressed as it is read. An error in using it becomes a `BrokenFile`."""
+    with io.BufferedReader(raw := _Stored(file), BUFFER) as stored:
+        suffix = PurePosixPath(file.name.lower()).suffix
+        suffix = TAR_SUFFIXES.get(suffix, suffix) if file.format == "tar" else suffix
+        opener = COMPRESSIONS.get(suffix) if decompress else None
+        try:
+            stream = _open_zstd(stored) if file.spool else stored
+            yield opener(stream) if opener else stream
+        except (DataError, MemoryError, ImportError):
+            raise
+        except Exception as error:  # each format's library has its own kinds
+            raise BrokenFile(str(error), raw.unread()) from error
 
 
 def stamp(file: SourceFile) -> bytes:
     """A local file's size, first bytes and last bytes: a cheap test of whether it has changed."""
     if file.url.startswith("hf://"):
         return b""
+    if file.spool:
+        return file.size.to_bytes(8, "little") + file.crc.to_bytes(4, "little")
     with _Stored(file) as stored:
         head = stored.read(STAMP_BYTES)
         stored.seek(max(0, file.size - STAMP_BYTES))
         return file.size.to_bytes(8, "little") + head + stored.read(STAMP_BYTES)
-
-
-def members(archive: SourceFile) -> list[SourceFile]:
-    """The files in a tar archive, which are then read in place."""
-    try:
-        with open_file(archive) as stream, tarfile.open(fileobj=stream, mode="r:") as tar:
-            found = sorted(
-                (member.name, member.size, member.offset_data) for member in tar if member.isfile()
-            )
-    except tarfile.TarError as error:
-        raise DataError(
-            f"{archive} is not a complete, uncompressed tar archive ({error}). Extract it first."
-        ) from error
-    return [
-        replace(archive, name=name, size=size, start=start, format=format_of(name) or "")
-        for name, size, start in found
-    ]
 
 
 class _Stored(io.RawIOBase):
@@ -110,7 +116,10 @@ class _Stored(io.RawIOBase):
     _stream: Any = None
 
     def __init__(self, file: SourceFile) -> None:
-        self._file, self._at = file, 0
+        self._file, self._start, self._at = file, file.start, 0
+        if file.spool:
+            self._stream, self._start, self._size = file.spool(file)
+            return
         with self._accessing():
             if file.url.startswith("hf://"):
                 from datasets.utils.file_utils import xopen  # it retries when a connection drops
@@ -118,19 +127,25 @@ class _Stored(io.RawIOBase):
                 self._stream = xopen(file.url, "rb")
             else:
                 self._stream = Path(file.url).open("rb", buffering=0)  # noqa: SIM115
-            self._size = file.size if file.start else self._stream.seek(0, io.SEEK_END)
+            self._size = file.size if file.archive else self._stream.seek(0, io.SEEK_END)
 
     def readinto(self, buffer: Any) -> int:
         with self._accessing():
-            self._stream.seek(self._file.start + self._at)
+            self._stream.seek(self._start + self._at)
             content = self._stream.read(max(0, min(len(buffer), self._size - self._at)))
         buffer[: len(content)] = content
         self._at += len(content)
         return len(content)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._at = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._at, io.SEEK_END: self._size}[whence]
-        return self._at
+        at = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._at, io.SEEK_END: self._size}[whence]
+        if at < 0:
+            raise OSError(errno.EINVAL, "it points to before its own start")
+        self._at = at
+        return at
+
+    def unread(self) -> float:
+        return max(0.0, 1 - self._at / max(self._size, 1))
 
     def readable(self) -> bool:
         return True
@@ -139,7 +154,7 @@ class _Stored(io.RawIOBase):
         return True
 
     def close(self) -> None:
-        if self._stream is not None:
+        if self._stream is not None and not self._file.spool:
             self._stream.close()
         super().close()
 

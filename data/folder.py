@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.manifest import MANIFEST, PROGRESS, SPLITS, TOKENIZER_FOLDER, Manifest, Part
+from lrplan.data.manifest import MANIFEST, PROGRESS, SPLITS, TOKENIZER_FOLDER, Manifest, Part, SourceCounts
 from lrplan.data.shards import SplitWriter, fingerprint
-from lrplan.data.stream import Entry, SourceChanged
+from lrplan.data.stream import Entry, SourceChanged, Stream
 from lrplan.records.files import PARTIAL, RunError, write_atomically
 from lrplan.records.lock import LOCK, lock
 
 NOT_CONTENT = {LOCK, "lost+found", ".DS_Store"}
 SAVE_EVERY_S = 30.0  # the most work that a kill loses
 REPORT_EVERY_S = 0.2
+FEW_BROKEN_BYTES = 2**12  # so few may be skipped even if they are most of a source
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,13 @@ def begin(out: Path, state: Manifest, tokenizer_files: dict[str, bytes]) -> None
 class Appender:
     """Adds to the store that `state` describes, and keeps `state` up to date."""
 
-    def __init__(self, out: Path, state: Manifest, progress: Callable[[Progress], None]) -> None:
+    def __init__(
+        self, out: Path, state: Manifest, stream: Stream, progress: Callable[[Progress], None]
+    ) -> None:
         if total_tokens(read_contents(out).unfinished) > total_tokens(state):
             (out / PROGRESS).unlink()  # it counts tokens that are about to be cut off
         self.out, self.state, self.reading, self.progress = out, state, state.reading, progress
+        self.stream = stream
         self.train, self.val = (SplitWriter(out, name, state.layout, state.splits[name]) for name in SPLITS)
 
     def take(self, entries: Iterable[Entry], max_tokens: float) -> None:
@@ -106,13 +110,14 @@ class Appender:
                 reported = now
         self.reading.used_up = True
 
-    def fill_validation(self, ahead: Iterator[np.ndarray]) -> None:
-        while self.val.tokens < self.reading.val_floor and (document := next(ahead, None)) is not None:
-            self.val.append(document)
+    def fill_validation(self, ahead: Iterator[Entry]) -> None:
+        while self.val.tokens < self.reading.val_floor and (entry := next(ahead, None)) is not None:
+            self._append(self.val, entry)
             self.reading.val_ahead += 1
 
     def publish(self) -> None:
         """End the part. Until now, readers have seen the store as it was before."""
+        self._refuse_mostly_broken()
         train, val = self.train.commit(), self.val.commit()
         fingerprints = fingerprint(train.tokens, train.shards), fingerprint(val.tokens, val.shards)
         if (part := Part(train.tokens, val.tokens, *fingerprints)) not in self.state.parts:
@@ -126,16 +131,59 @@ class Appender:
             if not isinstance(entry.content, SourceChanged):  # that one comes before anything is added
                 self._save(PROGRESS)
             raise entry.content
+        counts = self._counts(entry)
+        counts.rows += entry.kind in ("document", "broken_rows")
+        counts.broken_rows += entry.kind == "broken_rows"
+        counts.broken_bytes += entry.broken_bytes
         if entry.content is None:
             if entry.kind in self.reading.skipped:
                 self.reading.skipped[entry.kind] += 1
         elif entry.text_hash >= self.reading.val_fraction:
-            self.train.append(np.asarray(entry.content))
+            self._append(self.train, entry)
         elif self.reading.val_ahead:
             self.reading.val_ahead -= 1
         else:
-            self.val.append(np.asarray(entry.content))
+            self._append(self.val, entry)
         self.reading.cursors[entry.lane] = entry.cursor
+
+    def _append(self, split: SplitWriter, entry: Entry) -> None:
+        tokens, counts = np.asarray(entry.content), self._counts(entry)
+        split.append(tokens)
+        self.reading.eot_texts += entry.eot_texts
+        if split is self.train:
+            counts.train_tokens += len(tokens)
+        else:
+            counts.val_tokens += len(tokens)
+
+    def _counts(self, entry: Entry) -> SourceCounts:
+        sources = self.reading.sources
+        return sources[self.stream.file_of(entry).source] if sources else SourceCounts("")
+
+    def _refuse_mostly_broken(self) -> None:
+        """Sources of one file are weighed together, since a shell's glob makes each file a source."""
+        sources = self.reading.sources
+        lost = [
+            f"{counts.broken_rows:,} of the {counts.rows:,} rows of {counts.source}"
+            for counts in sources
+            if 2 * counts.broken_rows > counts.rows
+        ]
+        for group in [
+            *([counts] for counts in sources if counts.files > 1),
+            [c for c in sources if c.files == 1],
+        ]:
+            skipped, size = (
+                sum(counts.broken_bytes for counts in group),
+                sum(counts.bytes for counts in group),
+            )
+            if 2 * skipped > size and skipped >= FEW_BROKEN_BYTES:
+                worst = max(group, key=lambda counts: counts.broken_bytes)
+                lost.append(f"{skipped:,} of {size:,} bytes, most of them in {worst.source}")
+        if lost:
+            self._save(PROGRESS)
+            raise DataError(
+                f"--skip-broken would skip most of a source: {lost[0]}. To see the first error, prepare "
+                "without --skip-broken in another folder. Then fix the source, or leave it out."
+            )
 
     def _save(self, name: str) -> None:
         self.state.splits = {"train": self.train.commit(), "val": self.val.commit()}

@@ -3,13 +3,14 @@
 import shlex
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lrplan.data.errors import DataError
 from lrplan.records.files import ChecksummedJson, RunError, read_json
 
 FORMAT = "lrplan-token-store"
-VERSION = 1
+VERSION = 2
+RULES = 2  # by which a new store reads its sources; docs/formats.md lists them
 MANIFEST = "manifest.json"  # the store as the last finished prepare left it
 PROGRESS = "progress.json"  # the same record, for a prepare that has not finished
 TOKENIZER_FOLDER = "tokenizer"
@@ -67,6 +68,9 @@ class Recipe:
     split: str | None = None
     revision: str | None = None
     skip_broken: bool = False
+    separator: str | None = None
+    quoting: str | None = None
+    rules: int = RULES  # a store keeps the rules that it began with
 
 
 class Cursor(NamedTuple):
@@ -77,6 +81,20 @@ class Cursor(NamedTuple):
     files_crc: int = 0  # of those files' stamps
     rows: int = 0  # taken from the next file
     rows_crc: int = 0  # of those rows
+
+
+@dataclass
+class SourceCounts:
+    """What one source has put into the store, and what was skipped as broken."""
+
+    source: str
+    files: int = 0
+    bytes: int = 0  # of those files; 0 on the Hub
+    train_tokens: int = 0
+    val_tokens: int = 0
+    rows: int = 0
+    broken_rows: int = 0
+    broken_bytes: int = 0
 
 
 @dataclass
@@ -93,6 +111,16 @@ class Reading:
     val_ahead: int = 0  # validation documents beyond the cursors that are stored already
     used_up: bool = False
     skipped: dict[str, int] = field(default_factory=lambda: {"empty": 0, "broken_rows": 0, "broken_files": 0})
+    sources: list[SourceCounts] = field(default_factory=list)  # empty under rules 1
+    eot_texts: int = 0  # how often the stored documents spell out an end-of-text token
+
+    def count_files(self, files: list[tuple[int, int]]) -> None:
+        """From each file's source and size. A size may change between prepares, where a file was fixed."""
+        for counts in self.sources:
+            counts.files = counts.bytes = 0
+        for source, size in files if self.sources else []:
+            self.sources[source].files += 1
+            self.sources[source].bytes += size
 
 
 @dataclass
@@ -104,7 +132,19 @@ class Manifest:
     parts: list[Part] = field(default_factory=list)
 
     def save(self, path: Path) -> None:
-        _JSON.write(path, {"format": FORMAT, "version": VERSION, **asdict(self)})
+        body: dict[str, Any] = {"format": FORMAT, "version": VERSION, **asdict(self)}
+        if (
+            self.reading.recipe.rules == 1
+        ):  # it stays version 1, so the lrplan that began it can still read it
+            body["version"], reading, recipe = 1, body["reading"], body["reading"]["recipe"]
+            del (
+                reading["sources"],
+                reading["eot_texts"],
+                recipe["separator"],
+                recipe["quoting"],
+                recipe["rules"],
+            )
+        _JSON.write(path, body)
 
     @classmethod
     def load(cls, path: Path) -> "Manifest":
@@ -113,11 +153,15 @@ class Manifest:
                 raise DataError(f"{path} does not describe a token store. Make one with `lrplan prepare`.")
             body = _JSON.read(path)
             reading = body["reading"]
-            recipe, cursors = Recipe(**reading["recipe"]), [Cursor(*lane) for lane in reading["cursors"]]
+            recipe = Recipe(**{"rules": 1, **reading["recipe"]})
+            if recipe.rules > RULES:
+                raise DataError(f"{path} reads its sources by rules {recipe.rules}. Upgrade lrplan.")
+            cursors = [Cursor(*lane) for lane in reading["cursors"]]
+            sources = [SourceCounts(**counts) for counts in reading.get("sources", [])]
             return cls(
                 layout=Layout(**body["layout"]),
                 tokenizer=TokenizerInfo(**body["tokenizer"]),
-                reading=Reading(**{**reading, "recipe": recipe, "cursors": cursors}),
+                reading=Reading(**{**reading, "recipe": recipe, "cursors": cursors, "sources": sources}),
                 splits={name: Split(**body["splits"][name]) for name in SPLITS},
                 parts=[Part(**part) for part in body["parts"]],
             )
@@ -126,7 +170,7 @@ class Manifest:
         except OSError as error:
             raise DataError(f"Cannot read {path}: {error.strerror}.") from error
         except (KeyError, TypeError) as error:
-            raise damaged(path, f"its fields are not those of version {VERSION}") from error
+            raise damaged(path, "its fields are not those of its version") from error
 
     def command(self, out: Path | str, max_tokens: int | None = None) -> str:
         """The command that resumes this store, which remembers its tokenizer and validation fraction."""
@@ -138,6 +182,8 @@ class Manifest:
             "--config": recipe.config,
             "--split": recipe.split,
             "--revision": recipe.revision,
+            "--separator": recipe.separator,
+            "--quoting": recipe.quoting,
             "--max-tokens": max_tokens,
         }
         for flag, value in options.items():

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lrplan.data import bpe, folder, hub
+from lrplan.data.duplicates import refuse_copies
 from lrplan.data.errors import DataError
 from lrplan.data.folder import Contents, Progress
-from lrplan.data.manifest import PROGRESS, Layout, Manifest, Reading, Recipe
+from lrplan.data.manifest import PROGRESS, Layout, Manifest, Reading, Recipe, SourceCounts
 from lrplan.data.sources import TEXT_UNITS, Note, is_on_hub, list_files, names_digest, normalize
 from lrplan.data.store import TokenStore, read_tokenizer_files
 from lrplan.data.stream import SourceChanged, Stream, documents
@@ -41,6 +42,8 @@ def prepare(
     split: str | None = None,
     revision: str | None = None,
     skip_broken: bool = False,
+    separator: str | None = None,
+    quoting: str | None = None,
     progress: Callable[[Progress], None] = lambda progress: None,
     note: Note = logger.warning,
 ) -> TokenStore:
@@ -58,7 +61,9 @@ def prepare(
             given = [sources] if isinstance(sources, str | os.PathLike) else sources
             names = [normalize(os.fspath(source)) for source in given]
             split = None if split == "train" else split
-            recipe = Recipe(names, text_column, text_unit, config, split, revision, skip_broken)
+            recipe = Recipe(
+                names, text_column, text_unit, config, split, revision, skip_broken, separator, quoting
+            )
             name = None if tokenizer is None else os.fspath(tokenizer)
             _Preparation(path, recipe, name, val_fraction, max_tokens, workers, progress, note).run()
             store = TokenStore.open(path)
@@ -135,6 +140,10 @@ class _Preparation:
             )
         if recipe.text_unit not in (None, *TEXT_UNITS):
             raise DataError(f"--text-unit is {recipe.text_unit!r}. Give one of: {', '.join(TEXT_UNITS)}.")
+        if recipe.quoting not in (None, "csv", "none"):
+            raise DataError(f"--quoting is {recipe.quoting!r}. Give csv or none.")
+        if recipe.separator == "":
+            raise DataError("--separator is empty. Give the text between documents, such as '<|endoftext|>'.")
         if (recipe.config or recipe.revision) and not any(map(is_on_hub, recipe.sources)):
             raise DataError(
                 "--config and --revision are for data sets on the Hub, and no source is one. Drop them."
@@ -145,8 +154,10 @@ class _Preparation:
         before = found.reading
         settings = {
             name: (getattr(before.recipe, name), getattr(self.recipe, name))
-            for name in ("text_column", "text_unit", "config", "split", "revision")
+            for name in ("text_column", "text_unit", "config", "split", "revision", "separator")
         }
+        if self.recipe.quoting and (before.recipe.quoting or before.used_up or before.recipe.rules == 1):
+            settings["quoting"] = (before.recipe.quoting, self.recipe.quoting)  # else it may answer an error
         if self.val_fraction is not None:
             settings["val_fraction"] = (before.val_fraction, self.val_fraction)
         if self.tokenizer is not None and not self._is_tokenizer_of(found, self.tokenizer):
@@ -196,6 +207,8 @@ class _Preparation:
             raise DataError(
                 f"{stream.files[0]} holds tokens. Name the tokenizer that made it, as in --tokenizer gpt2."
             )
+        if stream.of_tokens and self.recipe.separator:
+            raise DataError(f"{stream.files[0]} holds tokens, and --separator splits text. Drop it.")
         if stream.files[0].split and self.val_fraction:
             raise DataError(
                 f"{stream.files[0]} is the validation split already. Drop --val-fraction, or that file."
@@ -203,6 +216,7 @@ class _Preparation:
         if not size:
             tokenizer = load_tokenizer(self.tokenizer or "gpt2")
             stream = replace(stream, vocab_size=tokenizer.info.vocab_size, eot_id=tokenizer.info.eot_id)
+        refuse_copies(stream, self.note)
         seen = survey(stream, self.val_fraction)
         if self.val_fraction is None and seen.val_fraction > VAL_FRACTION:
             self.note(
@@ -213,7 +227,7 @@ class _Preparation:
             self.note(f"Training a tokenizer of {size:,} ids.")
             with closing(stream.entries(stream.start())) as entries:
                 texts = (
-                    str(text) for text, text_hash in documents(entries) if text_hash >= seen.val_fraction
+                    str(text) for text, entry in documents(entries) if entry.text_hash >= seen.val_fraction
                 )
                 tokenizer = bpe.train_bpe(texts, size)
             if tokenizer.info.vocab_size < size:
@@ -226,6 +240,7 @@ class _Preparation:
             files=len(stream.files),
             names_sha256=names_digest(stream.files),
             cursors=stream.start(),
+            sources=[SourceCounts(source) for source in self.recipe.sources],
         )
         state = Manifest(
             Layout(tokenizer.dtype, seen.salt, SHARD_TOKENS, BLOCK_TOKENS), tokenizer.info, reading
@@ -238,8 +253,19 @@ class _Preparation:
             found.tokenizer.name, read_tokenizer_files(self.out, found), found.tokenizer.eot_id
         )
         self.note(f"Resuming from {found.splits['train'].tokens:,} training tokens.")
+        compressed = (
+            f.archive for f in stream.files if f.archive and not f.archive.name.lower().endswith(".tar")
+        )
+        if stream.recipe.rules == 1 and (archive := next(compressed, None)):
+            self.note(
+                f"This store was begun by a version of lrplan that misread {archive}, and it grows as it "
+                "began. To get the archive's text, prepare again in another folder."
+            )
         state = copy.deepcopy(found)
         state.reading.recipe = stream.recipe
+        if len(state.reading.sources) == len(self.recipe.sources):
+            for counts, source in zip(state.reading.sources, self.recipe.sources, strict=True):
+                counts.source = source  # it may have moved
         return state, Job(stream, tokenizer, found.reading.cursors)
 
     def _same_stream(self, found: Manifest) -> Stream:
@@ -247,26 +273,42 @@ class _Preparation:
         before = found.reading
         if {source for source in self.recipe.sources if is_on_hub(source)} != set(before.pins):
             raise SourceChanged(f"it holds {', '.join(before.recipe.sources)}")
-        files = list_files(self.recipe, before.pins, self.out, lambda note: None)
+        recipe = replace(
+            self.recipe,
+            skip_broken=self.recipe.skip_broken or before.recipe.skip_broken,
+            quoting=self.recipe.quoting or before.recipe.quoting,
+            rules=before.recipe.rules,
+        )
+        files = list_files(recipe, before.pins, self.out, lambda note: None)
         if names_digest(files) != before.names_sha256:
             raise SourceChanged(
                 f"the {len(files):,} file(s) of this source are not the {before.files:,} that it began with"
             )
-        recipe = replace(self.recipe, skip_broken=self.recipe.skip_broken or before.recipe.skip_broken)
+        if before.sources and len(before.sources) != len(recipe.sources):  # the same files, named differently
+            numbers = [number for number, counts in enumerate(before.sources) for _ in range(counts.files)]
+            files = [replace(file, source=number) for file, number in zip(files, numbers, strict=True)]
         stream = Stream(files, recipe, found.tokenizer.vocab_size, found.tokenizer.eot_id)
         stream.check_finished_files(before.cursors)
         return stream
 
     def _write(self, state: Manifest, job: Job, planned_on: Contents) -> None:
+        state.reading.count_files([(file.source, file.size) for file in job.stream.files])
         with folder.claim(self.out, planned_on, self.note):
             if folder.total_tokens(state) == 0:
                 folder.begin(self.out, state, job.tokenizer.files)
-            appender = folder.Appender(self.out, state, self.progress)
+            appender = folder.Appender(self.out, state, job.stream, self.progress)
             with closing(self.workers.tokenized(job)) as entries:
                 appender.take(entries, self.max_tokens or math.inf)
-            with closing(validation_ahead(job.stream, job.tokenizer, state.reading)) as ahead:
+            with closing(validation_ahead(job, state.reading)) as ahead:
                 appender.fill_validation(ahead)
             appender.publish()
+        if count := state.reading.eot_texts:
+            texts = " or ".join(sorted(job.tokenizer.eot_texts))
+            self.note(
+                f"The documents contain the text {texts} {count:,} time(s), and it is stored as ordinary "
+                "tokens. If it separates documents, prepare again in another folder with --separator "
+                "and that text, in quotes."
+            )
         self._note_shortfalls(state)
 
     def _note_shortfalls(self, state: Manifest) -> None:

@@ -5,12 +5,15 @@ import io
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import IO, Any, NamedTuple
 
 from lrplan.data.errors import DataError
 from lrplan.data.files import BUFFER, SourceFile, open_file
+from lrplan.data.manifest import Recipe
 
+MAX_CHARS = 2**27  # of one line or document
+TITLE_LINES = 20  # how far down a table's header may be
 BOM = "\ufeff"
 _JSON = json.JSONDecoder(strict=False)  # a raw tab in a string is unambiguous
 
@@ -23,21 +26,31 @@ class BrokenRow(NamedTuple):
 Row = str | BrokenRow  # "" for a row whose text is empty or null
 
 
-def read_rows(file: SourceFile, column: str) -> Iterator[Row]:
-    """A row that cannot be read is a `BrokenRow`; a file that cannot be read further raises."""
+def read_rows(file: SourceFile, recipe: Recipe) -> Generator[Row, None, None]:
+    """A row that cannot be read is a `BrokenRow`; a file that cannot be read further raises `BrokenFile`."""
+    column, separator = recipe.text_column, recipe.separator
+    limit = MAX_CHARS if recipe.rules > 1 else 2**40
     with open_file(file) as stream:
         if file.format == "parquet":
-            values = _parquet(file, stream, column)
+            values = _parquet(file, stream, column, limit)
         elif file.format == "arrow":
             values = _arrow(file, stream, column)
         elif file.format == "csv":
-            values = _csv(file, _decode(stream), column)
+            values = _csv(file, _Text(stream, limit), column, recipe.quoting if recipe.rules > 1 else "csv")
         elif file.format in ("json", "jsonl"):
-            values = _json(_decode(stream), column, lines_only=file.format == "jsonl")
+            values = _json(_Text(stream, limit), column, lines_only=file.format == "jsonl")
+        elif file.format == "separated" and separator:
+            values = _separated(_Text(stream, limit), separator)
         else:
-            values = _plain(_decode(stream), file.format)
+            values = _plain(_Text(stream, limit), file.format)
         for where, value in values:
-            yield _as_row(where, value)
+            row = _as_row(where, value)
+            if isinstance(row, str) and len(row) > limit:
+                raise _too_long(where)
+            if separator and isinstance(row, str) and separator in row:
+                yield from (piece.strip("\r\n") for piece in row.split(separator) if piece.strip())
+            else:
+                yield row
 
 
 def _as_row(where: str, value: Any) -> Row:
@@ -56,41 +69,89 @@ def _as_row(where: str, value: Any) -> Row:
     return "" if value.isspace() else value
 
 
-def _decode(stream: Any) -> io.TextIOWrapper:
-    """Bad bytes are kept as surrogates, so that they break their own row alone."""
-    head = stream.peek(4)[:4]
-    encoding = json.detect_encoding(head)
-    if encoding in ("utf-16", "utf-32"):
-        return io.TextIOWrapper(stream, encoding)
-    if b"\0" in head:
-        raise ValueError("it is not UTF-8 text; if it is UTF-16, it lacks a byte-order mark")
-    return io.TextIOWrapper(stream, encoding, errors="surrogateescape")
+def _too_long(what: str) -> ValueError:
+    return ValueError(
+        f"{what} is longer than {MAX_CHARS:,} characters, the limit for one line or document. Split a long "
+        "text with --text-unit or --separator, and save a large JSON object as JSON lines"
+    )
 
 
-def _plain(text: IO[str], unit: str) -> Iterator[tuple[str, Any]]:
+class _Text:
+    """Decoded text, of which no more than about `limit` characters are ever asked for at once.
+
+    Invalid UTF-8 is kept as surrogates, so that it breaks only its own row.
+    """
+
+    def __init__(self, stream: Any, limit: int) -> None:
+        head = stream.peek(4)[:4]
+        encoding = json.detect_encoding(head)
+        wide = encoding in ("utf-16", "utf-32")
+        if b"\0" in head and not wide:
+            raise ValueError("it is not UTF-8 text; if it is UTF-16, it lacks a byte-order mark")
+        self._text = io.TextIOWrapper(stream, encoding, errors="strict" if wide else "surrogateescape")
+        self.limit = limit
+
+    def __iter__(self) -> Iterator[str]:
+        while line := self._text.readline(self.limit + 1):
+            if len(line) > self.limit and not line.endswith("\n"):
+                raise _too_long("a line")
+            yield line
+
+    def more(self, held: str, what: str) -> str:
+        """The text that follows `held`, and about as much of it, so that a long row takes linear time."""
+        if len(held) > self.limit:
+            raise _too_long(what)
+        return self._text.read(max(BUFFER, min(len(held), self.limit + 1 - len(held))))
+
+    def rest(self, held: str, what: str) -> str:
+        while more := self.more(held, what):
+            held += more
+        return held
+
+
+def _plain(text: _Text, unit: str) -> Iterator[tuple[str, Any]]:
     if unit == "file":
-        yield "its text", text.read()
+        yield "its text", text.rest("", "its text")
         return
     lines = enumerate((line.removesuffix("\n").removeprefix(BOM) for line in text), 1)
+    if unit == "line":
+        yield from ((f"line {number}", line) for number, line in lines if line.strip())
+        return
     for blank, group in itertools.groupby(lines, lambda numbered: not numbered[1].strip()):
-        if not blank and unit == "line":
-            yield from ((f"line {number}", line) for number, line in group)
-        elif not blank:
-            numbers, paragraph = zip(*group, strict=True)
-            yield f"line {numbers[0]}", "\n".join(paragraph)
+        if not blank:
+            number, line = next(group)
+            paragraph = io.StringIO()
+            paragraph.write(line)
+            for _, line in group:
+                paragraph.write("\n" + line)
+                if paragraph.tell() > text.limit:
+                    raise _too_long(f"the paragraph at line {number}")
+            yield f"line {number}", paragraph.getvalue()
 
 
-def _json(text: IO[str], column: str, *, lines_only: bool) -> Iterator[tuple[str, Any]]:
+def _separated(text: _Text, separator: str) -> Iterator[tuple[str, Any]]:
+    def pieces() -> Iterator[str]:
+        held = ""
+        while more := text.more(held, "a document"):
+            *complete, held = (held + more).split(separator)
+            yield from complete
+        yield held
+
+    for number, piece in enumerate(filter(str.strip, pieces()), 1):
+        yield f"document {number}", piece.strip("\n")
+
+
+def _json(text: _Text, column: str, *, lines_only: bool) -> Iterator[tuple[str, Any]]:
     """JSON lines, an array, or an object around an array. Files named .json come in all three."""
-    head = text.read(BUFFER)
+    head = text.more("", "")
     if head.lstrip().startswith("["):
         records = _json_array(head.lstrip()[1:], text)
     else:
-        head += text.readline()
+        head += next(iter(text), "")
         if lines_only or not isinstance(_parse(head.lstrip().partition("\n")[0] or "0"), Exception):
             records = _json_lines(itertools.chain(head.removesuffix("\n").split("\n"), text))
         else:
-            records = iter([("line 1", _JSON.decode(head + text.read()))])
+            records = iter([("line 1", _JSON.decode(text.rest(head, "its JSON object")))])
     for where, record in records:
         if not lines_only and (rows := _wrapped_rows(record, column)):
             yield from ((f"row {number}", _field(row, column)) for number, row in enumerate(rows, 1))
@@ -111,7 +172,7 @@ def _parse(line: str) -> Any:
         return ValueError(f"it is not valid JSON ({getattr(error, 'msg', error)})")
 
 
-def _json_array(buffer: str, text: IO[str]) -> Iterator[tuple[str, Any]]:
+def _json_array(buffer: str, text: _Text) -> Iterator[tuple[str, Any]]:
     """The items that follow an opening bracket, one at a time. ijson would reject pandas' NaN."""
     before, after = re.compile(r"\s*"), re.compile(r"\s*([,\]])")
     at, number = 0, 1
@@ -127,11 +188,11 @@ def _json_array(buffer: str, text: IO[str]) -> Iterator[tuple[str, Any]]:
         if separator:
             yield f"row {number}", item
             at, number = separator.end() - (separator[1] == "]"), number + 1
-        elif may_be_cut and (more := text.read(max(BUFFER, len(buffer) - at))):
+        elif may_be_cut and (more := text.more(buffer[at:], f"row {number}")):
             buffer, at = buffer[at:] + more, 0
         else:
             raise ValueError(f"row {number} of its array is cut off or is not valid JSON")
-    if (buffer[at + 1 :] + text.read(BUFFER)).strip():
+    if (buffer[at + 1 :] + text.more("", "")).strip():
         raise ValueError("more follows the end of its JSON array")
 
 
@@ -174,27 +235,63 @@ def _require_column(file: SourceFile, names: Sequence[str], column: str) -> int:
     return index
 
 
-def _csv(file: SourceFile, text: IO[str], column: str) -> Iterator[tuple[str, Any]]:
+def _header(file: SourceFile, lines: Iterator[tuple[int, str]], column: str) -> tuple[int, str, list[str]]:
+    """The header's line number, delimiter and names. Titles and comments may stand above it."""
+    filled = ((n, line) for n, line in lines if line.strip(",; \t\n") and not line.startswith("sep="))
+    first, under_titles = (0, ",", list[str]()), True
+    for number, line in itertools.islice(filled, TITLE_LINES):
+        marks = "\t,;|" if ".tsv" in file.name else ",;\t|"
+        splits = {mark: next(csv.reader([line], delimiter=mark)) for mark in marks}
+        found = next((mark for mark in marks if _find_column(splits[mark], column) is not None), None)
+        mark = found or max(marks, key=lambda mark: len(splits[mark]))
+        names = splits[mark]
+        if found and (not first[0] or (under_titles and len(names) > 1 and not any(map(str.isdigit, names)))):
+            return number, mark, names
+        if found:  # it may as well be a row of data that holds the word
+            raise DataError(
+                f"Cannot use {file}: {_no_column(column, first[2])}. If line {number} is its header, delete "
+                "the lines above it."
+            )
+        first = first if first[0] else (number, mark, names)
+        under_titles &= line.startswith("#") or not (line.startswith("```") or "".join(names[1:]).strip())
+    return first
+
+
+def _csv(file: SourceFile, text: _Text, column: str, quoting: str | None) -> Iterator[tuple[str, Any]]:
     csv.field_size_limit(2**31 - 1)
-    filled = (
-        (n, line) for n, line in enumerate(text, 1) if line.strip(",; \t\n") and not line.startswith("sep=")
-    )
-    header_line, header = next(filled, (0, None))
-    if header is None:
+    header_line, delimiter, names = _header(file, enumerate(text, 1), column)
+    if not names:
         return
-    headers = {
-        mark: next(csv.reader([header], delimiter=mark))
-        for mark in ("\t,;|" if ".tsv" in file.name else ",;\t|")
-    }
-    delimiter = next((mark for mark in headers if _find_column(headers[mark], column) is not None), None)
-    delimiter = delimiter or max(headers, key=lambda mark: len(headers[mark]))
-    names = headers[delimiter]
     index = _require_column(file, names, column)
-    spaced = len(names) > 1 and all(name.startswith(" ") for name in names[1:])  # as in "id, text"
-    reader = csv.reader(text, delimiter=delimiter, strict=True, skipinitialspace=spaced)
+    record = io.StringIO()  # the lines of the row that is being read
+
+    def recorded() -> Iterator[str]:
+        for line in text:
+            if record.tell() + len(line) > text.limit + 1:
+                raise _too_long(f"the quoted cell that reaches line {header_line + reader.line_num}")
+            record.write(line)
+            yield line
+
+    reader = csv.reader(
+        recorded(),
+        delimiter=delimiter,
+        strict=True,
+        skipinitialspace=len(names) > 1 and all(name.startswith(" ") for name in names[1:]),  # "id, text"
+        quoting=csv.QUOTE_NONE if quoting == "none" else csv.QUOTE_MINIMAL,
+    )
+    last = 0
     try:
         for cells in reader:
             where = f"line {header_line + reader.line_num}"
+            if quoting is None and reader.line_num > last + 1:
+                tabs = delimiter == "\t" or (len(names) == 1 and ".tsv" in file.name.lower())
+                if _reads_as_rows(record.getvalue(), "\t" if tabs else delimiter, len(names)):
+                    raise DataError(
+                        f"{file} is ambiguous: the row from line {header_line + last + 1} to {where} "
+                        "is one row if quotes enclose a cell, and several if quotes are ordinary text. Give "
+                        "--quoting csv for the first, or --quoting none for the second."
+                    )
+            last, record = reader.line_num, io.StringIO()
             if not "".join(cells).strip() and len(cells) != len(names):
                 continue
             if len(cells) <= index or any(cell.strip() for cell in cells[len(names) :]):
@@ -204,17 +301,34 @@ def _csv(file: SourceFile, text: IO[str], column: str) -> Iterator[tuple[str, An
                 yield where, cells[index]
     except csv.Error as error:
         raise ValueError(
-            f"its quotes do not pair up by line {header_line + reader.line_num} ({error})"
+            f"its quotes do not pair up by line {header_line + reader.line_num} ({error}). If they are "
+            "ordinary text, give --quoting none"
         ) from error
 
 
-def _parquet(file: SourceFile, stream: IO[bytes], column: str) -> Iterator[tuple[str, Any]]:
+def _reads_as_rows(record: str, delimiter: str, columns: int) -> bool:
+    """Whether each line of a quoted row would be a complete row too. A doubled quote shows real quoting.
+
+    Tab-separated files often have no quoting. Other tables nearly always do, so they need more evidence.
+    """
+    lines = [line for line in record.split("\n") if line.strip()]
+    enough = len(lines) > 1 if delimiter == "\t" else len(lines) >= 10 and columns > 1
+    return enough and '""' not in record and all(line.count(delimiter) == columns - 1 for line in lines)
+
+
+def _parquet(file: SourceFile, stream: IO[bytes], column: str, limit: int) -> Iterator[tuple[str, Any]]:
     from pyarrow import parquet
 
     # Page by page: many files are open at once, and one row group may hold gigabytes.
     table = parquet.ParquetFile(stream, buffer_size=BUFFER, pre_buffer=False, page_checksum_verification=True)
     names = table.schema_arrow.names
     name = names[_require_column(file, names, column)]
+    for group in map(table.metadata.row_group, range(table.num_row_groups)):
+        for chunk in map(group.column, range(group.num_columns)):
+            if chunk.path_in_schema == name and chunk.total_uncompressed_size > 4 * limit * max(
+                group.num_rows, 1
+            ):
+                raise _too_long("a cell")
     yield from _numbered(
         batch.column(0) for batch in table.iter_batches(64, columns=[name], use_threads=False)
     )
@@ -230,7 +344,17 @@ def _arrow(file: SourceFile, stream: Any, column: str) -> Iterator[tuple[str, An
     else:
         batches = reader = ipc.open_stream(stream, options=options)
     index = _require_column(file, reader.schema.names, column)
-    yield from _numbered(batch.column(index) for batch in batches)
+    yield from _numbered(_validated(batch.column(index)) for batch in batches)
+
+
+def _validated(column: Any) -> Any:
+    """A wrong offset in a file would abort the process. Invalid UTF-8 breaks only its row."""
+    import pyarrow as pa
+
+    column.validate()
+    as_bytes = {pa.string(): pa.binary(), pa.large_string(): pa.large_binary()}.get(column.type)
+    (column.view(as_bytes) if as_bytes else column).validate(full=True)
+    return column
 
 
 def _numbered(columns: Iterable[Any]) -> Iterator[tuple[str, Any]]:

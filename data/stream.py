@@ -11,12 +11,13 @@ import zlib
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.files import SourceFile, stamp
+from lrplan.data.files import BrokenFile, SourceFile, stamp
 from lrplan.data.manifest import Cursor, Recipe
 from lrplan.data.permutation import permute
 from lrplan.data.readers import BrokenRow, Row, read_rows
@@ -41,6 +42,8 @@ class Entry(NamedTuple):
     kind: Kind
     content: "str | np.ndarray | DataError | None" = None
     text_hash: float = 0.0  # uniform in [0, 1); below the validation fraction means validation
+    eot_texts: int = 0  # how often the document spells out an end-of-text token
+    broken_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Stream:
     def of_tokens(self) -> bool:
         return self.files[0].format == "tokens"
 
+    @cached_property
     def lanes(self) -> list[list[SourceFile]]:
         if self.of_tokens:  # they are taken as they are
             return [self.files]
@@ -61,19 +65,22 @@ class Stream:
         shuffled = [self.files[index] for index in permute(np.arange(count), count, "files")]
         return [shuffled[lane::LANES] for lane in range(min(LANES, count))]
 
+    def file_of(self, entry: Entry) -> SourceFile:
+        return self.lanes[entry.lane][entry.cursor.files - (entry.kind in ("end_of_file", "broken_files"))]
+
     def start(self) -> list[Cursor]:
-        return [Cursor()] * len(self.lanes())
+        return [Cursor()] * len(self.lanes)
 
     def entries(self, cursors: list[Cursor], rank: int = 0, ranks: int = 1) -> Generator[Entry, None, None]:
         """What follows `cursors` in this rank's share of the lanes."""
         with ExitStack() as stack:
-            lanes = list(enumerate(self.lanes()))[rank::ranks]
+            lanes = list(enumerate(self.lanes))[rank::ranks]
             yield from merge(
                 stack.enter_context(closing(self._lane(n, files, cursors[n]))) for n, files in lanes
             )
 
     def check_finished_files(self, cursors: list[Cursor]) -> None:
-        for files, cursor in zip(self.lanes(), cursors, strict=True):
+        for files, cursor in zip(self.lanes, cursors, strict=True):
             crc = 0
             for file in files[: cursor.files]:
                 crc = zlib.crc32(stamp(file), crc)
@@ -100,23 +107,22 @@ class Stream:
 
     def _file(self, lane: int, file: SourceFile, cursor: Cursor) -> Iterator[Entry]:
         kind: Kind = "end_of_file"
+        unread = 0.0
         try:
             for entry in self._rows(lane, file, cursor):
                 cursor = entry.cursor
                 yield entry
-        except (DataError, MemoryError, ImportError):
-            raise
-        except Exception as error:  # each format's library has its own kinds
+        except BrokenFile as error:
             if not self.recipe.skip_broken:
-                raise _broken(str(file), str(error), "rest of the file") from error
-            kind = "broken_files"
+                raise broken(str(file), str(error), "rest of the file") from error
+            kind, unread = "broken_files", error.unread if cursor.rows else 1
         after = Cursor(cursor.offset, cursor.files + 1, zlib.crc32(stamp(file), cursor.files_crc))
-        yield Entry(cursor.offset, lane, after, kind)
+        yield Entry(cursor.offset, lane, after, kind, broken_bytes=round(unread * file.size))
 
     def _rows(self, lane: int, file: SourceFile, start: Cursor) -> Iterator[Entry]:
         """Rows that were taken before are read again, to skip them and to check that they are unchanged."""
         offset, count, crc = start.offset, 0, 0
-        for count, row in enumerate(self._read(file), 1):
+        for count, row in enumerate(self.read(file), 1):
             content = "" if isinstance(row, BrokenRow) else row
             digest = hashlib.sha256(content.encode() if isinstance(content, str) else content.data).digest()
             crc = zlib.crc32(digest, crc)
@@ -135,31 +141,30 @@ class Stream:
             elif self.recipe.skip_broken:
                 yield Entry(offset, lane, cursor, "broken_rows")
             else:
-                raise _broken(f"{file}, {row.where},", row.why, "row")
+                raise broken(f"{file}, {row.where},", row.why, "row")
             offset = cursor.offset
         if count < start.rows:
             raise SourceChanged(f"{file} has become shorter since it was read")
 
-    def _read(self, file: SourceFile) -> Iterator[Row | np.ndarray]:
+    def read(self, file: SourceFile) -> Generator[Row | np.ndarray, None, None]:
         if self.of_tokens:
             return read_documents(file, self.vocab_size, self.eot_id)
-        return read_rows(file, self.recipe.text_column)
+        return read_rows(file, self.recipe)
 
 
 def merge(streams: Iterable[Iterable[Entry]]) -> Iterator[Entry]:
     return heapq.merge(*streams, key=lambda entry: entry[:2])
 
 
-def documents(entries: Iterable[Entry]) -> Iterator[tuple[str | np.ndarray, float]]:
-    """Each document with the hash of its text."""
+def documents(entries: Iterable[Entry]) -> Iterator[tuple[str | np.ndarray, Entry]]:
     for entry in entries:
         if isinstance(entry.content, DataError):
             raise entry.content
         if entry.content is not None:
-            yield entry.content, entry.text_hash
+            yield entry.content, entry
 
 
-def _broken(where: str, why: str, what: str) -> DataError:
+def broken(where: str, why: str, what: str) -> DataError:
     return DataError(
         f"{where} is broken: {why.strip().rstrip('.')}. Fix it and give the same command again, or add "
         f"--skip-broken to skip the {what} and count it."

@@ -5,12 +5,10 @@ from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
 
-import numpy as np
-
 from lrplan.data.errors import DataError
 from lrplan.data.manifest import Reading
-from lrplan.data.stream import Stream, documents
-from lrplan.data.tokenizer import Tokenizer
+from lrplan.data.stream import Entry, Stream, documents
+from lrplan.data.workers import Job
 
 VAL_FRACTION = 0.0005
 LARGER_FRACTIONS = (0.002, 0.01, 0.05)  # the first that gives enough validation
@@ -41,11 +39,11 @@ def survey(stream: Stream, val_fraction: float | None) -> Survey:
         return fraction * count >= ENOUGH_DOCUMENTS and fraction * chars >= ENOUGH_CHARS
 
     with closing(stream.entries(stream.start())) as entries:
-        for count, (content, text_hash) in enumerate(documents(entries), 1):
+        for count, (content, entry) in enumerate(documents(entries), 1):
             if count == 1:
                 salt = zlib.crc32(content.encode() if isinstance(content, str) else content.data)
             chars += len(content)
-            lowest_hash = min(lowest_hash, text_hash)
+            lowest_hash = min(lowest_hash, entry.text_hash)
             if val_fraction is not None or is_enough(VAL_FRACTION) or chars >= LOOK_AHEAD_CHARS:
                 break
     if count == 0:
@@ -60,18 +58,16 @@ def survey(stream: Stream, val_fraction: float | None) -> Survey:
     return Survey(min(fitting, default=FALLBACK_FRACTIONS[0]), VAL_FLOOR, salt)
 
 
-def validation_ahead(
-    stream: Stream, tokenizer: Tokenizer, reading: Reading
-) -> Generator[np.ndarray, None, None]:
+def validation_ahead(job: Job, reading: Reading) -> Generator[Entry, None, None]:
     """The next validation documents beyond the cursors, without those that are stored already."""
     stored, chars = reading.val_ahead, 0
-    with closing(stream.entries(list(reading.cursors))) as entries:
+    with closing(job.stream.entries(list(reading.cursors))) as entries:
         try:
-            for content, text_hash in documents(entries):
-                if text_hash < reading.val_fraction and stored:
-                    stored -= 1
-                elif text_hash < reading.val_fraction:
-                    yield tokenizer.encode([content])[0] if isinstance(content, str) else content
+            for content, entry in documents(entries):
+                if entry.text_hash < reading.val_fraction:
+                    for _, tokenized in documents(job.tokenize([entry])):
+                        if (stored := stored - 1) < 0:
+                            yield tokenized
                 if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS:
                     return
         except DataError:

@@ -1,6 +1,6 @@
 """Tokens that people already have: nanoGPT's and llm.c's .bin, and .npy."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ LLMC_DTYPES = {20240520: "<u2", 20240801: "<u4"}  # by the first of the header's
 CHUNK_TOKENS = 2**20  # a document also ends at each multiple of this, so none is longer
 
 
-def read_documents(file: SourceFile, vocab_size: int, eot_id: int) -> Iterator[np.ndarray]:
+def read_documents(file: SourceFile, vocab_size: int, eot_id: int) -> Generator[np.ndarray, None, None]:
     """All of the file's tokens, in order, cut after each end-of-text token."""
     with open_file(file) as stream:
         dtype, expected = _read_header(stream, file.name, vocab_size)

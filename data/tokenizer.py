@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import math
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,8 @@ from lrplan.data.manifest import MANIFEST, TokenizerInfo
 from lrplan.data.store import TokenStore
 
 PIECE_CHARS = 2**16  # encoding takes many bytes for each character, so long documents go in pieces
-BATCH_CHARS = 2**22
+BATCH_CHARS = 2**22  # a character counts once for each of its bytes, as it may give that many tokens
+MAX_PIECE_CHARS = 2**20  # up to 500 MB in the tokenizer
 CONTEXT_CHARS = 512
 EOT_NAMES = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>")
 ALIASES = {"gpt2": "openai-community/gpt2"}
@@ -42,6 +44,7 @@ class Tokenizer:
             fingerprint=hashlib.sha256(json.dumps([eot_id, vocabulary]).encode()).hexdigest()[:32],
             files={file: hashlib.sha256(content).hexdigest() for file, content in sorted(files.items())},
         )
+        self.eot_texts = {EOT_NAMES[0], self._backend.id_to_token(eot_id) or EOT_NAMES[0]}
         self.dtype = "uint16" if self.info.vocab_size <= 2**16 else "uint32"
 
     def __reduce__(self) -> tuple[type, tuple[str, dict[str, bytes], int]]:
@@ -50,35 +53,50 @@ class Tokenizer:
 
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
         """Each text's ids and the end-of-text id, on all cores."""
-        pieces = [list(self._pieces(text)) if len(text) > PIECE_CHARS else [text] for text in texts]
-        encoded = self._encode_pieces([piece for group in pieces for piece in group])
+        return self.encode_cut([list(self.pieces(text)) for text in texts])
+
+    def encode_cut(self, texts: Sequence[list[str]]) -> list[np.ndarray]:
+        """The same, for texts that `pieces` has cut."""
+        encoded = self._encode_pieces([piece for pieces in texts for piece in pieces])
         eot = np.array([self.info.eot_id], self.dtype)
-        return [np.concatenate([*itertools.islice(encoded, len(group)), eot]) for group in pieces]
+        return [np.concatenate([*itertools.islice(encoded, len(pieces)), eot]) for pieces in texts]
 
     def _encode_pieces(self, pieces: list[str]) -> Iterator[np.ndarray]:
-        ends = itertools.accumulate(map(len, pieces))
+        ends = itertools.accumulate(len(piece.encode()) for piece in pieces)
         for _, batch in itertools.groupby(pieces, lambda _: next(ends) // BATCH_CHARS):
             for encoding in self._backend.encode_batch_fast(list(batch), add_special_tokens=False):
                 yield np.array(encoding.ids, self.dtype)
 
-    def _pieces(self, text: str) -> Iterator[str]:
+    def pieces(self, text: str, limit: float = math.inf) -> Iterator[str]:
+        """Cut a long text where that changes no id. ValueError if a piece would be longer than `limit`."""
         start = 0
         for near in range(PIECE_CHARS, len(text), PIECE_CHARS):
             if cut := self._find_cut(text, near):
                 yield text[start : cut[0]]
                 start = cut[1]
+            elif near - start >= limit:
+                raise ValueError(
+                    f"it has more than {limit:,} characters in a row with no place where the tokenizer can "
+                    "cut them, which is the limit"
+                )
         yield text[start:]
 
     def _find_cut(self, text: str, near: int) -> tuple[int, int] | None:
-        """Where one piece can end and the next begin, tried on the text around it to give the same ids."""
+        """Where one piece can end and the next begin: between words, or else between two tokens of a word."""
         for match in itertools.islice(_WORD_END.finditer(text, near, near + PIECE_CHARS // 2), 16):
             end = match.start()
-            left, right = text[end - CONTEXT_CHARS : end], text[end : end + CONTEXT_CHARS]
-            uncut, left_ids = self._ids(left + right), self._ids(left)
-            for dropped in range(1 + right.startswith(" ")):  # some tokenizers put a space before each text
-                if left_ids + self._ids(right[dropped:]) == uncut:
+            for dropped in range(1 + (text[end] == " ")):  # some tokenizers put a space before each text
+                if self._can_cut(text, end, dropped, CONTEXT_CHARS):
                     return end, end + dropped
+        for end in range(near, min(near + 16, len(text))):
+            # In "aaaa..." the tokens depend on where the run begins. Shifting the context shows that.
+            if all(self._can_cut(text, end, 0, CONTEXT_CHARS - shift) for shift in range(4)):
+                return end, end
         return None
+
+    def _can_cut(self, text: str, end: int, dropped: int, context: int) -> bool:
+        left, right = text[end - context : end], text[end : end + CONTEXT_CHARS]
+        return self._ids(left) + self._ids(right[dropped:]) == self._ids(left + right)
 
     def _ids(self, text: str) -> list[int]:
         return self._backend.encode(text, add_special_tokens=False).ids

@@ -1,5 +1,6 @@
 """Sharing a prepare between the processes of torchrun: all tokenize, and rank 0 alone writes."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Generator, Iterator
@@ -12,8 +13,8 @@ from typing import Any
 from lrplan.data.errors import DataError
 from lrplan.data.manifest import Cursor
 from lrplan.data.store import TokenStore
-from lrplan.data.stream import Entry, Stream, merge
-from lrplan.data.tokenizer import Tokenizer
+from lrplan.data.stream import Entry, Stream, broken, merge
+from lrplan.data.tokenizer import MAX_PIECE_CHARS, Tokenizer
 
 BATCH_CHARS = 2**18 * min(os.cpu_count() or 1, 16)
 BATCH_ENTRIES = 2**13
@@ -34,20 +35,30 @@ class Job:
             ThreadPoolExecutor(BATCHES_AHEAD) as pool,
         ):
             while batch := _take_batch(entries):
-                ahead.append(pool.submit(self._tokenize, batch))
+                ahead.append(pool.submit(self.tokenize, batch))
                 if len(ahead) > BATCHES_AHEAD:
                     yield ahead.popleft().result()
             while ahead:
                 yield ahead.popleft().result()
 
-    def _tokenize(self, batch: list[Entry]) -> list[Entry]:
-        tokens = iter(
-            self.tokenizer.encode([entry.content for entry in batch if isinstance(entry.content, str)])
-        )
-        return [
-            entry._replace(content=next(tokens)) if isinstance(entry.content, str) else entry
-            for entry in batch
-        ]
+    def tokenize(self, batch: list[Entry]) -> list[Entry]:
+        recipe, entries, texts = self.stream.recipe, list(batch), {}
+        limit = MAX_PIECE_CHARS if recipe.rules > 1 else math.inf
+        for number, entry in enumerate(batch):
+            if isinstance(entry.content, str):
+                try:
+                    texts[number] = list(self.tokenizer.pieces(entry.content, limit))
+                except ValueError as error:
+                    where = f"{self.stream.file_of(entry)}, document {entry.cursor.rows},"
+                    entries[number] = (
+                        entry._replace(kind="broken_rows", content=None)
+                        if recipe.skip_broken
+                        else entry._replace(kind="failure", content=broken(where, str(error), "row"))
+                    )
+        for number, tokens in zip(texts, self.tokenizer.encode_cut(list(texts.values())), strict=True):
+            eot_texts = sum(map(str(batch[number].content).count, self.tokenizer.eot_texts))
+            entries[number] = batch[number]._replace(content=tokens, eot_texts=eot_texts)
+        return entries
 
 
 def _take_batch(entries: Iterator[Entry]) -> list[Entry]:

@@ -8,8 +8,8 @@ from lrplan.cli.render.prepare import print_summary, showing_progress, summarize
 from lrplan.train.setting import TOKENS
 
 SOURCES = (
-    "Files, folders or quoted globs (JSON lines, JSON, parquet, Arrow, CSV, text, or tokens in .bin and "
-    ".npy); a data set on the Hub as owner/name; or slimpajama-6b, slimpajama, openwebtext2, stdlib."
+    "Files, folders, archives or quoted globs (JSON lines, JSON, parquet, Arrow, CSV, text, or tokens in "
+    ".bin and .npy); a data set on the Hub as owner/name; or slimpajama-6b, slimpajama, openwebtext2, stdlib."
 )
 TOKENIZERS = "A model on the Hub, a local tokenizer, another store, or bpe:SIZE to train one on the source."
 
@@ -33,6 +33,11 @@ def prepare(
     skip_broken: Annotated[
         bool, about("Skip and count broken rows and files, which are else an error.")
     ] = False,
+    separator: Annotated[str | None, about("Split documents at this text, such as '<|endoftext|>'.")] = None,
+    quoting: Annotated[
+        Literal["csv", "none"] | None,
+        about("Whether quotes in a table enclose a cell or are ordinary text.", "csv, unless ambiguous"),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Tokenize text into a token store.
@@ -55,6 +60,8 @@ def prepare(
             split=split,
             revision=revision,
             skip_broken=skip_broken,
+            separator=separator,
+            quoting=quoting,
             progress=progress,
             note=note,
         )

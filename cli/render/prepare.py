@@ -6,13 +6,14 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
-from lrplan.cli.render.output import console
+from lrplan.cli.render.output import console, table
 
 if TYPE_CHECKING:
     from lrplan.data import TokenStore
     from lrplan.data.folder import Progress
 
 LOG_EVERY_S = 30  # where standard error is a file
+SHOWN_SOURCES = 20
 
 
 @contextmanager
@@ -64,6 +65,17 @@ def summarize(store: "TokenStore") -> dict[str, Any]:
         "train_documents": manifest.splits["train"].documents,
         "val_documents": manifest.splits["val"].documents,
         "val_fraction": manifest.reading.val_fraction,
+        "sources": [
+            {
+                "source": counts.source,
+                "files": counts.files,
+                "train_tokens": counts.train_tokens,
+                "val_tokens": counts.val_tokens,
+                "train_share": counts.train_tokens / max(store.train_tokens, 1),
+                "val_share": counts.val_tokens / max(store.val_tokens, 1),
+            }
+            for counts in manifest.reading.sources
+        ],
         "skipped": manifest.reading.skipped,
         "source_used_up": manifest.reading.used_up,
         "tokenizer": manifest.tokenizer.name,
@@ -87,3 +99,19 @@ def print_summary(summary: dict[str, Any]) -> None:
     }
     for label, value in lines.items():
         console().print(f"{label:<12} {value}", soft_wrap=True)
+    if len(summary["sources"]) > 1:
+        console().print("\n" + _shares(summary["sources"]), soft_wrap=True)
+
+
+def _shares(sources: list[dict[str, Any]]) -> str:
+    groups = [(source["source"], [source]) for source in sources]
+    if len(groups) > SHOWN_SOURCES:
+        others = sources[SHOWN_SOURCES - 1 :]
+        groups[SHOWN_SOURCES - 1 :] = [(f"{len(others):,} others (--json lists them)", others)]
+    rows = [["Source", "Files", "Training", "Validation"]]
+    for name, group in groups:
+        files, train, val = (
+            sum(source[key] for source in group) for key in ("files", "train_share", "val_share")
+        )
+        rows.append([name, f"{files:,}", f"{train:.1%}", f"{val:.1%}"])
+    return table(rows)

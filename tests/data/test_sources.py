@@ -16,6 +16,7 @@ from pyarrow import parquet
 
 from lrplan.data import DataError, readers
 from lrplan.data.files import SourceFile
+from lrplan.data.manifest import Recipe
 
 TEXTS = [
     "plain",
@@ -116,7 +117,7 @@ def test_a_json_array_is_read_alike_wherever_the_buffer_ends(module_shop, texts,
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(readers, "BUFFER", buffer)
-        rows = list(readers.read_rows(SourceFile(str(path), path.name, 0, "json"), "text"))
+        rows = list(readers.read_rows(SourceFile(str(path), path.name, 0, "json"), Recipe([])))
     assert rows == ["" if text.isspace() else text for text in texts]
 
 

@@ -108,8 +108,8 @@ def test_a_damaged_record_of_a_growth_does_not_harm_the_store(shop):
 
 
 def test_a_newer_format_is_refused_by_name(shop):
-    path = shop.file("new/manifest.json", json.dumps({"format": "lrplan-token-store", "version": 2}))
-    with pytest.raises(DataError, match=r"version 2.*Upgrade"):
+    path = shop.file("new/manifest.json", json.dumps({"format": "lrplan-token-store", "version": 3}))
+    with pytest.raises(DataError, match=r"version 3.*Upgrade"):
         TokenStore.open(path.parent)
 
 

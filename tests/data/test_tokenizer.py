@@ -94,7 +94,7 @@ def test_a_long_document_is_encoded_in_pieces_to_the_ids_of_the_uncut_text(train
     monkeypatch.setattr(tokenizer, "PIECE_CHARS", 2048)
     monkeypatch.setattr(tokenizer, "BATCH_CHARS", 10_000)
     text = CODE + "a" * 5000 + json.dumps(list(range(2000)))
-    assert len(list(ours._pieces(text))) > 20
+    assert len(list(ours.pieces(text))) > 20
     assert [ids[:-1].tolist() for ids in ours.encode(["a", text])] == [
         backend(ours).encode(t).ids for t in ("a", text)
     ]
