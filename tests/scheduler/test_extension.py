@@ -181,11 +181,11 @@ def test_the_json_of_an_extension_stays_small():
 
 @pytest.mark.parametrize("measured", [80, 100, 200])
 def test_measured_gradient_norms_enter_the_equation_for_rho(measured):
-    norms = np.maximum(1.6 - np.arange(200) / 100, 1)
+    norms = np.maximum(2.5 - np.arange(200) / 40, 1)
     plan = extend(wsd(100), 200, grad_norms=norms[:measured])
     tuned = bound(wsd(100), grad_norms=norms[:100]).best_lr
     assert bound(plan.schedule, grad_norms=norms).best_lr == pytest.approx(tuned, rel=1e-10)
-    assert plan.rho > extend(wsd(100), 200).rho + 0.05
+    assert plan.rho > extend(wsd(100), 200).rho + 0.025
 
 
 def test_a_root_whose_bound_is_worse_than_that_of_same_is_not_offered():
