@@ -31,6 +31,7 @@ class Points:
     first_step: int  # the earliest and the latest loss that went in
     last_step: int
     highest_loss: float  # in the logs, burn-in included
+    weight_decay: float | None  # where the logs state it
     notes: tuple[str, ...]
 
 
@@ -48,7 +49,7 @@ class _Run:
 def clean(curves: Sequence[LossCurve]) -> Points:
     """Set aside diverged runs, drop burn-in, spikes and repeats, and average what is left."""
     notes: list[str] = []
-    runs, highest, diverged = [], 0.0, 0
+    runs, decays, highest, diverged = [], [], 0.0, 0
     for number, curve in enumerate(curves, 1):
         name = curve.name or ("The run" if len(curves) == 1 else f"Run {number}")
         valid = np.isfinite(curve.losses) & (curve.losses > 0)
@@ -70,6 +71,8 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         if health.reason:
             notes.append(health.describe(name))
         runs.append(run.only(~spikes))
+        if curve.weight_decay is not None:
+            decays.append(curve.weight_decay)
         highest = max(highest, whole.losses.max())
 
     if diverged == len(curves):
@@ -81,6 +84,9 @@ def clean(curves: Sequence[LossCurve]) -> Points:
             f"A forecast needs at least {MIN_LOSSES} losses from after the warmup, and only {count} can be "
             f"used. {' '.join([*notes, 'Evaluate more often, train for longer, or add another log.'])}"
         )
+    decay = float(np.median(decays)) if decays else None
+    if len(set(decays)) > 1:
+        notes.append(f"The logs state different weight decays. The forecast takes their median, {decay:g}.")
     bins = int(np.clip(_POINTS_IN_ALL // len(runs), 5, _POINTS_PER_RUN))
     steps, losses, variances = zip(*(_averaged(run, bins) for run in runs), strict=True)
     return Points(
@@ -92,6 +98,7 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         first_step=int(min(run.steps[0] for run in runs)),
         last_step=int(max(run.steps[-1] for run in runs)),
         highest_loss=float(highest),
+        weight_decay=decay,
         notes=tuple(notes),
     )
 

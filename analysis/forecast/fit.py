@@ -15,19 +15,26 @@ from lrplan.analysis.logs.curve import LogError
 _PARAMETERS = 11
 _FARTHEST = 12.0  # prior standard deviations; keeps a search's trial steps from overflowing
 _OUTLIER = 3.0  # standard deviations
+_SLOW = 1.5  # a short log is slow if the usual fall is this many times its own
+_TELLING = 10  # fewer points do not show how closely a log keeps to the loss model
 
 
 class Fit:
     """A Gaussian approximation of the posterior, over the loss model's parameters and its error together.
 
     The parameters are held as scores: distances from the prior's centre, in its standard deviations.
+    `shortness`, from 0 to 1, is how far the prior's treatment of short runs applies.
     """
 
-    def __init__(self, points: Points, prior: Prior) -> None:
-        self.points, self.prior = points, prior
+    def __init__(self, points: Points, prior: Prior, shortness: float) -> None:
+        self.points, self.prior, self.shortness = points, prior, shortness
         self.places = locate(points.histories)
-        self.unit = _fall_per_efold(points)
+        self.fall = _fall_per_efold(points)
+        self.unit = max(self.fall, self.shortness * prior.short_unit * float(points.losses.min()))
+        # Below 1 where the logs span less than an e-fold. The unit is then rough, and errs on the low side.
+        self.span = float(np.clip(np.log(points.last_step / points.first_step), 0.25, 1))
         self.model = LossModel(float(points.histories.lrs.max()), points.last_step)
+        self._centres, self._spreads = self._prior_for_logs()
         self.factors = np.ones(3)  # on the prior's smooth, early and rough errors
         self.scores = np.zeros(_PARAMETERS)
 
@@ -55,20 +62,34 @@ class Fit:
         explained = (shared * cho_solve(self._total, shared.T).T).sum(axis=1)
         return np.maximum(error.variance(places) + (slopes**2).sum(axis=1) - explained, 0)
 
-    def _loss(self, scores: Floats, histories: Histories) -> Floats:
-        prior, last = self.prior, self.points.losses.min()
-        level, *positive, extra = np.clip(scores, -_FARTHEST, _FARTHEST)
-        pairs = (
-            *(prior.slope, prior.drop, prior.alpha, prior.p_minus_1, prior.q),
-            *(prior.delay, prior.decay, prior.initial, prior.gamma),
-        )
-        slope, drop, alpha, p_minus_1, q, delay, decay, initial, gamma = (
-            centre * np.exp(spread * score) for (centre, spread), score in zip(pairs, positive, strict=True)
-        )
+    def _prior_for_logs(self) -> tuple[Floats, Floats]:
+        """The centres and spreads of the positive parameters, in absolute terms."""
+        prior, points = self.prior, self.points
         unusual = self.model.peak_lr / np.clip(self.model.peak_lr, *prior.usual_lrs)
-        extra = prior.extra[0] + prior.extra[1] * extra
-        shape = Shape(alpha, 1 + p_minus_1, q, delay, decay / unusual, initial * unusual**2, gamma, extra)
-        return self.model.loss(last + 5 * self.unit * level, slope * self.unit, drop * last, shape, histories)
+        lr_sum = (points.histories.widths * points.histories.lrs).sum(axis=1).max() / unusual
+        drop = prior.drop[0] * points.losses.min() * (lr_sum / prior.usual_sum) ** prior.drop_power
+        decay = prior.decay[0] / unusual if points.weight_decay is None else points.weight_decay
+        centres, spreads = np.transpose(
+            [
+                (prior.slope[0] * self.unit / self.span, prior.slope[1] / self.span),
+                (drop, prior.drop[1]),
+                *(prior.alpha, prior.p_minus_1, prior.q, prior.delay),
+                (decay, prior.decay[1]),
+                (prior.initial[0] * unusual**2, prior.initial[1]),
+                prior.gamma,
+            ]
+        )
+        return centres, spreads
+
+    def _loss(self, scores: Floats, histories: Histories) -> Floats:
+        level, *positive, extra = np.clip(scores, -_FARTHEST, _FARTHEST)
+        slope, drop, alpha, p_minus_1, q, delay, decay, initial, gamma = self._centres * np.exp(
+            self._spreads * positive
+        )
+        extra = self.prior.extra[0] + self.prior.extra[1] * extra
+        shape = Shape(alpha, 1 + p_minus_1, q, delay, decay, initial, gamma, extra)
+        level = self.points.losses.min() + 5 * self.unit * level
+        return self.model.loss(level, slope, drop, shape, histories)
 
     def _linearise(self, histories: Histories) -> tuple[Floats, Floats]:
         """The loss model's losses, and their derivatives by each score."""
@@ -77,6 +98,7 @@ class Fit:
         return losses, (np.column_stack(moved) - losses[:, None]) / step
 
     def _error(self, factors: Floats) -> ResidualKernel:
+        factors = factors * self.prior.short_errors**self.shortness
         return ResidualKernel.of(self.prior, self.unit, self.points.last_step, factors)
 
     def _covariance(self, factors: Floats) -> Floats:
@@ -125,6 +147,20 @@ class Fit:
 
         found = minimize(cost, np.zeros(3), bounds=[(-1.5, 6)] * 3, options={"ftol": 1e-6, "eps": 1e-4})
         self.factors = np.exp(found.x)
+
+
+def best_fit(points: Points, prior: Prior) -> Fit:
+    """Fit a short log as the start of pretraining, unless it has settled, as in fine-tuning.
+
+    It has settled if it falls slowly and keeps closer to the loss model than the prior expects of long runs.
+    """
+    shortness = float(np.interp(points.last_step, prior.short_steps, (1, 0)))
+    slow = shortness * prior.short_unit * points.losses.min() > _SLOW * _fall_per_efold(points)
+    if slow and len(points.losses) >= _TELLING:
+        settled = Fit(points, prior, 0)
+        if settled.factors.prod() <= 1:
+            return settled
+    return Fit(points, prior, shortness)
 
 
 def _fall_per_efold(points: Points) -> float:

@@ -36,20 +36,21 @@ def _course(histories: Histories) -> Floats:
     return np.column_stack(means) / histories.lrs.max(axis=1, keepdims=True)
 
 
-def steepness(fit: Fit) -> float:
-    """Above 1 where the loss still falls steeply. It then falls in bursts, which cannot be forecast."""
-    return float(fit.unit / (fit.prior.steep_fall * fit.points.losses.min()))
+def margins(fit: Fit, histories: Histories, level: float, smooth: bool = False) -> Floats:
+    """Two rows: how far each interval reaches below its prediction, and how far above.
 
-
-def half_width(fit: Fit, histories: Histories, level: float, smooth: bool = False) -> Floats:
-    """The fit's own uncertainty, the scatter of a logged loss, and the distances from the data."""
+    They add the fit's own uncertainty, the distances from the data and the scatter of a logged loss.
+    """
     prior, far = fit.prior, distance(fit, histories)
     beyond = (
-        (prior.horizon_error * far.horizon) ** 2
-        + (prior.lr_error * far.lr) ** 2
-        + (prior.schedule_error * far.schedule) ** 2
+        prior.repeat_error**2 + (prior.lr_error * far.lr) ** 2 + (prior.schedule_error * far.schedule) ** 2
     )
-    of_curve = (fit.variance(histories) + fit.unit**2 * beyond) * (prior.width * max(1, steepness(fit))) ** 2
-    variance = of_curve if smooth else of_curve + fit.points.scatter**2
-    scale = np.sqrt(variance * (_DEGREES_OF_FREEDOM - 2) / _DEGREES_OF_FREEDOM)
+    width = prior.width**fit.span * prior.short_width**fit.shortness
+    variance = (fit.variance(histories) + fit.unit**2 * beyond) * width**2
+    if not smooth:
+        variance += fit.points.scatter**2
+    # A short run may have a burst ahead, or leave a plateau. Both can only lower the loss.
+    burst = fit.shortness * prior.burst * fit.points.losses.min()
+    gains = burst**2 * far.horizon + ((fit.unit - fit.fall) * far.horizon) ** 2
+    scale = np.sqrt(np.array([variance + gains, variance]) * (_DEGREES_OF_FREEDOM - 2) / _DEGREES_OF_FREEDOM)
     return stdtrit(_DEGREES_OF_FREEDOM, (1 + level) / 2) * scale

@@ -84,10 +84,10 @@ def progress_and_noise(shape: Shape, histories: Histories, peak_lr: float) -> tu
 
 
 def _log_weight_size(shape: Shape, histories: Histories) -> Floats:
-    """Solve dN/dt = rate²/initial - 2·decay·learning rate·N from N = 1, and give log N in each block."""
+    """Solve dN/dt = lr²/initial - 2·decay·lr·N from N = 1, and give log N in each block."""
     widths, lrs = histories.widths.T, histories.lrs.T
     shrink = 2 * shape.decay * lrs * widths
-    kept, added = np.exp(-shrink), -np.expm1(-shrink) * lrs / (2 * shape.decay * shape.initial)
+    kept, added = np.exp(-shrink), exprel(-shrink) * lrs**2 * widths / shape.initial
     size = np.ones((len(widths) + 1, widths.shape[1]))
     for block in range(len(widths)):
         size[block + 1] = size[block] * kept[block] + added[block]

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from lrplan.analysis.forecast.fit import Fit
-from lrplan.analysis.forecast.interval import distance, steepness
+from lrplan.analysis.forecast.interval import distance
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.notes import Note
 
-_FAR_HORIZON = 5.0  # times the longest log: the farthest that docs/forecast.md scores
+_FAR_HORIZON = 5.0  # times the longest log: the farthest cooldown that docs/forecast.md scores
 _OTHER_LR = 1.25  # times the nearest peak learning rate
 _COOLDOWN = 0.1  # a fall of the learning rate by less than this fraction of its peak is no cooldown
-_POOR_FIT = 0.04  # the mean miss of the fitted points beyond their noise, in units of the prior
+_POOR_FIT = 0.04  # the mean miss of the fitted points beyond their noise, as a fraction of the fall
+_STEEP = 0.11  # a fall for each e-fold of steps, as a fraction of the loss
 
 
 def notes_on_fit(fit: Fit) -> Iterator[Note]:
@@ -26,7 +27,7 @@ def notes_on_fit(fit: Fit) -> Iterator[Note]:
             "measure it.",
         )
     misses = np.abs(fit.mean(points.histories) - points.losses)
-    if misses.mean() > _POOR_FIT * fit.unit + points.scatter:
+    if misses.mean() > _POOR_FIT * fit.fall + points.scatter:
         yield Note(
             "poor fit",
             f"The loss model fits these logs badly: it misses their losses by {misses.mean():.3f} on "
@@ -34,17 +35,23 @@ def notes_on_fit(fit: Fit) -> Iterator[Note]:
             "learning rates are right.",
         )
     best = points.losses[points.runs == 0].min()
-    if (last := points.losses[points.runs == 0][-1]) > best + 0.1 * fit.unit + 3 * points.scatter:
+    if (last := points.losses[points.runs == 0][-1]) > best + 0.1 * fit.fall + 3 * points.scatter:
         yield Note(
             "loss rises",
             f"The longest log ends at {last:.3f}, above its best of {best:.3f}. Unless a higher learning "
             "rate explains that, the run is overfitting or unstable, which the forecast does not foresee.",
         )
-    if steepness(fit) > 1:
+    if fit.fall > _STEEP * points.losses.min():
         yield Note(
             "steep",
             "The loss is still falling steeply at the end of the logs. Forecasts from so early in training "
             "are rough, and their intervals wide.",
+        )
+    elif fit.unit > fit.fall and fit.shortness == 1:
+        yield Note(
+            "short log",
+            "The logs are short and their loss falls slowly. Early in pretraining that is often a plateau, "
+            "so the intervals reach far below the forecasts.",
         )
 
 
@@ -67,8 +74,8 @@ def notes_on_prediction(fit: Fit, histories: Histories) -> Iterator[Note]:
     if (times := np.exp(far.horizon.max())) > 1.01 * _FAR_HORIZON:
         yield Note(
             "far horizon",
-            f"This looks {times:.3g} times as far as the longest log. Forecasts have been checked up to "
-            f"{_FAR_HORIZON:g} times.",
+            f"This looks {times:.3g} times as far as the longest log. Forecasts with a cooldown have been "
+            f"checked up to {_FAR_HORIZON:g} times.",
         )
     if (times := np.exp(far.lr[fitted].max(initial=0))) > _OTHER_LR:
         yield Note(

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lrplan.analysis.forecast.clean import clean
-from lrplan.analysis.forecast.fit import Fit
-from lrplan.analysis.forecast.interval import half_width
+from lrplan.analysis.forecast.fit import Fit, best_fit
+from lrplan.analysis.forecast.interval import margins
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
 from lrplan.analysis.forecast.prior import PRIOR
@@ -43,13 +43,13 @@ class Forecast:
         """The low and high ends between which a new run would log its loss, with probability `level`.
 
         With `smooth`, the interval is for the curve through the logged losses and leaves out their scatter,
-        which is large for a training loss.
+        which is large for a training loss. After a short log it reaches farther below `predict` than above.
         """
         if not 0 < level < 1:
             raise LogError(f"level is {level}. Give a probability between 0 and 1, such as 0.9.")
         centre = self.predict(lrs, steps)
-        half = _in_chunks(lambda histories: half_width(self._fit, histories, level, smooth), lrs, steps)
-        return np.maximum(centre - half, 0), centre + half
+        below, above = _in_chunks(lambda part: margins(self._fit, part, level, smooth), lrs, steps, rows=(2,))
+        return np.maximum(centre - below, 0), centre + above
 
     def notes_on(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[str, ...]:
         """Sentences on where these predictions leave the data behind; none where they do not."""
@@ -89,15 +89,17 @@ def fit_forecast(curves: LossCurve | Iterable[LossCurve]) -> Forecast:
             raise LogError(
                 f"Cannot fit a {type(curve).__name__}. Give LossCurves, such as read_curve returns."
             )
-    return Forecast(Fit(clean(given), PRIOR))
+    return Forecast(best_fit(clean(given), PRIOR))
 
 
-def _in_chunks(compute: Callable[[Histories], Floats], lrs: ArrayLike, steps: ArrayLike) -> Floats:
+def _in_chunks(
+    compute: Callable[[Histories], Floats], lrs: ArrayLike, steps: ArrayLike, rows: tuple[int, ...] = ()
+) -> Floats:
     lrs, at = _checked(lrs, steps)
-    flat, results = at.ravel(), np.empty(at.size)
+    flat, results = at.ravel(), np.empty((*rows, at.size))
     for start in range(0, at.size, _CHUNK):
-        results[start : start + _CHUNK] = compute(Histories.of(lrs, flat[start : start + _CHUNK]))
-    return results.reshape(at.shape)
+        results[..., start : start + _CHUNK] = compute(Histories.of(lrs, flat[start : start + _CHUNK]))
+    return results.reshape(rows + at.shape)
 
 
 def _checked(lrs: ArrayLike, steps: ArrayLike) -> tuple[Floats, NDArray[np.int64]]:

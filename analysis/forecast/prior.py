@@ -11,35 +11,42 @@ class Prior:
     """
 
     # The loss model.
-    slope: tuple[float, float] = (0.7, 1.5)  # units
-    drop: tuple[float, float] = (0.03, 0.6)  # as a fraction of the last loss
-    alpha: tuple[float, float] = (0.5, 0.1)
-    p_minus_1: tuple[float, float] = (0.9, 0.15)
-    q: tuple[float, float] = (1.25, 0.1)
-    delay: tuple[float, float] = (5.0, 0.7)
-    decay: tuple[float, float] = (0.1, 0.35)  # the usual weight decay of AdamW
-    initial: tuple[float, float] = (0.0008, 0.8)
-    gamma: tuple[float, float] = (0.5, 0.15)
-    extra: tuple[float, float] = (0.1, 0.15)  # may be negative
-    usual_lrs: tuple[float, float] = (
-        5e-5,
-        1e-2,
-    )  # outside these, decay and initial follow the peak learning rate
+    slope: tuple[float, float] = (0.55, 0.4)  # units
+    drop: tuple[float, float] = (0.029, 0.5)  # a fraction of the last loss, where the LRs sum to `usual_sum`
+    drop_power: float = 0.28  # the drop grows as this power of the sum of the learning rates
+    usual_sum: float = 5.0
+    alpha: tuple[float, float] = (0.51, 0.05)
+    p_minus_1: tuple[float, float] = (0.92, 0.15)
+    q: tuple[float, float] = (1.16, 0.1)
+    delay: tuple[float, float] = (2.0, 0.7)
+    decay: tuple[float, float] = (0.1, 0.35)  # a weight decay that the logs state replaces this centre
+    initial: tuple[float, float] = (0.0007, 0.25)
+    gamma: tuple[float, float] = (0.41, 0.15)
+    extra: tuple[float, float] = (0.12, 0.15)  # may be negative
+    usual_lrs: tuple[float, float] = (5e-5, 1e-2)  # outside these, absolute values follow the peak LR
 
     # How real curves stray from the loss model, as standard deviations in units.
-    smooth_error: float = 0.013
-    early_error: float = 0.08  # at the last step; it grows as 1/step towards the start
-    rough_error: float = 0.005
-    run_error: float = 0.003  # between two runs of one setting
-    error_spread: float = 0.7  # of the logarithms of the factors by which a fit may scale the first three
-    reach: tuple[float, float, float] = (1.0, 1.0, 1.0)  # of smooth errors, along each axis of `locate`
+    smooth_error: float = 0.03
+    reach: tuple[float, float, float] = (1.0, 1.0, 3.0)  # of the smooth error, along each axis of `locate`
+    early_error: float = 0.03  # at the last step
+    early_power: float = 1.5  # it grows as 1/step to this power towards the start
+    early_reach: float = 4.0  # long, because the excess loss of the start keeps its sign while it fades
+    rough_error: float = 0.0055
+    run_error: float = 0.003  # between two fitted runs of one setting
+    error_spread: float = 0.3  # of the logarithms of the factors by which a fit may scale the first three
 
-    # What leaving the data adds to a forecast's standard deviation, in units for each unit of distance.
-    horizon_error: float = 0.02
-    lr_error: float = 0.04
+    # What a new run adds to a forecast's standard deviation, in units (for each unit of distance).
+    repeat_error: float = 0.008
+    lr_error: float = 0.06
     schedule_error: float = 0.03
-    steep_fall: float = 0.11  # intervals widen where a unit is more than this fraction of the loss
-    width: float = 0.85  # a factor on every interval, the largest that leaving out a family of runs gave
+    width: float = 0.7  # a factor on the intervals from logs that span an e-fold or more
+
+    # Short runs, which still learn in bursts. Their treatment fades out between the two `short_steps`.
+    short_steps: tuple[int, int] = (1500, 3000)
+    short_unit: float = 0.15  # the least unit, as a fraction of the loss: a slower fall is a plateau
+    short_errors: float = 3.0  # a factor on the smooth, early and rough errors
+    short_width: float = 0.55  # a factor on the interval, before the bursts are added below it
+    burst: float = 0.034  # the standard deviation of the bursts in an e-fold, as a fraction of the loss
 
 
 PRIOR = Prior()

@@ -16,6 +16,12 @@ def locate(histories: Histories) -> Floats:
     return np.column_stack([np.log(histories.steps), np.log(peak), histories.mean_lr(0.1) / peak])
 
 
+def _matern(here: Floats, there: Floats, reach: float | tuple[float, ...]) -> Floats:
+    """The Matérn 3/2 correlation."""
+    distance = np.sqrt(3) * cdist(here / reach, there / reach)
+    return (1 + distance) * np.exp(-distance)
+
+
 @dataclass(frozen=True)
 class ResidualKernel:
     """Standard deviations in nats. `early` is a soft burn-in: it takes the weight off the first losses."""
@@ -24,19 +30,19 @@ class ResidualKernel:
     early: float
     rough: float
     run: float
-    reach: tuple[float, float, float]
+    prior: Prior
     last_step: int
 
     @classmethod
     def of(cls, prior: Prior, unit: float, last_step: int, factors: Floats) -> "ResidualKernel":
         smooth, early, rough = unit * factors * (prior.smooth_error, prior.early_error, prior.rough_error)
-        return cls(smooth, early, rough, unit * prior.run_error, prior.reach, last_step)
+        return cls(smooth, early, rough, unit * prior.run_error, prior, last_step)
 
     def between(self, here: Floats, there: Floats) -> Floats:
-        """The covariance of the smooth errors at two sets of places (Matérn 3/2)."""
-        distance = np.sqrt(3) * cdist(here / self.reach, there / self.reach)
-        size = self.smooth**2 + np.outer(self._early_at(here), self._early_at(there))
-        return size * (1 + distance) * np.exp(-distance)
+        """The covariance of the smooth and early errors at two sets of places."""
+        early = np.outer(self._early_at(here), self._early_at(there))
+        smooth = self.smooth**2 * _matern(here, there, self.prior.reach)
+        return smooth + early * _matern(here, there, self.prior.early_reach)
 
     def variance(self, places: Floats) -> Floats:
         """Of a new run's loss about the loss model, before any data is seen."""
@@ -49,7 +55,7 @@ class ResidualKernel:
         return self.between(places, places) + self.run**2 * same_run + np.diag(own)
 
     def _early_at(self, places: Floats) -> Floats:
-        return self.early * self.last_step / np.exp(places[:, 0])
+        return self.early * (self.last_step / np.exp(places[:, 0])) ** self.prior.early_power
 
     def _rough_at(self, places: Floats) -> Floats:
         return self.rough**2 + (0.1 * self._early_at(places)) ** 2

@@ -1,5 +1,7 @@
 """The curves here come from another law than the one that is fitted, summed over every step."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 
 from lrplan.analysis.forecast.predict import fit_forecast
 from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.scheduler import cosine
 
 
 def rates(steps, cooldown=0.2, peak=5e-4, warmup=100):
@@ -72,6 +75,55 @@ def test_a_run_of_300_steps_with_ten_losses_is_enough():
     low, high = fitted.interval(longer, [600])
     assert abs(end(fitted, longer) - truth[1]) < 0.2 * (truth[0] - truth[1])
     assert low[0] < truth[1] < high[0]
+
+
+def test_a_steep_start_does_not_make_a_far_forecast_optimistic():
+    steps, lrs = np.arange(500, 7501, 500), rates(75_000, cooldown=0, peak=1e-3)
+    losses = 2.6 + 25 / np.sqrt(steps) + 3000 / steps**1.5
+    truth = 2.6 + 25 / np.sqrt(75_000) + 3000 / 75_000**1.5
+    assert end(fit_forecast(LossCurve(lrs, steps, losses)), lrs) == pytest.approx(truth, abs=0.02)
+
+
+@pytest.mark.parametrize("count", [20, 5])
+def test_a_short_run_on_a_plateau_may_end_far_below_its_forecast(count):
+    # A model of width 32 on a cosine schedule. Extended to 400 steps, it ended at `truth`.
+    losses = [
+        *(5.971, 5.357, 5.125, 5.088, 5.063, 5.055, 5.051, 5.048, 5.028, 4.991),
+        *(4.961, 4.935, 4.921, 4.889, 4.871, 4.856, 4.848, 4.844, 4.842, 4.841),
+    ]
+    lrs, steps = 4e-3 * cosine(200, warmup=10).factors(), np.linspace(0, 200, count + 1)[1:]
+    fitted = fit_forecast(LossCurve(lrs, steps, losses[20 // count - 1 :: 20 // count]))
+    assert "plateau" in fitted.notes[-1]
+    for peak, truth in ((4e-3, 4.242), (8.5e-4, 4.531)):
+        longer = np.append(lrs, rates(200, cooldown=0.4, peak=peak, warmup=1))
+        low, high = fitted.interval(longer, 400)
+        assert low < truth < high < losses[-1] + 0.15
+
+
+def test_a_short_run_that_has_settled_is_not_taken_for_a_plateau():
+    def settled(lrs, steps):
+        return 1.2 + 0.003 / np.sqrt(np.cumsum(lrs)[steps - 1]) + 500 * lrs[steps - 1]
+
+    lrs, longer = (rates(steps, cooldown=1, peak=2e-5, warmup=1) for steps in (500, 1000))
+    steps = np.arange(25, 501, 25)
+    fitted = fit_forecast(LossCurve(lrs, steps, settled(lrs, steps)))
+    assert end(fitted, longer) == pytest.approx(settled(longer, 1000), abs=0.003)
+    assert width(fitted, longer) < 0.01
+
+
+def test_a_stated_weight_decay_replaces_the_usual_one(forecast):
+    # Without weight decay the weights grow and the effective learning rate falls, so progress slows.
+    far = rates(100_000)
+    none, usual, strong = (end(fit_forecast(replace(RUN, weight_decay=decay)), far) for decay in (0, 0.1, 1))
+    assert usual == end(forecast, far)
+    assert none > usual + 0.002
+    assert abs(strong - usual) > 0.002
+
+
+def test_logs_with_different_weight_decays_are_pointed_out():
+    curves = [replace(RUN, weight_decay=0.1), replace(run(rates(5000), seed=1), weight_decay=0.3)]
+    assert "their median, 0.2" in fit_forecast(curves).notes[0]
+    assert fit_forecast([curves[0], replace(curves[1], weight_decay=None)]).notes == ()
 
 
 def test_noisy_training_losses_are_averaged():

@@ -1,6 +1,7 @@
 """The forecast on real runs, through the trials of the scoring script."""
 
-import runpy
+import importlib
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -8,46 +9,73 @@ import pytest
 
 from lrplan.analysis import fit_forecast, read_curves
 
-SCRIPT = runpy.run_path(str(Path(__file__).parents[3] / "scripts" / "score_forecast.py"))
+
+@pytest.fixture(scope="module")
+def script():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(Path(__file__).parents[3] / "scripts")
+        yield importlib.import_module("score_forecast")
 
 
 @pytest.fixture(scope="module")
-def trials(public_logs):
-    return {trial.name: trial for trial in SCRIPT["read_trials"](public_logs)}
+def trials(script, public_logs):
+    return {trial.name: trial for trial in script.read_trials(public_logs)}
 
 
 @pytest.fixture(scope="module")
-def scores(trials):
-    return {name: SCRIPT["score"](trial) for name, trial in trials.items() if trial.target}
+def score(script, trials):
+    return cache(lambda name: script.score(trials[name]))
+
+
+MEAN_ERRORS = {
+    "25M, three curves → six": 0.0028,
+    "100M, three curves → six": 0.0028,
+    "0.5×, 1×, 2× → 5×, 10×": 0.008,
+    "124M, one LR → half, twice": 0.015,
+    "constant LR → 2×": 0.007,
+    "constant LR → 4×": 0.014,
+    "constant LR → 10×": 0.016,
+}
+WORST_ERRORS = {"124M, 50k → 100k": 0.008, "124M, 50k → 200k": 0.015}
+
+
+@pytest.mark.parametrize("name", MEAN_ERRORS)
+def test_the_mean_error_is_small(score, name):
+    assert score(name).error <= MEAN_ERRORS[name]
+
+
+@pytest.mark.parametrize("name", WORST_ERRORS)
+def test_one_run_predicts_and_ranks_its_extensions(script, trials, score, name):
+    assert score(name).worst <= WORST_ERRORS[name]
+    assert script.ranking(trials[name], score(name)) == (1, 0)
+
+
+def test_intervals_cover_about_nine_losses_in_ten_and_are_narrow_at_twice_the_horizon(score):
+    covered = np.concatenate([score(name).inside for name in MEAN_ERRORS | WORST_ERRORS])
+    assert 0.8 <= covered.mean() <= 0.97
+    assert score("124M, 50k → 100k").widths.max() <= 0.04
 
 
 @pytest.mark.parametrize(
-    ("name", "most"),
+    ("name", "in_order", "regret"),
     [
-        ("25M, three curves → six", 0.0028),
-        ("100M, three curves → six", 0.0028),
-        ("0.5×, 1×, 2× → 5×, 10×", 0.008),
-        ("124M, one rate → half, twice", 0.015),
+        ("wsd → 2×, 4×", 0.88, 0.015),
+        ("cosine → 2×, 4×", 0.76, 0.07),
+        ("cosine, weight decay not stated", 0.78, 0.05),
     ],
 )
-def test_the_mean_error_meets_its_target(scores, name, most):
-    assert scores[name].error <= most
+def test_small_runs_get_honest_intervals_and_their_extensions_mostly_in_order(
+    script, trials, score, name, in_order, regret
+):
+    assert 0.8 <= score(name).inside.mean() <= 0.97
+    assert score(name).widths.mean() <= 0.3
+    right, wasted = script.ranking(trials[name], score(name))
+    assert right >= in_order
+    assert wasted <= regret
 
 
-@pytest.mark.parametrize(("name", "most"), [("124M, 50k → 100k", 0.008), ("124M, 50k → 200k", 0.015)])
-def test_one_run_predicts_and_ranks_its_extensions(trials, scores, name, most):
-    assert np.abs(scores[name].errors).max() <= most
-    assert SCRIPT["ranked_rightly"](trials[name])
-
-
-def test_intervals_cover_about_nine_losses_in_ten_and_are_narrow_at_twice_the_horizon(scores):
-    covered = np.concatenate([np.abs(score.errors) <= score.half_widths for score in scores.values()])
-    assert 0.8 <= covered.mean() <= 0.97
-    assert 2 * scores["124M, 50k → 100k"].half_widths.max() <= 0.04
-
-
-def test_the_power_law_baseline_matches_an_independent_fit(trials):
-    error = SCRIPT["baseline_error"](trials["0.5×, 1×, 2× → 5×, 10×"], SCRIPT["fit_power_law"])
+def test_the_power_law_baseline_matches_an_independent_fit(script, trials):
+    error = script.baseline_error(trials["0.5×, 1×, 2× → 5×, 10×"], script.fit_power_law)
     assert error == pytest.approx(0.011, abs=0.0005)
 
 

@@ -34,6 +34,12 @@ def test_blocks_agree_with_the_sum_over_every_step(name, step):
     assert (progress[0], noise[0]) == pytest.approx(step_by_step(SHAPE, lrs[:step]), rel=tolerance)
 
 
+def test_blocks_agree_with_the_sum_over_every_step_without_weight_decay():
+    lrs, shape = 1e-3 * SCHEDULES["cooldown"], SHAPE._replace(decay=0.0)
+    progress, noise = progress_and_noise(shape, Histories.of(lrs, np.array([20_000])), 1e-3)
+    assert (progress[0], noise[0]) == pytest.approx(step_by_step(shape, lrs), rel=0.005)
+
+
 def test_with_weights_of_fixed_size_the_terms_are_those_of_the_bound():
     shape = SHAPE._replace(gamma=0.0, extra=0.0, p=2.0, q=1.0, delay=1.0)
     progress, noise = progress_and_noise(shape, Histories.of(np.full(999, 1e-3), np.array([999])), 1e-3)
