@@ -28,7 +28,7 @@ class Loss(NamedTuple):
 
     @property
     def rough(self) -> bool:
-        return self.high - self.value > _ROUGH * self.value
+        return (self.high - self.low) / 2 > _ROUGH * self.value
 
 
 @dataclass(frozen=True)
