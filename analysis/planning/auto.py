@@ -101,15 +101,15 @@ def _findings(evidence: Evidence) -> str:
         worth = f"{'about' if drop.trust > 0.5 else 'very roughly'} {max(drop.nats, 0):.2f} nats"
         if drop.discounted < drop.nats - 0.01:
             worth += f", or {drop.discounted:.2f} for a loss that still falls so steeply"
-        found.append(f"by the log, a 20% cooldown is worth {worth} (above 0.15, noise outweighs progress)")
+        found.append(f"by the log, a 20% cooldown is worth {worth} (noise and progress balance at 0.15)")
     if evidence.product is not None and drop.trust <= 0.5:
         found.append(
-            f"learning rate × weight decay × steps is {evidence.product:.3g} (below 3, the weights grow, "
-            "which lowers the effective learning rate)"
+            f"learning rate × weight decay × steps is {evidence.product:.3g} (under about 3, growing "
+            "weights lower the effective learning rate by themselves)"
         )
     if count := evidence.compared_runs:
         found.append(f"{count} other {'run was' if count == 1 else 'runs were'} compared by final loss")
-    sentence = ", and ".join(found) or "no logged cooldown and no weight decay show how noisy this run is"
+    sentence = ", and ".join(found) or "with no logged cooldown and no weight decay, there is little evidence"
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 
@@ -122,4 +122,5 @@ def _conclusion(evidence: Evidence, multiplier: float, fraction: float) -> str:
         lead = "So noise matters more than progress, which favours"
     else:
         lead = "So noise and progress are about balanced, which favours"
-    return f"{lead} {multiplier:.3g} times the base learning rate with a cooldown of {fraction:.0%}."
+    times = "" if math.isclose(multiplier, 1) else f"{multiplier:.3g} times "
+    return f"{lead} {times}the base learning rate with a cooldown of {fraction:.0%}."

@@ -235,7 +235,7 @@ def comparable(
         else:
             kept.append(curve)
     notes = [
-        f"Left out of the fit, for differing from {chosen.name} in {keys}: {listing(names, most=3)}."
+        f"Left out of the fit, for differing in {keys}: {listing(names, most=1)}."
         for keys, names in left_out.items()
     ]
     if len(columns := sorted({curve.column for curve in (chosen, *kept)})) > 1:

@@ -1,5 +1,6 @@
 """The sentences and figures that the pages of `plan` and `forecast` share."""
 
+import math
 from collections.abc import Iterable
 
 from lrplan.analysis.notes import texts
@@ -28,8 +29,12 @@ def hours_text(candidate: Candidate) -> str:
 
 
 def cost_text(candidate: Candidate) -> str:
-    hours = hours_text(candidate)
-    return f"{candidate.steps_to_train:,} steps to train" + (f", {hours} hours" if hours else "")
+    steps, hours = f"{candidate.steps_to_train:,} steps to train", candidate.hours
+    if hours is None:
+        return steps
+    return (
+        f"{steps}, {hours_text(candidate)} hours" if hours >= 1 else f"{steps}, {math.ceil(60 * hours)} min"
+    )
 
 
 def recommendation(comparison: Comparison) -> str:

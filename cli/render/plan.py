@@ -38,14 +38,15 @@ def _action(history: History, chosen: Candidate) -> str:
     plan, end = chosen.plan, chosen.schedule.steps
     lr = f"{plan.rho:.3g} times your base learning rate"
     if history.base_lr:
-        lr = f"a learning rate of {history.lr(plan.rho):.3g} ({plan.rho:.3g} times the base)"
+        times = f" ({plan.rho:.3g} times the base)" if plan.rho != 1 else ""
+        lr = f"a learning rate of {history.lr(plan.rho):.3g}{times}"
     move = f"ramp over {plan.ramp:,} steps to {lr}" if plan.ramp else f"train at {lr}"
     cool = f", and cool down over the last {plan.cooldown_steps:,} steps ({plan.shape})" * bool(
         plan.cooldown_steps
     )
     name = history.name if 0 < len(history.name) <= _LONG_NAME else "the run"
     wait = (
-        f" Let it train on to step {plan.start:,} first."
+        f" Let it train on to step {plan.start:,}, then plan again."
         if history.curve and history.done < plan.start
         else ""
     )
@@ -80,7 +81,7 @@ def _others(comparison: Comparison, chosen: Candidate, commands: Commands) -> st
         return wrap(f"The advice is auto. {comparison.reason} {verdict}") + f"\n    {commands(best)}"
     lines = []
     if close := [each.method for each in comparison.fixed if comparison.is_close(each)]:
-        lines.append(f"It is too close to tell from {', '.join(close)}.")
+        lines.append(f"It is too close to tell from {' or '.join(close)}.")
     if worse := [
         f"{each.method} {each.regret:.0f}%" for each in comparison.fixed if not comparison.is_close(each)
     ]:

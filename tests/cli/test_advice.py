@@ -47,7 +47,7 @@ def test_methods_that_cannot_be_told_from_the_advice_are_named(cli):
     run = write_run("run", PLANNED, [4000, 5000])
     found, out = plans(cli, run, "--to-steps", 5500), prose(cli("plan", run, "--to-steps", 5500).out)
     close = [method for method in METHODS if found[method]["regret"] < 3]
-    assert close and f"too close to tell from {', '.join(close)}." in out
+    assert close and f"too close to tell from {' or '.join(close)}." in out
 
 
 @pytest.mark.parametrize("schedule", [PLANNED, cosine(5000, 100, final=0.1), inv_sqrt(5000, 100)])
