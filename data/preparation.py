@@ -20,6 +20,7 @@ from lrplan.data.stream import SourceChanged, Stream, documents
 from lrplan.data.survey import VAL_FRACTION, survey, validation_ahead
 from lrplan.data.tokenizer import Tokenizer, load_tokenizer
 from lrplan.data.workers import Job, Workers, join_workers
+from lrplan.records.files import user_path
 
 SHARD_TOKENS = 2**28
 BLOCK_TOKENS = 2**11
@@ -56,7 +57,7 @@ def prepare(
     with join_workers() as workers:
         if workers.rank:
             return workers.serve()
-        path = Path(out).expanduser().resolve()
+        path = user_path(out).resolve()
         try:
             given = [sources] if isinstance(sources, str | os.PathLike) else sources
             names = [normalize(os.fspath(source)) for source in given]

@@ -15,6 +15,7 @@ from lrplan.data.duplicates import without_extracted_archives
 from lrplan.data.errors import DataError
 from lrplan.data.files import COMPRESSIONS, FORMATS, SourceFile, format_of
 from lrplan.data.manifest import Recipe
+from lrplan.records.files import user_path
 
 STDLIB = "stdlib"
 TEXT_UNITS = ("line", "paragraph", "file")
@@ -50,7 +51,7 @@ def normalize(source: str) -> str:
         and not (format_of(source) or is_archive(source))
     ):
         return source
-    return os.path.abspath(Path(source).expanduser())  # noqa: PTH100 (links stay, as they may be re-pointed)
+    return os.path.abspath(user_path(source))  # noqa: PTH100 (links stay, as they may be re-pointed)
 
 
 def is_on_hub(source: str) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from lrplan.data.errors import DataError
 from lrplan.data.manifest import MANIFEST, PROGRESS, SPLITS, TOKENIZER_FOLDER, Manifest, damaged
 from lrplan.data.shards import SplitReader, shard_name, tokens_of
+from lrplan.records.files import user_path
 
 
 class TokenStore:
@@ -31,7 +32,7 @@ class TokenStore:
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "TokenStore":
         """Read the manifest and check that every shard is there. Tokens are checked as they are read."""
-        folder = Path(path).expanduser().resolve()
+        folder = user_path(path).resolve()
         try:
             present = set(os.listdir(folder))  # noqa: PTH208 (no Path for each of thousands of shards)
         except OSError as error:

@@ -14,6 +14,7 @@ import numpy as np
 from lrplan.data.errors import DataError
 from lrplan.data.manifest import MANIFEST, TokenizerInfo
 from lrplan.data.store import TokenStore
+from lrplan.records.files import user_path
 
 PIECE_CHARS = 2**16  # encoding takes many bytes for each character, so long documents go in pieces
 BATCH_CHARS = 2**22  # a character counts once for each of its bytes, as it may give that many tokens
@@ -107,7 +108,7 @@ _WORD_END = re.compile(r"(?<=\w)\W|(?<=[^\W\d])\d|(?<=[^\w\s])\s")
 
 def load_tokenizer(name: str) -> Tokenizer:
     """From a token store, a tokenizer.json, a folder of transformers or a model on the Hub."""
-    path = Path(name).expanduser()
+    path = user_path(name)
     if name not in ALIASES and (path / MANIFEST).is_file():
         store = TokenStore.open(path)
         return Tokenizer(store.manifest.tokenizer.name, store.tokenizer_files(), store.eot_id)

@@ -92,3 +92,8 @@ class ChecksummedJson:
 
 def damaged(path: Path, cause: str, fix: str = RESTORE) -> RunError:
     return RunError(f"{path} is damaged: {cause}. {fix}")
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """With ~ expanded as a shell does it. pathlib would raise for a name such as `~$notes.csv`."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
 from lrplan.records.checkpoints import Checkpoints
-from lrplan.records.files import ChecksummedJson, RunError, damaged, read_json, write_json
+from lrplan.records.files import ChecksummedJson, RunError, damaged, read_json, user_path, write_json
 from lrplan.records.metrics import Row, read_rows
 from lrplan.scheduler import Schedule, ScheduleError
 from lrplan.scheduler.checks import Array
@@ -154,7 +154,7 @@ class Run:
 
 def run_folder(path: str | os.PathLike[str]) -> Path | None:
     """The folder, if `path` is a run of lrplan or one of its two files. Other tools write a run.json too."""
-    path = Path(path).expanduser()
+    path = user_path(path)
     folder = path.parent if path.name in (RUN_FILE, "metrics.jsonl") else path
     file = folder / RUN_FILE
     ours = file.is_file() and ((folder / "status.json").exists() or b'"format_version"' in file.read_bytes())

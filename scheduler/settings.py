@@ -1,5 +1,6 @@
 """Between a schedule and its settings: steps, schedule, warmup, cooldown, shape, final and cycle."""
 
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +16,9 @@ CUSTOM = "custom"  # the name of a schedule that its settings describe only in p
 
 def schedule_file(name: object) -> Path | None:
     """The saved schedule, if `name` is a path: no family's name has a dot or a slash."""
-    return Path(name) if isinstance(name, str) and {".", "/"} & set(name) else None
+    if not (isinstance(name, str) and {".", "/"} & set(name)):
+        return None
+    return Path(os.path.expanduser(name))  # noqa: PTH111 (pathlib raises where there is no such user)
 
 
 def read_schedule(file: Path) -> Schedule:

@@ -1,5 +1,6 @@
 """The adapter for torch. It is the only file of the package that imports torch."""
 
+import math
 import warnings
 from typing import Any
 
@@ -18,19 +19,27 @@ class ScheduleLR(LambdaLR):
     The stock class makes the first update after a load at the learning rate stored in the optimiser, which is
     wrong after a branch and 0 after a finished run. The state holds the step and the base learning rates,
     never the schedule, and can be exchanged with a stock `LambdaLR`. Optimiser and scheduler may load in
-    either order.
+    either order. As a part of a `SequentialLR` that is not in force, it leaves the learning rate alone.
+
+    A group from `add_param_group` follows the schedule, with its own `lr` as base, from the next `step()`.
     """
 
     def __init__(self, optimizer: Optimizer, schedule: Schedule, last_epoch: int = -1) -> None:
         self.schedule = as_schedule("schedule", schedule)
-        self._warned = False
+        self._warned = self._in_sequence = False
         self._load_hook: RemovableHandle | None = None
         for group in optimizer.param_groups:
             group.update({key: _plain(group[key]) for key in ("lr", "initial_lr") if key in group})
         super().__init__(optimizer, schedule, last_epoch)
+        self._in_sequence = False  # the first step does not count
+
+    def get_lr(self) -> list[float | torch.Tensor]:
+        self._adopt_groups()
+        return super().get_lr()
 
     def step(self, epoch: int | None = None) -> None:
         self._drop_load_hook()
+        self._in_sequence |= self.last_epoch < 0  # SequentialLR sets each of its parts back by a step
         super().step(epoch)
         if self.last_epoch > self.schedule.steps and not self._warned:
             self._warned = True
@@ -43,29 +52,56 @@ class ScheduleLR(LambdaLR):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        own = ("schedule", "_warned", "_load_hook")
-        return {key: value for key, value in super().state_dict().items() if key not in own}
+        self._adopt_groups()
+        own = ("schedule", "_warned", "_load_hook", "_in_sequence")
+        state = {key: value for key, value in super().state_dict().items() if key not in own}
+        if not _same(self._last_lr, [group["lr"] for group in self.optimizer.param_groups]):
+            state["overruled"] = True  # by another part of a SequentialLR or a ChainedScheduler
+        elif self._in_sequence:
+            state["overruled"] = False
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if "last_epoch" not in state_dict:
             raise ScheduleError(
                 "This is not a scheduler's state: it has no last_epoch. Pass scheduler.state_dict()."
             )
+        self._adopt_groups()
         base_lrs = [_plain(lr) for lr in state_dict.get("base_lrs", self.base_lrs)]
         if len(base_lrs) != len(self.optimizer.param_groups):
             raise ScheduleError(
                 f"The state has {len(base_lrs)} parameter groups and the optimiser has "
                 f"{len(self.optimizer.param_groups)}. Build the optimiser as it was when the state was saved."
             )
+        if not _same(base_lrs, self.base_lrs):
+            warnings.warn(
+                f"The state was saved at the base learning rate {_listed(base_lrs)}, and this scheduler was "
+                f"built at {_listed(self.base_lrs)}. Training goes on at the saved one. To change the "
+                "learning rate, change the schedule, as extend() does.",
+                stacklevel=2,
+            )
+        self._in_sequence |= self.last_epoch < 0
         self.base_lrs, self.last_epoch = base_lrs, int(state_dict["last_epoch"])
         self._step_count = self.last_epoch + 1
+        self._drop_load_hook()
+        if self.last_epoch < 0 or state_dict.get("overruled", self._in_sequence):
+            self._last_lr = list(state_dict.get("_last_lr", self._last_lr))
+            return
         self._set_lrs()
         # Loading the optimiser afterwards would bring its stored learning rate back.
-        self._drop_load_hook()
         inner = getattr(self.optimizer, "optimizer", self.optimizer)  # Accelerate's wrapper takes no hooks
         self._load_hook = inner.register_load_state_dict_post_hook(self._set_lrs)
 
+    def _adopt_groups(self) -> None:
+        for group in self.optimizer.param_groups[len(self.base_lrs) :]:
+            lr = _plain(group["lr"])
+            self.base_lrs.append(
+                group.setdefault("initial_lr", lr.clone() if isinstance(lr, torch.Tensor) else lr)
+            )
+            self.lr_lambdas.append(self.schedule)
+
     def _set_lrs(self, _optimizer: Optimizer | None = None) -> None:
+        self._adopt_groups()
         self._last_lr = [base * self.schedule(self.last_epoch) for base in self.base_lrs]
         for group, lr in zip(self.optimizer.param_groups, self._last_lr, strict=True):
             if isinstance(group["lr"], torch.Tensor):
@@ -77,6 +113,15 @@ class ScheduleLR(LambdaLR):
         if self._load_hook is not None:
             self._load_hook.remove()
             self._load_hook = None
+
+
+def _same(lrs: list[Any], others: list[Any]) -> bool:
+    """To the precision of a float32 tensor. A group that only one of them has does not count."""
+    return all(math.isclose(a, b, rel_tol=1e-6) for a, b in zip(lrs, others, strict=False))
+
+
+def _listed(lrs: list[Any]) -> str:
+    return ", ".join(dict.fromkeys(str(float(f"{float(lr):.6g}")) for lr in lrs))
 
 
 def _plain(lr: Any) -> float | torch.Tensor:

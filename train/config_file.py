@@ -12,7 +12,8 @@ from lrplan.train.setting import ConfigError
 MAX_BYTES = 1 << 20
 
 
-def read_config(path: Path, keys: Collection[str]) -> dict[str, Any]:
+def read_config(path: Path, keys: Collection[str] | None) -> dict[str, Any]:
+    """`keys` are the settings that the file may have; None allows any."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -31,7 +32,7 @@ def read_config(path: Path, keys: Collection[str]) -> dict[str, Any]:
     for key, value in settings.items():
         if isinstance(value, dict):
             raise ConfigError(f"{path}: [{key}] is a table. Remove that line: settings are at the top level.")
-        if key not in keys:
+        if keys is not None and key not in keys:
             close = difflib.get_close_matches(key.lower().replace("-", "_"), keys, n=1, cutoff=0.7)
             fix = f"Did you mean {close[0]!r}?" if close else f"The keys are: {', '.join(keys)}."
             raise ConfigError(f"{path}: {key!r} is not a setting of this command. {fix}")

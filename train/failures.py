@@ -35,5 +35,6 @@ class OutOfMemory(RuntimeError):
         super().__init__(
             f"The device ran out of memory with micro-batches of {micro_batch_size} sequences. Give the "
             "command again with a lower --micro-batch-size, with --activation-checkpointing, or on several "
-            "processes with --parallel fsdp. None of them changes the batches or the learning rates."
+            "processes with --parallel fsdp. None of them changes the batches or the learning rates. "
+            "If the model itself is too large, start another run with a smaller --width or fewer --layers."
         )

@@ -7,14 +7,14 @@ import time
 from dataclasses import replace
 from functools import partial
 
-import torch
-
 from lrplan.records import RunError
 from lrplan.records.run import RUN_FILE, State
 from lrplan.train import folder, hardware
-from lrplan.train.failures import OutOfMemory, SaveFailed
+from lrplan.train.failures import OutOfMemory, SaveFailed, size_text
 from lrplan.train.job import Job
 from lrplan.train.loop import Loop
+from lrplan.train.memory import host_memory, is_out_of_memory
+from lrplan.train.setting import ConfigError
 from lrplan.train.stopping import StopRequest
 from lrplan.train.tracking.logbook import open_logbook
 from lrplan.train.tracking.progress import say
@@ -28,6 +28,7 @@ def run_session(job: Job, world: World, stop: StopRequest) -> None:
     # Each process has planned from the parent's log as it then was. The leader's plan holds for all.
     run, config = world.lead(lambda: (job.run, job.config))
     job = replace(job, run=run, config=config)
+    _require_memory(job, world)
     with contextlib.ExitStack() as held:
 
         def take_folder() -> int:
@@ -62,9 +63,21 @@ def _train(job: Job, world: World, stop: StopRequest, start: int) -> None:
         # Whichever process fails says so: torchrun may kill the leader before it hears.
         with contextlib.suppress(OSError):
             run.set_status("failed", loop.step if loop else start)
-        if isinstance(error, torch.OutOfMemoryError):
+        if is_out_of_memory(error):
             raise OutOfMemory(job.config.micro_batches(world.size)[1]) from None
         raise
+
+
+def _require_memory(job: Job, world: World) -> None:
+    """The kernel would kill the process without a word. Weights are drawn on the host for any device."""
+    shards = world.size if job.config.parallel == "fsdp" else 1
+    per_parameter = max(16 / shards, 4) if world.device.type == "cpu" else 4  # with gradients and moments
+    if (needed := per_parameter * job.model.parameters) > (there := host_memory()):
+        raise ConfigError(
+            f"A model of {job.model.parameters:,} parameters needs at least {size_text(needed)} of memory, "
+            f"and this process can have {size_text(there)}. Give a smaller --width, fewer --layers or "
+            "another --preset, or train on a machine with more memory."
+        )
 
 
 def _require_shared_folder(job: Job) -> None:

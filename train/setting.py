@@ -5,14 +5,40 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from decimal import Decimal
+from decimal import Decimal, InvalidOperation
 from typing import Any, Literal, NamedTuple, dataclass_transform
 
 
 class ConfigError(ValueError):
     """A setting is unknown, or its value cannot be used."""
+
+
+class _FractionError(ValueError):
+    """A count, or an item in a list of counts, has a fraction. The argument is that number."""
+
+
+def fraction_error(name: str, value: object, settings: Mapping[str, Any]) -> ConfigError:
+    """For a count with a fraction. Where it may be meant as a part of the run, say what that would be."""
+    said, fraction = f"{flag(name)} has the fraction {value}, but it is a count.", Decimal(str(value))
+    if not (0 < fraction < 1 and re.search("warmup|ramp|step$|every|stop_at|keep_steps", name)):
+        return ConfigError(f"{said} Give an integer.")
+    keys = ("steps",) if name in ("warmup", "from_step") else ("to_steps", "steps")
+    lengths = (as_decimal(str(settings.get(key))) for key in keys)
+    steps = next((int(length) for length in lengths if length and 1 <= length < 2**63), None)
+    part = f"of {steps:,} steps" if steps else "of a run of 10,000 steps, for example,"
+    count = round(fraction * (steps or 10_000))
+    return ConfigError(f"{said} Give a number of steps: {value} {part} is {flag(name)} {count}.")
+
+
+def as_decimal(text: str) -> Decimal | None:
+    """The exact number, or None if `text` is not a finite one."""
+    try:
+        number = Decimal(text)
+    except InvalidOperation:
+        return None
+    return number if number.is_finite() else None
 
 
 class Rule(NamedTuple):
@@ -23,10 +49,13 @@ class Rule(NamedTuple):
     convert: Callable[[Any], Any]  # gives the value that is stored, or raises
     holds: Callable[[Any], bool] = lambda value: True
 
-    def check(self, name: str, value: Any) -> Any:
+    def check(self, name: str, value: Any, others: Mapping[str, Any] | None = None) -> Any:
+        """`others` are the settings beside it, for the message."""
         try:
             if self.holds(converted := self.convert(value)):
                 return converted
+        except _FractionError as error:
+            raise fraction_error(name, error.args[0], others or {}) from None
         except (TypeError, ValueError, OverflowError):
             pass
         raise ConfigError(f"{flag(name)} is {value!r}. Give {self.wanted}.")
@@ -57,7 +86,8 @@ class Settings:
         for each in fields(self):
             value = getattr(self, each.name)
             if value is not None or each.default is not None:
-                object.__setattr__(self, each.name, each.metadata["rule"].check(each.name, value))
+                value = each.metadata["rule"].check(each.name, value, vars(self))
+                object.__setattr__(self, each.name, value)
 
 
 def keys_of(declared: type) -> tuple[str, ...]:
@@ -80,6 +110,22 @@ def _exactly(*kinds: type) -> Callable[[Any], Any]:
         return kinds[0](value)
 
     return convert
+
+
+def integer(text: str) -> int:
+    """1e4 and 10.0 are integers. Nothing is rounded."""
+    number = as_decimal(text)
+    if number is None or number.adjusted() > 30:
+        raise ValueError
+    if number != number.to_integral_value():
+        raise _FractionError(text)
+    return int(number)
+
+
+def _count(value: Any) -> int:
+    if type(value) not in (int, float):
+        raise TypeError
+    return integer(repr(value))
 
 
 def list_of(kind: Callable[[str], Any]) -> Callable[[Any], tuple[Any, ...]]:
@@ -118,8 +164,8 @@ def one_of(*choices: str) -> Rule:
 
 
 _number = _exactly(float, int)
-COUNT = Rule("an integer, 1 or more", int, _exactly(int), lambda n: 1 <= n < 2**63)
-NON_NEGATIVE_INT = Rule("an integer, 0 or more", int, _exactly(int), lambda n: 0 <= n < 2**63)
+COUNT = Rule("an integer, 1 or more", int, _count, lambda n: 1 <= n < 2**63)
+NON_NEGATIVE_INT = Rule("an integer, 0 or more", int, _count, lambda n: 0 <= n < 2**63)
 POSITIVE = Rule("a positive, finite number, such as 1e-3", float, _number, lambda x: 0 < x < math.inf)
 NON_NEGATIVE = Rule("a finite number, 0 or more", float, _number, lambda x: 0 <= x < math.inf)
 TEXT = Rule("a name", str, _exactly(str), bool)
@@ -131,7 +177,12 @@ BETAS = Rule(
     list_of(float),
     lambda betas: len(betas) == 2 and all(0 <= beta < 1 for beta in betas),
 )
-STEPS = Rule("steps, such as 30000,40000", str, list_of(int), lambda steps: all(step > 0 for step in steps))
+STEPS = Rule(
+    "steps with no comma inside a number, such as 30000,40000",
+    str,
+    list_of(integer),
+    lambda steps: all(step > 0 for step in steps),
+)
 DURATION = Rule(
     "seconds, or a time such as 90m, 23.5h or 1-12:00:00", str, _seconds, lambda s: 0 < s < math.inf
 )

@@ -11,11 +11,12 @@ from lrplan.analysis.logs.log import NotALogError
 from lrplan.analysis.logs.schedule_fit.corners import Floats
 from lrplan.analysis.logs.series import read_series
 from lrplan.analysis.logs.sources import find_logs
+from lrplan.records.files import user_path
 
 
 def read_grad_norms(source: str, steps: int, step_column: str | None = None) -> tuple[Floats, str]:
     """The norms for a run of `steps` updates, and a note. A plain list keeps its own length."""
-    listed = _plain_list(Path(source).expanduser())
+    listed = _plain_list(user_path(source))
     if listed is not None:
         return listed, f"The bound takes the {len(listed):,} gradient norms in {source}, one for each step."
     try:

@@ -12,6 +12,7 @@ from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.formats.wandb_api import read_wandb, wandb_path
 from lrplan.analysis.logs.log import Log, NotALogError
 from lrplan.analysis.logs.series import has_losses, has_lrs
+from lrplan.records.files import user_path
 
 Source = str | os.PathLike[str]
 Reader = Callable[[Path, ColumnSelection], list[Log] | None]  # None: the path is not of this format
@@ -33,7 +34,7 @@ FOLDER_READERS: list[Reader] = [
 
 
 def find_logs(source: Source, choice: ColumnSelection) -> list[Log]:
-    path = Path(source).expanduser()
+    path = user_path(source)
     if path.is_file():
         return _read_file(path, choice)
     if path.is_dir():

@@ -21,4 +21,4 @@ def cooldown(
     """Make a finished model from any checkpoint: branch there, and decay the learning rate."""
     from lrplan.train.branch import cooldown_job
 
-    start(cooldown_job(run, out, data, from_step, to_steps, shape, gather(None, settings)), dry)
+    start(cooldown_job(run, out, data, from_step, to_steps, shape, gather(None, settings)), settings, dry)

@@ -24,4 +24,4 @@ def extend(
     """
     from lrplan.train.branch import extend_job
 
-    start(extend_job(run, out, data, gather(config, extension, settings)), dry)
+    start(extend_job(run, out, data, gather(config, extension, settings)), settings, dry)

@@ -20,7 +20,7 @@ def forecast(
     from_step: FromStep = None,
     ramp: Ramp = None,
     parameters: Annotated[
-        float | None, about("The model's size, to say what a gain is worth.", "the log's")
+        int | None, about("The model's size, to say what a gain is worth.", "the log's")
     ] = None,
     tokens_per_step: TokensPerStep = None,
     weight_decay: WeightDecay = None,

@@ -2,6 +2,7 @@ from pathlib import Path
 from typing import Annotated
 
 from lrplan.cli.flags import Config, Store, about
+from lrplan.cli.flags.slips import warn_of_settings
 from lrplan.cli.flags.train import DryRunFlags, GridFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
 from lrplan.train.sweep.axes import refuse_overridden
@@ -22,10 +23,12 @@ def sweep(
     The same command again resumes it. With more values, it trains only the runs that are new.
     """
     from lrplan.cli.render.sweep import print_dry_run, print_result
+    from lrplan.train.sweep.grid import grid as points
     from lrplan.train.sweep.result import estimate_sweep, train_sweep
 
     given = gather(config, grid, recipe, settings)
     refuse_overridden(gather(None, recipe), given)
+    warn_of_settings(points(given))
     processes = dry.checked_processes()
     if dry.dry_run:
         if work := estimate_sweep(data, out, given, processes):

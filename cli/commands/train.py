@@ -3,6 +3,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from lrplan.cli.flags import Config, Store, about
+from lrplan.cli.flags.slips import warn_of_passed, warn_of_settings
 from lrplan.cli.flags.train import DryRunFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
 
@@ -25,16 +26,19 @@ def train(
     """
     from lrplan.train.job import train_job
 
-    start(train_job(data, out, gather(config, recipe, settings)), dry)
+    start(train_job(data, out, gather(config, recipe, settings)), settings, dry)
 
 
-def start(job: "Job", flags: DryRunFlags) -> None:
+def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:
     """Train the job, or say what it would take. `extend` and `cooldown` end here too."""
     from lrplan.cli.render.train import dry_run_text
     from lrplan.train.estimate import estimate
     from lrplan.train.launch import is_first_process, launch
 
     processes = flags.checked_processes()
+    warn_of_settings([job.config], is_branch=job.run.parent is not None)
+    if vars(settings)["keep_steps"]:  # those that it inherits or has stored were in force at the time
+        warn_of_passed(job)
     if not flags.dry_run:
         result = launch(job)
         if flags.json and is_first_process():

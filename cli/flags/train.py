@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar
 from cyclopts import Group, Parameter
 
 from lrplan.cli.flags import Json, about
+from lrplan.cli.flags.slips import warn_of_commas
 from lrplan.train.config import Extension, Preset, Recipe, RunSettings
 from lrplan.train.setting import COUNT, ConfigError
 from lrplan.train.sweep.axes import Grid
@@ -58,7 +59,9 @@ def gather(config: Path | None, *groups: Any) -> dict[str, Any]:
     values = {key: value for group in groups for key, value in asdict(group).items()}
     # A list is several words after one flag, as in `--betas 0.9 0.95`.
     given = {k: " ".join(v) if isinstance(v, list) else v for k, v in values.items() if v is not None}
-    return (read_config(config, keys=values) if config else {}) | given
+    given = (read_config(config, keys=values) if config else {}) | given
+    warn_of_commas(given)
+    return given
 
 
 @Parameter(name="*", group=Group("Before you pay for it", sort_key=3))

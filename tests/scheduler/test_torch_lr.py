@@ -4,7 +4,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from torch.optim.lr_scheduler import LambdaLR
+from torch.optim.lr_scheduler import ChainedScheduler, ExponentialLR, LambdaLR, SequentialLR
 
 from lrplan.scheduler import ScheduleError, ScheduleLR, extend, wsd
 
@@ -116,3 +116,55 @@ def test_a_state_that_does_not_fit_is_refused():
         build(ScheduleLR, R).load_state_dict(saved["scheduler"])
     with pytest.raises(ScheduleError, match="no last_epoch"):
         build(ScheduleLR, R).load_state_dict(saved["optimizer"])
+
+
+def caught(call):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        call()
+    return [str(warning.message) for warning in seen]
+
+
+@either_order
+def test_a_state_saved_at_another_base_rate_holds_with_one_warning_that_names_both(order):
+    saved, scheduler = checkpoint(build(ScheduleLR, R, [1.0]), 8), build(ScheduleLR, R, [0.5])
+    (warning,) = caught(lambda: restore(scheduler, saved, order))
+    assert "saved at the base learning rate 1.0" in warning and "built at 0.5" in warning
+    assert train(scheduler, 2) == [0.5, 0.25]
+    assert caught(lambda: restore(build(ScheduleLR, R, [1.0]), saved, order)) == []
+
+
+def combined(kind, layout):
+    optimizer = torch.optim.SGD([torch.zeros((), dtype=torch.float64, requires_grad=True)], lr=1e-3)
+    parts = [kind(optimizer, R) if part == "R" else ExponentialLR(optimizer, 0.9) for part in layout[1:]]
+    return (
+        ChainedScheduler(parts)
+        if layout[0] == "*"
+        else SequentialLR(optimizer, parts, [4, 8][: len(parts) - 1])
+    )
+
+
+@either_order
+@pytest.mark.parametrize("saver", [LambdaLR, ScheduleLR])
+@pytest.mark.parametrize("layout", ["+eR", "+Re", "+eRe", "+RR", "+ReR"])
+def test_a_part_of_a_sequence_resumes_at_every_step_as_an_unbroken_stock_run(layout, saver, order):
+    unbroken = train(combined(LambdaLR, layout), 12)
+    for step in range(11):
+        resumed = restore(combined(ScheduleLR, layout), checkpoint(combined(saver, layout), step), order)
+        assert train(resumed, 12 - step) == pytest.approx(unbroken[step:], rel=1e-12)
+
+
+@either_order
+def test_a_part_of_a_chain_resumes_as_an_unbroken_stock_run(order):
+    resumed = restore(combined(ScheduleLR, "*Re"), checkpoint(combined(ScheduleLR, "*Re"), 3), order)
+    assert train(resumed, 6) == train(combined(LambdaLR, "*Re"), 9)[3:]
+
+
+def test_an_added_group_follows_the_schedule_from_its_own_rate_and_resumes():
+    scheduler = build(ScheduleLR, R)
+    train(scheduler, 6)
+    weight = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    scheduler.optimizer.add_param_group({"params": [weight], "lr": 0.1})
+    assert train(scheduler, 2) == [[1e-3, 0.1], [7.5e-4, pytest.approx(0.075)]]
+    resumed = restore(build(ScheduleLR, R, (1e-3, 0.1)), checkpoint(scheduler, 0))
+    assert train(resumed, 2) == [[5e-4, 0.05], [2.5e-4, 0.025]]

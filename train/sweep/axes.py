@@ -5,14 +5,15 @@ from dataclasses import fields
 from typing import Any
 
 from lrplan.train.config import Recipe
-from lrplan.train.setting import ConfigError, Rule, Settings, flag, list_of, setting
+from lrplan.train.setting import ConfigError, Rule, Settings, flag, integer, list_of, setting
 
 AXES = {"lrs": "lr", "cooldowns": "cooldown", "horizons": "steps", "seeds": "seed"}  # and what each varies
 
 
 def _axis(name: str, example: str, help: str) -> Any:
     (item,) = (each.metadata["rule"] for each in fields(Recipe) if each.name == AXES[name])
-    convert = list_of(lambda word: item.check(name, item.flag_type(word)))
+    parse = integer if item.flag_type is int else item.flag_type
+    convert = list_of(lambda word: item.check(name, parse(word)))
     rule = Rule(f"a list such as {example}, each {item.wanted}", str, convert, bool)
     return setting(None, rule, help.format(example), metavar="X,Y,...")
 

@@ -1,0 +1,83 @@
+"""Read the value of every flag, of every command, before cyclopts converts it.
+
+cyclopts would round a count that has a fraction, and leave a `~` that the shell did not expand.
+"""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, get_args
+
+from cyclopts import Argument, ArgumentCollection
+
+from lrplan.cli.flags.slips import warn_of_cooldown, warn_of_final
+from lrplan.train.setting import ConfigError, as_decimal, fraction_error
+
+NAMES = ("run", "name", "wandb")  # with the columns, the text flags whose value may be no path
+
+
+def read_values(_app: object, _commands: object, arguments: ArgumentCollection) -> None:
+    """A `config` hook of cyclopts."""
+    given = {each.field_info.name: each for each in arguments if each.tokens and not each.children}
+    for name, argument in given.items():
+        kinds = _kinds(argument.hint)
+        if kinds & {Path, str}:
+            is_name = Path not in kinds and (name in NAMES or name.endswith("_column"))
+            argument.tokens = [t.evolve(value=_path(argument, t.value, is_name)) for t in argument.tokens]
+    typed = {name: argument.tokens[-1].value for name, argument in given.items()}
+    trains = any(each.field_info.name == "preset" for each in arguments)
+    for name, argument in given.items():
+        kinds = _kinds(argument.hint)
+        for token in argument.tokens if int in kinds and not kinds & {float, str} else ():
+            number = as_decimal(token.value)
+            if number is not None and number != number.to_integral_value():
+                raise fraction_error(name, token.value, _lengths(typed, trains))
+    if not trains:  # there the settings may come from a file, so they are looked at once they are resolved
+        with suppress(ValueError):  # cyclopts names what is no number
+            for name in sorted(typed.keys() & {"final", "to_final"}):
+                warn_of_final(name, float(typed[name]), float(typed["lr"]) if "lr" in typed else None)
+            for name in sorted(typed.keys() & {"cooldown", "to_cooldown"}):
+                steps = typed.get(name.replace("cooldown", "steps"), typed.get("steps", "0"))
+                warn_of_cooldown(name, float(typed[name]), float(steps))
+
+
+def _kinds(hint: Any) -> set[Any]:
+    """The types inside an optional, a list or a tuple."""
+    return {
+        kind for each in get_args(hint) if isinstance(each, type) or get_args(each) for kind in _kinds(each)
+    } or {hint}
+
+
+def _path(argument: Argument, text: str, is_name: bool) -> str:
+    if not text and (
+        Path in _kinds(argument.hint) or argument.is_positional_only() or argument.is_var_positional()
+    ):
+        raise ConfigError(f"{argument.name} is empty. Give a value; if it is a shell variable, set it first.")
+    if text.startswith("~"):
+        expanded = os.path.expanduser(text)  # noqa: PTH111 (pathlib raises where there is no such user)
+        if is_name:
+            return expanded if "/" in text else text
+        if expanded != text:
+            return expanded
+        if not Path(text).exists():
+            raise ConfigError(
+                f"{text} does not exist, and there is no user {Path(text).parts[0][1:]!r}. Write ~/ for your "
+                "home folder, or ./ before a name that begins with ~."
+            )
+    # pathlib drops the ./ of ./~x, which would then look like a home folder.
+    return str(Path(text).absolute()) if str(Path(text)).startswith("~") else text
+
+
+def _lengths(typed: dict[str, str], trains: bool) -> dict[str, Any]:
+    """The lengths that a fraction may have been meant of."""
+    from lrplan.train.config import TrainConfig
+    from lrplan.train.config_file import read_config
+
+    lengths: dict[str, Any] = {key: as_decimal(typed[key]) for key in ("steps", "to_steps") if key in typed}
+    with suppress(ValueError):  # the next try names it
+        if "config" in typed:
+            lengths = read_config(Path(typed["config"]), keys=None) | lengths
+        if trains:
+            preset = typed.get("preset", lengths.get("preset", "124m"))
+            lengths.setdefault("steps", TrainConfig.resolve({"preset": preset}).steps)
+    return lengths
