@@ -21,30 +21,42 @@ Announce = Callable[[str, str], None]  # is given each step's title and command 
 
 TORCHRUN = ("--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2")
 METHODS = {"same": "at the same learning rate", "rho": "by the bound alone", "auto": "as advised"}
+STEPS = 400  # so that the four runs take under four minutes on two cores
+TEXT = ("stdlib", "--tokenizer", "bpe:2048", "--val-fraction", 0.01)
 
 
 class DemoStopped(RuntimeError):
     """One of the demo's commands did not finish."""
 
 
+def first_config(steps: int | None = None) -> TrainConfig:
+    config = TrainConfig.resolve({"preset": "tiny", "steps": STEPS if steps is None else steps})
+    return replace(config, warmup=config.steps // 12)
+
+
+def train_flags(config: TrainConfig) -> tuple[object, ...]:
+    return "--preset", "tiny", "--steps", config.steps, "--warmup", config.warmup, "--eval-every", 25
+
+
+def extend_flags(config: TrainConfig, method: str) -> tuple[object, ...]:
+    """No advice is drawn from an extension's log, so it is evaluated less often."""
+    return "--to-steps", 2 * config.steps, "--method", method, "--eval-every", 40
+
+
 def run_demo(out: Path, steps: int | None, announce: Announce) -> dict[str, Any]:
     from lrplan.analysis.report.family_plot import plot_family
 
-    config = TrainConfig.resolve({"preset": "tiny"} | ({} if steps is None else {"steps": steps}))
-    config = replace(config, warmup=config.steps // 12)
+    config = first_config(steps)
     config.build_schedule()  # a length that cannot be trained is refused before anything is written
-    store, first, longer = out / "store", out / "wsd", 2 * config.steps
+    store, first = out / "store", out / "wsd"
     out.mkdir(parents=True, exist_ok=True)
 
     lrplan, train = partial(_lrplan, announce), partial(_train, announce)
-    text = ("stdlib", "--tokenizer", "bpe:2048", "--val-fraction", 0.02)
-    lrplan("Prepare the text", "prepare", *text, "--out", store)
-    recipe = ("--preset", "tiny", "--steps", config.steps, "--warmup", config.warmup, "--eval-every", 25)
-    runs = {"wsd": train("Train a small Llama", first, "train", "--data", store, *recipe)}
-    lrplan("Ask how to train for twice as long", "plan", first, "--to-steps", longer)
+    lrplan("Prepare the text", "prepare", *TEXT, "--out", store)
+    runs = {"wsd": train("Train a small Llama", first, "train", "--data", store, *train_flags(config))}
+    lrplan("Ask how to train for twice as long", "plan", first, "--to-steps", 2 * config.steps)
     for method, how in METHODS.items():
-        title = f"Extend it {how}"
-        runs[method] = train(title, out / method, "extend", first, "--to-steps", longer, "--method", method)
+        runs[method] = train(f"Extend it {how}", out / method, "extend", first, *extend_flags(config, method))
     schedule = ("--steps", config.steps, "--warmup", config.warmup, "--lr", config.lr)
     lrplan("Transfer the learning rate to linear decay", "transfer", *schedule, "--to-schedule", "linear")
 

@@ -30,7 +30,7 @@ def plot_family(runs: Mapping[str, Run], file: Path) -> None:
         shown = steps >= max(first, settled)
         omega.plot(steps[shown], bound(run.schedule).curve(bound(run.schedule.tuned).best_lr)[shown], **style)
     titles = (
-        "Learning learning rate",
+        "Learning rate",
         "Validation loss, measured (nats)",
         "The bound, computed (lower is better)",
     )

@@ -9,7 +9,7 @@ from lrplan.cli.render.output import print_json
 def demo(
     *,
     out: Annotated[Path, about("The folder for the token store, the runs and the plot.")] = Path("out/demo"),
-    steps: Annotated[int | None, about("The length of the first run.", "600")] = None,
+    steps: Annotated[int | None, about("The length of the first run.", "400")] = None,
     json: Json = False,
 ) -> None:
     """Watch the whole job on the source of Python's standard library: prepare, train, plan and extend.
