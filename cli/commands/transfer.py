@@ -1,12 +1,19 @@
+import sys
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from lrplan.cli.flags import Json, about
+from lrplan.cli.flags import Json, Logs, TokensPerStep, WeightDecay, WhichRun, about
+from lrplan.cli.flags.history import read_history
+from lrplan.cli.flags.logs import ColumnFlags
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
-from lrplan.cli.render.output import print_json
-from lrplan.cli.render.transfer import EXPONENTS, page
+from lrplan.cli.render.output import print_json, wrap
+from lrplan.cli.render.transfer import EXPONENTS, as_json, page
+
+if TYPE_CHECKING:
+    from lrplan.scheduler import Schedule
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,45 +30,88 @@ class NewScheduleFlags:
 
 
 def transfer(
-    *,
-    flags: ScheduleFlags | None = None,
+    *logs: Logs,
+    flags: ScheduleFlags = ScheduleFlags(),
     changes: Annotated[NewScheduleFlags, Parameter(name="*", group="The new schedule")] = NewScheduleFlags(),
     horizon_exponent: Annotated[float, about("The best learning rate falls as steps^-exponent.")] = 0.5,
+    weight_decay: WeightDecay = None,
+    tokens_per_step: TokensPerStep = None,
+    run: WhichRun = None,
+    columns: ColumnFlags = ColumnFlags(),
     json: Json = False,
 ) -> None:
     """Turn the learning rate that you tuned for one schedule into the best learning rate for another.
 
+    Give the tuned run's folder or log, or describe it with --steps, --lr and the other schedule flags.
     What no --to flag changes stays as it is. Another family keeps only the steps and the warmup.
     """
+    from lrplan.analysis.planning.transfer import support
     from lrplan.scheduler import ScheduleError, transfer_lr
 
-    if flags is None or flags.lr is None:
+    lr, history, sweep, notes = flags.lr, None, None, []
+    if logs or (
+        lr is not None and (weight_decay, tokens_per_step, run, columns) != (None, None, None, ColumnFlags())
+    ):
+        history = read_history(logs, columns, flags, run)
+        history = history.with_facts(weight_decay=weight_decay, tokens_per_step=tokens_per_step)
+        if history.health.kind == "diverged":
+            raise FlagError(f"{history.health.describe(history.name)} Give a run with a tuned learning rate.")
+        lr, notes = history.base_lr, [note.text for note in history.notes]
+    if history and history.others:
+        from lrplan.analysis.sweeps.tuning import tuning_of
+
+        fitted, sweep = tuning_of(history)
+        lr, origin = (float(f"{fitted:.3g}"), "the sweep's fit for it") if fitted else (lr, "the run's")
+        notes.append(f"The schedule is that of {history.name}, and the learning rate is {origin}.")
+    if lr is None:
         raise FlagError(
-            "--lr is missing. Give the learning rate that you tuned, with --steps and its other settings."
+            "--lr is missing. Give the learning rate that you tuned, with --steps and its other settings, "
+            "or give the run's folder or log."
         )
-    lr, source = flags.lr, flags.build()
+    source = history.schedule.tuned if history and logs else flags.build()
     try:
-        target = _target(flags, changes, source.steps, source.warmup).build("--to-")
+        target = _target(flags if flags.lr else _flags_of(source), changes, source).build("--to-")
     except ScheduleError as error:
         raise ScheduleError(f"In the new schedule (the --to flags): {error}") from None
 
     best = transfer_lr(lr, source, target, horizon_exponent)
-    others = {
-        e: transfer_lr(lr, source, target, e) for e in sorted({horizon_exponent, *EXPONENTS}, reverse=True)
-    }
-    others = others if target.steps != source.steps else {}
+    exponents = sorted({horizon_exponent, *EXPONENTS}, reverse=True) if target.steps != source.steps else []
+    others = {e: transfer_lr(lr, source, target, e) for e in exponents}
+    found = support(lr, source, target, history, (sweep.low or 0.0, sweep.high or 0.0) if sweep else None)
+    for note in notes:
+        print(wrap(note), file=sys.stderr)
     if json:
-        by_exponent = {"lr_by_exponent": {f"{e:g}": lr for e, lr in others.items()}} if others else {}
-        print_json({"lr": best, **by_exponent})
+        print_json(as_json(best, others, found, sweep))
     else:
-        print(page(lr, best, source.describe(lr), target.describe(best), others, horizon_exponent))
+        print(
+            page(lr, best, source.describe(lr), target.describe(best), others, horizon_exponent, found, sweep)
+        )
 
 
-def _target(source: ScheduleFlags, new: NewScheduleFlags, steps: int, warmup: int) -> ScheduleFlags:
+def _flags_of(source: "Schedule") -> ScheduleFlags | None:
+    """The flags that give a log's schedule, if any do."""
+    from lrplan.scheduler import ScheduleError
+    from lrplan.scheduler.settings import to_settings
+
+    bare, final = ScheduleFlags(steps=source.steps, warmup=source.warmup), source(source.steps)
+    for flags in (
+        *(replace(bare, schedule=name) for name in ("constant", "inv_sqrt")),
+        *(replace(bare, schedule=name, final=final) for name in ("linear", "cosine")),
+        ScheduleFlags(**to_settings(source)),
+    ):
+        with suppress(ScheduleError):
+            if abs(flags.build().factors() - source.factors()).max() < 1e-9:
+                return flags
+    return None
+
+
+def _target(flags: ScheduleFlags | None, new: NewScheduleFlags, source: "Schedule") -> ScheduleFlags:
     changed = {name.removeprefix("to_"): value for name, value in vars(new).items() if value is not None}
     if ScheduleFlags(**changed).file:
         return ScheduleFlags(**changed)
-    if source.file and new.to_schedule is None:
-        raise FlagError("A saved schedule has no settings to change. Name the new one with --to-schedule.")
-    same_family = new.to_schedule in (None, source.schedule or "wsd")
-    return replace(source if same_family else ScheduleFlags(steps=steps, warmup=warmup), **changed)
+    if (flags is None or flags.file) and new.to_schedule is None:
+        what = "A saved schedule" if flags else "The run's schedule is of no known family, so it"
+        raise FlagError(f"{what} has no settings to change. Name the new one with --to-schedule.")
+    if flags and new.to_schedule in (None, flags.schedule or "wsd"):
+        return replace(flags, **changed)
+    return replace(ScheduleFlags(steps=source.steps, warmup=source.warmup), **changed)

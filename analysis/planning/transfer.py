@@ -1,0 +1,87 @@
+"""Where measured sweeps put the best learning rate of another schedule, and where a run's evidence does."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lrplan.analysis.planning.effective_bound import sample
+from lrplan.scheduler import Schedule, transfer_lr
+
+if TYPE_CHECKING:
+    from lrplan.analysis.planning.evidence import Evidence
+    from lrplan.analysis.planning.history import History
+
+Range = tuple[float, float]
+SMALL_BATCH = 2**18  # the most tokens in a step
+
+
+class Spread(NamedTuple):
+    """How real best learning rates depart from the bound's. Fitted by scripts/score_transfer.py."""
+
+    small_batch: Range  # of e, where the best learning rate falls as steps^-e
+    large_batch: Range
+    share: float  # the least part of the bound's ln(ratio) between two shapes that a model followed
+    margin: float  # in ln(lr), for each unit of distance between two shapes
+
+    def exponents(self, tokens_per_step: float | None) -> Range:
+        if tokens_per_step is None:
+            return min(self.small_batch + self.large_batch), max(self.small_batch + self.large_batch)
+        return self.small_batch if tokens_per_step <= SMALL_BATCH else self.large_batch
+
+    def ratios(self, source: Schedule, target: Schedule, exponents: Range) -> Range:
+        """The range of the best base learning rate of `target` over that of `source`."""
+        change, distance = shape_change(source, target)
+        shape = np.sort([self.share * change, change]) + self.margin * distance * np.array([-1, 1])
+        length = np.sort(np.multiply(exponents, math.log(source.steps / target.steps)))
+        low, high = np.exp(shape + length) * source.peak / target.peak
+        return float(low), float(high)
+
+
+MEASURED = Spread((-0.05, 0.37), (-0.54, 0.41), 0.47, 0.66)
+
+
+def shape_change(source: Schedule, target: Schedule) -> tuple[float, float]:
+    """The bound's ln(ratio) of the best peaks, the length aside, and the distance between the shapes."""
+    change = math.log(transfer_lr(target.peak / source.peak, source, target, horizon_exponent=0))
+    return change, math.sqrt(np.abs(sample(source) / source.peak - sample(target) / target.peak).mean())
+
+
+def evidence_ratio(evidence: "Evidence", source: Schedule, target: Schedule) -> float:
+    """The ratio of the base learning rates at which the two schedules score best under `auto`."""
+    lrs = evidence.reference.lr * np.geomspace(1e-3, 1e3, 139)
+
+    def best(schedule: Schedule) -> float:
+        terms = evidence.reference.terms(lrs[:, None] * sample(schedule), schedule.steps)
+        slopes = np.diff(scores := evidence.constants.score(*terms, evidence.noise_weight))
+        around = slice(max(scores.argmin() - 1, 0), scores.argmin() + 1)
+        return float(np.interp(0, slopes[around], lrs[1:][around]))
+
+    return best(target) / best(source)
+
+
+class Support(NamedTuple):
+    """What the evidence says of the new schedule's best learning rate."""
+
+    lrs: Range
+    exponents: Range
+    tokens_per_step: float | None
+    lr_by_evidence: float | None  # inside `lrs`
+
+
+def support(
+    lr: float,
+    source: Schedule,
+    target: Schedule,
+    history: "History | None" = None,
+    swept: Range | None = None,
+) -> Support:
+    """Given that `lr` is the best for `source`. `swept` is the exponent's interval in the user's sweep."""
+    batch = history.fact("tokens_per_step") if history else None
+    exponents = swept or MEASURED.exponents(batch)
+    low, high = MEASURED.ratios(source, target, exponents)
+    point = None
+    if history and (history.evidence.drop.trust or history.evidence.product is not None):
+        # It predicts no better than a fixed exponent, so it does not move the range.
+        point = lr * min(max(evidence_ratio(history.evidence, source, target), low), high)
+    return Support((lr * low, lr * high), exponents, batch, point)
