@@ -12,6 +12,7 @@ SAME = 1e-12  # factors this close, relatively, are one multiplier
 SHORTEST_PLATEAU = (
     0.02  # of a table's length: a log that rounds its learning rates shows short plateaus in any decay
 )
+HIGHEST_FLOOR = 0.2  # of the peak: a decay that ends above it is more likely cut short, or a ramp
 
 
 class Plateau(NamedTuple):
@@ -47,7 +48,7 @@ def warmup(pieces: tuple[Piece, ...], steps: int) -> int:
 
 
 def plateaus(pieces: tuple[Piece, ...], steps: int) -> list[Plateau]:
-    """Every stretch at one positive multiplier, in order."""
+    """Every stretch at one positive multiplier, in order, but not the floor that a cooldown ends on."""
     found = []
     for piece, stop in spans(pieces, steps):
         if isinstance(piece, Table):
@@ -85,10 +86,20 @@ def _table_plateaus(table: Table) -> list[Plateau]:
     changes = np.flatnonzero(np.abs(np.diff(values)) > SAME * values[1:]) + 1
     edges = np.concatenate([[0], changes, [values.size]])
     long_enough = np.flatnonzero(np.diff(edges) >= max(2, SHORTEST_PLATEAU * values.size))
-    return [
+    found = [
         Plateau(table.start + int(edges[i]), table.start + int(edges[i + 1]), float(values[edges[i]]))
         for i in long_enough
     ]
+    return found[:-1] if len(found) > 1 and _is_floor(table, *found[-2:]) else found
+
+
+def _is_floor(table: Table, before: Plateau, last: Plateau) -> bool:
+    """Whether a cooldown ended early and left `last`. A ramp to a new plateau is short, and stays high."""
+    length = last.start - before.stop
+    if last.stop < table.start + table.values.size or length < SHORTEST_PLATEAU * table.values.size:
+        return False
+    low_or_brief = last.multiplier <= HIGHEST_FLOOR * before.multiplier or last.stop - last.start <= length
+    return low_or_brief and _is_cooldown(table.factors(before.stop - 1, last.start + 1))
 
 
 def _is_cooldown(factors: Array) -> bool:

@@ -10,8 +10,9 @@ from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.curve import LogError, LossCurve, Series
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.parents import Samples
-from lrplan.analysis.logs.schedule_fit.corners import Floats, roundest
+from lrplan.analysis.logs.schedule_fit.fit import Fit
 from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownScheduleError, rebuild
+from lrplan.analysis.logs.schedule_fit.samples import Floats, roundest, rounding_error
 from lrplan.analysis.logs.series import (
     MAX_STEPS,
     find_losses,
@@ -63,7 +64,7 @@ def _counts_rows(log: Log, name: str) -> bool:
 def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None) -> LossCurve:
     """`parent` is the curve with which this one begins, where the log starts at its branch step."""
     log, losses = samples.log, samples.losses
-    lrs = _every_lr(samples, options, parent)
+    lrs, lr_fit = _every_lr(samples, options, parent)
     if not lrs.any():
         raise LogError(f"Every learning rate of {log.source} is 0. Name another column with --lr-column.")
     if losses.steps[-1] > len(lrs):
@@ -93,6 +94,7 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         training=find_training_losses(log) if columns.is_validation(losses.column) else None,
         grad_norms=find_other(log, columns.is_gradient_norm),
         parent=log.parent,
+        lr_fit=lr_fit,
         final_loss=float(final.values[-1]) if final and finished else None,
         schedule=log.schedule,
         base_lr=log.peak_lr if log.schedule else None,
@@ -110,12 +112,12 @@ def _notes(samples: Samples, of_final_loss: bool) -> tuple[str, ...]:
     return texts([first, *(note for note in samples.log.notes if note.kind not in moot)])
 
 
-def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) -> Floats:
+def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) -> tuple[Floats, Fit | None]:
     log = samples.log
     if log.schedule is not None and log.peak_lr is not None:
-        return log.peak_lr * log.schedule.factors()
+        return log.peak_lr * log.schedule.factors(), None
     if options.lrs is not None:
-        return _given_lrs(samples, options)
+        return _given_lrs(samples, options), None
     if samples.lrs is None:
         raise UnknownScheduleError(
             f"{log.source} holds no learning rates. {log.describe_columns()} Name their column, or a second "
@@ -129,9 +131,10 @@ def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) 
                 f"ends at step {len(parent.lrs):,}. Give the parent's complete log, or leave it out."
             )
         before = parent.lrs[: log.parent.step]
-    lrs, notes = rebuild(log, samples.lrs, _last_step(samples, samples.lrs), options.warmup, before)
+    last = _last_step(samples, samples.lrs)
+    filled, notes = rebuild(log, samples.lrs, samples.losses.steps, last, options.warmup, before)
     log.notes += [Note("schedule", text) for text in notes]
-    return lrs
+    return filled.lrs, filled.ending
 
 
 def _last_step(samples: Samples, lrs: Series) -> int:
@@ -160,12 +163,12 @@ def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
 
 
 def agrees(samples: Samples, lrs: Floats) -> bool:
-    """Whether the logged learning rates, if there are any, are the given ones within 5% of the peak."""
+    """Whether the logged learning rates, if there are any, are the given ones within 5% or their rounding."""
     if samples.lrs is None:
         return True
     steps, values = samples.lrs.steps, samples.lrs.values
     errors = [abs(lrs[(steps - offset).clip(0, len(lrs) - 1)] - values) for offset in (0, 1)]
-    return bool(np.minimum(*errors).max() <= 0.05 * lrs.max())
+    return bool((np.minimum(*errors) <= np.maximum(rounding_error(values), 0.05 * lrs.max())).all())
 
 
 def _seconds_per_step(log: Log) -> float | None:

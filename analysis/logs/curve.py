@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 if TYPE_CHECKING:
+    from lrplan.analysis.logs.schedule_fit.fit import Fit
     from lrplan.scheduler import Schedule
 
 
@@ -66,6 +67,7 @@ class LossCurve:
     training: Series | None = None  # the training loss, where `losses` are validation losses
     grad_norms: Series | None = None
     parent: Parent | None = None
+    lr_fit: "Fit | None" = None  # internal: what was fitted to the last logged LRs, and so how they go on
 
     def __post_init__(self) -> None:
         lrs, steps, losses = as_lrs(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)

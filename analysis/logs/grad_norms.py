@@ -8,7 +8,7 @@ from lrplan.analysis.logs.columns import ColumnSelection, is_gradient_norm
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import check_size, open_text
 from lrplan.analysis.logs.log import NotALogError
-from lrplan.analysis.logs.schedule_fit.corners import Floats
+from lrplan.analysis.logs.schedule_fit.samples import Floats
 from lrplan.analysis.logs.series import read_series
 from lrplan.analysis.logs.sources import find_logs
 from lrplan.records.files import user_path

@@ -9,6 +9,7 @@ from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, Series
 from lrplan.analysis.logs.log import Log, TooShortError
+from lrplan.analysis.logs.schedule_fit.samples import placeholders
 
 MAX_STEPS = 20_000_000
 ENOUGH_VALIDATION = 5  # with fewer validation losses than this, the training loss says more
@@ -101,7 +102,7 @@ def find_lrs(log: Log) -> Series | None:
         )
     if not found:
         return None
-    lrs = read_series(log, found[0])
+    lrs = read_series(log, found[0], is_lr=True)
     lrs = lrs.where(~np.isnan(lrs.values))
     bad = np.flatnonzero(np.isinf(lrs.values) | (lrs.values < 0))
     if len(bad):
@@ -122,12 +123,14 @@ def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:
     return None
 
 
-def read_series(log: Log, name: str, is_loss: bool = False) -> Series:
+def read_series(log: Log, name: str, is_loss: bool = False, is_lr: bool = False) -> Series:
     rows, values = _cells(log, name)
     step_column = _step_column(log, name, rows)
     step_rows, steps = _cells(log, step_column)
     at = np.minimum(np.searchsorted(step_rows, rows), len(step_rows) - 1)
     keep = (step_rows[at] == rows) & ~np.isnan(steps[at]) & ~_nan_gaps(values)
+    if is_lr:
+        keep &= ~placeholders(values)
     steps, values = steps[at[keep]], values[keep]
     bad = np.flatnonzero((steps < 0) | (steps > MAX_STEPS) | (steps != np.round(steps)))
     if len(bad):

@@ -216,6 +216,7 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         log.warmup = _count(config, "warmup_steps")
     flat = flatten(dict(config))
     log.planned_steps = next(filter(None, (_count(flat, key) for key in _LENGTHS)), None)
+    log.planned_floor = _positive(config, "min_lr")
     log.setup = {key: str(config[key]) for key in _SETUP if key in config}
     log.weight_decay = 0.0 if config.get("weight_decay") == 0 else _positive(config, "weight_decay")
     log.parameters = _count(summary, "parameters")

@@ -1,200 +1,223 @@
 """Rebuild the learning rate of every step from the samples in a log, and say what was rebuilt."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import NDArray
 
-from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.logs.curve import LogError, Series
 from lrplan.analysis.logs.log import Log
-from lrplan.analysis.logs.schedule_fit.corners import Floats, extrapolate, fill
-from lrplan.analysis.logs.schedule_fit.rounding import rounding_unit, without_false_plateaus
-from lrplan.analysis.logs.series import Series
-
-Steps = NDArray[np.int64]
+from lrplan.analysis.logs.schedule_fit.fit import BEGIN, FIRST, WARMUP, Fit, Hints, Pin, fit_schedule
+from lrplan.analysis.logs.schedule_fit.samples import Floats, Rows, Steps, digits, roundest, rounding_error
 
 GIVE_SCHEDULE = "give the schedule with --steps, --lr, --schedule, --warmup and --cooldown"
+COARSEST = 0.03  # of the peak: with a larger rounding error, neither the peak nor a corner can be told
+_MOST_STAGES = 20  # a log with more is only interpolated
+NO_WARMUP = {WARMUP: Pin(0), FIRST: Pin(0, 1)}
 
 
 class UnknownScheduleError(LogError):
     """The log does not show some of its learning rates, and nothing else says what they were."""
 
 
+class Filled(NamedTuple):
+    lrs: Floats  # from step 0
+    ending: Fit | None  # the fit to the last rows, which says how the schedule goes on
+    cost: float  # as that of a fit
+    coarse: bool = False  # whether rounding hides too much for `lrs` to be used
+
+
 def rebuild(
-    log: Log, samples: Series, last_step: int, warmup: int | None, before: Floats | None = None
-) -> tuple[Floats, list[str]]:
-    """The LRs of steps 0 to at most `last_step` - 1, and notes. `before` has those up to a branch."""
-    offset = lr_offset(log, samples)
-    x, y = samples.steps - offset, samples.values
-    x, y = x[x >= 0], y[x >= 0]
-    if len(x) > 2 and x[-1] >= last_step and y[-1] == 0 and y[-2] == y[-3]:
-        x, y = x[:-1], y[:-1]  # a constant schedule may give 0 once it is over, but no update used that
-    notes = _describe(x, offset)
+    log: Log, samples: Series, evaluations: Steps, last: int, warmup: int | None, before: Floats | None
+) -> tuple[Filled, list[str]]:
+    """The LRs of steps 0 to at most `last` - 1, and notes. `before` has those up to a branch."""
+    rows = Rows(samples.steps, samples.values, rounding_error(samples.values))
+    rows = rows.without_stale(np.isin(rows.x, evaluations))
+    y = rows.y
+    if len(y) > 2 and y[-1] == 0 and y[-2] > 3 * (abs(y[-3] - y[-2]) + min(rows.error[-2], y[-2] / 9)):
+        rows = rows.take(slice(-1))  # a schedule may give 0 once it is over, but no update used that
+    interval = max(np.diff(steps[-3:]).max(initial=1) for steps in (rows.x, evaluations))
+    hints = Hints(
+        last, log.planned_steps, log.planned_floor, log.warmup if warmup is None else warmup, interval
+    )
+    # The row of step n holds the LR of 0-based step n - offset. No update is made at step 0, or at LR 0.
+    reaches_zero = rows.y[-1] == 0 and rows.error.max() < 4e-5 * y.max()
+    offsets = [0] if rows.x[0] == 0 else [0, 1] if reaches_zero else [1, 0]
+    results, errors = [], []
+    for offset in offsets if log.lr_offset is None else [log.lr_offset]:
+        try:
+            results.append(_rebuild_at(log, rows, offset, hints, before))
+        except LogError as error:
+            errors.append(error)
+    if not results:
+        raise errors[0]
+    # People choose round steps, but one more zero may be chance.
+    filled, notes = results[-1] if results[-1][0].cost + 1.2 < results[0][0].cost else results[0]
+    if filled.coarse:
+        raise UnknownScheduleError(
+            f"{log.source} rounds its learning rates to {2 * rows.error.max():.1g}, with a peak of "
+            f"{y.max():g}, which is too coarse to show the schedule. Log more digits, or {GIVE_SCHEDULE}."
+        )
+    return filled, notes
+
+
+def _rebuild_at(
+    log: Log, rows: Rows, offset: int, hints: Hints, before: Floats | None
+) -> tuple[Filled, list[str]]:
+    rows = rows._replace(x=rows.x - offset).take(rows.x - offset >= (0 if before is None else len(before)))
+    notes = [f"The row of step n is taken to hold the learning rate of update {'n' if offset else 'n + 1'}."]
+    if (gaps := np.diff(rows.x)).max(initial=1) > 1:
+        notes[0] = f"Rebuilt the learning rate of every step from the logged ones. {notes[0]}"
+        if gaps.max() > 20 * np.median(gaps):
+            start, stop = rows.x[gaps.argmax() :][:2] + offset
+            notes.append(f"No learning rate was logged from step {start:,} to {stop:,}.")
     if before is not None:
-        x, y = x[x >= len(before)], y[x >= len(before)]
         shared = np.arange(max(len(before) - 2, 0), len(before))
-        lrs = np.append(before[: shared[0]], fill(np.append(shared, x), np.append(before[shared], y)).lrs)
-    elif not len(x):
+        y = np.append(before[shared], rows.y)
+        error = np.append(np.full(len(shared), rounding_error(y)[0]), rows.error)
+        filled = fill(Rows(np.append(shared, rows.x), y, error), hints, NO_WARMUP)
+        return filled._replace(lrs=np.append(before, filled.lrs[len(before) :])), notes
+    if not rows.y.any():
         raise UnknownScheduleError(f"{log.source} has no learning rate after step 0: {GIVE_SCHEDULE}.")
-    else:
-        x, y, head_notes = _with_head(log, x, without_false_plateaus(x, y), warmup)
-        lrs = fill(x, y).lrs
-        notes += head_notes
-    return _with_tail(lrs, x, y, last_step), notes
+    rows, pins, note = _with_start(log, rows, hints.warmup)
+    filled = fill(rows, hints, pins)
+    return filled, notes + [note.format(filled.lrs[: rows.x[:2][-1] + 1].argmax())] * bool(note)
 
 
-def lr_offset(log: Log, samples: Series) -> int:
-    """1 if the row of step n holds the LR of the nth update, 0 if it holds that of the next one."""
-    if log.lr_offset is not None:
-        return log.lr_offset
-    # No update is made at step 0, and none at LR 0, unless that is a small LR with its digits cut off.
-    ends_at_zero = samples.values[-1] == 0
-    if samples.steps[0] == 0 or (ends_at_zero and not rounding_unit(samples.values)):
-        return 0
-    usual = 0 if ends_at_zero else 1
-    if len(samples.steps) < 4:
-        return usual
-    # People start a cooldown at a round step, and a log that counts updates shows it one step later.
-    as_next, as_last = (_roundness(fill(samples.steps - i, samples.values).plateau_ends) for i in (0, 1))
-    return usual if as_next == as_last else int(as_last > as_next)
+def fill(rows: Rows, hints: Hints, pins: dict[int, Pin] | None = None) -> Filled:
+    """The learning rate of every step: by one fit, else by one for each stage, else by interpolation.
+
+    >>> y = np.array([1.0, 1.0, 0.75, 0.25])
+    >>> fill(Rows(np.arange(0, 13, 4), y, y / 1e9), Hints(14)).lrs[4:9].tolist()
+    [1.0, 1.0, 1.0, 0.875, 0.75]
+    """
+    x, y, error = rows
+    pins = (NO_WARMUP if y[0] == y.max() else {}) if pins is None else pins
+    steps = np.arange(min(hints.last, x[-1] + 1 + 2 * np.diff(x[-5:]).max(initial=0)))
+    exact = rows.unrounded()
+    # Round values such as 3e-4 may be exact, or all that printing left.
+    coarse = error[y < y.max()].max(initial=0) > COARSEST * y.max()
+    for each in [exact] * bool(error.max() > 2e-4 * y.max()) + [rows] * (not coarse):
+        if fit := fit_schedule(each, hints, pins):
+            return Filled(fit.lrs(steps).clip(0), fit, fit.cost)
+    first, last = rows.runs()
+    by_one_digit = abs(y[first[1:]] - y[last[:-1]]) < 2.5 * np.minimum(error[first[1:]], error[last[:-1]])
+    stairs = by_one_digit & (last > first)[1:] & (last > first)[:-1]
+    filled = _by_stages(exact if coarse else rows, hints, pins, steps)
+    return filled._replace(coarse=bool(coarse and (stairs.any() or fit_schedule(rows, hints, pins))))
 
 
-def _roundness(steps: list[int]) -> int:
-    """More zeros count for more, but one zero is chance."""
-    return sum(step % unit == 0 for step in steps[:10] for unit in (100, 500, 1000))
+def _by_stages(rows: Rows, hints: Hints, pins: dict[int, Pin], steps: Steps) -> Filled:
+    """Cut the rows at each plateau and each turn, and fit what lies between two cuts."""
+    (x, y, _), (first, last), plateau = rows, rows.runs(), rows.plateaus()
+    lrs, change = _interpolated(rows, pins, steps), np.diff(y[first])
+    turns = np.flatnonzero(change[1:] * change[:-1] < 0) + 1
+    cuts = np.unique(np.r_[0, np.flatnonzero(plateau), turns, len(first) - 1])
+    fit, cost = None, 100.0
+    for a, b in pairwise(cuts if len(cuts) <= _MOST_STAGES else []):
+        # The row at a turn may belong to either side, so neither is fitted to it.
+        opens, closes = a == 0 and WARMUP not in pins and not plateau[0], b == cuts[-1]
+        start, stop = first[a] if plateau[a] or a == 0 else last[a] + 1, last[b] + (plateau[b] or closes)
+        stage, fit = rows.take(slice(start, stop)), None
+        if stop - start > 2 and (opens or closes or plateau[a]):
+            own = hints if closes else Hints(x[stop - 1] + 1, warmup=hints.warmup)
+            fit = fit_schedule(stage, own, pins if opens else NO_WARMUP)
+        if fit:
+            begin = 0 if opens else int(np.clip(np.ceil(fit.values[BEGIN]), x[last[a]] + 1, None))
+            span = steps[min(begin, x[start]) : None if closes else x[stop - 1] + 1]
+            lrs[span] = fit.lrs(span).clip(0)
+            cost += plateau[a] * (fit.cost if closes else min(digits(fit.values[BEGIN]), 4) / 2)
+        elif plateau[a] and (i := last[a]) + 2 < len(x):
+            slope = (y[i + 2] - y[i + 1]) / (x[i + 2] - x[i + 1])
+            if abs(change[a]) > 3 * max(abs(slope) * (x[i + 1] - x[i]), rows.error[i]):  # a jump
+                at, gap = roundest(x[i] + 1, x[i + 1]), steps[x[i] : x[i + 1]]
+                lrs[gap] = np.where(gap < at, y[i], (y[i + 1] + slope * (gap - x[i + 1])).clip(0))
+                cost += digits(at)
+    return Filled(lrs, fit, cost)
 
 
-def _describe(x: Steps, offset: int) -> list[str]:
-    meaning = "of update n" if offset else "of update n + 1"
-    note = f"The row of step n is taken to hold the learning rate {meaning}."
-    gaps = np.diff(x)
-    if not len(gaps) or gaps.max() == 1:
-        return [note]
-    notes = [f"Rebuilt the learning rate of every step from the logged ones. {note}"]
-    if gaps.max() > 20 * np.median(gaps):
-        i = gaps.argmax()
-        notes.append(f"No learning rate was logged from step {x[i] + offset:,} to {x[i + 1] + offset:,}.")
-    return notes
+def _interpolated(rows: Rows, pins: dict[int, Pin], steps: Steps) -> Floats:
+    """Straight lines from row to row, through the middle of each stair that rounding made."""
+    (x, y, error), (first, last) = rows, rows.runs()
+    knots = np.where(rows.plateaus(), [x[first], x[last]], (x[first] + x[last]) / 2).T.ravel()
+    smooth = np.interp(x, knots, y[first].repeat(2)).clip(y - 0.99 * error, y + 0.99 * error)
+    lrs = np.interp(steps, x, smooth)
+    top = min(pins[WARMUP].value, x[0]) if WARMUP in pins else x[0]
+    lrs[: x[0]] *= np.minimum((steps[: x[0]] + 1) / (top + 1), 1)
+    if len(x) > 2 and (y[-1] - y[-2]) * (y[-2] - y[-3]) > 0:
+        lrs[x[-1] :] += (steps[x[-1] :] - x[-1]) * (y[-1] - y[-2]) / (x[-1] - x[-2])
+    return lrs.clip(0)
 
 
-def _with_head(log: Log, x: Steps, y: Floats, warmup: int | None) -> tuple[Steps, Floats, list[str]]:
-    """The samples, with more in front of them so that they begin at step 0."""
-    if warmup is None:
-        warmup = log.warmup
+def _with_start(log: Log, rows: Rows, warmup: int | None) -> tuple[Rows, dict[int, Pin], str]:
+    """What must be assumed about the steps before the first row, as more rows or as pins, with a note."""
+    x, y, error = rows
+    top = int(np.argmax(np.append(np.diff(y) < 0, True)))
+    top = int(np.argmax(y == y[top]))  # the number of rows in the first rise
+    gap = x[1] - x[0] if len(x) > 1 else x[0]
+    late = x[0] > max(2 * gap, 1)
+
+    def unknown(cause: str, fix: str = "") -> UnknownScheduleError:
+        return UnknownScheduleError(
+            f"{log.source} begins at about step {x[0]:,}{cause}, so the earlier learning rates are not "
+            f"known. Give {fix or f'the log of its parent too, or {GIVE_SCHEDULE}'}."
+        )
+
+    if top > 1 or (top == 1 and len(x) == 2):
+        i = max(top - 1, 1) if y[top - 1] > y[0] else top
+        origin = (y[0] - (y[i] - y[0]) / (x[i] - x[0]) * x[0]) / y[top]  # a warmup leads back to about 0
+        if x[0] > 1 and (origin < -0.5 or (late and origin > 0.5)):
+            raise unknown(" with an LR that is rising again")
+        note = f"The warmup is extended back from the first learning rate, at about step {x[0]:,}, to step 0."
+        return rows, {}, note if late else ""
+    if top == 1 and warmup is not None and x[0] < warmup <= x[1] + 1:
+        return rows, {}, ""
+    if top == 1 and x[0] <= 1:
+        note = "No row lies inside the warmup, which is taken to last until step {:,}."
+        return rows, {}, f"{note} --warmup gives its length." if gap > 1 else ""
+    if top == 1 and late:
+        raise unknown("")
+    if top == 1:
+        note = "Only one row lies in the warmup, which is taken to rise linearly from 0."
+        return rows, {}, f"{note} --warmup gives its length."
     if x[0] <= 1:
-        return _from_first_step(x, y, warmup)
-    if len(x) > 1 and y[1] > y[0]:
-        return _from_inside_warmup(log, x, y, warmup)
+        return rows, NO_WARMUP, ""
     source = "as given" if warmup != log.warmup else "as the run's config says"
     if warmup is None and _decays_from_round_lr(x, y):
         warmup, source = 0, "since the decay leads back to a round learning rate at step 0"
+    missing = x[0] - min(warmup or 0, x[0])
+    orphan = log.parent and y[0] <= (log.peak_lr or -1) and missing > 2  # a branch without its parent
+    held = len(x) < 2 or rows.plateaus()[0]
+    deep = not (orphan or held) and missing > max(3 * gap, 0.1 * (x[-1] - x[0]))
+    if deep and (warmup is not None or x[0] > 0.2 * x[-1]):
+        raise unknown(" with an LR that is already falling")
     if warmup is None:
-        raise UnknownScheduleError(
-            f"{log.source} begins at about step {x[0]:,}, after any warmup, so the earlier learning rates "
-            "are not known. Give the length of the warmup with --warmup (0 for none) or, for a branch, give "
-            "the log of its parent too."
-        )
+        fix = "the length of the warmup with --warmup (0 for none) or, for a branch, give the log of its"
+        raise unknown(", after any warmup", f"{fix} parent too")
     if warmup > x[0] + 2 and (len(x) < 2 or warmup >= x[1] or y[1] == y[0]):
-        raise UnknownScheduleError(
-            f"A warmup of {warmup:,} steps does not fit {log.source}, whose learning rate no longer rises "
+        raise LogError(
+            f"A warmup of {warmup:,} steps does not fit {log.source}, whose learning rate has stopped rising "
             f"at step {x[0]:,}. Check --warmup."
         )
     if warmup > x[0] + 2:
-        return _from_inside_warmup(log, x, y, warmup)
-    return _from_after_warmup(log, x, y, min(warmup, x[0] + 1), f"{_warmup_text(warmup)}, {source}")
-
-
-def _warmup_text(warmup: int) -> str:
-    return f"Took a linear warmup of {warmup:,} steps" if warmup else "Took the run to have no warmup"
-
-
-def _from_first_step(x: Steps, y: Floats, warmup: int | None) -> tuple[Steps, Floats, list[str]]:
-    notes = []
-    if (
-        len(x) > 2 and x[1] > x[0] + 1 and y[0] < y[1] / 2 and y[2] <= y[1]
-    ):  # the warmup lies between two rows
-        if warmup is not None and x[0] < warmup < x[1]:
-            peak = max(extrapolate(x[1:], y[1:], np.array([warmup]))[0], y[1])
-            x, y = np.insert(x, 1, warmup), np.insert(y, 1, peak)
-        elif warmup is None:
-            notes.append(
-                f"No row lies inside the warmup, which is taken to last until step {x[1]:,}. "
-                "--warmup gives its length."
-            )
-    if x[0] == 1:
-        x, y = np.append(0, x), np.append(extrapolate(x[:2], y[:2], np.array([0])).clip(0), y)
-    return x, y, notes
-
-
-def _from_inside_warmup(log: Log, x: Steps, y: Floats, warmup: int | None) -> tuple[Steps, Floats, list[str]]:
-    rising = int(np.argmin(np.append(np.diff(y) > 0, False)))  # the samples before the highest
-    slope = (y[1] - y[0]) / (x[1] - x[0])
-    if rising > 1 or len(x) == 2:
-        late = x[0] > 2 * (x[1] - x[0])
-        origin = (y[0] - slope * x[0]) / y[: rising + 1].max()  # a warmup leads back to about 0
-        if origin < -0.5 or (late and origin > 0.5):
-            raise UnknownScheduleError(
-                f"{log.source} begins at about step {x[0]:,} with an LR that is rising again, so the "
-                f"earlier learning rates are not known. Give the log of its parent too, or {GIVE_SCHEDULE}."
-            )
-        known = slice(0, 3 if rising > 2 else 2)
-        start = extrapolate(x[known], y[known], np.array([0])).clip(0, y[0])
-        note = f"The warmup is extended back from the first learning rate, at about step {x[0]:,}, to step 0."
-        return np.append(0, x), np.append(start, y), [note] if late else []
-    if warmup is not None and x[0] < warmup < x[1]:
-        peak = max(extrapolate(x[1:], y[1:], np.array([warmup]))[0], y[1])
-        start = np.clip(y[0] - (peak - y[0]) / (warmup - x[0]) * x[0], 0, y[0])
-        return np.r_[0, x[0], warmup, x[1:]], np.r_[start, y[0], peak, y[1:]], []
-    if x[0] > 2 * (x[1] - x[0]):
-        raise UnknownScheduleError(
-            f"{log.source} begins at about step {x[0]:,}, so the earlier learning rates are not known. "
-            f"Give the log of its parent too, or {GIVE_SCHEDULE}."
-        )
-    note = (
-        "Only one row lies in the warmup, which is taken to rise linearly from 0. --warmup gives its length."
-    )
-    return np.append(0, x), np.append(y[0] / (x[0] + 1), y), [note]
-
-
-def _from_after_warmup(
-    log: Log, x: Steps, y: Floats, warmup: int, note: str
-) -> tuple[Steps, Floats, list[str]]:
-    top = max(warmup - 1, 0)  # the first step at the peak
-    between = np.arange(top, x[0])
-    if log.peak_lr and y[0] <= log.peak_lr and len(between) > 2:  # a branch without its parent
-        between, lrs = between[:2], np.full(2, log.peak_lr)
+        return rows, {}, ""
+    warmup = min(warmup, x[0] + 1)
+    note = f"Took a linear warmup of {warmup:,} steps" if warmup else "Took the run to have no warmup"
+    note += f", {source}"
+    if orphan and log.peak_lr:
+        lrs = np.full(2, log.peak_lr)
+        rows = Rows(np.r_[warmup, warmup + 1, x], np.r_[lrs, y], np.r_[error[0], error[0], error])
         note += f", and the config's learning rate of {log.peak_lr:g} until the log shows otherwise"
-    elif len(x) < 2 or y[1] == y[0]:
-        lrs = np.full(len(between), y[0])
-        note += f", and the learning rate {y[0]:g} from there to the first row" if len(between) > 1 else ""
-    elif len(between) <= max(3 * (x[1] - x[0]), 0.1 * (x[-1] - x[0])):
-        lrs = np.maximum(extrapolate(x, y, between), y[0])
-    else:
-        raise UnknownScheduleError(
-            f"{log.source} begins at about step {x[0]:,} with an LR that is already falling, so the "
-            f"earlier learning rates are not known. Give the log of its parent too, or {GIVE_SCHEDULE}."
-        )
-    ramp = np.append(lrs, y[0])[0] * np.arange(1, top + 1) / max(warmup, 1)
-    return np.r_[np.arange(top), between, x], np.r_[ramp, lrs, y], [note + "."]
+    elif held and missing:
+        note += f", and the learning rate {y[0]:g} from there to the first row"
+    return rows, {WARMUP: Pin(max(warmup - 1, 0)), FIRST: Pin(0, 1 / max(warmup, 1))}, f"{note}."
 
 
 def _decays_from_round_lr(x: Steps, y: Floats) -> bool:
     """Whether the samples lie on a line that is a one-digit LR, such as 5e-5, at step 0 and only there."""
     if len(x) < 3 or not y[0] > y[1] > y[2] or x[0] > x[1] - x[0]:
         return False
-    line = extrapolate(x[:2], y[:2], np.arange(x[2] + 1))
-    digits = line[: x[0] + 1] / 10 ** np.floor(np.log10(line[: x[0] + 1]) + 1e-9)
-    is_round = np.isclose(digits, digits.round(), rtol=1e-7, atol=0)
+    line = y[0] + (np.arange(x[2] + 1) - x[0]) * (y[1] - y[0]) / (x[1] - x[0])
+    leading = line[: x[0] + 1] / 10 ** np.floor(np.log10(line[: x[0] + 1]) + 1e-9)
+    is_round = np.isclose(leading, leading.round(), rtol=1e-7, atol=0)
     return bool(np.isclose(line[-1], y[2], rtol=1e-7, atol=0) and is_round[0] and is_round.sum() == 1)
-
-
-def _with_tail(lrs: Floats, x: Steps, y: Floats, last_step: int) -> Floats:
-    """Go on past the last sample, but not much further than the samples lie apart."""
-    missing = last_step - len(lrs)
-    if missing <= 0 or len(x) < 2:
-        return lrs[:last_step]
-    reach = min(missing, 2 * int(np.diff(x[-5:]).max()))
-    steps = np.arange(len(lrs), len(lrs) + reach)
-    steady = len(x) > 2 and (y[-1] - y[-2]) * (y[-2] - y[-3]) > 0
-    tail = extrapolate(x[::-1], y[::-1], steps) if steady else np.full(reach, y[-1])
-    return np.append(
-        lrs, np.minimum.accumulate(tail.clip(0, y[-1])) if y[-1] < y[-2] else tail.clip(0, 2 * y[-1])
-    )

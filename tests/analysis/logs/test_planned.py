@@ -86,3 +86,79 @@ def test_a_log_that_stops_at_an_odd_lr_asks_for_the_plan():
     found, note = planned_schedule(curve(linear(10_000, 500), until=8500))
     assert found.steps == 8500
     assert "ends at 0.16 of that learning rate" in note and "--steps" in note
+
+
+def megatron_cosine(path, floor, until, digits=6):
+    steps = np.arange(1, until + 1)
+    decay = floor + (LR - floor) * (1 + np.cos(np.pi * (steps - 1000) / 9000)) / 2
+    lrs = np.where(steps < 1000, LR * steps / 1000, decay)
+    path.write_text(
+        "".join(
+            f"iteration {n}/ 10000 | learning rate: {lrs[n - 1]:.{digits}E} | lm loss: 3\n" for n in steps
+        )
+    )
+    return read_curve(path)
+
+
+@pytest.mark.parametrize("floor", [0, 3e-5, 1e-4, 2.5e-4, 5e-4])
+def test_the_floor_that_the_first_steps_of_a_cosine_show_is_used(tmp_path, floor):
+    found, note = planned_schedule(megatron_cosine(tmp_path / "a.log", floor, until=1060))
+    assert found(10_000) == pytest.approx(floor / LR)
+    assert rho(found) == pytest.approx(rho(cosine(10_000, 1000, final=floor / LR)), rel=1e-3)
+    assert "another floor" not in note
+
+
+def test_a_floor_that_the_rows_do_not_show_is_said_to_be_open(tmp_path):
+    assert "another floor" in planned_schedule(megatron_cosine(tmp_path / "a.log", 1e-4, 1200, digits=2))[1]
+
+
+def test_a_cosine_shows_its_own_length(tmp_path):
+    found, note = planned_schedule(printed(tmp_path / "a.log", cosine(10_000, 500, final=0.1), 6000))
+    assert found == cosine(10_000, 500, final=0.1)
+    assert "leads to 0.1 of the peak LR at step 10,000" in note
+
+
+def test_a_stated_floor_says_where_a_line_ends(tmp_path):
+    schedule = linear(10_000, 500, final=0.1)
+    rows = [{"step": n, "loss": 3.0, "lr": LR * schedule(n - 1)} for n in range(50, 6001, 50)]
+    (tmp_path / "a.json").write_text(json.dumps({"history": rows, "config": {"min_lr": 1e-4}}))
+    assert planned_schedule(read_curve(tmp_path / "a.json"))[0] == schedule
+
+
+@pytest.mark.parametrize("until", [1700, 1900, 2000])
+@pytest.mark.parametrize("floor", [0, 0.1, 0.4])
+@pytest.mark.parametrize("shape", ["linear", "1-sqrt", "cosine"])
+def test_a_cooldown_that_ends_early_is_extended_from_its_plateau(tmp_path, shape, floor, until):
+    short = wsd(1800, 100, shape=shape, final=floor, cooldown_steps=400)
+    rows = range(20, until + 1, 20)
+    (tmp_path / "a.log").write_text("".join(f"step {n}/2000 loss 3 lr {LR * short(n - 1):e}\n" for n in rows))
+    plan = extend(planned_schedule(read_curve(tmp_path / "a.log"))[0], 4000, method="same")
+    assert (plan.start, plan.rho, plan.shape) == (1400, 1, shape)
+
+
+def test_the_plateau_after_a_ramp_or_a_drop_is_not_taken_for_a_floor():
+    for ramp in (0, 500):
+        running = extend(wsd(5000, 200), 20_000, ramp=ramp)
+        plan = extend(planned_schedule(curve(running.schedule, until=8000))[0], 30_000, method="same")
+        assert (plan.start, plan.rho) == (8000, pytest.approx(running.rho))
+
+
+@pytest.mark.parametrize("digits", [2, 6])
+@pytest.mark.parametrize("until", [333, 1000, 1870])
+def test_a_printed_log_that_stops_in_its_warmup_is_all_warmup(tmp_path, until, digits):
+    lines = [f"step {n}/9000 loss 3 lr {LR * n / 2000:.{digits}e}\n" for n in range(1, until + 1)]
+    (tmp_path / "a.log").write_text("".join(lines))
+    assert planned_schedule(read_curve(tmp_path / "a.log"))[0].warmup == until - 1
+
+
+@pytest.mark.parametrize("schedule", [cosine(10_000, 500, final=0.1), wsd(10_000, 500, shape="cosine")])
+def test_a_decay_that_skipped_some_steps_keeps_its_logged_lrs_and_is_carried_on(tmp_path, schedule):
+    rows = np.arange(50, 9001, 50)
+    factors = [schedule(n - 4 - (n > 3000) - (n > 8500)) for n in rows.tolist()]  # as when float16 overflows
+    lines = [f"step {n}/10000 loss 3 lr {LR * factor:e}\n" for n, factor in zip(rows, factors, strict=True)]
+    (tmp_path / "a.log").write_text("".join(lines))
+    logged = read_curve(tmp_path / "a.log")
+    found, note = planned_schedule(logged)
+    gaps = [abs(logged.peak_lr * found.factors()[rows - late] / LR - factors).max() for late in (0, 1)]
+    assert min(gaps) < 1e-6 and "carried on" in note
+    assert (found.steps, rho(found)) == (10_000, pytest.approx(rho(schedule), rel=0.03))

@@ -6,19 +6,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrplan.analysis import LogError, read_curve, read_curves
-from lrplan.analysis.logs.schedule_fit.corners import fill
+from lrplan.analysis.logs.schedule_fit.fit import Hints
+from lrplan.analysis.logs.schedule_fit.rebuild import fill
+from lrplan.analysis.logs.schedule_fit.samples import Rows
 from lrplan.scheduler import Schedule, constant, cosine, extend, inv_sqrt, linear, wsd
 
 
 @pytest.fixture
 def sampled(tmp_path):
-    def read(lrs, every, first=None, offset=1, digits=17, **options):
+    def read(lrs, every, /, first=None, offset=1, digits=17, **options):
         steps = range(every if first is None else first, len(lrs) + offset, every)
         rows = [f"{n},{lrs[n - offset]:.{digits}g},{3 + 1 / (n + 1)}\n" for n in steps]
         (tmp_path / "log.csv").write_text("step,lr,loss\n" + "".join(rows))
         return read_curve(tmp_path / "log.csv", **options)
 
     return read
+
+
+def filled(x, y):
+    """From the first sample to the last."""
+    return fill(Rows(x, y, np.full(len(y), 1e-11)), Hints(x[-1] + 1)).lrs[x[0] :]
 
 
 def as_schedule(curve):
@@ -192,12 +199,78 @@ def test_a_decay_that_two_round_lrs_could_have_begun_is_refused(sampled):
         sampled(lrs[:1000], 100, first=600)
 
 
+@pytest.mark.parametrize(("peak", "decimals"), [(3e-4, 4), (1e-3, 4), (5e-5, 5), (6e-4, 4)])
+@pytest.mark.parametrize(
+    "schedule", [wsd(10_000, 300), cosine(10_000, 300, final=0.1)], ids=["wsd", "cosine"]
+)
+def test_lrs_that_are_too_coarse_are_refused_until_the_schedule_is_given(sampled, schedule, peak, decimals):
+    true = peak * schedule.factors()
+    with pytest.raises(LogError, match=r"too coarse.*--steps, --lr"):
+        sampled(true.round(decimals), 50)
+    assert "differ" not in sampled(true.round(decimals), 50, lrs=true).notes[-1]
+
+
+def test_round_lrs_that_drop_by_steps_are_exact_and_not_coarse(sampled):
+    true = np.repeat([1e-3, 1e-4, 1e-5], [6000, 3000, 1000])
+    np.testing.assert_allclose(sampled(true, 50, warmup=0).lrs, true)
+
+
+@pytest.mark.parametrize("late", [0, 5], ids=["at a logged step", "between logged steps"])
+@pytest.mark.parametrize("placeholder", [0, -1, 1e-3, "the last", "the last evaluation's"])
+@pytest.mark.parametrize("schedule", [wsd(2000, 200), cosine(2000, 200, final=0.1)], ids=["wsd", "cosine"])
+def test_a_placeholder_on_the_rows_of_evaluations_is_not_a_sample(tmp_path, schedule, placeholder, late):
+    true, lines = 1e-3 * schedule.factors(), ["step,lr,train_loss,val_loss"]
+    for n in range(10, 2001, 10):
+        lines.append(f"{n},{true[n - 1]},3.0,")
+        if n % 100 == 50:
+            stale = {"the last": true[n - 11 + 2 * late], "the last evaluation's": true[max(n - 101, 0)]}
+            lines.append(f"{n + late},{stale.get(placeholder, placeholder)},,3.1")
+    (tmp_path / "log.csv").write_text("\n".join(lines) + "\n")
+    np.testing.assert_allclose(read_curve(tmp_path / "log.csv").lrs, true, rtol=1e-6)
+
+
+@pytest.mark.parametrize("placeholder", [0, -1])
+def test_a_placeholder_on_the_last_row_alone_is_not_a_sample(sampled, placeholder):
+    true = 1e-3 * cosine(2000, 200, final=0.1).factors()
+    np.testing.assert_allclose(sampled(np.append(true[:-1], placeholder), 10).lrs, true, rtol=1e-6)
+
+
+@pytest.mark.parametrize("steps", [19_560, 18_865])
+def test_a_float32_cosine_that_prints_0_at_its_end_is_not_read_one_step_late(sampled, steps):
+    s = np.arange(steps, dtype=np.float32)  # as in llm.c
+    decay = 0.5 * (1 + np.cos(np.float32(np.pi) * ((s - 700) / np.float32(steps - 700))))
+    true = (np.float32(6e-4) * np.where(s < 700, (s + 1) / 700, decay)).astype(float)
+    assert true[-1] == 0
+    np.testing.assert_allclose(sampled(true, 1, digits=3).lrs, true, atol=3e-10)
+
+
+@pytest.mark.parametrize("digits", [3, 17])
+@pytest.mark.parametrize("name", ["restarts", "quadratic", "triangles", "log warmup"])
+def test_a_schedule_of_no_family_still_agrees_with_every_row(sampled, name, digits):
+    s = np.arange(6000)
+    body = {
+        "restarts": (1 + np.cos(np.pi * (s % 2000) / 2000)) / 2,
+        "quadratic": (1 - s / 6000) ** 2,
+        "triangles": 0.1 + 0.9 * abs(s % 1000 / 500 - 1),
+        "log warmup": np.minimum(np.log(s + 2) / np.log(900), (6000 - s) / 1000),
+    }[name]
+    true = 3e-4 * np.minimum(body, (s + 1) / 100)
+    lrs = sampled(true, 10, digits=digits).lrs
+    np.testing.assert_allclose(lrs[9::10], true[9::10], rtol=10.0 ** (1 - digits), atol=1e-10)
+    assert abs(lrs - true).mean() < 0.003 * 3e-4
+
+
+def test_a_log_that_resumes_deep_in_its_decay_is_asked_for_all_that_it_needs_at_once(sampled):
+    with pytest.raises(LogError, match=r"already falling.*--steps, --lr, --schedule, --warmup"):
+        sampled(cosine(10_000, warmup=100).factors(), 10, first=6000)
+
+
 @given(st.lists(st.tuples(st.integers(1, 40), st.sampled_from([0, 0.1, 0.11, 0.5, 0.9, 1])), min_size=1))
 def test_any_samples_are_met_exactly_by_finite_lrs_that_are_not_negative(points):
     x, y = np.cumsum([gap for gap, _ in points]), np.array([rate for _, rate in points], dtype=float)
-    rates = fill(x, y).lrs
+    rates = filled(x, y)
     assert len(rates) == x[-1] - x[0] + 1
-    assert (rates[x - x[0]] == y).all()
+    np.testing.assert_allclose(rates[x - x[0]], y, rtol=0, atol=2e-11)
     assert np.isfinite(rates).all() and rates.min() >= 0
 
 
@@ -206,4 +279,4 @@ def test_any_linear_wsd_with_a_few_samples_in_each_part_is_rebuilt_exactly(risin
     warmup, cooldown = rising * every + 1, falling * every + 2
     true = wsd(warmup + plateau + cooldown, warmup=warmup, cooldown_steps=cooldown).factors()
     x = np.arange(0, len(true), every)
-    np.testing.assert_allclose(fill(x, true[x]).lrs, true[: x[-1] + 1], rtol=1e-9)
+    np.testing.assert_allclose(filled(x, true[x]), true[: x[-1] + 1], rtol=1e-9)
