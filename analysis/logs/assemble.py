@@ -90,6 +90,7 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         parameters=log.parameters,
         setup=log.setup,
         source=log.source,
+        skipped=texts(note for note in log.notes if note.kind == "skipped"),
         weight_decay=log.weight_decay,
         training=find_training_losses(log) if columns.is_validation(losses.column) else None,
         grad_norms=find_other(log, columns.is_gradient_norm),

@@ -68,6 +68,7 @@ class LossCurve:
     grad_norms: Series | None = None
     parent: Parent | None = None
     lr_fit: "Fit | None" = None  # internal: what was fitted to the last logged LRs, and so how they go on
+    skipped: tuple[str, ...] = ()  # those of `notes` that name a run or a file that was not read
 
     def __post_init__(self) -> None:
         lrs, steps, losses = as_lrs(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.planning.comparison import Comparison
-from lrplan.analysis.report.runs import Entry
+from lrplan.analysis.report.runs import Entry, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit
+from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit
 from lrplan.scheduler import bound
 
 Line = dict[str, Any]
@@ -42,12 +43,15 @@ def run_lines(tree: Sequence[Entry], chosen: Entry) -> list[dict[str, Any]]:
     shown = tree if len(tree) <= MOST_SHOWN else nearest[:MOST_SHOWN]
     lines = []
     for entry in tree:
-        curve, norms = entry.curve, entry.grad_norms
+        curve, norms = entry.curve, entry.curve.grad_norms
         joint = max(curve.steps[curve.steps <= entry.start], default=0)  # so that it meets its parent's line
         lines.append(
             {
                 "number": entry.number,
-                "name": entry.label,
+                "name": curve.name,
+                "label": entry.label,
+                "words": _words(entry),
+                "parameters": entry.parameters,
                 "shown": entry in shown,
                 "loss": line(curve.steps, curve.losses, points, joint),
                 "rate": line(np.arange(1, len(curve.lrs) + 1), curve.lrs, points // 2, entry.start),
@@ -57,10 +61,17 @@ def run_lines(tree: Sequence[Entry], chosen: Entry) -> list[dict[str, Any]]:
     return lines
 
 
-def comparison_lines(comparison: Comparison, curve: LossCurve) -> dict[str, Any]:
+def _words(entry: Entry) -> str:
+    """What the filter searches first."""
+    family = "wsd" if 0 < entry.kind.cooldown < 1 and entry.kind.shape != "other" else ""
+    return " ".join([entry.title, *entry.details, family, entry.health.kind])
+
+
+def comparison_lines(comparison: Comparison, chosen: Entry) -> dict[str, Any]:
+    curve = chosen.curve
     return {
         "measured": line(curve.steps, curve.losses, 1000),
-        "column": curve.column,
+        "column": chosen.loss_name,
         "forecast": _forecasts(comparison, curve),
         "bound": _bounds(comparison),
     }
@@ -108,8 +119,19 @@ def sweep_lines(member: ScheduleFit) -> dict[str, Any]:
     fit = member.fit
     lrs = np.geomspace(fit.lrs[0], fit.lrs[-1], 60)
     return {
-        "name": str(member.kind).removeprefix("a "),
+        "name": schedule_name(member.kind),
         "runs": line(fit.lrs, fit.losses),
         "fit": line(lrs, fit.loss_at(lrs)),
         "best": line([fit.best_lr], [fit.best_loss]) if fit.best_lr and fit.best_loss else None,
+        "interval": [fit.low, fit.high],
+        "predicted": None if member.is_reference else member.predicted_lr,
+        "losses": _valley(fit),
     }
+
+
+def _valley(fit: LRFit) -> list[float]:
+    """The losses to have in view. A run far up one side would flatten the rest, so it may be left out."""
+    lrs, losses = np.array(fit.lrs), np.array(fit.losses)
+    lowest = min(losses.min(), fit.best_loss or np.inf)
+    heights = np.sort([losses[lrs == lr].max() - lowest for lr in np.unique(lrs)])
+    return [float(lowest), float(lowest + heights[heights <= 3 * heights[FEWEST_LRS - 1]].max())]

@@ -13,14 +13,16 @@ from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.report.charts import comparison_lines, run_lines, sweep_groups, sweep_lines
-from lrplan.analysis.report.runs import Entry, as_csv, with_numbers
-from lrplan.analysis.sweeps.fit import SweepFit, fit_sweep
+from lrplan.analysis.report.labels import with_numbers
+from lrplan.analysis.report.runs import FULL_SPLIT, Entry, as_csv, schedule_name
+from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit, fit_sweep
 from lrplan.records.files import write_atomically
 
 Commands = Callable[[Candidate], str | None]  # gives the command that carries out a candidate
 
 OPENING = "<!DOCTYPE html>\n<!-- lrplan report, format "  # how a report is told from any other file
 FORMAT_VERSION = 1
+SCRIPTS = ("chart.js", "runs.js", "page.js", "sweep.js")  # the others use the first
 
 
 class ReportError(ValueError):
@@ -53,7 +55,9 @@ def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "lr": _lr, "hours": _hours}
+    jinja.filters["schedule_name"] = schedule_name
     jinja.filters["briefly"] = partial(with_numbers, tree)
+    jinja.filters["measured_on"] = partial(_measured_on, tree)
     jinja.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = jinja.from_string(_asset("page.html")).render(
         tree=tree,
@@ -61,16 +65,20 @@ def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -
         longest=max(len(entry.curve.lrs) for entry in tree),
         comparison=comparison,
         commands=commands,
+        skipped=[note for entry in tree for note in entry.curve.skipped],
+        loss_names=_loss_names(tree),
+        log_notes=_log_notes(tree),
+        full_split=FULL_SPLIT,
         sweep=sweep,
         groups=groups,
         csv=base64.b64encode(as_csv(tree).encode("utf-8-sig", errors="replace")).decode(),
         data={
             "runs": run_lines(tree, chosen),
             "sweeps": [list(map(sweep_lines, group)) for group in groups.values()],
-            **comparison_lines(comparison, chosen.curve),
+            **comparison_lines(comparison, chosen),
         },
         style=_asset("page.css"),
-        scripts=[get_plotlyjs(), _asset("page.js")],
+        scripts=[get_plotlyjs(), *map(_asset, SCRIPTS)],
     )
     return f"{OPENING}{FORMAT_VERSION} -->\n{page}"
 
@@ -80,6 +88,38 @@ def _sweep(tree: Sequence[Entry]) -> SweepFit | None:
         return fit_sweep(entry.curve for entry in tree)
     except LogError:  # most reports are not of a sweep
         return None
+
+
+def _loss_names(tree: Sequence[Entry]) -> str:
+    """A column that some run has on the validation sample is named once, with that set."""
+    names = {entry.curve.column: entry.loss_name for entry in sorted(tree, key=lambda e: len(e.loss_name))}
+    return "; ".join(names.values())
+
+
+def _measured_on(tree: Sequence[Entry], members: Sequence[ScheduleFit]) -> str:
+    """Which loss the fits took. One takes the full split only if all of its runs have that loss."""
+    kinds: dict[str, list[str]] = {}
+    for member in members:
+        entries = [entry for entry in tree if entry.curve.name in member.runs]
+        is_full = all(entry.curve.final_loss is not None for entry in entries)
+        last = _loss_names(entries)
+        kinds.setdefault(f"on {FULL_SPLIT}" if is_full else f"the last {last}", []).append(str(member.kind))
+    return "; ".join(
+        f"{kind} for {', '.join(names)}" if len(kinds) > 1 else kind for kind, names in kinds.items()
+    )
+
+
+def _log_notes(tree: Sequence[Entry]) -> list[str]:
+    """What was taken from the logs and what was rebuilt: each note once, with the numbers of its runs."""
+    numbers: dict[str, list[str]] = {}
+    for entry in tree:
+        for note in entry.curve.notes:
+            if note not in entry.curve.skipped:
+                numbers.setdefault(note, []).append(str(entry.number))
+    return [
+        note if len(which) == len(tree) else f"Run{'s' * (len(which) > 1)} {', '.join(which)}: {note}"
+        for note, which in numbers.items()
+    ]
 
 
 def _asset(name: str) -> str:

@@ -2,22 +2,26 @@
 
 import csv
 import io
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
-from lrplan.analysis.logs.curve import LossCurve, Series
+from lrplan.analysis.logs.columns import is_final_loss, is_validation
+from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.health import Health, health_of
-from lrplan.analysis.logs.schedule_fit.kind import kind_of
+from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
+from lrplan.models.config import ModelConfig
+from lrplan.records.run import Run, run_folder
 
-_LONG_NAME = 40
+FULL_SPLIT, SAMPLE = "the full validation split", "the validation sample"
 
 
 @dataclass(eq=False)
 class Entry:
     curve: LossCurve
-    label: str  # the name, less what all long names share
-    grad_norms: Series | None = None
+    label: str = ""  # what sets it apart from the other runs; labels.py gives it, and the next two
+    title: str = ""  # its name where the names are short, else its label
+    details: list[str] = field(default_factory=list)  # the settings that are not in its title
     parent: "Entry | None" = None  # None also where the parent is not among the logs
     start: int = 0  # the step at which it left its parent
     how: str = ""  # it went on from there
@@ -28,7 +32,7 @@ class Entry:
     def ancestors(self) -> list["Entry"]:
         return [self.parent, *self.parent.ancestors] if self.parent else []
 
-    @property
+    @cached_property
     def health(self) -> Health:
         return health_of(self.curve)
 
@@ -36,9 +40,39 @@ class Entry:
     def diverged(self) -> bool:
         return self.health.kind == "diverged"
 
+    @cached_property
+    def kind(self) -> Kind:
+        return kind_of(self.curve.lrs)
+
     @property
     def schedule(self) -> str:
-        return self.how or str(kind_of(self.curve.lrs)).removeprefix("a ")
+        return self.how or schedule_name(self.kind)
+
+    @property
+    def lr(self) -> float:
+        """The peak, to the digits that the page shows."""
+        return float(f"{self.curve.peak_lr:.3g}")
+
+    @property
+    def steps(self) -> int:
+        return max(len(self.curve.lrs), self.curve.planned_steps or 0)
+
+    @cached_property
+    def stored(self) -> Run | None:
+        folder = run_folder(self.curve.source) if self.curve.source else None
+        return Run.open(folder) if folder else None
+
+    @property
+    def parameters(self) -> int | None:
+        return self.curve.parameters or (ModelConfig(**self.stored.model).parameters if self.stored else None)
+
+    @property
+    def loss_name(self) -> str:
+        """The column, and its validation set wherever a loss on another one may stand beside it."""
+        curve = self.curve
+        has_two_sets = curve.final_loss is not None or self.stored is not None
+        is_sampled = has_two_sets and is_validation(curve.column) and not is_final_loss(curve.column)
+        return f"{curve.column} on {SAMPLE}" if is_sampled else curve.column
 
     def family(self) -> Iterator["Entry"]:
         """Itself, then each branch with its own branches."""
@@ -47,9 +81,13 @@ class Entry:
             yield from child.family()
 
 
+def schedule_name(kind: Kind) -> str:
+    return "custom schedule" if kind.shape == "other" else str(kind).removeprefix("a ")
+
+
 def run_tree(curves: Sequence[LossCurve]) -> list[Entry]:
-    """An entry for each curve; a branch follows its parent."""
-    entries = [Entry(c, label, c.grad_norms) for c, label in zip(curves, _labels(curves), strict=True)]
+    """An entry for each curve, with no label yet. A branch follows its parent."""
+    entries = [Entry(curve) for curve in curves]
     by_name = {entry.curve.name: entry for entry in entries}
     for entry in entries:
         if origin := entry.curve.parent:
@@ -64,34 +102,34 @@ def run_tree(curves: Sequence[LossCurve]) -> list[Entry]:
     return tree
 
 
-def _labels(curves: Sequence[LossCurve]) -> list[str]:
-    long = {curve.name: curve.name.split("_") for curve in curves if len(curve.name) > _LONG_NAME}
-    counts = Counter(part for parts in long.values() for part in set(parts))
-    short = {name: "_".join(p for p in parts if counts[p] < len(long)) for name, parts in long.items()}
-    return [short.get(curve.name) or curve.name for curve in curves]
-
-
-def with_numbers(tree: Sequence[Entry], note: str) -> str:
-    """The note with each long name replaced by the number of its run."""
-    for entry in sorted(tree, key=lambda entry: -len(entry.curve.name)):
-        name, short = entry.curve.name, f"run {entry.number}"
-        if len(name) > _LONG_NAME:
-            note = note.replace(repr(name), short).replace(name, short)
-    return note
-
-
 def as_csv(tree: Sequence[Entry]) -> str:
-    rows: list[Sequence[object]] = [
-        ("number", "run", "parent", "branch_step", "schedule", "peak_lr", "last_step", "column", "last_loss")
-    ]
-    for entry in tree:
-        curve = entry.curve
-        lineage = (entry.parent.curve.name, entry.start) if entry.parent else ("", "")
-        end = (int(curve.steps[-1]), curve.column, float(curve.losses[-1]))
-        rows.append((entry.number, curve.name, *lineage, entry.schedule, curve.peak_lr, *end))
+    """Figures are rounded as on the page."""
+    rows = [_row(entry) for entry in tree]
     text = io.StringIO()
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_as_text, row) for row in rows)
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([rows[0], *(map(_as_text, row.values()) for row in rows)])
     return text.getvalue()
+
+
+def _row(entry: Entry) -> dict[str, object]:
+    curve, parent = entry.curve, entry.parent
+    return {
+        "number": entry.number,
+        "run": curve.name,
+        "parent": parent and parent.curve.name,
+        "branch_step": parent and entry.start,
+        "schedule": entry.schedule,
+        "peak_lr": entry.lr,
+        "last_step": int(curve.steps[-1]),
+        "column": curve.column,
+        "last_loss": round(float(curve.losses[-1]), 4),
+        "full_validation_loss": curve.final_loss and round(curve.final_loss, 4),
+        "parent_number": parent and parent.number,
+        "label": entry.label,
+        "parameters": entry.parameters,
+        "steps": entry.steps,
+        "health": entry.health.kind,
+    }
 
 
 def _as_text(cell: object) -> object:

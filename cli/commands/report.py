@@ -4,6 +4,7 @@ from typing import Annotated
 from lrplan.cli.flags import Json, Logs, WeightDecay, WhichRun, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
+from lrplan.cli.once import warn
 from lrplan.cli.render.output import print_json
 
 
@@ -23,17 +24,23 @@ def report(
     """
     from lrplan.analysis import compare
     from lrplan.analysis.planning.history import History
+    from lrplan.analysis.report.labels import labelled_tree, name_of
     from lrplan.analysis.report.page import check_destination, write_report
-    from lrplan.analysis.report.runs import run_tree
     from lrplan.cli.render.command_lines import Commands
 
     check_destination(out)
     curves = read_logs(logs, columns, flags)
+    tree = labelled_tree(curves)
+    if run is not None:
+        named = next((entry for entry in tree if entry.curve.name == run), None)
+        if named and any(str(entry.number) == run for entry in tree if entry is not named):
+            warn(f"--run {run} is taken as a name. For the run with that number, give --run 'run {run}'.")
+        run = name_of(tree, run)  # the page's commands pass it on to `plan`, which knows no labels
     comparison = compare(History.of(curves, run).with_facts(weight_decay=weight_decay), to_steps)
     commands = Commands(
         comparison.history, logs, vars(columns) | vars(flags) | {"run": run, "weight_decay": weight_decay}
     )
-    write_report(out, run_tree(curves), comparison, commands)
+    write_report(out, tree, comparison, commands)
     if json:
         print_json({"out": str(out), "logs": [{"name": c.name, "notes": list(c.notes)} for c in curves]})
     else:

@@ -13,7 +13,14 @@ def about(help: str, default: str = "", **options: Any) -> Parameter:
 
 Json = Annotated[bool, about("Print the result as one JSON object.")]
 Logs = Annotated[str, about("Run folders, a sweep's folder, or the logs of another trainer.", name="LOG")]
-WhichRun = Annotated[str | None, about("Among several logs: a path, or a part of a name.", "the longest")]
+WhichRun = Annotated[
+    str | None,
+    about(
+        "Among several logs: a path, or a part of a name. `report` also takes a number or label of its page.",
+        "the longest",
+        converter=lambda _, tokens: tokens[0].value,  # cyclopts would take a run named none for None
+    ),
+]
 FromStep = Annotated[int | None, about("The step to branch at.", "where the cooldown begins, else the end")]
 Ramp = Annotated[
     int | None, about("Steps to reach the new learning rate.", "0, but auto ramps after a decay")

@@ -4,13 +4,18 @@ import csv
 import json
 import re
 import shlex
+import struct
+from base64 import b64decode
 from html import unescape
+from itertools import product
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from lrplan.scheduler import wsd
+from lrplan.cli import main
+from lrplan.scheduler import cosine, wsd
 
 HOSTILE = [
     "</script><script>window.hacked=1</script>",
@@ -49,7 +54,9 @@ def text_of(file):
 @pytest.fixture(scope="module")
 def browser(chromium):
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=BROWSER_FLAGS, timeout=300_000)
+        browser = playwright.chromium.launch(executable_path=chromium, args=BROWSER_FLAGS, timeout=300_000)
+        yield browser
+        browser.close()
 
 
 @pytest.fixture
@@ -62,7 +69,8 @@ def visit(browser):
         page.set_default_timeout(300_000)
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", faults.append)
-        page.on("request", lambda request: request.url == file.as_uri() or faults.append(request.url))
+        own = (file.as_uri(), "blob:")
+        page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
         page.goto(file.as_uri())
         pages.append(page)
         return page
@@ -71,6 +79,10 @@ def visit(browser):
     for page in pages:
         page.close()
     assert faults == []
+
+
+def styles_in(page):
+    return set(page.evaluate("loss.data.map(trace => JSON.stringify(trace.line))"))
 
 
 def lines_in(page, chart):
@@ -112,9 +124,15 @@ def test_every_chart_is_drawn_and_hostile_names_stay_text(cli, visit, tmp_path):
     page.wait_for_function("() => loss.layout.xaxis.range[1] < 1000", timeout=20_000)
 
 
-def test_all_public_runs_fit_a_phone(cli, visit, public_logs, tmp_path):
-    assert cli("report", public_logs / "paper", "--out", tmp_path / "paper.html").code == 0
-    page = visit(tmp_path / "paper.html", viewport={"width": 360, "height": 740}, has_touch=True)
+@pytest.fixture(scope="module")
+def paper(public_logs, tmp_path_factory):
+    out = tmp_path_factory.mktemp("paper") / "paper.html"
+    assert main(["report", str(public_logs / "paper"), "--out", str(out)]) == 0
+    return out
+
+
+def test_all_public_runs_fit_a_phone(visit, public_logs, paper):
+    page = visit(paper, viewport={"width": 360, "height": 740}, has_touch=True)
     assert page.locator("#tree li").count() == 140
     runs = [json.loads(file.read_text()) for file in (public_logs / "paper").rglob("*.json")]
     resumed = [(run["name"], str(run["config"].get("resume_from")).split("/")) for run in runs]
@@ -126,6 +144,7 @@ def test_all_public_runs_fit_a_phone(cli, visit, public_logs, tmp_path):
     page.click("#show")
     assert lines_in(page, "loss") == 140 and lines_in(page, "norm") > 10
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert len(styles_in(page)) == len(set(page.locator("#loss-legend li").all_text_contents())) == 140
 
 
 def test_the_decision_is_that_of_plan_and_its_command_works(cli, train, tmp_path):
@@ -174,3 +193,208 @@ def test_only_a_report_is_ever_replaced(cli, tmp_path):
         assert f"{other} exists and is no lrplan report" in result.err
     assert cli("report", log, "--out", tmp_path).code == 2
     assert "ends in .html" in cli("report", log, "--out", tmp_path / "report.pdf").err
+
+
+def found(page, words):
+    page.fill("#filter", words)
+    return page.locator("#tree li:not([hidden])").count()
+
+
+def table_of(file):
+    encoded = re.search('text/csv;base64,([^"]*)', file.read_text())[1]
+    return list(csv.DictReader(b64decode(encoded).decode("utf-8-sig").splitlines()))
+
+
+def test_the_public_runs_are_filtered_by_value_and_told_apart(visit, public_logs, paper):
+    configs = [json.loads(file.read_text())["config"] for file in (public_logs / "paper").rglob("*.json")]
+
+    def having(**settings):
+        return sum(settings.items() <= config.items() for config in configs)
+
+    page = visit(paper)
+    assert found(page, "1e-3") == found(page, "lr=0.0010") == having(lr=1e-3) == 40
+    assert found(page, "210M") == having(n_layer=24)
+    assert (
+        found(page, "25k cosine") == found(page, "COSINE 25,000") == having(iterations=25000, scheduler="cos")
+    )
+    assert found(page, "twostage") == 2  # only in names
+    assert found(page, "7e-3") == 0 and "No run matches" in page.inner_text("#count")
+    assert found(page, "124M 0.001") == having(lr=1e-3, n_layer=12) == 37
+    page.click("#show")
+    assert page.inner_text("#count") == "37 of 140 runs match · 37 in the charts"
+    legend = page.locator("#loss-legend li").all_text_contents()
+    labels = {text.split(" ", 1)[1] for text in legend}
+    assert len(styles_in(page)) == len(labels) == 37
+    assert "cosine decay to 0.1, lr 1e-3, 25,000 steps, 124M" in labels
+    assert "cosine decay, lr 1e-3, 50,000 steps, 124M, grad_norm" in labels
+
+    row = page.locator("#tree li", has_text="cosine decay, lr 1e-3, 50,000 steps, 124M, paper").inner_text()
+    assert "2.9270 at step 49,800 (val_loss on the validation sample)" in row
+    assert "2.9635 on the full validation split" in row
+    assert "The final loss is on the full validation split." in page.inner_text("#sweeps")
+
+    for schedule in (None, "constant learning rate"):
+        if schedule:
+            page.locator(".group:not([hidden]) tr", has_text=schedule).click()
+        best, interval = page.locator(".group tr.best td").all_inner_texts()[:2]
+        band, (left, right) = page.evaluate("[sweep.layout.shapes[0], sweep.layout.xaxis.range]")
+        assert [band["x0"], band["x1"]] == pytest.approx(list(map(float, interval.split(" to "))), rel=0.005)
+        assert 10**left < band["x0"] < float(best) < band["x1"] < 10**right
+        assert best in page.inner_text("#best")
+        assert page.evaluate("sweep.data.filter(trace => trace.opacity == 1).length") == 3
+        runs, (low, high) = page.evaluate(
+            "[sweep.data.filter(t => t.opacity == 1)[1].y, sweep.layout.yaxis.range]"
+        )
+        inside = [loss for loss in runs if low < loss < high]
+        assert len(inside) >= 3 and max(inside) - min(inside) > (high - low) / 2
+    assert page.input_value("#schedule") == "constant learning rate"
+    assert "“By the bound” is a prediction" in page.inner_text("#sweeps")
+
+
+def test_the_csv_of_the_public_runs_has_the_values_of_the_page_and_one_parent_for_a_branch(paper):
+    rows, text = table_of(paper), text_of(paper)
+    assert {row["peak_lr"] for row in rows} == {"0.0001", "0.0005", "0.001", "0.002", "0.003", "0.005"}
+    branches = [row for row in rows if row["parent"]]
+    assert len(branches) == text.count("from run") > 0
+    for row in branches:
+        assert rows[int(row["parent_number"]) - 1]["run"] == row["parent"]
+        assert f"{row['number']} {row['label']} from run {row['parent_number']} at" in text
+        assert len(row["last_loss"]) <= 6 and f"{float(row['last_loss']):.4f} at step" in text
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory):
+    """Two schedules at three learning rates and two lengths. The longer runs end 1 lower."""
+    folder = tmp_path_factory.mktemp("made-up")
+    for steps, family, lr in product((1000, 4000), (cosine, wsd), (5e-4, 1e-3, 2e-3)):
+        schedule, run = family(steps, 20), folder / "sweep" / f"{family.__name__}{steps}" / f"lr{lr}"
+        rows = ["step,lr,val_loss"]
+        for step in range(10, steps + 1, 10):
+            loss = 2 + 10 / step**0.5 + 0.05 * (1e-3 / lr + lr / 1e-3) + (steps == 1000) + (family is wsd) / 4
+            rows.append(f"{step},{lr * schedule(step - 1)},{loss + 0.1 * schedule(step - 1)}")
+        run.mkdir(parents=True)
+        (run / "metrics.csv").write_text("\n".join(rows))
+    (folder / "sweep" / "<b>stopped.csv").write_text("step,lr,val_loss\n10,1e-3,5.0\n20,1e-3,\n30,1e-3,\n")
+    assert main(["report", str(folder / "sweep"), "--out", str(folder / "page.html"), "--warmup", "20"]) == 0
+    return folder / "page.html"
+
+
+def ranges(page):
+    return page.evaluate("[loss.layout.xaxis.range, loss.layout.yaxis.range]")
+
+
+def place(page, line, point):
+    """Where a point of the loss chart is on the screen."""
+    page.locator("#loss").scroll_into_view_if_needed()
+    box, ((left, right), (low, high)) = page.locator("#loss .nsewdrag").bounding_box(), ranges(page)
+    x, y = page.evaluate("([n, i]) => [loss.data[n].x[i], loss.data[n].y[i]]", [line, point])
+    across, down = (x - left) / (right - left), (high - y) / (high - low)
+    return box["x"] + across * box["width"], box["y"] + down * box["height"]
+
+
+def test_a_zoom_is_kept_a_reset_fits_the_runs_now_shown_and_back_restores_nothing_stale(visit, sweep):
+    page = visit(sweep)
+    assert "Skipped '<b>stopped', which diverged or stopped" in page.inner_text("#skipped")
+    assert ranges(page)[0][1] >= 4000
+    assert found(page, "1000 1e-3") == 2
+    page.press("#filter", "Enter")
+    fitted, first = ranges(page), styles_in(page)
+    assert fitted[0][1] == pytest.approx(1000, rel=0.06) and fitted[1][0] > 3
+
+    page.mouse.move(*place(page, 1, 50))
+    page.locator("#tree li.picked", has_text="wsd1000/lr0.001").wait_for(timeout=20_000)
+    assert "wsd1000/lr0.001" in page.inner_text("#loss-legend .picked")
+    page.locator("#tree li", has_text="cosine1000/lr0.001").hover()
+    opacities = "[...loss.querySelectorAll('.scatterlayer .trace')].map(g => getComputedStyle(g).opacity)"
+    assert page.evaluate(opacities) == ["1", "0.12"]
+
+    page.mouse.move(*place(page, 1, 30))
+    page.mouse.down()
+    page.mouse.move(*place(page, 0, 70), steps=3)
+    page.mouse.up()
+    page.wait_for_function("() => loss.layout.xaxis.range[1] < 800", timeout=20_000)
+    zoomed = ranges(page)
+    assert found(page, "cosine 1000 5e-4") == 1
+    page.locator("#tree li:not([hidden]) input").check()
+    assert (lines_in(page, "loss"), ranges(page)) == (3, zoomed)
+    assert first < styles_in(page)
+    page.locator("#tree li:not([hidden]) input").uncheck()
+    page.mouse.dblclick(*place(page, 0, 50))
+    page.wait_for_function("() => loss.layout.xaxis.range[1] > 800", timeout=20_000)
+    assert ranges(page) == fitted
+
+    with page.expect_download() as download:
+        page.evaluate("save = Plotly.downloadImage; Plotly.downloadImage = (f, o) => save(saved = f, o); 0")
+        page.locator("figure:has(#loss)").get_by_role("button", name="PNG").click()
+    assert struct.unpack(">I", download.value.path().read_bytes()[16:20])[0] > 1000  # the picture's width
+    picture = unquote(page.evaluate("Plotly.toImage(saved, {format: 'svg', width: 1400})"))
+    legend = page.locator("#loss-legend li").all_text_contents()
+    assert re.findall('class="legendtext"[^>]*>([^<]*)', picture) == legend and len(legend) == 2
+
+    page.select_option("#group", index=1)
+    page.select_option("#schedule", index=1)
+    page.goto("about:blank")
+    page.go_back()
+    page.wait_for_timeout(300)  # a browser restores controls just after the load
+    ticked = page.locator("#tree li:has(:checked) .about > b").all_text_contents()
+    assert ticked == [name.split()[0] for name in page.evaluate("loss.data.map(trace => trace.name)")]
+    assert page.locator("#tree li:not([hidden])").count() == found(page, page.input_value("#filter"))
+    assert page.evaluate(
+        "[...document.querySelectorAll('.group')].findIndex(g => !g.hidden) == group.selectedIndex"
+    )
+    assert page.inner_text(".group tr.best th") == page.input_value("#schedule")
+
+
+def test_on_a_phone_a_tap_reads_a_value_and_the_page_always_scrolls(visit, sweep):
+    page = visit(sweep, viewport={"width": 360, "height": 740}, has_touch=True, is_mobile=True)
+    sizes = "each => each.map(e => Math.min(e.offsetWidth, e.offsetHeight)).filter(Boolean)"
+    assert min(page.locator("button, select, summary, a, #tree label").evaluate_all(sizes)) >= 44
+    screen = page.context.new_cdp_session(page)
+
+    def swipe(x, y, right, down):
+        for i, kind in enumerate(["touchStart", *["touchMove"] * 4]):
+            point = {"x": x + right * i / 4, "y": y + down * i / 4}
+            screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [point]})
+        page.wait_for_timeout(200)  # or the page would glide on
+        screen.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+
+    before, (x, y) = ranges(page), place(page, 0, 199)
+    for _ in range(2):
+        page.touchscreen.tap(x, y)
+    page.locator("#loss .hovertext").wait_for(timeout=20_000)
+    step, loss = re.search(r"step ([\d,]+): ([\d.]+)", page.text_content("#loss .hovertext")).groups()
+    assert int(step.replace(",", "")) == pytest.approx(2000, abs=40)
+    assert float(loss) == pytest.approx(page.evaluate("loss.data[0].y[199]"), abs=0.005)
+    assert ranges(page) == before
+
+    swipe(x, y, place(page, 0, 299)[0] - x, 0)
+    assert ranges(page)[0] == pytest.approx([2000, 3000], abs=30)
+    zoomed, top = ranges(page), page.evaluate("scrollY")
+    swipe(x, y, 0, -120)
+    assert page.evaluate("scrollY") > top + 60 and ranges(page) == zoomed
+    page.locator("figure:has(#loss)").get_by_role("button", name="Reset").tap()
+    assert ranges(page) == before
+
+
+def test_what_the_page_shows_of_a_run_can_be_given_to_run_and_its_commands_work(
+    cli, sweep, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    rows, out = table_of(sweep), tmp_path / "again.html"
+    assert len({row["run"] for row in rows}) == 12
+    assert rows[1]["label"] == "cosine1000/lr0.001/metrics (cosine decay, lr 1e-3, 1,000 steps)"
+    words = ["report", sweep.parent / "sweep", "--out", out, "--warmup", 20, "--run"]
+    for shown in (f"2 {rows[1]['label']}", "2"):
+        assert cli(*words, shown).code == 0
+        assert f"The decision is for {rows[1]['label']} (run 2)" in text_of(out)
+    command = unescape(re.search('class="command"><code>(.*?)</code>', out.read_text())[1])
+    saved = cli(*shlex.split(command)[1:], "--json")
+    assert f"Loss to expect {saved.json['plans'][0]['loss']:.4f}" in text_of(out)
+    assert "numbered from 1 to 12" in cli(*words, "run 13").err
+
+
+def test_a_run_may_be_named_like_a_number_or_like_nothing(cli, tmp_path):
+    log, out = write_log(tmp_path / "log.jsonl", {"2": 1e-3, "none": 5e-4}, steps=400), tmp_path / "page.html"
+    for given, number, warns in [("2", 1, True), ("run 2", 2, False), ("none", 2, False)]:
+        result = cli("report", log, "--out", out, "--warmup", 20, "--run", given)
+        assert (f"(run {number})," in text_of(out), "taken as a name" in result.err) == (True, warns)

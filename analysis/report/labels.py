@@ -1,0 +1,109 @@
+"""What a report calls each run, and which run such words mean."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from statistics import median
+
+from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.report.runs import Entry, run_tree
+
+LONG_NAME = 48  # characters; a longer name is most often a list of every setting
+USUAL = 0.8  # a minor setting that this share of the runs has is named only on the others
+MAJOR = ("size", "schedule", "lr", "steps")
+_SHAPE = re.compile("layer|width|head|embd|hidden|mlp|model|vocab")
+
+
+def labelled_tree(curves: Sequence[LossCurve]) -> list[Entry]:
+    """The tree of runs. Each label is unique, and has the settings in which the runs differ."""
+    tree = run_tree(curves)
+    settings = [_settings(entry) for entry in tree]
+    common = _not_worth_naming(settings)
+    for entry, own in zip(tree, settings, strict=True):
+        entry.label = ", ".join(text for key, text in own.items() if (key, text) not in common)
+    has_short_names = median(len(curve.name) for curve in curves) <= LONG_NAME
+    if not has_short_names:
+        _tell_twins_apart(tree)
+    for entry, own in zip(tree, settings, strict=True):
+        entry.title = entry.curve.name if has_short_names else entry.label
+        shown = [key for key, text in own.items() if key in MAJOR or (key, text) not in common]
+        entry.details = [own[key] for key in shown if has_short_names or (key, own[key]) in common]
+        if has_short_names:
+            entry.label = f"{entry.title} ({entry.label})" if entry.label else entry.title
+    return tree
+
+
+def _settings(entry: Entry) -> dict[str, str]:
+    curve, size = entry.curve, entry.parameters
+    known = {
+        "schedule": entry.schedule,
+        "lr": "lr " + re.sub(r"\.?0*e([-+])0?", r"e\1", f"{entry.lr:.2e}"),
+        "steps": f"{entry.steps:,} steps",
+        "size": size and _size(size),
+        "tokens": "batch_size" not in curve.setup
+        and curve.tokens_per_step
+        and f"{curve.tokens_per_step:,.0f} tokens a step",
+        "warmup": entry.stored and f"warmup {entry.stored.schedule.warmup}",
+        "seed": entry.stored and f"seed {entry.stored.config.get('seed')}",
+    }
+    setup = {key: f"{key} {value}" for key, value in curve.setup.items()}
+    return {key: text for key, text in known.items() if isinstance(text, str)} | setup
+
+
+def _size(parameters: int) -> str:
+    thousands = min((len(str(parameters)) - 1) // 3, 3)
+    return f"{float(f'{parameters / 1000**thousands:.3g}'):g}{' kMB'[thousands]}".strip()
+
+
+def _not_worth_naming(settings: Sequence[dict[str, str]]) -> set[tuple[str, str]]:
+    counts = Counter(item for own in settings for item in own.items())
+    common = set()
+    for (key, text), count in counts.items():
+        values = {own[key] for own in settings if key in own}
+        by_size = {(own.get("size"), own[key]) for own in settings if key in own}
+        follows_size = _SHAPE.search(key) and len(by_size) == len({size for size, _ in by_size})
+        if len(values) == 1 or follows_size or (key not in MAJOR and count >= USUAL * len(settings)):
+            common.add((key, text))
+    return common
+
+
+def _tell_twins_apart(tree: Sequence[Entry]) -> None:
+    """Runs with the same settings get the parts of their names that differ, or else their names."""
+    groups: dict[str, list[Entry]] = {}
+    for entry in tree:
+        groups.setdefault(entry.label, []).append(entry)
+    for label, twins in groups.items():
+        if len(twins) == 1 and label:
+            continue
+        parts = [re.split("/|_(?!.*/)", entry.curve.name) for entry in twins]  # a folder is one part
+        own = ["_".join(p for p in mine if not all(p in theirs for theirs in parts)) for mine in parts]
+        if len(set(own)) < len(twins) or not (label or all(own)):
+            own = [entry.curve.name for entry in twins]
+        for entry, part in zip(twins, own, strict=True):
+            entry.label = ", ".join(filter(None, (label, part)))
+
+
+def with_numbers(tree: Sequence[Entry], note: str) -> str:
+    """The note with each long name replaced by the number of its run."""
+    for entry in sorted(tree, key=lambda entry: -len(entry.curve.name)):
+        name, short = entry.curve.name, f"run {entry.number}"
+        if len(name) > LONG_NAME:
+            note = note.replace(repr(name), short).replace(name, short)
+    return note
+
+
+def name_of(tree: Sequence[Entry], shown: str) -> str:
+    """The name of the run that the page calls `shown`. A path or a part of a name comes back as it is."""
+    if any(entry.curve.name == shown for entry in tree):
+        return shown
+    wanted = shown.removeprefix("↳").split()  # a browser folds spaces
+    for entry in tree:
+        numbers = (f"{entry.number}", f"run {entry.number}", f"#{entry.number}")
+        words = (entry.label, entry.title, f"'{entry.curve.name}")  # the last as in the CSV file
+        if wanted in [text.split() for text in (*numbers, *words, *(f"{entry.number} {w}" for w in words))]:
+            return entry.curve.name
+    if re.fullmatch(r"(run |#)\d+", shown) or (
+        shown.isdecimal() and not any(shown in f"{e.curve.name} {e.curve.source}" for e in tree)
+    ):
+        raise LogError(f"--run is {shown!r}, but the runs are numbered from 1 to {len(tree)}.")
+    return shown
