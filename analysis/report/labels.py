@@ -39,7 +39,7 @@ def _settings(entry: Entry) -> dict[str, str]:
         "schedule": entry.schedule,
         "lr": "lr " + re.sub(r"\.?0*e([-+])0?", r"e\1", f"{entry.lr:.2e}"),
         "steps": f"{entry.steps:,} steps",
-        "size": size and _size(size),
+        "size": size and _size(size) + (" parameters" if size < 1e6 else ""),  # 50k alone looks like steps
         "tokens": "batch_size" not in curve.setup
         and curve.tokens_per_step
         and f"{curve.tokens_per_step:,.0f} tokens a step",

@@ -16,6 +16,7 @@ from lrplan.analysis.report.charts import comparison_lines, run_lines, sweep_gro
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, Entry, as_csv, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit, fit_sweep
+from lrplan.analysis.sweeps.lr_fit import LRFit
 from lrplan.records.files import write_atomically
 
 Commands = Callable[[Candidate], str | None]  # gives the command that carries out a candidate
@@ -55,7 +56,7 @@ def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "lr": _lr, "hours": _hours}
-    jinja.filters["schedule_name"] = schedule_name
+    jinja.filters |= {"schedule_name": schedule_name, "best_lr": _best_lr}
     jinja.filters["briefly"] = partial(with_numbers, tree)
     jinja.filters["measured_on"] = partial(_measured_on, tree)
     jinja.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
@@ -128,6 +129,13 @@ def _asset(name: str) -> str:
 
 def _lr(lr: float | None) -> str:
     return "?" if lr is None else f"{lr:.2e}".replace("e-0", "e-")
+
+
+def _best_lr(fit: LRFit) -> str:
+    if fit.best_lr:
+        return _lr(fit.best_lr) + (" (edge)" if fit.edge else "")
+    beyond = {"lowest": f"{_lr(fit.lrs[0])} or lower", "highest": f"{_lr(fit.lrs[-1])} or higher"}
+    return beyond.get(fit.edge or "", "unknown")
 
 
 def _hours(hours: float) -> str:

@@ -26,7 +26,8 @@ function pickedLayout({ runs, interval, predicted, losses }, colour) {
   const range = padded(Math.min(...shown), Math.max(...shown));
   const [x0, x1] = interval.map((lr, side) => lr ?? 10 ** range[side]);
   const upright = { yref: "paper", y0: 0, y1: 1, layer: "below" };
-  const shapes = [{ ...upright, type: "rect", x0, x1, fillcolor: colour, opacity: 0.13, line: { width: 0 } }];
+  const band = { ...upright, type: "rect", x0, x1, fillcolor: colour, opacity: 0.13, line: { width: 0 } };
+  const shapes = interval.some(Boolean) ? [band] : [];
   if (predicted) {
     shapes.push({ ...upright, type: "line", x0: predicted, x1: predicted, line: { dash: "dot", width: 1.5 } });
   }
@@ -47,7 +48,7 @@ function drawSweep() {
   });
   const cells = document.querySelector(".group tr.best")?.querySelectorAll("td");
   byId("best").textContent = cells
-    ? `The best learning rate is ${cells[0].textContent} (90% interval: ${cells[1].textContent.trim()}).`
+    ? `The best learning rate is ${cells[0].textContent}, and its 90% interval is ${cells[1].textContent.trim()}.`
     : "";
   const traces = members.flatMap((member, i) => sweepTraces(member, i, !picked || i === chosen));
   const all = { xaxis: lrAxis(members.flatMap(({ runs }) => runs.x)), yaxis: { title: { text: "final loss" } } };

@@ -386,7 +386,7 @@ def test_what_the_page_shows_of_a_run_can_be_given_to_run_and_its_commands_work(
     words = ["report", sweep.parent / "sweep", "--out", out, "--warmup", 20, "--run"]
     for shown in (f"2 {rows[1]['label']}", "2"):
         assert cli(*words, shown).code == 0
-        assert f"The decision is for {rows[1]['label']} (run 2)" in text_of(out)
+        assert f"The decision is for {rows[1]['run']} (run 2)" in text_of(out)
     command = unescape(re.search('class="command"><code>(.*?)</code>', out.read_text())[1])
     saved = cli(*shlex.split(command)[1:], "--json")
     assert f"Loss to expect {saved.json['plans'][0]['loss']:.4f}" in text_of(out)
@@ -398,3 +398,13 @@ def test_a_run_may_be_named_like_a_number_or_like_nothing(cli, tmp_path):
     for given, number, warns in [("2", 1, True), ("run 2", 2, False), ("none", 2, False)]:
         result = cli("report", log, "--out", out, "--warmup", 20, "--run", given)
         assert (f"(run {number})," in text_of(out), "taken as a name" in result.err) == (True, warns)
+
+
+def test_a_sweep_that_encloses_no_minimum_says_on_which_side_it_lies(cli, tmp_path):
+    log, out = tmp_path / "log.csv", tmp_path / "page.html"
+    runs = {"a": (1e-3, 3.0), "b": (2e-3, 3.1), "c": (4e-3, 3.4)}
+    rows = [f"{name},{n},{lr},{loss + 1 / n}" for name, (lr, loss) in runs.items() for n in range(1, 21)]
+    log.write_text("\n".join(["run,step,lr,val_loss", *rows]))
+    assert cli("report", log, "--out", out, "--warmup", 0).code == 0
+    assert "constant learning rate 1.00e-3 or lower" in text_of(out)
+    assert "The final loss is the last val_loss." in text_of(out)
