@@ -164,6 +164,9 @@ class Chart {
     plot.addEventListener("touchstart", (event) => event.stopPropagation(), { capture: true, passive: true });
     plot.addEventListener("touchend", (event) => event.cancelable && event.preventDefault()); // no mouse click
     onFinger("pointerdown", ({ clientX }) => (from = clientX));
+    document.addEventListener("pointerdown", ({ target }) => {
+      if (!plot.contains(target) && plot.querySelector(".hovertext")) Plotly.Fx.unhover(plot); // no finger "leaves"
+    });
     onFinger("pointermove", ({ clientX }) => mark(from, clientX));
     onFinger("pointercancel", () => mark(0, 0));
     onFinger("pointerup", ({ clientX, clientY }) => {

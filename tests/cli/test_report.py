@@ -366,6 +366,9 @@ def test_on_a_phone_a_tap_reads_a_value_and_the_page_always_scrolls(visit, sweep
     assert int(step.replace(",", "")) == pytest.approx(2000, abs=40)
     assert float(loss) == pytest.approx(page.evaluate("loss.data[0].y[199]"), abs=0.005)
     assert ranges(page) == before
+    page.locator("figure:has(#loss) h3").tap()
+    assert page.locator("#loss .hovertext").count() == 0
+    x, y = place(page, 0, 199)
 
     swipe(x, y, place(page, 0, 299)[0] - x, 0)
     assert ranges(page)[0] == pytest.approx([2000, 3000], abs=30)
@@ -402,7 +405,7 @@ def test_a_run_may_be_named_like_a_number_or_like_nothing(cli, tmp_path):
 
 def test_a_sweep_that_encloses_no_minimum_says_on_which_side_it_lies(cli, tmp_path):
     log, out = tmp_path / "log.csv", tmp_path / "page.html"
-    runs = {"a": (1e-3, 3.0), "b": (2e-3, 3.1), "c": (4e-3, 3.4)}
+    runs = {"a": (1e-3, 3.0), "b": (2e-3, 3.2), "c": (4e-3, 3.3)}
     rows = [f"{name},{n},{lr},{loss + 1 / n}" for name, (lr, loss) in runs.items() for n in range(1, 21)]
     log.write_text("\n".join(["run,step,lr,val_loss", *rows]))
     assert cli("report", log, "--out", out, "--warmup", 0).code == 0
