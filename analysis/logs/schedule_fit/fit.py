@@ -99,6 +99,8 @@ class Fit:
             least, stalled = (size, 0) if size < 0.9 * least else (least, stalled + 1)
             weights = np.where(excess != 0, 1, 0.03)[:, None]
             u, s, v = np.linalg.svd(weights * fit._jacobian, full_matrices=False)
+            if np.linalg.norm((excess @ u)[s > 1e-3]) < 0.1 * size:  # no move would help
+                break
             values = fit.values + fit._scales * ((excess @ u) * s / (s * s + size * size / 4) @ v)
             if self.shape == "exponential":
                 values[FLOOR] = max(values[FLOOR], fit.values[FLOOR] / 4)
