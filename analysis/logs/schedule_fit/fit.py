@@ -99,7 +99,7 @@ class Fit:
             least, stalled = (size, 0) if size < 0.9 * least else (least, stalled + 1)
             weights = np.where(excess != 0, 1, 0.03)[:, None]
             u, s, v = np.linalg.svd(weights * fit._jacobian, full_matrices=False)
-            if np.linalg.norm((excess @ u)[s > 1e-3]) < 0.1 * size:  # no move would help
+            if size > 10 and np.linalg.norm((excess @ u)[s > 1e-3]) < 0.1 * size:  # no move would help
                 break
             values = fit.values + fit._scales * ((excess @ u) * s / (s * s + size * size / 4) @ v)
             if self.shape == "exponential":
@@ -184,7 +184,10 @@ def _starts(rows: Rows, pins: dict[int, Pin]) -> Iterator[tuple[Fit, dict[int, P
     begin = max(begin, x[tops[-1]], pins[WARMUP].value if WARMUP in pins else warmup)
 
     def guess(shape: str, end: float, floor: float, more: dict[int, Pin]) -> Fit:
-        return Fit(rows, rise, shape, np.array([first, warmup, peak, begin, end, floor]), pins | more)
+        start, drops = begin, (peak - y[tops[-1] + 1 :][:2]) ** 2
+        if shape == "1-sqrt" and len(drops) > 1 and drops[1] > drops[0]:  # too steep to be found from afar
+            start = max(begin, falling[0] - drops[0] * np.ptp(falling) / np.ptp(drops))
+        return Fit(rows, rise, shape, np.array([first, warmup, peak, start, end, floor]), pins | more)
 
     bottom, stop, left = rows.runs()[0][-1], x[-1] + 1, y[-1] / peak
     early = (x[bottom - 1] + x[bottom] + 1) / 2
