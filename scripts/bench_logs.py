@@ -3,10 +3,11 @@
     python scripts/bench_logs.py [--rows 1000000] [--formats csv jsonl printed events] [--scratch out]
 
 Each log is read in a fresh process, at a tenth of the rows and at all of them. Time is CPU time; memory is
-the growth of the process's peak while it reads.
+the growth of the process's peak while it reads. The last column is the time over that of the CSV.
 """
 
 import argparse
+import math
 import multiprocessing
 import resource
 import struct
@@ -61,11 +62,12 @@ def main() -> None:
     args.scratch.mkdir(parents=True, exist_ok=True)
 
     print(f"{args.rows:,} rows, and the ratio to a tenth of them (10 is in proportion)")
-    print(f"{'format':8} {'file MB':>8} {'seconds':>8} {'ratio':>6} {'MB':>6} {'ratio':>6}")
+    print(f"{'format':8} {'file MB':>8} {'seconds':>8} {'ratio':>6} {'MB':>6} {'ratio':>6} {'/ csv':>6}")
+    csv_seconds = math.nan
     # A process that is started from a large one would begin with its peak.
     workers = multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1)
     with workers, tempfile.TemporaryDirectory(dir=args.scratch) as folder:
-        for kind in args.formats:
+        for kind in sorted(args.formats, key=lambda kind: kind != "csv"):
             path = Path(folder, "events.out.tfevents.1" if kind == "events" else "log")
             found = []
             for rows in (args.rows // 10, args.rows):
@@ -73,9 +75,10 @@ def main() -> None:
                     file.writelines(records(kind, rows))
                 found.append(workers.apply(measure, (path, rows)))
             (few_seconds, few_megabytes), (seconds, megabytes) = found
+            csv_seconds = seconds if kind == "csv" else csv_seconds
             print(
                 f"{kind:8} {path.stat().st_size / 1e6:8.0f} {seconds:8.1f} {seconds / few_seconds:6.1f} "
-                f"{megabytes:6.0f} {megabytes / max(few_megabytes, 1):6.1f}",
+                f"{megabytes:6.0f} {megabytes / max(few_megabytes, 1):6.1f} {seconds / csv_seconds:6.2f}",
                 flush=True,
             )
 

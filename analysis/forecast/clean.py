@@ -116,10 +116,10 @@ def _stuck(curve: LossCurve, valid: _Run, curves: Sequence[LossCurve]) -> str | 
 
 
 def _burn_in(curve: LossCurve) -> float:
-    """The first step worth fitting: past the warmup, and past the very start of the run."""
+    """The first step worth fitting: past the warmup, the very start of the run and a change of batch size."""
     lrs = curve.lrs
     stopped_rising = np.append(lrs[1:] <= lrs[:-1], True) & (lrs >= lrs.max() / 2)
-    return max(float(stopped_rising.argmax()), _BURN_IN * curve.steps[-1], 1)
+    return max(float(stopped_rising.argmax()), _BURN_IN * curve.steps[-1], curve.fit_after + 1)
 
 
 def _spikes(run: _Run) -> NDArray[np.bool_]:

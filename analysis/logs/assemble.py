@@ -1,14 +1,17 @@
 """Make a curve from a log: its losses, the learning rate of every step, and the pace of the run."""
 
+from array import array
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lrplan.analysis.logs import columns
-from lrplan.analysis.logs.curve import LogError, LossCurve, Series
-from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.changes import find_changes, with_failure
+from lrplan.analysis.logs.curve import LogError, LossCurve, Series, as_lrs
+from lrplan.analysis.logs.log import WORDING, Log
 from lrplan.analysis.logs.parents import Samples
 from lrplan.analysis.logs.schedule_fit.fit import Fit
 from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownScheduleError, rebuild
@@ -31,11 +34,16 @@ class ReadOptions:
     warmup: int | None = None
     lrs: ArrayLike | None = None  # of every step; or give `schedule` and `base_lr`
     schedule: Schedule | None = None
-    base_lr: float | None = None
+    base_lr: float | None = None  # also for a log that has only a multiplier on it
+    # Makes the schedule from the steps and the warmup that a log states, where the user left those out.
+    complete: Callable[[int | None, int | None], Schedule] | None = None
+    shape_given: bool = True  # False if the shape of `schedule` is only the default
+    stage: int | None = None
     final: bool = False  # only final losses will be used, so the notes speak of those
 
 
 def choose_columns(log: Log) -> Samples:
+    _count_finished_updates(log)
     losses = find_losses(log)
     lrs = find_lrs(log) if log.schedule is None else None
     if lrs and lrs.undone:
@@ -53,7 +61,21 @@ def choose_columns(log: Log) -> Samples:
             f"{losses.step_column!r} goes up by one with each row. If the trainer did not log every update "
             "once, it is not the training step: name that with --step-column.",
         )
-    return Samples(log, losses, lrs)
+    return Samples(log, losses if log.schedule else with_failure(log, losses), lrs)
+
+
+def _count_finished_updates(log: Log) -> None:
+    """Lightning's loggers write 49, 99, 149 for the rows after 50, 100 and 150 updates."""
+    if "step" not in log.columns or "epoch" not in log.columns or WORDING in log.labels:
+        return
+    column = log.columns["step"]
+    steps = np.array(column.values)
+    if "iter" in log.columns and "total_tokens" in log.columns:
+        log.note("row_counter", "In litgpt's tables a step is a micro-batch. Its printed log counts updates.")
+    distinct = np.unique(steps[np.isfinite(steps)])
+    if len(distinct) >= 5 and np.mean(distinct % 5 == 4) > 0.7:
+        column.values = array("d", (steps + 1).tobytes())
+        log.lr_offset = 1 if log.lr_offset is None else log.lr_offset
 
 
 def _counts_rows(log: Log, name: str) -> bool:
@@ -78,6 +100,9 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         steps, values = np.append(parent.steps[shared], steps), np.append(parent.losses[shared], values)
     final = find_other(log, columns.is_final_loss) if log.choice.loss is None else None
     finished = final is not None and len(final.steps) > 0 and final.steps[-1] >= steps[-1]
+    changes = find_changes(log, losses, lrs)
+    since = changes.batch_step  # the pace of the run is that of its last batch size
+    counted = _per_step(log, columns.is_token_count, since)
     return LossCurve(
         lrs=lrs,
         steps=steps,
@@ -85,8 +110,12 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         name=log.name,
         column=losses.column,
         notes=_notes(samples, of_final_loss=options.final and finished),
-        seconds_per_step=log.seconds_per_step or _seconds_per_step(log),
-        tokens_per_step=log.tokens_per_step or _per_step(log, columns.is_token_count),
+        seconds_per_step=log.seconds_per_step or _seconds_per_step(log, since),
+        tokens_per_step=(counted or log.tokens_per_step) if since else (log.tokens_per_step or counted),
+        routine_notes=texts(note for note in log.notes if note.kind == "routine"),
+        unit=log.unit,
+        fit_after=changes.fit_after,
+        repeats=changes.repeats,
         parameters=log.parameters,
         setup=log.setup,
         source=log.source,
@@ -98,7 +127,7 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         lr_fit=lr_fit,
         final_loss=float(final.values[-1]) if final and finished else None,
         schedule=log.schedule,
-        base_lr=log.peak_lr if log.schedule else None,
+        base_lr=log.peak_lr if log.schedule else options.base_lr if _has_factors(samples) else None,
         planned_steps=log.planned_steps if (log.planned_steps or 0) <= MAX_STEPS else None,
     )
 
@@ -122,7 +151,12 @@ def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) 
     if samples.lrs is None:
         raise UnknownScheduleError(
             f"{log.source} holds no learning rates. {log.describe_columns()} Name their column, or a second "
-            f"file that has them, with --lr-column, or {GIVE_SCHEDULE}."
+            f"file that has them, with --lr-column, or {GIVE_SCHEDULE}.{_stated_flags(log)}"
+        )
+    if _has_factors(samples) and options.base_lr is None:
+        raise UnknownScheduleError(
+            f"{log.source} has {samples.lrs.column!r}, which is a factor on the base learning rate. "
+            "Give that learning rate with --lr."
         )
     before = None
     if parent and log.parent:
@@ -133,9 +167,52 @@ def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) 
             )
         before = parent.lrs[: log.parent.step]
     last = _last_step(samples, samples.lrs)
-    filled, notes = rebuild(log, samples.lrs, samples.losses.steps, last, options.warmup, before)
-    log.notes += [Note("schedule", text) for text in notes]
-    return filled.lrs, filled.ending
+    scale = options.base_lr if options.base_lr and _has_factors(samples) else 1.0
+    before = None if before is None else before / scale
+    try:
+        filled, notes = rebuild(log, samples.lrs, samples.losses.steps, last, options.warmup, before)
+    except UnknownScheduleError as error:
+        message = str(error)
+        if options.warmup is None:
+            try:  # do not ask for --warmup if that would not be enough
+                rebuild(log, samples.lrs, samples.losses.steps, last, 0, before)
+            except UnknownScheduleError as further:
+                message = str(further)
+        raise UnknownScheduleError(message + _stated_flags(log) * (GIVE_SCHEDULE in message)) from None
+    log.notes += [Note("schedule" if i else "routine", text) for i, text in enumerate(notes)]
+    return scale * filled.lrs, filled.ending if scale == 1 else None
+
+
+def _has_factors(samples: Samples) -> bool:
+    return samples.lrs is not None and columns.is_lr_factor(samples.lrs.column)
+
+
+def _stated_flags(log: Log) -> str:
+    flags = {"--steps": log.planned_steps, "--warmup": log.warmup}
+    stated = " ".join(f"{flag} {value}" for flag, value in flags.items() if value)
+    return f" The log states {stated}, which you may leave out." if stated else ""
+
+
+def options_for(samples: Samples, options: ReadOptions, alone: bool) -> ReadOptions:
+    """The options with `lrs` set if the given schedule is that of this log, and None if it keeps its own."""
+    log, schedule = samples.log, options.schedule
+    if options.complete and not log.schedule:
+        if samples.lrs is None:
+            schedule = options.complete(log.planned_steps, log.warmup)
+        else:
+            with suppress(ValueError):
+                schedule = options.complete(log.planned_steps, log.warmup)
+    lrs = options.base_lr * schedule.factors() if schedule and options.base_lr else options.lrs
+    if lrs is None:
+        return options
+    lrs = as_lrs(lrs)
+    # Among several logs, one whose own LRs differ from the given ones keeps its own.
+    insisted = alone and not options.complete and (options.shape_given or not _has_factors(samples))
+    if insisted or agrees(samples, lrs):
+        return replace(options, lrs=lrs, schedule=schedule)
+    if _has_factors(samples):
+        log.planned_steps = log.planned_steps or len(lrs)
+    return replace(options, lrs=None, base_lr=options.base_lr or float(lrs.max()))
 
 
 def _last_step(samples: Samples, lrs: Series) -> int:
@@ -152,14 +229,17 @@ def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
             f"{log.source} goes on to step {last:,}, but the schedule that was given has only "
             f"{len(lrs):,} steps. Give the length that the run was planned for."
         )
-    log.note("schedule", "The learning rates are those that were given, not the log's.")
-    if not agrees(samples, lrs):
-        log.note("schedule", "The learning rates in the log differ from them. Check the schedule.")
     if options.schedule and options.base_lr:
         log.schedule, log.peak_lr = options.schedule, options.base_lr
         log.note(
             "schedule", f"The flags give the schedule: {log.schedule.describe(log.peak_lr).rstrip('.')}."
         )
+    else:
+        log.note("schedule", "The learning rates are those that were given, not the log's.")
+    if not agrees(samples, lrs):
+        log.note("schedule", "The learning rates in the log differ from those. Check the schedule.")
+    elif samples.lrs is None and log.planned_steps and abs(log.planned_steps - len(lrs)) > 1:
+        log.note("schedule", f"The log speaks of {log.planned_steps:,} steps, not {len(lrs):,}. Check that.")
     return lrs
 
 
@@ -168,22 +248,27 @@ def agrees(samples: Samples, lrs: Floats) -> bool:
     if samples.lrs is None:
         return True
     steps, values = samples.lrs.steps, samples.lrs.values
+    lrs = lrs / lrs.max() if _has_factors(samples) else lrs
     errors = [abs(lrs[(steps - offset).clip(0, len(lrs) - 1)] - values) for offset in (0, 1)]
     return bool((np.minimum(*errors) <= np.maximum(rounding_error(values), 0.05 * lrs.max())).all())
 
 
-def _seconds_per_step(log: Log) -> float | None:
+def _seconds_per_step(log: Log, since: int) -> float | None:
     durations = find_other(log, lambda name: name == columns.STEP_SECONDS)
-    if durations and (durations.values > 0).any():
-        return float(np.median(durations.values[durations.values > 0]))
-    seconds = _per_step(log, columns.is_clock)
+    if (
+        durations
+        and (valid := (durations.values > 0) & (durations.values < 1e6) & (durations.steps >= since)).any()
+    ):
+        return float(np.median(durations.values[valid]))
+    seconds = _per_step(log, columns.is_clock, since)
     first = next((log.columns[name].values[:1] for name in log.filled() if columns.is_clock(name)), None)
     return seconds / 1000 if seconds and first and first[0] > 1e11 else seconds  # milliseconds since 1970
 
 
-def _per_step(log: Log, fits: Callable[[str], bool]) -> float | None:
+def _per_step(log: Log, fits: Callable[[str], bool], since: int) -> float | None:
     """The usual growth of a running total in one step. The median ignores restarts and queues."""
     total = find_other(log, fits)
+    total = total.where(total.steps >= since) if total else None
     if total is None or len(total.steps) < 2:
         return None
     thin = slice(None, None, max(len(total.steps) // 50, 1))  # long spans include the evaluations

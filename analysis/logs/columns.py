@@ -9,15 +9,23 @@ _STEP_PREFIXES = {"global", "train", "trainer", "training", "optim", "optimizer"
 _LOSS_WORDS = {"loss", "losses", "nll", "crossentropy", "xent"}
 _VALIDATION_WORDS = {"val", "valid", "validation", "eval", "evaluation", "dev", "test"}
 _PLAIN_WORDS = {"train", "training", "lm", "value", "avg", "mean", "global", "metrics", "cross", "entropy"}
+_PLAIN_WORDS |= {"ce", "step"}
 _NOT_THE_LOSS = {
     *("scale", "scaler", "z", "aux", "router", "balancing", "ppl", "perplexity", "bpb", "weight", "weights"),
     *("max", "min", "std", "best", "wa", "ema", "vs", "final", "full", "time"),
+    *("every", "interval", "steps", "coef", "coeff", "tokens"),
 }
 _NOT_THE_LR = {"peak", "max", "min", "base", "initial", "final", "decay", "warmup", "scale", "vs", "steps"}
+_FACTOR_WORDS = {"mult", "multiplier", "factor"}
+# Words before "loss" or "lr" in a printed line that are part of its name.
+QUALIFIERS = (_VALIDATION_WORDS | _NOT_THE_LOSS | _NOT_THE_LR) - {"time", "steps", "tokens", "dev", "full"}
+QUALIFIERS |= {"train", "training", "lm", "ce", "loss", "nll"}
 
 # Row counters of wandb, which are the training step only if the trainer made them so.
 ROW_COUNTERS = ("_step", "Step")
 STEP_SECONDS = "iter_dt"
+PLANNED_STEPS = "planned steps"  # as in "step 50/2000"
+_BATCH_SIZES = {"batch size", "global batch size", "batch size in tokens", "tokens per step"}
 _CLOCKS = {"elapsed s", "elapsed", "elapsed time", "runtime", "wall time", "timestamp", "time"}
 _TOKEN_COUNTS = {
     *("tokens", "total tokens", "tokens seen", "n tokens seen", "consumed tokens", "num input tokens seen"),
@@ -44,11 +52,15 @@ def step_rank(name: str) -> int | None:
     if name in ROW_COUNTERS:
         return 3
     # A trainer that logs both counts its micro-batches in `iter`.
+    if last.startswith("update") or {"optim", "optimizer"} & set(prefixes):
+        return 0 if prefixes else 1
     return 0 if "global" in prefixes else 2 if last.startswith("iter") else 1
 
 
 def loss_rank(name: str) -> int | None:
     found = set(words(name))
+    if "bpb" in found and not found - {"bpb"} - _LOSS_WORDS - _VALIDATION_WORDS - _PLAIN_WORDS:
+        return 4
     if not (found & _LOSS_WORDS or found >= {"cross", "entropy"}) or found & _NOT_THE_LOSS:
         return None
     return bool(found - _LOSS_WORDS - _VALIDATION_WORDS - _PLAIN_WORDS) + 2 * ("test" in found)
@@ -56,11 +68,23 @@ def loss_rank(name: str) -> int | None:
 
 def lr_rank(name: str) -> int | None:
     found = set(words(name))
+    if is_lr_factor(name):
+        return 3
     if not ("lr" in found or found >= {"learning", "rate"}) or found & _NOT_THE_LR:
         return None
     if "current" in found:  # beside it, T5X logs the mean since the last row under the plain name
         return 0
     return 2 if found - {"lr", "learning", "rate", "train", "optim"} else 1
+
+
+def is_lr_factor(name: str) -> bool:
+    """A multiplier on a base learning rate, such as nanochat's `lrm`."""
+    found = set(words(name))
+    return "lrm" in found or ("lr" in found and bool(found & _FACTOR_WORDS) and not found & _NOT_THE_LR)
+
+
+def is_bits_per_byte(name: str) -> bool:
+    return "bpb" in words(name)
 
 
 def is_validation(name: str) -> bool:
@@ -85,6 +109,14 @@ def is_token_count(name: str) -> bool:
     return " ".join(words(name.rpartition("/")[2])) in _TOKEN_COUNTS
 
 
+def is_batch_size(name: str) -> bool:
+    return " ".join(words(name.removeprefix("train/"))) in _BATCH_SIZES
+
+
+def is_epoch(name: str) -> bool:
+    return words(name) in (("epoch",), ("train", "epoch"))
+
+
 def is_known(name: str) -> bool:
     ranked = any(rank(name) is not None for rank in (step_rank, loss_rank, lr_rank))
     other = is_final_loss(name) or is_clock(name) or is_token_count(name)
@@ -93,11 +125,13 @@ def is_known(name: str) -> bool:
 
 @dataclass(frozen=True)
 class ColumnSelection:
-    """The columns that the user named. None: go by the names in the log."""
+    """The columns and the stage that the user named. None: go by the log."""
 
     loss: str | None = None
     lr: str | None = None
     step: str | None = None
+    stage: int | None = None  # from 1
+    has_schedule: bool = False  # whether the user gave learning rates, so that no error asks for them
 
     def wants(self, name: str) -> bool:
         named = (self.loss, self.lr, self.step)
@@ -105,6 +139,16 @@ class ColumnSelection:
 
     def is_step(self, name: str) -> bool:
         return step_rank(name) is not None or bool(self.step and matches(self.step, name))
+
+    def is_loss(self, name: str) -> bool:
+        return loss_rank(name) is not None or bool(self.loss and matches(self.loss, name))
+
+    def is_lr(self, name: str) -> bool:
+        return lr_rank(name) is not None or bool(self.lr and matches(self.lr, name))
+
+    def keeps(self, name: str) -> bool:
+        """`wants`, or a column that only tells more about the run."""
+        return self.wants(name) or is_gradient_norm(name) or is_batch_size(name) or is_epoch(name)
 
 
 def matches(wanted: str, name: str) -> bool:

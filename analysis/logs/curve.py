@@ -54,6 +54,7 @@ class LossCurve:
     name: str = ""
     column: str = ""  # of the log, from which the losses were taken
     notes: tuple[str, ...] = ()  # sentences for the user: which columns were taken, what was rebuilt
+    routine_notes: tuple[str, ...] = ()  # those of `notes` that need no attention, so commands omit them
     seconds_per_step: float | None = None  # None where the log has no times
     tokens_per_step: float | None = None
     parameters: int | None = None  # of the model
@@ -69,6 +70,9 @@ class LossCurve:
     parent: Parent | None = None
     lr_fit: "Fit | None" = None  # internal: what was fitted to the last logged LRs, and so how they go on
     skipped: tuple[str, ...] = ()  # those of `notes` that name a run or a file that was not read
+    unit: str = "nats"  # or "bits", or "bits per byte"
+    fit_after: int = 0  # the batch size or the data changed after this step, so a forecast starts there
+    repeats: tuple[int, ...] = ()  # steps after which the training loss drops because the data repeats
 
     def __post_init__(self) -> None:
         lrs, steps, losses = as_lrs(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)

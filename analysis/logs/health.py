@@ -31,7 +31,8 @@ def health_of(curve: LossCurve) -> Health:
 
     - diverged: the loss ends in NaN, or stays 15% above its lowest.
     - overfitting: the validation loss has turned up while the training loss falls. With no training loss
-      in the log, a steady rise of less than 15% counts as this too.
+      in the log, a steady rise of less than 15% counts as this too. So does a training loss that drops
+      with each epoch, where there is no validation loss.
     - spiked: only the last loss is up, or the loss has not come back from a smaller jump.
 
     >>> health_of(LossCurve([1e-3] * 4, [1, 2, 3, 4], [5.0, 4.0, 3.0, 3.9])).describe("The run")
@@ -40,8 +41,17 @@ def health_of(curve: LossCurve) -> Health:
     finite = np.isfinite(curve.losses)
     if not finite[-1] or not np.isfinite(curve.final_loss or 0):
         last = int(curve.steps[finite][-1]) if finite.any() else 0
-        since = f"after step {last:,}" if finite.any() else "at any step"
-        return Health("diverged", f"it has no valid loss {since}", last, severe=True)
+        reason = "it has no valid loss " + (f"after step {last:,}" if finite.any() else "at any step")
+        if finite.any() and not finite[-1]:
+            reason += f", and had failed at step {curve.steps[curve.steps > last][0]:,}"
+        return Health("diverged", reason, last, severe=True)
+    if curve.repeats:
+        steps_text = " and ".join(f"{step:,}" for step in curve.repeats[:4])
+        reason = (
+            f"its training loss drops as the data repeats, after step {steps_text}, so it shows what was "
+            "memorised. Log a validation loss, and give that"
+        )
+        return Health("overfitting", reason, curve.repeats[0], severe=True)
     valid = finite & (curve.losses > 0)
     if valid.sum() < 2:
         return Health("healthy")

@@ -4,13 +4,14 @@ import re
 import unicodedata
 from array import array
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lrplan.analysis.logs.columns import ColumnSelection, is_gradient_norm, listing, step_rank, words
+from lrplan.analysis.logs.columns import ColumnSelection, listing, step_rank, words
 from lrplan.analysis.logs.curve import LogError, Parent
 from lrplan.analysis.notes import Note
 
@@ -19,9 +20,13 @@ if TYPE_CHECKING:
 
 Row = Mapping[str, Any]
 
+WORDING = "wording"  # the label of a printed line
+MAX_LABELS = 64  # a column with more distinct values labels nothing
+
 _GAPS = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "none", "null"}
 _RUN_COLUMNS = {("run",), ("run", "name"), ("run", "id"), ("run", "uuid"), ("experiment",), ("name",)}
-_TAG_COLUMNS = {("tag",), ("key",), ("metric",), ("metric", "name"), ("name",)}
+_TAG_COLUMNS = {("tag",), ("key",), ("metric",), ("metric", "name"), ("name",), ("event", "name")}
+_TAG_COLUMNS |= {("event",), ("variable",)}
 _SPLIT_COLUMNS = {("split",), ("mode",), ("phase",), ("stage",), ("type",)}
 _SPLITS = {"train", "training", "val", "valid", "validation", "eval", "test"}
 
@@ -39,6 +44,21 @@ class Column:
     rows: "array[int]" = field(default_factory=lambda: array("q"))  # rising; a gap has no entry
     values: "array[float]" = field(default_factory=lambda: array("d"))
     fault: str | None = None  # the first cell that is no number; it matters only if the column is used
+    codes: dict[str, int] = field(default_factory=dict)  # in a column of labels, the value for each text
+
+    def add_label(self, row: int, text: str) -> None:
+        self.rows.append(row)
+        self.values.append(self.codes.setdefault(text, len(self.codes)))
+
+    def at(self, rows: NDArray[np.int64]) -> NDArray[np.float64]:
+        """The values in some rows, with NaN for a gap."""
+        own = np.append(np.asarray(self.rows), -1)
+        found = np.searchsorted(own[:-1], rows)
+        return np.where(own[found] == rows, np.append(self.values, np.nan)[found], np.nan)
+
+    def where(self, keep: NDArray[np.bool_]) -> "Column":
+        rows, values = (np.asarray(part)[keep].tobytes() for part in (self.rows, self.values))
+        return replace(self, rows=array("q", rows), values=array("d", values))
 
 
 @dataclass(eq=False)
@@ -49,6 +69,8 @@ class Log:
     run: str | None = None  # the name that the file itself gives the run
     columns: dict[str, Column] = field(default_factory=dict)
     ignored: set[str] = field(default_factory=set)
+    labels: dict[str, Column] = field(default_factory=dict)  # ignored columns that have few distinct values
+    stated: list[tuple[int, str, float]] = field(default_factory=list)  # settings, and the row above each
     notes: list[Note] = field(default_factory=list)
     last_row: int = 0
 
@@ -56,6 +78,7 @@ class Log:
     lrs_from: "Log | None" = None  # a second file, which holds the learning rates
     lr_offset: int | None = None  # the row of step n holds the learning rate of 0-based step n - lr_offset
     in_time_order: bool = True
+    unit: str = "nats"
     last_step: int | None = None
     planned_steps: int | None = None
     planned_floor: float | None = None  # the learning rate at which the decay is to end
@@ -75,8 +98,12 @@ class Log:
         for name, cell in row.items():
             column = self.columns.get(name)
             if column is None:
-                if name in self.ignored or not (self.choice.wants(name) or is_gradient_norm(name)):
+                if name not in self.ignored and not self.choice.keeps(name):
                     self.ignored.add(name)
+                    self.labels[name] = Column()
+                if name in self.ignored:
+                    if name in self.labels and cell is not None and cell != "":
+                        self._add_label(name, cell)
                     continue
                 column = self.columns[name] = Column()
             if cell is None or cell == "":
@@ -93,6 +120,31 @@ class Log:
                 value = parsed
             column.rows.append(self.last_row)
             column.values.append(value)
+
+    def _add_label(self, name: str, cell: Any) -> None:
+        label = self.labels[name]
+        label.add_label(self.last_row, str(cell).strip())
+        if len(label.codes) > MAX_LABELS:
+            del self.labels[name]
+
+    def add_numbers(self, row: Mapping[str, float]) -> None:
+        """Add a row whose columns are all wanted."""
+        self.last_row += 1
+        for name, value in row.items():
+            column = self.columns.get(name) or self.columns.setdefault(name, Column())
+            column.rows.append(self.last_row)
+            column.values.append(value)
+
+    def where(self, keep: NDArray[np.bool_]) -> "Log":
+        """The rows for which `keep[row]` is true, with the settings that stand above them."""
+
+        def kept(found: dict[str, Column]) -> dict[str, Column]:
+            return {name: column.where(keep[np.asarray(column.rows)]) for name, column in found.items()}
+
+        stated = [each for each in self.stated if keep[min(each[0] + 1, self.last_row)]]
+        return replace(
+            self, columns=kept(self.columns), labels=kept(self.labels), stated=stated, notes=[*self.notes]
+        )
 
     def append(self, other: "Log") -> None:
         """Add the rows of another log after these."""
@@ -113,7 +165,7 @@ class Log:
         return [name for name, column in self.columns.items() if column.values or column.fault]
 
     def describe_columns(self) -> str:
-        return f"Its columns are {listing([*self.columns, *sorted(self.ignored)])}."
+        return f"Its columns are {listing(list(dict.fromkeys([*self.columns, *sorted(self.ignored)])))}."
 
 
 def _odd_number(cell: Any) -> float | None:

@@ -9,13 +9,15 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from lrplan.analysis.logs.assemble import ReadOptions, agrees, choose_columns, make_curve
+from lrplan.analysis.logs.assemble import ReadOptions, choose_columns, make_curve, options_for
 from lrplan.analysis.logs.columns import ColumnSelection, is_validation, listing, words
-from lrplan.analysis.logs.curve import LogError, LossCurve, as_lrs
+from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.log import Log, TooShortError
 from lrplan.analysis.logs.parents import Samples, link_parents
+from lrplan.analysis.logs.parts import chosen_part
 from lrplan.analysis.logs.series import awaits_losses, find_losses, has_losses, has_lrs
 from lrplan.analysis.logs.sources import Source, find_logs
+from lrplan.analysis.logs.stated import use_stated
 
 
 def read_curve(
@@ -25,18 +27,23 @@ def read_curve(
     step: str | None = None,
     warmup: int | None = None,
     lrs: ArrayLike | None = None,
+    *,
+    stage: int | None = None,
+    base_lr: float | None = None,
 ) -> LossCurve:
     """The curve of one run, from its folder, its log, or `wandb:ENTITY/PROJECT/RUN_ID`.
 
     `loss`, `lr` and `step` name columns where the usual names do not do; `lr` may also be a second file
     that holds the LRs. `warmup` is its length, for a log that begins after it. `lrs` is the LR of every
-    0-based step, for a log with none. The curve's `notes` say what was taken and what was rebuilt.
+    0-based step, for a log with none, and `base_lr` serves one that has only a multiplier on it. `stage`
+    chooses, from 1, among the stages in one file. The curve's `notes` say what was taken and rebuilt.
     Raises `LogError` where the log does not say enough.
     """
-    logs = _gather([path], loss, lr, step)
+    options = ReadOptions(warmup=warmup, lrs=lrs, base_lr=base_lr, stage=stage)
+    logs = _gather([path], loss, lr, step, options)
     if sum(map(has_losses, logs)) > 1:
         raise _several_runs(os.fspath(path), logs)
-    return _curves(logs, ReadOptions(warmup=warmup, lrs=lrs))[0]
+    return _curves(logs, options)[0]
 
 
 def read_curves(
@@ -46,6 +53,9 @@ def read_curves(
     step: str | None = None,
     warmup: int | None = None,
     lrs: ArrayLike | None = None,
+    *,
+    stage: int | None = None,
+    base_lr: float | None = None,
 ) -> list[LossCurve]:
     """A curve for each run in some logs or folders of logs, in their order. See `read_curve`.
 
@@ -53,7 +63,8 @@ def read_curves(
     get enough of their paths to differ. A run with fewer than two losses is skipped, with a note on the
     first curve, unless no other is left.
     """
-    return read_with_options(paths, loss, lr, step, ReadOptions(warmup=warmup, lrs=lrs))
+    options = ReadOptions(warmup=warmup, lrs=lrs, base_lr=base_lr, stage=stage)
+    return read_with_options(paths, loss, lr, step, options)
 
 
 def read_with_options(
@@ -63,7 +74,7 @@ def read_with_options(
     step: str | None,
     options: ReadOptions,
 ) -> list[LossCurve]:
-    logs = _gather([paths] if isinstance(paths, str | os.PathLike) else list(paths), loss, lr, step)
+    logs = _gather([paths] if isinstance(paths, str | os.PathLike) else list(paths), loss, lr, step, options)
     for log in logs:
         together = [other for other in logs if other.source == log.source]
         if len(together) > 1 and not has_lrs(log):  # one schedule cannot be taken to fit them all
@@ -72,14 +83,20 @@ def read_with_options(
     return _curves(logs, options)
 
 
-def _gather(paths: list[Source], loss: str | None, lr: Source | None, step: str | None) -> list[Log]:
+def _gather(
+    paths: list[Source], loss: str | None, lr: Source | None, step: str | None, options: ReadOptions
+) -> list[Log]:
     if not paths:
         raise LogError("No log was given. Give a run folder or a log file.")
     lr_file = lr if lr is not None and Path(lr).is_file() else None
-    choice = ColumnSelection(loss, None if lr_file or lr is None else os.fspath(lr), step)
+    given = any(each is not None for each in (lr_file, options.lrs, options.base_lr))
+    choice = ColumnSelection(
+        loss, None if lr_file or lr is None else os.fspath(lr), step, options.stage, given
+    )
     unique: dict[tuple[Path, str], Log] = {}
     for path in paths:
         for log in _chosen_runs(find_logs(path, choice), loss):
+            use_stated(log)
             unique.setdefault((Path(log.source).resolve(), log.name), log)
     logs = list(unique.values())
     if lr_file:
@@ -101,6 +118,8 @@ def _gather(paths: list[Source], loss: str | None, lr: Source | None, step: str 
 def _chosen_runs(logs: list[Log], loss: str | None) -> list[Log]:
     """`RUN - COLUMN` picks one of the runs in a file."""
     run = (loss or "").rpartition(" - ")[0]
+    named = [log for log in logs if log.run and f"{run} - ".startswith(f"{log.run} - ")]
+    logs = [chosen_part(log) for log in named or logs]
     chosen = [log for log in logs if log.run == run]
     if run and not chosen and all(log.run and loss not in log.columns for log in logs):
         raise LogError(f"{logs[0].source} has no run {run!r}, only {listing([log.name for log in logs])}.")
@@ -175,12 +194,12 @@ def _long_enough(logs: list[Log]) -> list[Samples]:
 
 
 def _curves(logs: list[Log], options: ReadOptions) -> list[LossCurve]:
-    warmup, lrs = options.warmup, options.lrs
+    warmup = options.warmup
     if warmup is not None and (warmup < 0 or warmup != int(warmup)):
         raise LogError(f"warmup is {warmup}. Give its length as an integer number of steps, 0 or more.")
-    if options.schedule and options.base_lr is not None:
-        lrs = options.base_lr * options.schedule.factors()
-    given = None if lrs is None else as_lrs(lrs)
+    if options.base_lr is not None and not 0 < options.base_lr < float("inf"):
+        raise LogError(f"The base learning rate is {options.base_lr}. Give a number above 0.")
+    options = replace(options, warmup=None if warmup is None else int(warmup))
     runs = _long_enough(logs)
     training = [run.log for run in runs if not is_validation(run.losses.column)]
     for log in training if len(training) < len(runs) else []:
@@ -189,9 +208,7 @@ def _curves(logs: list[Log], options: ReadOptions) -> list[LossCurve]:
 
     @cache
     def curve(i: int) -> LossCurve:
-        # Among several logs, one whose own LRs differ from the given ones keeps its own.
-        lrs = given if given is not None and (len(runs) == 1 or agrees(runs[i], given)) else None
-        own = replace(options, lrs=lrs, warmup=None if warmup is None else int(warmup))
+        own = options_for(runs[i], options, alone=len(runs) == 1)
         return make_curve(runs[i], own, curve(parents[i]) if i in parents else None)
 
     return [curve(i) for i in range(len(runs))]

@@ -12,11 +12,12 @@ from lrplan.analysis.logs.log import Log, TooShortError
 from lrplan.analysis.logs.schedule_fit.samples import placeholders
 
 MAX_STEPS = 20_000_000
+MAX_LR = 1_000_000
 ENOUGH_VALIDATION = 5  # with fewer validation losses than this, the training loss says more
 
 
 def has_losses(log: Log) -> bool:
-    return bool(_loss_columns(log))
+    return bool(loss_columns(log))
 
 
 def awaits_losses(log: Log) -> bool:
@@ -42,7 +43,7 @@ def _candidates(log: Log, wanted: str | None, rank: Callable[[str], int | None])
     )[:1]
 
 
-def _loss_columns(log: Log) -> list[str]:
+def loss_columns(log: Log) -> list[str]:
     found = _candidates(log, log.choice.loss, columns.loss_rank)
     if not found and log.choice.loss is None:  # the one column of a TensorBoard download has no name
         return [name for name in log.filled() if columns.words(name) == ("value",)]
@@ -51,7 +52,7 @@ def _loss_columns(log: Log) -> list[str]:
 
 def find_losses(log: Log) -> Series:
     """The loss, of validation if there is enough of it. Notes on the choice go to the log."""
-    found = _loss_columns(log)
+    found = loss_columns(log)
     if not found:
         if not log.last_row and log.schedule:
             raise TooShortError(f"{log.source} has logged no step yet. Let it train, or leave it out.")
@@ -62,18 +63,23 @@ def find_losses(log: Log) -> Series:
         )
         raise (TooShortError if log.schedule or awaits_losses(log) else LogError)(
             f"{log.source} has {cause}. {log.describe_columns()} Name the loss with --loss-column."
+            + also_needed(log, step=True)
         )
-    sizes = {name: len(log.columns[name].values) for name in found}
+    sizes = {name: int(_measured(name, np.array(log.columns[name].values)).sum()) for name in found}
     enough = min(ENOUGH_VALIDATION, max(sizes.values()))
-    name = min(found, key=lambda name: (sizes[name] < enough, not columns.is_validation(name)))
+    name = min(
+        found, key=lambda n: (sizes[n] < enough, columns.is_bits_per_byte(n), not columns.is_validation(n))
+    )
     losses = read_series(log, name, is_loss=True)
+    if columns.is_validation(name) and _is_carried_forward(np.array(log.columns[name].values)):
+        log.note("carried", f"{name!r} is repeated between evaluations. Took each value at its first step.")
     if len(losses.steps) < 2:
         raise TooShortError(
             f"{log.source} has too few points: {len(losses.steps)} under {name!r}, and a curve needs at "
             "least 2. Give a longer log, or name another loss with --loss-column."
         )
     others = [other for other in found if other != name and columns.is_validation(other)]
-    if others and not columns.is_validation(name):
+    if others and not columns.is_validation(name) and sizes[others[0]] < enough:
         log.note(
             "training_loss", f"Took the training loss, as {others[0]!r} has only {sizes[others[0]]} values."
         )
@@ -82,9 +88,27 @@ def find_losses(log: Log) -> Series:
             "other_losses", f"--loss-column can choose another validation loss: {listing(others, most=3)}."
         )
     finite = losses.values[np.isfinite(losses.values)]
-    if len(finite) and not 0 <= np.median(finite) < 100:
+    log.unit = "bits per byte" if columns.is_bits_per_byte(name) else log.unit
+    if log.unit != "nats":
+        log.note("unit", f"{name!r} is in {log.unit}, and so are the forecasts from it.")
+    elif len(finite) and not 0 <= np.median(finite) < 100:
         log.note("unit", f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
     return losses
+
+
+def also_needed(log: Log, step: bool = False) -> str:
+    """Sentences to end an error with, so that the next try has all the flags that it needs."""
+    needs = ""
+    if step and not _candidates(log, log.choice.step, columns.step_rank):
+        needs += " Name the count of optimizer updates with --step-column."
+    lrs = _candidates(log, log.choice.lr, columns.lr_rank)
+    if log.schedule or log.lrs_from or log.choice.has_schedule:
+        return needs
+    if not lrs:
+        needs += " It shows no learning rates either: give --lr-column, or --steps, --lr and --warmup."
+    elif columns.is_lr_factor(lrs[0]):
+        needs += f" {lrs[0]!r} is a factor on the base learning rate: give that with --lr."
+    return needs
 
 
 def find_training_losses(log: Log) -> Series | None:
@@ -104,13 +128,13 @@ def find_lrs(log: Log) -> Series | None:
         return None
     lrs = read_series(log, found[0], is_lr=True)
     lrs = lrs.where(~np.isnan(lrs.values))
-    bad = np.flatnonzero(np.isinf(lrs.values) | (lrs.values < 0))
+    bad = np.flatnonzero((lrs.values > MAX_LR) | (lrs.values < 0))
     if len(bad):
         raise LogError(
             f"{log.source} has the learning rate {lrs.values[bad[0]]} at step {lrs.steps[bad[0]]}, under "
-            f"{lrs.column!r}. An LR is finite and not negative: fix it, or name another --lr-column."
+            f"{lrs.column!r}. An LR is from 0 to {MAX_LR:,}: fix it, or name another --lr-column."
         )
-    return lrs if lrs.values.any() else None
+    return lrs if (lrs.values > 1e-30).any() else None
 
 
 def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:
@@ -124,28 +148,41 @@ def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:
 
 
 def read_series(log: Log, name: str, is_loss: bool = False, is_lr: bool = False) -> Series:
+    _, (_, step_column, steps, values, *_) = cells_by_step(log, name, is_lr)
+    if is_loss and log.in_time_order and _counts_anew(steps, values):
+        raise LogError(
+            f"In {log.source}, {step_column!r} starts again while the loss goes on falling, as if it counted "
+            "within an epoch or a job. Name a count over the entire run with --step-column, or add one."
+            + also_needed(log)
+        )
+    if is_loss and (example := _two_series(steps, values)):
+        raise LogError(
+            f"{log.source} has several series under {name!r}, such as {example}, and nothing in their rows "
+            "tells them apart. Give each a name of its own, or name another loss with --loss-column."
+            + also_needed(log)
+        )
+    order, undone = _surviving_rows(steps, log.in_time_order)
+    twice = len(steps) - len(order) - undone
+    # Most steps are logged twice where each process or micro-batch has a row, which is no restart.
+    repeated = twice > 0 and (twice < len(order) / 2 or bool((np.diff(steps) < 0).any()))
+    return Series(name, step_column, steps[order], values[order], repeated, undone)
+
+
+def cells_by_step(log: Log, name: str, is_lr: bool = False) -> tuple[NDArray[np.int64], Series]:
+    """The rows of a column that have a step, and their values, in the order of the file."""
     rows, values = _cells(log, name)
-    step_column = _step_column(log, name, rows)
-    step_rows, steps = _cells(log, step_column)
-    at = np.minimum(np.searchsorted(step_rows, rows), len(step_rows) - 1)
-    keep = (step_rows[at] == rows) & ~np.isnan(steps[at]) & ~_nan_gaps(values)
+    step_column, steps = _steps_at(log, name, rows)
+    keep = ~np.isnan(steps) & _measured(name, values)
     if is_lr:
         keep &= ~placeholders(values)
-    steps, values = steps[at[keep]], values[keep]
+    rows, steps, values = rows[keep], steps[keep], values[keep]
     bad = np.flatnonzero((steps < 0) | (steps > MAX_STEPS) | (steps != np.round(steps)))
     if len(bad):
         raise LogError(
             f"{log.source} has {steps[bad[0]]:.12g} under {step_column!r}. A step counts optimizer updates: "
             f"an integer from 0 to the limit of {MAX_STEPS:,}. Name the right one with --step-column."
         )
-    if is_loss and log.in_time_order and _counts_anew(steps, values):
-        raise LogError(
-            f"In {log.source}, {step_column!r} starts again while the loss goes on falling, as if it counted "
-            "within an epoch or a job. Name a count over the entire run with --step-column, or add one."
-        )
-    order, undone = _surviving_rows(steps, log.in_time_order)
-    repeated = len(steps) > len(order) + undone
-    return Series(name, step_column, steps[order].astype(np.int64), values[order], repeated, undone)
+    return rows, Series(name, step_column, steps.astype(np.int64), values)
 
 
 def _cells(log: Log, name: str) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
@@ -155,20 +192,79 @@ def _cells(log: Log, name: str) -> tuple[NDArray[np.int64], NDArray[np.float64]]
     return np.array(column.rows), np.array(column.values)
 
 
-def _step_column(log: Log, name: str, rows: NDArray[np.int64]) -> str:
-    """The best step column that has a value in most rows of the column `name`."""
+def _steps_at(log: Log, name: str, rows: NDArray[np.int64]) -> tuple[str, NDArray[np.float64]]:
+    """The best step column that has a value in most rows of the column `name`, and those values."""
     wanted = log.choice.step
-    for candidate in _candidates(log, wanted, columns.step_rank):
-        step_rows = log.columns[candidate].rows
-        if not step_rows:
-            _cells(log, candidate)  # raises: the column holds nothing but text
-        if np.isin(rows, step_rows).sum() >= len(rows) / 2:
-            return candidate
+    counters = _candidates(log, wanted, columns.step_rank)
+    for counter in counters:
+        column = log.columns[counter]
+        if not column.rows or np.isin(rows, column.rows).sum() >= len(rows) / 2:
+            _cells(log, counter)  # raises if it holds text
+            steps = column.at(rows)
+            for other in counters:
+                ratio = _ratio(log, counter, other) if counter not in columns.ROW_COUNTERS else 1
+                if ratio > 1 and counters.index(other) < counters.index(counter):
+                    return other, np.round(steps / ratio)  # these rows have only the count of micro-batches
+                if ratio > 1 and other not in columns.ROW_COUNTERS:
+                    raise LogError(
+                        f"{log.source} has two counters: {counter!r} is {ratio} times {other!r}. Name "
+                        f"the one that counts optimizer updates with --step-column.{also_needed(log)}"
+                    )
+            return counter, steps
     cause = f"no values under {wanted!r}" if wanted else "no column that looks like a step"
     raise LogError(
         f"{log.source} has {cause} beside {name!r}. {log.describe_columns()} "
-        "Name the one that counts optimizer updates with --step-column."
+        f"Name the one that counts optimizer updates with --step-column.{also_needed(log)}"
     )
+
+
+def _ratio(log: Log, counter: str, other: str) -> int:
+    """How many times as fast one counter runs as another, if that is one integer throughout. Else 1."""
+    if counter == other:
+        return 1
+    rows, slow = (np.asarray(part) for part in (log.columns[other].rows, log.columns[other].values))
+    fast = log.columns[counter].at(rows)
+    both = (fast > 0) & (fast < 2**53) & (slow >= 1)
+    if len(np.unique(slow[both])) < 3:
+        return 1
+    ratio = round(fast[both][-1] / slow[both][-1])
+    return ratio if ratio > 1 and (np.abs(fast[both] / ratio - slow[both]) < 1).all() else 1
+
+
+def _measured(name: str, values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """False for the cells that only fill the rows between two measurements."""
+    keep = ~_nan_gaps(values)
+    if columns.is_validation(name) and len(values):
+        if np.mean(values <= 0) > 1 / 3 and (values > 0).any():
+            keep &= ~(values <= 0)
+        elif _is_carried_forward(values):
+            keep &= np.append(True, values[1:] != values[:-1])
+            keep &= np.maximum.accumulate((values > 0) & (values < 100))  # not the placeholder it began with
+    return keep
+
+
+def _is_carried_forward(values: NDArray[np.float64]) -> bool:
+    """Whether nearly every value is repeated, and not just because it has too few digits to change."""
+    values = values[np.isfinite(values) & (values > 0) & (values < 100)]
+    starts = np.append(0, np.flatnonzero(np.diff(values)) + 1)
+    if len(starts) < 2 or np.mean(np.diff(starts) > 1) < 0.8:
+        return False
+    decimals = next((n for n in range(6) if np.allclose(values, values.round(n), rtol=0, atol=1e-9)), 6)
+    return bool(np.median(np.abs(np.diff(values[starts]))) > 1.5 * 10.0**-decimals)
+
+
+def _two_series(steps: NDArray[np.int64], values: NDArray[np.float64]) -> str | None:
+    """An example, if most steps have losses that differ always in one direction, as noise does not."""
+    first = np.flatnonzero(np.diff(steps, prepend=-1))
+    several = first[np.diff(first, append=len(steps)) > 1]
+    several = several[np.isfinite(values[several]) & np.isfinite(values[several + 1])]
+    if len(several) < max(3, len(first) / 2):
+        return None
+    one, other = values[several], values[several + 1]
+    gap = np.median(np.abs(one - other)) / max(np.median(np.abs(one)), 1e-9)
+    if max(np.mean(one > other), np.mean(one < other)) < 0.9 or gap < (0.005 if len(several) >= 10 else 0.1):
+        return None
+    return f"{one[-1]:.4g} and {other[-1]:.4g} at step {steps[several[-1]]:,}"
 
 
 def _nan_gaps(values: NDArray[np.float64]) -> NDArray[np.bool_]:
@@ -179,7 +275,7 @@ def _nan_gaps(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     return nan & bool(stretches > 1 and before_last.mean() > 1 / 3)
 
 
-def _counts_anew(steps: NDArray[np.float64], losses: NDArray[np.float64]) -> bool:
+def _counts_anew(steps: NDArray[np.int64], losses: NDArray[np.float64]) -> bool:
     """Whether the steps go back to their beginning and the loss does not, as it would in a restart."""
     again = np.flatnonzero((np.diff(steps) < 0) & (steps[1:] == steps[:1])) + 1
     if not len(again):
@@ -188,7 +284,7 @@ def _counts_anew(steps: NDArray[np.float64], losses: NDArray[np.float64]) -> boo
     return bool(((after < 0.9 * first) & (after < (first + before) / 2)).any())
 
 
-def _surviving_rows(steps: NDArray[np.float64], in_time_order: bool) -> tuple[NDArray[np.intp], int]:
+def _surviving_rows(steps: NDArray[np.int64], in_time_order: bool) -> tuple[NDArray[np.intp], int]:
     """The rows to keep, by rising step, and how many lie past the end of the last restart."""
     if not len(steps):
         return np.arange(0), 0
@@ -201,4 +297,4 @@ def _surviving_rows(steps: NDArray[np.float64], in_time_order: bool) -> tuple[ND
     piece = np.cumsum(np.diff(steps, prepend=steps[0]) < 0)
     reach = steps[np.append(np.flatnonzero(np.diff(piece)), -1)][piece]
     order = np.lexsort((reach, steps))
-    return order[np.diff(steps[order], append=np.inf) > 0], 0
+    return order[np.diff(steps[order], append=MAX_STEPS + 1) > 0], 0

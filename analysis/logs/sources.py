@@ -8,7 +8,7 @@ from pathlib import Path
 from lrplan.analysis.logs.columns import ColumnSelection, listing
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats import csv_files, json_files, printed, run_folder, tensorboard_events
-from lrplan.analysis.logs.formats.text import check_size
+from lrplan.analysis.logs.formats.text import check_size, uncompressed
 from lrplan.analysis.logs.formats.wandb_api import read_wandb, wandb_path
 from lrplan.analysis.logs.log import Log, NotALogError
 from lrplan.analysis.logs.series import has_losses, has_lrs
@@ -76,7 +76,9 @@ def _read_folder(folder: Path, choice: ColumnSelection, skipped: list[Path], see
         try:
             if path.is_dir():
                 logs += _read_folder(path, choice, skipped, seen)
-            elif path.is_file() and any(path.suffix.lower() in known for known in FILE_READERS.values()):
+            elif path.is_file() and any(
+                uncompressed(path).suffix.lower() in known for known in FILE_READERS.values()
+            ):
                 found = [log for log in _read_file(path, choice) if _is_curve(log)]
                 logs += found
                 skipped += [] if found else [path]

@@ -51,7 +51,7 @@ def draw(comparison: Comparison, candidates: Mapping[str, Candidate], target: fl
         loss.axhline(target, color="0.3", linewidth=0.8, label=f"Target: {target:g}")
 
     loss.set_title(textwrap.fill(f"Forecast for {curve.name or 'the run'}", 100), size=10, parse_math=False)
-    loss.set_ylabel(f"{curve.column or 'loss'} (nats)", parse_math=False)
+    loss.set_ylabel(f"{curve.column or 'loss'} ({curve.unit})", parse_math=False)
     loss.legend(title=f"Final loss ({LEVEL:.0%} interval)", fontsize=9)
     lr.set(xlabel="step", ylabel="learning rate", ylim=(0, None))
     lr.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))

@@ -35,7 +35,7 @@ def _opening(comparison: Comparison) -> str:
     history, curve = comparison.history, comparison.history.curve
     assert curve is not None
     lines = [
-        f"Forecast for {curve.name}, in nats of {curve.column!r}.",
+        f"Forecast for {curve.name}, in {curve.unit} of {curve.column!r}.",
         f"Its schedule: {history.schedule.describe(history.base_lr or 1.0)}.",
         f"Its last logged loss is {curve.losses[-1]:.3f}, at step {curve.steps[-1]:,}.",
     ]

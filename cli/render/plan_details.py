@@ -84,7 +84,7 @@ def _alternatives(comparison: Comparison, commands: Commands) -> list[str]:
     planned, now, curve = comparison.as_planned, comparison.cool_now, comparison.history.curve
     if not (comparison.forecast and curve):
         return []
-    lines = [f"The forecasts are of {curve.column!r}, in nats."]
+    lines = [f"The forecasts are of {curve.column!r}, in {curve.unit}."]
     if planned.steps_to_train:
         lines.append(
             f"As planned, the run ends at {words.loss_text(planned)} ({words.interval_text(planned)})."

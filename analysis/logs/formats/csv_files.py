@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from lrplan.analysis.logs.columns import ColumnSelection, is_token_count, loss_rank, lr_rank, words
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.text import CUT_OFF, first_lines, is_cut, open_text
+from lrplan.analysis.logs.formats.text import CUT_OFF, first_lines, is_cut, open_text, uncompressed
 from lrplan.analysis.logs.log import Log, Row, collect
 
 _DELIMITERS = ";\t,| "
@@ -74,12 +74,12 @@ def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
     if header is None:
         return None
     table = _Table(path, header, choice)
-    names, name = header.names, path.stem
+    names, name = header.names, uncompressed(path).stem
     download = None
     if [words(name) for name in names] == [("wall", "time"), ("step",), ("value",)]:
         # TensorBoard puts the run and the tag into the name of the file.
-        download = re.fullmatch(r"run[-_](.*)-tag-(.+)", path.stem)
-        tag = download[2] if download else path.stem
+        download = re.fullmatch(r"run[-_](.*)-tag-(.+)", name)
+        tag = download[2] if download else name
         if loss_rank(tag) is not None or lr_rank(tag) is not None:
             names = [names[0], "step", tag]
     of_runs = [name for name in names if " - " in name]

@@ -10,9 +10,17 @@ import numpy as np
 
 from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection
 from lrplan.analysis.logs.curve import LogError, Parent
-from lrplan.analysis.logs.formats.text import CUT_OFF, MAX_JSON_BYTES, check_size, first_lines, open_text
+from lrplan.analysis.logs.formats.text import (
+    CUT_OFF,
+    MAX_JSON_BYTES,
+    check_size,
+    first_lines,
+    open_text,
+    uncompressed,
+)
 from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
 
+_TRAILING_COMMA = re.compile(r",(?=\s*(?:[]}]|$))")
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
 _LENGTHS = (
     *("max_steps", "total_steps", "num_training_steps", "train_steps", "training/steps"),
@@ -37,8 +45,13 @@ def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
 def _is_json_lines(lines: list[str]) -> bool:
     """Whether the first lines of a file are, for the most part, a JSON object each."""
     filled = [line for line in lines if line.strip()]
-    rows = sum(line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None for line in filled[:50])
-    return len(filled) > 1 and 2 * rows >= len(filled[:50]) and filled[0].strip() != "["
+    rows = [
+        line for line in filled[:50] if line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None
+    ]
+    in_a_list = _is_json(lines) and any(line.rstrip().endswith(",") for line in rows)
+    return (
+        len(filled) > 1 and 2 * len(rows) >= len(filled[:50]) and filled[0].strip() != "[" and not in_a_list
+    )
 
 
 def _is_json(lines: list[str]) -> bool:
@@ -63,7 +76,7 @@ def _read_json_lines(path: Path, choice: ColumnSelection) -> list[Log]:
                     else:
                         yield number, flatten(row)
 
-    logs = collect(rows(), str(path), path.stem, choice)
+    logs = collect(rows(), str(path), uncompressed(path).stem, choice)
     for log in logs:
         if broken == [last]:
             log.notes.append(CUT_OFF)
@@ -76,7 +89,8 @@ def _parse(line: str) -> dict[str, Any] | None:
     try:
         row = json.loads(line.strip("\0\ufeff"))
     except (ValueError, RecursionError):
-        return None
+        tidy = _TRAILING_COMMA.sub("", line)
+        return _parse(tidy) if tidy != line and not _TRAILING_COMMA.search(tidy) else None
     return row if isinstance(row, dict) else None
 
 
@@ -105,7 +119,7 @@ def _read_json(path: Path, choice: ColumnSelection) -> list[Log]:
     holder = content if isinstance(content, dict) else {}
     table = holder.get("log_history", holder.get("history", content))
     rows = ((None, row) for row in _rows(table, path))
-    logs = collect(rows, str(path), path.stem, choice)
+    logs = collect(rows, str(path), uncompressed(path).stem, choice)
     for log in logs:
         if "log_history" in holder:
             _describe_trainer_state(log, holder, path)
@@ -174,7 +188,7 @@ def _rows_of_columns(columns: dict[str, list[Any]], path: Path) -> Iterator[Row]
 
 def _describe_trainer_state(log: Log, state: dict[str, Any], path: Path) -> None:
     folder = path.resolve().parent
-    if path.stem == "trainer_state":
+    if log.name == "trainer_state":
         log.name = folder.parent.name if folder.name.startswith("checkpoint-") else folder.name
     log.lr_offset, log.planned_steps = _trainer_offset(state), _count(state, "max_steps")
     last = (

@@ -1,91 +1,71 @@
 """A job's printed output: the lines that name a step, a loss or a learning rate, among all the others."""
 
 import re
-from collections import defaultdict, deque
+import unicodedata
+from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
-from datetime import datetime
+from math import nan
 from pathlib import Path
 
-from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection, is_validation
-from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text
-from lrplan.analysis.logs.log import Log, NotALogError
+from lrplan.analysis.logs.columns import PLANNED_STEPS, STEP_SECONDS, ColumnSelection, is_validation
+from lrplan.analysis.logs.formats.fields import BAR, BAR_TOTAL, STEP, Layout, layout_of
+from lrplan.analysis.logs.formats.placing import Bars, Places, place_rows
+from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text, uncompressed
+from lrplan.analysis.logs.log import WORDING, Column, Log, NotALogError
 
-_NUMBER = r"([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan\b|inf(?:inity)?\b))"
-_IS = r"""['"]?\s*[:=]?\s*['"\[]?(?:tensor\()?"""  # what stands between a name and its value
+MAX_LINE = 20_000  # characters of a line that are looked at
+_MAX_LAYOUTS = 20_000
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
-_STEP = re.compile(
-    rf"(?:^s(?=:)|(?<![\w-])(?:\w+/)?(?:global[_ ]?)?(step|iteration|iter)){_IS}(\d+(?:,\d{{3}}\b)*)"
-)
-_OF_STEPS = re.compile(_STEP.pattern + r"\s*(?:/|of )\s*(\d{1,9}(?:,\d{3}\b)*)\b(?![.\w])")
-_LOSS = re.compile(
-    rf"(?<![\w/-])((?:[a-z_]\w* |[\w/-]*[_/])?(?:loss(?: value|[_/]\w+)?|trl|tel)){_IS}{_NUMBER}"
-)
-_LR = re.compile(rf"(?<!max )(?<!min )(?<!peak )(?<!base )\b(?:lr|learning[ _-]rate){_IS}{_NUMBER}")
-_DURATION = re.compile(r"(?:\btime|\bdt|[|(])[:= ]*([\d.]+) ?ms\b|per iteration \(ms\): ([\d.]+)")
-_CLOCK = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d:\d\d(?:[.,]\d+)?")
-_BARE = re.compile(rf"(\d+) (train|val) {_NUMBER}\s*")  # the log.txt of build-nanogpt
-_VALIDATION = re.compile(r"\b(?:val|valid|validat\w+|eval)\b")
-_QUALIFIERS = {"train", "training", "val", "valid", "validation", "eval", "test", "lm", "z", "aux", "best"}
-_QUALIFIERS |= {"min", "max", "final", "router"}
-_SHORT_NAMES = {"trl": "train loss", "tel": "val loss"}  # of llm.c's main.log
+_THOUSANDS = re.compile(r"(?<=\d)[\u00a0\u202f](?=\d{3}(?![\d.]))")
+_ZEROS = bytes.maketrans(b"123456789", b"000000000")
+
+Values = dict[str, float]
 
 
 def read_file(path: Path, choice: ColumnSelection) -> list[Log]:
-    log = Log(str(path), path.stem, choice)
-    step, last_line = None, ""
-    from_zero, resumed = False, _begins_late(path, choice)
-    waiting: list[tuple[dict[str, float], int]] = []  # validation losses that name no step
-    for number, line, row in _rows(path, log):
-        if "step" in row:
-            # A resumed job measures its checkpoint first, and that loss is not of the step printed above it.
-            if not (resumed if step is None else row["step"] < step):
-                for held in waiting:
-                    log.add(*held)
-            waiting.clear()
-            step = row["step"]
-            last_line = line if "lr" in row or not log.columns.get("lr") else last_line
-            from_zero |= step == 0 and any("loss" in name and not is_validation(name) for name in row)
-            if "consumed samples" in line:  # Megatron prints the learning rate after its scheduler's step
-                log.lr_offset = 0
-            log.add(row, number)
-        elif all(is_validation(name) for name in row if "loss" in name) and "lr" not in row:
-            # A validation loss on a line of its own belongs after the last update that was printed.
-            waiting.append((row | {"step": 0 if step is None else step + from_zero}, number))
-    for held in waiting:
-        log.add(*held)
-    if step is None:
+    reader = _Reader(Log(str(path), uncompressed(path).stem, choice))
+    for layout, line, values in _lines(path, reader.log):
+        reader.take(layout, line, values)
+    log = reader.finish()
+    if not log.last_row:
         raise NotALogError(
             f"{path} has no table with a header, and no line that names a step and a loss, such as "
-            "'step 100 | loss 3.21 | lr 6e-4'. For a run of transformers, give its trainer_state.json."
+            "'step 100 | loss 3.21 | lr 6e-4'. Name other words for them with --step-column and "
+            "--loss-column. For a run of transformers, give its trainer_state.json."
         )
-    for _, done, planned in _OF_STEPS.findall(last_line):  # as in "step 9750/10000"
-        if int(done.replace(",", "")) == _parse(last_line)["step"]:
-            log.planned_steps = int(planned.replace(",", ""))
     return [log]
 
 
-def _begins_late(path: Path, choice: ColumnSelection) -> bool:
-    """Whether the first step is further from 0 than from the second."""
-    steps = (row["step"] for _, _, row in _rows(path, Log("", "", choice)) if "step" in row)
-    first = next(steps, 0)
-    return first > next((step for step in steps if step > first), 2 * first) - first + 1
-
-
-def _rows(path: Path, log: Log) -> Iterator[tuple[int, str, dict[str, float]]]:
-    recent: dict[tuple[str, ...], deque[str]] = defaultdict(lambda: deque(maxlen=50))  # of each kind of line
+def _lines(path: Path, log: Log) -> Iterator[tuple[Layout, str, Values]]:
+    """Lines that differ only in their digits are parsed once, which makes a long log quick to read."""
+    layouts: dict[bytes, Layout] = {}
+    recent: deque[tuple[Layout, str]] = deque(maxlen=500)
     with open_text(path) as file:
-        for number, raw in enumerate(file, 1):
-            line = _COLOUR.sub("", raw[:4000]).casefold().strip("\0")
-            row = _parse(line)
-            if not row:
-                continue
-            above = recent[tuple(row)]
-            if not raw.endswith("\n") and (not above or is_cut(_ending(line), list(map(_ending, above)))):
-                log.notes.append(CUT_OFF)
-                return
-            above.append(line)
-            yield number, line, row
+        for raw in file:
+            line = raw[:MAX_LINE].lower().strip("\0")
+            if "\x1b" in line:
+                line = _COLOUR.sub("", line)
+            if not line.isascii():
+                line = unicodedata.normalize("NFKC", _THOUSANDS.sub(",", line))[:MAX_LINE]
+                line = line.replace("−", "-").replace("\ufeff", "")
+            shape = line.encode().translate(_ZEROS)
+            layout = layouts.get(shape)
+            if layout is None or (layout.fixed and any(line[at] != text for at, text in layout.fixed)):
+                if len(layouts) >= _MAX_LAYOUTS or len(shape) > 2000:
+                    layouts.clear()
+                layout = layouts[shape] = layout_of(line, log.choice)
+                log.ignored.update(layout.unused if layout.losses and len(log.ignored) < 100 else ())
+            if layout.measures:
+                if raw[-1] != "\n" and _is_cut(layout, line, recent):
+                    log.notes.append(CUT_OFF)
+                    return
+                recent.append((layout, line))
+            yield layout, line, {name: convert(line[at]) for name, at, convert in layout.fields}
+
+
+def _is_cut(layout: Layout, line: str, recent: deque[tuple[Layout, str]]) -> bool:
+    above = [_ending(text) for other, text in recent if other.names == layout.names][-50:]
+    return not above or is_cut(_ending(line), above)
 
 
 def _ending(line: str) -> str:
@@ -94,35 +74,138 @@ def _ending(line: str) -> str:
     return found[0] if found else ""
 
 
-def _parse(line: str) -> dict[str, float]:
-    if bare := _BARE.fullmatch(line):
-        return {"step": int(bare[1]), f"{bare[2]} loss": float(bare[3])}
-    row: dict[str, float] = {}
-    if ("loss" in line or line.startswith("s:")) and "on test set" not in line:
-        losses = _LOSS.findall(line)
-        for name, value in losses:
-            if float(value) != -1:  # torchtitan's mark for a pipeline stage that has no loss
-                row.setdefault(_loss_name(name, line, alone=len(losses) == 1), float(value))
-    if lr := _LR.search(line):
-        row["lr"] = float(lr[1])
-    if not row:
-        return row
-    # A trainer that prints both counts its micro-batches in `iter`.
-    if steps := sorted(_STEP.findall(line), key=lambda found: found[0] != "step"):
-        row["step"] = float(steps[0][1].replace(",", ""))
-    with suppress(ValueError):  # the time is optional, so an invalid one is skipped
-        if duration := _DURATION.search(line):
-            row[STEP_SECONDS] = float(duration[1] or duration[2]) / 1000
-        elif clock := _CLOCK.search(line):
-            row["wall time"] = (datetime.fromisoformat(clock[0]) - datetime(1970, 1, 1)).total_seconds()
-    return row
+class _Reader:
+    """Makes a row of each line that measures something. Those with no step get one in `finish`."""
+
+    def __init__(self, log: Log) -> None:
+        self.log, self.bars, self.places = log, Bars(), Places()
+        self.wordings = log.labels[WORDING] = Column()
+        self.record: Values | None = None  # the step of the lines just above, which further lines may add to
+        self.opened_by_validation = self.record_measures = self.record_has_loss = False
+        self.iters = (1.0, 1.0)  # the last `iter` and `step` that stood on one line
+        self.total = 0.0
+        self.redrawn: tuple[Layout, Values] | None = None
+
+    def take(self, layout: Layout, line: str, values: Values) -> None:
+        log = self.log
+        for name, at, convert in layout.settings:
+            log.stated.append((log.last_row, name, convert(line[at])))
+        if BAR in values:
+            self._take_bar(layout, values)
+        elif STEP in values:
+            self._take_step(layout, line, values)
+        elif self.record is not None and (values or line[:1] in " \t"):
+            self._continue_record(self.record, layout, line, values)
+        else:
+            self.record = None
+            if layout.measures:
+                self._add(layout, values | {STEP: nan})
+                if "train_runtime" in line:
+                    self.places.last_epoch = values.get("epoch")
+
+    def _take_step(self, layout: Layout, line: str, values: Values) -> None:
+        if "iter" in values:
+            self._count_updates(layout, values)
+        if PLANNED_STEPS in values:
+            if not layout.validates:
+                self.total = values[PLANNED_STEPS]
+            elif not layout.losses or self.total not in (0, values[PLANNED_STEPS]):
+                self.record = None  # it counts the batches of one evaluation
+                return
+        self.record, self.opened_by_validation, self.record_measures = (
+            values,
+            layout.validates,
+            layout.measures,
+        )
+        self.record_has_loss = bool(layout.losses)
+        if layout.measures:
+            if self.log.last_row < 1000:
+                self._recognise(line)
+            self._add(layout, values)
+
+    def _recognise(self, line: str) -> None:
+        if "consumed samples" in line:  # Megatron prints the learning rate after its scheduler's step
+            self.log.lr_offset = 0
+        elif "train_inner" in line:  # fairseq
+            self.log.unit = "bits"
+
+    def _count_updates(self, layout: Layout, values: Values) -> None:
+        """A trainer that prints both counts micro-batches in `iter`, and may print that alone too."""
+        if values["iter"] != values[STEP]:
+            self.iters = (values["iter"], values[STEP]) if values["iter"] > values[STEP] > 0 else self.iters
+            if STEP_SECONDS in values:
+                values[STEP_SECONDS] *= self.iters[0] / self.iters[1]
+        elif self.iters[0] != self.iters[1] and "step" not in layout.wording:
+            values[STEP] = (values["iter"] * self.iters[1] / self.iters[0] + 0.5) // 1
+        else:
+            del values["iter"]
+
+    def _continue_record(self, record: Values, layout: Layout, line: str, values: Values) -> None:
+        opened_alone = not self.record_measures
+        if "in-loop eval" in line:
+            self.places.evaluated.append((self.log.last_row, record[STEP]))
+        if layout.validates and layout.losses and not opened_alone:
+            self._add(layout, values | {STEP: nan})
+        elif "wall time" in values and not layout.measures:
+            self.record = None  # another message of the logger
+        elif layout.losses and self.record_has_loss and line[0] not in " \t":
+            self.record = None  # the loss of a later step, which the line does not name
+        elif values and (layout.measures or (opened_alone and line[:1] in " \t")):
+            if self.opened_by_validation:
+                plain = {name for name in layout.losses if not is_validation(name)}
+                values = {f"validation {k}" if k in plain else k: value for k, value in values.items()}
+            shared = {name: record[name] for name in _OF_A_RECORD if name in record}
+            if self.log.choice.step in record:
+                shared[str(self.log.choice.step)] = record[STEP]
+            self._add(layout, values | shared, record)
+
+    def _take_bar(self, layout: Layout, values: Values) -> None:
+        """A progress bar is drawn many times at one count, and the last drawing has that count's loss."""
+        count, total, self.record = values.pop(BAR), values.pop(BAR_TOTAL, nan), None
+        if not layout.measures:
+            if STEP not in values:
+                self.bars.add(self.log.last_row, count, total)
+            return
+        if STEP not in values:
+            if not count:  # it still shows the last epoch's loss
+                return
+            values[STEP] = self.bars.over_epochs(count, total, values.get("epoch"))
+            if "epoch" not in values and total > 0:
+                values[PLANNED_STEPS] = total
+        if self.redrawn and self.redrawn[1][STEP] == values[STEP]:
+            self.redrawn = None
+        self._flush()
+        self.redrawn = layout, values
+
+    def _flush(self) -> None:
+        if redrawn := self.redrawn:
+            self.redrawn = None
+            self._add(*redrawn)
+
+    def _add(self, layout: Layout, values: Values, record: Values | None = None) -> None:
+        if self.redrawn:
+            self._flush()
+        for name in layout.losses:
+            if values.get(name) == -1:  # torchtitan's mark for a pipeline stage that has no loss
+                return
+        log = self.log
+        log.add_numbers(values)
+        self.wordings.add_label(log.last_row, layout.wording)
+        if record:
+            self.places.continued.append(log.last_row)
+
+    def finish(self) -> Log:
+        self._flush()
+        log = self.log
+        if self.bars.counted:
+            log.note(
+                "row_counter",
+                "The steps are the counts of a progress bar. If gradients were accumulated, those are not "
+                "updates: give a log that names its steps, such as Lightning's metrics.csv.",
+            )
+        if log.last_row:
+            place_rows(log, self.places, self.bars)
+        return log
 
 
-def _loss_name(name: str, line: str, alone: bool) -> str:
-    before, space, rest = name.removesuffix(" value").rpartition(" ")
-    name = _SHORT_NAMES.get(rest) or (
-        before + space + rest if before in _QUALIFIERS or "_" in before else rest
-    )
-    if alone and name in ("loss", "lm loss") and _VALIDATION.search(line.partition("|")[0]):
-        return f"validation {name}"
-    return name
+_OF_A_RECORD = (STEP, PLANNED_STEPS, "epoch", "wall time")

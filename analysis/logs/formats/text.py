@@ -1,8 +1,10 @@
 """Open a text file in whatever encoding it was saved."""
 
 import codecs
+import gzip
 import json
 import re
+import zlib
 from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
@@ -16,10 +18,11 @@ MAX_JSON_BYTES = 2**28  # a JSON document is parsed at once, and takes several t
 CUT_OFF = Note("cut_off", "Left out the last line, which looks cut off.")
 
 FIRST_LINES = 200  # by which a format is told, and among which a header is looked for
+_GZIP = b"\x1f\x8b"
 _NOT_TEXT = (
     (b"PK\x03\x04", "a spreadsheet or a zip archive", "Save it as CSV, or extract it."),
     (b"\xd0\xcf\x11\xe0", "a spreadsheet", "Save it as CSV."),
-    (b"\x1f\x8b", "compressed", "Decompress it with gunzip."),
+    (_GZIP, "compressed twice", "Decompress it with gunzip."),
     (b"\x28\xb5\x2f\xfd", "compressed", "Decompress it with unzstd."),
     (b"PAR1", "a parquet file", "Save it as CSV."),
     (b":W&B", "the binary record of a wandb run", "Sync it, and give wandb:ENTITY/PROJECT/RUN_ID."),
@@ -35,12 +38,30 @@ codecs.register_error("lrplan.cp1252", _as_cp1252)
 
 
 def check_size(path: Path, limit: int = MAX_BYTES, kind: str = "a log") -> None:
+    """For a compressed file the limit is on its text, and it is checked to be complete."""
     size = path.stat().st_size
+    amount = f"{size / 2**20:,.0f} MiB"
+    if size <= limit and _is_gzip(path):
+        try:
+            with gzip.open(path) as file:
+                size, amount = file.seek(limit + 1), f"more than {limit // 2**20:,} MiB of text"
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise LogError(f"{path} is damaged or cut off: {error}. Copy or compress it again.") from None
     if size > limit:
         raise LogError(
-            f"{path} has {size / 2**20:,.0f} MiB, and the limit for {kind} is {limit // 2**20:,} MiB. "
+            f"{path} has {amount}, and the limit for {kind} is {limit // 2**20:,} MiB. "
             "Export only the step, the loss and the learning rate, or only every tenth row."
         )
+
+
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == _GZIP
+
+
+def uncompressed(path: Path) -> Path:
+    """The name that the file has without `.gz`."""
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
 def is_cut(last: str, earlier: list[str]) -> bool:
@@ -64,11 +85,14 @@ def first_lines(path: Path) -> list[str]:
 
 
 def open_text(path: Path) -> TextIO:
-    with path.open("rb") as file:
+    opener: Any = gzip.open if _is_gzip(path) else open
+    with opener(path, "rb") as file:
         head = file.read(65536)
     for mark, kind, fix in _NOT_TEXT:
         if head.startswith(mark):
             raise NotALogError(f"{path} is {kind}, which cannot be read as a log. {fix}")
     # Not charset_normalizer, which misreads UTF-16 that a running job has left inside a character.
     encoding = json.detect_encoding(re.sub(rb"^\0{4,}", b"", head))  # a rotated log can begin with zeros
-    return path.open(encoding=encoding, errors="lrplan.cp1252" if encoding == "utf-8" else "replace")
+    errors = "lrplan.cp1252" if encoding == "utf-8" else "replace"
+    text: TextIO = opener(path, "rt", encoding=encoding, errors=errors)
+    return text

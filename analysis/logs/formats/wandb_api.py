@@ -11,14 +11,25 @@ from lrplan.analysis.logs.log import Log
 PAGE_ROWS = 1000
 _NAMED = re.compile(r"(?:wandb:/*|https://wandb\.ai/)([^/]+)/([^/]+)/(?:runs/)?([^/?#]+)(?:[/?#].*)?")
 _BARE = re.compile(r"([\w-]+)/([\w.-]+)/(?:runs/)?([\w-]+)")
+_USUAL_FOLDERS = re.compile(
+    r"(?:out|(?:output|run|log|result|checkpoint|ckpt|exp|experiment|sweep|model)s?|data|tmp|scratch|wandb)"
+    r"(?:[-_]?\d+|[-_]dir)?|lightning_logs",
+    re.IGNORECASE,
+)
 
 
 def wandb_path(text: str) -> str | None:
     """ENTITY/PROJECT/RUN_ID, if that is what a name which is no file stands for."""
     found = _NAMED.fullmatch(text)
-    if not found and (bare := _BARE.fullmatch(text)) and not Path(bare[1]).exists():
-        found = bare
+    if not found and is_bare_path(text):
+        found = _BARE.fullmatch(text)
     return "/".join(found.groups()) if found else None
+
+
+def is_bare_path(text: str) -> bool:
+    """Whether a name with no `wandb:` in front can be a run, rather than a mistyped local path."""
+    found = _BARE.fullmatch(text)
+    return bool(found and not _USUAL_FOLDERS.fullmatch(found[1]) and not Path(found[1]).exists())
 
 
 def read_wandb(path: str, choice: ColumnSelection) -> Log:

@@ -1,0 +1,146 @@
+"""What happened during a run that a forecast must know: a failure, a new batch size, a jump in the loss."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lrplan.analysis.logs import columns
+from lrplan.analysis.logs.curve import Series
+from lrplan.analysis.logs.health import scatter
+from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.series import find_other, find_training_losses
+
+Floats = NDArray[np.float64]
+
+_BATCH_CHANGE = 1.3  # the smallest factor that counts
+_JUMP = 0.08  # of the loss: a sudden fall of this size is a change of data, or of what is measured
+_STAIR = 0.01  # of the loss: a sudden fall of this size where an epoch begins comes from repeated data
+_ENOUGH = 8  # losses after a change, for a forecast to rest on them alone
+
+
+class Changes(NamedTuple):
+    batch_step: int = 0  # the last step at an earlier batch size
+    fit_after: int = 0
+    repeats: tuple[int, ...] = ()
+
+
+def with_failure(log: Log, losses: Series) -> Series:
+    """The losses, ending in NaN if the run failed and its loss then went missing, or was printed as 0."""
+    training = losses if columns.is_training(losses.column) else find_training_losses(log)
+    norms = find_other(log, columns.is_gradient_norm)
+    starts = [
+        _last_stretch(training, ~np.isfinite(training.values) | (training.values == 0)) if training else None,
+        _last_stretch(norms, ~np.isfinite(norms.values)) if norms else None,
+    ]
+    failed = min(filter(None, starts), default=None)
+    if failed is None or not np.isfinite(losses.values[-1]) or failed <= losses.steps[0]:
+        return losses
+    later = losses.values[losses.steps >= failed]
+    if starts[0] is None and np.count_nonzero(later):
+        log.note("failure", f"The gradient norm is not finite from step {failed:,} on. Check the run.")
+    elif not np.count_nonzero(later):
+        before = losses.where(losses.steps < failed)
+        return before._replace(steps=np.append(before.steps, failed), values=np.append(before.values, np.nan))
+    return losses
+
+
+def _last_stretch(series: Series, bad: NDArray[np.bool_]) -> int | None:
+    """The step from which every value is bad, if two or more are, after some good ones."""
+    good = np.flatnonzero(~bad)
+    return int(series.steps[good[-1] + 1]) if len(good) and good[-1] < len(bad) - 2 else None
+
+
+def find_changes(log: Log, losses: Series, lrs: Floats) -> Changes:
+    """Each is noted in the log."""
+    found = []
+    batch_step, sentence = _batch_change(log)
+    if batch_step:
+        found.append((batch_step, sentence))
+    valid = losses.where(np.isfinite(losses.values) & (losses.values > 0) & (losses.steps > 0))
+    drops = _sudden_drops(valid, lrs)
+    repeats = _repeats(log, drops, valid) if columns.is_training(losses.column) else ()
+    for step, size in [] if repeats else drops.items():
+        if size > _JUMP and step != batch_step:
+            sentence = (
+                f"The loss falls by {size:.0%} at once after step {step:,}, as if the data had changed."
+            )
+            found.append((step, sentence))
+    last = max((step for step, _ in found), default=0)
+    fit_after = last if np.count_nonzero(valid.steps > last) >= _ENOUGH else 0
+    if found:
+        rest = (
+            f"A forecast rests only on the losses after step {last:,}."
+            if fit_after
+            else "Too few losses follow, so a forecast rests mostly on those before, and may be far off."
+        )
+        log.note("change", " ".join([*(sentence for _, sentence in sorted(found)[-3:]), rest]))
+    return Changes(batch_step, fit_after, repeats)
+
+
+def _batch_change(log: Log) -> tuple[int, str]:
+    sizes, unit = find_other(log, columns.is_batch_size), ""
+    if sizes is None and (tokens := find_other(log, columns.is_token_count)) and len(tokens.steps) > 1:
+        tokens = tokens.where(np.abs(tokens.values) < 1e18)
+        growth = np.diff(tokens.values) / np.diff(tokens.steps)
+        sizes, unit = tokens._replace(steps=tokens.steps[1:], values=growth), " tokens"
+    sizes = sizes.where(np.isfinite(sizes.values) & (sizes.values > 0)) if sizes else None
+    if sizes is None or len(sizes.steps) < 5:
+        return 0, ""
+    if np.mean(np.abs(np.diff(sizes.values)) < 0.1 * sizes.values[1:]) < 0.7:
+        return 0, ""  # batches of varying size
+    smooth = _medians(sizes.values, 5)  # without the short batch that ends an epoch
+    other = np.flatnonzero(np.abs(np.log(smooth / smooth[-1])) > np.log(_BATCH_CHANGE))
+    if not len(other):
+        return 0, ""
+    step, before = int(sizes.steps[other[-1]]), smooth[other[-1]]
+    return step, f"The batch size goes from {before:,.0f} to {smooth[-1]:,.0f}{unit} after step {step:,}."
+
+
+def _medians(values: Floats, width: int) -> Floats:
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, width // 2, "reflect"), width)
+    return np.asarray(np.median(windows, axis=1))
+
+
+def _sudden_drops(losses: Series, lrs: Floats) -> dict[int, float]:
+    """The steps after which the loss falls at once for good while the LR does not, and by what fraction."""
+    steps, values = losses.steps, losses.values
+    width = int(np.clip(len(values) // 50, 1 if len(values) < 30 else 3, 50))
+    if len(values) < 8:
+        return {}
+    sums = np.append(0, np.cumsum(_medians(values, 3)))  # without single spikes
+    means = (sums[width:] - sums[:-width]) / width  # of `width` losses from each one on
+    at = np.arange(2 * width, len(means) - width)  # the first loss after a possible drop
+    before, after = means[at - width], means[at]
+    trend = np.maximum(means[at - 2 * width] - before, after - means[at + width]).clip(0)
+    drop = np.minimum.accumulate(means)[at - width] - after  # so the end of a spike is none
+    lr_before, lr_after = (lrs[steps[i] - 1] for i in (at - 2 * width, at + width - 1))
+    steady = (lrs[steps[(at - 5 * width + 1).clip(0)] - 1] - lr_before).clip(0)  # as in a long decay
+    gaps = np.diff(steps, prepend=0)
+    sudden = (
+        (drop - trend > np.maximum(_STAIR * before, 5 * scatter(values) * np.sqrt(2 / width)))
+        & (drop > 2.5 * trend)
+        & (means[at + width] < before - drop / 2)
+        & (lr_before - lr_after - steady < np.minimum(0.15 * lrs.max(), 0.4 * lr_before))
+        & (steps[at] - steps[at - width] < 3 * width * gaps[at - width])  # no hole in the log
+        & (steps[at] > 0.1 * steps[-1])
+    )
+    drops = {}
+    for start, stop in np.flatnonzero(np.diff(sudden, prepend=False, append=False)).reshape(-1, 2):
+        best = start + int((before - after)[start:stop].argmax())
+        drops[int(steps[at[best] - 1])] = float(drop[best] / (drop[best] + after[best]))
+    return drops
+
+
+def _repeats(log: Log, drops: dict[int, float], losses: Series) -> tuple[int, ...]:
+    """The drops that lie where an epoch ends or, in a log with no epochs, at multiples of the first."""
+    steps = np.array(list(drops))
+    if not len(steps):
+        return ()
+    reach = max(2 * np.median(np.diff(losses.steps)), 0.01 * losses.steps[-1])
+    epochs = find_other(log, columns.is_epoch)
+    if epochs and len(epochs.steps) > 1:
+        ends = epochs.steps[1:][np.diff(np.floor(epochs.values)) > 0]
+        return tuple(int(step) for step in steps if np.abs(ends - step).min(initial=10**9) <= reach)
+    multiples = steps[0] * np.arange(1, len(steps) + 1)
+    return tuple(steps.tolist()) if len(steps) > 1 and (np.abs(steps - multiples) <= reach).all() else ()

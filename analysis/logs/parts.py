@@ -1,0 +1,196 @@
+"""A file may hold several stages of training, or several series under one name. A curve takes one."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lrplan.analysis.logs import columns
+from lrplan.analysis.logs.columns import listing
+from lrplan.analysis.logs.curve import LogError, Series
+from lrplan.analysis.logs.log import WORDING, Log
+from lrplan.analysis.logs.series import also_needed, cells_by_step, loss_columns
+
+MAX_STAGES = 200
+_JUMP = 0.15  # of the loss, from the end of one stage to the start of the next
+
+
+class _Stage(NamedTuple):
+    rows: range
+    planned: float | None
+    losses: dict[str, Series]  # in the order of the rows; the fullest first
+
+    @property
+    def main(self) -> Series:
+        return next(iter(self.losses.values()))
+
+    def describe(self) -> str:
+        name, _, steps, values, *_ = self.main
+        return f"steps {steps[0]:,} to {steps[-1]:,}, {name!r} from {values[0]:.4g} to {values[-1]:.4g}"
+
+
+def chosen_part(log: Log) -> Log:
+    """The rows of the series and the stage that the user chose, or of the only one that can be meant."""
+    return log if log.schedule else _chosen_stage(_chosen_series(log))
+
+
+def _chosen_series(log: Log) -> Log:
+    found = _series_label(log)
+    if found is None:
+        return log
+    label, name, codes = found
+    column = log.labels[label]
+    texts = [text for text, code in column.codes.items() if code in codes]
+    names = _differing_words(texts) if label == WORDING else texts
+    names = [f"{log.run} - {each}" for each in names] if log.run else names
+    wanted = (log.choice.loss or "").rpartition(" - ")[0]
+    if wanted not in names:
+        by = "told apart by the words before it" if label == WORDING else f"one for each {label!r}"
+        raise LogError(
+            f"{log.source} has {len(names)} series under {name!r}, {by}: {listing(names)}. Choose one with "
+            f"--loss-column, such as {f'{names[0]} - {name}'!r}.{also_needed(log)}"
+        )
+    others = np.isin(column.values, list(codes - {column.codes[texts[names.index(wanted)]]}))
+    keep = np.ones(log.last_row + 1, dtype=bool)
+    keep[np.array(column.rows)[others]] = False
+    part = log.where(keep)
+    part.run = wanted
+    part.note("series", f"Took the series {wanted!r}, of {listing(names, most=4)}.")
+    return part
+
+
+def _series_label(log: Log) -> tuple[str, str, set[int]] | None:
+    """A column whose values tell apart the losses that share a step, that loss, and those values' codes."""
+    names = loss_columns(log) if log.labels else []
+    for name in sorted(names, key=lambda name: not columns.is_validation(name))[:1]:
+        rows, series = cells_by_step(log, name)
+        distinct = len(np.unique(series.steps))
+        if distinct > 0.7 * len(rows) or len(np.unique(series.values)) <= distinct:
+            continue
+        for label, column in log.labels.items():
+            if "rank" in columns.words(label) or not column.rows:
+                continue
+            codes = column.at(rows)
+            groups = [series.steps[codes == code] for code in np.unique(codes[~np.isnan(codes)])]
+            sizes = np.array([len(np.unique(group)) for group in groups])
+            separates = len(groups) > 1 and sizes.sum() >= 0.8 * len(rows)
+            side_by_side = np.count_nonzero(np.diff(codes)) > 2 * len(groups)
+            # The pieces of a restarted run may have a label too, such as the job's.
+            equals = label != WORDING and np.count_nonzero(sizes >= max(0.9 * distinct, 2)) > 1
+            if separates and sizes.max() >= distinct / 2 and (side_by_side or equals):
+                return label, name, set(codes[~np.isnan(codes)].astype(int).tolist())
+    return None
+
+
+def _differing_words(wordings: list[str]) -> list[str]:
+    shared = set.intersection(*(set(wording.split()) for wording in wordings))
+    short = [" ".join(word for word in each.split() if word not in shared) or each for each in wordings]
+    return short if len(set(short)) == len(short) else wordings
+
+
+def _chosen_stage(log: Log) -> Log:
+    stages, number = _stages(log), log.choice.stage
+    if number is not None and not 1 <= number <= max(len(stages), 1):
+        count = f"{len(stages)} stages" if stages else "one stage"
+        raise LogError(f"{log.source} has {count}, so there is no stage {number}. --stage counts from 1.")
+    if not stages:
+        return log
+    if number is None and not _first_is_pretraining(stages):
+        listed = "; ".join(f"{i}: {stage.describe()}" for i, stage in enumerate(stages[:6], 1))
+        cause = (
+            "starts again"
+            if any(map(_jumps, stages, stages[1:]))
+            else "starts again while the loss goes on falling"
+        )
+        raise LogError(
+            f"In {log.source}, {stages[0].main.step_column!r} {cause}. It has {len(stages)} stages "
+            f"({listed}{'; and more' * (len(stages) > 6)}). Choose one with --stage. If the step counts "
+            "within an epoch or a job, name a count over the entire run with --step-column, or add one."
+            + also_needed(log)
+        )
+    number = number or 1
+    keep = np.zeros(log.last_row + 1, dtype=bool)
+    keep[stages[number - 1].rows.start : stages[number - 1].rows.stop] = True
+    part = log.where(keep)
+    others = [f"--stage {i} ({stage.describe()})" for i, stage in enumerate(stages, 1) if i != number]
+    part.note("stage", f"Took stage {number} of {len(stages)}. Left out {', '.join(others[:4])}.")
+    return part
+
+
+def _first_is_pretraining(stages: list[_Stage]) -> bool:
+    first, *later = (stage.main for stage in stages)
+    longest = all(first.steps[-1] >= 2 * other.steps[-1] for other in later)
+    from_scratch = all(other.values[0] < 0.5 * first.values[0] for other in later)
+    return longest and from_scratch and _jumps(stages[0], stages[1])
+
+
+def _jumps(earlier: _Stage, later: _Stage) -> bool:
+    before, after = np.median(earlier.main.values[-3:]), np.median(later.main.values[:3])
+    return bool(abs(after - before) > _JUMP * abs(before))
+
+
+def _stages(log: Log) -> list[_Stage]:
+    """Empty where there is only one. A stage begins where the steps start again and it is no restart."""
+    names = [name for name in log.filled() if log.choice.is_loss(name) and not log.columns[name].fault]
+    if not log.in_time_order or not loss_columns(log):
+        return []
+    losses = {}
+    for name in names:
+        try:
+            losses[name] = cells_by_step(log, name)
+        except LogError:
+            continue  # it matters only if this loss is chosen
+    by_row = np.full(log.last_row + 1, np.nan)
+    for rows, series in losses.values():
+        by_row[rows] = series.steps
+    rows = np.flatnonzero(~np.isnan(by_row))
+    starts = _starts_again(by_row[rows])
+    if not 0 < len(starts) < MAX_STAGES:
+        return []
+    edges = [1, *(rows[starts - 1] + 1).tolist(), log.last_row + 1]
+    pieces = [_stage(log, range(start, stop), losses) for start, stop in pairwise(edges)]
+    stages = pieces[:1]
+    for piece in pieces[1:]:
+        if _is_new_stage(stages[-1], piece):
+            stages.append(piece)
+        else:
+            stages[-1] = _stage(log, range(stages[-1].rows.start, piece.rows.stop), losses)
+    return stages if len(stages) > 1 else []
+
+
+def _starts_again(steps: NDArray[np.float64]) -> NDArray[np.intp]:
+    """Where the steps fall back to their beginning and rise from there."""
+    falls = np.flatnonzero(np.diff(steps) < 0) + 1
+    changes = np.flatnonzero(np.diff(steps)) + 1
+    following = np.append(steps[changes], np.inf)[np.searchsorted(changes, falls, side="right")]
+    is_early = steps[falls] <= np.maximum(
+        steps[:1], np.minimum(following - steps[falls], steps[falls - 1] / 2)
+    )
+    return falls[is_early & (following > steps[falls])]
+
+
+def _stage(log: Log, rows: range, losses: dict[str, tuple[NDArray[np.int64], Series]]) -> _Stage:
+    inside = {name: each.where((rows.start <= at) & (at < rows.stop)) for name, (at, each) in losses.items()}
+    fullest = sorted((each for each in inside.values() if len(each.steps)), key=lambda each: -len(each.steps))
+    totals = log.columns.get(columns.PLANNED_STEPS)
+    stated = totals.at(np.array(rows)) if totals and totals.rows else np.empty(0)
+    planned = next(iter(stated[~np.isnan(stated)][-1:].tolist()), None)
+    return _Stage(rows, planned, {each.column: each for each in fullest})
+
+
+def _is_new_stage(earlier: _Stage, later: _Stage) -> bool:
+    """A restart repeats the losses of an unfinished run. Anything else is another stage."""
+    shared = next((name for name in earlier.losses if name in later.losses), None)
+    if shared is None:
+        return earlier.planned != later.planned and len(earlier.main.steps) > 2
+    old, new = earlier.losses[shared], later.losses[shared]
+    if len(old.steps) < 2:
+        return False
+    order = np.argsort(old.steps, kind="stable")
+    then, last = np.interp(new.steps[0], old.steps[order], old.values[order]), old.values[-1]
+    steps = earlier.main.steps
+    interval = np.diff(steps[-2:]).max(initial=1) if steps[0] == 0 else 0  # "step 1950/2000" may be the last
+    finished = bool(earlier.planned and steps[-1] + interval >= earlier.planned)
+    goes_on = new.values[0] < min(0.9 * then, (then + last) / 2) or new.values[0] < 0.7 * min(then, last)
+    return bool(goes_on or (finished and new.steps[0] <= old.steps[0]))

@@ -1,0 +1,97 @@
+"""What a log states about its run, such as the planned length or the size of the model."""
+
+import re
+from collections import defaultdict
+from contextlib import suppress
+from typing import NamedTuple
+
+from lrplan.analysis.logs.columns import PLANNED_STEPS, words
+from lrplan.analysis.logs.log import Log
+
+_FEWEST_TOKENS = 2**14  # a "total batch size" this large counts tokens, and a smaller one sequences
+
+# The words that end the label of each setting.
+_BEFORE = {
+    "steps": (
+        "max steps|total steps|total optimization steps|num iterations|number of iterations|train iters|"
+        "max iters|max update|num training steps"
+    ),
+    "warmup": "warmup|warmup steps|warmup iters|warmup iterations|warmup updates",
+    "floor": "min lr|lr min|min learning rate",
+    "weight decay": "weight decay",
+    "parameters": (
+        "number of parameters|num parameters|total parameters|total params|number of trainable parameters|"
+        "model params|shared model params"
+    ),
+    "billions": "total number of parameters in billions",
+    "tokens": "tokens per iteration will be|tokens per iteration|tokens per step",
+    "batch": "total batch size|total desired batch size",
+    "budget": "max tokens",
+    "sequences": "global batch size",
+    "length": "seq length|seq len|sequence length|block size",
+}
+_LABELS = {tuple(label.split()): name for name, labels in _BEFORE.items() for label in labels.split("|")}
+_AFTER = re.compile(r" (?:total (?P<parameters>param)|(?P<tokens>tokens per train step))")
+_PREFIXES = {"lr", "train", "training", "optim", "optimizer"}
+_ABOUT_SOMETHING_ELSE = {"eval", "evaluation", "val", "valid", "validation", "expert", "momentum", "kernel"}
+
+
+class Setting(NamedTuple):
+    name: str
+    is_count: bool = True
+    scale: float = 1.0
+
+
+def setting_named(label: str, after: str = "") -> Setting | None:
+    """The setting that a number is, by the words before and after it."""
+    if found := _AFTER.match(after):
+        return Setting(str(found.lastgroup))
+    parts = re.split(r"[ ./(]", label)[-7:]
+    for start in range(len(parts)):
+        said = words(" ".join(parts[start:]))
+        name = _LABELS.get(said) or (_LABELS.get(said[1:]) if _PREFIXES & set(said[:1]) else None)
+        if name and _ABOUT_SOMETHING_ELSE.isdisjoint(parts[:start]):
+            if name == "billions":
+                return Setting("parameters", scale=1e9)
+            return Setting(name, is_count=name not in ("floor", "weight decay"))
+    return None
+
+
+def use_stated(log: Log) -> None:
+    """Fill in what the log's format has left open."""
+    values = defaultdict(list)
+    for _, name, value in log.stated:
+        values[name].append(value)
+    for label, column in log.labels.items():  # a column that has one value throughout
+        if len(column.codes) == 1 and (setting := setting_named(label)):
+            with suppress(ValueError):
+                values[setting.name].append(float(next(iter(column.codes))) * setting.scale)
+    if totals := log.columns.get(PLANNED_STEPS):
+        values["steps"] += totals.values[-1:]
+    for found in values.values():
+        found[:] = [value for value in found if 0 <= value < 2**62]
+
+    def count(name: str) -> int | None:
+        """The last one, since an override is printed after the default."""
+        last = values[name][-1] if values[name] else 0
+        return round(last) if last >= 1 and abs(last - round(last)) < 1e-3 else None
+
+    def only(name: str) -> float | None:
+        """Parameter groups may differ in having 0. With any other disagreement, no value is the run's."""
+        found = set(values[name]) - {0} or set(values[name])
+        return found.pop() if len(found) == 1 else None
+
+    log.warmup = log.warmup or count("warmup")  # 0 is a default, which a fraction may override
+    log.parameters = log.parameters or count("parameters")
+    log.planned_floor = only("floor") if log.planned_floor is None else log.planned_floor
+    log.weight_decay = only("weight decay") if log.weight_decay is None else log.weight_decay
+    batch = count("batch") or 0
+    product = (count("sequences") or 0) * (count("length") or 0)
+    tokens = count("tokens") or (batch if batch >= _FEWEST_TOKENS else product)
+    log.tokens_per_step = log.tokens_per_step or float(tokens) or None
+    steps = count("steps")
+    if product and PLANNED_STEPS not in log.columns and (count("budget") or 0) > 10 * product:
+        steps = (count("budget") or 0) // product  # litgpt, whose `max_iters` is that of an evaluation
+    reached = log.columns["step"].values[-1:] if "step" in log.columns else ()
+    if steps and not any(step > steps + 1 for step in reached):
+        log.planned_steps = log.planned_steps or steps

@@ -1,0 +1,280 @@
+"""Logs that look like one plain curve and are not. The training loss is 2.5 + 8 / sqrt(step + 1)."""
+
+import gzip
+import json
+import shlex
+
+import numpy as np
+import pytest
+
+from lrplan.analysis import LogError, read_curve, read_curves
+from lrplan.analysis.forecast.clean import clean
+from lrplan.analysis.logs.formats import text
+from lrplan.analysis.logs.health import health_of
+from lrplan.scheduler import wsd
+
+LRS = 1e-3 * wsd(2000, warmup=100).factors()
+STEPS = range(10, 2001, 10)
+
+
+def loss(step, more=0.0):
+    return round(2.5 + 8 / (step + 1) ** 0.5 + more, 4)
+
+
+def row(step, **more):
+    return {"step": step, "lr": float(LRS[step - 1]), "loss": loss(step)} | more
+
+
+def as_text(rows, kind):
+    rows = [{key: value for key, value in row.items() if value is not None} for row in rows]
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = {
+        "csv": [",".join(names), *(",".join(str(row.get(name, "")) for name in names) for row in rows)],
+        "jsonl": map(json.dumps, rows),
+        "log": (" | ".join(f"{key}: {value}" for key, value in row.items()) for row in rows),
+    }
+    return "".join(f"{line}\n" for line in lines[kind])
+
+
+@pytest.fixture(params=["csv", "jsonl", "log"])
+def save(tmp_path, request):
+    def write(rows):
+        path = tmp_path / f"run.{request.param}"
+        path.write_text(as_text(rows, request.param))
+        return path
+
+    return write
+
+
+def notes(curve):
+    return " ".join(curve.notes)
+
+
+def test_a_row_for_each_data_set_is_refused_until_one_is_chosen(save):
+    sets = {"web": 0.05, "code": -1.2}
+    path = save(
+        {"step": n, "corpus": name, "lr": row(n)["lr"], "val_loss": loss(n, more)}
+        for n in STEPS
+        for name, more in sets.items()
+    )
+    with pytest.raises(
+        LogError, match=r"2 series under 'val_loss'.*'web', 'code'.*'web - val_loss'"
+    ) as error:
+        read_curves(path)
+    assert "'corpus'" in str(error.value) or path.suffix == ".log"
+    for name, last in (("web", 2.7288), ("code", 1.4788)):
+        curve = read_curve(path, loss=f"{name} - val_loss")
+        assert (len(curve.steps), curve.losses[-1]) == (200, last) and "restart" not in notes(curve)
+
+
+def test_runs_that_stand_one_after_another_are_told_apart_by_any_column(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        as_text([row(n, loss=loss(n, s / 99), seed=s) for s in (1, 2) for n in STEPS], "csv")
+    )
+    with pytest.raises(LogError, match="one for each 'seed'"):
+        read_curve(tmp_path / "a.csv")
+    assert read_curve(tmp_path / "a.csv", loss="1 - loss").losses[-1] == loss(2000, 1 / 99)
+
+
+def test_a_series_can_be_chosen_within_a_run(tmp_path):
+    rows = [
+        row(n, run=r, size=s, loss=loss(n, s + (r == "b") / 2)) for r in "ab" for s in (0, 1) for n in STEPS
+    ]
+    (tmp_path / "a.csv").write_text(as_text(rows, "csv"))
+    with pytest.raises(LogError, match="such as 'b - 0 - loss'"):
+        read_curve(tmp_path / "a.csv", loss="b - loss")
+    assert read_curve(tmp_path / "a.csv", loss="b - 1 - loss").losses[-1] == loss(2000, 1.5)
+
+
+def test_the_jobs_of_a_restarted_run_are_no_series(save):
+    curve = read_curve(
+        save([*(row(n, host="ab") for n in STEPS[:150]), *(row(n, host="cd") for n in STEPS[40:])])
+    )
+    assert curve.steps.tolist() == list(STEPS)
+
+
+def test_two_series_with_nothing_to_tell_them_apart_are_refused_but_noise_is_not(save):
+    with pytest.raises(
+        LogError, match=r"several series under 'loss', such as 2\.679 and 2\.779 at step 2,000"
+    ):
+        read_curve(save(row(n, loss=loss(n, more)) for n in STEPS for more in (0, 0.1)))
+    rng = np.random.default_rng(0)
+    curve = read_curve(save(row(n, rank=r, loss=loss(n, rng.normal(0, 0.1))) for n in STEPS for r in (0, 1)))
+    assert len(curve.steps) == 200 and "restart" not in notes(curve)
+
+
+def test_a_later_stage_that_might_be_the_run_is_asked_about_with_every_flag_needed(save):
+    rows = [{"step": n, "loss": loss(n, more)} for more in (0, -2.4) for n in STEPS]
+    rows[200:] = [each | {"loss": round(each["loss"] / 3, 4)} for each in rows[200:]]
+    path = save(rows)
+    with pytest.raises(
+        LogError, match=r"2 stages \(1: steps 10 to 2,000.*--stage.*--steps, --lr and --warmup"
+    ):
+        read_curve(path)
+    assert [read_curve(path, lrs=LRS, stage=n).losses[-1] for n in (1, 2)] == [2.6788, 0.0929]
+
+
+def test_a_new_start_does_not_replace_a_finished_run_but_replaces_an_unfinished_one(tmp_path):
+    lines = [f"step {n}/2000 loss {loss(n)} lr {LRS[n - 1]}\n" for n in STEPS]
+    (tmp_path / "a.log").write_text("".join(lines + lines[:30]))
+    with pytest.raises(LogError, match="2 stages"):
+        read_curve(tmp_path / "a.log")
+    (tmp_path / "a.log").write_text("".join(lines[:30] + lines))
+    assert read_curve(tmp_path / "a.log").steps.tolist() == list(STEPS)
+
+
+def test_rows_with_only_a_count_of_micro_batches_land_on_their_updates(save):
+    rows = [each for n in STEPS for each in (row(n, iter=4 * n), {"iter": 4 * n, "val_loss": loss(n, 0.05)})]
+    curve = read_curve(save(rows))
+    assert (curve.column, curve.steps.tolist()) == ("val_loss", list(STEPS))
+
+
+def test_a_step_that_runs_faster_than_another_counter_is_asked_about(save):
+    path = save(row(n, iteration=n) | {"step": 4 * n} for n in STEPS)
+    with pytest.raises(LogError, match=r"two counters: 'step' is 4 times 'iteration'.*--step-column"):
+        read_curve(path)
+    assert read_curve(path, step="iteration").steps[-1] == 2000
+    assert read_curve(save(row(n, optimizer_step=n) | {"step": 4 * n} for n in STEPS)).steps[-1] == 2000
+
+
+@pytest.mark.parametrize("before", [None, 0.0, float("inf"), 1e9])
+def test_a_validation_loss_that_is_carried_forward_counts_once(save, before):
+    curve = read_curve(save(row(n, val_loss=loss(n - n % 200, 0.05) if n >= 200 else before) for n in STEPS))
+    assert (curve.steps.tolist(), curve.losses[-1]) == (list(range(200, 2001, 200)), 2.7288)
+    assert "repeated between evaluations" in notes(curve)
+
+
+def test_zeros_between_evaluations_are_gaps_and_a_rounded_plateau_is_none(save):
+    assert len(read_curve(save(row(n, val_loss=0.0 if n % 200 else loss(n)) for n in STEPS)).steps) == 10
+    assert len(read_curve(save(row(n, val_loss=round(loss(n + 900), 2)) for n in STEPS)).steps) == 200
+
+
+@pytest.mark.parametrize("failed", [{"loss": None}, {"loss": 0.0}, {"loss": float("nan"), "grad_norm": 0.3}])
+@pytest.mark.parametrize("validated", [False, True])
+def test_a_run_whose_loss_vanishes_has_failed(save, failed, validated):
+    good = [
+        row(n, grad_norm=0.3, val_loss=loss(n) if validated and n % 100 == 0 else None) for n in STEPS[:120]
+    ]
+    health = health_of(
+        read_curve(save(good + [row(n, grad_norm=float("nan")) | failed for n in STEPS[120:]]))
+    )
+    assert (health.kind, health.step, health.severe) == ("diverged", 1200, True)
+    assert "failed at step 1,210" in health.reason
+
+
+@pytest.mark.parametrize("column", ["global batch size", "tokens"])
+def test_a_forecast_and_the_pace_rest_on_the_last_batch_size(save, column):
+    def done(n):
+        return 64 * min(n, 1000) + 512 * max(n - 1000, 0)
+
+    size = {n: done(n) if column == "tokens" else done(n) - done(n - 1) for n in STEPS}
+    rows = [row(n, loss=loss(n, -0.09 * (n > 1000))) | {column: size[n]} for n in STEPS]
+    curve = read_curve(save(rows))
+    assert "from 64 to 512" in notes(curve) and "only on the losses after step 1,000" in notes(curve)
+    assert clean([curve]).first_step == 1010
+    assert curve.tokens_per_step == (512 if column == "tokens" else None)
+
+
+def test_the_hours_are_those_of_the_last_batch_size(tmp_path):
+    (tmp_path / "a.log").write_text(
+        "".join(
+            f"iteration {n}/2000 | elapsed time per iteration (ms): {4 * size} | "
+            f"learning rate: {LRS[n - 1]} | global batch size: {size} | lm loss: {loss(n)} |\n"
+            for n in STEPS
+            for size in [64 if n <= 1500 else 512]
+        )
+    )
+    assert read_curve(tmp_path / "a.log").seconds_per_step == 2.048
+
+
+def test_a_jump_that_no_loss_makes_is_named_and_a_spike_or_a_lower_lr_is_not(save):
+    curve = read_curve(save(row(n, loss=loss(n, -0.6 * (n > 900))) for n in STEPS))
+    assert "falls by 22% at once after step 900" in notes(curve) and curve.fit_after == 900
+    spike = [row(n, loss=loss(n, 2 * (800 < n <= 900))) for n in STEPS]
+    lower = [
+        row(n, loss=loss(n, -0.6 * (n > 900)), lr=min(n / 1e5, 1e-3 if n <= 900 else 1e-4)) for n in STEPS
+    ]
+    assert [read_curve(save(rows)).fit_after for rows in (spike, lower)] == [0, 0]
+
+
+def test_the_real_runs_have_no_jump_and_no_repeats(public_logs):
+    paths = [public_logs / name for name in ("formats/trainer-state", "olmo-ladder", "short-124m")]
+    assert {(curve.fit_after, curve.repeats) for curve in read_curves(paths, warmup=0)} == {(0, ())}
+
+
+def stairs(drop, epochs, seed=0):
+    noise = np.random.default_rng(seed).normal(0, 0.01, 2001)
+    return [
+        row(n, loss=loss(n, noise[n] - drop * ((n - 1) // 600)), epoch=round(n / 600, 2) if epochs else None)
+        for n in STEPS
+    ]
+
+
+@pytest.mark.parametrize("epochs", [True, False])
+def test_a_training_loss_that_drops_with_each_epoch_asks_for_a_validation_loss(save, cli, epochs):
+    path = save(stairs(0.2, epochs))
+    assert read_curve(path).repeats == (600, 1200, 1800)
+    result = cli("forecast", path, "--to-steps", 4000)
+    assert all(words in result.out + result.err for words in ("600 and 1,200", "Log a validation loss"))
+    assert "still falling" not in result.out
+    assert not any(read_curve(save(stairs(0, epochs, seed))).repeats for seed in range(3))
+
+
+@pytest.mark.parametrize("command", ["plan", "forecast", "report"])
+def test_each_command_says_in_two_lines_what_it_understood(tmp_path, cli, command):
+    (tmp_path / "run.csv").write_text(as_text(map(row, STEPS), "csv"))
+    out = ("--out", tmp_path / "page.html") if command == "report" else ()
+    first, second = cli(command, tmp_path / "run.csv", "--to-steps", 4000, *out).err.splitlines()
+    assert first.startswith("run: 200 losses from step 10 to 2,000, the last 2.6788.")
+    assert "warmup of 100 steps, a peak of 0.001, then linear decay from step 1,600" in second
+
+
+def test_the_flag_that_a_refusal_suggests_works(tmp_path, cli):
+    rows = [
+        {"step": n, "what": name, "value": loss(n, more)}
+        for n in STEPS
+        for name, more in (("a", 0), ("b", 1))
+    ]
+    (tmp_path / "run.csv").write_text(as_text(rows, "csv"))
+    words = ("plan", tmp_path / "run.csv", "--to-steps", 4000, "--steps", 2000, "--lr", 1e-3, "--warmup", 100)
+    (suggested,) = shlex.split(cli(*words).err.partition("such as")[2].strip(". \n"))
+    assert "the last 2.6788" in cli(*words, "--loss-column", suggested).err
+
+
+@pytest.mark.parametrize("kind", ["csv", "jsonl", "log"])
+def test_a_compressed_log_is_read_like_the_plain_one(tmp_path, kind):
+    path = tmp_path / f"run.{kind}.gz"
+    path.write_bytes(gzip.compress(as_text(map(row, STEPS), kind).encode("utf-16")))
+    curve = read_curve(tmp_path)
+    assert (curve.name, curve.losses.tolist()) == ("run", [loss(n) for n in STEPS])
+    with pytest.raises(LogError, match=r"more than 0 MiB of text, and the limit"):
+        text.check_size(path, limit=path.stat().st_size)
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(LogError, match="damaged or cut off"):
+        read_curve(path)
+
+
+@pytest.mark.parametrize("ending", ["},", ",}", ", },"])
+def test_a_trailing_comma_loses_no_row_of_json_lines(tmp_path, ending):
+    lines = as_text(map(row, STEPS), "jsonl")
+    for count in (1, -1):
+        (tmp_path / "a.jsonl").write_text(lines.replace("}", ending, count))
+        assert read_curve(tmp_path / "a.jsonl").steps.tolist() == list(STEPS)
+    (tmp_path / "a.json").write_text('{"rows": [\n' + lines.replace("}\n", "},\n", 199) + "]}")
+    assert "not JSON" not in notes(read_curve(tmp_path / "a.json"))
+
+
+def test_a_mistyped_path_is_said_not_to_exist_before_any_request(tmp_path, cli, monkeypatch, capsys):
+    said = []
+
+    def fetch(path, choice):
+        said.append((path, capsys.readouterr().err))
+        raise LogError("not found")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("lrplan.analysis.logs.sources.read_wandb", fetch)
+    for path in ("out/sweep/run1", "runs/a/b", "logs_2/a/b"):
+        assert f"{path} does not exist" in cli("forecast", path).err
+    assert not said
+    cli("forecast", "team/llm/abc123")
+    assert said[0][0] == "team/llm/abc123" and "no such path as team/llm/abc123" in said[0][1]
