@@ -5,8 +5,8 @@ may append, or cut off what a killed one left, while runs read.
 """
 
 import hashlib
-import mmap
 import os
+import weakref
 import zlib
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
@@ -18,7 +18,7 @@ from lrplan.data.errors import DataError
 from lrplan.data.manifest import Layout, Split, damaged
 from lrplan.records.files import sync
 
-OPEN_SHARDS = 128  # each map holds a file descriptor
+OPEN_SHARDS = 128  # each holds a file descriptor
 CHUNK_TOKENS = 2**22  # for long reads and writes
 
 
@@ -39,13 +39,47 @@ def tokens_of(fingerprint: str) -> int:
     return int(fingerprint.partition(":")[0])
 
 
+class _File:
+    """The first `size` bytes of a file. It is not mapped: a map that cannot be read kills the process."""
+
+    def __init__(self, path: Path, size: int) -> None:
+        self.path, self.size = path, size
+        try:
+            self._descriptor = os.open(path, os.O_RDONLY)
+        except FileNotFoundError as error:
+            raise damaged(path, "it is missing") from error
+        except OSError as error:
+            raise DataError(f"Cannot read {path}: {error.strerror}.") from error
+        weakref.finalize(self, os.close, self._descriptor)
+        _require_size(path, os.fstat(self._descriptor).st_size, size)
+        os.posix_fadvise(
+            self._descriptor, 0, 0, os.POSIX_FADV_RANDOM
+        )  # no megabytes read ahead for a sequence
+
+    def read(self, start: int, count: int) -> bytes:
+        count = min(count, self.size - start)
+        try:
+            content = os.pread(self._descriptor, count, start)
+        except OSError as error:
+            raise DataError(f"Cannot read {self.path}: {error.strerror}.") from error
+        if len(content) < count:
+            _require_size(self.path, os.fstat(self._descriptor).st_size, self.size)
+        return content
+
+    def sha256(self) -> str:
+        digest = hashlib.sha256()
+        for start in range(0, self.size, 1 << 24):
+            digest.update(self.read(start, 1 << 24))
+        return digest.hexdigest()
+
+
 class SplitReader:
     """Returns only tokens whose blocks match their checksums."""
 
     def __init__(self, folder: Path, name: str, layout: Layout, split: Split) -> None:
         self.folder, self.name, self.layout, self.split = folder, name, layout, split
         self.dtype = np.dtype(layout.dtype).newbyteorder("<")
-        self._shard = lru_cache(OPEN_SHARDS)(self._map_shard)
+        self._shard = lru_cache(OPEN_SHARDS)(self._open_shard)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         size = self.layout.block_tokens
@@ -71,9 +105,9 @@ class SplitReader:
     def _block(self, number: int) -> bytes:
         size, width = self.layout.block_tokens, self.dtype.itemsize
         shard, at = divmod(number * size, self.layout.shard_tokens)
-        block = self._shard(shard)[at * width : (at + size) * width]
+        block = self._shard(shard).read(at * width, size * width)
         if len(block) == size * width:
-            expected = int.from_bytes(self._checksums[4 * number : 4 * number + 4], "little")
+            expected = int.from_bytes(self._checksums.read(4 * number, 4), "little")
             intact = block_checksum(self.layout, number, block) == expected
         else:
             intact = zlib.crc32(block) == self.split.tail_crc
@@ -83,20 +117,18 @@ class SplitReader:
 
     def _damage(self, shard: int, byte: int) -> DataError:
         """A block and its checksum disagree; the shard's SHA-256 tells which of them changed."""
-        content = self._shard(shard)
-        content.madvise(mmap.MADV_SEQUENTIAL)
         name = shard_name(self.name, shard)
-        if hashlib.sha256(content).hexdigest() == self.split.shards[shard]:
+        if self._shard(shard).sha256() == self.split.shards[shard]:
             return damaged(self.folder / f"{self.name}.crc", f"a checksum for {name} is wrong")
         return damaged(self.folder / name, f"the block at byte {byte:,} does not match its checksum")
 
-    def _map_shard(self, number: int) -> mmap.mmap:
+    def _open_shard(self, number: int) -> _File:
         tokens = min(self.layout.shard_tokens, self.split.tokens - number * self.layout.shard_tokens)
-        return _map(self.folder / shard_name(self.name, number), tokens * self.dtype.itemsize)
+        return _File(self.folder / shard_name(self.name, number), tokens * self.dtype.itemsize)
 
     @cached_property
-    def _checksums(self) -> mmap.mmap:
-        return _map(self.folder / f"{self.name}.crc", 4 * (self.split.tokens // self.layout.block_tokens))
+    def _checksums(self) -> _File:
+        return _File(self.folder / f"{self.name}.crc", 4 * (self.split.tokens // self.layout.block_tokens))
 
 
 class SplitWriter:
@@ -169,19 +201,6 @@ class SplitWriter:
         with (self.folder / name).open("ab") as file:
             file.write(content)
         self._unsynced.add(self.folder / name)
-
-
-def _map(path: Path, size: int) -> mmap.mmap:
-    try:
-        with path.open("rb", buffering=0) as file:
-            _require_size(path, os.fstat(file.fileno()).st_size, size)
-            content = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ)
-    except FileNotFoundError as error:
-        raise damaged(path, "it is missing") from error
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}.") from error
-    content.madvise(mmap.MADV_RANDOM)  # read-ahead would fetch megabytes for each sequence
-    return content
 
 
 def _cut(path: Path, size: int) -> None:

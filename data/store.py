@@ -82,7 +82,7 @@ class TokenStore:
         return read_tokenizer_files(self.path, self.manifest)
 
     def __reduce__(self) -> tuple[type, tuple[Path, Manifest]]:
-        return TokenStore, (self.path, self.manifest)  # without the memory maps
+        return TokenStore, (self.path, self.manifest)  # without the open files
 
     def __repr__(self) -> str:
         return (
