@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from lrplan.records.files import RunError
 from lrplan.records.run import Run
 from lrplan.scheduler import extend
 
@@ -33,6 +34,10 @@ def missing_checkpoint(run: Run, step: int) -> str | None:
     """Why `run` cannot branch at `step`, and the fix; None where it can."""
     saved = run.checkpoints.steps()
     if step in saved or step == 0:  # step 0 follows from the seed
+        try:
+            run.checkpoints.require_own(step)
+        except RunError as error:
+            return str(error)
         return None
     nearest = sorted(sorted(saved, key=lambda other: abs(other - step))[:8])
     fixes = [f"give --from-step one of its checkpoints ({', '.join(map(str, nearest))})"] if saved else []

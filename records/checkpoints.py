@@ -4,15 +4,24 @@ import hashlib
 import itertools
 import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from lrplan.records.files import PARTIAL, RunError, damaged, read_json, sync, write_json
+from lrplan.records.files import PARTIAL, DamagedError, RunError, damaged, read_json, sync, write_json
 
 FORMAT_VERSION = 1
 MANIFEST = "checkpoint.json"
+FIX = "Restore the checkpoint from a copy."
+
+
+class Owner(NamedTuple):
+    """The run whose checkpoints these are."""
+
+    id: str
+    name: str
+    ancestors: Callable[[int], Iterable[str]]  # the ids of the runs whose weights it had at a step
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Checkpoints:
     """A checkpoint is written under a partial name, and renamed only once it is complete."""
 
     folder: Path
+    owner: Owner | None = None
 
     def path(self, step: int) -> Path:
         return self.folder / f"step-{step:06d}"
@@ -53,31 +63,61 @@ class Checkpoints:
         self.partial(step).mkdir(parents=True)
         for path in source.path(step).glob("*.safetensors"):
             sync(shutil.copyfile(path, self.partial(step) / path.name))
-        self._make_visible(step, read_json(source.path(step) / MANIFEST) | {"kept": False})
+        manifest = source._manifest(step)
+        _require_files(self.partial(step), manifest, source.path(step))  # it may have been pruned meanwhile
+        self._make_visible(step, manifest | {"kept": False})
 
     def _make_visible(self, step: int, manifest: dict[str, Any]) -> None:
+        if self.owner:
+            manifest = manifest | {"runs": manifest.get("runs", {}) | {self.owner.id: self.owner.name}}
         write_json(self.partial(step) / MANIFEST, manifest)
+        if self.path(step).exists():
+            self.set_aside(step)
         self.partial(step).rename(self.path(step))
         sync(self.folder)
 
     def verify(self, step: int) -> None:
-        """Raise RunError unless every byte is as it was saved. torch would load a flipped bit in silence."""
+        """Raise RunError unless it is the run's, and as it was saved. torch would load a flipped bit."""
+        self.require_own(step)
+        _require_files(self.path(step), self._manifest(step), self.path(step))
+
+    def damage(self, step: int) -> DamagedError | None:
+        """What is lost of a checkpoint. One of another run, or of a later lrplan, is still refused."""
+        try:
+            self.verify(step)
+        except DamagedError as error:
+            return error
+        return None
+
+    def require_own(self, step: int) -> None:
+        """Refuse a checkpoint that names another run. Those of version 0.1.0 name none."""
+        try:
+            runs = self._manifest(step).get("runs")
+        except DamagedError:
+            return
+        if self.owner is None or not runs or self.owner.id in runs:
+            return
+        if not any(ancestor in runs for ancestor in self.owner.ancestors(step)):
+            other, name = next(reversed(runs.items()))
+            raise RunError(
+                f"{self.path(step)} does not fit this run: it belongs to another run, {name} (id {other}), "
+                f"and this is {self.owner.name} (id {self.owner.id}). Move it out of {self.folder}. To "
+                "continue from its weights, branch from its own run with `lrplan extend`."
+            )
+
+    def _manifest(self, step: int) -> dict[str, Any]:
         path = self.path(step)
-        fix = "Restore the checkpoint from a copy, or use another."
+        if not path.exists():
+            raise DamagedError(f"{path} is missing.", FIX)
         if not (path / MANIFEST).is_file():
-            raise damaged(path, f"{MANIFEST} is missing", fix)
+            raise damaged(path, f"{MANIFEST} is missing", FIX)
         manifest = read_json(path / MANIFEST, newest_version=FORMAT_VERSION)
-        listed = manifest.get("files")
-        if not (listed and isinstance(listed, dict) and isinstance(manifest.get("elapsed_s"), int | float)):
-            raise damaged(path, f"{MANIFEST} is incomplete", fix)
+        files, runs, elapsed_s = manifest.get("files"), manifest.get("runs", {}), manifest.get("elapsed_s")
+        if not (files and type(files) is type(runs) is dict and isinstance(elapsed_s, int | float)):
+            raise damaged(path, f"{MANIFEST} is incomplete", FIX)
         if manifest.get("step") != step:
-            raise damaged(path, f"{MANIFEST} is for step {manifest.get('step')!r}", fix)
-        present = {file.name for file in path.glob("*.safetensors") if file.is_file()}
-        for name in sorted(present | listed.keys()):
-            if name not in present:
-                raise damaged(path, f"{name} is missing", fix)
-            if _describe(path / name) != listed.get(name):
-                raise damaged(path, f"{name} does not match the checksums in {MANIFEST}", fix)
+            raise damaged(path, f"{MANIFEST} is for step {manifest.get('step')!r}", FIX)
+        return manifest
 
     def elapsed_s(self, step: int) -> float:
         return float(read_json(self.path(step) / MANIFEST)["elapsed_s"])
@@ -87,21 +127,38 @@ class Checkpoints:
         names = (self.folder / f"damaged-{n}-{self.path(step).name}" for n in itertools.count(1))
         return self.path(step).rename(next(name for name in names if not name.exists()))
 
+    def surplus(
+        self, keep_last: int, is_kept: Callable[[int], bool], coming: Iterable[int] = ()
+    ) -> list[int]:
+        """The checkpoints that `prune` deletes, once those of the steps `coming` are saved too."""
+        saved = self.steps()
+        older = set(sorted({*saved, *coming})[:-keep_last])
+        return [step for step in saved if step in older and not (is_kept(step) or self._must_stay(step))]
+
     def prune(self, keep_last: int, is_kept: Callable[[int], bool]) -> None:
-        for step in self.steps()[:-keep_last]:
-            if not (is_kept(step) or self._was_kept(step)):
-                self.path(step).rename(self.partial(step))  # so that half of it is never visible
+        for step in self.surplus(keep_last, is_kept):
+            self.path(step).rename(self.partial(step))  # so that half of it is never visible
         self.clear_partial()
 
-    def _was_kept(self, step: int) -> bool:
+    def _must_stay(self, step: int) -> bool:
         try:
+            self.require_own(step)
             return read_json(self.path(step) / MANIFEST).get("kept") is not False
         except (RunError, OSError):
-            return True  # damage is no reason to delete
+            return True  # damage is no reason to delete, and another run's is not ours to
 
     def clear_partial(self) -> None:
         for path in self.folder.glob(f".step-*{PARTIAL}"):
             shutil.rmtree(path)
+
+
+def _require_files(folder: Path, manifest: dict[str, Any], name: Path) -> None:
+    present = {file.name for file in folder.glob("*.safetensors") if file.is_file()}
+    for file in sorted(present | manifest["files"].keys()):
+        if file not in present:
+            raise damaged(name, f"{file} is missing", FIX)
+        if _describe(folder / file) != manifest["files"].get(file):
+            raise damaged(name, f"{file} does not match the checksums in {MANIFEST}", FIX)
 
 
 def _describe(path: Path) -> dict[str, int | str]:

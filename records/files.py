@@ -1,5 +1,6 @@
 """Files that survive a crash at any moment, and JSON that is checked as it is read."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -20,6 +21,21 @@ class NewerFormatError(RunError):
     """A file is intact, but a later lrplan wrote it."""
 
 
+class DamagedError(RunError):
+    """A file is missing, or not as it was written."""
+
+    def __init__(self, what: str, fix: str) -> None:
+        super().__init__(what, fix)
+
+    @property
+    def what(self) -> str:
+        """The message without its fix, for a caller that has a better one."""
+        return str(self.args[0])
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
+
+
 def sync(path: Path) -> None:
     """Put a file's bytes, or a folder's names, on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
@@ -31,10 +47,16 @@ def sync(path: Path) -> None:
 
 def write_atomically(path: Path, content: str | bytes) -> None:
     partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL}")  # ranks may write at once
-    partial.write_bytes(content.encode() if isinstance(content, str) else content)
-    sync(partial)
-    partial.replace(path)
-    sync(path.parent)
+    try:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        sync(partial)
+        partial.replace(path)
+        sync(path.parent)
+    except OSError as error:  # that of a full disk names no file
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def write_json(path: Path, content: dict[str, Any], indent: int = 2) -> None:
@@ -90,8 +112,8 @@ class ChecksummedJson:
         ).hexdigest()
 
 
-def damaged(path: Path, cause: str, fix: str = RESTORE) -> RunError:
-    return RunError(f"{path} is damaged: {cause}. {fix}")
+def damaged(path: Path, cause: str, fix: str = RESTORE) -> DamagedError:
+    return DamagedError(f"{path} is damaged: {cause}.", fix)
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:

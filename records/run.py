@@ -3,12 +3,14 @@
 import json
 import os
 import secrets
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
-from lrplan.records.checkpoints import Checkpoints
+from lrplan.records.checkpoints import Checkpoints, Owner
 from lrplan.records.files import ChecksummedJson, RunError, damaged, read_json, user_path, write_json
 from lrplan.records.metrics import Row, read_rows
 from lrplan.scheduler import Schedule, ScheduleError
@@ -19,6 +21,8 @@ RUN_FILE = "run.json"
 _JSON = ChecksummedJson(
     FORMAT_VERSION, "Undo any edit (flags change a run, this file does not), or restore it from a copy."
 )
+
+SWEEP_METHOD = "sweep"  # of a branch that equals a run from scratch
 
 State = Literal["running", "interrupted", "finished", "failed"]
 
@@ -64,6 +68,7 @@ class Run:
     parent: Parent | None = None
     id: str = field(default_factory=lambda: secrets.token_hex(8))
     libraries: dict[str, str] = field(default_factory=_installed_versions)
+    held: Path | None = field(default=None, compare=False, repr=False)  # while a job has the folder open
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Run":
@@ -97,7 +102,29 @@ class Run:
             "data": self.data,
             "libraries": self.libraries,
         }
-        _JSON.write(self.path / RUN_FILE, content)
+        _JSON.write(self.folder / RUN_FILE, content)
+
+    @property
+    def folder(self) -> Path:
+        """Where the files are. In a job that is the folder which it locked, whatever is now at `path`."""
+        return self.held or self.path
+
+    def find_parent(self) -> "Run | None":
+        """The parent, if it is still where it was, or was moved along with this run."""
+        if self.parent is None:
+            return None
+        was = Path(self.parent.path)
+        for place in (was, self.folder.resolve().parent / was.name):
+            with suppress(RunError, OSError):
+                if (found := Run.open(place)).id == self.parent.id:
+                    return found
+        return None
+
+    def _ancestors(self, step: int) -> Iterator[str]:
+        if self.parent and step <= self.parent.step:
+            yield self.parent.id
+            if parent := self.find_parent():
+                yield from parent._ancestors(step)
 
     @property
     def lr(self) -> float:
@@ -122,18 +149,24 @@ class Run:
 
     @property
     def checkpoints(self) -> Checkpoints:
-        return Checkpoints(self.path / "checkpoints")
+        owner = Owner(self.id, self.folder.resolve().name, self._ancestors)
+        return Checkpoints(self.folder / "checkpoints", owner)
 
     @property
     def metrics_path(self) -> Path:
-        return self.path / "metrics.jsonl"
+        return self.folder / "metrics.jsonl"
 
     def metrics(self) -> list[Row]:
-        return read_rows(self.metrics_path)
+        """The rows of the log. A branch begins with its parent's, but not with its parent's final loss."""
+        rows = read_rows(self.metrics_path)
+        for row in rows:
+            if row["step"] < self.schedule.steps:
+                row.pop("full_val_loss", None)
+        return rows
 
     def status(self) -> Status:
         """What the run last said of itself. A run that was killed outright still says "running"."""
-        file = self.path / "status.json"
+        file = self.folder / "status.json"
         if not file.exists():
             return Status("interrupted", self.checkpoints.newest(), self.checkpoints.newest())
         fix = "Delete it: the checkpoints say where the run is."
@@ -149,7 +182,7 @@ class Run:
 
     def set_status(self, state: State, step: int) -> None:
         saved = {"saved": self.checkpoints.newest()} if state == "failed" else {}
-        write_json(self.path / "status.json", {"state": state, "step": step, **saved})
+        write_json(self.folder / "status.json", {"state": state, "step": step, **saved})
 
 
 def run_folder(path: str | os.PathLike[str]) -> Path | None:

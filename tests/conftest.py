@@ -84,3 +84,13 @@ def store(tmp_path_factory):
 def train(cli, store):
     """Run `lrplan train` on a very small model, with `training.RECIPE` overridden by keywords."""
     return lambda out, *words, **flags: cli(*training.train_words(store, out, **flags), *words)
+
+
+@pytest.fixture
+def updates(monkeypatch):
+    """The learning rate of every update that is really made."""
+    from lrplan.train.learner import Learner
+
+    made, update = [], Learner.update
+    monkeypatch.setattr(Learner, "update", lambda self, batch, lr: made.append(lr) or update(self, batch, lr))
+    return made

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -113,3 +114,40 @@ def snapshot(folder):
     return {
         path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()
     }
+
+
+def checkpoint(run, step):
+    return run / "checkpoints" / f"step-{step:06d}"
+
+
+def flip_a_bit(path):
+    """In a file, or in the tensors of a checkpoint."""
+    path = next(path.glob("*.safetensors")) if path.is_dir() else path
+    content = bytearray(path.read_bytes())
+    content[-20] ^= 1
+    path.write_bytes(content)
+
+
+def before_update(monkeypatch, number, action):
+    from lrplan.train.learner import Learner
+
+    update = Learner.update
+
+    def updating(self, *args):
+        if self.good_updates() + 1 == number:
+            action(self)
+        return update(self, *args)
+
+    monkeypatch.setattr(Learner, "update", updating)
+
+
+def once_before_update(monkeypatch, number, action):
+    """`action` takes no argument, and may itself train."""
+    waiting = [action]
+    before_update(monkeypatch, number, lambda _: waiting and waiting.pop()())
+
+
+def printed_command(text):
+    """The words after `lrplan` of the one command that a message offers on a line of its own."""
+    (line,) = (line for line in text.splitlines() if line.startswith("  lrplan "))
+    return shlex.split(line)[1:]

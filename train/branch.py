@@ -18,7 +18,8 @@ from lrplan.records.run import RUN_FILE
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.extension import FINISH
 from lrplan.scheduler.settings import cooldown_shape, to_settings
-from lrplan.train.config import Extension, TrainConfig
+from lrplan.train.command import resume_command
+from lrplan.train.config import Extension, TrainConfig, inherited
 from lrplan.train.job import Job, existing_run, refuse_changes
 from lrplan.train.setting import ConfigError, keys_of
 
@@ -130,13 +131,24 @@ def _existing_branch(parent_path: Path, out: Path) -> Run | None:
     stored = existing_run(out)
     if stored is None:
         return None
-    # A branch stands alone: its parent may have been moved, or deleted, since it began.
-    if stored.parent and (parent_path / RUN_FILE).exists():
-        if Run.open(parent_path).id == stored.parent.id:
-            return replace(stored, parent=replace(stored.parent, path=str(parent_path.resolve())))
-    elif stored.parent and Path(stored.parent.path) == parent_path.resolve():
+    origin = stored.parent
+    if origin is None:
+        raise RunError(f"{out} holds another run, which is no branch of {parent_path}. Give another --out.")
+    # A branch stands alone. Either folder may have been moved since it began, and the parent deleted.
+    was = Path(origin.path)
+    if (parent_path / RUN_FILE).exists():
+        if Run.open(parent_path).id == origin.id:
+            return replace(stored, parent=replace(origin, path=str(parent_path.resolve())))
+    elif was.name in (parent_path.name, parent_path.resolve().name):
         return stored
-    raise RunError(f"{out} holds another run, which is no branch of {parent_path}. Give another --out.")
+    replaced = (was / RUN_FILE).exists() and stored.find_parent() is None
+    how = (
+        f"move the run that has since taken the place of its parent, {was}, and give" if replaced else "give"
+    )
+    raise RunError(
+        f"{out} holds another run, which is no branch of {parent_path}. Give another --out. To resume that "
+        f"run, {how}:\n  {resume_command(stored)}"
+    )
 
 
 def _resume(
@@ -167,7 +179,7 @@ def _begin(
 ) -> Job:
     if obstacle := missing_checkpoint(parent, origin.step):
         raise RunError(obstacle)
-    config = TrainConfig.from_stored(parent.config, **to_settings(schedule), **settings)
+    config = TrainConfig.from_stored(inherited(parent.config), **to_settings(schedule), **settings)
     order = DataOrder.from_dict(parent.data)
     store = TokenStore.open(data or order.path)
     order, data_notes = order.branch(origin.step, store)

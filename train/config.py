@@ -17,9 +17,12 @@ from lrplan.train.setting import (
     SWITCH,
     TEXT,
     TOKENS,
+    Rule,
     Settings,
+    as_word,
     keys_of,
     one_of,
+    or_off,
     setting,
 )
 
@@ -74,7 +77,7 @@ class Recipe(Settings):
 
 
 class RunSettings(Settings):
-    """How the work is done. Any of it may change at a resume."""
+    """How the work is done. Any of it may change at a resume, and holds until it does."""
 
     micro_batch_size: int = setting(
         50, COUNT, "The most sequences in one forward pass. Lower it if memory runs out."
@@ -85,7 +88,9 @@ class RunSettings(Settings):
     keep_last: int = setting(
         3, COUNT, "The newest checkpoints to keep. Those at the cooldown's start and at the end always stay."
     )
-    keep_every: int | None = setting(None, COUNT, "Also save, and never delete, every multiple of this step.")
+    keep_every: int | None = setting(
+        None, or_off(COUNT, 0), "Also save, and never delete, every multiple of this step. 0 turns it off."
+    )
     keep_steps: tuple[int, ...] = setting((), STEPS, "Also save, and never delete, steps such as 3000,4000.")
     stop_at: int | None = setting(None, COUNT, "Save at this step and exit.", stored=False)
     max_time: float | None = setting(
@@ -103,7 +108,12 @@ class RunSettings(Settings):
     profile: bool = setting(
         False, SWITCH, "Write a torch profiler trace of three updates into the run folder.", stored=False
     )
-    wandb: str | None = setting(None, TEXT, "Log to this Weights & Biases project too.", metavar="PROJECT")
+    wandb: str | None = setting(
+        None,
+        or_off(TEXT, ""),
+        "Log to this Weights & Biases project too. '' turns it off.",
+        metavar="PROJECT",
+    )
 
 
 class Extension(Settings):
@@ -132,12 +142,32 @@ class Extension(Settings):
     )
 
 
+class Remembered(Settings):
+    """What one start of a run tells the next. No flag sets it, and a branch does not inherit it."""
+
+    file_settings: dict[str, Any] | None = setting(
+        None, Rule("a table", dict, dict), "The run settings in --config, even where a flag overrode them."
+    )
+    fork_steps: tuple[int, ...] = setting((), STEPS, "Where other runs of a sweep branch from this one.")
+
+
 SCHEDULE_KEYS = ("steps", "schedule", "warmup", "cooldown", "shape", "final", "cycle")
 RECIPE_KEYS, RUN_KEYS = keys_of(Recipe), keys_of(RunSettings)
 STORED_KEYS = tuple(each.name for each in fields(Recipe) + fields(RunSettings) if each.metadata["stored"])
+REMEMBERED_KEYS = keys_of(Remembered)
 
 
-class TrainConfig(RunSettings, Recipe):
+def run_settings(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of `given` that may change at a resume."""
+    return {key: value for key, value in given.items() if key in RUN_KEYS + REMEMBERED_KEYS}
+
+
+def inherited(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of a run's stored settings that a new branch starts with."""
+    return {key: value for key, value in stored.items() if key not in REMEMBERED_KEYS}
+
+
+class TrainConfig(Remembered, RunSettings, Recipe):
     @classmethod
     def resolve(cls, given: Mapping[str, Any]) -> "TrainConfig":
         """The settings of `given["preset"]`, overridden by the rest of `given`."""
@@ -149,15 +179,25 @@ class TrainConfig(RunSettings, Recipe):
             defaults |= TINY
         if given.get("schedule", "wsd") == "wsd":
             defaults |= {"cooldown": 0.2, "shape": "linear", "final": 0.0}
-        return cls(**defaults | given)
+        return cls(**defaults | (given.get("file_settings") or {}) | given)
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any], **changes: Any) -> "TrainConfig":
-        """A run setting that a later release added cannot change the result, so it is skipped."""
-        return cls(**{key: value for key, value in stored.items() if key in STORED_KEYS} | changes)
+        """Stored settings hold until others are given. A config file gives those that were edited in it.
+
+        A run setting that a later release added cannot change the result, so it is skipped.
+        """
+        known = {key: value for key, value in stored.items() if key in STORED_KEYS + REMEMBERED_KEYS}
+        file, seen = changes.get("file_settings") or {}, stored.get("file_settings") or {}
+        edited = {key: value for key, value in file.items() if as_word(value) != seen.get(key)}
+        return cls(**known | edited | changes)
 
     def to_stored(self) -> dict[str, Any]:
         stored = {key: value for key, value in asdict(self).items() if key in STORED_KEYS}
+        if self.file_settings:
+            stored["file_settings"] = {key: as_word(value) for key, value in self.file_settings.items()}
+        if self.fork_steps:
+            stored["fork_steps"] = self.fork_steps
         return {key: list(value) if type(value) is tuple else value for key, value in stored.items()}
 
     def micro_batches(self, processes: int) -> tuple[int, int]:

@@ -1,13 +1,16 @@
 """`--dry-run`: what a job will take, worked out without training."""
 
 import math
+import os
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lrplan.records import RunError
+from lrplan.train import folder
 from lrplan.train.failures import size_text
 from lrplan.train.job import Job
+from lrplan.train.memory import host_memory
 
 
 @dataclass(frozen=True)
@@ -22,14 +25,22 @@ class Estimate:
     processes: int
     micro_batch_size: int
     memory_bytes: int  # for each process
+    from_step: int  # where this start would go on from
+    deletes: list[int]  # the steps of the checkpoints now in the folder that it would delete
+    notes: list[str]
 
 
 def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
-    """Check jobs that share a disk. Raises RunError where it cannot hold them all."""
+    """Make the checks of the jobs' real starts, and check that the disk which they share holds them all."""
     out = jobs[0].run.path
     nearest = next(path for path in (out, *out.resolve().parents) if path.exists())
     free = shutil.disk_usage(nearest).free
-    estimates = [_estimate(job.checked(processes), processes, free) for job in jobs]
+    ids = {job.run.id for job in jobs}  # a parent among them will have its checkpoint in time
+    estimates = []
+    for job in jobs:
+        awaits_parent = job.run.parent is not None and job.run.parent.id in ids
+        start = folder.rehearse(job.checked(processes), with_parent=not awaits_parent)
+        estimates.append(_estimate(job, start, processes, free))
     written = sum(len(job.run.checkpoints.steps()) * job.checkpoint_bytes for job in jobs)
     needed = sum(each.disk_bytes for each in estimates) - written
     if needed > free:
@@ -37,11 +48,24 @@ def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
             f"The checkpoints need {size_text(needed)}, and {nearest} has {size_text(free)} free. "
             "Make room, keep fewer (--keep-last, --keep-every), or give another --out."
         )
+    if processes == int(os.environ.get("WORLD_SIZE", "1")):  # else the estimate is for another launch
+        for job in jobs:
+            _require_machine(job, processes)
     return estimates
 
 
-def _estimate(job: Job, processes: int, disk_free_bytes: int) -> Estimate:
-    config = job.config
+def _require_machine(job: Job, processes: int) -> None:
+    """torch takes seconds to import, so only where the real start might be refused."""
+    in_doubt = job.config.precision == "bf16" or 16 * job.model.parameters > host_memory()
+    if in_doubt and not job.is_finished():
+        from lrplan.train.session import require_machine
+        from lrplan.train.world import World, local_device
+
+        require_machine(job, World(0, processes, local_device()))
+
+
+def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: int) -> Estimate:
+    config, deletes = job.config, folder.doomed(job, start)
     return Estimate(
         parameters=job.model.parameters,
         steps=config.steps,
@@ -53,12 +77,15 @@ def _estimate(job: Job, processes: int, disk_free_bytes: int) -> Estimate:
         processes=processes,
         micro_batch_size=config.micro_batches(processes)[1],
         memory_bytes=_memory(job, processes),
+        from_step=start.step,
+        deletes=deletes,
+        notes=[*job.notes, *start.notes, *([folder.deletion_note(job, deletes)] if deletes else [])],
     )
 
 
 def _most_checkpoints(job: Job) -> int:
     """An upper bound: those never deleted, the last few, and the one that is being written."""
-    config, first = job.config, job.run.parent.step if job.run.parent else 0
+    config, first = job.config, job.first_step
 
     def multiples(every: int | None) -> int:
         return config.steps // every - first // every if every else 0

@@ -1,5 +1,6 @@
 """Failures of training that are no mistake in the command."""
 
+from lrplan.records import Run
 from lrplan.train.job import Job
 
 
@@ -14,6 +15,7 @@ def _last_checkpoint(job: Job) -> str:
 
 class Diverged(RuntimeError):
     def __init__(self, job: Job, step: int) -> None:
+        self.step = step
         super().__init__(
             f"The gradient at step {step} is not finite, so training stopped before applying it. "
             f"{_last_checkpoint(job)} If a resume fails at the same step, start a run with a lower --lr or "
@@ -24,9 +26,17 @@ class Diverged(RuntimeError):
 class SaveFailed(RuntimeError):
     def __init__(self, job: Job, what: str, cause: str) -> None:
         super().__init__(
-            f"Could not write {what} in {job.run.path}: {cause} A checkpoint needs "
+            f"Could not write {what} in {job.run.folder}: {cause} A checkpoint needs "
             f"{size_text(job.checkpoint_bytes)} free. {_last_checkpoint(job)} "
             "Make room, and give the same command again."
+        )
+
+
+class FolderDeleted(RuntimeError):
+    def __init__(self, run: Run) -> None:
+        super().__init__(
+            f"{run.path} was deleted, or moved to another file system, so training stopped. "
+            "If it was moved, give the command again with its new place as --out."
         )
 
 

@@ -1,14 +1,14 @@
 """This process's share of each batch, as micro-batches of one shape on its device."""
 
 from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrplan.data import Batches
+from lrplan.data import Batches, DataError
 from lrplan.models.loss import IGNORE
 from lrplan.train.config import TrainConfig
 from lrplan.train.world import World
@@ -26,23 +26,40 @@ class Feed:
         share = config.batch_size // world.size
         self.rows = range(world.rank * share, (world.rank + 1) * share)
         self.accumulation, self.micro_size = config.micro_batches(world.size)
+        self.validation_failure: Exception | None = None
+        self._ahead: Future[list[MicroBatch]] | None = None
 
     def training(self, steps: range) -> Generator[list[MicroBatch], None, None]:
         """The batches of the 0-based `steps`. Each is read while the one before it trains."""
         with ThreadPoolExecutor(1, thread_name_prefix="feed") as reader:
-            ahead = reader.submit(self._read, steps.start) if steps else None
+            self._ahead = reader.submit(self._read, steps.start) if steps else None
             for step in steps:
-                assert ahead is not None
-                batch = ahead.result()
-                ahead = reader.submit(self._read, step + 1) if step + 1 in steps else None
+                assert self._ahead is not None
+                batch = self._ahead.result()
+                self._ahead = reader.submit(self._read, step + 1) if step + 1 in steps else None
                 yield [self._to_device(micro) for micro in batch]
 
-    def validation(self, sequences: int) -> Iterator[MicroBatch]:
-        """Every process gets as many micro-batches, empty ones if need be, as FSDP needs."""
+    def failure(self) -> BaseException | None:
+        """Why this process could not evaluate, or cannot take the next batch. It waits for that batch."""
+        return self.validation_failure or (self._ahead.exception() if self._ahead else None)
+
+    def validation(self, sequences: int, defer_errors: bool = False) -> Iterator[MicroBatch]:
+        """Every process gets as many micro-batches, empty ones if need be, as FSDP needs.
+
+        With `defer_errors`, a read that fails sets `validation_failure` and gives zeros, so that the other
+        processes are not left inside a collective. The loss is then meaningless.
+        """
         for first in range(0, sequences, self.micro_size * self.world.size):
             start = first + self.world.rank * self.micro_size
             rows = range(start, min(start + self.micro_size, sequences))
-            block = self.batches.validation(rows) if rows else np.empty((0, self.seq_len + 1), np.int64)
+            block = np.zeros((len(rows), self.seq_len + 1), np.int64)
+            try:
+                if rows and not self.validation_failure:
+                    block = self.batches.validation(rows)
+            except (DataError, OSError) as error:
+                if not defer_errors:
+                    raise
+                self.validation_failure = error
             yield self._to_device(self._pad(block))
 
     def _read(self, step: int) -> list[MicroBatch]:

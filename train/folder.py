@@ -1,87 +1,219 @@
 """Take a run folder for writing, and bring it to the step that training goes on from. The leader's job."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from safetensors import safe_open
+
 from lrplan.records import Run, RunError
-from lrplan.records.files import PARTIAL, NewerFormatError
-from lrplan.records.lock import lock
+from lrplan.records.files import PARTIAL, DamagedError
+from lrplan.records.lock import OpenFolder, lock, require_unlocked
 from lrplan.records.metrics import write_rows
-from lrplan.train.job import existing_run
+from lrplan.train.command import resume_command
+from lrplan.train.job import Job, existing_run
 
 
-def claim(run: Run) -> ExitStack:
-    """Lock the folder and record the run in it. The lock holds until the result is closed."""
-    if run.parent and existing_run(run.path) is None:
-        _verified_parent(run)  # a damaged parent is refused before the folder is made
+@dataclass(frozen=True)
+class Start:
+    """Where a start of a job goes on from. A dry run and a real one get it from the same `inspect`."""
+
+    step: int
+    damaged: dict[int, DamagedError] = field(default_factory=dict)  # checkpoints to set aside, by step
+    parent: Run | None = None  # whose checkpoint and log are still to be copied
+    notes: tuple[str, ...] = ()
+    unevaluated: bool = False  # the validation loss of `step` could not be measured before it was saved
+
+
+def rehearse(job: Job, with_parent: bool = True) -> Start:
+    """Make the checks of `claim` and `recover`, and write nothing."""
+    run = job.run
+    if job.is_finished() and not job.replays:
+        run.metrics()
+        return Start(job.config.steps, notes=(f"{run.path} is finished, so nothing would be trained.",))
+    if run.path.exists():
+        require_unlocked(run.path)
+        if not os.access(run.path, os.W_OK | os.X_OK):
+            raise RunError(f"You may not write in {run.path}. Change its permissions, or train a copy of it.")
+    start = inspect(job, with_parent)
+    return replace(start, notes=(*(fault.what for fault in start.damaged.values()), *start.notes))
+
+
+@contextmanager
+def claim(job: Job) -> Iterator[Start | None]:
+    """Lock the folder and record the run in it. A new run is inspected before its folder is made."""
+    run = job.run
+    start = None if existing_run(run.path) else inspect(job)
     run.path.mkdir(parents=True, exist_ok=True)
-    held = lock(run.path)
-    try:
-        stored = existing_run(run.path)
-        if stored is None:
-            run.save()
-        elif stored.id != run.id:
-            raise RunError(f"Another job has just started a run in {run.path}. Give another --out.")
-    except BaseException:
-        held.close()
-        raise
-    return held
+    with OpenFolder(run.path) as held:
+        held.exclude_others(run.path)
+        with lock(run.path):
+            stored = existing_run(run.path)
+            if stored is None:
+                replace(run, held=held.path).save()
+            elif stored.id != run.id:
+                raise RunError(f"Another job has just started a run in {run.path}. Give another --out.")
+            yield None if stored else start
 
 
-def recover(run: Run, say: Callable[[str], None]) -> int:
-    """The step of the newest complete checkpoint, with the log cut back to it."""
-    rows, status = run.metrics(), run.status()
+def recover(job: Job, start: Start | None, say: Callable[[str], None]) -> Start:
+    """Bring the locked folder to its newest complete checkpoint, with the log cut back to it."""
+    run, start = job.run, start or inspect(job)
     run.checkpoints.clear_partial()
-    for leftover in run.path.glob(f"*.json*{PARTIAL}"):
+    for leftover in run.folder.glob(f"*.json*{PARTIAL}"):
         leftover.unlink()
-    first = run.parent.step if run.parent else 0
-    if run.checkpoints.steps():
-        step = _newest_complete(run, say)
-        if step > first:
-            say(f"Resuming {run.path} from step {step:,}.")
-    elif status.saved > first:
+    for note in job.notes:
+        say(note)
+    for step, fault in start.damaged.items():
+        say(f"{fault.what} It is kept as {run.checkpoints.set_aside(step)}.")
+    for note in start.notes:
+        say(note)
+    if job.replays:
+        return start
+    if deleted := _lowered_keep_last(job, start):
+        say(deleted)
+    # First the status, so that a run with a shorter log never passes for finished.
+    run.set_status("running", 0 if start.parent else start.step)
+    rows = [row for row in (start.parent or run).metrics() if row["step"] <= start.step]
+    if start.parent and rows:
+        rows[-1].pop("full_val_loss", None)  # the parent's final loss is not the branch's
+    write_rows(run.metrics_path, rows)  # before the checkpoint, which marks the copy as done
+    if start.parent:
+        run.checkpoints.copy_from(start.parent.checkpoints, start.step)
+        run.set_status("running", start.step)
+    run.save()  # with this start's run settings, which its branches inherit
+    return start
+
+
+def inspect(job: Job, with_parent: bool = True) -> Start:
+    """Find and check all that the first update needs. A parent that has yet to train can be left out."""
+    run, damaged = job.run, {}
+    last = job.config.stop_at if job.replays and job.config.stop_at else math.inf
+    for step in reversed([step for step in run.checkpoints.steps() if step <= last]):
+        if not (fault := run.checkpoints.damage(step)):
+            start = _from_checkpoint(job, step)
+            break
+        damaged[step] = fault
+    else:
+        start = _from_beginning(job, damaged, with_parent)
+    batches = job.batches()
+    batches.validation(range(1))
+    if start.step < job.config.steps:
+        batches.train(start.step, range(job.config.batch_size))
+    return replace(start, damaged=damaged)
+
+
+def _from_checkpoint(job: Job, step: int) -> Start:
+    run, config = job.run, job.config
+    rows, status = [row for row in run.metrics() if row["step"] <= step], run.status()
+    _require_fit(job, run.checkpoints.path(step))
+    if job.replays:
+        return Start(step, notes=(_replaying(job, step),))
+    every = Run.open(run.folder).config["log_every"]
+    logged, due = rows[-1]["step"] if rows else 0, step if step == config.steps else step // every * every
+    if due > max(logged, status.saved):
         raise RunError(
-            f"{run.path} was saved at step {status.saved}, but {run.checkpoints.folder} holds no checkpoint. "
+            f"{run.checkpoints.path(step)} was not saved in this folder: the run has only reached step "
+            f"{max(logged, status.saved):,} here. If it is from a copy of the run, bring that copy's "
+            "metrics.jsonl too. Otherwise move it out."
+        )
+    notes = []
+    if status.saved > run.checkpoints.newest():
+        notes.append(f"The checkpoint of step {status.saved:,} is missing from {run.checkpoints.folder}.")
+    if notes or step > job.first_step:
+        notes.append(f"Resuming {run.folder} from step {step:,}.")
+    was_due = step == config.steps or (status.state == "failed" and step % config.eval_every == 0)
+    return Start(
+        step, notes=tuple(notes), unevaluated=was_due and logged == step and "val_loss" not in rows[-1]
+    )
+
+
+def _from_beginning(job: Job, damaged: dict[int, DamagedError], with_parent: bool) -> Start:
+    """For a folder with no intact checkpoint."""
+    run, first = job.run, job.first_step
+    if job.replays:
+        return Start(0, notes=(_replaying(job, 0),))
+    rows, saved, notes = run.metrics(), max([run.status().saved, *damaged]), []
+    if saved > first and job.in_sweep:
+        notes.append(f"{run.folder} has no complete checkpoint left. Starting again from step {first:,}.")
+    elif saved > first and damaged:
+        faults = "\n".join(map(str, damaged.values()))
+        raise RunError(f"{run.folder} has no complete checkpoint to resume from.\n{faults}")
+    elif saved > first:
+        raise RunError(
+            f"{run.folder} was saved at step {saved}, but {run.checkpoints.folder} holds no checkpoint. "
             "Restore that folder, or give another --out to start again."
         )
-    else:
-        step = first
-        if rows and rows[-1]["step"] > first:
-            say(f"{run.path} stopped before its first checkpoint. Starting again from step {first:,}.")
-        if first:
-            parent = _verified_parent(run)
-            rows = [row for row in parent.metrics() if row["step"] <= first]
-            write_rows(run.metrics_path, rows)  # before the checkpoint, which marks the copy as done
-            run.checkpoints.copy_from(parent.checkpoints, first)
-    write_rows(run.metrics_path, (row for row in rows if row["step"] <= step))
-    run.save()  # with this start's run settings, which its branches inherit
-    run.set_status("running", step)
-    return step
+    elif rows and rows[-1]["step"] > first:
+        notes.append(f"{run.folder} stopped before its first checkpoint. Starting again from step {first:,}.")
+    if not (first and with_parent):
+        return Start(first, notes=tuple(notes))
+    try:
+        return Start(first, parent=_verified_parent(job), notes=tuple(notes))
+    except DamagedError as fault:
+        if not job.in_sweep:
+            raise
+        return Start(0, notes=(f"{fault.what} Training {run.folder} from step 0, which gives the same run.",))
 
 
-def _verified_parent(run: Run) -> Run:
-    assert run.parent is not None
-    parent = Run.open(Path(run.parent.path))
+def _verified_parent(job: Job) -> Run:
+    origin, parent = job.run.parent, job.run.find_parent()
+    assert origin is not None
+    if parent is None:
+        raise DamagedError(
+            f"{job.run.folder} has no checkpoint yet, and its parent is no longer at {origin.path}.",
+            "Give the parent's folder, or another --out.",
+        )
     parent.metrics()
-    if run.parent.step:
-        parent.checkpoints.verify(run.parent.step)
+    if fault := parent.checkpoints.damage(origin.step):
+        fix = "Restore the checkpoint from a copy, or give --from-step another."
+        if origin.step == parent.checkpoints.newest() and len(parent.checkpoints.steps()) > 1:
+            fix += f" This trains it again from the one before:\n  {resume_command(parent)}"
+        raise DamagedError(fault.what, fix)
+    _require_fit(job, parent.checkpoints.path(origin.step))
     return parent
 
 
-def _newest_complete(run: Run, say: Callable[[str], None]) -> int:
-    faults: dict[int, RunError] = {}
-    for step in reversed(run.checkpoints.steps()):
-        try:
-            run.checkpoints.verify(step)
-        except NewerFormatError:
-            raise
-        except RunError as fault:
-            faults[step] = fault
-            continue
-        for bad, fault_found in faults.items():
-            say(f"{fault_found} It is kept as {run.checkpoints.set_aside(bad)}.")
-        return step
-    raise RunError(
-        "\n".join([f"{run.path} has no complete checkpoint to resume from.", *map(str, faults.values())])
+def _replaying(job: Job, step: int) -> str:
+    return f"Training {job.run.folder} again from step {step:,} to {job.config.stop_at:,}, for its branches."
+
+
+def _require_fit(job: Job, checkpoint: Path) -> None:
+    """For a checkpoint that does not name its run."""
+    values = 0
+    for file in checkpoint.glob("*.safetensors"):
+        with safe_open(file, "np") as tensors:
+            values += sum(math.prod(tensors.get_slice(name).get_shape()) for name in tensors.keys())  # noqa: SIM118
+    if 4 * values != job.checkpoint_bytes:
+        raise RunError(
+            f"{checkpoint} does not fit this run: it holds a model of {values // 3:,} parameters, and the "
+            f"run's has {job.model.parameters:,}. Use the run's own checkpoints."
+        )
+
+
+def doomed(job: Job, start: Start) -> list[int]:
+    """The checkpoints now in the folder that this start will delete as it saves newer ones."""
+    config = job.config
+    end = min(config.steps, config.stop_at or config.steps)
+    if end <= start.step:
+        return []
+    coming = {end, *(step for step in job.landmarks if start.step < step < end)}
+    for every in filter(None, (config.checkpoint_every, config.keep_every)):
+        coming.update(range((start.step // every + 1) * every, end, every)[-config.keep_last :])
+    surplus = job.run.checkpoints.surplus(config.keep_last, job.is_kept, coming)
+    return [step for step in surplus if step not in start.damaged]
+
+
+def deletion_note(job: Job, steps: list[int]) -> str:
+    return (
+        f"With --keep-last {job.config.keep_last}, training deletes the checkpoints of these steps in "
+        f"{job.run.path}: {', '.join(map(str, steps))}."
     )
+
+
+def _lowered_keep_last(job: Job, start: Start) -> str | None:
+    lowered = job.config.keep_last < Run.open(job.run.folder).config["keep_last"]
+    return deletion_note(job, steps) if lowered and (steps := doomed(job, start)) else None

@@ -15,10 +15,11 @@ from lrplan.records import Run, RunError
 from lrplan.records.files import PARTIAL
 from lrplan.records.lock import LOCK
 from lrplan.records.metrics import Row
-from lrplan.records.run import RUN_FILE
+from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_settings
-from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig
+from lrplan.train.command import resume_command
+from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig, run_settings
 from lrplan.train.setting import ConfigError, flag
 from lrplan.train.tracking.expectation import Expectation
 
@@ -30,6 +31,13 @@ class Job:
     store: TokenStore
     notes: tuple[str, ...] = ()  # for the user, before training starts
     expectation: Expectation | None = None  # of a branch's loss
+    in_sweep: bool = False  # a sweep goes on past lost checkpoints, if need be from step 0
+    lost_end: bool = False  # the run had finished, but its last checkpoint is missing or damaged
+    replays: bool = False  # train to `stop_at` only for that checkpoint, and leave the log and status alone
+
+    @property
+    def first_step(self) -> int:
+        return self.run.parent.step if self.run.parent else 0
 
     @property
     def order(self) -> DataOrder:
@@ -47,16 +55,17 @@ class Job:
         return Batches(self.order, self.store)
 
     def is_finished(self) -> bool:
-        return self.run.status().state == "finished"
+        return self.run.status().state == "finished" and not self.lost_end
 
     def last_row(self) -> Row:
-        return next(iter(self.run.metrics()[-1:]), {})
+        """The last row that this run logged itself. A branch's log begins with its parent's."""
+        return next((row for row in self.run.metrics()[-1:] if row["step"] > self.first_step), {})
 
     @cached_property
     def landmarks(self) -> set[int]:
-        """The end, where an extension would branch, where the cooldown starts, and --keep-steps."""
-        schedule = self.run.schedule
-        return {schedule.steps, schedule.branch_step, schedule.cooldown_start or 0, *self.config.keep_steps}
+        """The end, where an extension would branch, where the cooldown starts, and chosen steps."""
+        schedule, chosen = self.run.schedule, self.config.keep_steps + self.config.fork_steps
+        return {schedule.steps, schedule.branch_step, schedule.cooldown_start or 0, *chosen}
 
     def is_kept(self, step: int) -> bool:
         """Whether the checkpoint of `step` is always written and never pruned."""
@@ -64,10 +73,18 @@ class Job:
         return step in self.landmarks or (every is not None and step % every == 0)
 
     @classmethod
-    def resuming(cls, stored: Run, config: TrainConfig, store: TokenStore) -> "Job":
+    def resuming(cls, stored: Run, config: TrainConfig, store: TokenStore, in_sweep: bool = False) -> "Job":
         """With this start's run settings, and the store where it now lies."""
         order = DataOrder.from_dict(stored.data).moved_to(store)
-        return cls(replace(stored, config=config.to_stored(), data=order.to_dict()), config, store).checked()
+        run, saved = (
+            replace(stored, config=config.to_stored(), data=order.to_dict()),
+            stored.checkpoints.steps(),
+        )
+        for step in saved:
+            run.checkpoints.require_own(step)
+        cleared = in_sweep and not saved  # to save space: a sweep needs only the loss of a finished run
+        lost_end = run.status().state == "finished" and not cleared and run.checkpoints.damage(config.steps)
+        return cls(run, config, store, in_sweep=in_sweep, lost_end=bool(lost_end)).checked()
 
     def checked(self, processes: int | None = None) -> "Job":
         self.batches()
@@ -79,8 +96,9 @@ class Job:
 
 def train_job(data: Path, out: Path, given: Mapping[str, Any]) -> Job:
     """A run from scratch, or its resume where `out` already holds it."""
-    if file := schedule_file(given.get("schedule")):
-        schedule = from_settings({key: given.get(key) for key in SCHEDULE_KEYS})
+    file, own = schedule_file(given.get("schedule")), given.get("schedule") == CUSTOM and existing_run(out)
+    if file or own:
+        schedule = own.schedule if own else from_settings({key: given.get(key) for key in SCHEDULE_KEYS})
         config = TrainConfig.resolve({**given, **to_settings(schedule)})
     else:
         config = TrainConfig.resolve(given)
@@ -89,7 +107,7 @@ def train_job(data: Path, out: Path, given: Mapping[str, Any]) -> Job:
     store = TokenStore.open(data)
     if stored := existing_run(out):
         _require_same_recipe(stored, config, schedule, from_file=bool(file))
-        return Job.resuming(stored, config, store)
+        return Job.resuming(stored, TrainConfig.from_stored(stored.config, **run_settings(given)), store)
     order = DataOrder.begin(store, seed=config.seed, batch_size=config.batch_size, seq_len=config.seq_len)
     run = Run(
         path=out,
@@ -117,10 +135,10 @@ def existing_run(out: Path) -> Run | None:
 
 
 def _require_same_recipe(stored: Run, config: TrainConfig, schedule: Schedule, from_file: bool) -> None:
-    if stored.parent:
+    if stored.parent and stored.parent.method != SWEEP_METHOD:
         raise RunError(
-            f"{stored.path} holds a branch of {stored.parent.path}. Resume it with the `lrplan extend`, "
-            "`lrplan cooldown` or `lrplan sweep` command that started it, or give another --out."
+            f"{stored.path} holds a branch of {stored.parent.path}. Give another --out, or resume it with:\n"
+            f"  {resume_command(stored)}"
         )
     before = TrainConfig.from_stored(stored.config)
     # Different settings can give one schedule, and those derived from a file do not tell two schedules apart.

@@ -20,7 +20,7 @@ def launch(job: Job) -> dict[str, Any]:
             from lrplan.train.world import join_world
 
             with join_world() as world:
-                run_session(job, world, stop)
+                job = run_session(job, world, stop)
     if not is_first_process():
         return {}
     say(outcome(job))

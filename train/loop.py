@@ -4,6 +4,7 @@ from contextlib import closing
 
 from torch import Tensor
 
+from lrplan.data import DataError
 from lrplan.records.metrics import Row
 from lrplan.train import hardware, profiling
 from lrplan.train.failures import Diverged
@@ -33,7 +34,7 @@ class Loop:
         config, run = self.config, self.job.run
         steps = range(self.step, min(config.steps, config.stop_at or config.steps))
         clock = Clock(run.tokens_at(self.step), run.checkpoints.elapsed_s(self.step) if self.step else 0.0)
-        trace_file = run.path / f"trace-rank{self.world.rank}.json" if config.profile else None
+        trace_file = run.folder / f"trace-rank{self.world.rank}.json" if config.profile else None
         with closing(self.feed.training(steps)) as batches, profiling.trace(trace_file, len(steps)) as traced:
             for batch in batches:
                 lr = run.lr_at(self.step)
@@ -42,7 +43,8 @@ class Loop:
                 row = self._measure(lr, loss, grad_norm, clock) if self._is_logged() else None
                 if logbook:
                     logbook.note(self.step, row)
-                leaving = self.world.any(stop.is_made() or self.saver.has_failed()) or self.step == steps.stop
+                trouble = self.saver.has_failed() or self.feed.failure() is not None
+                leaving = self.world.any(trouble or stop.is_made()) or self.step == steps.stop
                 if leaving or self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step):
                     self._require_finite()
                     self.saver.save(self.step, self.learner.tensors(), clock.elapsed_s(), last=leaving)
@@ -50,6 +52,24 @@ class Loop:
                 if leaving:
                     break
         self.saver.wait()
+        self._require_data()
+
+    def complete_row(self, logbook: Logbook | None) -> None:
+        """Measure the validation loss that the start before could not, and add it to the last row."""
+        losses = self._evaluate()
+        self._require_data()
+        if logbook:
+            logbook.amend(losses)
+
+    def _require_data(self) -> None:
+        failure = self.world.first(self.feed.failure())
+        if isinstance(failure, DataError | OSError):
+            raise DataError(
+                f"{failure}\nTraining stopped, and step {self.step:,} is saved. Once the store can be read, "
+                "give the command again."
+            )
+        if failure:
+            raise failure
 
     def _is_evaluated(self) -> bool:
         return self.step % self.config.eval_every == 0 or self.step == self.config.steps
@@ -77,13 +97,19 @@ class Loop:
         if self.peak_flops:
             flops = row["tokens_per_s"] * self.job.model.flops_per_token(config.seq_len)
             row["mfu"] = round(flops / (self.peak_flops * self.world.size), 4)
-        full = self.feed.batches.val_sequences
         if self._is_evaluated():
-            row["val_loss"] = self.learner.evaluate(self.feed.validation(min(config.eval_sequences, full)))
-        if self.step == config.steps:
-            sampled = config.eval_sequences < full
-            row["full_val_loss"] = (
-                self.learner.evaluate(self.feed.validation(full)) if sampled else row["val_loss"]
-            )
+            row |= self._evaluate()
         clock.restart_lap(tokens)
         return row | {"elapsed_s": clock.elapsed_s()}
+
+    def _evaluate(self) -> Row:
+        """The validation losses of this step, or none if any process could not read its sequences."""
+
+        def loss(sequences: int) -> float:
+            return self.learner.evaluate(self.feed.validation(sequences, defer_errors=True))
+
+        sample, full = self.config.eval_sequences, self.feed.batches.val_sequences
+        losses = {"val_loss": loss(min(sample, full))}
+        if self.step == self.config.steps:
+            losses["full_val_loss"] = loss(full) if sample < full else losses["val_loss"]
+        return {} if self.world.any(self.feed.validation_failure is not None) else losses

@@ -20,7 +20,7 @@ def trace(file: Path | None, updates: int) -> Iterator[Callable[[], None]]:
 
     def write(profile: profiler.profile) -> None:
         profile.export_chrome_trace(str(file))
-        say(f"Wrote {file}. It opens in Perfetto or chrome://tracing.")
+        say(f"Wrote {file.resolve()}. It opens in Perfetto or chrome://tracing.")
 
     plan = profiler.schedule(wait=0, warmup=max(0, min(WARMUP, updates - 1)), active=TRACED, repeat=1)
     with profiler.profile(schedule=plan, on_trace_ready=write, record_shapes=True) as profile:

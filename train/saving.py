@@ -80,8 +80,9 @@ class Saver:
         run.checkpoints.publish(
             step, elapsed_s=elapsed_s, kept=self.job.is_kept(step), least_bytes=self.job.checkpoint_bytes
         )
-        run.set_status("running", step)
-        run.checkpoints.prune(self.job.config.keep_last, self.job.is_kept)
+        if not self.job.replays:
+            run.set_status("running", step)
+            run.checkpoints.prune(self.job.config.keep_last, self.job.is_kept)
 
 
 def _assign_files(tensors: Mapping[str, Tensor]) -> dict[str, int]:

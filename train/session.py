@@ -4,13 +4,15 @@ import contextlib
 import errno
 import socket
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from lrplan.records import RunError
-from lrplan.records.run import RUN_FILE, State
+from lrplan.records import Run, RunError
+from lrplan.records.lock import OpenFolder
+from lrplan.records.run import State
 from lrplan.train import folder, hardware
-from lrplan.train.failures import OutOfMemory, SaveFailed, size_text
+from lrplan.train.failures import Diverged, FolderDeleted, OutOfMemory, SaveFailed, size_text
 from lrplan.train.job import Job
 from lrplan.train.loop import Loop
 from lrplan.train.memory import host_memory, is_out_of_memory
@@ -23,36 +25,53 @@ from lrplan.train.world import World
 NFS_CACHE_S = 90  # a client may remember for a minute that a file was absent
 
 
-def run_session(job: Job, world: World, stop: StopRequest) -> None:
-    hardware.uses_bf16(job.config.precision, world.device, job.model.width)  # refused before any write
+def run_session(
+    job: Job, world: World, stop: StopRequest, on_divergence: Callable[[Run], None] | None = None
+) -> Job:
+    """Returns the job as it now is, with the path at which its folder now lies."""
     # Each process has planned from the parent's log as it then was. The leader's plan holds for all.
     run, config = world.lead(lambda: (job.run, job.config))
     job = replace(job, run=run, config=config)
-    _require_memory(job, world)
-    with contextlib.ExitStack() as held:
-
-        def take_folder() -> int:
-            held.enter_context(folder.claim(job.run))
-            for note in job.notes:
-                say(note)
-            return folder.recover(job.run, say)
-
+    require_machine(job, world)
+    with contextlib.ExitStack() as stack:
+        with _full_disk(job):
+            known = world.lead(lambda: stack.enter_context(folder.claim(job)))
+        held = stack.enter_context(_open_folder(job.run))
+        stack.enter_context(_by_name(held, job.run, world.is_leader))
+        job = replace(job, run=replace(job.run, held=held.path))
         try:
-            _train(job, world, stop, start=world.lead(take_folder))
-        except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise SaveFailed(job, "the run's files", f"{error.strerror}.") from None
+            with _full_disk(job):
+                start = world.lead(lambda: folder.recover(job, known, lambda note: say(held.named(note))))
+                _train(job, world, stop, start)
+        except Diverged:
+            if on_divergence:
+                world.lead(partial(on_divergence, job.run))
             raise
+        path = held.place() or job.run.path
+    return replace(job, run=replace(job.run, path=path, held=None), lost_end=False)
 
 
-def _train(job: Job, world: World, stop: StopRequest, start: int) -> None:
-    run, loop = job.run, None
-    _require_shared_folder(job)
+@contextlib.contextmanager
+def _full_disk(job: Job) -> Iterator[None]:
     try:
-        loop = Loop(job, world, start)
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise SaveFailed(job, "the run's files", f"{error.strerror}.") from None
+        raise
+
+
+def _train(job: Job, world: World, stop: StopRequest, start: folder.Start) -> None:
+    run, loop = job.run, None
+    try:
+        loop = Loop(job, world, start.step)
+        if job.replays:
+            return loop.train(stop, logbook=None)
         if world.is_leader:
             say(_describe(loop))
-        with open_logbook(job, start, world.is_leader) as logbook:
+        with open_logbook(job, start.step, world.is_leader) as logbook:
+            if start.unevaluated:
+                loop.complete_row(logbook)
             loop.train(stop, logbook)
             state: State = "finished" if loop.step == job.config.steps else "interrupted"
             world.lead(partial(run.set_status, state, loop.step))  # before wandb's slow close
@@ -62,14 +81,17 @@ def _train(job: Job, world: World, stop: StopRequest, start: int) -> None:
                 loop.saver.wait()  # or it would write its own status over the next line's
         # Whichever process fails says so: torchrun may kill the leader before it hears.
         with contextlib.suppress(OSError):
-            run.set_status("failed", loop.step if loop else start)
+            if not job.replays:
+                run.set_status("failed", loop.step if loop else start.step)
         if is_out_of_memory(error):
             raise OutOfMemory(job.config.micro_batches(world.size)[1]) from None
         raise
 
 
-def _require_memory(job: Job, world: World) -> None:
-    """The kernel would kill the process without a word. Weights are drawn on the host for any device."""
+def require_machine(job: Job, world: World) -> None:
+    """Refuse, before any write, a job that this machine cannot train."""
+    hardware.uses_bf16(job.config.precision, world.device, job.model.width)
+    # The kernel would kill the process without a word. Weights are drawn on the host for any device.
     shards = world.size if job.config.parallel == "fsdp" else 1
     per_parameter = max(16 / shards, 4) if world.device.type == "cpu" else 4  # with gradients and moments
     if (needed := per_parameter * job.model.parameters) > (there := host_memory()):
@@ -80,16 +102,42 @@ def _require_memory(job: Job, world: World) -> None:
         )
 
 
-def _require_shared_folder(job: Job) -> None:
-    """Each node writes its own part of a checkpoint, so all of them must see the leader's folder."""
+@contextlib.contextmanager
+def _open_folder(run: Run) -> Iterator[OpenFolder]:
+    """The folder that the leader locked. Each node writes its part of a checkpoint, so all must see it."""
     for _ in range(NFS_CACHE_S):
-        if (job.run.path / RUN_FILE).exists():
-            return
+        with contextlib.ExitStack() as stack:
+            try:
+                held = stack.enter_context(OpenFolder(run.path))
+                seen = Run.open(held.path).id == run.id
+            except (FileNotFoundError, RunError):
+                seen = False
+            if seen:
+                yield held
+                return
         time.sleep(1)
     raise RunError(
-        f"{socket.gethostname()} does not see the run in {job.run.path}. "
+        f"{socket.gethostname()} does not see the run in {run.path}. "
         "Give an --out on a file system that all nodes share."
     )
+
+
+@contextlib.contextmanager
+def _by_name(held: OpenFolder, run: Run, is_leader: bool) -> Iterator[None]:
+    """Have errors name the folder as the user knows it."""
+    try:
+        yield
+    except (OSError, RunError, SaveFailed) as error:
+        if held.place() is None:
+            raise FolderDeleted(run) from None
+        if isinstance(error, OSError):
+            error.filename = error.filename and held.named(str(error.filename))
+        else:
+            error.args = tuple(map(held.named, error.args))
+        raise
+    finally:
+        if is_leader and (place := held.place()) not in (None, run.path):
+            say(f"{run.path} was moved to {place} while it trained, and the run went on there.")
 
 
 def _describe(loop: Loop) -> str:

@@ -163,6 +163,16 @@ def one_of(*choices: str) -> Rule:
     return Rule("one of " + ", ".join(choices), Literal[choices], _exactly(str), lambda name: name in choices)
 
 
+def or_off(rule: Rule, off: int | str) -> Rule:
+    """Also accept `off`, as None. A stored setting could otherwise never be turned off."""
+    return Rule(
+        f"{rule.wanted}, or {off!r} for none",
+        rule.flag_type,
+        lambda value: None if (type(value), value) == (type(off), off) else rule.convert(value),
+        lambda value: value is None or rule.holds(value),
+    )
+
+
 _number = _exactly(float, int)
 COUNT = Rule("an integer, 1 or more", int, _count, lambda n: 1 <= n < 2**63)
 NON_NEGATIVE_INT = Rule("an integer, 0 or more", int, _count, lambda n: 0 <= n < 2**63)

@@ -42,6 +42,13 @@ class World:
         dist.all_reduce(vote, group=self.control)
         return vote.tolist() != [0]
 
+    def first(self, value: T | None) -> T | None:
+        """The value of the first process that has one."""
+        values: list[Any] = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=self.control)
+        return next((each for each in values if each is not None), None)
+
     def lead(self, work: Callable[[], T], group: Any = None) -> T:
         """Once all have arrived, the leader does `work`. All get its result, or its error."""
         if self.size == 1:
@@ -62,7 +69,7 @@ class World:
 
 @contextmanager
 def join_world() -> Iterator[World]:
-    size, device = int(os.environ.get("WORLD_SIZE", "1")), _device()
+    size, device = int(os.environ.get("WORLD_SIZE", "1")), local_device()
     if size == 1:
         yield World(0, 1, device)
         return
@@ -94,7 +101,7 @@ def _fresh_prefix(store: dist.Store, rank: int, size: int) -> str:
     return mine
 
 
-def _device() -> torch.device:
+def local_device() -> torch.device:
     if not torch.cuda.is_available():
         return torch.device("cpu")
     wanted, present = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from lrplan.analysis.report.pictures import save_picture
 from lrplan.records import Run
 from lrplan.scheduler import bound
 
@@ -38,4 +39,4 @@ def plot_family(runs: Mapping[str, Run], file: Path) -> None:
         axes.set(title=title, xlabel="step")
         axes.grid(alpha=0.25)
     loss.legend()
-    figure.savefig(file, dpi=110)
+    save_picture(figure, file)

@@ -17,7 +17,7 @@ from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, Entry, as_csv, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit, fit_sweep
 from lrplan.analysis.sweeps.lr_fit import LRFit
-from lrplan.records.files import write_atomically
+from lrplan.records.outputs import write_output
 
 Commands = Callable[[Candidate], str | None]  # gives the command that carries out a candidate
 
@@ -45,8 +45,7 @@ def _is_report_or_empty(file: Path) -> bool:
 def write_report(out: Path, tree: Sequence[Entry], comparison: Comparison, commands: Commands) -> None:
     page = _render(tree, comparison, commands)
     check_destination(out)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(out.resolve(), page.encode(errors="replace").decode())  # a file name may not be UTF-8
+    write_output(out, page.encode(errors="replace"))  # a file name may not be UTF-8
 
 
 def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -> str:

@@ -55,9 +55,9 @@ def forecast(
     )
     if plot:
         from lrplan.analysis.report.forecast_plot import draw
+        from lrplan.analysis.report.pictures import save_picture
 
-        plot.parent.mkdir(parents=True, exist_ok=True)
-        draw(comparison, labelled(comparison), target_loss).savefig(plot, dpi=110)
+        save_picture(draw(comparison, labelled(comparison), target_loss), plot)
         console(stderr=True).print(f"Drew the forecast in {plot}.", soft_wrap=True)
     if json:
         print_json(forecast_json(comparison, commands, target))

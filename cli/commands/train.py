@@ -46,6 +46,6 @@ def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:
         return
     (needs,) = estimate([job], processes)
     if is_first_process() and flags.json:
-        print_json(asdict(needs) | {"notes": list(job.notes)})
+        print_json(asdict(needs))
     elif is_first_process():
         print(dry_run_text(job, needs))

@@ -59,7 +59,7 @@ class ScheduleFlags:
 
 def write_schedule(schedule: "Schedule", file: Path) -> None:
     """Write the file atomically, and over nothing but another schedule."""
-    from lrplan.records.files import write_atomically
+    from lrplan.records.outputs import write_output
     from lrplan.scheduler import ScheduleError
     from lrplan.scheduler.settings import read_schedule
 
@@ -75,6 +75,4 @@ def write_schedule(schedule: "Schedule", file: Path) -> None:
                 read_schedule(file)
         except ScheduleError:
             raise refusal from None
-    file = file.resolve()
-    file.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(file, schedule.to_json() + "\n")
+    write_output(file, schedule.to_json() + "\n")

@@ -10,7 +10,7 @@ from cyclopts import Group, Parameter
 
 from lrplan.cli.flags import Json, about
 from lrplan.cli.flags.slips import warn_of_commas
-from lrplan.train.config import Extension, Preset, Recipe, RunSettings
+from lrplan.train.config import RUN_KEYS, STORED_KEYS, Extension, Preset, Recipe, RunSettings
 from lrplan.train.setting import COUNT, ConfigError
 from lrplan.train.sweep.axes import Grid
 
@@ -59,9 +59,11 @@ def gather(config: Path | None, *groups: Any) -> dict[str, Any]:
     values = {key: value for group in groups for key, value in asdict(group).items()}
     # A list is several words after one flag, as in `--betas 0.9 0.95`.
     given = {k: " ".join(v) if isinstance(v, list) else v for k, v in values.items() if v is not None}
-    given = (read_config(config, keys=values) if config else {}) | given
-    warn_of_commas(given)
-    return given
+    file = read_config(config, keys=values) if config else {}
+    warn_of_commas(file | given)
+    # A run remembers these, so that the same file does not undo a flag at a resume.
+    remembered = {key: file.pop(key) for key in RUN_KEYS if key in file and key in STORED_KEYS}
+    return file | given | ({"file_settings": remembered} if config else {})
 
 
 @Parameter(name="*", group=Group("Before you pay for it", sort_key=3))

@@ -16,6 +16,8 @@ def print_dry_run(work: Mapping[str, Any]) -> None:
     for run in work["runs"]:
         name = ("  " if run["parent"] else "") + Path(run["run"]).name
         rows.append((name, f"{run['from_step']:,}", f"{run['steps'] - run['from_step']:,}", run["state"]))
+    for note in work["notes"]:
+        print(note)
     print(
         f"{table(rows)}\n\n{describe_cost(work)}\nCheckpoints take up to {size_text(work['disk_bytes'])}; "
         f"{size_text(work['disk_free_bytes'])} is free. A process needs about "

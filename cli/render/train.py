@@ -16,4 +16,4 @@ def dry_run_text(job: Job, needs: Estimate) -> str:
         f"them and micro-batches of {needs.micro_batch_size}",
         "The settings, the data and the disk are in order. Nothing was written.",
     )
-    return "\n".join([*job.notes, *lines])
+    return "\n".join([*needs.notes, *lines])

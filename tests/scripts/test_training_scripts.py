@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 import tomllib
@@ -29,7 +30,9 @@ def test_a_config_of_the_paper_is_what_its_name_says(path):
 @pytest.mark.parametrize(("name", "rho"), [("extend-100k", 0.52736), ("extend-200k", 0.37188)])
 def test_the_papers_extensions_go_on_at_the_papers_rho(train, cli, tmp_path, name, rho):
     train(tmp_path / "a", steps=50_000, warmup=300, cooldown=0.2, stop_at=1, allow_repeat=True)
-    (tmp_path / "a" / "checkpoints" / "step-040000").mkdir()  # a dry run does not open it
+    saved = (tmp_path / "a/checkpoints/step-000001").rename(tmp_path / "a/checkpoints/step-040000")
+    manifest = json.loads((saved / "checkpoint.json").read_text())
+    (saved / "checkpoint.json").write_text(json.dumps(manifest | {"step": 40_000}))
     config = SCRIPTS / "configs" / f"{name}.toml"
     said = cli("extend", tmp_path / "a", "--config", config, "--out", tmp_path / "b", "--dry-run").out
-    assert f"({rho:.4g} of the base rate)" in said
+    assert f"({rho:.4g} times the base" in said

@@ -2,8 +2,10 @@
 
 import json
 import math
+import os
 import shutil
 import textwrap
+from pathlib import Path
 
 import pytest
 import torch
@@ -222,3 +224,34 @@ def test_an_export_overwrites_nothing_and_a_failed_one_can_be_given_again(cli, r
     before = training.snapshot(tmp_path)
     result = cli("export", run, "--out", tmp_path, "--step", 2)
     assert result.code == 2 and "not empty" in result.err and training.snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_an_export_killed_at_any_moment_shows_no_half_written_file_and_can_be_given_again(
+    cli, run, exported, tmp_path, monkeypatch, exists
+):
+    """A kill runs no handler, so the folders are copied as they are before each flush and rename."""
+    out, moments = tmp_path / "live" / "model", []
+    (out if exists else out.parent).mkdir(parents=True)
+
+    def observed(real):
+        def call(*args):
+            moments.append(shutil.copytree(out.parent, tmp_path / str(len(moments))) / "model")
+            return real(*args)
+
+        return call
+
+    def visible(folder):
+        return {file.name: file.read_bytes() for file in folder.glob("[!.]*")}
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", observed(os.fsync))
+        patch.setattr(Path, "rename", observed(Path.rename))
+        assert cli("export", run, "--out", out).code == 0
+    *killed, done = moments
+    assert len(killed) > 6 and visible(done) == visible(exported)
+    for folder in killed:
+        assert visible(folder).items() < visible(exported).items() if exists else not folder.exists()
+        assert not (folder / "config.json").exists()
+        assert cli("export", run, "--out", folder).code == 0
+        assert visible(folder) == visible(exported) and not any(folder.parent.rglob("*.partial"))

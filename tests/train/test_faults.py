@@ -8,7 +8,17 @@ from pathlib import Path
 
 import pytest
 import torch
-from training import LRPLAN, assert_identical, column, saved_steps, snapshot, status, train_words
+from training import (
+    LRPLAN,
+    assert_identical,
+    before_update,
+    column,
+    flip_a_bit,
+    saved_steps,
+    snapshot,
+    status,
+    train_words,
+)
 
 from lrplan.records.checkpoints import Checkpoints
 from lrplan.train.learner import Learner
@@ -27,25 +37,8 @@ def run(train, tmp_path):
     return tmp_path / "run"
 
 
-def before_update(monkeypatch, number, action):
-    update = Learner.update
-
-    def updating(self, *args):
-        if self.good_updates() + 1 == number:
-            action(self)
-        return update(self, *args)
-
-    monkeypatch.setattr(Learner, "update", updating)
-
-
 def shard(run, step):
     return next((run / "checkpoints" / f"step-{step:06d}").glob("*.safetensors"))
-
-
-def flip_a_bit(path):
-    content = bytearray(path.read_bytes())
-    content[-20] ^= 1
-    path.write_bytes(content)
 
 
 class Killed(BaseException):

@@ -5,7 +5,16 @@ import pytest
 import training
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from training import assert_identical, saved_steps, snapshot, status
+from training import (
+    assert_identical,
+    checkpoint,
+    flip_a_bit,
+    once_before_update,
+    printed_command,
+    saved_steps,
+    snapshot,
+    status,
+)
 
 from lrplan.data import prepare
 from lrplan.records import Run
@@ -26,14 +35,6 @@ def folder(out, cooldown, steps=10, lr=0.01, seed=0):
 @pytest.fixture
 def sweep(cli, store, tmp_path):
     return lambda *more, **flags: cli(*words(store, tmp_path / "sweep", **flags), *more)
-
-
-@pytest.fixture
-def updates(monkeypatch):
-    """The learning rate of every update that is really made."""
-    made, update = [], Learner.update
-    monkeypatch.setattr(Learner, "update", lambda self, batch, lr: made.append(lr) or update(self, batch, lr))
-    return made
 
 
 def poison(monkeypatch, lr, update):
@@ -237,3 +238,128 @@ def test_under_torchrun_branches_are_exact_a_divergence_is_skipped_and_eval_agre
     logged = training.rows(sharded)[-1]["full_val_loss"]
     assert done.stdout.count(f"loss {logged:.4f}, perplexity") == 1
     assert cli("eval", sharded, "--json").json["loss"] == pytest.approx(logged, abs=1e-5)
+
+
+@pytest.mark.parametrize("theirs", ["0.2", "0.4"], ids=["trunk", "branch"])
+def test_a_run_that_another_sweep_puts_in_the_folder_is_used_only_if_its_recipe_is_ours(
+    cli, store, tmp_path, monkeypatch, updates, theirs
+):
+    def start_together(out, weight_decay):
+        other = words(
+            store, tmp_path / f"{out}-other", lrs="0.02", cooldowns=theirs, weight_decay=weight_decay
+        )
+        cli(*other)
+        run = folder(tmp_path / f"{out}-other", theirs, lr=0.02)
+        once_before_update(monkeypatch, 2, lambda: run.rename(tmp_path / out / run.name))
+        updates.clear()
+        return cli(*words(store, tmp_path / out, lrs="0.01,0.02"))
+
+    refused = start_together("a", weight_decay=0.5)
+    assert (refused.code, refused.out, "--weight-decay 0.5, not 0.1" in refused.err) == (2, "", True)
+    assert start_together("b", weight_decay=0.1).code == 0
+    assert len(updates) == 14 + (4 if theirs == "0.4" else 10)
+
+
+def test_a_replaced_store_is_refused_even_for_a_new_lr(sweep, store, tmp_path):
+    data = shutil.copytree(store, tmp_path / "data")
+    sweep(data=data, stop_at=1)
+    shutil.rmtree(data)
+    prepare([training.write_corpus(tmp_path, shutil)], data, tokenizer=store, val_fraction=0.2)
+    before = snapshot(tmp_path)
+    for flags in ([], ["--dry-run"]):
+        result = sweep(*flags, data=data, lrs="0.02")
+        assert (result.code, "is not the data of this sweep" in result.err) == (2, True)
+    assert snapshot(tmp_path) == before
+
+
+def test_the_recommendation_rests_on_one_validation_set(sweep, store, tmp_path):
+    corpus, data = training.write_corpus(tmp_path, shutil), tmp_path / "growing"
+    prepare([corpus], data, tokenizer=store, val_fraction=0.2, max_tokens=5000)
+    sweep(data=data, cooldowns="0.2", lrs="1e-5,1e-4")
+    prepare([corpus], data)
+    result = sweep("--json", data=data, cooldowns="0.2", lrs="1e-5,1e-4,1e-2").json
+    assert min(result["runs"], key=lambda run: run["loss"])["lr"] == 1e-2
+    assert result["recommended"]["lr"] == 1e-4
+
+
+@pytest.mark.parametrize(("keep_steps", "replayed"), [("4", 2), (None, 6)])
+def test_a_damaged_trunk_checkpoint_is_trained_again_from_the_one_before(
+    sweep, train, tmp_path, updates, keep_steps, replayed
+):
+    trunk = folder(tmp_path / "sweep", 0.2)
+    sweep(cooldowns="0.2", keep_steps=",".join(filter(None, [keep_steps, "6"])))
+    intact, files = training.tensors(trunk, 6), snapshot(trunk)
+    flip_a_bit(checkpoint(trunk, 6))
+    assert f"again from step {6 - replayed} to 6" in sweep("--dry-run").out
+    updates.clear()
+    result = sweep()
+    assert (result.code, len(updates), "step-000006 is damaged" in result.err) == (0, replayed + 4, True)
+    assert all(tensor.equal(intact[name]) for name, tensor in training.tensors(trunk, 6).items())
+    untouched = {file: was for file, was in files.items() if "step-000006" not in str(file) and was[0]}
+    assert untouched.items() <= snapshot(trunk).items()
+    train(tmp_path / "alone")
+    assert_identical(folder(tmp_path / "sweep", 0.4), tmp_path / "alone")
+
+
+def test_a_sweep_goes_on_past_lost_checkpoints_but_needs_none_of_a_finished_run(
+    sweep, cli, tmp_path, updates
+):
+    trunk, branch = folder(tmp_path / "sweep", 0.2), folder(tmp_path / "sweep", 0.4)
+    sweep(stop_at=3)
+    flip_a_bit(checkpoint(trunk, 3))
+    assert sweep().code == 0
+    intact = shutil.copytree(branch, tmp_path / "intact")
+    for retrain in (sweep, lambda: cli(*printed_command(cli("eval", branch).err))):
+        flip_a_bit(checkpoint(branch, 10))
+        updates.clear()
+        assert (retrain().code, len(updates)) == (0, 4)
+        assert_identical(branch, intact)
+    for run in (trunk, branch):
+        shutil.rmtree(run / "checkpoints")
+    assert (sweep("--json").json["updates_left"], len(updates)) == (0, 4)
+
+
+def test_a_branch_with_no_checkpoint_and_a_stranger_for_its_trunk_starts_from_step_0(
+    sweep, train, tmp_path, updates
+):
+    trunk, branch = folder(tmp_path / "sweep", 0.2), folder(tmp_path / "sweep", 0.4)
+    sweep(stop_at=7)
+    shutil.rmtree(trunk)
+    shutil.rmtree(branch / "checkpoints")
+    sweep(cooldowns="0.2", keep_steps=6)
+    updates.clear()
+    assert (sweep().code, len(updates)) == (0, 10)
+    train(tmp_path / "alone")
+    assert_identical(branch, tmp_path / "alone")
+
+
+def test_a_dry_run_refuses_a_foreign_trunk_checkpoint_as_the_sweep_does(sweep, train, tmp_path):
+    sweep(cooldowns="0.2")
+    train(tmp_path / "other", stop_at=6)
+    shutil.copytree(checkpoint(tmp_path / "other", 6), checkpoint(folder(tmp_path / "sweep", 0.2), 6))
+    dry, real = sweep("--dry-run"), sweep()
+    assert (dry.code, real.code, dry.err, "belongs to another run, other" in dry.err) == (
+        2,
+        2,
+        real.err,
+        True,
+    )
+
+
+def test_run_settings_hold_for_the_runs_that_a_resumed_sweep_has_yet_to_start(sweep, tmp_path):
+    sweep(lrs="0.01,0.02", checkpoint_every=1, keep_last=20, max_time=1e-9)
+    sweep(lrs="0.01,0.02", stop_at=9)
+    for lr in (0.01, 0.02):
+        assert saved_steps(folder(tmp_path / "sweep", 0.2, lr=lr)) == [*range(1, 10)]
+    deletes = sweep("--dry-run", "--json", keep_last=2).json["deletes"]
+    assert deletes == {
+        str(folder(tmp_path / "sweep", 0.2)): [1, 2, 3, 4, 5, 7],
+        str(folder(tmp_path / "sweep", 0.4)): [7, 8],
+    }
+
+
+def test_a_sweep_whose_folder_is_moved_ends_its_run_there_and_stops(sweep, cli, store, tmp_path, monkeypatch):
+    once_before_update(monkeypatch, 3, lambda: (tmp_path / "sweep").rename(tmp_path / "moved"))
+    result = sweep()
+    assert (result.code, "The sweep stops" in result.err, (tmp_path / "sweep").exists()) == (2, True, False)
+    assert cli(*words(store, tmp_path / "moved"), "--dry-run", "--json").json["updates_left"] == 4

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from lrplan.data import TokenStore
 from lrplan.models import ModelConfig
-from lrplan.records import Parent, Run, RunError
+from lrplan.records import Parent, Run
+from lrplan.records.run import SWEEP_METHOD
 from lrplan.scheduler.extension import FINISH
 from lrplan.train.export.trained import Trained
-from lrplan.train.sweep.grid import SWEEP_METHOD
 
 CARD = """\
 ---
@@ -108,15 +108,10 @@ def _lineage(run: Run, last_step: int) -> list[tuple[str, str, str, str]]:
     rows = [(_text(run.path.resolve().name), run.id, f"{first:,} to {last_step:,}", _beginning(origin))]
     if origin is None:
         return rows
-    name = Path(origin.path).name
-    for place in (Path(origin.path), run.path.resolve().with_name(name)):
-        try:
-            parent = Run.open(place)
-        except (RunError, OSError):
-            continue
-        if parent.id == origin.id:
-            return rows + _lineage(parent, first)
-    return [*rows, (_text(name), origin.id, f"up to {first:,}", "not known: its folder was not found")]
+    if parent := run.find_parent():
+        return rows + _lineage(parent, first)
+    name = _text(Path(origin.path).name)
+    return [*rows, (name, origin.id, f"up to {first:,}", "not known: its folder was not found")]
 
 
 def _beginning(origin: Parent | None) -> str:

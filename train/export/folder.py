@@ -6,16 +6,25 @@ from pathlib import Path
 from lrplan.data import TokenStore
 from lrplan.data.tokenizer import with_config
 from lrplan.records import RunError
+from lrplan.records.outputs import new_folder, require_new_folder
 from lrplan.train.export.card import model_card
 from lrplan.train.export.trained import Trained
 from lrplan.train.tracking.progress import say
 
+# config.json comes last: without it, transformers loads nothing.
+FILES = (
+    "README.md",
+    "tokenizer.json",
+    "tokenizer_config.json",
+    "model.safetensors",
+    "generation_config.json",
+    "config.json",
+)
+
 
 def export_model(trained: Trained, out: Path, data: Path | None, dtype: str) -> None:
     say(" ".join([f"Exporting {trained.run.path}: {trained.describe()}.", *trained.notes()]))
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        cause = "is not empty" if out.is_dir() else "is a file"
-        raise RunError(f"{out} {cause}, and an export overwrites nothing. Give --out a new or empty folder.")
+    require_new_folder(out, FILES)
     store = trained.store(data)
     files = _tokenizer_files(store) | {"README.md": model_card(trained, store, out.resolve().name).encode()}
 
@@ -25,24 +34,22 @@ def export_model(trained: Trained, out: Path, data: Path | None, dtype: str) -> 
     from lrplan.models.export import write_model
 
     model = trained.load()
-    out.mkdir(parents=True, exist_ok=True)
     try:
-        for name, content in files.items():
-            (out / name).write_bytes(content)
-        write_model(
-            model,
-            out,
-            context=trained.order.seq_len,
-            token_ids=store.vocab_size,
-            eot_id=store.eot_id,
-            dtype=torch.bfloat16 if dtype == "bf16" else torch.float32,
-        )
-    except BaseException as error:
-        for name in (*files, "model.safetensors", "generation_config.json", "config.json"):
-            (out / name).unlink(missing_ok=True)  # so that the same command can be given again
-        if isinstance(error, SafetensorError):
-            raise RunError(f"Could not write the weights in {out}: {error}. Check the free space.") from None
-        raise
+        with new_folder(out, FILES) as hidden:
+            for name, content in files.items():
+                (hidden / name).write_bytes(content)
+            write_model(
+                model,
+                hidden,
+                context=trained.order.seq_len,
+                token_ids=store.vocab_size,
+                eot_id=store.eot_id,
+                dtype=torch.bfloat16 if dtype == "bf16" else torch.float32,
+            )
+    except SafetensorError as error:
+        raise RunError(
+            f"Could not write {out / 'model.safetensors'}: {error}. Check the free space."
+        ) from None
 
 
 def _tokenizer_files(store: TokenStore) -> dict[str, bytes]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from lrplan.data import DataOrder, TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Run, RunError
+from lrplan.train.command import resume_command
 from lrplan.train.setting import COUNT
 
 if TYPE_CHECKING:
@@ -20,12 +21,17 @@ class Trained:
 
     @classmethod
     def open(cls, path: Path, step: int | None = None, average: int = 1) -> "Trained":
-        """The last `average` checkpoints up to that of `step`, which is the newest by default."""
+        """The last `average` checkpoints up to that of `step`, which is the newest by default.
+
+        Each is held to its checksums, and must be the run's own.
+        """
         COUNT.check("average", average)
         run = Run.open(path)
-        saved = run.checkpoints.steps()
+        saved, last = run.checkpoints.steps(), run.status().saved
         if not saved:
             raise RunError(f"{path} has no checkpoint. Let it train, or restore its checkpoints folder.")
+        if last > saved[-1] and step in (None, last):
+            raise _lost(run, last, f"The last checkpoint of {path}, of step {last}, is missing.")
         if step is not None and step not in saved:
             nearest = sorted(sorted(saved, key=lambda other: abs(other - step))[:8])
             raise RunError(f"{path} has no checkpoint at step {step}. Give --step one of {_listed(nearest)}.")
@@ -36,6 +42,9 @@ class Trained:
                 f"{_listed(saved)}. Give --average {len(saved)} or less. To keep more, train with "
                 "--keep-last or --keep-every."
             )
+        for each in saved[-average:]:
+            if fault := run.checkpoints.damage(each):
+                raise _lost(run, each, fault.what)
         return cls(run, tuple(saved[-average:]))
 
     @property
@@ -67,7 +76,7 @@ class Trained:
         return notes
 
     def load(self) -> "Llama":
-        """The model, on the CPU and in fp32. Every checkpoint is held to its checksums first."""
+        """The model, on the CPU and in fp32."""
         import torch
 
         from lrplan.models import Llama
@@ -79,7 +88,6 @@ class Trained:
         weights = {f"model.{name}": weight.detach() for name, weight in model.named_parameters()}
         sums: dict[str, torch.Tensor] = {}
         for step in self.steps:
-            self.run.checkpoints.verify(step)
             load_tensors(self.run.checkpoints.path(step), weights)
             if len(self.steps) > 1:
                 for name, weight in weights.items():
@@ -87,6 +95,14 @@ class Trained:
         for name, total in sums.items():
             weights[name].copy_(total / len(self.steps))
         return model.eval()
+
+
+def _lost(run: Run, step: int, what: str) -> RunError:
+    others = [other for other in run.checkpoints.steps() if other != step]
+    fix = "Restore it from a copy" + (f", or give --step one of {_listed(others)}." if others else ".")
+    if others and step > others[-1]:
+        fix += f" This trains it again from the checkpoint before:\n  {resume_command(run)}"
+    return RunError(f"{what} {fix}")
 
 
 def _listed(steps: list[int]) -> str:

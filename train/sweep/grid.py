@@ -9,19 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from lrplan.data import TokenStore
+from lrplan.data import DataOrder, TokenStore
 from lrplan.records import Parent, Run, RunError
 from lrplan.records.files import read_json, write_json
-from lrplan.records.run import RUN_FILE
+from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import schedule_file
-from lrplan.train.config import RECIPE_KEYS, TrainConfig
+from lrplan.train.config import RECIPE_KEYS, TrainConfig, run_settings
 from lrplan.train.job import Job, existing_run, refuse_changes, train_job
 from lrplan.train.launch import say_once
 from lrplan.train.setting import ConfigError, flag
 from lrplan.train.sweep.axes import AXES, Grid
 
-SWEEP_METHOD = "sweep"
 MOST_RUNS = 1000
 DIVERGED_FILE, DIVERGED_VERSION = "diverged.json", 1
 
@@ -33,11 +32,12 @@ def plan_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> list[Job]:
     """
     if (out / RUN_FILE).exists():
         raise RunError(f"{out} holds a run. A sweep makes a folder for each of its runs: give another --out.")
-    configs = grid(given)
-    _require_one_recipe(out, configs[0])
+    configs, store = grid(given), TokenStore.open(data)
+    earlier = _earlier_runs(out, configs[0], store)
     lineages: dict[tuple[int, float], list[Job]] = {}
     for config in sorted(configs, key=lambda config: config.steps):
-        lineages.setdefault((config.seed, config.lr), []).append(_job(data, out / name_of(config), config))
+        job = _job(store, out / name_of(config), config, earlier, run_settings(given))
+        lineages.setdefault((config.seed, config.lr), []).append(job)
     jobs = [job for key in sorted(lineages) for job in _share(lineages[key])]
     if len({job.order.val_fingerprint for job in jobs}) > 1:
         say_once(
@@ -74,10 +74,6 @@ def name_of(config: TrainConfig) -> str:
     return f"{config.schedule}{cooldown}-steps{config.steps}-lr{config.lr!r}-seed{config.seed}"
 
 
-def first_step(job: Job) -> int:
-    return job.run.parent.step if job.run.parent else 0
-
-
 def diverged_at(run: Run) -> int | None:
     """The step at which a sweep saw this run diverge. Its status says only that it failed."""
     file = run.path / DIVERGED_FILE
@@ -88,21 +84,38 @@ def diverged_at(run: Run) -> int | None:
 
 
 def mark_diverged(run: Run) -> None:
-    write_json(run.path / DIVERGED_FILE, {"format_version": DIVERGED_VERSION})
+    write_json(run.folder / DIVERGED_FILE, {"format_version": DIVERGED_VERSION})
 
 
-def _require_one_recipe(out: Path, config: TrainConfig) -> None:
-    """`lrplan fit-lr` on the folder would compare runs that differ in more than the grid's axes."""
+def _earlier_runs(out: Path, config: TrainConfig, store: TokenStore) -> list[Run]:
+    """The runs that the sweep has started, the latest last. They may differ only in the grid's axes."""
     fixed = [key for key in RECIPE_KEYS if key not in AXES.values()]
-    for file in sorted(out.glob(f"{config.schedule}*-steps*-lr*-seed*/{RUN_FILE}")):
-        before = TrainConfig.from_stored(Run.open(file.parent).config)
-        refuse_changes(file.parent, {key: (getattr(before, key), getattr(config, key)) for key in fixed})
+    files = sorted(out.glob(f"{config.schedule}*-steps*-lr*-seed*/{RUN_FILE}"))
+    runs = [Run.open(file.parent) for file in files]
+    for run in runs:
+        before, order = TrainConfig.from_stored(run.config), DataOrder.from_dict(run.data)
+        refuse_changes(run.path, {key: (getattr(before, key), getattr(config, key)) for key in fixed})
+        same = store.contains("train", order.legs[-1].fingerprint) and store.contains(
+            "val", order.val_fingerprint
+        )
+        if not same or order.tokenizer != store.manifest.tokenizer.fingerprint:
+            raise RunError(
+                f"{store.path} is not the data of this sweep: {run.path} read other tokens, from "
+                f"{order.path}. Give that store or a copy of it as --data, or another --out for a new sweep."
+            )
+    return sorted(runs, key=lambda run: (run.path / RUN_FILE).stat().st_mtime_ns)
 
 
-def _job(data: Path, path: Path, config: TrainConfig) -> Job:
+def _job(
+    store: TokenStore, path: Path, config: TrainConfig, earlier: list[Run], settings: dict[str, Any]
+) -> Job:
+    """`settings` are the run settings that were given. For the others, a new run follows the latest one."""
     stored = existing_run(path)
     if stored is None:
-        return train_job(data, path, asdict(config))
+        if earlier:
+            latest, recipe = earlier[-1].config, {key: getattr(config, key) for key in RECIPE_KEYS}
+            config = TrainConfig.from_stored(latest, **recipe, **settings, fork_steps=())
+        return replace(train_job(store.path, path, asdict(config)), in_sweep=True)
     before = TrainConfig.from_stored(stored.config)
     refuse_changes(path, {key: (getattr(before, key), getattr(config, key)) for key in RECIPE_KEYS})
     if stored.parent:
@@ -110,14 +123,14 @@ def _job(data: Path, path: Path, config: TrainConfig) -> Job:
             raise RunError(f"{path} holds a branch that no sweep made. Move it, or give another --out.")
         beside = path.resolve().with_name(Path(stored.parent.path).name)  # the sweep may have been moved
         stored = replace(stored, parent=replace(stored.parent, path=str(beside)))
-    return _keeping(Job.resuming(stored, config, TokenStore.open(data)), *before.keep_steps)
+    return Job.resuming(stored, TrainConfig.from_stored(stored.config, **settings), store, in_sweep=True)
 
 
 def _share(jobs: Sequence[Job]) -> list[Job]:
     """Turn the new runs of one LR and seed into branches. The one that cools down last is the trunk."""
     started = [job for job in jobs if (job.run.path / RUN_FILE).exists()]
     new = [job for job in jobs if not (job.run.path / RUN_FILE).exists()]
-    planned = sorted(started, key=first_step)
+    planned = sorted(started, key=lambda job: job.first_step)
     for job in sorted(new, key=lambda job: (_decay_start(job.run.schedule), job.config.steps), reverse=True):
         offers = [_latest_fork(parent, job) for parent in planned]
         if step := max(offers, default=0):
@@ -146,11 +159,11 @@ def _latest_fork(parent: Job, job: Job) -> int:
     differ = np.flatnonzero(parent.run.schedule.factors()[:limit] != job.run.schedule.factors()[:limit])
     shared = int(differ[0]) if differ.size else limit
     saved = parent.run.checkpoints.steps()
-    if shared > max([first_step(parent), parent.run.status().step, *saved]):
+    if shared > max([parent.first_step, parent.run.status().step, *saved]):
         return shared
     return max((step for step in saved if step <= shared), default=0)
 
 
-def _keeping(job: Job, *steps: int) -> Job:
-    config = replace(job.config, keep_steps=tuple(sorted({*job.config.keep_steps, *steps})))
+def _keeping(job: Job, step: int) -> Job:
+    config = replace(job.config, fork_steps=tuple(sorted({*job.config.fork_steps, step})))
     return replace(job, config=config, run=replace(job.run, config=config.to_stored()))

@@ -3,20 +3,21 @@
 Under torchrun, only the first process gets a result. The others get None.
 """
 
-import shlex
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from lrplan.train.command import command_line
 from lrplan.train.config import STORED_KEYS, TrainConfig
 from lrplan.train.estimate import estimate
+from lrplan.train.folder import rehearse
 from lrplan.train.job import Job
 from lrplan.train.launch import is_first_process, say_once
-from lrplan.train.setting import as_word, flag
-from lrplan.train.sweep.grid import first_step, name_of, plan_sweep
-from lrplan.train.sweep.run import SweepRunStatus, run_status, run_sweep
+from lrplan.train.sweep.grid import name_of, plan_sweep
+from lrplan.train.sweep.run import SweepRunStatus, repair_for, run_status, run_sweep
 
 if TYPE_CHECKING:
     from lrplan.analysis import LossCurve
@@ -56,7 +57,17 @@ def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: i
     needs = estimate(jobs, processes)
     if not is_first_process():
         return None
-    return _work(_statuses(jobs)) | {
+    statuses = _statuses(jobs)
+    waiting = [
+        (each.job, need) for each, need in zip(statuses, needs, strict=True) if each.state == "waiting"
+    ]
+    repairs = {
+        (job.run.path, job.config.stop_at): job for each, _ in waiting if (job := repair_for(each, jobs))
+    }
+    notes = [note for job in repairs.values() for note in (*job.notes, *rehearse(job).notes)]
+    return _work(statuses) | {
+        "notes": notes + [note for _, need in waiting for note in need.notes],
+        "deletes": {str(job.run.path): need.deletes for job, need in waiting if need.deletes},
         "disk_bytes": sum(each.disk_bytes for each in needs),
         "disk_free_bytes": needs[0].disk_free_bytes,
         "memory_bytes": needs[0].memory_bytes,
@@ -66,7 +77,7 @@ def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: i
 def train_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> SweepResult | None:
     jobs = plan_sweep(data, out, given)
     say_once(describe_cost(_work(_statuses(jobs))))
-    run_sweep(jobs)
+    jobs = run_sweep(jobs, lambda: plan_sweep(data, out, given))
     if not is_first_process():
         return None
     statuses = _statuses(jobs)
@@ -94,7 +105,7 @@ def _work(statuses: Sequence[SweepRunStatus]) -> dict[str, Any]:
             "run": str(each.job.run.path),
             **{key: getattr(each.job.config, key) for key in ("lr", "cooldown", "steps", "seed")},
             "parent": each.job.run.parent and Path(each.job.run.parent.path).name,
-            "from_step": first_step(each.job),
+            "from_step": each.job.first_step,
             "state": each.state,
             "loss": each.loss,
         }
@@ -129,6 +140,11 @@ def _recommend(cells: list[Cell], data: Path, out: Path, given: Mapping[str, Any
     cells = [cell for cell in cells if cell.loss is not None]
     if not cells:
         return None
+    # Losses compare on one validation set only. If the store has grown, take the set with the most settings.
+    longest = max(cell.config.steps for cell in cells)
+    sets = [tuple(each.job.order.val_fingerprint for each in cell.runs) for cell in cells]
+    counts = Counter(each for cell, each in zip(cells, sets, strict=True) if cell.config.steps == longest)
+    cells = [cell for cell, each in zip(cells, sets, strict=True) if each == counts.most_common(1)[0][0]]
     config = min(cells, key=lambda cell: (-cell.config.steps, cell.loss)).config
     runs = [each.job.run for cell in cells for each in cell.runs]
     rivals = [run.path for run in runs if run.schedule == config.build_schedule()]
@@ -138,14 +154,10 @@ def _recommend(cells: list[Cell], data: Path, out: Path, given: Mapping[str, Any
     except LogError:
         fitted = None
     best = {"lr": float(f"{fitted:.3g}") if fitted else config.lr, "steps": config.steps}
-    settings = {key: getattr(config, key, given[key]) for key in ("preset", *STORED_KEYS) if key in given}
+    named = {*given, *(given.get("file_settings") or ())}
+    settings = {key: getattr(config, key, given.get(key)) for key in ("preset", *STORED_KEYS) if key in named}
     settings |= best | ({} if config.cooldown is None else {"cooldown": config.cooldown})
     settings |= {"seed": config.seed} if "seeds" in given else {}
     folder = out / f"recommended-{name_of(replace(config, lr=best['lr']))}"
-    words = ["lrplan", "train", "--data", str(data), "--out", str(folder)]
-    for key, value in settings.items():
-        if isinstance(value, bool):
-            words.append(flag(key if value else f"no_{key}"))
-        elif value != ():
-            words += [flag(key), as_word(value)]
-    return best | {"cooldown": config.cooldown, "fitted": fitted is not None, "command": shlex.join(words)}
+    command = command_line("train", "--data", data, "--out", folder, settings=settings)
+    return best | {"cooldown": config.cooldown, "fitted": fitted is not None, "command": command}

@@ -2,17 +2,19 @@
 
 import gc
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Literal
 
+from lrplan.records import Run, RunError
 from lrplan.records.run import RUN_FILE
 from lrplan.train.failures import Diverged
 from lrplan.train.job import Job
-from lrplan.train.launch import outcome, say_once
+from lrplan.train.launch import is_first_process, outcome, say_once
 from lrplan.train.stopping import StopRequest
-from lrplan.train.sweep.grid import diverged_at, first_step, mark_diverged
+from lrplan.train.sweep.grid import diverged_at, mark_diverged
 
 
 @dataclass(frozen=True)
@@ -32,34 +34,85 @@ def run_status(job: Job, jobs: Sequence[Job]) -> SweepRunStatus:
     # Up to the branch its updates are its parent's, so it would diverge in the same place.
     if diverged_at(job.run) or (parent and run_status(parent, jobs).state == "diverged"):
         return SweepRunStatus(job, "diverged")
-    reached = max([first_step(job), *job.run.checkpoints.steps()])
+    reached = max(
+        [job.first_step, *(step for step in job.run.checkpoints.steps() if step < job.config.steps)]
+    )
     return SweepRunStatus(job, "waiting", job.config.steps - reached)
 
 
-def run_sweep(jobs: Sequence[Job]) -> None:
-    """Train what is left of `jobs`, past any run that diverges, until they end or are asked to stop."""
-    if all(run_status(job, jobs).state != "waiting" for job in jobs):
-        return
-    with StopRequest(jobs[0].config.max_time) as stop:
-        from lrplan.train.session import run_session
-        from lrplan.train.world import join_world
+def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]]) -> list[Job]:
+    """Train what is left of `jobs`, past any run that diverges, until they end or are asked to stop.
 
-        with join_world() as world:
-            for number, job in enumerate(jobs, start=1):
-                if not world.lead(partial(_can_train, job, jobs)):
-                    continue
-                say_once(f"\nRun {number} of {len(jobs)}: {job.run.path.name}")
-                try:
-                    run_session(job, world, stop)
-                except Diverged:
-                    world.lead(partial(mark_diverged, job.run))
-                    say_once(f"{job.run.path} diverged at step {diverged_at(job.run)}. The sweep goes on.")
-                else:
-                    say_once(outcome(job))
-                if world.any(stop.is_made()):
-                    break
-                if world.device.type == "cuda":
-                    gc.collect()  # a model is freed only with its cycles, and the next one needs the room
+    The first process decides what is next, and gets the jobs as they now are. `plan` makes them anew.
+    """
+    queue = _Queue(jobs, plan)
+    if any(run_status(job, jobs).state == "waiting" for job in jobs):
+        with StopRequest(jobs[0].config.max_time) as stop:
+            from lrplan.train.session import run_session
+            from lrplan.train.world import join_world
+
+            with join_world() as world:
+                while job := world.lead(queue.next):
+                    try:
+                        ended = run_session(job, world, stop, None if job.replays else mark_diverged)
+                    except Diverged as error:
+                        say_once(f"{job.run.path} diverged at step {error.step}. The sweep goes on.")
+                    else:
+                        world.lead(partial(queue.note_end, job, ended))
+                    if world.any(stop.is_made()):
+                        break
+                    if world.device.type == "cuda":
+                        gc.collect()  # a model is freed only with its cycles, and the next one needs the room
+    return queue.current() if is_first_process() else jobs
+
+
+class _Queue:
+    def __init__(self, jobs: list[Job], plan: Callable[[], list[Job]]) -> None:
+        self._jobs, self._plan = jobs, plan
+        self._tried: set[Path] = set()
+        self._repaired: set[Path] = set()
+
+    def current(self) -> list[Job]:
+        """Another sweep may have filled one of our folders. Planning again adopts its run, or refuses it."""
+        started = (job.run for job in self._jobs if (job.run.path / RUN_FILE).exists())
+        if any(Run.open(run.path).id != run.id for run in started):
+            self._jobs = self._plan()
+        return self._jobs
+
+    def next(self) -> Job | None:
+        jobs = self.current()
+        for number, job in enumerate(jobs, start=1):
+            if job.run.path in self._tried or not _can_train(job, jobs):
+                continue
+            if job.run.path not in self._repaired and (repair := repair_for(job, jobs)):
+                self._repaired.add(job.run.path)
+                return repair
+            self._tried.add(job.run.path)
+            say_once(f"\nRun {number} of {len(jobs)}: {job.run.path.name}")
+            return job
+        return None
+
+    def note_end(self, job: Job, ended: Job) -> None:
+        if not job.replays:
+            say_once(outcome(ended))
+            self._jobs = [ended if other.run.id == job.run.id else other for other in self._jobs]
+        if ended.run.path != job.run.path:
+            raise RunError(
+                f"The sweep stops, since {job.run.path} was moved to {ended.run.path} while it trained. Give "
+                "the command again, with the folder that now holds the sweep's runs as --out."
+            )
+
+
+def repair_for(job: Job, jobs: Sequence[Job]) -> Job | None:
+    """The job that trains the trunk's checkpoint again, if `job` must start from one that was lost."""
+    parent, step = _parent(job, jobs), job.first_step
+    if parent is None or job.run.checkpoints.steps() or _awaited_parent(job, jobs):
+        return None
+    if not (fault := parent.run.checkpoints.damage(step)):
+        return None
+    config = replace(parent.config, stop_at=step, checkpoint_every=step, profile=False)
+    notes = () if step in parent.run.checkpoints.steps() else (fault.what,)
+    return replace(parent, config=config, notes=notes, replays=True)
 
 
 def _can_train(job: Job, jobs: Sequence[Job]) -> bool:
@@ -69,10 +122,14 @@ def _can_train(job: Job, jobs: Sequence[Job]) -> bool:
     return now.state == "waiting" and not at_stop and _awaited_parent(job, jobs) is None
 
 
+def _parent(job: Job, jobs: Sequence[Job]) -> Job | None:
+    origin = job.run.parent
+    return next((other for other in jobs if other.run.id == origin.id), None) if origin else None
+
+
 def _awaited_parent(job: Job, jobs: Sequence[Job]) -> Job | None:
     """The run that has yet to save the checkpoint from which `job` starts."""
-    origin = job.run.parent
-    if origin is None or (job.run.path / RUN_FILE).exists():
+    parent = None if (job.run.path / RUN_FILE).exists() else _parent(job, jobs)
+    if parent is None or max(parent.run.status().saved, parent.run.checkpoints.newest()) >= job.first_step:
         return None
-    parent = next(other for other in jobs if other.run.id == origin.id)
-    return None if parent.is_finished() or origin.step in parent.run.checkpoints.steps() else parent
+    return parent

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from lrplan.records.metrics import Row, append_row
+from lrplan.records.metrics import Row, append_row, write_rows
 from lrplan.train.job import Job
 from lrplan.train.tracking.expectation import Watch
 from lrplan.train.tracking.progress import ProgressBar, say
@@ -49,6 +49,12 @@ class Logbook:
         if self._watch and (warning := self._watch.warning(row)):
             say(f"Warning: {warning}")
             self._tracker.alert("The loss has left its forecast", warning)
+
+    def amend(self, values: Row) -> None:
+        """Add `values` to the last row."""
+        *rows, last = self._job.run.metrics()
+        write_rows(self._job.run.metrics_path, [*rows, last | values])
+        self._tracker.log({"step": last["step"], **values})
 
     def close(self, failed: bool) -> None:
         self._bar.close()

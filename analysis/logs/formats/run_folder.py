@@ -25,9 +25,19 @@ def read(path: Path, choice: ColumnSelection) -> list[Log] | None:
     settings = {key: run.config[key] for key in _SETUP if key in run.config}
     log.setup = {key: str(value) for key, value in (run.model | settings).items()}
     log.setup["data"] = str(run.data.get("fingerprint"))[-8:]
+    log.setup |= _validation(run)
     log.id = run.id
     if run.parent:
         log.parent = Parent(run.parent.id, run.parent.step, run.parent.method, run.parent.rho)
     for row in run.metrics():
         log.add(row)
     return [log]
+
+
+def _validation(run: Run) -> dict[str, str]:
+    """The validation split, which a branch keeps when it changes its data, and the size of its sample."""
+    if not (fingerprint := run.data.get("val_fingerprint")):
+        return {}
+    sequences = (int(fingerprint.partition(":")[0]) - 1) // run.data["seq_len"]
+    sample = min(run.config.get("eval_sequences", sequences), sequences)
+    return {"validation set": fingerprint[-8:], "eval_sequences": str(sample)}
