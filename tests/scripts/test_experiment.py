@@ -39,6 +39,13 @@ def test_the_scores_match_a_case_worked_out_by_hand(script, tmp_path):
     assert sorted(tables.orders_held(endings)) == [False, True, True, True]
 
 
+def test_the_manual_shows_the_scores_of_the_recorded_results(script):
+    tables = script("tables")
+    endings = tables.read_endings(ROOT / "scripts" / "experiment", script("protocol").SETTINGS)
+    page = (ROOT / "docs" / "results.md").read_text()
+    assert [part for part in tables.tables(endings) if part not in page] == []
+
+
 def test_a_miniature_predicts_first_and_trains_what_it_predicted(script, tmp_path, monkeypatch):
     run, tables = script("run"), script("tables")
     monkeypatch.chdir(tmp_path)
