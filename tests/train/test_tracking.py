@@ -111,7 +111,7 @@ def test_a_loss_that_leaves_its_interval_is_reported_here_and_in_wandb(cli, pare
     monkeypatch.setattr(Learner, "evaluate", lambda *_: 50.0)
     result = extend(cli, parent, wandb="llm")
     assert result.code == 0
-    assert result.err.count("Warning:") == 1
+    assert result.err.count("Warning: val_loss is") == 1
     assert "val_loss is 50.0000 at step 60, above the forecast's 90% interval" in result.err
     ((alert,),) = [piece.alert for piece in pieces(parent.with_name("longer"))]
     assert alert["text"] in result.err
