@@ -17,6 +17,8 @@ COMMANDS = (
     "demo",
     "prepare",
     "train",
+    "status",
+    "pin",
     "plan",
     "extend",
     "cooldown",

@@ -127,20 +127,28 @@ class Checkpoints:
         names = (self.folder / f"damaged-{n}-{self.path(step).name}" for n in itertools.count(1))
         return self.path(step).rename(next(name for name in names if not name.exists()))
 
-    def surplus(
-        self, keep_last: int, is_kept: Callable[[int], bool], coming: Iterable[int] = ()
-    ) -> list[int]:
-        """The checkpoints that `prune` deletes, once those of the steps `coming` are saved too."""
-        saved = self.steps()
-        older = set(sorted({*saved, *coming})[:-keep_last])
-        return [step for step in saved if step in older and not (is_kept(step) or self._must_stay(step))]
-
     def prune(self, keep_last: int, is_kept: Callable[[int], bool]) -> None:
-        for step in self.surplus(keep_last, is_kept):
-            self.path(step).rename(self.partial(step))  # so that half of it is never visible
+        for step in self.steps()[:-keep_last]:
+            if not (is_kept(step) or self.must_stay(step)):
+                self.path(step).rename(self.partial(step))  # so that half of it is never visible
+                # A pin may have come since we looked. From here on none can, so look once more.
+                if read_json(self.partial(step) / MANIFEST).get("kept"):
+                    self.partial(step).rename(self.path(step))
         self.clear_partial()
 
-    def _must_stay(self, step: int) -> bool:
+    def set_kept(self, step: int, kept: bool) -> bool:
+        """False if there is no such checkpoint. It needs no lock, even beside a job that prunes."""
+        try:
+            self.require_own(step)
+            write_json(self.path(step) / MANIFEST, self._manifest(step) | {"kept": kept})
+        except (DamagedError, FileNotFoundError):
+            if self.path(step).exists():
+                raise
+            return False
+        return True
+
+    def must_stay(self, step: int) -> bool:
+        """Whatever the settings of this start are."""
         try:
             self.require_own(step)
             return read_json(self.path(step) / MANIFEST).get("kept") is not False

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import re
+import struct
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -12,6 +13,7 @@ from pathlib import Path
 from lrplan.records.files import RunError
 
 LOCK = ".lock"
+_FLOCK = struct.Struct("hhqqi4x")  # type, whence, start, length, pid
 
 
 def lock(folder: Path, warn: Callable[[str], None] = warnings.warn) -> ExitStack:
@@ -38,6 +40,22 @@ def require_unlocked(folder: Path) -> None:
             descriptor = os.open(path, os.O_RDONLY)
             opened.callback(os.close, descriptor)
             _flock(descriptor, fcntl.LOCK_SH, folder)
+
+
+def is_held(folder: Path) -> bool:
+    """Whether a lock on `folder` can be seen from here. It only looks: a try could turn a starting job away.
+
+    The kernel lists this machine's locks. NFS turns flock into a POSIX lock, which any client can ask about.
+    """
+    with suppress(OSError), (folder / LOCK).open("rb") as file:
+        about = os.fstat(file.fileno())
+        name = f"{os.major(about.st_dev):02x}:{os.minor(about.st_dev):02x}:{about.st_ino}"
+        with suppress(OSError):
+            if re.search(rf"WRITE +\S+ {name} ", Path("/proc/locks").read_text()):
+                return True
+        answer = fcntl.fcntl(file, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 0, 0))
+        return bool(_FLOCK.unpack(answer)[0] != fcntl.F_UNLCK)
+    return False
 
 
 class OpenFolder:

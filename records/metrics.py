@@ -1,6 +1,7 @@
 """metrics.jsonl: one JSON object per logged step, in the order of the steps."""
 
 import json
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,25 @@ def read_rows(path: Path) -> list[Row]:
             cause = "is not a row of the log" if row is None else "is out of the order of steps"
             raise damaged(path, f"line {number} {cause}", "Fix or delete that line.")
     return rows
+
+
+def last_rows(path: Path, count: int, key: str) -> list[Row]:
+    """At least the last `count` rows, and the last with `key` if that is in the log's last megabyte.
+
+    The log may be growing, so a line that is no row is skipped.
+    """
+    if not path.exists():
+        return []
+    with path.open("rb") as log:
+        for size in (1 << 16, 1 << 20):
+            log.seek(max(log.seek(0, os.SEEK_END) - size, 0))
+            tail = log.read()
+            if (found := tail.rfind(f'"{key}"'.encode())) >= 0:
+                break
+    older, *lines = tail.rsplit(b"\n", count + 1)
+    if 0 <= found < len(older):
+        older = older[older.rfind(b"\n", 0, found) + 1 :].partition(b"\n")[0]
+    return [row for line in (older[older.rfind(b"\n") + 1 :], *lines) if (row := _parse(line))]
 
 
 def _parse(line: bytes) -> Row | None:

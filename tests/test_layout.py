@@ -107,6 +107,7 @@ def test_commands_with_nothing_to_train_answer_without_torch(train, store, tmp_p
     train(tmp_path, steps=40, eval_every=2)
     commands = [
         ["--help"],
+        ["status", str(tmp_path)],
         ["plan", str(tmp_path), "--to-steps", "80"],
         ["plan", "--steps", "4000", "--to-steps", "8000"],
         ["transfer", "--steps", "4000", "--lr", "1e-3", "--to-schedule", "linear"],

@@ -88,11 +88,14 @@ class RunSettings(Settings):
     keep_last: int = setting(
         3, COUNT, "The newest checkpoints to keep. Those at the cooldown's start and at the end always stay."
     )
+    keep_spread: int = setting(
+        0, NON_NEGATIVE_INT, "Also keep this many older checkpoints, spread over the run so far."
+    )
     keep_every: int | None = setting(
         None, or_off(COUNT, 0), "Also save, and never delete, every multiple of this step. 0 turns it off."
     )
     keep_steps: tuple[int, ...] = setting((), STEPS, "Also save, and never delete, steps such as 3000,4000.")
-    stop_at: int | None = setting(None, COUNT, "Save at this step and exit.", stored=False)
+    stop_at: int | None = setting(None, COUNT, "Save this step for good, and exit.", stored=False)
     max_time: float | None = setting(
         None, DURATION, "Save and exit after this long: seconds, or 90m, 23.5h, 1-12:00:00.", stored=False
     )

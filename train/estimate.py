@@ -46,7 +46,7 @@ def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
     if needed > free:
         raise RunError(
             f"The checkpoints need {size_text(needed)}, and {nearest} has {size_text(free)} free. "
-            "Make room, keep fewer (--keep-last, --keep-every), or give another --out."
+            "Make room, keep fewer (--keep-last, --keep-spread, --keep-every), or give another --out."
         )
     if processes == int(os.environ.get("WORLD_SIZE", "1")):  # else the estimate is for another launch
         for job in jobs:
@@ -72,7 +72,7 @@ def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: in
         tokens=job.run.tokens_at(config.steps),
         passes=job.order.passes(config.steps),
         checkpoint_bytes=job.checkpoint_bytes,
-        disk_bytes=_most_checkpoints(job) * job.checkpoint_bytes,
+        disk_bytes=folder.most_checkpoints(job) * job.checkpoint_bytes,
         disk_free_bytes=disk_free_bytes,
         processes=processes,
         micro_batch_size=config.micro_batches(processes)[1],
@@ -81,17 +81,6 @@ def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: in
         deletes=deletes,
         notes=[*job.notes, *start.notes, *([folder.deletion_note(job, deletes)] if deletes else [])],
     )
-
-
-def _most_checkpoints(job: Job) -> int:
-    """An upper bound: those never deleted, the last few, and the one that is being written."""
-    config, first = job.config, job.first_step
-
-    def multiples(every: int | None) -> int:
-        return config.steps // every - first // every if every else 0
-
-    kept = sum(first < step <= config.steps for step in job.landmarks) + multiples(config.keep_every)
-    return kept + min(config.keep_last, multiples(config.checkpoint_every) + bool(first))
 
 
 def _memory(job: Job, processes: int) -> int:

@@ -11,8 +11,10 @@ from safetensors import safe_open
 
 from lrplan.records import Run, RunError
 from lrplan.records.files import PARTIAL, DamagedError
+from lrplan.records.heartbeat import beating
 from lrplan.records.lock import OpenFolder, lock, require_unlocked
 from lrplan.records.metrics import write_rows
+from lrplan.records.retention import Retention
 from lrplan.train.command import resume_command
 from lrplan.train.job import Job, existing_run
 
@@ -56,7 +58,8 @@ def claim(job: Job) -> Iterator[Start | None]:
                 replace(run, held=held.path).save()
             elif stored.id != run.id:
                 raise RunError(f"Another job has just started a run in {run.path}. Give another --out.")
-            yield None if stored else start
+            with beating(held.path):
+                yield None if stored else start
 
 
 def recover(job: Job, start: Start | None, say: Callable[[str], None]) -> Start:
@@ -73,7 +76,7 @@ def recover(job: Job, start: Start | None, say: Callable[[str], None]) -> Start:
         say(note)
     if job.replays:
         return start
-    if deleted := _lowered_keep_last(job, start):
+    if deleted := _lowered_retention(job, start):
         say(deleted)
     # First the status, so that a run with a shorter log never passes for finished.
     run.set_status("running", 0 if start.parent else start.step)
@@ -200,20 +203,26 @@ def doomed(job: Job, start: Start) -> list[int]:
     end = min(config.steps, config.stop_at or config.steps)
     if end <= start.step:
         return []
-    coming = {end, *(step for step in job.landmarks if start.step < step < end)}
+    coming = {end, *(step for step in job.retention.landmarks if start.step < step < end)}
     for every in filter(None, (config.checkpoint_every, config.keep_every)):
-        coming.update(range((start.step // every + 1) * every, end, every)[-config.keep_last :])
-    surplus = job.run.checkpoints.surplus(config.keep_last, job.is_kept, coming)
+        coming.update(range((start.step // every + 1) * every, end, every))
+    surplus = job.retention.surplus(job.run.checkpoints, sorted(coming))
     return [step for step in surplus if step not in start.damaged]
 
 
+def most_checkpoints(job: Job) -> int:
+    return job.retention.most(job.run.checkpoints, job.config.steps, job.config.checkpoint_every)
+
+
 def deletion_note(job: Job, steps: list[int]) -> str:
+    spread = f" and --keep-spread {job.config.keep_spread}" * bool(job.config.keep_spread)
     return (
-        f"With --keep-last {job.config.keep_last}, training deletes the checkpoints of these steps in "
-        f"{job.run.path}: {', '.join(map(str, steps))}."
+        f"With --keep-last {job.config.keep_last}{spread}, training deletes the checkpoints of these steps "
+        f"in {job.run.path}: {', '.join(map(str, steps))}."
     )
 
 
-def _lowered_keep_last(job: Job, start: Start) -> str | None:
-    lowered = job.config.keep_last < Run.open(job.run.folder).config["keep_last"]
+def _lowered_retention(job: Job, start: Start) -> str | None:
+    now, before = job.retention, Retention.of(Run.open(job.run.folder))
+    lowered = now.last < before.last or now.spread < before.spread
     return deletion_note(job, steps) if lowered and (steps := doomed(job, start)) else None

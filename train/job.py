@@ -15,6 +15,7 @@ from lrplan.records import Run, RunError
 from lrplan.records.files import PARTIAL
 from lrplan.records.lock import LOCK
 from lrplan.records.metrics import Row
+from lrplan.records.retention import Retention
 from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_settings
@@ -62,15 +63,11 @@ class Job:
         return next((row for row in self.run.metrics()[-1:] if row["step"] > self.first_step), {})
 
     @cached_property
-    def landmarks(self) -> set[int]:
-        """The end, where an extension would branch, where the cooldown starts, and chosen steps."""
-        schedule, chosen = self.run.schedule, self.config.keep_steps + self.config.fork_steps
-        return {schedule.steps, schedule.branch_step, schedule.cooldown_start or 0, *chosen}
+    def retention(self) -> Retention:
+        return Retention.of(self.run, vars(self.config))
 
     def is_kept(self, step: int) -> bool:
-        """Whether the checkpoint of `step` is always written and never pruned."""
-        every = self.config.keep_every
-        return step in self.landmarks or (every is not None and step % every == 0)
+        return self.retention.is_kept(step)
 
     @classmethod
     def resuming(cls, stored: Run, config: TrainConfig, store: TokenStore, in_sweep: bool = False) -> "Job":

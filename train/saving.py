@@ -82,7 +82,7 @@ class Saver:
         )
         if not self.job.replays:
             run.set_status("running", step)
-            run.checkpoints.prune(self.job.config.keep_last, self.job.is_kept)
+            self.job.retention.prune(run.checkpoints)
 
 
 def _assign_files(tensors: Mapping[str, Tensor]) -> dict[str, int]:

@@ -11,7 +11,8 @@ def dry_run_text(job: Job, needs: Estimate) -> str:
         f"tokens       {needs.tokens:,} in {needs.steps:,} steps",
         f"passes       {needs.passes:.3f} over the {job.store.train_tokens:,} tokens of {job.store.path}",
         f"checkpoint   {size_text(needs.checkpoint_bytes)}",
-        f"disk         up to {size_text(needs.disk_bytes)}; {size_text(needs.disk_free_bytes)} is free",
+        f"disk         up to {size_text(needs.disk_bytes)} in {needs.disk_bytes // needs.checkpoint_bytes:,} "
+        f"checkpoints; {size_text(needs.disk_free_bytes)} is free",
         f"memory       about {size_text(needs.memory_bytes)} of tensors a process, with {needs.processes} of "
         f"them and micro-batches of {needs.micro_batch_size}",
         "The settings, the data and the disk are in order. Nothing was written.",

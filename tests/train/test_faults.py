@@ -239,7 +239,7 @@ def test_a_run_folder_saved_with_other_line_endings_still_resumes(train, run):
 def test_what_was_kept_for_good_stays_when_a_resume_drops_the_flag(train, tmp_path):
     train(tmp_path, keep_every=4, checkpoint_every=1, keep_last=1, stop_at=9)
     train(tmp_path, checkpoint_every=1, keep_last=1)
-    assert saved_steps(tmp_path) == [4, 6, 8, 10]
+    assert saved_steps(tmp_path) == [4, 6, 8, 9, 10]
 
 
 def test_a_checkpoint_that_lacks_some_processs_files_is_not_published(train, run, monkeypatch):

@@ -12,6 +12,7 @@ import numpy as np
 from lrplan.data import DataOrder, TokenStore
 from lrplan.records import Parent, Run, RunError
 from lrplan.records.files import read_json, write_json
+from lrplan.records.overview import DIVERGED_FILE
 from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import schedule_file
@@ -22,7 +23,7 @@ from lrplan.train.setting import ConfigError, flag
 from lrplan.train.sweep.axes import AXES, Grid
 
 MOST_RUNS = 1000
-DIVERGED_FILE, DIVERGED_VERSION = "diverged.json", 1
+DIVERGED_VERSION = 1
 
 
 def plan_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> list[Job]:

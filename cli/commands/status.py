@@ -1,0 +1,21 @@
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from lrplan.cli.flags import Json, about
+from lrplan.cli.render.output import print_json
+
+
+def status(
+    *folders: Annotated[Path, about("Runs, or folders above them. By default this one.", name="FOLDER")],
+    json: Json = False,
+) -> None:
+    """List the runs under a folder: state, progress, loss, tokens/s and time left. Writes nothing."""
+    from lrplan.cli.render.status import status_text
+    from lrplan.records.overview import survey
+
+    runs = survey(folders or [Path()])
+    if json:
+        print_json({"runs": [asdict(run) for run in runs]})
+    else:
+        print(status_text(runs, folders))

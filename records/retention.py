@@ -1,0 +1,84 @@
+"""Which of a run's checkpoints stay."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lrplan.records.checkpoints import Checkpoints
+from lrplan.records.run import Run
+
+
+@dataclass(frozen=True)
+class Retention:
+    first: int  # the step at which the run began
+    landmarks: frozenset[int]  # the end, where an extension would branch, the cooldown's start, chosen steps
+    every: int | None
+    last: int
+    spread: int
+
+    @classmethod
+    def of(cls, run: Run, settings: Mapping[str, Any] | None = None) -> "Retention":
+        """Under the settings of one start, by default those that the run has stored."""
+        schedule, get = run.schedule, (settings or run.config).get
+        chosen = (*get("keep_steps", ()), *get("fork_steps", ()), get("stop_at"))
+        landmarks = (schedule.steps, schedule.branch_step, schedule.cooldown_start, *chosen)
+        return cls(
+            first=run.parent.step if run.parent else 0,
+            landmarks=frozenset(filter(None, landmarks)),
+            every=get("keep_every"),
+            last=get("keep_last", 1),
+            spread=get("keep_spread", 0),
+        )
+
+    def is_kept(self, step: int) -> bool:
+        """Whether the checkpoint of `step` is always written and never pruned."""
+        return step in self.landmarks or (self.every is not None and step % self.every == 0)
+
+    def prune(self, checkpoints: Checkpoints) -> None:
+        gone = self.surplus(checkpoints)
+        checkpoints.prune(self.last, lambda step: step not in gone)
+
+    def surplus(self, checkpoints: Checkpoints, coming: Iterable[int] = ()) -> list[int]:
+        """The checkpoints that pruning deletes now, or as those of the later steps `coming` are saved."""
+        saved = checkpoints.steps()
+        fixed = {step for step in saved if self.is_kept(step) or checkpoints.must_stay(step)}
+        left = self._thinned(saved, fixed.__contains__) if not coming else saved
+        for step in coming:
+            if set(saved) & set(left) <= fixed:
+                break
+            left = self._thinned(sorted({*left, step}), lambda each: each in fixed or self.is_kept(each))
+        return sorted(set(saved) - set(left))
+
+    def _thinned(self, steps: list[int], stays: Callable[[int], bool]) -> list[int]:
+        """Drop the older checkpoint whose neighbours are closest together, until `spread` are left.
+
+        The gaps around n candidates add up to at most twice the run so far. So no deletion opens a gap of
+        more than 2/(spread + 1) of it.
+        """
+        left = list(steps)
+        older = [step for step in steps[: -self.last] if not stays(step)]
+
+        def gap(step: int) -> int:
+            at = bisect_left(left, step)
+            return left[at + 1] - (left[at - 1] if at else self.first)
+
+        while len(older) > self.spread:
+            older.remove(step := min(older, key=gap))
+            left.remove(step)
+        return left
+
+    def most(self, checkpoints: Checkpoints, end: int, checkpoint_every: int) -> int:
+        """An upper bound on the checkpoints that exist at once, the one that is being written included."""
+        saved = checkpoints.steps()
+
+        def multiples(every: int | None) -> int:
+            return end // every - self.first // every if every else 0
+
+        pinned = {step for step in saved if not self.is_kept(step) and checkpoints.must_stay(step)}
+        chosen = {step for step in self.landmarks if step <= end and (step > self.first or step in saved)}
+        kept = multiples(self.every) + sum(not self.every or step % self.every > 0 for step in chosen)
+        # A branch copies its first, and a signal saves one at any step.
+        odd = {step for step in (*saved, self.first) if step % checkpoint_every or step == self.first > 0}
+        others = min(self.last + self.spread, multiples(checkpoint_every) + len(odd - pinned - chosen))
+        return max(kept + len(pinned) + others, len(saved) + (checkpoints.newest() < end))
