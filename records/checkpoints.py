@@ -44,7 +44,7 @@ class Checkpoints:
     def newest(self) -> int:
         return max(self.steps(), default=0)
 
-    def publish(self, step: int, *, elapsed_s: float, kept: bool, least_bytes: int) -> None:
+    def publish(self, step: int, *, elapsed_s: float, kept: bool, least_bytes: int, **more: Any) -> None:
         """List the partial folder's files with their checksums, and make the checkpoint visible.
 
         One that is `kept` is never pruned, whatever the settings of a later start.
@@ -57,7 +57,7 @@ class Checkpoints:
             )
         files = {path.name: _describe(path) for path in paths}
         about = {"format_version": FORMAT_VERSION, "step": step, "elapsed_s": elapsed_s, "kept": kept}
-        self._make_visible(step, about | {"files": files})
+        self._make_visible(step, about | more | {"files": files})
 
     def copy_from(self, source: "Checkpoints", step: int) -> None:
         self.partial(step).mkdir(parents=True)
@@ -121,6 +121,10 @@ class Checkpoints:
 
     def elapsed_s(self, step: int) -> float:
         return float(read_json(self.path(step) / MANIFEST)["elapsed_s"])
+
+    def since_row(self, step: int) -> Any:
+        """What the updates between the log's last row and this checkpoint add to the next row."""
+        return read_json(self.path(step) / MANIFEST).get("since_row")
 
     def set_aside(self, step: int) -> Path:
         """Free a damaged checkpoint's name without deleting it."""

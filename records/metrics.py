@@ -10,6 +10,8 @@ from lrplan.records.files import damaged, write_atomically
 
 Row = dict[str, Any]
 
+MEAN_LOSS = "train_loss_mean"  # over every update since the row before
+
 
 def read_rows(path: Path) -> list[Row]:
     """The log's rows. A last line that a crash cut off is skipped; any other damage is an error."""

@@ -81,6 +81,10 @@ def history(run):
     return column(run, "step", "lr", "train_loss", "grad_norm", "tokens")
 
 
+def statistics(run):
+    return column(run, "step", "train_loss_mean", "grad_norm_max", "clipped_fraction", "weight_rms")
+
+
 def status(run):
     return tuple(json.loads((run / "status.json").read_text()).values())[:2]
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from lrplan.analysis import LogError, compare
+from lrplan.analysis.logs.curve import centres_of
 from lrplan.analysis.planning.history import History
 from lrplan.records import Run
+from lrplan.records.metrics import MEAN_LOSS
 from lrplan.train.job import Job
 from lrplan.train.tracking.expectation import Expectation
 
@@ -31,9 +33,12 @@ def _expect(job: Job) -> Expectation:
     curve, forecast = parent.history.curve, parent.forecast
     if curve is None or forecast is None:
         raise LogError(parent.why_no_forecast)
-    every = config.eval_every if curve.column == "val_loss" else config.log_every
-    measured = np.arange((run.parent.step // every + 1) * every, config.steps, every)
-    steps = np.append(measured[:: len(measured) // MOST_STEPS + 1], config.steps)
-    lrs = run.lrs()
-    values = np.column_stack([forecast.predict(lrs, steps), *forecast.interval(lrs, steps)])
+    steps = np.arange(run.parent.step + 1, config.steps + 1)
+    is_evaluated = (steps % config.eval_every == 0) | (steps == config.steps)
+    steps = steps[is_evaluated | ((steps % config.log_every == 0) & (curve.column != "val_loss"))]
+    before = curve.steps[curve.steps <= run.parent.step].max(initial=0)
+    at = centres_of(steps, before) if curve.column == MEAN_LOSS else steps
+    some = slice(None, None, -(len(steps) // MOST_STEPS + 1))  # from the end, which is always forecast
+    steps, at, lrs = steps[some][::-1], at[some][::-1], run.lrs()
+    values = np.column_stack([forecast.predict(lrs, at), *forecast.interval(lrs, at)])
     return Expectation(curve.column, dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True)))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import torch.distributed.checkpoint as dcp
 from torch import Tensor
@@ -40,8 +41,8 @@ class Saver:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="saver")
         self._pending: Future[None] | None = None
 
-    def save(self, step: int, tensors: Mapping[str, Tensor], elapsed_s: float, last: bool) -> None:
-        """After the `last` save nothing changes the tensors, so a CPU's need no copy."""
+    def save(self, step: int, tensors: Mapping[str, Tensor], about: dict[str, Any], last: bool) -> None:
+        """`about` goes into the manifest. After the `last` save a CPU's tensors stay, so need no copy."""
         self.wait()
         files = _assign_files(tensors)
         # Each process writes its own shards. What all of them hold alike is shared out, file by file.
@@ -50,7 +51,7 @@ class Saver:
             for name, tensor in tensors.items()
             if isinstance(tensor, DTensor) or files[name] % self.world.size == self.world.rank
         }
-        self._pending = self._thread.submit(self._write, step, copies, files, elapsed_s)
+        self._pending = self._thread.submit(self._write, step, copies, files, about)
 
     def has_failed(self) -> bool:
         return self._pending is not None and self._pending.done() and self._pending.exception() is not None
@@ -60,7 +61,9 @@ class Saver:
         if pending is not None:
             pending.result()
 
-    def _write(self, step: int, copies: dict[str, Tensor], files: dict[str, int], elapsed_s: float) -> None:
+    def _write(
+        self, step: int, copies: dict[str, Tensor], files: dict[str, int], about: dict[str, Any]
+    ) -> None:
         run, world = self.job.run, self.world
         partial = run.checkpoints.partial(step)
         # Without save_distributed, FSDP's shards overwrite each other, and load with no error.
@@ -68,17 +71,17 @@ class Saver:
         writer.per_thread_copy_ahead = 0  # else it waits on a CUDA stream, and opens GPU 0 from every rank
         try:
             dcp.save(copies, storage_writer=writer, process_group=world.saving, no_dist=world.size == 1)
-            world.lead(lambda: self._publish(step, elapsed_s), group=world.saving)
+            world.lead(lambda: self._publish(step, about), group=world.saving)
         except (CheckpointException, OSError) as error:
             if world.is_leader:
                 shutil.rmtree(partial, ignore_errors=True)
             raise SaveFailed(self.job, f"the checkpoint of step {step}", _cause(error)) from None
 
-    def _publish(self, step: int, elapsed_s: float) -> None:
+    def _publish(self, step: int, about: dict[str, Any]) -> None:
         run = self.job.run
         sync(run.metrics_path)  # a checkpoint must not outlive the rows that lead to it
         run.checkpoints.publish(
-            step, elapsed_s=elapsed_s, kept=self.job.is_kept(step), least_bytes=self.job.checkpoint_bytes
+            step, kept=self.job.is_kept(step), least_bytes=self.job.checkpoint_bytes, **about
         )
         if not self.job.replays:
             run.set_status("running", step)

@@ -53,7 +53,7 @@ def clean(curves: Sequence[LossCurve]) -> Points:
     for number, curve in enumerate(curves, 1):
         name = curve.name or ("The run" if len(curves) == 1 else f"Run {number}")
         valid = np.isfinite(curve.losses) & (curve.losses > 0)
-        whole = _Run(curve.lrs, curve.steps, curve.losses, scatter(curve.losses[valid])).only(valid)
+        whole = _Run(curve.lrs, curve.centres, curve.losses, scatter(curve.losses[valid])).only(valid)
         health = health_of(curve)
         if reason := health.reason if health.severe else _stuck(curve, whole, curves):
             verb = "is overfitting" if health.severe and health.kind == "overfitting" else "diverged"

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lrplan.records.metrics import MEAN_LOSS
+
 if TYPE_CHECKING:
     from lrplan.analysis.logs.schedule_fit.fit import Fit
     from lrplan.scheduler import Schedule
@@ -87,11 +89,27 @@ class LossCurve:
         """The highest learning rate of any step."""
         return float(self.lrs.max())
 
+    @property
+    def centres(self) -> NDArray[np.int64]:
+        """The step that each loss stands for. A mean since the row before lags by half of that stretch."""
+        return centres_of(self.steps) if self.column == MEAN_LOSS else self.steps
+
     def __repr__(self) -> str:
         return (
             f"<LossCurve {self.name!r}: {len(self.steps)} losses from step {self.steps[0]} to "
             f"{self.steps[-1]}, {len(self.lrs)} learning rates up to {self.peak_lr:g}>"
         )
+
+
+def centres_of(steps: NDArray[np.int64], before: int | None = None) -> NDArray[np.int64]:
+    """The middle of the updates that lead to each row. `before` is the step of the row before the first.
+
+    >>> centres_of(np.array([10, 20, 21])).tolist()
+    [5, 15, 21]
+    """
+    if before is None:
+        before = max(steps[0] - np.diff(steps).max(initial=1), 0)
+    return (np.append(before, steps[:-1]) + 1 + steps) // 2
 
 
 def as_lrs(values: ArrayLike) -> NDArray[np.float64]:

@@ -10,6 +10,7 @@ from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, Series
 from lrplan.analysis.logs.log import Log, TooShortError
 from lrplan.analysis.logs.schedule_fit.samples import placeholders
+from lrplan.records.metrics import MEAN_LOSS
 
 MAX_STEPS = 20_000_000
 MAX_LR = 1_000_000
@@ -36,6 +37,9 @@ def _candidates(log: Log, wanted: str | None, rank: Callable[[str], int | None])
     """The columns that can play a part, the best first."""
     if wanted is None:
         ranks = {name: found for name in log.filled() if (found := rank(name)) is not None}
+        if MEAN_LOSS in ranks and "train_loss" in ranks:  # rows of version 0.1.0 have no mean
+            means, rows = (len(log.columns[name].rows) for name in (MEAN_LOSS, "train_loss"))
+            ranks[MEAN_LOSS if means >= 0.9 * rows else "train_loss"] -= 1
         return sorted(ranks, key=ranks.__getitem__)
     exact = (wanted, wanted.rpartition(" - ")[2])
     return sorted(

@@ -81,6 +81,7 @@ def test_chosen_steps_are_saved_and_kept(train, tmp_path):
 def test_rows_come_at_the_logged_steps_with_the_documented_fields(train, tmp_path):
     result = train(tmp_path, "--json", log_every=4, eval_every=6)
     always = {"step", "lr", "train_loss", "grad_norm", "tokens", "tokens_per_s", "elapsed_s"}
+    always |= {"train_loss_mean", "grad_norm_max", "clipped_fraction", "weight_rms"}
     assert {row["step"]: row.keys() ^ always for row in rows(tmp_path)} == {
         4: set(),
         6: {"val_loss"},

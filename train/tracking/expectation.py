@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from lrplan.records.metrics import Row
+from lrplan.records.metrics import MEAN_LOSS, Row
 
 PATIENCE = 3  # one loss in ten is outside a 90% interval by chance
+MEASURED_ON = {"val_loss": "On the validation sample", MEAN_LOSS: "Over the last training batches"}
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Expectation:
         if not self.beside(row):
             return ""
         loss, (forecast, low, high) = row[self.column], self.by_step[row["step"]]
-        which = "On the validation sample" if self.column == "val_loss" else "On the last training batch"
+        which = MEASURED_ON.get(self.column, "On the last training batch")
         side = "above" if loss > high else "below" if loss < low else "inside"
         return (
             f"{which}, the loss is {loss:.4f} against a forecast of {forecast:.4f}: "

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 from rich.table import Column
 
-from lrplan.records.metrics import Row
+from lrplan.records.metrics import MEAN_LOSS, Row
 
 SECONDS_BETWEEN_LINES = 10.0
 
@@ -47,7 +47,7 @@ class ProgressBar:
         val = "" if self._val_loss is None else f" val {self._val_loss:.3f}"
         left = timedelta(seconds=round(spent / (step - self.start) * (self.steps - step)))
         pace = f"{row['tokens_per_s']:,.0f} tok/s, {left} left"
-        text = f"loss {row['train_loss']:.3f}{val} lr {row['lr']:.2e}, {pace}"
+        text = f"loss {row.get(MEAN_LOSS, row['train_loss']):.3f}{val} lr {row['lr']:.2e}, {pace}"
         self._bar.update(self._task, description=text)
         if self._bar.disable and (spent - self._last_line >= SECONDS_BETWEEN_LINES or step == self.steps):
             self._last_line = spent
