@@ -9,6 +9,7 @@ from lrplan.models.config import PRESETS, ModelConfig
 from lrplan.train.setting import (
     BETAS,
     COUNT,
+    COUNT_OR_AUTO,
     DURATION,
     NON_NEGATIVE,
     NON_NEGATIVE_INT,
@@ -79,8 +80,11 @@ class Recipe(Settings):
 class RunSettings(Settings):
     """How the work is done. Any of it may change at a resume, and holds until it does."""
 
-    micro_batch_size: int = setting(
-        50, COUNT, "The most sequences in one forward pass. Lower it if memory runs out."
+    micro_batch_size: int | str = setting(
+        50,
+        COUNT_OR_AUTO,
+        "The most sequences in one forward pass. auto takes as many as fit the device's free memory.",
+        metavar="N|auto",
     )
     log_every: int = setting(50, COUNT, "Steps between rows of the log.")
     eval_every: int = setting(200, COUNT, "Steps between evaluations.")
@@ -101,6 +105,9 @@ class RunSettings(Settings):
     )
     allow_repeat: bool = setting(False, SWITCH, "Allow more than one pass over the data.")
     parallel: str = setting("ddp", one_of("ddp", "fsdp"), "How several processes share the model.")
+    fsdp_bf16: bool = setting(
+        False, SWITCH, "Have FSDP gather the blocks' weights in bf16: half the traffic."
+    )
     activation_checkpointing: bool = setting(
         False, SWITCH, "Compute each block again in the backward pass, to save memory."
     )
@@ -108,6 +115,15 @@ class RunSettings(Settings):
         "auto", one_of("auto", "bf16", "fp32"), "auto uses bf16 where the hardware has it and it is faster."
     )
     compile: bool | None = setting(None, SWITCH, "Use torch.compile.", shown="on CUDA")
+    cuda_graphs: bool = setting(
+        False, SWITCH, "Launch each forward and backward pass as one CUDA graph. For small models."
+    )
+    device: str = setting(
+        "auto",
+        one_of("auto", "cuda", "cpu"),
+        "auto takes the GPU if there is one, and stops if torch cannot use it.",
+        stored=False,
+    )
     profile: bool = setting(
         False, SWITCH, "Write a torch profiler trace of three updates into the run folder.", stored=False
     )
@@ -152,6 +168,7 @@ class Remembered(Settings):
         None, Rule("a table", dict, dict), "The run settings in --config, even where a flag overrode them."
     )
     fork_steps: tuple[int, ...] = setting((), STEPS, "Where other runs of a sweep branch from this one.")
+    fitted_micro_batch_size: int | None = setting(None, COUNT, "What --micro-batch-size auto chose.")
 
 
 SCHEDULE_KEYS = ("steps", "schedule", "warmup", "cooldown", "shape", "final", "cycle")
@@ -201,12 +218,17 @@ class TrainConfig(Remembered, RunSettings, Recipe):
             stored["file_settings"] = {key: as_word(value) for key, value in self.file_settings.items()}
         if self.fork_steps:
             stored["fork_steps"] = self.fork_steps
+        if self.fitted_micro_batch_size and self.micro_batch_size == "auto":
+            stored["fitted_micro_batch_size"] = self.fitted_micro_batch_size
         return {key: list(value) if type(value) is tuple else value for key, value in stored.items()}
 
     def micro_batches(self, processes: int) -> tuple[int, int]:
         """How many micro-batches each process takes for one update, and their size."""
         share = self.batch_size // processes
-        count = math.ceil(share / self.micro_batch_size)
+        most = self.micro_batch_size
+        if most == "auto":
+            most = self.fitted_micro_batch_size or RunSettings.micro_batch_size
+        count = math.ceil(share / int(most))
         return count, math.ceil(share / count)
 
     def build_schedule(self) -> "Schedule":

@@ -1,16 +1,15 @@
 """`--dry-run`: what a job will take, worked out without training."""
 
-import math
 import os
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lrplan.records import RunError
-from lrplan.train import folder
-from lrplan.train.failures import size_text
+from lrplan.train import folder, nvidia
+from lrplan.train.failures import require_layout, size_text
 from lrplan.train.job import Job
-from lrplan.train.memory import host_memory
+from lrplan.train.memory import host_memory, tensor_bytes
 
 
 @dataclass(frozen=True)
@@ -36,32 +35,42 @@ def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
     nearest = next(path for path in (out, *out.resolve().parents) if path.exists())
     free = shutil.disk_usage(nearest).free
     ids = {job.run.id for job in jobs}  # a parent among them will have its checkpoint in time
-    estimates = []
+    starts = []
     for job in jobs:
         awaits_parent = job.run.parent is not None and job.run.parent.id in ids
-        start = folder.rehearse(job.checked(processes), with_parent=not awaits_parent)
-        estimates.append(_estimate(job, start, processes, free))
+        starts.append(folder.rehearse(job.checked(processes), with_parent=not awaits_parent))
     written = sum(len(job.run.checkpoints.steps()) * job.checkpoint_bytes for job in jobs)
-    needed = sum(each.disk_bytes for each in estimates) - written
+    needed = sum(folder.most_checkpoints(job) * job.checkpoint_bytes for job in jobs) - written
     if needed > free:
         raise RunError(
             f"The checkpoints need {size_text(needed)}, and {nearest} has {size_text(free)} free. "
             "Make room, keep fewer (--keep-last, --keep-spread, --keep-every), or give another --out."
         )
-    if processes == int(os.environ.get("WORLD_SIZE", "1")):  # else the estimate is for another launch
-        for job in jobs:
-            _require_machine(job, processes)
-    return estimates
+    jobs = [_on_this_machine(job, processes) for job in jobs]
+    return [_estimate(job, start, processes, free) for job, start in zip(jobs, starts, strict=True)]
 
 
-def _require_machine(job: Job, processes: int) -> None:
-    """torch takes seconds to import, so only where the real start might be refused."""
-    in_doubt = job.config.precision == "bf16" or 16 * job.model.parameters > host_memory()
-    if in_doubt and not job.is_finished():
-        from lrplan.train.session import require_machine
-        from lrplan.train.world import World, local_device
+def _on_this_machine(job: Job, processes: int) -> Job:
+    """torch takes seconds to import, so only where the real start might be refused or chooses a size."""
+    config, auto = job.config, job.config.micro_batch_size == "auto"
+    if job.is_finished():
+        return job
+    require_layout(config, processes)
+    if processes != int(os.environ.get("WORLD_SIZE", "1")):  # the estimate is for another launch
+        note = (
+            "The size of --micro-batch-size auto is chosen on the nodes, and may differ from the one below."
+        )
+        return replace(job, notes=(*job.notes, note)) if auto else job
+    large = 16 * job.model.parameters > host_memory()
+    if not (auto or large or config.precision == "bf16" or config.device == "cuda" or nvidia.find_gpu()):
+        return job
+    from lrplan.train import micro_batch
+    from lrplan.train.session import require_machine
+    from lrplan.train.world import World, local_device
 
-        require_machine(job, World(0, processes, local_device()))
+    world = World(0, processes, local_device(config.device))
+    require_machine(job, world)
+    return micro_batch.fit(job, world, micro_batch.budget(world.device)) if auto else job
 
 
 def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: int) -> Estimate:
@@ -76,22 +85,8 @@ def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: in
         disk_free_bytes=disk_free_bytes,
         processes=processes,
         micro_batch_size=config.micro_batches(processes)[1],
-        memory_bytes=_memory(job, processes),
+        memory_bytes=tensor_bytes(config, job.model, processes, bf16=config.precision != "fp32"),
         from_step=start.step,
         deletes=deletes,
         notes=[*job.notes, *start.notes, *([folder.deletion_note(job, deletes)] if deletes else [])],
     )
-
-
-def _memory(job: Job, processes: int) -> int:
-    """Tensors only, under bf16 autocast. The runtime and the allocator's slack come on top."""
-    config, model = job.config, job.model
-    count, size = config.micro_batches(processes)
-    shards = processes if config.parallel == "fsdp" else 1
-    # Weights and moments; gradients, unsharded while they accumulate; the bf16 copy of the weights.
-    state = model.parameters * (12 / shards + (4 if count > 1 else 4 / shards) + 2)
-    tokens = size * config.seq_len
-    block = tokens * (28 * model.width + 8 * model.hidden_size)
-    saved = model.layers * (4 * tokens * model.width if config.activation_checkpointing else block)
-    loss = model.vocab_size * (8 * min(4096, tokens / 4) + 10 * model.width)
-    return math.ceil(state + saved + block + loss)

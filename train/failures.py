@@ -1,7 +1,9 @@
 """Failures of training that are no mistake in the command."""
 
 from lrplan.records import Run
+from lrplan.train.config import TrainConfig
 from lrplan.train.job import Job
+from lrplan.train.setting import ConfigError
 
 
 def size_text(size: float) -> str:
@@ -41,10 +43,26 @@ class FolderDeleted(RuntimeError):
 
 
 class OutOfMemory(RuntimeError):
-    def __init__(self, micro_batch_size: int) -> None:
+    def __init__(self, config: TrainConfig, processes: int) -> None:
+        size, auto = config.micro_batches(processes)[1], config.micro_batch_size == "auto"
+        remedies = {
+            f"--micro-batch-size {size // 2}{'' if auto else ' (or auto)'}": size > 1,
+            "--activation-checkpointing": not config.activation_checkpointing,
+            "--no-cuda-graphs": config.cuda_graphs,
+            "--parallel fsdp on several processes": config.parallel != "fsdp" or processes == 1,
+            "more processes": config.parallel == "fsdp" and processes > 1,
+        }
+        advice = ", or with ".join(remedy for remedy, helps in remedies.items() if helps)
         super().__init__(
-            f"The device ran out of memory with micro-batches of {micro_batch_size} sequences. Give the "
-            "command again with a lower --micro-batch-size, with --activation-checkpointing, or on several "
-            "processes with --parallel fsdp. None of them changes the batches or the learning rates. "
-            "If the model itself is too large, start another run with a smaller --width or fewer --layers."
+            f"The device ran out of memory with micro-batches of {size} sequences. Give the command again "
+            f"with {advice}. The batches and the learning rates stay the same. If the model itself is too "
+            "large, start another run with a smaller --width or fewer --layers."
+        )
+
+
+def require_layout(config: TrainConfig, processes: int) -> None:
+    if config.cuda_graphs and config.parallel == "fsdp" and processes > 1:
+        raise ConfigError(
+            "--cuda-graphs needs weights that stay in place, and --parallel fsdp gathers them anew for each "
+            "pass. Give --parallel ddp, or --no-cuda-graphs."
         )

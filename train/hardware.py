@@ -1,9 +1,14 @@
 """What this machine is good at."""
 
 import ctypes
+import os
 import platform
+import shutil
+import subprocess
+import sysconfig
 
 import torch
+from torch.utils._triton import has_triton
 
 from lrplan.train.setting import ConfigError
 
@@ -45,6 +50,33 @@ def uses_bf16(precision: str, device: torch.device, width: int) -> bool:
 def peak_flops(device: torch.device) -> float | None:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else ""
     return next((flops for model, flops in PEAK_FLOPS.items() if f" {model}" in name), None)
+
+
+def compile_obstacle(device: torch.device) -> str | None:
+    """What torch.compile lacks here, and the fix. It builds Python modules: Triton's in C, a CPU's in C++."""
+    if device.type == "cuda" and not has_triton():
+        return "Triton needs compute capability 7.0. If the GPU has it, install torch again with pip."
+    on_gpu = device.type == "cuda"
+    variable, language, usual = ("CC", "c", ["gcc", "clang"]) if on_gpu else ("CXX", "c++", ["g++"])
+    names = [os.environ[variable]] if variable in os.environ else usual
+    if not (compiler := next(filter(None, map(shutil.which, names)), None)):
+        return (
+            f"There is no {language.upper()} compiler {names[0]!r}. Install one (`apt install g++`, "
+            f"or `module load gcc`), or set {variable} to its path."
+        )
+    headers = sysconfig.get_path("include", scheme="posix_prefix")
+    command = [compiler, "-fsyntax-only", f"-I{headers}", "-x", language, "-"]
+    done = subprocess.run(
+        command, input="#include <Python.h>\n", capture_output=True, text=True, errors="replace"
+    )
+    if done.returncode:
+        error = next((line for line in done.stderr.splitlines() if "error" in line), "no message")
+        return (
+            f"{compiler} cannot compile with {headers}/Python.h ({error.rpartition('error: ')[2]}). "
+            f"Install the headers (`apt install python{sysconfig.get_python_version()}-dev libc6-dev`), "
+            "or use a Python from conda or uv, which has its own."
+        )
+    return None
 
 
 def keep_freed_memory() -> None:

@@ -19,7 +19,7 @@ def launch(job: Job) -> dict[str, Any]:
             from lrplan.train.session import run_session
             from lrplan.train.world import join_world
 
-            with join_world() as world:
+            with join_world(job.config.device) as world:
                 job = run_session(job, world, stop)
     if not is_first_process():
         return {}

@@ -1,6 +1,7 @@
 """The model and its optimiser: one update, one evaluation, and the tensors that a checkpoint holds."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,8 @@ from lrplan.models import Llama, ModelConfig
 from lrplan.train import hardware, parallel
 from lrplan.train.config import TrainConfig
 from lrplan.train.feed import MicroBatch
+from lrplan.train.graphs import GraphedPasses
+from lrplan.train.tracking.progress import say
 from lrplan.train.world import World
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
@@ -40,11 +43,16 @@ class Learner:
         self.config, self.world = config, world
         device = world.device
         self.bf16 = hardware.uses_bf16(config.precision, device, model_config.width)
-        self.compiled = device.type == "cuda" if config.compile is None else config.compile
+        self.compiled = self._can_compile()
+        self.gathers_bf16 = config.fsdp_bf16 and config.parallel == "fsdp" and world.size > 1 and self.bf16
+        if config.fsdp_bf16 and not self.gathers_bf16:
+            self._say("--fsdp-bf16 has no effect: it needs --parallel fsdp, several processes and bf16.")
+        if config.cuda_graphs and device.type != "cuda":
+            self._say("--cuda-graphs records nothing on a CPU.")
         if device.type == "cpu":
             hardware.keep_freed_memory()
-        elif config.precision != "fp32":
-            torch.set_float32_matmul_precision("high")  # TF32 for what autocast leaves in fp32
+        else:  # TF32 for what autocast leaves in fp32
+            torch.set_float32_matmul_precision("highest" if config.precision == "fp32" else "high")
 
         torch.manual_seed(config.seed)
         self.model = Llama(model_config).to(device)  # drawn on the CPU: the same start on any hardware
@@ -52,14 +60,42 @@ class Learner:
         if self.compiled:
             # Block by block, DDP's reductions already overlap; torch would split each graph again for that.
             torch._dynamo.config.optimize_ddp = False
+            torch._dynamo.config.recompile_limit = 256  # a sweep may have more shapes than torch's 8
             self.model.compile_parts()
-        self.module = parallel.distribute(self.model, config.parallel, world)
+        self.module: torch.nn.Module = self.model
+        if not config.cuda_graphs:
+            self.module = parallel.distribute(self.model, config.parallel, world, self.gathers_bf16)
         self.parameters = dict(self.model.named_parameters())
         self.optimizer = self._adamw()
         self._good_updates = torch.zeros((), dtype=torch.int64, device=device)
         self._broken = torch.zeros((), dtype=torch.bool, device=device)
         if isinstance(self.module, DistributedDataParallel):
             self._settle_buckets()
+        self._graph: GraphedPasses | None = None
+        if config.cuda_graphs:
+            loss_of = partial(_loss, self.model, bf16=self.bf16)
+            self._graph = GraphedPasses(loss_of, list(self.parameters.values()), self._blank(), world)
+
+    def _say(self, message: str) -> None:
+        if self.world.is_leader:
+            say(message)
+
+    def _can_compile(self) -> bool:
+        device, chosen = self.world.device, self.config.compile
+        if not (device.type == "cuda" if chosen is None else chosen):
+            return False
+        if obstacle := self.world.first(hardware.compile_obstacle(device)):
+            self._say(f"Warning: training without torch.compile, which is slower. {obstacle}")
+        return not obstacle
+
+    def describe(self) -> str:
+        device = self.world.device.type
+        used = {
+            "compiled": self.compiled,
+            "gathered in bf16": self.gathers_bf16,
+            "CUDA graphs": self._graph and device == "cuda",
+        }
+        return ", ".join([device, "bf16" if self.bf16 else "fp32", *filter(used.get, used)])
 
     def _adamw(self) -> Any:
         decayed = {name for name, p in self.parameters.items() if p.ndim == 2 and name != "embedding.weight"}
@@ -84,13 +120,18 @@ class Learner:
 
         Spend that pass on nothing, or the first update after a resume would differ from an unbroken run's.
         """
-        _, size = self.config.micro_batches(self.world.size)
-        blank = torch.zeros((size, self.config.seq_len), dtype=torch.int64, device=self.world.device)
-        _loss(self.module, MicroBatch(blank, blank, size), self.bf16).backward()
+        _loss(self.module, self._blank(), self.bf16).backward()
         self.optimizer.zero_grad()
 
-    def update(self, batch: Sequence[MicroBatch], lr: float) -> tuple[Tensor, Tensor]:
-        """One optimiser step. Returns this process's loss, and the global gradient norm before clipping."""
+    def _blank(self) -> MicroBatch:
+        _, size = self.config.micro_batches(self.world.size)
+        blank = torch.zeros((size, self.config.seq_len), dtype=torch.int64, device=self.world.device)
+        return MicroBatch(blank, blank, size)
+
+    def backward(self, batch: Sequence[MicroBatch]) -> Tensor:
+        """Give the parameters the mean gradient of all processes. Returns this process's loss."""
+        if self._graph:
+            return self._graph.backward(batch)
         sequences = sum(micro.sequences for micro in batch)
         loss = torch.zeros((), device=self.world.device)
         for micro in batch:
@@ -98,7 +139,11 @@ class Learner:
                 part = _loss(self.module, micro, self.bf16) * (micro.sequences / sequences)
                 part.backward()
             loss += part.detach()
+        return loss
 
+    def update(self, batch: Sequence[MicroBatch], lr: float) -> tuple[Tensor, Tensor]:
+        """One optimiser step. Returns this process's loss, and the global gradient norm before clipping."""
+        loss = self.backward(batch)
         norm: Any = torch.nn.utils.get_total_norm(
             [p.grad for p in self.parameters.values() if p.grad is not None]
         )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -11,18 +12,21 @@ from lrplan.models import Llama
 from lrplan.train.world import World
 
 
-def distribute(model: Llama, layout: str, world: World) -> nn.Module:
+def distribute(model: Llama, layout: str, world: World, gather_bf16: bool = False) -> nn.Module:
     """What to call for training. `model` keeps its own parameter names either way."""
     if world.size == 1:
         return model
     if layout == "ddp":
         return DistributedDataParallel(model, gradient_as_bucket_view=True)
     from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
+    from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
     mesh = init_device_mesh(world.device.type, (world.size,))
+    # Autocast would round the matrices anyway. Gradients are still summed in fp32, and the inputs are not
+    # cast: the residual stream and the rotary angles need their precision.
+    narrow = MixedPrecisionPolicy(torch.bfloat16, reduce_dtype=torch.float32, cast_forward_inputs=False)
     for block in model.blocks:
-        fully_shard(block, mesh=mesh)
+        fully_shard(block, mesh=mesh, mp_policy=narrow if gather_bf16 else MixedPrecisionPolicy())
     fully_shard(model, mesh=mesh)  # the embedding stays in the root's group: the loss needs it too
     return model
 

@@ -11,8 +11,8 @@ from functools import partial
 from lrplan.records import Run, RunError
 from lrplan.records.lock import OpenFolder
 from lrplan.records.run import State
-from lrplan.train import folder, hardware
-from lrplan.train.failures import Diverged, FolderDeleted, OutOfMemory, SaveFailed, size_text
+from lrplan.train import folder, hardware, micro_batch
+from lrplan.train.failures import Diverged, FolderDeleted, OutOfMemory, SaveFailed, require_layout, size_text
 from lrplan.train.job import Job
 from lrplan.train.loop import Loop
 from lrplan.train.memory import host_memory, is_out_of_memory
@@ -33,6 +33,7 @@ def run_session(
     run, config = world.lead(lambda: (job.run, job.config))
     job = replace(job, run=run, config=config)
     require_machine(job, world)
+    job = micro_batch.settled(job, world)
     with contextlib.ExitStack() as stack:
         with _full_disk(job):
             known = world.lead(lambda: stack.enter_context(folder.claim(job)))
@@ -84,12 +85,13 @@ def _train(job: Job, world: World, stop: StopRequest, start: folder.Start) -> No
             if not job.replays:
                 run.set_status("failed", loop.step if loop else start.step)
         if is_out_of_memory(error):
-            raise OutOfMemory(job.config.micro_batches(world.size)[1]) from None
+            raise OutOfMemory(job.config, world.size) from None
         raise
 
 
 def require_machine(job: Job, world: World) -> None:
     """Refuse, before any write, a job that this machine cannot train."""
+    require_layout(job.config, world.size)
     hardware.uses_bf16(job.config.precision, world.device, job.model.width)
     # The kernel would kill the process without a word. Weights are drawn on the host for any device.
     shards = world.size if job.config.parallel == "fsdp" else 1
@@ -146,7 +148,6 @@ def _describe(loop: Loop) -> str:
     return (
         f"Training {job.model.parameters:,} parameters to step {config.steps:,}: "
         f"{job.run.tokens_at(config.steps):,} tokens, {job.order.passes(config.steps):.2f} passes "
-        f"over the store.\n{layout} on {world.device.type}, {'bf16' if learner.bf16 else 'fp32'}"
-        f"{', compiled' if learner.compiled else ''}; each takes {loop.feed.accumulation} × "
+        f"over the store.\n{layout} on {learner.describe()}; each takes {loop.feed.accumulation} × "
         f"{loop.feed.micro_size} sequences an update."
     )

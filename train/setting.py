@@ -176,6 +176,12 @@ def or_off(rule: Rule, off: int | str) -> Rule:
 _number = _exactly(float, int)
 COUNT = Rule("an integer, 1 or more", int, _count, lambda n: 1 <= n < 2**63)
 NON_NEGATIVE_INT = Rule("an integer, 0 or more", int, _count, lambda n: 0 <= n < 2**63)
+COUNT_OR_AUTO = Rule(
+    "an integer, 1 or more, or auto",
+    str,
+    lambda value: value if value == "auto" else integer(str(value)),
+    lambda value: value == "auto" or COUNT.holds(value),
+)
 POSITIVE = Rule("a positive, finite number, such as 1e-3", float, _number, lambda x: 0 < x < math.inf)
 NON_NEGATIVE = Rule("a finite number, 0 or more", float, _number, lambda x: 0 <= x < math.inf)
 TEXT = Rule("a name", str, _exactly(str), bool)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from lrplan.train import nvidia
 from lrplan.train.setting import ConfigError
 
 T = TypeVar("T")
@@ -42,12 +43,19 @@ class World:
         dist.all_reduce(vote, group=self.control)
         return vote.tolist() != [0]
 
-    def first(self, value: T | None) -> T | None:
-        """The value of the first process that has one."""
-        values: list[Any] = [value] * self.size
+    def copy_leaders(self, tensor: torch.Tensor) -> None:
+        if self.size > 1:
+            dist.broadcast(tensor, src=0)
+
+    def gather(self, value: T) -> list[T]:
+        values = [value] * self.size
         if self.size > 1:
             dist.all_gather_object(values, value, group=self.control)
-        return next((each for each in values if each is not None), None)
+        return values
+
+    def first(self, value: T | None) -> T | None:
+        """The value of the first process that has one."""
+        return next((each for each in self.gather(value) if each is not None), None)
 
     def lead(self, work: Callable[[], T], group: Any = None) -> T:
         """Once all have arrived, the leader does `work`. All get its result, or its error."""
@@ -68,12 +76,15 @@ class World:
 
 
 @contextmanager
-def join_world() -> Iterator[World]:
-    size, device = int(os.environ.get("WORLD_SIZE", "1")), local_device()
+def join_world(wanted: str = "auto") -> Iterator[World]:
+    size, device = int(os.environ.get("WORLD_SIZE", "1")), local_device(wanted)
     if size == 1:
         yield World(0, 1, device)
         return
     store, rank, _ = next(dist.rendezvous("env://"))
+    # NCCL's watchdog leaves this key, outside any prefix, when a job fails. After a restart it would find
+    # the key again, and end the new process eight minutes later.
+    store.delete_key("exception_dump")
     store = dist.PrefixStore(_fresh_prefix(store, rank, size), store)
     backend, device_id = ("nccl", device) if device.type == "cuda" else ("gloo", None)
     dist.init_process_group(backend, store=store, rank=rank, world_size=size, device_id=device_id)
@@ -101,9 +112,33 @@ def _fresh_prefix(store: dist.Store, rank: int, size: int) -> str:
     return mine
 
 
-def local_device() -> torch.device:
-    if not torch.cuda.is_available():
+def local_device(wanted: str = "auto") -> torch.device:
+    """For `--device`. auto takes the CPU only where there is no GPU, never because one does not work."""
+    if wanted == "cpu":
         return torch.device("cpu")
+    cause = ""
+    if torch.cuda.is_available():
+        try:
+            return _own_gpu()
+        except RuntimeError as error:  # the wheel has no kernels for it, or another program holds it
+            cause = str(error).strip().partition("\n")[0] or type(error).__name__
+    if gpu := nvidia.find_gpu():
+        why = nvidia.why_unusable(gpu, torch.__version__, torch.version.cuda, cause)
+    elif cause:
+        why = f"torch cannot use this machine's GPU ({cause})."
+    elif wanted == "cuda":
+        why = (
+            "--device is cuda, but this process has no GPU. Check `nvidia-smi -L` and CUDA_VISIBLE_DEVICES. "
+            "Slurm gives GPUs only with --gpus-per-node, and Docker only with --gpus."
+        )
+    else:
+        return torch.device("cpu")
+    raise ConfigError(
+        f"{why}\nTo use the CPU, train with --device cpu, or set CUDA_VISIBLE_DEVICES= (empty)."
+    )
+
+
+def _own_gpu() -> torch.device:
     wanted, present = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()
     if wanted > present:
         raise ConfigError(
@@ -112,4 +147,5 @@ def local_device() -> torch.device:
         )
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
     torch.cuda.set_device(device)
+    torch.ones(1, device=device).item()
     return device

@@ -51,7 +51,7 @@ def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]]) -> list[Job]:
             from lrplan.train.session import run_session
             from lrplan.train.world import join_world
 
-            with join_world() as world:
+            with join_world(jobs[0].config.device) as world:
                 while job := world.lead(queue.next):
                     try:
                         ended = run_session(job, world, stop, None if job.replays else mark_diverged)
