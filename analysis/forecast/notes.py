@@ -41,7 +41,7 @@ def notes_on_fit(fit: Fit) -> Iterator[Note]:
             f"The longest log ends at {last:.3f}, above its best of {best:.3f}. Unless a higher learning "
             "rate explains that, the run is overfitting or unstable, which the forecast does not foresee.",
         )
-    if fit.fall > _STEEP * points.losses.min():
+    elif fit.fall > _STEEP * points.losses.min():
         yield Note(
             "steep",
             "The loss is still falling steeply at the end of the logs. Forecasts from so early in training "

@@ -98,10 +98,11 @@ def _check(
 def _findings(evidence: Evidence) -> str:
     drop, found = evidence.drop, []
     if drop.trust:
-        worth = f"{'about' if drop.trust > 0.5 else 'very roughly'} {max(drop.nats, 0):.2f} nats"
+        worth = f"{'about' if drop.trust > 0.5 else 'very roughly'} {drop.nats:.2f} nats"
+        worth = worth if drop.nats >= 0.005 else "next to nothing"
         if drop.discounted < drop.nats - 0.01:
             worth += f", or {drop.discounted:.2f} for a loss that still falls so steeply"
-        found.append(f"by the log, a 20% cooldown is worth {worth} (noise and progress balance at 0.15)")
+        found.append(f"by the log, a 20% cooldown is worth {worth} (noise and progress balance at 0.15 nats)")
     if evidence.product is not None and drop.trust <= 0.5:
         found.append(
             f"learning rate × weight decay × steps is {evidence.product:.3g} (under about 3, growing "
@@ -109,7 +110,10 @@ def _findings(evidence: Evidence) -> str:
         )
     if count := evidence.compared_runs:
         found.append(f"{count} other {'run was' if count == 1 else 'runs were'} compared by final loss")
-    sentence = ", and ".join(found) or "with no logged cooldown and no weight decay, there is little evidence"
+    sentence = (
+        ", and ".join(found)
+        or "with no measured cooldown and no stated weight decay, there is little evidence"
+    )
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 

@@ -20,7 +20,7 @@ _ROUGH = 0.05  # of the loss: a forecast with a wider margin than this cannot si
 
 
 class Loss(NamedTuple):
-    """A forecast in nats, and its 90% interval."""
+    """A forecast in the unit of the curve, and its 90% interval."""
 
     value: float
     low: float

@@ -64,6 +64,14 @@ class Comparison:
         """Whether the evidence cannot tell it from the advice."""
         return candidate.regret is not None and candidate.regret < TOO_CLOSE
 
+    def waste_text(self, candidate: Candidate) -> str:
+        """Its regret for a table, no more exact than the evidence. Empty where there is no advice."""
+        if self.recommended is None or candidate.regret is None:
+            return ""
+        if candidate is self.recommended:
+            return "-"
+        return f"<{TOO_CLOSE:.0f}%" if self.is_close(candidate) else f"{candidate.regret:.0f}%"
+
     @property
     def notes(self) -> tuple[Note, ...]:
         """On the history and the fit. Each candidate has its own too."""
@@ -121,7 +129,7 @@ def compare(
     fitted, why_not = _fit(history, max(steps, planned.steps)) if forecast else (None, None)
     unchanged = evaluate(as_planned(history), history, fitted)
     now = evaluate(cool_now(history), history, fitted) if history.curve and history.can_cool_down else None
-    base = Comparison(history, fitted, why_not, (), unchanged, now, None)
+    base = Comparison(history, fitted, why_not, (), unchanged, now, None, reason=_what_failed(history))
     if shorter:
         if ramp:
             raise LogError(
@@ -148,16 +156,35 @@ def compare(
     )
     plans = asked if method else [*(plan(name)[0] for name in METHODS), *asked, auto]
     candidates = tuple(best if each == auto else candidate(each) for each in plans)
-    if history.health.severe or history.health.kind == "overfitting":
-        return replace(base, candidates=candidates, reason=history.health.describe("The run"))
+    if history.failed:
+        return replace(base, candidates=candidates)
     short = plan(AUTO, cooldown=history.usual_cooldown.fraction)[0]
     extendable = candidate(short) if short.extendable and not auto.extendable else None
     return replace(base, candidates=candidates, recommended=best, reason=reason, extendable=extendable)
 
 
+def _what_failed(history: History) -> str:
+    """The verdict on a run that has failed, and what to do about it; else empty."""
+    if not (history.failed and history.curve):
+        return ""
+    health = history.health
+    if history.curve.repeats:
+        return health.describe("The run")  # it has its own remedy
+    if health.kind == "overfitting":
+        remedy = f"Use the checkpoint nearest to step {health.step:,}. To get a lower loss, add new data."
+    elif health.step:
+        remedy = f"Go back to a checkpoint from step {health.step:,} or earlier, and lower the learning rate."
+    else:
+        remedy = "Start again at a lower learning rate, or with a longer warmup."
+    return f"{health.describe('The run')} {remedy}"
+
+
 def _fit(history: History, steps: int) -> tuple["Forecast | None", str | None]:
     if history.curve is None:
         return None, history.why_no_curve
+    if history.failed:
+        state = "is overfitting" if history.health.kind == "overfitting" else "has diverged"
+        return None, f"A forecast does not hold for a run that {state}."
     if steps > MOST_STEPS:
         return None, f"A forecast reaches at most {MOST_STEPS:,} steps, and this one needs {steps:,}."
     from lrplan.analysis.forecast.predict import fit_forecast  # scipy takes a second to load

@@ -23,6 +23,7 @@ from lrplan.scheduler.checks import number, positive
 from lrplan.scheduler.pieces import Cooldown
 
 _COLD = 0.02  # of the peak: a learning rate this low leaves nothing to cool down
+_NATS = {"nats": 1.0, "bits": math.log(2)}  # bits per byte would need the bytes in a token
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,12 @@ class History:
         curves = [curves] if isinstance(curves, LossCurve) else list(curves)
         curve = run if isinstance(run, LossCurve) else choose(curves, run)
         others, notes = comparable([other for other in curves if other is not curve], curve)
+        if curve.unit not in _NATS:
+            unused = (
+                f"The advice needs a loss per token, and this one is in {curve.unit}, so it rests on the "
+                "schedule and the weight decay alone. --loss-column chooses another loss."
+            )
+            notes = (*notes, Note("unit", unused))
         if not (curve.schedule and curve.base_lr):
             schedule, assumed = planned_schedule(curve)
             if schedule.warmup >= len(curve.lrs) - 1 > 0:
@@ -142,7 +149,16 @@ class History:
     @cached_property
     def evidence(self) -> Evidence:
         healthy = [curve for curve in self.others if health_of(curve).kind == "healthy"]
-        return gather_evidence(self.schedule, self.base_lr, self.curve, self.fact("weight_decay"), healthy)
+        curve, others = _in_nats(self.curve), list(filter(None, map(_in_nats, healthy)))
+        return gather_evidence(self.schedule, self.base_lr, curve, self.fact("weight_decay"), others)
+
+    @property
+    def unit(self) -> str:
+        return self.curve.unit if self.curve else "nats"
+
+    def in_nats(self, loss: float) -> float | None:
+        """A loss of this run in nats per token; None where its unit cannot be converted."""
+        return loss * _NATS[self.unit] if self.unit in _NATS else None
 
     @cached_property
     def checkpoints(self) -> list[int]:
@@ -163,6 +179,11 @@ class History:
     @cached_property
     def health(self) -> Health:
         return health_of(self.curve) if self.curve else Health("healthy")
+
+    @property
+    def failed(self) -> bool:
+        """Whether it has diverged or is overfitting. Neither the advice nor the forecast holds then."""
+        return self.health.severe or self.health.kind == "overfitting"
 
     @property
     def parameters(self) -> int | None:
@@ -202,6 +223,17 @@ class History:
         return usual if 0 < usual.fraction < 1 else usual._replace(fraction=Cooldown().fraction)
 
 
+def _in_nats(curve: LossCurve | None) -> LossCurve | None:
+    """The losses as `auto` takes them. It judges the drop in a cooldown by its size in nats per token."""
+    if curve is None or curve.unit not in _NATS:
+        return None
+    return (
+        curve
+        if curve.unit == "nats"
+        else replace(curve, losses=curve.losses * _NATS[curve.unit], unit="nats")
+    )
+
+
 def choose(curves: Sequence[LossCurve], run: str | None = None) -> LossCurve:
     """The curve with the name, path or part of a name `run`. Default: the longest, then the lowest loss."""
     if not curves:
@@ -230,7 +262,8 @@ def comparable(
     """The curves that may be fitted together with `chosen`, and notes on those that may not."""
     kept, left_out = [], dict[str, list[str]]()
     for curve in curves:
-        if keys := [key for key, value in curve.setup.items() if chosen.setup.get(key, value) != value]:
+        keys = [key for key, value in curve.setup.items() if chosen.setup.get(key, value) != value]
+        if keys := keys + ["the loss's unit"] * (curve.unit != chosen.unit):
             left_out.setdefault(", ".join(keys), []).append(curve.name)
         else:
             kept.append(curve)

@@ -42,7 +42,7 @@ def end_at(comparison: Comparison, steps: int) -> Candidate:
 def steps_to(comparison: Comparison, loss: float) -> Target:
     """The length of the run whose final loss is `loss`."""
     if not 0 < loss < math.inf:
-        raise LogError(f"The target loss is {loss}. Give a loss in nats, above 0, such as 2.85.")
+        raise LogError(f"The target loss is {loss}. Give a loss in {comparison.history.unit}, above 0.")
     if comparison.forecast is None or comparison.history.curve is None:
         raise LogError(comparison.why_no_forecast)
     history, method = comparison.history, AUTO

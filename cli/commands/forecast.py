@@ -37,6 +37,7 @@ def forecast(
     from lrplan.analysis.planning.history import History
     from lrplan.analysis.planning.target import steps_to
     from lrplan.cli.render.command_lines import Commands
+    from lrplan.cli.render.comparison import no_extension
     from lrplan.cli.render.comparison_json import forecast_json
     from lrplan.cli.render.forecast import labelled, page
 
@@ -47,6 +48,8 @@ def forecast(
         parameters=parameters, tokens_per_step=tokens_per_step, weight_decay=weight_decay
     )
     comparison = compare(history, to_steps, from_step=from_step, ramp=ramp, may_end_early=True)
+    if history.failed:
+        raise LogError(f"{no_extension(comparison)} {comparison.why_no_forecast}")
     if comparison.why_no_forecast:
         raise LogError(f"{comparison.why_no_forecast} `lrplan plan` ranks the methods without a forecast.")
     target = None if target_loss is None else steps_to(comparison, target_loss)

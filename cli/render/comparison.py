@@ -38,8 +38,22 @@ def cost_text(candidate: Candidate) -> str:
 
 
 def recommendation(comparison: Comparison) -> str:
-    best = comparison.recommended
-    return f"Recommended: {best.method}. {comparison.reason}" if best else no_extension(comparison)
+    """For a table of forecasts, which may order the methods otherwise than the advice."""
+    if (best := comparison.recommended) is None:
+        return ""
+    lines = [f"Recommended: {best.method}.", comparison.reason, too_close(comparison)]
+    lowest = min(comparison.candidates, key=lambda each: float(loss_text(each)))
+    if loss_text(lowest) != loss_text(best) and not comparison.is_close(lowest):
+        lines.append(
+            f"The forecast of {lowest.method} is lower, but forecasts order the methods less reliably than "
+            "the advice does."
+        )
+    return " ".join(filter(None, lines))
+
+
+def too_close(comparison: Comparison) -> str:
+    close = [each.method for each in comparison.fixed if comparison.is_close(each)]
+    return f"It is too close to tell from {' or '.join(close)}." if close else ""
 
 
 def no_extension(comparison: Comparison) -> str:
@@ -64,7 +78,8 @@ def gains(comparison: Comparison) -> list[str]:
     ]
     if law:
         worth.append(f"{', or '.join(law)} (by the scaling law)")
-    lines = [f"For equal cost, '{comparison.recommended.method}' ends {gain.nats:.3f} below 'same'."]
+    lead = f"{gain.nats:.3f} {comparison.history.unit}"
+    lines = [f"For equal cost, '{comparison.recommended.method}' ends {lead} below 'same'."]
     return [*lines, f"To match that, 'same' would need about {', or '.join(worth)}."] if worth else lines
 
 

@@ -81,6 +81,7 @@ def _forecast(comparison: Comparison, commands: Commands) -> dict[str, Any]:
     return {
         "run": curve.name,
         "column": curve.column,
+        "unit": curve.unit,
         "step": comparison.history.done,
         "level": LEVEL,
         "as_planned": _candidate(comparison.as_planned, commands),

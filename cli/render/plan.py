@@ -30,7 +30,11 @@ def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose
     ]
     if comparison.history.run and chosen and not saved:
         lines.append("On several GPUs: torchrun --standalone --nproc-per-node gpu -m lrplan.cli ...")
-    lines += [] if verbose else ["--verbose compares all methods."]
+    if comparison.recommended:
+        lines += [] if verbose else ["--verbose compares all methods."]
+    elif not chosen and comparison.history.health.kind == "diverged" and comparison.candidates[0].start:
+        start = comparison.candidates[0].start
+        lines.append(f"--lr-multiplier 0.5 plans from step {start:,} at half the base learning rate.")
     return "\n\n".join(filter(None, [*parts, "\n".join(filter(None, lines))]))
 
 
@@ -60,10 +64,11 @@ def _outcome(comparison: Comparison, chosen: Candidate) -> str:
     cost, curve = f"That is {words.cost_text(chosen)}.", comparison.history.curve
     if not (chosen.loss and curve):
         why = comparison.why_no_forecast
-        return f"{cost} There is no forecast of the loss. {why}" if why else cost
+        return f"{cost} There is no forecast of the loss. {why}" if why and comparison.recommended else cost
     return (
-        f"{cost} Expect a {curve.column or 'loss'} of {words.loss_text(chosen)} (90% interval "
-        f"{words.interval_text(chosen)}), against {words.loss_text(comparison.as_planned)} as planned."
+        f"{cost} Expect {curve.column or 'loss'!r} to end at {words.loss_text(chosen)} {curve.unit} (90% "
+        f"interval {words.interval_text(chosen)}), against {words.loss_text(comparison.as_planned)} as "
+        "planned."
     )
 
 
@@ -79,9 +84,7 @@ def _others(comparison: Comparison, chosen: Candidate, commands: Commands) -> st
             else (f"Against it, this choice would waste about {chosen.regret:.0f}% of the compute.")
         )
         return wrap(f"The advice is auto. {comparison.reason} {verdict}") + f"\n    {commands(best)}"
-    lines = []
-    if close := [each.method for each in comparison.fixed if comparison.is_close(each)]:
-        lines.append(f"It is too close to tell from {' or '.join(close)}.")
+    lines = [words.too_close(comparison)]
     if worse := [
         f"{each.method} {each.regret:.0f}%" for each in comparison.fixed if not comparison.is_close(each)
     ]:
@@ -97,7 +100,7 @@ def _others(comparison: Comparison, chosen: Candidate, commands: Commands) -> st
             f"To stay extendable, ask for --to-cooldown {fraction:.2g}: it costs {cost}, and a later "
             f"extension gives up {short.plan.cooldown_steps:,} steps, not {best.plan.cooldown_steps:,}."
         )
-    return wrap(" ".join(lines))
+    return wrap(" ".join(filter(None, lines)))
 
 
 def _understood(history: History) -> str:

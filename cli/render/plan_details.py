@@ -59,7 +59,7 @@ def _table(comparison: Comparison) -> str:
         "  steps": lambda c: f"{c.plan.cooldown_steps:,}",
         "  shape": lambda c: in_cooldown(c, c.plan.shape),
         "  down to": lambda c: in_cooldown(c, lr(c.schedule(c.schedule.steps))),
-        "Compute wasted": lambda c: f"{c.regret:.0f}%",
+        "Compute wasted": comparison.waste_text,
         "Bound": lambda c: f"{c.plan.bound_ratio:.4f}",
         "Forecast loss": words.loss_text,
         "  90% low": lambda c: words.loss_text(c, "low"),

@@ -1,15 +1,21 @@
 """The advice as users meet it: what `plan` says, and that its command does just that."""
 
 import json
+import math
 import shlex
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from made_up_logs import LR, curve, write_log, write_run
-from pages import commands, prose
+from pages import commands, prose, row
 from training import column, rows
 
+from lrplan.analysis import compare
+from lrplan.analysis.planning.gain import gain_of
+from lrplan.analysis.planning.history import History
+from lrplan.analysis.planning.worth import extra_tokens
 from lrplan.records import Run
 from lrplan.records.metrics import write_rows
 from lrplan.scheduler import METHODS, Schedule, constant, cosine, extend, inv_sqrt, wsd
@@ -37,7 +43,7 @@ def test_the_answer_comes_first_and_fits_one_screen(cli):
     out, auto = cli("plan", run, "--to-steps", 10_000).out, plans(cli, run, "--to-steps", 10_000)["auto"]
     answer = prose(out.split("\n\n")[0])
     assert answer.startswith("Extend run to 10,000 steps by the method auto.")
-    assert f"of {auto['lr']:.3g}" in answer and f"of {auto['loss']:.3f}" in answer
+    assert f"of {auto['lr']:.3g}" in answer and f"at {auto['loss']:.3f} nats" in answer
     assert commands(out) == [shlex.split(auto["command"])[1:]]
     assert "To stay extendable" in prose(out)
     assert len(out.splitlines()) <= 24
@@ -243,3 +249,65 @@ def test_a_cooldown_with_next_to_nothing_to_cool_is_warned_of(cli, train, step, 
     train("a", schedule="cosine", cooldown=None, steps=40, warmup=10, keep_steps="2,20")
     out = cli("cooldown", "a", "--from-step", step, "--to-steps", 50, "--out", "b", "--dry-run").out
     assert ("Warning" in out and fix in out) if fix else "Warning" not in out
+
+
+def write_losses(path, losses, column="val_loss"):
+    """A log of PLANNED, with these losses at even intervals."""
+    every = PLANNED.steps // len(losses)
+    lines = [
+        f"{n},{LR * PLANNED(n - 1)},{'' if n % every else losses[n // every - 1]}\n"
+        for n in range(10, 5001, 10)
+    ]
+    Path(path).write_text(f"step,lr,{column}\n" + "".join(lines))
+    return path
+
+
+@pytest.mark.parametrize(
+    "words", ["plan --to-steps 9000", "forecast", "forecast --to-steps 4500", "forecast --target-loss 0.5"]
+)
+def test_an_overfitting_run_gets_its_verdict_once_and_no_forecast_of_a_gain(cli, words):
+    log = write_losses("log.csv", [0.8, 0.66, 0.62, 0.595, 0.59, 0.586, 0.588, 0.591, 0.592, 0.593])
+    result = cli(*words.split(), log)
+    said = prose(result.out + result.err)
+    assert "Do not extend" in said and "nearest to step 3,000" in said
+    assert said.count("The run is overfitting") == said.count("ends near") == 1
+    assert not any(gain in said for gain in ("still falling", "interval", "Extend"))
+    assert all(plan["loss"] is None for plan in plans(cli, log, "--to-steps", 9000).values())
+
+
+def test_a_diverged_run_borrows_no_forecast_and_is_shown_the_way_back(cli):
+    losses = curve(PLANNED).losses.tolist()
+    good, bad = write_losses("good.csv", losses), write_losses("bad.csv", losses[:50] + ["nan"] * 50)
+    refused = cli("forecast", good, bad, "--run", bad)
+    assert (refused.code, refused.out) == (2, "") and "step 2,500 or earlier" in prose(refused.err)
+    assert "--lr-multiplier 0.5 plans from step 2,500" in cli("plan", bad, "--to-steps", 9000).out
+    back = cli("plan", bad, "--to-steps", 9000, "--lr-multiplier", 0.5).out
+    assert "--from-step 2500" in " ".join(*commands(back)) and prose(back).count("diverged") == 1
+
+
+def test_a_loss_in_bits_gets_the_advice_of_the_same_loss_in_nats():
+    nats = curve(PLANNED, tokens_per_step=1e5)
+    bits = replace(nats, losses=nats.losses / math.log(2), unit="bits")
+    first, second = (compare(each, 10_000) for each in (nats, bits))
+    assert (first.recommended.plan, first.reason) == (second.recommended.plan, second.reason)
+    assert compare(replace(bits, unit="nats"), 10_000, forecast=False).reason != first.reason
+    gain = gain_of(second, second.recommended)
+    assert gain.extra_tokens == pytest.approx(extra_tokens(gain.nats * math.log(2), 1e9))
+    assert History.of([nats, bits], nats).others == ()
+
+
+def test_bits_per_byte_are_named_and_never_taken_for_nats(cli):
+    log = write_losses("log.csv", (curve(PLANNED).losses / 3).tolist(), "val_bpb")
+    words = ["--to-steps", 10_000, "--tokens-per-step", 10**5]
+    out = prose(cli("plan", log, *words, "--verbose").out)
+    assert "bits per byte (90% interval" in out and "needs a loss per token" in out
+    assert "nats" not in out and "scaling law" not in out
+    blind = plans(cli, "--steps", 5000, "--warmup", 100, "--lr", LR, *words)
+    assert figures(plans(cli, log, *words)["auto"]) == figures(blind["auto"])
+
+
+def test_forecast_and_the_table_of_plan_also_say_what_is_too_close_to_tell(cli):
+    words = [write_run("run", PLANNED, [4000, 5000]), "--to-steps", 5500]
+    assert "too close to tell from" in prose(cli("forecast", *words).out)
+    wasted = row(cli("plan", *words, "--verbose").out, "Compute wasted")
+    assert "<3%" in wasted and "0%" not in wasted and wasted[-1] == "-"
