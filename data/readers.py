@@ -5,25 +5,18 @@ import io
 import itertools
 import json
 import re
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from typing import IO, Any, NamedTuple
+from collections.abc import Generator, Iterable, Iterator
+from typing import Any
 
+from lrplan.data.columnar import arrow_cells, parquet_cells
 from lrplan.data.errors import DataError
 from lrplan.data.files import BUFFER, SourceFile, open_file
 from lrplan.data.manifest import Recipe
+from lrplan.data.rows import MAX_CHARS, BrokenRow, Row, find_column, no_column, require_column, too_long
 
-MAX_CHARS = 2**27  # of one line or document
 TITLE_LINES = 20  # how far down a table's header may be
 BOM = "\ufeff"
 _JSON = json.JSONDecoder(strict=False)  # a raw tab in a string is unambiguous
-
-
-class BrokenRow(NamedTuple):
-    where: str
-    why: str
-
-
-Row = str | BrokenRow  # "" for a row whose text is empty or null
 
 
 def read_rows(file: SourceFile, recipe: Recipe) -> Generator[Row, None, None]:
@@ -32,9 +25,9 @@ def read_rows(file: SourceFile, recipe: Recipe) -> Generator[Row, None, None]:
     limit = MAX_CHARS if recipe.rules > 1 else 2**40
     with open_file(file) as stream:
         if file.format == "parquet":
-            values = _parquet(file, stream, column, limit)
+            values = parquet_cells(file, stream, column, limit)
         elif file.format == "arrow":
-            values = _arrow(file, stream, column)
+            values = arrow_cells(file, stream, column)
         elif file.format == "csv":
             values = _csv(file, _Text(stream, limit), column, recipe.quoting if recipe.rules > 1 else "csv")
         elif file.format in ("json", "jsonl"):
@@ -46,7 +39,7 @@ def read_rows(file: SourceFile, recipe: Recipe) -> Generator[Row, None, None]:
         for where, value in values:
             row = _as_row(where, value)
             if isinstance(row, str) and len(row) > limit:
-                raise _too_long(where)
+                raise too_long(where)
             if separator and isinstance(row, str) and separator in row:
                 yield from (piece.strip("\r\n") for piece in row.split(separator) if piece.strip())
             else:
@@ -69,13 +62,6 @@ def _as_row(where: str, value: Any) -> Row:
     return "" if value.isspace() else value
 
 
-def _too_long(what: str) -> ValueError:
-    return ValueError(
-        f"{what} is longer than {MAX_CHARS:,} characters, the limit for one line or document. Split a long "
-        "text with --text-unit or --separator, and save a large JSON object as JSON lines"
-    )
-
-
 class _Text:
     """Decoded text, of which no more than about `limit` characters are ever asked for at once.
 
@@ -94,13 +80,13 @@ class _Text:
     def __iter__(self) -> Iterator[str]:
         while line := self._text.readline(self.limit + 1):
             if len(line) > self.limit and not line.endswith("\n"):
-                raise _too_long("a line")
+                raise too_long("a line")
             yield line
 
     def more(self, held: str, what: str) -> str:
         """The text that follows `held`, and about as much of it, so that a long row takes linear time."""
         if len(held) > self.limit:
-            raise _too_long(what)
+            raise too_long(what)
         return self._text.read(max(BUFFER, min(len(held), self.limit + 1 - len(held))))
 
     def rest(self, held: str, what: str) -> str:
@@ -125,7 +111,7 @@ def _plain(text: _Text, unit: str) -> Iterator[tuple[str, Any]]:
             for _, line in group:
                 paragraph.write("\n" + line)
                 if paragraph.tell() > text.limit:
-                    raise _too_long(f"the paragraph at line {number}")
+                    raise too_long(f"the paragraph at line {number}")
             yield f"line {number}", paragraph.getvalue()
 
 
@@ -209,30 +195,7 @@ def _wrapped_rows(record: Any, column: str) -> list[Any]:
 def _field(record: Any, column: str) -> Any:
     if not isinstance(record, dict):
         return record
-    return record[column] if column in record else ValueError(_no_column(column, list(record)))
-
-
-def _no_column(column: str, names: Sequence[str]) -> str:
-    shown = ", ".join(repr(name[:40]) for name in names[:12]) or "none"
-    return f"it has no column {column!r} (it has {shown}); name the one with the text by --text-column"
-
-
-def _find_column(names: Sequence[str], column: str) -> int | None:
-    if column in names:
-        return names.index(column)
-    alike = [index for index, name in enumerate(names) if name.strip().casefold() == column.casefold()]
-    return alike[0] if len(alike) == 1 else None
-
-
-def _require_column(file: SourceFile, names: Sequence[str], column: str) -> int:
-    index = _find_column(names, column)
-    if index is None:
-        raise DataError(f"Cannot use {file}: {_no_column(column, names)}.")
-    if names.count(names[index]) > 1:
-        raise DataError(
-            f"Cannot use {file}: it has several columns named {names[index]!r}. Rename all but one."
-        )
-    return index
+    return record[column] if column in record else ValueError(no_column(column, list(record)))
 
 
 def _header(file: SourceFile, lines: Iterator[tuple[int, str]], column: str) -> tuple[int, str, list[str]]:
@@ -242,14 +205,14 @@ def _header(file: SourceFile, lines: Iterator[tuple[int, str]], column: str) -> 
     for number, line in itertools.islice(filled, TITLE_LINES):
         marks = "\t,;|" if ".tsv" in file.name else ",;\t|"
         splits = {mark: next(csv.reader([line], delimiter=mark)) for mark in marks}
-        found = next((mark for mark in marks if _find_column(splits[mark], column) is not None), None)
+        found = next((mark for mark in marks if find_column(splits[mark], column) is not None), None)
         mark = found or max(marks, key=lambda mark: len(splits[mark]))
         names = splits[mark]
         if found and (not first[0] or (under_titles and len(names) > 1 and not any(map(str.isdigit, names)))):
             return number, mark, names
         if found:  # it may as well be a row of data that holds the word
             raise DataError(
-                f"Cannot use {file}: {_no_column(column, first[2])}. If line {number} is its header, delete "
+                f"Cannot use {file}: {no_column(column, first[2])}. If line {number} is its header, delete "
                 "the lines above it."
             )
         first = first if first[0] else (number, mark, names)
@@ -262,13 +225,13 @@ def _csv(file: SourceFile, text: _Text, column: str, quoting: str | None) -> Ite
     header_line, delimiter, names = _header(file, enumerate(text, 1), column)
     if not names:
         return
-    index = _require_column(file, names, column)
+    index = require_column(file, names, column)
     record = io.StringIO()  # the lines of the row that is being read
 
     def recorded() -> Iterator[str]:
         for line in text:
             if record.tell() + len(line) > text.limit + 1:
-                raise _too_long(f"the quoted cell that reaches line {header_line + reader.line_num}")
+                raise too_long(f"the quoted cell that reaches line {header_line + reader.line_num}")
             record.write(line)
             yield line
 
@@ -314,52 +277,3 @@ def _reads_as_rows(record: str, delimiter: str, columns: int) -> bool:
     lines = [line for line in record.split("\n") if line.strip()]
     enough = len(lines) > 1 if delimiter == "\t" else len(lines) >= 10 and columns > 1
     return enough and '""' not in record and all(line.count(delimiter) == columns - 1 for line in lines)
-
-
-def _parquet(file: SourceFile, stream: IO[bytes], column: str, limit: int) -> Iterator[tuple[str, Any]]:
-    from pyarrow import parquet
-
-    # Page by page: many files are open at once, and one row group may hold gigabytes.
-    table = parquet.ParquetFile(stream, buffer_size=BUFFER, pre_buffer=False, page_checksum_verification=True)
-    names = table.schema_arrow.names
-    name = names[_require_column(file, names, column)]
-    for group in map(table.metadata.row_group, range(table.num_row_groups)):
-        for chunk in map(group.column, range(group.num_columns)):
-            if chunk.path_in_schema == name and chunk.total_uncompressed_size > 4 * limit * max(
-                group.num_rows, 1
-            ):
-                raise _too_long("a cell")
-    yield from _numbered(
-        batch.column(0) for batch in table.iter_batches(64, columns=[name], use_threads=False)
-    )
-
-
-def _arrow(file: SourceFile, stream: Any, column: str) -> Iterator[tuple[str, Any]]:
-    from pyarrow import ipc
-
-    options = ipc.IpcReadOptions(use_threads=False)
-    if stream.peek(6).startswith(b"ARROW1"):
-        reader = ipc.open_file(stream, options=options)
-        batches = map(reader.get_batch, range(reader.num_record_batches))
-    else:
-        batches = reader = ipc.open_stream(stream, options=options)
-    index = _require_column(file, reader.schema.names, column)
-    yield from _numbered(_validated(batch.column(index)) for batch in batches)
-
-
-def _validated(column: Any) -> Any:
-    """A wrong offset in a file would abort the process. Invalid UTF-8 breaks only its row."""
-    import pyarrow as pa
-
-    column.validate()
-    as_bytes = {pa.string(): pa.binary(), pa.large_string(): pa.large_binary()}.get(column.type)
-    (column.view(as_bytes) if as_bytes else column).validate(full=True)
-    return column
-
-
-def _numbered(columns: Iterable[Any]) -> Iterator[tuple[str, Any]]:
-    for number, cell in enumerate(itertools.chain.from_iterable(columns), 1):
-        try:
-            yield f"row {number}", cell.as_py()
-        except UnicodeDecodeError:
-            yield f"row {number}", ValueError("its text is not valid UTF-8")

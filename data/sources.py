@@ -5,7 +5,7 @@ import hashlib
 import os
 import re
 import sysconfig
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
@@ -15,6 +15,7 @@ from lrplan.data.duplicates import without_extracted_archives
 from lrplan.data.errors import DataError
 from lrplan.data.files import COMPRESSIONS, FORMATS, SourceFile, format_of
 from lrplan.data.manifest import Recipe
+from lrplan.data.splits import choose_split, held_out, with_splits
 from lrplan.records.files import user_path
 
 STDLIB = "stdlib"
@@ -24,12 +25,6 @@ KNOWN = f"{' '.join(FORMATS)} .zip, also compressed as {' '.join(COMPRESSIONS)}"
 NOT_DATA = re.compile(
     r"(readme|licen[cs]e)(\.\w+)?|(dataset_infos?|dataset_dict|state)\.json|cache-\w+\.arrow", re.I
 )
-SPLIT_WORDS = {
-    "train": ("train", "training"),
-    "validation": ("validation", "valid", "val", "dev"),
-    "test": ("test", "testing"),
-}
-ALL_SPLIT_WORDS = SPLIT_WORDS | {"eval": ("eval", "evaluation"), "holdout": ("holdout", "heldout")}  # rules 2
 
 Note = Callable[[str], None]
 
@@ -84,8 +79,8 @@ def list_files(recipe: Recipe, pins: dict[str, str], out: Path, note: Note) -> l
     if recipe.rules > 1:
         files = without_extracted_archives(files, note)
     if any(file.format == "tokens" for file in files):
-        return _with_splits(files)
-    if recipe.split is None and (named := _held_out(files, recipe)):
+        return with_splits(files)
+    if recipe.split is None and (named := held_out(files, recipe)):
         note(f"{named[0]} is named like validation or test data. It is trained on, because it was asked for.")
     if unit := "separated" if recipe.separator and recipe.text_unit in (None, "file") else recipe.text_unit:
         return [replace(file, format=unit) if file.format in ("line", "file") else file for file in files]
@@ -132,7 +127,7 @@ def _select(found: list[SourceFile], source: str, recipe: Recipe, note: Note) ->
     """The files of a folder or an archive that hold the wanted split."""
     if any(file.format not in ("", "file", "line") for file in found):  # beside tables, these are not data
         found = [replace(file, format="") if file.format == "file" else file for file in found]
-    chosen = _choose_split(_known(found, source, note), source, recipe, note)
+    chosen = choose_split(_known(found, source, note), source, recipe, note)
     _refuse_compressed_copies(chosen)
     return chosen
 
@@ -183,73 +178,6 @@ def _known(files: list[SourceFile], source: str, note: Note) -> list[SourceFile]
     return [file for file in files if file.format]
 
 
-def _words(name: str) -> set[str]:
-    return set(re.findall(r"[a-z]+", name.lower()))
-
-
-def _split_of(file: SourceFile, splits: Mapping[str, Sequence[str]] = SPLIT_WORDS) -> str | None:
-    """The split that a folder's name gives, or else the file's."""
-    for words in map(_words, PurePosixPath(file.name).parts):
-        if named := [split for split, names in splits.items() if not words.isdisjoint(names)]:
-            return named[0]
-    return None
-
-
-def _splits(files: list[SourceFile], recipe: Recipe) -> list[str | None]:
-    def split_of(file: SourceFile) -> str | None:
-        own = None if file.format == "file" else _split_of(file)
-        if own is None and file.format != "file" and recipe.rules > 1:
-            own = _split_of(file, ALL_SPLIT_WORDS)
-        return own or (split_of(file.archive) if file.archive else None)
-
-    return list(map(split_of, files))
-
-
-def _held_out(files: list[SourceFile], recipe: Recipe) -> list[SourceFile]:
-    """The validation and test files that lie beside training files."""
-    splits = _splits(files, recipe)
-    kept = (None, "train", "validation") if files and files[0].format == "tokens" else (None, "train")
-    others = [file for file, its in zip(files, splits, strict=True) if its not in kept]
-    if "train" in splits:
-        return others
-    if recipe.rules == 1 or None not in splits:
-        return []
-    names = {frozenset(_words(file.name)) for file, its in zip(files, splits, strict=True) if its is None}
-    return [file for file in others if not _is_title(file, names)]
-
-
-def _is_title(file: SourceFile, other_names: set[frozenset[str]]) -> bool:
-    """the-acid-test.txt is not a split. test_set.txt is, and so is wiki.valid.txt beside wiki.txt."""
-    split_words = {word for words in ALL_SPLIT_WORDS.values() for word in words}
-    stems = [_words(part.partition(".")[0]) for part in PurePosixPath(file.name).parts]
-    return (
-        file.format == "line"
-        and _split_of(file, ALL_SPLIT_WORDS) is not None  # else its archive named the split
-        and not any(stem & split_words and stem <= split_words | {"set", "data"} for stem in stems)
-        and frozenset(_words(file.name) - split_words) not in other_names
-    )
-
-
-def _choose_split(files: list[SourceFile], source: str, recipe: Recipe, note: Note) -> list[SourceFile]:
-    """Keep a local copy's own validation and test files out of training."""
-    if recipe.split is not None:
-        splits = _splits(files, recipe)
-        wanted = next(
-            (name for name, words in ALL_SPLIT_WORDS.items() if recipe.split in words),
-            recipe.split,
-        )
-        if wanted not in splits:
-            raise DataError(
-                f"No file or folder in {source} is named after the split {recipe.split!r}. Drop --split."
-            )
-        return [file for file, its in zip(files, splits, strict=True) if its == wanted]
-    others = dict.fromkeys(_held_out(files, recipe))
-    if others:
-        first = next(iter(others)).name
-        note(f"Left out {len(others):,} validation or test file(s) of {source}, such as {first!r}.")
-    return [file for file in files if file not in others]
-
-
 def _expand(file: SourceFile, recipe: Recipe, spool: Spool) -> list[SourceFile]:
     """An archive's members, as a folder of them would be listed. An archive inside it is not data."""
     if not is_archive(file.name):
@@ -282,15 +210,3 @@ def _without_repeats(files: list[SourceFile], note: Note) -> list[SourceFile]:
     if len(unique) < len(files):
         note(f"{len(files) - len(unique):,} file(s) were named more than once, and are read once.")
     return list(unique.values())
-
-
-def _with_splits(files: list[SourceFile]) -> list[SourceFile]:
-    """Token files keep their own split, if they have one. Validation is read first, so it is complete."""
-    if text := next((file for file in files if file.format != "tokens"), None):
-        tokens = next(file for file in files if file.format == "tokens")
-        raise DataError(
-            f"The sources mix text ({text}) with tokens ({tokens}). Name one kind, with a glob if need be."
-        )
-    val = [replace(file, split="val") for file in files if _split_of(file) == "validation"]
-    train = [replace(file, split="train") for file in files if _split_of(file) != "validation"]
-    return val + train if val and train else files

@@ -20,7 +20,8 @@ from lrplan.data.errors import DataError
 from lrplan.data.files import BrokenFile, SourceFile, stamp
 from lrplan.data.manifest import Cursor, Recipe
 from lrplan.data.permutation import permute
-from lrplan.data.readers import BrokenRow, Row, read_rows
+from lrplan.data.readers import read_rows
+from lrplan.data.rows import BrokenRow, Row
 from lrplan.data.token_files import read_documents
 
 LANES = 64

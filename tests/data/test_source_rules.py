@@ -20,7 +20,7 @@ import zstandard
 from pyarrow import parquet
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
-from lrplan.data import DataError, TokenStore, readers, tokenizer, workers
+from lrplan.data import DataError, TokenStore, readers, rows, tokenizer, workers
 from lrplan.data.manifest import Recipe
 from lrplan.data.sources import list_files
 
@@ -304,7 +304,8 @@ OVER_THE_LIMIT = [
 
 @pytest.mark.parametrize(("name", "content", "options"), OVER_THE_LIMIT, ids=range(len(OVER_THE_LIMIT)))
 def test_a_line_or_document_over_the_limit_is_refused(shop, monkeypatch, name, content, options):
-    monkeypatch.setattr(readers, "MAX_CHARS", 100_000)
+    for module in (rows, readers):
+        monkeypatch.setattr(module, "MAX_CHARS", 100_000)
     with pytest.raises(DataError, match="longer than 100,000 characters, the limit"):
         shop.prepare(shop.file(name, content), **options)
 
