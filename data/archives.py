@@ -14,10 +14,13 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from lrplan.data.errors import DataError
 from lrplan.data.files import BUFFER, TAR_SUFFIXES, BrokenFile, SourceFile, format_of, open_file, zstd
+from lrplan.data.manifest import Recipe
+from lrplan.data.readers import row_ends
+from lrplan.data.rows import MAX_CHARS, too_long
 
 
 def is_archive(name: str) -> bool:
@@ -35,7 +38,8 @@ def members(archive: SourceFile, spool: "Spool | None") -> list[SourceFile]:
                 for number, entry in enumerate(spool.index(archive))
             ]
         else:
-            with open_file(archive) as stream, tarfile.open(fileobj=stream, mode="r:") as tar:
+            options = _every_header() if spool else {}
+            with open_file(archive) as stream, tarfile.open(fileobj=stream, mode="r:", **options) as tar:
                 found = [
                     replace(member, name=info.name, size=info.size, start=info.offset_data)
                     for info in tar
@@ -53,6 +57,30 @@ def members(archive: SourceFile, spool: "Spool | None") -> list[SourceFile]:
     return [replace(file, format=format_of(file.name) or "") for file in found]
 
 
+def _every_header() -> dict[str, Any]:
+    """Options for `tarfile`, which would take a damaged header or a cut between members for the end.
+
+    They also read on where `cat` has joined archives.
+    """
+
+    class Header(tarfile.TarInfo):
+        after_end_mark = False
+
+        @classmethod
+        def fromtarfile(cls, archive: tarfile.TarFile) -> Any:
+            may_end, cls.after_end_mark = cls.after_end_mark, False
+            try:
+                return super().fromtarfile(archive)
+            except tarfile.HeaderError as error:
+                kind = type(error).__name__  # the subclasses are not public
+                cls.after_end_mark = kind == "EOFHeaderError"
+                if cls.after_end_mark or (may_end and kind in ("EmptyHeaderError", "TruncatedHeaderError")):
+                    raise
+                raise tarfile.ReadError(f"it is damaged or cut off at byte {archive.offset:,}") from None
+
+    return {"tarinfo": Header, "ignore_zeros": True}
+
+
 class _Spooled(NamedTuple):
     name: str
     size: int
@@ -64,11 +92,12 @@ class _Spooled(NamedTuple):
 class Spool:
     """A nameless temporary file with one zstd frame for each member. Each process fills its own."""
 
-    def __init__(self) -> None:
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
         self._archives: dict[str, list[_Spooled]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Spool, ()
+    def __reduce__(self) -> tuple[type, tuple[Recipe]]:
+        return Spool, (self._recipe,)
 
     def index(self, archive: SourceFile) -> list[_Spooled]:
         if archive.url not in self._archives:
@@ -91,9 +120,14 @@ class Spool:
         entries = []
         for (_, name), chunks in itertools.groupby(_chunks(archive), lambda chunk: chunk[:2]):
             start, size, crc = self.file.seek(0, io.SEEK_END), 0, 0
+            ends, unended = row_ends(name, self._recipe), 0
             with zstd.open(self.file, "wb", level=1) as frame:
                 for _, _, chunk in chunks:
                     size, crc = size + frame.write(chunk), zlib.crc32(chunk, crc)
+                    unended = 0 if any(end in chunk for end in ends) else unended + len(chunk)
+                    # The reader would refuse it too, but only after all of the archive had been copied.
+                    if ends and unended > 4 * MAX_CHARS and not self._recipe.skip_broken:
+                        raise DataError(f"Cannot use {name} in {archive}: {too_long('a line')}.")
             entries.append(_Spooled(name, size, crc, start, self.file.tell()))
         return entries
 
@@ -117,9 +151,7 @@ def _zip(stream: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
 
 
 def _tar(stream: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
-    with tarfile.open(fileobj=stream, mode="r|", bufsize=BUFFER) as archive:
+    with tarfile.open(fileobj=stream, mode="r|", bufsize=BUFFER, **_every_header()) as archive:
         for info in archive:
             if info.isfile() and (content := archive.extractfile(info)):
                 yield info.name, content
-    while stream.read(BUFFER):  # the compression's checksum comes last
-        pass

@@ -70,6 +70,13 @@ def refuse_copies(stream: Stream, note: Callable[[str], None]) -> None:
             f"{len(copies):,} file(s) repeat the text of another, and are read too: for example "
             f"{copies[0][0]} and {copies[0][1]}."
         )
+    by_stem: dict[tuple[str, str], SourceFile] = {}
+    for file in (file for file in stream.files if file.format != "file" and not file.archive):
+        folder, _, name = file.url.rpartition("/")
+        if (other := by_stem.setdefault((folder, name.partition(".")[0]), file)).format != file.format:
+            return note(
+                f"{other} and {file} are both read. If they hold one data set in two orders, name only one."
+            )
 
 
 def _find_copies(stream: Stream) -> list[tuple[SourceFile, SourceFile]]:

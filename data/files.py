@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from lrplan.data.errors import DataError
+from lrplan.data.remote import Pieces, open_remote
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -46,6 +47,16 @@ FORMATS = {
     **dict.fromkeys((".bin", ".npy"), "tokens"),
     ".tar": "tar",
 }
+DISGUISES = {  # by the place and bytes of their signatures
+    (0, b"version https://git-lfs."): "a Git LFS pointer, not the data; run `git lfs pull`",
+    (257, b"ustar\0"): "a tar archive; put .tar in its name, as in .tar.gz",
+    (257, b"ustar  \0"): "a tar archive; put .tar in its name, as in .tar.gz",
+    (0, b"PK\3\4"): "a zip archive; end its name in .zip",
+    (0, b"\x1f\x8b\x08"): "compressed with gzip; add .gz to its name",
+    (0, b"\x28\xb5\x2f\xfd"): "compressed with zstd; add .zst to its name",
+    (0, b"7z\xbc\xaf"): "a 7z archive; extract it first",
+    (0, b"Rar!\x1a\x07"): "a RAR archive; extract it first",
+}
 
 
 class UnreadableFile(DataError):
@@ -72,6 +83,11 @@ class SourceFile:
     start: int = 0  # of a member: its first byte in a plain tar, or its number in a spooled archive
     spool: "Callable[[SourceFile], tuple[IO[bytes], int, int]] | None" = None  # see `Spool.locate`
     crc: int = 0  # of a spooled member
+    downloads: Path | None = None  # where to keep what is fetched of it
+
+    @property
+    def on_hub(self) -> bool:
+        return self.url.startswith("hf://")
 
     def __str__(self) -> str:
         return f"{self.name} in {self.url}" if self.archive else self.url
@@ -98,9 +114,17 @@ def open_file(file: SourceFile, *, decompress: bool = True) -> Iterator[IO[bytes
             raise BrokenFile(str(error), raw.unread()) from error
 
 
+def refuse_disguised(stream: Any) -> None:
+    """Some of these would pass for text or for tokens."""
+    head = stream.peek(512)
+    for (at, signature), what in DISGUISES.items():
+        if head.startswith(signature, at):
+            raise ValueError(f"it is {what}")
+
+
 def stamp(file: SourceFile) -> bytes:
     """A local file's size, first bytes and last bytes: a cheap test of whether it has changed."""
-    if file.url.startswith("hf://"):
+    if file.on_hub:
         return b""
     if file.spool:
         return file.size.to_bytes(8, "little") + file.crc.to_bytes(4, "little")
@@ -108,6 +132,14 @@ def stamp(file: SourceFile) -> bytes:
         head = stored.read(STAMP_BYTES)
         stored.seek(max(0, file.size - STAMP_BYTES))
         return file.size.to_bytes(8, "little") + head + stored.read(STAMP_BYTES)
+
+
+def _open_on_hub(file: SourceFile) -> Any:
+    if file.format == "tar" and file.name.lower().endswith(".tar"):  # only its headers are read
+        return open_remote(file.url, read_ahead=BUFFER)
+    if file.format == "parquet" and not file.downloads:
+        return open_remote(file.url)
+    return Pieces(file.url, file.start, file.size if file.archive else None, file.downloads)
 
 
 class _Stored(io.RawIOBase):
@@ -121,12 +153,7 @@ class _Stored(io.RawIOBase):
             self._stream, self._start, self._size = file.spool(file)
             return
         with self._accessing():
-            if file.url.startswith("hf://"):
-                from datasets.utils.file_utils import xopen  # it retries when a connection drops
-
-                self._stream = xopen(file.url, "rb")
-            else:
-                self._stream = Path(file.url).open("rb", buffering=0)  # noqa: SIM115
+            self._stream = _open_on_hub(file) if file.on_hub else Path(file.url).open("rb", buffering=0)  # noqa: SIM115
             self._size = file.size if file.archive else self._stream.seek(0, io.SEEK_END)
 
     def readinto(self, buffer: Any) -> int:

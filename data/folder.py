@@ -1,8 +1,9 @@
 """The folder that a prepare writes: what it holds already, its lock, and the writing itself."""
 
+import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lrplan.data.errors import DataError
+from lrplan.data.files import SourceFile
 from lrplan.data.manifest import MANIFEST, PROGRESS, SPLITS, TOKENIZER_FOLDER, Manifest, Part, SourceCounts
+from lrplan.data.remote import DOWNLOADS, pieces_folder
 from lrplan.data.shards import SplitWriter, fingerprint
 from lrplan.data.stream import Entry, SourceChanged, Stream
 from lrplan.records.files import PARTIAL, RunError, write_atomically
-from lrplan.records.lock import LOCK, lock
+from lrplan.records.lock import LOCK, OpenFolder, lock
 
 NOT_CONTENT = {LOCK, "lost+found", ".DS_Store"}
 SAVE_EVERY_S = 30.0  # the most work that a kill loses
@@ -59,15 +62,33 @@ def total_tokens(state: Manifest | None) -> int:
     return sum(split.tokens for split in state.splits.values()) if state else 0
 
 
-def claim(out: Path, expected: Contents, note: Callable[[str], None]) -> ExitStack:
-    """Lock the folder, and check that no other prepare has written to it since `expected` was read."""
+@contextmanager
+def claim(out: Path, expected: Contents, note: Callable[[str], None]) -> Iterator[OpenFolder]:
+    """Lock the folder, and check that no other prepare has written to it since `expected` was read.
+
+    Everything is then written through the result's `path`, which follows the folder if it is renamed.
+    """
+    busy = DataError(f"Another prepare is writing to {out}. Wait for it to end, or give another --out.")
     out.mkdir(parents=True, exist_ok=True)
-    with suppress(RunError), lock(out, note) as held:
-        if read_contents(out) == expected:
-            for leftover in out.glob(f"*.json*{PARTIAL}"):
+    with OpenFolder(out) as held, ExitStack() as locked:
+        try:
+            held.exclude_others(out)
+            locked.enter_context(lock(held.path, lambda warning: note(held.named(warning))))
+            if read_contents(held.path) != expected:
+                raise busy
+            for leftover in held.path.glob(f"*.json*{PARTIAL}"):
                 leftover.unlink()
-            return held.pop_all()
-    raise DataError(f"Another prepare is writing to {out}. Wait for it to end, or give another --out.")
+            yield held
+        except RunError:
+            raise busy from None
+        except (DataError, OSError) as error:
+            if held.place() is None:
+                raise DataError(f"{out} was deleted during the prepare. Give the command again.") from error
+            if isinstance(error, OSError):
+                error.filename = held.named(str(error.filename or held.path))
+            else:
+                error.args = (held.named(str(error)),)
+            raise
 
 
 def begin(out: Path, state: Manifest, tokenizer_files: dict[str, bytes]) -> None:
@@ -90,6 +111,9 @@ class Appender:
             (out / PROGRESS).unlink()  # it counts tokens that are about to be cut off
         self.out, self.state, self.reading, self.progress = out, state, state.reading, progress
         self.stream = stream
+        self._ended: list[SourceFile] = []  # on the Hub, since the last save
+        if state.reading.pins:
+            (out / DOWNLOADS).mkdir(exist_ok=True)
         self.train, self.val = (SplitWriter(out, name, state.layout, state.splits[name]) for name in SPLITS)
 
     def take(self, entries: Iterable[Entry], max_tokens: float) -> None:
@@ -122,6 +146,7 @@ class Appender:
         fingerprints = fingerprint(train.tokens, train.shards), fingerprint(val.tokens, val.shards)
         if (part := Part(train.tokens, val.tokens, *fingerprints)) not in self.state.parts:
             self.state.parts.append(part)
+        shutil.rmtree(self.out / DOWNLOADS, ignore_errors=True)
         self._save(MANIFEST)
         (self.out / PROGRESS).unlink(missing_ok=True)
         self._report()
@@ -144,6 +169,8 @@ class Appender:
             self.reading.val_ahead -= 1
         else:
             self._append(self.val, entry)
+        if self.reading.pins and entry.cursor.files > self.reading.cursors[entry.lane].files:
+            self._ended.append(self.stream.file_of(entry))
         self.reading.cursors[entry.lane] = entry.cursor
 
     def _append(self, split: SplitWriter, entry: Entry) -> None:
@@ -188,6 +215,9 @@ class Appender:
     def _save(self, name: str) -> None:
         self.state.splits = {"train": self.train.commit(), "val": self.val.commit()}
         self.state.save(self.out / name)
+        for file in self._ended:
+            shutil.rmtree(pieces_folder(self.out / DOWNLOADS, file.url, file.start), ignore_errors=True)
+        self._ended.clear()
 
     def _report(self) -> None:
         documents = self.train.documents + self.val.documents

@@ -37,6 +37,7 @@ class TokenizerInfo:
     eot_id: int
     fingerprint: str  # of the vocabulary and the end-of-text id
     files: dict[str, str]  # name in the tokenizer folder: SHA-256
+    start_id: int | None = None  # written before each document, under --start-token
 
 
 @dataclass(frozen=True)
@@ -133,9 +134,9 @@ class Manifest:
 
     def save(self, path: Path) -> None:
         body: dict[str, Any] = {"format": FORMAT, "version": VERSION, **asdict(self)}
-        if (
-            self.reading.recipe.rules == 1
-        ):  # it stays version 1, so the lrplan that began it can still read it
+        if self.tokenizer.start_id is None:
+            del body["tokenizer"]["start_id"]
+        if self.reading.recipe.rules == 1:  # it stays version 1, so that the lrplan that began it can read it
             body["version"], reading, recipe = 1, body["reading"], body["reading"]["recipe"]
             del (
                 reading["sources"],
@@ -173,7 +174,7 @@ class Manifest:
             raise damaged(path, "its fields are not those of its version") from error
 
     def command(self, out: Path | str, max_tokens: int | None = None) -> str:
-        """The command that resumes this store, which remembers its tokenizer and validation fraction."""
+        """The command that resumes this store, which remembers how it tokenizes and holds out."""
         recipe = self.reading.recipe
         words = ["lrplan", "prepare", *recipe.sources, "--out", str(out)]
         options = {

@@ -14,6 +14,7 @@ from lrplan.data.duplicates import refuse_copies
 from lrplan.data.errors import DataError
 from lrplan.data.folder import Contents, Progress
 from lrplan.data.manifest import PROGRESS, Layout, Manifest, Reading, Recipe, SourceCounts
+from lrplan.data.remote import DOWNLOADS
 from lrplan.data.sources import TEXT_UNITS, Note, is_on_hub, list_files, names_digest, normalize
 from lrplan.data.store import TokenStore, read_tokenizer_files
 from lrplan.data.stream import SourceChanged, Stream, documents
@@ -45,13 +46,15 @@ def prepare(
     skip_broken: bool = False,
     separator: str | None = None,
     quoting: str | None = None,
+    start_token: bool | None = None,
     progress: Callable[[Progress], None] = lambda progress: None,
     note: Note = logger.warning,
 ) -> TokenStore:
     """Tokenize `sources` into the store `out`. A second call resumes, grows the store, or does nothing.
 
-    The arguments are those of `lrplan prepare`. `tokenizer` and `val_fraction` default to the store's, and
-    for a new store to GPT-2's and 0.0005 (more for a small source). `note` is given sentences for the user.
+    The arguments are those of `lrplan prepare`. `tokenizer`, `val_fraction` and `start_token` default to the
+    store's, and for a new store to GPT-2's, 0.0005 (more for a small source) and False. `note` is given
+    sentences for the user.
     Under torchrun every process must call this; all return the store, or raise the same `DataError`.
     """
     with join_workers() as workers:
@@ -66,8 +69,11 @@ def prepare(
                 names, text_column, text_unit, config, split, revision, skip_broken, separator, quoting
             )
             name = None if tokenizer is None else os.fspath(tokenizer)
-            _Preparation(path, recipe, name, val_fraction, max_tokens, workers, progress, note).run()
-            store = TokenStore.open(path)
+            work = _Preparation(
+                path, recipe, name, val_fraction, start_token, max_tokens, workers, progress, note
+            )
+            work.run()
+            store = TokenStore.open(work.out)
         except (DataError, OSError) as error:
             failure = error if isinstance(error, DataError) else _cannot_write(path, error)
             workers.finish(failure)
@@ -82,6 +88,7 @@ class _Preparation:
     recipe: Recipe
     tokenizer: str | None
     val_fraction: float | None
+    start_token: bool | None
     max_tokens: int | None
     workers: Workers
     progress: Callable[[Progress], None]
@@ -122,6 +129,7 @@ class _Preparation:
                 ) from change
             self.note(f"{change}, so the unfinished prepare begins again.")
         self.tokenizer = self.tokenizer or unfinished.tokenizer.name
+        self.start_token = unfinished.tokenizer.start_id is not None
         if not unfinished.reading.val_floor:  # the fraction was given, not chosen
             self.val_fraction = unfinished.reading.val_fraction
         plan = self._plan_more(contents.finished) if contents.finished else self._plan_new()
@@ -145,14 +153,22 @@ class _Preparation:
             raise DataError(f"--quoting is {recipe.quoting!r}. Give csv or none.")
         if recipe.separator == "":
             raise DataError("--separator is empty. Give the text between documents, such as '<|endoftext|>'.")
+        if "\\n" in (recipe.separator or ""):
+            self.note("--separator holds a backslash and an n. For a line break, write $'\\n' in the shell.")
         if (recipe.config or recipe.revision) and not any(map(is_on_hub, recipe.sources)):
             raise DataError(
                 "--config and --revision are for data sets on the Hub, and no source is one. Drop them."
             )
-        bpe.requested_size(self.tokenizer or "")
+        if bpe.requested_size(self.tokenizer or "") and self.start_token:
+            raise DataError(f"--tokenizer {self.tokenizer} makes no start token. Drop --start-token.")
 
     def _require_same_settings(self, found: Manifest) -> None:
         before = found.reading
+        if self.start_token not in (None, has_start := found.tokenizer.start_id is not None):
+            raise DataError(
+                f"{self.out} was prepared {'with' if has_start else 'without'} --start-token. Give another "
+                f"--out, or keep its settings:\n  {found.command(self.out, self.max_tokens)}"
+            )
         settings = {
             name: (getattr(before.recipe, name), getattr(self.recipe, name))
             for name in ("text_column", "text_unit", "config", "split", "revision", "separator")
@@ -210,6 +226,10 @@ class _Preparation:
             )
         if stream.of_tokens and self.recipe.separator:
             raise DataError(f"{stream.files[0]} holds tokens, and --separator splits text. Drop it.")
+        if stream.of_tokens and self.start_token:
+            raise DataError(
+                f"{stream.files[0]} holds tokens, which are copied as they are. Drop --start-token."
+            )
         if stream.files[0].split and self.val_fraction:
             raise DataError(
                 f"{stream.files[0]} is the validation split already. Drop --val-fraction, or that file."
@@ -217,6 +237,7 @@ class _Preparation:
         if not size:
             tokenizer = load_tokenizer(self.tokenizer or "gpt2")
             stream = replace(stream, vocab_size=tokenizer.info.vocab_size, eot_id=tokenizer.info.eot_id)
+        start_id = _start_id(tokenizer) if self.start_token else None
         refuse_copies(stream, self.note)
         seen = survey(stream, self.val_fraction)
         if self.val_fraction is None and seen.val_fraction > VAL_FRACTION:
@@ -243,10 +264,9 @@ class _Preparation:
             cursors=stream.start(),
             sources=[SourceCounts(source) for source in self.recipe.sources],
         )
-        state = Manifest(
-            Layout(tokenizer.dtype, seen.salt, SHARD_TOKENS, BLOCK_TOKENS), tokenizer.info, reading
-        )
-        return state, Job(stream, tokenizer, stream.start())
+        layout = Layout(tokenizer.dtype, seen.salt, SHARD_TOKENS, BLOCK_TOKENS)
+        state = Manifest(layout, replace(tokenizer.info, start_id=start_id), reading)
+        return state, Job(stream, tokenizer, stream.start(), start_id)
 
     def _plan_more(self, found: Manifest) -> tuple[Manifest, Job]:
         stream = self._same_stream(found)
@@ -267,7 +287,7 @@ class _Preparation:
         if len(state.reading.sources) == len(self.recipe.sources):
             for counts, source in zip(state.reading.sources, self.recipe.sources, strict=True):
                 counts.source = source  # it may have moved
-        return state, Job(stream, tokenizer, found.reading.cursors)
+        return state, Job(stream, tokenizer, found.reading.cursors, found.tokenizer.start_id)
 
     def _same_stream(self, found: Manifest) -> Stream:
         """The stream that `found` was read from. Local files may have moved since."""
@@ -280,6 +300,8 @@ class _Preparation:
             quoting=self.recipe.quoting or before.recipe.quoting,
             rules=before.recipe.rules,
         )
+        for pinned in before.pins.values():
+            hub.require_pinned(pinned, self.out)
         files = list_files(recipe, before.pins, self.out, lambda note: None)
         if names_digest(files) != before.names_sha256:
             raise SourceChanged(
@@ -294,15 +316,20 @@ class _Preparation:
 
     def _write(self, state: Manifest, job: Job, planned_on: Contents) -> None:
         state.reading.count_files([(file.source, file.size) for file in job.stream.files])
-        with folder.claim(self.out, planned_on, self.note):
+        with folder.claim(self.out, planned_on, self.note) as held:
             if folder.total_tokens(state) == 0:
-                folder.begin(self.out, state, job.tokenizer.files)
-            appender = folder.Appender(self.out, state, job.stream, self.progress)
+                folder.begin(held.path, state, job.tokenizer.files)
+            appender = folder.Appender(held.path, state, job.stream, self.progress)
+            if state.reading.pins:
+                job = replace(job, downloads=(held.place() or self.out) / DOWNLOADS)
             with closing(self.workers.tokenized(job)) as entries:
                 appender.take(entries, self.max_tokens or math.inf)
             with closing(validation_ahead(job, state.reading)) as ahead:
                 appender.fill_validation(ahead)
             appender.publish()
+            if (place := held.place()) and place != self.out:
+                self.note(f"{self.out} was moved during the prepare. The store is in {place}.")
+                self.out = place
         if count := state.reading.eot_texts:
             texts = " or ".join(sorted(job.tokenizer.eot_texts))
             self.note(
@@ -332,6 +359,18 @@ class _Preparation:
                 "needs more than --seq-len tokens in each split; if these are too few, prepare again in "
                 f"another folder with {fix}."
             )
+
+
+def _start_id(tokenizer: Tokenizer) -> int:
+    name, start_id = tokenizer.info.name, tokenizer.find_start_id()
+    if start_id is None:
+        raise DataError(f"The tokenizer {name} has no start token (bos_token). Drop --start-token.")
+    if start_id == tokenizer.info.eot_id:
+        raise DataError(
+            f"The start token of {name} is its end-of-text token, which already stands between documents. "
+            "Drop --start-token."
+        )
+    return start_id
 
 
 def _cannot_write(out: Path, error: OSError) -> DataError:

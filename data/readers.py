@@ -10,7 +10,7 @@ from typing import Any
 
 from lrplan.data.columnar import arrow_cells, parquet_cells
 from lrplan.data.errors import DataError
-from lrplan.data.files import BUFFER, SourceFile, open_file
+from lrplan.data.files import BUFFER, SourceFile, format_of, open_file, refuse_disguised
 from lrplan.data.manifest import Recipe
 from lrplan.data.rows import MAX_CHARS, BrokenRow, Row, find_column, no_column, require_column, too_long
 
@@ -19,13 +19,28 @@ BOM = "\ufeff"
 _JSON = json.JSONDecoder(strict=False)  # a raw tab in a string is unambiguous
 
 
-def read_rows(file: SourceFile, recipe: Recipe) -> Generator[Row, None, None]:
+def can_skip(file: SourceFile, recipe: Recipe) -> bool:
+    """Whether `read_rows` can begin at any row, as its argument `skip` asks."""
+    return file.format == "parquet" and not recipe.separator
+
+
+def row_ends(name: str, recipe: Recipe) -> bytes:
+    """Bytes of which each row of this file is followed by one, in any encoding. Empty if none is known."""
+    kind, separator = format_of(name), recipe.separator or ""
+    if kind not in ("json", "jsonl", "csv", "line", "file") or not separator.isascii():
+        return b""
+    return ("\n\r" + separator[:1] + "," * kind.startswith("json")).encode()
+
+
+def read_rows(file: SourceFile, recipe: Recipe, skip: int = 0) -> Generator[Row, None, None]:
     """A row that cannot be read is a `BrokenRow`; a file that cannot be read further raises `BrokenFile`."""
     column, separator = recipe.text_column, recipe.separator
     limit = MAX_CHARS if recipe.rules > 1 else 2**40
     with open_file(file) as stream:
+        if recipe.rules > 1 and not (file.on_hub and file.format == "parquet"):  # which is read from its end
+            refuse_disguised(stream)
         if file.format == "parquet":
-            values = parquet_cells(file, stream, column, limit)
+            values = parquet_cells(file, stream, column, limit, skip)
         elif file.format == "arrow":
             values = arrow_cells(file, stream, column)
         elif file.format == "csv":
@@ -273,7 +288,11 @@ def _reads_as_rows(record: str, delimiter: str, columns: int) -> bool:
     """Whether each line of a quoted row would be a complete row too. A doubled quote shows real quoting.
 
     Tab-separated files often have no quoting. Other tables nearly always do, so they need more evidence.
+    Very many such lines outweigh a doubled quote, and a few lines that do not fit.
     """
     lines = [line for line in record.split("\n") if line.strip()]
     enough = len(lines) > 1 if delimiter == "\t" else len(lines) >= 10 and columns > 1
-    return enough and '""' not in record and all(line.count(delimiter) == columns - 1 for line in lines)
+    fitting = sum(line.count(delimiter) == columns - 1 for line in lines)
+    if columns > 1 and fitting >= max(10 if delimiter == "\t" else 100, 0.9 * len(lines)):
+        return True
+    return enough and '""' not in record and fitting == len(lines)

@@ -54,7 +54,7 @@ def is_on_hub(source: str) -> bool:
 
 
 def list_files(recipe: Recipe, pins: dict[str, str], out: Path, note: Note) -> list[SourceFile]:
-    files, spool = [], Spool()
+    files, spool = [], Spool(recipe)
     for number, source in enumerate(recipe.sources):
         if source == STDLIB:
             found = list(_stdlib())

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 
 from lrplan.data.errors import DataError
-from lrplan.data.files import SourceFile
+from lrplan.data.files import SourceFile, format_of
 from lrplan.data.manifest import Recipe
 
 SPLIT_WORDS = {
@@ -14,11 +14,24 @@ SPLIT_WORDS = {
     "validation": ("validation", "valid", "val", "dev"),
     "test": ("test", "testing"),
 }
-ALL_SPLIT_WORDS = SPLIT_WORDS | {"eval": ("eval", "evaluation"), "holdout": ("holdout", "heldout")}  # rules 2
+_MORE_WORDS = {"eval": ("eval", "evaluation"), "holdout": ("holdout", "heldout")}
+ALL_SPLIT_WORDS = {  # rules 2
+    split: tuple(word + end for word in words for end in ("", "set", "data"))
+    for split, words in (SPLIT_WORDS | _MORE_WORDS).items()
+}
+_SPLIT_OF_WORD = {word: split for split, words in ALL_SPLIT_WORDS.items() for word in words}
 
 
 def _words(name: str) -> set[str]:
-    return set(re.findall(r"[a-z]+", name.lower()))
+    return set(
+        re.findall(r"[a-z]+", re.sub(r"\b(h[eo]ld) out", r"\1out", re.sub(r"[-_]", " ", name.lower())))
+    )
+
+
+def _plain_split(part: str) -> str | None:
+    """The split of a name that says nothing else, such as val/, test_set.txt or train-0-of-8.parquet."""
+    words = _words(part.partition(".")[0]) - {"set", "data", "of"}
+    return _SPLIT_OF_WORD.get(words.pop()) if len(words) == 1 else None
 
 
 def _split_of(file: SourceFile, splits: Mapping[str, Sequence[str]] = SPLIT_WORDS) -> str | None:
@@ -30,11 +43,23 @@ def _split_of(file: SourceFile, splits: Mapping[str, Sequence[str]] = SPLIT_WORD
 
 
 def _splits(files: list[SourceFile], recipe: Recipe) -> list[str | None]:
+    folders = {PurePosixPath(file.name).parent for file in files}
+    in_split_folders = {"train", "validation"} <= {
+        _plain_split(p) for folder in folders for p in folder.parts
+    }
+
+    def own_split(file: SourceFile) -> str | None:
+        if recipe.rules == 1:
+            return None if file.format == "file" else _split_of(file)
+        parts = PurePosixPath(file.name).parts
+        has_rows = recipe.text_unit in ("line", "paragraph") and not format_of(file.name)  # wiki.valid.raw
+        if file.format == "file" and not has_rows:  # a document, whose name is a title
+            return next(filter(None, map(_plain_split, parts[:-1])), None) if in_split_folders else None
+        plain = sorted(filter(None, map(_plain_split, parts)), key=lambda split: split == "train")
+        return plain[0] if plain else _split_of(file) or _split_of(file, ALL_SPLIT_WORDS)
+
     def split_of(file: SourceFile) -> str | None:
-        own = None if file.format == "file" else _split_of(file)
-        if own is None and file.format != "file" and recipe.rules > 1:
-            own = _split_of(file, ALL_SPLIT_WORDS)
-        return own or (split_of(file.archive) if file.archive else None)
+        return own_split(file) or (split_of(file.archive) if file.archive else None)
 
     return list(map(split_of, files))
 
@@ -54,13 +79,11 @@ def held_out(files: list[SourceFile], recipe: Recipe) -> list[SourceFile]:
 
 def _is_title(file: SourceFile, other_names: set[frozenset[str]]) -> bool:
     """the-acid-test.txt is not a split. test_set.txt is, and so is wiki.valid.txt beside wiki.txt."""
-    split_words = {word for words in ALL_SPLIT_WORDS.values() for word in words}
-    stems = [_words(part.partition(".")[0]) for part in PurePosixPath(file.name).parts]
     return (
-        file.format == "line"
+        file.format in ("line", "file")
         and _split_of(file, ALL_SPLIT_WORDS) is not None  # else its archive named the split
-        and not any(stem & split_words and stem <= split_words | {"set", "data"} for stem in stems)
-        and frozenset(_words(file.name) - split_words) not in other_names
+        and not any(map(_plain_split, PurePosixPath(file.name).parts))
+        and frozenset(_words(file.name) - set(_SPLIT_OF_WORD)) not in other_names
     )
 
 
@@ -70,10 +93,7 @@ def choose_split(
     """Keep a local copy's own validation and test files out of training."""
     if recipe.split is not None:
         splits = _splits(files, recipe)
-        wanted = next(
-            (name for name, words in ALL_SPLIT_WORDS.items() if recipe.split in words),
-            recipe.split,
-        )
+        wanted = _SPLIT_OF_WORD.get(recipe.split, recipe.split)
         if wanted not in splits:
             raise DataError(
                 f"No file or folder in {source} is named after the split {recipe.split!r}. Drop --split."

@@ -20,6 +20,7 @@ class TokenStore:
         self.manifest = manifest
         self.vocab_size = manifest.tokenizer.vocab_size
         self.eot_id = manifest.tokenizer.eot_id
+        self.start_id = manifest.tokenizer.start_id  # before each document, or None
         self.train_tokens = manifest.splits["train"].tokens
         self.val_tokens = manifest.splits["val"].tokens
         self.fingerprint = manifest.parts[-1].train_fingerprint

@@ -10,8 +10,9 @@ import heapq
 import zlib
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from lrplan.data.errors import DataError
 from lrplan.data.files import BrokenFile, SourceFile, stamp
 from lrplan.data.manifest import Cursor, Recipe
 from lrplan.data.permutation import permute
-from lrplan.data.readers import read_rows
+from lrplan.data.readers import can_skip, read_rows
 from lrplan.data.rows import BrokenRow, Row
 from lrplan.data.token_files import read_documents
 
@@ -53,6 +54,7 @@ class Stream:
     recipe: Recipe
     vocab_size: int = 0  # this and eot_id only matter for token files
     eot_id: int = 0
+    downloads: Path | None = None  # where to keep what is fetched from the Hub
 
     @property
     def of_tokens(self) -> bool:
@@ -121,9 +123,17 @@ class Stream:
         yield Entry(cursor.offset, lane, after, kind, broken_bytes=round(unread * file.size))
 
     def _rows(self, lane: int, file: SourceFile, start: Cursor) -> Iterator[Entry]:
-        """Rows that were taken before are read again, to skip them and to check that they are unchanged."""
-        offset, count, crc = start.offset, 0, 0
-        for count, row in enumerate(self.read(file), 1):
+        """Rows that were taken before are read again, to skip them and to check that they are unchanged.
+
+        On the Hub a commit vouches for them, so there a file is entered in the middle if its format allows.
+        """
+        offset, skip, crc = start.offset, 0, 0
+        if file.on_hub and can_skip(file, self.recipe):
+            skip, crc = start.rows, start.rows_crc
+        else:
+            file = replace(file, downloads=self.downloads)
+        count = skip
+        for count, row in enumerate(self.read(file, skip), skip + 1):
             content = "" if isinstance(row, BrokenRow) else row
             digest = hashlib.sha256(content.encode() if isinstance(content, str) else content.data).digest()
             crc = zlib.crc32(digest, crc)
@@ -147,10 +157,10 @@ class Stream:
         if count < start.rows:
             raise SourceChanged(f"{file} has become shorter since it was read")
 
-    def read(self, file: SourceFile) -> Generator[Row | np.ndarray, None, None]:
+    def read(self, file: SourceFile, skip: int = 0) -> Generator[Row | np.ndarray, None, None]:
         if self.of_tokens:
             return read_documents(file, self.vocab_size, self.eot_id)
-        return read_rows(file, self.recipe)
+        return read_rows(file, self.recipe, skip)
 
 
 def merge(streams: Iterable[Iterable[Entry]]) -> Iterator[Entry]:

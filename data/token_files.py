@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.files import SourceFile, open_file
+from lrplan.data.files import SourceFile, open_file, refuse_disguised
 
 LLMC_DTYPES = {20240520: "<u2", 20240801: "<u4"}  # by the first of the header's 256 int32
 CHUNK_TOKENS = 2**20  # a document also ends at each multiple of this, so none is longer
@@ -15,6 +15,7 @@ CHUNK_TOKENS = 2**20  # a document also ends at each multiple of this, so none i
 def read_documents(file: SourceFile, vocab_size: int, eot_id: int) -> Generator[np.ndarray, None, None]:
     """All of the file's tokens, in order, cut after each end-of-text token."""
     with open_file(file) as stream:
+        refuse_disguised(stream)
         dtype, expected = _read_header(stream, file.name, vocab_size)
         count = 0
         while content := stream.read(CHUNK_TOKENS * dtype.itemsize):

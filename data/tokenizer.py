@@ -21,6 +21,7 @@ BATCH_CHARS = 2**22  # a character counts once for each of its bytes, as it may 
 MAX_PIECE_CHARS = 2**20  # up to 500 MB in the tokenizer
 CONTEXT_CHARS = 512
 EOT_NAMES = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>")
+START_NAMES = ("<|begin_of_text|>", "<|startoftext|>", "<s>", "<bos>")
 ALIASES = {"gpt2": "openai-community/gpt2"}
 
 
@@ -52,15 +53,27 @@ class Tokenizer:
         """The backend's own pickle drops settings."""
         return Tokenizer, (self.info.name, self.files, self.info.eot_id)
 
+    def find_start_id(self) -> int | None:
+        """The id that it puts before a text; else its config's `bos_token`; else one with a usual name."""
+        encoding = self._backend.encode("a", add_special_tokens=True)
+        if encoding.special_tokens_mask[:1] == [1]:
+            return encoding.ids[0]
+        named = json.loads(self.files.get("tokenizer_config.json", "{}")).get("bos_token")
+        if named:
+            return self._backend.token_to_id(named["content"] if isinstance(named, dict) else named)
+        special = self._backend.get_added_tokens_decoder()
+        return next((number for number, token in special.items() if token.content in START_NAMES), None)
+
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
         """Each text's ids and the end-of-text id, on all cores."""
         return self.encode_cut([list(self.pieces(text)) for text in texts])
 
-    def encode_cut(self, texts: Sequence[list[str]]) -> list[np.ndarray]:
-        """The same, for texts that `pieces` has cut."""
+    def encode_cut(self, texts: Sequence[list[str]], start_id: int | None = None) -> list[np.ndarray]:
+        """The same, for texts that `pieces` has cut, and with `start_id` before each."""
         encoded = self._encode_pieces([piece for pieces in texts for piece in pieces])
         eot = np.array([self.info.eot_id], self.dtype)
-        return [np.concatenate([*itertools.islice(encoded, len(pieces)), eot]) for pieces in texts]
+        start = np.array([] if start_id is None else [start_id], self.dtype)
+        return [np.concatenate([start, *itertools.islice(encoded, len(pieces)), eot]) for pieces in texts]
 
     def _encode_pieces(self, pieces: list[str]) -> Iterator[np.ndarray]:
         ends = itertools.accumulate(len(piece.encode()) for piece in pieces)
@@ -127,9 +140,10 @@ def load_tokenizer(name: str) -> Tokenizer:
         ) from error
 
 
-def with_config(name: str, tokenizer_json: str, eot: str, eot_id: int) -> Tokenizer:
+def with_config(name: str, tokenizer_json: str, eot: str, eot_id: int, start: str | None = None) -> Tokenizer:
     config = {
         "tokenizer_class": "PreTrainedTokenizerFast",
+        **({"bos_token": start} if start else {}),
         "eos_token": eot,
         "split_special_tokens": True,
         "clean_up_tokenization_spaces": False,

@@ -1,13 +1,14 @@
-"""Sharing a prepare between the processes of torchrun: all tokenize, and rank 0 alone writes."""
+"""Sharing a prepare between the processes of torchrun: all tokenize, and rank 0 alone writes tokens."""
 
 import math
 import os
 from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 from lrplan.data.errors import DataError
@@ -15,6 +16,7 @@ from lrplan.data.manifest import Cursor
 from lrplan.data.store import TokenStore
 from lrplan.data.stream import Entry, Stream, broken, merge
 from lrplan.data.tokenizer import MAX_PIECE_CHARS, Tokenizer
+from lrplan.records.lock import OpenFolder
 
 BATCH_CHARS = 2**18 * min(os.cpu_count() or 1, 16)
 BATCH_ENTRIES = 2**13
@@ -26,14 +28,19 @@ class Job:
     stream: Stream
     tokenizer: Tokenizer
     cursors: list[Cursor]
+    start_id: int | None = None
+    downloads: Path | None = None  # the store's folder for what is fetched from the Hub
 
     def batches(self, rank: int, ranks: int) -> Generator[list[Entry], None, None]:
         """This rank's share of the stream, with tokens in place of text."""
         ahead: deque[Future[list[Entry]]] = deque()
-        with (
-            closing(self.stream.entries(self.cursors, rank, ranks)) as entries,
-            ThreadPoolExecutor(BATCHES_AHEAD) as pool,
-        ):
+        with ExitStack() as stack:
+            stream = self.stream
+            with suppress(OSError):  # a node that does not see the store keeps nothing
+                if self.downloads:
+                    stream = replace(stream, downloads=stack.enter_context(OpenFolder(self.downloads)).path)
+            entries = stack.enter_context(closing(stream.entries(self.cursors, rank, ranks)))
+            pool = stack.enter_context(ThreadPoolExecutor(BATCHES_AHEAD))
             while batch := _take_batch(entries):
                 ahead.append(pool.submit(self.tokenize, batch))
                 if len(ahead) > BATCHES_AHEAD:
@@ -55,7 +62,8 @@ class Job:
                         if recipe.skip_broken
                         else entry._replace(kind="failure", content=broken(where, str(error), "row"))
                     )
-        for number, tokens in zip(texts, self.tokenizer.encode_cut(list(texts.values())), strict=True):
+        encoded = self.tokenizer.encode_cut(list(texts.values()), self.start_id)
+        for number, tokens in zip(texts, encoded, strict=True):
             eot_texts = sum(map(str(batch[number].content).count, self.tokenizer.eot_texts))
             entries[number] = batch[number]._replace(content=tokens, eot_texts=eot_texts)
         return entries

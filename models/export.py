@@ -13,7 +13,14 @@ from lrplan.models.transformers_layout import transformers_settings, transformer
 
 
 def write_model(
-    model: Llama, folder: Path, *, context: int, token_ids: int, eot_id: int, dtype: torch.dtype
+    model: Llama,
+    folder: Path,
+    *,
+    context: int,
+    token_ids: int,
+    eot_id: int,
+    start_id: int | None = None,
+    dtype: torch.dtype,
 ) -> None:
     """`context` is the length that it trained on, and `token_ids` the size of the tokenizer's vocabulary.
 
@@ -24,7 +31,8 @@ def write_model(
     weights = {name: tensor.to(dtype, copy=True) for name, tensor in tensors.items()}
     save_file(weights, folder / "model.safetensors", metadata={"format": "pt"})
 
-    ends = {"bos_token_id": eot_id, "eos_token_id": eot_id}  # in training, each document follows one
+    # Without a start token, each document follows an end-of-text token in training.
+    ends = {"bos_token_id": eot_id if start_id is None else start_id, "eos_token_id": eot_id}
     # The rows that pad the vocabulary stay, or the loss would change. They stand for no text.
     padding = list(range(token_ids, model.config.vocab_size))
     generation = ends | {"pad_token_id": eot_id} | ({"suppress_tokens": padding} if padding else {})

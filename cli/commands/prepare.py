@@ -38,6 +38,9 @@ def prepare(
         Literal["csv", "none"] | None,
         about("Whether quotes in a table enclose a cell or are ordinary text.", "csv, unless ambiguous"),
     ] = None,
+    start_token: Annotated[
+        bool | None, about("Write the tokenizer's start token before each document.", "off for a new store")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Tokenize text into a token store.
@@ -62,6 +65,7 @@ def prepare(
             skip_broken=skip_broken,
             separator=separator,
             quoting=quoting,
+            start_token=start_token,
             progress=progress,
             note=note,
         )

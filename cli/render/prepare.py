@@ -80,6 +80,7 @@ def summarize(store: "TokenStore") -> dict[str, Any]:
         "source_used_up": manifest.reading.used_up,
         "tokenizer": manifest.tokenizer.name,
         "vocab_size": store.vocab_size,
+        "start_id": store.start_id,
         "fingerprint": store.fingerprint,
     }
 
@@ -87,11 +88,12 @@ def summarize(store: "TokenStore") -> dict[str, Any]:
 def print_summary(summary: dict[str, Any]) -> None:
     labels = {"empty": "empty document(s)", "broken_rows": "broken row(s)", "broken_files": "broken file(s)"}
     skipped = ", ".join(f"{count:,} {labels[kind]}" for kind, count in summary["skipped"].items() if count)
+    start = "" if summary["start_id"] is None else f"; each document starts with id {summary['start_id']}"
     lines = {
         "Token store": summary["path"],
         "Training": f"{summary['train_tokens']:,} tokens in {summary['train_documents']:,} documents",
         "Validation": f"{summary['val_tokens']:,} tokens in {summary['val_documents']:,} documents",
-        "Tokenizer": f"{summary['tokenizer']}, {summary['vocab_size']:,} ids",
+        "Tokenizer": f"{summary['tokenizer']}, {summary['vocab_size']:,} ids{start}",
         "Skipped": skipped or "nothing",
         "Source": "used up"
         if summary["source_used_up"]

@@ -3,7 +3,9 @@
 import hashlib
 import io
 import json
+import math
 import os
+import random
 import re
 import subprocess
 import sys
@@ -32,6 +34,8 @@ def watch(event, arguments):
 sys.addaudithook(watch)
 import datasets
 from lrplan.cli import main
+from lrplan.data import remote
+remote.PIECE_BYTES = 2**14
 datasets.config.STREAMING_READ_RATE_LIMIT_RETRY_INTERVAL = 0
 for line in sys.stdin:
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as errors:
@@ -45,18 +49,20 @@ class Hub(BaseHTTPRequestHandler):
         self.server.requests.append(path := unquote(urlsplit(self.path).path))
         if self.server.down:
             return self.connection.close()
-        route = re.fullmatch(r"(?:/api)?/datasets/([^/]+/[^/]+)(?:/([\w-]+)/([^/]+)/?(.*))?", path)
+        route = re.fullmatch(r"(?:/api)?/datasets/([^/]+/[^/]+)(?:/([\w-]+)/?([^/]+)?/?(.*))?", path)
         if route and route[1] in self.server.disabled:
             return self.answer(403, headers={"X-Error-Message": "Access to this resource is disabled."})
         if not route or route[1] not in self.server.repos:
             return self.answer(404, headers={"X-Error-Code": "RepoNotFound"})
         name, verb, revision, inner = route.groups()
+        if name in self.server.gated and verb in ("auth-check", "resolve") and inner != "README.md":
+            return self.answer(401, headers={"X-Error-Code": "GatedRepo"})
         commits = self.server.repos[name]
         commit = list(commits)[-1] if revision in (None, "main") else revision
         if commit not in commits:
             return self.answer(404, headers={"X-Error-Code": "RevisionNotFound"})
         files = commits[commit]
-        if verb in (None, "revision"):
+        if verb in (None, "revision", "auth-check"):
             return self.answer(200, {"id": name, "sha": commit})
         if verb == "resolve" and inner in files:
             return self.send_file(files[inner], commit)
@@ -88,8 +94,11 @@ class Hub(BaseHTTPRequestHandler):
             return self.answer(200, content, headers)
         if self.server.refusals:
             return self.answer(self.server.refusals.pop())
+        if self.server.sent > self.server.quota:
+            return self.answer(403)
         headers["Content-Range"] = f"bytes {span[1]}-{span[2]}/{len(content)}"
-        return self.answer(206, content[int(span[1]) : int(span[2]) + 1], headers)
+        self.server.sent += len(piece := content[int(span[1]) : int(span[2]) + 1])
+        return self.answer(206, piece, headers)
 
     def answer(self, status, body=b"", headers=None):
         content = body if isinstance(body, bytes) else json.dumps(body).encode()
@@ -108,7 +117,7 @@ class Hub(BaseHTTPRequestHandler):
 def hub(tmp_path_factory, byte_tokenizer):
     server = ThreadingHTTPServer(("127.0.0.1", 0), Hub)
     server.repos, server.requests, server.refusals, server.down = {}, [], [], False
-    server.disabled = ()
+    server.disabled, server.gated, server.sent, server.quota = (), (), 0, math.inf
     threading.Thread(target=server.serve_forever, daemon=True).start()
     env = {k: v for k, v in os.environ.items() if not k.startswith("HF_") and "proxy" not in k.lower()}
     env |= {
@@ -138,14 +147,23 @@ def hub(tmp_path_factory, byte_tokenizer):
 
 def as_parquet(texts):
     content = io.BytesIO()
-    parquet.write_table(
-        pa.table({"text": texts, "meta": [{"redpajama_set_name": "C4"}] * len(texts)}), content
-    )
+    table = pa.table({"text": texts, "meta": [{"redpajama_set_name": "C4"}] * len(texts)})
+    parquet.write_table(table, content, row_group_size=25)
     return content.getvalue()
 
 
 def as_zst(texts):
     return zstandard.compress("".join(json.dumps({"text": t, "meta": {t: 1}}) + "\n" for t in texts).encode())
+
+
+def as_tar(files):
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w") as tar:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            tar.addfile(member, io.BytesIO(content))
+    return archive.getvalue()
 
 
 def card(**configs):
@@ -200,21 +218,14 @@ def test_the_full_slimpajama_is_the_same_from_a_mirror_and_from_a_local_copy(hub
     assert hub.prepare(shop.folder / "copy", shop.folder / "local")[0] == 0
     assert len(stored(shop)) == 81
     assert shop.tokens_on_disk("store") == shop.tokens_on_disk("local")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(hub, "disabled", ["cerebras/SlimPajama-627B"])
-        assert hub.prepare("slimpajama", shop.folder / "first-one-disabled")[0] == 0
+    code, errors = hub.prepare("cerebras/SlimPajama-627B", shop.folder / "withdrawn")
+    assert (code, "the source `slimpajama` is a copy" in errors) == (2, True)
 
 
 def test_openwebtext2_is_read_inside_its_archive(hub, shop):
-    archive, texts = io.BytesIO(), shop.texts(20)
-    with tarfile.open(fileobj=archive, mode="w") as tar:
-        for month in (0, 1):
-            member, content = tarfile.TarInfo(f"2019-0{month + 1}.jsonl.zst"), as_zst(texts[month::2])
-            member.size = len(content)
-            tar.addfile(member, io.BytesIO(content))
-    hub.publish(
-        "segyges/OpenWebText2", {"openwebtext2.jsonl.zst.tar": archive.getvalue(), "README.md": b"Text"}
-    )
+    texts = shop.texts(20)
+    archive = as_tar({f"2019-0{month + 1}.jsonl.zst": as_zst(texts[month::2]) for month in (0, 1)})
+    hub.publish("segyges/OpenWebText2", {"openwebtext2.jsonl.zst.tar": archive, "README.md": b"Text"})
     code, errors = hub.prepare("openwebtext2", shop.folder / "store")
     assert code == 0, errors
     assert stored(shop) == sorted(texts)
@@ -255,3 +266,53 @@ def test_a_rate_limit_is_waited_out_and_a_refused_download_is_never_skipped(hub,
     hub.refusals.append(429)
     assert hub.prepare("mock/flaky", shop.folder / "store", "--skip-broken")[0] == 0
     assert (stored(shop), hub.refusals) == (["a", "b"], [])
+
+
+def test_a_gated_data_set_is_refused_before_anything_is_written_and_when_access_is_lost(
+    hub, shop, monkeypatch
+):
+    hub.publish("mock/gated", {"train.parquet": as_parquet(shop.texts(50))})
+    assert hub.prepare("mock/gated", shop.folder / "begun", "--max-tokens", 100)[0] == 0
+    monkeypatch.setattr(hub, "gated", ["mock/gated"])
+    for out in ("new", "begun"):
+        code, errors = hub.prepare("mock/gated", shop.folder / out)
+        assert code == 2
+        assert re.search("mock/gated is gated.*/datasets/mock/gated.*hf auth login", errors), errors
+    assert not (shop.folder / "new").exists()
+
+
+def test_a_store_whose_data_set_was_disabled_says_that_it_cannot_grow_and_stays_intact(
+    hub, shop, monkeypatch
+):
+    hub.publish("mock/disabled", {"train.parquet": as_parquet(shop.texts(50))})
+    hub.prepare("mock/disabled", shop.folder / "store", "--max-tokens", 100)
+    before = shop.contents("store")
+    monkeypatch.setattr(hub, "disabled", ["mock/disabled"])
+    code, errors = hub.prepare("mock/disabled", shop.folder / "store")
+    assert (code, "Nothing can be added" in errors, "has been disabled" in errors) == (2, True, True)
+    assert shop.contents("store") == before
+
+
+LAYOUTS = {
+    "parquet": lambda parts: {f"train-{n}.parquet": as_parquet(part) for n, part in enumerate(parts)},
+    "zst": lambda parts: {f"train-{n}.jsonl.zst": as_zst(part) for n, part in enumerate(parts)},
+    "tar": lambda parts: {"a.jsonl.zst.tar": as_tar(LAYOUTS["zst"](parts))},
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_stopped_prepare_does_not_download_again_what_it_has_read(hub, shop, monkeypatch, layout):
+    rng = random.Random(0)
+    files = LAYOUTS[layout]([[rng.randbytes(600).hex() for _ in range(rows)] for rows in (200, 900, 900)])
+    hub.publish(name := f"mock/{layout}", files)
+    hub.sent = 0
+    assert hub.prepare(name, shop.folder / "unbroken")[0] == 0
+    everything, hub.sent = hub.sent, 0
+    with monkeypatch.context() as patch:
+        patch.setattr(hub, "quota", 0.9 * everything)
+        code, errors = hub.prepare(name, shop.folder / "store")
+    assert (code, "it resumes where it stopped" in errors) == (2, True)
+    hub.sent = 0
+    assert hub.prepare(name, shop.folder / "store")[0] == 0
+    assert hub.sent < 0.4 * everything
+    assert shop.contents("store") == shop.contents("unbroken")

@@ -272,3 +272,24 @@ def test_the_embedded_corpus_is_the_standard_library_and_needs_no_network(shop, 
     monkeypatch.setattr("sysconfig.get_path", lambda name: str(library))
     assert sorted(shop.read("stdlib")) == ["# json/decoder.py\nx = 1\n", "# os.py\nx = 1\n"]
     assert sum("import " in text for text in real) > len(real) / 2 > 5
+
+
+def test_a_prepare_writes_only_into_the_folder_that_it_locked(shop):
+    first, second = shop.corpus("first"), shop.corpus("second")
+
+    def move_and_start_another(progress):
+        if not (shop.folder / "moved").exists():
+            (shop.folder / "store").rename(shop.folder / "moved")
+            shop.prepare(second)
+
+    assert shop.prepare(first, progress=move_and_start_another).path == shop.folder / "moved"
+    for source, out in ((first, "moved"), (second, "store")):
+        shop.prepare(source, f"{out}-alone")
+        assert shop.contents(out) == shop.contents(f"{out}-alone")
+
+
+def test_a_prepare_whose_folder_is_deleted_says_so(shop):
+    with pytest.raises(DataError, match="store was deleted during the prepare"):
+        shop.prepare(
+            shop.corpus(), progress=lambda _: shutil.rmtree(shop.folder / "store", ignore_errors=True)
+        )

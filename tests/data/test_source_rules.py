@@ -20,7 +20,7 @@ import zstandard
 from pyarrow import parquet
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
-from lrplan.data import DataError, TokenStore, readers, rows, tokenizer, workers
+from lrplan.data import DataError, TokenStore, archives, readers, rows, tokenizer, workers
 from lrplan.data.manifest import Recipe
 from lrplan.data.sources import list_files
 
@@ -115,6 +115,35 @@ def test_a_cut_off_archive_is_refused_even_with_skip_broken(shop, name):
         shop.prepare(shop.file(name, content[: len(content) // 2]), skip_broken=True)
 
 
+@pytest.mark.parametrize(("name", "compress"), [("a.tar", bytes), ("a.tar.gz", gzip.compress)])
+def test_a_tar_is_read_to_its_real_end_or_refused(shop, name, compress):
+    tar = as_tar({"a.txt": b"one", "b.txt": b"two"})  # the second header is at byte 1,024
+    for damaged in (tar[:1024], tar[:1200], tar[:1030] + b"X" + tar[1031:]):
+        with pytest.raises(DataError, match="damaged or cut off at byte 1,024"):
+            shop.read(shop.file(name, compress(damaged)), skip_broken=True)
+    joined = compress(tar) + compress(as_tar({"c.txt": b"three"}))
+    assert sorted(shop.read(shop.file(name, joined))) == ["one", "three", "two"]
+
+
+POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:" + b"a" * 64 + b"\nsize 12345678\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.txt.gz", gzip.compress(as_tar({"a.txt": b"one"})), "a tar archive"),
+        ("a.txt", gzip.compress(b"one"), "compressed with gzip"),
+        ("a.jsonl", as_zip({"a.jsonl": jsonl(["one"])}), "a zip archive"),
+        ("a.txt", POINTER, "a Git LFS pointer"),
+        ("a.bin", POINTER, "a Git LFS pointer"),
+    ],
+    ids=range(5),
+)
+def test_a_file_that_is_not_what_its_name_says_is_named_for_what_it_is(shop, name, content, cause):
+    with pytest.raises(DataError, match=f"it is {cause}"):
+        shop.read(shop.file(name, content))
+
+
 def test_an_archive_with_other_text_of_the_same_size_is_noticed(shop):
     shop.prepare(shop.file("a.zip", as_zip({"a.txt": "one"})))
     with pytest.raises(DataError, match="has changed"):
@@ -177,6 +206,7 @@ def test_files_that_share_only_a_name_or_a_preamble_are_both_read(shop):
     shop.jsonl("in/train.jsonl", [*preamble, "one"])
     shop.file("in/train.parquet", as_parquet([*preamble, "two"]))
     assert sorted(shop.read(shop.folder / "in")) == sorted([*preamble, *preamble, "one", "two"])
+    assert "train.parquet are both read" in shop.notes[0]
 
 
 def test_a_small_repeated_file_is_read_with_a_note(shop):
@@ -196,12 +226,19 @@ def test_a_small_repeated_file_is_read_with_a_note(shop):
         ("train.jsonl", "eval.jsonl"),
         ("wiki.txt", "wiki.valid.txt"),
         ("corpus.txt", "test_set.txt"),
+        ("data.jsonl", "devset.jsonl"),
+        ("data.jsonl", "held_out.jsonl"),
+        ("training_data/part0.jsonl", "training_data/val.jsonl"),
+        ("test_corpus/train.jsonl", "test_corpus/val.jsonl"),
+        ("default/train-0.jsonl", "validation/train-0.jsonl"),
+        ("wiki.train.raw", "wiki.valid.raw"),
+        ("train/test.md", "validation/b.md"),
     ],
 )
 def test_validation_and_test_files_are_left_out_whatever_the_others_are_called(shop, kept, held_out):
     for name, text in {kept: "kept", held_out: "held out"}.items():
-        shop.file(f"in/{name}", text if name.endswith(".txt") else jsonl([text]))
-    assert shop.read(shop.folder / "in") == ["kept"]
+        shop.file(f"in/{name}", jsonl([text]) if name.endswith(".jsonl") else text)
+    assert shop.read(shop.folder / "in", text_unit="line" if kept.endswith(".raw") else None) == ["kept"]
     assert f"Left out 1 validation or test file(s) of {shop.folder}/in, such as {held_out!r}." in shop.notes
 
 
@@ -234,6 +271,13 @@ def test_rows_between_two_stray_quotes_are_not_merged(shop, name, row):
     assert len(shop.read(path, quoting="csv")) == 610
     with pytest.raises(DataError, match="was prepared with --quoting none"):
         shop.prepare(path, val_fraction=0, quoting="csv")
+
+
+@pytest.mark.parametrize("odd", ['x = ""', "a\ttab"])
+def test_one_odd_row_between_two_stray_quotes_does_not_hide_them(shop, odd):
+    texts = ['"It opens here', *["plain"] * 20, odd, 'and it measures 12"']
+    with pytest.raises(DataError, match="ambiguous: the row from line 2 to line 24"):
+        shop.read(shop.file("a.tsv", "id\ttext\n" + "".join(f"{n}\t{t}\n" for n, t in enumerate(texts))))
 
 
 def test_a_tsv_with_real_quoting_needs_no_flag_and_one_with_a_stray_quote_is_told_of_it(shop):
@@ -311,8 +355,12 @@ def test_a_line_or_document_over_the_limit_is_refused(shop, monkeypatch, name, c
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces RLIMIT_DATA")
-def test_one_line_of_12_gb_is_refused_under_a_cap_on_memory_and_processor_time(shop):
-    path = shop.file("a.jsonl.zst", zstandard.compress(b"x" * 10**7) * 1200)
+@pytest.mark.parametrize("name", ["a.jsonl.zst", "a.tar.zst"])
+def test_one_line_of_120_gb_is_refused_under_a_cap_on_memory_and_processor_time(shop, name):
+    member = tarfile.TarInfo("a.jsonl")
+    member.size = 12_000 * 10**7
+    header = zstandard.compress(member.tobuf()) if ".tar" in name else b""
+    path = shop.file(name, header + zstandard.compress(b"x" * 10**7) * 12_000)
     program = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))
@@ -323,6 +371,19 @@ sys.exit(main(sys.argv[1:]))
     words = ["prepare", path, "--tokenizer", shop.tokenizer, "--out", shop.folder / "store"]
     done = subprocess.run([sys.executable, "-c", program, *words], capture_output=True, text=True)
     assert (done.returncode, "longer than 134,217,728 characters" in done.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "options"),
+    [
+        ("a.json", json.dumps(["x" * 999] * 3000), {}),
+        ("a.txt", f"{'x' * 999}{EOT}" * 3000, {"separator": EOT}),
+    ],
+    ids=["array", "separator"],
+)
+def test_a_long_line_of_short_documents_in_an_archive_is_read(shop, monkeypatch, name, content, options):
+    monkeypatch.setattr(archives, "MAX_CHARS", 100_000)
+    assert shop.read(shop.file("a.zip", as_zip({name: content})), max_tokens=9, **options) == ["x" * 999]
 
 
 @pytest.fixture

@@ -44,6 +44,7 @@ def export_model(trained: Trained, out: Path, data: Path | None, dtype: str) -> 
                 context=trained.order.seq_len,
                 token_ids=store.vocab_size,
                 eot_id=store.eot_id,
+                start_id=store.start_id,
                 dtype=torch.bfloat16 if dtype == "bf16" else torch.float32,
             )
     except SafetensorError as error:
@@ -54,7 +55,7 @@ def export_model(trained: Trained, out: Path, data: Path | None, dtype: str) -> 
 
 def _tokenizer_files(store: TokenStore) -> dict[str, bytes]:
     """The tokenizer as `prepare` ran it. Its own config may add a start token that the model never saw."""
-    from tokenizers import Tokenizer
+    from tokenizers import Tokenizer, processors
 
     spec = json.loads(store.tokenizer_files()["tokenizer.json"])
     spec |= {"truncation": None, "padding": None}
@@ -63,6 +64,13 @@ def _tokenizer_files(store: TokenStore) -> dict[str, bytes]:
     if spec["model"].get("dropout"):
         spec["model"]["dropout"] = None
     text = json.dumps(spec, ensure_ascii=False)
-    eot = Tokenizer.from_str(text).id_to_token(store.eot_id)
+    backend, start = Tokenizer.from_str(text), None
+    eot = backend.id_to_token(store.eot_id)
     assert eot is not None
-    return with_config(store.manifest.tokenizer.name, text, eot, store.eot_id).files
+    if store.start_id is not None:
+        start = backend.id_to_token(store.start_id)
+        backend.post_processor = processors.TemplateProcessing(
+            [start, "$A"], [start, "$A", start, "$B"], [(start, store.start_id)]
+        )
+        text = backend.to_str()
+    return with_config(store.manifest.tokenizer.name, text, eot, store.eot_id, start).files
