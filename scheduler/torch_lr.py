@@ -1,7 +1,8 @@
-"""The adapter for torch. It is the only file of the package that imports torch."""
+"""The adapter for torch. Outside `integrations`, it is the only file of the package that imports torch."""
 
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.hooks import RemovableHandle
 
 from lrplan.scheduler.checks import ScheduleError
+from lrplan.scheduler.history import contradiction, sample_history
 from lrplan.scheduler.schedule import Schedule, as_schedule
 
 
@@ -17,15 +19,17 @@ class ScheduleLR(LambdaLR):
     """A `LambdaLR` that sets the learning rate of its own schedule when a state is loaded.
 
     The stock class makes the first update after a load at the learning rate stored in the optimiser, which is
-    wrong after a branch and 0 after a finished run. The state holds the step and the base learning rates,
-    never the schedule, and can be exchanged with a stock `LambdaLR`. Optimiser and scheduler may load in
-    either order. As a part of a `SequentialLR` that is not in force, it leaves the learning rate alone.
+    wrong after a branch and 0 after a finished run. The state holds the step, the base learning rates and a
+    sample of the factors so far, never the schedule, and can be exchanged with a stock `LambdaLR`. A load
+    warns if this schedule has other factors there. Optimiser and scheduler may load in either order. As a
+    part of a `SequentialLR` that is not in force, it leaves the learning rate alone.
 
     A group from `add_param_group` follows the schedule, with its own `lr` as base, from the next `step()`.
     """
 
     def __init__(self, optimizer: Optimizer, schedule: Schedule, last_epoch: int = -1) -> None:
         self.schedule = as_schedule("schedule", schedule)
+        self.load_warnings: list[str] = []  # of the last load, for a trainer that discards warnings
         self._warned = self._in_sequence = False
         self._load_hook: RemovableHandle | None = None
         for group in optimizer.param_groups:
@@ -53,8 +57,11 @@ class ScheduleLR(LambdaLR):
 
     def state_dict(self) -> dict[str, Any]:
         self._adopt_groups()
-        own = ("schedule", "_warned", "_load_hook", "_in_sequence")
+        own = ("schedule", "load_warnings", "_warned", "_load_hook", "_in_sequence")
         state = {key: value for key, value in super().state_dict().items() if key not in own}
+        # Not in a fresh state: torch.distributed.checkpoint requires that one's keys of every checkpoint.
+        if self.last_epoch > 0:
+            state["history"] = sample_history(self.schedule, self.last_epoch)
         if not _same(self._last_lr, [group["lr"] for group in self.optimizer.param_groups]):
             state["overruled"] = True  # by another part of a SequentialLR or a ChainedScheduler
         elif self._in_sequence:
@@ -73,13 +80,9 @@ class ScheduleLR(LambdaLR):
                 f"The state has {len(base_lrs)} parameter groups and the optimiser has "
                 f"{len(self.optimizer.param_groups)}. Build the optimiser as it was when the state was saved."
             )
-        if not _same(base_lrs, self.base_lrs):
-            warnings.warn(
-                f"The state was saved at the base learning rate {_listed(base_lrs)}, and this scheduler was "
-                f"built at {_listed(self.base_lrs)}. Training goes on at the saved one. To change the "
-                "learning rate, change the schedule, as extend() does.",
-                stacklevel=2,
-            )
+        self.load_warnings = list(self._doubts(state_dict, base_lrs))
+        for text in self.load_warnings:
+            warnings.warn(text, stacklevel=2)
         self._in_sequence |= self.last_epoch < 0
         self.base_lrs, self.last_epoch = base_lrs, int(state_dict["last_epoch"])
         self._step_count = self.last_epoch + 1
@@ -91,6 +94,23 @@ class ScheduleLR(LambdaLR):
         # Loading the optimiser afterwards would bring its stored learning rate back.
         inner = getattr(self.optimizer, "optimizer", self.optimizer)  # Accelerate's wrapper takes no hooks
         self._load_hook = inner.register_load_state_dict_post_hook(self._set_lrs)
+
+    def _doubts(self, state: dict[str, Any], base_lrs: list[Any]) -> Iterator[str]:
+        if not _same(base_lrs, self.base_lrs):
+            yield (
+                f"The state was saved at the base learning rate {_listed(base_lrs)}, and this scheduler was "
+                f"built at {_listed(self.base_lrs)}. Training goes on at the saved one. To change the "
+                "learning rate, change the schedule, as extend() does."
+            )
+        done, pairs = int(state["last_epoch"]), zip(state.get("_last_lr", ()), base_lrs, strict=False)
+        coming = next((float(lr) / float(base) for lr, base in pairs if base), None)
+        if wrong := contradiction(self.schedule, done, state.get("history", ()), coming):
+            yield (
+                f"The state of step {done} was not trained under this schedule: at step {wrong.step} its "
+                f"factor on the base learning rate was {wrong.used:.3g}, and the schedule's is "
+                f"{wrong.planned:.3g}. Load the checkpoint of the step where the plan starts, or plan from "
+                f"this one with extend(..., start={done}) or `lrplan plan --from-step {done}`."
+            )
 
     def _adopt_groups(self) -> None:
         for group in self.optimizer.param_groups[len(self.base_lrs) :]:

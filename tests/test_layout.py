@@ -24,6 +24,7 @@ MAY_IMPORT = {
     "cli": ["scheduler", "records", "models", "data", "analysis", "train"],
 }
 WITHOUT_TORCH = ["scheduler", "records", "analysis"]
+ADAPTERS = ["scheduler.torch_lr", "scheduler.integrations.transformers", "scheduler.integrations.lightning"]
 
 
 def modules(root):
@@ -49,7 +50,7 @@ def violations(root):
         own = max((prefix for prefix in MAY_IMPORT if within(module, prefix)), key=len)
         allowed = [f"lrplan.{prefix}" for prefix in (own, *MAY_IMPORT[own])]
         banned = [name for name in names if within(name, "lrplan") and not within(name, *allowed)]
-        if within(module, *WITHOUT_TORCH) and module != "scheduler.torch_lr":
+        if within(module, *WITHOUT_TORCH) and module not in ADAPTERS:
             banned += [name for name in names if within(name, "torch")]
         found += [f"{module} imports {name}" for name in banned]
     return found
@@ -117,7 +118,7 @@ def test_commands_with_nothing_to_train_answer_without_torch(train, store, tmp_p
     program = (
         "import sys; from lrplan.cli import main\n"
         f"assert [main(words) for words in {commands}] == [0] * {len(commands)}\n"
-        "assert not {'torch', 'transformers', 'datasets', 'wandb'} & sys.modules.keys()"
+        "assert not {'torch', 'transformers', 'lightning', 'datasets', 'wandb'} & sys.modules.keys()"
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

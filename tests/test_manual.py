@@ -17,7 +17,11 @@ from lrplan.scheduler import ScheduleLR, wsd
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = (ROOT / "docs" / "commands.md").read_text()
-FRAGMENTS = ("accelerator.", "TrainingArguments(")  # of scripts/examples, which have tests of their own
+FRAGMENTS = (
+    "accelerator.",
+    "TrainingArguments(",
+    "lightning.Trainer(",
+)  # of scripts/examples, which have tests of their own
 
 
 def blocks(page, *languages):

@@ -15,6 +15,7 @@ from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.log import Log, TooShortError
 from lrplan.analysis.logs.parents import Samples, link_parents
 from lrplan.analysis.logs.parts import chosen_part
+from lrplan.analysis.logs.saved_schedule import use_saved_schedule
 from lrplan.analysis.logs.series import awaits_losses, find_losses, has_losses, has_lrs
 from lrplan.analysis.logs.sources import Source, find_logs
 from lrplan.analysis.logs.stated import use_stated
@@ -208,6 +209,8 @@ def _curves(logs: list[Log], options: ReadOptions) -> list[LossCurve]:
 
     @cache
     def curve(i: int) -> LossCurve:
+        if all(each is None for each in (options.lrs, options.schedule, options.base_lr, options.complete)):
+            use_saved_schedule(runs[i])
         own = options_for(runs[i], options, alone=len(runs) == 1)
         return make_curve(runs[i], own, curve(parents[i]) if i in parents else None)
 

@@ -13,6 +13,7 @@ from lrplan.analysis.logs.formats.wandb_api import read_wandb, wandb_path
 from lrplan.analysis.logs.log import Log, NotALogError
 from lrplan.analysis.logs.series import has_losses, has_lrs
 from lrplan.records.files import user_path
+from lrplan.scheduler.integrations.saved import FACTS_FILE, SCHEDULE_FILE
 
 Source = str | os.PathLike[str]
 Reader = Callable[[Path, ColumnSelection], list[Log] | None]  # None: the path is not of this format
@@ -71,7 +72,7 @@ def _read_folder(folder: Path, choice: ColumnSelection, skipped: list[Path], see
     if logs := _read_with(FOLDER_READERS, folder, choice):
         return logs
     for path in sorted(folder.iterdir()):
-        if path.name.startswith("."):
+        if path.name.startswith(".") or path.name in (SCHEDULE_FILE, FACTS_FILE):
             continue
         try:
             if path.is_dir():

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import Health, health_of
+from lrplan.analysis.logs.saved_schedule import saved_checkpoints
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.evidence import Evidence, gather_evidence
 from lrplan.models.config import ModelConfig
@@ -69,7 +70,8 @@ class History:
         stored = Run.open(folder) if folder else None
         ours = stored if stored and stored.schedule == curve.schedule else None
         # A run of ours continues from its newest checkpoint, though its log may be ahead of that.
-        done = (ours and ours.checkpoints.newest()) or int(curve.steps[-1])
+        saved = [step for step in saved_checkpoints(curve.source) if step <= curve.schedule.steps]
+        done = (ours and ours.checkpoints.newest()) or max([int(curve.steps[-1]), *saved])
         return cls(curve.schedule, curve.base_lr, done, curve, others, ours, notes=notes)
 
     @classmethod
@@ -162,15 +164,10 @@ class History:
 
     @cached_property
     def checkpoints(self) -> list[int]:
-        """The steps that a run of ours, or a folder of transformers' Trainer, has saved; else none."""
+        """The steps that a run of ours, transformers' Trainer or `BranchCheckpoint` has saved; else none."""
         if self.run:
             return self.run.checkpoints.steps()
-        state = Path(self.curve.source if self.curve else "").resolve()
-        if state.name != "trainer_state.json":
-            return []
-        folder = state.parents[1] if state.parent.name.startswith("checkpoint-") else state.parent
-        steps = (path.name.removeprefix("checkpoint-") for path in folder.glob("checkpoint-*/"))
-        return sorted(int(step) for step in steps if step.isdecimal())
+        return list(saved_checkpoints(self.curve.source)) if self.curve else []
 
     @property
     def name(self) -> str:

@@ -8,6 +8,7 @@ from lrplan.analysis.planning.history import History
 from lrplan.cli.render import comparison as words
 from lrplan.cli.render.command_lines import Commands
 from lrplan.cli.render.output import wrap
+from lrplan.cli.render.own_trainer import how_to_load
 from lrplan.cli.render.plan_details import details
 
 _LONG_NAME = 50  # a longer one would bury the answer, and is given further down
@@ -20,7 +21,7 @@ def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose
         parts += [
             wrap(f"{_action(comparison.history, chosen)} {_outcome(comparison, chosen)}"),
             wrap(comparison.reason) if chosen is comparison.recommended else "",
-            _use(comparison.history, chosen, saved) if saved else f"    {commands(chosen)}",
+            how_to_load(comparison.history, chosen, saved) if saved else f"    {commands(chosen)}",
             _others(comparison, chosen, commands),
         ]
     parts += details(comparison, commands) if verbose else []
@@ -112,19 +113,3 @@ def _understood(history: History) -> str:
     if history.checkpoints and usual <= history.done and usual not in history.checkpoints:
         text += f" It has no checkpoint at step {usual:,}, where an extension would usually branch."
     return wrap(text)
-
-
-def _use(history: History, chosen: Candidate, saved: Path) -> str:
-    base = "" if history.base_lr is None else f" of {history.base_lr:.10g}"
-    advice = (
-        f"Saved the schedule to {saved}. In your trainer, keep the base learning rate{base}, build the "
-        f"scheduler as below, and load the checkpoint of step {chosen.start:,} into the model, the optimiser "
-        "and the scheduler."
-    )
-    return (
-        f"{wrap(advice)}\n"
-        "    from pathlib import Path\n"
-        "    from lrplan.scheduler import Schedule, ScheduleLR\n"
-        f"    schedule = Schedule.from_json(Path({str(saved)!r}).read_text())\n"
-        "    scheduler = ScheduleLR(optimizer, schedule)"
-    )

@@ -4,14 +4,39 @@ Run: python scripts/examples/lightning_module.py [--out DIR]
 """
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
 
 from lrplan.scheduler import Schedule, ScheduleLR, extend, wsd
+from lrplan.scheduler.integrations import SavedRun
+from lrplan.scheduler.integrations.lightning import BranchCheckpoint
+
+
+class Batches:
+    """A loader that saves its place. Lightning would start a plain DataLoader from its first batch again."""
+
+    def __init__(self) -> None:
+        self.taken = 0
+
+    def __len__(self) -> int:
+        return 10_000  # without a length, Lightning takes a batch ahead, which a resume would then skip
+
+    def __iter__(self) -> Iterator[torch.Tensor]:
+        while self.taken < len(self):
+            self.taken += 1
+            yield torch.randn(4, 8, generator=torch.Generator().manual_seed(self.taken))
+
+    def state_dict(self) -> dict[str, int]:
+        return {"taken": self.taken}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.taken = state["taken"]
 
 
 class Regression(lightning.LightningModule):
@@ -27,37 +52,36 @@ class Regression(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     def training_step(self, inputs: torch.Tensor, index: int) -> torch.Tensor:
-        return torch.nn.functional.mse_loss(self.model(inputs), inputs.sum(1, keepdim=True))
+        loss = torch.nn.functional.mse_loss(self.model(inputs), inputs.sum(1, keepdim=True))
+        self.log("train_loss", loss)
+        return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self.print(f"step {self.global_step + 1}  lr {optimizer.param_groups[0]['lr']:.3e}")
 
 
-def train(schedule: Schedule, out: Path, resume: Path | None = None) -> None:
+def train(schedule: Schedule, out: Path, resume: str | None = None) -> None:
     torch.manual_seed(0)
-    checkpoints = ModelCheckpoint(
-        out, "{step}", every_n_train_steps=2, save_top_k=-1, enable_version_counter=False
-    )
     trainer = lightning.Trainer(
         max_steps=schedule.steps,
         accumulate_grad_batches=2,
-        callbacks=[checkpoints],
+        callbacks=[ModelCheckpoint(every_n_train_steps=5), BranchCheckpoint(schedule)],
         devices=1,
-        logger=False,
+        logger=CSVLogger(out, name="", version=""),
+        log_every_n_steps=1,
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    loader = torch.utils.data.DataLoader(torch.randn(1024, 8), batch_size=4)
-    trainer.fit(Regression(schedule), loader, ckpt_path=resume)
+    trainer.fit(Regression(schedule), Batches(), ckpt_path=resume)
 
 
 def main(out: Path) -> None:
-    schedule = wsd(steps=10, warmup=2, cooldown=0.4)
-    train(schedule, out / "first")
+    train(wsd(steps=10, warmup=2, cooldown=0.4), out / "first")
 
-    plan = extend(schedule, steps=20)
+    run = SavedRun.open(out / "first")
+    plan = extend(run.schedule, steps=20)
     print(f"Extending from step {plan.start}, at {plan.rho:.3f} times the base LR.")
-    train(plan.schedule, out / "extended", resume=out / "first" / f"step={plan.start}.ckpt")
+    train(plan.schedule, out / "extended", resume=run.checkpoint(plan.start))
 
 
 if __name__ == "__main__":

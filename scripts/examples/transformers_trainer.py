@@ -1,4 +1,4 @@
-"""transformers' Trainer: a run, a resume, and the extension of a run made under its default schedule.
+"""transformers' Trainer: a run, its resume and extension, and the extension of a plain Trainer's run.
 
 Run: python scripts/examples/transformers_trainer.py [--out DIR]
 """
@@ -10,23 +10,9 @@ from typing import Any
 import torch
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArguments
 
-from lrplan.scheduler import Schedule, ScheduleLR, extend, linear, wsd
-
-
-class ScheduledTrainer(Trainer):
-    """Trainer still builds the optimiser, so its parameter groups match those of earlier checkpoints."""
-
-    def __init__(self, *args: Any, schedule: Schedule, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.schedule = schedule
-
-    def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> ScheduleLR:
-        if num_training_steps != self.schedule.steps:
-            raise ValueError(
-                f"Set max_steps to the schedule's {self.schedule.steps}, not {num_training_steps}."
-            )
-        self.lr_scheduler = ScheduleLR(optimizer or self.optimizer, self.schedule)
-        return self.lr_scheduler
+from lrplan.scheduler import extend, linear, wsd
+from lrplan.scheduler.integrations import SavedRun
+from lrplan.scheduler.integrations.transformers import ScheduledTrainer
 
 
 def settings(out: Path, steps: int, **arguments: Any) -> dict[str, Any]:
@@ -41,6 +27,7 @@ def settings(out: Path, steps: int, **arguments: Any) -> dict[str, Any]:
         learning_rate=1e-3,
         logging_steps=1,
         save_steps=8,
+        save_total_limit=2,
         report_to="none",
         disable_tqdm=True,
         dataloader_pin_memory=False,
@@ -59,6 +46,14 @@ def run_and_resume(out: Path) -> None:
     trainer.train(resume_from_checkpoint=str(out / "checkpoint-8"))
 
 
+def extend_a_run(first: Path, out: Path) -> None:
+    run = SavedRun.open(first)
+    plan = extend(run.schedule, steps=20)  # from step 6, which was saved though save_steps is 8
+    print(f"Extending from step {plan.start}, at {plan.rho:.3f} times the base LR.")
+    trainer = ScheduledTrainer(**settings(out, plan.schedule.steps), schedule=plan.schedule)
+    trainer.train(resume_from_checkpoint=run.checkpoint(plan.start))
+
+
 def extend_a_default_run(out: Path) -> None:
     Trainer(**settings(out / "default", steps=10, warmup_steps=2)).train()  # knows nothing of lrplan
 
@@ -73,4 +68,5 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("out/examples/trainer"))
     folder = parser.parse_args().out
     run_and_resume(folder / "wsd")
+    extend_a_run(folder / "wsd", folder / "wsd-extended")
     extend_a_default_run(folder)

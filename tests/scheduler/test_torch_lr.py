@@ -1,12 +1,13 @@
 import io
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from torch.optim.lr_scheduler import ChainedScheduler, ExponentialLR, LambdaLR, SequentialLR
 
-from lrplan.scheduler import ScheduleError, ScheduleLR, extend, wsd
+from lrplan.scheduler import ScheduleError, ScheduleLR, cosine, extend, linear, wsd
 
 R = wsd(steps=10, warmup=2, cooldown=0.4)
 LONGER = extend(R, 30).schedule
@@ -168,3 +169,40 @@ def test_an_added_group_follows_the_schedule_from_its_own_rate_and_resumes():
     assert train(scheduler, 2) == [[1e-3, 0.1], [7.5e-4, pytest.approx(0.075)]]
     resumed = restore(build(ScheduleLR, R, (1e-3, 0.1)), checkpoint(scheduler, 0))
     assert train(resumed, 2) == [[5e-4, 0.05], [2.5e-4, 0.025]]
+
+
+@pytest.mark.parametrize("saver", [LambdaLR, ScheduleLR, transformers_wsd])
+@pytest.mark.parametrize("step", [8, 10])
+def test_a_state_from_past_the_plans_start_warns(saver, step):
+    saved = checkpoint(build(saver, R), step)
+    plan = extend(R, 30, "same").schedule
+    (warning,) = caught(lambda: restore(build(ScheduleLR, plan), saved))
+    assert f"state of step {step} was not trained under" in warning and f"--from-step {step}" in warning
+
+
+def test_a_contradiction_long_before_the_state_is_seen():
+    saved = checkpoint(build(ScheduleLR, wsd(1000, 100)), 500)
+    (warning,) = caught(lambda: restore(build(ScheduleLR, wsd(1000, 10)), saved))
+    assert "at step 15 its factor on the base learning rate was 0.159, and the schedule's is 1." in warning
+
+
+@pytest.mark.parametrize("saver", [LambdaLR, ScheduleLR])
+@pytest.mark.parametrize("first", [wsd(40, 5, 0.5), cosine(40, 5), linear(40, 5)], ids=repr)
+def test_no_resume_and_no_extension_from_its_own_start_warns(saver, first):
+    scheduler = build(saver, first)
+    for step in range(1, 41):
+        saved = checkpoint(scheduler, 1)
+        for schedule in (first, extend(first, 90, "same", start=step, lr_multiplier=0.3).schedule):
+            assert caught(partial(restore, build(ScheduleLR, schedule), saved)) == []
+
+
+def test_a_state_that_passed_through_the_stock_class_keeps_its_history():
+    stock = restore(build(LambdaLR, R), checkpoint(build(ScheduleLR, R), 3))
+    saved = checkpoint(stock, 7)
+    assert caught(lambda: restore(build(ScheduleLR, R), saved)) == []
+    assert len(caught(lambda: restore(build(ScheduleLR, LONGER), saved))) == 1
+
+
+def test_a_fresh_state_has_no_key_that_a_stock_state_lacks():
+    """torch.distributed.checkpoint looks for each of them in the checkpoint."""
+    assert build(ScheduleLR, R).state_dict().keys() == build(LambdaLR, R).state_dict().keys()

@@ -46,9 +46,11 @@ def test_a_run_and_its_extension_use_the_planned_rates(name, used, tmp_path):
     assert used == exactly(TEN + [level] * 6 + [level * left / 8 for left in range(8, 0, -1)])
 
 
-def test_trainer_resumes_in_the_cooldown(used, tmp_path):
-    example("transformers_trainer")["run_and_resume"](tmp_path)
-    assert used == exactly([*TEN, 5e-4, 2.5e-4])
+def test_trainer_resumes_in_the_cooldown_and_extends_from_before_it(used, tmp_path):
+    names = example("transformers_trainer")
+    names["run_and_resume"](tmp_path / "first")
+    names["extend_a_run"](tmp_path / "first", tmp_path / "longer")
+    assert used == exactly([*TEN, 5e-4, 2.5e-4, *(1e-3 * extend(wsd(10, 2, 0.4), 20).schedule.factors()[6:])])
 
 
 def test_trainer_extends_a_checkpoint_of_its_default_schedule_whose_stored_rate_is_zero(used, tmp_path):

@@ -1,0 +1,51 @@
+"""The schedule that `ScheduledTrainer` or `BranchCheckpoint` saved beside a log."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lrplan.analysis.logs.parents import Samples
+from lrplan.scheduler.integrations.saved import TRAINER_STATE, SavedRun, trainer_checkpoints
+
+_TOLERANCE = 0.05  # of the peak: the steps before a branch may have had a schedule that was fitted to a log
+
+
+def saved_run(source: str) -> SavedRun | None:
+    folder = _folder(source)
+    return SavedRun.find(folder) if folder else None
+
+
+def saved_checkpoints(source: str) -> dict[int, str]:
+    """The paths of the checkpoints that go with another trainer's log, by step."""
+    if run := saved_run(source):
+        return run.checkpoints
+    found = trainer_checkpoints(Path(source).parent) if Path(source).name == TRAINER_STATE else {}
+    return {step: str(path) for step, path in found.items()}
+
+
+def use_saved_schedule(samples: Samples) -> None:
+    """Give the log its stated schedule, unless its own rows show that it was trained otherwise."""
+    log = samples.log
+    if log.schedule or not (run := saved_run(log.source)):
+        return
+    lrs = run.base_lr * run.schedule.factors()
+    fits = samples.losses.steps[-1] <= len(lrs)
+    if samples.lrs:
+        steps, logged = samples.lrs.steps, samples.lrs.values
+        # Lightning's count of logged steps falls behind by one at a resume.
+        gaps = [abs(lrs[(steps + shift).clip(0, len(lrs) - 1)] - logged) for shift in (-1, 0, 1)]
+        fits &= np.min(gaps, axis=0).max() <= _TOLERANCE * lrs.max()
+    if fits:
+        log.schedule, log.peak_lr = run.schedule, run.base_lr
+        log.note("routine", f"The schedule is the one saved in {run.folder}.")
+    else:
+        log.note("schedule", f"The log does not follow the schedule saved in {run.folder}. Took its own LRs.")
+    log.weight_decay = run.weight_decay if log.weight_decay is None else log.weight_decay
+
+
+def _folder(source: str) -> Path | None:
+    """Only the files that these trainers write count: any other log there may be another run's."""
+    path = Path(source)
+    if source and path.is_dir():
+        return path
+    return path.parent if path.name in (TRAINER_STATE, "metrics.csv") or "tfevents" in path.name else None

@@ -1,0 +1,148 @@
+"""transformers' Trainer under a schedule."""
+
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState
+
+from lrplan.scheduler.checks import ScheduleError
+from lrplan.scheduler.integrations.saved import (
+    SCHEDULE_FILE,
+    TRANSFORMERS,
+    SavedRun,
+    trainer_checkpoints,
+    write_saved_run,
+)
+from lrplan.scheduler.schedule import Schedule, as_schedule
+from lrplan.scheduler.settings import read_schedule
+from lrplan.scheduler.torch_lr import ScheduleLR
+
+__all__ = ["ScheduledTrainer"]
+
+
+class ScheduledTrainer(Trainer):
+    """A `Trainer` that follows `schedule`, saves its branch step and never prunes that checkpoint.
+
+    `learning_rate` is the base learning rate, and `max_steps` must be the schedule's length. Each checkpoint
+    holds the schedule. Trainer still builds the optimiser, so a plain Trainer's checkpoints load.
+    """
+
+    def __init__(self, *args: Any, schedule: Schedule, **kwargs: Any) -> None:
+        self.schedule = as_schedule("schedule", schedule)
+        self._earlier_branch: str | None = None  # its checkpoint, if this start is at or past that step
+        super().__init__(*args, **kwargs)
+        self.add_callback(_Flow(self))
+
+    def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
+        if num_training_steps != self.schedule.steps:
+            raise ScheduleError(
+                f"Set max_steps to the schedule's {self.schedule.steps}, not {num_training_steps}."
+            )
+        if self.lr_scheduler is None:
+            self.lr_scheduler = ScheduleLR(optimizer or self.optimizer, self.schedule)
+            self._created_lr_scheduler = True
+        return self.lr_scheduler
+
+    def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
+        resume, limit = resume_from_checkpoint, self.args.save_total_limit
+        before = resume and SavedRun.find(Path(str(self.args.output_dir) if resume is True else resume))
+        self._earlier_branch = before.checkpoints.get(self.schedule.branch_step) if before else None
+        # At a limit of 1, Trainer ends by deleting every checkpoint but the best.
+        with self._arguments(save_total_limit=2 if limit == 1 and self.args.metric_for_best_model else limit):
+            return super().train(str(resume) if isinstance(resume, Path) else resume, *args, **kwargs)
+
+    def _scheduler(self) -> ScheduleLR:
+        scheduler = getattr(self.lr_scheduler, "scheduler", self.lr_scheduler)  # inside Accelerate's wrapper
+        if not (isinstance(scheduler, ScheduleLR) and scheduler.schedule == self.schedule):
+            raise ScheduleError(
+                f"This {type(scheduler).__name__} would set the learning rate in place of the schedule. "
+                "Leave the scheduler out of `optimizers`, and out of DeepSpeed's config."
+            )
+        return scheduler
+
+    def _begin(self) -> None:
+        step, scheduler = self.state.global_step, self._scheduler()
+        if step < self.schedule.branch_step:
+            self._earlier_branch = None
+        for later, path in trainer_checkpoints(Path(str(self.args.output_dir)), SCHEDULE_FILE).items():
+            if later > step and not self._is_own(path):
+                raise ScheduleError(
+                    f"{path} was trained under another schedule. Training from step {step} could overwrite "
+                    "it, and a later resume could mistake it for this run's. Give another output_dir."
+                )
+        for text in scheduler.load_warnings:  # Trainer discards what a scheduler's load warns of
+            warnings.warn(text, stacklevel=2)
+        if step and not scheduler.last_epoch:
+            warnings.warn(
+                f"The checkpoint of step {step} has no optimiser state, as under save_only_model. The "
+                "schedule goes on from that step, but the optimiser starts afresh.",
+                stacklevel=2,
+            )
+        self._keep_in_step()
+
+    def _keep_in_step(self) -> None:
+        """Trainer counts an update that fp16 skipped, but does not step the scheduler for it."""
+        if (scheduler := self._scheduler()).last_epoch != self.state.global_step:
+            scheduler.load_state_dict({"last_epoch": self.state.global_step})
+
+    def _at_branch(self) -> bool:
+        return self.state.global_step == self.schedule.branch_step
+
+    def _determine_best_metric(self, *args: Any, **kwargs: Any) -> bool:
+        """Under save_strategy="best", this answer alone decides whether an evaluated step is saved."""
+        return super()._determine_best_metric(*args, **kwargs) or self._at_branch()
+
+    def _save_checkpoint(self, model: Any, trial: Any, *args: Any, **kwargs: Any) -> None:
+        folder = Path(self._get_output_dir(trial), f"checkpoint-{self.state.global_step}")
+        if self.args.should_save:  # first, so that no complete checkpoint is without it
+            write_saved_run(folder, TRANSFORMERS, self._scheduler(), self._earlier_branch)
+        only_model = self.args.save_only_model and not self._at_branch()
+        with self._arguments(save_total_limit=None, save_only_model=only_model):
+            super()._save_checkpoint(model, trial, *args, **kwargs)
+        if self.args.should_save:
+            torch.save(self.args, folder / "training_args.bin")  # as the user gave them
+            self._prune(folder)
+
+    def _prune(self, newest: Path) -> None:
+        """Trainer's rule, among this schedule's checkpoints. The branch step's does not count."""
+        limit, best = self.args.save_total_limit or 0, self.state.best_model_checkpoint
+        older = [
+            path
+            for step, path in trainer_checkpoints(newest, SCHEDULE_FILE).items()
+            if step < self.state.global_step and step != self.schedule.branch_step and self._is_own(path)
+        ]
+        surplus = len(older) + (not self._at_branch()) - limit if limit > 0 else 0
+        for path in [path for path in older if not best or path != Path(best)][: max(surplus, 0)]:
+            shutil.rmtree(path, ignore_errors=True)
+
+    def _is_own(self, checkpoint: Path) -> bool:
+        try:
+            return read_schedule(checkpoint / SCHEDULE_FILE) == self.schedule
+        except (ScheduleError, OSError):
+            return False  # damage is no reason to delete, nor to end a run
+
+    @contextmanager
+    def _arguments(self, **changes: Any) -> Iterator[None]:
+        before = {name: getattr(self.args, name) for name in changes}
+        self.args.__dict__.update(changes)
+        try:
+            yield
+        finally:
+            self.args.__dict__.update(before)
+
+
+class _Flow(TrainerCallback):
+    def __init__(self, trainer: ScheduledTrainer) -> None:
+        self.trainer = trainer
+
+    def on_train_begin(self, args: Any, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        self.trainer._begin()
+
+    def on_step_end(self, args: Any, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        self.trainer._keep_in_step()
+        control.should_save |= self.trainer._at_branch()
