@@ -18,6 +18,7 @@ from lrplan.scheduler.checks import Array
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
+NOTES_FILE = "notes.txt"
 _JSON = ChecksummedJson(
     FORMAT_VERSION, "Undo any edit (flags change a run, this file does not), or restore it from a copy."
 )
@@ -163,6 +164,15 @@ class Run:
             if row["step"] < self.schedule.steps:
                 row.pop("full_val_loss", None)
         return rows
+
+    def notes(self) -> str:
+        """What the command that began this branch said of it."""
+        file = self.folder / NOTES_FILE
+        return file.read_text("utf-8", "replace").strip() if file.exists() else ""
+
+    def write_notes(self, notes: tuple[str, ...]) -> None:
+        if notes:
+            (self.folder / NOTES_FILE).write_text("\n".join([*notes, ""]), "utf-8", "backslashreplace")
 
     def status(self) -> Status:
         """What the run last said of itself. A run that was killed outright still says "running"."""

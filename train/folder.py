@@ -56,6 +56,7 @@ def claim(job: Job) -> Iterator[Start | None]:
             stored = existing_run(run.path)
             if stored is None:
                 replace(run, held=held.path).save()
+                replace(run, held=held.path).write_notes(job.notes if run.parent else ())
             elif stored.id != run.id:
                 raise RunError(f"Another job has just started a run in {run.path}. Give another --out.")
             with beating(held.path):

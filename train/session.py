@@ -70,7 +70,7 @@ def _train(job: Job, world: World, stop: StopRequest, start: folder.Start) -> No
             return loop.train(stop, logbook=None)
         if world.is_leader:
             say(_describe(loop))
-        with open_logbook(job, start.step, world.is_leader) as logbook:
+        with open_logbook(job, start.step, world) as logbook:
             if start.unevaluated:
                 loop.complete_row(logbook)
             loop.train(stop, logbook)

@@ -27,6 +27,8 @@ def test_the_workspace_has_the_loss_on_steps_and_tokens_and_groups_families(cli,
     drawn = {(panel["xAxis"], *panel["metrics"]) for panel in panels}
     assert {("step", "val_loss"), ("tokens", "val_loss"), ("step", "lr"), ("step", "grad_norm")} <= drawn
     assert ("step", "val_loss", "forecast", "forecast_low", "forecast_high") in drawn
+    assert ("plan/step", "plan/lr") in drawn
+    assert ("plan/step", "plan/forecast", "plan/forecast_low", "plan/forecast_high") in drawn
     assert section["runSets"][0]["grouping"] == [
         {"section": "run", "name": "group"},
         {"section": "config", "name": "run_name.value"},

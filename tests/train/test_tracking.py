@@ -6,16 +6,19 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
-from training import as_words, column, rows, status, torchrun, train_words
+from training import RECIPE, as_words, column, rows, status, tensors, torchrun, train_words
 from wandb_mock import serve
 
 from lrplan.analysis import fit_forecast, read_curve
 from lrplan.records import Run
+from lrplan.train.job import train_job
 from lrplan.train.learner import Learner
 from lrplan.train.tracking import logbook
 from lrplan.train.tracking import wandb_mirror as tracking
 from lrplan.train.tracking.expectation import Expectation, Watch
+from lrplan.train.tracking.wandb_run import plan_rows
 
 
 def pieces(run):
@@ -24,11 +27,19 @@ def pieces(run):
     for file in run.glob("wandb/offline-run-*/*.wandb"):
         command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
         lines = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.splitlines()
-        records = {kind: [] for kind in ("run", "history", "metric", "alert", "exit")}
+        records = {kind: [] for kind in ("run", "history", "metric", "alert", "exit", "summary")}
         for record in map(json.loads, lines):
             records.get(record["type"], []).append(record.get(record["type"]))
-        history = [record["item"] for record in records["history"]]
-        found.append(SimpleNamespace(**records | {"history": history, "run": records["run"][0]}))
+        logged = [record["item"] for record in records["history"]]
+        read = {
+            "history": [row for row in logged if "plan/step" not in row],
+            "plan": [row for row in logged if "plan/step" in row],
+            "logged": logged,
+            "run": records["run"][0],
+            "notes": records["run"][-1].get("notes", ""),
+            "summary": {key: value for each in records["summary"] for key, value in each["update"].items()},
+        }
+        found.append(SimpleNamespace(**records | read))
     return sorted(found, key=lambda piece: piece.history[0]["step"])
 
 
@@ -58,6 +69,8 @@ def test_steps_repeated_after_a_crash_reach_wandb_in_a_piece_of_their_own(train,
     assert column(out, "step") == list(range(1, 31))
     assert ours(second.history) == rows(out)[10:]
     assert [piece.exit[0]["exit_code"] for piece in (first, second)] == [1, 0]
+    assert first.summary["error"] == "RuntimeError: the GPU fell off the bus"
+    assert [piece.summary["state"] for piece in (first, second)] == ["failed", "finished"]
     assert any(m.get("glob_name") == "*" and m["step_metric"] == "step" for m in second.metric)
     # Syncing replaces a run by its id.
     assert first.run["run_id"] != second.run["run_id"]
@@ -72,6 +85,7 @@ def test_two_processes_make_one_run_with_the_mean_of_their_losses(train, store, 
     train(tmp_path / "one")
     (piece,) = pieces(tmp_path / "two")
     assert steps(piece) == list(range(1, 11))
+    assert piece.run["config"]["update"]["processes"] == 2
     losses = [row["train_loss"] for row in piece.history]
     assert losses == pytest.approx(column(tmp_path / "one", "train_loss"), abs=1e-4)
 
@@ -105,6 +119,73 @@ def test_an_extension_logs_its_lineage_and_its_forecast(cli, parent):
         assert [row[key] for row in measured] == pytest.approx(values)
     assert f"Forecast of val_loss at the end: {expected[0][-1]:.4f}" in result.err
     assert not any("forecast" in row for row in longer.metrics())
+
+
+def test_a_team_can_tell_what_a_run_is_and_where_it_is_going(cli, train, store, tmp_path, monkeypatch):
+    parent, longer = tmp_path / "parent", tmp_path / "longer"
+    variables = {"NAME": "first", "RUN_GROUP": "week-3", "JOB_TYPE": "trial", "NOTES": "Why.", "TAGS": "a,b"}
+    with monkeypatch.context() as shell:
+        for name, value in variables.items():
+            shell.setenv(f"WANDB_{name}", value)
+        train(parent, steps=60, cooldown=0.2, eval_every=4, wandb="llm", stop_at=1)
+    train(parent, steps=60, cooldown=0.2, eval_every=4)
+    with monkeypatch.context() as shell:
+        shell.setenv("WANDB_TAGS", "c")
+        shell.setenv("WANDB_NOTES", "Longer.")
+        said = extend(cli, parent, wandb="", stop_at=49).err
+        extend(cli, parent, wandb="llm", stop_at=53)
+
+    def labels(piece):
+        return [piece.run[key] for key in ("display_name", "run_group", "job_type", "tags")]
+
+    (stopped, resumed), (branch,) = pieces(parent), pieces(longer)
+    assert labels(stopped) == labels(resumed) == ["first", "week-3", "trial", ["a", "b"]]
+    assert stopped.run["notes"] == resumed.run["notes"] == "Why."
+    assert labels(branch) == ["longer", "week-3", "branch", ["a", "b", "c"]]
+    own, explanation = branch.run["notes"].split("\n\n")
+    assert own == "Longer." and explanation.startswith("Extending ") and explanation in said
+    states = [piece.summary["state"] for piece in (stopped, resumed, branch)]
+    assert states == ["interrupted", "finished", "interrupted"]
+
+    config = stopped.run["config"]["update"]
+    weights = sum(each.numel() for name, each in tensors(parent).items() if name.startswith("model."))
+    assert (config["data"], config["tokenizer"]) == (str(store), "bpe:350")
+    assert (config["parameters"], config["processes"], config["tokens_per_step"]) == (weights, 1, 6 * 16)
+    assert config["dataset"].endswith("argparse.jsonl")
+    assert config["lrplan_version"] == cli("--version").out.strip()
+
+    # After one update, the plan has every learning rate that the run went on to use.
+    assert [[row["plan/step"], row["plan/lr"]] for row in stopped.plan] == column(parent, "step", "lr")
+    assert branch.logged == branch.plan + branch.history
+    assert not any("step" in row for row in branch.plan)
+    axes = {each.get("name"): each.get("step_metric") for each in branch.metric}
+    assert axes["plan/lr"] == axes["plan/forecast_low"] == "plan/step"
+    forecast, lrs, end = fit_forecast(read_curve(parent)), Run.open(longer).lrs(), branch.plan[-1]
+    assert [end[f"plan/{key}"] for key in ("step", "forecast", "forecast_low", "forecast_high")] == (
+        pytest.approx([90, forecast.predict(lrs, 90), *forecast.interval(lrs, 90)])
+    )
+
+    (tmp_path / "history.jsonl").write_text("".join(json.dumps(row) + "\n" for row in resumed.logged))
+    exported, own = read_curve(tmp_path / "history.jsonl"), read_curve(parent)
+    assert (exported.steps.tolist(), exported.losses.tolist()) == (own.steps.tolist(), own.losses.tolist())
+    assert exported.lrs[2:] == pytest.approx(own.lrs[2:])
+
+
+def test_the_plan_of_a_long_run_is_short_and_keeps_its_corners(store, tmp_path):
+    recipe = RECIPE | {"steps": 50_000, "warmup": 100, "cooldown": 0.123, "allow_repeat": True}
+    job = train_job(store, tmp_path, recipe)
+    at, lrs = np.transpose([(row["plan/step"], row["plan/lr"]) for row in plan_rows(job)])
+    assert len(at) < 200
+    assert np.interp(np.arange(1, 50_001), at, lrs) == pytest.approx(job.run.lrs())
+
+
+def test_a_loss_below_its_interval_is_a_note_and_no_alert(cli, parent, monkeypatch):
+    monkeypatch.setattr(Learner, "evaluate", lambda *_: 0.5)
+    result = extend(cli, parent, wandb="llm")
+    assert "Note: val_loss is 0.5000" in result.err and "Warning: val_loss" not in result.err
+    (piece,) = pieces(parent.with_name("longer"))
+    assert piece.alert == []
+    assert piece.notes.startswith("Extending ") and piece.notes.endswith("It is better than forecast.")
 
 
 def test_a_loss_that_leaves_its_interval_is_reported_here_and_in_wandb(cli, parent, monkeypatch):
@@ -153,13 +234,17 @@ def server(monkeypatch, tmp_path):
         yield server
 
 
-def test_online_a_resumed_run_keeps_its_id_and_streams_every_step(train, tmp_path, server):
-    for stop_at in (4, None):
-        assert train(tmp_path / "run", wandb="llm", stop_at=stop_at).code == 0
+def test_online_a_resumed_run_keeps_its_id_and_streams_every_step(train, tmp_path, server, monkeypatch):
+    with monkeypatch.context() as shell:
+        shell.setenv("WANDB_TAGS", "a")
+        shell.setenv("WANDB_NOTES", "Why.")
+        assert train(tmp_path / "run", wandb="llm", stop_at=4).code == 0
+    assert train(tmp_path / "run").code == 0
+    assert (server.runs[-1]["tags"], server.runs[-1]["notes"]) == (["a"], "Why.")
     assert {run["name"] for run in server.runs} == {Run.open(tmp_path / "run").id}
     chunks = [sent.get("files", {}).get("wandb-history.jsonl", {}) for sent in server.streamed]
     history = [json.loads(line) for chunk in chunks for line in chunk.get("content", [])]
-    assert ours(history) == rows(tmp_path / "run")
+    assert ours(row for row in history if "plan/step" not in row) == rows(tmp_path / "run")
 
 
 @pytest.mark.parametrize("fault", ["no login", "no answer"])
@@ -180,16 +265,16 @@ def test_a_missing_or_crashing_wandb_does_not_stop_training(train, tmp_path, mon
     assert status(tmp_path / "run") == ("finished", 10)
 
 
-def test_a_client_that_hangs_blocks_no_step_and_is_ended(train, tmp_path, monkeypatch, capsys):
+def test_a_client_that_hangs_blocks_no_step_and_is_ended(train, store, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(tracking, "CLIENT", (sys.executable, "-c", "import signal; signal.pause()"))
     monkeypatch.setattr(logbook, "GRACE_S", 0)
     result = train(tmp_path / "run", wandb="llm", stop_at=3)
     assert result.code == 0 and "wandb did not finish in time" in result.err
 
-    tracker = tracking.Tracker("llm", Run.open(tmp_path / "run"))
+    tracker = tracking.Tracker(train_job(store, tmp_path / "run", RECIPE), processes=1)
     for step in range(1000):  # far more than a pipe holds
         tracker.log({"step": step, "padding": "x" * 1000})
-    tracker.close(failed=False, seconds=0)
+    tracker.close("finished", None, seconds=0)
     assert "did not finish in time" in capsys.readouterr().err
 
 
@@ -199,4 +284,4 @@ def test_the_steps_of_a_trainer_that_was_killed_outright_are_kept(tmp_path):
     cut_off = "".join(json.dumps(message) + "\n" for message in messages) + '["log", {"st'
     subprocess.run(tracking.CLIENT, input=cut_off, text=True, check=True, timeout=120)
     (piece,) = pieces(tmp_path)
-    assert (steps(piece), piece.exit[0]["exit_code"]) == ([1, 2], 1)
+    assert (steps(piece), piece.exit[0]["exit_code"], piece.summary["state"]) == ([1, 2], 1, "failed")

@@ -1,10 +1,12 @@
 """What a branch's loss was forecast to be, and a watch on whether it stays there."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from lrplan.records.metrics import MEAN_LOSS, Row
 
 PATIENCE = 3  # one loss in ten is outside a 90% interval by chance
+FORECAST_KEYS = ("forecast", "forecast_low", "forecast_high")
 MEASURED_ON = {"val_loss": "On the validation sample", MEAN_LOSS: "Over the last training batches"}
 
 
@@ -17,9 +19,7 @@ class Expectation:
         """The forecast for a row, if there is one."""
         if self.column not in row or row["step"] not in self.by_step:
             return {}
-        return dict(
-            zip(("forecast", "forecast_low", "forecast_high"), self.by_step[row["step"]], strict=True)
-        )
+        return dict(zip(FORECAST_KEYS, self.by_step[row["step"]], strict=True))
 
     def verdict(self, row: Row) -> str:
         """How the forecast came out, on the loss that it was made for."""
@@ -34,8 +34,13 @@ class Expectation:
         )
 
 
+class Departure(NamedTuple):
+    is_bad: bool
+    text: str
+
+
 class Watch:
-    """Warns once for each side: after PATIENCE losses in a row outside the interval, or at the last step."""
+    """Reports each side once: after PATIENCE losses in a row outside the interval, or at the last step."""
 
     def __init__(self, expectation: Expectation) -> None:
         self._expectation = expectation
@@ -44,7 +49,7 @@ class Watch:
         self._streak = 0
         self._warned: set[str] = set()
 
-    def warning(self, row: Row) -> str | None:
+    def warning(self, row: Row) -> Departure | None:
         if not self._expectation.beside(row):
             return None
         column, step = self._expectation.column, row["step"]
@@ -57,7 +62,8 @@ class Watch:
         advice = (
             "Look for a spike, or a change of data." if side == "above" else "It is better than forecast."
         )
-        return (
+        return Departure(
+            side == "above",
             f"{column} is {loss:.4f} at step {step:,}, {side} the forecast's 90% interval "
-            f"({low:.4f} to {high:.4f}). {advice}"
+            f"({low:.4f} to {high:.4f}). {advice}",
         )

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from lrplan.records.metrics import Row, append_row, write_rows
+from lrplan.records.run import State
 from lrplan.train.job import Job
 from lrplan.train.tracking.expectation import Watch
 from lrplan.train.tracking.progress import ProgressBar, say
 from lrplan.train.tracking.wandb_mirror import Tracker
+from lrplan.train.world import World
 
 GRACE_S = 20.0  # from the last update to giving up on wandb; torchrun kills 30 s after a signal
 
@@ -31,10 +33,10 @@ class Clock:
 
 
 class Logbook:
-    def __init__(self, job: Job, start: int) -> None:
+    def __init__(self, job: Job, start: int, processes: int) -> None:
         self._job = job
         self._watch = Watch(job.expectation) if job.expectation else None
-        self._tracker = Tracker(job.config.wandb, job.run)
+        self._tracker = Tracker(job, processes)
         self._bar = ProgressBar(start, job.config.steps)
         self._step, self._noted_at = start, time.monotonic()
 
@@ -46,9 +48,13 @@ class Logbook:
         append_row(self._job.run.metrics_path, row)
         self._tracker.log(row | (self._job.expectation.beside(row) if self._job.expectation else {}))
         self._bar.show(row)
-        if self._watch and (warning := self._watch.warning(row)):
-            say(f"Warning: {warning}")
-            self._tracker.alert("The loss has left its forecast", warning)
+        departure = self._watch.warning(row) if self._watch else None
+        if departure and departure.is_bad:
+            say(f"Warning: {departure.text}")
+            self._tracker.alert("The loss is above its forecast", departure.text)
+        elif departure:
+            say(f"Note: {departure.text}")
+            self._tracker.note(departure.text)
 
     def amend(self, values: Row) -> None:
         """Add `values` to the last row."""
@@ -56,19 +62,25 @@ class Logbook:
         write_rows(self._job.run.metrics_path, [*rows, last | values])
         self._tracker.log({"step": last["step"], **values})
 
-    def close(self, failed: bool) -> None:
+    def close(self, error: BaseException | None) -> None:
         self._bar.close()
+        run, is_early = self._job.run, self._step < self._job.config.steps
+        state: State = "failed" if error else "interrupted" if is_early else "finished"
+        cause = f"{type(error).__name__}: {error}".replace(str(run.folder), str(run.path)) if error else None
         # A run that stops early may have been signalled, and its last save has used up some of the grace.
-        spent = time.monotonic() - self._noted_at if self._step < self._job.config.steps else 0
-        self._tracker.close(failed, seconds=max(GRACE_S - spent, 1))
+        spent = time.monotonic() - self._noted_at if is_early else 0
+        self._tracker.close(state, cause, seconds=max(GRACE_S - spent, 1))
 
 
 @contextmanager
-def open_logbook(job: Job, start: int, is_leader: bool) -> Iterator[Logbook | None]:
-    logbook, failed = Logbook(job, start) if is_leader else None, True
+def open_logbook(job: Job, start: int, world: World) -> Iterator[Logbook | None]:
+    if not world.is_leader:
+        yield None
+        return
+    logbook = Logbook(job, start, world.size)
     try:
         yield logbook
-        failed = False
-    finally:
-        if logbook:
-            logbook.close(failed)
+    except BaseException as error:
+        logbook.close(error)
+        raise
+    logbook.close(None)

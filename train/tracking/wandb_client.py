@@ -15,7 +15,9 @@ from typing import Any
 Message = tuple[str, dict[str, Any]]
 
 SETTINGS = {"console": "off", "quiet": True, "init_timeout": 90, "finish_timeout": 10}
+PLAN_STEP = "plan/step"
 LAST_CHANCE_S = 5  # for the server to answer, once training has ended
+KILLED = "The trainer was killed."
 ORPHAN_S = 120  # the longest that this process outlives a trainer that was killed
 
 
@@ -40,7 +42,9 @@ def _receive(messages: SimpleQueue[Message], ended: threading.Event) -> None:
             messages.put((verb, content))
             if verb == "finish":
                 break
-    messages.put(("finish", {"exit_code": 1}))  # reached only if the trainer never said so
+    messages.put(
+        ("finish", {"state": "failed", "error": KILLED})
+    )  # reached only if the trainer never said so
     ended.set()
     time.sleep(ORPHAN_S)
     os._exit(1)
@@ -50,15 +54,32 @@ def _mirror(messages: SimpleQueue[Message], ended: threading.Event) -> None:
     tracked = _connect(messages.get()[1], ended)
     tracked.define_metric("step")
     tracked.define_metric("*", step_metric="step")
+    tracked.summary["state"] = "running"
+    if tracked.resumed and tracked.summary.get("error"):
+        del tracked.summary["error"]
     while True:
         verb, content = messages.get()
         if verb == "log":
             tracked.log(content)  # no step=: wandb drops a step that it has seen, as it has after a crash
+        elif verb == "plan":
+            _log_plan(tracked, content["rows"])
         elif verb == "alert":
             tracked.alert(**content, level="WARN")
+        elif verb == "note":
+            tracked.notes = f"{tracked.notes or ''}\n\n{content['text']}".lstrip()
         else:
-            tracked.finish(**content)
+            tracked.summary.update({key: value for key, value in content.items() if value})
+            tracked.finish(exit_code=int(content["state"] == "failed"))
             return
+
+
+def _log_plan(tracked: Any, rows: list[dict[str, Any]]) -> None:
+    """On an axis of its own, so that `step` counts only what has been trained. A resumed run has it."""
+    for key in dict.fromkeys(key for row in rows for key in row):  # by name: two globs would both match
+        tracked.define_metric(key, step_metric=None if key == PLAN_STEP else PLAN_STEP, step_sync=False)
+    if not (tracked.resumed and tracked.summary.get(PLAN_STEP)):
+        for row in rows:
+            tracked.log(row)
 
 
 def _connect(run: dict[str, Any], ended: threading.Event) -> Any:
@@ -68,19 +89,27 @@ def _connect(run: dict[str, Any], ended: threading.Event) -> Any:
     wanted = SETTINGS | run.pop("settings")
     known = {key: value for key, value in wanted.items() if key in wandb.Settings.model_fields}
     run |= {"settings": wandb.Settings(**known), "allow_val_change": True}
+    notes, tags = run.pop("notes", None) or None, run.pop("tags", None)
     if wandb.setup().settings.mode not in ("offline", "dryrun"):
         threads = ThreadPoolExecutor(2)
         online = threads.submit(wandb.init, **run, resume="allow")
         training: Future[Any] = threads.submit(ended.wait)
         wait([online, training], return_when=FIRST_COMPLETED)
         try:
-            return online.result(LAST_CHANCE_S)
+            tracked = online.result(LAST_CHANCE_S)
         except Exception as error:
             cause = str(error).rstrip(".") or "the server did not answer"
             _say(f"wandb is offline: {cause}. `wandb sync` uploads the folders in {run['dir']}/wandb.")
+        else:
+            # Given to init, these would replace what people have written on the run's page since.
+            if notes and notes.startswith(tracked.notes or ""):
+                tracked.notes = notes
+            if tags:
+                tracked.tags = tuple(dict.fromkeys([*tracked.tags, *tags]))
+            return tracked
     # wandb cannot resume offline, and two pieces with one id would replace each other when synced.
     run["id"] += f"-{secrets.token_hex(4)}"
-    return wandb.init(**run, mode="offline")
+    return wandb.init(**run, notes=notes, tags=tags, mode="offline")
 
 
 def _say(message: str) -> None:

@@ -6,33 +6,35 @@ So it lives in a process of its own (wandb_client.py), which has no terminal to 
 
 import contextlib
 import json
-import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
-from lrplan.records import Run
+from lrplan.records.run import State
+from lrplan.train.job import Job
 from lrplan.train.tracking.progress import say
+from lrplan.train.tracking.wandb_run import init_arguments, plan_rows
 
 CLIENT = (sys.executable, "-P", "-m", "lrplan.train.tracking.wandb_client")
-LONGEST_GROUP = 128  # wandb refuses a longer name
 
 
 class Tracker:
-    def __init__(self, project: str | None, run: Run) -> None:
+    def __init__(self, job: Job, processes: int) -> None:
         self._client: subprocess.Popen[bytes] | None = None
         self._writer = ThreadPoolExecutor(1)  # a full pipe blocks this thread, not the loop
-        if project is None:
+        if job.config.wandb is None:
             return
         try:
+            run, plan = init_arguments(job.config.wandb, job, processes), plan_rows(job)
             self._client = subprocess.Popen(
                 CLIENT, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
             )
-        except OSError as error:
+        except Exception as error:
             say(f"wandb did not start: {error}. Training goes on without it.")
-        self._send("init", _describe(project, run))
+        else:
+            self._send("init", run)
+            self._send("plan", {"rows": plan})
 
     def log(self, row: dict[str, Any]) -> None:
         self._send("log", row)
@@ -40,9 +42,12 @@ class Tracker:
     def alert(self, title: str, text: str) -> None:
         self._send("alert", {"title": title, "text": text})
 
-    def close(self, failed: bool, seconds: float) -> None:
+    def note(self, text: str) -> None:
+        self._send("note", {"text": text})
+
+    def close(self, state: State, error: str | None, seconds: float) -> None:
         """Give wandb at most `seconds` to finish."""
-        self._send("finish", {"exit_code": int(failed)})
+        self._send("finish", {"state": state, "error": error})
         if client := self._client:
             try:
                 client.wait(seconds)
@@ -73,30 +78,3 @@ def _write(client: subprocess.Popen[bytes], line: str) -> None:
     with contextlib.suppress(OSError):  # the next message finds that the client has gone
         client.stdin.write(line.encode() + b"\n")
         client.stdin.flush()
-
-
-def _describe(project: str, run: Run) -> dict[str, Any]:
-    """Arguments for `wandb.init`. The lineage is flat, so that wandb can group and filter by it."""
-    entity, _, project = project.rpartition("/")
-    name, parent = run.path.resolve().name, run.parent
-    return {
-        "entity": entity or None,
-        "project": project,
-        "id": run.id,
-        "name": name,
-        "group": run.family[-LONGEST_GROUP:],
-        "job_type": "branch" if parent else "trunk",
-        "dir": str(run.path.resolve()),
-        "settings": {"x_stats_pid": os.getpid()},
-        "config": {
-            **run.config,
-            "run_id": run.id,
-            "run_name": name,
-            "parent": parent and Path(parent.path).name,
-            "parent_id": parent and parent.id,
-            "branch_step": parent and parent.step,
-            "method": parent and parent.method,
-            "rho": parent and parent.rho,
-            "ramp": parent and parent.ramp,
-        },
-    }

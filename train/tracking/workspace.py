@@ -2,6 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from lrplan.records.metrics import MEAN_LOSS
+from lrplan.train.tracking.expectation import FORECAST_KEYS
+
 if TYPE_CHECKING:
     from wandb_workspaces.workspaces import Workspace
 
@@ -35,18 +38,27 @@ def _workspace(entity: str, project: str, name: str) -> "Workspace":
     def plot(title: str, *y: str, x: str = "step") -> LinePlot:
         return LinePlot(title=title, x=x, y=list(y), title_x=x)
 
-    forecast = ("forecast", "forecast_low", "forecast_high")
     sections = {
         "Loss": [
             plot("Validation loss", "val_loss"),
             plot("Validation loss by tokens", "val_loss", x="tokens"),
-            plot("Training loss", "train_loss"),
-            plot("Training loss by tokens", "train_loss", x="tokens"),
+            plot("Training loss", MEAN_LOSS, "train_loss"),
+            plot("Training loss by tokens", MEAN_LOSS, "train_loss", x="tokens"),
         ],
         "Forecast": [
-            plot("Validation loss, forecast and 90% interval", "val_loss", *forecast),
+            plot("Planned learning rate, to the end", "plan/lr", x="plan/step"),
+            plot(
+                "Forecast and 90% interval, to the end", *(f"plan/{k}" for k in FORECAST_KEYS), x="plan/step"
+            ),
+            plot("Validation loss, forecast and 90% interval", "val_loss", *FORECAST_KEYS),
         ],
-        "Optimiser": [plot("Learning rate", "lr"), plot("Gradient norm", "grad_norm")],
+        "Optimiser": [
+            plot("Learning rate", "lr"),
+            plot("Gradient norm", "grad_norm"),
+            plot("Largest gradient norm since the row before", "grad_norm_max"),
+            plot("Share of updates clipped", "clipped_fraction"),
+            plot("RMS of the weights", "weight_rms"),
+        ],
         "Speed": [plot("Tokens a second", "tokens_per_s"), plot("Model FLOPs utilisation", "mfu")],
     }
     return ws.Workspace(
