@@ -1,4 +1,4 @@
-"""Print an error or a warning once, however many of torchrun's processes meet it.
+"""Print an error once, however many of torchrun's processes meet it.
 
 Rank 0 cannot simply be the one to print: an error may reach another rank alone, and torchrun kills
 all ranks as soon as one exits. So the ranks settle it in the key-value store that torchrun hosts.
@@ -25,12 +25,6 @@ def report(message: str) -> None:
         with contextlib.suppress(RuntimeError):
             if store is not None:
                 store.set("printed", "yes")
-
-
-def warn(message: str) -> None:
-    """For what every process sees, such as a flag."""
-    if os.environ.get("RANK", "0") == "0":
-        print(f"lrplan: warning: {message}", file=sys.stderr, flush=True)
 
 
 def reported_elsewhere() -> bool:

@@ -97,7 +97,7 @@ def test_a_pages_commands_and_snippets_run(page, cli, store, made, tmp_path, mon
     names = {"optimizer": optimizer, "checkpoint": saved}
     for snippet in blocks(page, "python"):
         if not any(fragment in snippet for fragment in FRAGMENTS):
-            exec(snippet, names)
+            exec(snippet.replace('data="out/store"', f"data={str(store)!r}"), names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -1,4 +1,39 @@
-"""Training: settings, runs and their branches. torch is imported once there is something to train.
+"""Training: the commands as functions, and the errors that they raise.
 
-The command line is the public interface. Nothing here is promised to programs.
+Names are imported on first use, and torch once there is something to train: `--help` comes through here.
 """
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lrplan.train.api import Result, cooldown, extend, load_model, train
+    from lrplan.train.failures import Diverged, FolderDeleted, OutOfMemory, SaveFailed
+    from lrplan.train.setting import ConfigError
+
+__all__ = [
+    "ConfigError",
+    "Diverged",
+    "FolderDeleted",
+    "OutOfMemory",
+    "Result",
+    "SaveFailed",
+    "cooldown",
+    "extend",
+    "load_model",
+    "train",
+]
+
+_MODULES = {
+    "api": ("Result", "cooldown", "extend", "load_model", "train"),
+    "failures": ("Diverged", "FolderDeleted", "OutOfMemory", "SaveFailed"),
+    "setting": ("ConfigError",),
+}
+
+if not TYPE_CHECKING:  # a type checker that saw this would accept any name
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

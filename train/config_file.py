@@ -3,13 +3,24 @@
 import difflib
 import json
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from lrplan.train.config import RUN_KEYS, STORED_KEYS
 from lrplan.train.setting import ConfigError
+from lrplan.train.slips import warn_of_commas
 
 MAX_BYTES = 1 << 20
+
+
+def with_file(path: Path | None, keys: Collection[str], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of the config file, if there is one, overridden by those that were `given`."""
+    file = read_config(path, keys) if path else {}
+    warn_of_commas({**file, **given})
+    # A run remembers these, so that the same file does not undo a flag at a resume.
+    remembered = {key: file.pop(key) for key in RUN_KEYS if key in file and key in STORED_KEYS}
+    return {**file, **given} | ({"file_settings": remembered} if path else {})
 
 
 def read_config(path: Path, keys: Collection[str] | None) -> dict[str, Any]:

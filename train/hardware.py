@@ -10,6 +10,7 @@ import sysconfig
 import torch
 from torch.utils._triton import has_triton
 
+from lrplan.train.guest import IS_GUEST
 from lrplan.train.setting import ConfigError
 
 # Below this width, a CPU's casts to bf16 cost about what its bf16 products save.
@@ -84,7 +85,7 @@ def keep_freed_memory() -> None:
 
     This is most of our gain on a CPU. Huge pages in its place are two to three times slower.
     """
-    if platform.libc_ver()[0] == "glibc":
+    if platform.libc_ver()[0] == "glibc" and not IS_GUEST.get():
         m_trim_threshold, m_mmap_max, m_arena_max = -1, -4, -8
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(m_mmap_max, 0)

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -35,6 +35,7 @@ class Job:
     in_sweep: bool = False  # a sweep goes on past lost checkpoints, if need be from step 0
     lost_end: bool = False  # the run had finished, but its last checkpoint is missing or damaged
     replays: bool = False  # train to `stop_at` only for that checkpoint, and leave the log and status alone
+    on_row: Callable[[Row], None] | None = None  # gets each row once it is logged
 
     @property
     def first_step(self) -> int:

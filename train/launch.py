@@ -4,29 +4,45 @@ import os
 from typing import Any
 
 from lrplan.train.job import Job
+from lrplan.train.setting import COUNT, ConfigError
 from lrplan.train.stopping import StopRequest
 from lrplan.train.tracking.progress import say
 
 
-def launch(job: Job) -> dict[str, Any]:
-    """Train what is left of the job. The first process gets the run's state and the last row of its log."""
+def carry_out(job: Job, stop: StopRequest) -> Job:
+    """Train what is left of the job, and say how that ended. Returns the job as it now is."""
     if not job.is_finished():
         if job.run.parent and is_first_process():
             from lrplan.train.expect import with_forecast
 
             job = with_forecast(job)
-        with StopRequest(job.config.max_time) as stop:
+        with stop:
             from lrplan.train.session import run_session
             from lrplan.train.world import join_world
 
             with join_world(job.config.device) as world:
                 job = run_session(job, world, stop)
+    if is_first_process():
+        say(outcome(job))
+    return job
+
+
+def launch(job: Job) -> dict[str, Any]:
+    """Carry the job out. The first process gets the run's state and the last row of its log."""
+    job = carry_out(job, StopRequest(job.config.max_time))
     if not is_first_process():
         return {}
-    say(outcome(job))
     state, step, _ = job.run.status()
     forecast = job.expectation.beside(row) if (row := job.last_row()) and job.expectation else {}
     return {"run": str(job.run.path), "state": state, **row, **forecast, "step": step}
+
+
+def checked_processes(processes: int | None, dry_run: bool) -> int:
+    if processes is None:
+        return int(os.environ.get("WORLD_SIZE", "1"))
+    if not dry_run:
+        raise ConfigError("--processes is for --dry-run. To train on several, use torchrun --nproc-per-node.")
+    return COUNT.check("processes", processes)
 
 
 def say_once(message: str) -> None:

@@ -54,7 +54,7 @@ class Learner:
         else:  # TF32 for what autocast leaves in fp32
             torch.set_float32_matmul_precision("highest" if config.precision == "fp32" else "high")
 
-        torch.manual_seed(config.seed)
+        torch.default_generator.manual_seed(config.seed)  # a GPU's generator is never used
         self.model = Llama(model_config).to(device)  # drawn on the CPU: the same start on any hardware
         self.model.activation_checkpointing = config.activation_checkpointing
         if self.compiled:

@@ -81,6 +81,12 @@ def join_world(wanted: str = "auto") -> Iterator[World]:
     if size == 1:
         yield World(0, 1, device)
         return
+    if dist.is_initialized():  # by the program that called us, which keeps its group
+        groups = dist.new_group(backend="gloo"), dist.new_group(backend="gloo")
+        yield World(dist.get_rank(), size, device, *groups)
+        for group in groups:
+            dist.destroy_process_group(group)
+        return
     store, rank, _ = next(dist.rendezvous("env://"))
     # NCCL's watchdog leaves this key, outside any prefix, when a job fails. After a restart it would find
     # the key again, and end the new process eight minutes later.

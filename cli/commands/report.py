@@ -4,8 +4,8 @@ from typing import Annotated
 from lrplan.cli.flags import Json, Logs, WeightDecay, WhichRun, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
-from lrplan.cli.once import warn
 from lrplan.cli.render.output import print_json
+from lrplan.train.slips import warn
 
 
 def report(

@@ -3,9 +3,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from lrplan.cli.flags import Config, Store, about
-from lrplan.cli.flags.slips import warn_of_passed, warn_of_settings
 from lrplan.cli.flags.train import DryRunFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
+from lrplan.train.slips import warn_of_job
 
 if TYPE_CHECKING:
     from lrplan.train.job import Job
@@ -36,9 +36,7 @@ def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:
     from lrplan.train.launch import is_first_process, launch
 
     processes = flags.checked_processes()
-    warn_of_settings([job.config], is_branch=job.run.parent is not None)
-    if vars(settings)["keep_steps"]:  # those that it inherits or has stored were in force at the time
-        warn_of_passed(job)
+    warn_of_job(job, has_keep_steps=bool(vars(settings)["keep_steps"]))
     if not flags.dry_run:
         result = launch(job)
         if flags.json and is_first_process():

@@ -1,6 +1,5 @@
 """The flags of the commands that train, made from the settings that train/config.py declares."""
 
-import os
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -9,9 +8,7 @@ from typing import Annotated, Any, TypeVar
 from cyclopts import Group, Parameter
 
 from lrplan.cli.flags import Json, about
-from lrplan.cli.flags.slips import warn_of_commas
-from lrplan.train.config import RUN_KEYS, STORED_KEYS, Extension, Preset, Recipe, RunSettings
-from lrplan.train.setting import COUNT, ConfigError
+from lrplan.train.config import Extension, Preset, Recipe, RunSettings
 from lrplan.train.sweep.axes import Grid
 
 T = TypeVar("T", bound=type)
@@ -54,16 +51,12 @@ class RunFlags: ...
 
 def gather(config: Path | None, *groups: Any) -> dict[str, Any]:
     """The settings of the config file, overridden by the flags that were given."""
-    from lrplan.train.config_file import read_config
+    from lrplan.train.config_file import with_file
 
     values = {key: value for group in groups for key, value in asdict(group).items()}
     # A list is several words after one flag, as in `--betas 0.9 0.95`.
     given = {k: " ".join(v) if isinstance(v, list) else v for k, v in values.items() if v is not None}
-    file = read_config(config, keys=values) if config else {}
-    warn_of_commas(file | given)
-    # A run remembers these, so that the same file does not undo a flag at a resume.
-    remembered = {key: file.pop(key) for key in RUN_KEYS if key in file and key in STORED_KEYS}
-    return file | given | ({"file_settings": remembered} if config else {})
+    return with_file(config, values, given)
 
 
 @Parameter(name="*", group=Group("Before you pay for it", sort_key=3))
@@ -76,10 +69,6 @@ class DryRunFlags:
     json: Json = False
 
     def checked_processes(self) -> int:
-        if self.processes is None:
-            return int(os.environ.get("WORLD_SIZE", "1"))
-        if not self.dry_run:
-            raise ConfigError(
-                "--processes is for --dry-run. To train on several, use torchrun --nproc-per-node."
-            )
-        return COUNT.check("processes", self.processes)
+        from lrplan.train.launch import checked_processes
+
+        return checked_processes(self.processes, self.dry_run)

@@ -10,8 +10,8 @@ from typing import Any, get_args
 
 from cyclopts import Argument, ArgumentCollection
 
-from lrplan.cli.flags.slips import warn_of_cooldown, warn_of_final
 from lrplan.train.setting import ConfigError, as_decimal, fraction_error
+from lrplan.train.slips import warn_of_cooldown, warn_of_final
 
 NAMES = ("run", "name", "wandb")  # with the columns, the text flags whose value may be no path
 

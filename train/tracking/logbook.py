@@ -55,6 +55,8 @@ class Logbook:
         elif departure:
             say(f"Note: {departure.text}")
             self._tracker.note(departure.text)
+        if self._job.on_row:
+            self._job.on_row(row)
 
     def amend(self, values: Row) -> None:
         """Add `values` to the last row."""

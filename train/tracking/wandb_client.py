@@ -105,7 +105,7 @@ def _connect(run: dict[str, Any], ended: threading.Event) -> Any:
             if notes and notes.startswith(tracked.notes or ""):
                 tracked.notes = notes
             if tags:
-                tracked.tags = tuple(dict.fromkeys([*tracked.tags, *tags]))
+                tracked.tags = tuple(dict.fromkeys([*(tracked.tags or ()), *tags]))
             return tracked
     # wandb cannot resume offline, and two pieces with one id would replace each other when synced.
     run["id"] += f"-{secrets.token_hex(4)}"

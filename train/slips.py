@@ -1,10 +1,11 @@
 """Warnings for settings that are valid, but most likely not what was meant."""
 
+import os
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from lrplan.cli.once import warn
 from lrplan.train.setting import as_word, flag
 
 if TYPE_CHECKING:
@@ -13,6 +14,12 @@ if TYPE_CHECKING:
 
 USUAL_FINAL = 0.01  # the lowest factor that is in common use
 USUAL_LR = 1e-3
+
+
+def warn(message: str) -> None:
+    """For what every process sees, such as a flag."""
+    if os.environ.get("RANK", "0") == "0":
+        print(f"lrplan: warning: {message}", file=sys.stderr, flush=True)
 
 
 def warn_of_final(name: str, final: float | None, lr: float | None) -> None:
@@ -66,7 +73,13 @@ def warn_of_settings(configs: "Sequence[TrainConfig]", *, is_branch: bool = Fals
         warn(f"--keep-every {config.keep_every} keeps nothing, since the run ends at step {end}.")
 
 
-def warn_of_passed(job: "Job") -> None:
+def warn_of_job(job: "Job", has_keep_steps: bool) -> None:
+    warn_of_settings([job.config], is_branch=job.run.parent is not None)
+    if has_keep_steps:  # those that it inherits or has stored were in force at the time
+        _warn_of_passed(job)
+
+
+def _warn_of_passed(job: "Job") -> None:
     """Steps to keep that a branch or a resumed run has left behind."""
     saved = job.run.checkpoints.steps()
     first = max(saved, default=job.run.parent.step if job.run.parent else 0)

@@ -1,0 +1,43 @@
+"""Train inside someone else's program: with torch's defaults, and with its own settings back afterwards."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+
+import torch
+
+IS_GUEST = ContextVar("is_guest", default=False)  # then a setting that cannot be undone is left alone
+DYNAMO_SETTINGS = ("optimize_ddp", "recompile_limit")  # those that Learner changes
+
+
+@contextmanager
+def torch_defaults() -> Iterator[None]:
+    """What a new process has. A notebook's `no_grad` or default dtype must not change a run."""
+    with ExitStack() as stack:
+        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+        if torch.get_default_device().type != "cpu":  # the context would slow every call into torch
+            stack.callback(torch.set_default_device, torch.get_default_device())
+            torch.set_default_device(None)
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        stack.enter_context(torch.autocast("cpu", enabled=False))
+        yield
+
+
+@contextmanager
+def as_guest() -> Iterator[None]:
+    from torch._dynamo import config
+
+    with torch_defaults(), ExitStack() as stack:
+        stack.callback(IS_GUEST.reset, IS_GUEST.set(True))
+        stack.callback(torch.set_rng_state, torch.get_rng_state())
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+        stack.enter_context(config.patch({name: getattr(config, name) for name in DYNAMO_SETTINGS}))
+        if torch.cuda.is_initialized():  # asking sooner would open the first GPU from every process
+            stack.callback(torch.cuda.set_device, torch.cuda.current_device())
+        stack.callback(torch.cuda.empty_cache)
+        stack.callback(gc.collect)  # a model is freed only with its cycles
+        yield
