@@ -41,7 +41,7 @@ def beating(folder: Path) -> Iterator[None]:
             file.unlink()
 
 
-def live_job(folder: Path) -> dict[str, Any] | None:
+def live_job(folder: Path, locks: str | None = None) -> dict[str, Any] | None:
     """What the job at work in `folder` says of itself, which may be nothing; None if there is no such job.
 
     Where the job's lock can be seen, that decides at once. Elsewhere only its silence can.
@@ -51,7 +51,7 @@ def live_job(folder: Path) -> dict[str, Any] | None:
     except (OSError, RunError):
         job, silence = {}, SILENCE_S
     elsewhere = not job.get("lock_seen_by") or job["lock_seen_by"] != _kernel()
-    return job if (elsewhere and silence < SILENCE_S) or is_held(folder) else None
+    return job if (elsewhere and silence < SILENCE_S) or is_held(folder, locks) else None
 
 
 def _kernel() -> str | None:

@@ -42,17 +42,24 @@ def require_unlocked(folder: Path) -> None:
             _flock(descriptor, fcntl.LOCK_SH, folder)
 
 
-def is_held(folder: Path) -> bool:
+def listed_locks() -> str:
+    """The kernel's list of this machine's locks. It is slow to read, so one copy may serve many folders."""
+    with suppress(OSError):
+        return Path("/proc/locks").read_text()
+    return ""
+
+
+def is_held(folder: Path, locks: str | None = None) -> bool:
     """Whether a lock on `folder` can be seen from here. It only looks: a try could turn a starting job away.
 
-    The kernel lists this machine's locks. NFS turns flock into a POSIX lock, which any client can ask about.
+    `locks` is from `listed_locks`. NFS turns flock into a POSIX lock, which any client can ask about.
     """
     with suppress(OSError), (folder / LOCK).open("rb") as file:
         about = os.fstat(file.fileno())
         name = f"{os.major(about.st_dev):02x}:{os.minor(about.st_dev):02x}:{about.st_ino}"
-        with suppress(OSError):
-            if re.search(rf"WRITE +\S+ {name} ", Path("/proc/locks").read_text()):
-                return True
+        lines = (listed_locks() if locks is None else locks).splitlines()
+        if any(f" {name} " in line and " WRITE " in line for line in lines):
+            return True
         answer = fcntl.fcntl(file, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 0, 0))
         return bool(_FLOCK.unpack(answer)[0] != fcntl.F_UNLCK)
     return False

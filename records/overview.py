@@ -5,12 +5,13 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from lrplan.records.files import RunError
 from lrplan.records.heartbeat import live_job
+from lrplan.records.lock import listed_locks
 from lrplan.records.metrics import Row, last_rows
 from lrplan.records.run import RUN_FILE, Run, run_folder
 
@@ -44,10 +45,18 @@ def survey(folders: Sequence[Path]) -> list[Overview]:
             cause = "is a file" if folder.exists() else "does not exist"
             raise RunError(f"{folder} {cause}. Give a run's folder, or a folder above it.")
     seen: set[tuple[int, int]] = set()
-    return [found for folder in folders for found in _walk(folder, seen)]
+    locks = listed_locks()
+    runs = [found for folder in folders for found in _walk(folder, seen, locks)]
+    locks = listed_locks()  # again, so that a job which started meanwhile is not called killed
+    return [
+        replace(run, state="running")
+        if run.state == "killed" and live_job(Path(run.path), locks) is not None
+        else run
+        for run in runs
+    ]
 
 
-def _walk(folder: Path, seen: set[tuple[int, int]]) -> Iterator[Overview]:
+def _walk(folder: Path, seen: set[tuple[int, int]], locks: str) -> Iterator[Overview]:
     try:
         about = folder.stat()
         if (about.st_dev, about.st_ino) in seen:
@@ -65,7 +74,7 @@ def _walk(folder: Path, seen: set[tuple[int, int]]) -> Iterator[Overview]:
         ours = RUN_FILE in entries and run_folder(folder)
         if ours or {"status.json", "metrics.jsonl", "checkpoints"} <= entries.keys():
             entries = {name: entry for name, entry in entries.items() if name not in ("checkpoints", "wandb")}
-            yield _overview(Run.open(folder))
+            yield _overview(Run.open(folder), locks)
     except RunError as error:
         yield Overview(str(folder), "damaged", error=str(error))
     except OSError as error:
@@ -75,14 +84,11 @@ def _walk(folder: Path, seen: set[tuple[int, int]]) -> Iterator[Overview]:
         with suppress(OSError):  # a link that cannot be followed
             is_folder = not name.startswith(".") and entry.is_dir()
         if is_folder:
-            yield from _walk(folder / name, seen)
+            yield from _walk(folder / name, seen, locks)
 
 
-def _overview(run: Run) -> Overview:
-    # Look on both sides of the status, so that a job which starts or ends meanwhile is not called killed.
-    job, status = live_job(run.path), run.status()
-    if job is None and status.state == "running":
-        job = live_job(run.path)
+def _overview(run: Run, locks: str) -> Overview:
+    job, status = live_job(run.path, locks), run.status()  # in this order, for a job that ends meanwhile
     state: str = status.state
     if job is not None and state != "finished":
         state = "running"

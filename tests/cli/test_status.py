@@ -87,6 +87,13 @@ def test_a_job_whose_lock_cannot_be_seen_is_judged_by_its_heartbeat(run, cli, li
     assert listed(run)[0]["state"] == "killed" and "give its command again" in cli("status", run).out
 
 
+def test_a_job_that_starts_while_the_runs_are_read_is_not_called_killed(run, listed, monkeypatch):
+    status = Run.status
+    with (run / ".lock").open("ab") as file:
+        monkeypatch.setattr(Run, "status", lambda self: fcntl.flock(file, fcntl.LOCK_EX) or status(self))
+        assert listed(run)[0]["state"] == "running"
+
+
 def test_the_heart_beats_while_the_job_does_nothing(tmp_path, monkeypatch):
     beaten, utime = threading.Semaphore(0), os.utime
     monkeypatch.setattr(heartbeat, "BEAT_S", 0.01)
