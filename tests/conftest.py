@@ -24,6 +24,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """The other tests compare bit for bit, so they stay on the CPU even beside a GPU."""
+    if config.option.markexpr != "cuda":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and item.config.option.markexpr != "cuda":
+        pytest.skip("needs a GPU: make test-gpu")
+
+
 @dataclass
 class Result:
     code: int

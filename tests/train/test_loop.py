@@ -143,23 +143,3 @@ def test_mfu_is_logged_where_the_devices_peak_is_known(train, tmp_path, monkeypa
     parameters = 384 * 16 + 2 * (4 * 16 * 16 + 3 * 16 * 256 + 2 * 16) + 16
     flops = (6 * parameters + 12 * 2 * 16 * 16) * rows(tmp_path)[-1]["tokens_per_s"]
     assert rows(tmp_path)[-1]["mfu"] == pytest.approx(flops / 1e8, abs=1e-4)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_on_cuda_a_quiet_update_never_waits_for_the_device(train, tmp_path, monkeypatch):
-    from lrplan.train.learner import Learner
-
-    update, calls = Learner.update, []
-
-    def strict(*args):
-        calls.append(1)
-        torch.cuda.set_sync_debug_mode("error" if len(calls) > 2 else "default")  # compiling may wait
-        try:
-            return update(*args)
-        finally:
-            torch.cuda.set_sync_debug_mode("default")
-
-    monkeypatch.setattr(Learner, "update", strict)
-    result = train(tmp_path, width=64)
-    assert result.code == 0
-    assert "on cuda" in result.err
