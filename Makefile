@@ -3,7 +3,7 @@ PYTHON ?= python3
 CONSTRAINTS ?= constraints.txt
 BIN := .venv/bin
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test test-gpu lint
 
 setup: .venv/installed
 
@@ -12,6 +12,12 @@ demo: setup
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# On a GPU node. The doctor goes first, since it says why a GPU cannot be used.
+test-gpu: .venv/installed-dev
+	$(BIN)/lrplan doctor --device cuda
+	$(BIN)/pytest -m cuda
+	$(BIN)/python scripts/bench_train/run.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

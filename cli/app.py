@@ -15,6 +15,7 @@ from lrplan.train.memory import is_out_of_memory
 
 COMMANDS = (
     "demo",
+    "doctor",
     "prepare",
     "train",
     "status",

@@ -50,9 +50,9 @@ def made(store, tmp_path_factory):
 
 
 def in_miniature(words, store):
-    """The same command on what is here. None for one that needs the Hub, a data set or wandb's service."""
+    """The same command on what is here. None for one that needs the network, and for the slow doctor."""
     command = words[0]
-    if command == "dashboard" or (command == "prepare" and words[1] != "stdlib"):
+    if command in ("dashboard", "doctor") or (command == "prepare" and words[1] != "stdlib"):
         return None
     small, of_a_run = [command], command != "prepare" and not words[1].startswith("--")
     for before, word in pairwise(words):

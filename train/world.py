@@ -87,16 +87,23 @@ def join_world(wanted: str = "auto") -> Iterator[World]:
         for group in groups:
             dist.destroy_process_group(group)
         return
-    store, rank, _ = next(dist.rendezvous("env://"))
-    # NCCL's watchdog leaves this key, outside any prefix, when a job fails. After a restart it would find
-    # the key again, and end the new process eight minutes later.
-    store.delete_key("exception_dump")
-    store = dist.PrefixStore(_fresh_prefix(store, rank, size), store)
+    store, rank, _ = meet()
     backend, device_id = ("nccl", device) if device.type == "cuda" else ("gloo", None)
     dist.init_process_group(backend, store=store, rank=rank, world_size=size, device_id=device_id)
     yield World(rank, size, device, dist.new_group(backend="gloo"), dist.new_group(backend="gloo"))
     # Not after an error: the others may be inside a collective, and NCCL would wait for them.
     dist.destroy_process_group()
+
+
+def meet() -> tuple[dist.Store, int, int]:
+    """A key-value store that only these processes share, this one's rank, and their number."""
+    if os.environ.get("WORLD_SIZE", "1") == "1":
+        return dist.HashStore(), 0, 1
+    store, rank, size = next(dist.rendezvous("env://"))
+    # NCCL's watchdog leaves this key, outside any prefix, when a job fails. After a restart it would find
+    # the key again, and end the new process eight minutes later.
+    store.delete_key("exception_dump")
+    return dist.PrefixStore(_fresh_prefix(store, rank, size), store), rank, size
 
 
 def _fresh_prefix(store: dist.Store, rank: int, size: int) -> str:

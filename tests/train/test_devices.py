@@ -137,7 +137,7 @@ def test_the_fixed_buffers_of_a_graph_train_like_plain_passes(train, tmp_path):
 
 
 class HostWaits(TorchDispatchMode):
-    """Notes the steps at which a GPU would make the host wait. A meta tensor has no value, so reads get 99."""
+    """Notes the steps at which a GPU would make the host wait. A read of a meta tensor gets 99."""
 
     def __init__(self, loop):
         super().__init__()
@@ -168,6 +168,7 @@ def test_off_the_cpu_the_host_waits_only_at_logged_steps(store, tmp_path, monkey
     monkeypatch.setattr(torch, "set_float32_matmul_precision", lambda _: None)
     monkeypatch.setattr("lrplan.train.loop.Saver", lambda *_: mock.Mock(has_failed=lambda: False))
     recipe = RECIPE | {"layers": 1, "steps": 4, "warmup": 0, "log_every": 3, "micro_batch_size": 4}
+    recipe["cooldown"] = 0.25  # its start is saved, so put it on a logged step
     loop = Loop(train_job(store, tmp_path, recipe | settings), World(0, 1, torch.device("meta")), 0)
     if peeks:  # to show that a read would be noticed
         loop.learner.optimizer.register_step_pre_hook(lambda *_: loop.learner.good_updates() and None)

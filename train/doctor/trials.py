@@ -1,0 +1,135 @@
+"""Checks that train a tiny model: against plain torch on the CPU, and through a stop and a resume."""
+
+import io
+import math
+import os
+import subprocess
+import sys
+from contextlib import redirect_stderr
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lrplan.models import Llama, ModelConfig
+from lrplan.train.config import TrainConfig
+from lrplan.train.doctor.panel import Finding
+from lrplan.train.feed import MicroBatch
+from lrplan.train.job import train_job
+from lrplan.train.learner import Learner
+from lrplan.train.session import run_session
+from lrplan.train.stopping import StopRequest
+from lrplan.train.world import World
+
+# One shape for all trials, so that they share compiled kernels. Its heads have the presets' size.
+MODEL = ModelConfig(layers=2, width=128, heads=2, vocab_size=320)
+STEPS, SEQ_LEN, MICRO, SHARE, LR = 6, 64, 2, 4, 2e-3
+# For the relative error of any weight's gradient, and for any step's loss in nats.
+TOLERANCES = {"fp32": (1e-4, 1e-3), "bf16": (5e-2, 2e-2)}
+GPU_RESUME_TOLERANCE = 5e-3  # in nats, since a GPU's sums have no fixed order. A CPU must be exact
+
+
+def _settings(processes: int) -> dict[str, Any]:
+    shape = {"layers": MODEL.layers, "width": MODEL.width, "heads": MODEL.heads, "seq_len": SEQ_LEN}
+    return shape | {"batch_size": SHARE * processes, "micro_batch_size": MICRO, "lr": LR}
+
+
+def _batches(processes: int) -> Tensor:
+    """(step, sequence, time). Low ids are far more common, so there is something to learn."""
+    uniform = torch.rand(STEPS, SHARE * processes, SEQ_LEN + 1, generator=torch.Generator().manual_seed(0))
+    return (MODEL.vocab_size * uniform**4).long()
+
+
+@cache
+def reference(processes: int) -> tuple[list[float], dict[str, Tensor]]:
+    """Each step's loss and the first step's gradients, by a plain loop over full batches and full logits."""
+    config = TrainConfig.resolve(_settings(processes))
+    torch.manual_seed(config.seed)
+    model, losses, gradients = Llama(MODEL), [], {}
+    optimizer = torch.optim.AdamW(model.parameters(), LR, config.betas, weight_decay=0.0)
+    for batch in _batches(processes):
+        loss = F.cross_entropy(model(batch[:, :-1]).flatten(0, 1), batch[:, 1:].flatten())
+        loss.backward()
+        losses.append(loss.item())
+        if not gradients:
+            gradients = {name: _full(p.grad) for name, p in model.named_parameters()}
+        torch.nn.utils.clip_grad_norm_(model.parameters(), config.clip)
+        optimizer.step()
+        optimizer.zero_grad()
+    return losses, gradients
+
+
+def _full(gradient: Any) -> Tensor:
+    return (gradient.full_tensor() if hasattr(gradient, "full_tensor") else gradient).to("cpu", copy=True)
+
+
+def agreement(world: World, **settings: Any) -> Finding:
+    """Train with these run settings, and compare with the reference."""
+    config = TrainConfig.resolve(_settings(world.size) | {"weight_decay": 0.0} | settings)
+    with redirect_stderr(io.StringIO()):
+        learner = Learner(MODEL, config, world)
+    mine = _batches(world.size)[:, SHARE * world.rank :][:, :SHARE].to(world.device)
+    batches = [
+        [MicroBatch(rows[:, :-1].contiguous(), rows[:, 1:].contiguous(), MICRO) for rows in step.split(MICRO)]
+        for step in mine
+    ]
+    learner.backward(batches[0])
+    gradients = {name: _full(p.grad) for name, p in learner.parameters.items()}
+    learner.optimizer.zero_grad()
+    losses = [world.sum(learner.update(batch, LR)[0]).item() / world.size for batch in batches]
+
+    right_losses, right = reference(world.size)
+    errors = torch.stack([(gradients[name] - right[name]).norm() / right[name].norm() for name in right])
+    gradient = errors.max().item()  # torch's max keeps a NaN
+    loss = (torch.tensor(losses, dtype=torch.float64) - torch.tensor(right_losses)).abs().max().item()
+    most_gradient, most_loss = TOLERANCES["bf16" if learner.bf16 else "fp32"]
+    if gradient <= most_gradient and loss <= most_loss:
+        text = f"{learner.describe()}: gradients within {gradient:.0e} of the CPU's fp32, losses {loss:.0e}"
+        return Finding("ok", text, figures={"gradient_error": gradient, "loss_error": loss})
+    return Finding(
+        "failed",
+        f"{learner.describe()}: against the CPU's fp32, the gradient of {list(right)[errors.argmax()]} is off "
+        f"by {gradient:.1e} of its norm ({most_gradient:.0e} is allowed), and a loss by {loss:.1e} "
+        f"({most_loss:.0e}).",
+    )
+
+
+def _make_store(folder: Path) -> None:
+    """In a process of its own, since `prepare` would wait for torchrun's others."""
+    text = folder / "text.txt"
+    text.write_text("\n\n".join(f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000)))
+    words = ["prepare", text, "--text-unit", "paragraph", "--tokenizer", f"bpe:{MODEL.vocab_size}"]
+    words += ["--val-fraction", "0.05", "--out", folder / "store"]
+    alone = {key: value for key, value in os.environ.items() if key not in ("RANK", "WORLD_SIZE")}
+    command = [sys.executable, "-m", "lrplan.cli", *map(str, words)]
+    done = subprocess.run(command, env=alone, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        last = done.stderr.strip().rpartition("\n")[2]
+        raise OSError(f"`lrplan prepare` failed. {last}")
+
+
+def resume(world: World, folder: Path, precision: str) -> Finding:
+    """Through all that `lrplan train` does: the store, the log, evaluations and checkpoints."""
+    world.lead(lambda: _make_store(folder))
+    settings = _settings(world.size) | {"steps": STEPS, "warmup": 0, "log_every": 1, "allow_repeat": True}
+    settings |= {"eval_sequences": MICRO, "precision": precision}
+
+    def losses(name: str, stop_at: int | None = None) -> Tensor:
+        job = train_job(folder / "store", folder / name, settings | {"stop_at": stop_at})
+        with redirect_stderr(io.StringIO()):
+            run = run_session(job, world, StopRequest(None)).run
+        return torch.tensor(world.lead(lambda: [row["train_loss"] for row in run.metrics()]))
+
+    unbroken, stopped, resumed = losses("unbroken"), losses("resumed", STEPS // 2), losses("resumed")
+    if (len(stopped), len(resumed)) != (STEPS // 2, STEPS):
+        return Finding("failed", f"The run logged {len(stopped)} steps, and then {len(resumed)} of {STEPS}.")
+    error = (resumed - unbroken).abs().max().item()
+    figures = {"loss_error": error} if math.isfinite(error) else {}
+    if error <= (GPU_RESUME_TOLERANCE if world.device.type == "cuda" else 0):
+        how = f"are within {error:.0e} of" if error else "equal"
+        return Finding("ok", f"the losses after a stop {how} an unbroken run's", figures=figures)
+    text = f"After a stop, the loss is off by {error:.1e} from an unbroken run's."
+    return Finding("failed", text, figures=figures)
