@@ -29,7 +29,7 @@ def test_a_failure_has_its_fix_and_skips_what_depends_on_it(cli, tmp_path):
     result = cli("doctor", "--device", "cuda", "--out", tmp_path)
     assert result.code == 1
     assert result.out.startswith("Not ready: device failed.")
-    assert "Fix: --device is cuda" in result.out
+    assert "Fix: Check `nvidia-smi -L`" in result.out
     assert "skipped  training    needs device" in result.out
     assert not any(tmp_path.iterdir())
 

@@ -64,10 +64,11 @@ def test_the_split_of_a_batch_and_the_layout_of_a_checkpoint_do_not_matter(train
     train(tmp_path / "moved", batch_size=8, stop_at=2)
     moves = [words("moved", parallel=p, stop_at=n) for p, n in (("fsdp", 4), ("ddp", 6), ("fsdp", 8))]
     sharded = words("fsdp", parallel="fsdp", micro_batch_size=3, activation_checkpointing=True)
-    drive(2, tmp_path, [words("2x2x2", micro_batch_size=2), sharded, *moves])
+    graph = words("graph", cuda_graphs=True, micro_batch_size="auto")
+    drive(2, tmp_path, [words("2x2x2", micro_batch_size=2), sharded, graph, *moves])
     train(tmp_path / "moved", batch_size=8)
 
-    for name in ("2x4", "2x2x2", "fsdp", "moved"):
+    for name in ("2x4", "2x2x2", "fsdp", "graph", "moved"):
         run, reference = tmp_path / name, tmp_path / "8x1"
         assert column(run, "lr") == column(reference, "lr")
         np.testing.assert_allclose(history(run)[0], history(reference)[0], atol=1e-5, rtol=0)

@@ -4,7 +4,6 @@ import secrets
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -34,16 +33,13 @@ FIXES = {
 }
 
 
-@dataclass
 class Examination:
     """Every process makes the same calls and ends with the same findings."""
 
-    out: Path
-    wanted: str  # --device
-    announce: Callable[[str], None]
-    panel: Panel = field(default_factory=Panel)
-    findings: dict[str, Finding] = field(default_factory=dict)
-    device: torch.device = torch.device("cpu")
+    def __init__(self, out: Path, wanted: str, announce: Callable[[str], None]) -> None:
+        self.out, self.wanted, self.announce = out, wanted, announce  # `wanted` is --device
+        self.panel, self.device = Panel(), torch.device("cpu")
+        self.findings: dict[str, Finding] = {}
 
     def run(self) -> None:
         # The checks write beside --out or in it, and leave nothing behind.

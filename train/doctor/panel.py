@@ -66,10 +66,11 @@ def _caught(check: Callable[[], Finding], fix: str) -> Finding:
     try:
         finding = check()
     except Exception as error:
-        if type(error).__module__.startswith("lrplan."):  # ours name their fix
-            return Finding("failed", "lrplan refuses it.", str(error))
         lines = [line.strip() for line in str(error).splitlines() if line.strip()]
         finding = Finding("failed", " ".join([f"{type(error).__name__}:", *lines[:4]]))
+        if type(error).__module__.startswith("lrplan."):  # ours go on to name their fix
+            cause, stop, rest = str(error).partition(". ")
+            finding = Finding("failed", cause + stop.strip(), rest)
     return replace(finding, fix=finding.fix or fix) if finding.status == "failed" else finding
 
 

@@ -48,7 +48,8 @@ def reference(processes: int) -> tuple[list[float], dict[str, Tensor]]:
     """Each step's loss and the first step's gradients, by a plain loop over full batches and full logits."""
     config = TrainConfig.resolve(_settings(processes))
     torch.manual_seed(config.seed)
-    model, losses, gradients = Llama(MODEL), [], {}
+    model, losses = Llama(MODEL), []
+    gradients: dict[str, Tensor] = {}
     optimizer = torch.optim.AdamW(model.parameters(), LR, config.betas, weight_decay=0.0)
     for batch in _batches(processes):
         loss = F.cross_entropy(model(batch[:, :-1]).flatten(0, 1), batch[:, 1:].flatten())
@@ -86,14 +87,14 @@ def agreement(world: World, **settings: Any) -> Finding:
     gradient = errors.max().item()  # torch's max keeps a NaN
     loss = (torch.tensor(losses, dtype=torch.float64) - torch.tensor(right_losses)).abs().max().item()
     most_gradient, most_loss = TOLERANCES["bf16" if learner.bf16 else "fp32"]
+    text = f"{learner.describe()}: against the CPU's fp32, "
     if gradient <= most_gradient and loss <= most_loss:
-        text = f"{learner.describe()}: gradients within {gradient:.0e} of the CPU's fp32, losses {loss:.0e}"
+        text += f"gradients differ by {gradient:.0e} and losses by {loss:.0e}"
         return Finding("ok", text, figures={"gradient_error": gradient, "loss_error": loss})
     return Finding(
         "failed",
-        f"{learner.describe()}: against the CPU's fp32, the gradient of {list(right)[errors.argmax()]} is off "
-        f"by {gradient:.1e} of its norm ({most_gradient:.0e} is allowed), and a loss by {loss:.1e} "
-        f"({most_loss:.0e}).",
+        f"{text}the gradient of {list(right)[errors.argmax()]} is off by {gradient:.1e} of its norm "
+        f"({most_gradient:.0e} is allowed), and a loss by {loss:.1e} ({most_loss:.0e}).",
     )
 
 
