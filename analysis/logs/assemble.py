@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrplan.analysis.logs import columns
-from lrplan.analysis.logs.changes import find_changes, with_failure
+from lrplan.analysis.logs.changes import find_changes, note_missing_losses, with_failure
 from lrplan.analysis.logs.curve import LogError, LossCurve, Series, as_lrs
 from lrplan.analysis.logs.log import WORDING, Log
 from lrplan.analysis.logs.parents import Samples
@@ -61,7 +61,10 @@ def choose_columns(log: Log) -> Samples:
             f"{losses.step_column!r} goes up by one with each row. If the trainer did not log every update "
             "once, it is not the training step: name that with --step-column.",
         )
-    return Samples(log, losses if log.schedule else with_failure(log, losses), lrs)
+    losses = losses if log.schedule else with_failure(log, losses)
+    if lrs:
+        note_missing_losses(log, losses, lrs)
+    return Samples(log, losses, lrs)
 
 
 def _count_finished_updates(log: Log) -> None:
@@ -128,6 +131,7 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         final_loss=float(final.values[-1]) if final and finished else None,
         schedule=log.schedule,
         base_lr=log.peak_lr if log.schedule else options.base_lr if _has_factors(samples) else None,
+        planned_final=log.planned_floor / float(lrs.max()) if log.planned_floor else log.planned_final,
         planned_steps=log.planned_steps if (log.planned_steps or 0) <= MAX_STEPS else None,
     )
 
@@ -169,6 +173,8 @@ def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) 
     last = _last_step(samples, samples.lrs)
     scale = options.base_lr if options.base_lr and _has_factors(samples) else 1.0
     before = None if before is None else before / scale
+    if log.planned_floor and _has_factors(samples):
+        log.planned_floor, log.planned_final = None, log.planned_floor / scale
     try:
         filled, notes = rebuild(log, samples.lrs, samples.losses.steps, last, options.warmup, before)
     except UnknownScheduleError as error:

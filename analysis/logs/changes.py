@@ -45,6 +45,19 @@ def with_failure(log: Log, losses: Series) -> Series:
     return losses
 
 
+def note_missing_losses(log: Log, losses: Series, lrs: Series) -> None:
+    """pandas writes NaN as an empty cell, and JSON as null, so a failure may look like an early end."""
+    training = losses if columns.is_training(losses.column) else find_training_losses(log)
+    steps = np.union1d(losses.steps, training.steps if training else losses.steps)
+    is_long = lrs.steps[-1] - steps[-1] > 3 * np.diff(steps[-10:]).max(initial=1)
+    if is_long and np.isfinite(losses.values[-1]) and log.lrs_from is None:
+        log.note(
+            "failure",
+            f"The losses end at step {steps[-1]:,}, but the rows go on to {lrs.steps[-1]:,}. If the loss "
+            f"became NaN, the run failed there: branch no later, with --from-step {steps[-1]}.",
+        )
+
+
 def _last_stretch(series: Series, bad: NDArray[np.bool_]) -> int | None:
     """The step from which every value is bad, if two or more are, after some good ones."""
     good = np.flatnonzero(~bad)

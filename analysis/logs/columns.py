@@ -25,7 +25,7 @@ QUALIFIERS |= {"train", "training", "lm", "ce", "loss", "nll"}
 ROW_COUNTERS = ("_step", "Step")
 STEP_SECONDS = "iter_dt"
 PLANNED_STEPS = "planned steps"  # as in "step 50/2000"
-_BATCH_SIZES = {"batch size", "global batch size", "batch size in tokens", "tokens per step"}
+_BATCH_SIZES = {"batch size", "global batch size", "batch size in tokens", "tokens per step", "bs", "bsz"}
 _CLOCKS = {"elapsed s", "elapsed", "elapsed time", "runtime", "wall time", "timestamp", "time"}
 _TOKEN_COUNTS = {
     *("tokens", "total tokens", "tokens seen", "n tokens seen", "consumed tokens", "num input tokens seen"),

@@ -65,6 +65,7 @@ class LossCurve:
     schedule: "Schedule | None" = None  # where the log states it; then lrs = base_lr * schedule.factors()
     base_lr: float | None = None
     planned_steps: int | None = None  # where the log states its length but not its schedule
+    planned_final: float | None = None  # the floor that it states, as a factor on the peak learning rate
     source: str = ""  # the run's folder or the log's file, as it was given; empty for a curve made by hand
     weight_decay: float | None = None  # AdamW's, where the log states it
     training: Series | None = None  # the training loss, where `losses` are validation losses

@@ -8,19 +8,24 @@ from lrplan.analysis.logs.columns import ColumnSelection, is_gradient_norm
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import check_size, open_text
 from lrplan.analysis.logs.log import NotALogError
+from lrplan.analysis.logs.parts import chosen_stage, has_stages
 from lrplan.analysis.logs.schedule_fit.samples import Floats
 from lrplan.analysis.logs.series import read_series
 from lrplan.analysis.logs.sources import find_logs
 from lrplan.records.files import user_path
 
 
-def read_grad_norms(source: str, steps: int, step_column: str | None = None) -> tuple[Floats, str]:
+def read_grad_norms(
+    source: str, steps: int, step_column: str | None = None, stage: int | None = None
+) -> tuple[Floats, str]:
     """The norms for a run of `steps` updates, and a note. A plain list keeps its own length."""
     listed = _plain_list(user_path(source))
+    whole = " They have one stage, so --stage does not apply to them." * (stage is not None)
     if listed is not None:
-        return listed, f"The bound takes the {len(listed):,} gradient norms in {source}, one for each step."
+        note = f"The bound takes the {len(listed):,} gradient norms in {source}, one for each step."
+        return listed, note + whole
     try:
-        logs = find_logs(source, ColumnSelection(step=step_column))
+        logs = find_logs(source, ColumnSelection(step=step_column, stage=stage, has_schedule=True))
     except NotALogError:
         raise LogError(
             f"{source} is no list of gradient norms and no log. Give one number on each line, with nothing "
@@ -30,7 +35,10 @@ def read_grad_norms(source: str, steps: int, step_column: str | None = None) -> 
     if len(found) != 1:
         cause = f"the gradient norms of {len(found)} runs" if found else "no column such as 'grad_norm'"
         raise LogError(f"{source} has {cause}. Give one run's log, or a file with one norm on each line.")
-    series = read_series(*found[0])
+    log, name = found[0]
+    if has_stages(log):
+        log, whole = chosen_stage(log), f" They are those of stage {stage or 1}."
+    series = read_series(log, name)
     valid = series.where(np.isfinite(series.values) & (series.values >= 0))
     if not len(valid.steps) or min(valid.steps[-1], steps) - valid.steps[0] < steps / 10:
         raise LogError(
@@ -46,7 +54,7 @@ def read_grad_norms(source: str, steps: int, step_column: str | None = None) -> 
     )
     if bad := len(series.steps) - len(valid.steps):
         note += f" Left out {bad:,} that are negative or not finite."
-    return np.sqrt(np.pad(squares, (0, steps - len(squares)), constant_values=recent)), note
+    return np.sqrt(np.pad(squares, (0, steps - len(squares)), constant_values=recent)), note + whole
 
 
 def _plain_list(path: Path) -> Floats | None:

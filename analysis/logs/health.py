@@ -29,7 +29,8 @@ class Health(NamedTuple):
 def health_of(curve: LossCurve) -> Health:
     """Judge the end of a run. A spike from which it has recovered leaves it healthy.
 
-    - diverged: the loss ends in NaN, or stays 15% above its lowest.
+    - diverged: the loss ends in NaN, or stays 15% above its lowest. After the last validation loss, the
+      training loss counts.
     - overfitting: the validation loss has turned up while the training loss falls. With no training loss
       in the log, a steady rise of less than 15% counts as this too. So does a training loss that drops
       with each epoch, where there is no validation loss.
@@ -52,6 +53,8 @@ def health_of(curve: LossCurve) -> Health:
             "memorised. Log a validation loss, and give that"
         )
         return Health("overfitting", reason, curve.repeats[0], severe=True)
+    if late := _diverged_since_validation(curve):
+        return late
     valid = finite & (curve.losses > 0)
     if valid.sum() < 2:
         return Health("healthy")
@@ -78,7 +81,10 @@ def health_of(curve: LossCurve) -> Health:
         if severe:
             return Health("diverged", reason, step, severe)
         jumped = np.diff(losses[steps >= step]).max() > losses[-1] - best  # and is on its way back
-        return Health("overfitting" if np.isnan(after) and not jumped else "spiked", reason, step)
+        if np.isnan(after) and not jumped:
+            reason += ", so it is rising, though no training loss is logged to confirm why"
+            return Health("overfitting", reason, step)
+        return Health("spiked", reason, step)
 
     # A sweep takes the last validation loss as the run's result, or the mean of the last training losses.
     last_loss = curve.losses[blocks[-1]].mean() if per_batch else curve.losses[valid][-1]
@@ -86,6 +92,23 @@ def health_of(curve: LossCurve) -> Health:
     if last_loss - usual > max(_SPIKE * usual, 5 * noise) and not _rewarmed(curve, step):
         return Health("spiked", f"its last loss is {last_loss:.3f}, after {usual:.3f} at step {step:,}", step)
     return Health("healthy")
+
+
+def _diverged_since_validation(curve: LossCurve) -> Health | None:
+    """After the last evaluation, only the training loss can show it."""
+    training, last = curve.training, int(curve.steps[-1])
+    if training is None or not len(training.steps) or not training.steps[0] <= last < training.steps[-1]:
+        return None
+
+    def until(step: int) -> Health:
+        part = training.where(training.steps <= step)
+        return health_of(LossCurve(curve.lrs, part.steps, part.values, column=part.column))
+
+    now = until(len(curve.lrs))
+    if now.kind != "diverged" or until(last).severe or not np.isfinite(training.values[-1]):
+        return None
+    reason = now.reason.replace("its loss", "its training loss")
+    return Health("diverged", reason, max(now.step or 0, last), severe=True)
 
 
 def scatter(losses: NDArray[np.float64]) -> float:

@@ -82,6 +82,7 @@ class Log:
     last_step: int | None = None
     planned_steps: int | None = None
     planned_floor: float | None = None  # the learning rate at which the decay is to end
+    planned_final: float | None = None  # or that as a factor on the peak
     warmup: int | None = None
     schedule: "Schedule | None" = None
     peak_lr: float | None = None  # the base LR of `schedule`, or the LR from which a branch set out

@@ -1,5 +1,6 @@
 """A file may hold several stages of training, or several series under one name. A curve takes one."""
 
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,11 +16,14 @@ from lrplan.analysis.logs.series import also_needed, cells_by_step, loss_columns
 MAX_STAGES = 200
 _JUMP = 0.15  # of the loss, from the end of one stage to the start of the next
 
+_Cells = tuple[NDArray[np.int64], Series]  # a series, and the row of each value
+
 
 class _Stage(NamedTuple):
     rows: range
     planned: float | None
     losses: dict[str, Series]  # in the order of the rows; the fullest first
+    lrs: Series | None
 
     @property
     def main(self) -> Series:
@@ -32,7 +36,20 @@ class _Stage(NamedTuple):
 
 def chosen_part(log: Log) -> Log:
     """The rows of the series and the stage that the user chose, or of the only one that can be meant."""
-    return log if log.schedule else _chosen_stage(_chosen_series(log))
+    if log.schedule is None:
+        return chosen_stage(_chosen_series(log))
+    if log.choice.stage not in (None, 1):
+        raise LogError(
+            f"{log.source} is a run of lrplan, whose steps never start again, so there is no stage "
+            f"{log.choice.stage}. Leave out --stage."
+        )
+    if log.choice.stage:
+        log.note("stage", "The steps of this run never start again, so --stage 1 is all of it.")
+    return log
+
+
+def has_stages(log: Log) -> bool:
+    return bool(_stages(log))
 
 
 def _chosen_series(log: Log) -> Log:
@@ -89,7 +106,7 @@ def _differing_words(wordings: list[str]) -> list[str]:
     return short if len(set(short)) == len(short) else wordings
 
 
-def _chosen_stage(log: Log) -> Log:
+def chosen_stage(log: Log) -> Log:
     stages, number = _stages(log), log.choice.stage
     if number is not None and not 1 <= number <= max(len(stages), 1):
         count = f"{len(stages)} stages" if stages else "one stage"
@@ -149,13 +166,16 @@ def _stages(log: Log) -> list[_Stage]:
     if not 0 < len(starts) < MAX_STAGES:
         return []
     edges = [1, *(rows[starts - 1] + 1).tolist(), log.last_row + 1]
-    pieces = [_stage(log, range(start, stop), losses) for start, stop in pairwise(edges)]
+    lrs = None
+    with suppress(LogError):
+        lrs = next((cells_by_step(log, name, True) for name in log.filled() if log.choice.is_lr(name)), None)
+    pieces = [_stage(log, range(start, stop), losses, lrs) for start, stop in pairwise(edges)]
     stages = pieces[:1]
     for piece in pieces[1:]:
         if _is_new_stage(stages[-1], piece):
             stages.append(piece)
         else:
-            stages[-1] = _stage(log, range(stages[-1].rows.start, piece.rows.stop), losses)
+            stages[-1] = _stage(log, range(stages[-1].rows.start, piece.rows.stop), losses, lrs)
     return stages if len(stages) > 1 else []
 
 
@@ -170,13 +190,16 @@ def _starts_again(steps: NDArray[np.float64]) -> NDArray[np.intp]:
     return falls[is_early & (following > steps[falls])]
 
 
-def _stage(log: Log, rows: range, losses: dict[str, tuple[NDArray[np.int64], Series]]) -> _Stage:
-    inside = {name: each.where((rows.start <= at) & (at < rows.stop)) for name, (at, each) in losses.items()}
-    fullest = sorted((each for each in inside.values() if len(each.steps)), key=lambda each: -len(each.steps))
+def _stage(log: Log, rows: range, losses: dict[str, _Cells], lrs: _Cells | None) -> _Stage:
+    def inside(cells: _Cells) -> Series:
+        return cells[1].where((rows.start <= cells[0]) & (cells[0] < rows.stop))
+
+    filled = (each for each in map(inside, losses.values()) if len(each.steps))
+    fullest = sorted(filled, key=lambda each: -len(each.steps))
     totals = log.columns.get(columns.PLANNED_STEPS)
     stated = totals.at(np.array(rows)) if totals and totals.rows else np.empty(0)
     planned = next(iter(stated[~np.isnan(stated)][-1:].tolist()), None)
-    return _Stage(rows, planned, {each.column: each for each in fullest})
+    return _Stage(rows, planned, {each.column: each for each in fullest}, inside(lrs) if lrs else None)
 
 
 def _is_new_stage(earlier: _Stage, later: _Stage) -> bool:
@@ -193,4 +216,13 @@ def _is_new_stage(earlier: _Stage, later: _Stage) -> bool:
     interval = np.diff(steps[-2:]).max(initial=1) if steps[0] == 0 else 0  # "step 1950/2000" may be the last
     finished = bool(earlier.planned and steps[-1] + interval >= earlier.planned)
     goes_on = new.values[0] < min(0.9 * then, (then + last) / 2) or new.values[0] < 0.7 * min(then, last)
-    return bool(goes_on or (finished and new.steps[0] <= old.steps[0]))
+    return bool(goes_on or (finished and new.steps[0] <= old.steps[0]) or _is_another_run(earlier, later))
+
+
+def _is_another_run(earlier: _Stage, later: _Stage) -> bool:
+    """One with other learning rates replaces the earlier unasked only once it has got further."""
+    if not (earlier.lrs and later.lrs) or later.main.steps[-1] > earlier.main.steps[-1]:
+        return False
+    # Reversed, since of an earlier restart's rows the last ones count.
+    _, i, j = np.intersect1d(earlier.lrs.steps[::-1], later.lrs.steps, return_indices=True)
+    return not np.allclose(earlier.lrs.values[::-1][i], later.lrs.values[j], rtol=0.1, atol=0, equal_nan=True)

@@ -95,6 +95,8 @@ def find_losses(log: Log) -> Series:
     log.unit = "bits per byte" if columns.is_bits_per_byte(name) else log.unit
     if log.unit != "nats":
         log.note("unit", f"{name!r} is in {log.unit}, and so are the forecasts from it.")
+    elif {"ppl", "perplexity"} & set(columns.words(name)):
+        log.note("unit", f"{name!r} is a perplexity, but is taken as a loss in nats. Give its logarithm.")
     elif len(finite) and not 0 <= np.median(finite) < 100:
         log.note("unit", f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
     return losses

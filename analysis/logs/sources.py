@@ -1,5 +1,6 @@
 """From a path to the logs that it holds: which files, and which reader for each."""
 
+import logging
 import os
 import re
 from collections.abc import Callable, Iterable
@@ -9,11 +10,13 @@ from lrplan.analysis.logs.columns import ColumnSelection, listing
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats import csv_files, json_files, printed, run_folder, tensorboard_events
 from lrplan.analysis.logs.formats.text import check_size, uncompressed
-from lrplan.analysis.logs.formats.wandb_api import read_wandb, wandb_path
+from lrplan.analysis.logs.formats.wandb_api import is_bare_path, read_wandb, wandb_path
 from lrplan.analysis.logs.log import Log, NotALogError
 from lrplan.analysis.logs.series import has_losses, has_lrs
 from lrplan.records.files import user_path
 from lrplan.scheduler.integrations.saved import FACTS_FILE, SCHEDULE_FILE
+
+logger = logging.getLogger("lrplan.analysis")
 
 Source = str | os.PathLike[str]
 Reader = Callable[[Path, ColumnSelection], list[Log] | None]  # None: the path is not of this format
@@ -52,6 +55,8 @@ def find_logs(source: Source, choice: ColumnSelection) -> list[Log]:
         raise LogError(f"{path} is a pipe or a device. Save the log to a file, and give that.")
     # pathlib folds the two slashes of an address into one.
     if remote := wandb_path(re.sub(r"^https:/+", "https://", os.fspath(source))):
+        if is_bare_path(os.fspath(source)):  # said now, since the client may wait or ask for a login
+            logger.warning("There is no such path as %s, so it is taken as a wandb run.", source)
         return [read_wandb(remote, choice)]
     raise LogError(f"{path} does not exist. Give a run folder, a log file, or wandb:ENTITY/PROJECT/RUN_ID.")
 

@@ -17,7 +17,14 @@ _BEFORE = {
         "max iters|max update|num training steps"
     ),
     "warmup": "warmup|warmup steps|warmup iters|warmup iterations|warmup updates",
-    "floor": "min lr|lr min|min learning rate",
+    "floor": (
+        "min lr|lr min|min learning rate|minimum learning rate|eta min|final lr|end lr|lr end|"
+        "end learning rate"
+    ),
+    "final": (
+        "min lr ratio|min lr rate|min lr factor|final lr frac|final learning rate frac|"
+        "final learning rate fraction|alpha f"
+    ),
     "weight decay": "weight decay",
     "parameters": (
         "number of parameters|num parameters|total parameters|total params|number of trainable parameters|"
@@ -53,7 +60,7 @@ def setting_named(label: str, after: str = "") -> Setting | None:
         if name and _ABOUT_SOMETHING_ELSE.isdisjoint(parts[:start]):
             if name == "billions":
                 return Setting("parameters", scale=1e9)
-            return Setting(name, is_count=name not in ("floor", "weight decay"))
+            return Setting(name, is_count=name not in ("floor", "final", "weight decay"))
     return None
 
 
@@ -83,7 +90,7 @@ def use_stated(log: Log) -> None:
 
     log.warmup = log.warmup or count("warmup")  # 0 is a default, which a fraction may override
     log.parameters = log.parameters or count("parameters")
-    log.planned_floor = only("floor") if log.planned_floor is None else log.planned_floor
+    log.planned_floor, log.planned_final = only("floor"), only("final")
     log.weight_decay = only("weight decay") if log.weight_decay is None else log.weight_decay
     batch = count("batch") or 0
     product = (count("sequences") or 0) * (count("length") or 0)

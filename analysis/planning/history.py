@@ -91,7 +91,9 @@ class History:
         except (LogError, RunError) as error:
             return replace(bare, why_no_curve=str(error))
 
-    def with_grad_norms(self, source: str, step_column: str | None = None) -> "History":
+    def with_grad_norms(
+        self, source: str, step_column: str | None = None, stage: int | None = None
+    ) -> "History":
         """Give the bound the measured gradient norms in a file or a log."""
         from lrplan.analysis.logs.grad_norms import read_grad_norms
 
@@ -101,7 +103,7 @@ class History:
                 "learning rates that --grad-norms gives. Leave it out. To see what the norms would change, "
                 "describe the run with --steps, --lr, --warmup and the other schedule flags."
             )
-        norms, note = read_grad_norms(source, self.schedule.steps, step_column)
+        norms, note = read_grad_norms(source, self.schedule.steps, step_column, stage)
         return replace(self, grad_norms=norms, notes=(*self.notes, Note("gradient norms", note)))
 
     def with_facts(self, **facts: float | None) -> "History":

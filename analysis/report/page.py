@@ -23,7 +23,7 @@ Commands = Callable[[Candidate], str | None]  # gives the command that carries o
 
 OPENING = "<!DOCTYPE html>\n<!-- lrplan report, format "  # how a report is told from any other file
 FORMAT_VERSION = 1
-SCRIPTS = ("chart.js", "runs.js", "page.js", "sweep.js")  # the others use the first
+SCRIPTS = ("chart.js", "runs.js", "page.js", "sweep.js", "memory.js")  # the others use the first
 
 
 class ReportError(ValueError):

@@ -53,10 +53,11 @@ def plan(
         )
     if save_schedule and flags.file and save_schedule.resolve() == flags.file.resolve():
         raise FlagError(f"{save_schedule} is the schedule being extended. Give --save-schedule another name.")
-    history = read_history(logs, columns, flags, run)
+    of_logs = replace(columns, step_column=None, stage=None) if grad_norms and not logs else columns
+    history = read_history(logs, of_logs, flags, run)
     history = history.with_facts(weight_decay=weight_decay, tokens_per_step=tokens_per_step)
     if grad_norms:
-        history = history.with_grad_norms(grad_norms, columns.step_column)
+        history = history.with_grad_norms(grad_norms, columns.step_column, columns.stage)
     tokens = None if to_tokens is None else TOKENS.check("to_tokens", to_tokens)
     comparison = compare(
         history,

@@ -28,7 +28,7 @@ def read_history(
             )
         schedule = flags.build()
         return History(schedule, flags.lr, done=schedule.steps)
-    folder = run_folder(logs[0]) if len(logs) == 1 and run is None else None
+    folder = run_folder(logs[0]) if len(logs) == 1 and (run, columns.stage) == (None, None) else None
     if folder is None:
         return History.of(read_logs(logs, columns, flags), run)
     if flags.given():

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from lrplan.cli.flags import about
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
-from lrplan.cli.render.log_notes import print_line, print_log_notes
+from lrplan.cli.render.log_notes import print_log_notes
 
 if TYPE_CHECKING:
     from lrplan.analysis import LossCurve
@@ -41,7 +41,6 @@ def read_logs(
     `final` says that only their final losses will be used.
     """
     from lrplan.analysis.logs.assemble import ReadOptions
-    from lrplan.analysis.logs.formats.wandb_api import is_bare_path
     from lrplan.analysis.logs.read import read_with_options
 
     columns, flags = columns or ColumnFlags(), flags or ScheduleFlags()
@@ -56,9 +55,6 @@ def read_logs(
         stage=columns.stage,
         final=final,
     )
-    for log in map(str, logs):
-        if is_bare_path(log):
-            print_line(f"There is no such path as {log}, so it is taken as a wandb run.")
     curves = read_with_options(logs, columns.loss_column, columns.lr_column, columns.step_column, options)
     if _beyond_warmup(flags) and not any(map(given.serves, curves)):
         given.build()  # names what is missing

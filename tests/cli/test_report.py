@@ -292,7 +292,7 @@ def place(page, line, point):
     return box["x"] + across * box["width"], box["y"] + down * box["height"]
 
 
-def test_a_zoom_is_kept_a_reset_fits_the_runs_now_shown_and_back_restores_nothing_stale(visit, sweep):
+def test_a_zoom_is_kept_a_reset_fits_the_runs_now_shown_and_back_restores_controls_and_charts(visit, sweep):
     page = visit(sweep)
     assert "Skipped '<b>stopped', which diverged or stopped" in page.inner_text("#skipped")
     assert ranges(page)[0][1] >= 4000
@@ -333,9 +333,12 @@ def test_a_zoom_is_kept_a_reset_fits_the_runs_now_shown_and_back_restores_nothin
 
     page.select_option("#group", index=1)
     page.select_option("#schedule", index=1)
+    controls = "[filter.value, group.value, schedule.value, loss.data.map(trace => trace.name)]"
+    before = page.evaluate(controls)
     page.goto("about:blank")
     page.go_back()
     page.wait_for_timeout(300)  # a browser restores controls just after the load
+    assert page.evaluate(controls) == before and before[0] == "cosine 1000 5e-4"
     ticked = page.locator("#tree li:has(:checked) .about > b").all_text_contents()
     assert ticked == [name.split()[0] for name in page.evaluate("loss.data.map(trace => trace.name)")]
     assert page.locator("#tree li:not([hidden])").count() == found(page, page.input_value("#filter"))
@@ -343,6 +346,8 @@ def test_a_zoom_is_kept_a_reset_fits_the_runs_now_shown_and_back_restores_nothin
         "[...document.querySelectorAll('.group')].findIndex(g => !g.hidden) == group.selectedIndex"
     )
     assert page.inner_text(".group tr.best th") == page.input_value("#schedule")
+    page.reload()
+    assert page.input_value("#filter") == "" and lines_in(page, "loss") != len(ticked)
 
 
 def test_on_a_phone_a_tap_reads_a_value_and_the_page_always_scrolls(visit, sweep):

@@ -19,6 +19,7 @@ from lrplan.analysis.logs.formats.text import (
     uncompressed,
 )
 from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
+from lrplan.analysis.logs.stated import setting_named
 
 _TRAILING_COMMA = re.compile(r",(?=\s*(?:[]}]|$))")
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
@@ -230,7 +231,10 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         log.warmup = _count(config, "warmup_steps")
     flat = flatten(dict(config))
     log.planned_steps = next(filter(None, (_count(flat, key) for key in _LENGTHS)), None)
-    log.planned_floor = _positive(config, "min_lr")
+    for key in flat:
+        setting, value = setting_named(key), _positive(flat, key)
+        if setting and setting.name in ("floor", "final") and value:
+            log.stated.append((0, setting.name, value))
     log.setup = {key: str(config[key]) for key in _SETUP if key in config}
     log.weight_decay = 0.0 if config.get("weight_decay") == 0 else _positive(config, "weight_decay")
     log.parameters = _count(summary, "parameters")
@@ -245,8 +249,12 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
 
 
 def _positive(mapping: Mapping[str, Any], key: str) -> float | None:
-    value = mapping.get(key)
-    return float(value) if isinstance(value, int | float) and 0 < value < 2**63 else None
+    """YAML reads 3e-5 as text, so a config may hold a number in quotes."""
+    try:
+        value = float(mapping[key])
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+    return value if 0 < value < 2**63 else None
 
 
 def _count(mapping: Mapping[str, Any], key: str) -> int | None:

@@ -105,6 +105,12 @@ def _place_validation(log: Log, steps: Floats, losses: list[str], places: Places
     is_last = np.append(np.diff(above) > 0, True)
     placed[goes_back & is_last] = np.nan
     steps[rows] = placed
+    # A script may end by evaluating something else, such as its best checkpoint, in the same words.
+    for name in losses:
+        own = rows[np.isin(rows + 1, log.columns[name].rows)]
+        sizes = np.unique(np.searchsorted(known, own), return_counts=True)[1]
+        if len(sizes) > 2 and (extra := sizes[-1] - sizes[1:-1].max()) > 0:
+            steps[own[-extra:]] = np.nan
 
 
 def _place_by_progress(log: Log, steps: Floats, losses: list[str], places: Places, bars: Bars) -> None:

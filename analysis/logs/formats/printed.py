@@ -83,7 +83,7 @@ class _Reader:
         self.record: Values | None = None  # the step of the lines just above, which further lines may add to
         self.opened_by_validation = self.record_measures = self.record_has_loss = False
         self.iters = (1.0, 1.0)  # the last `iter` and `step` that stood on one line
-        self.total = 0.0
+        self.total = self.trained = 0.0  # the planned steps, and the last step with a training loss
         self.redrawn: tuple[Layout, Values] | None = None
 
     def take(self, layout: Layout, line: str, values: Values) -> None:
@@ -106,10 +106,12 @@ class _Reader:
     def _take_step(self, layout: Layout, line: str, values: Values) -> None:
         if "iter" in values:
             self._count_updates(layout, values)
-        if PLANNED_STEPS in values:
+        if layout.losses and not layout.validates:
+            self.trained = values[STEP]
+        if (total := values.get(PLANNED_STEPS)) is not None:
             if not layout.validates:
-                self.total = values[PLANNED_STEPS]
-            elif not layout.losses or self.total not in (0, values[PLANNED_STEPS]):
+                self.total = total
+            elif not layout.losses or (total != self.total if self.total else total < self.trained):
                 self.record = None  # it counts the batches of one evaluation
                 return
         self.record, self.opened_by_validation, self.record_measures = (

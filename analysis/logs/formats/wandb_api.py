@@ -1,7 +1,12 @@
 """A wandb run, fetched through the client's API."""
 
 import re
+import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from lrplan.analysis.logs.columns import ColumnSelection
 from lrplan.analysis.logs.curve import LogError
@@ -9,6 +14,8 @@ from lrplan.analysis.logs.formats.json_files import describe_wandb_run, flatten
 from lrplan.analysis.logs.log import Log
 
 PAGE_ROWS = 1000
+TRIES = 3  # of one page
+RETRY_SECONDS = 1.0
 _NAMED = re.compile(r"(?:wandb:/*|https://wandb\.ai/)([^/]+)/([^/]+)/(?:runs/)?([^/?#]+)(?:[/?#].*)?")
 _BARE = re.compile(r"([\w-]+)/([\w.-]+)/(?:runs/)?([\w-]+)")
 _USUAL_FOLDERS = re.compile(
@@ -38,14 +45,54 @@ def read_wandb(path: str, choice: ColumnSelection) -> Log:
     log = Log(f"wandb:{path}", path, choice)
     try:
         run = wandb.Api().run(path)
-        # `history` returns a sample of 500 rows, and `keys=` drops each row that lacks one of the keys.
-        for row in run.scan_history(page_size=PAGE_ROWS):
-            log.add(flatten(row))
-        describe_wandb_run(log, run.name, run.config, dict(run.summary))
-    except (wandb.Error, ValueError, OSError) as error:
+        described, last = (run.name, run.config, dict(run.summary)), run.lastHistoryStep
+    except Exception as error:  # the client's errors share no other class
         raise LogError(
-            f"{path} is not a file, and wandb could not fetch a run by that path: {error}\n"
+            f"{path} is not a file, and wandb could not fetch a run by that path: {_briefly(error)}\n"
             "Check ENTITY/PROJECT/RUN_ID and `wandb login`, or export the run's history as CSV."
         ) from None
+    steps = []
+    for row in _history(run, last, log):
+        steps.append(row["_step"])
+        log.add(flatten(row))
+    gaps = np.diff(steps)
+    if len(gaps) and gaps.max() > max(PAGE_ROWS, 20 * np.median(gaps)):  # a page may come back empty
+        start, stop = steps[gaps.argmax() :][:2]
+        log.note(
+            "hole", f"wandb sent no rows between _step {start:,} and {stop:,}. If it has some, try again."
+        )
+    describe_wandb_run(log, *described)
     log.name = log.run or path
     return log
+
+
+def _history(run: Any, last: int, log: Log) -> Iterator[dict[str, Any]]:
+    """Every row up to `_step` = `last`. The client retries a server's error itself, but not a broken page."""
+    start = failures = 0
+    while failures < TRIES:
+        time.sleep(failures * RETRY_SECONDS)
+        first, cause = start, None
+        try:
+            # `history` returns a sample of 500 rows, and `keys=` drops each row that lacks one of the keys.
+            for row in run.scan_history(page_size=PAGE_ROWS, min_step=first):
+                if row["_step"] >= first:
+                    start, failures = max(start, int(row["_step"]) + 1), 0
+                    yield row
+        except Exception as error:
+            cause = _briefly(error)
+        if start > last:
+            return
+        if not cause and run.state == "running":
+            log.note("cut_off", f"wandb has not yet sent the rows from _step {start:,} to {last:,}.")
+            return
+        failures += 1
+    raise LogError(
+        f"wandb did not send the rows of {log.name} from _step {start:,} to {last:,}, in {TRIES} tries: "
+        f"{cause or 'its pages were empty'}\nTry again later, or export the run's history as CSV."
+    )
+
+
+def _briefly(error: Exception) -> str:
+    """An error may quote a whole page of rows."""
+    text = " ".join(str(error).split()) or type(error).__name__
+    return text[:300] + "..." * (len(text) > 300)

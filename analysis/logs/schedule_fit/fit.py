@@ -30,7 +30,7 @@ class Pin(NamedTuple):
 class Hints(NamedTuple):
     last: int  # the number of steps that the log covers
     steps: int | None = None  # the length, floor and warmup that the log or the user states
-    floor: float | None = None
+    floor: Pin | None = None
     warmup: int | None = None
     interval: int = 1  # the steps from one row to the next
 
@@ -241,7 +241,7 @@ def _with_warmup(fit: Fit) -> Fit:
 
 def _endings(fit: Fit, hints: Hints) -> Iterator[Fit]:
     """A line passes through every floor, so rows alone seldom say where a decay was to end."""
-    if hints.floor is not None and (floored := fit.solved({FLOOR: Pin(hints.floor)})):
+    if hints.floor is not None and (floored := fit.solved({FLOOR: hints.floor})):
         fit = floored
     usual = [(Pin(0, floor), 0.0) for floor in USUAL_FLOORS]
     if ended := fit.solved({END: Pin(hints.steps or hints.last)}):

@@ -64,12 +64,15 @@ def _up_to(curve: LossCurve, fit: Fit | None, steps: int) -> tuple[Schedule, str
         return None
     if factors[warmup:].min() > 1 - 1e-9:
         if logged <= 0.8 * steps:
-            return wsd(steps, warmup), "It shows no cooldown yet: a linear one of a fifth is assumed."
+            final = curve.planned_final if 0 < (curve.planned_final or 0) <= HIGHEST_FLOOR else None
+            floor = f", down to its stated floor, {final:.3g} of the peak" if final else ""
+            assumed = f"It shows no cooldown yet: a linear one of a fifth is assumed{floor}."
+            return wsd(steps, warmup, final=final or 0.0), assumed
         return constant(steps, warmup), "Its learning rate is taken to stay as it is."
     if fit and fit.shape in DECAYS and _floor(fit) <= (1 if fit.values[END] > logged else HIGHEST_FLOOR):
         schedule = _schedule(curve, fit, steps)
         rest = f"Its decay is carried on, to {schedule(steps):.3g} of the peak learning rate."
-        usual = FLOOR in fit.pins and fit.pins[FLOOR].value == 0
+        usual = FLOOR in fit.pins and fit.pins[FLOOR].value == 0 and _floor(fit) != curve.planned_final
         unseen = usual and fit.freed(FLOOR).leeway[FLOOR] > 0.05 * fit.values[PEAK]
         return schedule, rest + " Its rows would also fit another floor." * bool(unseen)
     if steps - logged <= np.diff(curve.steps[-3:]).max(initial=1):

@@ -37,9 +37,9 @@ def rebuild(
     if len(y) > 2 and y[-1] == 0 and y[-2] > 3 * (abs(y[-3] - y[-2]) + min(rows.error[-2], y[-2] / 9)):
         rows = rows.take(slice(-1))  # a schedule may give 0 once it is over, but no update used that
     interval = max(np.diff(steps[-3:]).max(initial=1) for steps in (rows.x, evaluations))
-    hints = Hints(
-        last, log.planned_steps, log.planned_floor, log.warmup if warmup is None else warmup, interval
-    )
+    floor = None if log.planned_floor is None else Pin(log.planned_floor)
+    floor = floor if log.planned_final is None or log.planned_floor else Pin(0, log.planned_final)
+    hints = Hints(last, log.planned_steps, floor, log.warmup if warmup is None else warmup, interval)
     # The row of step n holds the LR of 0-based step n - offset. No update is made at step 0, or at LR 0.
     reaches_zero = rows.y[-1] == 0 and rows.error.max() < 4e-5 * y.max()
     offsets = [0] if rows.x[0] == 0 else [0, 1] if reaches_zero else [1, 0]

@@ -6,12 +6,15 @@ import shlex
 
 import numpy as np
 import pytest
+from made_up_logs import write_run
 
 from lrplan.analysis import LogError, read_curve, read_curves
 from lrplan.analysis.forecast.clean import clean
 from lrplan.analysis.logs.formats import text
+from lrplan.analysis.logs.grad_norms import read_grad_norms
 from lrplan.analysis.logs.health import health_of
-from lrplan.scheduler import wsd
+from lrplan.analysis.logs.schedule_fit.planned import planned_schedule
+from lrplan.scheduler import linear, wsd
 
 LRS = 1e-3 * wsd(2000, warmup=100).factors()
 STEPS = range(10, 2001, 10)
@@ -264,11 +267,12 @@ def test_a_trailing_comma_loses_no_row_of_json_lines(tmp_path, ending):
     assert "not JSON" not in notes(read_curve(tmp_path / "a.json"))
 
 
-def test_a_mistyped_path_is_said_not_to_exist_before_any_request(tmp_path, cli, monkeypatch, capsys):
+def test_a_mistyped_path_is_said_not_to_exist_before_any_request(tmp_path, cli, monkeypatch, caplog):
     said = []
 
     def fetch(path, choice):
-        said.append((path, capsys.readouterr().err))
+        said.append((path, caplog.text))
+        caplog.clear()
         raise LogError("not found")
 
     monkeypatch.chdir(tmp_path)
@@ -277,4 +281,118 @@ def test_a_mistyped_path_is_said_not_to_exist_before_any_request(tmp_path, cli, 
         assert f"{path} does not exist" in cli("forecast", path).err
     assert not said
     cli("forecast", "team/llm/abc123")
-    assert said[0][0] == "team/llm/abc123" and "no such path as team/llm/abc123" in said[0][1]
+    cli("plan", "--steps", 100, "--to-steps", 200, "--grad-norms", "team/llm/abc123")
+    with pytest.raises(LogError):
+        read_curve("team/llm/abc123")
+    assert [path for path, told in said if f"no such path as {path}" in told] == ["team/llm/abc123"] * 3
+
+
+def test_a_second_run_with_other_lrs_replaces_the_first_only_once_it_has_got_further(save):
+    first, second = [row(n) for n in STEPS], [row(n, loss=loss(n, 0.2), lr=3 * row(n)["lr"]) for n in STEPS]
+    for reached in (40, 200):
+        path = save(first + second[:reached])
+        with pytest.raises(LogError, match=r"2 stages.*--stage"):
+            read_curve(path)
+        assert [read_curve(path, stage=n).peak_lr for n in (1, 2)] == pytest.approx([1e-3, 3e-3])
+    assert read_curve(save(first[:40] + second)).losses[-1] == 2.8788
+    assert read_curve(save(first + first[:40])).steps[-1] == 400
+
+
+def test_a_loss_that_is_missing_from_the_last_rows_is_named(save):
+    curve = read_curve(save(row(n, loss=loss(n) if n <= 1200 else None) for n in STEPS))
+    assert "end at step 1,200, but the rows go on to 2,000" in notes(curve)
+    assert "rows go on" not in notes(
+        read_curve(save(row(n, loss=None if n % 300 else loss(n)) for n in STEPS))
+    )
+
+
+@pytest.mark.parametrize(("high", "kind"), [((1850, 2000), "diverged"), ((1850, 1900), "healthy")])
+def test_after_the_last_evaluation_the_training_loss_shows_a_divergence(save, high, kind):
+    rows = [row(n, val_loss=None if n % 300 else loss(n, 0.05)) for n in STEPS]
+    curve = read_curve(
+        save(each | {"loss": 9.5} if high[0] < each["step"] <= high[1] else each for each in rows)
+    )
+    health = health_of(curve)
+    assert (curve.steps[-1], health.kind) == (1800, kind)
+    assert kind == "healthy" or 1800 <= health.step <= 1850
+
+
+@pytest.mark.parametrize(
+    ("around", "end"),
+    [
+        ("", "Loading the best checkpoint\nval loss 2.9\n"),
+        ("eval step 1/2 loss 2.1\neval step 2/2 loss 3.9\n", ""),
+    ],
+    ids=["a further evaluation at the end", "the batches of each evaluation"],
+)
+def test_other_lines_of_an_evaluation_are_not_its_loss(tmp_path, around, end):
+    lines = (as_text([row(n)], "log") + f"{around}val loss {loss(n, 0.05)}\n" * (n % 200 == 0) for n in STEPS)
+    (tmp_path / "a.log").write_text("".join(lines) + end)
+    curve = read_curve(tmp_path / "a.log")
+    assert curve.losses.tolist() == [loss(n, 0.05) for n in range(200, 2001, 200)]
+    assert "restart" not in notes(curve)
+
+
+def test_a_perplexity_that_is_named_as_the_loss_gets_a_note(save):
+    path = save(row(n, val_ppl=round(np.exp(loss(n)), 2)) for n in STEPS)
+    assert "is a perplexity" in notes(read_curve(path, loss="val_ppl"))
+
+
+def test_a_validation_loss_that_turns_up_gets_no_forecast_of_a_gain(tmp_path, cli):
+    losses = [0.8, 0.66, 0.62, 0.6, 0.592, 0.588, 0.588, 0.59, 0.592, 0.593]
+    rows = [{"step": 400 * n, "lr": 5e-5, "val_loss": each} for n, each in enumerate(losses, 1)]
+    (tmp_path / "a.csv").write_text(as_text(rows, "csv"))
+    for command, code in (("forecast", 2), ("plan", 0)):
+        result = cli(command, tmp_path / "a.csv", "--to-steps", 8000, "--warmup", 0)
+        said = " ".join((result.out + result.err).split())
+        assert result.code == code and "ends near 0.593, so it is rising" in said
+        assert "still falling" not in said and "90%" not in said
+    assert said.startswith("Do not extend")
+
+
+def test_a_stage_is_refused_for_a_run_folder(tmp_path, cli):
+    run = write_run(tmp_path / "run", wsd(2000, warmup=100), [1600, 2000])
+    for command in ("plan", "forecast", "transfer"):
+        result = cli(command, run, "--to-steps", 4000, "--stage", 2)
+        assert (result.code, "there is no stage 2" in result.err) == (2, True)
+    result = cli("plan", run, "--to-steps", 4000, "--stage", 1)
+    assert "is all of it" in result.err and "lrplan extend" in result.out
+
+
+def test_gradient_norms_are_those_of_the_chosen_stage(tmp_path, cli):
+    rows = [row(n, loss=loss(n, more), grad_norm=norm) for more, norm in ((0, 1), (-2, 3)) for n in STEPS]
+    path = tmp_path / "a.log"
+    path.write_text(as_text(rows, "log"))
+    assert [set(read_grad_norms(str(path), 2000, stage=n)[0]) for n in (1, 2)] == [{1}, {3}]
+    words = ("plan", "--steps", 2000, "--to-steps", 4000, "--grad-norms", path)
+    assert "Choose one with --stage" in cli(*words).err
+    assert "those of stage 2" in " ".join(cli(*words, "--stage", 2).out.split())
+    path.write_text(as_text(rows[:200], "log"))
+    assert "--stage does not apply" in " ".join(cli(*words, "--stage", 2).out.split())
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "  min_lr ........ 2e-4",
+        "Namespace(lr=0.001, eta_min=0.0002)",
+        "min_lr_ratio: 0.2",
+        "| final_learning_rate_frac | 2.000000e-01 |",
+    ],
+)
+@pytest.mark.parametrize("layout", ["step {n} lr {lr}", "step {n} lrm {factor}", "step {n}/2000 lr {lr}"])
+def test_a_floor_that_a_header_states_is_the_planned_one(tmp_path, header, layout):
+    """A line would fit any floor, and before its cooldown a run shows none."""
+    factors = (wsd if "/" in layout else linear)(2000, warmup=100, final=0.2).factors()
+    lines = (layout.format(n=n, lr=factors[n - 1] / 1e3, factor=factors[n - 1]) for n in STEPS[:100])
+    (tmp_path / "a.log").write_text(header + "\n" + "".join(f"{line} loss 3.0\n" for line in lines))
+    planned, _ = planned_schedule(read_curve(tmp_path / "a.log", base_lr=1e-3))
+    np.testing.assert_allclose(planned.factors(), factors, atol=1e-6)
+
+
+@pytest.mark.parametrize("config", [{"min_lr": "2e-4"}, {"scheduler": {"min_lr_rate": 0.2}}])
+def test_a_floor_in_a_config_may_be_text_or_a_factor(tmp_path, config):
+    run = {"history": [row(n) for n in STEPS[:100]], "config": config | {"max_steps": "2000"}}
+    (tmp_path / "a.json").write_text(json.dumps(run))
+    planned, _ = planned_schedule(read_curve(tmp_path / "a.json"))
+    assert (planned.steps, planned(2000)) == (2000, pytest.approx(0.2))
