@@ -186,7 +186,7 @@ def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) 
                 message = str(further)
         raise UnknownScheduleError(message + _stated_flags(log) * (GIVE_SCHEDULE in message)) from None
     log.notes += [Note("schedule" if i else "routine", text) for i, text in enumerate(notes)]
-    return scale * filled.lrs, filled.ending if scale == 1 else None
+    return scale * filled.lrs, filled.ending.scaled(scale) if filled.ending else None
 
 
 def _has_factors(samples: Samples) -> bool:
