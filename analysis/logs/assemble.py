@@ -174,7 +174,7 @@ def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) 
     scale = options.base_lr if options.base_lr and _has_factors(samples) else 1.0
     before = None if before is None else before / scale
     if log.planned_floor and _has_factors(samples):
-        log.planned_floor, log.planned_final = None, log.planned_floor / scale
+        log.planned_final, log.planned_floor = log.planned_floor / scale, None
     try:
         filled, notes = rebuild(log, samples.lrs, samples.losses.steps, last, options.warmup, before)
     except UnknownScheduleError as error:
