@@ -36,6 +36,11 @@ class Handler(BaseHTTPRequestHandler):
                 return {"errors": [{"message": "project not found"}]}
             self.server.views.append(variables)
             return {"data": {"upsertView": {"view": {"id": "1", "name": variables["name"]}}}}
+        if "RunResumeStatus" in query and self.server.existing:
+            counts = dict.fromkeys(("historyLineCount", "eventsLineCount", "logLineCount"), 0)
+            bucket = {"id": "1", "name": variables["name"], "historyTail": "[]", "eventsTail": "[]"}
+            bucket |= {"config": "{}", "wandbConfig": '{"t": 1}', **counts, **self.server.existing}
+            return {"data": {"model": {"id": "1", "name": "llm", "bucket": bucket}}}
         if "upsertBucket" in query:
             self.server.runs.append(variables)
             project = {"id": "1", "name": "llm", "entity": {"id": "1", "name": "team"}}
@@ -56,6 +61,7 @@ def serve(monkeypatch, home):
     """Point this process's environment, and so its children's, at a new server."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.runs, server.streamed, server.views = [], [], []
+        server.existing = None  # fields of the run that a client will resume
         server.silent, server.closing = False, threading.Event()
         for key in [key for key in os.environ if "WANDB" in key or key.upper().endswith(("_PROXY", "NETRC"))]:
             monkeypatch.delenv(key)

@@ -234,6 +234,11 @@ def server(monkeypatch, tmp_path):
         yield server
 
 
+def streamed(server, file):
+    chunks = [sent.get("files", {}).get(file, {}) for sent in server.streamed]
+    return [json.loads(line) for chunk in chunks for line in chunk.get("content", [])]
+
+
 def test_online_a_resumed_run_keeps_its_id_and_streams_every_step(train, tmp_path, server, monkeypatch):
     with monkeypatch.context() as shell:
         shell.setenv("WANDB_TAGS", "a")
@@ -242,9 +247,20 @@ def test_online_a_resumed_run_keeps_its_id_and_streams_every_step(train, tmp_pat
     assert train(tmp_path / "run").code == 0
     assert (server.runs[-1]["tags"], server.runs[-1]["notes"]) == (["a"], "Why.")
     assert {run["name"] for run in server.runs} == {Run.open(tmp_path / "run").id}
-    chunks = [sent.get("files", {}).get("wandb-history.jsonl", {}) for sent in server.streamed]
-    history = [json.loads(line) for chunk in chunks for line in chunk.get("content", [])]
+    history = streamed(server, "wandb-history.jsonl")
     assert ours(row for row in history if "plan/step" not in row) == rows(tmp_path / "run")
+
+
+def test_online_a_resume_keeps_what_people_wrote_and_drops_the_old_error(train, tmp_path, server):
+    out, summary = tmp_path / "run", {"state": "failed", "error": "Old.", "plan/step": 10}
+    train(out, stop_at=8)
+    (out / "wandb.json").write_text(json.dumps({"tags": ["a"], "notes": "Why."}))
+    server.existing = {"summaryMetrics": json.dumps(summary), "tags": ["best"], "notes": "Why. Keep it!"}
+    assert train(out, wandb="llm").code == 0
+    assert (server.runs[-1]["tags"], server.runs[-1]["notes"]) == (["best", "a"], "Why. Keep it!")
+    assert ours(streamed(server, "wandb-history.jsonl")) == rows(out)[8:]
+    summary = streamed(server, "wandb-summary.json")[-1]
+    assert summary["state"] == "finished" and not summary.get("error")
 
 
 @pytest.mark.parametrize("fault", ["no login", "no answer"])
