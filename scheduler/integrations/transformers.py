@@ -44,7 +44,8 @@ class ScheduledTrainer(Trainer):
                 f"Set max_steps to the schedule's {self.schedule.steps}, not {num_training_steps}."
             )
         if self.lr_scheduler is None:
-            self.lr_scheduler = ScheduleLR(optimizer or self.optimizer, self.schedule)
+            chosen: Any = optimizer or self.optimizer
+            self.lr_scheduler = ScheduleLR(chosen, self.schedule)
             self._created_lr_scheduler = True
         return self.lr_scheduler
 
