@@ -152,7 +152,10 @@ def _json(text: _Text, column: str, *, lines_only: bool) -> Iterator[tuple[str, 
         if lines_only or not isinstance(_parse(head.lstrip().partition("\n")[0] or "0"), Exception):
             records = _json_lines(itertools.chain(head.removesuffix("\n").split("\n"), text))
         else:
-            records = iter([("line 1", _JSON.decode(text.rest(head, "its JSON object")))])
+            try:
+                records = iter([("line 1", _JSON.decode(text.rest(head, "its JSON object")))])
+            except json.JSONDecodeError as error:
+                raise ValueError(f"it is not valid JSON ({error})") from error
     for where, record in records:
         if not lines_only and (rows := _wrapped_rows(record, column)):
             yield from ((f"row {number}", _field(row, column)) for number, row in enumerate(rows, 1))
