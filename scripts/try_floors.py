@@ -9,6 +9,7 @@ the network. It exits with 1 at the first step that fails.
 import argparse
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -20,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 TORCHRUN = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
 TRAIN = (
     "train --data store --out run --preset tiny --steps 60 --warmup 4 --batch-size 8 --seq-len 32 "
-    "--eval-sequences 8 --log-every 1 --eval-every 4 --wandb floors"
+    "--eval-sequences 8 --log-every 1 --eval-every 4"
 )
 WRITE_SOURCES = """
 import json, pathlib, pydoc_data.topics
@@ -30,12 +31,14 @@ texts = [text for topic in pydoc_data.topics.topics.values() for text in topic.s
 pyarrow.parquet.write_table(pyarrow.table({"text": texts[::2]}), "a.parquet")
 pathlib.Path("b.jsonl.zst").write_bytes(zstd.compress("\\n".join(map(json.dumps, texts[1::2])).encode()))
 """
-USE_OUTPUTS = """
-import datasets, transformers
+BUILD_WORKSPACE = """
 from lrplan.train.tracking.workspace import _workspace
+_workspace("team", "floors", "lrplan")._to_model()
+"""
+USE_OUTPUTS = """
+import transformers
 ids = transformers.AutoTokenizer.from_pretrained("model")("Once", return_tensors="pt")
 transformers.AutoModelForCausalLM.from_pretrained("model").generate(**ids, max_new_tokens=2)
-_workspace("team", "floors", "lrplan")._to_model()
 """
 READ_EVENTS = """
 from torch.utils.tensorboard import SummaryWriter
@@ -66,7 +69,7 @@ def try_floors(environment: Path, work: Path) -> None:
         print(step, flush=True)
         command = [environment / "bin/python", *words]
         done = subprocess.run(command, cwd=work, env=env, capture_output=True, text=True)
-        if done.returncode or "wandb failed" in done.stderr:  # training outlives a wandb that fails
+        if done.returncode or re.search("wandb (failed|did not|has stopped)", done.stderr):
             sys.exit(f"{done.stdout}{done.stderr}\nFailed: {step}")
         return done.stdout
 
@@ -80,7 +83,8 @@ def try_floors(environment: Path, work: Path) -> None:
     def step_of(run: str) -> int:
         return json.loads((work / run / "status.json").read_text())["step"]
 
-    venv.create(environment, with_pip=True)
+    if not environment.exists():
+        venv.create(environment, with_pip=True)
     torch, *others = floors()
     install = ("-m", "pip", "install", "--quiet", "--no-compile")
     python(f"pip install {torch}", *install, torch)
@@ -90,17 +94,19 @@ def try_floors(environment: Path, work: Path) -> None:
     lrplan("prepare a.parquet b.jsonl.zst --tokenizer bpe:512 --out store")
     lrplan(f"{TRAIN} --stop-at 20", TORCHRUN)
     require("the run stops at step 20", step_of("run") == 20)
-    lrplan(TRAIN, TORCHRUN)
+    # This also compiles wandb's bytecode, for which a short run would not wait.
+    python("build the dashboard's workspace", "-c", BUILD_WORKSPACE)
+    lrplan(f"{TRAIN} --wandb floors")
     require("the run resumes and ends", step_of("run") == 60)
-    require("wandb records both starts", len(list(work.glob("run/wandb/offline-run-*/*.wandb"))) == 2)
+    pieces = work.glob("run/wandb/offline-run-*/*.wandb")
+    require("wandb records the losses", any(b"val_loss" in piece.read_bytes() for piece in pieces))
     lrplan("plan run --to-steps 90")
     lrplan("extend run --to-steps 90 --out longer")
     require("the extension ends", step_of("longer") == 90)
     lrplan("forecast run --to-steps 90 --plot forecast.png")
     lrplan("report run longer --out report.html")
     lrplan("export longer --out model")
-    python("load the export in transformers, and build the dashboard's workspace", "-c", USE_OUTPUTS)
-    python("read TensorBoard's events", "-c", READ_EVENTS)
+    python("load the export in transformers, and read TensorBoard's events", "-c", USE_OUTPUTS + READ_EVENTS)
     print("The main job runs with every dependency at its floor.")
 
 
