@@ -23,6 +23,8 @@ COMMANDS = (
     "plan",
     "extend",
     "cooldown",
+    "branch",
+    "batch",
     "transfer",
     "forecast",
     "sweep",

@@ -12,21 +12,34 @@ def permute(indices: np.ndarray, size: int, key: str) -> np.ndarray:
     through it again (cycle walking), less than twice on average. Only 64-bit integer arithmetic is
     used, so no version of numpy can change the result.
     """
+    return _walk_cycles(indices, size, key, backwards=False)
+
+
+def unpermute(places: np.ndarray, size: int, key: str) -> np.ndarray:
+    """The inverse of `permute`."""
+    return _walk_cycles(places, size, key, backwards=True)
+
+
+def _walk_cycles(indices: np.ndarray, size: int, key: str, backwards: bool) -> np.ndarray:
     round_keys = np.frombuffer(hashlib.sha512(key.encode()).digest(), dtype="<u8")
     bits = max(2, (size - 1).bit_length())
-    values = _feistel(indices.astype(np.uint64), bits, round_keys)
-    while (outside := np.flatnonzero(values >= np.uint64(size))).size:
-        values[outside] = _feistel(values[outside], bits, round_keys)
+    values = _feistel(indices.astype(np.uint64), bits, round_keys, backwards)
+    outside = np.flatnonzero(values >= np.uint64(size))
+    while outside.size:
+        values[outside] = again = _feistel(values[outside], bits, round_keys, backwards)
+        outside = outside[again >= np.uint64(size)]
     return values.astype(np.int64)
 
 
-def _feistel(values: np.ndarray, bits: int, round_keys: np.ndarray) -> np.ndarray:
+def _feistel(values: np.ndarray, bits: int, round_keys: np.ndarray, backwards: bool) -> np.ndarray:
     low_bits = np.uint64(bits // 2)
     low_mask, high_mask = np.uint64(2 ** (bits // 2) - 1), np.uint64(2 ** (bits - bits // 2) - 1)
     high, low = values >> low_bits, values & low_mask
-    for high_key, low_key in round_keys.reshape(-1, 2):
-        high ^= _mix(low + high_key) & high_mask
-        low ^= _mix(high + low_key) & low_mask
+    for number in range(len(round_keys))[:: -1 if backwards else 1]:
+        if number % 2:
+            low ^= _mix(high + round_keys[number]) & low_mask
+        else:
+            high ^= _mix(low + round_keys[number]) & high_mask
     return (high << low_bits) | low
 
 

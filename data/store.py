@@ -11,6 +11,8 @@ from lrplan.data.manifest import MANIFEST, PROGRESS, SPLITS, TOKENIZER_FOLDER, M
 from lrplan.data.shards import SplitReader, shard_name, tokens_of
 from lrplan.records.files import user_path
 
+HEAD_TOKENS = 1024
+
 
 class TokenStore:
     """The tokens of a folder that `prepare` wrote, as they were when it was opened."""
@@ -72,11 +74,17 @@ class TokenStore:
     def contains(self, split: str, fingerprint: str) -> bool:
         """Whether `split` begins with the tokens that `fingerprint` names."""
         tokens = tokens_of(fingerprint)
-        if tokens > self.manifest.splits[split].tokens:
-            return False
+        return tokens <= self.manifest.splits[split].tokens and self._first(split, tokens) == fingerprint
+
+    @property
+    def head(self) -> str:
+        """The fingerprint of the first few training tokens, which tells most stores apart at no cost."""
+        return self._first("train", min(self.train_tokens, HEAD_TOKENS))
+
+    def _first(self, split: str, tokens: int) -> str:
         if (split, tokens) not in self._fingerprints:
             self._fingerprints[split, tokens] = self._readers[split].fingerprint(tokens)
-        return self._fingerprints[split, tokens] == fingerprint
+        return self._fingerprints[split, tokens]
 
     def tokenizer_files(self) -> dict[str, bytes]:
         """The files, by name, of a folder from which `AutoTokenizer` loads the store's tokenizer."""

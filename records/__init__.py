@@ -3,5 +3,6 @@
 from lrplan.records.branching import Branch, plan_branch
 from lrplan.records.files import RunError
 from lrplan.records.run import Parent, Run, Status
+from lrplan.records.stages import Stage
 
-__all__ = ["Branch", "Parent", "Run", "RunError", "Status", "plan_branch"]
+__all__ = ["Branch", "Parent", "Run", "RunError", "Stage", "Status", "plan_branch"]

@@ -119,6 +119,10 @@ class Checkpoints:
             raise damaged(path, f"{MANIFEST} is for step {manifest.get('step')!r}", FIX)
         return manifest
 
+    def gradients(self, step: int) -> Any:
+        """The recent gradient norms, and the updates that were skipped as spikes."""
+        return read_json(self.path(step) / MANIFEST).get("gradients")
+
     def elapsed_s(self, step: int) -> float:
         return float(read_json(self.path(step) / MANIFEST)["elapsed_s"])
 

@@ -59,6 +59,11 @@ def _parse(line: bytes) -> Row | None:
     return row if valid else None
 
 
+def drop_final_losses(row: Row) -> None:
+    for key in [key for key in row if key.partition("/")[0] == "full_val_loss"]:
+        del row[key]
+
+
 def write_rows(path: Path, rows: Iterable[Row]) -> None:
     write_atomically(path, "".join(json.dumps(row) + "\n" for row in rows))
 

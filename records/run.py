@@ -3,20 +3,23 @@
 import json
 import os
 import secrets
+from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
 from lrplan.records.checkpoints import Checkpoints, Owner
 from lrplan.records.files import ChecksummedJson, RunError, damaged, read_json, user_path, write_json
-from lrplan.records.metrics import Row, read_rows
+from lrplan.records.metrics import Row, drop_final_losses, read_rows
+from lrplan.records.stages import Stage, build, implied_stages, require_known
 from lrplan.scheduler import Schedule, ScheduleError
 from lrplan.scheduler.checks import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. A run gets it only if the first release would misread the run
 RUN_FILE = "run.json"
 NOTES_FILE = "notes.txt"
 _JSON = ChecksummedJson(
@@ -24,6 +27,11 @@ _JSON = ChecksummedJson(
 )
 
 SWEEP_METHOD = "sweep"  # of a branch that equals a run from scratch
+BRANCH_METHOD = "branch"  # of one that keeps its parent's schedule
+NEEDS = "needs"  # in a run's config: the settings in use that change its result, and that format 1 lacks
+
+_AS_STORED = ("config", "model", "data", "family", "id", "libraries")
+_FIRST_MODEL = {"layers", "width", "heads", "vocab_size", "norm_eps", "rope_theta", "init_std"}
 
 State = Literal["running", "interrupted", "finished", "failed"]
 
@@ -41,9 +49,10 @@ class Parent:
     path: str
     id: str
     step: int
-    method: str  # a method of `extend`, or "finish" for the cooldown command
+    method: str  # a method of `extend`, "finish" for the cooldown command, "branch" or "sweep"
     rho: float | None = None
     ramp: int = 0
+    skipped_batches: int = 0  # by this branch itself. Format 1 has no such key
 
 
 def _installed_versions() -> dict[str, str]:
@@ -69,6 +78,7 @@ class Run:
     parent: Parent | None = None
     id: str = field(default_factory=lambda: secrets.token_hex(8))
     libraries: dict[str, str] = field(default_factory=_installed_versions)
+    recorded_stages: tuple[Stage, ...] = ()  # only where config and data do not imply them; read `stages`
     held: Path | None = field(default=None, compare=False, repr=False)  # while a job has the folder open
 
     @classmethod
@@ -80,11 +90,14 @@ class Run:
             raise RunError(f"{path} is not a run: {cause}. Give the folder that was --out of `lrplan train`.")
         content = _JSON.read(file)
         try:
+            if content["format_version"] > 1:
+                require_known(content, ("format_version", "schedule", "parent", "stages", *_AS_STORED), file)
             return cls(
                 path=path,
                 schedule=Schedule.from_json(json.dumps(content["schedule"])),
-                parent=Parent(**content["parent"]) if content["parent"] else None,
-                **{key: content[key] for key in ("config", "model", "data", "family", "id", "libraries")},
+                parent=build(Parent, content["parent"]) if content["parent"] else None,
+                recorded_stages=tuple(build(Stage, stage) for stage in content.get("stages", ())),
+                **{key: content[key] for key in _AS_STORED},
             )
         except ScheduleError as error:
             raise RunError(f"{file}: {error}") from None
@@ -92,18 +105,44 @@ class Run:
             raise damaged(file, f"a field is missing or unknown ({error})") from None
 
     def save(self) -> None:
+        parent = asdict(self.parent) if self.parent else None
+        if parent and self.format_version == 1:
+            del parent["skipped_batches"]
         content = {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.format_version,
             "id": self.id,
             "family": self.family,
-            "parent": asdict(self.parent) if self.parent else None,
+            "parent": parent,
             "config": self.config,
             "model": self.model,
             "schedule": json.loads(self.schedule.to_json()),
             "data": self.data,
             "libraries": self.libraries,
         }
+        if self.format_version > 1:
+            content["stages"] = [asdict(stage) for stage in self.stages]
         _JSON.write(self.folder / RUN_FILE, content)
+
+    @property
+    def format_version(self) -> int:
+        """1 if the first release, which skips keys that it does not know, reads this run correctly."""
+        return 2 if self.recorded_stages or self.config.get(NEEDS) or self.model.keys() - _FIRST_MODEL else 1
+
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        """From step 0 on, so a branch's begin with its parent's. `config` has the last one's settings."""
+        return self.recorded_stages or implied_stages(self.config, self.data)
+
+    @property
+    def changes(self) -> dict[str, tuple[Any, Any]]:
+        """What changed in the recipe at the step where this run left its parent; see `Stage.changes`."""
+        step = self.parent.step if self.parent else 0
+        stage = self.stage_at(step)
+        return stage.changes(self.stage_at(step - 1)) if self.parent and stage.first_step == step else {}
+
+    def stage_at(self, step: int) -> Stage:
+        """That of the 0-based `step`."""
+        return self.stages[max(bisect_right([stage.first_step for stage in self.stages], step) - 1, 0)]
 
     @property
     def folder(self) -> Path:
@@ -134,6 +173,7 @@ class Run:
 
     @property
     def tokens_per_step(self) -> int:
+        """In the last stage. Use `tokens_at` to count tokens."""
         return int(self.config["batch_size"] * self.config["seq_len"])
 
     def lr_at(self, step: int) -> float:
@@ -146,7 +186,18 @@ class Run:
 
     def tokens_at(self, step: int) -> int:
         """The tokens that the first `step` updates train on."""
-        return step * self.tokens_per_step
+        ends = [*(stage.first_step for stage in self.stages[1:]), step]
+        return sum(
+            max(min(end, step) - stage.first_step, 0) * stage.tokens_per_step
+            for stage, end in zip(self.stages, ends, strict=True)
+        )
+
+    def steps_for(self, tokens: int) -> int:
+        """The most updates that train on no more than `tokens`, if the last stage goes on."""
+        stage = next(
+            each for each in reversed(self.stages) if self.tokens_at(each.first_step) <= max(tokens, 0)
+        )
+        return stage.first_step + (tokens - self.tokens_at(stage.first_step)) // stage.tokens_per_step
 
     @property
     def checkpoints(self) -> Checkpoints:
@@ -162,7 +213,7 @@ class Run:
         rows = read_rows(self.metrics_path)
         for row in rows:
             if row["step"] < self.schedule.steps:
-                row.pop("full_val_loss", None)
+                drop_final_losses(row)
         return rows
 
     def notes(self) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from lrplan.scheduler.branch import Branch, Continuation, FreeContinuation, checked_start
 from lrplan.scheduler.checks import ScheduleError, choice, count, positive
 from lrplan.scheduler.families import checked_cooldown, decay, from_pieces
-from lrplan.scheduler.pieces import Cooldown
+from lrplan.scheduler.pieces import Cooldown, Formula, Table, hold
 from lrplan.scheduler.schedule import Schedule, as_schedule
 from lrplan.scheduler.sums import run_sums
 
@@ -134,6 +134,29 @@ def cool_down(
         )
     ending = checked_cooldown(1.0, shape, final)
     return from_pieces([*s._pieces, decay(start, steps, multiplier, ending)], steps, s.tuned)
+
+
+def scale_from(s: Schedule, start: int, by: float) -> Schedule:
+    """`s` with its factors from step `start` on multiplied by `by`.
+
+    >>> from lrplan.scheduler import wsd
+    >>> scale_from(wsd(5, cooldown=0.4), start=2, by=0.5).factors().tolist()
+    [1.0, 1.0, 0.5, 0.5, 0.25]
+    """
+    start, pieces = checked_start(s, start), list(s._pieces)
+    for piece, end in zip(s._pieces, [*s._starts[1:], s.steps], strict=True):
+        if (begin := max(piece.start, start)) >= end:
+            continue
+        if isinstance(piece, Formula) and piece.shape == "constant":
+            pieces.append(hold(begin, by * piece.first))
+        elif isinstance(piece, Formula) and (begin == piece.start or piece.shape in ("ramp", "linear")):
+            first = by * (piece.first if begin == piece.start else s(begin))
+            pieces.append(
+                Formula(begin, piece.shape, piece.span - begin + piece.start, first, by * piece.last)
+            )
+        else:  # no formula describes the rest of this curve
+            pieces.append(Table(begin, (by * piece.factors(begin, end)).tobytes()))
+    return from_pieces(pieces, s.steps, s.tuned)
 
 
 def as_plan(method: str, s: Schedule, start: int) -> Plan:

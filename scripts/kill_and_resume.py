@@ -1,8 +1,10 @@
 """Kill a two-process run outright at random moments, start it again each time, and compare the end.
 
-    python scripts/kill_and_resume.py [--kills 50] [--parallel ddp fsdp] [--seed 0]
+    python scripts/kill_and_resume.py [--kills 50] [--parallel ddp fsdp] [--seed 0] [--mixed]
 
 It exits with 1 unless the final checkpoint and the log's figures equal an unbroken run's, bit for bit.
+With --mixed the run mixes two stores, and halfway a branch changes their weights, the batch size and the
+sequence length, and leaves out three batches. Both stages are killed.
 """
 
 import argparse
@@ -13,6 +15,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from pydoc_data.topics import topics
 
 import psutil
 from safetensors.numpy import load_file
@@ -26,6 +29,7 @@ RECIPE = (
     "--eval-sequences 8 --log-every 1 --eval-every 5 --checkpoint-every 2 --keep-last 2"
 )
 STEPS_PER_KILL = 6
+CHANGES = "--batch-size 12 --seq-len 48 --skip-batches 3"
 
 
 def log_length(run: Path) -> int:
@@ -77,27 +81,34 @@ def outcome(path: Path) -> tuple[list[dict], dict[tuple[str, str], bytes]]:
     return rows, tensors
 
 
-def trial(folder: Path, store: Path, parallel: str, kills: int, draw: random.Random) -> bool:
+def trial(folder: Path, stores: list[Path], parallel: str, kills: int, draw: random.Random) -> bool:
     steps = STEPS_PER_KILL * kills + 30
-    train = [
-        sys.executable,
-        *TORCHRUN.split(),
-        *RECIPE.split(),
-        "--steps",
-        str(steps),
-        "--parallel",
-        parallel,
-    ]
-    unbroken, broken = folder / f"{parallel}-unbroken", folder / f"{parallel}-broken"
-    train += ["--data", str(store), "--out"]
-    in_a_save = 0
-    for step in sorted(draw.randrange(STEPS_PER_KILL * kills) for _ in range(kills)):
-        # --stop-at, so that a late kill still leaves a run to resume.
-        command = [*train, str(broken), "--stop-at", str(steps - 1)]
-        in_a_save += kill_once(command, broken, step, delay=draw.uniform(0, 0.05))
-    for out in (broken, unbroken):
-        subprocess.run([*train, str(out)], check=True, capture_output=True)
-    same = outcome(broken) == outcome(unbroken)
+    fork = STEPS_PER_KILL * kills // 2 if len(stores) > 1 else steps
+    moments = sorted(draw.randrange(STEPS_PER_KILL * kills) for _ in range(kills))
+
+    def mix(*weights: int) -> str:
+        return ",".join(f"{store}={weight}" for store, weight in zip(stores, weights, strict=False))
+
+    def train(out: Path, moments: list[int]) -> tuple[Path, int]:
+        """The folder of the last stage, and how many kills came during a save."""
+        stages = [
+            (out, [*RECIPE.split(), "--steps", steps, "--parallel", parallel, "--mix", mix(7, 3)], 0, fork)
+        ]
+        if fork < steps:
+            branch = ["branch", out, "--from-step", fork, "--mix", mix(2, 8), *CHANGES.split()]
+            stages[0][1].extend(["--keep-steps", fork])
+            stages.append((out.with_name(f"{out.name}-branch"), branch, fork, steps))
+        in_a_save = 0
+        for run, words, first, end in stages:
+            command = [sys.executable, *TORCHRUN.split(), *map(str, words), "--out", str(run), "--stop-at"]
+            for step in (step for step in moments if first <= step < end):
+                # --stop-at, so that a late kill still leaves a run to resume.
+                in_a_save += kill_once([*command, str(steps - 1)], run, step, delay=draw.uniform(0, 0.05))
+            subprocess.run([*command, str(end)], check=True, capture_output=True)
+        return run, in_a_save
+
+    broken, in_a_save = train(folder / f"{parallel}-broken", moments)
+    same = outcome(broken) == outcome(train(folder / f"{parallel}-unbroken", [])[0])
     verdict = "identical to" if same else "DIFFERENT from"
     print(f"{parallel}: {kills} kills in {steps} steps, {in_a_save} during a save; {verdict} an unbroken run")
     return same
@@ -111,13 +122,19 @@ def main() -> None:
     parser.add_argument(
         "--data", type=Path, help="a token store; by default one is made from the standard library"
     )
+    parser.add_argument("--mixed", action="store_true")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, draw = Path(name), random.Random(args.seed)
         store = (
             args.data or prepare(["stdlib"], folder / "store", tokenizer="bpe:1024", max_tokens=10**6).path
         )
-        results = [trial(folder, store, parallel, args.kills, draw) for parallel in args.parallel]
+        stores = [store]
+        if args.mixed:
+            (prose := folder / "prose.txt").write_text("\n".join(topics.values()), "utf-8")
+            options = {"tokenizer": store, "text_unit": "paragraph", "val_fraction": 0.02}
+            stores.append(prepare([prose], folder / "prose", **options).path)
+        results = [trial(folder, stores, parallel, args.kills, draw) for parallel in args.parallel]
     sys.exit(0 if all(results) else 1)
 
 

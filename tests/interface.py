@@ -51,11 +51,15 @@ def signature(function):
     return described
 
 
+def is_method(member):
+    return inspect.isroutine(member) and callable(member)  # a cached property is only the first
+
+
 def members(cls):
     """The public methods and properties that lrplan defines on a class."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("lrplan")]
     names = sorted({name for base in ours for name in vars(base) if not name.startswith("_")})
-    return {name: signature(m) if inspect.isroutine(m := getattr(cls, name)) else None for name in names}
+    return {name: signature(m) if is_method(m := getattr(cls, name)) else None for name in names}
 
 
 def names():

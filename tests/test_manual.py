@@ -3,12 +3,14 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from itertools import pairwise
 from pathlib import Path
 
 import pytest
 import torch
-from training import train_words
+from training import rows, train_words
 
 from lrplan.cli import main
 from lrplan.cli.app import COMMANDS, build_app
@@ -17,6 +19,7 @@ from lrplan.scheduler import ScheduleLR, wsd
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = (ROOT / "docs" / "commands.md").read_text()
+MIXTURES = ROOT / "docs" / "mixtures.md"  # its commands need stores of their own
 FRAGMENTS = (
     "accelerator.",
     "TrainingArguments(",
@@ -78,8 +81,26 @@ def in_miniature(words, store):
     return [*small, "--max-tokens", "1000"] if command == "prepare" else small
 
 
+def test_each_stores_loss_follows_its_share_in_the_example_of_mixtures(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (writes_prose,) = re.findall(r"^python (-c .*)", MIXTURES.read_text(), re.M)
+    subprocess.run(f"{shlex.quote(sys.executable)} {writes_prose}", shell=True, check=True)
+    smaller = {"bpe:1024": "bpe:300", "2M": "100000", "150": "30", "200": "40", "300": "80", "32": "4"}
+    model = ["--layers", 1, "--width", 24, "--seq-len", 32, "--lr", 1e-2]
+    for words in commands(MIXTURES):
+        more = {"train": model, "branch": ["--stop-at", 42], "prepare": ["--max-tokens", 100_000]}
+        small = [smaller.get(word, word) for word in words]
+        result = cli(*small, *([] if "--max-tokens" in words else more.get(words[0], [])))
+        assert result.code == 0, (small, result.err)
+    same, more_code = (rows(Path("out", name))[-1] for name in ("same", "more-code"))
+    assert more_code["full_val_loss/code"] < same["full_val_loss/code"] - 0.01
+    assert more_code["full_val_loss/prose"] > same["full_val_loss/prose"] + 0.01
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if any(commands(p)) or blocks(p, "python")], ids=lambda p: p.stem
+    "page",
+    [p for p in PAGES if p != MIXTURES and (any(commands(p)) or blocks(p, "python"))],
+    ids=lambda p: p.stem,
 )
 def test_a_pages_commands_and_snippets_run(page, cli, store, made, tmp_path, monkeypatch):
     shutil.copytree(made, tmp_path / "out")

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lrplan.train.api import Result, cooldown, extend, load_model, train
+    from lrplan.train.api import Result, branch, cooldown, extend, load_model, train
     from lrplan.train.failures import Diverged, FolderDeleted, OutOfMemory, SaveFailed
     from lrplan.train.setting import ConfigError
 
@@ -18,6 +18,7 @@ __all__ = [
     "OutOfMemory",
     "Result",
     "SaveFailed",
+    "branch",
     "cooldown",
     "extend",
     "load_model",
@@ -25,7 +26,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "api": ("Result", "cooldown", "extend", "load_model", "train"),
+    "api": ("Result", "branch", "cooldown", "extend", "load_model", "train"),
     "failures": ("Diverged", "FolderDeleted", "OutOfMemory", "SaveFailed"),
     "setting": ("ConfigError",),
 }

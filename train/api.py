@@ -1,4 +1,4 @@
-"""`train`, `extend` and `cooldown` as functions, and a run's model. Each keyword is one of their flags."""
+"""The commands that train as functions, and a run's model. Each keyword is one of their flags."""
 
 import difflib
 import os
@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 from lrplan.records.files import user_path
 from lrplan.records.metrics import Row
 from lrplan.scheduler import Schedule
-from lrplan.train.branch import cooldown_job, extend_job
-from lrplan.train.config import Extension, Preset, Recipe, RunSettings
+from lrplan.train.branching import branch_job, cooldown_job, extend_job
+from lrplan.train.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
 from lrplan.train.config_file import with_file
 from lrplan.train.estimate import Estimate, estimate
 from lrplan.train.export.trained import Trained
@@ -29,9 +29,10 @@ Place = str | os.PathLike[str]
 Callback = Callable[[Row], object]
 
 SETTINGS = {
-    "train": (Preset, Recipe, RunSettings),
-    "extend": (Extension, RunSettings),
-    "cooldown": (RunSettings,),
+    "train": (Mix, Preset, Recipe, RunSettings),
+    "extend": (Extension, Changes, RunSettings),
+    "cooldown": (Changes, RunSettings),
+    "branch": (Branching, Changes, RunSettings),
 }
 
 
@@ -51,8 +52,8 @@ class Result:
 
 def train(
     *,
-    data: Place,
     out: Place,
+    data: Place | None = None,
     config: Place | None = None,
     callback: Callback | None = None,
     dry_run: bool = False,
@@ -63,12 +64,14 @@ def train(
 
     `settings` are the flags of `lrplan train --help`, such as `preset="tiny"` or `batch_size=16`, and
     `schedule` may also be a `Schedule`. `callback` gets each row as it is logged, on the first process.
+    In place of `data`, `mix` maps several stores to their weights.
     """
+    store = None if data is None else _path("data", data)
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(schedule := settings.get("schedule"), Schedule):
             settings["schedule"] = Path(folder, "schedule.json")
             settings["schedule"].write_text(schedule.to_json())
-        job = train_job(_path("data", data), _path("out", out), _given("train", config, settings))
+        job = train_job(store, _path("out", out), _given("train", config, settings))
     return _start(job, settings, callback, dry_run, processes)
 
 
@@ -111,6 +114,26 @@ def cooldown(
     steps = NON_NEGATIVE_INT.check("from_step", _plain(from_step)), COUNT.check("to_steps", _plain(to_steps))
     given = _given("cooldown", config, settings)
     job = cooldown_job(_path("run", run), _path("out", out), store, *steps, shape, given)
+    return _start(job, settings, callback, dry_run, processes)
+
+
+def branch(
+    run: Place,
+    *,
+    out: Place,
+    data: Place | None = None,
+    config: Place | None = None,
+    callback: Callback | None = None,
+    dry_run: bool = False,
+    processes: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Go on from a checkpoint of `run` with another recipe or other data, as `lrplan branch` does.
+
+    `settings` are that command's flags, such as `from_step=2000` and `batch_size=400`. See `train`.
+    """
+    store = None if data is None else _path("data", data)
+    job = branch_job(_path("run", run), _path("out", out), store, _given("branch", config, settings))
     return _start(job, settings, callback, dry_run, processes)
 
 

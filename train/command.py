@@ -2,11 +2,14 @@
 
 import shlex
 from collections.abc import Mapping
+from itertools import count
+from pathlib import Path
 from typing import Any
 
 from lrplan.data import DataOrder
 from lrplan.records import Run
-from lrplan.records.run import SWEEP_METHOD
+from lrplan.records.branching import missing_checkpoint
+from lrplan.records.run import BRANCH_METHOD, SWEEP_METHOD
 from lrplan.scheduler.extension import FINISH
 from lrplan.scheduler.settings import CUSTOM
 from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig
@@ -23,6 +26,28 @@ def command_line(*words: object, settings: Mapping[str, Any]) -> str:
     return shlex.join(line)
 
 
+def rollback(run: Run, good: int, bad: int) -> tuple[str, str] | None:
+    """A sentence, and a command that goes back to `good` or before and leaves out the batches up to `bad`.
+
+    None if no checkpoint is that early. Both steps count updates, as the log does.
+    """
+    saved = run.checkpoints.steps() or ([] if run.parent else [0])
+    usable = (step for step in reversed(saved) if step <= good and not missing_checkpoint(run, step))
+    if (step := next(usable, None)) is None:
+        return None
+    folder = run.path if run.path.name not in ("", "..") and str(run.path)[0] != "-" else run.path.resolve()
+    names = (Path(f"{folder}-past-{bad}{f'-{n}' if n > 1 else ''}") for n in count(1))
+    settings = {
+        "from_step": step,
+        "skip_batches": bad - step,
+        "out": next(n for n in names if not n.exists()),
+    }
+    return (
+        f"To roll back to step {step:,} and leave out the batches up to that of step {bad:,}:",
+        command_line("branch", folder, settings=settings),
+    )
+
+
 def resume_command(run: Run) -> str:
     """The command that continues `run`. Its run settings are stored, so it needs none."""
     origin, steps = run.parent, run.schedule.steps
@@ -36,11 +61,15 @@ def resume_command(run: Run) -> str:
             if getattr(config, key) != getattr(usual, key) and not (custom and key in SCHEDULE_KEYS)
         }
         recipe["schedule"] = None if config.schedule == "wsd" else config.schedule
-        data = DataOrder.from_dict(run.data).path
-        return command_line("train", "--data", data, "--out", run.path, settings=recipe)
+        order = DataOrder.from_dict(run.data)
+        mix = ",".join(f"{path}={weight}" for path, weight in order.weights.items())
+        data = ("--mix", mix) if len(order.weights) > 1 else ("--data", order.path)
+        return command_line("train", *data, "--out", run.path, settings=recipe)
     parent = run.find_parent()
     settings: dict[str, Any] = {"from_step": origin.step, "to_steps": steps}
-    if origin.method != FINISH:
+    if origin.method == BRANCH_METHOD:
+        del settings["to_steps"]
+    elif origin.method != FINISH:
         settings |= {"method": origin.method, "ramp": origin.ramp}
-    command = "cooldown" if origin.method == FINISH else "extend"
+    command = {FINISH: "cooldown", BRANCH_METHOD: "branch"}.get(origin.method, "extend")
     return command_line(command, parent.path if parent else origin.path, "--out", run.path, settings=settings)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, fields
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 from lrplan.models.config import PRESETS, ModelConfig
@@ -18,6 +19,7 @@ from lrplan.train.setting import (
     SWITCH,
     TEXT,
     TOKENS,
+    WEIGHTS,
     Rule,
     Settings,
     as_word,
@@ -28,6 +30,7 @@ from lrplan.train.setting import (
 )
 
 if TYPE_CHECKING:
+    from lrplan.records import Run
     from lrplan.scheduler import Schedule
 
 # The defaults below are the recipe of Schaipp et al. (2025). Only tiny departs from it.
@@ -48,8 +51,20 @@ class Preset(Settings):
     preset: str = setting("124m", TEXT, f"A model and its recipe: {', '.join(PRESETS)}. tiny is for CPUs.")
 
 
+class Mix(Settings):
+    mix: dict[str, Fraction] | None = setting(
+        None,
+        WEIGHTS,
+        "In place of --data: several token stores, each with its share of the tokens.",
+        metavar="STORE=WEIGHT,...",
+    )
+
+
 class Recipe(Settings):
-    """What decides the result. It is fixed for the life of a run."""
+    """What decides the result. It is fixed for the life of a run.
+
+    A new setting's default must train as before. A run that gives it another value then gets format 2.
+    """
 
     steps: int = setting(50_000, COUNT, "The optimiser updates that the run is planned for.")
     lr: float = setting(1e-3, POSITIVE, "The base learning rate.")
@@ -71,6 +86,11 @@ class Recipe(Settings):
     weight_decay: float = setting(0.1, NON_NEGATIVE, "AdamW's weight decay. Norms and embedding have none.")
     betas: tuple[float, float] = setting((0.9, 0.95), BETAS, "AdamW's two betas.", metavar="B1,B2")
     clip: float = setting(1.0, NON_NEGATIVE, "The largest gradient norm. 0 turns clipping off.")
+    skip_spikes: float | None = setting(
+        None,
+        or_off(POSITIVE._replace(wanted="a factor above 1, such as 5", holds=lambda x: 1 < x < math.inf), 0),
+        "Skip an update whose gradient norm is this many times the recent median. 0 turns it off.",
+    )
     layers: int = setting(12, COUNT, "Transformer blocks.")
     width: int = setting(768, COUNT, "The size of the residual stream.")
     heads: int = setting(12, COUNT, "Attention heads.")
@@ -161,6 +181,31 @@ class Extension(Settings):
     )
 
 
+def _changed(name: str) -> Any:
+    about = next(each.metadata for each in fields(Recipe) if each.name == name)
+    return setting(None, about["rule"], about["help"], shown="the run's")
+
+
+class Changes(Mix):
+    """What any branch may change in its parent's recipe. `records.Stage` has a field for each."""
+
+    clip: float | None = _changed("clip")
+    weight_decay: float | None = _changed("weight_decay")
+    batch_size: int | None = _changed("batch_size")
+    seq_len: int | None = _changed("seq_len")
+    skip_spikes: float | None = _changed("skip_spikes")
+    skip_batches: int | None = setting(
+        None, NON_NEGATIVE_INT, "Leave out this many of the run's batches after the branch step.", shown="0"
+    )
+
+
+class Branching(Settings):
+    from_step: int | None = setting(None, NON_NEGATIVE_INT, "The checkpoint to branch at. Required.")
+    lr: float | None = setting(
+        None, POSITIVE, "The learning rate that the rest of the schedule is scaled to.", shown="the run's"
+    )
+
+
 class Remembered(Settings):
     """What one start of a run tells the next. No flag sets it, and a branch does not inherit it."""
 
@@ -175,6 +220,21 @@ SCHEDULE_KEYS = ("steps", "schedule", "warmup", "cooldown", "shape", "final", "c
 RECIPE_KEYS, RUN_KEYS = keys_of(Recipe), keys_of(RunSettings)
 STORED_KEYS = tuple(each.name for each in fields(Recipe) + fields(RunSettings) if each.metadata["stored"])
 REMEMBERED_KEYS = keys_of(Remembered)
+FIRST_RECIPE = (  # what format 1 holds. Never add to it
+    *SCHEDULE_KEYS,
+    *("lr", "batch_size", "seq_len", "seed", "weight_decay", "betas", "clip"),
+    *("layers", "width", "heads", "eval_sequences"),
+)
+
+
+def require_readable(run: "Run") -> None:
+    """Refuse a run of format 2 that has a setting of a later release."""
+    from lrplan.records.run import NEEDS, RUN_FILE
+    from lrplan.records.stages import require_known
+
+    if run.format_version > 1:
+        require_known(run.config, (*STORED_KEYS, *REMEMBERED_KEYS, NEEDS), run.path / RUN_FILE)
+        require_known(run.model, keys_of(ModelConfig), run.path / RUN_FILE)
 
 
 def run_settings(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -213,7 +273,12 @@ class TrainConfig(Remembered, RunSettings, Recipe):
         return cls(**known | edited | changes)
 
     def to_stored(self) -> dict[str, Any]:
+        from lrplan.records.run import NEEDS
+
         stored = {key: value for key, value in asdict(self).items() if key in STORED_KEYS}
+        later = [each for each in fields(Recipe) if each.name not in FIRST_RECIPE]
+        if needs := [each.name for each in later if stored[each.name] != each.default]:
+            stored[NEEDS] = needs
         if self.file_settings:
             stored["file_settings"] = {key: as_word(value) for key, value in self.file_settings.items()}
         if self.fork_steps:

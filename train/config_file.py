@@ -41,7 +41,7 @@ def read_config(path: Path, keys: Collection[str] | None) -> dict[str, Any]:
             f'{path} is not valid TOML: {error}. Write lines such as lr = 1e-3 and preset = "124m".'
         ) from None
     for key, value in settings.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and key != "mix":
             raise ConfigError(f"{path}: [{key}] is a table. Remove that line: settings are at the top level.")
         if keys is not None and key not in keys:
             close = difflib.get_close_matches(key.lower().replace("-", "_"), keys, n=1, cutoff=0.7)

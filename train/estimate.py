@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from lrplan.records import RunError
 from lrplan.train import folder, nvidia
@@ -17,7 +18,8 @@ class Estimate:
     parameters: int
     steps: int
     tokens: int
-    passes: float
+    passes: float  # of a mixture, over the store with the most
+    stores: list[dict[str, Any]]  # see `data.supply.Use`
     checkpoint_bytes: int
     disk_bytes: int  # the most that the run's checkpoints take at once
     disk_free_bytes: int
@@ -80,6 +82,7 @@ def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: in
         steps=config.steps,
         tokens=job.run.tokens_at(config.steps),
         passes=job.order.passes(config.steps),
+        stores=[use._asdict() for use in job.order.uses(config.steps)],
         checkpoint_bytes=job.checkpoint_bytes,
         disk_bytes=folder.most_checkpoints(job) * job.checkpoint_bytes,
         disk_free_bytes=disk_free_bytes,

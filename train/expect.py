@@ -29,6 +29,8 @@ def with_forecast(job: Job) -> Job:
 def _expect(job: Job) -> Expectation:
     run, config = job.run, job.config
     assert run.parent is not None
+    if run.changes.keys() & {"mix", "batch_size", "seq_len"}:
+        raise LogError("the parent's log does not show what other data or another batch will do.")
     parent = compare(History.of_run(Run.open(run.parent.path)), method="same")
     curve, forecast = parent.history.curve, parent.forecast
     if curve is None or forecast is None:

@@ -1,6 +1,7 @@
 """Failures of training that are no mistake in the command."""
 
 from lrplan.records import Run
+from lrplan.train.command import rollback
 from lrplan.train.config import TrainConfig
 from lrplan.train.job import Job
 from lrplan.train.setting import ConfigError
@@ -18,10 +19,16 @@ def _last_checkpoint(job: Job) -> str:
 class Diverged(RuntimeError):
     def __init__(self, job: Job, step: int) -> None:
         self.step = step
+        way_back = None if job.in_sweep else rollback(job.run, step - 1, step)
         super().__init__(
             f"The gradient at step {step} is not finite, so training stopped before applying it. "
             f"{_last_checkpoint(job)} If a resume fails at the same step, start a run with a lower --lr or "
             "a longer --warmup, or finish this one early with `lrplan cooldown`."
+            + (
+                f"\n`lrplan batch` with --step {step} prints that batch. {way_back[0]}\n  {way_back[1]}"
+                if way_back
+                else ""
+            )
         )
 
 

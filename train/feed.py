@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lrplan.data import Batches, DataError
+from lrplan.data.stage import HeldOut
 from lrplan.models.loss import IGNORE
 from lrplan.train.config import TrainConfig
 from lrplan.train.world import World
@@ -43,7 +44,9 @@ class Feed:
         """Why this process could not evaluate, or cannot take the next batch. It waits for that batch."""
         return self.validation_failure or (self._ahead.exception() if self._ahead else None)
 
-    def validation(self, sequences: int, defer_errors: bool = False) -> Iterator[MicroBatch]:
+    def validation(
+        self, sequences: int, defer_errors: bool = False, split: HeldOut | None = None
+    ) -> Iterator[MicroBatch]:
         """Every process gets as many micro-batches, empty ones if need be, as FSDP needs.
 
         With `defer_errors`, a read that fails sets `validation_failure` and gives zeros, so that the other
@@ -55,7 +58,7 @@ class Feed:
             block = np.zeros((len(rows), self.seq_len + 1), np.int64)
             try:
                 if rows and not self.validation_failure:
-                    block = self.batches.validation(rows)
+                    block = self.batches.validation(rows, split)
             except (DataError, OSError) as error:
                 if not defer_errors:
                     raise

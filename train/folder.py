@@ -13,7 +13,7 @@ from lrplan.records import Run, RunError
 from lrplan.records.files import PARTIAL, DamagedError
 from lrplan.records.heartbeat import beating
 from lrplan.records.lock import OpenFolder, lock, require_unlocked
-from lrplan.records.metrics import write_rows
+from lrplan.records.metrics import drop_final_losses, write_rows
 from lrplan.records.retention import Retention
 from lrplan.train.command import resume_command
 from lrplan.train.job import Job, existing_run
@@ -83,7 +83,7 @@ def recover(job: Job, start: Start | None, say: Callable[[str], None]) -> Start:
     run.set_status("running", 0 if start.parent else start.step)
     rows = [row for row in (start.parent or run).metrics() if row["step"] <= start.step]
     if start.parent and rows:
-        rows[-1].pop("full_val_loss", None)  # the parent's final loss is not the branch's
+        drop_final_losses(rows[-1])  # the parent's final loss is not the branch's
     write_rows(run.metrics_path, rows)  # before the checkpoint, which marks the copy as done
     if start.parent:
         run.checkpoints.copy_from(start.parent.checkpoints, start.step)
@@ -114,6 +114,11 @@ def _from_checkpoint(job: Job, step: int) -> Start:
     run, config = job.run, job.config
     rows, status = [row for row in run.metrics() if row["step"] <= step], run.status()
     _require_fit(job, run.checkpoints.path(step))
+    if run.recorded_stages and step < (changed := run.stages[-1].first_step):
+        raise RunError(
+            f"{run.checkpoints.path(step)} is from before step {changed:,}, where this run changed its "
+            "recipe, so it cannot go on from there. Move it out."
+        )
     if job.replays:
         return Start(step, notes=(_replaying(job, step),))
     every = Run.open(run.folder).config["log_every"]

@@ -9,18 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from lrplan.data import Batches, DataOrder, TokenStore
+from lrplan.data.mixture import Mixture
 from lrplan.models import ModelConfig
 from lrplan.models.config import round_up
-from lrplan.records import Run, RunError
+from lrplan.records import Run, RunError, Stage
 from lrplan.records.files import PARTIAL
 from lrplan.records.lock import LOCK
 from lrplan.records.metrics import Row
 from lrplan.records.retention import Retention
 from lrplan.records.run import RUN_FILE, SWEEP_METHOD
+from lrplan.records.stages import describe_value
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_settings
 from lrplan.train.command import resume_command
-from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig, run_settings
+from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, Mix, TrainConfig, require_readable, run_settings
 from lrplan.train.setting import ConfigError, flag
 from lrplan.train.tracking.expectation import Expectation
 
@@ -29,7 +31,7 @@ from lrplan.train.tracking.expectation import Expectation
 class Job:
     run: Run
     config: TrainConfig
-    store: TokenStore
+    store: TokenStore  # of a mixture, any one
     notes: tuple[str, ...] = ()  # for the user, before training starts
     expectation: Expectation | None = None  # of a branch's loss
     in_sweep: bool = False  # a sweep goes on past lost checkpoints, if need be from step 0
@@ -41,7 +43,7 @@ class Job:
     def first_step(self) -> int:
         return self.run.parent.step if self.run.parent else 0
 
-    @property
+    @cached_property
     def order(self) -> DataOrder:
         return DataOrder.from_dict(self.run.data)
 
@@ -71,9 +73,22 @@ class Job:
         return self.retention.is_kept(step)
 
     @classmethod
-    def resuming(cls, stored: Run, config: TrainConfig, store: TokenStore, in_sweep: bool = False) -> "Job":
-        """With this start's run settings, and the store where it now lies."""
-        order = DataOrder.from_dict(stored.data).moved_to(store)
+    def resuming(
+        cls, stored: Run, config: TrainConfig, data: TokenStore | Mixture, in_sweep: bool = False
+    ) -> "Job":
+        """With this start's run settings, and the stores where they now lie."""
+        require_readable(stored)
+        order, mixture = (
+            DataOrder.from_dict(stored.data),
+            data if isinstance(data, Mixture) else Mixture.of(data),
+        )
+        if max(len(mixture.stores), len(order.weights)) > 1 and not order.is_read_from(mixture):
+            raise RunError(
+                f"{stored.path} holds another run: it reads {describe_value(order.stages[-1].shares)}, and "
+                "these are other stores or other weights. Give another --out for a new run, or change its "
+                f"data with `lrplan branch`. To resume it:\n  {resume_command(stored)}"
+            )
+        order, store = order.moved_to(*mixture.stores), mixture.stores[0]
         run, saved = (
             replace(stored, config=config.to_stored(), data=order.to_dict()),
             stored.checkpoints.steps(),
@@ -92,8 +107,33 @@ class Job:
         return self
 
 
-def train_job(data: Path, out: Path, given: Mapping[str, Any]) -> Job:
-    """A run from scratch, or its resume where `out` already holds it."""
+def passes_text(job: Job) -> str:
+    """How often the run goes through each store that it reads."""
+    uses = job.order.uses(job.config.steps)
+    if len(uses) == 1:
+        return f"{uses[0].passes:.2f} passes over the store."
+    width = max(len(use.name) for use in uses)
+    return f"from {len(uses)} stores:" + "".join(
+        f"\n  {use.name:{width}} {100 * use.share:6.3g}%  {use.passes:#.3g} passes over its "
+        f"{use.train_tokens:,} tokens"
+        for use in uses
+    )
+
+
+def open_data(data: Path | None, mix: Any, own: DataOrder | None = None) -> Mixture:
+    """The stores of --data or of --mix. With neither, those that a run with the order `own` reads."""
+    if data is not None and mix is not None:
+        raise ConfigError("--data and --mix both name the data. Give one of them, in the config file too.")
+    weights = {str(data): 1} if data is not None else Mix(mix=mix).mix or (own and own.weights)
+    if not weights:
+        raise ConfigError("There is no data. Give --data STORE, or --mix STORE=WEIGHT,STORE=WEIGHT.")
+    return Mixture.open(weights)
+
+
+def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
+    """A run from scratch, or its resume where `out` already holds it. `given` may have a `mix` for `data`."""
+    given = dict(given)
+    mix = given.pop("mix", None)
     file, own = schedule_file(given.get("schedule")), given.get("schedule") == CUSTOM and existing_run(out)
     if file or own:
         schedule = own.schedule if own else from_settings({key: given.get(key) for key in SCHEDULE_KEYS})
@@ -102,11 +142,12 @@ def train_job(data: Path, out: Path, given: Mapping[str, Any]) -> Job:
         config = TrainConfig.resolve(given)
         schedule = config.build_schedule()
     model = ModelConfig(layers=config.layers, width=config.width, heads=config.heads)
-    store = TokenStore.open(data)
+    mixture = open_data(data, mix)
+    store = mixture.stores[0]
     if stored := existing_run(out):
         _require_same_recipe(stored, config, schedule, from_file=bool(file))
-        return Job.resuming(stored, TrainConfig.from_stored(stored.config, **run_settings(given)), store)
-    order = DataOrder.begin(store, seed=config.seed, batch_size=config.batch_size, seq_len=config.seq_len)
+        return Job.resuming(stored, TrainConfig.from_stored(stored.config, **run_settings(given)), mixture)
+    order = DataOrder.begin(mixture, seed=config.seed, batch_size=config.batch_size, seq_len=config.seq_len)
     run = Run(
         path=out,
         config=config.to_stored(),
@@ -114,6 +155,7 @@ def train_job(data: Path, out: Path, given: Mapping[str, Any]) -> Job:
         schedule=schedule,
         data=order.to_dict(),
         family="",
+        recorded_stages=(Stage.of(0, vars(config), order.stages[0].shares),) if order.staged else (),
     )
     return Job(replace(run, family=f"{out.resolve().name}-{run.id[:6]}"), config, store).checked()
 

@@ -13,6 +13,7 @@ from lrplan.train import hardware, parallel
 from lrplan.train.config import TrainConfig
 from lrplan.train.feed import MicroBatch
 from lrplan.train.graphs import GraphedPasses
+from lrplan.train.spikes import SpikeGuard
 from lrplan.train.tracking.progress import say
 from lrplan.train.world import World
 
@@ -68,6 +69,7 @@ class Learner:
         self.parameters = dict(self.model.named_parameters())
         self.optimizer = self._adamw()
         self._good_updates = torch.zeros((), dtype=torch.int64, device=device)
+        self.spikes = SpikeGuard(config.skip_spikes, device)
         self._broken = torch.zeros((), dtype=torch.bool, device=device)
         if isinstance(self.module, DistributedDataParallel):
             self._settle_buckets()
@@ -156,7 +158,7 @@ class Learner:
         # clips at no cost. The other skips the update, which keeps a NaN out with no look from the host.
         if self.config.clip:
             self.optimizer.grad_scale = (norm / self.config.clip).clamp(min=1.0)
-        self.optimizer.found_inf = self._broken.float()
+        self.optimizer.found_inf = (self._broken | self.spikes.skips(norm)).float()
         for group in self.optimizer.param_groups:
             group["lr"] = lr
         self.optimizer.step()
@@ -177,7 +179,8 @@ class Learner:
             named |= {f"optimizer.{name}.{moment}": self.optimizer.state[p][moment] for moment in MOMENTS}
         return named
 
-    def set_step(self, step: int) -> None:
+    def set_step(self, step: int, gradients: dict[str, Any] | None = None) -> None:
         self._good_updates.fill_(step)
+        applied = step - self.spikes.restore(step, gradients)
         for state in self.optimizer.state.values():
-            state["step"].fill_(step)
+            state["step"].fill_(applied)

@@ -1,10 +1,12 @@
 """The training loop."""
 
 from contextlib import closing
+from functools import cache
 
 from torch import Tensor
 
 from lrplan.data import DataError
+from lrplan.data.stage import HeldOut, weighted_loss
 from lrplan.records.metrics import Row
 from lrplan.train import hardware, profiling
 from lrplan.train.failures import Diverged
@@ -29,7 +31,7 @@ class Loop:
         self.peak_flops = hardware.peak_flops(world.device) if self.learner.bf16 else None
         if start:
             load_tensors(job.run.checkpoints.path(start), self.learner.tensors())
-            self.learner.set_step(start)
+            self.learner.set_step(start, job.run.checkpoints.gradients(start))
 
     def train(self, stop: StopRequest, logbook: Logbook | None) -> None:
         """Train to the end, to --stop-at or to a request to stop. The last update is saved."""
@@ -51,6 +53,7 @@ class Loop:
                 if leaving or self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step):
                     self._require_finite()
                     about = {"elapsed_s": clock.elapsed_s(), "since_row": self.tally.to_stored()}
+                    about["gradients"] = self.learner.spikes.to_stored()
                     self.saver.save(self.step, self.learner.tensors(), about, last=leaving)
                 traced()
                 if leaving:
@@ -100,6 +103,9 @@ class Loop:
             "tokens": tokens,
             "tokens_per_s": round(clock.tokens_per_s(tokens), 1),
         }
+        row |= self.learner.spikes.to_row()
+        if len(self.job.order.held_out) > 1:
+            row |= {f"tokens/{name}": n for name, n in self.job.order.tokens_by_store(self.step).items()}
         if self.peak_flops:
             flops = row["tokens_per_s"] * self.job.model.flops_per_token(config.seq_len)
             row["mfu"] = round(flops / (self.peak_flops * self.world.size), 4)
@@ -111,11 +117,17 @@ class Loop:
     def _evaluate(self) -> Row:
         """The validation losses of this step, or none if any process could not read its sequences."""
 
-        def loss(sequences: int) -> float:
-            return self.learner.evaluate(self.feed.validation(sequences, defer_errors=True))
+        @cache  # a sample may be the full split
+        def loss(split: HeldOut, sequences: int) -> float:
+            return self.learner.evaluate(self.feed.validation(sequences, defer_errors=True, split=split))
 
-        sample, full = self.config.eval_sequences, self.feed.batches.val_sequences
-        losses = {"val_loss": loss(min(sample, full))}
-        if self.step == self.config.steps:
-            losses["full_val_loss"] = loss(full) if sample < full else losses["val_loss"]
+        order, losses = self.job.order, {}
+        for key in ("val_loss", "full_val_loss") if self.step == self.config.steps else ("val_loss",):
+            most = self.config.eval_sequences if key == "val_loss" else None
+            by_store = {
+                split: loss(split, order.sequences_of(split, most)) for split in self.feed.batches.validated
+            }
+            losses[key] = weighted_loss(by_store)
+            if len(by_store) > 1:
+                losses |= {f"{key}/{split.name}": value for split, value in by_store.items()}
         return {} if self.world.any(self.feed.validation_failure is not None) else losses

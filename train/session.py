@@ -13,7 +13,7 @@ from lrplan.records.lock import OpenFolder
 from lrplan.records.run import State
 from lrplan.train import folder, hardware, micro_batch
 from lrplan.train.failures import Diverged, FolderDeleted, OutOfMemory, SaveFailed, require_layout, size_text
-from lrplan.train.job import Job
+from lrplan.train.job import Job, passes_text
 from lrplan.train.loop import Loop
 from lrplan.train.memory import host_memory, is_out_of_memory
 from lrplan.train.setting import ConfigError
@@ -147,7 +147,7 @@ def _describe(loop: Loop) -> str:
     layout = f"{world.size} processes ({config.parallel})" if world.size > 1 else "1 process"
     return (
         f"Training {job.model.parameters:,} parameters to step {config.steps:,}: "
-        f"{job.run.tokens_at(config.steps):,} tokens, {job.order.passes(config.steps):.2f} passes "
-        f"over the store.\n{layout} on {learner.describe()}; each takes {loop.feed.accumulation} × "
+        f"{job.run.tokens_at(config.steps):,} tokens, {passes_text(job)}"
+        f"\n{layout} on {learner.describe()}; each takes {loop.feed.accumulation} × "
         f"{loop.feed.micro_size} sequences an update."
     )

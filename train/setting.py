@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from decimal import Decimal, InvalidOperation
+from fractions import Fraction
 from typing import Any, Literal, NamedTuple, dataclass_transform
 
 
@@ -159,6 +160,24 @@ def _tokens(value: Any) -> int:
     return int(count)
 
 
+def _weights(value: Any) -> dict[str, Fraction]:
+    """Converts a table, or text such as a=0.7,b=0.3. A path may hold commas, spaces and equals signs."""
+    if isinstance(value, Mapping):
+        pairs = [(str(path), str(weight)) for path, weight in value.items()]
+    else:
+        pair, text = r"(.+?)\s*=\s*([-+.\deE]+%?)(?:[,\s]+|$)", _exactly(str)(value).strip()
+        pairs = re.findall(pair, text)
+        if re.sub(pair, "", text):
+            raise ValueError
+    weights = {}
+    for path, word in pairs:
+        weight = as_decimal(word.removesuffix("%"))
+        if weight is None or weight < 0 or abs(weight.adjusted()) > 30 or path in weights:
+            raise ValueError
+        weights[path] = Fraction(weight) / (100 if word.endswith("%") else 1)
+    return {path: weight for path, weight in weights.items() if weight}
+
+
 def one_of(*choices: str) -> Rule:
     return Rule("one of " + ", ".join(choices), Literal[choices], _exactly(str), lambda name: name in choices)
 
@@ -192,6 +211,12 @@ BETAS = Rule(
     list[str],
     list_of(float),
     lambda betas: len(betas) == 2 and all(0 <= beta < 1 for beta in betas),
+)
+WEIGHTS = Rule(
+    "each store once, with a weight of 0 or more and one of them above 0, such as prose=0.7,code=0.3",
+    list[str],
+    _weights,
+    bool,
 )
 STEPS = Rule(
     "steps with no comma inside a number, such as 30000,40000",

@@ -140,6 +140,8 @@ class History:
         if [steps, tokens, hours].count(None) != 2:
             raise LogError("Give the new length once: --to-steps N, --to-tokens N or --hours H.")
         if tokens is not None:
+            if self.run and self.run.recorded_stages:
+                return self.run.steps_for(tokens)
             if not (per_step := self.fact("tokens_per_step")):
                 raise LogError("The tokens in a step are not known. Give --tokens-per-step, or --to-steps.")
             return int(tokens // per_step)
@@ -200,6 +202,8 @@ class History:
         return lrs
 
     def tokens_at(self, step: int) -> float | None:
+        if self.run and self.run.recorded_stages:
+            return self.run.tokens_at(step)
         per_step = self.fact("tokens_per_step")
         return step * per_step if per_step else None
 

@@ -11,7 +11,7 @@ from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.models.config import ModelConfig
-from lrplan.records.run import Run, run_folder
+from lrplan.records.run import BRANCH_METHOD, Run, run_folder
 
 FULL_SPLIT, SAMPLE = "the full validation split", "the validation sample"
 
@@ -62,6 +62,13 @@ class Entry:
         folder = run_folder(self.curve.source) if self.curve.source else None
         return Run.open(folder) if folder else None
 
+    @cached_property
+    def store_losses(self) -> dict[str, float]:
+        """Of a mixture, the last validation loss on each store."""
+        rows = self.stored.metrics() if self.stored and self.stored.recorded_stages else []
+        last = next((row for row in reversed(rows) if "val_loss" in row), {})
+        return {key.partition("/")[2]: loss for key, loss in last.items() if key.startswith("val_loss/")}
+
     @property
     def parameters(self) -> int | None:
         return self.curve.parameters or (ModelConfig(**self.stored.model).parameters if self.stored else None)
@@ -92,6 +99,7 @@ def run_tree(curves: Sequence[LossCurve]) -> list[Entry]:
     for entry in entries:
         if origin := entry.curve.parent:
             entry.how = f"extended by {origin.method}, ρ = {origin.rho:.3g}" if origin.rho else ""
+            entry.how = "a branch" if origin.method == BRANCH_METHOD else entry.how
             parent = by_name.get(origin.name)
             if parent and entry not in (parent, *parent.ancestors):
                 entry.parent, entry.start = parent, origin.step

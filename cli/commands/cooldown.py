@@ -2,8 +2,8 @@ from pathlib import Path
 from typing import Annotated
 
 from lrplan.cli.commands.train import start
-from lrplan.cli.flags import OtherStore, RunFolder, about
-from lrplan.cli.flags.train import DryRunFlags, RunFlags, gather
+from lrplan.cli.flags import Config, OtherStore, RunFolder, about
+from lrplan.cli.flags.train import ChangeFlags, DryRunFlags, RunFlags, gather
 
 
 def cooldown(
@@ -15,10 +15,13 @@ def cooldown(
     out: Annotated[Path, about("The branch's folder.")],
     shape: Annotated[str | None, about("linear, 1-sqrt or cosine.", "the run's own, else linear")] = None,
     data: OtherStore = None,
+    config: Config = None,
+    changes: ChangeFlags = ChangeFlags(),
     settings: RunFlags = RunFlags(),
     dry: DryRunFlags = DryRunFlags(),
 ) -> None:
     """Make a finished model from any checkpoint: branch there, and decay the learning rate."""
-    from lrplan.train.branch import cooldown_job
+    from lrplan.train.branching import cooldown_job
 
-    start(cooldown_job(run, out, data, from_step, to_steps, shape, gather(None, settings)), settings, dry)
+    given = gather(config, changes, settings)
+    start(cooldown_job(run, out, data, from_step, to_steps, shape, given), settings, dry)

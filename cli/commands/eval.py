@@ -27,9 +27,12 @@ def eval(
     from lrplan.train.launch import is_first_process
 
     result = evaluate(Trained.open(run, step, average), data, micro_batch_size, precision)
-    loss, perplexity, tokens, _, used = result
+    loss, perplexity, tokens, _, used, stores = result
     if is_first_process() and json:
         not_finite = [key for key in ("loss", "perplexity") if not math.isfinite(getattr(result, key))]
-        print_json(result._asdict() | dict.fromkeys(not_finite))
+        by_store = {name: value if math.isfinite(value) else None for name, value in stores.items()}
+        print_json(result._asdict() | dict.fromkeys(not_finite) | {"stores": by_store})
     elif is_first_process():
         print(f"loss {loss:.4f}, perplexity {perplexity:.6g}, on {tokens:,} validation tokens in {used}")
+        for name, value in stores.items():
+            print(f"  {name}: loss {value:.4f}")

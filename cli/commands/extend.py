@@ -3,7 +3,7 @@ from typing import Annotated
 
 from lrplan.cli.commands.train import start
 from lrplan.cli.flags import Config, OtherStore, RunFolder, about
-from lrplan.cli.flags.train import DryRunFlags, ExtensionFlags, RunFlags, gather
+from lrplan.cli.flags.train import ChangeFlags, DryRunFlags, ExtensionFlags, RunFlags, gather
 
 
 def extend(
@@ -14,6 +14,7 @@ def extend(
     data: OtherStore = None,
     config: Config = None,
     extension: ExtensionFlags = ExtensionFlags(),
+    changes: ChangeFlags = ChangeFlags(),
     settings: RunFlags = RunFlags(),
     dry: DryRunFlags = DryRunFlags(),
 ) -> None:
@@ -22,6 +23,6 @@ def extend(
     The branch keeps the run's weights, optimiser state, place in the data and settings. Its loss is forecast
     from the run's log, and a warning says when it leaves the forecast's interval.
     """
-    from lrplan.train.branch import extend_job
+    from lrplan.train.branching import extend_job
 
-    start(extend_job(run, out, data, gather(config, extension, settings)), settings, dry)
+    start(extend_job(run, out, data, gather(config, extension, changes, settings)), settings, dry)

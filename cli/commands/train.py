@@ -2,8 +2,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from lrplan.cli.flags import Config, Store, about
-from lrplan.cli.flags.train import DryRunFlags, RecipeFlags, RunFlags, gather
+from lrplan.cli.flags import Config, about
+from lrplan.cli.flags.train import DryRunFlags, MixFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
 from lrplan.train.slips import warn_of_job
 
@@ -13,9 +13,12 @@ if TYPE_CHECKING:
 
 def train(
     *,
-    data: Store,
+    data: Annotated[
+        Path | None, about("A token store from `lrplan prepare`. For several, give --mix.")
+    ] = None,
     out: Annotated[Path, about("The run's folder.")],
     config: Config = None,
+    mixture: MixFlags = MixFlags(),
     recipe: RecipeFlags = RecipeFlags(),
     settings: RunFlags = RunFlags(),
     dry: DryRunFlags = DryRunFlags(),
@@ -26,11 +29,11 @@ def train(
     """
     from lrplan.train.job import train_job
 
-    start(train_job(data, out, gather(config, recipe, settings)), settings, dry)
+    start(train_job(data, out, gather(config, mixture, recipe, settings)), settings, dry)
 
 
 def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:
-    """Train the job, or say what it would take. `extend` and `cooldown` end here too."""
+    """Train the job, or say what it would take. The commands that branch end here too."""
     from lrplan.cli.render.train import dry_run_text
     from lrplan.train.estimate import estimate
     from lrplan.train.launch import is_first_process, launch

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 from cyclopts import Group, Parameter
 
 from lrplan.cli.flags import Json, about
-from lrplan.train.config import Extension, Preset, Recipe, RunSettings
+from lrplan.train.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
 from lrplan.train.sweep.axes import Grid
 
 T = TypeVar("T", bound=type)
@@ -39,6 +39,18 @@ class GridFlags: ...
 
 @flags_of(Extension, title="The extension", sort_key=0)
 class ExtensionFlags: ...
+
+
+@flags_of(Branching, title="The branch", sort_key=0)
+class BranchFlags: ...
+
+
+@flags_of(Mix, title="A mixture", sort_key=0)
+class MixFlags: ...
+
+
+@flags_of(Changes, title="Changes to the recipe, from the branch step on", sort_key=1)
+class ChangeFlags: ...
 
 
 @flags_of(Preset, Recipe, title="Recipe (fixed for the life of a run; the defaults are 124m's)", sort_key=1)

@@ -9,6 +9,7 @@ from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.gain import gain_of
 from lrplan.analysis.planning.target import Target
 from lrplan.cli.render.command_lines import Commands
+from lrplan.cli.render.rollback import rollback_of
 
 
 def plan_json(comparison: Comparison, commands: Commands) -> dict[str, Any]:
@@ -20,6 +21,7 @@ def plan_json(comparison: Comparison, commands: Commands) -> dict[str, Any]:
         "plans": [_extension(candidate, commands) for candidate in comparison.candidates],
         "lowest": lowest.method if lowest else None,
         "forecast": _forecast(comparison, commands) if comparison.forecast else None,
+        "rollback": rollback_of(comparison.history)[1],
         "why_no_forecast": comparison.why_no_forecast,
         "notes": texts(comparison.history.notes),
     }

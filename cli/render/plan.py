@@ -10,6 +10,7 @@ from lrplan.cli.render.command_lines import Commands
 from lrplan.cli.render.output import wrap
 from lrplan.cli.render.own_trainer import how_to_load
 from lrplan.cli.render.plan_details import details
+from lrplan.cli.render.rollback import rollback_text
 
 _LONG_NAME = 50  # a longer one would bury the answer, and is given further down
 
@@ -17,6 +18,7 @@ _LONG_NAME = 50  # a longer one would bury the answer, and is given further down
 def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose: bool) -> str:
     chosen = comparison.chosen
     parts = [wrap(words.no_extension(comparison))] if comparison.recommended is None else []
+    parts.append(rollback_text(comparison.history))
     if chosen:
         parts += [
             wrap(f"{_action(comparison.history, chosen)} {_outcome(comparison, chosen)}"),

@@ -9,7 +9,11 @@ def dry_run_text(job: Job, needs: Estimate) -> str:
     lines = (
         f"parameters   {needs.parameters:,}",
         f"tokens       {needs.tokens:,} in {needs.steps:,} steps",
-        f"passes       {needs.passes:.3f} over the {job.store.train_tokens:,} tokens of {job.store.path}",
+        *(
+            f"passes       {use['passes']:.3f} over the {use['train_tokens']:,} tokens of {use['path']}"
+            + (f", a share of {100 * use['share']:.3g}%" if use["share"] < 1 else "")
+            for use in needs.stores
+        ),
         f"checkpoint   {size_text(needs.checkpoint_bytes)}",
         f"disk         up to {size_text(needs.disk_bytes)} in {needs.disk_bytes // needs.checkpoint_bytes:,} "
         f"checkpoints; {size_text(needs.disk_free_bytes)} is free",

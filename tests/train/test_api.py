@@ -53,7 +53,12 @@ def test_each_function_makes_the_run_that_its_command_makes(call, train, cli, tm
     assert_same_run(result, tmp_path / "run")
     assert seen == rows(result.path) == call(**settings).metrics
 
-    for name, flags in {"extend": {"to_steps": 14}, "cooldown": {"from_step": 4, "to_steps": 7}}.items():
+    branches = {
+        "extend": {"to_steps": 14},
+        "cooldown": {"from_step": 4, "to_steps": 7},
+        "branch": {"from_step": 4, "batch_size": 2, "lr": 5e-3},
+    }
+    for name, flags in branches.items():
         cli(name, tmp_path / "run", *as_words(out=tmp_path / name, **flags))
         assert_same_run(getattr(api, name)(result, out=tmp_path / f"{name}-2", **flags), tmp_path / name)
 

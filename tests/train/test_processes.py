@@ -26,6 +26,10 @@ from training import (
     train_words,
 )
 
+from lrplan.cli import main
+from lrplan.data import Batches, DataOrder, TokenStore
+from lrplan.records import Run
+
 
 def seen(folder, rank):
     return json.loads((folder / f"seen-{rank}.json").read_text())
@@ -38,9 +42,13 @@ def wait_until(condition, seconds=300):
         time.sleep(0.05)
 
 
-@pytest.mark.parametrize("processes", [2, 3])
-def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(store, tmp_path, processes):
-    commands = []
+@pytest.fixture(scope="module", params=[2, 3])
+def launched(request, store, tmp_path_factory):
+    """The folder of one launch for the next two tests."""
+    tmp_path = tmp_path_factory.mktemp("launched")
+    assert main(train_words(store, tmp_path / "small", batch_size=2, stop_at=4)) == 0
+    changes = ["--batch-size", 6, "--skip-spikes", 5, "--parallel", "fsdp"]
+    commands = [["branch", tmp_path / "small", "--from-step", 4, *changes, "--out", tmp_path / "large"]]
     for layout in ("ddp", "fsdp"):
         shared = {"parallel": layout, "micro_batch_size": 2, "batch_size": 12}
         commands.append(train_words(store, tmp_path / f"{layout}-unbroken", **shared))
@@ -48,7 +56,20 @@ def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(store,
             commands.append(
                 train_words(store, tmp_path / layout, stop_at=step, eval_every=1 + step % 3, **shared)
             )
-    drive(processes, tmp_path, commands)
+    drive(request.param, tmp_path, commands)
+    return tmp_path
+
+
+def test_a_branch_from_batch_2_to_batch_6_goes_on_through_the_data_on_several_processes(launched, store):
+    assert column(launched / "large", "tokens")[3:] == [128 + 96 * n for n in range(7)]
+    ranks = [json.loads(file.read_text())[0]["batches"] for file in sorted(launched.glob("seen-*.json"))]
+    seen = [row for step in range(4, 10) for rank in ranks for row in rank[str(step)]]
+    parent = Batches(DataOrder.from_dict(Run.open(launched / "small").data), TokenStore.open(store))
+    assert seen == [row for step in range(4, 22) for row in parent.train(step, range(2)).tolist()]
+
+
+def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(launched):
+    tmp_path = launched
     for layout in ("ddp", "fsdp"):
         assert column(tmp_path / layout, "lr") == pytest.approx([1e-2 * factor for factor in FACTORS])
         assert_identical(tmp_path / layout, tmp_path / f"{layout}-unbroken")

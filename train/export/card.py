@@ -6,7 +6,8 @@ from pathlib import Path
 from lrplan.data import TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Parent, Run
-from lrplan.records.run import SWEEP_METHOD
+from lrplan.records.run import BRANCH_METHOD, SWEEP_METHOD
+from lrplan.records.stages import describe_changes, describe_value
 from lrplan.scheduler.extension import FINISH
 from lrplan.train.export.trained import Trained
 
@@ -68,9 +69,11 @@ def model_card(trained: Trained, store: TokenStore, name: str) -> str:
         config=run.config,
         data="; then ".join(
             dict.fromkeys(
-                _sources(store, leg.fingerprint, leg.path)
-                for leg in trained.order.legs
-                if leg.first_step < step
+                f"a mixture of {_text(describe_value(stage.shares))}"
+                if len(stage.legs) > 1
+                else _sources(store, stage.legs[0].fingerprint, stage.legs[0].path)
+                for stage in trained.order.stages
+                if stage.first_step < step
             )
         ),
         tokenizer=_public_name(store.manifest.tokenizer.name),
@@ -105,7 +108,10 @@ def _lineage(run: Run, last_step: int) -> list[tuple[str, str, str, str]]:
     """From `run` back to the first run, or as far as their folders can still be found."""
     origin = run.parent
     first = min(origin.step, last_step) if origin else 0
-    rows = [(_text(run.path.resolve().name), run.id, f"{first:,} to {last_step:,}", _beginning(origin))]
+    began = _beginning(origin)
+    if origin and (changes := run.changes):
+        began += f"; {_text(describe_changes(changes))}"
+    rows = [(_text(run.path.resolve().name), run.id, f"{first:,} to {last_step:,}", began)]
     if origin is None:
         return rows
     if parent := run.find_parent():
@@ -119,6 +125,8 @@ def _beginning(origin: Parent | None) -> str:
         return "from scratch"
     if origin.method == FINISH:
         return "a cooldown"
+    if origin.method == BRANCH_METHOD:
+        return "a branch"
     if origin.method == SWEEP_METHOD:
         return "a branch of a sweep, the same as a run from scratch"
     ramp = f", reached over {origin.ramp:,} steps" if origin.ramp else ""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lrplan.data import Batches, DataError, DataOrder
+from lrplan.data.stage import weighted_loss
 from lrplan.train.config import TrainConfig
 from lrplan.train.export.trained import Trained
 from lrplan.train.launch import say_once
@@ -18,6 +19,7 @@ class Evaluation(NamedTuple):
     tokens: int
     steps: tuple[int, ...]  # of the checkpoints
     precision: str
+    stores: dict[str, float]  # of a mixture, the loss on each store
 
 
 def evaluate(
@@ -46,6 +48,14 @@ def evaluate(
     with join_world() as world:
         bf16 = uses_bf16(precision, world.device, config.width)
         feed = Feed(batches, replace(config, batch_size=size * world.size, micro_batch_size=size), world)
-        loss = mean_loss(trained.load().to(world.device), feed.validation(order.val_sequences), world, bf16)
-    perplexity, tokens = math.exp(loss) if loss < 700 else math.inf, order.val_sequences * order.seq_len
-    return Evaluation(loss, perplexity, tokens, trained.steps, "bf16" if bf16 else "fp32")
+        model = trained.load().to(world.device)
+        losses = {
+            split: mean_loss(model, feed.validation(order.sequences_of(split), split=split), world, bf16)
+            for split in batches.validated
+        }
+    loss, tokens = weighted_loss(losses), sum(order.sequences_of(each) for each in losses if each.weight)
+    stores = {split.name: value for split, value in losses.items()} if len(losses) > 1 else {}
+    perplexity = math.exp(loss) if loss < 700 else math.inf
+    return Evaluation(
+        loss, perplexity, tokens * order.seq_len, trained.steps, "bf16" if bf16 else "fp32", stores
+    )

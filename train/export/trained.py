@@ -8,6 +8,7 @@ from lrplan.data import DataOrder, TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Run, RunError
 from lrplan.train.command import resume_command
+from lrplan.train.config import require_readable
 from lrplan.train.setting import COUNT
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Trained:
         """
         COUNT.check("average", average)
         run = Run.open(path)
+        require_readable(run)
         saved, last = run.checkpoints.steps(), run.status().saved
         if not saved:
             raise RunError(f"{path} has no checkpoint. Let it train, or restore its checkpoints folder.")

@@ -39,6 +39,7 @@ class Logbook:
         self._tracker = Tracker(job, processes)
         self._bar = ProgressBar(start, job.config.steps)
         self._step, self._noted_at = start, time.monotonic()
+        self._told_to = start  # skipped updates up to this step need no message
 
     def note(self, step: int, row: Row | None) -> None:
         self._step, self._noted_at = step, time.monotonic()
@@ -48,6 +49,9 @@ class Logbook:
         append_row(self._job.run.metrics_path, row)
         self._tracker.log(row | (self._job.expectation.beside(row) if self._job.expectation else {}))
         self._bar.show(row)
+        if (skipped := row.get("last_skipped_step", 0)) > self._told_to:
+            say(f"Skipped the update of step {skipped:,} as a spike; that makes {row['skipped_updates']:,}.")
+        self._told_to = step
         departure = self._watch.warning(row) if self._watch else None
         if departure and departure.is_bad:
             say(f"Warning: {departure.text}")

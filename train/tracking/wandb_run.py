@@ -71,14 +71,15 @@ def _stored_labels(run: Run) -> dict[str, Any]:
 
 def _config(job: Job, processes: int) -> dict[str, Any]:
     """It is flat, so that wandb can group and filter by any of it."""
-    run, parent, legs = job.run, job.run.parent, job.order.legs
-    stores = [TokenStore.open(leg.path) for leg in legs if leg.first_step == legs[-1].first_step]
+    run, parent = job.run, job.run.parent
+    stores = [TokenStore.open(path) for path in job.order.weights]
     sources = [source for store in stores for source in store.manifest.reading.recipe.sources]
     more = f" and {len(sources) - MOST_SOURCES:,} more" if len(sources) > MOST_SOURCES else ""
     return {
         **run.config,
         "data": ", ".join(str(store.path) for store in stores),
         "dataset": ", ".join(sources[:MOST_SOURCES]) + more,
+        **{f"mix/{name}": share for name, share in run.stages[-1].mix.items() if len(stores) > 1},
         "data_fingerprint": run.data["fingerprint"],
         "tokenizer": job.store.manifest.tokenizer.name,
         "vocab_size": job.store.vocab_size,

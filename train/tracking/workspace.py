@@ -42,6 +42,7 @@ def _workspace(entity: str, project: str, name: str) -> "Workspace":
         "Loss": [
             plot("Validation loss", "val_loss"),
             plot("Validation loss by tokens", "val_loss", x="tokens"),
+            LinePlot(title="Validation loss by store", x="step", title_x="step", metric_regex="^val_loss/"),
             plot("Training loss", MEAN_LOSS, "train_loss"),
             plot("Training loss by tokens", MEAN_LOSS, "train_loss", x="tokens"),
         ],

@@ -1,5 +1,6 @@
-"""Jobs that branch from a checkpoint of another run: extensions and cooldowns."""
+"""Jobs that branch from a checkpoint of another run: extensions, cooldowns and plain branches."""
 
+import math
 import shlex
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,22 +12,24 @@ from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison, compare
 from lrplan.analysis.planning.cooldowns import plan_cooldown
 from lrplan.analysis.planning.history import History
-from lrplan.data import DataOrder, TokenStore
+from lrplan.data import DataOrder
 from lrplan.records import Parent, Run, RunError
 from lrplan.records.branching import missing_checkpoint
-from lrplan.records.run import RUN_FILE
+from lrplan.records.run import BRANCH_METHOD, RUN_FILE
 from lrplan.scheduler import Schedule
-from lrplan.scheduler.extension import FINISH
+from lrplan.scheduler.extension import FINISH, scale_from
+from lrplan.scheduler.landmarks import plateaus
 from lrplan.scheduler.settings import cooldown_shape, to_settings
+from lrplan.train.changes import Asked
 from lrplan.train.command import resume_command
-from lrplan.train.config import Extension, TrainConfig, inherited
+from lrplan.train.config import Branching, Extension, TrainConfig, inherited, require_readable
 from lrplan.train.job import Job, existing_run, refuse_changes
 from lrplan.train.setting import ConfigError, keys_of
 
 
 def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
-    """`given` holds the settings of an `Extension`, and the run settings that differ from the parent's."""
-    settings = dict(given)
+    """`given` holds the settings of an `Extension`, its `Changes`, and run settings."""
+    changes, settings = Asked.split(data, given)
     extension = Extension(**{key: settings.pop(key) for key in keys_of(Extension) if key in settings})
     if None not in (extension.cooldown, extension.to_cooldown):
         raise ConfigError("--cooldown and --to-cooldown set the same thing. Give one of them.")
@@ -54,7 +57,7 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
             "lr_multiplier": (was.rho, multiplier),
             "cooldown": (length / end, None if wanted in (None, length) else cooldown),
         }
-        return _resume(stored, from_step, steps, asked, data, settings)
+        return _resume(stored, from_step, steps, asked, changes, settings)
     parent = Run.open(parent_path)
     history = History.of_run(parent)
     how = {
@@ -64,14 +67,33 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         "lr_multiplier": multiplier,
         "cooldown": cooldown,
     }
-    comparison = compare(history, history.length(*lengths, from_step), **how, forecast=False)  # type: ignore[arg-type]
+    steps, pace = (
+        history.length(*lengths, from_step),
+        changes.tokens_per_step(parent) / parent.tokens_per_step,
+    )
+    if (
+        extension.to_steps is None and pace != 1
+    ):  # the length then depends on the branch step, so that is fixed
+        how["from_step"] = first = (
+            min(parent.schedule.branch_step, history.done) if from_step is None else from_step
+        )
+        left = extension.to_tokens - parent.tokens_at(first) if extension.to_tokens else None
+        steps = first + (
+            int((steps - first) / pace) if left is None else left // changes.tokens_per_step(parent)
+        )
+    comparison = compare(history, steps, **how, forecast=False)  # type: ignore[arg-type]
     plan = comparison[method].plan
     origin = _origin(
         parent, plan.start, method=method, rho=plan.rho, ramp=plan.ramp if ramp is None else ramp
     )
-    return _begin(
-        parent, origin, out, plan.schedule, data, settings, _explain(comparison, comparison[method])
-    )
+    notes = _explain(comparison, comparison[method])
+    chosen = [stage.lr_change[1] for stage in parent.stages if stage.lr_change]
+    if chosen and parent.lr * plan.rho > 1.001 * chosen[-1] and multiplier is None:
+        notes.append(
+            f"Warning: that learning rate is above the --lr {chosen[-1]:g} that a branch of this run chose. "
+            f"To stay there, give --lr-multiplier {chosen[-1] / parent.lr:.4g}."
+        )
+    return _begin(parent, origin, out, plan.schedule, changes, settings, notes)
 
 
 def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
@@ -103,19 +125,57 @@ def cooldown_job(
     from_step: int,
     to_steps: int,
     shape: str | None,
-    settings: Mapping[str, Any],
+    given: Mapping[str, Any],
 ) -> Job:
+    changes, settings = Asked.split(data, given)
     if stored := _existing_branch(parent_path, out):
         assert stored.parent is not None
         before = cooldown_shape(stored.schedule)
         asked = {"method": (stored.parent.method, FINISH), "shape": (before, shape or before)}
-        return _resume(stored, from_step, to_steps, asked, data, settings)
+        return _resume(stored, from_step, to_steps, asked, changes, settings)
     parent = Run.open(parent_path)
     shape = shape or cooldown_shape(parent.schedule)
     plan = plan_cooldown(parent.schedule, from_step, to_steps, shape)
     summary = f"Cooling {parent_path} down ({shape}) from step {from_step:,} to {to_steps:,}."
     origin = _origin(parent, from_step, method=FINISH)
-    return _begin(parent, origin, out, plan.schedule, data, settings, [summary, *plan.notes])
+    return _begin(parent, origin, out, plan.schedule, changes, settings, [summary, *plan.notes])
+
+
+def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
+    """The parent's schedule and length. `given` holds `Branching`, `Changes` and run settings."""
+    changes, settings = Asked.split(data, given)
+    how = Branching(**{key: settings.pop(key) for key in keys_of(Branching) if key in settings})
+    if (step := how.from_step) is None:
+        raise ConfigError("Give --from-step, the step of the checkpoint to branch at.")
+    if stored := _existing_branch(parent_path, out):
+        assert stored.parent is not None
+        lr = float(f"{stored.lr * _multiplier(stored):.12g}")
+        asked = {
+            "method": (stored.parent.method, BRANCH_METHOD),
+            "lr": (lr, how.lr and float(f"{how.lr:.12g}")),
+        }
+        return _resume(stored, step, stored.schedule.steps, asked, changes, settings)
+    parent = Run.open(parent_path)
+    schedule, rho = parent.schedule, _multiplier(parent)
+    if step >= schedule.steps:
+        raise RunError(
+            f"{parent_path} ends at step {schedule.steps:,}, so a branch at step {step:,} has nothing to "
+            "train. Give an earlier --from-step, or train it for longer with `lrplan extend`."
+        )
+    if how.lr and not math.isclose(how.lr, before := parent.lr * rho):
+        schedule, rho = scale_from(schedule, step, how.lr / before), how.lr / parent.lr
+        changes = replace(changes, lr_change=[float(f"{before:.12g}"), how.lr])
+    origin = _origin(parent, step, method=BRANCH_METHOD, rho=rho)
+    summary = f"Branching {parent_path} at step {step:,}, to end at step {schedule.steps:,} as it does."
+    return _begin(parent, origin, out, schedule, changes, settings, [summary])
+
+
+def _multiplier(run: Run) -> float:
+    """The factor on the base learning rate at which a run holds, or from which it decays."""
+    if run.parent and run.parent.method == FINISH:
+        held = plateaus(run.schedule._pieces, run.schedule.steps)
+        return held[-1].multiplier if held else 1.0
+    return (run.parent and run.parent.rho) or 1.0
 
 
 def _origin(parent: Run, step: int, **how: Any) -> Parent:
@@ -156,16 +216,16 @@ def _resume(
     from_step: int | None,
     to_steps: int,
     asked: dict[str, Any],
-    data: Path | None,
+    changes: Asked,
     settings: Mapping[str, Any],
 ) -> Job:
     """The stored schedule holds, so no later release can change it. None stands for a flag not given."""
     assert stored.parent is not None
     steps = {"to_steps": (stored.schedule.steps, to_steps), "from_step": (stored.parent.step, from_step)}
-    refuse_changes(stored.path, {key: pair for key, pair in (steps | asked).items() if pair[1] is not None})
+    given = {key: pair for key, pair in (steps | asked).items() if pair[1] is not None}
+    refuse_changes(stored.path, given | changes.beside(stored))
     config = TrainConfig.from_stored(stored.config, **to_settings(stored.schedule), **settings)
-    store = TokenStore.open(data or DataOrder.from_dict(stored.data).path)
-    return Job.resuming(stored, config, store)
+    return Job.resuming(stored, config, changes.mixture(DataOrder.from_dict(stored.data)))
 
 
 def _begin(
@@ -173,23 +233,25 @@ def _begin(
     origin: Parent,
     out: Path,
     schedule: Schedule,
-    data: Path | None,
+    changes: Asked,
     settings: Mapping[str, Any],
     notes: list[str],
 ) -> Job:
     if obstacle := missing_checkpoint(parent, origin.step):
         raise RunError(obstacle)
-    config = TrainConfig.from_stored(inherited(parent.config), **to_settings(schedule), **settings)
-    order = DataOrder.from_dict(parent.data)
-    store = TokenStore.open(data or order.path)
-    order, data_notes = order.branch(origin.step, store)
+    require_readable(parent)
+    config = TrainConfig.from_stored(
+        inherited(parent.config), **to_settings(schedule), **changes.recipe, **settings
+    )
+    change = changes.apply(parent, origin, config)
     run = Run(
         path=out,
         config=config.to_stored(),
         model=parent.model,
         schedule=schedule,
-        data=order.to_dict(),
+        data=change.order.to_dict(),
         family=parent.family,
-        parent=origin,
+        parent=replace(origin, skipped_batches=changes.skip_batches or 0),
+        recorded_stages=change.stages,
     )
-    return Job(run, config, store, (*notes, *data_notes)).checked()
+    return Job(run, config, change.store, (*notes, *change.notes)).checked()

@@ -1,0 +1,29 @@
+import re
+from pathlib import Path
+from typing import Annotated
+
+from lrplan.cli.flags import Json, RunFolder, about
+from lrplan.cli.render.output import print_json
+
+CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a terminal would obey them
+
+
+def batch(
+    run: RunFolder,
+    /,
+    *,
+    step: Annotated[int, about("The step as the log counts it: 1 is the first update.")],
+    data: Annotated[
+        list[Path] | None, about("Where its stores are, if they have moved.", consume_multiple=True)
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Print the text that a step trains on, with the store of each sequence. Use it to look into a spike."""
+    from lrplan.train.batch_text import batch_text
+
+    sequences = batch_text(run, step, data or ())
+    if json:
+        return print_json({"step": step, "sequences": [each._asdict() for each in sequences]})
+    for row, each in enumerate(sequences):
+        text = CONTROLS.sub(lambda found: f"\\x{ord(found[0]):02x}", each.text)
+        print(f"=== Row {row}: {each.store}, from token {each.first_token:,}\n{text}")
