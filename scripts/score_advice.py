@@ -217,12 +217,13 @@ def large_runs(logs: Path) -> list[LargeRun]:
 
 def large_pairs(logs: Path, with_others: bool) -> Iterator[tuple[float, bool]]:
     """Each short 124M run orders the longer runs at its learning rate. Other runs are no longer than it."""
-    paper = [run for run in read_curves(logs / "paper") if run.name.startswith(("ann124", "extend"))]
+    paper = [c for c in read_curves(logs / "paper") if Path(c.source).name.startswith(("ann124", "extend"))]
     for run in large_runs(logs):
         known = [other for other in paper if with_others and len(other.lrs) == len(run.curve.lrs)]
         known = [other for other in known if not np.array_equal(other.losses, run.curve.losses)]
         evidence = gather_evidence(run.evidence.schedule, None, run.curve, PAPER_WEIGHT_DECAY, known)
-        longer = [c for c in paper if len(c.lrs) == run.to_steps and c.peak_lr == run.curve.peak_lr]
+        alike = [c for c in paper if np.isclose(c.peak_lr, run.curve.peak_lr, rtol=1e-3)]
+        longer = [c for c in alike if len(c.lrs) == run.to_steps]
         scores = [excess_loss(evidence, Schedule.from_factors(c.lrs / evidence.base_lr)) for c in longer]
         yield from ordered_pairs(scores, np.array([c.losses[-1] for c in longer]))
 

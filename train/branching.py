@@ -63,7 +63,7 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
     how = {
         "method": method,
         "from_step": from_step,
-        "ramp": ramp,
+        "ramp": extension.ramp,  # as given, so that the advice beside it keeps its own ramp
         "lr_multiplier": multiplier,
         "cooldown": cooldown,
     }

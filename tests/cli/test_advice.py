@@ -311,3 +311,10 @@ def test_forecast_and_the_table_of_plan_also_say_what_is_too_close_to_tell(cli):
     assert "too close to tell from" in prose(cli("forecast", *words).out)
     wasted = row(cli("plan", *words, "--verbose").out, "Compute wasted")
     assert "<3%" in wasted and "0%" not in wasted and wasted[-1] == "-"
+
+
+def test_after_a_decay_extend_warns_with_the_figure_of_plan(cli, train):
+    train("a", schedule="cosine", cooldown=None, steps=40, warmup=10)
+    regret = plans(cli, "a", "--to-steps", 80)["rho"]["regret"]
+    notes = cli("extend", "a", "--to-steps", 80, "--out", "b", "--dry-run").out
+    assert f"waste about {regret:.0f}% of" in notes and "reached over" not in notes
