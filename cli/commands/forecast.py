@@ -4,7 +4,7 @@ from typing import Annotated
 from lrplan.cli.flags import FromStep, Json, Logs, Ramp, TokensPerStep, WeightDecay, WhichRun, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
-from lrplan.cli.render.output import console, print_json
+from lrplan.cli.render.output import console, print_json, wrap
 
 PICTURES = (".png", ".svg", ".pdf")
 
@@ -48,14 +48,19 @@ def forecast(
         parameters=parameters, tokens_per_step=tokens_per_step, weight_decay=weight_decay
     )
     comparison = compare(history, to_steps, from_step=from_step, ramp=ramp, may_end_early=True)
-    if history.failed:
-        raise LogError(f"{no_extension(comparison)} {comparison.why_no_forecast}")
-    if comparison.why_no_forecast:
-        raise LogError(f"{comparison.why_no_forecast} `lrplan plan` ranks the methods without a forecast.")
-    target = None if target_loss is None else steps_to(comparison, target_loss)
     commands = Commands(
         history, logs, vars(columns) | vars(flags) | {"run": run, "weight_decay": weight_decay}
     )
+    if history.failed:
+        verdict = f"{no_extension(comparison)} {comparison.why_no_forecast}"
+        if history.health.severe:
+            raise LogError(verdict)
+        if plot:
+            console(stderr=True).print(f"There is no forecast to draw in {plot}.", soft_wrap=True)
+        return print_json(forecast_json(comparison, commands, None)) if json else print(wrap(verdict))
+    if comparison.why_no_forecast:
+        raise LogError(f"{comparison.why_no_forecast} `lrplan plan` ranks the methods without a forecast.")
+    target = None if target_loss is None else steps_to(comparison, target_loss)
     if plot:
         from lrplan.analysis.report.forecast_plot import draw
         from lrplan.analysis.report.pictures import save_picture

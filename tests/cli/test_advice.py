@@ -268,6 +268,7 @@ def write_losses(path, losses, column="val_loss"):
 def test_an_overfitting_run_gets_its_verdict_once_and_no_forecast_of_a_gain(cli, words):
     log = write_losses("log.csv", [0.8, 0.66, 0.62, 0.595, 0.59, 0.586, 0.588, 0.591, 0.592, 0.593])
     result = cli(*words.split(), log)
+    assert result.code == 0
     said = prose(result.out + result.err)
     assert "Do not extend" in said and "nearest to step 3,000" in said
     assert said.count("The run is overfitting") == said.count("ends near") == 1
