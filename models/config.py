@@ -25,6 +25,16 @@ def round_up(value: int, multiple: int) -> int:
     return -(-value // multiple) * multiple
 
 
+def heads_for(width: int, head_size: float) -> int:
+    """The number of heads, of an even size, that comes nearest to `head_size`.
+
+    >>> heads_for(256, 64), heads_for(80, 32)
+    (4, 2)
+    """
+    sizes = [size for size in range(2, min(width, 1024) + 1, 2) if width % size == 0] or [width]
+    return width // min(sizes, key=lambda size: max(size / head_size, head_size / size))
+
+
 @dataclass(frozen=True, kw_only=True)
 class ModelConfig:
     layers: int

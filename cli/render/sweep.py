@@ -1,5 +1,6 @@
 """What `lrplan sweep` says: the work and its cost, the losses, and the run to train next."""
 
+import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from lrplan.cli.render.fit_lr import page
 from lrplan.cli.render.log_notes import print_log_notes
 from lrplan.cli.render.output import table
 from lrplan.train.failures import size_text
-from lrplan.train.sweep.result import Cell, SweepResult, describe_cost
+from lrplan.train.sweep.result import SweepResult, describe_cost
 
 
 def print_dry_run(work: Mapping[str, Any]) -> None:
@@ -28,14 +29,23 @@ def print_dry_run(work: Mapping[str, Any]) -> None:
 def print_result(result: SweepResult) -> None:
     from lrplan.analysis import LogError
 
-    statuses, best, seeds = result.statuses, result.recommended, len(result.cells[0].runs)
+    statuses, best, seeds = result.statuses, result.recommended, len(result.rows[0][0].runs)
     print("Validation loss" + (f", the mean of {seeds} seeds" if seeds > 1 else ""))
-    print(_loss_table(result.cells), end="\n\n")
+    print(_loss_table(result), end="\n\n")
     if waiting := sum(each.state == "waiting" for each in statuses):
         again = " without --stop-at" if statuses[0].job.config.stop_at else ""
         print(f"Stopped with {waiting} of {len(statuses)} runs unfinished. Give the command again{again}.")
     elif best is None:
         print("No setting was trained to its end. Give lower --lrs, or a longer --warmup.")
+    elif result.spans_scales:
+        if result.unenclosed:
+            print(
+                f"In {result.unenclosed} of {len(result.rows)} rows the best learning rate is at the edge. "
+                "The same command with --refine, or with more --lrs, trains further ones.\n"
+            )
+        folder = shlex.quote(str(statuses[0].job.run.path.parent))
+        print(f"The best setting of the widest model at the longest length:\n  {best['command']}")
+        print(f"For a larger run:\n  lrplan scale {folder} --to-preset NAME --to-tokens N")
     else:
         try:
             fit, curves = result.fit()
@@ -47,11 +57,15 @@ def print_result(result: SweepResult) -> None:
         print(f"\nThe schedule with the lowest loss, at its {lr}:\n  {best['command']}")
 
 
-def _loss_table(cells: list[Cell]) -> str:
-    rows: dict[tuple[str, str], list[str]] = {}
-    for config, runs, loss in cells:
+def _loss_table(result: SweepResult) -> str:
+    lrs = sorted({cell.config.lr for row in result.rows for cell in row})
+    scales = {"width": "width", "batch_size": "batch", "weight_decay": "weight decay"}
+    configs = [row[0].config for row in result.rows]
+    keys = [key for key in scales if len({getattr(config, key) for config in configs}) > 1]
+    lines = [["schedule", *(scales[key] for key in keys), "steps", *(f"{lr:g}" for lr in lrs)]]
+    for config, row in zip(configs, result.rows, strict=True):
         schedule = config.schedule + ("" if config.cooldown is None else f", cooldown {config.cooldown:g}")
-        missing = "diverged" if any(each.state == "diverged" for each in runs) else "-"
-        rows.setdefault((schedule, f"{config.steps:,}"), []).append(f"{loss:.4f}" if loss else missing)
-    header = ["schedule", "steps", *(f"{lr:g}" for lr in sorted({cell.config.lr for cell in cells}))]
-    return table([header, *([*label, *losses] for label, losses in rows.items())])
+        texts = {c.config.lr: f"{c.loss:.4f}" if c.loss else "diverged" if c.diverged else "-" for c in row}
+        labels = [schedule, *(f"{getattr(config, key):g}" for key in keys), f"{config.steps:,}"]
+        lines.append([*labels, *(texts.get(lr, "") for lr in lrs)])
+    return table(lines)

@@ -363,3 +363,71 @@ def test_a_sweep_whose_folder_is_moved_ends_its_run_there_and_stops(sweep, cli, 
     result = sweep()
     assert (result.code, "The sweep stops" in result.err, (tmp_path / "sweep").exists()) == (2, True, False)
     assert cli(*words(store, tmp_path / "moved"), "--dry-run", "--json").json["updates_left"] == 4
+
+
+def test_a_batch_size_keeps_the_tokens_and_each_scale_is_the_run_trained_alone(sweep, train, tmp_path):
+    grid = {"width": None, "widths": "8,16", "batch_sizes": "3,6", "weight_decays": "0.5"}
+    work = sweep("--json", **grid).json
+    assert {(run["batch_size"], run["steps"]) for run in work["runs"]} == {(3, 20), (6, 10)}
+    assert work["tokens"] == 4 * 14 * 6 * 16
+    train(tmp_path / "alone", width=8, batch_size=3, steps=20, warmup=4, weight_decay=0.5)
+    branch = tmp_path / "sweep" / "wsd0.4-steps20-lr0.01-seed0-width8-batch3-wd0.5"
+    assert_identical(branch, tmp_path / "alone")
+    best = min((run for run in work["runs"] if run["width"] == 16), key=lambda run: run["loss"])
+    assert {
+        key: work["recommended"][key] for key in ("width", "batch_size", "cooldown")
+    }.items() < best.items()
+    assert "8 of 8 rows the best learning rate is at the edge" in sweep(**grid).out
+
+
+def test_without_heads_a_wider_model_has_more_heads_of_the_presets_size(store, tmp_path):
+    jobs = plan_sweep(
+        store, tmp_path / "s", {"preset": "tiny", "widths": "32,80,192", "steps": 20, "seq_len": 8}
+    )
+    assert [job.model.heads for job in jobs] == [1, 2, 6]
+
+
+def test_a_sweep_that_gains_a_scale_axis_keeps_its_runs_and_their_names(sweep, tmp_path, updates):
+    first = sweep("--json", cooldowns="0.2").json
+    assert set(first["runs"][0]) == {
+        "run",
+        "lr",
+        "cooldown",
+        "steps",
+        "seed",
+        "parent",
+        "from_step",
+        "state",
+        "loss",
+    }
+    runs = sweep("--json", cooldowns="0.2", batch_sizes="6,12").json["runs"]
+    assert (runs[0]["run"], len(updates)) == (str(folder(tmp_path / "sweep", 0.2)), 10 + 5)
+    assert sweep("--json", cooldowns="0.2").json == first
+    for changed in ({"warmup": 4}, {"weight_decay": 0.3}, {"heads": 4}):
+        result = sweep(batch_sizes="6,12", **changed)
+        assert (result.code, "holds another run" in result.err) == (2, True)
+
+
+def test_refine_encloses_each_minimum_trains_nothing_else_and_resumes(sweep, tmp_path, updates):
+    grid = {"lrs": "0.001,0.004", "cooldowns": "0.2", "weight_decays": "0,100"}
+    assert "may add runs" in sweep("--dry-run", "--refine", **grid).out
+    sweep(**grid)
+    assert "unfinished" in sweep("--refine", max_time=1e-9, **grid).out
+    runs = sweep("--json", "--refine", **grid).json["runs"]
+    rows = [sorted((r["lr"], r["loss"]) for r in runs if r["weight_decay"] == decay) for decay in (0, 100)]
+    for row in rows:
+        assert [lr for lr, _ in row] == [0.001 * 4**n for n in range(len(row))]
+        assert min(row, key=lambda pair: pair[1]) == row[-2]
+    assert len(rows[0]) != len(rows[1])
+    assert sweep("--json", "--refine", **grid).json["runs"] == runs
+    assert len(updates) == 10 * len(runs) == 10 * len(list((tmp_path / "sweep").iterdir()))
+
+
+def test_refine_goes_down_from_a_learning_rate_that_diverges(sweep, monkeypatch):
+    poison(monkeypatch, lr=0.01, update=4)
+    runs = sweep("--json", "--refine", lrs=None, lr=0.01, cooldowns=None).json["runs"]
+    assert [(run["lr"], run["state"]) for run in runs] == [
+        (0.0025, "finished"),
+        (0.005, "finished"),
+        (0.01, "diverged"),
+    ]

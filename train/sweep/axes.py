@@ -5,9 +5,11 @@ from dataclasses import fields
 from typing import Any
 
 from lrplan.train.config import Recipe
-from lrplan.train.setting import ConfigError, Rule, Settings, flag, integer, list_of, setting
+from lrplan.train.setting import SWITCH, ConfigError, Rule, Settings, flag, integer, list_of, setting
 
-AXES = {"lrs": "lr", "cooldowns": "cooldown", "horizons": "steps", "seeds": "seed"}  # and what each varies
+# Each axis, and the setting that it varies. Runs that differ along a scale axis share no update.
+SCALE_AXES = {"widths": "width", "batch_sizes": "batch_size", "weight_decays": "weight_decay"}
+AXES = {"lrs": "lr", "cooldowns": "cooldown", "horizons": "steps", "seeds": "seed"} | SCALE_AXES
 
 
 def _axis(name: str, example: str, help: str) -> Any:
@@ -27,10 +29,18 @@ class Grid(Settings):
     )
     horizons: tuple[int, ...] | None = _axis("horizons", "10000,20000", "Lengths, in place of --steps.")
     seeds: tuple[int, ...] | None = _axis("seeds", "0,1,2", "Seeds, in place of --seed.")
+    widths: tuple[int, ...] | None = _axis(
+        "widths", "128,256,512", "Widths, such as {}. Without --heads, a head keeps the preset's size."
+    )
+    batch_sizes: tuple[int, ...] | None = _axis(
+        "batch_sizes", "16,32,64", "Batch sizes, such as {}. Each sees the tokens of --steps at --batch-size."
+    )
+    weight_decays: tuple[float, ...] | None = _axis("weight_decays", "0.1,0.5", "Weight decays, such as {}.")
+    refine: bool = setting(False, SWITCH, "Add learning rates until the best of each setting is enclosed.")
 
 
 def refuse_overridden(flags: Collection[str], given: Collection[str]) -> None:
     """An axis overrides a config file's value, but a flag that it would override is a mistake."""
     for axis, key in AXES.items():
-        if axis in given and key in flags:
+        if axis in given and key in flags and key != "batch_size":  # at which --steps is counted
             raise ConfigError(f"{flag(key)} and {flag(axis)} set the same thing. Give one of them.")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lrplan.data import DataOrder, TokenStore
+from lrplan.models.config import heads_for
 from lrplan.records import Parent, Run, RunError
 from lrplan.records.files import read_json, write_json
 from lrplan.records.overview import DIVERGED_FILE
@@ -18,34 +19,34 @@ from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import schedule_file
 from lrplan.train.config import RECIPE_KEYS, TrainConfig, run_settings
 from lrplan.train.job import Job, existing_run, refuse_changes, train_job
-from lrplan.train.launch import say_once
-from lrplan.train.setting import ConfigError, flag
-from lrplan.train.sweep.axes import AXES, Grid
+from lrplan.train.setting import ConfigError, flag, keys_of
+from lrplan.train.sweep.axes import AXES, SCALE_AXES, Grid
 
 MOST_RUNS = 1000
 DIVERGED_VERSION = 1
 
 
-def plan_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> list[Job]:
-    """Every run of the grid, checked, with parents before their branches. Nothing is written.
+def plan_sweep(
+    data: Path, out: Path, given: Mapping[str, Any], added: Sequence[TrainConfig] = ()
+) -> list[Job]:
+    """Every run of the grid and of `added`, checked, with parents before their branches. Nothing is written.
 
     Runs that are already in `out` stay as they are, and new ones branch from their checkpoints.
     """
     if (out / RUN_FILE).exists():
         raise RunError(f"{out} holds a run. A sweep makes a folder for each of its runs: give another --out.")
-    configs, store = grid(given), TokenStore.open(data)
-    earlier = _earlier_runs(out, configs[0], store)
-    lineages: dict[tuple[int, float], list[Job]] = {}
+    configs, store = [*grid(given), *added], TokenStore.open(data)
+    earlier = _earlier_runs(out, given, store)
+    before = {run.path: TrainConfig.from_stored(run.config) for run in earlier}
+    # A run keeps the short name that it got before the sweep had a scale axis.
+    short = {name_of(config, True): path for path, config in before.items() if path.name == name_of(config)}
+    long = spans_scales(given) or any(path.name == name_of(config, True) for path, config in before.items())
+    lineages: dict[tuple[float, ...], list[Job]] = {}
     for config in sorted(configs, key=lambda config: config.steps):
-        job = _job(store, out / name_of(config), config, earlier, run_settings(given))
-        lineages.setdefault((config.seed, config.lr), []).append(job)
-    jobs = [job for key in sorted(lineages) for job in _share(lineages[key])]
-    if len({job.order.val_fingerprint for job in jobs}) > 1:
-        say_once(
-            f"Warning: {data} has grown since the first runs, so the later ones are measured on a larger "
-            "validation set, and the losses of the two do not compare. Give another --out to train all anew."
-        )
-    return jobs
+        path = short.get(name_of(config, True), out / name_of(config, long))
+        job = _job(store, path, config, earlier, run_settings(given))
+        lineages.setdefault((*scale_of(config), config.seed, config.lr), []).append(job)
+    return [job for key in sorted(lineages) for job in _share(lineages[key])]
 
 
 def grid(given: Mapping[str, Any]) -> list[TrainConfig]:
@@ -54,25 +55,51 @@ def grid(given: Mapping[str, Any]) -> list[TrainConfig]:
             f"A sweep names its runs by the schedule's settings, so it cannot take the file {file}. Give "
             "--schedule a name such as wsd, or run `lrplan train` for each --lr and then `lrplan fit-lr`."
         )
-    axes = {}
-    for name, values in asdict(Grid(**{name: given[name] for name in AXES if name in given})).items():
+    axes, swept = {}, grid_settings(given)
+    for name in AXES:
+        values = getattr(swept, name)
         if twice := [value for value, times in Counter(values).items() if times > 1]:
             raise ConfigError(f"{flag(name)} has {twice[0]!r} twice. Give each value once.")
         if values:
             axes[AXES[name]] = sorted(values)
-    if not axes:
+    if not axes and not swept.refine:
         raise ConfigError(f"There is nothing to sweep. Give one or more of {', '.join(map(flag, AXES))}.")
     if (size := np.prod([len(values) for values in axes.values()])) > MOST_RUNS:
         raise ConfigError(f"The grid has {size:,} runs, and the limit is {MOST_RUNS:,}. Give fewer values.")
-    common = {key: value for key, value in given.items() if key not in AXES}
-    points = itertools.product(*axes.values())
-    return [TrainConfig.resolve(common | dict(zip(axes, point, strict=True))) for point in points]
+    configs = (_at(given, dict(zip(axes, point, strict=True))) for point in itertools.product(*axes.values()))
+    return list({name_of(config, True): config for config in configs}.values())  # lengths may round to one
 
 
-def name_of(config: TrainConfig) -> str:
-    """Names every axis, swept or not, so that a grid can grow in its folder."""
+def grid_settings(given: Mapping[str, Any]) -> Grid:
+    return Grid(**{key: given[key] for key in keys_of(Grid) if key in given})
+
+
+def spans_scales(given: Mapping[str, Any]) -> bool:
+    return not given.keys().isdisjoint(SCALE_AXES)
+
+
+def scale_of(config: TrainConfig) -> tuple[float, ...]:
+    return tuple(getattr(config, key) for key in SCALE_AXES.values())
+
+
+def _at(given: Mapping[str, Any], point: Mapping[str, Any]) -> TrainConfig:
+    """The run at one point of the grid. Its schedule is the same function of tokens at any batch size."""
+    common = {key: value for key, value in given.items() if key not in keys_of(Grid)}
+    base = TrainConfig.resolve(common | {key: point[key] for key in point if key not in SCALE_AXES.values()})
+    config = replace(base, **point)
+    if "width" in point and "heads" not in given:
+        config = replace(config, heads=heads_for(config.width, base.width / base.heads))
+    if config.batch_size == base.batch_size:
+        return config
+    ratio = base.batch_size / config.batch_size
+    return replace(config, steps=max(round(base.steps * ratio), 1), warmup=round(base.warmup * ratio))
+
+
+def name_of(config: TrainConfig, long: bool = False) -> str:
+    """Names every axis, swept or not, so that a grid can grow in its folder. `long` adds the scale axes."""
     cooldown = "" if config.cooldown is None else repr(config.cooldown)
-    return f"{config.schedule}{cooldown}-steps{config.steps}-lr{config.lr!r}-seed{config.seed}"
+    scale = f"-width{config.width}-batch{config.batch_size}-wd{config.weight_decay!r}" if long else ""
+    return f"{config.schedule}{cooldown}-steps{config.steps}-lr{config.lr!r}-seed{config.seed}{scale}"
 
 
 def diverged_at(run: Run) -> int | None:
@@ -88,13 +115,15 @@ def mark_diverged(run: Run) -> None:
     write_json(run.folder / DIVERGED_FILE, {"format_version": DIVERGED_VERSION})
 
 
-def _earlier_runs(out: Path, config: TrainConfig, store: TokenStore) -> list[Run]:
+def _earlier_runs(out: Path, given: Mapping[str, Any], store: TokenStore) -> list[Run]:
     """The runs that the sweep has started, the latest last. They may differ only in the grid's axes."""
-    fixed = [key for key in RECIPE_KEYS if key not in AXES.values()]
-    files = sorted(out.glob(f"{config.schedule}*-steps*-lr*-seed*/{RUN_FILE}"))
+    fixed = [key for key in RECIPE_KEYS if key not in AXES.values() or key in SCALE_AXES.values()]
+    files = sorted(out.glob(f"{_at(given, {}).schedule}*-steps*-lr*-seed*/{RUN_FILE}"))
     runs = [Run.open(file.parent) for file in files]
+    free = [k for axis, k in SCALE_AXES.items() if axis in given or len({run.config[k] for run in runs}) > 1]
     for run in runs:
         before, order = TrainConfig.from_stored(run.config), DataOrder.from_dict(run.data)
+        config = _at(given, {key: getattr(before, key) for key in free})
         refuse_changes(run.path, {key: (getattr(before, key), getattr(config, key)) for key in fixed})
         same = store.contains("train", order.legs[-1].fingerprint) and store.contains(
             "val", order.val_fingerprint

@@ -7,16 +7,17 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from statistics import fmean
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from lrplan.train.command import command_line
-from lrplan.train.config import STORED_KEYS, TrainConfig
+from lrplan.train.config import STORED_KEYS
 from lrplan.train.estimate import estimate
 from lrplan.train.folder import rehearse
 from lrplan.train.job import Job
 from lrplan.train.launch import is_first_process, say_once
-from lrplan.train.sweep.grid import name_of, plan_sweep
+from lrplan.train.sweep.axes import SCALE_AXES
+from lrplan.train.sweep.grid import grid_settings, name_of, scale_of, spans_scales
+from lrplan.train.sweep.refine import Cell, open_side, plan_refined, rows_of
 from lrplan.train.sweep.run import SweepRunStatus, repair_for, run_status, run_sweep
 
 if TYPE_CHECKING:
@@ -24,19 +25,17 @@ if TYPE_CHECKING:
     from lrplan.analysis.sweeps.fit import SweepFit
 
 
-class Cell(NamedTuple):
-    """The runs of one point of the grid, which differ only in their seed."""
-
-    config: TrainConfig
-    runs: list[SweepRunStatus]
-    loss: float | None  # the mean, once all of them have finished
-
-
 @dataclass(frozen=True)
 class SweepResult:
     statuses: list[SweepRunStatus]
-    cells: list[Cell]  # by steps, cooldown and learning rate
+    rows: list[list[Cell]]  # the cells that differ only in their learning rate
     recommended: dict[str, Any] | None
+    spans_scales: bool
+
+    @property
+    def unenclosed(self) -> int:
+        """How many rows have their lowest loss at their lowest or highest learning rate."""
+        return sum(bool(open_side(row)) for row in self.rows)
 
     def fit(self) -> "tuple[SweepFit, list[LossCurve]]":
         """The fit of the finished runs, as `lrplan fit-lr` makes it, and their curves. Raises LogError."""
@@ -49,11 +48,11 @@ class SweepResult:
         return fit_sweep(curves), curves
 
     def to_json(self) -> dict[str, Any]:
-        return _work(self.statuses) | {"recommended": self.recommended}
+        return _work(self.statuses, self.spans_scales) | {"recommended": self.recommended}
 
 
 def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: int) -> dict[str, Any] | None:
-    jobs = plan_sweep(data, out, given)
+    jobs = _plan(data, out, given)
     needs = estimate(jobs, processes)
     if not is_first_process():
         return None
@@ -65,7 +64,9 @@ def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: i
         (job.run.path, job.config.stop_at): job for each, _ in waiting if (job := repair_for(each, jobs))
     }
     notes = [note for job in repairs.values() for note in (*job.notes, *rehearse(job).notes)]
-    return _work(statuses) | {
+    if grid_settings(given).refine and waiting:
+        notes.append("--refine may add runs to these, once their losses are known.")
+    return _work(statuses, spans_scales(given)) | {
         "notes": notes + [note for _, need in waiting for note in need.notes],
         "deletes": {str(job.run.path): need.deletes for job, need in waiting if need.deletes},
         "disk_bytes": sum(each.disk_bytes for each in needs),
@@ -75,35 +76,50 @@ def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: i
 
 
 def train_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> SweepResult | None:
-    jobs = plan_sweep(data, out, given)
-    say_once(describe_cost(_work(_statuses(jobs))))
-    jobs = run_sweep(jobs, lambda: plan_sweep(data, out, given))
+    jobs = _plan(data, out, given)
+    say_once(describe_cost(_work(_statuses(jobs), spans_scales(given))))
+    jobs = run_sweep(jobs, lambda: plan_refined(data, out, given), grid_settings(given).refine)
     if not is_first_process():
         return None
     statuses = _statuses(jobs)
-    cells = _cells(statuses)
+    rows = rows_of(statuses)
     stopped = any(each.state == "waiting" for each in statuses)
-    return SweepResult(statuses, cells, None if stopped else _recommend(cells, data, out, given))
+    best = None if stopped else _recommend([cell for row in rows for cell in row], data, out, given)
+    return SweepResult(statuses, rows, best, spans_scales(given))
+
+
+def _plan(data: Path, out: Path, given: Mapping[str, Any]) -> list[Job]:
+    jobs = plan_refined(data, out, given)
+    if len({job.order.val_fingerprint for job in jobs}) > 1:
+        say_once(
+            f"Warning: {data} has grown since the first runs, so the later ones are measured on a larger "
+            "validation set, and the losses of the two do not compare. Give another --out to train all anew."
+        )
+    return jobs
 
 
 def describe_cost(work: Mapping[str, Any]) -> str:
     longest, left = max(run["steps"] for run in work["runs"]), work["updates_left"]
-    return (
-        f"This grid of {len(work['runs'])} takes {work['updates']:,} updates: {work['runs_worth']:.4g} runs' "
-        f"worth of {longest:,} steps, where separate runs would take {work['updates_alone'] / longest:.4g}."
-        + (f" {left:,} updates are left." if left < work["updates"] else "")
+    cost = (
+        f" on {work['tokens']:,} tokens, where separate runs would take {work['updates_alone']:,} updates."
+        if "tokens" in work
+        else f": {work['runs_worth']:.4g} runs' worth of {longest:,} steps, where separate runs would take "
+        f"{work['updates_alone'] / longest:.4g}."
     )
+    rest = f" {left:,} updates are left." if left < work["updates"] else ""
+    return f"This grid of {len(work['runs'])} takes {work['updates']:,} updates{cost}{rest}"
 
 
 def _statuses(jobs: Sequence[Job]) -> list[SweepRunStatus]:
     return [run_status(job, jobs) for job in jobs]
 
 
-def _work(statuses: Sequence[SweepRunStatus]) -> dict[str, Any]:
+def _work(statuses: Sequence[SweepRunStatus], spans_scales: bool) -> dict[str, Any]:
+    keys = ("lr", "cooldown", "steps", "seed", *(SCALE_AXES.values() if spans_scales else ()))
     runs: list[dict[str, Any]] = [
         {
             "run": str(each.job.run.path),
-            **{key: getattr(each.job.config, key) for key in ("lr", "cooldown", "steps", "seed")},
+            **{key: getattr(each.job.config, key) for key in keys},
             "parent": each.job.run.parent and Path(each.job.run.parent.path).name,
             "from_step": each.job.first_step,
             "state": each.state,
@@ -112,41 +128,33 @@ def _work(statuses: Sequence[SweepRunStatus]) -> dict[str, Any]:
         for each in statuses
     ]
     updates = sum(run["steps"] - run["from_step"] for run in runs)
+    jobs = [each.job for each in statuses]
+    tokens = sum(job.run.tokens_at(job.config.steps) - job.run.tokens_at(job.first_step) for job in jobs)
     return {
         "runs": runs,
         "updates": updates,
         "updates_alone": sum(run["steps"] for run in runs),
         "updates_left": sum(each.updates_left for each in statuses),
         "runs_worth": updates / max(run["steps"] for run in runs),
-    }
-
-
-def _cells(statuses: Sequence[SweepRunStatus]) -> list[Cell]:
-    points: dict[tuple[int, float, float], list[SweepRunStatus]] = {}
-    for each in statuses:
-        config = each.job.config
-        points.setdefault((config.steps, config.cooldown or 0, config.lr), []).append(each)
-    cells = []
-    for _, runs in sorted(points.items()):
-        losses = [each.loss for each in runs if each.loss is not None]
-        cells.append(Cell(runs[0].job.config, runs, fmean(losses) if len(losses) == len(runs) else None))
-    return cells
+    } | ({"tokens": tokens} if spans_scales else {})
 
 
 def _recommend(cells: list[Cell], data: Path, out: Path, given: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The schedule with the lowest loss at the longest horizon, at its fitted LR if the grid holds one."""
+    """The best setting of the widest model at the longest horizon, at its fitted LR if the grid holds one."""
     from lrplan.analysis import LogError, fit_sweep, read_curves
 
     cells = [cell for cell in cells if cell.loss is not None]
     if not cells:
         return None
+    cells = [cell for cell in cells if cell.config.width == cells[-1].config.width]
+    longest = {cell.config.batch_size: cell.config.steps for cell in cells}  # the cells are in order
+    cells = [cell for cell in cells if cell.config.steps == longest[cell.config.batch_size]]
     # Losses compare on one validation set only. If the store has grown, take the set with the most settings.
-    longest = max(cell.config.steps for cell in cells)
     sets = [tuple(each.job.order.val_fingerprint for each in cell.runs) for cell in cells]
-    counts = Counter(each for cell, each in zip(cells, sets, strict=True) if cell.config.steps == longest)
-    cells = [cell for cell, each in zip(cells, sets, strict=True) if each == counts.most_common(1)[0][0]]
-    config = min(cells, key=lambda cell: (-cell.config.steps, cell.loss)).config
-    runs = [each.job.run for cell in cells for each in cell.runs]
+    usual = Counter(sets).most_common(1)[0][0]
+    cells = [cell for cell, each in zip(cells, sets, strict=True) if each == usual]
+    config = min(cells, key=lambda cell: cell.loss or 0).config
+    runs = [each.job.run for cell in cells if scale_of(cell.config) == scale_of(config) for each in cell.runs]
     rivals = [run.path for run in runs if run.schedule == config.build_schedule()]
     try:
         fit = fit_sweep(read_curves(rivals)).schedules[0].fit
@@ -155,9 +163,12 @@ def _recommend(cells: list[Cell], data: Path, out: Path, given: Mapping[str, Any
         fitted = None
     best = {"lr": float(f"{fitted:.3g}") if fitted else config.lr, "steps": config.steps}
     named = {*given, *(given.get("file_settings") or ())}
+    if spans_scales(given):
+        best |= {key: getattr(config, key) for key in SCALE_AXES.values()}
+        named |= {"heads", "warmup"}
     settings = {key: getattr(config, key, given.get(key)) for key in ("preset", *STORED_KEYS) if key in named}
     settings |= best | ({} if config.cooldown is None else {"cooldown": config.cooldown})
     settings |= {"seed": config.seed} if "seeds" in given else {}
-    folder = out / f"recommended-{name_of(replace(config, lr=best['lr']))}"
+    folder = out / f"recommended-{name_of(replace(config, lr=best['lr']), spans_scales(given))}"
     command = command_line("train", "--data", data, "--out", folder, settings=settings)
     return best | {"cooldown": config.cooldown, "fitted": fitted is not None, "command": command}

@@ -40,12 +40,13 @@ def run_status(job: Job, jobs: Sequence[Job]) -> SweepRunStatus:
     return SweepRunStatus(job, "waiting", job.config.steps - reached)
 
 
-def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]]) -> list[Job]:
+def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]], grows: bool) -> list[Job]:
     """Train what is left of `jobs`, past any run that diverges, until they end or are asked to stop.
 
-    The first process decides what is next, and gets the jobs as they now are. `plan` makes them anew.
+    The first process decides what is next, and gets the jobs as they now are. `plan` makes them anew. If
+    the sweep `grows`, it may add to them once they have ended.
     """
-    queue = _Queue(jobs, plan)
+    queue = _Queue(jobs, plan, grows)
     if any(run_status(job, jobs).state == "waiting" for job in jobs):
         with StopRequest(jobs[0].config.max_time) as stop:
             from lrplan.train.session import run_session
@@ -63,12 +64,14 @@ def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]]) -> list[Job]:
                         break
                     if world.device.type == "cuda":
                         gc.collect()  # a model is freed only with its cycles, and the next one needs the room
-    return queue.current() if is_first_process() else jobs
+    if not is_first_process():
+        return jobs
+    return plan() if grows else queue.current()
 
 
 class _Queue:
-    def __init__(self, jobs: list[Job], plan: Callable[[], list[Job]]) -> None:
-        self._jobs, self._plan = jobs, plan
+    def __init__(self, jobs: list[Job], plan: Callable[[], list[Job]], grows: bool) -> None:
+        self._jobs, self._plan, self._grows = jobs, plan, grows
         self._tried: set[Path] = set()
         self._repaired: set[Path] = set()
 
@@ -90,6 +93,9 @@ class _Queue:
             self._tried.add(job.run.path)
             say_once(f"\nRun {number} of {len(jobs)}: {job.run.path.name}")
             return job
+        if self._grows and len(more := self._plan()) > len(jobs):
+            self._jobs = more
+            return self.next()
         return None
 
     def note_end(self, job: Job, ended: Job) -> None:
