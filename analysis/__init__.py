@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from lrplan.analysis.planning.comparison import Comparison, compare
     from lrplan.analysis.planning.worth import extra_parameters, extra_steps, extra_tokens
     from lrplan.analysis.sweeps.fit import SweepFit, fit_sweep
+    from lrplan.analysis.sweeps.scale.advice import ScaleAdvice, advise_scale
 
 __all__ = [
     "Candidate",
@@ -21,7 +22,9 @@ __all__ = [
     "Forecast",
     "LogError",
     "LossCurve",
+    "ScaleAdvice",
     "SweepFit",
+    "advise_scale",
     "compare",
     "extra_parameters",
     "extra_steps",
@@ -40,6 +43,7 @@ _MODULES = {
     "planning.comparison": ("Comparison", "compare"),
     "planning.worth": ("extra_parameters", "extra_steps", "extra_tokens"),
     "sweeps.fit": ("SweepFit", "fit_sweep"),
+    "sweeps.scale.advice": ("ScaleAdvice", "advise_scale"),
 }
 
 if not TYPE_CHECKING:  # a type checker that saw this would accept any name

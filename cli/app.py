@@ -29,6 +29,7 @@ COMMANDS = (
     "forecast",
     "sweep",
     "fit-lr",
+    "scale",
     "report",
     "dashboard",
     "eval",

@@ -82,9 +82,14 @@ class ModelConfig:
         return round_up(8 * self.width // 3, 256)
 
     @property
-    def parameters(self) -> int:
+    def body_parameters(self) -> int:
+        """Without the embedding, as scaling laws count."""
         block = self.width * (4 * self.width + 3 * self.hidden_size + 2)
-        return self.layers * block + self.width * (self.vocab_size + 1)
+        return self.layers * block + self.width
+
+    @property
+    def parameters(self) -> int:
+        return self.body_parameters + self.width * self.vocab_size
 
     def flops_per_token(self, seq_len: int) -> int:
         """Of a forward and backward pass, counting attention in full, as PaLM's definition of MFU does."""

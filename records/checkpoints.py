@@ -126,6 +126,10 @@ class Checkpoints:
     def elapsed_s(self, step: int) -> float:
         return float(read_json(self.path(step) / MANIFEST)["elapsed_s"])
 
+    def processes(self, step: int) -> int | None:
+        """How many trained the run when it was saved. None if an earlier release saved it."""
+        return read_json(self.path(step) / MANIFEST).get("processes")
+
     def since_row(self, step: int) -> Any:
         """What the updates between the log's last row and this checkpoint add to the next row."""
         return read_json(self.path(step) / MANIFEST).get("since_row")

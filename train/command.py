@@ -48,6 +48,12 @@ def rollback(run: Run, good: int, bad: int) -> tuple[str, str] | None:
     )
 
 
+def data_flag(run: Run) -> tuple[str, object]:
+    order = DataOrder.from_dict(run.data)
+    mix = ",".join(f"{path}={weight}" for path, weight in order.weights.items())
+    return ("--mix", mix) if len(order.weights) > 1 else ("--data", order.path)
+
+
 def resume_command(run: Run) -> str:
     """The command that continues `run`. Its run settings are stored, so it needs none."""
     origin, steps = run.parent, run.schedule.steps
@@ -61,10 +67,7 @@ def resume_command(run: Run) -> str:
             if getattr(config, key) != getattr(usual, key) and not (custom and key in SCHEDULE_KEYS)
         }
         recipe["schedule"] = None if config.schedule == "wsd" else config.schedule
-        order = DataOrder.from_dict(run.data)
-        mix = ",".join(f"{path}={weight}" for path, weight in order.weights.items())
-        data = ("--mix", mix) if len(order.weights) > 1 else ("--data", order.path)
-        return command_line("train", *data, "--out", run.path, settings=recipe)
+        return command_line("train", *data_flag(run), "--out", run.path, settings=recipe)
     parent = run.find_parent()
     settings: dict[str, Any] = {"from_step": origin.step, "to_steps": steps}
     if origin.method == BRANCH_METHOD:

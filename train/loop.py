@@ -53,7 +53,7 @@ class Loop:
                 if leaving or self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step):
                     self._require_finite()
                     about = {"elapsed_s": clock.elapsed_s(), "since_row": self.tally.to_stored()}
-                    about["gradients"] = self.learner.spikes.to_stored()
+                    about |= {"gradients": self.learner.spikes.to_stored(), "processes": self.world.size}
                     self.saver.save(self.step, self.learner.tensors(), about, last=leaving)
                 traced()
                 if leaving:

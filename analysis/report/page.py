@@ -70,6 +70,7 @@ def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -
         log_notes=_log_notes(tree),
         full_split=FULL_SPLIT,
         sweep=sweep,
+        scale=_scale(tree),
         groups=groups,
         csv=base64.b64encode(as_csv(tree).encode("utf-8-sig", errors="replace")).decode(),
         data={
@@ -88,6 +89,17 @@ def _sweep(tree: Sequence[Entry]) -> SweepFit | None:
         return fit_sweep(entry.curve for entry in tree)
     except LogError:  # most reports are not of a sweep
         return None
+
+
+def _scale(tree: Sequence[Entry]) -> str | None:
+    """The picture of `lrplan scale` in base64, if the runs differ in size or batch size."""
+    curves = [entry.curve for entry in tree]
+    if len({(c.parameters, c.tokens_per_step, *map(c.setup.get, ("width", "layers"))) for c in curves}) < 2:
+        return None
+    from lrplan.analysis.report.scale_plot import report_picture  # matplotlib is slow to import
+
+    picture = report_picture(curves)
+    return base64.b64encode(picture).decode() if picture else None
 
 
 def _loss_names(tree: Sequence[Entry]) -> str:

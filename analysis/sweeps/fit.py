@@ -84,12 +84,12 @@ def _finished_runs(curves: list[LossCurve]) -> tuple[list[_Run], list[str]]:
             diverged.append(curve.name)
         elif health.severe or health.kind == "spiked":
             notes.append(f"{health.describe(curve.name)} It is left out.")
-        elif not _reached_end(curve):
+        elif not reached_end(curve):
             unfinished.append(curve.name)
         else:
             notes += [health.describe(curve.name)] if health.reason else []
             lr = curve.base_lr or float(f"{curve.peak_lr:.4g}")
-            runs.append(_Run(curve, lr, _last_loss(curve)))
+            runs.append(_Run(curve, lr, last_loss(curve)))
     notes += [_left_out(diverged, "that diverged")] if diverged else []
     notes += [_left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
     if any(is_training(run.curve.column) and run.curve.final_loss is None for run in runs):
@@ -97,13 +97,13 @@ def _finished_runs(curves: list[LossCurve]) -> tuple[list[_Run], list[str]]:
     return runs, notes
 
 
-def _last_loss(curve: LossCurve) -> float:
+def last_loss(curve: LossCurve) -> float:
     """A training loss is that of one batch, so it is averaged over the last 1% of the log."""
     window = max(len(curve.losses) // 100, 1) if is_training(curve.column) else 1
     return float(curve.losses[-window:].mean())
 
 
-def _reached_end(curve: LossCurve) -> bool:
+def reached_end(curve: LossCurve) -> bool:
     """Another trainer may measure its last loss one interval before the end; ours measures it there."""
     slack = 0 if curve.schedule else np.diff(curve.steps[-2:], prepend=0)[-1]
     return curve.final_loss is not None or bool(len(curve.lrs) - curve.steps[-1] <= slack)

@@ -3,10 +3,9 @@ from typing import Annotated
 
 from lrplan.cli.flags import FromStep, Json, Logs, Ramp, TokensPerStep, WeightDecay, WhichRun, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
-from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
+from lrplan.cli.flags.schedule import ScheduleFlags
+from lrplan.cli.flags.values import check_picture
 from lrplan.cli.render.output import console, print_json, wrap
-
-PICTURES = (".png", ".svg", ".pdf")
 
 
 def forecast(
@@ -41,8 +40,7 @@ def forecast(
     from lrplan.cli.render.comparison_json import forecast_json
     from lrplan.cli.render.forecast import labelled, page
 
-    if plot and plot.suffix.lower() not in PICTURES:
-        raise FlagError(f"--plot is {plot}. Give a name that ends in one of {', '.join(PICTURES)}.")
+    check_picture(plot)
     history = History.of(read_logs(logs, columns, flags), run)
     history = history.with_facts(
         parameters=parameters, tokens_per_step=tokens_per_step, weight_decay=weight_decay

@@ -9,7 +9,7 @@ from cyclopts import Group, Parameter
 
 from lrplan.cli.flags import Json, about
 from lrplan.train.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
-from lrplan.train.sweep.axes import Grid
+from lrplan.train.sweep.axes import Grid, Target
 
 T = TypeVar("T", bound=type)
 
@@ -35,6 +35,10 @@ def flags_of(*declared: type, title: str, sort_key: int) -> Callable[[T], T]:
 
 @flags_of(Grid, title="The grid", sort_key=0)
 class GridFlags: ...
+
+
+@flags_of(Target, title="The target", sort_key=0)
+class TargetFlags: ...
 
 
 @flags_of(Extension, title="The extension", sort_key=0)

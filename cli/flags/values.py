@@ -14,6 +14,12 @@ from lrplan.train.setting import ConfigError, as_decimal, fraction_error
 from lrplan.train.slips import warn_of_cooldown, warn_of_final
 
 NAMES = ("run", "name", "wandb")  # with the columns, the text flags whose value may be no path
+PICTURES = (".png", ".svg", ".pdf")
+
+
+def check_picture(plot: Path | None) -> None:
+    if plot and plot.suffix.lower() not in PICTURES:
+        raise ConfigError(f"--plot is {plot}. Give a name that ends in one of {', '.join(PICTURES)}.")
 
 
 def read_values(_app: object, _commands: object, arguments: ArgumentCollection) -> None:

@@ -1,11 +1,11 @@
 """Our test of `lrplan scale`, through lrplan's own commands. The same command again goes on where it stopped.
 
 python scripts/experiment/scale.py sweep     # three small widths, with --refine
-python scripts/experiment/scale.py predict   # writes OUT/scale-prediction.json. Commit it before the next step
+python scripts/experiment/scale.py predict   # writes OUT/scale-prediction.json. Commit it before training
 python scripts/experiment/scale.py train     # the advice and a grid around it: OUT/scale-results.json
 
 These settings were committed before any of their runs was trained. The grid has half and twice the advised
-learning rate and batch size, and `--refine` adds to it. The score is the advice's loss minus the grid's lowest.
+learning rate and batch size, and `--refine` adds to it. The score is the advice's loss minus the lowest.
 """
 
 import argparse
@@ -37,7 +37,8 @@ def sweep() -> None:
 def predict() -> None:
     if PREDICTION.exists():
         raise SystemExit("The prediction is recorded, and is never replaced. Run `train` next.")
-    PREDICTION.write_text(json.dumps(lrplan("scale", "small", **TARGET), indent=1) + "\n")
+    advice = json.dumps(lrplan("scale", "small", **TARGET), indent=1)
+    PREDICTION.write_text(advice.replace(f"{Path.cwd()}/", "") + "\n")
 
 
 def train() -> None:
@@ -45,10 +46,12 @@ def train() -> None:
     words = shlex.split(json.loads(PREDICTION.read_text())["command"])[2:]
     flags = {name[2:].replace("-", "_"): value for name, value in zip(words[::2], words[1::2], strict=True)}
     lr, batch = float(flags.pop("lr")), int(flags["batch_size"])
-    flags |= {"lrs": f"{lr / 2},{lr},{lr * 2}", "batch_sizes": f"{batch // 2},{batch},{batch * 2}"}
-    runs = lrplan("sweep", "--refine", **flags | QUIET | {"out": "large", "precision": "fp32"})["runs"]
-    rows = [{key: run[key] for key in ("lr", "batch_size", "steps", "loss")} for run in runs]
-    RESULTS.write_text(json.dumps(rows, indent=1) + "\n")
+    flags |= QUIET | {"lrs": f"{lr / 2},{lr},{lr * 2}", "out": "large", "precision": "fp32"}
+    for count in (1, 2, 3):  # the smallest batch takes the most steps, so it comes last
+        batches = ",".join(map(str, (batch, batch * 2, batch // 2)[:count]))
+        runs = lrplan("sweep", "--refine", batch_sizes=batches, **flags)["runs"]
+        rows = [{key: run[key] for key in ("lr", "batch_size", "steps", "loss")} for run in runs]
+        RESULTS.write_text(json.dumps(rows, indent=1) + "\n")
 
 
 if __name__ == "__main__":

@@ -409,18 +409,19 @@ def test_a_sweep_that_gains_a_scale_axis_keeps_its_runs_and_their_names(sweep, t
 
 
 def test_refine_encloses_each_minimum_trains_nothing_else_and_resumes(sweep, tmp_path, updates):
-    grid = {"lrs": "0.001,0.004", "cooldowns": "0.2", "weight_decays": "0,100"}
+    grid = {"lrs": "0.001,0.004", "cooldowns": "0.2", "weight_decays": "0,400"}
     assert "may add runs" in sweep("--dry-run", "--refine", **grid).out
     sweep(**grid)
     assert "unfinished" in sweep("--refine", max_time=1e-9, **grid).out
     runs = sweep("--json", "--refine", **grid).json["runs"]
-    rows = [sorted((r["lr"], r["loss"]) for r in runs if r["weight_decay"] == decay) for decay in (0, 100)]
+    rows = [sorted((r["lr"], r["loss"]) for r in runs if r["weight_decay"] == decay) for decay in (0, 400)]
     for row in rows:
         assert [lr for lr, _ in row] == [0.001 * 4**n for n in range(len(row))]
-        assert min(row, key=lambda pair: pair[1]) == row[-2]
+        assert min(row, key=lambda pair: pair[1] or 100) == row[-2]
     assert len(rows[0]) != len(rows[1])
     assert sweep("--json", "--refine", **grid).json["runs"] == runs
-    assert len(updates) == 10 * len(runs) == 10 * len(list((tmp_path / "sweep").iterdir()))
+    assert len(runs) == len(list((tmp_path / "sweep").iterdir()))
+    assert 10 * (len(runs) - 1) < len(updates) <= 10 * len(runs)  # one diverges
 
 
 def test_refine_goes_down_from_a_learning_rate_that_diverges(sweep, monkeypatch):

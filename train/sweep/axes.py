@@ -5,7 +5,20 @@ from dataclasses import fields
 from typing import Any
 
 from lrplan.train.config import Recipe
-from lrplan.train.setting import SWITCH, ConfigError, Rule, Settings, flag, integer, list_of, setting
+from lrplan.train.setting import (
+    COUNT,
+    POSITIVE,
+    SWITCH,
+    TEXT,
+    TOKENS,
+    ConfigError,
+    Rule,
+    Settings,
+    flag,
+    integer,
+    list_of,
+    setting,
+)
 
 # Each axis, and the setting that it varies. Runs that differ along a scale axis share no update.
 SCALE_AXES = {"widths": "width", "batch_sizes": "batch_size", "weight_decays": "weight_decay"}
@@ -44,3 +57,32 @@ def refuse_overridden(flags: Collection[str], given: Collection[str]) -> None:
     for axis, key in AXES.items():
         if axis in given and key in flags and key != "batch_size":  # at which --steps is counted
             raise ConfigError(f"{flag(key)} and {flag(axis)} set the same thing. Give one of them.")
+
+
+_AMOUNT = TOKENS._replace(holds=lambda count: 1 <= count < 10**18)
+
+
+class Target(Settings):
+    """The large run of `lrplan scale`."""
+
+    to_parameters: int | None = setting(
+        None, _AMOUNT, "The size, such as 1.07B, counted as the runs count: for ours, without the embedding."
+    )
+    to_preset: str | None = setting(None, TEXT, "Or the shape of this preset.")
+    to_width: int | None = setting(None, COUNT, "Or the largest run's model at this width.")
+    to_tokens: int | None = setting(None, _AMOUNT, "The tokens to train on, such as 20B.")
+    gpu_hours: float | None = setting(None, POSITIVE, "Or a budget, summed over all devices.")
+    tokens_per_s: float | None = setting(
+        None, POSITIVE, "For the budget: the target's speed on one device.", shown="from the largest run"
+    )
+    to_batch_tokens: int | None = setting(None, _AMOUNT, "Fix the tokens in one update.", shown="the best")
+
+    def require_one_of_each(self) -> None:
+        for what, keys in (
+            ("size", ("to_parameters", "to_preset", "to_width")),
+            ("length", ("to_tokens", "gpu_hours")),
+        ):
+            if sum(getattr(self, key) is not None for key in keys) != 1:
+                raise ConfigError(f"Give the target's {what} by exactly one of {', '.join(map(flag, keys))}.")
+        if self.tokens_per_s and not self.gpu_hours:
+            raise ConfigError("--tokens-per-s turns --gpu-hours into tokens. With --to-tokens, leave it out.")

@@ -1,0 +1,181 @@
+"""A picture of `lrplan scale`: the best settings against size and tokens, and each size's losses."""
+
+import io
+import math
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.report.family_plot import STYLES
+from lrplan.analysis.sweeps.scale.advice import NEAR, ScaleAdvice, advise
+from lrplan.analysis.sweeps.scale.sources import gather_runs
+from lrplan.analysis.sweeps.scale.trials import NAMES, SITE, Indices, Trials, short
+
+LABELS = NAMES | {
+    "batch_tokens": "tokens a batch",
+    "loss": "final loss",
+    "parameters": "parameters",
+    "tokens": "tokens",
+}
+MOST_SIZES, MOST_LENGTHS = 5, 4  # the largest and longest get a map
+TARGET = "#C1002A"
+
+
+def report_picture(curves: Sequence[LossCurve]) -> bytes | None:
+    """A PNG for four times the largest size, at its longest length. None unless the runs are a sweep."""
+    try:
+        runs = gather_runs(curves)
+    except LogError:  # many logs do not state a size
+        return None
+    largest = runs.trials.trials[list(runs.trials.groups())[-1][0]]
+    advice = advise(runs, 4 * largest.parameters, largest.tokens)
+    if advice.laws.valley is None:
+        return None
+    draw(advice).savefig(picture := io.BytesIO(), format="png", dpi=110)
+    return picture.getvalue()
+
+
+def draw(advice: ScaleAdvice) -> Figure:
+    trials = advice.laws.trials
+    by_size: dict[float, list[Indices]] = {}
+    for rows in trials.groups():
+        by_size.setdefault(trials.logs["parameters"][rows[0]], []).append(rows)
+    maps = [sites[-MOST_LENGTHS:] for sites in by_size.values()][-MOST_SIZES:]
+    heights = (6, 0.4 + 2.3 * len(maps))
+    figure = Figure(figsize=(11, sum(heights)), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
+    _draw_trends(top, advice, list(by_size.values()))
+    _draw_maps(bottom, trials, maps)
+    return figure
+
+
+def _draw_trends(figure: SubFigure, advice: ScaleAdvice, sizes: list[list[Indices]]) -> None:
+    trials = advice.laws.trials
+    names = [name for name in NAMES if name in ("lr", "loss") or np.ptp(trials.logs.get(name, 0)) > 0]
+    grid = figure.subplots(2, len(names), sharex="row", sharey="col", squeeze=False)
+    for across, row in zip(SITE, grid, strict=True):
+        for name, axes in zip(names, row, strict=True):
+            for sites, (colour, _), marker in zip(sizes, cycle(STYLES), cycle("os^Dvp")):
+                best = [trials.trials[rows[0]] for rows in sites]
+                xs, ys = ([getattr(trial, key) for trial in best] for key in (across, name))
+                axes.plot(
+                    xs,
+                    ys,
+                    marker,
+                    color=colour,
+                    markersize=5,
+                    label=f"Best runs of {short(best[0].parameters)}",
+                )
+                if across == "tokens":
+                    _draw_law(axes, advice, name, across, best[0].parameters, (xs[0], xs[-1]), colour)
+            xs = [*np.exp(trials.logs[across]), getattr(advice, across)]
+            size = advice.parameters if name == "loss" else advice.size_on_trend
+            fixed = advice.tokens if across == "parameters" else size
+            _draw_law(axes, advice, name, across, fixed, (min(xs), max(xs)), TARGET)
+            if (value := getattr(advice, name)) is None:
+                axes.axvline(xs[-1], color=TARGET, linestyle=":", label="Target, not determined")
+            else:
+                low, high = advice.interval[name] or (value, value)
+                bar = [[value - low], [high - value]]
+                axes.errorbar(
+                    xs[-1],
+                    value,
+                    bar,
+                    fmt="*",
+                    color=TARGET,
+                    markersize=13,
+                    capsize=3,
+                    label="Target, 90% interval",
+                )
+            _label(axes, across, name)
+    handles = {
+        label: handle
+        for axes in grid[0]
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=5, fontsize=9, frameon=False)
+    target = f"{short(advice.parameters)} parameters and {short(advice.tokens)} tokens"
+    figure.suptitle(f"The best settings, and the target of {target}")
+
+
+def _draw_law(
+    axes: Axes,
+    advice: ScaleAdvice,
+    name: str,
+    across: str,
+    other: float,
+    span: tuple[float, float],
+    colour: str,
+) -> None:
+    """The fit along `across`, where the other of size and tokens is `other`."""
+    laws, xs = advice.laws, np.geomspace(*span, 30)
+    if advice.interval[name] is None:
+        return
+    at = {key: np.log(xs if key == across else np.full(len(xs), other)) for key in SITE}
+    if name == "loss":
+        assert laws.loss_law
+        ys = laws.loss_law.loss(*at.values())
+    else:
+        assert laws.valley
+        ys = np.exp(laws.valley.best(name, {key: np.array(log) for key, log in laws.held.items()} | at))
+    label = "Fit at the target's tokens, or size" if colour == TARGET else None
+    axes.plot(xs, ys, color=colour, linewidth=1, linestyle="--" if label else "-", label=label)
+
+
+def _draw_maps(figure: SubFigure, trials: Trials, maps: list[list[Indices]]) -> None:
+    grid = figure.subplots(len(maps), max(map(len, maps)), sharex=True, sharey=True, squeeze=False)
+    logs, norm = (
+        trials.logs,
+        LogNorm(NEAR / 2, max(100 * NEAR, np.ptp(trials.losses[trials.losses < np.inf])), clip=True),
+    )
+    for sites, row in zip(maps, grid, strict=True):
+        for axes in row[len(sites) :]:
+            axes.set_visible(False)
+        for rows, axes in zip(sites, row, strict=False):
+            best = trials.trials[rows[0]]
+            cells = np.column_stack([logs["lr"][rows], logs["batch_tokens"][rows]])
+            cells, first = np.unique(
+                cells, axis=0, return_index=True
+            )  # the best weight decay and seed of each
+            excess, (xs, ys) = trials.losses[rows[first]] - best.loss, np.exp(cells.T)
+            ended, area = np.isfinite(excess), min(6000 / len(excess), 220)
+            colours = np.maximum(excess[ended], NEAR / 2)
+            dots = axes.scatter(xs[ended], ys[ended], area, colours, marker="s", norm=norm, cmap="viridis_r")
+            axes.plot(xs[~ended], ys[~ended], "x", color="0.4", markersize=5)
+            axes.plot(best.lr, best.batch_tokens, "k*", markersize=8)
+            axes.set_title(f"{short(best.parameters)}, {short(best.tokens)} tokens: {best.loss:.3f}", size=10)
+            axes.set_xlim(np.exp([logs["lr"].min() - 0.5, logs["lr"].max() + 0.5]))
+            axes.set_ylim(np.exp([logs["batch_tokens"].min() - 0.5, logs["batch_tokens"].max() + 0.5]))
+            _label(axes, "lr", "batch_tokens")
+            axes.label_outer()
+    figure.colorbar(dots, ax=grid, label="nats above the best run", format="%g", aspect=15 * len(maps))
+    figure.suptitle("The loss of each size and length (★ best run, × diverged)")
+
+
+def _label(axes: Axes, x: str, y: str) -> None:
+    for name, axis, set_scale, limits in (
+        (x, axes.xaxis, axes.set_xscale, axes.get_xlim),
+        (y, axes.yaxis, axes.set_yscale, axes.get_ylim),
+    ):
+        axis.set_label_text(LABELS[name])
+        if name == "weight_decay" and min(limits()) <= 0:
+            continue
+        if name != "loss":
+            set_scale("log")
+            decades = math.log10(max(limits()) / min(limits()))
+            axis.set_major_locator(
+                LogLocator(subs=(1, 2, 5) if decades < 1.3 else (1, 3) if decades < 2 else (1,))
+            )
+            counts = name in (*SITE, "batch_tokens")
+            axis.set_major_formatter(
+                FuncFormatter(lambda v, _, counts=counts: short(v) if counts else f"{v:g}")
+            )
+            axis.set_minor_formatter(NullFormatter())
+    axes.tick_params(labelsize=9)
+    axes.grid(alpha=0.2)

@@ -1,0 +1,179 @@
+"""From sweep folders, runs, logs and tables to trials whose losses compare."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lrplan.analysis.logs.columns import is_training, listing
+from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.notes import Note
+from lrplan.analysis.sweeps.scale.table import COLUMNS, read_table
+from lrplan.analysis.sweeps.scale.trials import Trial, Trials
+from lrplan.models.config import ModelConfig
+from lrplan.records import Run
+from lrplan.records.files import user_path
+from lrplan.records.overview import DIVERGED_FILE
+from lrplan.records.run import RUN_FILE, SWEEP_METHOD, run_folder
+
+Source = str | os.PathLike[str] | LossCurve | Mapping[str, Any]
+Setup = tuple[tuple[str, str], ...]  # what must agree for two losses to compare
+
+_RECIPE = ("schedule", "cooldown", "shape", "final", "cycle", "seq_len", "betas", "clip", "optimizer")
+_UNFINISHED, _BRANCHED = "that did not reach the end of the schedule", "that continued another run"
+
+
+@dataclass(frozen=True)
+class Gathered:
+    trials: Trials
+    notes: tuple[Note, ...]
+
+
+def gather_runs(
+    sources: Source | Iterable[Source], read_logs: Callable[[list[str]], list[LossCurve]] | None = None
+) -> Gathered:
+    single = isinstance(sources, str | os.PathLike | LossCurve | Mapping)
+    listed: Any = [sources] if single else sources
+    found, logs = _Found(), []
+    for number, source in enumerate(listed, 1):
+        if isinstance(source, Mapping):
+            found.tabled.append(_from_mapping(source, f"Row {number}"))
+        elif isinstance(source, LossCurve):
+            if not (source.schedule and source.source and found.add_path(user_path(source.source))):
+                found.add_curve(source)
+        elif not found.add_path(user_path(source)):
+            logs.append(os.fspath(source))
+    if logs:
+        from lrplan.analysis.logs.read import read_curves
+
+        for curve in (read_logs or read_curves)(logs):
+            if not (curve.schedule and found.add_path(user_path(curve.source))):
+                found.add_curve(curve)
+    return found.gathered()
+
+
+def _from_mapping(row: Mapping[str, Any], where: str) -> Trial:
+    try:
+        decay = None if row.get("weight_decay") is None else float(row["weight_decay"])
+        return Trial._make([*(float(row[name]) for name in Trial._fields[:5]), decay, None]).checked(where)
+    except (KeyError, TypeError, ValueError) as error:
+        raise (
+            error if isinstance(error, LogError) else LogError(f"{where} needs {COLUMNS} as numbers.")
+        ) from None
+
+
+class _Found:
+    def __init__(self) -> None:
+        self.tabled: list[Trial] = []
+        self.by_setup: dict[Setup, list[Trial]] = defaultdict(list)
+        self.left_out: dict[str, list[str]] = defaultdict(list)
+        self.notes: list[Note] = []
+        self.seen: set[Path] = set()
+
+    def add_path(self, path: Path) -> bool:
+        """False if it is neither a table, a run of ours, nor a folder of such runs."""
+        if path.resolve() in self.seen:
+            return True
+        if folder := run_folder(path):
+            self._add_run(folder)
+        elif path.is_file() and (table := read_table(path)):
+            self.tabled += table[0]
+            self.notes += table[1]
+        elif runs := list(filter(None, map(run_folder, sorted(path.glob(f"[!.]*/{RUN_FILE}"))))):
+            for run in runs:
+                self._add_run(run)
+        else:
+            return False
+        self.seen.add(path.resolve())
+        return True
+
+    def _add_run(self, folder: Path) -> None:
+        if folder.resolve() in self.seen:
+            return
+        self.seen.add(folder.resolve())
+        run = Run.open(folder)
+        finals = [row["full_val_loss"] for row in run.metrics() if "full_val_loss" in row]
+        if run.parent and run.parent.method != SWEEP_METHOD:
+            self.left_out[_BRANCHED].append(folder.name)
+        elif finals or ((folder / DIVERGED_FILE).exists() and run.status().state == "failed"):
+            loss = finals[-1] if finals and finals[-1] else math.nan
+            size, tokens = ModelConfig(**run.model).body_parameters, run.tokens_at(run.schedule.steps)
+            setup = {key: run.config.get(key) for key in _RECIPE}
+            setup["shares"] = sorted(run.stages[0].mix.items()) if len(run.stages[0].mix) > 1 else None
+            setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
+            self.by_setup[tuple((key, str(value)) for key, value in setup.items())].append(
+                Trial(
+                    size, tokens, run.tokens_per_step, run.lr, loss, run.config["weight_decay"], str(folder)
+                )
+            )
+        else:
+            self.left_out[_UNFINISHED].append(folder.name)
+
+    def add_curve(self, curve: LossCurve) -> None:
+        from lrplan.analysis.logs.health import health_of
+        from lrplan.analysis.logs.schedule_fit.kind import kind_of
+        from lrplan.analysis.sweeps.fit import last_loss, reached_end
+
+        if not (curve.parameters and curve.tokens_per_step):
+            lacks = "the tokens in a step" if curve.parameters else "the model's parameters"
+            raise LogError(
+                f"{curve.source or curve.name} does not state {lacks}. Give a table in place of the logs, "
+                f"with a row for each run and the columns {COLUMNS}."
+            )
+        health, lr = health_of(curve), curve.base_lr or float(f"{curve.peak_lr:.4g}")
+        tokens = max(len(curve.lrs), curve.planned_steps or 0) * curve.tokens_per_step
+        trial = Trial(curve.parameters, tokens, curve.tokens_per_step, lr, math.nan, curve.weight_decay)
+        if health.kind == "diverged":  # wherever it stopped, so its schedule may be unknown
+            self.by_setup[()].append(trial)
+        elif health.severe or health.kind == "spiked":
+            self.left_out["that spiked or overfitted"].append(curve.name)
+        elif not reached_end(curve) or (curve.planned_steps or 0) > 1.01 * len(curve.lrs):
+            self.left_out[_UNFINISHED].append(curve.name)
+        else:
+            kind = kind_of(curve.lrs)
+            measured = "final" if curve.final_loss else "training" if is_training(curve.column) else "sampled"
+            setup = {"schedule": f"{kind.shape} over {kind.cooldown:.1f} to {kind.final:.1f}"}
+            setup |= {"loss": f"{measured}, in {curve.unit}", "data": curve.setup.get("dataset", "")}
+            self.by_setup[tuple(setup.items())].append(
+                trial._replace(loss=curve.final_loss or last_loss(curve))
+            )
+
+    def gathered(self) -> Gathered:
+        notes = self.notes + [
+            Note("left_out", f"Left out {_runs(names)} {why}: {listing(names, most=3)}.")
+            for why, names in self.left_out.items()
+        ]
+        trials = self.tabled + self.by_setup.pop((), [])
+        if self.by_setup:
+            chosen = max(self.by_setup, key=lambda setup: _merit(self.by_setup[setup]))
+            trials += self.by_setup.pop(chosen)
+            if others := [trial for each in self.by_setup.values() for trial in each]:
+                kept = ", ".join(f"{k} {v}" for k, v in chosen if any((k, v) not in s for s in self.by_setup))
+                text = f"The advice is for {kept}. Left out {_runs(others)} with another setup."
+                notes.append(Note("left_out", text))
+        if not trials:
+            raise LogError(" ".join(["There is no finished run.", *(note.text for note in notes)]))
+        stated = [trial for trial in trials if trial.weight_decay is not None]
+        if len({trial.weight_decay for trial in stated}) > 1 and len(stated) < len(trials):
+            text = f"Left out {len(trials) - len(stated)} of the runs, which do not state their weight decay."
+            trials, notes = stated, [*notes, Note("left_out", text)]
+        if ours := sum(trial.folder is not None for trial in trials):
+            rest = " The other runs must count alike, and have the same validation set." * (
+                ours < len(trials)
+            )
+            notes.append(Note("counted", f"Parameters are counted without the embedding.{rest}"))
+        return Gathered(Trials.of(trials), tuple(notes))
+
+
+def _merit(trials: Sequence[Trial]) -> tuple[int, int, float]:
+    """The setup with the most sizes, then lengths, and then the lowest loss."""
+    ended = [trial for trial in trials if math.isfinite(trial.loss)]
+    sizes, lengths = ({f"{trial[at]:.2g}" for trial in ended} for at in (0, 1))
+    return len(sizes), len(lengths), -min((trial.loss for trial in ended), default=math.inf)
+
+
+def _runs(items: Sequence[object]) -> str:
+    return f"{len(items)} run{'s' * (len(items) != 1)}"

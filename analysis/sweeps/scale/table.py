@@ -1,0 +1,154 @@
+"""A table with one finished run a row, as a spreadsheet or a person saves it."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from itertools import islice, product
+from pathlib import Path
+
+from lrplan.analysis.logs.columns import listing, step_rank, words
+from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.logs.formats.text import check_size, first_lines, open_text
+from lrplan.analysis.logs.log import NotALogError
+from lrplan.analysis.notes import Note
+from lrplan.analysis.sweeps.scale.trials import Trial
+
+COLUMNS = "parameters, tokens, batch_tokens, lr and loss"
+_SPELLINGS = {
+    "parameters": "parameters|params|n params|num params|num parameters|model size|n",
+    "tokens": "tokens|total tokens|training tokens|train tokens|d",
+    "batch_tokens": "batch tokens|batchtokens|tokens per step|tokens per batch|batch size tokens",
+    "lr": "lr|learning rate|peak lr|base lr|max lr",
+    "loss": "loss|final loss|val loss|validation loss|eval loss|train loss",
+    "weight_decay": "weight decay|weightdecay|wd",
+}
+_COLUMN_OF = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split("|")}
+_COUNTS = ("parameters", "tokens", "batch_tokens")
+_UNITS = {"k": 1e3, "m": 1e6, "b": 1e9, "g": 1e9, "t": 1e12, "ki": 2.0**10, "mi": 2.0**20}
+_GROUPED = re.compile(r"([1-9]\d{0,2}([,.' ’_])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,]0+)?")
+_DIVERGED = {"nan", "-nan", "inf", "infinity", "diverged", "#num!"}
+_GAPS = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "none", "null"}
+MAX_BYTES = 2**24
+
+
+def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
+    """None if the file has no header of such a table, as a log has not."""
+    try:
+        found = _find_header(first_lines(path))
+    except NotALogError:  # the readers of logs know binary formats, and name the rest
+        return None
+    if found is None:
+        return None
+    check_size(path, MAX_BYTES, "a table of runs")
+    start, delimiter, header = found
+    columns, trials, gaps = _columns(path, header), [], []
+    rows = [(line, cells) for line, cells in _rows(path, start, delimiter) if cells != header]
+    decimals = [cell for _, cells in rows for cell in cells[columns["lr"][0] :][:1]]
+    comma = any("," in cell for cell in decimals)
+    for line, cells in rows:
+        where = f"{path}, line {line}"
+        if any(cells[len(header) :]):
+            raise LogError(
+                f"{where} has {len(cells)} cells under a header of {len(header)}. Fix the line, or, if the "
+                "numbers have commas in them, save the file with semicolons between the cells."
+            )
+        texts = {name: (cells + [""] * len(header))[at] for name, (at, _) in columns.items()}
+        if texts["loss"].casefold() in _GAPS:
+            gaps.append(str(line))
+            continue
+        values = {name: _number(texts[name], name, unit, comma, where) for name, (_, unit) in columns.items()}
+        trials.append(Trial(**values, folder=None).checked(where))
+    if not trials:
+        raise LogError(f"{path} has no row with a loss. Give one finished run a row, with {COLUMNS}.")
+    note = f"Left out the lines of {path} that have no loss: {listing(gaps, 5)}. Write NaN if a run diverged."
+    return trials, [Note("left_out", note)] if gaps else []
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = unicodedata.normalize("NFKC", line).strip("\r\n\0\x1a\ufeff")
+    cells = (
+        line.split()
+        if delimiter == " "
+        else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    )
+    return [cell.strip() for cell in cells]
+
+
+def _named(cell: str) -> tuple[str | None, float | None]:
+    """The column, and the unit in a name such as `Tokens (B)`."""
+    *rest, last = words(cell) or ("",)
+    if last in _UNITS and _COLUMN_OF.get(" ".join(rest)) in _COUNTS:
+        return _COLUMN_OF[" ".join(rest)], _UNITS[last]
+    return _COLUMN_OF.get(" ".join([*rest, last])), None
+
+
+def _find_header(lines: list[str]) -> tuple[int, str, list[str]] | None:
+    found = []
+    for (number, line), delimiter in product(enumerate(lines, 1), ",;\t| "):
+        try:
+            cells = _split(line[:2000].lstrip("# "), delimiter)
+        except csv.Error:
+            continue
+        if any(len(cell) > 60 or re.search(r"[{=]|: *\d|^[\d.]+$", cell) for cell in cells):
+            continue  # a row of a printed or JSON log
+        names = {_named(cell)[0] for cell in cells} - {None}
+        has_steps = any(step_rank(cell) is not None and not cell.casefold().endswith("s") for cell in cells)
+        if len(names) >= 3 and names & {"parameters", "batch_tokens"} and not has_steps:
+            found.append((len(names), (number, delimiter, cells)))
+    return max(found, key=lambda pair: pair[0])[1] if found else None
+
+
+def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float | None]]:
+    columns = {}
+    for name in _SPELLINGS:
+        found = [at for at, cell in enumerate(header) if _named(cell)[0] == name]
+        found = [at for at in found if words(header[at]) == words(name)] or found
+        if len(found) > 1:
+            names = listing([header[at] for at in found])
+            raise LogError(f"{path} has several columns for {name}: {names}. Rename all but one.")
+        if found:
+            columns[name] = (found[0], _named(header[found[0]])[1])
+        elif name != "weight_decay":
+            hint = " It is the tokens in one update: sequences times their length." * (name == "batch_tokens")
+            raise LogError(
+                f"{path} has no column {name}.{hint} A table needs {COLUMNS}, and this has {listing(header)}."
+            )
+    return columns
+
+
+def _rows(path: Path, start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Without blank rows, rules, comments, and captions that fill one cell."""
+    with open_text(path) as file:
+        for number, line in islice(enumerate(file, 1), start, None):
+            try:
+                cells = _split(line, delimiter)
+            except csv.Error as error:
+                raise LogError(f"{path}, line {number}: {error}. Look for a stray quote.") from None
+            filled = [cell for cell in cells if cell.strip("-:=")]
+            if filled and not line.startswith("#") and (len(filled) > 1 or filled[0][0].isdigit()):
+                yield number, cells
+
+
+def _number(cell: str, column: str, unit: float | None, comma: bool, where: str) -> float:
+    """`comma` says that the file has decimal commas."""
+    text = cell.casefold().replace("−", "-").lstrip("'")
+    if column == "loss" and text in _DIVERGED:
+        return math.nan
+    if column in _COUNTS:
+        if suffixed := re.fullmatch(r"(.*\d) ?([a-z]+)", text):
+            text, unit = (suffixed[1], _UNITS[suffixed[2]]) if suffixed[2] in _UNITS else (text, unit)
+        grouped = _GROUPED.fullmatch(text)
+        if grouped and (
+            grouped[2] != ".,"[comma] or (not unit and (grouped[2] == "," or text.count(".") > 1))
+        ):
+            text = grouped[1].replace(grouped[2], "")
+    try:
+        value = float(text.replace(",", ".")) * (unit or 1)
+    except ValueError:
+        like = "215M or 2.15e8" if column in _COUNTS else "2.85, or NaN" if column == "loss" else "1e-3"
+        raise LogError(f"{where}: {column} is {cell!r}. Give a number such as {like}.") from None
+    if column in _COUNTS and not unit and value < 1000 and value % 1:
+        raise LogError(f"{where}: {column} is {cell!r}, which is no count. Write it out, or add k, M or B.")
+    return value

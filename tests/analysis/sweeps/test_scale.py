@@ -1,0 +1,249 @@
+"""`lrplan scale` on made-up runs, whose valley has another shape than the one that is fitted."""
+
+import importlib
+import itertools
+import math
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from training import train_words
+
+from lrplan.analysis import LogError, LossCurve, advise_scale
+from lrplan.models import ModelConfig
+from lrplan.records import Run
+from lrplan.scheduler import wsd
+
+TARGET = {"to_parameters": 1e9, "to_tokens": 2e10}
+WORDS = ("--to-parameters", "1B", "--to-tokens", "20B")
+COLUMNS = ("parameters", "tokens", "batch_tokens", "lr", "loss")
+LRS = (5e-4, 1e-3, 2e-3, 4e-3, 8e-3, 1.6e-2)
+
+
+def truth(parameters, tokens):
+    """Neither exponent of size is the assumed one."""
+    size, length = parameters / 1e8, tokens / 4e9
+    return {
+        "lr": 3e-3 * size**-0.3 * length**0.1,
+        "batch_tokens": 2.5e5 * size**0.1 * length**0.4,
+        "weight_decay": 0.1 * length**-0.3,
+        "loss": 1.8 + 0.7 * size**-0.3 + 0.6 * length**-0.35,
+    }
+
+
+def runs(
+    sizes=(3e7, 1e8, 2e8), lengths=(1e9, 3e9, 9e9), batches=(3e4, 1e5, 3e5, 1e6), lrs=LRS, decays=(None,)
+):
+    noise, rows = np.random.default_rng(0), []
+    for size, tokens, batch, lr, decay in itertools.product(sizes, lengths, batches, lrs, decays):
+        best = truth(size, tokens)
+        off = math.log(batch / best["batch_tokens"])
+        loss = best["loss"] + 0.015 * off**2 + 0.03 * (math.log(lr / best["lr"]) - 0.5 * off) ** 2
+        loss += 0 if decay is None else 0.01 * math.log(max(decay, 0.005) / best["weight_decay"]) ** 2
+        row = dict(
+            zip(COLUMNS, (size, tokens, batch, lr, round(loss + noise.normal(0, 0.001), 5)), strict=True)
+        )
+        rows.append(row if decay is None else row | {"weight_decay": decay})
+    return rows
+
+
+def kinds(advice):
+    return {note.kind for note in advice.notes}
+
+
+def test_the_advice_finds_a_known_law_and_each_interval_holds_it():
+    advice = advise_scale(runs(decays=(0, 0.03, 0.1, 0.3)), **TARGET)
+    for name, value in truth(1e9, 2e10).items():
+        low, high = advice.interval[name]
+        assert low < value < high < 4 * low
+        assert getattr(advice, name) == pytest.approx(value, rel=0.01 if name == "loss" else 0.2)
+    low, high = advice.near_best["lr"]
+    assert math.log(high / low) == pytest.approx(2 * math.sqrt(0.005 / 0.03), rel=0.25)
+    assert advice.beyond == pytest.approx({"parameters": 5, "tokens": 20 / 9})
+    assert (advice.needed, kinds(advice), len(advice.checks)) == ((), set(), 3)
+
+
+@pytest.mark.parametrize("batches", [(3e4, 1e5, 3e5, 1e6), (1e5, 3e5)])
+def test_a_fixed_batch_gets_its_own_learning_rate_and_loss(batches):
+    advice, best = advise_scale(runs(batches=batches), **TARGET, to_batch_tokens=1e5), truth(1e9, 2e10)
+    off = math.log(1e5 / best["batch_tokens"])
+    assert advice.batch_tokens == 1e5
+    assert advice.lr == pytest.approx(best["lr"] * math.exp(off / 2), rel=0.25)
+    assert advice.loss == pytest.approx(best["loss"] + 0.015 * off**2, abs=0.03)
+
+
+def test_the_test_on_the_largest_size_has_no_look_at_its_runs():
+    rows = runs()
+    odd = [r | {"lr": r["lr"] * 3, "loss": r["loss"] - 0.1} if r["parameters"] == 2e8 else r for r in rows]
+    for plain, shifted in zip(*(advise_scale(each, **TARGET).checks for each in (rows, odd)), strict=True):
+        assert plain.lr == shifted.lr
+        assert plain.excess < 0.01 < 0.02 < shifted.excess
+        assert shifted.loss_error == pytest.approx(plain.loss_error + 0.1)
+
+
+@pytest.mark.parametrize(
+    ("grid", "more", "unknown"),
+    [
+        ({"sizes": [1e8]}, {}, "lr"),
+        ({"lengths": [3e9]}, {}, "lr"),
+        ({"sizes": [1e8], "lengths": [3e9], "batches": [2e5]}, {}, "lr"),
+        ({"lrs": [5e-4, 1e-3], "batches": [2e5]}, {}, "lr"),
+        ({"batches": [2e5]}, {"to_batch_tokens": 8e5}, "lr"),
+        ({"batches": [2e5]}, {}, "batch_tokens"),
+        ({"batches": [2e5], "decays": [0.1, 0.5]}, {}, "weight_decay"),
+    ],
+)
+def test_what_is_not_determined_is_none_until_the_named_runs_are_added(grid, more, unknown):
+    rows = runs(**grid)
+    advice = advise_scale(rows, **TARGET, **more)
+    assert (getattr(advice, unknown), advice.interval[unknown]) == (None, None)
+    for _ in range(4):  # a wider grid may find its best at the edge again
+        for each in (each for each in advice.needed if each.settles == unknown):
+            assert each.parameters * each.tokens <= 3e17
+            rows += runs(
+                [each.parameters], [each.tokens], each.batch_tokens, each.lr, each.weight_decay or [None]
+            )
+        if getattr(advice := advise_scale(rows, **TARGET, **more), unknown):
+            return
+    pytest.fail(f"{unknown} is still unknown")
+
+
+def test_a_ladder_answers_only_for_its_own_tokens_per_parameter():
+    rows = [row for size in (5e7, 1e8, 2e8) for row in runs([size], [20 * size])]
+    assert advise_scale(rows, **TARGET).lr == pytest.approx(truth(1e9, 2e10)["lr"], rel=0.25)
+    other = advise_scale(rows, to_parameters=1e9, to_tokens=1e11)
+    assert (other.lr, other.batch_tokens, other.loss) == (None, None, None)
+
+
+def test_a_batch_that_grows_with_the_size_is_continued_and_not_called_best():
+    rows = [row for size in (3e7, 1e8, 2e8) for row in runs([size], batches=[20 * math.sqrt(size)])]
+    advice = advise_scale(rows, **TARGET)
+    assert (advice.batch_tokens, advice.held["batch_tokens"]) == (None, pytest.approx(632_456, rel=0.01))
+    assert advice.lr == pytest.approx(truth(1e9, 2e10)["lr"], rel=0.25)
+
+
+def test_sizes_close_together_say_what_is_assumed():
+    notes = advise_scale(runs(sizes=(1e8, 1.25e8)), **TARGET).notes
+    assert [note.kind for note in notes] == ["assumed", "assumed"]
+
+
+@pytest.mark.parametrize("loss", [math.nan, 7.0])
+def test_the_advice_keeps_away_from_runs_that_diverged(loss):
+    rows = [row | {"loss": loss} if row["lr"] >= 4e-3 else row for row in runs()]
+    advice = advise_scale(rows, to_parameters=2e8, to_tokens=1e11)
+    assert (advice.lr, advice.interval["lr"][1] <= 4.001e-3, "edge" in kinds(advice)) == (2e-3, True, True)
+
+
+def test_logs_give_the_answer_of_their_table_and_an_unfinished_one_is_named():
+    rows = runs(lengths=(1e9, 3e9), batches=[1e6], lrs=(2e-3, 4e-3, 8e-3, 1.6e-2))
+
+    def curve(row, until=1.0, **facts):
+        steps = round(row["tokens"] / 1e6)
+        at = np.linspace(0.1, until, 10) * steps
+        facts = {"parameters": int(row["parameters"]), "tokens_per_step": 1e6, "name": "log"} | facts
+        return LossCurve(row["lr"] * wsd(steps).factors(), at.round(), row["loss"] + 1 - at / steps, **facts)
+
+    advice = advise_scale([*map(curve, rows), curve(rows[0], 0.5)], **TARGET)
+    table = advise_scale(rows, **TARGET)
+    assert (advice.lr, advice.loss) == pytest.approx((table.lr, table.loss))
+    assert "left_out" in kinds(advice) - kinds(table)
+    with pytest.raises(LogError, match="does not state the model's parameters"):
+        advise_scale(curve(rows[0], parameters=None), **TARGET)
+
+
+ROWS = runs(sizes=(3e7, 2.15e8), lengths=(1e9, 4e9), batches=[2e5], lrs=LRS[1:])
+ROWS[4]["loss"] = math.nan
+CLEAN = ",".join(COLUMNS) + "\n" + "".join(",".join(f"{v:.12g}" for v in row.values()) + "\n" for row in ROWS)
+
+
+def scale(cli, folder, text, *words, encoding="utf-8"):
+    (folder / "runs.csv").write_text(text, encoding=encoding)
+    return cli("scale", folder / "runs.csv", *(words or WORDS), "--json")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN.replace(",", ";").replace(".", ",").replace("215000000", "215.000.000"),
+        CLEAN.replace(",", "\t").upper().replace("200000\t", "200,000\t"),
+        CLEAN.replace("215000000", "215M").replace("4000000000", "4 b").replace("1000000000", '"1,000M"'),
+        "My sweep, in March\n\n" + CLEAN.replace("\n", "\r\n,,,,\r\n").replace("nan", "diverged"),
+        CLEAN.replace(",tokens,batch_tokens,lr", ",Tokens (B),Batch Tokens,Learning rate").replace(
+            "000000000", ""
+        ),
+        "".join(f"| {line.replace(',', ' | ')} |\n" for line in CLEAN.splitlines()),
+        "\n".join([CLEAN.splitlines()[0], *reversed(CLEAN.splitlines()[1:])]),
+    ],
+    ids=["German", "tabs", "units", "title", "names", "Markdown", "reversed"],
+)
+def test_a_table_as_people_save_it_gives_the_same_answer(cli, tmp_path, text):
+    clean = scale(cli, tmp_path, CLEAN).json
+    assert clean["lr"] == advise_scale(ROWS, **TARGET).lr > 0
+    assert scale(cli, tmp_path, text, encoding="utf-16").json == clean
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "message"),
+    [
+        (CLEAN.replace("batch_tokens", "batch_size"), (), "no column batch_tokens"),
+        (CLEAN.replace("215000000", "large"), (), "line 12: parameters is 'large'"),
+        (CLEAN.replace("4000000000", "4"), (), "line 7: 4 tokens are less than one batch"),
+        (CLEAN.replace("200000,", "200,000,"), (), "line 2 has 6 cells"),
+        (CLEAN.replace("0.002,", "-1,"), (), "line 3: lr is -1"),
+        (CLEAN.splitlines()[0], (), "no row with a loss"),
+        (CLEAN, WORDS[:2], "exactly one of --to-tokens, --gpu-hours"),
+        (CLEAN, (*WORDS, "--to-preset", "124m"), "exactly one of --to-parameters"),
+        (CLEAN, (*WORDS[:2], "--gpu-hours", "5"), "Give --tokens-per-s"),
+    ],
+    ids=range(9),
+)
+def test_a_mistake_is_named(cli, tmp_path, text, words, message):
+    result = scale(cli, tmp_path, text, *words)
+    assert (result.code, message in result.err) == (2, True), result.err
+
+
+def test_a_budget_gives_the_tokens_and_the_command_trains_on_them(cli, tmp_path):
+    answer = scale(cli, tmp_path, CLEAN, *WORDS[:2], "--gpu-hours", 100, "--tokens-per-s", 5e4).json
+    flags = dict(itertools.pairwise(shlex.split(answer["command"])))
+    steps, batch, length = (int(flags[name]) for name in ("--steps", "--batch-size", "--seq-len"))
+    assert answer["tokens"] == 1.8e10 == pytest.approx(steps * batch * length, rel=1e-4)
+    assert (float(flags["--lr"]), batch * length) == (answer["lr"], pytest.approx(2e5, rel=0.01))
+    shape = ModelConfig(**{name: int(flags[f"--{name}"]) for name in ("layers", "width", "heads")})
+    assert shape.body_parameters == pytest.approx(1e9, rel=0.08)
+
+
+def test_from_a_sweep_to_a_run_and_its_pictures(cli, store, tmp_path):
+    small, grid = tmp_path / "small", {"width": None, "widths": "8,16", "lr": None, "lrs": "0.003,0.03,1"}
+    assert (
+        cli("sweep", *train_words(store, small, layers=1, eval_every=2, betas="0.8,0.9", **grid)[1:]).code
+        == 0
+    )
+    result = cli("scale", small, "--to-width", 32, "--to-tokens", 960, "--plot", tmp_path / "a.svg")
+    assert "kept at 96" in result.out
+    assert "Target, 90% interval" in (tmp_path / "a.svg").read_text()
+    assert cli("report", small, "--out", tmp_path / "a.html").code == 0
+    assert '<img src="data:image/png;base64,iVBOR' in (tmp_path / "a.html").read_text()
+    (command,) = (line for line in result.out.splitlines() if "lrplan train" in line)
+    assert cli(*shlex.split(command)[1:]).code == 0
+    (large,) = map(Run.open, tmp_path.glob("scaled-*"))
+    assert (large.model["width"], large.config["betas"], large.tokens_at(large.schedule.steps)) == (
+        32,
+        [0.8, 0.9],
+        960,
+    )
+
+    budget = cli("scale", small, "--to-width", 16, "--gpu-hours", 1, "--json").json
+    assert budget["parameters"] == 16 * (4 * 16 + 3 * 256 + 2) + 16
+    assert (budget["lr"], budget["command"], budget["needed"][0]["tokens"]) == (None, None, 480)
+    paces = [row["tokens_per_s"] for run in small.glob("*width16*") for row in Run.open(run).metrics()]
+    assert min(paces) <= budget["tokens"] / 3600 <= max(paces)
+
+
+def test_step_laws_largest_model_is_predicted_from_the_two_smaller(public_logs, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "scripts")
+    score = importlib.import_module("score_scale")
+    small, grids = score.split(public_logs / "step-law" / "sweeps.csv")
+    answers = [(grid, score.ask(small, grid)) for grid in grids]
+    assert np.mean([score.excess(grid, each.batch_tokens, each.lr) for grid, each in answers]) <= 0.004
+    assert np.mean([abs(each.loss - grid[:, 4].min()) for grid, each in answers]) <= 0.01

@@ -1,0 +1,144 @@
+"""The large run of `lrplan scale`: its shape, its tokens for a budget, and its `train` command."""
+
+import math
+from dataclasses import dataclass, replace
+from statistics import median
+
+import numpy as np
+
+from lrplan.analysis.notes import Note
+from lrplan.analysis.sweeps.scale.advice import ScaleAdvice, advise, sequences
+from lrplan.analysis.sweeps.scale.sources import Gathered
+from lrplan.analysis.sweeps.scale.trials import short
+from lrplan.models.config import PRESETS, ModelConfig, heads_for
+from lrplan.records import Run
+from lrplan.scheduler.settings import CUSTOM
+from lrplan.train.command import command_line, data_flag
+from lrplan.train.config import RECIPE_KEYS, TrainConfig
+from lrplan.train.setting import ConfigError
+from lrplan.train.sweep.axes import Target
+
+_SHOWN = ("steps", "lr", "warmup", "batch_size", "seq_len", "weight_decay", "layers", "width", "heads")
+
+
+@dataclass(frozen=True)
+class Scaled:
+    advice: ScaleAdvice
+    model: ModelConfig
+    command: str | None
+
+
+def scale_up(runs: Gathered, target: Target) -> Scaled:
+    """The recipe is that of the best run of the largest model at its longest length."""
+    trials = [runs.trials.trials[rows[0]] for rows in runs.trials.groups()]
+    ours = [Run.open(trial.folder) for trial in trials if trial.folder]
+    like = ours[-1] if ours else None
+    config = TrainConfig.from_stored(like.config) if like else TrainConfig.resolve({})
+    shapes = [ModelConfig(**run.model) for run in ours] or [ModelConfig.preset(name) for name in PRESETS]
+    model, notes = _shape(shapes, target), []
+    size = model.body_parameters if like or not target.to_parameters else target.to_parameters
+    if not like and not target.to_parameters:
+        notes.append(Note("counted", "The target's parameters leave out the embedding. Yours must too."))
+    if (
+        like
+        and model.layers not in {shape.layers for shape in shapes}
+        and len({s.layers for s in shapes}) == 1
+    ):
+        text = f"The runs differ only in width, and none shows the effect of going to {model.layers} layers."
+        notes.append(Note("assumed", text))
+    tokens = target.to_tokens or _tokens_for_budget(target, like, model, notes)
+    if like and target.to_batch_tokens and target.to_batch_tokens % config.seq_len:
+        near = max(round(target.to_batch_tokens / config.seq_len), 1) * config.seq_len
+        raise ConfigError(
+            f"--to-batch-tokens is {target.to_batch_tokens:,}, but a batch is made of sequences of "
+            f"{config.seq_len:,} tokens. Give a multiple of that, such as {near}."
+        )
+    on_trend = _size_on_trend(shapes, model) if like else size
+    advice = advise(runs, size, tokens, target.to_batch_tokens, config.seq_len if like else 1, on_trend)
+    if advice.lr and not 0.8 < on_trend / size < 1.25:
+        text = (
+            f"The settings follow the width. The MLP's size is rounded, so on the runs' trend this width has "
+            f"{short(on_trend)} parameters, and the settings are read there."
+        )
+        notes.append(Note("counted", text))
+    command = None if advice.lr is None else _command(advice, model, config, like)
+    if command and not like:
+        text = (
+            "The command is for lrplan's Llama, and the advice holds only for your runs' recipe. Fill in "
+            "STORE and SCHEDULE, give your warmup, and keep --batch-size times --seq-len as it is."
+        )
+        notes.append(Note("command", text))
+    return Scaled(replace(advice, notes=(*advice.notes, *notes)), model, command)
+
+
+def _shape(shapes: list[ModelConfig], target: Target) -> ModelConfig:
+    """For a number of parameters, the depth grows as it does in `shapes`, and the width does the rest."""
+    largest = max(shapes, key=lambda shape: shape.body_parameters)
+
+    def shaped(layers: int, width: int) -> ModelConfig:
+        return replace(largest, layers=layers, width=width, heads=heads_for(width, largest.head_size))
+
+    if target.to_preset:
+        return ModelConfig.preset(target.to_preset.lower(), vocab_size=largest.vocab_size)
+    if target.to_width:
+        return shaped(largest.layers, target.to_width)
+    assert target.to_parameters
+    wanted, layers = math.log(target.to_parameters), largest.layers
+    sizes, depths = np.log([(shape.body_parameters, shape.layers) for shape in shapes]).T
+    if np.ptp(sizes) > 0.1:
+        slope = np.clip(np.polyfit(sizes, depths, 1)[0], 0, 0.5)
+        layers = max(round(layers * math.exp(slope * (wanted - sizes.max()))), 1)
+    most = math.isqrt(target.to_parameters // (4 * layers)) // largest.head_size + 1
+    widths = largest.head_size * np.unique(np.geomspace(1, most, 2000).astype(int))
+    models = [
+        replace(largest, layers=layers, width=int(w), heads=int(w) // largest.head_size) for w in widths
+    ]
+    return min(models, key=lambda model: abs(math.log(model.body_parameters) - wanted))
+
+
+def _size_on_trend(shapes: list[ModelConfig], model: ModelConfig) -> float:
+    """The parameters of `model`, if they went on growing with layers x width² as those of `shapes` do."""
+    nominal, sizes = np.log([(s.layers * s.width**2, s.body_parameters) for s in shapes]).T
+    if np.ptp(nominal) < 0.1:
+        return model.body_parameters
+    return math.exp(np.polyval(np.polyfit(nominal, sizes, 1), math.log(model.layers * model.width**2)))
+
+
+def _tokens_for_budget(target: Target, like: Run | None, model: ModelConfig, notes: list[Note]) -> int:
+    assert target.gpu_hours
+    pace = target.tokens_per_s
+    if pace is None:
+        paces = [row["tokens_per_s"] for row in (like.metrics() if like else ()) if row.get("tokens_per_s")]
+        processes = like and (step := like.checkpoints.newest()) and like.checkpoints.processes(step)
+        if not (like and paces and processes):
+            raise ConfigError(
+                "The runs do not state their speed on one device. Give --tokens-per-s: that of the target "
+                "model on one GPU, which `lrplan train` prints within a few minutes."
+            )
+        small, large = (m.flops_per_token(like.config["seq_len"]) for m in (ModelConfig(**like.model), model))
+        pace = median(paces[-20:]) / processes * small / large
+        text = (
+            f"The budget assumes {pace:,.0f} tokens a second on each device: the largest run's speed, scaled "
+            "by FLOPs. A larger model often uses a device better, so measure it and give --tokens-per-s."
+        )
+        notes.append(Note("assumed", text))
+    return round(min(target.gpu_hours * 3600 * pace, 1e19))
+
+
+def _command(advice: ScaleAdvice, model: ModelConfig, config: TrainConfig, like: Run | None) -> str:
+    chosen = advice.held | {key: value for key, value in advice.to_json().items() if value is not None}
+    batch = max(round(chosen["batch_tokens"] / config.seq_len), 1)
+    if not like and advice.interval["batch_tokens"]:
+        batch = sequences(chosen["batch_tokens"], config.seq_len)
+    steps = max(round(advice.tokens / (batch * config.seq_len)), 1)
+    # No fewer steps of warmup than the small run had, and no fewer tokens.
+    warmup = max(config.warmup, round(config.warmup * config.batch_size / batch)) if like else config.warmup
+    settings = {"steps": steps, "lr": advice.lr, "warmup": min(warmup, steps // 5), "batch_size": batch}
+    settings |= {"layers": model.layers, "width": model.width, "heads": model.heads}
+    config = replace(config, **settings, weight_decay=chosen.get("weight_decay", config.weight_decay))  # type: ignore[arg-type]
+    usual = TrainConfig.resolve({"schedule": config.schedule})
+    keys = [key for key in RECIPE_KEYS if key in _SHOWN or getattr(config, key) != getattr(usual, key)]
+    named = {"schedule": config.schedule if like and config.schedule != CUSTOM else "SCHEDULE"}
+    name = f"scaled-{short(advice.parameters)}-{short(advice.tokens)}"
+    data, out = (data_flag(like), like.path.parent.parent / name) if like else (("--data", "STORE"), name)
+    return command_line("train", *data, "--out", out, settings=named | {k: getattr(config, k) for k in keys})
