@@ -14,9 +14,11 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from lrplan.models.config import round_up
+from lrplan.models.products import product, uses_onednn
 
 IGNORE = -100  # a target that is left out of the loss, as in torch's own cross_entropy
 CPU_PIECE = 1 << 21  # elements that a CPU casts at once: they stay in its cache, and their memory is reused
+WIDEST_GAP = 60.0  # between a row's largest logit and its target's. Beyond it, a probability may underflow
 
 Softmax = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -49,35 +51,27 @@ def chunk_rows(tokens: int, device_type: str) -> int:
     return round_up(math.ceil(tokens / max(4, math.ceil(tokens / most))), 8)
 
 
-def _piece(matrix: Tensor) -> int:
-    return max(1, CPU_PIECE // matrix.shape[1])
-
-
-def _softmax_in_pieces(softmax: Softmax, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    if not logits.is_cpu or softmax is not softmax_loss or logits.element_size() >= 4:
-        return softmax(logits, targets)
-    size = _piece(logits)
-    wide, results = torch.empty(size, logits.shape[1]), torch.empty(2, len(logits))
-    for start in range(0, len(logits), size):
-        rows = slice(start, start + size)
-        exact = wide[: len(logits[rows])].copy_(logits[rows])
-        results[0, rows], results[1, rows] = softmax(exact, targets[rows])
-        logits[rows] = exact
-    return results[0], results[1]
+def _one_pass_softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """The same by torch's softmax kernel, which on a CPU finishes each row while it is in the cache."""
+    index = torch.arange(len(logits)), targets  # in bf16, scatter_ would copy all the logits
+    if not (logits.amax(-1) - logits[index]).max() < WIDEST_GAP:
+        return softmax_loss(logits, targets)
+    picked = torch.softmax(logits, -1, out=logits)[index]
+    logits[index] = 0
+    logits[index] = -logits.sum(-1)  # in bf16, `picked - 1` would round to zero for a confident token
+    return -picked.to(torch.promote_types(logits.dtype, torch.float32)).log(), torch.ones(len(logits))
 
 
 def _add_product(total: Tensor, a: Tensor, b: Tensor) -> None:
     """total += a @ b. The sum stays in fp32 where the product is in bf16."""
-    if total.dtype == a.dtype:
+    if total.dtype == a.dtype and not uses_onednn(a):
         total.addmm_(a, b)
-        return
-    if not total.is_cpu:
-        total.add_(a @ b)
-        return
-    size = _piece(total)
-    narrow, wide = b.new_empty(size, b.shape[1]), total.new_empty(size, b.shape[1])
-    for part, rows in zip(total.split(size), a.split(size), strict=True):
-        part.add_(wide[: len(rows)].copy_(torch.mm(rows, b, out=narrow[: len(rows)])))
+    elif total.dtype == a.dtype or not total.is_cpu:
+        total.add_(product(a, b))
+    else:
+        size = max(1, CPU_PIECE // total.shape[1])
+        for part, rows in zip(total.split(size), a.split(size), strict=True):
+            part.add_((rows @ b).to(total.dtype))
 
 
 class _ChunkedLoss(torch.autograd.Function):
@@ -93,21 +87,26 @@ class _ChunkedLoss(torch.autograd.Function):
         share = counted / counted.sum().clamp(min=1)  # each token's weight in the mean
         targets = targets * counted
         if training:
-            d_hidden, d_weight = torch.empty_like(hidden), torch.zeros_like(weight)
-        output, logits, sums = weight.to(dtype), hidden.new_empty(size, len(weight), dtype=dtype), []
+            d_hidden = torch.empty_like(hidden)
+            # In the layout that its products will have.
+            d_weight = weight.new_zeros(weight.T.shape).T if uses_onednn(hidden) else torch.zeros_like(weight)
+        if hidden.is_cpu and softmax is softmax_loss:
+            softmax = _one_pass_softmax_loss
+        output, sums = weight.to(dtype), []
         with torch.autocast(device, enabled=False):
             for start in range(0, len(targets), size):
                 rows = slice(start, start + size)
-                torch.mm(hidden[rows].to(dtype), output.T, out=logits)
-                losses, factors = _softmax_in_pieces(softmax, logits, targets[rows])
+                logits = product(hidden[rows].to(dtype).contiguous(), output.T)
+                losses, factors = softmax(logits, targets[rows])
                 sums.append((losses * share[rows]).sum())
                 if training:
                     # Scaling the narrow side of each product saves a pass over the logits.
                     scale = (share[rows] / factors)[:, None]
-                    d_hidden[rows] = (logits @ output) * scale
+                    d_hidden[rows] = product(logits, output) * scale
                     _add_product(d_weight, logits.T, (hidden[rows] * scale).to(dtype))
+                del logits  # before the next chunk's are made
         if training:
-            ctx.save_for_backward(d_hidden, d_weight)
+            ctx.save_for_backward(d_hidden, d_weight.contiguous())
         return torch.stack(sums).sum()
 
     @staticmethod

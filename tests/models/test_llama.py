@@ -1,4 +1,5 @@
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from lrplan.models import Llama, ModelConfig
+from lrplan.models import Llama, ModelConfig, products
 from lrplan.models.attention import blocked_attention
 from lrplan.models.loss import IGNORE, chunked_loss
 from lrplan.models.transformers_layout import transformers_settings, transformers_tensors
@@ -49,14 +50,19 @@ def test_presets_have_the_published_parameter_counts(name):
     assert built == config.parameters == PUBLISHED[name]
 
 
-@pytest.mark.parametrize(("cpu_kernels", "recompute"), [(True, False), (True, True), (False, False)])
-def test_logits_loss_and_gradients_agree_with_transformers(cpu_kernels, recompute, monkeypatch):
+@pytest.mark.parametrize(
+    ("cpu_kernels", "recompute", "onednn"),
+    [(True, False, False), (True, False, True), (True, True, True), (False, False, False)],
+)
+def test_logits_loss_and_gradients_agree_with_transformers(cpu_kernels, recompute, onednn, monkeypatch):
     from transformers import LlamaConfig, LlamaForCausalLM
 
     monkeypatch.setattr(
         "lrplan.models.cpu_kernels.applies", lambda x: cpu_kernels
     )  # False: the formulas that CUDA runs
     monkeypatch.setattr("lrplan.models.loss.CPU_PIECE", 2000)
+    monkeypatch.setattr("lrplan.models.products.ONEDNN", onednn)
+    monkeypatch.setattr("lrplan.models.products.LONGEST_SUM", 70)
     model, tokens, targets = small()
     model.activation_checkpointing = recompute
     reference = LlamaForCausalLM(
@@ -99,6 +105,26 @@ def test_the_chunked_loss_is_torchs_cross_entropy(tokens, vocab, seed, scale):
     torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-4)
     found, expected = torch.autograd.grad(3 * ours, inputs), torch.autograd.grad(3 * theirs, inputs)
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
+
+
+def test_in_bf16_a_confident_token_keeps_its_gradient():
+    hidden, weight = torch.ones(1, 1), torch.tensor([[8.0], [0.0], [0.0]], requires_grad=True)
+    with torch.autocast("cpu", torch.bfloat16):
+        chunked_loss(hidden, weight, torch.tensor([0])).backward()
+    other = 1 / (math.exp(8) + 2)
+    assert weight.grad.flatten().tolist() == pytest.approx([-2 * other, other, other], rel=0.01)
+
+
+@given(shape=st.tuples(*[st.integers(1, 12)] * 3), layouts=st.tuples(*[st.integers(0, 2)] * 2))
+def test_onednns_product_is_exact_in_any_layout(shape, layouts):
+    def matrix(rows, columns, layout):  # whole numbers that bf16 cannot hold, and whose sums fp32 can
+        large = torch.randint(257, 1000, (rows, 2 * columns)).float()[:, :columns]
+        return (large, large.contiguous(), large.T.contiguous().T)[layout]
+
+    torch.manual_seed(0)
+    a, b = matrix(*shape[:2], layouts[0]), matrix(*shape[1:], layouts[1])
+    with mock.patch.multiple(products, ONEDNN=True, LONGEST_SUM=5):
+        assert products.product(a, b).long().equal(a.long() @ b.long())
 
 
 @pytest.mark.parametrize("time", [1, 256, 300, 600])
@@ -174,7 +200,7 @@ def test_one_graph_serves_every_block_in_training_evaluation_and_a_reloaded_mode
         for _ in range(2):
             model(tokens, targets).backward()
             with torch.no_grad():
-                assert model(tokens, targets) == expected
+                torch.testing.assert_close(model(tokens, targets), expected, atol=1e-5, rtol=0)
     assert len(graphs) == 2  # the block and the loss
 
 

@@ -1,0 +1,70 @@
+"""Matrix products, by the library that is faster on this CPU.
+
+torch gives fp32 products to MKL, which keeps its AVX-512 kernels for Intel's CPUs. oneDNN, also part of
+torch, uses them on AMD's too. The choice follows from the CPU and never from a timing, so a resume is exact.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from lrplan.models import cpu_kernels
+
+_CPU: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()  # older torch cannot tell
+ONEDNN = "AMD" in _CPU.get("cpu_name", "") and _CPU.get("avx512_f", False)
+LONGEST_SUM = 768  # oneDNN halves its speed on sums that outgrow the cache
+
+
+def uses_onednn(x: Tensor) -> bool:
+    return (
+        ONEDNN
+        and cpu_kernels.applies(x)
+        and x.dtype == torch.float32
+        and not torch.is_autocast_enabled("cpu")
+    )
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` of two matrices, with no gradient. The result may be a transposed view."""
+    if not uses_onednn(a):
+        return a @ b
+    if not a.is_contiguous() and len(a) > b.shape[1]:  # the left side gets copied: make it the smaller one
+        return product(b.T, a.T).T
+    first, *rest = zip(a.split(LONGEST_SUM, dim=1), b.split(LONGEST_SUM), strict=True)
+    total = _onednn(*first)
+    for pair in rest:
+        total += _onednn(*pair)
+    return total
+
+
+def _onednn(a: Tensor, b: Tensor) -> Tensor:
+    # A right side with gaps between its rows would get oneDNN's reference kernel, hundreds of times slower.
+    weight = b.T if b.T.is_contiguous() else b.contiguous().T
+    return torch.ops.mkldnn._linear_pointwise(a, weight, None, "none", [], "")
+
+
+class Linear(nn.Linear):
+    """A linear layer with no bias."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not uses_onednn(x) or not x.numel():
+            return super().forward(x)
+        return _Linear.apply(x.flatten(0, -2).contiguous(), self.weight).unflatten(0, x.shape[:-1])
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        return product(x, weight.T)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, Tensor]:
+        x, weight = ctx.saved_tensors
+        return product(dy.contiguous(), weight), product(dy.T, x)
