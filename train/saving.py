@@ -3,7 +3,7 @@
 import shutil
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,8 @@ from lrplan.train.job import Job
 from lrplan.train.world import World
 
 FILE_BYTES = 64 << 20  # the writer copies an entire file in memory, so keep files small
+# On a CPU, a larger state is written as it is while training waits. A copy would add a third to the peak.
+LARGEST_CPU_COPY = 256 << 20
 
 warnings.filterwarnings("ignore", message="torch.distributed is disabled, unavailable or uninitialized")
 
@@ -45,13 +47,16 @@ class Saver:
         """`about` goes into the manifest. After the `last` save a CPU's tensors stay, so need no copy."""
         self.wait()
         files = _assign_files(tensors)
+        in_place = self.world.device.type == "cpu" and self.job.checkpoint_bytes > LARGEST_CPU_COPY
         # Each process writes its own shards. What all of them hold alike is shared out, file by file.
         copies = {
-            name: tensor.to("cpu", copy=not last)
+            name: tensor.to("cpu", copy=not (last or in_place))
             for name, tensor in tensors.items()
             if isinstance(tensor, DTensor) or files[name] % self.world.size == self.world.rank
         }
         self._pending = self._thread.submit(self._write, step, copies, files, about)
+        if in_place:
+            wait([self._pending])
 
     def has_failed(self) -> bool:
         return self._pending is not None and self._pending.done() and self._pending.exception() is not None

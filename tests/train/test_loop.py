@@ -1,4 +1,5 @@
 import json
+import time
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from training import FACTORS, assert_identical, column, history, rows, saved_ste
 
 from lrplan.data import Batches, DataOrder, TokenStore
 from lrplan.models import Llama, ModelConfig
+from lrplan.train import saving
 
 
 def test_training_is_the_recipe_written_as_a_plain_torch_loop(train, store, tmp_path):
@@ -143,3 +145,15 @@ def test_mfu_is_logged_where_the_devices_peak_is_known(train, tmp_path, monkeypa
     parameters = 384 * 16 + 2 * (4 * 16 * 16 + 3 * 16 * 256 + 2 * 16) + 16
     flops = (6 * parameters + 12 * 2 * 16 * 16) * rows(tmp_path)[-1]["tokens_per_s"]
     assert rows(tmp_path)[-1]["mfu"] == pytest.approx(flops / 1e8, abs=1e-4)
+
+
+def test_a_large_state_is_saved_without_a_copy_and_before_the_next_update(train, tmp_path, monkeypatch):
+    options = {"checkpoint_every": 2, "keep_last": 9}
+    train(tmp_path / "copied", **options)
+    write = saving.Saver._write
+    monkeypatch.setattr(saving, "LARGEST_CPU_COPY", 0)
+    monkeypatch.setattr(saving.Saver, "_write", lambda *args: (time.sleep(0.1), write(*args)))
+    train(tmp_path / "in place", **options)
+    for step in (2, 4):
+        found, expected = (tensors(tmp_path / name, step) for name in ("in place", "copied"))
+        torch.testing.assert_close(found, expected, atol=0, rtol=0)
