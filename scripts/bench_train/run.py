@@ -1,46 +1,37 @@
-"""lrplan's speed and memory beside transformers' Llama, and beside the machine's limit.
+"""lrplan's speed and memory beside transformers, litgpt and OLMo-core, and beside the machine's limit.
 
-    python scripts/bench_train/run.py [124m 210m tiny memory scaling growth] [--rounds 3] [--precision fp32]
+    python scripts/bench_train/run.py [124m 210m tiny memory scaling growth] [--rounds 7] [--precision fp32]
 
-Each side runs in its own process, in turns. A ratio is taken within each round; the median of the rounds
-is printed, with their range. Run nothing else meanwhile.
+Every peer runs one lap, eager and compiled. The two fastest then take turns with lrplan and the floor. A
+ratio is taken within each round; the median of the rounds is printed, with their range. Run nothing else
+meanwhile. The first start installs litgpt and OLMo-core into .venv-peers.
 """
 
 import argparse
-import json
-import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from itertools import product
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import psutil
 import torch
+from peers import PEERS
+from turns import Lap, Side, show, spread, take_turns
 
-from lrplan.data import prepare
+from lrplan.data import TokenStore, prepare
+from lrplan.models.config import round_up
+from lrplan.models.products import ONEDNN
 from lrplan.records import Run
 
 CUDA = torch.cuda.is_available()
-SIDES = Path(__file__).with_name("sides.py")
-TORCHRUN = [
-    "-m",
-    "torch.distributed.run",
-    "--standalone",
-    "--local-addr",
-    "127.0.0.1",
-    "--nproc-per-node",
-    "2",
-]
 PUBLISHED = (
     "For comparison, on each H100: the paper's trainer, 358,000 tokens/s (124m) and 210,000 (210m); "
     "llm.c and modded-nanogpt's AdamW baseline, 470,000 (GPT-2 124M at 1,024 tokens)."
 )
-
-Result = dict[str, float]
 
 
 class Bench:
@@ -53,73 +44,69 @@ class Bench:
             prepare(["stdlib"], self.folder / name, tokenizer=tokenizer, max_tokens=10**6)
         return str(self.folder / name)
 
-    def compare(
-        self, preset: str, sequences: int, laps: int, **sides: dict[str, Any]
-    ) -> list[dict[str, Result]]:
-        work = {"preset": preset, "sequences": sequences, "store": self.store(preset), "laps": laps}
-        work |= {"seq_len": 128 if preset == "tiny" else 512, "lap": 10 if CUDA or preset == "tiny" else 1}
-        work["precision"] = self.precision
-        rounds = []
-        for number in range(self.rounds):
-            order = list(sides)[:: -1 if number % 2 else 1]
-            rounds.append({name: measure(**work | sides[name]) for name in order})
-        precision = "bf16" if next(iter(rounds[0].values()))["bf16"] else "fp32"
-        print(f"\n{preset}, {sequences} × {work['seq_len']} tokens a step, {precision}")
-        for name in sides:
-            speed = spread((sequences * work["seq_len"] / r[name]["step_s"] for r in rounds), ",.0f")
-            memory = spread((r[name]["peak_bytes"] / 1e9 for r in rounds), ".2f")
-            print(f"  {name:<24}{speed} tokens/s, peak {memory} GB")
-        return rounds
+    def work(self, preset: str, sequences: int) -> dict[str, Any]:
+        store, seq_len = self.store(preset), 128 if preset == "tiny" else 512
+        print(f"\n{preset}, {sequences} × {seq_len} tokens a step", flush=True)
+        work = {"preset": preset, "sequences": sequences, "seq_len": seq_len, "precision": self.precision}
+        work |= {"store": store, "vocab_size": round_up(TokenStore.open(store).vocab_size, 64)}
+        return work | {"side": "lrplan", "lap": 10 if CUDA or preset == "tiny" else 1}
 
     def speed(self, preset: str, sequences: int) -> None:
-        sides = {"lrplan": OURS, "baseline": BASELINE, "floor": {"side": "floor"}}
-        if not CUDA:
-            sides["baseline_same_allocator"] = {"side": "baseline", "flags": ["same-allocator"]}
-        rounds = self.compare(
-            preset, 50 if CUDA and preset != "tiny" else sequences, 6 if preset == "tiny" else 3, **sides
-        )
-        for name in sides.keys() - {"lrplan", "floor"}:
-            show(f"speed over {name}", rounds, lambda r, name=name: r[name]["step_s"] / r["lrplan"]["step_s"])
-        show("time over the floor", rounds, lambda r: r["lrplan"]["step_s"] / r["floor"]["step_s"])
-        if not CUDA:  # there, the host works while the device does
-            show(
-                "data, log and schedule, %",
-                rounds,
-                lambda r: 100 * r["lrplan"]["around_s"] / r["lrplan"]["step_s"],
+        work = self.work(preset, 25 if CUDA and preset != "tiny" else sequences)
+        tokens, sides, seconds = work["sequences"] * work["seq_len"], {}, {}
+        for peer, mode in product(PEERS, ("compiled", "eager")):
+            name = f"{peer} {mode}"
+            sides[name] = Side(**work | {"side": peer, "flags": [mode]})
+            lap = min(
+                (sides[name].lap() for _ in range(5 if preset == "tiny" else 1)), key=itemgetter("step_s")
             )
+            seconds[name] = lap["step_s"]
+            print(
+                f"  {name}, {'bf16' if lap['bf16'] else 'fp32'}: {tokens / lap['step_s']:,.0f} tokens/s",
+                flush=True,
+            )
+            if len(sides) > 2:
+                sides.pop(max(sides, key=seconds.get)).close()
+        if ONEDNN and not CUDA and not lap["bf16"]:  # a peer can be told to use our library of products too
+            peer, mode = min(sides, key=seconds.get).split()
+            sides[f"{peer} {mode} with oneDNN"] = Side(**work | {"side": peer, "flags": [mode, "oneDNN"]})
+        finalists = list(sides)
+        sides |= {"lrplan": Side(**work), "floor": Side(**work | {"side": "floor"})}
+        rounds = take_turns(sides, self.rounds * (5 if preset == "tiny" else 1))
+        show("lrplan, tokens/s", rounds, lambda r: tokens / r["lrplan"]["step_s"], ",.0f")
+        for name in finalists:
+            show(f"speed over {name}", rounds, lambda r, n=name: r[n]["step_s"] / r["lrplan"]["step_s"])
+        show("time over the floor", rounds, lambda r: r["lrplan"]["step_s"] / r["floor"]["step_s"])
+        if not CUDA and work["lap"] == 1:  # a GPU's host works while the device does
+            ours = [r["lrplan"] for r in rounds]
+            around = (100 * (lap["step_s"] - lap["update_s"] + lap["read_s"]) / lap["step_s"] for lap in ours)
+            print(f"  data, log and schedule, %: {spread(around, '.2f')}")
 
     def memory(self) -> None:
-        """A save during training holds a copy of the state in the host's memory, so it is shown apart."""
-        recompute, save = ["--activation-checkpointing"], ["--checkpoint-every", "10" if CUDA else "1"]
-        flags = {
-            "lrplan": [],
-            "recomputing": recompute,
-            "saving": save,
-            "recomputing_saving": recompute + save,
-        }
-        sides = {name: OURS | {"flags": words} for name, words in flags.items()}
-        rounds = self.compare("124m", 8, 1, baseline=BASELINE, **sides)
-        for name in flags:
-            show(
-                f"peak of {name} over baseline",
-                rounds,
-                lambda r, n=name: r[n]["peak_bytes"] / r["baseline"]["peak_bytes"],
+        """The peak of three laps. On our side they hold a save, and a step after it."""
+        work = self.work("124m", 8)
+        save = ["--checkpoint-every", str(2 * work["lap"])]
+
+        def last_lap(**changes: Any) -> Lap:
+            return take_turns({"only": Side(**work | changes)}, 2)[-1]["only"]
+
+        baseline = last_lap(side="transformers", flags=["stock allocator"])["peak_bytes"]
+        print(f"  transformers, eager: peak {baseline / 1e9:.2f} GB")
+        for flags in ([], ["--activation-checkpointing"]):
+            lap = last_lap(flags=save + flags)
+            print(
+                f"  {' '.join(['lrplan', *flags])}: {lap['peak_bytes'] / baseline:.2f} of that; "
+                f"a save held training up for {lap['save_s']:.1f} s",
+                flush=True,
             )
-        show("held up by a save, s", rounds, lambda r: r["saving"]["held_up_s"])
-        show(
-            "the same over torch.save",
-            rounds,
-            lambda r: r["saving"]["held_up_s"] / r["saving"]["torch_save_s"],
-        )
 
     def scaling(self) -> None:
         if CUDA and torch.cuda.device_count() < 2:
             return print("\nscaling needs two GPUs")
-        side = OURS | {"flags": ["--micro-batch-size", "25" if CUDA else "1"], "threads": 1}
-        rounds = self.compare(
-            "33m", 200 if CUDA else 8, 2, one_process=side, two_processes=side | {"processes": 2}
-        )
-        show("two over one", rounds, lambda r: r["one_process"]["step_s"] / r["two_processes"]["step_s"])
+        work = self.work("33m", 200 if CUDA else 8)
+        work |= {"flags": ["--micro-batch-size", "25" if CUDA else "1"], "threads": 1}
+        rounds = take_turns({"one": Side(**work), "two": Side(**work, processes=2)}, self.rounds)
+        show("two processes over one", rounds, lambda r: r["one"]["step_s"] / r["two"]["step_s"])
 
     def growth(self) -> None:
         """Resident memory through 2,000 steps, with evaluations and checkpoints among them."""
@@ -145,33 +132,10 @@ class Bench:
         print("\ntiny, resident MB at step", ", ".join(f"{step}: {size:.1f}" for step, size in sizes.items()))
 
 
-OURS: dict[str, Any] = {"side": "lrplan"}
-BASELINE: dict[str, Any] = {"side": "baseline"}
-
-
-def measure(threads: int | None = None, processes: int = 1, **work: Any) -> Result:
-    with tempfile.TemporaryDirectory() as out:
-        env = os.environ | {"BENCH_OUT": out} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
-        command = [sys.executable, *(TORCHRUN if processes > 1 else []), str(SIDES), json.dumps(work)]
-        done = subprocess.run(command, env=env, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return json.loads(done.stdout.splitlines()[-1])
-
-
-def spread(values: Iterable[float], style: str) -> str:
-    ordered = sorted(values)
-    return f"{statistics.median(ordered):{style}} ({ordered[0]:{style}} to {ordered[-1]:{style}})"
-
-
-def show(label: str, rounds: list[dict[str, Result]], ratio: Callable[[dict[str, Result]], float]) -> None:
-    print(f"  {label}: {spread(map(ratio, rounds), '.2f')}", flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help="all of them by default")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--precision", choices=["auto", "bf16", "fp32"], default="auto", help="of every side")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
