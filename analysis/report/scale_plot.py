@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Sequence
-from itertools import cycle
+from itertools import cycle, product
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -61,6 +61,8 @@ def _draw_trends(figure: SubFigure, advice: ScaleAdvice, sizes: list[list[Indice
     grid = figure.subplots(2, len(names), sharex="row", sharey="col", squeeze=False)
     for across, row in zip(SITE, grid, strict=True):
         for name, axes in zip(names, row, strict=True):
+            has_zero = name == "weight_decay" and not all(trial.weight_decay for trial in trials.trials)
+            axes.set(xscale="log", yscale="linear" if name == "loss" or has_zero else "log")
             for sites, (colour, _), marker in zip(sizes, cycle(STYLES), cycle("os^Dvp")):
                 best = [trials.trials[rows[0]] for rows in sites]
                 xs, ys = ([getattr(trial, key) for trial in best] for key in (across, name))
@@ -72,9 +74,11 @@ def _draw_trends(figure: SubFigure, advice: ScaleAdvice, sizes: list[list[Indice
                     markersize=5,
                     label=f"Best runs of {short(best[0].parameters)}",
                 )
+                axes.update_datalim([(xs[0], ys[0] * 1.01)])  # equal values would leave no range
                 if across == "tokens":
                     _draw_law(axes, advice, name, across, best[0].parameters, (xs[0], xs[-1]), colour)
             xs = [*np.exp(trials.logs[across]), getattr(advice, across)]
+            axes.set_xlim(min(xs) / 1.25, max(xs) * 1.25)
             size = advice.parameters if name == "loss" else advice.size_on_trend
             fixed = advice.tokens if across == "parameters" else size
             _draw_law(axes, advice, name, across, fixed, (min(xs), max(xs)), TARGET)
@@ -93,7 +97,9 @@ def _draw_trends(figure: SubFigure, advice: ScaleAdvice, sizes: list[list[Indice
                     capsize=3,
                     label="Target, 90% interval",
                 )
-            _label(axes, across, name)
+    for (across, name), axes in zip(product(SITE, names), grid.flat, strict=True):
+        axes.autoscale_view()
+        _label(axes, across, name)
     handles = {
         label: handle
         for axes in grid[0]
@@ -150,6 +156,7 @@ def _draw_maps(figure: SubFigure, trials: Trials, maps: list[list[Indices]]) -> 
             axes.plot(xs[~ended], ys[~ended], "x", color="0.4", markersize=5)
             axes.plot(best.lr, best.batch_tokens, "k*", markersize=8)
             axes.set_title(f"{short(best.parameters)}, {short(best.tokens)} tokens: {best.loss:.3f}", size=10)
+            axes.set(xscale="log", yscale="log")
             axes.set_xlim(np.exp([logs["lr"].min() - 0.5, logs["lr"].max() + 0.5]))
             axes.set_ylim(np.exp([logs["batch_tokens"].min() - 0.5, logs["batch_tokens"].max() + 0.5]))
             _label(axes, "lr", "batch_tokens")
@@ -159,16 +166,11 @@ def _draw_maps(figure: SubFigure, trials: Trials, maps: list[list[Indices]]) -> 
 
 
 def _label(axes: Axes, x: str, y: str) -> None:
-    for name, axis, set_scale, limits in (
-        (x, axes.xaxis, axes.set_xscale, axes.get_xlim),
-        (y, axes.yaxis, axes.set_yscale, axes.get_ylim),
-    ):
+    for name, axis in ((x, axes.xaxis), (y, axes.yaxis)):
         axis.set_label_text(LABELS[name])
-        if name == "weight_decay" and min(limits()) <= 0:
-            continue
-        if name != "loss":
-            set_scale("log")
-            decades = math.log10(max(limits()) / min(limits()))
+        if axis.get_scale() == "log":
+            low, high = sorted(axis.get_view_interval())
+            decades = math.log10(high / low)
             axis.set_major_locator(
                 LogLocator(subs=(1, 2, 5) if decades < 1.3 else (1, 3) if decades < 2 else (1,))
             )

@@ -23,6 +23,7 @@ def scale(
     A table has the columns parameters, tokens, batch_tokens, lr and loss, and may have weight_decay.
     The schedule flags are for logs with no learning rates.
     """
+    from lrplan.analysis import LossCurve
     from lrplan.analysis.sweeps.scale.sources import gather_runs
     from lrplan.cli.render.scale import page
     from lrplan.train.sweep.scaled import scale_up
@@ -32,7 +33,13 @@ def scale(
     check_picture(plot)
     wanted = Target(**gather(None, target))
     wanted.require_one_of_each()
-    found = scale_up(gather_runs(runs, lambda logs: read_logs(logs, columns, flags, final=True)), wanted)
+    curves: list[LossCurve] = []
+
+    def read(logs: list[str]) -> list[LossCurve]:
+        curves.extend(read_logs(logs, columns, flags, final=True))
+        return curves
+
+    found = scale_up(gather_runs(runs, read), wanted)
     if plot:
         from lrplan.analysis.report.pictures import save_picture
         from lrplan.analysis.report.scale_plot import draw
@@ -40,6 +47,7 @@ def scale(
         save_picture(draw(found.advice), plot)
         console(stderr=True).print(f"Drew the runs and the trends in {plot}.", soft_wrap=True)
     if json:
-        print_json(found.advice.to_json() | {"command": found.command})
+        logs = [{"name": curve.name, "notes": list(curve.notes)} for curve in curves]
+        print_json(found.advice.to_json() | {"command": found.command, "logs": logs})
     else:
         print(page(found))

@@ -53,7 +53,7 @@ def _reach(advice: ScaleAdvice) -> Iterator[str]:
         yield f"With {diverged:,} that diverged, the edge of stability is near {_number('lr', at)},"
         yield f"{at / advice.lr:.1f} times the advised learning rate."
     elif advice.lr:
-        yield "None diverged, so the edge of stability is unknown."
+        yield "No learning rate was high enough to diverge, so the edge of stability is unknown."
 
 
 def _checks(advice: ScaleAdvice) -> Iterator[str]:

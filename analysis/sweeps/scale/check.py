@@ -37,7 +37,7 @@ def check_largest(trials: Trials) -> list[Check]:
     for rows in sites:
         point, best = largest.point(rows[0]), largest.trials[rows[0]]
         target = {name: point[name] for name in (*SITE, *laws.held)}
-        if laws.has_lr(target | seen_as):
+        if np.ptp(largest.logs["lr"][rows]) >= NARROW and laws.has_lr(target | seen_as):
             _, run, _ = settle(laws, target)
             forecast = None if seen_as else laws.loss(run)
             loss = _interpolated(largest, rows, run)

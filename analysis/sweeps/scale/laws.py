@@ -79,7 +79,12 @@ class Laws:
     def edge(self, target: Point) -> Edge | None:
         """From the nearest runs that diverged. A size moves it as it moves the best learning rate."""
         assert self.valley is not None
-        trials, diverged = self.trials, np.isinf(self.trials.losses)
+        counts = np.ones(len(self.trials.losses), dtype=bool)
+        for rows in self.trials.groups([name for name in self.trials.logs if name != "lr"]):
+            below = self.trials.logs["lr"][rows] < self.trials.logs["lr"][rows[0]]
+            counts[rows] = ~(below & np.isinf(self.trials.losses[rows]))  # that failure had another cause
+        trials = self.trials.where(counts)
+        diverged = np.isinf(trials.losses)
         if not diverged.any():
             return None
         slope = min(self.valley.exponent("lr", "parameters")[0], 0)

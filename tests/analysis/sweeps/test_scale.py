@@ -8,12 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from training import train_words
+from training import RECIPE, train_words
 
 from lrplan.analysis import LogError, LossCurve, advise_scale
+from lrplan.analysis.sweeps.scale.sources import Gathered
+from lrplan.analysis.sweeps.scale.trials import Trial, Trials
 from lrplan.models import ModelConfig
 from lrplan.records import Run
 from lrplan.scheduler import wsd
+from lrplan.train.job import train_job
+from lrplan.train.sweep.axes import Target
+from lrplan.train.sweep.scaled import scale_up
 
 TARGET = {"to_parameters": 1e9, "to_tokens": 2e10}
 WORDS = ("--to-parameters", "1B", "--to-tokens", "20B")
@@ -80,6 +85,7 @@ def test_the_test_on_the_largest_size_has_no_look_at_its_runs():
         assert plain.lr == shifted.lr
         assert plain.excess < 0.01 < 0.02 < shifted.excess
         assert shifted.loss_error == pytest.approx(plain.loss_error + 0.1)
+    assert "test" in kinds(advise_scale(odd, **TARGET))
 
 
 @pytest.mark.parametrize(
@@ -133,6 +139,26 @@ def test_the_advice_keeps_away_from_runs_that_diverged(loss):
     rows = [row | {"loss": loss} if row["lr"] >= 4e-3 else row for row in runs()]
     advice = advise_scale(rows, to_parameters=2e8, to_tokens=1e11)
     assert (advice.lr, advice.interval["lr"][1] <= 4.001e-3, "edge" in kinds(advice)) == (2e-3, True, True)
+
+
+def test_a_failure_below_the_best_learning_rate_marks_no_edge():
+    rows = [row | {"loss": math.nan} if row["lr"] == 5e-4 else row for row in runs()]
+    advice = advise_scale(rows, **TARGET)
+    assert (advice.edge, advice.lr) == (None, pytest.approx(truth(1e9, 2e10)["lr"], rel=0.2))
+
+
+def test_the_settings_of_our_own_runs_follow_the_width_though_the_mlp_is_rounded(store, tmp_path):
+    trials = []
+    for width, lr in itertools.product((16, 32, 64), np.geomspace(1e-3, 0.064, 7)):
+        folder = tmp_path / str(width)
+        job = train_job(store, folder, RECIPE | {"width": width})
+        if not folder.exists():
+            folder.mkdir()
+            job.run.save()
+        loss = 3 + 5 / width + 0.02 * math.log(lr * width / 0.256) ** 2
+        trials.append(Trial(job.model.body_parameters, 960, 96, lr, loss, 0.1, str(folder)))
+    scaled = scale_up(Gathered(Trials.of(trials), ()), Target(to_width=256, to_tokens=960))
+    assert scaled.advice.lr == pytest.approx(0.256 / 256, rel=0.25)
 
 
 def test_logs_give_the_answer_of_their_table_and_an_unfinished_one_is_named():
