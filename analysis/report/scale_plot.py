@@ -74,7 +74,6 @@ def _draw_trends(figure: SubFigure, advice: ScaleAdvice, sizes: list[list[Indice
                     markersize=5,
                     label=f"Best runs of {short(best[0].parameters)}",
                 )
-                axes.update_datalim([(xs[0], ys[0] * 1.01)])  # equal values would leave no range
                 if across == "tokens":
                     _draw_law(axes, advice, name, across, best[0].parameters, (xs[0], xs[-1]), colour)
             xs = [*np.exp(trials.logs[across]), getattr(advice, across)]
@@ -140,10 +139,13 @@ def _draw_maps(figure: SubFigure, trials: Trials, maps: list[list[Indices]]) -> 
         trials.logs,
         LogNorm(NEAR / 2, max(100 * NEAR, np.ptp(trials.losses[trials.losses < np.inf])), clip=True),
     )
+    lrs, batches = (np.exp([logs[key].min() - 0.5, logs[key].max() + 0.5]) for key in ("lr", "batch_tokens"))
     for sites, row in zip(maps, grid, strict=True):
         for axes in row[len(sites) :]:
             axes.set_visible(False)
         for rows, axes in zip(sites, row, strict=False):
+            axes.set(xlim=lrs, ylim=batches)
+            axes.set(xscale="log", yscale="log")
             best = trials.trials[rows[0]]
             cells = np.column_stack([logs["lr"][rows], logs["batch_tokens"][rows]])
             cells, first = np.unique(
@@ -156,9 +158,6 @@ def _draw_maps(figure: SubFigure, trials: Trials, maps: list[list[Indices]]) -> 
             axes.plot(xs[~ended], ys[~ended], "x", color="0.4", markersize=5)
             axes.plot(best.lr, best.batch_tokens, "k*", markersize=8)
             axes.set_title(f"{short(best.parameters)}, {short(best.tokens)} tokens: {best.loss:.3f}", size=10)
-            axes.set(xscale="log", yscale="log")
-            axes.set_xlim(np.exp([logs["lr"].min() - 0.5, logs["lr"].max() + 0.5]))
-            axes.set_ylim(np.exp([logs["batch_tokens"].min() - 0.5, logs["batch_tokens"].max() + 0.5]))
             _label(axes, "lr", "batch_tokens")
             axes.label_outer()
     figure.colorbar(dots, ax=grid, label="nats above the best run", format="%g", aspect=15 * len(maps))

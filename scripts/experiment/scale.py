@@ -4,7 +4,7 @@ python scripts/experiment/scale.py sweep     # three small widths, with --refine
 python scripts/experiment/scale.py predict   # writes OUT/scale-prediction.json. Commit it before training
 python scripts/experiment/scale.py train     # the advice and a grid around it: OUT/scale-results.json
 
-These settings were committed before any of their runs was trained. The grid has half and twice the advised
+These settings were committed before the large model was trained. The grid has half and twice the advised
 learning rate and batch size, and `--refine` adds to it. The score is the advice's loss minus the lowest.
 """
 
