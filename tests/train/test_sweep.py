@@ -37,12 +37,12 @@ def sweep(cli, store, tmp_path):
     return lambda *more, **flags: cli(*words(store, tmp_path / "sweep", **flags), *more)
 
 
-def poison(monkeypatch, lr, update):
+def poison(monkeypatch, lr, update, decay=None):
     """Make the gradient of one update NaN in runs that reach it at the learning rate `lr`."""
     sound = Learner.update
 
     def updating(self, batch, now):
-        if now == lr and self.good_updates() + 1 == update:
+        if now == lr and self.good_updates() + 1 == update and decay in (None, self.config.weight_decay):
             self.model.blocks[0].register_forward_hook(lambda module, inputs, output: output * float("nan"))
         return sound(self, batch, now)
 
@@ -408,17 +408,18 @@ def test_a_sweep_that_gains_a_scale_axis_keeps_its_runs_and_their_names(sweep, t
         assert (result.code, "holds another run" in result.err) == (2, True)
 
 
-def test_refine_encloses_each_minimum_trains_nothing_else_and_resumes(sweep, tmp_path, updates):
-    grid = {"lrs": "0.001,0.004", "cooldowns": "0.2", "weight_decays": "0,400"}
+def test_refine_encloses_each_minimum_trains_nothing_else_and_resumes(sweep, tmp_path, updates, monkeypatch):
+    poison(monkeypatch, lr=0.016, update=4, decay=0.5)
+    grid = {"lrs": "0.001,0.004", "cooldowns": "0.2", "weight_decays": "0,0.5"}
     assert "may add runs" in sweep("--dry-run", "--refine", **grid).out
     sweep(**grid)
     assert "unfinished" in sweep("--refine", max_time=1e-9, **grid).out
     runs = sweep("--json", "--refine", **grid).json["runs"]
-    rows = [sorted((r["lr"], r["loss"]) for r in runs if r["weight_decay"] == decay) for decay in (0, 400)]
+    rows = [sorted((r["lr"], r["loss"]) for r in runs if r["weight_decay"] == decay) for decay in (0, 0.5)]
     for row in rows:
         assert [lr for lr, _ in row] == [0.001 * 4**n for n in range(len(row))]
         assert min(row, key=lambda pair: pair[1] or 100) == row[-2]
-    assert len(rows[0]) != len(rows[1])
+    assert len(rows[0]) > len(rows[1]) == 3
     assert sweep("--json", "--refine", **grid).json["runs"] == runs
     assert len(runs) == len(list((tmp_path / "sweep").iterdir()))
     assert 10 * (len(runs) - 1) < len(updates) <= 10 * len(runs)  # one diverges
