@@ -54,7 +54,9 @@ def test_without_a_login_it_says_how_to_get_one(cli, server, monkeypatch):
     assert "wandb login" in result.err
 
 
-@pytest.mark.parametrize("project", ["", "team/", "a/b/c"])
-def test_a_malformed_project_is_refused(cli, project):
+@pytest.mark.parametrize(
+    ("project", "words"), [("", "PROJECT is empty"), ("team/", "ENTITY/PROJECT"), ("a/b/c", "ENTITY/PROJECT")]
+)
+def test_a_malformed_project_is_refused(cli, project, words):
     result = cli("dashboard", project)
-    assert result.code == 2 and "ENTITY/PROJECT" in result.err
+    assert result.code == 2 and words in result.err

@@ -342,10 +342,10 @@ def test_a_validation_loss_that_turns_up_gets_no_forecast_of_a_gain(tmp_path, cl
     losses = [0.8, 0.66, 0.62, 0.6, 0.592, 0.588, 0.588, 0.59, 0.592, 0.593]
     rows = [{"step": 400 * n, "lr": 5e-5, "val_loss": each} for n, each in enumerate(losses, 1)]
     (tmp_path / "a.csv").write_text(as_text(rows, "csv"))
-    for command, code in (("forecast", 2), ("plan", 0)):
+    for command in ("forecast", "plan"):
         result = cli(command, tmp_path / "a.csv", "--to-steps", 8000, "--warmup", 0)
         said = " ".join((result.out + result.err).split())
-        assert result.code == code and "ends near 0.593, so it is rising" in said
+        assert result.code == 0 and "ends near 0.593, so it is rising" in said
         assert "still falling" not in said and "90%" not in said
     assert said.startswith("Do not extend")
 
