@@ -22,7 +22,8 @@ def torch_defaults() -> Iterator[None]:
             torch.set_default_device(None)
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
-        stack.enter_context(torch.autocast("cpu", enabled=False))
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(device, enabled=False))
         yield
 
 
@@ -33,6 +34,10 @@ def as_guest() -> Iterator[None]:
     with torch_defaults(), ExitStack() as stack:
         stack.callback(IS_GUEST.reset, IS_GUEST.set(True))
         stack.callback(torch.set_rng_state, torch.get_rng_state())
+        # torch has two ways to set the precision, and cannot be asked in the older while the newer is in use.
+        for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
+            matmul.fp32_precision = "ieee"
         stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
         torch.set_float32_matmul_precision("highest")
         stack.enter_context(config.patch({name: getattr(config, name) for name in DYNAMO_SETTINGS}))

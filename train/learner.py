@@ -33,7 +33,9 @@ def mean_loss(model: Llama, batches: Iterable[MicroBatch], world: World, bf16: b
 
 
 def _loss(module: torch.nn.Module, micro: MicroBatch, bf16: bool) -> Tensor:
-    with torch.autocast(micro.tokens.device.type, torch.bfloat16, enabled=bf16):
+    # Only the outermost autocast clears the cache of cast weights. Inside another, even one that is disabled,
+    # every step would use the first step's weights.
+    with torch.autocast(micro.tokens.device.type, torch.bfloat16, enabled=bf16, cache_enabled=False):
         return module(micro.tokens, micro.targets)
 
 

@@ -80,6 +80,22 @@ def test_a_schedule_object_and_a_dry_run(call, store, tmp_path, cli):
     assert column(result.path, "lr") == pytest.approx(RECIPE["lr"] * cosine(5, 2).factors())
 
 
+def test_a_run_in_bf16_equals_the_commands_even_inside_autocast(call, train, tmp_path, monkeypatch):
+    monkeypatch.setattr(hardware, "has_bf16", lambda _: True)
+    train(tmp_path / "run", precision="bf16")
+    assert_same_run(call(precision="bf16"), tmp_path / "run")
+    with torch.autocast("cpu"):
+        assert_same_run(call(precision="bf16", out=tmp_path / "inside"), tmp_path / "run")
+
+
+def test_a_program_may_have_chosen_tf32_in_torchs_newer_way(call):
+    seen = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+        call(callback=lambda _: seen.append(torch.get_float32_matmul_precision()))
+        assert set(seen) == {"highest"} and torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
 def test_the_programs_settings_neither_change_the_run_nor_are_changed(call, train, tmp_path, monkeypatch):
     def found():
         handlers = [signal.getsignal(number) for number in signal.valid_signals()]
