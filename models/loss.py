@@ -54,7 +54,8 @@ def chunk_rows(tokens: int, device_type: str) -> int:
 def _one_pass_softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     """The same by torch's softmax kernel, which on a CPU finishes each row while it is in the cache."""
     index = torch.arange(len(logits)), targets  # in bf16, scatter_ would copy all the logits
-    if not (logits.amax(-1) - logits[index]).max() < WIDEST_GAP:
+    # Indexing would take a target of -1 for the last token. The other path refuses it.
+    if targets.min() < 0 or not (logits.amax(-1) - logits[index]).max() < WIDEST_GAP:
         return softmax_loss(logits, targets)
     picked = torch.softmax(logits, -1, out=logits)[index]
     logits[index] = 0

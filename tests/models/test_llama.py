@@ -217,3 +217,19 @@ def test_one_graph_serves_every_block_in_training_evaluation_and_a_reloaded_mode
 def test_a_wrong_shape_is_refused_with_the_fix(name, overrides, words):
     with pytest.raises(ValueError, match=words):
         ModelConfig.preset(name, **overrides)
+
+
+def test_a_backward_pass_under_autocast_follows_a_forward_pass_without():
+    model, tokens, targets = small()
+    model(tokens, targets).backward()
+    expected, loss = gradients(model), model(tokens, targets)
+    with torch.autocast("cpu", torch.bfloat16):
+        loss.backward()
+    for name, found in gradients(model).items():
+        assert (found - expected[name]).norm() < 0.03 * expected[name].norm()
+
+
+def test_a_target_of_minus_one_is_not_taken_for_the_last_token():
+    model, tokens, targets = small()
+    with pytest.raises(RuntimeError, match="out of bounds"):
+        model(tokens, torch.full_like(targets, -1))
