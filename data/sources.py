@@ -79,7 +79,7 @@ def list_files(recipe: Recipe, pins: dict[str, str], out: Path, note: Note) -> l
     if recipe.rules > 1:
         files = without_extracted_archives(files, note)
     if any(file.format == "tokens" for file in files):
-        return with_splits(files)
+        return with_splits(files, recipe)
     if recipe.split is None and (named := held_out(files, recipe)):
         note(f"{named[0]} is named like validation or test data. It is trained on, because it was asked for.")
     if unit := "separated" if recipe.separator and recipe.text_unit in (None, "file") else recipe.text_unit:

@@ -20,6 +20,12 @@ ALL_SPLIT_WORDS = {  # rules 2
     for split, words in (SPLIT_WORDS | _MORE_WORDS).items()
 }
 _SPLIT_OF_WORD = {word: split for split, words in ALL_SPLIT_WORDS.items() for word in words}
+_CAMEL_ENDING = re.compile(
+    rf"(?<=[a-z])(?=(?:{'|'.join(map(str.title, _SPLIT_OF_WORD))})(?:Set|Data)?(?![A-Za-z]))"
+)
+_HELD_OUT = "|".join(word for word, split in _SPLIT_OF_WORD.items() if split != "train")
+_JOINED = re.compile(rf"(?<![a-z])train(?:ing)?(?:[-_+&. ]|and|data|set)*(?:{_HELD_OUT})(?![a-z])", re.I)
+JOINED = "train and another"  # train_val: the union of two splits, or the part of one that is held out
 
 
 def _words(name: str) -> set[str]:
@@ -42,7 +48,13 @@ def _split_of(file: SourceFile, splits: Mapping[str, Sequence[str]] = SPLIT_WORD
     return None
 
 
+def _spelled(file: SourceFile, recipe: Recipe) -> SourceFile:
+    """dataVal.bin is read as data_Val.bin."""
+    return file if recipe.rules == 1 else replace(file, name=_CAMEL_ENDING.sub("_", file.name))
+
+
 def _splits(files: list[SourceFile], recipe: Recipe) -> list[str | None]:
+    files = [_spelled(file, recipe) for file in files]
     folders = {PurePosixPath(file.name).parent for file in files}
     in_split_folders = {"train", "validation"} <= {
         _plain_split(p) for folder in folders for p in folder.parts
@@ -55,13 +67,17 @@ def _splits(files: list[SourceFile], recipe: Recipe) -> list[str | None]:
         has_rows = recipe.text_unit in ("line", "paragraph") and not format_of(file.name)  # wiki.valid.raw
         if file.format == "file" and not has_rows:  # a document, whose name is a title
             return next(filter(None, map(_plain_split, parts[:-1])), None) if in_split_folders else None
-        plain = sorted(filter(None, map(_plain_split, parts)), key=lambda split: split == "train")
-        return plain[0] if plain else _split_of(file) or _split_of(file, ALL_SPLIT_WORDS)
+        if plain := sorted(filter(None, map(_plain_split, parts)), key=lambda split: split == "train"):
+            return plain[0]
+        rest = replace(file, name=_JOINED.sub("_", file.name))
+        return _split_of(rest) or _split_of(rest, ALL_SPLIT_WORDS) or (JOINED if rest != file else None)
 
     def split_of(file: SourceFile) -> str | None:
-        return own_split(file) or (split_of(file.archive) if file.archive else None)
+        return own_split(file) or (split_of(_spelled(file.archive, recipe)) if file.archive else None)
 
-    return list(map(split_of, files))
+    splits = list(map(split_of, files))
+    # Beside training files it would repeat them or leak validation. Without any, it is the training data.
+    return splits if "train" in splits else ["train" if split == JOINED else split for split in splits]
 
 
 def held_out(files: list[SourceFile], recipe: Recipe) -> list[SourceFile]:
@@ -74,7 +90,7 @@ def held_out(files: list[SourceFile], recipe: Recipe) -> list[SourceFile]:
     if recipe.rules == 1 or None not in splits:
         return []
     names = {frozenset(_words(file.name)) for file, its in zip(files, splits, strict=True) if its is None}
-    return [file for file in others if not _is_title(file, names)]
+    return [file for file in others if not _is_title(_spelled(file, recipe), names)]
 
 
 def _is_title(file: SourceFile, other_names: set[frozenset[str]]) -> bool:
@@ -106,13 +122,15 @@ def choose_split(
     return [file for file in files if file not in others]
 
 
-def with_splits(files: list[SourceFile]) -> list[SourceFile]:
+def with_splits(files: list[SourceFile], recipe: Recipe) -> list[SourceFile]:
     """Token files keep their own split, if they have one. Validation is read first, so it is complete."""
     if text := next((file for file in files if file.format != "tokens"), None):
         tokens = next(file for file in files if file.format == "tokens")
         raise DataError(
             f"The sources mix text ({text}) with tokens ({tokens}). Name one kind, with a glob if need be."
         )
-    val = [replace(file, split="val") for file in files if _split_of(file) == "validation"]
-    train = [replace(file, split="train") for file in files if _split_of(file) != "validation"]
+    splits = list(map(_split_of, files)) if recipe.rules == 1 else _splits(files, recipe)
+    is_val = {file: split == "validation" for file, split in zip(files, splits, strict=True)}
+    val = [replace(file, split="val") for file in files if is_val[file]]
+    train = [replace(file, split="train") for file in files if not is_val[file]]
     return val + train if val and train else files

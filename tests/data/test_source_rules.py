@@ -233,6 +233,13 @@ def test_a_small_repeated_file_is_read_with_a_note(shop):
         ("default/train-0.jsonl", "validation/train-0.jsonl"),
         ("wiki.train.raw", "wiki.valid.raw"),
         ("train/test.md", "validation/b.md"),
+        ("dataTrain.jsonl", "dataVal.jsonl"),
+        ("wiki.txt", "wikiTest.txt"),
+        ("train.jsonl", "train_val.jsonl"),
+        ("train.jsonl", "trainval.jsonl"),
+        ("train_val.jsonl", "test.jsonl"),
+        ("trainVal.jsonl", "test.jsonl"),
+        ("train_val_split/wiki_train.jsonl", "train_val_split/wiki_val.jsonl"),
     ],
 )
 def test_validation_and_test_files_are_left_out_whatever_the_others_are_called(shop, kept, held_out):
@@ -247,6 +254,17 @@ def test_an_archives_name_gives_the_split_of_its_files(shop):
         shop.file(f"in/{name}.zip", as_zip({"0.txt": name}))
     assert shop.read(shop.folder / "in") == ["data"]
     assert shop.read(shop.folder / "in", split="validation") == ["validation"]
+
+
+def test_token_files_in_camel_case_keep_their_splits(shop):
+    for name in ("dataTrain", "dataVal", "dataInterval", "train_val"):
+        shop.file(f"in/{name}.bin", np.arange(9, dtype=np.uint16).tobytes())
+    files = list_files(Recipe([str(shop.folder / "in")]), {}, shop.folder / "out", print)
+    assert {file.name: file.split for file in files} == {
+        "dataVal.bin": "val",
+        "dataInterval.bin": "train",
+        "dataTrain.bin": "train",
+    }
 
 
 def test_a_title_is_not_a_split_and_a_validation_file_that_is_asked_for_is_read(shop):
