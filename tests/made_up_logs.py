@@ -39,6 +39,12 @@ def write_log(path, schedule, until=None, every=50):
     return path
 
 
+def write_checkpoint(run, step):
+    run.checkpoints.partial(step).mkdir(parents=True)
+    (run.checkpoints.partial(step) / "model.safetensors").write_text("weights")
+    run.checkpoints.publish(step, elapsed_s=0.0, kept=False, least_bytes=0)
+
+
 def write_run(path, schedule, checkpoints, until=None):
     run = Run(
         path=Path(path),
@@ -49,7 +55,7 @@ def write_run(path, schedule, checkpoints, until=None):
         family="f",
     )
     for step in checkpoints:
-        run.checkpoints.path(step).mkdir(parents=True)
+        write_checkpoint(run, step)
     run.save()
     run.set_status("interrupted" if until else "finished", max(checkpoints))
     logged = curve(schedule, until)

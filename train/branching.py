@@ -81,7 +81,7 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         steps = first + (
             int((steps - first) / pace) if left is None else left // changes.tokens_per_step(parent)
         )
-    comparison = compare(history, steps, **how, forecast=False)  # type: ignore[arg-type]
+    comparison = compare(history, steps, **how, forecast=False, verify=False)  # type: ignore[arg-type]
     plan = comparison[method].plan
     origin = _origin(
         parent, plan.start, method=method, rho=plan.rho, ramp=plan.ramp if ramp is None else ramp

@@ -31,7 +31,7 @@ def _expect(job: Job) -> Expectation:
     assert run.parent is not None
     if run.changes.keys() & {"mix", "batch_size", "seq_len"}:
         raise LogError("the parent's log does not show what other data or another batch will do.")
-    parent = compare(History.of_run(Run.open(run.parent.path)), method="same")
+    parent = compare(History.of_run(Run.open(run.parent.path)), method="same", verify=False)
     curve, forecast = parent.history.curve, parent.forecast
     if curve is None or forecast is None:
         raise LogError(parent.why_no_forecast)

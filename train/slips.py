@@ -49,7 +49,9 @@ def warn_of_commas(given: Mapping[str, Any]) -> None:
         if not (found := re.search(r"(?<![\w.+-])[1-9]\d{0,2}(,\d{3})+(?![\w.])", text)):
             continue
         items, joined = text.replace(",", " ").split(), int(found[0].replace(",", ""))
-        is_plain = items == sorted(items, key=lambda item: (len(item), item)) and all(len(item) >= 3 and item[0] != "0" for item in items)
+        is_plain = items == sorted(items, key=lambda item: (len(item), item)) and all(
+            len(item) >= 3 and item[0] != "0" for item in items
+        )
         if not is_plain or (isinstance(length, int | float) and joined <= length):  # 100,200 in a short run
             warn(
                 f"{flag(name)} {text} is read as {len(items)} numbers: {', '.join(items[:-1])} and "

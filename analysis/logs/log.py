@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 Row = Mapping[str, Any]
 
+UNUSED_LRS = Note("lr_column", "--lr-column has no effect on a run folder, which stores its schedule.")
 WORDING = "wording"  # the label of a printed line
 MAX_LABELS = 64  # a column with more distinct values labels nothing
 

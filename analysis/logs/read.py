@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from lrplan.analysis.logs.assemble import ReadOptions, choose_columns, make_curve, options_for
 from lrplan.analysis.logs.columns import ColumnSelection, is_validation, listing, words
 from lrplan.analysis.logs.curve import LogError, LossCurve
-from lrplan.analysis.logs.log import Log, TooShortError
+from lrplan.analysis.logs.log import UNUSED_LRS, Log, TooShortError
 from lrplan.analysis.logs.parents import Samples, link_parents
 from lrplan.analysis.logs.parts import chosen_part
 from lrplan.analysis.logs.saved_schedule import use_saved_schedule
@@ -100,10 +100,12 @@ def _gather(
             use_stated(log)
             unique.setdefault((Path(log.source).resolve(), log.name), log)
     logs = list(unique.values())
+    for log in logs:
+        log.notes += [UNUSED_LRS] if lr and log.schedule else []
     if lr_file:
         lrs = _lr_logs(lr_file, step)
         for log in logs:
-            if not _take_lrs(log, lrs, alone=True):
+            if not log.schedule and not _take_lrs(log, lrs, alone=True):
                 raise LogError(f"{lr_file} has learning rates of several runs, but none of {log.name!r}.")
         return logs
     lrs = [log for log in logs if has_lrs(log) and not has_losses(log)]

@@ -122,8 +122,8 @@ def find_training_losses(log: Log) -> Series | None:
     return find_other(log, lambda name: name in names[:1])
 
 
-def find_lrs(log: Log) -> Series | None:
-    log = log.lrs_from or log
+def find_lrs(run: Log) -> Series | None:
+    log = run.lrs_from or run
     found = _candidates(log, log.choice.lr, columns.lr_rank)
     if not found and log.choice.lr:
         raise LogError(
@@ -140,7 +140,22 @@ def find_lrs(log: Log) -> Series | None:
             f"{log.source} has the learning rate {lrs.values[bad[0]]} at step {lrs.steps[bad[0]]}, under "
             f"{lrs.column!r}. An LR is from 0 to {MAX_LR:,}: fix it, or name another --lr-column."
         )
-    return lrs if (lrs.values > 1e-30).any() else None
+    if not (lrs.values > 1e-30).any():
+        return None
+    peaks = {name: _peak(log, name) for name in found if not columns.is_lr_factor(name)}
+    peak = peaks.get(lrs.column, 0.0)
+    if others := [f"{n!r} ({p:.3g})" for n, p in peaks.items() if peak and p and abs(p / peak - 1) > 0.05]:
+        run.note(
+            "other_lrs",
+            f"The log has several learning rates. Took {lrs.column!r}, which peaks at {peak:.3g}, so scale "
+            f"the others by the same factors. --lr-column can choose another: {', '.join(others[:3])}.",
+        )
+    return lrs
+
+
+def _peak(log: Log, name: str) -> float:
+    values = np.array(log.columns[name].values)
+    return float(values[np.isfinite(values) & ~placeholders(values)].max(initial=0))
 
 
 def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:

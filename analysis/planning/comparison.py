@@ -105,6 +105,7 @@ def compare(
     cooldown: float | None = None,
     may_end_early: bool = False,
     forecast: bool = True,
+    verify: bool = True,
 ) -> Comparison:
     """Compare the methods of extending a run to `to_steps`, by default twice its planned length.
 
@@ -112,7 +113,8 @@ def compare(
     are further evidence. `method` keeps only that candidate. `lr_multiplier` and `cooldown` set those figures
     by hand: in `method`, or else in one more candidate, "manual". With `may_end_early`, a length that is no
     extension gives `end_early` in place of an error. With `forecast=False`, or curves that cannot be fitted,
-    the candidates have no loss.
+    the candidates have no loss. In a run folder, the checkpoints to start from are checked against their
+    checksums and a damaged one is skipped, unless `verify=False`.
 
     >>> from lrplan.scheduler import wsd
     >>> lrs, steps = 1e-3 * wsd(1000).factors(), np.arange(50, 1001, 50)
@@ -126,6 +128,8 @@ def compare(
     steps = 2 * planned.steps if to_steps is None else to_steps
     shorter = may_end_early and steps <= planned.steps
     steps = steps if shorter else checked_length(planned, steps)
+    if verify:
+        history = _verified(history, steps, from_step, shorter)
     fitted, why_not = _fit(history, max(steps, planned.steps)) if forecast else (None, None)
     unchanged = evaluate(as_planned(history), history, fitted)
     now = evaluate(cool_now(history), history, fitted) if history.curve and history.can_cool_down else None
@@ -161,6 +165,17 @@ def compare(
     short = plan(AUTO, cooldown=history.usual_cooldown.fraction)[0]
     extendable = candidate(short) if short.extendable and not auto.extendable else None
     return replace(base, candidates=candidates, recommended=best, reason=reason, extendable=extendable)
+
+
+def _verified(history: History, steps: int, from_step: int | None, shorter: bool) -> History:
+    """Without the damaged ones among the checkpoints that the candidates would start from."""
+    if history.can_cool_down:
+        history = history.verified(lambda left: left.done)
+    if from_step is not None:
+        return history.verified(lambda _: from_step)
+    return history.verified(
+        lambda left: end_early(left, steps).start if shorter else branch_step(left, steps)
+    )
 
 
 def _what_failed(history: History) -> str:

@@ -1,7 +1,7 @@
 """The run that is to be continued: which of the logs it is, its schedule, and how far it has got."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import Health, health_of
+from lrplan.analysis.logs.log import UNUSED_LRS
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.evidence import Evidence, gather_evidence
@@ -41,6 +42,7 @@ class History:
     notes: tuple[Note, ...] = ()
     grad_norms: ArrayLike = 1.0  # for the bound
     facts: dict[str, float] = field(default_factory=dict)  # see `with_facts`
+    damaged: tuple[int, ...] = ()  # the steps of checkpoints that were found unusable
 
     @classmethod
     def of(cls, curves: LossCurve | Sequence[LossCurve], run: str | LossCurve | None = None) -> "History":
@@ -79,17 +81,21 @@ class History:
         return cls(run.schedule, run.lr, run.checkpoints.newest(), run=run)
 
     @classmethod
-    def of_run(cls, run: Run, loss: str | None = None, step: str | None = None) -> "History":
+    def of_run(
+        cls, run: Run, loss: str | None = None, step: str | None = None, lr: str | None = None
+    ) -> "History":
         """A run of ours stores its schedule apart from its log, so it can be planned without a usable log."""
-        bare = cls.of_schedule(run)
+        notes = (UNUSED_LRS,) if lr else ()
+        bare = replace(cls.of_schedule(run), notes=notes)
         if not run.metrics_path.exists():
             return replace(bare, why_no_curve="The run has logged no loss yet.")
         from lrplan.analysis.logs.read import read_curve
 
         try:
-            return cls.of(read_curve(run.path, loss=loss, step=step))
+            history = cls.of(read_curve(run.path, loss=loss, step=step))
         except (LogError, RunError) as error:
             return replace(bare, why_no_curve=str(error))
+        return replace(history, notes=(*notes, *history.notes))
 
     def with_grad_norms(
         self, source: str, step_column: str | None = None, stage: int | None = None
@@ -170,8 +176,23 @@ class History:
     def checkpoints(self) -> list[int]:
         """The steps that a run of ours, transformers' Trainer or `BranchCheckpoint` has saved; else none."""
         if self.run:
-            return self.run.checkpoints.steps()
+            return [step for step in self.run.checkpoints.steps() if step not in self.damaged]
         return list(saved_checkpoints(self.curve.source)) if self.curve else []
+
+    def verified(self, chosen: "Callable[[History], int]") -> "History":
+        """Leave out each checkpoint that is `chosen` and that a branch would refuse. Only those are read."""
+        if not self.run or (step := chosen(self)) not in self.checkpoints:
+            return self
+        try:
+            self.run.checkpoints.verify(step)
+        except RunError as error:
+            note = Note("damaged", f"No branch can start at step {step:,}: {error}")
+            done = max((each for each in self.checkpoints if each != step), default=0)
+            left = replace(self, done=done, damaged=(*self.damaged, step), notes=(*self.notes, note))
+            return left.verified(chosen)
+        except OSError:  # we may not be allowed to read a colleague's weights, which is no damage
+            pass
+        return self
 
     @property
     def name(self) -> str:

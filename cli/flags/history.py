@@ -36,4 +36,4 @@ def read_history(
             f"A run's folder holds its schedule and learning rate, so {', '.join(flags.given())} cannot be "
             f"given with {folder}. Give one or the other; the new length is --to-steps."
         )
-    return History.of_run(Run.open(folder), columns.loss_column, columns.step_column)
+    return History.of_run(Run.open(folder), columns.loss_column, columns.step_column, columns.lr_column)

@@ -112,6 +112,10 @@ def _understood(history: History) -> str:
     text += f"{'Its' if history.name else 'Assumed'} schedule: {schedule.describe(history.base_lr or 1.0)}."
     if history.run and (status := history.run.status()).state != "finished":
         text += f" It has not finished ({status.state}, at step {status.step:,})."
-    if history.checkpoints and usual <= history.done and usual not in history.checkpoints:
+    if (
+        history.checkpoints
+        and usual <= history.done
+        and usual not in (*history.checkpoints, *history.damaged)
+    ):
         text += f" It has no checkpoint at step {usual:,}, where an extension would usually branch."
     return wrap(text)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from made_up_logs import write_log, write_run
+from made_up_logs import write_checkpoint, write_log, write_run
 from pages import commands, prose, row
 
 from lrplan.analysis import compare, read_curves
@@ -24,7 +24,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def make_run(path, state="finished", step=100, checkpoints=(50, 80, 100)):
     run = Run(path=Path(path), config={"lr": 2e-3}, model={}, schedule=wsd(100, 10), data={}, family="f")
     for saved in checkpoints:
-        run.checkpoints.path(saved).mkdir(parents=True)
+        write_checkpoint(run, saved)
     run.save()
     run.set_status(state, step)
     return run.path
@@ -262,6 +262,40 @@ def test_runs_with_one_folder_name_are_known_by_their_paths(cli):
         assert result["forecast"]["run"] == str(chosen)
         assert all(plan["command"].startswith(f"lrplan extend {chosen} ") for plan in result["plans"])
     assert "'low/run', 'high/run'" in cli("plan", low, high, "--to-steps", 10_000, "--run", "run").err
+
+
+def damage(run, step):
+    (Run.open(run).checkpoints.path(step) / "model.safetensors").write_text("weighty")
+
+
+@pytest.mark.parametrize("command", ["plan", "forecast"])
+def test_a_damaged_checkpoint_is_named_and_no_plan_starts_from_it(cli, command):
+    run = write_run("run", wsd(5000, 100), [3000, 3900, 4000, 5000])
+    damage(run, 4000), damage(run, 3900)
+    result = cli(command, run, "--to-steps", 10_000, "--json").json
+    (start,) = {plan["start"] for plan in result["plans"]}
+    assert start in (3000, 5000)
+    assert all(f"--from-step {start} " in plan["command"] for plan in result["plans"])
+    assert sum("does not match the checksums" in note for note in result["notes"]) == 2
+    asked = cli(command, run, "--to-steps", 10_000, "--from-step", 3900).out
+    assert "No branch can start at step 3,900" in prose(asked)
+
+
+def test_a_cooldown_now_starts_from_the_newest_sound_checkpoint(cli):
+    run = write_run("run", wsd(5000, 100), [2000, 3000], until=3100)
+    damage(run, 3000)
+    assert compare(read_curves(run), 10_000).cool_now.start == 2000
+
+
+@pytest.mark.parametrize("command", ["plan", "forecast"])
+@pytest.mark.parametrize("column", ["muon_lr", "other.csv"])
+def test_a_run_folder_says_that_it_takes_no_lr_column(cli, command, column):
+    run = write_run("run", wsd(5000, 100), [4000, 5000])
+    write_log("other.csv", cosine(5000, 100))
+    result = cli(command, run, "--to-steps", 10_000, "--lr-column", column)
+    assert "--lr-column has no effect on a run folder" in prose(result.out + result.err)
+    assert "are from other.csv" not in result.err
+    assert "--lr-column" not in cli(command, run, "--to-steps", 10_000).out
 
 
 def test_python_gives_the_answer_of_the_command(cli):

@@ -23,7 +23,9 @@ _NUMBER = re.compile(
     re.VERBOSE | re.ASCII,
 )
 # What stands between a name and its value, backwards, so that one match at the start finds it.
-_IS = re.compile(r"""\s*(?:\(rosnet|\(\d\dtaolf\.pn)?['"\[(]?\s*(?:=\s(?:tni|taolf)\s?)?[:=|]?[\s.]*['"]?""")
+_IS = re.compile(
+    r"""\s*(?:\(rosnet|\(\d\dtaolf\.pn)?(?:['"]\[|['"\[(])?\s*(?:=\s(?:tni|taolf)\s?)?[:=|]?[\s.]*['"]?"""
+)
 _LABEL = re.compile(r"[^|,;{}\[\]\t:='\"]*")  # backwards too
 _WORTH_PARSING = re.compile(r"[a-z].*(?:\d|nan|inf)|\d.*[a-z[]")
 _CLOCK = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d:\d\d(?:[.,]\d+)?", re.ASCII)
@@ -163,15 +165,20 @@ def _measures(
     """The losses and learning rates. It fills in what `layout` says about them."""
     losses: list[tuple[_Number, str]] = []
     lrs: dict[str, Field] = {}
+    lr_end = -1  # of the last learning rate
     for number, name in zip(numbers, names, strict=True):
         named = [bool(wanted and columns.matches(wanted, name)) for wanted in (choice.loss, choice.lr)]
         if number.unit in ("ms", "s"):
             continue
         if named[0] or columns.loss_rank(name) is not None or _is_bare_loss(line, number, name):
             losses.append((number, name))
-        elif named[1] or (rank := columns.lr_rank(name)) is not None:
-            name = name if named[1] or rank != 1 else "lr"
-            lrs.setdefault(name, number.field(name))
+        elif named[1] or columns.lr_rank(name) is not None or _continues_list(line, lr_end, number):
+            name = name if named[1] or columns.lr_rank(name) not in (1, None) else "lr"
+            if name in lrs:  # another optimiser's or group's
+                longer = " ".join(number.label[-2:])
+                is_new = len(number.label) > 1 and longer not in lrs and columns.lr_rank(longer) == 2
+                name = longer if is_new else f"{name} {len(lrs) + 1}"
+            lrs[name], lr_end = number.field(name), number.found.end()
         else:
             continue
         if re.search(r"\d", name):
@@ -192,6 +199,12 @@ def _measures(
         layout.losses = tuple(fields)
         layout.validates = all(map(columns.is_validation, fields))
     return [*fields.values(), *lrs.values()]
+
+
+def _continues_list(line: str, end: int, number: _Number) -> bool:
+    """Whether it follows the number that ends at `end` inside brackets, as in "lr [0.02, 0.0003]"."""
+    is_next = end >= 0 and line[end : number.found.start()].strip("'\" ") == ","
+    return is_next and line.startswith(("]", ",", "'", '"'), number.found.end()) and "[" in line[:end]
 
 
 def _is_plain(name: str) -> bool:

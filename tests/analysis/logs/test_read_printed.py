@@ -156,3 +156,27 @@ def test_a_step_that_counts_within_each_epoch_is_refused_and_a_fresh_start_is_no
     with pytest.raises(LogError, match="starts again while the loss goes on falling"):
         printed(epoch(0) + epoch(200))
     np.testing.assert_allclose(printed(epoch(0) + epoch(0)).lrs, LRS[:200])
+
+
+@pytest.mark.parametrize(
+    ("lrs", "second"),
+    [
+        ("muon lr {:.4e} | adam lr {:.4e}", "adam lr"),
+        ("muon_lr: {:.4e} adam_lr: {:.4e}", "adam_lr"),
+        ("lr {:.4e} | lr {:.4e}", "lr 2"),
+        ("lr: [{:.4e}, {:.4e}]", "lr 2"),
+        ("lr: ['{:.4e}', '{:.4e}']", "lr 2"),
+    ],
+)
+def test_a_second_learning_rate_is_named_and_can_be_chosen(tmp_path, lrs, second):
+    def write(ratio):
+        rows = enumerate(LRS, 1)
+        lines = (f"step {n} | loss {loss(n)} | {lrs.format(ratio * lr, lr)}\n" for n, lr in rows)
+        (path := tmp_path / "train.log").write_text("".join(lines))
+        return path
+
+    assert not any("several" in note for note in read_curve(write(1)).notes)
+    first, chosen = read_curve(write(50)), read_curve(write(50), lr=second)
+    assert (first.peak_lr, chosen.peak_lr) == pytest.approx((0.03, 6e-4))
+    assert any(f"--lr-column can choose another: {second!r} (0.0006)." in note for note in first.notes)
+    assert not any("several" in note for note in chosen.notes)
