@@ -33,6 +33,7 @@ class _BlockedAttention(torch.autograd.Function):
     """Works in place on each block's scores. Its result is laid out as the next layer reads it."""
 
     @staticmethod
+    @torch.amp.custom_fwd(device_type="cpu")
     def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor, batch: int) -> Tensor:
         _, time, size = q.shape
         out = q.new_empty(batch, time, len(q) // batch, size).transpose(1, 2)
@@ -49,8 +50,8 @@ class _BlockedAttention(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    @torch.autocast("cpu", enabled=False)  # a backward pass may be under autocast where the forward was not
-    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+    @torch.amp.custom_bwd(device_type="cpu")  # under autocast only if the forward pass was
+    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:  # type: ignore[override]
         q, k, v, *probabilities = ctx.saved_tensors
         dq: list[Tensor] = []
         for p in reversed(probabilities):  # the last block reaches every key

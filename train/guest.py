@@ -35,7 +35,7 @@ def as_guest() -> Iterator[None]:
         stack.callback(IS_GUEST.reset, IS_GUEST.set(True))
         stack.callback(torch.set_rng_state, torch.get_rng_state())
         # torch has two ways to set the precision, and cannot be asked in the older while the newer is in use.
-        for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
             stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
             matmul.fp32_precision = "ieee"
         stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())

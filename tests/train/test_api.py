@@ -89,11 +89,13 @@ def test_a_run_in_bf16_equals_the_commands_even_inside_autocast(call, train, tmp
 
 
 def test_a_program_may_have_chosen_tf32_in_torchs_newer_way(call):
-    seen = []
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    matmul, seen = torch.backends.cuda.matmul, []
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    try:
         call(callback=lambda _: seen.append(torch.get_float32_matmul_precision()))
-        assert set(seen) == {"highest"} and torch.backends.cuda.matmul.fp32_precision == "tf32"
+        assert set(seen) == {"highest"} and matmul.fp32_precision == "tf32"
+    finally:
+        matmul.fp32_precision = before
 
 
 def test_the_programs_settings_neither_change_the_run_nor_are_changed(call, train, tmp_path, monkeypatch):
