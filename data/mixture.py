@@ -34,6 +34,7 @@ class Mixture:
             require_tokenizer(
                 store, first.manifest.tokenizer.fingerprint, first.vocab_size, first.path, first.path
             )
+            require_same_start(store, first)
         heads = {store: store.head for store, _ in given}
         for small, large in permutations(heads, 2):
             if large.contains("train", heads[small]) and large.contains("train", small.fingerprint):
@@ -80,6 +81,19 @@ def require_tokenizer(
             f"{store.path} has another tokenizer ({theirs.name}, {theirs.vocab_size:,} ids) than {whose} "
             f"({vocab_size:,} ids), so its ids mean other text. Prepare the text with "
             f"--tokenizer {shlex.quote(str(like))}."
+        )
+
+
+def require_same_start(store: TokenStore, other: TokenStore) -> None:
+    if store.start_id != other.start_id:
+        ours, theirs = (
+            "no start token" if each.start_id is None else f"the start token {each.start_id}"
+            for each in (store, other)
+        )
+        raise DataError(
+            f"The documents of {store.path} begin with {ours}, and those of {other.path} with {theirs}, so "
+            f"the model would learn two conventions. Prepare {store.path.name} again in another folder, "
+            f"{'without' if other.start_id is None else 'with'} --start-token."
         )
 
 

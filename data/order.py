@@ -14,7 +14,7 @@ import numpy as np
 
 from lrplan.data import supply
 from lrplan.data.errors import DataError
-from lrplan.data.mixture import Mixture, next_stage, require_tokenizer
+from lrplan.data.mixture import Mixture, next_stage, open_if_unchanged, require_same_start, require_tokenizer
 from lrplan.data.permutation import permute
 from lrplan.data.shards import tokens_of
 from lrplan.data.stage import HeldOut, Stage
@@ -211,8 +211,10 @@ class DataOrder:
 
         With `plain`, a new store gets no validation loss of its own, which format 1 could not hold.
         """
+        read = next(filter(None, map(open_if_unchanged, reversed(self.legs))), None)
         for store in mixture.stores:
             self.require_tokenizer(store)
+            require_same_start(store, read or store)
         known = [leg for stage in self.stages for leg in stage.legs]
         names, plain = mixture.names(known), plain and not self.staged
         # A stage that begins at `step` makes no update here, but its batches may be the ones to leave out.

@@ -66,6 +66,8 @@ def describe_changes(changes: Mapping[str, tuple[Any, Any]]) -> str:
 
 
 def describe_value(value: Any) -> str:
+    if isinstance(value, str):
+        return value
     if not isinstance(value, dict):
         return "off" if value is None else f"{value:g}"
     if len(value) == 1:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lrplan.analysis.logs.stages import changes_of
 from lrplan.analysis.planning.advice import AUTO, MANUAL
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison, compare
@@ -93,7 +94,14 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
             f"Warning: that learning rate is above the --lr {chosen[-1]:g} that a branch of this run chose. "
             f"To stay there, give --lr-multiplier {chosen[-1] / parent.lr:.4g}."
         )
-    return _begin(parent, origin, out, plan.schedule, changes, settings, notes)
+    job = _begin(parent, origin, out, plan.schedule, changes, settings, notes)
+    if changes_of(job.run) == changes_of(parent):
+        return job
+    unknown = (
+        "The learning rate, and any advice above, rest on the recipe before the change. The best one for "
+        "the new recipe is not known: compare short branches at several."
+    )
+    return replace(job, notes=(*job.notes, unknown))
 
 
 def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
@@ -115,7 +123,7 @@ def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
             f"--method auto, which trains at {best.plan.rho:.3g} times the base learning rate with a "
             f"cooldown of {best.plan.cooldown_steps:,} steps. `lrplan plan` explains it."
         )
-    return [*notes, *plan.notes]
+    return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind == "stages")]
 
 
 def cooldown_job(

@@ -6,6 +6,7 @@ import numpy as np
 
 from lrplan.analysis import LogError, compare
 from lrplan.analysis.logs.curve import centres_of
+from lrplan.analysis.logs.stages import changes_of
 from lrplan.analysis.planning.history import History
 from lrplan.records import Run
 from lrplan.records.metrics import MEAN_LOSS
@@ -18,20 +19,27 @@ MOST_STEPS = 2000
 def with_forecast(job: Job) -> Job:
     """The job with a forecast from its parent's log, or with a note on why it has none."""
     try:
-        expectation = _expect(job)
+        expectation, doubts = _expect(job)
     except Exception as error:  # no forecast is worth a run that does not start
         return replace(job, notes=(*job.notes, f"Training goes on without a forecast: {error}"))
     loss, low, high = expectation.by_step[job.config.steps]
     note = f"Forecast of {expectation.column} at the end: {loss:.4f} (90% interval {low:.4f} to {high:.4f})."
-    return replace(job, expectation=expectation, notes=(*job.notes, note))
+    return replace(job, expectation=expectation, notes=(*job.notes, " ".join([note, *doubts])))
 
 
-def _expect(job: Job) -> Expectation:
+def _expect(job: Job) -> tuple[Expectation, list[str]]:
+    """With a sentence for each change of recipe that bears on it."""
     run, config = job.run, job.config
     assert run.parent is not None
-    if run.changes.keys() & {"mix", "batch_size", "seq_len"}:
-        raise LogError("the parent's log does not show what other data or another batch will do.")
-    parent = compare(History.of_run(Run.open(run.parent.path)), method="same", verify=False)
+    stored = Run.open(run.parent.path)
+    if differing := [change for change in changes_of(run) if change not in changes_of(stored)]:
+        raise LogError(
+            f"the parent's log cannot show what the change {differing[-1]} will do. `lrplan plan` can "
+            "forecast this run from its own log, once it has held its learning rate for a while."
+        )
+    if changes_of(run) != changes_of(stored):
+        raise LogError(f"the parent changed its recipe {changes_of(stored)[-1]}, and this branch does not.")
+    parent = compare(History.of_run(stored), method="same", verify=False)
     curve, forecast = parent.history.curve, parent.forecast
     if curve is None or forecast is None:
         raise LogError(parent.why_no_forecast)
@@ -43,4 +51,10 @@ def _expect(job: Job) -> Expectation:
     some = slice(None, None, -(len(steps) // MOST_STEPS + 1))  # from the end, which is always forecast
     steps, at, lrs = steps[some][::-1], at[some][::-1], run.lrs()
     values = np.column_stack([forecast.predict(lrs, at), *forecast.interval(lrs, at)])
-    return Expectation(curve.column, dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True)))
+    by_step = dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True))
+    doubts = [f"It rests on the losses since the change {change}." for change in curve.stated_changes[-1:]]
+    if "lr" in run.changes:
+        doubts.append("It models the new learning rate, but cannot tell whether a higher one diverges.")
+    if "clip" in run.changes:
+        doubts.append("It takes the new clipping to have no effect.")
+    return Expectation(curve.column, by_step), doubts

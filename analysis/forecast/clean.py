@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from lrplan.analysis.forecast.loss_model import Floats, Histories
+from lrplan.analysis.forecast.stages import of_one_recipe
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of, scatter
 
@@ -48,7 +49,7 @@ class _Run:
 
 def clean(curves: Sequence[LossCurve]) -> Points:
     """Set aside diverged runs, drop burn-in, spikes and repeats, and average what is left."""
-    notes: list[str] = []
+    curves, notes = of_one_recipe(curves)
     runs, decays, highest, diverged = [], [], 0.0, 0
     for number, curve in enumerate(curves, 1):
         name = curve.name or ("The run" if len(curves) == 1 else f"Run {number}")
@@ -116,7 +117,7 @@ def _stuck(curve: LossCurve, valid: _Run, curves: Sequence[LossCurve]) -> str | 
 
 
 def _burn_in(curve: LossCurve) -> float:
-    """The first step worth fitting: past the warmup, the very start of the run and a change of batch size."""
+    """The first step worth fitting: past the warmup, the very start of the run and a change of recipe."""
     lrs = curve.lrs
     stopped_rising = np.append(lrs[1:] <= lrs[:-1], True) & (lrs >= lrs.max() / 2)
     return max(float(stopped_rising.argmax()), _BURN_IN * curve.steps[-1], curve.fit_after + 1)

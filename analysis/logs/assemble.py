@@ -103,7 +103,7 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         steps, values = np.append(parent.steps[shared], steps), np.append(parent.losses[shared], values)
     final = find_other(log, columns.is_final_loss) if log.choice.loss is None else None
     finished = final is not None and len(final.steps) > 0 and final.steps[-1] >= steps[-1]
-    changes = find_changes(log, losses, lrs)
+    changes = find_changes(log, losses, lrs, parent)
     since = changes.batch_step  # the pace of the run is that of its last batch size
     counted = _per_step(log, columns.is_token_count, since)
     return LossCurve(
@@ -119,6 +119,8 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         unit=log.unit,
         fit_after=changes.fit_after,
         repeats=changes.repeats,
+        changes=changes.each,
+        on_own_data=log.on_own_data,
         parameters=log.parameters,
         setup=log.setup,
         source=log.source,

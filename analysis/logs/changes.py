@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.logs import columns
-from lrplan.analysis.logs.curve import Series
+from lrplan.analysis.logs.curve import Change, LossCurve, Series
 from lrplan.analysis.logs.health import scatter
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.series import find_other, find_training_losses
+from lrplan.analysis.logs.stages import UNMODELLED
+from lrplan.records.stages import describe_changes
 
 Floats = NDArray[np.float64]
 
@@ -23,6 +25,7 @@ class Changes(NamedTuple):
     batch_step: int = 0  # the last step at an earlier batch size
     fit_after: int = 0
     repeats: tuple[int, ...] = ()
+    each: tuple[Change, ...] = ()
 
 
 def with_failure(log: Log, losses: Series) -> Series:
@@ -64,22 +67,27 @@ def _last_stretch(series: Series, bad: NDArray[np.bool_]) -> int | None:
     return int(series.steps[good[-1] + 1]) if len(good) and good[-1] < len(bad) - 2 else None
 
 
-def find_changes(log: Log, losses: Series, lrs: Floats) -> Changes:
-    """Each is noted in the log."""
-    found = []
-    batch_step, sentence = _batch_change(log)
-    if batch_step:
-        found.append((batch_step, sentence))
+def find_changes(log: Log, losses: Series, lrs: Floats, parent: LossCurve | None = None) -> Changes:
+    """Each is noted in the log. One that states its changes is believed. `parent` is joined to it."""
     valid = losses.where(np.isfinite(losses.values) & (losses.values > 0) & (losses.steps > 0))
     drops = _sudden_drops(valid, lrs)
     repeats = _repeats(log, drops, valid) if columns.is_training(losses.column) else ()
+    if log.changes is not None:
+        return _stated(log, log.changes, repeats)
+    if parent and (inherited := _since_parent(log, parent)):
+        return _stated(log, inherited, repeats)
+    found = {}  # each change, with its sentence
+    if batch := _batch_change(log):
+        found[batch] = f"The {batch.text.replace(' from', ' goes from')} after step {batch.step:,}."
+    batch_step = batch.step if batch else 0
     for step, size in [] if repeats else drops.items():
         if size > _JUMP and step != batch_step:
-            sentence = (
+            jump = Change(step, f"a sudden fall of the loss by {size:.0%}", (), stated=False)
+            found[jump] = (
                 f"The loss falls by {size:.0%} at once after step {step:,}, as if the data had changed."
             )
-            found.append((step, sentence))
-    last = max((step for step, _ in found), default=0)
+    each = tuple(sorted(found))
+    last = each[-1].step if each else 0
     fit_after = last if np.count_nonzero(valid.steps > last) >= _ENOUGH else 0
     if found:
         rest = (
@@ -87,27 +95,49 @@ def find_changes(log: Log, losses: Series, lrs: Floats) -> Changes:
             if fit_after
             else "Too few losses follow, so a forecast rests mostly on those before, and may be far off."
         )
-        log.note("change", " ".join([*(sentence for _, sentence in sorted(found)[-3:]), rest]))
-    return Changes(batch_step, fit_after, repeats)
+        log.note("change", " ".join([*(found[change] for change in each[-3:]), rest]))
+    return Changes(batch_step, fit_after, repeats, each)
 
 
-def _batch_change(log: Log) -> tuple[int, str]:
+def _stated(log: Log, changes: tuple[Change, ...], repeats: tuple[int, ...]) -> Changes:
+    if not changes:
+        return Changes(repeats=repeats)
+    log.note("routine", f"The recipe changed {', '.join(map(str, changes))}.")
+    paced = [change.step for change in changes if {"batch_size", "seq_len"} & set(change.keys)]
+    last = changes[-1].step
+    return Changes(
+        max(paced, default=0), last, tuple(step for step in repeats if step > 1.05 * last), changes
+    )
+
+
+def _since_parent(log: Log, parent: LossCurve) -> tuple[Change, ...]:
+    """For a branch whose log has only its own rows: its parent's changes, and where their configs differ."""
+    step, old, new = log.parent.step if log.parent else 0, parent.setup, log.setup
+    pairs = {key: (old[key], new[key]) for key in UNMODELLED if key in old and key in new}
+    changed = {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and "mix" in pairs}
+    own = [Change(step, describe_changes(changed), tuple(changed))] if changed else []
+    return (*(change for change in parent.stated_changes if change.step <= step), *own)
+
+
+def _batch_change(log: Log) -> Change | None:
     sizes, unit = find_other(log, columns.is_batch_size), ""
-    if sizes is None and (tokens := find_other(log, columns.is_token_count)) and len(tokens.steps) > 1:
-        tokens = tokens.where(np.abs(tokens.values) < 1e18)
-        growth = np.diff(tokens.values) / np.diff(tokens.steps)
-        sizes, unit = tokens._replace(steps=tokens.steps[1:], values=growth), " tokens"
+    for counts, word in ((columns.is_token_count, " tokens"), (columns.is_sample_count, "")):
+        if sizes is None and (total := find_other(log, counts)) and len(total.steps) > 1:
+            total = total.where(np.abs(total.values) < 1e18)
+            growth = np.diff(total.values) / np.diff(total.steps)
+            sizes, unit = total._replace(steps=total.steps[1:], values=growth), word
     sizes = sizes.where(np.isfinite(sizes.values) & (sizes.values > 0)) if sizes else None
     if sizes is None or len(sizes.steps) < 5:
-        return 0, ""
+        return None
     if np.mean(np.abs(np.diff(sizes.values)) < 0.1 * sizes.values[1:]) < 0.7:
-        return 0, ""  # batches of varying size
+        return None  # batches of varying size
     smooth = _medians(sizes.values, 5)  # without the short batch that ends an epoch
     other = np.flatnonzero(np.abs(np.log(smooth / smooth[-1])) > np.log(_BATCH_CHANGE))
     if not len(other):
-        return 0, ""
+        return None
     step, before = int(sizes.steps[other[-1]]), smooth[other[-1]]
-    return step, f"The batch size goes from {before:,.0f} to {smooth[-1]:,.0f}{unit} after step {step:,}."
+    text = f"batch size from {before:,.0f} to {smooth[-1]:,.0f}{unit}"
+    return Change(step, text, ("batch_size",), stated=False)
 
 
 def _medians(values: Floats, width: int) -> Floats:

@@ -31,6 +31,7 @@ _TOKEN_COUNTS = {
     *("tokens", "total tokens", "tokens seen", "n tokens seen", "consumed tokens", "num input tokens seen"),
     *("trained tokens", "num tokens"),
 }
+_SAMPLE_COUNTS = {"consumed samples", "consumed train samples"}
 
 
 @lru_cache(maxsize=4096)
@@ -109,6 +110,10 @@ def is_token_count(name: str) -> bool:
     return " ".join(words(name.rpartition("/")[2])) in _TOKEN_COUNTS
 
 
+def is_sample_count(name: str) -> bool:
+    return " ".join(words(name.rpartition("/")[2])) in _SAMPLE_COUNTS
+
+
 def is_batch_size(name: str) -> bool:
     return " ".join(words(name.removeprefix("train/"))) in _BATCH_SIZES
 
@@ -148,7 +153,8 @@ class ColumnSelection:
 
     def keeps(self, name: str) -> bool:
         """`wants`, or a column that only tells more about the run."""
-        return self.wants(name) or is_gradient_norm(name) or is_batch_size(name) or is_epoch(name)
+        others = is_gradient_norm, is_batch_size, is_sample_count, is_epoch
+        return self.wants(name) or any(fits(name) for fits in others)
 
 
 def matches(wanted: str, name: str) -> bool:

@@ -1,6 +1,6 @@
 """A loss curve together with the learning rate of every step that led to it."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -40,6 +40,18 @@ class Parent(NamedTuple):
     rho: float | None = None
 
 
+class Change(NamedTuple):
+    """A change of recipe that the loss model has no term for."""
+
+    step: int  # the last one before it
+    text: str  # such as "batch size from 8 to 16"
+    keys: tuple[str, ...]  # the settings, as `Stage` names them
+    stated: bool = True  # False if it was found in the rows of the log
+
+    def __str__(self) -> str:
+        return f"after step {self.step:,} ({self.text})"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class LossCurve:
     """The losses of one run, and its learning rate at every step. The arrays are read-only copies.
@@ -76,6 +88,8 @@ class LossCurve:
     unit: str = "nats"  # or "bits", or "bits per byte"
     fit_after: int = 0  # the batch size or the data changed after this step, so a forecast starts there
     repeats: tuple[int, ...] = ()  # steps after which the training loss drops because the data repeats
+    changes: tuple[Change, ...] = ()  # in the order of their steps
+    on_own_data: Series | None = None  # after a change of data, the validation loss on the new data
 
     def __post_init__(self) -> None:
         lrs, steps, losses = as_lrs(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)
@@ -94,6 +108,45 @@ class LossCurve:
     def centres(self) -> NDArray[np.int64]:
         """The step that each loss stands for. A mean since the row before lags by half of that stretch."""
         return centres_of(self.steps) if self.column == MEAN_LOSS else self.steps
+
+    def has_changed(self, *keys: str) -> bool:
+        return any(key in change.keys for change in self.changes for key in keys)
+
+    @property
+    def stated_changes(self) -> tuple[Change, ...]:
+        return tuple(change for change in self.changes if change.stated)
+
+    @property
+    def changed_in_decay(self) -> bool:
+        """Whether the last change came late and with a falling LR, so no log can tell their effects apart."""
+        if not self.changes or (step := self.changes[-1].step) < self.steps[-1] / 2:
+            return False
+        lrs = self.lrs[step : self.steps[-1]]
+        return bool(len(lrs) and lrs[len(lrs) // 3] < 0.9 * lrs[0])
+
+    def last_stage(self, after: int = 0, own_data: bool = True) -> "LossCurve | None":
+        """The losses that follow both the last change and step `after`. None if there are none.
+
+        Where the data changed, `own_data` takes a loss on the new data in place of one on the old.
+        """
+        if not self.changes:
+            return self
+        losses = Series(self.column, "", self.steps, self.losses)
+        if own_data and self.has_changed("mix"):
+            losses = self.on_own_data or self.training or losses
+        losses = losses.where(losses.steps > max(self.changes[-1].step, after))
+        losses = losses.where(losses.steps <= len(self.lrs))
+        if not len(losses.steps):
+            return None
+        training = self.training and self.training.where(self.training.steps > self.changes[-1].step)
+        return replace(
+            self,
+            steps=losses.steps,
+            losses=losses.values,
+            column=losses.column,
+            training=training,
+            changes=(),
+        )
 
     def __repr__(self) -> str:
         return (

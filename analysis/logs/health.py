@@ -1,5 +1,6 @@
 """The one verdict on how a run ends: healthy, spiked, overfitting or diverged."""
 
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -36,6 +37,8 @@ def health_of(curve: LossCurve) -> Health:
       with each epoch, where there is no validation loss.
     - spiked: only the last loss is up, or the loss has not come back from a smaller jump.
 
+    A run that changed its recipe is judged from there on, by its loss on the data that it now trains on.
+
     >>> health_of(LossCurve([1e-3] * 4, [1, 2, 3, 4], [5.0, 4.0, 3.0, 3.9])).describe("The run")
     'The run spiked: its last loss is 3.900, after 3.000 at step 3.'
     """
@@ -53,6 +56,8 @@ def health_of(curve: LossCurve) -> Health:
             "memorised. Log a validation loss, and give that"
         )
         return Health("overfitting", reason, curve.repeats[0], severe=True)
+    if curve.stated_changes:
+        return _health_since_change(curve)
     if late := _diverged_since_validation(curve):
         return late
     valid = finite & (curve.losses > 0)
@@ -92,6 +97,14 @@ def health_of(curve: LossCurve) -> Health:
     if last_loss - usual > max(_SPIKE * usual, 5 * noise) and not _rewarmed(curve, step):
         return Health("spiked", f"its last loss is {last_loss:.3f}, after {usual:.3f} at step {step:,}", step)
     return Health("healthy")
+
+
+def _health_since_change(curve: LossCurve) -> Health:
+    """A change may raise the loss of a sound run. Other data may go on raising the loss on the old data."""
+    if not curve.has_changed("mix", "seq_len") and (whole := health_of(replace(curve, changes=()))).severe:
+        return whole
+    stage = curve.last_stage()
+    return health_of(stage) if stage else Health("healthy")
 
 
 def _diverged_since_validation(curve: LossCurve) -> Health | None:

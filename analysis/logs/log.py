@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.logs.columns import ColumnSelection, listing, step_rank, words
-from lrplan.analysis.logs.curve import LogError, Parent
+from lrplan.analysis.logs.curve import Change, LogError, Parent, Series
 from lrplan.analysis.notes import Note
 
 if TYPE_CHECKING:
@@ -94,6 +94,8 @@ class Log:
     parameters: int | None = None
     weight_decay: float | None = None
     setup: dict[str, str] = field(default_factory=dict)
+    changes: tuple[Change, ...] | None = None  # None where the log does not state whether it had any
+    on_own_data: Series | None = None
 
     def add(self, row: Row, line: int | None = None) -> None:
         self.last_row += 1

@@ -17,6 +17,7 @@ from lrplan.analysis.logs.log import UNUSED_LRS
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.evidence import Evidence, gather_evidence
+from lrplan.analysis.planning.stages import evidence_in, notes_on_stages
 from lrplan.models.config import ModelConfig
 from lrplan.records import Run, RunError
 from lrplan.records.run import run_folder
@@ -66,7 +67,7 @@ class History:
                     "so it does not show the peak learning rate. Give the planned schedule with --steps, "
                     "--lr and --warmup."
                 )
-            notes = (Note("assumed schedule", assumed), *notes)
+            notes = (Note("assumed schedule", assumed), *notes, *notes_on_stages(curve, None))
             return cls(schedule, curve.peak_lr, len(curve.lrs), curve, others, notes=notes)
         folder = run_folder(curve.source) if curve.source else None
         stored = Run.open(folder) if folder else None
@@ -74,6 +75,7 @@ class History:
         # A run of ours continues from its newest checkpoint, though its log may be ahead of that.
         saved = [step for step in saved_checkpoints(curve.source) if step <= curve.schedule.steps]
         done = (ours and ours.checkpoints.newest()) or max([int(curve.steps[-1]), *saved])
+        notes = (*notes, *notes_on_stages(curve, ours))
         return cls(curve.schedule, curve.base_lr, done, curve, others, ours, notes=notes)
 
     @classmethod
@@ -249,6 +251,7 @@ class History:
 
 def _in_nats(curve: LossCurve | None) -> LossCurve | None:
     """The losses as `auto` takes them. It judges the drop in a cooldown by its size in nats per token."""
+    curve = curve and evidence_in(curve)
     if curve is None or curve.unit not in _NATS:
         return None
     return (
@@ -287,6 +290,8 @@ def comparable(
     kept, left_out = [], dict[str, list[str]]()
     for curve in curves:
         keys = [key for key, value in curve.setup.items() if chosen.setup.get(key, value) != value]
+        if curve.stated_changes != chosen.stated_changes:
+            keys = [key for key in keys if key != "changes"] or ["their changes of recipe"]
         if keys := keys + ["the loss's unit"] * (curve.unit != chosen.unit):
             left_out.setdefault(", ".join(keys), []).append(curve.name)
         else:

@@ -18,6 +18,7 @@ Line = dict[str, Any]
 
 POINTS_IN_ALL = 60_000  # of one chart, shared among its runs
 FEWEST_POINTS, MOST_POINTS = 200, 4000  # of one line
+MOST_STORES = 8  # that get a chart
 MOST_SHOWN = 8  # runs, when the page opens
 LONGEST_BOUND = 2_000_000  # steps
 
@@ -36,12 +37,19 @@ def line(x: ArrayLike, y: ArrayLike, points: int = MOST_POINTS, since: int = 0) 
     return {"x": xs.tolist(), "y": [float(f"{v:.6g}") if math.isfinite(v) else None for v in ys.tolist()]}
 
 
+def charted_stores(tree: Sequence[Entry]) -> list[str]:
+    """Those with the largest share in any run, by name."""
+    names = sorted({name for entry in tree for name in entry.store_curves})
+    names.sort(key=lambda name: -max(entry.mixture.get(name, 0) for entry in tree))
+    return sorted(names[:MOST_STORES])
+
+
 def run_lines(tree: Sequence[Entry], chosen: Entry) -> list[dict[str, Any]]:
     points = min(max(POINTS_IN_ALL // len(tree), FEWEST_POINTS), MOST_POINTS)
     lineage = [chosen, *chosen.ancestors]
     nearest = [*lineage, *(entry for entry in lineage[-1].family() if entry not in lineage)]
     shown = tree if len(tree) <= MOST_SHOWN else nearest[:MOST_SHOWN]
-    lines = []
+    lines, stores = [], charted_stores(tree)
     for entry in tree:
         curve, norms = entry.curve, entry.curve.grad_norms
         joint = max(curve.steps[curve.steps <= entry.start], default=0)  # so that it meets its parent's line
@@ -56,6 +64,11 @@ def run_lines(tree: Sequence[Entry], chosen: Entry) -> list[dict[str, Any]]:
                 "loss": line(curve.steps, curve.losses, points, joint),
                 "rate": line(np.arange(1, len(curve.lrs) + 1), curve.lrs, points // 2, entry.start),
                 "norm": norms and line(norms.steps, norms.values, points, entry.start),
+                **{
+                    f"store{i}": line(list(losses), list(losses.values()), points // 2, joint)
+                    for i, name in enumerate(stores)
+                    if (losses := entry.store_curves.get(name))
+                },
             }
         )
     return lines
@@ -64,7 +77,7 @@ def run_lines(tree: Sequence[Entry], chosen: Entry) -> list[dict[str, Any]]:
 def _words(entry: Entry) -> str:
     """What the filter searches first."""
     family = "wsd" if 0 < entry.kind.cooldown < 1 and entry.kind.shape != "other" else ""
-    return " ".join([entry.title, *entry.details, family, entry.health.kind])
+    return " ".join([entry.title, *entry.details, entry.changed, family, entry.health.kind])
 
 
 def comparison_lines(comparison: Comparison, chosen: Entry) -> dict[str, Any]:

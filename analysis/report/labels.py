@@ -7,6 +7,7 @@ from statistics import median
 
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.report.runs import Entry, run_tree
+from lrplan.records.stages import describe_value
 
 LONG_NAME = 48  # characters; a longer name is most often a list of every setting
 USUAL = 0.8  # a minor setting that this share of the runs has is named only on the others
@@ -17,7 +18,9 @@ _SHAPE = re.compile("layer|width|head|embd|hidden|mlp|model|vocab")
 def labelled_tree(curves: Sequence[LossCurve]) -> list[Entry]:
     """The tree of runs. Each label is unique, and has the settings in which the runs differ."""
     tree = run_tree(curves)
-    settings = [_settings(entry) for entry in tree]
+    # Two stores may have one name, so data is named only where names tell it apart as fingerprints do.
+    data = {(entry.curve.setup.get("data"), describe_value(entry.mixture)) for entry in tree if entry.mixture}
+    settings = [_settings(entry, by_name=len(data) == len({name for _, name in data})) for entry in tree]
     common = _not_worth_naming(settings)
     for entry, own in zip(tree, settings, strict=True):
         entry.label = ", ".join(text for key, text in own.items() if (key, text) not in common)
@@ -33,7 +36,7 @@ def labelled_tree(curves: Sequence[LossCurve]) -> list[Entry]:
     return tree
 
 
-def _settings(entry: Entry) -> dict[str, str]:
+def _settings(entry: Entry, by_name: bool) -> dict[str, str]:
     curve, size = entry.curve, entry.parameters
     known = {
         "schedule": entry.schedule,
@@ -46,7 +49,9 @@ def _settings(entry: Entry) -> dict[str, str]:
         "warmup": entry.stored and f"warmup {entry.stored.schedule.warmup}",
         "seed": entry.stored and f"seed {entry.stored.config.get('seed')}",
     }
-    setup = {key: f"{key} {value}" for key, value in curve.setup.items()}
+    setup = {key: f"{key} {value}" for key, value in curve.setup.items() if key != "changes"}
+    if by_name and entry.mixture:
+        setup["data"] = f"data {describe_value(entry.mixture)}"
     return {key: text for key, text in known.items() if isinstance(text, str)} | setup
 
 

@@ -12,7 +12,13 @@ from plotly.offline import get_plotlyjs
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
-from lrplan.analysis.report.charts import comparison_lines, run_lines, sweep_groups, sweep_lines
+from lrplan.analysis.report.charts import (
+    charted_stores,
+    comparison_lines,
+    run_lines,
+    sweep_groups,
+    sweep_lines,
+)
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, Entry, as_csv, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit, fit_sweep
@@ -68,6 +74,7 @@ def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -
         skipped=[note for entry in tree for note in entry.curve.skipped],
         loss_names=_loss_names(tree),
         log_notes=_log_notes(tree),
+        stores=charted_stores(tree),
         full_split=FULL_SPLIT,
         sweep=sweep,
         scale=_scale(tree),

@@ -16,7 +16,8 @@ const runs = data.runs.map((run, i) => {
   const numbers = words.match(/(?<![\d.])\d+(,\d{3})*(\.\d+)?(e-?\d+)?([kmb]\b)?(?!-sqrt)/g) ?? [];
   return { ...run, row, words, numbers: numbers.map(asNumber), box: row.querySelector("input") };
 });
-const runCharts = Object.fromEntries(["loss", "rate", "norm"].map((id) => [id, new Chart(id)]));
+const storeCharts = [...document.querySelectorAll("#stores .chart")].map(({ id }) => id);
+const runCharts = Object.fromEntries(["loss", ...storeCharts, "rate", "norm"].map((id) => [id, new Chart(id)]));
 const styles = new Map(); // of the ticked runs; a run keeps its own for as long as it is ticked
 
 // The page rounds a learning rate to three digits, and people round a model's size further.

@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 from lrplan.analysis.logs.columns import is_final_loss, is_validation
 from lrplan.analysis.logs.curve import LossCurve
@@ -12,6 +13,7 @@ from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.models.config import ModelConfig
 from lrplan.records.run import BRANCH_METHOD, Run, run_folder
+from lrplan.records.stages import describe_changes
 
 FULL_SPLIT, SAMPLE = "the full validation split", "the validation sample"
 
@@ -63,11 +65,43 @@ class Entry:
         return Run.open(folder) if folder else None
 
     @cached_property
+    def store_curves(self) -> dict[str, dict[int, float]]:
+        """Of a mixture, the validation loss on each store, by step."""
+        found: dict[str, dict[int, float]] = {}
+        for row in self.stored.metrics() if self.stored and self.stored.recorded_stages else ():
+            for key, loss in row.items():
+                if key.startswith("val_loss/") and isinstance(loss, float):
+                    found.setdefault(key.partition("/")[2], {})[row["step"]] = loss
+        return found
+
+    @property
     def store_losses(self) -> dict[str, float]:
-        """Of a mixture, the last validation loss on each store."""
-        rows = self.stored.metrics() if self.stored and self.stored.recorded_stages else []
-        last = next((row for row in reversed(rows) if "val_loss" in row), {})
-        return {key.partition("/")[2]: loss for key, loss in last.items() if key.startswith("val_loss/")}
+        """Those of the last evaluation."""
+        last = max(map(max, self.store_curves.values()), default=0)
+        return {name: losses[last] for name, losses in self.store_curves.items() if last in losses}
+
+    @property
+    def mixture(self) -> dict[str, float]:
+        """Each store's share in the last stage. Empty for a log of another trainer."""
+        return self.stored.stages[-1].mix if self.stored else {}
+
+    @cached_property
+    def changed(self) -> str:
+        """What it changed in its parent's recipe. If that is not on the page, every change since step 0."""
+        if self.stored is None:
+            return "; ".join(
+                c.text for c in self.curve.stated_changes if self.parent and c.step == self.start
+            )
+        if self.parent and self.parent.stored:
+            own, theirs = self.stored.stage_at(self.start), self.parent.stored.stage_at(self.start)
+            if own.first_step != self.start or own == theirs:  # what happened there was its parent's doing
+                return ""
+            return describe_changes(own.changes(theirs))
+        return " · ".join(
+            f"{describe_changes(stage.changes(before))} after step {stage.first_step:,}"
+            for before, stage in pairwise(self.stored.stages)
+            if stage.changes(before)
+        )
 
     @property
     def parameters(self) -> int | None:
@@ -137,6 +171,7 @@ def _row(entry: Entry) -> dict[str, object]:
         "parameters": entry.parameters,
         "steps": entry.steps,
         "health": entry.health.kind,
+        "changed": entry.changed,
     }
 
 

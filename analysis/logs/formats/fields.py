@@ -264,13 +264,14 @@ def _others(line: str, numbers: list[_Number], names: list[str]) -> list[Field]:
     fields: dict[str, Field] = {}
     for number, name in zip(numbers, names, strict=True):
         label = " ".join(number.label).strip("()")
+        is_total = columns.is_token_count(name) or columns.is_sample_count(name)
         if number.unit == "ms" and (_DURATIONS.search(label) or _STEP_DURATIONS.search(label)):
             fields.setdefault(STEP_SECONDS, number.field(STEP_SECONDS, scale=1e-3))
         elif number.unit == "s" and _STEP_DURATIONS.search(label):
             fields.setdefault(STEP_SECONDS, number.field(STEP_SECONDS))
         elif columns.is_gradient_norm(name) or name == "epoch":
             fields.setdefault(name, number.field(name))
-        elif columns.is_batch_size(name) or (columns.is_token_count(name) and not number.unit):
+        elif columns.is_batch_size(name) or (is_total and not number.unit):
             fields.setdefault(name, number.field(name, is_count=True))
     if STEP_SECONDS not in fields and (clock := _CLOCK.search(line)):
         fields["wall time"] = Field("wall time", slice(*clock.span()), _seconds)

@@ -20,6 +20,7 @@ from lrplan.analysis.logs.formats.text import (
 )
 from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
 from lrplan.analysis.logs.stated import setting_named
+from lrplan.records.stages import describe_value
 
 _TRAILING_COMMA = re.compile(r",(?=\s*(?:[]}]|$))")
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
@@ -236,6 +237,10 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         if setting and setting.name in ("floor", "final") and value:
             log.stated.append((0, setting.name, value))
     log.setup = {key: str(config[key]) for key in _SETUP if key in config}
+    if "lrplan_version" in config:
+        shares = {key[4:]: _positive(config, key) or 0 for key in config if key.startswith("mix/")}
+        log.setup |= {key: str(config.get(key)) for key in ("batch_size", "seq_len")}
+        log.setup["mix"] = describe_value(shares) or str(config.get("dataset"))
     log.weight_decay = 0.0 if config.get("weight_decay") == 0 else _positive(config, "weight_decay")
     log.parameters = _count(summary, "parameters")
     log.seconds_per_step = _positive(summary, STEP_SECONDS)

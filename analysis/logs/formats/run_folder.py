@@ -6,6 +6,7 @@ from lrplan.analysis.logs.columns import ColumnSelection
 from lrplan.analysis.logs.curve import Parent
 from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.stages import changes_of, loss_on_own_data
 from lrplan.records import Run
 from lrplan.records.run import run_folder
 
@@ -29,7 +30,11 @@ def read(path: Path, choice: ColumnSelection) -> list[Log] | None:
     log.id = run.id
     if run.parent:
         log.parent = Parent(run.parent.id, run.parent.step, run.parent.method, run.parent.rho)
-    for row in run.metrics():
+    rows, log.changes = run.metrics(), changes_of(run)
+    if log.changes:
+        log.setup["changes"] = ", ".join(map(str, log.changes))
+        log.on_own_data = loss_on_own_data(run, rows)
+    for row in rows:
         log.add(row)
     return [log]
 
