@@ -7,7 +7,8 @@ import pytest
 import training
 from tokenizers import Tokenizer, processors
 
-from lrplan.data import DataError, TokenStore
+from lrplan.data import DataError, DataOrder, TokenStore
+from lrplan.data.mixture import Mixture
 
 EOT, START, OTHER = 256, 257, 258
 
@@ -78,3 +79,13 @@ def test_the_export_adds_the_start_token_that_the_model_was_trained_with(shop, c
     tokenizer = AutoTokenizer.from_pretrained(out)
     assert tokenizer("ab").input_ids == [START, 97, 98]
     assert tokenizer.bos_token_id == AutoConfig.from_pretrained(out).bos_token_id == START
+
+
+def test_a_mixture_and_a_branch_refuse_a_store_with_another_start(shop):
+    with_start(shop, adds="<s>")
+    started = shop.prepare(shop.corpus(), start_token=True)
+    plain = shop.prepare(shop.jsonl("b.jsonl", [f"other text {n}" for n in range(200)]), "plain")
+    with pytest.raises(DataError, match=r"no start token.*the start token 257.*with --start-token"):
+        Mixture.open({str(started.path): 1, str(plain.path): 1})
+    with pytest.raises(DataError, match="without --start-token"):
+        DataOrder.begin(plain, seed=0, batch_size=2, seq_len=8).branch(1, started)

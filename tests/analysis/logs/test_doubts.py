@@ -190,6 +190,19 @@ def test_the_hours_are_those_of_the_last_batch_size(tmp_path):
     assert read_curve(tmp_path / "a.log").seconds_per_step == 2.048
 
 
+def test_a_batch_size_that_shows_only_in_megatrons_consumed_samples_is_noticed(tmp_path):
+    (tmp_path / "a.log").write_text(
+        "".join(
+            f" iteration {n:8d}/    2000 | consumed samples: {64 * n + 448 * max(n - 1000, 0):12d} | "
+            f"learning rate: {LRS[n - 1]:.6E} | lm loss: {loss(n):.6E} |\n"
+            for n in STEPS
+        )
+    )
+    curve = read_curve(tmp_path / "a.log")
+    assert "batch size goes from 64 to 512 after step 1,000" in notes(curve)
+    assert (curve.fit_after, curve.tokens_per_step) == (1000, None)
+
+
 def test_a_jump_that_no_loss_makes_is_named_and_a_spike_or_a_lower_lr_is_not(save):
     curve = read_curve(save(row(n, loss=loss(n, -0.6 * (n > 900))) for n in STEPS))
     assert "falls by 22% at once after step 900" in notes(curve) and curve.fit_after == 900
