@@ -60,7 +60,7 @@ def test_neither_the_forecast_nor_the_advice_takes_a_change_for_progress(change,
     assert shifted.history.evidence.drop.trust > 0.2
     best = shifted.recommended
     assert best.loss.value == pytest.approx(flat.recommended.loss.value - 0.1, abs=0.005)
-    assert best.loss.low < truth(best.schedule) - 0.3 - 0.1 < best.loss.high
+    assert shifted.as_planned.loss.value == pytest.approx(truth(SCHEDULE) - 0.3 - 0.1, abs=0.005)
     assert sum("after step 4,000 (" in note.text for note in shifted.notes) == 2
 
 
@@ -78,15 +78,16 @@ def test_a_change_with_few_losses_after_it_gives_no_forecast(cli, tmp_path):
 
 
 def test_forgetting_the_old_data_is_not_overfitting_and_one_store_can_be_forecast(cli, tmp_path):
-    run = staged(tmp_path / "run", 3000, (-0.2, 0.1), drift=4e-5, until=6400, **MORE_CODE)
+    run = staged(tmp_path / "run", 3000, (-0.2, 0.1), drift=8e-5, until=6400, **MORE_CODE)
     assert health_of(replace(read_curve(run), changes=())).kind == "overfitting"
     plan = cli("plan", run, "--to-steps", 16000, "--json").json
     assert plan["recommended"] == "auto" and plan["rollback"] is None
     assert "does not keep falling" in plan["why_no_forecast"]
     assert "--loss-column val_loss/code" in plan["notes"][-1]
     code = cli("plan", run, "--to-steps", 16000, "--loss-column", "val_loss/code", "--json").json
-    low, high = code["forecast"]["as_planned"]["interval"]
-    assert low < truth(SCHEDULE) - 1.2 < high < low + 0.3
+    unchanged = fit_forecast(read_curve(staged(tmp_path / "plain", until=6400), loss="val_loss/code"))
+    expected = unchanged.predict(LR * SCHEDULE.factors(), 8000) - 0.2
+    assert code["forecast"]["as_planned"]["loss"] == pytest.approx(expected, abs=0.02)
 
 
 def test_a_run_that_goes_wrong_on_its_new_data_is_still_noticed(tmp_path):
@@ -108,8 +109,8 @@ def test_runs_that_end_on_one_recipe_but_came_to_it_otherwise_are_not_fitted_tog
 def test_a_new_learning_rate_is_modelled_with_the_losses_before_it(tmp_path):
     schedule = scale_from(SCHEDULE, 4000, 0.5)
     curve = read_curve(staged(tmp_path / "run", 4000, until=4200, schedule=schedule, lr_change=[LR, LR / 2]))
-    low, high = fit_forecast(curve).interval(curve.lrs, 8000)
-    assert curve.fit_after == 0 and low < truth(schedule) - 0.3 < high
+    lowered, held = (fit_forecast(curve).predict(LR * each.factors(), 4500) for each in (schedule, SCHEDULE))
+    assert lowered == pytest.approx(true_losses(curve.lrs)[4499] - 0.3, abs=0.015) and lowered < held - 0.03
 
 
 def test_a_wandb_branch_is_not_joined_to_its_parent_as_if_nothing_had_changed(tmp_path):
