@@ -17,6 +17,7 @@ Floats = NDArray[np.float64]
 
 _BATCH_CHANGE = 1.3  # the smallest factor that counts
 _JUMP = 0.08  # of the loss: a sudden fall of this size is a change of data, or of what is measured
+_EARLY = 500  # steps in which a healthy run may fall that much at once, as it leaves a plateau
 _STAIR = 0.01  # of the loss: a sudden fall of this size where an epoch begins comes from repeated data
 _ENOUGH = 8  # losses after a change, for a forecast to rest on them alone
 
@@ -81,7 +82,7 @@ def find_changes(log: Log, losses: Series, lrs: Floats, parent: LossCurve | None
         found[batch] = f"The {batch.text.replace(' from', ' goes from')} after step {batch.step:,}."
     batch_step = batch.step if batch else 0
     for step, size in [] if repeats else drops.items():
-        if size > _JUMP and step != batch_step:
+        if size > _JUMP and step > _EARLY and step != batch_step:
             jump = Change(step, f"a sudden fall of the loss by {size:.0%}", (), stated=False)
             found[jump] = (
                 f"The loss falls by {size:.0%} at once after step {step:,}, as if the data had changed."

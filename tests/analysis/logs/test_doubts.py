@@ -213,6 +213,11 @@ def test_a_jump_that_no_loss_makes_is_named_and_a_spike_or_a_lower_lr_is_not(sav
     assert [read_curve(save(rows)).fit_after for rows in (spike, lower)] == [0, 0]
 
 
+def test_a_burst_in_a_short_run_is_no_change_of_data(save):
+    curve = read_curve(save(row(n, loss=loss(n, -0.8 * (n > 120))) for n in range(10, 201, 10)))
+    assert "had changed" not in notes(curve) and curve.fit_after == 0
+
+
 def test_the_real_runs_have_no_jump_and_no_repeats(public_logs):
     paths = [public_logs / name for name in ("formats/trainer-state", "olmo-ladder", "short-124m")]
     assert {(curve.fit_after, curve.repeats) for curve in read_curves(paths, warmup=0)} == {(0, ())}
