@@ -54,7 +54,10 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
     by_step = dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True))
     doubts = [f"It rests on the losses since the change {change}." for change in curve.stated_changes[-1:]]
     if "lr" in run.changes:
-        doubts.append("It models the new learning rate, but cannot tell whether a higher one diverges.")
+        doubts.append(
+            "It models the new learning rate, which the parent's log does not show, so the loss may well end "
+            "outside the interval. It cannot tell whether a higher one diverges."
+        )
     if "clip" in run.changes:
         doubts.append("It takes the new clipping to have no effect.")
     return Expectation(curve.column, by_step), doubts

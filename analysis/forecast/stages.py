@@ -22,8 +22,8 @@ def of_one_recipe(curves: Sequence[LossCurve]) -> tuple[list[LossCurve], list[st
         if all(obstacles):
             raise LogError(f"The recipe changed {changes[-1]}, {obstacles[0]}")
         notes.append(
-            f"The forecast rests only on the losses after step {kept[0].fit_after:,}, since the recipe "
-            f"changed {changes[-1]}. The scores of its intervals are from runs with no change."
+            f"The forecast rests only on the losses since the change {changes[-1]}. Its intervals have been "
+            "scored only on runs with no change."
         )
     return kept, notes
 

@@ -17,7 +17,7 @@ from lrplan.analysis.logs.log import UNUSED_LRS
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.evidence import Evidence, gather_evidence
-from lrplan.analysis.planning.stages import evidence_in, notes_on_stages
+from lrplan.analysis.planning.stages import evidence_in, lowered_to, notes_on_stages
 from lrplan.models.config import ModelConfig
 from lrplan.records import Run, RunError
 from lrplan.records.run import run_folder
@@ -164,7 +164,8 @@ class History:
     def evidence(self) -> Evidence:
         healthy = [curve for curve in self.others if health_of(curve).kind == "healthy"]
         curve, others = _in_nats(self.curve), list(filter(None, map(_in_nats, healthy)))
-        return gather_evidence(self.schedule, self.base_lr, curve, self.fact("weight_decay"), others)
+        found = gather_evidence(self.schedule, self.base_lr, curve, self.fact("weight_decay"), others)
+        return replace(found, max_multiplier=min(found.max_multiplier, lowered_to(self.run) or math.inf))
 
     @property
     def unit(self) -> str:

@@ -10,17 +10,29 @@ def evidence_in(curve: LossCurve) -> LossCurve | None:
     return None if curve.changed_in_decay else curve.last_stage(curve.fit_after)
 
 
+def lowered_to(run: Run | None) -> float | None:
+    """If a branch lowered the learning rate, the highest factor since. The run may not bear a higher one."""
+    last = next((stage for stage in reversed(run.stages) if stage.lr_change), None) if run else None
+    if not (run and last and last.lr_change) or last.lr_change[1] >= last.lr_change[0]:
+        return None
+    return max(last.lr_change[1] / run.lr, float(run.schedule.factors()[last.first_step :].max()))
+
+
 def notes_on_stages(curve: LossCurve, run: Run | None) -> list[Note]:
     notes = []
     if curve.stated_changes:
         rests = (
-            "only on the losses since"
-            if evidence_in(curve)
-            else "on the schedule and the weight decay alone, as the log shows too little since"
+            "only on the losses since" if evidence_in(curve) else "on the schedule and the weight decay alone"
         )
         text = (
-            f"The advice rests {rests} the change {curve.changes[-1]}. An extension keeps the new recipe, "
-            "and the advice takes the learning rate to be tuned for it."
+            f"The recipe changed {curve.changes[-1]}, and an extension keeps that. The advice rests {rests}, "
+            "and takes the learning rate to be tuned for the new recipe."
+        )
+        notes.append(Note("stages", text))
+    if run and (factor := lowered_to(run)):
+        text = (
+            f"A branch lowered the learning rate, so the advice stays at {run.lr * factor:.3g} or below. If "
+            "that was not for stability, --lr-multiplier sets a higher one."
         )
         notes.append(Note("stages", text))
     if run and curve.column == "val_loss" and (stores := other_losses(run)):

@@ -113,6 +113,18 @@ def test_a_new_learning_rate_is_modelled_with_the_losses_before_it(tmp_path):
     assert lowered == pytest.approx(true_losses(curve.lrs)[4499] - 0.3, abs=0.015) and lowered < held - 0.03
 
 
+def test_the_advice_does_not_undo_a_lowered_learning_rate(tmp_path):
+    schedule = scale_from(SCHEDULE, 4000, 0.25)
+    lowered, unstated = (
+        compare(
+            read_curve(staged(tmp_path / name, 4000, schedule=schedule, lr_change=lrs)), 16000, forecast=False
+        )
+        for name, lrs in (("lowered", [LR, LR / 4]), ("unstated", None))
+    )
+    assert lowered.recommended.plan.rho <= 0.25 < unstated.recommended.plan.rho
+    assert "stays at 0.00025 or below" in lowered.notes[0].text
+
+
 def test_a_wandb_branch_is_not_joined_to_its_parent_as_if_nothing_had_changed(tmp_path):
     lrs = LR * SCHEDULE.factors()
     losses = true_losses(lrs)
