@@ -32,7 +32,8 @@ def labelled_tree(curves: Sequence[LossCurve]) -> list[Entry]:
         shown = [key for key, text in own.items() if key in MAJOR or (key, text) not in common]
         entry.details = [own[key] for key in shown if has_short_names or (key, own[key]) in common]
         if has_short_names:
-            entry.label = f"{entry.title} ({entry.label})" if entry.label else entry.title
+            apart = (entry.parent and entry.changed) or entry.label
+            entry.label = f"{entry.title} ({apart})" if apart else entry.title
     return tree
 
 

@@ -12,7 +12,7 @@ from lrplan.train.tracking.wandb_run import plan_rows
 @pytest.fixture(scope="module")
 def trunk(store, tmp_path_factory):
     out = tmp_path_factory.mktemp("held") / "trunk"
-    settings = {"layers": 1, "steps": 40, "cooldown": 0.2, "eval_every": 2, "keep_steps": 12}
+    settings = {"layers": 1, "lr": 2e-3, "steps": 40, "cooldown": 0.2, "eval_every": 2, "keep_steps": 12}
     assert main(train_words(store, out, **settings)) == 0
     return out
 
@@ -31,7 +31,7 @@ def test_a_change_that_is_not_modelled_gets_no_forecast(change, trunk, tmp_path)
 
 
 def test_a_new_learning_rate_moves_the_forecast(trunk, tmp_path):
-    same, slow = begun(trunk, tmp_path / "same"), begun(trunk, tmp_path / "slow", lr=1e-4)
+    same, slow = begun(trunk, tmp_path / "same"), begun(trunk, tmp_path / "slow", lr=2e-5)
     assert slow.expectation.by_step[40][0] > same.expectation.by_step[40][0] + 0.02
     assert "new learning rate" in slow.notes[-1] and "new learning rate" not in same.notes[-1]
 
