@@ -59,6 +59,14 @@ def test_the_optimiser_uses_the_factors_of_the_schedule(kind):
     assert train(build(kind, R), 10) == (1e-3 * R.factors()).tolist()
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_state_that_version_0_1_0_wrote_loads():
+    state = {"base_lrs": [1e-3], "last_epoch": 8, "_step_count": 9, "_last_lr": [5e-4], "lr_lambdas": [{}]}
+    scheduler = build(ScheduleLR, R)
+    scheduler.load_state_dict(state | {"_is_initial": False, "_get_lr_called_within_step": False})
+    assert train(scheduler, 2) == [5e-4, 2.5e-4]
+
+
 @either_order
 def test_a_resume_goes_on_at_the_right_rate(order):
     scheduler = restore(build(ScheduleLR, R), checkpoint(build(ScheduleLR, R), 8), order)
