@@ -69,5 +69,5 @@ def why_unusable(gpu: Gpu, torch_version: str, torch_cuda: str | None, cause: st
     release = torch_version.partition("+")[0]
     return (
         f"{said} Install the build that fits:\n"
-        f"  pip install torch=={release}+{fitting[0]} --index-url https://download.pytorch.org/whl/{fitting[0]}"
+        f"  pip install uv && uv pip install --torch-backend {fitting[0]} torch=={release}+{fitting[0]}"
     )

@@ -35,8 +35,8 @@ PUBLISHED = (
 
 
 class Bench:
-    def __init__(self, folder: Path, rounds: int, precision: str) -> None:
-        self.folder, self.rounds, self.precision = folder, rounds, precision
+    def __init__(self, folder: Path, rounds: int, precision: str, peers: list[str]) -> None:
+        self.folder, self.rounds, self.precision, self.peers = folder, rounds, precision, peers
 
     def store(self, preset: str) -> str:
         tokenizer, name = ("bpe:2048", "bpe") if preset == "tiny" else ("gpt2", "gpt2")
@@ -54,7 +54,7 @@ class Bench:
     def speed(self, preset: str, sequences: int) -> None:
         work = self.work(preset, 25 if CUDA and preset != "tiny" else sequences)
         tokens, sides, seconds = work["sequences"] * work["seq_len"], {}, {}
-        for peer, mode in product(PEERS, ("compiled", "eager")):
+        for peer, mode in product(self.peers, ("compiled", "eager")):
             name = f"{peer} {mode}"
             sides[name] = Side(**work | {"side": peer, "flags": [mode]})
             lap = min(
@@ -137,9 +137,10 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help="all of them by default")
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--precision", choices=["auto", "bf16", "fp32"], default="auto", help="of every side")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), args.rounds, args.precision)
+        bench = Bench(Path(folder), args.rounds, args.precision, args.peers)
         parts = {
             "124m": lambda: bench.speed("124m", 4),
             "210m": lambda: bench.speed("210m", 2),

@@ -40,7 +40,7 @@ def old_driver(tmp_path, monkeypatch):
 def test_a_gpu_that_torch_cannot_use_stops_the_run_before_any_write(train, tmp_path, old_driver, words):
     result = train(tmp_path / "run", *words)
     assert result.code == 2
-    for part in ("550.54.15", "CUDA 13.0", "+cu126 --index-url", "--device cpu"):
+    for part in ("550.54.15", "CUDA 13.0", "--torch-backend cu126 torch==", "--device cpu"):
         assert part in result.err
     assert not (tmp_path / "run").exists()
 
