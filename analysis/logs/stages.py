@@ -13,10 +13,10 @@ from lrplan.records.stages import describe_changes
 UNMODELLED = ("mix", "batch_size", "seq_len", "weight_decay")
 
 
-def changes_of(run: Run) -> tuple[Change, ...]:
+def changes_of(run: Run, keys: tuple[str, ...] = UNMODELLED) -> tuple[Change, ...]:
     found = []
     for before, stage in pairwise(run.stages):
-        if changed := {key: pair for key, pair in stage.changes(before).items() if key in UNMODELLED}:
+        if changed := {key: pair for key, pair in stage.changes(before).items() if key in keys}:
             found.append(Change(stage.first_step, describe_changes(changed), tuple(changed)))
     return tuple(found)
 

@@ -92,6 +92,11 @@ def _finished_runs(curves: list[LossCurve]) -> tuple[list[_Run], list[str]]:
             runs.append(_Run(curve, lr, last_loss(curve)))
     notes += [_left_out(diverged, "that diverged")] if diverged else []
     notes += [_left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
+    if staged := [run.curve.name for run in runs if _changes(run.curve)]:
+        notes.append(
+            f"The recipe changed during {listing(staged, most=3)}. Such a run is fitted only with runs that "
+            "changed alike, and their best learning rate is not that of a plain run."
+        )
     if any(is_training(run.curve.column) and run.curve.final_loss is None for run in runs):
         notes.append("Runs with no validation loss end at the mean of the last 1% of their training losses.")
     return runs, notes
@@ -134,10 +139,15 @@ def _setup(curve: LossCurve) -> dict[str, str]:
     sizes = {"parameters": curve.parameters, "tokens per step": curve.tokens_per_step}
     known = {key: f"{value:.3g}" for key, value in sizes.items() if value}
     loss = "training" if is_training(curve.column) and curve.final_loss is None else "validation"
-    setup = curve.setup | known | {"loss": loss}
+    setup = {"changes": _changes(curve) or "none"} | curve.setup | known | {"loss": loss}
     if curve.final_loss is not None:
         setup.pop("eval_sequences", None)  # the final loss is on the complete split
     return setup
+
+
+def _changes(curve: LossCurve) -> str:
+    """Of the recipe. A sudden fall of the loss may have any cause, so it does not count."""
+    return curve.setup.get("changes") or ", ".join(str(change) for change in curve.changes if change.keys)
 
 
 def _same_schedule(one: _Run, other: _Run) -> bool:

@@ -8,8 +8,10 @@ import numpy as np
 
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.advice import ScaleAdvice, advise, sequences
+from lrplan.analysis.sweeps.scale.mistakes import check_target
+from lrplan.analysis.sweeps.scale.recipe import ADAMW, stated
 from lrplan.analysis.sweeps.scale.sources import Gathered
-from lrplan.analysis.sweeps.scale.trials import short
+from lrplan.analysis.sweeps.scale.trials import Trial, short
 from lrplan.models.config import PRESETS, ModelConfig, heads_for
 from lrplan.records import Run
 from lrplan.scheduler.settings import CUSTOM
@@ -34,6 +36,11 @@ def scale_up(runs: Gathered, target: Target) -> Scaled:
     ours = [Run.open(trial.folder) for trial in trials if trial.folder]
     like = ours[-1] if ours else None
     config = TrainConfig.from_stored(like.config) if like else TrainConfig.resolve({})
+    recipe = {} if like else stated(trials[-1])
+    config = replace(config, seq_len=int(recipe.get("seq_len", config.seq_len)))
+    seq_len = config.seq_len if like or "seq_len" in recipe else 1
+    if target.to_parameters:  # before it is rounded to a shape
+        check_target(runs.trials, "parameters", target.to_parameters)
     shapes = [ModelConfig(**run.model) for run in ours] or [ModelConfig.preset(name) for name in PRESETS]
     model, notes = _shape(shapes, target), []
     size = model.body_parameters if like or not target.to_parameters else target.to_parameters
@@ -47,28 +54,56 @@ def scale_up(runs: Gathered, target: Target) -> Scaled:
         text = f"The runs differ only in width, and none shows the effect of going to {model.layers} layers."
         notes.append(Note("assumed", text))
     tokens = target.to_tokens or _tokens_for_budget(target, like, model, notes)
-    if like and target.to_batch_tokens and target.to_batch_tokens % config.seq_len:
+    if target.to_batch_tokens and target.to_batch_tokens % seq_len:
         near = max(round(target.to_batch_tokens / config.seq_len), 1) * config.seq_len
         raise ConfigError(
             f"--to-batch-tokens is {target.to_batch_tokens:,}, but a batch is made of sequences of "
             f"{config.seq_len:,} tokens. Give a multiple of that, such as {near}."
         )
     on_trend = _size_on_trend(shapes, model) if like else size
-    advice = advise(runs, size, tokens, target.to_batch_tokens, config.seq_len if like else 1, on_trend)
+    advice = advise(runs, size, tokens, target.to_batch_tokens, seq_len, on_trend)
     if advice.lr and not 0.8 < on_trend / size < 1.25:
         text = (
             f"The settings follow the width. The MLP's size is rounded, so on the runs' trend this width has "
             f"{short(on_trend)} parameters, and the settings are read there."
         )
         notes.append(Note("counted", text))
-    command = None if advice.lr is None else _command(advice, model, config, like)
-    if command and not like:
+    command = None
+    if advice.lr and recipe.get("optimizer", ADAMW) != ADAMW:
         text = (
-            "The command is for lrplan's Llama, and the advice holds only for your runs' recipe. Fill in "
-            "STORE and SCHEDULE, give your warmup, and keep --batch-size times --seq-len as it is."
+            f"There is no command, since the learning rate is for the optimizer {recipe['optimizer']} as "
+            "your trainer has it, and would be wrong for AdamW."
         )
         notes.append(Note("command", text))
+    elif advice.lr:
+        command = _command(advice, model, config, like, _warmup(trials[-1], config, like))
+        notes += [] if like else [_to_fill_in(recipe)]
     return Scaled(replace(advice, notes=(*advice.notes, *notes)), model, command)
+
+
+def _warmup(best: Trial, config: TrainConfig, like: Run | None) -> tuple[int, float]:
+    """The steps and the tokens of the small run's. Where it states none, the default steps."""
+    if like:
+        return config.warmup, config.warmup * like.tokens_per_step
+    steps = stated(best).get("warmup")
+    return (int(steps), int(steps) * best.batch_tokens) if steps else (config.warmup, 0)
+
+
+def _to_fill_in(recipe: dict[str, str]) -> Note:
+    text = (
+        "The command is for lrplan's Llama with AdamW, and the advice holds only for your runs' recipe. "
+        "Fill in STORE and SCHEDULE."
+    )
+    if rest := [f"{k} {v}" for k, v in recipe.items() if k not in ("optimizer", "seq_len", "warmup")]:
+        text += f" It does not yet have your {', '.join(rest)}."
+    if "warmup" not in recipe:
+        text += " --warmup is lrplan's default, so give yours, or a column warmup."
+    if "seq_len" not in recipe:
+        text += (
+            " --seq-len is lrplan's default, so give a column seq_len, or change it and keep --batch-size "
+            "times --seq-len as it is."
+        )
+    return Note("command", text)
 
 
 def _shape(shapes: list[ModelConfig], target: Target) -> ModelConfig:
@@ -125,14 +160,20 @@ def _tokens_for_budget(target: Target, like: Run | None, model: ModelConfig, not
     return round(min(target.gpu_hours * 3600 * pace, 1e19))
 
 
-def _command(advice: ScaleAdvice, model: ModelConfig, config: TrainConfig, like: Run | None) -> str:
+def _command(
+    advice: ScaleAdvice,
+    model: ModelConfig,
+    config: TrainConfig,
+    like: Run | None,
+    small_warmup: tuple[int, float],
+) -> str:
     chosen = advice.held | {key: value for key, value in advice.to_json().items() if value is not None}
     batch = max(round(chosen["batch_tokens"] / config.seq_len), 1)
     if not like and advice.interval["batch_tokens"]:
         batch = sequences(chosen["batch_tokens"], config.seq_len)
     steps = max(round(advice.tokens / (batch * config.seq_len)), 1)
     # No fewer steps of warmup than the small run had, and no fewer tokens.
-    warmup = max(config.warmup, round(config.warmup * config.batch_size / batch)) if like else config.warmup
+    warmup = max(small_warmup[0], round(small_warmup[1] / (batch * config.seq_len)))
     settings = {"steps": steps, "lr": advice.lr, "warmup": min(warmup, steps // 5), "batch_size": batch}
     settings |= {"layers": model.layers, "width": model.width, "heads": model.heads}
     config = replace(config, **settings, weight_decay=chosen.get("weight_decay", config.weight_decay))  # type: ignore[arg-type]

@@ -237,6 +237,9 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         if setting and setting.name in ("floor", "final") and value:
             log.stated.append((0, setting.name, value))
     log.setup = {key: str(config[key]) for key in _SETUP if key in config}
+    for key in ("opt", "optim", "optimizer"):
+        if isinstance(config.get(key), str) and config[key].replace("-", "_").isidentifier():
+            log.setup["optimizer"] = config[key]
     if "lrplan_version" in config:
         shares = {key[4:]: _positive(config, key) or 0 for key in config if key.startswith("mix/")}
         log.setup |= {key: str(config.get(key)) for key in ("batch_size", "seq_len")}

@@ -9,6 +9,7 @@ from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.stages import changes_of, loss_on_own_data
 from lrplan.records import Run
 from lrplan.records.run import run_folder
+from lrplan.records.stages import SETTINGS
 
 _SETUP = ("batch_size", "seq_len", "weight_decay", "betas", "clip")
 
@@ -26,13 +27,15 @@ def read(path: Path, choice: ColumnSelection) -> list[Log] | None:
     settings = {key: run.config[key] for key in _SETUP if key in run.config}
     log.setup = {key: str(value) for key, value in (run.model | settings).items()}
     log.setup["data"] = str(run.data.get("fingerprint"))[-8:]
+    log.setup["skipping of spikes"] = str(run.config.get("skip_spikes") or "off")
     log.setup |= _validation(run)
     log.id = run.id
     if run.parent:
         log.parent = Parent(run.parent.id, run.parent.step, run.parent.method, run.parent.rho)
     rows, log.changes = run.metrics(), changes_of(run)
+    if changes := changes_of(run, (*SETTINGS, "mix")):
+        log.setup["changes"] = ", ".join(map(str, changes))
     if log.changes:
-        log.setup["changes"] = ", ".join(map(str, log.changes))
         log.on_own_data = loss_on_own_data(run, rows)
     for row in rows:
         log.add(row)

@@ -12,6 +12,7 @@ from lrplan.analysis.notes import Note, texts
 from lrplan.analysis.sweeps.scale.check import Check, check_largest
 from lrplan.analysis.sweeps.scale.coverage import NARROW, Needed, cheapest_runs
 from lrplan.analysis.sweeps.scale.laws import Edge, Estimate, Laws, fit_laws, settle
+from lrplan.analysis.sweeps.scale.mistakes import MOST_STEPS, check_target
 from lrplan.analysis.sweeps.scale.sources import Gathered, Source, gather_runs
 from lrplan.analysis.sweeps.scale.trials import NAMES, SITE, Point, short
 from lrplan.analysis.sweeps.scale.valley import SIZE_PRIORS
@@ -82,6 +83,8 @@ def advise(
     for name, value in given.items():
         if (value is not None or name in SITE) and not (isinstance(value, int | float) and 1 <= value < 1e18):
             raise LogError(f"The target's {name} is {value!r}. Give a count from 1 to below 1e18.")
+        if value:
+            check_target(runs.trials, name, value)
     if tokens < (batch_tokens or 1):
         raise LogError(
             f"The target's {tokens:,.0f} tokens are less than one batch. Give those of the whole run."
@@ -170,6 +173,8 @@ def _notes(
         steps = math.exp(run["tokens"] - run["batch_tokens"])
         if steps < min(FEW_STEPS, math.exp((logs["tokens"] - logs["batch_tokens"]).min())):
             yield Note("far", f"The run would have only {steps:.0f} steps. Check the target's tokens.")
+        if steps > MOST_STEPS:
+            yield Note("far", f"The run would have {short(steps)} steps. Check its tokens and batch size.")
     if "loss" in found:
         few = [name for name in moved if len({point[name] for point in laws.loss_points}) < 3]
         if few:

@@ -11,6 +11,8 @@ from typing import Any
 from lrplan.analysis.logs.columns import is_training, listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.notes import Note
+from lrplan.analysis.sweeps.scale.mistakes import check_units, too_high, without_too_low
+from lrplan.analysis.sweeps.scale.recipe import ADAMW, Setup, by_setup, ignored_columns, stated, with_recipe
 from lrplan.analysis.sweeps.scale.table import COLUMNS, read_table
 from lrplan.analysis.sweeps.scale.trials import Trial, Trials
 from lrplan.models.config import ModelConfig
@@ -18,11 +20,14 @@ from lrplan.records import Run
 from lrplan.records.files import user_path
 from lrplan.records.overview import DIVERGED_FILE
 from lrplan.records.run import RUN_FILE, SWEEP_METHOD, run_folder
+from lrplan.records.stages import describe_value
 
 Source = str | os.PathLike[str] | LossCurve | Mapping[str, Any]
-Setup = tuple[tuple[str, str], ...]  # what must agree for two losses to compare
 
-_RECIPE = ("schedule", "cooldown", "shape", "final", "cycle", "seq_len", "betas", "clip", "optimizer")
+_RECIPE = ("schedule", "cooldown", "shape", "final", "cycle", "seq_len", "betas", "clip", "skip_spikes")
+_ANY_SOURCE = ("optimizer", "seq_len")  # that tables, logs and our runs state alike
+_STAGED = "whose recipe changed on the way"
+_NUMBERS = Trial._fields[:6]
 _UNFINISHED, _BRANCHED = "that did not reach the end of the schedule", "that continued another run"
 
 
@@ -40,7 +45,7 @@ def gather_runs(
     found, logs = _Found(), []
     for number, source in enumerate(listed, 1):
         if isinstance(source, Mapping):
-            found.tabled.append(_from_mapping(source, f"Row {number}"))
+            found.tables[""].append(_from_mapping(source, f"Row {number}"))
         elif isinstance(source, LossCurve):
             if not (source.schedule and source.source and found.add_path(user_path(source.source))):
                 found.add_curve(source)
@@ -58,7 +63,9 @@ def gather_runs(
 def _from_mapping(row: Mapping[str, Any], where: str) -> Trial:
     try:
         decay = None if row.get("weight_decay") is None else float(row["weight_decay"])
-        return Trial._make([*(float(row[name]) for name in Trial._fields[:5]), decay, None]).checked(where)
+        trial = Trial._make([*(float(row[name]) for name in Trial._fields[:5]), decay, None, "", ()])
+        rest = {str(k): "" if v is None or v != v else str(v) for k, v in row.items() if k not in _NUMBERS}
+        return with_recipe(trial.checked(where), rest)
     except (KeyError, TypeError, ValueError) as error:
         raise (
             error if isinstance(error, LogError) else LogError(f"{where} needs {COLUMNS} as numbers.")
@@ -67,7 +74,7 @@ def _from_mapping(row: Mapping[str, Any], where: str) -> Trial:
 
 class _Found:
     def __init__(self) -> None:
-        self.tabled: list[Trial] = []
+        self.tables: dict[str, list[Trial]] = defaultdict(list)  # the mappings are one, with no name
         self.by_setup: dict[Setup, list[Trial]] = defaultdict(list)
         self.left_out: dict[str, list[str]] = defaultdict(list)
         self.notes: list[Note] = []
@@ -80,7 +87,7 @@ class _Found:
         if folder := run_folder(path):
             self._add_run(folder)
         elif path.is_file() and (table := read_table(path)):
-            self.tabled += table[0]
+            self.tables[str(path)] = table[0]
             self.notes += table[1]
         elif runs := list(filter(None, map(run_folder, sorted(path.glob(f"[!.]*/{RUN_FILE}"))))):
             for run in runs:
@@ -98,11 +105,14 @@ class _Found:
         finals = [row["full_val_loss"] for row in run.metrics() if "full_val_loss" in row]
         if run.parent and run.parent.method != SWEEP_METHOD:
             self.left_out[_BRANCHED].append(folder.name)
+        elif len(run.stages) > 1:
+            self.left_out[_STAGED].append(folder.name)
         elif finals or ((folder / DIVERGED_FILE).exists() and run.status().state == "failed"):
             loss = finals[-1] if finals and finals[-1] else math.nan
             size, tokens = ModelConfig(**run.model).body_parameters, run.tokens_at(run.schedule.steps)
             setup = {key: run.config.get(key) for key in _RECIPE}
-            setup["shares"] = sorted(run.stages[0].mix.items()) if len(run.stages[0].mix) > 1 else None
+            setup["optimizer"] = run.config.get("optimizer", ADAMW)
+            setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"
             setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
             self.by_setup[tuple((key, str(value)) for key, value in setup.items())].append(
                 Trial(
@@ -126,7 +136,11 @@ class _Found:
         health, lr = health_of(curve), curve.base_lr or float(f"{curve.peak_lr:.4g}")
         tokens = max(len(curve.lrs), curve.planned_steps or 0) * curve.tokens_per_step
         trial = Trial(curve.parameters, tokens, curve.tokens_per_step, lr, math.nan, curve.weight_decay)
-        if health.kind == "diverged":  # wherever it stopped, so its schedule may be unknown
+        facts = {key: curve.setup[key] for key in (*_ANY_SOURCE, "dataset", "mix") if key in curve.setup}
+        trial = with_recipe(trial._replace(where=curve.name or curve.source or "A curve"), facts)
+        if any(change.keys for change in curve.changes):
+            self.left_out[_STAGED].append(curve.name)
+        elif health.kind == "diverged":  # wherever it stopped, so its schedule may be unknown
             self.by_setup[()].append(trial)
         elif health.severe or health.kind == "spiked":
             self.left_out["that spiked or overfitted"].append(curve.name)
@@ -136,7 +150,7 @@ class _Found:
             kind = kind_of(curve.lrs)
             measured = "final" if curve.final_loss else "training" if is_training(curve.column) else "sampled"
             setup = {"schedule": f"{kind.shape} over {kind.cooldown:.1f} to {kind.final:.1f}"}
-            setup |= {"loss": f"{measured}, in {curve.unit}", "data": curve.setup.get("dataset", "")}
+            setup |= {"loss": f"{measured}, in {curve.unit}"} | stated(trial)
             self.by_setup[tuple(setup.items())].append(
                 trial._replace(loss=curve.final_loss or last_loss(curve))
             )
@@ -146,26 +160,59 @@ class _Found:
             Note("left_out", f"Left out {_runs(names)} {why}: {listing(names, most=3)}.")
             for why, names in self.left_out.items()
         ]
-        trials = self.tabled + self.by_setup.pop((), [])
-        if self.by_setup:
-            chosen = max(self.by_setup, key=lambda setup: _merit(self.by_setup[setup]))
-            trials += self.by_setup.pop(chosen)
-            if others := [trial for each in self.by_setup.values() for trial in each]:
-                kept = ", ".join(f"{k} {v}" for k, v in chosen if any((k, v) not in s for s in self.by_setup))
-                text = f"The advice is for {kept}. Left out {_runs(others)} with another setup."
-                notes.append(Note("left_out", text))
+        diverged = self.by_setup.pop((), [])
+        setup, trials = _choose(self.by_setup, notes)
+        trials += _agreeing(diverged, setup, setup, notes)
+        if logged := [trial for trial in trials if trial.folder is None]:
+            notes += check_units(logged, "bits" not in setup.get("loss", ""))
+        for table in self.tables.values():
+            notes += check_units(table)
+        tabled = [trial for table in self.tables.values() for trial in table]
+        tabled = _choose(by_setup(_agreeing(tabled, setup, _ANY_SOURCE, notes)), notes, tabled=True)[1]
+        trials += tabled
+        notes += ignored_columns(tabled)
         if not trials:
             raise LogError(" ".join(["There is no finished run.", *(note.text for note in notes)]))
-        stated = [trial for trial in trials if trial.weight_decay is not None]
-        if len({trial.weight_decay for trial in stated}) > 1 and len(stated) < len(trials):
-            text = f"Left out {len(trials) - len(stated)} of the runs, which do not state their weight decay."
-            trials, notes = stated, [*notes, Note("left_out", text)]
+        known = [trial for trial in trials if trial.weight_decay is not None]
+        if len({trial.weight_decay for trial in known}) > 1 and len(known) < len(trials):
+            text = f"Left out {len(trials) - len(known)} of the runs, which do not state their weight decay."
+            trials, notes = known, [*notes, Note("left_out", text)]
         if ours := sum(trial.folder is not None for trial in trials):
             rest = " The other runs must count alike, and have the same validation set." * (
                 ours < len(trials)
             )
             notes.append(Note("counted", f"Parameters are counted without the embedding.{rest}"))
-        return Gathered(Trials.of(trials), tuple(notes))
+        trials, too_low = without_too_low(trials)
+        found = Trials.of(trials)
+        return Gathered(found, (*too_low, *notes, *too_high(found)))
+
+
+def _choose(
+    groups: Mapping[Setup, list[Trial]], notes: list[Note], tabled: bool = False
+) -> tuple[dict[str, str], list[Trial]]:
+    chosen = max(sorted(groups), key=lambda setup: _merit(groups[setup]), default=())
+    if rest := [setup for setup in sorted(groups) if setup != chosen]:
+        kept = ", ".join(f"{k} {v}" for k, v in chosen if any((k, v) not in setup for setup in rest))
+        others = list(dict.fromkeys(f"{k} {v}" for setup in rest for k, v in setup if (k, v) not in chosen))
+        text = (
+            f"The advice is for {kept or 'the runs that state less'}. Left out "
+            f"{_runs([trial for setup in rest for trial in groups[setup]])} with another setup "
+            f"({listing(others, most=3) or 'not stated'}). For advice on one of those, give its runs alone."
+        )
+        text += " Remove a column that makes no difference." * tabled
+        notes.append(Note("left_out", text))
+    return dict(chosen), list(groups.get(chosen, ()))
+
+
+def _agreeing(
+    trials: list[Trial], setup: Mapping[str, str], keys: Iterable[str], notes: list[Note]
+) -> list[Trial]:
+    """Those that state no other value than `setup` for any of `keys`."""
+    for key in (key for key in keys if key in setup):
+        if others := [trial for trial in trials if stated(trial).get(key, setup[key]) != setup[key]]:
+            notes.append(Note("left_out", f"Left out {_runs(others)} whose {key} is not {setup[key]}."))
+            trials = [trial for trial in trials if trial not in others]
+    return trials
 
 
 def _merit(trials: Sequence[Trial]) -> tuple[int, int, float]:

@@ -5,7 +5,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
-from itertools import islice, product
+from functools import partial
+from itertools import islice, product, zip_longest
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import listing, step_rank, words
@@ -13,6 +14,7 @@ from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import check_size, first_lines, open_text
 from lrplan.analysis.logs.log import NotALogError
 from lrplan.analysis.notes import Note
+from lrplan.analysis.sweeps.scale.recipe import with_recipe
 from lrplan.analysis.sweeps.scale.trials import Trial
 
 COLUMNS = "parameters, tokens, batch_tokens, lr and loss"
@@ -59,7 +61,9 @@ def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
             gaps.append(str(line))
             continue
         values = {name: _number(texts[name], name, unit, comma, where) for name, (_, unit) in columns.items()}
-        trials.append(Trial(**values, folder=None).checked(where))
+        trial = Trial._make([*(values.get(name) for name in Trial._fields[:7]), "", ()]).checked(where)
+        rest = {name: cell for name, cell in zip_longest(header, cells, fillvalue="") if not _named(name)[0]}
+        trials.append(with_recipe(trial, rest, partial(_count, comma=comma)))
     if not trials:
         raise LogError(f"{path} has no row with a loss. Give one finished run a row, with {COLUMNS}.")
     note = f"Left out the lines of {path} that have no loss: {listing(gaps, 5)}. Write NaN if a run diverged."
@@ -112,6 +116,8 @@ def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float | None
             columns[name] = (found[0], _named(header[found[0]])[1])
         elif name != "weight_decay":
             hint = " It is the tokens in one update: sequences times their length." * (name == "batch_tokens")
+            if name == "loss" and any({"ppl", "perplexity"} & set(words(cell)) for cell in header):
+                hint = " It is the natural logarithm of the perplexity."
             raise LogError(
                 f"{path} has no column {name}.{hint} A table needs {COLUMNS}, and this has {listing(header)}."
             )
@@ -129,6 +135,13 @@ def _rows(path: Path, start: int, delimiter: str) -> Iterator[tuple[int, list[st
             filled = [cell for cell in cells if cell.strip("-:=")]
             if filled and not line.startswith("#") and (len(filled) > 1 or filled[0][0].isdigit()):
                 yield number, cells
+
+
+def _count(cell: str, comma: bool) -> float:
+    try:
+        return _number(cell, "tokens", None, comma, "")
+    except LogError:
+        return math.nan
 
 
 def _number(cell: str, column: str, unit: float | None, comma: bool, where: str) -> float:

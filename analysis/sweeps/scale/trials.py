@@ -31,6 +31,8 @@ class Trial(NamedTuple):
     loss: float
     weight_decay: float | None = None
     folder: str | None = None  # of a run of lrplan
+    where: str = ""  # of any other: its line or its log
+    recipe: tuple[tuple[str, str], ...] = ()  # what else that states
 
     def checked(self, where: str) -> "Trial":
         for name in (*SITE, "batch_tokens", "lr"):
@@ -46,7 +48,7 @@ class Trial(NamedTuple):
                 f"{where}: {self.tokens:g} tokens are less than one batch of {self.batch_tokens:g}. Give the "
                 "tokens of the complete run, with their unit, as in 4B."
             )
-        return self
+        return self._replace(where=where)
 
 
 def short(count: float) -> str:
@@ -66,7 +68,8 @@ class Trials:
     losses: Array  # infinite where a run diverged
 
     @classmethod
-    def of(cls, given: Sequence[Trial]) -> "Trials":
+    def as_given(cls, given: Sequence[Trial]) -> "Trials":
+        """Only a loss that is not finite counts as diverged."""
         trials = sorted(given, key=lambda t: (*t[:4], t.weight_decay or 0, np.nan_to_num(t.loss, nan=np.inf)))
         logs = {name: _snapped([getattr(t, name) for t in trials]) for name in (*SITE, "batch_tokens")}
         logs["lr"] = np.log([trial.lr for trial in trials])
@@ -75,7 +78,12 @@ class Trials:
             # No decay stands one wide step below the least that was tried.
             logs["weight_decay"] = np.log(np.maximum(decays, min(decays[decays > 0], default=0.1) / 4))
         losses = np.array([trial.loss if math.isfinite(trial.loss) else np.inf for trial in trials])
-        found = cls(tuple(trials), logs, losses)
+        return cls(tuple(trials), logs, losses)
+
+    @classmethod
+    def of(cls, given: Sequence[Trial]) -> "Trials":
+        found = cls.as_given(given)
+        logs, losses = found.logs, found.losses
         for names, factor in (([name for name in logs if name != "lr"], _ABOVE_ITS_ROW), (SITE, _ABOVE_ANY)):
             for rows in found.groups(names):
                 rows = rows[np.lexsort((-losses[rows], logs["lr"][rows]))]
