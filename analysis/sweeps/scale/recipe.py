@@ -65,7 +65,7 @@ def _count(key: str, text: str, trial: Trial, column: str, read: Callable[[str],
         count = share * steps
     else:
         count = read(text) / (trial.batch_tokens if key == "warmup tokens" else 1)
-    if key != "seq_len" and not 0 <= count <= steps:
+    if key != "seq_len" and not 0 <= count <= 10 * steps:  # a sweep may keep one warmup for every run
         raise LogError(
             f"{trial.where}: {column} is {text!r}, and the run has {steps:,.0f} steps. Give steps or a share "
             "such as 1% under warmup, or tokens under warmup_tokens."
