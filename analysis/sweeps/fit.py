@@ -139,7 +139,8 @@ def _setup(curve: LossCurve) -> dict[str, str]:
     sizes = {"parameters": curve.parameters, "tokens per step": curve.tokens_per_step}
     known = {key: f"{value:.3g}" for key, value in sizes.items() if value}
     loss = "training" if is_training(curve.column) and curve.final_loss is None else "validation"
-    setup = {"changes": _changes(curve) or "none"} | curve.setup | known | {"loss": loss}
+    plain = {"changes": _changes(curve) or "none", "skip_spikes": "off"}  # a plain run states neither
+    setup = plain | curve.setup | known | {"loss": loss}
     if curve.final_loss is not None:
         setup.pop("eval_sequences", None)  # the final loss is on the complete split
     return setup

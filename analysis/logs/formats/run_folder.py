@@ -27,7 +27,8 @@ def read(path: Path, choice: ColumnSelection) -> list[Log] | None:
     settings = {key: run.config[key] for key in _SETUP if key in run.config}
     log.setup = {key: str(value) for key, value in (run.model | settings).items()}
     log.setup["data"] = str(run.data.get("fingerprint"))[-8:]
-    log.setup["skipping of spikes"] = str(run.config.get("skip_spikes") or "off")
+    if factor := run.config.get("skip_spikes"):
+        log.setup["skip_spikes"] = str(factor)
     log.setup |= _validation(run)
     log.id = run.id
     if run.parent:

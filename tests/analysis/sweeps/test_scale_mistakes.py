@@ -179,8 +179,9 @@ def test_a_run_folder_with_stages_or_a_mixture_is_no_plain_run(cli, tmp_path):
     late = replace(one, first_step=2)
     steps = old.schedule.steps
 
-    def save(name, lr, loss, *stages, data=old.data):
-        run = replace(old, path=tmp_path / name, config=old.config | {"lr": lr}, parent=None, id=name)
+    def save(name, lr, loss, *stages, data=old.data, spikes=None):
+        config = old.config | {"lr": lr, "skip_spikes": spikes}
+        run = replace(old, path=tmp_path / name, config=config, parent=None, id=name)
         run.path.mkdir()
         replace(run, recorded_stages=stages, data=data).save()
         first = old.metrics()[0] | {"val_loss": 9.0}
@@ -191,6 +192,7 @@ def test_a_run_folder_with_stages_or_a_mixture_is_no_plain_run(cli, tmp_path):
         save(f"plain-{lr}", lr, loss, one)
     save("batch", 3e-3, 3.0, replace(one, batch_size=1), late)
     save("clip", 5e-3, 3.0, replace(one, clip=0.1), late)
+    save("skipping", 7e-3, 3.2, one, spikes=5.0)
     save("mixed", 6e-3, 3.2, mixed, data=old.data | {"fingerprint": "another"})
     assert [trial.lr for trial in gather_runs(tmp_path).trials.trials] == [1e-3, 2e-3, 4e-3]
     (fit,) = cli("fit-lr", *tmp_path.iterdir(), "--json").json["fits"]
