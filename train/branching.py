@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lrplan.analysis.logs.stages import changes_of
+from lrplan.analysis.logs.stages import change_from
 from lrplan.analysis.planning.advice import AUTO, MANUAL
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison, compare
@@ -95,7 +95,7 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
             f"To stay there, give --lr-multiplier {chosen[-1] / parent.lr:.4g}."
         )
     job = _begin(parent, origin, out, plan.schedule, changes, settings, notes)
-    if changes_of(job.run) == changes_of(parent):
+    if change_from(parent, job.run, origin.step) is None:
         return job
     unknown = (
         "The learning rate, and any advice above, rest on the recipe before the change. The best one for "
@@ -123,7 +123,8 @@ def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
             f"--method auto, which trains at {best.plan.rho:.3g} times the base learning rate with a "
             f"cooldown of {best.plan.cooldown_steps:,} steps. `lrplan plan` explains it."
         )
-    return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind == "stages")]
+    kinds = ("stages", "lowered") if chosen is best else ("stages",)
+    return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind in kinds)]
 
 
 def cooldown_job(

@@ -6,7 +6,7 @@ import numpy as np
 
 from lrplan.analysis import LogError, compare
 from lrplan.analysis.logs.curve import centres_of
-from lrplan.analysis.logs.stages import changes_of
+from lrplan.analysis.logs.stages import change_from, changes_of
 from lrplan.analysis.planning.history import History
 from lrplan.records import Run
 from lrplan.records.metrics import MEAN_LOSS
@@ -32,9 +32,9 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
     run, config = job.run, job.config
     assert run.parent is not None
     stored = Run.open(run.parent.path)
-    if differing := [change for change in changes_of(run) if change not in changes_of(stored)]:
+    if change := change_from(stored, run, run.parent.step):
         raise LogError(
-            f"the parent's log cannot show what the change {differing[-1]} will do. `lrplan plan` can "
+            f"the parent's log cannot show what the change {change} will do. `lrplan plan` can "
             "forecast this run from its own log, once it has held its learning rate for a while."
         )
     if changes_of(run) != changes_of(stored):
@@ -52,12 +52,12 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
     steps, at, lrs = steps[some][::-1], at[some][::-1], run.lrs()
     values = np.column_stack([forecast.predict(lrs, at), *forecast.interval(lrs, at)])
     by_step = dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True))
-    doubts = [f"It rests on the losses since the change {change}." for change in curve.stated_changes[-1:]]
+    doubts = [f"It rests on the losses since the change {each}." for each in curve.stated_changes[-1:]]
     if "lr" in run.changes:
         doubts.append(
             "It models the new learning rate, which the parent's log does not show, so the loss may well end "
             "outside the interval. It cannot tell whether a higher one diverges."
         )
-    if "clip" in run.changes:
+    if run.config["clip"] != stored.config["clip"]:
         doubts.append("It takes the new clipping to have no effect.")
     return Expectation(curve.column, by_step), doubts

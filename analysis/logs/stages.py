@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from lrplan.analysis.logs.curve import Change, Series
-from lrplan.records import Run
+from lrplan.records import Run, Stage
 from lrplan.records.metrics import Row
 from lrplan.records.stages import describe_changes
 
@@ -14,11 +14,18 @@ UNMODELLED = ("mix", "batch_size", "seq_len", "weight_decay")
 
 
 def changes_of(run: Run, keys: tuple[str, ...] = UNMODELLED) -> tuple[Change, ...]:
-    found = []
-    for before, stage in pairwise(run.stages):
-        if changed := {key: pair for key, pair in stage.changes(before).items() if key in keys}:
-            found.append(Change(stage.first_step, describe_changes(changed), tuple(changed)))
-    return tuple(found)
+    found = (_between(before, stage, stage.first_step, keys) for before, stage in pairwise(run.stages))
+    return tuple(filter(None, found))
+
+
+def change_from(parent: Run, branch: Run, step: int) -> Change | None:
+    """How the two differ at the branch step, where the branch may have replaced a stage of its parent."""
+    return _between(parent.stage_at(step), branch.stage_at(step), step, UNMODELLED)
+
+
+def _between(before: Stage, stage: Stage, step: int, keys: tuple[str, ...]) -> Change | None:
+    changed = {key: pair for key, pair in stage.changes(before).items() if key in keys}
+    return Change(step, describe_changes(changed), tuple(changed)) if changed else None
 
 
 def loss_on_own_data(run: Run, rows: list[Row]) -> Series | None:

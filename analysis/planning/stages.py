@@ -34,7 +34,7 @@ def notes_on_stages(curve: LossCurve, run: Run | None) -> list[Note]:
             f"A branch lowered the learning rate, so the advice stays at {run.lr * factor:.3g} or below. If "
             "that was not for stability, --lr-multiplier sets a higher one."
         )
-        notes.append(Note("stages", text))
+        notes.append(Note("lowered", text))
     if run and curve.column == "val_loss" and (stores := other_losses(run)):
         first = "is that of the first mixture" if curve.has_changed("mix") else "is that of the mixture"
         notes.append(Note("stores", f"'val_loss' {first}. To forecast one store's loss, give {stores}."))

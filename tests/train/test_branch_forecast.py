@@ -26,6 +26,7 @@ def test_a_change_that_is_not_modelled_gets_no_forecast(change, trunk, tmp_path)
     job = begun(trunk, tmp_path / "b", **change)
     assert "cannot show what the change after step 12" in job.notes[-1]
     assert job.expectation is None and not any("forecast" in row for row in plan_rows(job))
+    assert begun(trunk, tmp_path / "anew", from_step=0, **change).expectation is None
     longer = extend_job(trunk, tmp_path / "e", None, {"to_steps": 60, "method": "auto"} | change)
     assert "rest on the recipe before the change" in longer.notes[-1]
 
