@@ -101,10 +101,20 @@ def health_of(curve: LossCurve) -> Health:
 
 def _health_since_change(curve: LossCurve) -> Health:
     """A change may raise the loss of a sound run. Other data may go on raising the loss on the old data."""
-    if not curve.has_changed("mix", "seq_len") and (whole := health_of(replace(curve, changes=()))).severe:
-        return whole
-    stage = curve.last_stage()
-    return health_of(stage) if stage else Health("healthy")
+    stage, change = curve.last_stage(), curve.changes[-1]
+    if stage is None:
+        return Health("healthy")
+    # A run that fails at once shows no rise within its stage, so the stage before it counts where it can.
+    began = curve.changes[-2].step if len(curve.changes) > 1 else 0
+    across = replace(curve, changes=(*curve.changes[:-1], change._replace(step=began)))
+    was_measured = curve.on_own_data is not None and curve.on_own_data.steps[0] <= change.step
+    is_one_scale = "seq_len" not in change.keys and ("mix" not in change.keys or was_measured)
+    first = curve.training.values[0] if curve.training and len(curve.training.values) else curve.losses[0]
+    if is_one_scale or stage.losses[-2:].min() > 2 * first:
+        longer = across.last_stage(own_data=is_one_scale)
+        if longer and (health := health_of(longer)).severe:
+            return health
+    return health_of(stage)
 
 
 def _diverged_since_validation(curve: LossCurve) -> Health | None:

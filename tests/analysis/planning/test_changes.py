@@ -93,8 +93,14 @@ def test_forgetting_the_old_data_is_not_overfitting_and_one_store_can_be_forecas
 def test_a_run_that_goes_wrong_on_its_new_data_is_still_noticed(tmp_path):
     run = staged(tmp_path / "run", 3000, drift=2e-3, until=6400, **MORE_CODE)
     assert health_of(read_curve(run)).kind == "diverged"
-    sudden = staged(tmp_path / "sudden", 3000, (2, 2), until=6400, batch_size=2)
-    assert health_of(read_curve(sudden)).kind == "diverged"
+    for name, shift, change, kind in [
+        ("batch", 2, {"batch_size": 2}, "diverged"),
+        ("data", 2, MORE_CODE, "diverged"),
+        ("shorter", 2, {"seq_len": 8}, "healthy"),
+        ("broken", 30, {"seq_len": 8}, "diverged"),
+    ]:
+        sudden = staged(tmp_path / name, 3000, (shift, shift), until=6400, **change)
+        assert health_of(read_curve(sudden)).kind == kind, name
 
 
 def test_runs_that_end_on_one_recipe_but_came_to_it_otherwise_are_not_fitted_together(tmp_path):
