@@ -52,11 +52,14 @@ def _action(history: History, chosen: Candidate) -> str:
         plan.cooldown_steps
     )
     name = history.name if 0 < len(history.name) <= _LONG_NAME else "the run"
-    wait = (
-        f" Let it train on to step {plan.start:,}, then plan again."
-        if history.curve and history.done < plan.start
-        else ""
-    )
+    wait = ""
+    if history.curve and history.done < plan.start:
+        wait = f" Let it train on to step {plan.start:,}, then plan again."
+        if history.run and (status := history.run.status()).state == "failed":
+            wait = (
+                f" It failed after step {status.step:,}, before step {plan.start:,}. First repeat its "
+                "command, which resumes it or says how to roll back."
+            )
     return (
         f"Extend {name} to {end:,} steps by the method {plan.method}.{wait} From the "
         f"checkpoint of step {plan.start:,}, {move}{cool}."

@@ -256,6 +256,14 @@ def test_a_bad_gradient_prints_a_command_that_gets_past_it(
     assert cli(*words, "--json").json["state"] == "finished"
 
 
+def test_plan_does_not_wait_for_a_run_that_failed(cli, train, tmp_path):
+    train(tmp_path, steps=30, eval_every=2, stop_at=12)
+    assert "Let it train on" in " ".join(cli("plan", tmp_path, "--to-steps", 60).out.split())
+    Run.open(tmp_path).set_status("failed", 13)
+    said = " ".join(cli("plan", tmp_path, "--to-steps", 60).out.split())
+    assert "It failed after step 13" in said and "Let it train on" not in said
+
+
 def test_plan_prints_the_way_back_past_a_spike(cli, train, tmp_path):
     run = tmp_path / "run"
     assert train(run, steps=30, cooldown=0.1, eval_every=2, checkpoint_every=5, keep_last=9).code == 0
