@@ -18,7 +18,6 @@ from lrplan.models.products import product, uses_onednn
 
 IGNORE = -100  # a target that is left out of the loss, as in torch's own cross_entropy
 CPU_PIECE = 1 << 21  # elements that a CPU casts at once: they stay in its cache, and their memory is reused
-WIDEST_GAP = 60.0  # between a row's largest logit and its target's. Beyond it, a probability may underflow
 
 Softmax = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -53,14 +52,14 @@ def chunk_rows(tokens: int, device_type: str) -> int:
 
 def _one_pass_softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     """The same by torch's softmax kernel, which on a CPU finishes each row while it is in the cache."""
-    index = torch.arange(len(logits)), targets  # in bf16, scatter_ would copy all the logits
-    # Indexing would take a target of -1 for the last token. The other path refuses it.
-    if targets.min() < 0 or not (logits.amax(-1) - logits[index]).max() < WIDEST_GAP:
-        return softmax_loss(logits, targets)
-    picked = torch.softmax(logits, -1, out=logits)[index]
+    exact = torch.promote_types(logits.dtype, torch.float32)
+    # In bf16, scatter_ would copy all the logits. The gather is there to refuse a target of -1.
+    index = torch.arange(len(logits)), torch.arange(logits.shape[1]).gather(0, targets)
+    below_top = logits.amax(-1).to(exact) - logits[index]
+    top = torch.softmax(logits, -1, out=logits).amax(-1)  # unlike the target's, it cannot underflow
     logits[index] = 0
-    logits[index] = -logits.sum(-1)  # in bf16, `picked - 1` would round to zero for a confident token
-    return -picked.to(torch.promote_types(logits.dtype, torch.float32)).log(), torch.ones(len(logits))
+    logits[index] = -logits.sum(-1)  # in bf16, its probability minus 1 would be zero for a confident token
+    return below_top - top.to(exact).log(), torch.ones(len(logits))
 
 
 def _add_product(total: Tensor, a: Tensor, b: Tensor) -> None:

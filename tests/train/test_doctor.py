@@ -58,8 +58,8 @@ def test_an_optimiser_that_does_nothing_is_found(monkeypatch):
 def test_a_resume_that_loses_the_moments_is_found_even_at_a_gpus_tolerance(store, tmp_path, monkeypatch):
     set_step = Learner.set_step
 
-    def forgetting(self, step):
-        set_step(self, step)
+    def forgetting(self, *args):
+        set_step(self, *args)
         for name, tensor in self.tensors().items():
             if name.startswith("optimizer."):
                 tensor.zero_()
