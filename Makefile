@@ -3,7 +3,7 @@ PYTHON ?= python3
 CONSTRAINTS ?= constraints.txt
 BIN := .venv/bin
 
-.PHONY: setup demo test test-gpu lint
+.PHONY: setup demo test test-slow test-gpu lint
 
 setup: .venv/installed
 
@@ -11,7 +11,10 @@ demo: setup
 	$(BIN)/lrplan demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -m slow
 
 # On a GPU node. The doctor goes first, since it says why a GPU cannot be used.
 test-gpu: .venv/installed-dev

@@ -12,6 +12,7 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
 CONFIGS = sorted(path for path in (SCRIPTS / "configs").rglob("*.toml") if "extend" not in path.name)
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_ends_as_an_unbroken_one(store):
     command = [sys.executable, SCRIPTS / "kill_and_resume.py", "--kills", "2", "--data", store]
     done = subprocess.run(command, capture_output=True, text=True)

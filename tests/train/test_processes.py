@@ -105,6 +105,7 @@ def test_the_split_of_a_batch_and_the_layout_of_a_checkpoint_do_not_matter(train
     )
 
 
+@pytest.mark.slow
 def test_compiled_blocks_train_under_both_layouts_and_compile_once(train, store, tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_LOGS", "recompiles,graph_breaks")
     flags = {"micro_batch_size": 2, "eval_every": 4}
