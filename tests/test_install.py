@@ -56,6 +56,7 @@ def install(requirement, source):
     return python.with_name("lrplan")
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_built_wheel(source, tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, cwd=source)
     lrplan = install(next(tmp_path.glob("*.whl")), source)

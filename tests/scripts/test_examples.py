@@ -119,6 +119,7 @@ def torchrun(source, processes, folder):
 
 
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.slow
 def test_accelerate_uses_the_same_rates_on_any_number_of_processes(processes, tmp_path):
     ranks = torchrun(EXAMPLES / "accelerate_loop.py", processes, tmp_path)
     for rates, weights, warnings in ranks:
@@ -127,6 +128,7 @@ def test_accelerate_uses_the_same_rates_on_any_number_of_processes(processes, tm
         assert warnings == []
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_accelerate_prepared_runs_out_halfway_and_warns_once(tmp_path):
     (tmp_path / "prepared.py").write_text(PREPARED)
     for rates, _, warnings in torchrun(tmp_path / "prepared.py", 2, tmp_path):

@@ -54,6 +54,7 @@ def test_cosine_and_linear_train_at_the_rate_transferred_from_the_best_wsd_run(r
     assert untrained < 0.3 and min(trained) > 0.5
 
 
+@pytest.mark.slow
 def test_a_folder_trains_resnet_50_with_the_published_optimiser(resnet, updates, folder):
     sizes = ["--epochs=1", "--batch-size=2", "--micro-batch-size=1", "--workers=0"]
     resnet.main([f"--folder={folder}", *sizes, "--lrs=0.001", f"--out={folder / 'rows.json'}"])

@@ -46,6 +46,7 @@ def test_the_manual_shows_the_scores_of_the_recorded_results(script):
     assert [part for part in tables.tables(endings) if part not in page] == []
 
 
+@pytest.mark.slow
 def test_a_miniature_predicts_first_and_trains_what_it_predicted(script, tmp_path, monkeypatch):
     run, tables = script("run"), script("tables")
     monkeypatch.chdir(tmp_path)

@@ -70,6 +70,7 @@ def test_the_worst_case_of_linear_decay_is_the_known_optimum(script):
     assert script("worst_case").worst_case(rates) == pytest.approx(1 / 3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_worst_case_lies_below_the_bound_drops_and_ends_alike_for_wsd_and_cosine(script, sim, tmp_path):
     solver = script("worst_case")
     steps, worst = solver.worst_case_curve(wsd(20), 10, tmp_path)
@@ -133,6 +134,7 @@ def test_minimising_over_every_rate_leads_from_a_constant_to_linear_decay(sim):
     assert last[:-5] == pytest.approx(line[:-5], abs=0.02 * line[0])
 
 
+@pytest.mark.slow
 def test_one_command_draws_twelve_figures_without_any_logs(script, tmp_path):
     script("draw").main([f"--out={tmp_path}", "--worst-case-steps=10"])
     images = [imread(file)[..., :3] for file in tmp_path.glob("*.png")]

@@ -117,6 +117,7 @@ def test_a_run_setting_does_not_change_the_result(train, tmp_path, flags):
         assert sum(event["name"] == "aten::_fused_adamw_" for event in events) == 3 * 2  # updates × groups
 
 
+@pytest.mark.slow
 def test_a_compiled_run_resumes_without_compiling_and_the_reverse(train, tmp_path):
     train(tmp_path / "plain")
     for words in (["--compile", "--stop-at", 3], ["--no-compile", "--stop-at", 6], ["--compile"]):
