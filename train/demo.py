@@ -21,7 +21,7 @@ Announce = Callable[[str, str], None]  # is given each step's title and command 
 
 TORCHRUN = ("--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2")
 METHODS = {"same": "at the same learning rate", "rho": "by the bound alone", "auto": "as advised"}
-STEPS = 400  # so that the four runs take under four minutes on two cores
+STEPS = 400  # so that the four runs take only minutes on two cores
 TEXT = ("stdlib", "--tokenizer", "bpe:2048", "--val-fraction", 0.01)
 
 
