@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrplan.analysis.sweeps.scale.trials import SITE, Indices, Point, Trials
+from lrplan.scheduler.checks import Array
 
 NARROW = 0.1  # runs that differ by less than this in a logarithm show no trend along it
 STEPS = {"lr": 2.0, "batch_tokens": 2.0, "weight_decay": 3.0}  # the factor to the next value to try
@@ -39,6 +40,12 @@ def unreached(points: Sequence[Point], target: Point, names: Sequence[str]) -> f
 
 def reaches(points: Sequence[Point], target: Point, names: Sequence[str]) -> bool:
     return unreached(points, target, names) < NARROW
+
+
+def at_origin(points: Array, values: Array) -> float:
+    """Of the plane through them, which is level where they do not vary."""
+    slopes = np.linalg.lstsq(points - points.mean(axis=0), values - values.mean(), rcond=0.05)[0]
+    return float(values.mean() - slopes @ points.mean(axis=0))
 
 
 def open_sides(trials: Trials, rows: Indices, axis: str) -> list[int]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrplan.analysis.sweeps.scale.coverage import NARROW, enclosed, reaches
+from lrplan.analysis.sweeps.scale.coverage import NARROW, at_origin, enclosed, reaches
 from lrplan.analysis.sweeps.scale.loss_law import LossLaw, fit_loss_law
 from lrplan.analysis.sweeps.scale.trials import SITE, Point, Trials
 from lrplan.analysis.sweeps.scale.valley import Valley, fit_valley
@@ -144,10 +144,8 @@ def _kept(trials: Trials, name: str, target: Point, varied: bool) -> float:
         or not reaches(points, target, SITE)
     ):
         return nearest
-    table = np.array([[point[key] - target[key] for key in SITE] + [point[name]] for point in points])
-    mean = table.mean(axis=0)
-    slopes = np.linalg.lstsq((table - mean)[:, :2], (table - mean)[:, 2], rcond=0.05)[0]
-    return float(mean[2] - slopes @ mean[:2])
+    away = np.array([[point[key] - target[key] for key in SITE] for point in points])
+    return at_origin(away, np.array([point[name] for point in points]))
 
 
 def settle(

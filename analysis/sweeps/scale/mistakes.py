@@ -8,9 +8,8 @@ import numpy as np
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.notes import Note
-from lrplan.analysis.sweeps.scale.coverage import reaches
+from lrplan.analysis.sweeps.scale.coverage import at_origin, reaches
 from lrplan.analysis.sweeps.scale.trials import SITE, Indices, Trial, Trials, short
-from lrplan.scheduler.checks import Array
 
 MOST_STEPS = 10_000_000  # the longest run of Step Law has 1.5 million
 SMALL_BATCH = 1024  # tokens
@@ -86,15 +85,9 @@ def _too_low(trials: Trials, rows: Indices, bests: list[int]) -> int:
         # A coarse grid can have such a gap, but then its best run is on the trend of the other grids.
         if points and gap > (0.1 if level or reaches(points, here, SITE) else 0.25):
             away = np.array([[point[name] - here[name] for name in SITE] for point in points])
-            if _at_origin(away, np.log(trials.losses[bests])) > low + gap / 2:
+            if at_origin(away, np.log(trials.losses[bests])) > low + gap / 2:
                 return count
     return 0
-
-
-def _at_origin(points: Array, values: Array) -> float:
-    """Of the plane through them, which is level where they do not vary."""
-    slopes = np.linalg.lstsq(points - points.mean(axis=0), values - values.mean(), rcond=0.05)[0]
-    return float(values.mean() - slopes @ points.mean(axis=0))
 
 
 def too_high(trials: Trials) -> Iterator[Note]:
