@@ -169,13 +169,17 @@ def compare(
 
 def _verified(history: History, steps: int, from_step: int | None, shorter: bool) -> History:
     """Without the damaged ones among the checkpoints that the candidates would start from."""
-    if history.can_cool_down:
+
+    def start(left: History) -> int:
+        if from_step is not None:
+            return from_step
+        return end_early(left, steps).start if shorter else branch_step(left, steps)
+
+    if history.run and history.can_cool_down:
         history = history.verified(lambda left: left.done)
-    if from_step is not None:
-        return history.verified(lambda _: from_step)
-    return history.verified(
-        lambda left: end_early(left, steps).start if shorter else branch_step(left, steps)
-    )
+        if start(history) == history.done:  # it has just been read, and may hold gigabytes
+            return history
+    return history.verified(start)
 
 
 def _what_failed(history: History) -> str:
