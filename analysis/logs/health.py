@@ -14,6 +14,7 @@ _SEVERE = 0.15
 _SPIKE = 0.05  # of the last loss alone
 _TURN = 0.005  # of a validation loss that stays up for three evaluations
 _BLOCKS = 100  # a longer log is judged by the medians of this many blocks
+_SOUND, _RISEN = 1.01, 1.05  # times the loss before the trouble, which may be a lucky low one
 
 
 class Health(NamedTuple):
@@ -132,6 +133,20 @@ def _diverged_since_validation(curve: LossCurve) -> Health | None:
         return None
     reason = now.reason.replace("its loss", "its training loss")
     return Health("diverged", reason, max(now.step or 0, last), severe=True)
+
+
+def went_wrong_between(curve: LossCurve, health: Health) -> tuple[int, int] | None:
+    """Of a spike or a divergence, the last step with a sound loss and the first with a risen one."""
+    if health.kind not in ("spiked", "diverged") or not health.step:
+        return None
+    later = curve.steps > health.step
+    if not later.any():
+        return None
+    last_good = curve.losses[~later][-1]
+    risen = curve.steps[later & ~(curve.losses <= _RISEN * last_good)]
+    bad = int(risen[0] if risen.size else curve.steps[later][curve.losses[later].argmax()])
+    sound = curve.steps[(curve.steps < bad) & (curve.losses <= _SOUND * last_good)]
+    return int(sound.max(initial=health.step)), bad
 
 
 def scatter(losses: NDArray[np.float64]) -> float:
