@@ -13,7 +13,7 @@ from torch.backends import mkldnn
 
 from lrplan.models import cpu_kernels
 
-_CPU: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()  # older torch cannot tell
+_CPU = torch.cpu.get_capabilities()
 ONEDNN = "AMD" in _CPU.get("cpu_name", "") and _CPU.get("avx512_f", False) and mkldnn.is_available()
 LONGEST_SUM = 768  # oneDNN halves its speed on sums that outgrow the cache
 

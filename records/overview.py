@@ -12,7 +12,7 @@ from typing import Any
 from lrplan.records.files import RunError
 from lrplan.records.heartbeat import live_job
 from lrplan.records.lock import listed_locks
-from lrplan.records.metrics import Row, last_rows
+from lrplan.records.metrics import MEAN_LOSS, Row, last_rows
 from lrplan.records.run import RUN_FILE, Run, run_folder
 
 DIVERGED_FILE = "diverged.json"  # a sweep writes it beside a failed status
@@ -107,7 +107,7 @@ def _overview(run: Run, locks: str) -> Overview:
         state=state,
         step=step,
         steps=steps,
-        loss=_finite(last.get("train_loss_mean", last.get("train_loss"))),
+        loss=_finite(last.get(MEAN_LOSS, last.get("train_loss"))),
         val_loss=_finite(next((row["val_loss"] for row in reversed(rows) if "val_loss" in row), None)),
         full_val_loss=_finite(last.get("full_val_loss")),
         tokens_per_s=_finite(last.get("tokens_per_s")),
