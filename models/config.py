@@ -82,10 +82,25 @@ class ModelConfig:
         return round_up(8 * self.width // 3, 256)
 
     @property
+    def block_matrices(self) -> dict[str, tuple[tuple[int, ...], int]]:
+        """The rows and the columns of each matrix in a block. A fused one has the rows of each part."""
+        width, hidden = self.width, self.hidden_size
+        return {
+            "qkv": ((width, width, width), width),
+            "attention_out": ((width,), width),
+            "gate_up": ((hidden, hidden), width),
+            "down": ((width,), hidden),
+        }
+
+    @property
+    def matrix_parameters(self) -> int:
+        """In the matrices of all blocks."""
+        return self.layers * sum(sum(rows) * columns for rows, columns in self.block_matrices.values())
+
+    @property
     def body_parameters(self) -> int:
         """Without the embedding, as scaling laws count."""
-        block = self.width * (4 * self.width + 3 * self.hidden_size + 2)
-        return self.layers * block + self.width
+        return self.matrix_parameters + (2 * self.layers + 1) * self.width
 
     @property
     def parameters(self) -> int:

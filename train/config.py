@@ -83,6 +83,9 @@ class Recipe(Settings):
     batch_size: int = setting(200, COUNT, "Sequences in one update, over all processes.")
     seq_len: int = setting(512, COUNT, "Tokens in a sequence.")
     seed: int = setting(0, NON_NEGATIVE_INT, "The seed of the initial weights and of the data order.")
+    optimizer: str = setting(
+        "adamw", one_of("adamw", "muon"), "muon takes the blocks' matrices, and leaves the rest to AdamW."
+    )
     weight_decay: float = setting(0.1, NON_NEGATIVE, "AdamW's weight decay. Norms and embedding have none.")
     betas: tuple[float, float] = setting((0.9, 0.95), BETAS, "AdamW's two betas.", metavar="B1,B2")
     clip: float = setting(1.0, NON_NEGATIVE, "The largest gradient norm. 0 turns clipping off.")
@@ -94,6 +97,19 @@ class Recipe(Settings):
     layers: int = setting(12, COUNT, "Transformer blocks.")
     width: int = setting(768, COUNT, "The size of the residual stream.")
     heads: int = setting(12, COUNT, "Attention heads.")
+    kv_heads: int | None = setting(
+        None, COUNT, "Key and value heads, for grouped-query attention.", shown="--heads"
+    )
+    head_dim: int | None = setting(None, COUNT, "The size of a head.", shown="--width over --heads")
+    mlp_size: int | None = setting(None, COUNT, "The MLP's hidden size.", shown="about 8/3 of --width")
+    tie_embeddings: bool = setting(True, SWITCH, "Use the embedding as the output layer too.")
+    document_mask: bool = setting(False, SWITCH, "Stop attention at the end of each document.")
+    init: str | None = setting(
+        None,
+        TEXT,
+        "Start from this Llama in transformers' format, on the Hub or in a folder, and take its shape.",
+        metavar="NAME|DIR",
+    )
     eval_sequences: int = setting(1600, COUNT, "The size of the fixed validation sample.")
 
 

@@ -23,6 +23,7 @@ from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_settings
 from lrplan.train.command import resume_command
 from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, Mix, TrainConfig, require_readable, run_settings
+from lrplan.train.memory import state_bytes
 from lrplan.train.setting import ConfigError, flag
 from lrplan.train.tracking.expectation import Expectation
 
@@ -53,7 +54,7 @@ class Job:
 
     @property
     def checkpoint_bytes(self) -> int:
-        return 12 * self.model.parameters  # fp32 weights and AdamW's two moments
+        return state_bytes(self.config, self.model)
 
     def batches(self) -> Batches:
         return Batches(self.order, self.store)

@@ -10,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from lrplan.models import Llama, ModelConfig
 from lrplan.train import hardware, parallel
+from lrplan.train.assembly import assemble
 from lrplan.train.config import TrainConfig
 from lrplan.train.feed import MicroBatch
 from lrplan.train.graphs import GraphedPasses
@@ -57,17 +58,7 @@ class Learner:
         else:  # TF32 for what autocast leaves in fp32
             torch.set_float32_matmul_precision("highest" if config.precision == "fp32" else "high")
 
-        torch.default_generator.manual_seed(config.seed)  # a GPU's generator is never used
-        self.model = Llama(model_config).to(device)  # drawn on the CPU: the same start on any hardware
-        self.model.activation_checkpointing = config.activation_checkpointing
-        if self.compiled:
-            # Block by block, DDP's reductions already overlap; torch would split each graph again for that.
-            torch._dynamo.config.optimize_ddp = False
-            torch._dynamo.config.recompile_limit = 256  # a sweep may have more shapes than torch's 8
-            self.model.compile_parts()
-        self.module: torch.nn.Module = self.model
-        if not config.cuda_graphs:
-            self.module = parallel.distribute(self.model, config.parallel, world, self.gathers_bf16)
+        self.model, self.module = assemble(model_config, config, world, self.compiled, self.gathers_bf16)
         self.parameters = dict(self.model.named_parameters())
         self.optimizer = self._adamw()
         self._good_updates = torch.zeros((), dtype=torch.int64, device=device)

@@ -33,12 +33,17 @@ def host_memory() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+def state_bytes(config: "TrainConfig", model: "ModelConfig") -> int:
+    """The fp32 weights and the optimiser's state: AdamW keeps two moments of a weight, and Muon one."""
+    return 12 * model.parameters - (4 * model.matrix_parameters if config.optimizer == "muon" else 0)
+
+
 def tensor_bytes(config: "TrainConfig", model: "ModelConfig", processes: int, bf16: bool = True) -> int:
     """A process's peak, uncompiled. The runtime and the allocator's slack come on top."""
     count, size = config.micro_batches(processes)
     shards = processes if config.parallel == "fsdp" else 1
     # Weights and moments; gradients, unsharded while they accumulate; the bf16 copy of the weights.
-    state = model.parameters * (12 / shards + (4 if count > 1 else 4 / shards) + 2)
+    state = state_bytes(config, model) / shards + model.parameters * ((4 if count > 1 else 4 / shards) + 2)
     tokens, wide = size * config.seq_len, 1 if bf16 else 2
     block = wide * tokens * (28 * model.width + 8 * model.hidden_size)
     saved = model.layers * (4 * tokens * model.width if config.activation_checkpointing else block)
