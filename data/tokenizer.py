@@ -53,11 +53,15 @@ class Tokenizer:
         """The backend's own pickle drops settings."""
         return Tokenizer, (self.info.name, self.files, self.info.eot_id)
 
-    def find_start_id(self) -> int | None:
-        """The id that it puts before a text; else its config's `bos_token`; else one with a usual name."""
+    def added_start_id(self) -> int | None:
+        """The id that it puts before a text, which its model therefore expects."""
         encoding = self._backend.encode("a", add_special_tokens=True)
-        if encoding.special_tokens_mask[:1] == [1]:
-            return encoding.ids[0]
+        return encoding.ids[0] if encoding.special_tokens_mask[:1] == [1] else None
+
+    def find_start_id(self) -> int | None:
+        """The id that it adds; else its config's `bos_token`; else one with a usual name."""
+        if (added := self.added_start_id()) is not None:
+            return added
         named = json.loads(self.files.get("tokenizer_config.json", "{}")).get("bos_token")
         if named:
             return self._backend.token_to_id(named["content"] if isinstance(named, dict) else named)
@@ -140,7 +144,9 @@ def load_tokenizer(name: str) -> Tokenizer:
         ) from error
 
 
-def with_config(name: str, tokenizer_json: str, eot: str, eot_id: int, start: str | None = None) -> Tokenizer:
+def with_config(
+    name: str, tokenizer_json: str, eot: str, eot_id: int, start: str | None = None, **more: object
+) -> Tokenizer:
     config = {
         "tokenizer_class": "PreTrainedTokenizerFast",
         **({"bos_token": start} if start else {}),
@@ -148,6 +154,7 @@ def with_config(name: str, tokenizer_json: str, eot: str, eot_id: int, start: st
         "split_special_tokens": True,
         "clean_up_tokenization_spaces": False,
         "model_input_names": ["input_ids", "attention_mask"],
+        **more,
     }
     files = {"tokenizer.json": tokenizer_json, "tokenizer_config.json": json.dumps(config, indent=1) + "\n"}
     return Tokenizer(name, {file: content.encode() for file, content in files.items()}, eot_id)

@@ -1,11 +1,12 @@
 """Causal attention, by the kernel that is fastest for the device and the dtype."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.nn.attention.flex_attention import BlockMask, create_block_mask, flex_attention
 
 from lrplan.models import cpu_kernels
 
@@ -13,19 +14,49 @@ QUERY_BLOCK = 256
 # On a CPU, plain batched products beat torch's fused kernel up to these lengths. They keep their
 # probabilities, which grow with the square of the length, and in bf16 they round the scores.
 LONGEST_BLOCKED = {torch.bfloat16: 1024, torch.float32: 256}
+FLEX_DEVICES = ("cuda",)  # on a CPU, flex_attention has no backward pass
+
+Mask = Tensor | BlockMask | None  # a tensor is (batch, 1, time, time), and is added to the scores
 
 
-def causal_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-    """All three, and the result, are (batch, heads, time, head_size)."""
-    if cpu_kernels.applies(q) and q.shape[2] <= LONGEST_BLOCKED.get(q.dtype, 0):
-        return blocked_attention(q, k, v)
-    return F.scaled_dot_product_attention(q, k, v, is_causal=True)
+def document_mask(ends: Tensor, compiled: bool) -> Mask:
+    """Causal within each document. `ends`, (batch, time), marks their last tokens."""
+    documents = ends.cumsum(1) - ends.long()
+    (batch, time), device = ends.shape, ends.device.type
+    if compiled and device in FLEX_DEVICES:  # it skips the blocks that are masked whole
+
+        def attends(row: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
+            return (key <= query) & (documents[row, query] == documents[row, key])
+
+        return create_block_mask(attends, batch, None, time, time, device=ends.device)
+    allowed = (documents[:, None, :, None] == documents[:, None, None, :]).tril_()
+    narrow = torch.is_autocast_enabled(device)  # cast once, not by each block
+    return torch.where(allowed, 0.0, -torch.inf).to(
+        torch.get_autocast_dtype(device) if narrow else torch.float32
+    )
 
 
-def blocked_attention(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+def causal_attention(q: Tensor, k: Tensor, v: Tensor, mask: Mask = None) -> Tensor:
+    """All three, and the result, are (batch, heads, time, head_size).
+
+    Where `k` and `v` have fewer heads, each serves a run of neighbouring heads of `q`.
+    """
+    group = q.shape[1] // k.shape[1]
+    if isinstance(mask, BlockMask):
+        return cast(Tensor, flex_attention(q, k, v, block_mask=mask, enable_gqa=group > 1))
+    blocked = cpu_kernels.applies(q) and q.shape[2] <= LONGEST_BLOCKED.get(q.dtype, 0)
+    # With a mask or in fp32, a GPU's fused kernel takes no groups, and torch would keep all the scores.
+    if group > 1 and (blocked or (not q.is_cpu and (mask is not None or q.dtype == torch.float32))):
+        k, v, group = k.repeat_interleave(group, dim=1), v.repeat_interleave(group, dim=1), 1
+    if blocked:
+        return blocked_attention(q, k, v, mask)
+    return F.scaled_dot_product_attention(q, k, v, mask, is_causal=mask is None, enable_gqa=group > 1)
+
+
+def blocked_attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None) -> Tensor:
     """Each block of queries attends only to the keys up to its own end."""
     return _BlockedAttention.apply(
-        (q * q.shape[3] ** -0.5).flatten(0, 1), k.flatten(0, 1), v.flatten(0, 1), len(q)
+        (q * q.shape[3] ** -0.5).flatten(0, 1), k.flatten(0, 1), v.flatten(0, 1), mask, len(q)
     )
 
 
@@ -34,7 +65,7 @@ class _BlockedAttention(torch.autograd.Function):
 
     @staticmethod
     @torch.amp.custom_fwd(device_type="cpu")
-    def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor, batch: int) -> Tensor:
+    def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, batch: int) -> Tensor:
         _, time, size = q.shape
         out = q.new_empty(batch, time, len(q) // batch, size).transpose(1, 2)
         future = q.new_full((min(time, QUERY_BLOCK),) * 2, -torch.inf).triu_(1)
@@ -42,7 +73,10 @@ class _BlockedAttention(torch.autograd.Function):
         for start in range(0, time, QUERY_BLOCK):
             end = min(time, start + QUERY_BLOCK)
             scores = q[:, start:end] @ k[:, :end].mT
-            scores[..., start:] += future[: end - start, : end - start]
+            if mask is None:
+                scores[..., start:] += future[: end - start, : end - start]
+            else:
+                scores.unflatten(0, (batch, -1)).add_(mask[:, :, start:end, :end])
             probabilities.append(torch.softmax(scores, -1, out=scores))
             out[:, :, start:end] = (scores @ v[:, :end]).unflatten(0, (batch, -1))
         ctx.save_for_backward(q, k, v, *probabilities)
@@ -51,7 +85,7 @@ class _BlockedAttention(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     @torch.amp.custom_bwd(device_type="cpu")  # under autocast only if the forward pass was
-    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         q, k, v, *probabilities = ctx.saved_tensors
         dq: list[Tensor] = []
         for p in reversed(probabilities):  # the last block reaches every key
@@ -66,4 +100,4 @@ class _BlockedAttention(torch.autograd.Function):
                 dk[:, :end] += d_scores.mT @ q[:, rows]
                 dv[:, :end] += p.mT @ dy
             dq.insert(0, d_scores @ k[:, :end])
-        return torch.cat(dq, dim=1) if dq[1:] else dq[0], dk, dv, None
+        return torch.cat(dq, dim=1) if dq[1:] else dq[0], dk, dv, None, None

@@ -38,12 +38,14 @@ class RMSNorm(torch.autograd.Function):
 
 
 class RotateAndSplit(torch.autograd.Function):
-    """From (batch, time, 3, heads, size) to rotated queries, rotated keys and values."""
+    """From (batch, time, sum(heads), size) to rotated queries, rotated keys and values."""
 
     @staticmethod
-    def forward(ctx: Any, qkv: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, qkv: Tensor, cos: Tensor, sin: Tensor, heads: tuple[int, ...]
+    ) -> tuple[Tensor, ...]:
         ctx.save_for_backward(cos, sin)
-        q, k, v = qkv.unbind(2)
+        q, k, v = qkv.split(heads, dim=2)
         return (
             _rotate(q, cos, sin, _heads_first(q)),
             _rotate(k, cos, sin, _heads_first(k)),
@@ -52,13 +54,15 @@ class RotateAndSplit(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, dq: Tensor, dk: Tensor, dv: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, dq: Tensor, dk: Tensor, dv: Tensor) -> tuple[Tensor, None, None, None]:
         cos, sin = ctx.saved_tensors
-        d_qkv = dq.new_empty(*dq.shape[:2], 3, *dq.shape[2:])
-        _rotate(dq, cos, -sin, d_qkv[:, :, 0])
-        _rotate(dk, cos, -sin, d_qkv[:, :, 1])
-        d_qkv[:, :, 2] = dv
-        return d_qkv, None, None
+        heads = [part.shape[2] for part in (dq, dk, dv)]
+        d_qkv = dq.new_empty(*dq.shape[:2], sum(heads), dq.shape[3])
+        q, k, v = d_qkv.split(heads, dim=2)
+        _rotate(dq, cos, -sin, q)
+        _rotate(dk, cos, -sin, k)
+        v.copy_(dv)
+        return d_qkv, None, None, None
 
 
 def _heads_first(x: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,12 @@ def write_model(
     eot_id: int,
     start_id: int | None = None,
     dtype: torch.dtype,
+    own_ids: Mapping[str, Any] = {},
+    own_generation: Mapping[str, Any] = {},
 ) -> None:
     """`context` is the length that it trained on, and `token_ids` the size of the tokenizer's vocabulary.
 
+    `own_ids` and `own_generation` are the special tokens of a published model that it began from.
     The settings are plain JSON under the names that transformers 4 and 5 both read. config.json comes last,
     so a folder that was cut short does not load.
     """
@@ -36,19 +40,18 @@ def write_model(
     # The rows that pad the vocabulary stay, or the loss would change. They stand for no text.
     padding = list(range(token_ids, model.config.vocab_size))
     generation = ends | {"pad_token_id": eot_id} | ({"suppress_tokens": padding} if padding else {})
-    _write_json(folder / "generation_config.json", generation)
+    _write_json(folder / "generation_config.json", {**generation, **own_generation})
     # safetensors makes its file for the owner alone, whatever the umask.
     shutil.copymode(folder / "generation_config.json", folder / "model.safetensors")
     settings = {
         "architectures": ["LlamaForCausalLM"],
         "model_type": "llama",
         **transformers_settings(model.config),
-        "num_key_value_heads": model.config.heads,
         "hidden_act": "silu",
         "max_position_embeddings": context,
         "torch_dtype": str(dtype).removeprefix("torch."),
     }
-    _write_json(folder / "config.json", settings | ends)
+    _write_json(folder / "config.json", {**settings, **ends, **own_ids})
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

@@ -55,6 +55,19 @@ class Parent:
     skipped_batches: int = 0  # by this branch itself. Format 1 has no such key
 
 
+@dataclass(frozen=True, kw_only=True)
+class Init:
+    """The published model that a run began from, and what an export must keep of it."""
+
+    name: str  # on the Hub, or an absolute path
+    revision: str  # the Hub's commit, or a fingerprint of the folder's weights
+    context: int
+    start_id: int | None  # which its tokenizer puts before a text
+    token_ids: dict[str, Any]  # the special tokens of its config.json,
+    generation: dict[str, Any]  # of its generation_config.json
+    tokenizer: dict[str, Any]  # and of its tokenizer_config.json, with the chat template
+
+
 def _installed_versions() -> dict[str, str]:
     versions = {}
     for name in ("lrplan", "torch", "numpy", "scipy", "safetensors", "transformers"):
@@ -76,6 +89,7 @@ class Run:
     data: dict[str, Any]  # the token store's fingerprint and the data order
     family: str  # shared by a run and all that branches from it
     parent: Parent | None = None
+    init: Init | None = None  # a branch has its parent's
     id: str = field(default_factory=lambda: secrets.token_hex(8))
     libraries: dict[str, str] = field(default_factory=_installed_versions)
     recorded_stages: tuple[Stage, ...] = ()  # only where config and data do not imply them; read `stages`
@@ -91,11 +105,14 @@ class Run:
         content = _JSON.read(file)
         try:
             if content["format_version"] > 1:
-                require_known(content, ("format_version", "schedule", "parent", "stages", *_AS_STORED), file)
+                require_known(
+                    content, ("format_version", "schedule", "parent", "init", "stages", *_AS_STORED), file
+                )
             return cls(
                 path=path,
                 schedule=Schedule.from_json(json.dumps(content["schedule"])),
                 parent=build(Parent, content["parent"]) if content["parent"] else None,
+                init=build(Init, content["init"]) if "init" in content else None,
                 recorded_stages=tuple(build(Stage, stage) for stage in content.get("stages", ())),
                 **{key: content[key] for key in _AS_STORED},
             )
@@ -121,6 +138,8 @@ class Run:
         }
         if self.format_version > 1:
             content["stages"] = [asdict(stage) for stage in self.stages]
+        if self.init:
+            content["init"] = asdict(self.init)
         _JSON.write(self.folder / RUN_FILE, content)
 
     @property

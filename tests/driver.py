@@ -11,8 +11,11 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import torch
+
 from lrplan.cli import main
 from lrplan.data import Batches
+from lrplan.models import Llama
 from lrplan.train.learner import Learner
 
 RANK, LAST = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]) - 1
@@ -36,7 +39,19 @@ def run(words, fault):
         with hook:
             return update(self, batch, lr)
 
-    with mock.patch.object(Batches, "train", reading), mock.patch.object(Learner, "update", updating):
+    def allocating(self, device):
+        assert all(weight.is_meta for weight in self.parameters())
+        torch.nn.Module.to_empty(self, device=device)
+        seen["allocated"] = sum(
+            getattr(weight, "_local_tensor", weight).numel() for weight in self.parameters()
+        )
+        return self
+
+    with (
+        mock.patch.object(Batches, "train", reading),
+        mock.patch.object(Learner, "update", updating),
+        mock.patch.object(Llama, "to_empty", allocating),
+    ):
         seen["code"] = main([str(word) for word in words])
     return seen
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from training import rows, train_words
+from training import rows, train_words, write_llama
 
 from lrplan.cli import main
 from lrplan.cli.app import COMMANDS, build_app
@@ -47,6 +47,7 @@ def made(store, tmp_path_factory):
     assert main(train_words(store, out / "run", keep_every=10, **recipe)) == 0
     sweep = train_words(store, out / "sweep", lr=None, lrs="3e-3,1e-2,3e-2,1e-1", **recipe)
     assert main(["sweep", *sweep[1:]]) == 0
+    write_llama(out / "llama", store)
     shutil.copy(out / "run" / "metrics.jsonl", out / "history.csv")
     (out / "norms.txt").write_text("0.5\n" * 50_000)
     return out
@@ -63,6 +64,8 @@ def in_miniature(words, store):
             word = str(store)
         elif before == "--out" and Path(word).exists():
             word = str(Path(word).with_stem(f"{Path(word).stem}-again"))
+        elif before == "--init":
+            word = "out/llama"
         elif before == "--run":
             word = "run"
         elif before == "--config":

@@ -3,6 +3,7 @@
 import argparse
 import json
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -31,6 +32,27 @@ def write_corpus(folder, module=argparse):
     path = folder / f"{module.__name__}.jsonl"
     path.write_text("".join(json.dumps({"text": text}) + "\n" for text in paragraphs))
     return path
+
+
+def write_llama(folder, store, shard="50GB", **settings):
+    """A small random Llama as transformers saves it, with the store's tokenizer. Returns the model."""
+    import torch
+    from transformers import LlamaConfig, LlamaForCausalLM
+
+    shape = {"hidden_size": 24, "num_attention_heads": 6, "num_key_value_heads": 2, "head_dim": 8}
+    shape |= {"vocab_size": 353, "intermediate_size": 35, "num_hidden_layers": 2, "initializer_range": 0.2}
+    torch.manual_seed(0)
+    model = LlamaForCausalLM(LlamaConfig(**shape | settings))
+    for weight in model.parameters():
+        if weight.ndim == 1:
+            torch.nn.init.uniform_(weight, 0.5, 1.5)
+    model.save_pretrained(folder, max_shard_size=shard)
+    shutil.copytree(store / "tokenizer", folder, dirs_exist_ok=True)
+    return model
+
+
+def init_words(store, out, init, **flags):
+    return train_words(store, out, init=init, **{"layers": None, "width": None, "heads": None} | flags)
 
 
 def as_words(**flags):

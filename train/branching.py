@@ -257,6 +257,7 @@ def _begin(
         path=out,
         config=config.to_stored(),
         model=parent.model,
+        init=parent.init,
         schedule=schedule,
         data=change.order.to_dict(),
         family=parent.family,

@@ -6,7 +6,7 @@ from dataclasses import asdict, fields
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
-from lrplan.models.config import PRESETS, ModelConfig
+from lrplan.models.config import PRESETS, SHAPE, ModelConfig
 from lrplan.train.setting import (
     BETAS,
     COUNT,
@@ -270,7 +270,7 @@ class TrainConfig(Remembered, RunSettings, Recipe):
         given = dict(given)
         preset = Preset(preset=given.pop("preset", Preset.preset)).preset.lower()
         model = ModelConfig.preset(preset)
-        defaults: dict[str, Any] = {"layers": model.layers, "width": model.width, "heads": model.heads}
+        defaults: dict[str, Any] = {key: getattr(model, key) for key in SHAPE}
         if preset == "tiny":
             defaults |= TINY
         if given.get("schedule", "wsd") == "wsd":

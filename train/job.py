@@ -3,7 +3,7 @@
 import os
 import shlex
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 from lrplan.data import Batches, DataOrder, TokenStore
 from lrplan.data.mixture import Mixture
 from lrplan.models import ModelConfig
-from lrplan.models.config import round_up
+from lrplan.models.config import SHAPE, round_up
 from lrplan.records import Run, RunError, Stage
 from lrplan.records.files import PARTIAL
 from lrplan.records.lock import LOCK
@@ -23,6 +23,7 @@ from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_settings
 from lrplan.train.command import resume_command
 from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, Mix, TrainConfig, require_readable, run_settings
+from lrplan.train.init_model import with_shape
 from lrplan.train.memory import state_bytes
 from lrplan.train.setting import ConfigError, flag
 from lrplan.train.tracking.expectation import Expectation
@@ -132,8 +133,8 @@ def open_data(data: Path | None, mix: Any, own: DataOrder | None = None) -> Mixt
 
 
 def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
-    """A run from scratch, or its resume where `out` already holds it. `given` may have a `mix` for `data`."""
-    given = dict(given)
+    """A new run, or its resume where `out` already holds it. `given` may have a `mix` for `data`."""
+    given, published = with_shape(given, existing_run(out) if given.get("init") else None)
     mix = given.pop("mix", None)
     file, own = schedule_file(given.get("schedule")), given.get("schedule") == CUSTOM and existing_run(out)
     if file or own:
@@ -142,17 +143,19 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
     else:
         config = TrainConfig.resolve(given)
         schedule = config.build_schedule()
-    model = ModelConfig(layers=config.layers, width=config.width, heads=config.heads)
+    model = ModelConfig(**{key: getattr(config, key) for key in SHAPE})
     mixture = open_data(data, mix)
     store = mixture.stores[0]
     if stored := existing_run(out):
         _require_same_recipe(stored, config, schedule, from_file=bool(file))
         return Job.resuming(stored, TrainConfig.from_stored(stored.config, **run_settings(given)), mixture)
     order = DataOrder.begin(mixture, seed=config.seed, batch_size=config.batch_size, seq_len=config.seq_len)
+    model = published.shape if published else replace(model, vocab_size=round_up(store.vocab_size, 64))
     run = Run(
         path=out,
         config=config.to_stored(),
-        model=asdict(replace(model, vocab_size=round_up(store.vocab_size, 64))),
+        model=replace(model, document_end=store.eot_id if config.document_mask else None).to_stored(),
+        init=published and published.record(mixture.stores, config.seq_len),
         schedule=schedule,
         data=order.to_dict(),
         family="",

@@ -11,6 +11,7 @@ from lrplan.records.metrics import Row
 from lrplan.train import hardware, profiling
 from lrplan.train.failures import Diverged
 from lrplan.train.feed import Feed
+from lrplan.train.init_weights import InitWeights
 from lrplan.train.job import Job
 from lrplan.train.learner import Learner
 from lrplan.train.saving import Saver, load_tensors
@@ -32,6 +33,8 @@ class Loop:
         if start:
             load_tensors(job.run.checkpoints.path(start), self.learner.tensors())
             self.learner.set_step(start, job.run.checkpoints.gradients(start))
+        elif job.run.init:
+            InitWeights(job.run.init, job.model).fill(self.learner.parameters)
 
     def train(self, stop: StopRequest, logbook: Logbook | None) -> None:
         """Train to the end, to --stop-at or to a request to stop. The last update is saved."""

@@ -45,7 +45,7 @@ def tensor_bytes(config: "TrainConfig", model: "ModelConfig", processes: int, bf
     # Weights and moments; gradients, unsharded while they accumulate; the bf16 copy of the weights.
     state = state_bytes(config, model) / shards + model.parameters * ((4 if count > 1 else 4 / shards) + 2)
     tokens, wide = size * config.seq_len, 1 if bf16 else 2
-    block = wide * tokens * (28 * model.width + 8 * model.hidden_size)
+    block = wide * tokens * (20 * model.width + 8 * model.heads * model.head_size + 8 * model.hidden_size)
     saved = model.layers * (4 * tokens * model.width if config.activation_checkpointing else block)
     loss = model.vocab_size * (8 * min(4096, tokens / 4) + 10 * model.width)
     # A graph keeps its memory to itself, so evaluation needs its own.

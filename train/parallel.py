@@ -5,19 +5,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from lrplan.models import Llama
 from lrplan.train.world import World
 
 
-def distribute(model: Llama, layout: str, world: World, gather_bf16: bool = False) -> nn.Module:
-    """What to call for training. `model` keeps its own parameter names either way."""
-    if world.size == 1:
-        return model
-    if layout == "ddp":
-        return DistributedDataParallel(model, gradient_as_bucket_view=True)
+def shard(model: Llama, world: World, gather_bf16: bool = False) -> None:
+    """With FSDP, in place. The parameters keep their names."""
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
@@ -28,7 +23,6 @@ def distribute(model: Llama, layout: str, world: World, gather_bf16: bool = Fals
     for block in model.blocks:
         fully_shard(block, mesh=mesh, mp_policy=narrow if gather_bf16 else MixedPrecisionPolicy())
     fully_shard(model, mesh=mesh)  # the embedding stays in the root's group: the loss needs it too
-    return model
 
 
 @contextmanager

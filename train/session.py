@@ -13,6 +13,7 @@ from lrplan.records.lock import OpenFolder
 from lrplan.records.run import State
 from lrplan.train import folder, hardware, micro_batch
 from lrplan.train.failures import Diverged, FolderDeleted, OutOfMemory, SaveFailed, require_layout, size_text
+from lrplan.train.init_weights import InitWeights
 from lrplan.train.job import Job, passes_text
 from lrplan.train.loop import Loop
 from lrplan.train.memory import host_memory, is_out_of_memory
@@ -33,6 +34,8 @@ def run_session(
     run, config = world.lead(lambda: (job.run, job.config))
     job = replace(job, run=run, config=config)
     require_machine(job, world)
+    if run.init and not (run.parent or run.checkpoints.steps() or job.is_finished()):
+        InitWeights(run.init, job.model)  # fetched and checked before anything is written
     job = micro_batch.settled(job, world)
     with contextlib.ExitStack() as stack:
         with _full_disk(job):
@@ -93,9 +96,10 @@ def require_machine(job: Job, world: World) -> None:
     """Refuse, before any write, a job that this machine cannot train."""
     require_layout(job.config, world.size)
     hardware.uses_bf16(job.config.precision, world.device, job.model.width)
-    # The kernel would kill the process without a word. Weights are drawn on the host for any device.
+    # The kernel would kill the process without a word. New weights are drawn on the host for any device.
     shards = world.size if job.config.parallel == "fsdp" else 1
-    per_parameter = max(16 / shards, 4) if world.device.type == "cpu" else 4  # with gradients and moments
+    trained = 16 / shards if world.device.type == "cpu" else 0  # with gradients and moments
+    per_parameter = max(trained, 0 if job.config.init else 4)
     if (needed := per_parameter * job.model.parameters) > (there := host_memory()):
         raise ConfigError(
             f"A model of {job.model.parameters:,} parameters needs at least {size_text(needed)} of memory, "
@@ -145,8 +149,9 @@ def _by_name(held: OpenFolder, run: Run, is_leader: bool) -> Iterator[None]:
 def _describe(loop: Loop) -> str:
     job, world, config, learner = loop.job, loop.world, loop.config, loop.learner
     layout = f"{world.size} processes ({config.parallel})" if world.size > 1 else "1 process"
+    origin = f" of {config.init}" if config.init else ""
     return (
-        f"Training {job.model.parameters:,} parameters to step {config.steps:,}: "
+        f"Training {job.model.parameters:,} parameters{origin} to step {config.steps:,}: "
         f"{job.run.tokens_at(config.steps):,} tokens, {passes_text(job)}"
         f"\n{layout} on {learner.describe()}; each takes {loop.feed.accumulation} × "
         f"{loop.feed.micro_size} sequences an update."

@@ -24,10 +24,12 @@ def sweep(
     """
     from lrplan.cli.render.sweep import print_dry_run, print_result
     from lrplan.train.sweep.grid import grid as points
+    from lrplan.train.sweep.grid import with_init_shape
     from lrplan.train.sweep.result import estimate_sweep, train_sweep
 
     given = gather(config, grid, recipe, settings)
     refuse_overridden(gather(None, recipe), given)
+    given = with_init_shape(given, out)
     warn_of_settings(points(given))
     processes = dry.checked_processes()
     if dry.dry_run:

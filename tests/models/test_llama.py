@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from unittest import mock
 
 import pytest
@@ -8,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from lrplan.models import Llama, ModelConfig, products
+from lrplan.models import Llama, ModelConfig, attention, products
 from lrplan.models.attention import blocked_attention
+from lrplan.models.llama import rotary_angles
 from lrplan.models.loss import IGNORE, chunked_loss
 from lrplan.models.transformers_layout import transformers_settings, transformers_tensors
 
@@ -50,11 +52,30 @@ def test_presets_have_the_published_parameter_counts(name):
     assert built == config.parameters == PUBLISHED[name]
 
 
+SCALING = {"factor": 8, "low_freq_factor": 1, "high_freq_factor": 4, "original_max_position_embeddings": 32}
+SHAPES = {
+    "grouped": {"heads": 6, "kv_heads": 2},
+    "one key head": {"kv_heads": 1},
+    "mlp": {"mlp_size": 100},
+    "head size": {"head_dim": 20},
+    "untied": {"tie_embeddings": False},
+    "scaled": {"rope_scaling": SCALING, "rope_theta": 500.0},
+}
+SHAPES["all"] = {key: value for shape in reversed(SHAPES.values()) for key, value in shape.items()}
+
+
 @pytest.mark.parametrize(
-    ("cpu_kernels", "recompute", "onednn"),
-    [(True, False, False), (True, False, True), (True, True, True), (False, False, False)],
+    ("cpu_kernels", "recompute", "onednn", "shape"),
+    [
+        *((True, *way, None) for way in [(False, False), (False, True), (True, True)]),
+        *((kernels, False, False, shape) for kernels in (True, False) for shape in SHAPES),
+        (False, False, False, None),
+        (True, True, True, "all"),
+    ],
 )
-def test_logits_loss_and_gradients_agree_with_transformers(cpu_kernels, recompute, onednn, monkeypatch):
+def test_logits_loss_and_gradients_agree_with_transformers(
+    cpu_kernels, recompute, onednn, shape, monkeypatch
+):
     from transformers import LlamaConfig, LlamaForCausalLM
 
     monkeypatch.setattr(
@@ -63,17 +84,14 @@ def test_logits_loss_and_gradients_agree_with_transformers(cpu_kernels, recomput
     monkeypatch.setattr("lrplan.models.loss.CPU_PIECE", 2000)
     monkeypatch.setattr("lrplan.models.products.ONEDNN", onednn)
     monkeypatch.setattr("lrplan.models.products.LONGEST_SUM", 70)
-    model, tokens, targets = small()
+    model, tokens, targets = small(**SHAPES.get(shape, {}))
     model.activation_checkpointing = recompute
     reference = LlamaForCausalLM(
         LlamaConfig(**transformers_settings(model.config), attn_implementation="eager")
     )
-    reference.model.load_state_dict(
-        {
-            k.removeprefix("model."): v
-            for k, v in transformers_tensors(model.state_dict(), model.config).items()
-        }
-    )
+    loaded = reference.load_state_dict(transformers_tensors(model.state_dict(), model.config), strict=False)
+    assert loaded == (["lm_head.weight"] * model.config.tie_embeddings, [])
+    assert reference.num_parameters() == model.config.parameters
     logits = reference(tokens).logits
     torch.testing.assert_close(model(tokens), logits, atol=1e-4, rtol=0)
 
@@ -83,6 +101,67 @@ def test_logits_loss_and_gradients_agree_with_transformers(cpu_kernels, recomput
     expected.backward()
     ours = transformers_tensors(gradients(model), model.config)
     torch.testing.assert_close(ours, gradients(reference), atol=1e-5, rtol=1e-4)
+
+
+def test_the_1b_preset_has_a_billion_parameters_and_grouped_queries():
+    config = ModelConfig.preset("1b")
+    assert config.parameters == pytest.approx(1e9, rel=0.01)
+    assert config.key_heads < config.heads
+
+
+def test_rotary_scaling_is_transformers_at_far_positions():
+    from transformers import LlamaConfig
+    from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
+
+    scaling = SCALING | {"factor": 32.0, "original_max_position_embeddings": 8192}  # Llama 3.2's
+    config = ModelConfig(layers=1, width=64, heads=1, rope_theta=500_000.0, rope_scaling=scaling)
+    far = torch.tensor([[5, 8191, 20_000, 131_071]])
+    reference = LlamaRotaryEmbedding(
+        LlamaConfig(**transformers_settings(config), max_position_embeddings=2**17)
+    )
+    expected = torch.cat([part[0, :, :32] for part in reference(torch.zeros(1), far)])
+
+    def found(config):
+        return torch.cat([part[far[0], 0] for part in rotary_angles(2**17, config, torch.device("cpu"))])
+
+    torch.testing.assert_close(found(config), expected, atol=1e-5, rtol=0)
+    assert (found(replace(config, rope_scaling=None)) - expected).abs().max() > 1
+
+
+@pytest.mark.parametrize("kernel", ["blocked", "sdpa", "flex"])
+def test_with_a_document_mask_each_document_is_computed_as_if_alone(kernel, monkeypatch):
+    monkeypatch.setattr(attention, "QUERY_BLOCK", 16)
+    monkeypatch.setattr(attention, "LONGEST_BLOCKED", {torch.float32: 99 if kernel == "blocked" else 0})
+    model, tokens, targets = small(**SHAPES["grouped"], document_end=0)
+    plain, *_ = small(**SHAPES["grouped"])
+    tokens, lengths = tokens.clamp(min=1), [[5, 1, 27], [33], [20, 13]]
+    tokens[0, [4, 5]] = tokens[2, [19, 32]] = 0
+    graphs = []
+    if kernel == "flex":  # a CPU has no kernel for its backward pass, but can follow its formula
+        monkeypatch.setattr(attention, "FLEX_DEVICES", ("cpu",))
+        monkeypatch.setattr("torch.nn.attention.flex_attention._validate_device", lambda *tensors: None)
+        torch.compiler.reset()
+        model.compile_parts(backend=lambda graph, inputs: graphs.append(graph.code) or graph)
+    alone = [
+        plain(part[None])[0] for row, each in zip(tokens, lengths, strict=True) for part in row.split(each)
+    ]
+    F.cross_entropy(torch.cat(alone), targets.flatten()).backward()
+    model(tokens, targets).backward()
+    torch.testing.assert_close(gradients(model), gradients(plain), atol=1e-5, rtol=1e-4)
+    logits, other = model(tokens), tokens.clone()
+    torch.testing.assert_close(logits.flatten(0, 1), torch.cat(alone), atol=1e-4, rtol=0)
+
+    other[2, :19] = other[2, :19].flip(0)
+    assert model(other)[2, 20:].equal(logits[2, 20:])
+    assert not plain(other)[2, 20:].allclose(plain(tokens)[2, 20:], atol=0.1)
+    assert ["flex_attention" in code for code in graphs] == [True, False] * (kernel == "flex")
+
+
+@given(width=st.integers(1, 64), layers=st.integers(1, 9))
+def test_a_resized_model_keeps_its_proportions(width, layers):
+    found = ModelConfig(layers=2, width=384, heads=6, kv_heads=2, mlp_size=1536).resized(layers, 192 * width)
+    assert (found.layers, found.head_size, found.heads / found.key_heads) == (layers, 64, 3)
+    assert found.hidden_size == 4 * found.width == 768 * width
 
 
 def test_the_first_weights_have_the_recipes_spread():
@@ -210,6 +289,10 @@ def test_one_graph_serves_every_block_in_training_evaluation_and_a_reloaded_mode
         ("125m", {}, "124m"),
         ("tiny", {"depth": 2}, "layers"),
         ("tiny", {"heads": 5}, "multiple of 10"),
+        ("tiny", {"kv_heads": 2}, "one of 1, 3,"),
+        ("tiny", {"head_dim": 7}, "even size"),
+        ("tiny", {"head_dim": 8, "heads": 5}, "transformers would not"),
+        ("tiny", {"mlp_size": 0}, "mlp_size is 0"),
         ("tiny", {"layers": 0}, "layers is 0"),
         ("tiny", {"width": 96.0}, "positive integer"),
     ],

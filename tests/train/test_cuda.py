@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from training import column, drive, status, tensors, train_words
+from training import column, drive, init_words, status, tensors, train_words, write_llama
 
 from lrplan.train.learner import Learner
 
@@ -42,6 +42,17 @@ def test_a_run_with_a_stop_in_it_follows_the_cpus(train, tmp_path, reference, wo
         assert result.code == 0, result.err
         assert f"on {DEVICE}" in result.err and "without torch.compile" not in result.err
     assert_follows(tmp_path / "gpu", reference, nats)
+
+
+@pytest.mark.parametrize("mask", [None, True])
+@pytest.mark.parametrize("words", [[], ["--no-compile"], ["--cuda-graphs"]])
+def test_a_published_model_with_grouped_queries_follows_the_cpu(cli, store, tmp_path, words, mask):
+    write_llama(tmp_path / "llama", store, hidden_size=96, head_dim=32, initializer_range=0.05)
+    flags = SHAPE | {"width": None, "document_mask": mask}
+    assert cli(*init_words(store, tmp_path / "cpu", tmp_path / "llama", device="cpu", **flags)).code == 0
+    result = cli(*init_words(store, tmp_path / "gpu", tmp_path / "llama", device=DEVICE, **flags), *words)
+    assert result.code == 0, result.err
+    assert_follows(tmp_path / "gpu", tmp_path / "cpu", BF16)
 
 
 def test_a_checkpoint_of_the_cpus_is_extended_on_the_gpu(cli, tmp_path, reference):

@@ -17,6 +17,7 @@ from training import (
     column,
     drive,
     history,
+    init_words,
     rows,
     saved_steps,
     status,
@@ -24,10 +25,12 @@ from training import (
     torchrun,
     torchrun_words,
     train_words,
+    write_llama,
 )
 
 from lrplan.cli import main
 from lrplan.data import Batches, DataOrder, TokenStore
+from lrplan.models import ModelConfig
 from lrplan.records import Run
 
 
@@ -44,7 +47,7 @@ def wait_until(condition, seconds=300):
 
 @pytest.fixture(scope="module", params=[2, 3])
 def launched(request, store, tmp_path_factory):
-    """The folder of one launch for the next two tests."""
+    """The folder of one launch for the next three tests."""
     tmp_path = tmp_path_factory.mktemp("launched")
     assert main(train_words(store, tmp_path / "small", batch_size=2, stop_at=4)) == 0
     changes = ["--batch-size", 6, "--skip-spikes", 5, "--parallel", "fsdp"]
@@ -56,6 +59,11 @@ def launched(request, store, tmp_path_factory):
             commands.append(
                 train_words(store, tmp_path / layout, stop_at=step, eval_every=1 + step % 3, **shared)
             )
+    write_llama(tmp_path / "llama", store, shard="20KB", tie_word_embeddings=request.param == 2)
+    assert main(init_words(store, tmp_path / "init", tmp_path / "llama", steps=4, document_mask=True)) == 0
+    for layout, step in (("ddp", 4), ("fsdp", 2), ("fsdp", 4)):
+        flags = {"steps": 4, "document_mask": True, "parallel": layout, "stop_at": step}
+        commands.append(init_words(store, tmp_path / f"init-{layout}", tmp_path / "llama", **flags))
     drive(request.param, tmp_path, commands)
     return tmp_path
 
@@ -74,6 +82,22 @@ def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(launch
         assert column(tmp_path / layout, "lr") == pytest.approx([1e-2 * factor for factor in FACTORS])
         assert_identical(tmp_path / layout, tmp_path / f"{layout}-unbroken")
     np.testing.assert_allclose(history(tmp_path / "fsdp"), history(tmp_path / "ddp"), rtol=1e-4)
+
+
+def test_a_published_model_trains_the_same_in_shards_that_cut_its_fused_matrices(launched):
+    for layout in ("ddp", "fsdp"):
+        np.testing.assert_allclose(
+            history(launched / f"init-{layout}"), history(launched / "init"), rtol=1e-4
+        )
+        torch.testing.assert_close(
+            tensors(launched / f"init-{layout}"), tensors(launched / "init"), atol=1e-3, rtol=0
+        )
+    model = Run.open(launched / "init").model
+    assert ("model.output.weight" in tensors(launched / "init-fsdp")) == ("tie_embeddings" in model)
+    ranks = [json.loads(file.read_text()) for file in launched.glob("seen-*.json")]
+    whole = ModelConfig(**model).parameters
+    assert [rank[-3]["allocated"] for rank in ranks] == [whole] * len(ranks)
+    assert sum(rank[-2]["allocated"] for rank in ranks) == whole
 
 
 def test_the_split_of_a_batch_and_the_layout_of_a_checkpoint_do_not_matter(train, store, tmp_path):

@@ -22,8 +22,8 @@ tags:
 
 # {name}
 
-A Llama language model of {model.parameters:,} parameters, pretrained from scratch with lrplan, with no tuning
-for instructions or for safety. The weights are {weights}.{notes}
+A Llama language model of {model.parameters:,} parameters, {origin}
+The weights are {weights}.{notes}
 
 ```python
 from transformers import pipeline
@@ -36,8 +36,8 @@ print(generate("Once", max_new_tokens={new_tokens})[0]["generated_text"])
 
 | Setting | Value |
 |---|---|
-| Model | {model.layers} layers, width {model.width}, {model.heads} heads, tied embeddings |
-| Context | {config[seq_len]:,} tokens |
+| Model | {model.layers} layers, width {model.width}, {model.heads} heads, {shape} |
+| Context | {config[seq_len]:,} tokens{mask} |
 | Data | {data} |
 | Tokenizer | {tokenizer}, {store.vocab_size:,} ids; documents end with id {store.eot_id} |
 | Tokens | {tokens:,}, in {step:,} updates of {config[batch_size]:,} sequences |
@@ -58,12 +58,22 @@ At a base learning rate of {lr:g}: {schedule}.
 
 
 def model_card(trained: Trained, store: TokenStore, name: str) -> str:
-    run, step = trained.run, trained.steps[-1]
+    run, step, model = trained.run, trained.steps[-1], ModelConfig(**trained.run.model)
+    origin = "pretrained from scratch with lrplan, with no tuning for instructions or for safety."
+    if run.init:
+        origin = (
+            f"trained on with lrplan from {_public_name(run.init.name)} (revision {run.init.revision[:12]}), "
+            "whose licence and training data this card does not cover."
+        )
     return CARD.format(
         name=_text(name),
         literal=repr(name),
         new_tokens=min(32, run.config["seq_len"] // 2),
-        model=ModelConfig(**run.model),
+        model=model,
+        origin=origin,
+        shape=(f"{model.key_heads} key and value heads, " if model.key_heads < model.heads else "")
+        + f"{'tied' if model.tie_embeddings else 'untied'} embeddings",
+        mask="" if model.document_end is None else "; attention stopped at the end of each document",
         weights=trained.describe(),
         notes="".join(f" {note}" for note in trained.notes()),
         config=run.config,
@@ -108,7 +118,7 @@ def _lineage(run: Run, last_step: int) -> list[tuple[str, str, str, str]]:
     """From `run` back to the first run, or as far as their folders can still be found."""
     origin = run.parent
     first = min(origin.step, last_step) if origin else 0
-    began = _beginning(origin)
+    began = f"from {_public_name(run.init.name)}" if run.init and not origin else _beginning(origin)
     if origin and (changes := run.changes):
         began += f"; {_text(describe_changes(changes))}"
     rows = [(_text(run.path.resolve().name), run.id, f"{first:,} to {last_step:,}", began)]
@@ -128,14 +138,14 @@ def _beginning(origin: Parent | None) -> str:
     if origin.method == BRANCH_METHOD:
         return "a branch"
     if origin.method == SWEEP_METHOD:
-        return "a branch of a sweep, the same as a run from scratch"
+        return "a branch of a sweep, the same as an unbroken run"
     ramp = f", reached over {origin.ramp:,} steps" if origin.ramp else ""
     return f"extended by the method {origin.method}, at {origin.rho:.4g} of the base learning rate{ramp}"
 
 
 def _public_name(source: str) -> str:
     """A name on the Hub as it is, and of a path only its last part."""
-    return _text(source if re.fullmatch(r"\w[\w.-]*/[\w.-]+", source) else Path(source).name)
+    return _text(source if re.fullmatch(r"\w[\w.-]*/[\w.@-]+", source) else Path(source).name)
 
 
 def _text(words: str) -> str:

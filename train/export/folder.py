@@ -7,6 +7,7 @@ from lrplan.data import TokenStore
 from lrplan.data.tokenizer import with_config
 from lrplan.records import RunError
 from lrplan.records.outputs import new_folder, require_new_folder
+from lrplan.records.run import Init
 from lrplan.train.export.card import model_card
 from lrplan.train.export.trained import Trained
 from lrplan.train.tracking.progress import say
@@ -25,8 +26,10 @@ FILES = (
 def export_model(trained: Trained, out: Path, data: Path | None, dtype: str) -> None:
     say(" ".join([f"Exporting {trained.run.path}: {trained.describe()}.", *trained.notes()]))
     require_new_folder(out, FILES)
-    store = trained.store(data)
-    files = _tokenizer_files(store) | {"README.md": model_card(trained, store, out.resolve().name).encode()}
+    store, init = trained.store(data), trained.run.init
+    files = _tokenizer_files(store, init) | {
+        "README.md": model_card(trained, store, out.resolve().name).encode()
+    }
 
     import torch
     from safetensors import SafetensorError
@@ -41,11 +44,13 @@ def export_model(trained: Trained, out: Path, data: Path | None, dtype: str) -> 
             write_model(
                 model,
                 hidden,
-                context=trained.order.seq_len,
+                context=max(trained.order.seq_len, init.context if init else 0),
                 token_ids=store.vocab_size,
                 eot_id=store.eot_id,
                 start_id=store.start_id,
                 dtype=torch.bfloat16 if dtype == "bf16" else torch.float32,
+                own_ids=init.token_ids if init else {},
+                own_generation=init.generation if init else {},
             )
     except SafetensorError as error:
         raise RunError(
@@ -53,8 +58,11 @@ def export_model(trained: Trained, out: Path, data: Path | None, dtype: str) -> 
         ) from None
 
 
-def _tokenizer_files(store: TokenStore) -> dict[str, bytes]:
-    """The tokenizer as `prepare` ran it. Its own config may add a start token that the model never saw."""
+def _tokenizer_files(store: TokenStore, init: Init | None) -> dict[str, bytes]:
+    """The tokenizer as `prepare` ran it. Its own config may add a start token that the model never saw.
+
+    A published model has seen its own special tokens, so they stay, and its chat template can spell them.
+    """
     from tokenizers import Tokenizer, processors
 
     spec = json.loads(store.tokenizer_files()["tokenizer.json"])
@@ -67,10 +75,12 @@ def _tokenizer_files(store: TokenStore) -> dict[str, bytes]:
     backend, start = Tokenizer.from_str(text), None
     eot = backend.id_to_token(store.eot_id)
     assert eot is not None
-    if store.start_id is not None:
-        start = backend.id_to_token(store.start_id)
+    start_id = init.start_id if init and store.start_id is None else store.start_id
+    if start_id is not None:
+        start = backend.id_to_token(start_id)
         backend.post_processor = processors.TemplateProcessing(
-            [start, "$A"], [start, "$A", start, "$B"], [(start, store.start_id)]
+            [start, "$A"], [start, "$A", start, "$B"], [(start, start_id)]
         )
         text = backend.to_str()
-    return with_config(store.manifest.tokenizer.name, text, eot, store.eot_id, start).files
+    own = init.tokenizer | {"split_special_tokens": False} if init else {}
+    return with_config(store.manifest.tokenizer.name, text, eot, store.eot_id, start, **own).files

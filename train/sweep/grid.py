@@ -18,6 +18,7 @@ from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import schedule_file
 from lrplan.train.config import RECIPE_KEYS, TrainConfig, run_settings
+from lrplan.train.init_model import with_shape
 from lrplan.train.job import Job, existing_run, refuse_changes, train_job
 from lrplan.train.setting import ConfigError, flag, keys_of
 from lrplan.train.sweep.axes import AXES, SCALE_AXES, Grid
@@ -47,6 +48,15 @@ def plan_sweep(
         job = _job(store, path, config, earlier, run_settings(given))
         lineages.setdefault((*scale_of(config), config.seed, config.lr), []).append(job)
     return [job for key in sorted(lineages) for job in _share(lineages[key])]
+
+
+def with_init_shape(given: Mapping[str, Any], out: Path) -> Mapping[str, Any]:
+    if not given.get("init"):
+        return given
+    if "widths" in given:
+        raise ConfigError("--widths changes the model's shape, which --init fixes. Give only one of them.")
+    started = min(out.glob(f"*/{RUN_FILE}"), default=None)
+    return with_shape(given, Run.open(started.parent) if started else None)[0]
 
 
 def grid(given: Mapping[str, Any]) -> list[TrainConfig]:
@@ -184,6 +194,8 @@ def _latest_fork(parent: Job, job: Job) -> int:
     """The last step at which `parent` has, or will have, the checkpoint that `job` would reach alone."""
     if any(parent.run.data[key] != job.run.data[key] for key in ("fingerprint", "val_fingerprint")):
         return 0  # the store has grown since
+    if parent.run.init != job.run.init:
+        return 0  # the published model has changed
     # Each run makes its own last update, which logs its final loss, and keeps its cooldown's start.
     limit = min(parent.config.steps - 1, job.config.steps - 1, _decay_start(job.run.schedule))
     differ = np.flatnonzero(parent.run.schedule.factors()[:limit] != job.run.schedule.factors()[:limit])

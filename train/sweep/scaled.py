@@ -12,7 +12,7 @@ from lrplan.analysis.sweeps.scale.mistakes import check_target
 from lrplan.analysis.sweeps.scale.recipe import ADAMW, stated
 from lrplan.analysis.sweeps.scale.sources import Gathered
 from lrplan.analysis.sweeps.scale.trials import Trial, short
-from lrplan.models.config import PRESETS, ModelConfig, heads_for
+from lrplan.models.config import PRESET_KV_HEADS, PRESETS, SHAPE, ModelConfig
 from lrplan.records import Run
 from lrplan.scheduler.settings import CUSTOM
 from lrplan.train.command import command_line, data_flag
@@ -41,8 +41,15 @@ def scale_up(runs: Gathered, target: Target) -> Scaled:
     seq_len = config.seq_len if like or "seq_len" in recipe else 1
     if target.to_parameters:  # before it is rounded to a shape
         check_target(runs.trials, "parameters", target.to_parameters)
-    shapes = [ModelConfig(**run.model) for run in ours] or [ModelConfig.preset(name) for name in PRESETS]
+    shapes = [ModelConfig(**run.model) for run in ours] or [
+        ModelConfig.preset(name) for name in PRESETS if name not in PRESET_KV_HEADS
+    ]
     model, notes = _shape(shapes, target), []
+    if like and like.init and model != shapes[-1]:
+        raise ConfigError(
+            f"These runs began from {like.init.name}, and say nothing of a model of another shape. "
+            f"To carry them to more tokens, give --to-width {shapes[-1].width}."
+        )
     size = model.body_parameters if like or not target.to_parameters else target.to_parameters
     if not like and not target.to_parameters:
         notes.append(Note("counted", "The target's parameters leave out the embedding. Yours must too."))
@@ -109,24 +116,21 @@ def _to_fill_in(recipe: dict[str, str]) -> Note:
 def _shape(shapes: list[ModelConfig], target: Target) -> ModelConfig:
     """For a number of parameters, the depth grows as it does in `shapes`, and the width does the rest."""
     largest = max(shapes, key=lambda shape: shape.body_parameters)
-
-    def shaped(layers: int, width: int) -> ModelConfig:
-        return replace(largest, layers=layers, width=width, heads=heads_for(width, largest.head_size))
-
     if target.to_preset:
-        return ModelConfig.preset(target.to_preset.lower(), vocab_size=largest.vocab_size)
+        kept = {"vocab_size": largest.vocab_size, "tie_embeddings": largest.tie_embeddings}
+        return ModelConfig.preset(target.to_preset.lower(), **kept)
     if target.to_width:
-        return shaped(largest.layers, target.to_width)
+        return largest.resized(largest.layers, target.to_width)
     assert target.to_parameters
     wanted, layers = math.log(target.to_parameters), largest.layers
     sizes, depths = np.log([(shape.body_parameters, shape.layers) for shape in shapes]).T
     if np.ptp(sizes) > 0.1:
         slope = np.clip(np.polyfit(sizes, depths, 1)[0], 0, 0.5)
         layers = max(round(layers * math.exp(slope * (wanted - sizes.max()))), 1)
-    most = math.isqrt(target.to_parameters // (4 * layers)) // largest.head_size + 1
-    widths = largest.head_size * np.unique(np.geomspace(1, most, 2000).astype(int))
+    step = largest.width // largest.heads
+    most = math.isqrt(target.to_parameters // layers) // step + 1
     models = [
-        replace(largest, layers=layers, width=int(w), heads=int(w) // largest.head_size) for w in widths
+        largest.resized(layers, step * int(n)) for n in np.unique(np.geomspace(1, most, 2000).astype(int))
     ]
     return min(models, key=lambda model: abs(math.log(model.body_parameters) - wanted))
 
@@ -175,7 +179,7 @@ def _command(
     # No fewer steps of warmup than the small run had, and no fewer tokens.
     warmup = max(small_warmup[0], round(small_warmup[1] / (batch * config.seq_len)))
     settings = {"steps": steps, "lr": advice.lr, "warmup": min(warmup, steps // 5), "batch_size": batch}
-    settings |= {"layers": model.layers, "width": model.width, "heads": model.heads}
+    settings |= {key: getattr(model, key) for key in SHAPE}
     config = replace(config, **settings, weight_decay=chosen.get("weight_decay", config.weight_decay))  # type: ignore[arg-type]
     usual = TrainConfig.resolve({"schedule": config.schedule})
     keys = [key for key in RECIPE_KEYS if key in _SHOWN or getattr(config, key) != getattr(usual, key)]
