@@ -10,10 +10,10 @@ from torch.nn.attention.flex_attention import BlockMask, create_block_mask, flex
 
 from lrplan.models import cpu_kernels
 
-QUERY_BLOCK = 256
 # On a CPU, plain batched products beat torch's fused kernel up to these lengths. They keep their
 # probabilities, which grow with the square of the length, and in bf16 they round the scores.
-LONGEST_BLOCKED = {torch.bfloat16: 1024, torch.float32: 256}
+LONGEST_BLOCKED = {torch.bfloat16: 1024, torch.float32: 512}
+QUERY_BLOCK = {torch.bfloat16: 256, torch.float32: 64}  # a smaller one computes less of the future
 FLEX_DEVICES = ("cuda",)  # on a CPU, flex_attention has no backward pass
 
 Mask = Tensor | BlockMask | None  # a tensor is (batch, 1, time, time), and is added to the scores
@@ -55,9 +55,11 @@ def causal_attention(q: Tensor, k: Tensor, v: Tensor, mask: Mask = None) -> Tens
 
 def blocked_attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None) -> Tensor:
     """Each block of queries attends only to the keys up to its own end."""
-    return _BlockedAttention.apply(
-        (q * q.shape[3] ** -0.5).flatten(0, 1), k.flatten(0, 1), v.flatten(0, 1), mask, len(q)
-    )
+    return _BlockedAttention.apply(q.flatten(0, 1), k.flatten(0, 1), v.flatten(0, 1), mask, len(q))
+
+
+def _scaled_product(a: Tensor, b: Tensor, scale: float) -> Tensor:
+    return a.new_empty(*a.shape[:2], b.shape[2]).baddbmm_(a, b, beta=0, alpha=scale)
 
 
 class _BlockedAttention(torch.autograd.Function):
@@ -66,15 +68,15 @@ class _BlockedAttention(torch.autograd.Function):
     @staticmethod
     @torch.amp.custom_fwd(device_type="cpu")
     def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, batch: int) -> Tensor:
-        _, time, size = q.shape
+        (_, time, size), block = q.shape, QUERY_BLOCK[q.dtype]
         out = q.new_empty(batch, time, len(q) // batch, size).transpose(1, 2)
-        future = q.new_full((min(time, QUERY_BLOCK),) * 2, -torch.inf).triu_(1)
+        future = q.new_full((min(time, block),) * 2, -torch.inf).triu_(1)
         probabilities = []
-        for start in range(0, time, QUERY_BLOCK):
-            end = min(time, start + QUERY_BLOCK)
-            scores = q[:, start:end] @ k[:, :end].mT
+        for start in range(0, time, block):
+            end = min(time, start + block)
+            scores = _scaled_product(q[:, start:end], k[:, :end].mT, size**-0.5)
             if mask is None:
-                scores[..., start:] += future[: end - start, : end - start]
+                scores[..., start:].add_(future[: end - start, : end - start])
             else:
                 scores.unflatten(0, (batch, -1)).add_(mask[:, :, start:end, :end])
             probabilities.append(torch.softmax(scores, -1, out=scores))
@@ -88,16 +90,17 @@ class _BlockedAttention(torch.autograd.Function):
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         q, k, v, *probabilities = ctx.saved_tensors
         dq: list[Tensor] = []
+        scale = q.shape[2] ** -0.5
         for p in reversed(probabilities):  # the last block reaches every key
             end = p.shape[2]
             rows = slice(end - p.shape[1], end)
             dy = d_out[:, :, rows].flatten(0, 1)
-            d_scores = dy @ v[:, :end].mT
+            d_scores = _scaled_product(dy, v[:, :end].mT, scale)
             torch._softmax_backward_data(d_scores, p, -1, p.dtype, grad_input=d_scores)
             if not dq:
                 dk, dv = d_scores.mT @ q[:, rows], p.mT @ dy
             else:
-                dk[:, :end] += d_scores.mT @ q[:, rows]
-                dv[:, :end] += p.mT @ dy
+                dk[:, :end].add_(d_scores.mT @ q[:, rows])
+                dv[:, :end].add_(p.mT @ dy)
             dq.insert(0, d_scores @ k[:, :end])
         return torch.cat(dq, dim=1) if dq[1:] else dq[0], dk, dv, None, None

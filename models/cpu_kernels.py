@@ -44,6 +44,7 @@ class RotateAndSplit(torch.autograd.Function):
     def forward(
         ctx: Any, qkv: Tensor, cos: Tensor, sin: Tensor, heads: tuple[int, ...]
     ) -> tuple[Tensor, ...]:
+        cos = torch.cat((cos, cos), dim=-1)
         ctx.save_for_backward(cos, sin)
         q, k, v = qkv.split(heads, dim=2)
         return (
@@ -59,8 +60,8 @@ class RotateAndSplit(torch.autograd.Function):
         heads = [part.shape[2] for part in (dq, dk, dv)]
         d_qkv = dq.new_empty(*dq.shape[:2], sum(heads), dq.shape[3])
         q, k, v = d_qkv.split(heads, dim=2)
-        _rotate(dq, cos, -sin, q)
-        _rotate(dk, cos, -sin, k)
+        _rotate(dq, cos, sin, q, sign=-1)
+        _rotate(dk, cos, sin, k, sign=-1)
         v.copy_(dv)
         return d_qkv, None, None, None
 
@@ -71,11 +72,14 @@ def _heads_first(x: Tensor) -> Tensor:
     return x.new_empty_strided(x.shape, (heads * time * size, size, time * size, 1))
 
 
-def _rotate(x: Tensor, cos: Tensor, sin: Tensor, out: Tensor) -> Tensor:
-    exact = x.to(torch.promote_types(x.dtype, cos.dtype))
-    a, b = exact.chunk(2, dim=-1)
-    rotated = torch.cat((b, a), dim=-1).mul_(torch.cat((-sin, sin), dim=-1))
-    return out.copy_(rotated.addcmul_(exact, torch.cat((cos, cos), dim=-1)))
+def _rotate(x: Tensor, cos: Tensor, sin: Tensor, out: Tensor, sign: int = 1) -> Tensor:
+    """`cos` is given for both halves of a head. bf16 is rounded once, at the end."""
+    x = x.to(torch.promote_types(x.dtype, cos.dtype))
+    exact = torch.mul(x, cos, out=out) if x.dtype == out.dtype else x * cos
+    (a, b), (first, second) = x.chunk(2, dim=-1), exact.chunk(2, dim=-1)
+    first.addcmul_(b, sin, value=-sign)
+    second.addcmul_(a, sin, value=sign)
+    return out if exact is out else out.copy_(exact)
 
 
 class SwiGLU(torch.autograd.Function):

@@ -17,7 +17,9 @@ from lrplan.models.config import round_up
 from lrplan.models.products import product, uses_onednn
 
 IGNORE = -100  # a target that is left out of the loss, as in torch's own cross_entropy
-CPU_PIECE = 1 << 21  # elements that a CPU casts at once: they stay in its cache, and their memory is reused
+CPU_PIECE = (
+    1 << 21
+)  # elements that a CPU works on at once: they stay in its cache, and their memory is reused
 
 Softmax = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -38,16 +40,18 @@ def softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
 
 def chunked_loss(hidden: Tensor, weight: Tensor, targets: Tensor, softmax: Softmax = softmax_loss) -> Tensor:
     """The mean cross-entropy of `hidden @ weight.T`, for hidden (tokens, width) and targets (tokens,)."""
-    size = chunk_rows(len(targets), hidden.device.type)
+    size = chunk_rows(len(targets), len(weight), hidden.device.type)
     if short := -len(targets) % size:  # a shorter last chunk would be compiled separately
         hidden, targets = F.pad(hidden, (0, 0, 0, short)), F.pad(targets, (0, short), value=IGNORE)
     return _ChunkedLoss.apply(hidden, weight, targets, size, softmax, torch.is_grad_enabled())
 
 
-def chunk_rows(tokens: int, device_type: str) -> int:
+def chunk_rows(tokens: int, vocab_size: int, device_type: str) -> int:
     """Equal chunks, at least four, each large enough to keep the matrix products efficient."""
-    most = 4096 if device_type == "cuda" else 512
-    return round_up(math.ceil(tokens / max(4, math.ceil(tokens / most))), 8)
+    chunks = max(4, math.ceil(tokens / (4096 if device_type == "cuda" else 512)))
+    if device_type == "cpu":  # what fits its cache gains nothing from a cut
+        chunks = min(chunks, math.ceil(tokens * vocab_size / CPU_PIECE))
+    return round_up(math.ceil(tokens / chunks), 8)
 
 
 def _one_pass_softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,8 +61,11 @@ def _one_pass_softmax_loss(logits: Tensor, targets: Tensor) -> tuple[Tensor, Ten
     index = torch.arange(len(logits)), torch.arange(logits.shape[1]).gather(0, targets)
     below_top = logits.amax(-1).to(exact) - logits[index]
     top = torch.softmax(logits, -1, out=logits).amax(-1)  # unlike the target's, it cannot underflow
-    logits[index] = 0
-    logits[index] = -logits.sum(-1)  # in bf16, its probability minus 1 would be zero for a confident token
+    if logits.dtype == exact:
+        logits[index] -= 1
+    else:  # in bf16, that would be zero for a confident token
+        logits[index] = 0
+        logits[index] = -logits.sum(-1)
     return below_top - top.to(exact).log(), torch.ones(len(logits))
 
 

@@ -151,10 +151,9 @@ def main() -> None:
         }
         if unknown := set(args.parts) - parts.keys():
             parser.error(f"there is no part {unknown.pop()!r}. Choose from: {', '.join(parts)}")
-        print(
-            torch.cuda.get_device_name() if CUDA else f"CPU, {torch.get_num_threads()} threads",
-            torch.__version__,
-        )
+        cpu = f"{torch.cpu.get_capabilities().get('cpu_name', 'CPU')}, {torch.backends.cpu.get_cpu_capability()}"
+        device = torch.cuda.get_device_name() if CUDA else f"{cpu}, {torch.get_num_threads()} threads"
+        print(f"{device}, torch {torch.__version__}")
         for name in args.parts or parts:
             parts[name]()
     if CUDA:

@@ -98,8 +98,8 @@ def floor(work: Work, laps: Laps) -> None:
     hardware.keep_freed_memory()
     model, tokens = work.model, work.sequences * work.seq_len
     dtype = torch.bfloat16 if work.bf16 else torch.float32
-    width, hidden, chunk = model.width, model.hidden_size, chunk_rows(tokens, DEVICE.type)
-    block = ((width, 3 * width), (width, width), (width, 2 * hidden), (hidden, width))
+    width, chunk = model.width, chunk_rows(tokens, model.vocab_size, DEVICE.type)
+    block = [(columns, sum(rows)) for rows, columns in model.block_matrices.values()]
     layers = [(model.layers, (), tokens, *shape) for shape in block]
     heads = (work.sequences * model.heads,)
     layers.append((2 * model.layers, heads, work.seq_len, model.head_size, work.seq_len // 2))

@@ -130,7 +130,7 @@ def test_rotary_scaling_is_transformers_at_far_positions():
 
 @pytest.mark.parametrize("kernel", ["blocked", "sdpa", "flex"])
 def test_with_a_document_mask_each_document_is_computed_as_if_alone(kernel, monkeypatch):
-    monkeypatch.setattr(attention, "QUERY_BLOCK", 16)
+    monkeypatch.setattr(attention, "QUERY_BLOCK", {torch.float32: 16})
     monkeypatch.setattr(attention, "LONGEST_BLOCKED", {torch.float32: 99 if kernel == "blocked" else 0})
     model, tokens, targets = small(**SHAPES["grouped"], document_end=0)
     plain, *_ = small(**SHAPES["grouped"])
@@ -180,7 +180,8 @@ def test_the_chunked_loss_is_torchs_cross_entropy(tokens, vocab, seed, scale):
     inputs = [(torch.randn(tokens, 6) * scale).requires_grad_(), torch.randn(vocab, 6, requires_grad=True)]
     targets = torch.randint(vocab, (tokens,))
     targets[1:][torch.rand(tokens - 1) < 0.3] = IGNORE
-    ours, theirs = chunked_loss(*inputs, targets), F.cross_entropy(inputs[0] @ inputs[1].T, targets)
+    with mock.patch("lrplan.models.loss.CPU_PIECE", 300):
+        ours, theirs = chunked_loss(*inputs, targets), F.cross_entropy(inputs[0] @ inputs[1].T, targets)
     torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-4)
     found, expected = torch.autograd.grad(3 * ours, inputs), torch.autograd.grad(3 * theirs, inputs)
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
@@ -235,11 +236,11 @@ def test_no_tensor_is_as_large_as_the_batchs_logits():
             sizes.append(result.numel() if isinstance(result, torch.Tensor) else 0)
             return result
 
-    model = Llama(ModelConfig.preset("tiny", vocab_size=4096))
+    model = Llama(ModelConfig.preset("tiny", vocab_size=16384))
     tokens = torch.randint(4096, (8, 64))
     with Watch():
         model(tokens, tokens).backward()
-    assert max(sizes) == tokens.numel() * 4096 // 4
+    assert max(sizes) == tokens.numel() * 16384 // 4
 
 
 @pytest.mark.parametrize("compiled", [False, True])
