@@ -151,8 +151,10 @@ def main() -> None:
         }
         if unknown := set(args.parts) - parts.keys():
             parser.error(f"there is no part {unknown.pop()!r}. Choose from: {', '.join(parts)}")
-        cpu = f"{torch.cpu.get_capabilities().get('cpu_name', 'CPU')}, {torch.backends.cpu.get_cpu_capability()}"
-        device = torch.cuda.get_device_name() if CUDA else f"{cpu}, {torch.get_num_threads()} threads"
+        name, vectors = torch.cpu.get_capabilities().get("cpu_name"), torch.backends.cpu.get_cpu_capability()
+        device = (
+            torch.cuda.get_device_name() if CUDA else f"{name}, {vectors}, {torch.get_num_threads()} threads"
+        )
         print(f"{device}, torch {torch.__version__}")
         for name in args.parts or parts:
             parts[name]()
