@@ -33,6 +33,7 @@ COMMANDS = (
     "report",
     "dashboard",
     "eval",
+    "sample",
     "export",
 )
 FEWEST_COLUMNS = 40  # rich never finishes laying out the help in a very narrow terminal

@@ -1,16 +1,26 @@
-"""The loss of trained weights on a full validation split."""
+"""The loss of trained weights on a full validation split, or on a text file."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from lrplan.data import Batches, DataError, DataOrder
 from lrplan.data.stage import weighted_loss
 from lrplan.train.config import TrainConfig
+from lrplan.train.export.text import Codec, read_text
 from lrplan.train.export.trained import Trained
 from lrplan.train.launch import say_once
 from lrplan.train.setting import COUNT
+
+if TYPE_CHECKING:
+    from lrplan.models import Llama
+    from lrplan.train.feed import MicroBatch
+    from lrplan.train.world import World
 
 
 class Evaluation(NamedTuple):
@@ -20,42 +30,102 @@ class Evaluation(NamedTuple):
     steps: tuple[int, ...]  # of the checkpoints
     precision: str
     stores: dict[str, float]  # of a mixture, the loss on each store
+    bytes: int | None = None  # of a text, in UTF-8
+    bits_per_byte: float | None = None
 
 
-def evaluate(
-    trained: Trained, data: Path | None, micro_batch_size: int | None, precision: str | None
-) -> Evaluation:
-    """On the validation split of `data`, or else the run's own, cut into sequences as in training."""
-    config, order, store = TrainConfig.from_stored(trained.run.config), trained.order, trained.store(data)
-    size = config.micro_batches(1)[1] if micro_batch_size is None else micro_batch_size
-    COUNT.check("micro_batch_size", size)
-    if data is not None:
-        order = DataOrder.begin(store, seed=order.seed, batch_size=order.batch_size, seq_len=order.seq_len)
-    if not order.val_sequences:
-        raise DataError(
-            f"{store.path} has {store.val_tokens:,} validation tokens, and one sequence needs "
-            f"{order.seq_len + 1:,}. Prepare it with a larger --val-fraction."
-        )
-    batches = Batches(order, store)
-    precision = precision or ("fp32" if config.precision == "fp32" else "auto")
-    say_once(" ".join([f"Evaluating {trained.run.path}: {trained.describe()}.", *trained.notes()]))
+@dataclass
+class Evaluator:
+    trained: Trained
+    micro_batch_size: int | None
+    precision: str | None
+    device: str
 
-    from lrplan.train.feed import Feed
-    from lrplan.train.hardware import uses_bf16
-    from lrplan.train.learner import mean_loss
-    from lrplan.train.world import join_world
+    def __post_init__(self) -> None:
+        self.config, size = TrainConfig.from_stored(self.trained.run.config), self.micro_batch_size
+        self.size = COUNT.check("micro_batch_size", self.config.micro_batches(1)[1] if size is None else size)
 
-    with join_world() as world:
-        bf16 = uses_bf16(precision, world.device, config.width)
-        feed = Feed(batches, replace(config, batch_size=size * world.size, micro_batch_size=size), world)
-        model = trained.load().to(world.device)
-        losses = {
-            split: mean_loss(model, feed.validation(order.sequences_of(split), split=split), world, bf16)
-            for split in batches.validated
-        }
-    loss, tokens = weighted_loss(losses), sum(order.sequences_of(each) for each in losses if each.weight)
-    stores = {split.name: value for split, value in losses.items()} if len(losses) > 1 else {}
-    perplexity = math.exp(loss) if loss < 700 else math.inf
-    return Evaluation(
-        loss, perplexity, tokens * order.seq_len, trained.steps, "bf16" if bf16 else "fp32", stores
-    )
+    def on_split(self, data: Path | None) -> Evaluation:
+        """On the validation split of `data`, or else the run's own, cut into sequences as in training."""
+        order, store = self.trained.order, self.trained.store(data)
+        if data is not None:
+            order = DataOrder.begin(
+                store, seed=order.seed, batch_size=order.batch_size, seq_len=order.seq_len
+            )
+        if not order.val_sequences:
+            raise DataError(
+                f"{store.path} has {store.val_tokens:,} validation tokens, and one sequence needs "
+                f"{order.seq_len + 1:,}. Prepare it with a larger --val-fraction."
+            )
+        batches = Batches(order, store)
+        with self._loaded() as (model, world, bf16):
+            from lrplan.train.feed import Feed
+            from lrplan.train.learner import mean_loss
+
+            config = replace(self.config, batch_size=self.size * world.size, micro_batch_size=self.size)
+            feed = Feed(batches, config, world)
+            losses = {
+                split: mean_loss(model, feed.validation(order.sequences_of(split), split=split), world, bf16)
+                for split in batches.validated
+            }
+        tokens = order.seq_len * sum(order.sequences_of(each) for each in losses if each.weight)
+        stores = {split.name: value for split, value in losses.items()} if len(losses) > 1 else {}
+        return self._result(weighted_loss(losses), tokens, bf16)._replace(stores=stores)
+
+    def on_text(self, path: Path, data: Path | None) -> Evaluation:
+        """On a file as one document. The store, at `data` if it has moved, gives only the tokenizer."""
+        text, codec = read_text(path), Codec(self.trained.store(data))
+        ids = codec.encode(text)
+        tokens, size = len(ids) - 1, len(text.encode())
+        if not tokens:
+            raise DataError(f"{path} has no text to score. Give a file that is not empty or blank.")
+        if not codec.is_lossless(text):
+            say_once(
+                f"The run's tokenizer changes or drops characters of {path}, so its bits per byte do not "
+                "compare with another tokenizer's."
+            )
+        with self._loaded() as (model, world, bf16):
+            from lrplan.train.learner import mean_loss
+
+            loss = mean_loss(model, _windows(ids, self.trained.order.seq_len, self.size, world), world, bf16)
+        bits = loss * tokens / math.log(2)
+        return self._result(loss, tokens, bf16)._replace(bytes=size, bits_per_byte=bits / size)
+
+    @contextmanager
+    def _loaded(self) -> Iterator[tuple["Llama", "World", bool]]:
+        """The model on its device, the processes, and whether to use bf16. torch is imported no sooner."""
+        trained = self.trained
+        say_once(" ".join([f"Evaluating {trained.run.path}: {trained.describe()}.", *trained.notes()]))
+
+        from lrplan.train.hardware import uses_bf16
+        from lrplan.train.world import join_world
+
+        precision = self.precision or ("fp32" if self.config.precision == "fp32" else "auto")
+        with join_world(self.device) as world:
+            bf16 = uses_bf16(precision, world.device, self.config.width)
+            yield trained.load().to(world.device), world, bf16
+
+    def _result(self, loss: float, tokens: int, bf16: bool) -> Evaluation:
+        perplexity = math.exp(loss) if loss < 700 else math.inf
+        return Evaluation(loss, perplexity, tokens, self.trained.steps, "bf16" if bf16 else "fp32", {})
+
+
+def _windows(ids: np.ndarray, context: int, size: int, world: "World") -> Iterator["MicroBatch"]:
+    """This process's windows, `size` at a time. Over all processes, each id but the first is a target once.
+
+    The windows lie end to end. The last one reaches back to be full, and skips what is already scored.
+    """
+    import torch
+
+    from lrplan.models.loss import IGNORE
+    from lrplan.train.feed import MicroBatch
+
+    length = min(context, len(ids) - 1)
+    starts = range(0, len(ids) - 1, length)[world.rank :: world.size]
+    for first in range(0, len(starts), size):
+        wanted = np.array(starts[first : first + size])[:, None]
+        at = np.minimum(wanted, len(ids) - 1 - length) + np.arange(length)  # (window, time)
+        is_new = at >= wanted
+        pair = ids[at].astype(np.int64), np.where(is_new, ids[at + 1].astype(np.int64), IGNORE)
+        tokens, targets = (torch.from_numpy(each).to(world.device) for each in pair)
+        yield MicroBatch(tokens, targets, int(is_new.sum()))  # `mean_loss` weighs each by this count
