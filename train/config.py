@@ -86,8 +86,10 @@ class Recipe(Settings):
     optimizer: str = setting(
         "adamw", one_of("adamw", "muon"), "muon takes the blocks' matrices, and leaves the rest to AdamW."
     )
-    weight_decay: float = setting(0.1, NON_NEGATIVE, "AdamW's weight decay. Norms and embedding have none.")
-    betas: tuple[float, float] = setting((0.9, 0.95), BETAS, "AdamW's two betas.", metavar="B1,B2")
+    weight_decay: float = setting(0.1, NON_NEGATIVE, "The weight decay of the blocks' matrices.")
+    betas: tuple[float, float] = setting(
+        (0.9, 0.95), BETAS, "AdamW's betas. B1 is Muon's momentum too.", metavar="B1,B2"
+    )
     clip: float = setting(1.0, NON_NEGATIVE, "The largest gradient norm. 0 turns clipping off.")
     skip_spikes: float | None = setting(
         None,

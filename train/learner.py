@@ -14,11 +14,10 @@ from lrplan.train.assembly import assemble
 from lrplan.train.config import TrainConfig
 from lrplan.train.feed import MicroBatch
 from lrplan.train.graphs import GraphedPasses
+from lrplan.train.optimizers import build_optimizers
 from lrplan.train.spikes import SpikeGuard
 from lrplan.train.tracking.progress import say
 from lrplan.train.world import World
-
-MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
 @torch.no_grad()
@@ -60,7 +59,7 @@ class Learner:
 
         self.model, self.module = assemble(model_config, config, world, self.compiled, self.gathers_bf16)
         self.parameters = dict(self.model.named_parameters())
-        self.optimizer = self._adamw()
+        self.optimizers = build_optimizers(self.parameters, model_config, config, world, self.bf16)
         self._good_updates = torch.zeros((), dtype=torch.int64, device=device)
         self.spikes = SpikeGuard(config.skip_spikes, device)
         self._broken = torch.zeros((), dtype=torch.bool, device=device)
@@ -92,31 +91,13 @@ class Learner:
         }
         return ", ".join([device, "bf16" if self.bf16 else "fp32", *filter(used.get, used)])
 
-    def _adamw(self) -> Any:
-        decayed = {name for name, p in self.parameters.items() if p.ndim == 2 and name != "embedding.weight"}
-        groups: list[dict[str, Any]] = [
-            {"params": [p for name, p in self.parameters.items() if name in decayed]},
-            {
-                "params": [p for name, p in self.parameters.items() if name not in decayed],
-                "weight_decay": 0.0,
-            },
-        ]
-        config = self.config
-        optimizer = torch.optim.AdamW(
-            groups, betas=config.betas, weight_decay=config.weight_decay, fused=True
-        )
-        for p in self.parameters.values():  # AdamW would make these in its first step, too late for a load
-            moments = {name: torch.zeros_like(p) for name in MOMENTS}
-            optimizer.state[p] = {"step": torch.zeros((), device=self.world.device), **moments}
-        return optimizer
-
     def _settle_buckets(self) -> None:
         """DDP regroups its gradients after the first backward pass, which changes the order of their sums.
 
         Spend that pass on nothing, or the first update after a resume would differ from an unbroken run's.
         """
         _loss(self.module, self._blank(), self.bf16).backward()
-        self.optimizer.zero_grad()
+        self.zero_grad()
 
     def _blank(self) -> MicroBatch:
         _, size = self.config.micro_batches(self.world.size)
@@ -146,17 +127,16 @@ class Learner:
             norm = norm.full_tensor()
         self._broken |= ~norm.isfinite()
         self._good_updates += ~self._broken
-
-        # Fused AdamW has two inputs meant for loss scaling. One divides the gradient as it is read, which
-        # clips at no cost. The other skips the update, which keeps a NaN out with no look from the host.
-        if self.config.clip:
-            self.optimizer.grad_scale = (norm / self.config.clip).clamp(min=1.0)
-        self.optimizer.found_inf = (self._broken | self.spikes.skips(norm)).float()
-        for group in self.optimizer.param_groups:
-            group["lr"] = lr
-        self.optimizer.step()
-        self.optimizer.zero_grad()
+        divisor = (norm / self.config.clip).clamp(min=1.0) if self.config.clip else None
+        skip = self._broken | self.spikes.skips(norm)
+        for optimizer in self.optimizers:
+            optimizer.step(lr, divisor, skip)
+        self.zero_grad()
         return loss, norm
+
+    def zero_grad(self) -> None:
+        for p in self.parameters.values():
+            p.grad = None
 
     def good_updates(self) -> int:
         """The updates applied so far. It stops growing at the first gradient that is not finite."""
@@ -166,14 +146,14 @@ class Learner:
         return mean_loss(self.model, batches, self.world, self.bf16)
 
     def tensors(self) -> dict[str, Tensor]:
-        """The live weights and moments, by names that do not depend on the layout."""
+        """The live weights and optimiser state, by names that do not depend on the layout."""
         named = {f"model.{name}": p.detach() for name, p in self.parameters.items()}
-        for name, p in self.parameters.items():
-            named |= {f"optimizer.{name}.{moment}": self.optimizer.state[p][moment] for moment in MOMENTS}
+        for optimizer in self.optimizers:
+            named |= {f"optimizer.{name}": tensor for name, tensor in optimizer.tensors().items()}
         return named
 
     def set_step(self, step: int, gradients: dict[str, Any] | None = None) -> None:
         self._good_updates.fill_(step)
         applied = step - self.spikes.restore(step, gradients)
-        for state in self.optimizer.state.values():
-            state["step"].fill_(applied)
+        for optimizer in self.optimizers:
+            optimizer.set_updates(applied)

@@ -159,7 +159,13 @@ class HostWaits(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     ("settings", "peeks"),
-    [({}, False), ({"activation_checkpointing": True}, False), ({"cuda_graphs": True}, False), ({}, True)],
+    [
+        ({}, False),
+        ({"activation_checkpointing": True}, False),
+        ({"cuda_graphs": True}, False),
+        ({"optimizer": "muon", "skip_spikes": 5}, False),
+        ({}, True),
+    ],
 )
 def test_off_the_cpu_the_host_waits_only_at_logged_steps(store, tmp_path, monkeypatch, settings, peeks):
     monkeypatch.setattr(torch, "autocast", lambda *_, **__: contextlib.nullcontext())  # meta has none
@@ -171,7 +177,8 @@ def test_off_the_cpu_the_host_waits_only_at_logged_steps(store, tmp_path, monkey
     recipe["cooldown"] = 0.25  # its start is saved, so put it on a logged step
     loop = Loop(train_job(store, tmp_path, recipe | settings), World(0, 1, torch.device("meta")), 0)
     if peeks:  # to show that a read would be noticed
-        loop.learner.optimizer.register_step_pre_hook(lambda *_: loop.learner.good_updates() and None)
+        fused = loop.learner.optimizers[0].fused
+        fused.register_step_pre_hook(lambda *_: loop.learner.good_updates() and None)
     with HostWaits(loop) as waits:
         loop.train(StopRequest(None), logbook=None)
     assert waits.steps == ({0, 1, 2, 3, 4} if peeks else {3, 4})

@@ -33,6 +33,9 @@ from lrplan.data import Batches, DataOrder, TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Run
 
+# Two processes have a round with one of them idle. Three have uneven shards, which cut through fused parts.
+MUON = {"optimizer": "muon", "layers": 3, "kv_heads": 1, "mlp_size": 25, "steps": 5}
+
 
 def seen(folder, rank):
     return json.loads((folder / f"seen-{rank}.json").read_text())
@@ -47,7 +50,7 @@ def wait_until(condition, seconds=300):
 
 @pytest.fixture(scope="module", params=[2, 3])
 def launched(request, store, tmp_path_factory):
-    """The folder of one launch for the next three tests."""
+    """The folder of one launch for the next four tests."""
     tmp_path = tmp_path_factory.mktemp("launched")
     assert main(train_words(store, tmp_path / "small", batch_size=2, stop_at=4)) == 0
     changes = ["--batch-size", 6, "--skip-spikes", 5, "--parallel", "fsdp"]
@@ -59,6 +62,12 @@ def launched(request, store, tmp_path_factory):
             commands.append(
                 train_words(store, tmp_path / layout, stop_at=step, eval_every=1 + step % 3, **shared)
             )
+    for name, stop in (("muon-one", None), ("muon-moved", 2)):
+        assert main(train_words(store, tmp_path / name, stop_at=stop, **MUON)) == 0
+    legs = [(layout, layout, stop) for layout in ("ddp", "fsdp") for stop in (3, None)]
+    legs += [(f"{layout}-unbroken", layout, None) for layout in ("ddp", "fsdp")]
+    for name, layout, stop in [*legs, ("moved", "ddp", 3), ("moved", "fsdp", 4)]:
+        commands.append(train_words(store, tmp_path / f"muon-{name}", parallel=layout, stop_at=stop, **MUON))
     write_llama(tmp_path / "llama", store, shard="20KB", tie_word_embeddings=request.param == 2)
     assert main(init_words(store, tmp_path / "init", tmp_path / "llama", steps=4, document_mask=True)) == 0
     for layout, step in (("ddp", 4), ("fsdp", 2), ("fsdp", 4)):
@@ -82,6 +91,16 @@ def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(launch
         assert column(tmp_path / layout, "lr") == pytest.approx([1e-2 * factor for factor in FACTORS])
         assert_identical(tmp_path / layout, tmp_path / f"{layout}-unbroken")
     np.testing.assert_allclose(history(tmp_path / "fsdp"), history(tmp_path / "ddp"), rtol=1e-4)
+
+
+def test_muon_updates_whole_matrices_and_resumes_in_any_layout(launched, train):
+    assert train(launched / "muon-moved", **MUON).code == 0
+    for layout in ("ddp", "fsdp"):
+        assert_identical(launched / f"muon-{layout}", launched / f"muon-{layout}-unbroken")
+    for name in ("ddp", "fsdp", "moved"):
+        run, reference = launched / f"muon-{name}", launched / "muon-one"
+        np.testing.assert_allclose(history(run), history(reference), rtol=1e-4)
+        torch.testing.assert_close(tensors(run), tensors(reference), atol=1e-4, rtol=0)
 
 
 def test_a_published_model_trains_the_same_in_shards_that_cut_its_fused_matrices(launched):

@@ -79,7 +79,7 @@ def agreement(world: World, **settings: Any) -> Finding:
     ]
     learner.backward(batches[0])
     gradients = {name: _full(p.grad) for name, p in learner.parameters.items()}
-    learner.optimizer.zero_grad()
+    learner.zero_grad()
     losses = [world.sum(learner.update(batch, LR)[0]).item() / world.size for batch in batches]
 
     right_losses, right = reference(world.size)

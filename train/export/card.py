@@ -41,7 +41,7 @@ print(generate("Once", max_new_tokens={new_tokens})[0]["generated_text"])
 | Data | {data} |
 | Tokenizer | {tokenizer}, {store.vocab_size:,} ids; documents end with id {store.eot_id} |
 | Tokens | {tokens:,}, in {step:,} updates of {config[batch_size]:,} sequences |
-| Optimiser | AdamW, betas {config[betas]}, weight decay {config[weight_decay]}, clipping {config[clip]} |
+| Optimiser | {optim}, betas {config[betas]}, weight decay {config[weight_decay]}, clipping {config[clip]} |
 | Seed | {config[seed]} |
 | Validation loss | {loss} |
 
@@ -77,6 +77,7 @@ def model_card(trained: Trained, store: TokenStore, name: str) -> str:
         weights=trained.describe(),
         notes="".join(f" {note}" for note in trained.notes()),
         config=run.config,
+        optim="Muon and AdamW" if run.config.get("optimizer") == "muon" else "AdamW",
         data="; then ".join(
             dict.fromkeys(
                 f"a mixture of {_text(describe_value(stage.shares))}"
