@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lrplan.analysis.logs.setup import KINDS
 from lrplan.analysis.logs.stages import change_from
 from lrplan.analysis.planning.advice import AUTO, MANUAL
 from lrplan.analysis.planning.candidate import Candidate
@@ -124,7 +125,7 @@ def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
             f"cooldown of {best.plan.cooldown_steps:,} steps. `lrplan plan` explains it."
         )
     kinds = ("stages", "lowered") if chosen is best else ("stages",)
-    return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind in kinds)]
+    return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind in kinds + KINDS)]
 
 
 def cooldown_job(

@@ -6,6 +6,7 @@ import numpy as np
 
 from lrplan.analysis import LogError, compare
 from lrplan.analysis.logs.curve import centres_of
+from lrplan.analysis.logs.setup import notes_on_setup
 from lrplan.analysis.logs.stages import change_from, changes_of
 from lrplan.analysis.planning.history import History
 from lrplan.records import Run
@@ -60,4 +61,5 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
         )
     if run.config["clip"] != stored.config["clip"]:
         doubts.append("It takes the new clipping to have no effect.")
+    doubts += [note.text for note in notes_on_setup(curve.setup) if note.text not in job.notes]
     return Expectation(curve.column, by_step), doubts

@@ -11,6 +11,7 @@ from lrplan.analysis.logs.columns import is_training, listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
+from lrplan.analysis.logs.setup import notes_on_setup
 from lrplan.analysis.sweeps.horizon_fit import HorizonFit, Sweep, fit_horizons
 from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr
 from lrplan.scheduler import Schedule, transfer_lr
@@ -72,6 +73,7 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
     fits.sort(key=lambda fit: (fit.setup, fit.schedule.steps, fit.kind))
     fits = [_with_prediction(fit, fits) for fit in fits]
     notes += _local_notes(fits) + _edge_notes(fits)
+    notes += dict.fromkeys(note.text for run in runs for note in notes_on_setup(run.curve.setup))
     horizons = fit_horizons([Sweep(fit.kind, fit.setup, fit.schedule.steps, fit.fit) for fit in fits])
     return SweepFit(schedules=tuple(fits), horizons=horizons, notes=tuple(notes))
 

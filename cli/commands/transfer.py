@@ -81,7 +81,7 @@ def transfer(
     for note in notes:
         print(wrap(note), file=sys.stderr)
     if json:
-        print_json(as_json(best, others, found, sweep))
+        print_json(as_json(best, others, found, sweep) | {"notes": notes})
     else:
         print(
             page(lr, best, source.describe(lr), target.describe(best), others, horizon_exponent, found, sweep)

@@ -19,6 +19,7 @@ from lrplan.analysis.logs.formats.text import (
     uncompressed,
 )
 from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
+from lrplan.analysis.logs.setup import setup_of
 from lrplan.analysis.logs.stated import setting_named
 from lrplan.records.stages import describe_value
 
@@ -242,7 +243,7 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
             log.setup["optimizer"] = config[key]
     if "lrplan_version" in config:
         shares = {key[4:]: _positive(config, key) or 0 for key in config if key.startswith("mix/")}
-        log.setup |= {key: str(config.get(key)) for key in ("batch_size", "seq_len")}
+        log.setup |= {key: str(config.get(key)) for key in ("batch_size", "seq_len")} | setup_of(config)
         log.setup["mix"] = describe_value(shares) or str(config.get("dataset"))
     log.weight_decay = 0.0 if config.get("weight_decay") == 0 else _positive(config, "weight_decay")
     log.parameters = _count(summary, "parameters")

@@ -26,7 +26,7 @@ _SPELLINGS = {
 _RECIPE = re.compile(
     r"\b(optimi[sz]er|scheduler?|cooldown|dataset|mix|mixture|tokeni[sz]er|vocab|betas?|beta ?[12]|momentum"
     r"|eps|epsilon|clip|clipping|dropout|arch|architecture|activation|init|parameteri[sz]ation|mup|precision"
-    r"|dtype|recipe|variant|method)\b(?! (steps|iters|tokens|size|lr)$)"
+    r"|dtype|recipe|variant|method|document mask|tie embeddings)\b(?! (steps|iters|tokens|size|lr)$)"
 )
 _BOOKKEEPING = {"seed", "repeat", "date", "time", "note", "notes", "comment", "status", "steps", "loss"}
 _OTHER = "other: "  # before the name of a column that is not known to be part of the recipe

@@ -10,9 +10,10 @@ from typing import Any
 
 from lrplan.analysis.logs.columns import is_training, listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.setup import SIZES, USUAL, notes_on_setup, setup_of
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.mistakes import check_units, too_high, without_too_low
-from lrplan.analysis.sweeps.scale.recipe import ADAMW, Setup, by_setup, ignored_columns, stated, with_recipe
+from lrplan.analysis.sweeps.scale.recipe import Setup, by_setup, ignored_columns, stated, with_recipe
 from lrplan.analysis.sweeps.scale.table import COLUMNS, read_table
 from lrplan.analysis.sweeps.scale.trials import Trial, Trials
 from lrplan.models.config import ModelConfig
@@ -27,6 +28,7 @@ Source = str | os.PathLike[str] | LossCurve | Mapping[str, Any]
 _RECIPE = ("schedule", "cooldown", "shape", "final", "cycle", "seq_len", "betas", "clip", "skip_spikes")
 _ANY_SOURCE = ("optimizer", "seq_len")  # that tables, logs and our runs state alike
 _STAGED = "whose recipe changed on the way"
+_RESHAPED = "whose shape differs from that of most runs of the same width and depth"
 _NUMBERS = Trial._fields[:6]
 _UNFINISHED, _BRANCHED = "that did not reach the end of the schedule", "that continued another run"
 
@@ -76,6 +78,8 @@ class _Found:
     def __init__(self) -> None:
         self.tables: dict[str, list[Trial]] = defaultdict(list)  # the mappings are one, with no name
         self.by_setup: dict[Setup, list[Trial]] = defaultdict(list)
+        # The folders of each setup, depth and width, by the rest of their shape.
+        self.shapes: dict[tuple[Setup, int, int], dict[tuple[int, ...], list[str]]] = defaultdict(dict)
         self.left_out: dict[str, list[str]] = defaultdict(list)
         self.notes: list[Note] = []
         self.seen: set[Path] = set()
@@ -109,16 +113,19 @@ class _Found:
             self.left_out[_STAGED].append(folder.name)
         elif finals or ((folder / DIVERGED_FILE).exists() and run.status().state == "failed"):
             loss = finals[-1] if finals and finals[-1] else math.nan
-            size, tokens = ModelConfig(**run.model).body_parameters, run.tokens_at(run.schedule.steps)
-            setup = {key: run.config.get(key) for key in _RECIPE}
-            setup["optimizer"] = run.config.get("optimizer", ADAMW)
+            model, tokens = ModelConfig(**run.model), run.tokens_at(run.schedule.steps)
+            setup = {key: run.config.get(key) for key in _RECIPE} | setup_of(run.config | run.model)
+            setup |= {key: "set" for key in SIZES if setup[key] != USUAL[key]}  # they may grow with the width
             setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"
             setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
-            self.by_setup[tuple((key, str(value)) for key, value in setup.items())].append(
+            key, size = tuple((key, str(value)) for key, value in setup.items()), model.body_parameters
+            self.by_setup[key].append(
                 Trial(
                     size, tokens, run.tokens_per_step, run.lr, loss, run.config["weight_decay"], str(folder)
                 )
             )
+            shape = tuple(run.model.get(name, 0) for name in SIZES)
+            self.shapes[key, model.layers, model.width].setdefault(shape, []).append(str(folder))
         else:
             self.left_out[_UNFINISHED].append(folder.name)
 
@@ -137,6 +144,7 @@ class _Found:
         tokens = max(len(curve.lrs), curve.planned_steps or 0) * curve.tokens_per_step
         trial = Trial(curve.parameters, tokens, curve.tokens_per_step, lr, math.nan, curve.weight_decay)
         facts = {key: curve.setup[key] for key in (*_ANY_SOURCE, "dataset", "mix") if key in curve.setup}
+        facts |= {key: value for key, value in curve.setup.items() if USUAL.get(key, value) != value}
         trial = with_recipe(trial._replace(where=curve.name or curve.source or "A curve"), facts)
         if any(change.keys for change in curve.changes):
             self.left_out[_STAGED].append(curve.name)
@@ -156,12 +164,17 @@ class _Found:
             )
 
     def gathered(self) -> Gathered:
+        for (key, _, _), by_shape in self.shapes.items():
+            for folders in sorted(by_shape.values(), key=len)[:-1]:
+                self.by_setup[key] = [trial for trial in self.by_setup[key] if trial.folder not in folders]
+                self.left_out[_RESHAPED] += [Path(folder).name for folder in folders]
         notes = self.notes + [
             Note("left_out", f"Left out {_runs(names)} {why}: {listing(names, most=3)}.")
             for why, names in self.left_out.items()
         ]
         diverged = self.by_setup.pop((), [])
         setup, trials = _choose(self.by_setup, notes)
+        notes += notes_on_setup(setup)
         trials += _agreeing(diverged, setup, setup, notes)
         if logged := [trial for trial in trials if trial.folder is None]:
             notes += check_units(logged, "bits" not in setup.get("loss", ""))
