@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lrplan.analysis.notes import Note
+from lrplan.records import Run
 
 SIZES = ("kv_heads", "head_dim", "mlp_size")  # where they are not set, they follow from the width and heads
 # A run of the first release states none of these, and must still be told from a run that sets one.
@@ -18,6 +19,11 @@ KINDS = ("muon", "init")  # of the notes below
 
 def setup_of(settings: Mapping[str, Any]) -> dict[str, str]:
     return {key: usual if settings.get(key) is None else str(settings[key]) for key, usual in USUAL.items()}
+
+
+def setup_of_run(run: Run) -> dict[str, str]:
+    """A published model may change under its name, so its revision counts too."""
+    return setup_of(run.config | run.model) | ({"revision": run.init.revision[:12]} if run.init else {})
 
 
 def notes_on_setup(setup: Mapping[str, str]) -> tuple[Note, ...]:

@@ -15,7 +15,7 @@ from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.log import UNUSED_LRS
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints
-from lrplan.analysis.logs.setup import notes_on_setup, setup_of
+from lrplan.analysis.logs.setup import notes_on_setup, setup_of_run
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.evidence import Evidence, gather_evidence
 from lrplan.analysis.planning.stages import evidence_in, lowered_to, notes_on_stages
@@ -90,7 +90,7 @@ class History:
     ) -> "History":
         """A run of ours stores its schedule apart from its log, so it can be planned without a usable log."""
         notes = (UNUSED_LRS,) if lr else ()
-        bare = replace(cls.of_schedule(run), notes=(*notes, *notes_on_setup(setup_of(run.config))))
+        bare = replace(cls.of_schedule(run), notes=(*notes, *notes_on_setup(setup_of_run(run))))
         if not run.metrics_path.exists():
             return replace(bare, why_no_curve="The run has logged no loss yet.")
         from lrplan.analysis.logs.read import read_curve

@@ -81,7 +81,7 @@ def transfer(
     for note in notes:
         print(wrap(note), file=sys.stderr)
     if json:
-        print_json(as_json(best, others, found, sweep) | {"notes": notes})
+        print_json(as_json(best, others, found, sweep) | ({"notes": notes} if notes else {}))
     else:
         print(
             page(lr, best, source.describe(lr), target.describe(best), others, horizon_exponent, found, sweep)

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from training import train_words
+from training import init_words, train_words, write_llama
 
 from lrplan.analysis.logs.columns import ColumnSelection
 from lrplan.analysis.logs.formats.json_files import describe_wandb_run
@@ -17,12 +17,20 @@ from lrplan.records.run import _JSON
 UNKNOWN = "history before the checkpoint org/model is unknown"
 
 
-@pytest.fixture(scope="module")
-def sweep(store, tmp_path_factory):
-    out = tmp_path_factory.mktemp("muon") / "sweep"
-    flags = {"optimizer": "muon", "layers": 1, "steps": 30, "eval_every": 2, "lr": None}
+def swept(store, out, optimizer):
+    flags = {"optimizer": optimizer, "layers": 1, "steps": 30, "eval_every": 2, "lr": None}
     assert main(["sweep", *train_words(store, out, lrs="3e-3,1e-2,3e-2", **flags)[1:]]) == 0
     return out
+
+
+@pytest.fixture(scope="module")
+def sweep(store, tmp_path_factory):
+    return swept(store, tmp_path_factory.mktemp("muon") / "sweep", "muon")
+
+
+@pytest.fixture(scope="module")
+def adamw(store, tmp_path_factory):
+    return swept(store, tmp_path_factory.mktemp("adamw") / "sweep", "adamw")
 
 
 def runs(folder):
@@ -51,7 +59,7 @@ def restated(sweep, to, model=None, **settings):
     ],
     ids=lambda words: words[0],
 )
-def test_advice_says_once_what_it_rests_on(cli, sweep, tmp_path, words):
+def test_advice_says_once_what_it_rests_on(cli, sweep, adamw, tmp_path, words):
     def said(folder, *more):
         places = {"RUN": runs(folder)[1], "SWEEP": folder, "OUT": tmp_path / "out"}
         result = cli(*(places.get(word, word) for word in words), *more)
@@ -61,7 +69,17 @@ def test_advice_says_once_what_it_rests_on(cli, sweep, tmp_path, words):
 
     assert said(sweep) == (1, 0)
     assert said(restated(sweep, tmp_path / "both", init="org/model"), "--json") == (1, 1)
-    assert said(restated(sweep, tmp_path / "plain", optimizer=None)) == (0, 0)
+    assert said(adamw) == (0, 0)
+
+
+def test_plan_says_that_the_history_before_a_published_checkpoint_is_unknown(cli, store, tmp_path):
+    for name, shard in (("a", "1MB"), ("b", "20KB")):  # other files under one name
+        shutil.rmtree(tmp_path / "llama", ignore_errors=True)
+        write_llama(tmp_path / "llama", store, shard=shard)
+        assert cli(*init_words(store, tmp_path / name, tmp_path / "llama", steps=5)).code == 0
+    notes = " ".join(cli("plan", tmp_path / "a", tmp_path / "b", "--to-steps", 10, "--json").json["notes"])
+    assert f"The history before the checkpoint {tmp_path / 'llama'} is unknown" in notes
+    assert "differing in revision" in notes
 
 
 def test_the_notes_need_no_log(cli, sweep, tmp_path):

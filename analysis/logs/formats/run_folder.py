@@ -6,7 +6,7 @@ from lrplan.analysis.logs.columns import ColumnSelection
 from lrplan.analysis.logs.curve import Parent
 from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import Log
-from lrplan.analysis.logs.setup import setup_of
+from lrplan.analysis.logs.setup import setup_of_run
 from lrplan.analysis.logs.stages import changes_of, loss_on_own_data
 from lrplan.records import Run
 from lrplan.records.run import run_folder
@@ -27,7 +27,7 @@ def read(path: Path, choice: ColumnSelection) -> list[Log] | None:
     log.weight_decay = run.config.get("weight_decay")
     settings = {key: run.config[key] for key in _SETUP if key in run.config}
     log.setup = {key: str(value) for key, value in (run.model | settings).items()}
-    log.setup |= setup_of(run.config | run.model)
+    log.setup |= setup_of_run(run)
     log.setup["data"] = str(run.data.get("fingerprint"))[-8:]
     if factor := run.config.get("skip_spikes"):
         log.setup["skip_spikes"] = str(factor)

@@ -10,7 +10,7 @@ from typing import Any
 
 from lrplan.analysis.logs.columns import is_training, listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
-from lrplan.analysis.logs.setup import SIZES, USUAL, notes_on_setup, setup_of
+from lrplan.analysis.logs.setup import SIZES, USUAL, notes_on_setup, setup_of_run
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.mistakes import check_units, too_high, without_too_low
 from lrplan.analysis.sweeps.scale.recipe import Setup, by_setup, ignored_columns, stated, with_recipe
@@ -114,7 +114,7 @@ class _Found:
         elif finals or ((folder / DIVERGED_FILE).exists() and run.status().state == "failed"):
             loss = finals[-1] if finals and finals[-1] else math.nan
             model, tokens = ModelConfig(**run.model), run.tokens_at(run.schedule.steps)
-            setup = {key: run.config.get(key) for key in _RECIPE} | setup_of(run.config | run.model)
+            setup = {key: run.config.get(key) for key in _RECIPE} | setup_of_run(run)
             setup |= {key: "set" for key in SIZES if setup[key] != USUAL[key]}  # they may grow with the width
             setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"
             setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
