@@ -13,7 +13,7 @@ from lrplan.models import cpu_kernels
 # On a CPU, plain batched products beat torch's fused kernel up to these lengths. They keep their
 # probabilities, which grow with the square of the length, and in bf16 they round the scores.
 LONGEST_BLOCKED = {torch.bfloat16: 1024, torch.float32: 512}
-QUERY_BLOCK = {torch.bfloat16: 256, torch.float32: 64}  # a smaller one computes less of the future
+QUERY_BLOCK = {torch.bfloat16: 128, torch.float32: 64}  # a smaller one computes less of the future
 FLEX_DEVICES = ("cuda",)  # on a CPU, flex_attention has no backward pass
 
 Mask = Tensor | BlockMask | None  # a tensor is (batch, 1, time, time), and is added to the scores

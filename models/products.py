@@ -33,7 +33,8 @@ def product(a: Tensor, b: Tensor) -> Tensor:
         return a @ b
     if not a.is_contiguous() and len(a) > b.shape[1]:  # the left side gets copied: make it the smaller one
         return product(b.T, a.T).T
-    first, *rest = zip(a.split(LONGEST_SUM, dim=1), b.split(LONGEST_SUM), strict=True)
+    longest = LONGEST_SUM * max(1, LONGEST_SUM // min(len(a), b.shape[1]))  # a narrow side fits for longer
+    first, *rest = zip(a.split(longest, dim=1), b.split(longest), strict=True)
     total = _onednn(*first)
     for pair in rest:
         total += _onednn(*pair)
