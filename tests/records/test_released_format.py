@@ -51,3 +51,15 @@ def test_a_branch_of_version_2_resumes_to_the_losses_that_it_had(cli, tmp_path):
     assert "from step 7" in cli(*words).err
     expected = json.loads((runs / "finished.json").read_text())
     np.testing.assert_allclose(column(runs / "branch", *expected["keys"]), expected["rows"], rtol=1e-4)
+
+
+def test_a_muon_run_from_a_published_model_resumes_without_that_model(cli, tmp_path):
+    """Version 2, with every option of the shape, Llama 3's rotary scaling and a document mask."""
+    runs = shutil.copytree(FIXTURES / "run-v2-init", tmp_path / "runs")
+    recipe = RECIPE.partition("--heads 1")[2] + " --init /models/llama --optimizer muon --document-mask"
+    assert (
+        "from step 6"
+        in cli("train", *recipe.split(), "--data", FIXTURES / "store-v1", "--out", runs / "run").err
+    )
+    expected = json.loads((runs / "finished.json").read_text())
+    np.testing.assert_allclose(column(runs / "run", *expected["keys"]), expected["rows"], rtol=1e-4)
