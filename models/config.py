@@ -135,8 +135,8 @@ class ModelConfig:
         if unknown := sorted(overrides.keys() - known):
             raise ModelError(f"A model has no setting {unknown[0]!r}. Choose from: {', '.join(known)}.")
         layers, width, heads = PRESETS[name]
-        shape = {"layers": layers, "width": width, "heads": heads, "kv_heads": PRESET_KV_HEADS.get(name)}
-        return cls(**shape | overrides)
+        shape: dict[str, Any] = {"layers": layers, "width": width, "heads": heads}
+        return cls(**shape | {"kv_heads": PRESET_KV_HEADS.get(name)} | overrides)
 
     def to_stored(self) -> dict[str, Any]:
         """Without the later fields that it does not use, so that the first release can read it."""

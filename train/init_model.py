@@ -123,10 +123,9 @@ class Published:
 def _special_tokens(tokenizer: Tokenizer) -> dict[str, Any]:
     """From its tokenizer_config.json, under the names that transformers 4 and 5 both read."""
     config = json.loads(tokenizer.files["tokenizer_config.json"])
-    kept = {key: value for key, value in config.items() if key.endswith("_token") and isinstance(value, str)}
-    if isinstance(
-        more := config.get("additional_special_tokens") or config.get("extra_special_tokens"), list
-    ):
+    kept: dict[str, Any] = {k: v for k, v in config.items() if k.endswith("_token") and isinstance(v, str)}
+    more = config.get("additional_special_tokens") or config.get("extra_special_tokens")
+    if isinstance(more, list):
         kept["additional_special_tokens"] = more
     if template := tokenizer.files.get("chat_template.jinja"):
         kept["chat_template"] = template.decode()

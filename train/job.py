@@ -155,7 +155,7 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
         path=out,
         config=config.to_stored(),
         model=replace(model, document_end=store.eot_id if config.document_mask else None).to_stored(),
-        init=published and published.record(mixture.stores, config.seq_len),
+        init=published.record(mixture.stores, config.seq_len) if published else None,
         schedule=schedule,
         data=order.to_dict(),
         family="",
