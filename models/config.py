@@ -136,7 +136,8 @@ class ModelConfig:
             raise ModelError(f"A model has no setting {unknown[0]!r}. Choose from: {', '.join(known)}.")
         layers, width, heads = PRESETS[name]
         shape: dict[str, Any] = {"layers": layers, "width": width, "heads": heads}
-        return cls(**shape | {"kv_heads": PRESET_KV_HEADS.get(name)} | overrides)
+        shape["kv_heads"] = PRESET_KV_HEADS.get(name)
+        return cls(**shape | overrides)
 
     def to_stored(self) -> dict[str, Any]:
         """Without the later fields that it does not use, so that the first release can read it."""

@@ -186,9 +186,15 @@ def fingerprint(folder: Path) -> str:
 def download(name: str, revision: str | None, files: list[str]) -> Path:
     """Those of `files` that the model has, into the Hub's cache. The folder is named after the commit."""
     from huggingface_hub import errors, snapshot_download
+    from huggingface_hub.utils import tqdm
+
+    class Bar(tqdm):
+        def __init__(self, *args: Any, **options: Any) -> None:
+            """Only for the weights, only on a terminal, and gone once they are here."""
+            super().__init__(*args, **options | {"disable": files == SMALL_FILES or None, "leave": False})
 
     try:
-        return Path(snapshot_download(name, revision=revision, allow_patterns=files))
+        return Path(snapshot_download(name, revision=revision, allow_patterns=files, tqdm_class=Bar))
     except errors.GatedRepoError:
         why = "it is gated. Ask for access on its page, then run `hf auth login` or set HF_TOKEN"
     except errors.RevisionNotFoundError:
