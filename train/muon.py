@@ -1,9 +1,8 @@
 """Muon: Nesterov momentum, orthogonalised, and scaled to the size of AdamW's updates.
 
-The iteration in bf16, its constants and the scaling are torch's. The class `torch.optim.Muon` does not serve:
-it ignores `found_inf` and so applies a NaN, takes a fused matrix as one, and has 43 collectives for three
-sharded matrices. Its iteration always runs in bf16, 20 times slower on a CPU that lacks it, and divides a
-bf16 input in place, which without Nesterov is the momentum itself.
+The update is that of `torch.optim.Muon`, and is tested against it. That class does not serve: it ignores
+`found_inf` and so applies a NaN, takes a fused matrix as one, and has 43 collectives for three sharded
+matrices. Its iteration is private, and always runs in bf16, 20 times slower on a CPU that lacks it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,21 +13,19 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor
-from torch.optim import _muon
 
 from lrplan.train.world import World
 
-COEFFICIENTS = _muon.DEFAULT_A, _muon.DEFAULT_B, _muon.DEFAULT_C
+COEFFICIENTS, ITERATIONS, SMALLEST_NORM = (3.4445, -4.7750, 2.0315), 5, 1e-7
+ADAMW_RMS = 0.2  # of a usual AdamW update. An orthogonal matrix has 1 / √max(rows, columns)
 
 
 def orthogonalize(matrix: Tensor) -> Tensor:
-    """Move the singular values to near 1, by Newton-Schulz iterations. `matrix` may be overwritten."""
-    if matrix.dtype == torch.bfloat16:
-        return _muon._zeropower_via_newtonschulz(matrix, COEFFICIENTS, _muon.DEFAULT_NS_STEPS, _muon.EPS)
+    """Move the singular values to near 1, by Newton-Schulz iterations."""
     if len(matrix) > matrix.shape[1]:  # the smaller Gram matrix is cheaper
         return orthogonalize(matrix.T).T
-    (a, b, c), x = COEFFICIENTS, matrix / matrix.norm().clamp(min=_muon.EPS)
-    for _ in range(_muon.DEFAULT_NS_STEPS):  # each singular value s becomes a·s + b·s³ + c·s⁵
+    (a, b, c), x = COEFFICIENTS, matrix / matrix.norm().clamp(min=SMALLEST_NORM)
+    for _ in range(ITERATIONS):  # each singular value s becomes a·s + b·s³ + c·s⁵
         gram = x @ x.T
         x = x.addmm(gram.addmm(gram, gram, beta=b, alpha=c), x, beta=a)
     return x
@@ -47,10 +44,8 @@ class _Shape:
 
     @classmethod
     def of(cls, weight: Tensor, parts: tuple[int, ...], world: World) -> "_Shape":
-        sizes = [torch.Size((rows, weight.shape[1])) for rows in parts]
-        scales = torch.cat(
-            [torch.full((s[0], 1), _muon._adjust_lr(1.0, "match_rms_adamw", s)) for s in sizes]
-        )
+        columns = weight.shape[1]
+        scales = torch.cat([torch.full((rows, 1), ADAMW_RMS * max(rows, columns) ** 0.5) for rows in parts])
         if not isinstance(weight, DTensor):
             return cls(parts, None, scales.to(world.device))
         shards = [len(chunk) for chunk in scales.chunk(world.size)]

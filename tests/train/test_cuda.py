@@ -85,14 +85,17 @@ def test_a_quiet_update_never_waits_for_the_device(train, tmp_path, monkeypatch,
     assert len(calls) == 10
 
 
+@pytest.mark.parametrize("optimizer", ["adamw", "muon"])
 @pytest.mark.parametrize(
     "flags", [{}, {"cuda_graphs": True}, {"parallel": "fsdp"}, {"parallel": "fsdp", "fsdp_bf16": True}]
 )
-def test_two_gpus_follow_the_cpu_through_a_stop(store, tmp_path, reference, flags):
+def test_two_gpus_follow_the_cpu_through_a_stop(train, store, tmp_path, flags, optimizer):
     if torch.cuda.device_count() < 2:
         pytest.skip("needs two GPUs")
-    run = tmp_path / "gpus"
-    starts = [train_words(store, run, device=DEVICE, stop_at=step, **SHAPE | flags) for step in (5, None)]
+    run, reference = tmp_path / "gpus", tmp_path / "cpu"
+    recipe = SHAPE | {"optimizer": optimizer, "layers": 3}  # in Muon's last round, one process is idle
+    assert train(reference, device="cpu", precision="fp32", **recipe).code == 0
+    starts = [train_words(store, run, device=DEVICE, stop_at=step, **recipe | flags) for step in (5, None)]
     drive(2, tmp_path, starts)
     assert_follows(run, reference, BF16)
     assert tensors(run).keys() == tensors(reference).keys()
