@@ -171,6 +171,14 @@ class ModelConfig:
         """Of the SwiGLU layer. By default 8/3 of the width, rounded up to a multiple of 256."""
         return self.mlp_size or round_up(8 * self.width // 3, 256)
 
+    def sizes_at_default(self) -> set[str]:
+        """Those of kv_heads, head_dim and mlp_size that would be the same if they were not given."""
+        names = ("kv_heads", "head_dim", "mlp_size")
+        defaults = (self.heads, self.width // self.heads, replace(self, mlp_size=None).hidden_size)
+        return {
+            name for name, size in zip(names, defaults, strict=True) if getattr(self, name) in (None, size)
+        }
+
     @property
     def block_matrices(self) -> dict[str, tuple[tuple[int, ...], int]]:
         """The rows and the columns of each matrix in a block. A fused one has the rows of each part."""

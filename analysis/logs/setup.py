@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lrplan.analysis.notes import Note
+from lrplan.models.config import ModelConfig
 from lrplan.records import Run
 
 SIZES = ("kv_heads", "head_dim", "mlp_size")  # where they are not set, they follow from the width and heads
@@ -23,7 +24,11 @@ def setup_of(settings: Mapping[str, Any]) -> dict[str, str]:
 
 def setup_of_run(run: Run) -> dict[str, str]:
     """A published model may change under its name, so its revision counts too."""
-    return setup_of(run.config | run.model) | ({"revision": run.init.revision[:12]} if run.init else {})
+    revision = {"revision": run.init.revision[:12]} if run.init else {}
+    settings = run.config | run.model
+    if given := run.model.keys() & SIZES:  # a size that only spells out its default makes no other model
+        settings |= dict.fromkeys(given & ModelConfig(**run.model).sizes_at_default())
+    return setup_of(settings) | revision
 
 
 def notes_on_setup(setup: Mapping[str, str]) -> tuple[Note, ...]:

@@ -128,6 +128,20 @@ def test_scale_says_what_it_rests_on(sweep, tmp_path):
     assert {"muon", "init"} <= {note.kind for note in notes}
 
 
+def test_scale_says_so_for_a_table_of_muon_runs(tmp_path):
+    rows = [f"1e8,2e9,{lr},5e5,{loss},Muon,xavier" for lr, loss in ((1e-3, 3.1), (2e-3, 3.0), (4e-3, 3.1))]
+    (tmp_path / "runs.csv").write_text(
+        "\n".join(["parameters,tokens,lr,batch_tokens,loss,optimizer,init", *rows])
+    )
+    assert {"muon", "init"} & {note.kind for note in gather_runs(tmp_path / "runs.csv").notes} == {"muon"}
+
+
+def test_sizes_that_spell_out_their_defaults_make_no_other_setup(cli, sweep, tmp_path):
+    spelled = restated(sweep, tmp_path / "spelled", {"kv_heads": 2, "head_dim": 8}, kv_heads=2, head_dim=8)
+    (fit,) = cli("fit-lr", *runs(sweep)[:2], runs(spelled)[2], "--json").json["fits"]
+    assert len(fit["runs"]) == 3
+
+
 def test_our_run_in_wandb_states_its_setup():
     log = Log("", "", ColumnSelection())
     describe_wandb_run(log, "run", {"lrplan_version": "0.1.0", "init": "org/model"}, {})

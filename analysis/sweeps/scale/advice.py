@@ -164,7 +164,8 @@ def _notes(
             yield Note(
                 "assumed",
                 f"The sizes span only {math.exp(np.ptp(logs['parameters'])):.2f} times, so the exponents "
-                f"of size lean on theory: {' and '.join(leaning)}. A smaller model measures them cheaply.",
+                f"of size lean on theory for AdamW: {' and '.join(leaning)}. "
+                "A smaller model measures them cheaply.",
             )
         if edge and (best := laws.setting("lr", run).value) > edge.limit:
             yield Note(

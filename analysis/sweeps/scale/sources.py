@@ -115,7 +115,7 @@ class _Found:
             loss = finals[-1] if finals and finals[-1] else math.nan
             model, tokens = ModelConfig(**run.model), run.tokens_at(run.schedule.steps)
             setup = {key: run.config.get(key) for key in _RECIPE} | setup_of_run(run)
-            setup |= {key: "set" for key in SIZES if setup[key] != USUAL[key]}  # they may grow with the width
+            setup |= {key: "set" for key in SIZES if key in run.model}  # they may grow with the width
             setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"
             setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
             key, size = tuple((key, str(value)) for key, value in setup.items()), model.body_parameters
@@ -174,7 +174,6 @@ class _Found:
         ]
         diverged = self.by_setup.pop((), [])
         setup, trials = _choose(self.by_setup, notes)
-        notes += notes_on_setup(setup)
         trials += _agreeing(diverged, setup, setup, notes)
         if logged := [trial for trial in trials if trial.folder is None]:
             notes += check_units(logged, "bits" not in setup.get("loss", ""))
@@ -183,6 +182,9 @@ class _Found:
         tabled = [trial for table in self.tables.values() for trial in table]
         tabled = _choose(by_setup(_agreeing(tabled, setup, _ANY_SOURCE, notes)), notes, tabled=True)[1]
         trials += tabled
+        # A table's `init` names how the weights are drawn, and no checkpoint.
+        optimizer = stated(tabled[0]).get("optimizer", "") if tabled else ""
+        notes += notes_on_setup({"optimizer": optimizer, **setup})
         notes += ignored_columns(tabled)
         if not trials:
             raise LogError(" ".join(["There is no finished run.", *(note.text for note in notes)]))
