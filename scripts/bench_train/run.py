@@ -1,8 +1,8 @@
-"""lrplan's speed and memory beside transformers, litgpt and OLMo-core, and beside the machine's limit.
+"""lrplan's speed and memory beside transformers, litgpt and OLMo-core, and beside its own products.
 
     python scripts/bench_train/run.py [124m 210m tiny memory scaling growth] [--rounds 7] [--precision fp32]
 
-Every peer runs one lap, eager and compiled. The two fastest then take turns with lrplan and the floor. A
+Every peer runs a few laps, eager and compiled. The two fastest then take turns with lrplan and the floor. A
 ratio is taken within each round; the median of the rounds is printed, with their range. Run nothing else
 meanwhile. The first start installs litgpt and OLMo-core into .venv-peers.
 """
@@ -58,7 +58,7 @@ class Bench:
             name = f"{peer} {mode}"
             sides[name] = Side(**work | {"side": peer, "flags": [mode]})
             lap = min(
-                (sides[name].lap() for _ in range(5 if preset == "tiny" else 1)), key=itemgetter("step_s")
+                (sides[name].lap() for _ in range(9 if preset == "tiny" else 3)), key=itemgetter("step_s")
             )
             seconds[name] = lap["step_s"]
             print(

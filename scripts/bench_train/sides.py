@@ -49,20 +49,26 @@ class Laps:
 
     def __init__(self, work: Work) -> None:
         self.work, self.steps, self.began = work, 0, time.perf_counter()
-        self.leads = os.environ.get("RANK", "0") == "0"  # torchrun's other processes wait for this one
+        self.leads = os.environ.get("RANK", "0") == "0"
         self.extra: dict[str, float] = {}
 
     def step(self) -> None:
-        if self.leads and self.steps and not self.steps % self.work.lap:
-            if DEVICE.type == "cuda":
-                torch.cuda.synchronize()
-            step_s = (time.perf_counter() - self.began) / self.work.lap
-            lap = {"step_s": step_s, "peak_bytes": peak_bytes(), "bf16": self.work.bf16} | self.extra
-            print("\nlap", json.dumps(lap), flush=True)
-            if not sys.stdin.readline():
-                os._exit(0)
+        if self.steps and not self.steps % self.work.lap:
+            if self.leads:
+                self._report_and_wait()
+            if torch.distributed.is_initialized():  # or the other processes would work ahead, untimed
+                torch.distributed.barrier()
             self.began = time.perf_counter()
         self.steps += 1
+
+    def _report_and_wait(self) -> None:
+        if DEVICE.type == "cuda":
+            torch.cuda.synchronize()
+        step_s = (time.perf_counter() - self.began) / self.work.lap
+        lap = {"step_s": step_s, "peak_bytes": peak_bytes(), "bf16": self.work.bf16} | self.extra
+        print("\nlap", json.dumps(lap), flush=True)
+        if not sys.stdin.readline():
+            os._exit(0)
 
 
 def peer(work: Work, laps: Laps) -> None:
