@@ -53,6 +53,10 @@ class Tokenizer:
         """The backend's own pickle drops settings."""
         return Tokenizer, (self.info.name, self.files, self.info.eot_id)
 
+    def splits_like(self, other: "Tokenizer") -> bool:
+        """The fingerprint covers only the vocabulary, and not how a text is cut into it."""
+        return self._ids(_PROBE) == other._ids(_PROBE)
+
     def added_start_id(self) -> int | None:
         """The id that it puts before a text, which its model therefore expects."""
         encoding = self._backend.encode("a", add_special_tokens=True)
@@ -120,6 +124,9 @@ class Tokenizer:
         return self._backend.encode(text, add_special_tokens=False).ids
 
 
+_PROBE = (
+    "The Café's e\u0301lan, and THEY'RE returning self-evident things:\n\n    1234567,\t3.14  (日本語) 🙂\r\n"
+)
 _WORD_END = re.compile(r"(?<=\w)\W|(?<=[^\W\d])\d|(?<=[^\w\s])\s")
 
 
@@ -194,6 +201,7 @@ def _from_transformers(name: str, location: str, *, local: bool) -> Tokenizer:
             files = {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
         if "tokenizer.json" not in files:
             raise ValueError("it has no fast version (tokenizer.json)")
+        files["tokenizer.json"] = _with_published_steps(files["tokenizer.json"], location, local)
         return Tokenizer(name, files, eot_id)
 
     try:
@@ -202,3 +210,18 @@ def _from_transformers(name: str, location: str, *, local: bool) -> Tokenizer:
         if local:
             raise
     return load(offline=False)
+
+
+def _with_published_steps(rebuilt: bytes, location: str, local: bool) -> bytes:
+    """transformers 5 gives a tokenizer the steps of its class. That drops SmolLM2's splitting of digits."""
+    from huggingface_hub import try_to_load_from_cache
+
+    file = Path(location, "tokenizer.json") if local else try_to_load_from_cache(location, "tokenizer.json")
+    if not isinstance(file, str | Path) or not Path(file).is_file():
+        return rebuilt
+    published, spec = json.loads(Path(file).read_bytes()), json.loads(rebuilt)
+    steps = {key: published.get(key) for key in ("normalizer", "pre_tokenizer")}
+    # A single step is the class's own, and the config may rightly have changed it.
+    if (steps["pre_tokenizer"] or {}).get("type") != "Sequence" or spec | steps == spec:
+        return rebuilt
+    return json.dumps(spec | steps, ensure_ascii=False).encode()

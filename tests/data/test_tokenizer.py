@@ -139,6 +139,16 @@ def test_a_short_text_gets_the_ids_that_it_can_fill_and_the_store_is_recognised_
     assert shop.prepare(source, tokenizer="bpe:512", val_fraction=0).fingerprint == store.fingerprint
 
 
+def test_a_published_tokenizer_keeps_the_steps_that_its_class_lacks(tmp_path):
+    steps = tokenizers.pre_tokenizers
+    vocab = {token: n for n, token in enumerate(["<|endoftext|>", "1", "2", "12"])}
+    published = tokenizers.Tokenizer(tokenizers.models.BPE(vocab, [("1", "2")]))
+    published.pre_tokenizer = steps.Sequence([steps.Digits(True), steps.ByteLevel(add_prefix_space=False)])
+    published.save(str(tmp_path / "tokenizer.json"))
+    (tmp_path / "tokenizer_config.json").write_text('{"tokenizer_class": "GPT2Tokenizer"}')
+    assert load_tokenizer(str(tmp_path)).encode(["12"])[0].tolist() == [1, 2, 0]
+
+
 def test_a_folder_that_holds_only_a_tokenizer_json_is_a_tokenizer(shop, byte_tokenizer):
     folder = shop.file("bare/tokenizer.json", byte_tokenizer.read_bytes()).parent
     assert shop.read(shop.file("a.txt", "naïve"), tokenizer=folder) == ["naïve"]
