@@ -89,6 +89,6 @@ def _how_to_grow(leg: Leg, tokens: int) -> str:
         return (
             "Its source is used up, so more text is needed:\n"
             f"  lrplan prepare MORE_TEXT --out NEW_STORE --tokenizer {shlex.quote(leg.path)} --max-tokens "
-            f"{tokens}"
+            f"{tokens}{'' if store.start_id is None else ' --start-token'}"
         )
     return f"Grow the store in place:\n  {store.manifest.command(store.path, tokens)}"

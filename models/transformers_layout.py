@@ -27,6 +27,14 @@ _SIZES = {
     "layers": "num_hidden_layers",
     "heads": "num_attention_heads",
 }
+_NAMES = _SIZES | {
+    "kv_heads": "num_key_value_heads",
+    "head_dim": "head_dim",
+    "tie_embeddings": "tie_word_embeddings",
+    "norm_eps": "rms_norm_eps",
+    "rope_theta": "rope_theta",
+}
+_DEFAULTS = {"tie_word_embeddings": False, "rms_norm_eps": 1e-6, "rope_theta": 10_000.0}
 # What our Llama computes. A config.json that leaves one out means the same.
 _ONLY = {
     "hidden_act": "silu",
@@ -41,14 +49,8 @@ _ONLY = {
 
 def transformers_settings(config: ModelConfig) -> dict[str, Any]:
     """The arguments of `LlamaConfig`, in the layout that transformers 4 and 5 both read."""
-    settings = {theirs: getattr(config, ours) for ours, theirs in _SIZES.items()} | {
-        "intermediate_size": config.hidden_size,
-        "num_key_value_heads": config.key_heads,
-        "head_dim": config.head_size,
-        "rms_norm_eps": config.norm_eps,
-        "rope_theta": config.rope_theta,
-        "tie_word_embeddings": config.tie_embeddings,
-    }
+    whole = replace(config, mlp_size=config.hidden_size, kv_heads=config.key_heads, head_dim=config.head_size)
+    settings = {theirs: getattr(whole, ours) for ours, theirs in _NAMES.items()}
     if config.rope_scaling:
         settings["rope_scaling"] = {"rope_type": "llama3", **asdict(config.rope_scaling)}
     return settings
@@ -71,15 +73,14 @@ def from_transformers_settings(settings: Mapping[str, Any]) -> ModelConfig:
     scaling = [each.name for each in fields(RopeScaling)] if kind == "llama3" else []
     if missing := [key for key in (*_SIZES.values(), *scaling) if key not in given]:
         raise ModelError(f"{missing[0]} is missing.")
-    config = ModelConfig(
-        **{ours: given[theirs] for ours, theirs in _SIZES.items()},
-        kv_heads=given.get("num_key_value_heads"),
-        head_dim=given.get("head_dim"),
-        tie_embeddings=given.get("tie_word_embeddings", False),
-        norm_eps=given.get("rms_norm_eps", 1e-6),
-        rope_theta=given.get("rope_theta", 10_000.0),
-        rope_scaling=RopeScaling(**{key: given[key] for key in scaling}) if scaling else None,
-    )
+    try:
+        config = ModelConfig(
+            **{ours: given.get(theirs, _DEFAULTS.get(theirs)) for ours, theirs in _NAMES.items()},
+            rope_scaling=RopeScaling(**{key: given[key] for key in scaling}) if scaling else None,
+        )
+    except ModelError as error:  # under their name for the setting, and without our fix
+        first, _, rest = str(error).partition(". ")[0].partition(" ")
+        raise ModelError(f"{_NAMES.get(first, first)} {rest}.") from None
     return replace(config, head_dim=None) if config.head_size * config.heads == config.width else config
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from lrplan.records import RunError
@@ -48,8 +49,22 @@ def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
             f"The checkpoints need {size_text(needed)}, and {nearest} has {size_text(free)} free. "
             "Make room, keep fewer (--keep-last, --keep-spread, --keep-every), or give another --out."
         )
-    jobs = [_on_this_machine(job, processes) for job in jobs]
+    jobs = [_on_this_machine(job, processes) for job in _with_init_checked(jobs)]
     return [_estimate(job, start, processes, free) for job, start in zip(jobs, starts, strict=True)]
+
+
+def _with_init_checked(jobs: Sequence[Job]) -> Sequence[Job]:
+    """The jobs of a sweep share their model. A dry run downloads no weights."""
+    job = next(filter(Job.needs_init, jobs), None)
+    if job is None or (init := job.run.init) is None:
+        return jobs
+    if not Path(init.name).is_absolute():
+        note = f"The weights of {init.name} are not checked until the run fetches them."
+        return [replace(each, notes=(*each.notes, note)) if each is job else each for each in jobs]
+    from lrplan.train.init_weights import InitWeights
+
+    InitWeights(init, job.model)
+    return jobs
 
 
 def _on_this_machine(job: Job, processes: int) -> Job:

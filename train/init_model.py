@@ -93,7 +93,10 @@ class Published:
                 f"{self.name} has no tokenizer, so the store's cannot be checked against it. Save the "
                 "model's tokenizer beside it, with `tokenizer.save_pretrained`."
             )
-        tokenizer = load_tokenizer(str(self.folder.resolve()))
+        try:
+            tokenizer = load_tokenizer(str(self.folder.resolve()))
+        except DataError as error:  # its second line is advice for `prepare`
+            raise DataError(f"{str(error).splitlines()[0]} {_AGAIN}") from None
         if tokenizer.info.vocab_size > self.shape.vocab_size:
             raise ModelError(
                 f"The tokenizer of {self.name} has {tokenizer.info.vocab_size:,} ids, and its embedding only "
@@ -112,6 +115,11 @@ class Published:
                 f"{own.eot_id}), which is not that of {self.name} ({tokenizer.info.vocab_size:,} ids, end of "
                 f"text {tokenizer.info.eot_id}). Prepare the text with the model's:\n  {words}"
             )
+        if not tokenizer.splits_like(load_tokenizer(str(store.path.resolve()))):
+            raise DataError(
+                f"The tokenizer of {store.path} has the vocabulary of {self.name}, but cuts text into other "
+                f"tokens. Prepare the text with the model's:\n  {words}"
+            )
         # Where the two tokens are one, each document already follows it.
         if start_id not in (None, store.start_id, store.eot_id):
             _warn_once(
@@ -127,6 +135,8 @@ def _special_tokens(tokenizer: Tokenizer) -> dict[str, Any]:
     more = config.get("additional_special_tokens") or config.get("extra_special_tokens")
     if isinstance(more, list):
         kept["additional_special_tokens"] = more
+    if "model_max_length" in config:
+        kept["model_max_length"] = config["model_max_length"]
     if template := tokenizer.files.get("chat_template.jinja"):
         kept["chat_template"] = template.decode()
     return kept
@@ -142,6 +152,8 @@ def with_shape(given: Mapping[str, Any], stored: Run | None) -> tuple[dict[str, 
     else:
         published = Published(name)
         name, shape = published.name, published.shape
+        if str(given.get("preset", "tiny")).lower() != "tiny":  # which has a recipe of its own
+            _warn_once(f"--preset {given['preset']} has no effect, since --init takes the shape of {name}.")
     fields = {key: getattr(shape, key) for key in SHAPE}
     sizes = fields | {"kv_heads": shape.key_heads, "head_dim": shape.head_size}
     for key, size in sizes.items():
@@ -170,6 +182,8 @@ def require_files(folder: Path, name: str) -> list[Path]:
             "lrplan reads only safetensors, since loading a pickle can run code. If you trust the model, "
             "load it with transformers, and write it with `save_pretrained`."
         )
+        if missing == [WEIGHTS] and any(folder.glob("model-*.safetensors")):
+            missing = [INDEX]
         raise ModelError(f"{name} has no {missing[0]}. {fix if missing == [WEIGHTS] else _AGAIN}")
     return files
 

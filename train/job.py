@@ -101,6 +101,12 @@ class Job:
         lost_end = run.status().state == "finished" and not cleared and run.checkpoints.damage(config.steps)
         return cls(run, config, store, in_sweep=in_sweep, lost_end=bool(lost_end)).checked()
 
+    def needs_init(self) -> bool:
+        """Whether this start will read the weights of --init."""
+        run = self.run
+        saved = (run.parent and run.parent.step) or run.checkpoints.steps() or self.is_finished()
+        return run.init is not None and not saved
+
     def checked(self, processes: int | None = None) -> "Job":
         self.batches()
         if not self.is_finished():
@@ -188,6 +194,8 @@ def _require_same_recipe(stored: Run, config: TrainConfig, schedule: Schedule, f
     # Different settings can give one schedule, and those derived from a file do not tell two schedules apart.
     by_schedule = from_file or before.schedule == CUSTOM or stored.schedule == schedule
     keys = [key for key in RECIPE_KEYS if not (by_schedule and key in SCHEDULE_KEYS)]
+    if before.init != config.init:  # the shape follows from it
+        keys = [key for key in keys if key not in SHAPE]
     fix = ""
     if config.steps > before.steps:
         out = f"{stored.path}-{config.steps}"

@@ -66,7 +66,7 @@ class Loop:
 
     def complete_row(self, logbook: Logbook | None) -> None:
         """Measure the validation loss that the start before could not, and add it to the last row."""
-        losses = self._evaluate()
+        losses = self.evaluate()
         self._require_data()
         if logbook:
             logbook.amend(losses)
@@ -113,11 +113,11 @@ class Loop:
             flops = row["tokens_per_s"] * self.job.model.flops_per_token(config.seq_len)
             row["mfu"] = round(flops / (self.peak_flops * self.world.size), 4)
         if self._is_evaluated():
-            row |= self._evaluate()
+            row |= self.evaluate()
         clock.restart_lap(tokens)
         return row | {"elapsed_s": clock.elapsed_s()}
 
-    def _evaluate(self) -> Row:
+    def evaluate(self) -> Row:
         """The validation losses of this step, or none if any process could not read its sequences."""
 
         @cache  # a sample may be the full split

@@ -34,7 +34,7 @@ def run_session(
     run, config = world.lead(lambda: (job.run, job.config))
     job = replace(job, run=run, config=config)
     require_machine(job, world)
-    if run.init and not (run.parent or run.checkpoints.steps() or job.is_finished()):
+    if run.init and job.needs_init():
         InitWeights(run.init, job.model)  # fetched and checked before anything is written
     job = micro_batch.settled(job, world)
     with contextlib.ExitStack() as stack:
@@ -73,6 +73,8 @@ def _train(job: Job, world: World, stop: StopRequest, start: folder.Start) -> No
             return loop.train(stop, logbook=None)
         if world.is_leader:
             say(_describe(loop))
+        if run.init and not start.step and (losses := loop.evaluate()) and world.is_leader:
+            say(f"Before training, its validation loss is {losses['val_loss']:.4f}.")
         with open_logbook(job, start.step, world) as logbook:
             if start.unevaluated:
                 loop.complete_row(logbook)

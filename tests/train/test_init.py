@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import tokenizers
 import torch
 from safetensors.torch import load_file, save_file
 from training import (
@@ -19,12 +20,13 @@ from training import (
 )
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from lrplan.data import Batches, DataOrder, TokenStore, prepare
+from lrplan.data import Batches, DataError, DataOrder, TokenStore, prepare
 from lrplan.models import Llama
 from lrplan.records import Run
 from lrplan.train.command import resume_command
 from lrplan.train.init_model import Published
 from lrplan.train.init_weights import InitWeights
+from lrplan.train.sweep.grid import grid
 
 LLAMA3 = {
     "rope_type": "llama3",
@@ -99,7 +101,12 @@ def test_a_run_begins_at_the_models_loss_and_resumes_without_it(cli, store, tmp_
     reference = write_llama(Path("llama"), store, shard="20KB", tie_word_embeddings=tied)
     assert len(list(Path("llama").glob("*.safetensors"))) > 2
     run, unbroken, flags = Path("run"), Path("unbroken"), {"steps": 20, "eval_every": 1, "kv_heads": 2}
-    assert cli(*init_words(store, unbroken, "llama", **flags)).code == 0
+    flags["eval_sequences"] = 999
+    said = cli(*init_words(store, unbroken, "llama", **flags)).err
+    tokens = TokenStore.open(store)
+    held_out = torch.tensor(tokens.read("val", 0, tokens.val_tokens).tolist()).unfold(0, 17, 16).contiguous()
+    before = float(said.partition("Before training, its validation loss is ")[2].split()[0].rstrip("."))
+    assert before == pytest.approx(reference(held_out, labels=held_out).loss.item(), abs=1e-4)
     assert cli(*init_words(store, run, "llama/config.json", stop_at=3, **flags)).code == 0
     shutil.rmtree("llama")
     assert cli(*init_words(store, run, "llama", stop_at=5, **flags)).code == 0
@@ -110,11 +117,14 @@ def test_a_run_begins_at_the_models_loss_and_resumes_without_it(cli, store, tmp_
     assert column(run, "train_loss")[0] == pytest.approx(reference(first, labels=first).loss.item(), abs=1e-5)
     assert column(run, "val_loss")[-1] < column(run, "val_loss")[0] - 0.3
 
+    assert "no longer holds" in cli("branch", run, "--from-step", 0, "--out", "anew").err
+    assert not Path("anew").exists()
     assert cli("extend", run, "--to-steps", 22, "--out", "longer").code == 0
     assert cli("export", "longer", "--out", "export").code == 0
     card = Path("export/README.md").read_text()
     assert "from llama (revision" in card and "from scratch" not in card and str(tmp_path) not in card
     exported = AutoModelForCausalLM.from_pretrained("export")
+    assert exported.config.max_position_embeddings == reference.config.max_position_embeddings > 16
     assert (exported.lm_head.weight is exported.model.embed_tokens.weight) == tied
     assert exported.generate(first[:1, :3], min_new_tokens=5, max_new_tokens=5).shape == (1, 8)
     assert cli(*init_words(store, "again", "export", stop_at=1)).code == 0
@@ -123,7 +133,7 @@ def test_a_run_begins_at_the_models_loss_and_resumes_without_it(cli, store, tmp_
 def test_the_start_token_is_asked_for_and_the_export_keeps_the_special_tokens(cli, store, tmp_path):
     llama, own = tmp_path / "llama", {"bos_token_id": 350, "eos_token_id": [0, 351], "pad_token_id": 352}
     write_llama(llama, store, **own)
-    tokenizer = AutoTokenizer.from_pretrained(llama, split_special_tokens=False)
+    tokenizer = AutoTokenizer.from_pretrained(llama, split_special_tokens=False, model_max_length=99)
     for name, token in (("bos_token", "<s>"), ("extra_special_tokens", ["<turn>"]), ("pad_token", "<pad>")):
         tokenizer.add_special_tokens({name: token})
     tokenizer.add_bos_token, tokenizer.chat_template = True, "{{ messages[0].content }}<turn>"
@@ -144,11 +154,39 @@ def test_the_start_token_is_asked_for_and_the_export_keeps_the_special_tokens(cl
             assert json.loads((out / file).read_text()).items() >= own.items()
         exported, chat = AutoTokenizer.from_pretrained(out), [{"role": "user", "content": "Hi"}]
         assert set(exported.all_special_tokens) == set(tokenizer.all_special_tokens)
+        assert exported.model_max_length == 99
         assert exported.special_tokens_map == tokenizer.special_tokens_map
         assert (
             exported.encode("a<turn>") == tokenizer.encode("a<turn>") == [350, *exported.encode("a")[1:], 351]
         )
         assert exported.apply_chat_template(chat) == tokenizer.apply_chat_template(chat)
+    for name in ("with", "without"):
+        said = cli("eval", run, "--data", tmp_path / name).err
+        assert ("differs from the run's store in --start-token" in said) == (name == "with")
+
+
+def test_what_is_only_doubtful_gets_a_warning(cli, store, llama):
+    edit(llama / "config.json", max_position_embeddings=8, tie_word_embeddings=None)
+    tokenizer = AutoTokenizer.from_pretrained(llama)
+    tokenizer.bos_token, tokenizer.add_bos_token = tokenizer.eos_token, True  # which each document follows
+    tokenizer.save_pretrained(llama)
+    done = cli(*init_words(store, llama.with_name("run"), llama, preset="1b", dry_run=True))
+    assert done.code == 0 and "expects the start token" not in done.err
+    assert "made for up to 8 tokens" in done.err and "--preset 1b has no effect" in done.err
+
+
+def test_the_hubs_weights_are_those_of_the_recorded_commit(cli, store, llama, monkeypatch):
+    asked, run = [], llama.with_name("run")
+
+    def snapshot(name, revision, allow_patterns, **_):
+        asked.extend([revision] * ("model.safetensors" in allow_patterns))
+        return llama  # whose name stands for the commit
+
+    monkeypatch.setattr("huggingface_hub.snapshot_download", snapshot)
+    dry = cli(*init_words(store, run, "org/model@main", dry_run=True), "--json")
+    assert "not checked" in " ".join(dry.json["notes"]) and not asked
+    assert cli(*init_words(store, run, "org/model@main", stop_at=1)).code == 0
+    assert set(asked) == {"llama"}
 
 
 def setting(**changes):
@@ -174,6 +212,9 @@ def weights(**changes):
         (setting(rope_parameters={"rope_type": "llama3"}), "factor is missing"),
         (setting(rope_parameters={"partial_rotary_factor": 0.5}), "partial_rotary_factor"),
         (setting(hidden_size=None), "hidden_size is missing"),
+        (setting(hidden_size="24"), "hidden_size is '24'. Give --init"),
+        (lambda folder: (folder / "model.safetensors").rename(folder / "model-1.safetensors"), "index.json"),
+        (lambda folder: edit(folder / "tokenizer.json", normalizer={"type": "Lowercase"}), "cuts text"),
         (setting(vocab_size=300), "resize_token_embeddings"),
         (setting(intermediate_size=36), "gate_proj.weight is [35, 24]"),
         (setting(num_hidden_layers=1), "has the tensor model.layers.1."),
@@ -189,8 +230,9 @@ def weights(**changes):
 )
 def test_what_cannot_be_reproduced_is_refused_by_name_before_any_write(cli, store, llama, spoil, said):
     spoil(llama)
-    done = cli(*init_words(store, llama.with_name("run"), llama))
-    assert done.code == 2 and said in done.err
+    for dry_run in (True, None):
+        done = cli(*init_words(store, llama.with_name("run"), llama, dry_run=dry_run))
+        assert done.code == 2 and said in done.err
     assert not llama.with_name("run").exists()
 
 
@@ -206,10 +248,26 @@ def test_another_shape_or_other_weights_are_refused(cli, store, llama):
     run = llama.with_name("run")
     assert "where it is 24" in cli(*init_words(store, run, llama, width=48)).err
     assert cli(*init_words(store, run, llama, stop_at=1)).code == 0
+    assert f"started with --init {llama}, not None." in cli(*init_words(store, run, None)).err
     shutil.rmtree(run / "checkpoints")
     (run / "status.json").unlink()
     edit_weights(llama, lambda found: {name: x + 0.01 for name, x in found.items()})
     assert "no longer holds the weights" in cli(*init_words(store, run, llama)).err
+
+
+def test_every_store_of_a_mixture_is_checked(store, llama, tmp_path):
+    edit(
+        shutil.copytree(store / "tokenizer", tmp_path / "lower") / "tokenizer.json",
+        normalizer={"type": "Lowercase"},
+    )
+    other = prepare([str(write_corpus(tmp_path))], tmp_path / "other", tokenizer=str(tmp_path / "lower"))
+    with pytest.raises(DataError, match="other has the vocabulary"):
+        Published(str(llama)).record([TokenStore.open(store), other], 16)
+
+
+def test_the_widths_of_a_sweep_keep_the_presets_groups():
+    runs = grid({"preset": "1b", "widths": (256, 1024), "lrs": (1e-3,)})
+    assert [(run.heads, run.kv_heads) for run in runs] == [(2, 1), (8, 2)]
 
 
 def test_a_sweep_from_a_published_model_equals_its_single_runs(cli, store, llama, tmp_path):
@@ -258,6 +316,8 @@ def test_smollm2_has_transformers_logits_learns_new_text_and_exports(cli, tmp_pa
         assert (loaded(SMOL, store)(text) - reference(text).logits).abs().max() < 1e-3
         held_out = torch.tensor(TokenStore.open(store).read("val", 0, 256).tolist()).view(8, 32)
         assert exported(held_out, labels=held_out).loss < reference(held_out, labels=held_out).loss - 0.05
+    published, code = tokenizers.Tokenizer.from_pretrained(SMOL), "x = [\n    1,\n    23]"
+    assert tokenizer.encode(code) == published.encode(code).ids
     prompt = tokenizer("The capital of France is", return_tensors="pt")
     assert prompt.input_ids.tolist() == [
         AutoTokenizer.from_pretrained(SMOL).encode("The capital of France is")

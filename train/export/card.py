@@ -62,8 +62,8 @@ def model_card(trained: Trained, store: TokenStore, name: str) -> str:
     origin = "pretrained from scratch with lrplan, with no tuning for instructions or for safety."
     if run.init:
         origin = (
-            f"trained on with lrplan from {_public_name(run.init.name)} (revision {run.init.revision[:12]}), "
-            "whose licence and training data this card does not cover."
+            f"trained further with lrplan from {_public_name(run.init.name)} (revision "
+            f"{run.init.revision[:12]}), whose licence and training data this card does not cover."
         )
     return CARD.format(
         name=_text(name),

@@ -1,14 +1,16 @@
 """A run's model outside training: the weights of one checkpoint, or the mean of several."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lrplan.data import DataOrder, TokenStore
+from lrplan.data import DataError, DataOrder, TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Run, RunError
 from lrplan.train.command import resume_command
 from lrplan.train.config import require_readable
+from lrplan.train.launch import say_once
 from lrplan.train.setting import COUNT
 
 if TYPE_CHECKING:
@@ -58,10 +60,16 @@ class Trained:
         if data is None and not self.order.path.exists():
             raise RunError(
                 f"The token store of {self.run.path} is no longer at {self.order.path}. "
-                "Give --data its new place, or another store with the same tokenizer."
+                "Give --data its new place, or another store with the same tokenizer and --start-token."
             )
         store = TokenStore.open(data or self.order.path)
         self.order.require_tokenizer(store)
+        with suppress(DataError):  # the run's own store may be gone
+            if store.start_id != TokenStore.open(self.order.path).start_id:
+                say_once(
+                    f"Warning: {store.path} differs from the run's store in --start-token, so documents will "
+                    "not begin as they did in training."
+                )
         return store
 
     def describe(self) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lrplan.data import DataOrder, TokenStore
-from lrplan.models.config import heads_for
+from lrplan.models.config import SHAPE, ModelConfig, heads_for
 from lrplan.records import Parent, Run, RunError
 from lrplan.records.files import read_json, write_json
 from lrplan.records.overview import DIVERGED_FILE
@@ -99,6 +99,9 @@ def _at(given: Mapping[str, Any], point: Mapping[str, Any]) -> TrainConfig:
     config = replace(base, **point)
     if "width" in point and "heads" not in given:
         config = replace(config, heads=heads_for(config.width, base.width / base.heads))
+        if base.kv_heads and "kv_heads" not in given:  # the preset's, whose groups keep their size
+            shape = ModelConfig(**{key: getattr(base, key) for key in SHAPE})
+            config = replace(config, kv_heads=shape.resized(base.layers, config.width).kv_heads)
     if config.batch_size == base.batch_size:
         return config
     ratio = base.batch_size / config.batch_size
