@@ -34,7 +34,8 @@ _NAMES = _SIZES | {
     "norm_eps": "rms_norm_eps",
     "rope_theta": "rope_theta",
 }
-_DEFAULTS = {"tie_word_embeddings": False, "rms_norm_eps": 1e-6, "rope_theta": 10_000.0}
+_DEFAULTS: dict[str, Any] = {"num_key_value_heads": None, "head_dim": None, "tie_word_embeddings": False}
+_DEFAULTS |= {"rms_norm_eps": 1e-6, "rope_theta": 10_000.0}
 # What our Llama computes. A config.json that leaves one out means the same.
 _ONLY = {
     "hidden_act": "silu",
@@ -75,7 +76,7 @@ def from_transformers_settings(settings: Mapping[str, Any]) -> ModelConfig:
         raise ModelError(f"{missing[0]} is missing.")
     try:
         config = ModelConfig(
-            **{ours: given.get(theirs, _DEFAULTS.get(theirs)) for ours, theirs in _NAMES.items()},
+            **{ours: (_DEFAULTS | given)[theirs] for ours, theirs in _NAMES.items()},
             rope_scaling=RopeScaling(**{key: given[key] for key in scaling}) if scaling else None,
         )
     except ModelError as error:  # under their name for the setting, and without our fix

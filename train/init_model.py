@@ -18,8 +18,7 @@ from lrplan.records import Run
 from lrplan.records.files import read_json, user_path
 from lrplan.records.run import Init
 from lrplan.train.command import command_line
-from lrplan.train.setting import TEXT, ConfigError, flag
-from lrplan.train.slips import warn
+from lrplan.train.setting import TEXT, ConfigError, flag, warn
 
 WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
 TOKENIZER_FILES = ["tokenizer.json", "tokenizer.model", "vocab.json"]

@@ -4,7 +4,9 @@
 """
 
 import math
+import os
 import re
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from decimal import Decimal, InvalidOperation
@@ -93,6 +95,12 @@ class Settings:
 
 def keys_of(declared: type) -> tuple[str, ...]:
     return tuple(each.name for each in fields(declared))
+
+
+def warn(message: str) -> None:
+    """For what every process sees, such as a flag."""
+    if os.environ.get("RANK", "0") == "0":
+        print(f"lrplan: warning: {message}", file=sys.stderr, flush=True)
 
 
 def flag(name: str) -> str:

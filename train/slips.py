@@ -1,12 +1,10 @@
 """Warnings for settings that are valid, but most likely not what was meant."""
 
-import os
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from lrplan.train.setting import as_word, flag
+from lrplan.train.setting import as_word, flag, warn
 
 if TYPE_CHECKING:
     from lrplan.train.config import TrainConfig
@@ -14,12 +12,6 @@ if TYPE_CHECKING:
 
 USUAL_FINAL = 0.01  # the lowest factor that is in common use
 USUAL_LR = 1e-3
-
-
-def warn(message: str) -> None:
-    """For what every process sees, such as a flag."""
-    if os.environ.get("RANK", "0") == "0":
-        print(f"lrplan: warning: {message}", file=sys.stderr, flush=True)
 
 
 def warn_of_final(name: str, final: float | None, lr: float | None) -> None:
