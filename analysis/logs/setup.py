@@ -12,8 +12,8 @@ SIZES = ("kv_heads", "head_dim", "mlp_size")  # where they are not set, they fol
 USUAL = {"optimizer": "adamw", "init": "none", "document_mask": "False", "tie_embeddings": "True"}
 USUAL |= dict.fromkeys(SIZES, "default")
 MUON = (
-    "The advice and the forecasts were fitted and checked on AdamW runs, and have not been checked on Muon, "
-    "which this run uses."
+    "The advice and the forecasts were fitted to AdamW runs. With Muon, which this run uses, they have been "
+    "checked only on extensions of one model of 0.3M parameters."
 )
 KINDS = ("muon", "init")  # of the notes below
 
