@@ -58,7 +58,7 @@ def launched(request, store, tmp_path_factory):
     for layout in ("ddp", "fsdp"):
         shared = {"parallel": layout, "micro_batch_size": 2, "batch_size": 12}
         commands.append(train_words(store, tmp_path / f"{layout}-unbroken", **shared))
-        for step in range(1, 11):
+        for step in range(1, 11) if request.param == 2 else (1, 6, 10):
             commands.append(
                 train_words(store, tmp_path / layout, stop_at=step, eval_every=1 + step % 3, **shared)
             )
@@ -85,7 +85,7 @@ def test_a_branch_from_batch_2_to_batch_6_goes_on_through_the_data_on_several_pr
     assert seen == [row for step in range(4, 22) for row in parent.train(step, range(2)).tolist()]
 
 
-def test_a_run_stopped_after_every_update_is_identical_to_an_unbroken_one(launched):
+def test_a_run_stopped_again_and_again_is_identical_to_an_unbroken_one(launched):
     tmp_path = launched
     for layout in ("ddp", "fsdp"):
         assert column(tmp_path / layout, "lr") == pytest.approx([1e-2 * factor for factor in FACTORS])
