@@ -5,12 +5,15 @@ import socket
 import subprocess
 import sys
 
+import pytest
+
 from lrplan.data import TokenStore
 
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--local-addr", "127.0.0.1"]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
 
+@pytest.mark.slow
 def test_two_nodes_fail_with_one_message_and_then_write_the_bytes_of_one_process(shop):
     text = shop.corpus(files=5)
     good = (text / "003.jsonl").read_text()

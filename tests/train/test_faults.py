@@ -45,7 +45,7 @@ class Killed(BaseException):
     """Passes every handler, as a kill does."""
 
 
-@pytest.mark.parametrize("branch", [False, True])
+@pytest.mark.parametrize("branch", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_kill_at_each_rename_or_flush_loses_nothing(train, cli, unbroken, tmp_path, monkeypatch, branch):
     def start(out):
         if branch:

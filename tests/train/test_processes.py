@@ -206,6 +206,7 @@ def test_a_signal_to_torchrun_ends_in_a_checkpoint_and_a_second_job_is_refused_u
     assert train(tmp_path, stop_at=step + 1, **flags).code == 0
 
 
+@pytest.mark.slow
 def test_two_nodes_go_on_after_a_worker_dies_as_if_it_had_not(store, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

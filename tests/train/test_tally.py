@@ -45,6 +45,7 @@ def test_a_row_covers_every_update_wherever_the_run_was_stopped(train, tmp_path,
     assert statistics(tmp_path / "broken") == statistics(tmp_path / "unbroken")
 
 
+@pytest.mark.slow
 def test_so_it_does_on_two_processes_and_when_their_number_changes(train, store, tmp_path, expected):
     def words(name, **flags):
         return train_words(store, tmp_path / name, **SPARSE, **flags)
