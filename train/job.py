@@ -103,9 +103,9 @@ class Job:
 
     def needs_init(self) -> bool:
         """Whether this start will read the weights of --init."""
-        run = self.run
-        saved = (run.parent and run.parent.step) or run.checkpoints.steps() or self.is_finished()
-        return run.init is not None and not saved
+        return bool(self.run.init) and not (
+            self.first_step or self.run.checkpoints.steps() or self.is_finished()
+        )
 
     def checked(self, processes: int | None = None) -> "Job":
         self.batches()

@@ -29,7 +29,7 @@ def sweep(
 
     given = gather(config, grid, recipe, settings)
     refuse_overridden(gather(None, recipe), given)
-    given = dict(with_init_shape(given, out))
+    given = with_init_shape(given, out)
     warn_of_settings(points(given))
     processes = dry.checked_processes()
     if dry.dry_run:

@@ -65,7 +65,7 @@ class Trained:
         store = TokenStore.open(data or self.order.path)
         self.order.require_tokenizer(store)
         with suppress(DataError):  # the run's own store may be gone
-            if store.start_id != TokenStore.open(self.order.path).start_id:
+            if data and store.start_id != TokenStore.open(self.order.path).start_id:
                 say_once(
                     f"Warning: {store.path} differs from the run's store in --start-token, so documents will "
                     "not begin as they did in training."

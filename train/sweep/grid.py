@@ -50,9 +50,9 @@ def plan_sweep(
     return [job for key in sorted(lineages) for job in _share(lineages[key])]
 
 
-def with_init_shape(given: Mapping[str, Any], out: Path) -> Mapping[str, Any]:
+def with_init_shape(given: Mapping[str, Any], out: Path) -> dict[str, Any]:
     if not given.get("init"):
-        return given
+        return dict(given)
     if "widths" in given:
         raise ConfigError("--widths changes the model's shape, which --init fixes. Give only one of them.")
     started = min(out.glob(f"*/{RUN_FILE}"), default=None)
