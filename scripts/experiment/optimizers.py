@@ -9,14 +9,13 @@ recommends. `extend` doubles Muon's scored runs by three methods, beside what `p
 
 import argparse
 import contextlib
-import gzip
 import json
 import shlex
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
-from run import DICTIONARY, lrplan
+from run import dictionary_text, lrplan
 from tables import table
 
 STEPS, SEEDS, METHODS = 1000, (1, 2, 3), ("auto", "same", "rho")
@@ -27,8 +26,7 @@ STAGES, RESULTS = ("adamw", "muon", "extend"), "optimizer-results.json"
 
 
 def prepare() -> None:
-    text = gzip.decompress(DICTIONARY.read_bytes()).decode("cp1252")
-    Path("gcide.txt").write_text(text, encoding="utf-8")
+    Path("gcide.txt").write_text(dictionary_text(), encoding="utf-8")
     lrplan(
         "prepare", "gcide.txt", text_unit="paragraph", tokenizer="bpe:1024", val_fraction=0.005, out="English"
     )

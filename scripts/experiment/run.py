@@ -38,8 +38,12 @@ def final_losses(result: dict[str, Any]) -> dict[str, float]:
     return {column: result[column] for column in ("val_loss", "full_val_loss")}
 
 
+def dictionary_text() -> str:
+    return gzip.decompress(DICTIONARY.read_bytes()).decode("cp1252")
+
+
 def prepare() -> None:
-    Path("gcide.txt").write_text(gzip.decompress(DICTIONARY.read_bytes()).decode("cp1252"), encoding="utf-8")
+    Path("gcide.txt").write_text(dictionary_text(), encoding="utf-8")
     for data, source in {"code": ["stdlib"], "English": ["gcide.txt", "--text-unit", "paragraph"]}.items():
         lrplan("prepare", *source, tokenizer=TOKENIZER, val_fraction=VAL_FRACTIONS[data], out=data)
 

@@ -10,12 +10,11 @@ learning rate and batch size, and `--refine` adds to it. The score is the advice
 
 import argparse
 import contextlib
-import gzip
 import json
 import shlex
 from pathlib import Path
 
-from run import DICTIONARY, lrplan
+from run import dictionary_text, lrplan
 
 RECIPE = {"preset": "tiny", "layers": 1, "seq_len": 32, "precision": "fp32", "cooldown": 0.2}
 QUIET = {"log_every": 25, "eval_every": 100_000, "eval_sequences": 32, "checkpoint_every": 100_000}
@@ -26,7 +25,7 @@ PREDICTION, RESULTS = Path("scale-prediction.json"), Path("scale-results.json")
 
 def sweep() -> None:
     if not Path("English").exists():
-        text = gzip.decompress(DICTIONARY.read_bytes()).decode("cp1252")
+        text = dictionary_text()
         Path("gcide.txt").write_text(text, encoding="utf-8")
         source = {"text_unit": "paragraph", "tokenizer": "bpe:512", "val_fraction": 0.002, "max_tokens": "8M"}
         lrplan("prepare", "gcide.txt", out="English", **source)
