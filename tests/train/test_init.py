@@ -102,10 +102,11 @@ def test_a_run_begins_at_the_models_loss_and_resumes_without_it(cli, store, tmp_
     assert len(list(Path("llama").glob("*.safetensors"))) > 2
     run, unbroken, flags = Path("run"), Path("unbroken"), {"steps": 20, "eval_every": 1, "kv_heads": 2}
     flags["eval_sequences"] = 999
-    said = cli(*init_words(store, unbroken, "llama", **flags)).err
+    done = cli(*init_words(store, unbroken, "llama", **flags))
+    assert done.code == 0
     tokens = TokenStore.open(store)
     held_out = torch.tensor(tokens.read("val", 0, tokens.val_tokens).tolist()).unfold(0, 17, 16).contiguous()
-    before = float(said.partition("Before training, its validation loss is ")[2].split()[0].rstrip("."))
+    before = float(done.err.partition("Before training, its validation loss is ")[2].split()[0].rstrip("."))
     assert before == pytest.approx(reference(held_out, labels=held_out).loss.item(), abs=1e-4)
     assert cli(*init_words(store, run, "llama/config.json", stop_at=3, **flags)).code == 0
     shutil.rmtree("llama")
