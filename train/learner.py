@@ -60,6 +60,7 @@ class Learner:
         self.model, self.module = assemble(model_config, config, world, self.compiled, self.gathers_bf16)
         self.parameters = dict(self.model.named_parameters())
         self.optimizers = build_optimizers(self.parameters, model_config, config, world, self.bf16)
+        self.copied: torch.cuda.Event | None = None  # until then, a save is reading the tensors
         self._good_updates = torch.zeros((), dtype=torch.int64, device=device)
         self.spikes = SpikeGuard(config.skip_spikes, device)
         self._broken = torch.zeros((), dtype=torch.bool, device=device)
@@ -129,6 +130,9 @@ class Learner:
         self._good_updates += ~self._broken
         divisor = (norm / self.config.clip).clamp(min=1.0) if self.config.clip else None
         skip = self._broken | self.spikes.skips(norm)
+        if self.copied is not None:
+            torch.cuda.current_stream().wait_event(self.copied)
+            self.copied = None
         for optimizer in self.optimizers:
             optimizer.step(lr, divisor, skip)
         self.zero_grad()
