@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 DEVICE_FILES = Path("/dev")
-# torch 2.13's builds: the oldest driver for each, and the compute capabilities that it has kernels for.
-BUILDS = {"cu130": (580, 7.5, 12.9), "cu126": (525, 5.0, 9.0), "cu129": (525, 7.5, 12.9)}
+# torch's builds: the oldest driver for each, and the compute capabilities that it has kernels for.
+BUILDS = {"cu130": (580, 7.5, 12.9), "cu126": (525, 5.0, 9.0)}
+BUILDS_OF_ONE_RELEASE = {"2.11": {"cu128": (525, 7.5, 12.9)}, "2.13": {"cu129": (525, 7.5, 12.9)}}
 
 
 class Gpu(NamedTuple):
@@ -50,15 +51,16 @@ def why_unusable(gpu: Gpu, torch_version: str, torch_cuda: str | None, cause: st
             "After an update of the driver, the node needs a reboot. A container needs --gpus all, or --nv."
         )
     said, driver = f"{said} The driver is {gpu.driver}, and {wheel}.", int(gpu.driver.partition(".")[0])
+    release = torch_version.partition("+")[0]
+    builds = BUILDS | BUILDS_OF_ONE_RELEASE.get(release.rpartition(".")[0], {})
     fitting = [
         tag
-        for tag, (oldest, low, high) in BUILDS.items()
+        for tag, (oldest, low, high) in builds.items()
         if driver >= oldest and low <= gpu.capability <= high
     ]
     if not fitting:
-        return (
-            f"{said} No build of torch fits: it needs driver 525 and compute capability 5.0, or later ones."
-        )
+        needs = "driver 580" if gpu.capability > 9 else "driver 525 and compute capability 5.0"
+        return f"{said} No build of torch fits: it needs at least {needs}."
     if torch_cuda and any(tag.startswith(f"cu{torch_cuda.replace('.', '')}") for tag in fitting):
         if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) and not cause:
             return f"{said} These fit, so check CUDA_VISIBLE_DEVICES={visible} against `nvidia-smi -L`."
@@ -66,7 +68,6 @@ def why_unusable(gpu: Gpu, torch_version: str, torch_cuda: str | None, cause: st
             f"{said} These fit, so see whether `nvidia-smi` shows a fault or another program that holds the "
             "GPU, and on a node with NVSwitch whether nvidia-fabricmanager runs."
         )
-    release = torch_version.partition("+")[0]
     return (
         f"{said} Install the build that fits:\n"
         f"  pip install uv && uv pip install --torch-backend {fitting[0]} torch=={release}+{fitting[0]}"

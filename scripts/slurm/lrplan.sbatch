@@ -36,9 +36,19 @@ status() { sed -n "s/.*\"$1\": *\"\{0,1\}\([a-z0-9]*\).*/\1/p" "$out/status.json
 began_at=$(status step)
 
 export TORCH_ELASTIC_SHUTDOWN_TIMEOUT=100 # for the last save; torchrun's own 30 s would waste the warning
+launcher=(torchrun)
+if [[ $(torchrun --help) != *--shutdown-timeout* ]]; then
+  # torch 2.11 ignores that variable. Its 30 s are the default of one function's argument.
+  launcher=(python3 -P -c '
+import os
+from torch.distributed import run
+from torch.distributed.elastic.multiprocessing import PContext
+PContext.close.__defaults__ = (None, int(os.environ["TORCH_ELASTIC_SHUTDOWN_TIMEOUT"]))
+run.main()')
+fi
 # Some releases of Slurm do not hand sbatch's --cpus-per-task on to srun.
 srun ${SLURM_CPUS_PER_TASK:+--cpus-per-task "$SLURM_CPUS_PER_TASK"} \
-  torchrun "${meeting[@]}" --nproc-per-node "${PROCESSES:-gpu}" --max-restarts 3 \
+  "${launcher[@]}" "${meeting[@]}" --nproc-per-node "${PROCESSES:-gpu}" --max-restarts 3 \
   --signals-to-handle SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1 -m lrplan.cli "$@" &
 step=$!
 

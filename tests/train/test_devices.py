@@ -69,6 +69,18 @@ def test_the_advice_fits_the_driver_and_the_gpu(driver, capability, wheel, advic
     assert advice in nvidia.why_unusable(nvidia.Gpu("GPU", driver, capability), "2.13.0+x", wheel, "")
 
 
+@pytest.mark.parametrize(
+    ("release", "wheel", "advice"),
+    [
+        ("2.11.0", "13.0", "torch==2.11.0+cu128"),
+        ("2.11.0", "12.8", "These fit"),
+        ("2.12.0", "13.0", "at least driver 580"),
+    ],
+)
+def test_the_advice_names_only_builds_of_the_installed_release(release, wheel, advice):
+    assert advice in nvidia.why_unusable(nvidia.Gpu("B200", "570.86", 10.0), f"{release}+x", wheel, "")
+
+
 def test_without_a_compiler_training_says_so_and_goes_on(train, tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
     result = train(tmp_path, compile=True, stop_at=1)

@@ -5,6 +5,7 @@ import threading
 
 import pytest
 import torch
+from torch.torch_version import TorchVersion
 from training import drive
 
 from lrplan.train.doctor import machine, panel, trials
@@ -73,6 +74,17 @@ def test_a_resume_that_loses_the_moments_is_found_even_at_a_gpus_tolerance(store
 
 def test_a_lock_that_keeps_nobody_out_gets_a_warning(tmp_path):
     assert machine.locking(tmp_path, 1).status == "warning"
+
+
+@pytest.mark.parametrize(
+    ("release", "fix"),
+    [("2.11.0+cu130", "Upgrade to torch 2.12"), ("2.12.0", "Raise its --shutdown-timeout")],
+)
+def test_the_fix_for_a_slow_disk_suits_this_torchrun(tmp_path, monkeypatch, release, fix):
+    monkeypatch.setattr(torch, "__version__", TorchVersion(release))
+    monkeypatch.setattr(machine, "SLOW_WRITE_S", 0)
+    monkeypatch.setattr(machine, "PROBE_BYTES", 1 << 20)
+    assert fix in machine.disk(tmp_path).fix
 
 
 def test_a_check_that_hangs_fails_with_its_fix(monkeypatch):

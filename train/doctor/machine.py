@@ -117,9 +117,12 @@ def disk(folder: Path) -> Finding:
         f"{size_text(free)} free in {folder.parent}, written at {size_text(rate)}/s: "
         f"{seconds:,.0f} s for a checkpoint of 124m"
     )
+    longer = "Raise its --shutdown-timeout"
+    if torch.__version__ < "2.12":
+        longer = "Upgrade to torch 2.12 for its --shutdown-timeout, start it with scripts/slurm/lrplan.sbatch"
     fixes = {
         f"A run of 124m needs {size_text(needed)}. Make room, or give another --out.": free < needed,
-        f"torchrun waits only {SLOW_WRITE_S} s for the save after a signal. Raise its --shutdown-timeout, "
+        f"torchrun waits only {SLOW_WRITE_S} s for the save after a signal. {longer}, "
         "or give an --out on a faster disk.": seconds > SLOW_WRITE_S,
     }
     fix = " ".join(fix for fix, applies in fixes.items() if applies)
