@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import os
 import re
 import shutil
 from collections.abc import Callable, Iterable
@@ -14,6 +15,8 @@ from lrplan.records.files import PARTIAL, DamagedError, RunError, damaged, read_
 FORMAT_VERSION = 1
 MANIFEST = "checkpoint.json"
 FIX = "Restore the checkpoint from a copy."
+
+Checksums = dict[str, dict[str, int | str]]  # the `bytes` and `sha256` of files, by name
 
 
 class Owner(NamedTuple):
@@ -44,18 +47,41 @@ class Checkpoints:
     def newest(self) -> int:
         return max(self.steps(), default=0)
 
-    def publish(self, step: int, *, elapsed_s: float, kept: bool, least_bytes: int, **more: Any) -> None:
-        """List the partial folder's files with their checksums, and make the checkpoint visible.
+    def write(self, step: int, name: str, parts: Iterable[bytes | memoryview]) -> dict[str, int | str]:
+        """Write a file of the partial folder, and return its size and hash. Large parts release the GIL."""
+        path, digest = self.partial(step) / name, hashlib.sha256()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as file:
+            for part in parts:
+                digest.update(part)
+                file.write(part)
+            file.flush()
+            os.fsync(file.fileno())
+            return {"bytes": file.tell(), "sha256": digest.hexdigest()}
 
-        One that is `kept` is never pruned, whatever the settings of a later start.
+    def publish(
+        self,
+        step: int,
+        *,
+        elapsed_s: float,
+        kept: bool,
+        least_bytes: int,
+        files: Checksums | None = None,
+        **more: Any,
+    ) -> None:
+        """Make the checkpoint visible. One that is `kept` is never pruned, whatever a later start's settings.
+
+        `files` is what `write` returned in all processes. Without it, the folder's files are read and hashed.
         """
         paths = sorted(self.partial(step).glob("*.safetensors"))
-        if sum(path.stat().st_size for path in paths) < least_bytes:
+        files = files or {path.name: _describe(path) for path in paths}
+        sizes = {path.name: path.stat().st_size for path in paths}
+        written = {name: file["bytes"] for name, file in files.items()}
+        if sizes != written or sum(sizes.values()) < least_bytes:
             raise RunError(
                 f"Some processes' files are missing from {self.partial(step)}, so it was not saved. "
                 "Give an --out on a file system that all nodes share."
             )
-        files = {path.name: _describe(path) for path in paths}
         about = {"format_version": FORMAT_VERSION, "step": step, "elapsed_s": elapsed_s, "kept": kept}
         self._make_visible(step, about | more | {"files": files})
 

@@ -27,7 +27,7 @@ class Loop:
         self.step = start  # finished updates
         self.feed = Feed(job.batches(), job.config, world)
         self.learner = Learner(job.model, job.config, world)
-        self.saver = Saver(job, world)
+        self.saver = Saver(job, world, self.learner.tensors())
         self.tally = Tally(job, world, start)
         self.peak_flops = hardware.peak_flops(world.device) if self.learner.bf16 else None
         if start:
@@ -57,7 +57,7 @@ class Loop:
                     self._require_finite()
                     about = {"elapsed_s": clock.elapsed_s(), "since_row": self.tally.to_stored()}
                     about |= {"gradients": self.learner.spikes.to_stored(), "processes": self.world.size}
-                    self.saver.save(self.step, self.learner.tensors(), about, last=leaving)
+                    self.learner.copied = self.saver.save(self.step, self.learner.tensors(), about)
                 traced()
                 if leaving:
                     break

@@ -1,24 +1,31 @@
-"""Write and read a checkpoint's tensors: torch.distributed.checkpoint, in safetensors."""
+"""Write a checkpoint's tensors as safetensors, in the form that torch.distributed.checkpoint reads."""
 
+import json
 import shutil
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 import torch.distributed.checkpoint as dcp
 from torch import Tensor
 from torch.distributed.checkpoint.api import CheckpointException
 from torch.distributed.tensor import DTensor
 
 from lrplan.records import RunError
+from lrplan.records.checkpoints import Checksums
 from lrplan.records.files import sync
-from lrplan.train.failures import SaveFailed
+from lrplan.train.failures import SaveFailed, size_text
 from lrplan.train.job import Job
 from lrplan.train.world import World
 
-FILE_BYTES = 64 << 20  # the writer copies an entire file in memory, so keep files small
+FILE_BYTES = 512 << 20  # a reader maps an entire file into memory
+WRITERS = 4  # threads, which hash and write a file each
+BUFFER_VALUES = 16 << 20  # a power of two, since torch rounds pinned memory up to one
 # On a CPU, a larger state is written as it is while training waits. A copy would add a third to the peak.
 LARGEST_CPU_COPY = 256 << 20
 
@@ -30,33 +37,85 @@ def load_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
     try:
         dcp.load(dict(tensors), storage_reader=dcp.HuggingFaceStorageReader(str(path)), no_dist=True)
     except CheckpointException as error:
-        raise RunError(
-            f"{path} does not fit this run: {_cause(error)} Use the run's own checkpoints."
-        ) from None
+        cause = _cause(next(iter(error.failures.values()))[0])
+        raise RunError(f"{path} does not fit this run: {cause} Use the run's own checkpoints.") from None
+
+
+class _File:
+    """One safetensors file. That library cannot hash a file as it writes it, so the header is made here."""
+
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        self.names, self.values = list(tensors), 0
+        self.buffers: list[Tensor] = []
+        entries: dict[str, Any] = {}
+        places = {}
+        for name, tensor in tensors.items():
+            shard = _local(tensor)
+            span = [4 * self.values, 4 * (self.values + shard.numel())]
+            entries[name] = {"dtype": "F32", "shape": shard.shape, "data_offsets": span}
+            corner = tensor.__create_chunk_list__()[0].offsets if isinstance(tensor, DTensor) else None
+            places[name] = {"saved_offsets": corner or [0] * shard.ndim}
+            self.values += shard.numel()
+        metadata = {"format": "pt", "DCP_VERSION": "1.0", "DCP_SHARDING_INFO": json.dumps(places)}
+        text = json.dumps({"__metadata__": metadata} | entries).encode()
+        text += b" " * (-len(text) % 8)  # aligns the values
+        self.header = len(text).to_bytes(8, "little") + text
+
+    def allocate(self, pinned: bool) -> None:
+        sizes = (min(BUFFER_VALUES, self.values - first) for first in range(0, self.values, BUFFER_VALUES))
+        self.buffers = [torch.empty(size, dtype=torch.float32, pin_memory=pinned) for size in sizes]
+
+    def sources(self, tensors: Mapping[str, Tensor]) -> list[Tensor]:
+        return [_local(tensors[name]).float().contiguous().view(-1) for name in self.names]
+
+    def copy(self, tensors: Mapping[str, Tensor]) -> None:
+        """Lay the values end to end across the buffers."""
+        rest = iter(self.buffers)
+        room = next(rest)
+        for source in self.sources(tensors):
+            while len(source) > len(room):
+                room.copy_(source[: len(room)], non_blocking=True)
+                source, room = source[len(room) :], next(rest)
+            room[: len(source)].copy_(source, non_blocking=True)
+            room = room[len(source) :]
+
+    def parts(self, tensors: Mapping[str, Tensor]) -> list[bytes | memoryview]:
+        """Its bytes: from the buffers, or where it has none, from the live tensors."""
+        return [self.header, *(values.numpy().data for values in self.buffers or self.sources(tensors))]
 
 
 class Saver:
-    """Training waits only for a copy of the tensors. A thread writes, publishes and prunes."""
+    """Copies this process's part of the tensors into buffers. A thread writes, publishes and prunes."""
 
-    def __init__(self, job: Job, world: World) -> None:
-        self.job, self.world = job, world
+    def __init__(self, job: Job, world: World, tensors: Mapping[str, Tensor]) -> None:
+        self.job, self.world = job, replace(world, control=world.saving)
+        self._files = _own_files(tensors, world)
+        self._in_place = world.device.type == "cpu" and job.checkpoint_bytes > LARGEST_CPU_COPY
+        self._stream = torch.cuda.Stream(world.device) if world.device.type == "cuda" else None
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="saver")
         self._pending: Future[None] | None = None
+        if not self._in_place:  # pinning is slow, so it is done once, while training starts
+            self._pending = self._thread.submit(self._allocate)
 
-    def save(self, step: int, tensors: Mapping[str, Tensor], about: dict[str, Any], last: bool) -> None:
-        """`about` goes into the manifest. After the `last` save a CPU's tensors stay, so need no copy."""
+    def save(
+        self, step: int, tensors: Mapping[str, Tensor], about: dict[str, Any]
+    ) -> torch.cuda.Event | None:
+        """`about` goes into the manifest. On a GPU, the tensors must not change until the returned event."""
         self.wait()
-        files = _assign_files(tensors)
-        in_place = self.world.device.type == "cpu" and self.job.checkpoint_bytes > LARGEST_CPU_COPY
-        # Each process writes its own shards. What all of them hold alike is shared out, file by file.
-        copies = {
-            name: tensor.to("cpu", copy=not (last or in_place))
-            for name, tensor in tensors.items()
-            if isinstance(tensor, DTensor) or files[name] % self.world.size == self.world.rank
-        }
-        self._pending = self._thread.submit(self._write, step, copies, files, about)
-        if in_place:
+        copied = None
+        if self._stream is not None:
+            self._stream.wait_stream(torch.cuda.current_stream())
+            with torch.cuda.stream(self._stream):
+                self._copy(tensors)
+            copied = torch.cuda.Event(blocking=True)  # a thread that waits for it sleeps
+            copied.record(self._stream)
+        elif not self._in_place:
+            self._copy(tensors)
+        # The thread holds on to `tensors`, so their memory is not reused while the stream reads it.
+        self._pending = self._thread.submit(self._write, step, tensors, about, copied)
+        if self._in_place:
             wait([self._pending])
+        return copied
 
     def has_failed(self) -> bool:
         return self._pending is not None and self._pending.done() and self._pending.exception() is not None
@@ -66,44 +125,79 @@ class Saver:
         if pending is not None:
             pending.result()
 
-    def _write(
-        self, step: int, copies: dict[str, Tensor], files: dict[str, int], about: dict[str, Any]
-    ) -> None:
-        run, world = self.job.run, self.world
-        partial = run.checkpoints.partial(step)
-        # Without save_distributed, FSDP's shards overwrite each other, and load with no error.
-        writer = dcp.HuggingFaceStorageWriter(str(partial), fqn_to_index_mapping=files, save_distributed=True)
-        writer.per_thread_copy_ahead = 0  # else it waits on a CUDA stream, and opens GPU 0 from every rank
+    def _allocate(self) -> None:
+        if pinned := self._stream is not None:
+            torch.cuda.set_device(self.world.device)  # for good: a new thread would open a context on GPU 0
         try:
-            dcp.save(copies, storage_writer=writer, process_group=world.saving, no_dist=world.size == 1)
-            world.lead(lambda: self._publish(step, about), group=world.saving)
-        except (CheckpointException, OSError) as error:
-            if world.is_leader:
-                shutil.rmtree(partial, ignore_errors=True)
+            for file in self._files.values():
+                file.allocate(pinned)
+        except RuntimeError as error:
+            raise RunError(
+                f"Saving needs {size_text(self.job.checkpoint_bytes / self.world.size)} of host memory for "
+                f"each process, and could not get it: {_cause(error)} Give the job more memory."
+            ) from None
+
+    def _copy(self, tensors: Mapping[str, Tensor]) -> None:
+        for file in self._files.values():
+            file.copy(tensors)
+
+    def _write(
+        self, step: int, tensors: Mapping[str, Tensor], about: dict[str, Any], copied: torch.cuda.Event | None
+    ) -> None:
+        if copied is not None:
+            copied.synchronize()
+        checkpoints, parts = self.job.run.checkpoints, [file.parts(tensors) for file in self._files.values()]
+        outcome: Checksums | OSError
+        try:
+            with ThreadPoolExecutor(WRITERS, thread_name_prefix="writer") as writers:
+                written = writers.map(partial(checkpoints.write, step), self._files, parts)
+                outcome = dict(zip(self._files, written, strict=True))
+        except OSError as error:
+            outcome = error  # the other processes are waiting to hear
+        try:
+            self.world.lead(partial(self._publish, step, self.world.gather(outcome), about))
+        except OSError as error:
+            if self.world.is_leader:
+                shutil.rmtree(checkpoints.partial(step), ignore_errors=True)
             raise SaveFailed(self.job, f"the checkpoint of step {step}", _cause(error)) from None
 
-    def _publish(self, step: int, about: dict[str, Any]) -> None:
-        run = self.job.run
+    def _publish(self, step: int, outcomes: list[Checksums | OSError], about: dict[str, Any]) -> None:
+        run, files = self.job.run, {}
+        for outcome in outcomes:
+            if isinstance(outcome, OSError):
+                raise outcome
+            files.update(outcome)
         sync(run.metrics_path)  # a checkpoint must not outlive the rows that lead to it
         run.checkpoints.publish(
-            step, kept=self.job.is_kept(step), least_bytes=self.job.checkpoint_bytes, **about
+            step, files=files, kept=self.job.is_kept(step), least_bytes=self.job.checkpoint_bytes, **about
         )
         if not self.job.replays:
             run.set_status("running", step)
             self.job.retention.prune(run.checkpoints)
 
 
-def _assign_files(tensors: Mapping[str, Tensor]) -> dict[str, int]:
-    files, index, filled = {}, 1, 0
+def _own_files(tensors: Mapping[str, Tensor], world: World) -> dict[str, _File]:
+    """This process's files, by name: its shards, and its share of what all hold alike."""
+    files: list[dict[str, Tensor]] = []
+    shares, filled = [0] * world.size, 0
     for name, tensor in tensors.items():
-        size = tensor.numel() * tensor.element_size()
-        if filled and filled + size > FILE_BYTES:
-            index, filled = index + 1, 0
-        files[name], filled = index, filled + size
-    return files
+        size, writer = _local(tensor).nbytes, world.rank
+        if not isinstance(tensor, DTensor):
+            writer = shares.index(min(shares))
+            shares[writer] += size
+        if writer != world.rank or not size:  # with few rows, the last processes hold none
+            continue
+        if not files or filled + size > FILE_BYTES:
+            files.append({})
+            filled = 0
+        files[-1][name] = tensor
+        filled += size
+    return {f"shard-{world.rank:05d}-{n:05d}.safetensors": _File(own) for n, own in enumerate(files)}
+
+
+def _local(tensor: Tensor) -> Tensor:
+    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
 
 
 def _cause(error: BaseException) -> str:
-    if isinstance(error, CheckpointException):
-        error = next(iter(error.failures.values()))[0]
-    return (getattr(error, "strerror", None) or str(error)).rstrip(".") + "."
+    return (getattr(error, "strerror", None) or str(error)).partition("\n")[0].rstrip(".") + "."

@@ -57,19 +57,18 @@ class World:
         """The value of the first process that has one."""
         return next((each for each in self.gather(value) if each is not None), None)
 
-    def lead(self, work: Callable[[], T], group: Any = None) -> T:
+    def lead(self, work: Callable[[], T]) -> T:
         """Once all have arrived, the leader does `work`. All get its result, or its error."""
         if self.size == 1:
             return work()
-        group = group or self.control
-        dist.barrier(group)
+        dist.barrier(self.control)
         outcome: list[Any] = [None, None]
         if self.is_leader:
             try:
                 outcome[0] = work()
             except (ValueError, OSError) as error:
                 outcome[1] = error
-        dist.broadcast_object_list(outcome, src=0, group=group)
+        dist.broadcast_object_list(outcome, src=0, group=self.control)
         if outcome[1] is not None:
             raise outcome[1]
         return outcome[0]

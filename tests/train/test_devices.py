@@ -184,7 +184,8 @@ def test_off_the_cpu_the_host_waits_only_at_logged_steps(store, tmp_path, monkey
     monkeypatch.setattr(torch, "is_autocast_enabled", lambda *_: True)
     monkeypatch.setattr(torch, "get_autocast_dtype", lambda _: torch.bfloat16)
     monkeypatch.setattr(torch, "set_float32_matmul_precision", lambda _: None)
-    monkeypatch.setattr("lrplan.train.loop.Saver", lambda *_: mock.Mock(has_failed=lambda: False))
+    saver = mock.Mock(has_failed=lambda: False, save=lambda *_: None)
+    monkeypatch.setattr("lrplan.train.loop.Saver", lambda *_: saver)
     recipe = RECIPE | {"layers": 1, "steps": 4, "warmup": 0, "log_every": 3, "micro_batch_size": 4}
     recipe["cooldown"] = 0.25  # its start is saved, so put it on a logged step
     loop = Loop(train_job(store, tmp_path, recipe | settings), World(0, 1, torch.device("meta")), 0)

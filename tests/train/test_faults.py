@@ -21,7 +21,6 @@ from training import (
 )
 
 from lrplan.records.checkpoints import Checkpoints
-from lrplan.train.learner import Learner
 
 
 @pytest.fixture
@@ -242,13 +241,16 @@ def test_what_was_kept_for_good_stays_when_a_resume_drops_the_flag(train, tmp_pa
     assert saved_steps(tmp_path) == [4, 6, 8, 9, 10]
 
 
-def test_a_checkpoint_that_lacks_some_processs_files_is_not_published(train, run, monkeypatch):
-    tensors = Learner.tensors
-    before_update(
-        monkeypatch,
-        5,
-        lambda learner: setattr(learner, "tensors", lambda: dict([*tensors(learner).items()][:9])),
-    )
+@pytest.mark.parametrize("lose", [Path.unlink, lambda path: os.truncate(path, path.stat().st_size - 1)])
+def test_a_checkpoint_that_lacks_some_processs_files_is_not_published(train, run, monkeypatch, lose):
+    write = Checkpoints.write
+
+    def unshared(self, step, name, parts):
+        written = write(self, step, name, parts)
+        lose(self.partial(step) / name)
+        return written
+
+    monkeypatch.setattr(Checkpoints, "write", unshared)
     assert "all nodes share" in train(run, checkpoint_every=1, keep_last=1).err
     assert saved_steps(run) == [2, 4]
 
