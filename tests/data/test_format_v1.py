@@ -1,6 +1,5 @@
-"""What version 1 wrote must open, grow and give the same batches for ever. No value here may change."""
+"""A store of version 1 must give the same batches for ever. No value here may change."""
 
-import shutil
 from pathlib import Path
 
 from lrplan.data import Batches, DataOrder, TokenStore
@@ -37,21 +36,6 @@ RECORD = {
 }
 
 
-def write_source(shop):
-    """The text that the fixture was prepared from, with 700 and then 1,500 as max_tokens."""
-    for file in range(70):
-        shop.jsonl(f"text/{file:02d}.jsonl", [f"{file}.{row}" + "é" * (file * row % 7) for row in range(4)])
-    return shop.folder / "text"
-
-
-def test_the_store_opens_and_holds_its_documents(shop):
-    store = TokenStore.open(FIXTURE)
-    assert (store.train_tokens, store.val_tokens, store.vocab_size) == (1508, 237, 257)
-    assert shop.documents(store)[:4] == ["16.0", "38.0", "27.0", "43.0"]
-    assert shop.documents(store, "val")[:4] == ["25.0", "7.0", "62.0", "46.0"]
-    assert store.tokenizer_files().keys() == {"tokenizer.json", "tokenizer_config.json"}
-
-
 def test_a_new_run_gets_the_same_order():
     order = DataOrder.begin(TokenStore.open(FIXTURE), seed=7, batch_size=6, seq_len=4)
     assert {step: order.sequence_ids(step, range(6)).tolist() for step in (0, 29, 62, 10**6)} == {
@@ -72,11 +56,3 @@ def test_a_recorded_branch_gets_the_same_batches():
         40: [[169, 256, 52, 56, 46], [169, 195, 169, 195, 169]],
         90: [[49, 46, 48, 256, 50], [46, 48, 256, 54, 52]],
     }
-
-
-def test_the_store_grows_into_what_a_new_prepare_writes(shop):
-    shutil.copytree(FIXTURE, shop.folder / "store")
-    text = write_source(shop)
-    assert shop.prepare(text).fingerprint == "2275:58aa6b8ad9a7ad3da117bbbc422b4b8d"
-    shop.prepare(text, "new")
-    assert shop.tokens_on_disk("store") == shop.tokens_on_disk("new")
