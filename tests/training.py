@@ -2,10 +2,13 @@
 
 import argparse
 import json
+import os
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 RECIPE = {
@@ -79,6 +82,35 @@ def torchrun_words(processes, *options):
 def torchrun(processes, *words):
     command = [*torchrun_words(processes), *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600)
+
+
+def two_nodes(*words):
+    """Run `lrplan WORDS...` as two nodes on loopback, which can share one GPU. Returns what they printed."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
+    launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = os.environ | {"NCCL_SOCKET_IFNAME": "lo", "GLOO_SOCKET_IFNAME": "lo", "NCCL_IB_DISABLE": "1"}
+    with tempfile.TemporaryFile("a+") as log:
+        nodes = [
+            subprocess.Popen(
+                [*launcher, f"--node-rank={node}", "-m", "lrplan.cli", *map(str, words)],
+                env=loopback | {"NCCL_HOSTID": f"node{node}"},  # NCCL refuses two ranks on one host's GPU
+                stdout=log,
+                stderr=log,
+            )
+            for node in range(2)
+        ]
+        try:
+            codes = [node.wait(timeout=600) for node in nodes]
+        finally:
+            for node in nodes:
+                node.terminate()
+        log.seek(0)
+        said = log.read()
+    assert codes == [0, 0], said
+    return said
 
 
 def drive(processes, folder, commands):
