@@ -6,7 +6,7 @@ import random
 import pytest
 from tokenizers import Tokenizer, decoders, models
 
-from lrplan.data import preparation, prepare
+from lrplan.data import preparation, prepare, workers
 
 EOT = 256
 
@@ -25,6 +25,20 @@ def byte_tokenizer(tmp_path_factory):
 def small_shards(monkeypatch):
     monkeypatch.setattr(preparation, "SHARD_TOKENS", 1024)
     monkeypatch.setattr(preparation, "BLOCK_TOKENS", 64)
+
+
+@pytest.fixture
+def use_processes(monkeypatch):
+    """Call it, and worker processes take over after a few tiny batches, with a reader for each core."""
+
+    def use(cores):
+        monkeypatch.setattr("joblib.cpu_count", lambda: cores)
+        monkeypatch.setattr(workers, "FEW_CORES", 0)
+        monkeypatch.setattr(workers, "CORES_PER_READER", 1)
+        monkeypatch.setattr(workers, "SMALL_CHARS", 500)
+        monkeypatch.setattr(workers, "BATCH_CHARS", 200)
+
+    return use
 
 
 class Workshop:

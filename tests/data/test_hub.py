@@ -19,7 +19,7 @@ import pytest
 import zstandard
 from pyarrow import parquet
 
-from lrplan.data import TokenStore
+from lrplan.data import TokenStore, workers
 
 # The libraries read HF_ENDPOINT when they are imported, so commands run in a process of their own.
 # It records every host that they look up, and lets none but loopback through.
@@ -34,12 +34,13 @@ def watch(event, arguments):
 sys.addaudithook(watch)
 import datasets
 from lrplan.cli import main
-from lrplan.data import remote
-remote.PIECE_BYTES = 2**14
+from lrplan.data import remote, workers
+remote.PIECE_BYTES, workers.FEW_CORES = 2**14, 0
 datasets.config.STREAMING_READ_RATE_LIMIT_RETRY_INTERVAL = 0
 for line in sys.stdin:
+    words, workers.SMALL_CHARS = json.loads(line)
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as errors:
-        code = main(json.loads(line))
+        code = main(words)
     print(json.dumps([code, errors.getvalue(), hosts]), flush=True)
 """
 
@@ -123,6 +124,7 @@ def hub(tmp_path_factory, byte_tokenizer):
     env |= {
         "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}",
         "HF_HOME": str(tmp_path_factory.mktemp("hf")),
+        "LOKY_MAX_CPU_COUNT": "2",
     }
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 
@@ -133,7 +135,7 @@ def hub(tmp_path_factory, byte_tokenizer):
 
     def prepare(source, out, *flags):
         words = ["prepare", source, "--out", out, "--tokenizer", byte_tokenizer, "--val-fraction", 0, *flags]
-        print(json.dumps(list(map(str, words))), file=client.stdin, flush=True)
+        print(json.dumps([list(map(str, words)), workers.SMALL_CHARS]), file=client.stdin, flush=True)
         code, errors, other_hosts = json.loads(client.stdout.readline())
         assert other_hosts == []
         return code, errors
@@ -220,6 +222,16 @@ def test_the_full_slimpajama_is_the_same_from_a_mirror_and_from_a_local_copy(hub
     assert shop.tokens_on_disk("store") == shop.tokens_on_disk("local")
     code, errors = hub.prepare("cerebras/SlimPajama-627B", shop.folder / "withdrawn")
     assert (code, "the source `slimpajama` is a copy" in errors) == (2, True)
+
+
+def test_worker_processes_take_over_in_the_middle_of_files_on_the_hub(hub, shop, monkeypatch):
+    files = {f"train-{n}.parquet": as_parquet([text * 30 for text in shop.texts(150, n)]) for n in range(2)}
+    hub.publish("mock/large", files)
+    assert hub.prepare("mock/large", shop.folder / "alone")[0] == 0
+    assert TokenStore.open(shop.folder / "alone").train_tokens > 1.2 * workers.BATCH_CHARS
+    monkeypatch.setattr(workers, "SMALL_CHARS", 1)
+    assert hub.prepare("mock/large", shop.folder / "store")[0] == 0
+    assert shop.contents("store") == shop.contents("alone")
 
 
 def test_openwebtext2_is_read_inside_its_archive(hub, shop):
