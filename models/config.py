@@ -19,6 +19,7 @@ PRESETS = {
     "1b": (20, 2048, 16),
 }
 PRESET_KV_HEADS = {"1b": 4}
+GPU_LOGITS = 650e6  # that a GPU holds at once: 1.3 GB, and as much again for their exponentials
 # The fields that a run's settings have too.
 SHAPE = ("layers", "width", "heads", "kv_heads", "head_dim", "mlp_size", "tie_embeddings")
 _FIRST_FIELDS = (

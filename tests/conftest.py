@@ -28,6 +28,7 @@ def pytest_configure(config):
     """The other tests compare bit for bit, so they stay on the CPU even beside a GPU."""
     if config.option.markexpr != "cuda":
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
+        os.environ["TRITON_INTERPRET"] = "1"
 
 
 def pytest_runtest_setup(item):

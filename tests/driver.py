@@ -1,7 +1,7 @@
 """Runs a list of lrplan commands in each of torchrun's processes, since a launch costs more than a test.
 
-A command may come with a fault that strikes the last rank during one update. Each rank writes down the
-sequences that it read, whether each backward pass reduced gradients, and its exit code.
+A command may come with a fault that strikes the last rank during one update, or ask for the GPU's formulas.
+Each rank writes down the sequences that it read, how it held and reduced gradients, and its exit code.
 """
 
 import json
@@ -16,13 +16,15 @@ import torch
 from lrplan.cli import main
 from lrplan.data import Batches
 from lrplan.models import Llama
+from lrplan.models.kernels.cpu import CpuKernels
+from lrplan.models.kernels.cuda import CudaKernels
 from lrplan.train.learner import Learner
 
 RANK, LAST = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]) - 1
 
 
 def run(words, fault):
-    seen = {"batches": {}, "reduced": []}
+    seen = {"batches": {}, "reduced": [], "gradient_buffers": []}
     read, update = Batches.train, Learner.update
 
     def reading(self, step, rows):
@@ -31,8 +33,11 @@ def run(words, fault):
         return batch
 
     def updating(self, batch, lr):
-        if fault and RANK == LAST and self.good_updates() + 1 == fault["update"]:
+        if fault and RANK == LAST and self.good_updates() + 1 == fault.get("update"):
             strike(self, fault["kind"])
+        if self.module is not self.model:
+            buffers = {p.grad.untyped_storage().data_ptr() for p in self.parameters.values()}
+            seen["gradient_buffers"].append(len(buffers))
         hook = self.model.register_forward_hook(
             lambda *_: seen["reduced"].append(getattr(self.module, "require_backward_grad_sync", None))
         )
@@ -47,7 +52,9 @@ def run(words, fault):
         )
         return self
 
+    kernels = CudaKernels if fault and fault["kind"] == "gpu" else CpuKernels
     with (
+        mock.patch("lrplan.models.kernels.choice.CpuKernels", kernels),
         mock.patch.object(Batches, "train", reading),
         mock.patch.object(Learner, "update", updating),
         mock.patch.object(Llama, "to_empty", allocating),
@@ -58,7 +65,7 @@ def run(words, fault):
 
 def strike(learner, kind):
     if kind == "nan":
-        learner.model.blocks[0].register_forward_hook(lambda module, inputs, output: output * float("nan"))
+        learner.model.blocks[0].register_forward_hook(lambda _, inputs, out: (out[0] * float("nan"), out[1]))
     elif kind != "SIGKILL" or os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
         os.kill(os.getpid(), getattr(signal, kind))
 

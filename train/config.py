@@ -45,6 +45,7 @@ TINY = {
     "eval_every": 50,
     "checkpoint_every": 100,
 }
+CPU_MICRO_BATCH = 50  # sequences. More in one pass would only take more memory
 
 
 class Preset(Settings):
@@ -119,9 +120,9 @@ class RunSettings(Settings):
     """How the work is done. Any of it may change at a resume, and holds until it does."""
 
     micro_batch_size: int | str = setting(
-        50,
+        "auto",
         COUNT_OR_AUTO,
-        "The most sequences in one forward pass. auto takes as many as fit the device's free memory.",
+        "The most sequences in one forward pass. auto takes as many as fit the memory, up to 50 on a CPU.",
         metavar="N|auto",
     )
     log_every: int = setting(50, COUNT, "Steps between rows of the log.")
@@ -153,8 +154,14 @@ class RunSettings(Settings):
         "auto", one_of("auto", "bf16", "fp32"), "auto uses bf16 where the hardware has it and it is faster."
     )
     compile: bool | None = setting(None, SWITCH, "Use torch.compile.", shown="on CUDA")
-    cuda_graphs: bool = setting(
-        False, SWITCH, "Launch each forward and backward pass as one CUDA graph. For small models."
+    cuda_graphs: bool | None = setting(
+        None,
+        SWITCH,
+        "Launch each pass and each optimizer step as one CUDA graph.",
+        shown="where it is faster",
+    )
+    deterministic: bool = setting(
+        True, SWITCH, "Have a GPU sum in a fixed order, so that equal runs and resumes agree bit for bit."
     )
     device: str = setting(
         "auto",
@@ -310,7 +317,7 @@ class TrainConfig(Remembered, RunSettings, Recipe):
         share = self.batch_size // processes
         most = self.micro_batch_size
         if most == "auto":
-            most = self.fitted_micro_batch_size or RunSettings.micro_batch_size
+            most = self.fitted_micro_batch_size or CPU_MICRO_BATCH
         count = math.ceil(share / int(most))
         return count, math.ceil(share / count)
 

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from lrplan.records import RunError
-from lrplan.train import folder, nvidia
+from lrplan.train import folder, micro_batch, nvidia
 from lrplan.train.failures import require_layout, size_text
 from lrplan.train.job import Job
-from lrplan.train.memory import host_memory, tensor_bytes
+from lrplan.train.memory import Room, host_memory, tensor_bytes
+
+H100_FREE_BYTES = 78 << 30
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
             f"The checkpoints need {size_text(needed)}, and {nearest} has {size_text(free)} free. "
             "Make room, keep fewer (--keep-last, --keep-spread, --keep-every), or give another --out."
         )
-    jobs = [_on_this_machine(job, processes) for job in _with_init_checked(jobs)]
+    jobs = _with_init_checked(jobs)
     return [_estimate(job, start, processes, free) for job, start in zip(jobs, starts, strict=True)]
 
 
@@ -67,30 +69,37 @@ def _with_init_checked(jobs: Sequence[Job]) -> Sequence[Job]:
     return jobs
 
 
-def _on_this_machine(job: Job, processes: int) -> Job:
-    """torch takes seconds to import, so only where the real start might be refused or chooses a size."""
-    config, auto = job.config, job.config.micro_batch_size == "auto"
+def _room(job: Job, processes: int) -> tuple[Room, list[str]]:
+    """The memory that the job will find, and a note if that is a guess. It refuses what a start would.
+
+    torch takes seconds to import, so only where there is a GPU or the start might be refused.
+    """
+    config = job.config
     if job.is_finished():
-        return job
+        return Room.on_cpu(), []
     require_layout(config, processes)
-    if processes != int(os.environ.get("WORLD_SIZE", "1")):  # the estimate is for another launch
+    if processes != int(os.environ.get("WORLD_SIZE", "1")) and config.device != "cpu":  # for another launch
         note = (
-            "The size of --micro-batch-size auto is chosen on the nodes, and may differ from the one below."
+            "The memory and the micro-batches below are for GPUs of 80 GB. The nodes choose for themselves."
         )
-        return replace(job, notes=(*job.notes, note)) if auto else job
+        room = Room.on_gpu(H100_FREE_BYTES, config.precision != "fp32", config.compile is not False)
+        return room, [note] if config.micro_batch_size == "auto" else []
     large = 16 * job.model.parameters > host_memory()
-    if not (auto or large or config.precision == "bf16" or config.device == "cuda" or nvidia.find_gpu()):
-        return job
-    from lrplan.train import micro_batch
+    if not (large or config.precision == "bf16" or config.device == "cuda" or nvidia.find_gpu()):
+        return Room.on_cpu(), []
+    from lrplan.train import hardware
     from lrplan.train.session import require_machine
     from lrplan.train.world import World, local_device
 
     world = World(0, processes, local_device(config.device))
     require_machine(job, world)
-    return micro_batch.fit(job, world, micro_batch.budget(world.device)) if auto else job
+    return hardware.room(world.device, config, job.model.width), []
 
 
 def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: int) -> Estimate:
+    room, notes = _room(job, processes)
+    if job.config.micro_batch_size == "auto" and not job.is_finished():
+        job = micro_batch.fit(job, processes, room)
     config, deletes = job.config, folder.doomed(job, start)
     return Estimate(
         parameters=job.model.parameters,
@@ -103,8 +112,8 @@ def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: in
         disk_free_bytes=disk_free_bytes,
         processes=processes,
         micro_batch_size=config.micro_batches(processes)[1],
-        memory_bytes=tensor_bytes(config, job.model, processes, bf16=config.precision != "fp32"),
+        memory_bytes=tensor_bytes(config, job.model, processes, room),
         from_step=start.step,
         deletes=deletes,
-        notes=[*job.notes, *start.notes, *([folder.deletion_note(job, deletes)] if deletes else [])],
+        notes=[*job.notes, *notes, *start.notes, *([folder.deletion_note(job, deletes)] if deletes else [])],
     )

@@ -50,12 +50,12 @@ class FolderDeleted(RuntimeError):
 
 
 class OutOfMemory(RuntimeError):
-    def __init__(self, config: TrainConfig, processes: int) -> None:
+    def __init__(self, config: TrainConfig, processes: int, on_gpu: bool) -> None:
         size, auto = config.micro_batches(processes)[1], config.micro_batch_size == "auto"
         remedies = {
             f"--micro-batch-size {size // 2}{'' if auto else ' (or auto)'}": size > 1,
             "--activation-checkpointing": not config.activation_checkpointing,
-            "--no-cuda-graphs": config.cuda_graphs,
+            "--no-cuda-graphs": config.cuda_graphs is not False and on_gpu,
             "--parallel fsdp on several processes": config.parallel != "fsdp" or processes == 1,
             "more processes": config.parallel == "fsdp" and processes > 1,
         }

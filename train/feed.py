@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lrplan.data import Batches, DataError
 from lrplan.data.stage import HeldOut
-from lrplan.models.loss import IGNORE
+from lrplan.models.llama import IGNORE
 from lrplan.train.config import TrainConfig
 from lrplan.train.world import World
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
 import torch
+from torch.utils import deterministic
 
 IS_GUEST = ContextVar("is_guest", default=False)  # then a setting that cannot be undone is left alone
 DYNAMO_SETTINGS = ("optimize_ddp", "recompile_limit")  # those that Learner changes
@@ -30,6 +31,7 @@ def torch_defaults() -> Iterator[None]:
 @contextmanager
 def as_guest() -> Iterator[None]:
     from torch._dynamo import config
+    from torch._inductor import config as inductor
 
     with torch_defaults(), ExitStack() as stack:
         stack.callback(IS_GUEST.reset, IS_GUEST.set(True))
@@ -41,6 +43,12 @@ def as_guest() -> Iterator[None]:
         stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
         torch.set_float32_matmul_precision("highest")
         stack.enter_context(config.patch({name: getattr(config, name) for name in DYNAMO_SETTINGS}))
+        stack.enter_context(inductor.patch(deterministic=inductor.deterministic))  # torch ties it to the next
+        strict = torch.are_deterministic_algorithms_enabled()
+        warns = torch.is_deterministic_algorithms_warn_only_enabled()
+        stack.callback(torch.use_deterministic_algorithms, strict, warn_only=warns)
+        fills = deterministic.fill_uninitialized_memory  # type: ignore[attr-defined]
+        stack.callback(setattr, deterministic, "fill_uninitialized_memory", fills)
         if torch.cuda.is_initialized():  # asking sooner would open the first GPU from every process
             stack.callback(torch.cuda.set_device, torch.cuda.current_device())
         stack.callback(torch.cuda.empty_cache)

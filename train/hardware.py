@@ -1,6 +1,7 @@
 """What this machine is good at."""
 
 import ctypes
+import gc
 import os
 import platform
 import shutil
@@ -10,7 +11,9 @@ import sysconfig
 import torch
 from torch.utils._triton import has_triton
 
+from lrplan.train.config import TrainConfig
 from lrplan.train.guest import IS_GUEST
+from lrplan.train.memory import Room
 from lrplan.train.setting import ConfigError
 
 # Below this width, a CPU's casts to bf16 cost about what its bf16 products save.
@@ -78,6 +81,18 @@ def compile_obstacle(device: torch.device) -> str | None:
             "or use a Python from conda or uv, which has its own."
         )
     return None
+
+
+def room(device: torch.device, config: TrainConfig, width: int) -> Room:
+    """What this process has for its tensors, and how it will train."""
+    if device.type == "cpu":
+        return Room.on_cpu()
+    gc.collect()
+    torch.cuda.empty_cache()  # what an earlier run of a sweep has left
+    compiled = config.compile is not False and not compile_obstacle(device)
+    return Room.on_gpu(
+        torch.cuda.mem_get_info(device)[0], uses_bf16(config.precision, device, width), compiled
+    )
 
 
 def keep_freed_memory() -> None:

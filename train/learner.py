@@ -1,6 +1,6 @@
 """The model and its optimiser: one update, one evaluation, and the tensors that a checkpoint holds."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from lrplan.models import Llama, ModelConfig
+from lrplan.models import ModelConfig
+from lrplan.models.kernels.cuda import TritonKernels
 from lrplan.train import hardware, parallel
 from lrplan.train.assembly import assemble
 from lrplan.train.config import TrainConfig
 from lrplan.train.feed import MicroBatch
-from lrplan.train.graphs import GraphedPasses
+from lrplan.train.graphs import Graphs, uses_graphs
 from lrplan.train.optimizers import build_optimizers
 from lrplan.train.spikes import SpikeGuard
 from lrplan.train.tracking.progress import say
@@ -21,22 +22,21 @@ from lrplan.train.world import World
 
 
 @torch.no_grad()
-def mean_loss(model: Llama, batches: Iterable[MicroBatch], world: World, bf16: bool) -> float:
+def mean_loss(loss_of: Callable[[MicroBatch], Tensor], batches: Iterable[MicroBatch], world: World) -> float:
     """The loss in nats a token, over the batches of all processes."""
     totals = torch.zeros(2, dtype=torch.float64, device=world.device)
     for micro in batches:
-        totals[0] += _loss(model, micro, bf16).double() * micro.sequences
+        totals[0] += loss_of(micro).double() * micro.sequences
         totals[1] += micro.sequences
-    parallel.reshard(model)
     loss, sequences = world.sum(totals).tolist()
     return loss / sequences
 
 
-def _loss(module: torch.nn.Module, micro: MicroBatch, bf16: bool) -> Tensor:
+def batch_loss(module: torch.nn.Module, bf16: bool, micro: MicroBatch, share: Tensor | float = 1.0) -> Tensor:
     # Only the outermost autocast clears the cache of cast weights. Inside another, even one that is disabled,
     # every step would use the first step's weights.
     with torch.autocast(micro.tokens.device.type, torch.bfloat16, enabled=bf16, cache_enabled=False):
-        return module(micro.tokens, micro.targets)
+        return module(micro.tokens, micro.targets, share)
 
 
 class Learner:
@@ -57,19 +57,20 @@ class Learner:
         else:  # TF32 for what autocast leaves in fp32
             torch.set_float32_matmul_precision("highest" if config.precision == "fp32" else "high")
 
-        self.model, self.module = assemble(model_config, config, world, self.compiled, self.gathers_bf16)
+        self.model = assemble(model_config, config, world, self.compiled, self.bf16, self.gathers_bf16)
+        self.module: torch.nn.Module = self.model  # what to call for training
         self.parameters = dict(self.model.named_parameters())
         self.optimizers = build_optimizers(self.parameters, model_config, config, world, self.bf16)
         self.copied: torch.cuda.Event | None = None  # until then, a save is reading the tensors
-        self._good_updates = torch.zeros((), dtype=torch.int64, device=device)
         self.spikes = SpikeGuard(config.skip_spikes, device)
+        self._lr, self._norm = (torch.zeros((), device=device) for _ in range(2))
+        self._good_updates = torch.zeros((), dtype=torch.int64, device=device)
         self._broken = torch.zeros((), dtype=torch.bool, device=device)
-        if isinstance(self.module, DistributedDataParallel):
-            self._settle_buckets()
-        self._graph: GraphedPasses | None = None
-        if config.cuda_graphs:
-            loss_of = partial(_loss, self.model, bf16=self.bf16)
-            self._graph = GraphedPasses(loss_of, list(self.parameters.values()), self._blank(), world)
+        self._graphs: Graphs | None = None
+        if uses_graphs(model_config, config, world):
+            self._record()
+        elif world.size > 1 and config.parallel == "ddp":
+            self._replicate()
 
     def _say(self, message: str) -> None:
         if self.world.is_leader:
@@ -87,17 +88,28 @@ class Learner:
         device = self.world.device.type
         used = {
             "compiled": self.compiled,
+            "Triton attention": isinstance(self.model.formulas, TritonKernels),
             "gathered in bf16": self.gathers_bf16,
-            "CUDA graphs": self._graph and device == "cuda",
+            "CUDA graphs": self._graphs and device == "cuda",
         }
         return ", ".join([device, "bf16" if self.bf16 else "fp32", *filter(used.get, used)])
 
-    def _settle_buckets(self) -> None:
+    def _record(self) -> None:
+        # On several processes Muon exchanges its matrices, and NCCL is kept out of the graphs.
+        step = None if self.config.optimizer == "muon" and self.world.size > 1 else self._step
+        loss_of = partial(batch_loss, self.model, self.bf16)
+        self._broken.fill_(True)  # so that the steps of the warmup are skipped
+        self._graphs = Graphs(loss_of, step, list(self.parameters.values()), self._blank(), self.world)
+        self._broken.fill_(False)
+        self.set_step(0)
+
+    def _replicate(self) -> None:
         """DDP regroups its gradients after the first backward pass, which changes the order of their sums.
 
         Spend that pass on nothing, or the first update after a resume would differ from an unbroken run's.
         """
-        _loss(self.module, self._blank(), self.bf16).backward()
+        self.module = DistributedDataParallel(self.model, gradient_as_bucket_view=True)
+        batch_loss(self.module, self.bf16, self._blank()).backward()
         self.zero_grad()
 
     def _blank(self) -> MicroBatch:
@@ -107,13 +119,13 @@ class Learner:
 
     def backward(self, batch: Sequence[MicroBatch]) -> Tensor:
         """Give the parameters the mean gradient of all processes. Returns this process's loss."""
-        if self._graph:
-            return self._graph.backward(batch)
+        if self._graphs:
+            return self._graphs.backward(batch)
         sequences = sum(micro.sequences for micro in batch)
         loss = torch.zeros((), device=self.world.device)
         for micro in batch:
             with parallel.gradient_sync(self.module, enabled=micro is batch[-1]):
-                part = _loss(self.module, micro, self.bf16) * (micro.sequences / sequences)
+                part = batch_loss(self.module, self.bf16, micro, micro.sequences / sequences)
                 part.backward()
             loss += part.detach()
         return loss
@@ -121,33 +133,49 @@ class Learner:
     def update(self, batch: Sequence[MicroBatch], lr: float) -> tuple[Tensor, Tensor]:
         """One optimiser step. Returns this process's loss, and the global gradient norm before clipping."""
         loss = self.backward(batch)
-        norm: Any = torch.nn.utils.get_total_norm(
-            [p.grad for p in self.parameters.values() if p.grad is not None]
-        )
+        self._lr.fill_(lr)
+        if self.copied is not None:
+            torch.cuda.current_stream().wait_event(self.copied)
+            self.copied = None
+        if self._graphs and self._graphs.step:
+            self._graphs.step()
+        else:
+            self._step()
+        self.zero_grad()
+        return loss, self._norm.clone()
+
+    def _step(self) -> None:
+        """It may be recorded, so all that it reads or changes is a tensor, changed in place."""
+        norm: Any = torch.nn.utils.get_total_norm(self._gradients())
         if hasattr(norm, "full_tensor"):  # FSDP
             norm = norm.full_tensor()
+        self._norm.copy_(norm)
         self._broken |= ~norm.isfinite()
         self._good_updates += ~self._broken
         divisor = (norm / self.config.clip).clamp(min=1.0) if self.config.clip else None
         skip = self._broken | self.spikes.skips(norm)
-        if self.copied is not None:
-            torch.cuda.current_stream().wait_event(self.copied)
-            self.copied = None
         for optimizer in self.optimizers:
-            optimizer.step(lr, divisor, skip)
-        self.zero_grad()
-        return loss, norm
+            optimizer.step(self._lr, divisor, skip)
+
+    def _gradients(self) -> list[Tensor]:
+        return [p.grad for p in self.parameters.values() if p.grad is not None]
 
     def zero_grad(self) -> None:
-        for p in self.parameters.values():
-            p.grad = None
+        """DDP's stay in its buckets, or micro-batches would build a second set. Graphs clear their own."""
+        if isinstance(self.module, DistributedDataParallel):
+            torch._foreach_zero_(self._gradients())
+        elif not self._graphs:
+            self.model.zero_grad()
 
     def good_updates(self) -> int:
         """The updates applied so far. It stops growing at the first gradient that is not finite."""
         return int(self._good_updates.item())
 
     def evaluate(self, batches: Iterable[MicroBatch]) -> float:
-        return mean_loss(self.model, batches, self.world, self.bf16)
+        loss_of = self._graphs.evaluate if self._graphs else partial(batch_loss, self.model, self.bf16)
+        loss = mean_loss(loss_of, batches, self.world)
+        parallel.reshard(self.model)
+        return loss
 
     def tensors(self) -> dict[str, Tensor]:
         """The live weights and optimiser state, by names that do not depend on the layout."""

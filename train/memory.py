@@ -5,12 +5,15 @@ import os
 import resource
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
+
+from lrplan.models.config import GPU_LOGITS, ModelConfig
 
 if TYPE_CHECKING:
-    from lrplan.models import ModelConfig
     from lrplan.train.config import TrainConfig
 
+GPU_SHARE = 0.8  # of the free memory. The rest is for the allocator's slack, NCCL, and the estimate's error
+CPU_SHARE = 0.5  # of all memory, whatever is in use: a CPU has no limit to meet, only a kernel that kills
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Only torch's GPU allocator has a class for it. The CPU's, CUDA, cuBLAS, Triton and NCCL have these words.
 OUT_OF_MEMORY = (
@@ -33,23 +36,53 @@ def host_memory() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def state_bytes(config: "TrainConfig", model: "ModelConfig") -> int:
+def state_bytes(config: "TrainConfig", model: ModelConfig) -> int:
     """The fp32 weights and the optimiser's state: AdamW keeps two moments of a weight, and Muon one."""
     return 12 * model.parameters - (4 * model.matrix_parameters if config.optimizer == "muon" else 0)
 
 
-def tensor_bytes(config: "TrainConfig", model: "ModelConfig", processes: int, bf16: bool = True) -> int:
-    """A process's peak, uncompiled. The runtime and the allocator's slack come on top."""
+class Room(NamedTuple):
+    """The bytes that a process's tensors may take, and what decides how many they need."""
+
+    size: int
+    gpu: bool
+    bf16: bool
+    compiled: bool
+
+    @classmethod
+    def on_gpu(cls, free: int, bf16: bool, compiled: bool) -> "Room":
+        return cls(int(GPU_SHARE * free), True, bf16, compiled)
+
+    @classmethod
+    def on_cpu(cls) -> "Room":
+        """As if in fp32, which needs the most: only torch can tell whether this CPU has bf16."""
+        size = CPU_SHARE * host_memory() / int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        return cls(int(size), False, False, False)
+
+
+def tensor_bytes(config: "TrainConfig", model: ModelConfig, processes: int, room: Room) -> int:
+    """A process's peak. The runtime and the allocator's slack come on top."""
     count, size = config.micro_batches(processes)
     shards = processes if config.parallel == "fsdp" else 1
     # Weights and moments; gradients, unsharded while they accumulate; the bf16 copy of the weights.
     state = state_bytes(config, model) / shards + model.parameters * ((4 if count > 1 else 4 / shards) + 2)
-    tokens, wide = size * config.seq_len, 1 if bf16 else 2
-    block = wide * tokens * (20 * model.width + 8 * model.heads * model.head_size + 8 * model.hidden_size)
-    saved = model.layers * (4 * tokens * model.width if config.activation_checkpointing else block)
-    loss = model.vocab_size * (8 * min(4096, tokens / 4) + 10 * model.width)
-    # A graph keeps its memory to itself, so evaluation needs its own.
-    return math.ceil(state + saved + (block + loss) * (2 if config.cuda_graphs else 1))
+    tokens, wide = size * config.seq_len, 1 if room.bf16 else 2
+    queries, keys = model.heads * model.head_size, model.key_heads * model.head_size
+    if room.compiled:  # what a token of a block keeps for the backward pass
+        block = wide * tokens * (11 * model.width + 6 * (queries + keys) + 6 * model.hidden_size)
+    else:
+        block = wide * tokens * (20 * model.width + 8 * queries + 8 * model.hidden_size)
+    if config.activation_checkpointing:
+        saved = model.layers * 6 * tokens * model.width + 2 * block
+    else:
+        saved = model.layers * block
+    if room.gpu:  # the logits and their exponentials
+        logits = min(tokens * model.vocab_size * (1 if room.compiled else 4), GPU_LOGITS) * 4 * wide
+    else:
+        logits = min(512, tokens) * model.vocab_size * 8
+    # Beside the logits lie the last hidden states with their gradient, and the output layer's gradient.
+    loss = logits + 16 * tokens * model.width + 6 * model.vocab_size * model.width
+    return math.ceil(state + saved + max(loss, block))
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -5,7 +5,7 @@ The update is that of `torch.optim.Muon`, and is tested against it. That class d
 matrices. Its iteration is private, and always runs in bf16, 20 times slower on a CPU that lacks it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -18,16 +18,18 @@ from lrplan.train.world import World
 
 COEFFICIENTS, ITERATIONS, SMALLEST_NORM = (3.4445, -4.7750, 2.0315), 5, 1e-7
 ADAMW_RMS = 0.2  # of a usual AdamW update. An orthogonal matrix has 1 / √max(rows, columns)
+LARGEST_STACK = 1 << 26  # weights that a process orthogonalises at once
 
 
-def orthogonalize(matrix: Tensor) -> Tensor:
-    """Move the singular values to near 1, by Newton-Schulz iterations."""
-    if len(matrix) > matrix.shape[1]:  # the smaller Gram matrix is cheaper
-        return orthogonalize(matrix.T).T
-    (a, b, c), x = COEFFICIENTS, matrix / matrix.norm().clamp(min=SMALLEST_NORM)
+def orthogonalize(stack: Tensor) -> Tensor:
+    """Move the singular values of each matrix to near 1, by Newton-Schulz iterations."""
+    if stack.shape[1] > stack.shape[2]:  # the smaller Gram matrix is cheaper
+        return orthogonalize(stack.mT).mT
+    norms = torch.linalg.vector_norm(stack, dim=(1, 2), keepdim=True)
+    (a, b, c), x = COEFFICIENTS, stack / norms.clamp(min=SMALLEST_NORM)
     for _ in range(ITERATIONS):  # each singular value s becomes a·s + b·s³ + c·s⁵
-        gram = x @ x.T
-        x = x.addmm(gram.addmm(gram, gram, beta=b, alpha=c), x, beta=a)
+        gram = x @ x.mT
+        x = x.baddbmm(gram.baddbmm(gram, gram, beta=b, alpha=c), x, beta=a)
     return x
 
 
@@ -52,14 +54,16 @@ class _Shape:
         shards += [0] * (world.size - len(shards))
         return cls(parts, shards, scales.split(shards)[world.rank].to(world.device))
 
-    def orthogonalize(self, whole: Tensor) -> Tensor:
-        return torch.cat([orthogonalize(part) for part in whole.split(list(self.parts))]).contiguous()
+    def orthogonalize(self, stack: Tensor) -> None:
+        """In place, for (matrices, rows, columns)."""
+        for part in stack.split(list(self.parts), dim=1):
+            part.copy_(orthogonalize(part))
 
 
 class Muon:
     """`parts` names its matrices, each with the rows of its parts. `dtype` is that of the iteration.
 
-    The processes share the work. It goes in rounds, in each of which a process orthogonalises one matrix.
+    The processes share the work. In each round, every process takes a stack of matrices of one shape.
     """
 
     def __init__(
@@ -78,50 +82,49 @@ class Muon:
         for (rows, _), alike in groupby(parts, lambda name: (parts[name], parameters[name].shape)):
             names = list(alike)
             shape = _Shape.of(parameters[names[0]], rows, world)
-            self._rounds += [(shape, names[at : at + world.size]) for at in range(0, len(names), world.size)]
+            most = world.size * max(1, LARGEST_STACK // parameters[names[0]].numel())
+            self._rounds += [(shape, names[at : at + most]) for at in range(0, len(names), most)]
 
     @torch.no_grad()
-    def step(self, lr: float, divisor: Tensor | None, skip: Tensor) -> None:
+    def step(self, lr: Tensor, divisor: Tensor | None, skip: Tensor) -> None:
         # A skipped update runs too, on a gradient of zeros and with every change multiplied by 0.
         applied = (~skip).float()
         share, kept = (1 - self._beta) * applied, 1 - lr * self._weight_decay * applied
         for shape, names in self._rounds:
-            directions = []
-            for name in names:
+            weights = [_local(self._weights[name]) for name in names]
+            stack = weights[0].new_empty((len(names), *weights[0].shape), dtype=self._dtype)
+            for name, direction in zip(names, stack, strict=True):
                 grad, momentum = _local(self._weights[name].grad), _local(self._momenta[name])
                 if divisor is not None:
                     grad.div_(divisor)
                 momentum.lerp_(grad.masked_fill_(skip, 0), share)
-                directions.append(grad.lerp_(momentum, self._beta))
-            updates = (self._of_shards if shape.shards else self._of_copies)(shape, directions)
-            scales = shape.scales * applied
-            for name, update in zip(names, updates, strict=True):
-                _local(self._weights[name]).mul_(kept).addcmul_(update, scales, value=-lr)
+                direction.copy_(grad.lerp_(momentum, self._beta))
+            (self._orthogonalize_shards if shape.shards else self._orthogonalize_copies)(shape, stack)
+            scales = -lr * applied * shape.scales
+            for weight, update in zip(weights, stack, strict=True):
+                weight.mul_(kept).addcmul_(update, scales)
 
-    def _of_copies(self, shape: _Shape, directions: list[Tensor]) -> Sequence[Tensor]:
+    def _orthogonalize_copies(self, shape: _Shape, stack: Tensor) -> None:
         """Every process has all the directions, and gets all the updates."""
-        updates = [
-            shape.orthogonalize(direction.to(self._dtype))
-            if owner == self._world.rank
-            else direction.new_empty(direction.shape, dtype=self._dtype)
-            for owner, direction in enumerate(directions)
-        ]
-        for owner, update in enumerate(updates if self._world.size > 1 else ()):
-            dist.broadcast(update, src=owner)
-        return updates
+        by_owner = stack.tensor_split(self._world.size)[: len(stack)]
+        if self._world.rank < len(by_owner):
+            shape.orthogonalize(by_owner[self._world.rank])
+        for owner, updates in enumerate(by_owner if self._world.size > 1 else ()):
+            dist.broadcast(updates, src=owner)
 
-    def _of_shards(self, shape: _Shape, directions: list[Tensor]) -> Sequence[Tensor]:
-        """One exchange gives process i all rows of direction i, and a second returns each its own rows."""
+    def _orthogonalize_shards(self, shape: _Shape, stack: Tensor) -> None:
+        """One exchange gives each process all rows of its matrices, and a second returns the rows."""
         assert shape.shards
-        count, (rows, columns) = len(directions), directions[0].shape
-        is_owner = self._world.rank < count
-        sent = [rows * (owner < count) for owner in range(self._world.size)]
-        received = [shard * is_owner for shard in shape.shards]
-        mine = torch.cat(directions).to(self._dtype)
-        whole = mine.new_empty(sum(received), columns)
-        dist.all_to_all_single(whole, mine, received, sent)
-        dist.all_to_all_single(mine, shape.orthogonalize(whole) if is_owner else whole, sent, received)
-        return mine.view(count, rows, columns).unbind()
+        counts = [len(part) for part in stack.tensor_split(self._world.size)]
+        own, (_, rows, columns) = counts[self._world.rank], stack.shape
+        sent, received = [count * rows for count in counts], [own * shard for shard in shape.shards]
+        mine, theirs = stack.flatten(0, 1), stack.new_empty(sum(received), columns)
+        dist.all_to_all_single(theirs, mine, received, sent)
+        if own:
+            pieces = [piece.unflatten(0, (own, len(piece) // own)) for piece in theirs.split(received)]
+            shape.orthogonalize(whole := torch.cat(pieces, dim=1))
+            theirs = torch.cat([piece.flatten(0, 1) for piece in whole.split(shape.shards, dim=1)])
+        dist.all_to_all_single(mine, theirs, sent, received)
 
     def tensors(self) -> dict[str, Tensor]:
         return {f"{name}.momentum_buffer": momentum for name, momentum in self._momenta.items()}

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.optim.adamw import adamw
 
 from lrplan.models import ModelConfig
 from lrplan.train.config import TrainConfig
@@ -17,7 +18,7 @@ MOMENTS = ("exp_avg", "exp_avg_sq")
 class Optimizer(Protocol):
     """Owns some of the parameters. No method waits for the device."""
 
-    def step(self, lr: float, divisor: Tensor | None, skip: Tensor) -> None:
+    def step(self, lr: Tensor, divisor: Tensor | None, skip: Tensor) -> None:
         """Update by the gradients over `divisor`, which clips them. The gradients may be overwritten.
 
         If `skip` is true, neither the weights nor the state change, whatever the gradients hold.
@@ -48,33 +49,50 @@ def build_optimizers(
 
 
 class AdamW:
+    """torch's fused kernel, through its functional form, which a CUDA graph can record as it is."""
+
     def __init__(
         self, parameters: Mapping[str, Tensor], decayed: Collection[str], config: TrainConfig
     ) -> None:
-        self._parameters = parameters
-        groups: list[dict[str, Any]] = [
-            {"params": [p for name, p in parameters.items() if name in decayed]},
-            {"params": [p for name, p in parameters.items() if name not in decayed], "weight_decay": 0.0},
+        self._parameters, self._betas = parameters, config.betas
+        self._groups = [
+            (config.weight_decay, [name for name in parameters if name in decayed]),
+            (0.0, [name for name in parameters if name not in decayed]),
         ]
-        self.fused: Any = torch.optim.AdamW(
-            groups, betas=config.betas, weight_decay=config.weight_decay, fused=True
-        )
-        for p in parameters.values():
-            moments = {name: torch.zeros_like(p) for name in MOMENTS}
-            self.fused.state[p] = {"step": torch.zeros((), device=p.device), **moments}
+        self._moments = {
+            f"{name}.{kind}": torch.zeros_like(p) for name, p in parameters.items() for kind in MOMENTS
+        }
+        self.updates = {name: torch.zeros((), device=p.device) for name, p in parameters.items()}
 
-    def step(self, lr: float, divisor: Tensor | None, skip: Tensor) -> None:
-        # Fused AdamW has two inputs meant for loss scaling. One divides the gradient as it is read, which
-        # clips at no cost. The other skips the update, which keeps a NaN out with no look from the host.
-        self.fused.grad_scale, self.fused.found_inf = divisor, skip.float()
-        for group in self.fused.param_groups:
-            group["lr"] = lr
-        self.fused.step()
+    @torch.no_grad()
+    def step(self, lr: Tensor, divisor: Tensor | None, skip: Tensor) -> None:
+        for weight_decay, names in self._groups:
+            weights: list[Any] = [self._parameters[name] for name in names]
+            means, squares = ([self._moments[f"{name}.{kind}"] for name in names] for kind in MOMENTS)
+            # Two of its inputs are meant for loss scaling. One divides the gradient as it is read, which
+            # clips at no cost. The other skips the update, which keeps a NaN out with no look from the host.
+            adamw(
+                weights,
+                [weight.grad for weight in weights],
+                means,
+                squares,
+                [],
+                [self.updates[name] for name in names],
+                fused=True,
+                grad_scale=divisor,
+                found_inf=skip.float(),
+                amsgrad=False,
+                beta1=self._betas[0],
+                beta2=self._betas[1],
+                lr=lr,
+                weight_decay=weight_decay,
+                eps=1e-8,
+                maximize=False,
+            )
 
     def tensors(self) -> dict[str, Tensor]:
-        state = self.fused.state
-        return {f"{name}.{kind}": state[p][kind] for name, p in self._parameters.items() for kind in MOMENTS}
+        return self._moments
 
     def set_updates(self, count: int) -> None:
-        for state in self.fused.state.values():
-            state["step"].fill_(count)
+        for updates in self.updates.values():
+            updates.fill_(count)

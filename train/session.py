@@ -36,7 +36,7 @@ def run_session(
     require_machine(job, world)
     if run.init and job.needs_init():
         InitWeights(run.init, job.model)  # fetched and checked before anything is written
-    job = micro_batch.settled(job, world)
+    job = _with_micro_batch(job, world)
     with contextlib.ExitStack() as stack:
         with _full_disk(job):
             known = world.lead(lambda: stack.enter_context(folder.claim(job)))
@@ -53,6 +53,16 @@ def run_session(
             raise
         path = held.place() or job.run.path
     return replace(job, run=replace(job.run, path=path, held=None), lost_end=False)
+
+
+def _with_micro_batch(job: Job, world: World) -> Job:
+    """All processes get the leader's choice, which fits the one with the least memory."""
+    if job.config.micro_batch_size != "auto":
+        return job
+    rooms = world.gather(hardware.room(world.device, job.config, job.model.width))
+    job = micro_batch.fit(job, world.size, min(rooms))
+    run, config = world.lead(lambda: (job.run, job.config))
+    return replace(job, run=run, config=config)
 
 
 @contextlib.contextmanager
@@ -90,7 +100,7 @@ def _train(job: Job, world: World, stop: StopRequest, start: folder.Start) -> No
             if not job.replays:
                 run.set_status("failed", loop.step if loop else start.step)
         if is_out_of_memory(error):
-            raise OutOfMemory(job.config, world.size) from None
+            raise OutOfMemory(job.config, world.size, world.device.type == "cuda") from None
         raise
 
 

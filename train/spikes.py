@@ -18,7 +18,9 @@ class SpikeGuard:
     """
 
     def __init__(self, factor: float | None, device: torch.device) -> None:
-        self._factor, self._step = factor, 0
+        self._factor = factor
+        self._step = torch.zeros((), dtype=torch.int64, device=device)  # there, so that a graph counts too
+        self._slots = torch.arange(WINDOW, device=device)
         self._recent = torch.full((WINDOW,), math.inf, device=device)  # so a young run skips nothing
         self._skipped = torch.zeros(2, dtype=torch.int64, device=device)  # how many, and the last step
 
@@ -27,9 +29,10 @@ class SpikeGuard:
         spike: Tensor | bool = False
         if self._factor:
             spike = norm > self._factor * self._recent.sort().values[WINDOW // 2]
-            self._skipped[0] += spike
-            self._skipped[1].masked_fill_(spike, self._step + 1)
-        self._recent[self._step % WINDOW] = norm
+            count, last = self._skipped
+            count += spike
+            last.copy_(torch.where(spike, self._step + 1, last))
+        self._recent.copy_(torch.where(self._slots == self._step % WINDOW, norm, self._recent))
         self._step += 1
         return spike
 
@@ -44,10 +47,9 @@ class SpikeGuard:
         return {"recent_norms": norms, "skipped": self._skipped.tolist()}
 
     def restore(self, step: int, stored: dict[str, Any] | None) -> int:
-        """Returns the updates skipped so far. A checkpoint of version 0.1.0 has nothing stored."""
-        self._step = step
-        if not stored:
-            return 0
+        """Returns the updates skipped so far. A checkpoint of the first release has nothing stored."""
+        self._step.fill_(step)
+        stored = stored or {"recent_norms": [None] * WINDOW, "skipped": [0, 0]}
         self._recent.copy_(torch.tensor([math.inf if n is None else n for n in stored["recent_norms"]]))
         self._skipped.copy_(torch.tensor(stored["skipped"]))
         return int(stored["skipped"][0])

@@ -9,10 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from lrplan.models import Llama, ModelConfig, attention, products
-from lrplan.models.attention import blocked_attention
-from lrplan.models.llama import rotary_angles
-from lrplan.models.loss import IGNORE, chunked_loss
+from lrplan.models import Llama, ModelConfig
+from lrplan.models.kernels import cpu_attention, cpu_products
+from lrplan.models.kernels.choice import compile_parts
+from lrplan.models.kernels.cpu import CpuKernels
+from lrplan.models.kernels.cuda import CAP, CudaKernels, FlexKernels
+from lrplan.models.llama import IGNORE, Formulas, rotary_angles
 from lrplan.models.transformers_layout import transformers_settings, transformers_tensors
 
 PUBLISHED = {
@@ -27,10 +29,16 @@ PUBLISHED = {
 }
 
 
-def small(**overrides):
+KERNELS = {"plain": lambda config: Formulas(), "cpu": CpuKernels, "cuda": CudaKernels}
+UNTIED = ModelConfig.preset("tiny", tie_embeddings=False)
+each_loss = pytest.mark.parametrize("f", [CpuKernels(UNTIED), CudaKernels(UNTIED)], ids=["cpu", "cuda"])
+
+
+def small(kernels="cpu", **overrides):
     """Weights large enough that attention is far from uniform, so a wrong rotary layout shows."""
     torch.manual_seed(0)
     model = Llama(ModelConfig.preset("tiny", vocab_size=320, init_std=0.2, **overrides))
+    model.formulas = KERNELS[kernels](model.config)
     for weight in model.parameters():
         if weight.ndim == 1:
             torch.nn.init.uniform_(weight, 0.5, 1.5)
@@ -65,26 +73,22 @@ SHAPES["all"] = {key: value for shape in reversed(SHAPES.values()) for key, valu
 
 
 @pytest.mark.parametrize(
-    ("cpu_kernels", "recompute", "onednn", "shape"),
+    ("kernels", "recompute", "onednn", "shape"),
     [
-        *((True, *way, None) for way in [(False, False), (False, True), (True, True)]),
-        *((kernels, False, False, shape) for kernels in (True, False) for shape in SHAPES),
-        (False, False, False, None),
-        (True, True, True, "all"),
+        *(("cpu", *way, None) for way in [(False, False), (False, True), (True, True)]),
+        *((kernels, False, False, shape) for kernels in KERNELS for shape in SHAPES),
+        ("plain", False, False, None),
+        ("cuda", True, False, None),
+        ("cpu", True, True, "all"),
     ],
 )
-def test_logits_loss_and_gradients_agree_with_transformers(
-    cpu_kernels, recompute, onednn, shape, monkeypatch
-):
+def test_logits_loss_and_gradients_agree_with_transformers(kernels, recompute, onednn, shape, monkeypatch):
     from transformers import LlamaConfig, LlamaForCausalLM
 
-    monkeypatch.setattr(
-        "lrplan.models.cpu_kernels.applies", lambda x: cpu_kernels
-    )  # False: the formulas that CUDA runs
-    monkeypatch.setattr("lrplan.models.loss.CPU_PIECE", 2000)
-    monkeypatch.setattr("lrplan.models.products.ONEDNN", onednn)
-    monkeypatch.setattr("lrplan.models.products.LONGEST_SUM", 70)
-    model, tokens, targets = small(**SHAPES.get(shape, {}))
+    monkeypatch.setattr("lrplan.models.kernels.loss.CPU_PIECE", 2000)
+    monkeypatch.setattr("lrplan.models.kernels.cpu_products.ONEDNN", onednn)
+    monkeypatch.setattr("lrplan.models.kernels.cpu_products.LONGEST_SUM", 70)
+    model, tokens, targets = small(kernels, **SHAPES.get(shape, {}))
     model.activation_checkpointing = recompute
     reference = LlamaForCausalLM(
         LlamaConfig(**transformers_settings(model.config), attn_implementation="eager")
@@ -128,20 +132,21 @@ def test_rotary_scaling_is_transformers_at_far_positions():
     assert (found(replace(config, rope_scaling=None)) - expected).abs().max() > 1
 
 
-@pytest.mark.parametrize("kernel", ["blocked", "sdpa", "flex"])
+@pytest.mark.parametrize("kernel", ["blocked", "sdpa", "plain", "cuda", "flex"])
 def test_with_a_document_mask_each_document_is_computed_as_if_alone(kernel, monkeypatch):
-    monkeypatch.setattr(attention, "QUERY_BLOCK", {torch.float32: 16})
-    monkeypatch.setattr(attention, "LONGEST_BLOCKED", {torch.float32: 99 if kernel == "blocked" else 0})
-    model, tokens, targets = small(**SHAPES["grouped"], document_end=0)
+    monkeypatch.setattr(cpu_attention, "QUERY_BLOCK", {torch.float32: 16})
+    monkeypatch.setattr(cpu_attention, "LONGEST_BLOCKED", {torch.float32: 99 if kernel == "blocked" else 0})
+    model, tokens, targets = small(
+        kernel if kernel in KERNELS else "cpu", **SHAPES["grouped"], document_end=0
+    )
     plain, *_ = small(**SHAPES["grouped"])
     tokens, lengths = tokens.clamp(min=1), [[5, 1, 27], [33], [20, 13]]
     tokens[0, [4, 5]] = tokens[2, [19, 32]] = 0
     graphs = []
     if kernel == "flex":  # a CPU has no kernel for its backward pass, but can follow its formula
-        monkeypatch.setattr(attention, "FLEX_DEVICES", ("cpu",))
         monkeypatch.setattr("torch.nn.attention.flex_attention._validate_device", lambda *tensors: None)
         torch.compiler.reset()
-        model.compile_parts(backend=lambda graph, inputs: graphs.append(graph.code) or graph)
+        compile_parts(model, FlexKernels(model.config), backend=lambda g, _: graphs.append(g.code) or g)
     alone = [
         plain(part[None])[0] for row, each in zip(tokens, lengths, strict=True) for part in row.split(each)
     ]
@@ -174,25 +179,53 @@ def test_the_first_weights_have_the_recipes_spread():
     assert weights["norm.weight"].eq(1).all()
 
 
+@each_loss
 @given(tokens=st.integers(1, 70), vocab=st.integers(2, 40), seed=st.integers(0, 99), scale=st.floats(0.1, 30))
-def test_the_chunked_loss_is_torchs_cross_entropy(tokens, vocab, seed, scale):
+def test_the_chunked_loss_is_torchs_cross_entropy(f, tokens, vocab, seed, scale):
     torch.manual_seed(seed)
     inputs = [(torch.randn(tokens, 6) * scale).requires_grad_(), torch.randn(vocab, 6, requires_grad=True)]
     targets = torch.randint(vocab, (tokens,))
     targets[1:][torch.rand(tokens - 1) < 0.3] = IGNORE
-    with mock.patch("lrplan.models.loss.CPU_PIECE", 300):
-        ours, theirs = chunked_loss(*inputs, targets), F.cross_entropy(inputs[0] @ inputs[1].T, targets)
+    with mock.patch("lrplan.models.kernels.loss.CPU_PIECE", 300):
+        ours, theirs = f.loss(*inputs, targets, 0.5), 0.5 * F.cross_entropy(inputs[0] @ inputs[1].T, targets)
     torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-4)
     found, expected = torch.autograd.grad(3 * ours, inputs), torch.autograd.grad(3 * theirs, inputs)
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
 
 
-def test_in_bf16_a_confident_token_keeps_its_gradient():
+@each_loss
+def test_in_bf16_a_confident_token_keeps_its_gradient(f):
     hidden, weight = torch.ones(1, 1), torch.tensor([[8.0], [0.0], [0.0]], requires_grad=True)
     with torch.autocast("cpu", torch.bfloat16):
-        chunked_loss(hidden, weight, torch.tensor([0])).backward()
+        f.loss(hidden, weight, torch.tensor([0]), 1).backward()
     other = 1 / (math.exp(8) + 2)
     assert weight.grad.flatten().tolist() == pytest.approx([-2 * other, other, other], rel=0.01)
+
+
+@pytest.mark.parametrize("nats", [CAP - 10, CAP + 10, 3000])
+def test_a_token_with_a_loss_above_the_cap_gives_a_finite_gradient(nats):
+    hidden = torch.ones(1, 1, requires_grad=True)
+    weight = torch.tensor([[0.0], [nats], [1.0]], requires_grad=True)
+    with torch.autocast("cpu", torch.bfloat16):
+        loss = CudaKernels(UNTIED).loss(hidden, weight, torch.tensor([0]), 1)
+    loss.backward()
+    assert loss.item() == pytest.approx(nats, rel=0.01)
+    assert weight.grad.flatten().tolist() == pytest.approx([-1, 1, 0], abs=0.01)
+    assert hidden.grad.item() == pytest.approx(nats, rel=0.01)
+
+
+def test_micro_batches_add_their_shares_straight_into_the_tied_embeddings_gradient():
+    (model, tokens, targets), (plain, *_) = small("cuda"), small("plain")
+    plain(tokens, targets).backward()
+    loss = model(tokens[:1], targets[:1], 1 / 3)
+    held = model.embedding.weight.grad
+    assert held.any()  # before any backward pass
+    loss.backward()
+    model(tokens[1:], targets[1:], torch.tensor(2 / 3)).backward()
+    with torch.no_grad():
+        model(tokens, targets)  # an evaluation adds nothing
+    assert model.embedding.weight.grad is held
+    torch.testing.assert_close(gradients(model), gradients(plain), atol=1e-5, rtol=1e-4)
 
 
 @given(shape=st.tuples(*[st.integers(1, 12)] * 3), layouts=st.tuples(*[st.integers(0, 2)] * 2))
@@ -203,26 +236,30 @@ def test_onednns_product_is_exact_in_any_layout(shape, layouts):
 
     torch.manual_seed(0)
     a, b = matrix(*shape[:2], layouts[0]), matrix(*shape[1:], layouts[1])
-    with mock.patch.multiple(products, ONEDNN=True, LONGEST_SUM=5):
-        assert products.product(a, b).long().equal(a.long() @ b.long())
+    with mock.patch.multiple(cpu_products, ONEDNN=True, LONGEST_SUM=5):
+        assert cpu_products.product(a, b).long().equal(a.long() @ b.long())
 
 
 @pytest.mark.parametrize("time", [1, 256, 300, 600])
 def test_blocked_attention_is_torchs(time):
     torch.manual_seed(time)
     inputs = [(2 * torch.randn(2, 3, time, 8)).requires_grad_() for _ in "qkv"]
-    ours, theirs = blocked_attention(*inputs), F.scaled_dot_product_attention(*inputs, is_causal=True)
+    ours, theirs = (
+        cpu_attention.blocked_attention(*inputs),
+        F.scaled_dot_product_attention(*inputs, is_causal=True),
+    )
     upstream = torch.randn_like(ours)
     found, expected = ((out, *torch.autograd.grad(out, inputs, upstream)) for out in (ours, theirs))
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 
-def test_fp16_autocast_does_not_lose_the_output_layers_gradient():
+@each_loss
+def test_fp16_autocast_does_not_lose_the_output_layers_gradient(f):
     torch.manual_seed(0)
     hidden, weight = 1e-3 * torch.randn(64, 8), torch.randn(4096, 8, requires_grad=True)
     targets = torch.randint(4096, (64,))
     with torch.autocast("cpu", torch.float16):
-        loss = chunked_loss(hidden, weight, targets)
+        loss = f.loss(hidden, weight, targets, 1)
     expected = torch.autograd.grad(F.cross_entropy(hidden @ weight.T, targets), weight)
     torch.testing.assert_close(torch.autograd.grad(loss, weight), expected, atol=1e-9, rtol=1e-3)
 
@@ -237,7 +274,7 @@ def test_no_tensor_is_as_large_as_the_batchs_logits():
             return result
 
     model = Llama(ModelConfig.preset("tiny", vocab_size=16384))
-    tokens = torch.randint(4096, (8, 64))
+    model.formulas, tokens = CpuKernels(model.config), torch.randint(4096, (8, 64))
     with Watch():
         model(tokens, tokens).backward()
     assert max(sizes) == tokens.numel() * 16384 // 4
@@ -245,15 +282,16 @@ def test_no_tensor_is_as_large_as_the_batchs_logits():
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_bf16_autocast_stays_close_to_fp32_and_keeps_fp32_gradients(monkeypatch, compiled):
-    monkeypatch.setattr("lrplan.models.loss.CPU_PIECE", 2000)
+    monkeypatch.setattr("lrplan.models.kernels.loss.CPU_PIECE", 2000)
     torch.manual_seed(0)
     model, tokens = Llama(ModelConfig.preset("tiny", vocab_size=320)), torch.randint(320, (2, 16))
     exact = model(tokens, tokens)
     exact.backward()
     expected = gradients(model)
+    model.formulas = CpuKernels(model.config)
     if compiled:
         torch.compiler.reset()
-        model.compile_parts(backend="aot_eager")
+        compile_parts(model, CudaKernels(model.config), backend="aot_eager")
     with torch.autocast("cpu", torch.bfloat16):
         loss = model(tokens, tokens)
     loss.backward()
@@ -276,7 +314,7 @@ def test_one_graph_serves_every_block_in_training_evaluation_and_a_reloaded_mode
         model, tokens, targets = small(layers=3)
         expected = model(tokens, targets)
         model.activation_checkpointing = recompute
-        model.compile_parts(backend=backend)  # fullgraph: a break would raise
+        compile_parts(model, CudaKernels(model.config), backend=backend)  # fullgraph: a break would raise
         for _ in range(2):
             model(tokens, targets).backward()
             with torch.no_grad():

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import sys
 from datetime import timedelta
 from unittest import mock
 
@@ -11,15 +12,17 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch.utils._python_dispatch import TorchDispatchMode
-from training import RECIPE, assert_identical, history, tensors
+from torch.utils._pytree import tree_leaves
+from training import RECIPE, assert_identical, history, rows, tensors
 
 from lrplan.models import ModelConfig
-from lrplan.train import hardware, micro_batch, nvidia
+from lrplan.models.kernels.cuda import TritonKernels
+from lrplan.train import graphs, hardware, micro_batch, nvidia
 from lrplan.train.config import TrainConfig
 from lrplan.train.failures import OutOfMemory
 from lrplan.train.job import train_job
 from lrplan.train.loop import Loop
-from lrplan.train.memory import tensor_bytes
+from lrplan.train.memory import Room, tensor_bytes
 from lrplan.train.stopping import StopRequest
 from lrplan.train.world import World, join_world
 
@@ -89,6 +92,31 @@ def test_without_a_compiler_training_says_so_and_goes_on(train, tmp_path, monkey
     assert "compiled" not in result.err
 
 
+@pytest.mark.parametrize("fault", ["no Triton", "no build"])
+def test_where_our_attention_fails_training_says_so_and_goes_on_with_torchs(
+    train, tmp_path, monkeypatch, fault
+):
+    name = "lrplan.models.kernels.triton_attention"
+    if fault == "no Triton":
+        monkeypatch.setitem(sys.modules, name, None)
+    else:
+        monkeypatch.setattr(f"{name}.attend", mock.Mock(side_effect=RuntimeError("out of resource")))
+    monkeypatch.setattr("lrplan.models.kernels.choice.triton_suits", lambda *_: True)
+    monkeypatch.setattr(torch, "compile", lambda function, **_: function)
+    result = train(tmp_path, compile=True, stop_at=1)
+    assert result.code == 0
+    assert "Training with torch's instead" in result.err and "Triton attention" not in result.err
+    assert ("out of resource" in result.err) == (fault == "no build")
+
+
+@pytest.mark.parametrize("words", [[], ["--no-deterministic"]])
+def test_the_compiler_is_told_to_keep_one_order_of_sums(train, tmp_path, monkeypatch, words):
+    compiler = mock.Mock(side_effect=lambda function, **_: function)
+    monkeypatch.setattr(torch, "compile", compiler)
+    assert train(tmp_path, *words, compile=True, stop_at=1).code == 0
+    assert [call.kwargs["options"] for call in compiler.mock_calls] == [{"deterministic": not words}] * 3
+
+
 def test_missing_headers_are_named(tmp_path, monkeypatch):
     assert hardware.compile_obstacle(torch.device("cpu")) is None
     monkeypatch.setattr("sysconfig.get_path", lambda *_, **__: str(tmp_path))
@@ -96,9 +124,11 @@ def test_missing_headers_are_named(tmp_path, monkeypatch):
 
 
 def test_out_of_memory_names_only_the_flags_that_are_left():
-    assert "--micro-batch-size 25 (or auto), or with --activation" in str(OutOfMemory(TrainConfig(), 1))
+    assert "--micro-batch-size 25 (or auto), or with --activation" in str(
+        OutOfMemory(TrainConfig(micro_batch_size=50), 1, True)
+    )
     frugal = TrainConfig(micro_batch_size=1, activation_checkpointing=True, parallel="fsdp")
-    assert "again with more processes." in str(OutOfMemory(frugal, 2))
+    assert "again with more processes." in str(OutOfMemory(frugal, 2, False))
 
 
 def test_the_watchdogs_key_is_gone_before_the_process_group_starts(monkeypatch):
@@ -114,27 +144,107 @@ def test_the_watchdogs_key_is_gone_before_the_process_group_starts(monkeypatch):
     assert not store.check(["exception_dump"])
 
 
+H100 = Room.on_gpu(78 << 30, bf16=True, compiled=True)
+
+
+@pytest.mark.parametrize(
+    ("preset", "shape", "batch", "micro", "seq_len", "gigabytes"),
+    [
+        ("124m", {}, 200, 50, 512, 14.3),
+        ("124m", {}, 200, 100, 512, 23.6),
+        ("124m", {}, 200, 200, 512, 41.4),
+        ("124m", {}, 25, 25, 512, 9.2),
+        ("210m", {}, 200, 100, 512, 43.1),
+        ("33m", {}, 25, 25, 512, 5.0),
+        ("33m", {"layers": 6, "vocab_size": 8192}, 32, 32, 256, 1.4),
+        ("1b", {}, 200, 50, 512, 55.7),
+    ],
+)
+def test_the_estimate_is_near_the_peaks_of_an_h100(preset, shape, batch, micro, seq_len, gigabytes):
+    config = TrainConfig(batch_size=batch, micro_batch_size=micro, seq_len=seq_len)
+    found = tensor_bytes(config, ModelConfig.preset(preset, **shape), 1, H100)
+    assert found / 1e9 == pytest.approx(gigabytes, rel=0.07)
+
+
 def test_auto_takes_the_largest_even_split_that_fits():
-    model, config = ModelConfig.preset("124m"), TrainConfig(micro_batch_size="auto")
-    of_40 = tensor_bytes(TrainConfig(micro_batch_size=40), model, 1)
-    sizes = [micro_batch.largest(config, model, 1, True, room) for room in (0, of_40 - 1, of_40, 1e15)]
-    assert sizes == [1, 34, 40, 200]
+    model, config = ModelConfig.preset("124m"), TrainConfig()
+    of_40 = tensor_bytes(TrainConfig(micro_batch_size=40), model, 1, H100)
+    sizes = [micro_batch.largest(config, model, 1, H100._replace(size=n)) for n in (0, of_40 - 1, of_40)]
+    assert sizes == [1, 34, 40]
+    by_preset = [micro_batch.largest(config, ModelConfig.preset(n), 1, H100) for n in ("124m", "210m", "1b")]
+    assert by_preset == [200, 100, 50]
+    assert micro_batch.largest(config, model, 1, Room.on_cpu()._replace(size=1e15)) == 50
 
 
 def test_a_resume_keeps_autos_size_until_it_no_longer_fits(train, store, tmp_path, monkeypatch):
-    def room_for(size):
+    cpu = Room.on_cpu()
+
+    def room_for(size, times=1):
         job = train_job(store, tmp_path / "none", RECIPE | {"micro_batch_size": size})
-        monkeypatch.setattr(micro_batch, "budget", lambda _: tensor_bytes(job.config, job.model, 1, False))
+        room = cpu._replace(size=times * tensor_bytes(job.config, job.model, 1, cpu))
+        monkeypatch.setattr(Room, "on_cpu", lambda: room)
 
     train(tmp_path / "fixed", micro_batch_size=2, stop_at=4)
     room_for(2)
-    assert "3 × 2 sequences" in train(tmp_path / "auto", micro_batch_size="auto", stop_at=2).err
-    room_for(3)
+    assert train(tmp_path / "auto", "--dry-run", "--json").json["micro_batch_size"] == 2
+    assert "3 × 2 sequences" in train(tmp_path / "auto", stop_at=2).err
+    room_for(6, times=100)
     assert "3 × 2 sequences" in train(tmp_path / "auto", stop_at=4).err
     assert_identical(tmp_path / "auto", tmp_path / "fixed")
     room_for(1)
     assert "1 sequences, not 2" in train(tmp_path / "auto", stop_at=5).err
     assert json.loads((tmp_path / "auto" / "run.json").read_text())["config"]["micro_batch_size"] == "auto"
+
+
+@pytest.mark.parametrize(
+    ("preset", "processes", "settings", "used"),
+    [
+        ("124m", 1, {}, True),
+        ("124m", 1, {"cuda_graphs": False}, False),
+        ("124m", 8, {}, False),  # a layer takes the GPU longer than the host
+        ("124m", 8, {"cuda_graphs": True}, True),
+        ("124m", 40, {}, True),
+        ("33m", 8, {}, True),
+        ("33m", 8, {"parallel": "fsdp"}, False),
+    ],
+)
+def test_graphs_are_used_alone_and_where_the_host_is_the_slower(
+    preset, processes, settings, used, monkeypatch
+):
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "NVIDIA H100 80GB HBM3")
+    monkeypatch.setattr(World, "any", lambda _, condition: condition)
+    world, config = World(0, processes, torch.device("cuda")), TrainConfig(**settings)
+    assert graphs.uses_graphs(ModelConfig.preset(preset), config, world) == used
+
+
+def test_a_recorded_step_takes_nothing_from_the_host(store, tmp_path):
+    """A graph replays its first launch, so every later step must be the same calls with the same numbers."""
+    settings = RECIPE | {"optimizer": "muon", "skip_spikes": 5, "cuda_graphs": True}
+    loop = Loop(train_job(store, tmp_path, settings), World(0, 1, torch.device("cpu")), 0)
+    learner, launches = loop.learner, []
+
+    class Calls(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            plain = [each for each in tree_leaves((args, kwargs)) if not isinstance(each, torch.Tensor)]
+            launches[-1].append((func, plain))
+            return func(*args, **(kwargs or {}))
+
+    def watched(step=learner._graphs.step):
+        launches.append([])
+        with Calls():
+            step()
+
+    def addresses():
+        held = [*vars(learner).values(), *vars(learner.spikes).values(), *learner.tensors().values()]
+        held += [p.grad for p in learner.parameters.values()]
+        return [each.data_ptr() for each in held if isinstance(each, torch.Tensor)]
+
+    learner._graphs.step, before = watched, addresses()
+    for lr, batch in zip((0.01, 0.02, 0.03), loop.feed.training(range(3)), strict=True):
+        learner.update(batch, lr)
+    assert len(launches[0]) > 100
+    assert launches == [launches[0]] * 3
+    assert addresses() == before
 
 
 def test_the_fixed_buffers_of_a_graph_train_like_plain_passes(train, tmp_path):
@@ -143,6 +253,8 @@ def test_the_fixed_buffers_of_a_graph_train_like_plain_passes(train, tmp_path):
     train(tmp_path / "graph", cuda_graphs=True, stop_at=5, **flags)
     assert "records nothing" in train(tmp_path / "graph", **flags).err
     np.testing.assert_allclose(history(tmp_path / "graph"), history(tmp_path / "plain"), rtol=1e-4)
+    ends = [rows(tmp_path / name)[-1]["full_val_loss"] for name in ("graph", "plain")]
+    assert ends[0] == pytest.approx(ends[1], abs=1e-4)
     torch.testing.assert_close(tensors(tmp_path / "graph"), tensors(tmp_path / "plain"), atol=1e-4, rtol=0)
     sharded = train(tmp_path / "sharded", "--dry-run", cuda_graphs=True, parallel="fsdp", processes=2)
     assert "--parallel ddp" in sharded.err
@@ -158,6 +270,8 @@ class HostWaits(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, aten = kwargs or {}, torch.ops.aten
         self.seen.add(func.overloadpacket)
+        if func is aten._fused_adamw_.tensor_lr:  # which has no meta kernel
+            return None
         if func is aten._local_scalar_dense.default and args[0].is_meta:
             self.steps.add(self.loop.step)
             return 99
@@ -176,6 +290,8 @@ class HostWaits(TorchDispatchMode):
         ({"activation_checkpointing": True}, False),
         ({"cuda_graphs": True}, False),
         ({"optimizer": "muon", "skip_spikes": 5}, False),
+        ({"optimizer": "muon", "skip_spikes": 5, "cuda_graphs": True}, False),
+        ({"document_mask": True}, False),
         ({}, True),
     ],
 )
@@ -189,9 +305,10 @@ def test_off_the_cpu_the_host_waits_only_at_logged_steps(store, tmp_path, monkey
     recipe = RECIPE | {"layers": 1, "steps": 4, "warmup": 0, "log_every": 3, "micro_batch_size": 4}
     recipe["cooldown"] = 0.25  # its start is saved, so put it on a logged step
     loop = Loop(train_job(store, tmp_path, recipe | settings), World(0, 1, torch.device("meta")), 0)
+    if "document_mask" in settings:
+        loop.learner.model.formulas = TritonKernels(loop.job.model)
     if peeks:  # to show that a read would be noticed
-        fused = loop.learner.optimizers[0].fused
-        fused.register_step_pre_hook(lambda *_: loop.learner.good_updates() and None)
+        loop.learner.model.register_forward_hook(lambda *_: loop.learner.good_updates() and None)
     with HostWaits(loop) as waits:
         loop.train(StopRequest(None), logbook=None)
     assert waits.steps == ({0, 1, 2, 3, 4} if peeks else {3, 4})

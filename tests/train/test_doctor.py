@@ -56,7 +56,7 @@ def test_an_optimiser_that_does_nothing_is_found(monkeypatch):
     assert trials.agreement(ALONE, precision="fp32").status == "failed"
 
 
-def test_a_resume_that_loses_the_moments_is_found_even_at_a_gpus_tolerance(store, tmp_path, monkeypatch):
+def test_a_resume_that_loses_the_moments_is_found(store, tmp_path, monkeypatch):
     set_step = Learner.set_step
 
     def forgetting(self, *args):
@@ -69,7 +69,30 @@ def test_a_resume_that_loses_the_moments_is_found_even_at_a_gpus_tolerance(store
     monkeypatch.setattr(trials, "_make_store", lambda folder: (folder / "store").symlink_to(store))
     finding = trials.resume(ALONE, tmp_path, "fp32")
     assert finding.status == "failed"
-    assert finding.figures["loss_error"] > 2 * trials.GPU_RESUME_TOLERANCE
+    assert "model." in finding.text
+
+
+def test_a_resume_that_is_off_by_one_bit_is_found(store, tmp_path, monkeypatch):
+    set_step = Learner.set_step
+
+    def rounding(self, *args):
+        set_step(self, *args)
+        self.tensors()["model.norm.weight"].view(torch.int32)[0] += 1
+
+    monkeypatch.setattr(Learner, "set_step", rounding)
+    monkeypatch.setattr(trials, "_make_store", lambda folder: (folder / "store").symlink_to(store))
+    assert trials.resume(ALONE, tmp_path, "fp32").status == "failed"
+
+
+@pytest.mark.parametrize(("factor", "status"), [(1, "ok"), (1.05, "failed")])
+def test_attention_is_compared_with_torchs(monkeypatch, factor, status):
+    from lrplan.models.kernels import triton_attention
+
+    backward = triton_attention.attend_backward
+    monkeypatch.setattr(triton_attention, "attend_backward", lambda *inputs: factor * backward(*inputs))
+    monkeypatch.setattr(trials, "triton_obstacle", lambda *_: None)  # the interpreter has no bf16
+    monkeypatch.setattr(trials, "MICRO", 1)
+    assert trials.attention(ALONE.device, torch.float32, seq_len=64).status == status
 
 
 def test_a_lock_that_keeps_nobody_out_gets_a_warning(tmp_path):

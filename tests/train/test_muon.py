@@ -13,7 +13,7 @@ from lrplan.train.muon import Muon, orthogonalize
 from lrplan.train.world import World
 
 PARTS, COLUMNS = (12, 4, 4), 8  # a tall matrix and two wide ones, as with grouped queries
-GO, SKIP = torch.tensor(False), torch.tensor(True)
+LR, GO, SKIP = torch.tensor(0.02), torch.tensor(False), torch.tensor(True)
 
 
 def fused(dtype):
@@ -38,7 +38,7 @@ def test_a_fused_matrix_gets_torchs_update_of_each_part_and_keeps_its_momentum(d
         momentum = 0.9 * momentum + 0.1 * weight.grad / divisor
         for part, grad in zip(parts, weight.grad.split(PARTS), strict=True):
             part.grad = grad / divisor
-        ours.step(0.02, torch.tensor(divisor), GO)
+        ours.step(LR, torch.tensor(divisor), GO)
         theirs.step()
         right = torch.cat(parts) - their_before
         assert (weight - before - right).norm() < error * right.norm()
@@ -47,12 +47,13 @@ def test_a_fused_matrix_gets_torchs_update_of_each_part_and_keeps_its_momentum(d
 
 @pytest.mark.parametrize("shape", [(6, 10), (10, 6)])
 def test_the_iteration_in_fp32_applies_the_polynomial_to_the_singular_values(shape):
-    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    matrix = torch.randn(3, *shape, generator=torch.Generator().manual_seed(0))
+    matrix[1] *= 100  # each of a stack is taken alone
     u, s, v = torch.linalg.svd(matrix.double(), full_matrices=False)
-    s = s / s.norm()
+    s = s / s.norm(dim=1, keepdim=True)
     for _ in range(5):
         s = 3.4445 * s - 4.775 * s**3 + 2.0315 * s**5
-    torch.testing.assert_close(orthogonalize(matrix), (u * s @ v).float(), atol=1e-4, rtol=0)
+    torch.testing.assert_close(orthogonalize(matrix), (u * s[:, None] @ v).float(), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
@@ -60,14 +61,14 @@ def test_the_iteration_in_fp32_applies_the_polynomial_to_the_singular_values(sha
 def test_a_skipped_update_changes_neither_weights_nor_momentum(dtype, bad):
     weight, muon = fused(dtype)
     weight.grad = torch.zeros_like(weight)
-    muon.step(0.02, None, GO)  # a direction of zeros has no norm to divide by
+    muon.step(LR, None, GO)  # a direction of zeros has no norm to divide by
     weight.grad = torch.randn_like(weight)
-    muon.step(0.02, None, GO)
+    muon.step(LR, None, GO)
     live = [weight.detach(), *muon.tensors().values()]
     before = [tensor.clone() for tensor in live]
     for divisor in (None, torch.tensor(bad)):
         weight.grad = torch.full_like(weight, bad)
-        muon.step(0.02, divisor, SKIP)
+        muon.step(LR, divisor, SKIP)
         torch.testing.assert_close(live, before, atol=0, rtol=0)
 
 
@@ -158,7 +159,7 @@ def test_nothing_changes_after_a_nan_although_the_host_notices_it_later(train, t
 
 @pytest.mark.cuda
 @pytest.mark.parametrize(
-    ("flags", "nats"), [({"precision": "fp32"}, 1e-3), ({}, 0.03), ({"cuda_graphs": True}, 0.03)]
+    ("flags", "nats"), [({"precision": "fp32"}, 1e-3), ({}, 0.03), ({"skip_spikes": 5}, 0.03)]
 )
 def test_a_gpu_follows_the_cpu_through_a_stop(train, tmp_path, flags, nats):
     recipe = {"optimizer": "muon", "width": 128, "seq_len": 64, "lr": 2e-3}

@@ -129,10 +129,15 @@ def test_the_split_of_a_batch_and_the_layout_of_a_checkpoint_do_not_matter(train
     moves = [words("moved", parallel=p, stop_at=n) for p, n in (("fsdp", 4), ("ddp", 6), ("fsdp", 8))]
     sharded = words("fsdp", parallel="fsdp", micro_batch_size=3, activation_checkpointing=True)
     graph = words("graph", cuda_graphs=True, micro_batch_size="auto")
-    drive(2, tmp_path, [words("2x2x2", micro_batch_size=2), sharded, graph, *moves])
+    layouts = {"ddp": {}, "fsdp": {"parallel": "fsdp"}, "graph": {"cuda_graphs": True}}
+    as_gpu = [
+        (words(f"gpu-{name}", micro_batch_size=3, activation_checkpointing=True, **flags), {"kind": "gpu"})
+        for name, flags in layouts.items()
+    ]
+    drive(2, tmp_path, [words("2x2x2", micro_batch_size=2), sharded, graph, *moves, *as_gpu])
     train(tmp_path / "moved", batch_size=8)
 
-    for name in ("2x4", "2x2x2", "fsdp", "graph", "moved"):
+    for name in ("2x4", "2x2x2", "fsdp", "graph", "moved", *(f"gpu-{name}" for name in layouts)):
         run, reference = tmp_path / name, tmp_path / "8x1"
         assert column(run, "lr") == column(reference, "lr")
         np.testing.assert_allclose(history(run)[0], history(reference)[0], atol=1e-5, rtol=0)
@@ -142,6 +147,7 @@ def test_the_split_of_a_batch_and_the_layout_of_a_checkpoint_do_not_matter(train
             assert rows(run)[-1][key] == pytest.approx(rows(reference)[-1][key], abs=1e-5)
     first, second = seen(tmp_path, 0)[0], seen(tmp_path, 1)[0]
     assert first["reduced"] == [False, True] * 10  # only the last micro-batch of an update
+    assert set(first["gradient_buffers"][1:]) == {1}  # DDP's bucket, with no second set beside it
     assert (
         len({tuple(row) for rank in (first, second) for batch in rank["batches"].values() for row in batch})
         > 75

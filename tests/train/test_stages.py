@@ -307,7 +307,7 @@ def test_a_spike_is_skipped_without_a_step_of_adam_and_resumes_exactly(train, tr
 
     def counting(self, batch, lr):
         result = update(self, batch, lr)
-        counts.append({int(state["step"]) for state in self.optimizers[0].fused.state.values()})
+        counts.append({int(count) for count in self.optimizers[0].updates.values()})
         return result
 
     monkeypatch.setattr(Learner, "update", counting)

@@ -25,11 +25,12 @@ FIXES = {
     "GLOO_SOCKET_IFNAME to the network that they share (`ip addr`). Within a node, try NCCL_P2P_DISABLE=1, "
     "and give a container more shared memory (--ipc=host).",
     "training": f"Do not train here. If another node fails too, the fault is in the software. {REPORT}",
+    "attention": f"Train with --no-compile, which uses torch's attention. {REPORT}",
     "defaults": f"Train with --no-compile, and if the loss is still wrong, with --precision fp32. {REPORT}",
     "resume": f"Try an --out on another file system. If that fails too, do not rely on a resume. {REPORT}",
     "fsdp": f"Train with --parallel ddp. {REPORT}",
     "fsdp-bf16": f"Train without --fsdp-bf16. {REPORT}",
-    "cuda-graphs": f"Train without --cuda-graphs. {REPORT}",
+    "cuda-graphs": f"Train with --no-cuda-graphs. {REPORT}",
 }
 
 
@@ -105,15 +106,18 @@ class Examination:
         if several:
             self._check("all-reduce", connect, "versions", "device")
         trial("training", "device", "all-reduce", precision="fp32", compile=False)
+        if bf16 and on_gpu:
+            self._check("attention", lambda: trials.attention(self.device), "training")
         if bf16 or on_gpu:
             trial("defaults", "training", **fast)
-        self._check("resume", lambda: trials.resume(world, folder, **fast), "training", "defaults", "locking")
         if several:
             trial("fsdp", "training", "defaults", parallel="fsdp", **fast)
         if several and bf16:
             trial("fsdp-bf16", "fsdp", parallel="fsdp", fsdp_bf16=True, **fast)
-        if on_gpu:  # last, since a recording that fails can leave CUDA unusable
+        if on_gpu:  # late, since a recording that fails can leave CUDA unusable
             trial("cuda-graphs", "training", "defaults", cuda_graphs=True, **fast)
+        needs = "training", "defaults", "cuda-graphs", "locking"
+        self._check("resume", lambda: trials.resume(world, folder, **fast), *needs)
         if not self.failures():  # else NCCL might wait for ever
             joined.close()
 

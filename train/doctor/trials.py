@@ -1,20 +1,23 @@
 """Checks that train a tiny model: against plain torch on the CPU, and through a stop and a resume."""
 
 import io
-import math
 import os
 import subprocess
 import sys
 from contextlib import redirect_stderr
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import torch
 import torch.nn.functional as F
+from safetensors.torch import load_file
 from torch import Tensor
 
 from lrplan.models import Llama, ModelConfig
+from lrplan.models.kernels.cuda import TritonKernels, triton_obstacle, try_attention
+from lrplan.models.llama import Formulas
 from lrplan.train.config import TrainConfig
 from lrplan.train.doctor.panel import Finding
 from lrplan.train.feed import MicroBatch
@@ -29,7 +32,10 @@ MODEL = ModelConfig(layers=2, width=128, heads=2, vocab_size=320)
 STEPS, SEQ_LEN, MICRO, SHARE, LR = 6, 64, 2, 4, 2e-3
 # For the relative error of any weight's gradient, and for any step's loss in nats.
 TOLERANCES = {"fp32": (1e-4, 1e-3), "bf16": (5e-2, 2e-2)}
-GPU_RESUME_TOLERANCE = 5e-3  # in nats, since a GPU's sums have no fixed order. A CPU must be exact
+ATTENTION_TOLERANCE = 0.02  # of the norm. An H100 is off by 0.004
+# A GPU's sums lose their order only where many blocks add to one gradient, so these are long and wide.
+# The first is for lrplan's attention, and the second for torch's.
+GPU_RESUMES = [{"seq_len": 1024, "width": 768, "heads": heads} for heads in (12, 6)]
 
 
 def _settings(processes: int) -> dict[str, Any]:
@@ -69,7 +75,7 @@ def _full(gradient: Any) -> Tensor:
 
 def agreement(world: World, **settings: Any) -> Finding:
     """Train with these run settings, and compare with the reference."""
-    config = TrainConfig.resolve(_settings(world.size) | {"weight_decay": 0.0} | settings)
+    config = TrainConfig.resolve(_settings(world.size) | {"weight_decay": 0, "cuda_graphs": False} | settings)
     with redirect_stderr(io.StringIO()):
         learner = Learner(MODEL, config, world)
     mine = _batches(world.size)[:, SHARE * world.rank :][:, :SHARE].to(world.device)
@@ -98,6 +104,26 @@ def agreement(world: World, **settings: Any) -> Finding:
     )
 
 
+def attention(device: torch.device, dtype: torch.dtype = torch.bfloat16, seq_len: int = 512) -> Finding:
+    """lrplan's kernel against torch's in fp32: as the presets use it, and with groups and documents."""
+    errors = []
+    for model in (MODEL, replace(MODEL, heads=4, kv_heads=2, document_end=0)):
+        if obstacle := triton_obstacle(model, device, seq_len):
+            return Finding("warning", f"Training will use torch's attention, which is slower. {obstacle}")
+        shape = MICRO, seq_len, model.heads + 2 * model.key_heads, model.head_size
+        qkv = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(device, dtype)
+        ours, right = (
+            try_attention(TritonKernels(model), model, qkv),
+            try_attention(Formulas(), model, qkv.float()),
+        )
+        errors += [(a - b).norm() / b.norm() for a, b in zip(ours, right, strict=True)]
+    error = torch.stack(errors).max().item()
+    text = f"lrplan's output and gradients differ from torch's by {error:.0e} of their norm"
+    if error <= ATTENTION_TOLERANCE:
+        return Finding("ok", text, figures={"error": error})
+    return Finding("failed", f"{text} ({ATTENTION_TOLERANCE:.0e} is allowed).")
+
+
 def _make_store(folder: Path) -> None:
     """In a process of its own, since `prepare` would wait for torchrun's others."""
     text = folder / "text.txt"
@@ -118,19 +144,24 @@ def resume(world: World, folder: Path, precision: str) -> Finding:
     settings = _settings(world.size) | {"steps": STEPS, "warmup": 0, "log_every": 1, "allow_repeat": True}
     settings |= {"eval_sequences": MICRO, "precision": precision}
 
-    def losses(name: str, stop_at: int | None = None) -> Tensor:
-        job = train_job(folder / "store", folder / name, settings | {"stop_at": stop_at})
+    def checkpoint(name: str, shape: dict[str, int], stop_at: int | None = None) -> Path:
+        job = train_job(folder / "store", folder / name, settings | shape | {"stop_at": stop_at})
         with redirect_stderr(io.StringIO()):
-            run = run_session(job, world, StopRequest(None)).run
-        return torch.tensor(world.lead(lambda: [row["train_loss"] for row in run.metrics()]))
+            return run_session(job, world, StopRequest(None)).run.checkpoints.path(STEPS)
 
-    unbroken, stopped, resumed = losses("unbroken"), losses("resumed", STEPS // 2), losses("resumed")
-    if (len(stopped), len(resumed)) != (STEPS // 2, STEPS):
-        return Finding("failed", f"The run logged {len(stopped)} steps, and then {len(resumed)} of {STEPS}.")
-    error = (resumed - unbroken).abs().max().item()
-    figures = {"loss_error": error} if math.isfinite(error) else {}
-    if error <= (GPU_RESUME_TOLERANCE if world.device.type == "cuda" else 0):
-        how = f"are within {error:.0e} of" if error else "equal"
-        return Finding("ok", f"the losses after a stop {how} an unbroken run's", figures=figures)
-    text = f"After a stop, the loss is off by {error:.1e} from an unbroken run's."
-    return Finding("failed", text, figures=figures)
+    for index, shape in enumerate(GPU_RESUMES if world.device.type == "cuda" else [{}]):
+        unbroken = checkpoint(f"unbroken-{index}", shape)
+        checkpoint(f"resumed-{index}", shape, stop_at=STEPS // 2)
+        resumed = checkpoint(f"resumed-{index}", shape)
+        if name := world.lead(partial(_first_difference, unbroken, resumed)):
+            return Finding("failed", f"After a stop and a resume, {name} differs from an unbroken run's.")
+    return Finding("ok", "after a stop, every weight and moment equals an unbroken run's bit for bit")
+
+
+def _first_difference(checkpoint: Path, other: Path) -> str | None:
+    for file in sorted(checkpoint.glob("*.safetensors")):
+        theirs = load_file(other / file.name)
+        for name, tensor in load_file(file).items():
+            if not tensor.equal(theirs[name]):
+                return name
+    return None

@@ -1,9 +1,10 @@
 """The loss of trained weights on a full validation split, or on a text file."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,7 +19,8 @@ from lrplan.train.launch import say_once
 from lrplan.train.setting import COUNT
 
 if TYPE_CHECKING:
-    from lrplan.models import Llama
+    from torch import Tensor
+
     from lrplan.train.feed import MicroBatch
     from lrplan.train.world import World
 
@@ -58,14 +60,14 @@ class Evaluator:
                 f"{order.seq_len + 1:,}. Prepare it with a larger --val-fraction."
             )
         batches = Batches(order, store)
-        with self._loaded() as (model, world, bf16):
+        with self._loaded() as (loss_of, world, bf16):
             from lrplan.train.feed import Feed
             from lrplan.train.learner import mean_loss
 
             config = replace(self.config, batch_size=self.size * world.size, micro_batch_size=self.size)
             feed = Feed(batches, config, world)
             losses = {
-                split: mean_loss(model, feed.validation(order.sequences_of(split), split=split), world, bf16)
+                split: mean_loss(loss_of, feed.validation(order.sequences_of(split), split=split), world)
                 for split in batches.validated
             }
         tokens = order.seq_len * sum(order.sequences_of(each) for each in losses if each.weight)
@@ -84,26 +86,30 @@ class Evaluator:
                 f"The run's tokenizer changes or drops characters of {path}, so its bits per byte do not "
                 "compare with another tokenizer's."
             )
-        with self._loaded() as (model, world, bf16):
+        with self._loaded() as (loss_of, world, bf16):
             from lrplan.train.learner import mean_loss
 
-            loss = mean_loss(model, _windows(ids, self.trained.order.seq_len, self.size, world), world, bf16)
+            loss = mean_loss(loss_of, _windows(ids, self.trained.order.seq_len, self.size, world), world)
         bits = loss * tokens / math.log(2)
         return self._result(loss, tokens, bf16)._replace(bytes=size, bits_per_byte=bits / size)
 
     @contextmanager
-    def _loaded(self) -> Iterator[tuple["Llama", "World", bool]]:
-        """The model on its device, the processes, and whether to use bf16. torch is imported no sooner."""
+    def _loaded(self) -> Iterator[tuple[Callable[["MicroBatch"], "Tensor"], "World", bool]]:
+        """The loss of a micro-batch, the processes, and whether to use bf16. torch is imported no sooner."""
         trained = self.trained
         say_once(" ".join([f"Evaluating {trained.run.path}: {trained.describe()}.", *trained.notes()]))
 
+        from lrplan.models.kernels.choice import eager_kernels
         from lrplan.train.hardware import uses_bf16
+        from lrplan.train.learner import batch_loss
         from lrplan.train.world import join_world
 
         precision = self.precision or ("fp32" if self.config.precision == "fp32" else "auto")
         with join_world(self.device) as world:
             bf16 = uses_bf16(precision, world.device, self.config.width)
-            yield trained.load().to(world.device), world, bf16
+            model = trained.load().to(world.device)
+            model.formulas = eager_kernels(model.config, world.device)
+            yield partial(batch_loss, model, bf16), world, bf16
 
     def _result(self, loss: float, tokens: int, bf16: bool) -> Evaluation:
         perplexity = math.exp(loss) if loss < 700 else math.inf
@@ -117,7 +123,7 @@ def _windows(ids: np.ndarray, context: int, size: int, world: "World") -> Iterat
     """
     import torch
 
-    from lrplan.models.loss import IGNORE
+    from lrplan.models.llama import IGNORE
     from lrplan.train.feed import MicroBatch
 
     length = min(context, len(ids) - 1)

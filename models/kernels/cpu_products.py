@@ -7,11 +7,10 @@ torch, uses them on AMD's too. The choice follows from the CPU and never from a 
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+import torch.nn.functional as F
+from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.backends import mkldnn
-
-from lrplan.models import cpu_kernels
 
 _CPU = torch.cpu.get_capabilities()
 ONEDNN = "AMD" in _CPU.get("cpu_name", "") and _CPU.get("avx512_f", False) and mkldnn.is_available()
@@ -19,12 +18,7 @@ LONGEST_SUM = 768  # oneDNN halves its speed on sums that outgrow the cache
 
 
 def uses_onednn(x: Tensor) -> bool:
-    return (
-        ONEDNN
-        and cpu_kernels.applies(x)
-        and x.dtype == torch.float32
-        and not torch.is_autocast_enabled("cpu")
-    )
+    return ONEDNN and x.is_cpu and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
@@ -47,16 +41,10 @@ def _onednn(a: Tensor, b: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise(a, weight, None, "none", [], "")
 
 
-class Linear(nn.Linear):
-    """A linear layer with no bias."""
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__(inputs, outputs, bias=False)
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not uses_onednn(x) or not x.numel():
-            return super().forward(x)
-        return _Linear.apply(x.flatten(0, -2).contiguous(), self.weight).unflatten(0, x.shape[:-1])
+def linear(x: Tensor, weight: Tensor) -> Tensor:
+    if not uses_onednn(x) or not x.numel():
+        return F.linear(x, weight)
+    return _Linear.apply(x.flatten(0, -2).contiguous(), weight).unflatten(0, x.shape[:-1])
 
 
 class _Linear(torch.autograd.Function):

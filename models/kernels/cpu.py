@@ -1,18 +1,63 @@
-"""A block's element-wise steps, written to work in place and to keep little for the backward pass.
+"""A CPU's kernels, written to work in place and to keep little for the backward pass.
 
-torch.compile derives the same from the plain formulas in llama.py. These are for a CPU, which by default does
-not compile, and where autograd's temporaries and casts would cost time and memory.
+torch.compile derives the same from the plain formulas. By default a CPU does not compile, and autograd's
+temporaries and casts would cost it time and memory.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from lrplan.models.config import ModelConfig
+from lrplan.models.kernels import cpu_attention, cpu_products
+from lrplan.models.kernels.loss import chunk_rows, chunked_loss
+from lrplan.models.llama import Formulas
 
-def applies(x: Tensor) -> bool:
-    return x.is_cpu and not torch.compiler.is_compiling()
+
+class CpuKernels(Formulas):
+    def __init__(self, config: ModelConfig) -> None:
+        self._tied = config.tie_embeddings
+
+    def embed(self, tokens: Tensor, weight: Tensor) -> Tensor:
+        # A sparse gradient joins the output layer's dense one in place.
+        return F.embedding(tokens, weight, sparse=self._tied)
+
+    def linear(self, x: Tensor, weight: Tensor) -> Tensor:
+        return cpu_products.linear(x, weight)
+
+    def norm(self, x: Tensor, norm: nn.RMSNorm) -> Tensor:
+        return RMSNorm.apply(x, norm.weight.to(x.dtype), norm.eps)
+
+    def attention(self, qkv: Tensor, cos: Tensor, sin: Tensor, heads: Sequence[int], mask: Any) -> Tensor:
+        q, k, v = (each.transpose(1, 2) for each in RotateAndSplit.apply(qkv, cos, sin, heads))
+        blocked = q.shape[2] <= cpu_attention.LONGEST_BLOCKED.get(q.dtype, 0)
+        attend = cpu_attention.blocked_attention if blocked else self.attend
+        return attend(q, k, v, mask).transpose(1, 2)
+
+    def swiglu(self, gate_up: Tensor) -> Tensor:
+        return SwiGLU.apply(gate_up)
+
+    def loss(self, hidden: Tensor, weight: Tensor, targets: Tensor, share: Tensor | float) -> Tensor:
+        rows = chunk_rows(len(targets), len(weight), "cpu")
+        return chunked_loss(hidden, weight, targets, share, rows, self.softmax)
+
+    def softmax(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """By torch's softmax kernel, which finishes each row while it is in the cache."""
+        exact = torch.promote_types(logits.dtype, torch.float32)
+        # In bf16, scatter_ would copy all the logits. The gather is there to refuse a target of -1.
+        index = torch.arange(len(logits)), torch.arange(logits.shape[1]).gather(0, targets)
+        below_top = logits.amax(-1).to(exact) - logits[index]
+        top = torch.softmax(logits, -1, out=logits).amax(-1)  # unlike the target's, it cannot underflow
+        if logits.dtype == exact:
+            logits[index] -= 1
+        else:  # in bf16, that would be zero for a confident token
+            logits[index] = 0
+            logits[index] = -logits.sum(-1)
+        return logits, below_top - top.to(exact).log(), torch.ones(len(logits))
 
 
 class RMSNorm(torch.autograd.Function):
@@ -89,7 +134,7 @@ class SwiGLU(torch.autograd.Function):
     def forward(ctx: Any, gate_up: Tensor) -> Tensor:
         ctx.save_for_backward(gate_up)
         gate, up = gate_up.chunk(2, dim=-1)
-        return torch.nn.functional.silu(gate).mul_(up)
+        return F.silu(gate).mul_(up)
 
     @staticmethod
     @once_differentiable

@@ -1,60 +1,21 @@
-"""Causal attention, by the kernel that is fastest for the device and the dtype."""
+"""Causal attention on a CPU, as plain batched products."""
 
-from typing import Any, cast
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
-from torch.nn.attention.flex_attention import BlockMask, create_block_mask, flex_attention
 
-from lrplan.models import cpu_kernels
-
-# On a CPU, plain batched products beat torch's fused kernel up to these lengths. They keep their
-# probabilities, which grow with the square of the length, and in bf16 they round the scores.
+# They beat torch's fused kernel up to these lengths. They keep their probabilities, which grow with the
+# square of the length, and in bf16 they round the scores.
 LONGEST_BLOCKED = {torch.bfloat16: 1024, torch.float32: 512}
 QUERY_BLOCK = {torch.bfloat16: 128, torch.float32: 64}  # a smaller one computes less of the future
-FLEX_DEVICES = ("cuda",)  # on a CPU, flex_attention has no backward pass
-
-Mask = Tensor | BlockMask | None  # a tensor is (batch, 1, time, time), and is added to the scores
-
-
-def document_mask(ends: Tensor, compiled: bool) -> Mask:
-    """Causal within each document. `ends`, (batch, time), marks their last tokens."""
-    documents = ends.cumsum(1) - ends.long()
-    (batch, time), device = ends.shape, ends.device.type
-    if compiled and device in FLEX_DEVICES:  # it skips the blocks that are masked whole
-
-        def attends(row: Tensor, head: Tensor, query: Tensor, key: Tensor) -> Tensor:
-            return (key <= query) & (documents[row, query] == documents[row, key])
-
-        return create_block_mask(attends, batch, None, time, time, device=ends.device)
-    allowed = (documents[:, None, :, None] == documents[:, None, None, :]).tril_()
-    narrow = torch.is_autocast_enabled(device)  # cast once, not by each block
-    return torch.where(allowed, 0.0, -torch.inf).to(
-        torch.get_autocast_dtype(device) if narrow else torch.float32
-    )
-
-
-def causal_attention(q: Tensor, k: Tensor, v: Tensor, mask: Mask = None) -> Tensor:
-    """All three, and the result, are (batch, heads, time, head_size).
-
-    Where `k` and `v` have fewer heads, each serves a run of neighbouring heads of `q`.
-    """
-    group = q.shape[1] // k.shape[1]
-    if isinstance(mask, BlockMask):
-        return cast(Tensor, flex_attention(q, k, v, block_mask=mask, enable_gqa=group > 1))
-    blocked = cpu_kernels.applies(q) and q.shape[2] <= LONGEST_BLOCKED.get(q.dtype, 0)
-    # With a mask or in fp32, a GPU's fused kernel takes no groups, and torch would keep all the scores.
-    if group > 1 and (blocked or (not q.is_cpu and (mask is not None or q.dtype == torch.float32))):
-        k, v, group = k.repeat_interleave(group, dim=1), v.repeat_interleave(group, dim=1), 1
-    if blocked:
-        return blocked_attention(q, k, v, mask)
-    return F.scaled_dot_product_attention(q, k, v, mask, is_causal=mask is None, enable_gqa=group > 1)
 
 
 def blocked_attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None) -> Tensor:
     """Each block of queries attends only to the keys up to its own end."""
+    if (group := q.shape[1] // k.shape[1]) > 1:
+        k, v = k.repeat_interleave(group, dim=1), v.repeat_interleave(group, dim=1)
     return _BlockedAttention.apply(q.flatten(0, 1), k.flatten(0, 1), v.flatten(0, 1), mask, len(q))
 
 

@@ -1,0 +1,1 @@
+"""Faster ways to compute the formulas of llama.py. `choice.py` picks among them."""
