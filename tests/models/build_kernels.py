@@ -1,4 +1,4 @@
-"""Builds both kernels for each [capability, head size, documents], with no GPU. Prints their shared memory."""
+"""Builds both kernels for each [capability, head size, documents], and prints their shared memory."""
 
 import json
 import sys

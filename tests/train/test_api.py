@@ -103,7 +103,14 @@ def test_the_programs_settings_neither_change_the_run_nor_are_changed(call, trai
         handlers = [signal.getsignal(number) for number in signal.valid_signals()]
         modes = torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"), torch.get_default_dtype()
         modes += torch.get_float32_matmul_precision(), torch._dynamo.config.recompile_limit
+        modes += torch.are_deterministic_algorithms_enabled(), torch._inductor.config.deterministic
+        modes += (torch.utils.deterministic.fill_uninitialized_memory,)
         return handlers, modes, torch.get_rng_state().tolist()
+
+    def as_on_a_gpu(row):
+        torch._dynamo.config.recompile_limit = 777
+        torch.use_deterministic_algorithms(True)
+        torch.utils.deterministic.fill_uninitialized_memory = False
 
     train(tmp_path / "run")
     monkeypatch.setattr(hardware.ctypes, "CDLL", lambda _: pytest.fail("the allocator was tuned"))
@@ -113,7 +120,7 @@ def test_the_programs_settings_neither_change_the_run_nor_are_changed(call, trai
         torch.set_float32_matmul_precision("medium")
         with torch.inference_mode(), torch.autocast("cpu"):
             before = found()
-            result = call(callback=lambda _: setattr(torch._dynamo.config, "recompile_limit", 777))
+            result = call(callback=as_on_a_gpu)
             with pytest.raises(api.Diverged):
                 call(out=tmp_path / "diverged", lr=1e30)
             model = api.load_model(result)

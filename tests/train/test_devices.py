@@ -265,13 +265,10 @@ class HostWaits(TorchDispatchMode):
 
     def __init__(self, loop):
         super().__init__()
-        self.loop, self.steps, self.seen = loop, set(), set()
+        self.loop, self.steps = loop, set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, aten = kwargs or {}, torch.ops.aten
-        self.seen.add(func.overloadpacket)
-        if func is aten._fused_adamw_.tensor_lr:  # which has no meta kernel
-            return None
         if func is aten._local_scalar_dense.default and args[0].is_meta:
             self.steps.add(self.loop.step)
             return 99
@@ -299,6 +296,8 @@ def test_off_the_cpu_the_host_waits_only_at_logged_steps(store, tmp_path, monkey
     monkeypatch.setattr(torch, "autocast", lambda *_, **__: contextlib.nullcontext())  # meta has none
     monkeypatch.setattr(torch, "is_autocast_enabled", lambda *_: True)
     monkeypatch.setattr(torch, "get_autocast_dtype", lambda _: torch.bfloat16)
+    fused = mock.Mock()  # it has no meta kernel for a learning rate in a tensor
+    monkeypatch.setattr(torch, "_fused_adamw_", fused)
     monkeypatch.setattr(torch, "set_float32_matmul_precision", lambda _: None)
     saver = mock.Mock(has_failed=lambda: False, save=lambda *_: None)
     monkeypatch.setattr("lrplan.train.loop.Saver", lambda *_: saver)
@@ -312,4 +311,4 @@ def test_off_the_cpu_the_host_waits_only_at_logged_steps(store, tmp_path, monkey
     with HostWaits(loop) as waits:
         loop.train(StopRequest(None), logbook=None)
     assert waits.steps == ({0, 1, 2, 3, 4} if peeks else {3, 4})
-    assert torch.ops.aten._fused_adamw_ in waits.seen
+    assert fused.call_args.kwargs["lr"].is_meta

@@ -29,7 +29,7 @@ def test_the_default_is_the_papers_recipe():
     config = TrainConfig.resolve({"preset": "210m"})
     assert (config.layers, config.width, config.heads, config.seq_len) == (24, 768, 12, 512)
     assert (config.betas, config.weight_decay, config.clip) == ((0.9, 0.95), 0.1, 1)
-    assert (config.batch_size, config.micro_batches(processes=2)) == (200, (2, 50))
+    assert (config.batch_size, config.micro_batch_size) == (200, "auto")
     lrs = [config.lr * config.build_schedule()(step) for step in (50, 40_050)]
     assert lrs == pytest.approx([0.000175, 0.000995], rel=1e-12)  # as in the authors' logs
 
