@@ -208,7 +208,7 @@ class RotaryAttention(torch.autograd.Function):
         return out
 
     @staticmethod
-    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
         qk, qkv, firsts, lasts, out, log_sums, cos, sin = ctx.saved_tensors
         deltas = (out.float() * d_out.float()).sum(-1).mT.contiguous()
         d_qkv = attend_backward(qk, qkv, firsts, lasts, d_out.contiguous(), log_sums, deltas, cos, sin)
