@@ -139,7 +139,7 @@ class _Pool:
     def __init__(self, job: Job, cores: int, stack: ExitStack) -> None:
         self._job, self._cores, self._threads = job, cores, stack.enter_context(ExitStack())
         self._processes = stack  # they end first, so that no thread still waits for one
-        self._batches, self._long_batches = self._executor(cores), self._executor(1)
+        self._batches, self._long_batches = self._executor(cores), self._executor(BATCHES_AHEAD)
         self._idle: SimpleQueue[Process] = SimpleQueue()
         function = pickle.dumps(job.tokenize_pickled)
         for _ in range(cores):

@@ -40,6 +40,7 @@ from lrplan.data.shards import block_checksum, fingerprint, shard_name
 from lrplan.data.sources import list_files
 from lrplan.data.store import HEAD_TOKENS
 from lrplan.data.stream import Stream
+from lrplan.data.workers import BATCH_CHARS, _Reader
 
 ROOT = Path(__file__).resolve().parents[1]
 CORES, DOCUMENT_CHARS = joblib.cpu_count(), 4000
@@ -142,11 +143,11 @@ def time_prepare(
 
 
 def time_reading(store: Path) -> float:
-    """The CPU time to read and hash the store's source. For a single file, one process does that."""
+    """The CPU time to read, hash and pack the store's source. For a single file, one process does that."""
     recipe = TokenStore.open(store).manifest.reading.recipe
     stream = Stream(list_files(recipe, {}, store, print), recipe)
-    before = time.process_time()
-    for _ in stream.entries(stream.start()):
+    read, before = _Reader(stream, stream.start(), None, 0, 1), time.process_time()
+    while read(BATCH_CHARS):
         pass
     return time.process_time() - before
 
