@@ -11,7 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from lrplan.cli import once
 from lrplan.cli.flags.values import read_values
-from lrplan.train.memory import is_out_of_memory
+from lrplan.train.machine.memory import is_out_of_memory
 
 COMMANDS = (
     "demo",

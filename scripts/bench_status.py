@@ -19,7 +19,7 @@ from pathlib import Path
 from lrplan.records import Run
 from lrplan.records.metrics import write_rows
 from lrplan.scheduler import wsd
-from lrplan.train.config import TrainConfig
+from lrplan.train.settings.config import TrainConfig
 
 
 def write_runs(folder: Path, runs: int, rows: int) -> None:

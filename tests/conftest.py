@@ -101,7 +101,7 @@ def train(cli, store):
 @pytest.fixture
 def updates(monkeypatch):
     """The learning rate of every update that is really made."""
-    from lrplan.train.learner import Learner
+    from lrplan.train.engine.learner import Learner
 
     made, update = [], Learner.update
     monkeypatch.setattr(Learner, "update", lambda self, batch, lr: made.append(lr) or update(self, batch, lr))

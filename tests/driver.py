@@ -18,7 +18,7 @@ from lrplan.data import Batches
 from lrplan.models import Llama
 from lrplan.models.kernels.cpu import CpuKernels
 from lrplan.models.kernels.cuda import CudaKernels
-from lrplan.train.learner import Learner
+from lrplan.train.engine.learner import Learner
 
 RANK, LAST = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]) - 1
 

@@ -187,7 +187,7 @@ def flip_a_bit(path):
 
 
 def before_update(monkeypatch, number, action):
-    from lrplan.train.learner import Learner
+    from lrplan.train.engine.learner import Learner
 
     update = Learner.update
 

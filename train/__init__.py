@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lrplan.train.api import Result, branch, cooldown, extend, load_model, train
-    from lrplan.train.failures import Diverged, FolderDeleted, OutOfMemory, SaveFailed
-    from lrplan.train.setting import ConfigError
+    from lrplan.train.jobs.errors import Diverged, FolderDeleted, OutOfMemory, SaveFailed
+    from lrplan.train.settings.declare import ConfigError
 
 __all__ = [
     "ConfigError",
@@ -27,8 +27,8 @@ __all__ = [
 
 _MODULES = {
     "api": ("Result", "branch", "cooldown", "extend", "load_model", "train"),
-    "failures": ("Diverged", "FolderDeleted", "OutOfMemory", "SaveFailed"),
-    "setting": ("ConfigError",),
+    "jobs.errors": ("Diverged", "FolderDeleted", "OutOfMemory", "SaveFailed"),
+    "settings.declare": ("ConfigError",),
 }
 
 if not TYPE_CHECKING:  # a type checker that saw this would accept any name

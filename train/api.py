@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 from lrplan.records.files import user_path
 from lrplan.records.metrics import Row
 from lrplan.scheduler import Schedule
-from lrplan.train.branching import branch_job, cooldown_job, extend_job
-from lrplan.train.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
-from lrplan.train.config_file import with_file
-from lrplan.train.estimate import Estimate, estimate
+from lrplan.train.dry_run import Estimate, estimate
 from lrplan.train.export.trained import Trained
-from lrplan.train.job import Job, train_job
+from lrplan.train.jobs.branching import branch_job, cooldown_job, extend_job
+from lrplan.train.jobs.job import Job, train_job
 from lrplan.train.launch import carry_out, checked_processes, say_once
-from lrplan.train.setting import COUNT, NON_NEGATIVE_INT, ConfigError, keys_of
-from lrplan.train.slips import warn_of_job
-from lrplan.train.stopping import StopRequest
+from lrplan.train.machine.signals import StopRequest
+from lrplan.train.settings.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
+from lrplan.train.settings.config_file import with_file
+from lrplan.train.settings.declare import COUNT, NON_NEGATIVE_INT, ConfigError, keys_of
+from lrplan.train.settings.warnings import warn_of_job
 
 if TYPE_CHECKING:
     from lrplan.models import Llama
@@ -142,7 +142,7 @@ def load_model(run: Place, step: int | None = None, average: int = 1) -> "Llama"
 
     `step` names a checkpoint, the newest by default. `average` takes the mean of that many, up to it.
     """
-    from lrplan.train.guest import torch_defaults
+    from lrplan.train.machine.torch_state import torch_defaults
 
     step = None if step is None else COUNT.check("step", _plain(step))
     trained = Trained.open(_path("run", run), step, COUNT.check("average", _plain(average)))
@@ -163,7 +163,7 @@ def _start(
         (needs,) = estimate([job], processes)
         return Result(job.run.path, "dry_run", needs.from_step, job.run.metrics(), needs)
 
-    from lrplan.train.guest import as_guest
+    from lrplan.train.machine.torch_state import as_guest
 
     stop = StopRequest(job.config.max_time)
     errors: list[BaseException] = []

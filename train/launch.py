@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
-from lrplan.train.job import Job
-from lrplan.train.setting import COUNT, ConfigError
-from lrplan.train.stopping import StopRequest
+from lrplan.train.jobs.job import Job
+from lrplan.train.machine.signals import StopRequest
+from lrplan.train.settings.declare import COUNT, ConfigError
 from lrplan.train.tracking.progress import say
 
 
@@ -13,12 +13,12 @@ def carry_out(job: Job, stop: StopRequest) -> Job:
     """Train what is left of the job, and say how that ended. Returns the job as it now is."""
     if not job.is_finished():
         if job.run.parent and is_first_process():
-            from lrplan.train.expect import with_forecast
+            from lrplan.train.jobs.forecast import with_forecast
 
             job = with_forecast(job)
         with stop:
+            from lrplan.train.machine.distributed import join_world
             from lrplan.train.session import run_session
-            from lrplan.train.world import join_world
 
             with join_world(job.config.device) as world:
                 job = run_session(job, world, stop)

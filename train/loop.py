@@ -8,17 +8,18 @@ from torch import Tensor
 from lrplan.data import DataError
 from lrplan.data.stage import HeldOut, weighted_loss
 from lrplan.records.metrics import Row
-from lrplan.train import hardware, profiling
-from lrplan.train.failures import Diverged
-from lrplan.train.feed import Feed
-from lrplan.train.init_weights import InitWeights
-from lrplan.train.job import Job
-from lrplan.train.learner import Learner
-from lrplan.train.saving import Saver, load_tensors
-from lrplan.train.stopping import StopRequest
-from lrplan.train.tally import Tally, weight_rms
+from lrplan.train.engine.checkpoint import Saver, load_tensors
+from lrplan.train.engine.learner import Learner
+from lrplan.train.engine.loader import Feed
+from lrplan.train.engine.pretrained_weights import InitWeights
+from lrplan.train.jobs.errors import Diverged
+from lrplan.train.jobs.job import Job
+from lrplan.train.machine import hardware
+from lrplan.train.machine.distributed import World
+from lrplan.train.machine.signals import StopRequest
+from lrplan.train.tracking import profiler
 from lrplan.train.tracking.logbook import Clock, Logbook
-from lrplan.train.world import World
+from lrplan.train.tracking.statistics import Tally, weight_rms
 
 
 class Loop:
@@ -42,7 +43,7 @@ class Loop:
         steps = range(self.step, min(config.steps, config.stop_at or config.steps))
         clock = Clock(run.tokens_at(self.step), run.checkpoints.elapsed_s(self.step) if self.step else 0.0)
         trace_file = run.folder / f"trace-rank{self.world.rank}.json" if config.profile else None
-        with closing(self.feed.training(steps)) as batches, profiling.trace(trace_file, len(steps)) as traced:
+        with closing(self.feed.training(steps)) as batches, profiler.trace(trace_file, len(steps)) as traced:
             for batch in batches:
                 lr = run.lr_at(self.step)
                 loss, grad_norm = self.learner.update(batch, lr)

@@ -11,17 +11,26 @@ from functools import partial
 from lrplan.records import Run, RunError
 from lrplan.records.lock import OpenFolder
 from lrplan.records.run import State
-from lrplan.train import folder, hardware, micro_batch
-from lrplan.train.failures import Diverged, FolderDeleted, OutOfMemory, SaveFailed, require_layout, size_text
-from lrplan.train.init_weights import InitWeights
-from lrplan.train.job import Job, passes_text
+from lrplan.train.engine import micro_batch
+from lrplan.train.engine.pretrained_weights import InitWeights
+from lrplan.train.jobs import recovery
+from lrplan.train.jobs.errors import (
+    Diverged,
+    FolderDeleted,
+    OutOfMemory,
+    SaveFailed,
+    require_layout,
+    size_text,
+)
+from lrplan.train.jobs.job import Job, passes_text
 from lrplan.train.loop import Loop
-from lrplan.train.memory import host_memory, is_out_of_memory
-from lrplan.train.setting import ConfigError
-from lrplan.train.stopping import StopRequest
+from lrplan.train.machine import hardware
+from lrplan.train.machine.distributed import World
+from lrplan.train.machine.memory import host_memory, is_out_of_memory
+from lrplan.train.machine.signals import StopRequest
+from lrplan.train.settings.declare import ConfigError
 from lrplan.train.tracking.logbook import open_logbook
 from lrplan.train.tracking.progress import say
-from lrplan.train.world import World
 
 NFS_CACHE_S = 90  # a client may remember for a minute that a file was absent
 
@@ -39,13 +48,13 @@ def run_session(
     job = _with_micro_batch(job, world)
     with contextlib.ExitStack() as stack:
         with _full_disk(job):
-            known = world.lead(lambda: stack.enter_context(folder.claim(job)))
+            known = world.lead(lambda: stack.enter_context(recovery.claim(job)))
         held = stack.enter_context(_open_folder(job.run))
         stack.enter_context(_by_name(held, job.run, world.is_leader))
         job = replace(job, run=replace(job.run, held=held.path))
         try:
             with _full_disk(job):
-                start = world.lead(lambda: folder.recover(job, known, lambda note: say(held.named(note))))
+                start = world.lead(lambda: recovery.recover(job, known, lambda note: say(held.named(note))))
                 _train(job, world, stop, start)
         except Diverged:
             if on_divergence:
@@ -75,7 +84,7 @@ def _full_disk(job: Job) -> Iterator[None]:
         raise
 
 
-def _train(job: Job, world: World, stop: StopRequest, start: folder.Start) -> None:
+def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> None:
     run, loop = job.run, None
     try:
         loop = Loop(job, world, start.step)

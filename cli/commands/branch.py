@@ -22,6 +22,6 @@ def branch(
 
     The branch keeps the run's schedule, length and optimiser state, and its place in each store.
     """
-    from lrplan.train.branching import branch_job
+    from lrplan.train.jobs.branching import branch_job
 
     start(branch_job(run, out, data, gather(config, where, changes, settings)), settings, dry)

@@ -21,7 +21,7 @@ def cooldown(
     dry: DryRunFlags = DryRunFlags(),
 ) -> None:
     """Make a finished model from any checkpoint: branch there, and decay the learning rate."""
-    from lrplan.train.branching import cooldown_job
+    from lrplan.train.jobs.branching import cooldown_job
 
     given = gather(config, changes, settings)
     start(cooldown_job(run, out, data, from_step, to_steps, shape, given), settings, dry)

@@ -16,6 +16,6 @@ def demo(
 
     It runs on the CPU, downloads nothing, and goes on where it stopped when it is given again.
     """
-    from lrplan.train.demo import run_demo
+    from lrplan.cli.demo import run_demo
 
     (print_json if json else print_result)(run_demo(out, steps, announce))

@@ -23,6 +23,6 @@ def extend(
     The branch keeps the run's weights, optimiser state, place in the data and settings. Its loss is forecast
     from the run's log, and a warning says when it leaves the forecast's interval.
     """
-    from lrplan.train.branching import extend_job
+    from lrplan.train.jobs.branching import extend_job
 
     start(extend_job(run, out, data, gather(config, extension, changes, settings)), settings, dry)

@@ -7,7 +7,7 @@ from lrplan.cli.flags.history import read_history
 from lrplan.cli.flags.logs import ColumnFlags
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags, write_schedule
 from lrplan.cli.render.output import print_json
-from lrplan.train.setting import TOKENS
+from lrplan.train.settings.declare import TOKENS
 
 TO_COOLDOWN = (
     "Set the cooldown's fraction of the new length by hand. Without --steps, --cooldown does so too."

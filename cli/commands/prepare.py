@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from lrplan.cli.flags import Json, about
 from lrplan.cli.render.output import print_json
 from lrplan.cli.render.prepare import print_summary, showing_progress, summarize
-from lrplan.train.setting import TOKENS
+from lrplan.train.settings.declare import TOKENS
 
 SOURCES = (
     "Files, folders, archives or quoted globs (JSON lines, JSON, parquet, Arrow, CSV, text, or tokens in "

@@ -5,7 +5,7 @@ from lrplan.cli.flags import Json, Logs, WeightDecay, WhichRun, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
 from lrplan.cli.render.output import print_json
-from lrplan.train.setting import warn
+from lrplan.train.settings.declare import warn
 
 
 def report(

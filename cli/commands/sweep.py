@@ -4,7 +4,7 @@ from typing import Annotated
 from lrplan.cli.flags import Config, Store, about
 from lrplan.cli.flags.train import DryRunFlags, GridFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
-from lrplan.train.slips import warn_of_settings
+from lrplan.train.settings.warnings import warn_of_settings
 from lrplan.train.sweep.axes import refuse_overridden
 
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 from lrplan.cli.flags import Config, about
 from lrplan.cli.flags.train import DryRunFlags, MixFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
-from lrplan.train.slips import warn_of_job
+from lrplan.train.settings.warnings import warn_of_job
 
 if TYPE_CHECKING:
-    from lrplan.train.job import Job
+    from lrplan.train.jobs.job import Job
 
 
 def train(
@@ -27,7 +27,7 @@ def train(
 
     For several processes: `torchrun --standalone --nproc-per-node N -m lrplan.cli train ...`
     """
-    from lrplan.train.job import train_job
+    from lrplan.train.jobs.job import train_job
 
     start(train_job(data, out, gather(config, mixture, recipe, settings)), settings, dry)
 
@@ -35,7 +35,7 @@ def train(
 def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:
     """Train the job, or say what it would take. The commands that branch end here too."""
     from lrplan.cli.render.train import dry_run_text
-    from lrplan.train.estimate import estimate
+    from lrplan.train.dry_run import estimate
     from lrplan.train.launch import is_first_process, launch
 
     processes = flags.checked_processes()

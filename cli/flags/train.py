@@ -1,4 +1,4 @@
-"""The flags of the commands that train, made from the settings that train/config.py declares."""
+"""The flags of the commands that train, made from the settings that train/settings/config.py declares."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 from cyclopts import Group, Parameter
 
 from lrplan.cli.flags import Json, about
-from lrplan.train.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
+from lrplan.train.settings.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
 from lrplan.train.sweep.axes import Grid, Target
 
 T = TypeVar("T", bound=type)
@@ -67,7 +67,7 @@ class RunFlags: ...
 
 def gather(config: Path | None, *groups: Any) -> dict[str, Any]:
     """The settings of the config file, overridden by the flags that were given."""
-    from lrplan.train.config_file import with_file
+    from lrplan.train.settings.config_file import with_file
 
     values = {key: value for group in groups for key, value in asdict(group).items()}
     # A list is several words after one flag, as in `--betas 0.9 0.95`.

@@ -10,8 +10,8 @@ from typing import Any, get_args
 
 from cyclopts import Argument, ArgumentCollection
 
-from lrplan.train.setting import ConfigError, as_decimal, fraction_error
-from lrplan.train.slips import warn_of_cooldown, warn_of_final
+from lrplan.train.settings.declare import ConfigError, as_decimal, fraction_error
+from lrplan.train.settings.warnings import warn_of_cooldown, warn_of_final
 
 NAMES = ("run", "name", "wandb")  # with the columns, the text flags whose value may be no path
 PICTURES = (".png", ".svg", ".pdf")
@@ -76,8 +76,8 @@ def _path(argument: Argument, text: str, is_name: bool) -> str:
 
 def _lengths(typed: dict[str, str], trains: bool) -> dict[str, Any]:
     """The lengths that a fraction may have been meant of."""
-    from lrplan.train.config import TrainConfig
-    from lrplan.train.config_file import read_config
+    from lrplan.train.settings.config import TrainConfig
+    from lrplan.train.settings.config_file import read_config
 
     lengths: dict[str, Any] = {key: as_decimal(typed[key]) for key in ("steps", "to_steps") if key in typed}
     with suppress(ValueError):  # the next try names it

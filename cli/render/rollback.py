@@ -10,7 +10,7 @@ def rollback_of(history: History) -> tuple[str, str | None]:
     run, curve = history.run, history.curve
     if not (run and curve and (trouble := went_wrong_between(curve, history.health))):
         return "", None
-    from lrplan.train.command import rollback
+    from lrplan.train.jobs.command_line import rollback
 
     good, bad = trouble
     said = f"The loss went wrong between steps {good:,} and {bad:,}."

@@ -8,7 +8,7 @@ from typing import Any
 from lrplan.cli.render.fit_lr import page
 from lrplan.cli.render.log_notes import print_log_notes
 from lrplan.cli.render.output import table
-from lrplan.train.failures import size_text
+from lrplan.train.jobs.errors import size_text
 from lrplan.train.sweep.result import SweepResult, describe_cost
 
 

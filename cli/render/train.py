@@ -1,8 +1,8 @@
 """What `train`, `extend` and `cooldown` say of a dry run."""
 
-from lrplan.train.estimate import Estimate
-from lrplan.train.failures import size_text
-from lrplan.train.job import Job
+from lrplan.train.dry_run import Estimate
+from lrplan.train.jobs.errors import size_text
+from lrplan.train.jobs.job import Job
 
 
 def dry_run_text(job: Job, needs: Estimate) -> str:

@@ -36,7 +36,7 @@ from peers import PEERS
 from lrplan.data import prepare
 from lrplan.models import ModelConfig
 from lrplan.records import Run
-from lrplan.train.hardware import uses_bf16
+from lrplan.train.machine.hardware import uses_bf16
 
 CUDA = torch.cuda.is_available()
 SIDES = str(Path(__file__).with_name("sides.py"))

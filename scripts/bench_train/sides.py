@@ -27,7 +27,7 @@ def peer(name: str, shape: dict[str, Any], batch: list[int], bf16: bool, lap: in
     `batch` is the micro-batches in a step, the sequences in one, and the tokens in a sequence.
     """
     if DEVICE.type == "cpu":
-        from lrplan.train.hardware import keep_freed_memory
+        from lrplan.train.machine.hardware import keep_freed_memory
 
         keep_freed_memory()  # as lrplan does, and most of its gain over a stock allocator
     elif bf16:

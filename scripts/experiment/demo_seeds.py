@@ -10,8 +10,8 @@ from run import lrplan
 from tables import table
 
 from lrplan.analysis.report.family_plot import plot_family
+from lrplan.cli import demo
 from lrplan.records import Run
-from lrplan.train import demo
 
 
 def train_seed(out: Path, seed: int) -> list[str]:

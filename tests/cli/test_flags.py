@@ -14,7 +14,7 @@ from training import LRPLAN, train_words
 from lrplan.analysis import read_curves
 from lrplan.cli.app import COMMANDS, build_app
 from lrplan.scheduler import wsd
-from lrplan.train.config import TrainConfig
+from lrplan.train.settings.config import TrainConfig
 from lrplan.train.sweep.axes import Grid
 
 PLAN = ["plan", "--steps", 1000, "--lr", 3e-4, "--to-steps", 2000]
@@ -154,7 +154,9 @@ def test_a_model_that_memory_cannot_hold_is_refused_before_anything_is_written(s
 
 def test_an_allocation_that_fails_on_the_cpu_gets_a_message(cli, train, tmp_path, monkeypatch):
     assert train(tmp_path / "a", stop_at=1).code == 0
-    monkeypatch.setattr("lrplan.train.learner.batch_loss", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(
+        "lrplan.train.engine.learner.batch_loss", lambda *_: torch.empty(2**60, dtype=torch.uint8)
+    )
     for result in (train(tmp_path / "a"), cli("eval", tmp_path / "a")):
         assert (result.code, "--micro-batch-size" in result.err) == (1, True)
 

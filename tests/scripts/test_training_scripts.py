@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from lrplan.train.config import TrainConfig
+from lrplan.train.settings.config import TrainConfig
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 CONFIGS = sorted(path for path in (SCRIPTS / "configs").rglob("*.toml") if "extend" not in path.name)

@@ -27,9 +27,9 @@ from lrplan.cli.app import build_app
 from lrplan.data import DataError
 from lrplan.records import Run, RunError
 from lrplan.scheduler import cosine
-from lrplan.train import hardware
 from lrplan.train.api import SETTINGS
-from lrplan.train.setting import flag, keys_of
+from lrplan.train.machine import hardware
+from lrplan.train.settings.declare import flag, keys_of
 
 
 @pytest.fixture

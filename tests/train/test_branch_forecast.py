@@ -4,8 +4,8 @@ import pytest
 from training import train_words
 
 from lrplan.cli import main
-from lrplan.train.branching import branch_job, extend_job
-from lrplan.train.expect import with_forecast
+from lrplan.train.jobs.branching import branch_job, extend_job
+from lrplan.train.jobs.forecast import with_forecast
 from lrplan.train.tracking.wandb_run import plan_rows
 
 

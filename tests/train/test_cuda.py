@@ -21,7 +21,7 @@ from training import (
 )
 
 from lrplan.train.doctor import trials
-from lrplan.train.learner import Learner
+from lrplan.train.engine.learner import Learner
 
 pytestmark = pytest.mark.cuda
 DEVICE = "cuda"

@@ -4,8 +4,8 @@ import pytest
 import torch
 from training import assert_identical, saved_steps, tensors, train_words, two_nodes
 
-from lrplan.train import saving
-from lrplan.train.learner import Learner
+from lrplan.train.engine import checkpoint
+from lrplan.train.engine.learner import Learner
 
 pytestmark = pytest.mark.cuda
 FLAGS = {"device": "cuda", "width": 128, "seq_len": 64, "batch_size": 8, "micro_batch_size": 2, "lr": 2e-3}
@@ -18,7 +18,7 @@ LONG = 500_000_000  # cycles: about a quarter of a second, and many updates of t
 def test_a_save_followed_at_once_by_updates_holds_its_own_step(
     train, tmp_path, monkeypatch, graphs, optimizer
 ):
-    update, copy, live = Learner.update, saving.Saver._copy, []
+    update, copy, live = Learner.update, checkpoint.Saver._copy, []
 
     def remembering(learner, *args):
         result = update(learner, *args)
@@ -32,8 +32,8 @@ def test_a_save_followed_at_once_by_updates_holds_its_own_step(
         copy(saver, own)
 
     monkeypatch.setattr(Learner, "update", remembering)
-    monkeypatch.setattr(saving.Saver, "_copy", late)
-    monkeypatch.setattr(saving, "BUFFER_VALUES", 1 << 15)
+    monkeypatch.setattr(checkpoint.Saver, "_copy", late)
+    monkeypatch.setattr(checkpoint, "BUFFER_VALUES", 1 << 15)
     result = train(tmp_path, graphs, optimizer=optimizer, **FLAGS)
     assert result.code == 0, result.err
     for step in (3, 6, 9, 10):
@@ -43,7 +43,7 @@ def test_a_save_followed_at_once_by_updates_holds_its_own_step(
 
 
 def test_a_save_does_not_make_the_loop_wait_for_the_device(train, tmp_path, monkeypatch):
-    save, finished = saving.Saver.save, []
+    save, finished = checkpoint.Saver.save, []
 
     def behind_other_work(saver, *args):
         saver.wait()
@@ -52,7 +52,7 @@ def test_a_save_does_not_make_the_loop_wait_for_the_device(train, tmp_path, monk
         finished.append(copied.query())
         return copied
 
-    monkeypatch.setattr(saving.Saver, "save", behind_other_work)
+    monkeypatch.setattr(checkpoint.Saver, "save", behind_other_work)
     assert train(tmp_path, stop_at=6, **FLAGS).code == 0
     assert finished == [False, False]
 

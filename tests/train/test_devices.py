@@ -17,14 +17,15 @@ from training import RECIPE, assert_identical, history, rows, tensors
 
 from lrplan.models import ModelConfig
 from lrplan.models.kernels.cuda import TritonKernels
-from lrplan.train import graphs, hardware, micro_batch, nvidia
-from lrplan.train.config import TrainConfig
-from lrplan.train.failures import OutOfMemory
-from lrplan.train.job import train_job
+from lrplan.train.engine import cuda_graphs, micro_batch
+from lrplan.train.jobs.errors import OutOfMemory
+from lrplan.train.jobs.job import train_job
 from lrplan.train.loop import Loop
-from lrplan.train.memory import Room, tensor_bytes
-from lrplan.train.stopping import StopRequest
-from lrplan.train.world import World, join_world
+from lrplan.train.machine import hardware, nvidia
+from lrplan.train.machine.distributed import World, join_world
+from lrplan.train.machine.memory import Room, tensor_bytes
+from lrplan.train.machine.signals import StopRequest
+from lrplan.train.settings.config import TrainConfig
 
 
 @pytest.fixture
@@ -137,7 +138,7 @@ def test_the_watchdogs_key_is_gone_before_the_process_group_starts(monkeypatch):
     launch = {"RANK": 0, "WORLD_SIZE": 2, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": store.port}
     for name, value in (launch | {"TORCHELASTIC_USE_AGENT_STORE": True}).items():
         monkeypatch.setenv(name, str(value))
-    monkeypatch.setattr("lrplan.train.world._fresh_prefix", lambda *_: "prefix")
+    monkeypatch.setattr("lrplan.train.machine.distributed._fresh_prefix", lambda *_: "prefix")
     monkeypatch.setattr(dist, "init_process_group", mock.Mock(side_effect=InterruptedError))
     with pytest.raises(InterruptedError), join_world():
         pass
@@ -214,7 +215,7 @@ def test_graphs_are_used_alone_and_where_the_host_is_the_slower(
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "NVIDIA H100 80GB HBM3")
     monkeypatch.setattr(World, "any", lambda _, condition: condition)
     world, config = World(0, processes, torch.device("cuda")), TrainConfig(**settings)
-    assert graphs.uses_graphs(ModelConfig.preset(preset), config, world) == used
+    assert cuda_graphs.uses_graphs(ModelConfig.preset(preset), config, world) == used
 
 
 def test_a_recorded_step_takes_nothing_from_the_host(store, tmp_path):

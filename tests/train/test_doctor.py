@@ -10,8 +10,8 @@ from training import drive
 
 from lrplan.train.doctor import machine, panel, trials
 from lrplan.train.doctor.panel import Finding, Panel, merge
-from lrplan.train.learner import Learner
-from lrplan.train.world import World
+from lrplan.train.engine.learner import Learner
+from lrplan.train.machine.distributed import World
 
 ALONE = World(0, 1, torch.device("cpu"))
 

@@ -23,9 +23,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from lrplan.data import Batches, DataError, DataOrder, TokenStore, prepare
 from lrplan.models import Llama
 from lrplan.records import Run
-from lrplan.train.command import resume_command
-from lrplan.train.init_model import Published
-from lrplan.train.init_weights import InitWeights
+from lrplan.train.engine.pretrained_weights import InitWeights
+from lrplan.train.jobs.command_line import resume_command
+from lrplan.train.jobs.pretrained import Published
 from lrplan.train.sweep.grid import grid
 
 LLAMA3 = {
@@ -96,7 +96,7 @@ def test_the_rotary_settings_are_read_from_either_layout_and_exported(cli, store
 
 @pytest.mark.parametrize("tied", [True, False])
 def test_a_run_begins_at_the_models_loss_and_resumes_without_it(cli, store, tmp_path, tied, monkeypatch):
-    monkeypatch.setattr("lrplan.train.init_weights.ROWS", 7)
+    monkeypatch.setattr("lrplan.train.engine.pretrained_weights.ROWS", 7)
     monkeypatch.chdir(tmp_path)
     reference = write_llama(Path("llama"), store, shard="20KB", tie_word_embeddings=tied)
     assert len(list(Path("llama").glob("*.safetensors"))) > 2

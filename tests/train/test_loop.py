@@ -9,7 +9,7 @@ from training import FACTORS, assert_identical, column, history, rows, saved_ste
 
 from lrplan.data import Batches, DataOrder, TokenStore
 from lrplan.models import Llama, ModelConfig
-from lrplan.train import saving
+from lrplan.train.engine import checkpoint
 
 
 def test_training_is_the_recipe_written_as_a_plain_torch_loop(train, store, tmp_path):
@@ -95,7 +95,7 @@ def test_rows_come_at_the_logged_steps_with_the_documented_fields(train, tmp_pat
 
 
 def test_steps_that_log_nothing_read_nothing_back_from_the_device(train, tmp_path, monkeypatch):
-    from lrplan.train.learner import Learner
+    from lrplan.train.engine.learner import Learner
 
     reads, counts = [], []
     for name in ("item", "tolist", "numpy", "cpu", "__bool__", "__float__", "__int__"):
@@ -141,7 +141,7 @@ def test_bf16_is_used_only_where_the_hardware_has_it(train, tmp_path, monkeypatc
 
 def test_mfu_is_logged_where_the_devices_peak_is_known(train, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": True})
-    monkeypatch.setattr("lrplan.train.hardware.peak_flops", lambda device: 1e8)
+    monkeypatch.setattr("lrplan.train.machine.hardware.peak_flops", lambda device: 1e8)
     train(tmp_path, precision="bf16", stop_at=2)
     parameters = 384 * 16 + 2 * (4 * 16 * 16 + 3 * 16 * 256 + 2 * 16) + 16
     flops = (6 * parameters + 12 * 2 * 16 * 16) * rows(tmp_path)[-1]["tokens_per_s"]
@@ -151,9 +151,9 @@ def test_mfu_is_logged_where_the_devices_peak_is_known(train, tmp_path, monkeypa
 def test_a_large_state_is_saved_without_a_copy_and_before_the_next_update(train, tmp_path, monkeypatch):
     options = {"checkpoint_every": 2, "keep_last": 9}
     train(tmp_path / "copied", **options)
-    write = saving.Saver._write
-    monkeypatch.setattr(saving, "LARGEST_CPU_COPY", 0)
-    monkeypatch.setattr(saving.Saver, "_write", lambda *args: (time.sleep(0.1), write(*args)))
+    write = checkpoint.Saver._write
+    monkeypatch.setattr(checkpoint, "LARGEST_CPU_COPY", 0)
+    monkeypatch.setattr(checkpoint.Saver, "_write", lambda *args: (time.sleep(0.1), write(*args)))
     train(tmp_path / "in place", **options)
     for step in (2, 4):
         found, expected = (tensors(tmp_path / name, step) for name in ("in place", "copied"))

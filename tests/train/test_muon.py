@@ -9,8 +9,8 @@ from training import FACTORS, assert_identical, before_update, column, status, t
 from lrplan.data import Batches, DataOrder, TokenStore
 from lrplan.models import Llama, ModelConfig
 from lrplan.records import Run
-from lrplan.train.muon import Muon, orthogonalize
-from lrplan.train.world import World
+from lrplan.train.engine.muon import Muon, orthogonalize
+from lrplan.train.machine.distributed import World
 
 PARTS, COLUMNS = (12, 4, 4), 8  # a tall matrix and two wide ones, as with grouped queries
 LR, GO, SKIP = torch.tensor(0.02), torch.tensor(False), torch.tensor(True)

@@ -253,7 +253,7 @@ def test_a_dry_run_sees_a_held_lock_a_damaged_store_and_too_small_a_machine(
         assert "Another job is writing" in train(tmp_path / "a", "--dry-run").err
     data = shutil.copytree(store, tmp_path / "store")
     (data / "train-00000.bin").write_bytes(b"")
-    monkeypatch.setattr("lrplan.train.hardware.has_bf16", lambda device: False)
+    monkeypatch.setattr("lrplan.train.machine.hardware.has_bf16", lambda device: False)
     for module in ("estimate", "session"):
         monkeypatch.setattr(f"lrplan.train.{module}.host_memory", lambda: 10**6)
     for flags in ({"data": data}, {"precision": "bf16"}, {"width": 64}):

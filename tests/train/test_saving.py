@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from training import before_update, checkpoint, saved_steps, status, tensors, torchrun, train_words
 
 from lrplan.cli import main
-from lrplan.train import saving
+from lrplan.train.engine import checkpoint as saving
 
 EVERY_STEP = {"checkpoint_every": 1, "keep_last": 9, "stop_at": 4}
 FILE_BYTES = 60_000
@@ -134,7 +134,7 @@ WORKER = f"""
 import errno, json, os, sys
 from lrplan.cli import main
 from lrplan.records import checkpoints
-from lrplan.train import saving
+from lrplan.train.engine import checkpoint as saving
 
 rank, write, wrote = int(os.environ["RANK"]), checkpoints.Checkpoints.write, []
 

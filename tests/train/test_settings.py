@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from training import snapshot, status
 
 from lrplan.cli.flags.train import RecipeFlags, RunFlags
-from lrplan.train.config import RECIPE_KEYS, RUN_KEYS, TrainConfig
-from lrplan.train.setting import ConfigError
+from lrplan.train.settings.config import RECIPE_KEYS, RUN_KEYS, TrainConfig
+from lrplan.train.settings.declare import ConfigError
 
 
 def stored(run):

@@ -24,10 +24,10 @@ from lrplan.cli import main
 from lrplan.data import Batches, DataOrder, TokenStore, prepare
 from lrplan.records import Run
 from lrplan.scheduler.extension import scale_from
-from lrplan.train.config import Mix
-from lrplan.train.learner import Learner
-from lrplan.train.setting import ConfigError
-from lrplan.train.spikes import SpikeGuard
+from lrplan.train.engine.learner import Learner
+from lrplan.train.engine.spike_guard import SpikeGuard
+from lrplan.train.settings.config import Mix
+from lrplan.train.settings.declare import ConfigError
 
 
 @pytest.fixture(scope="module")

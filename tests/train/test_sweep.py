@@ -18,7 +18,7 @@ from training import (
 
 from lrplan.data import prepare
 from lrplan.records import Run
-from lrplan.train.learner import Learner
+from lrplan.train.engine.learner import Learner
 from lrplan.train.sweep.grid import plan_sweep
 
 RECIPE = training.RECIPE | {"lr": None, "cooldown": None, "lrs": "0.01", "cooldowns": "0.2,0.4"}

@@ -10,8 +10,8 @@ from training import as_words, checkpoint, column, drive, rows, statistics, tens
 from lrplan.analysis import LossCurve, fit_forecast, read_curve
 from lrplan.records import Run
 from lrplan.records.metrics import write_rows
-from lrplan.train.tally import weight_rms
-from lrplan.train.world import World
+from lrplan.train.machine.distributed import World
+from lrplan.train.tracking.statistics import weight_rms
 
 CLIP = 0.65
 SPARSE = {"clip": CLIP, "log_every": 4, "eval_every": 7}  # rows at 4, 7, 8 and 10

@@ -92,7 +92,7 @@ def test_processes_share_the_windows_and_score_each_token_once():
     import numpy as np
 
     from lrplan.train.export.evaluation import _windows
-    from lrplan.train.world import World
+    from lrplan.train.machine.distributed import World
 
     for tokens in (1, 4, 5, 30):
         worlds = [World(rank, 3, torch.device("cpu")) for rank in range(3)]

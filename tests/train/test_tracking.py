@@ -13,11 +13,11 @@ from wandb_mock import serve
 
 from lrplan.analysis import fit_forecast, read_curve
 from lrplan.records import Run
-from lrplan.train.job import train_job
-from lrplan.train.learner import Learner
+from lrplan.train.engine.learner import Learner
+from lrplan.train.jobs.expectation import Expectation, Watch
+from lrplan.train.jobs.job import train_job
 from lrplan.train.tracking import logbook
 from lrplan.train.tracking import wandb_mirror as tracking
-from lrplan.train.tracking.expectation import Expectation, Watch
 from lrplan.train.tracking.wandb_run import plan_rows
 
 
@@ -224,7 +224,7 @@ def test_an_extension_resumes_without_its_parent_and_a_finished_one_fits_nothing
     extend(cli, parent, stop_at=50)
     shutil.rmtree(parent)
     assert extend(cli, parent).code == 0
-    monkeypatch.setattr("lrplan.train.expect.with_forecast", lambda job: pytest.fail("fitted"))
+    monkeypatch.setattr("lrplan.train.jobs.forecast.with_forecast", lambda job: pytest.fail("fitted"))
     assert "is finished" in extend(cli, parent).err
 
 

@@ -12,7 +12,7 @@ import torch
 from lrplan.records.lock import lock
 from lrplan.train.doctor import machine, trials
 from lrplan.train.doctor.panel import Finding, Panel
-from lrplan.train.world import World, join_world, local_device
+from lrplan.train.machine.distributed import World, join_world, local_device
 
 REPORT = "Report it to lrplan's maintainers, with the output of `lrplan doctor --json`."
 FIXES = {

@@ -12,12 +12,12 @@ import torch
 from lrplan.models import ModelConfig
 from lrplan.records import RunError
 from lrplan.records.lock import require_unlocked
-from lrplan.train import hardware, nvidia
 from lrplan.train.doctor.panel import Finding
-from lrplan.train.failures import size_text
-from lrplan.train.memory import host_memory
+from lrplan.train.jobs.errors import size_text
+from lrplan.train.machine import hardware, nvidia
+from lrplan.train.machine.distributed import World
+from lrplan.train.machine.memory import host_memory
 from lrplan.train.session import NFS_CACHE_S
-from lrplan.train.world import World
 
 PARAMETERS = ModelConfig.preset("124m").parameters  # figures are put in terms of the default run
 CHECKPOINT_BYTES, CHECKPOINTS = 12 * PARAMETERS, 5  # the last three, the cooldown's start and the end

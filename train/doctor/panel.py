@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from lrplan.train.world import meet
+from lrplan.train.machine.distributed import meet
 
 STATUSES = ("ok", "skipped", "warning", "failed")  # from the best to the worst
 LIMIT_S = 300.0  # for one check. The first compilation on a cold file system is the slowest

@@ -18,14 +18,14 @@ from torch import Tensor
 from lrplan.models import Llama, ModelConfig
 from lrplan.models.kernels.cuda import TritonKernels, triton_obstacle, try_attention
 from lrplan.models.llama import Formulas
-from lrplan.train.config import TrainConfig
 from lrplan.train.doctor.panel import Finding
-from lrplan.train.feed import MicroBatch
-from lrplan.train.job import train_job
-from lrplan.train.learner import Learner
+from lrplan.train.engine.learner import Learner
+from lrplan.train.engine.loader import MicroBatch
+from lrplan.train.jobs.job import train_job
+from lrplan.train.machine.distributed import World
+from lrplan.train.machine.signals import StopRequest
 from lrplan.train.session import run_session
-from lrplan.train.stopping import StopRequest
-from lrplan.train.world import World
+from lrplan.train.settings.config import TrainConfig
 
 # One shape for all trials, so that they share compiled kernels. Its heads have the presets' size.
 MODEL = ModelConfig(layers=2, width=128, heads=2, vocab_size=320)

@@ -12,17 +12,17 @@ import numpy as np
 
 from lrplan.data import Batches, DataError, DataOrder
 from lrplan.data.stage import weighted_loss
-from lrplan.train.config import TrainConfig
 from lrplan.train.export.text import Codec, read_text
 from lrplan.train.export.trained import Trained
 from lrplan.train.launch import say_once
-from lrplan.train.setting import COUNT
+from lrplan.train.settings.config import TrainConfig
+from lrplan.train.settings.declare import COUNT
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from lrplan.train.feed import MicroBatch
-    from lrplan.train.world import World
+    from lrplan.train.engine.loader import MicroBatch
+    from lrplan.train.machine.distributed import World
 
 
 class Evaluation(NamedTuple):
@@ -61,8 +61,8 @@ class Evaluator:
             )
         batches = Batches(order, store)
         with self._loaded() as (loss_of, world, bf16):
-            from lrplan.train.feed import Feed
-            from lrplan.train.learner import mean_loss
+            from lrplan.train.engine.learner import mean_loss
+            from lrplan.train.engine.loader import Feed
 
             config = replace(self.config, batch_size=self.size * world.size, micro_batch_size=self.size)
             feed = Feed(batches, config, world)
@@ -87,7 +87,7 @@ class Evaluator:
                 "compare with another tokenizer's."
             )
         with self._loaded() as (loss_of, world, bf16):
-            from lrplan.train.learner import mean_loss
+            from lrplan.train.engine.learner import mean_loss
 
             loss = mean_loss(loss_of, _windows(ids, self.trained.order.seq_len, self.size, world), world)
         bits = loss * tokens / math.log(2)
@@ -100,9 +100,9 @@ class Evaluator:
         say_once(" ".join([f"Evaluating {trained.run.path}: {trained.describe()}.", *trained.notes()]))
 
         from lrplan.models.kernels.choice import eager_kernels
-        from lrplan.train.hardware import uses_bf16
-        from lrplan.train.learner import batch_loss
-        from lrplan.train.world import join_world
+        from lrplan.train.engine.learner import batch_loss
+        from lrplan.train.machine.distributed import join_world
+        from lrplan.train.machine.hardware import uses_bf16
 
         precision = self.precision or ("fp32" if self.config.precision == "fp32" else "auto")
         with join_world(self.device) as world:
@@ -124,7 +124,7 @@ def _windows(ids: np.ndarray, context: int, size: int, world: "World") -> Iterat
     import torch
 
     from lrplan.models.llama import IGNORE
-    from lrplan.train.feed import MicroBatch
+    from lrplan.train.engine.loader import MicroBatch
 
     length = min(context, len(ids) - 1)
     starts = range(0, len(ids) - 1, length)[world.rank :: world.size]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from lrplan.data import TokenStore
 from lrplan.train.export.text import Codec
 from lrplan.train.export.trained import Trained
-from lrplan.train.setting import COUNT, NON_NEGATIVE_INT, ConfigError, Rule
+from lrplan.train.settings.declare import COUNT, NON_NEGATIVE_INT, ConfigError, Rule
 from lrplan.train.tracking.progress import say
 
 GREEDY_BELOW = 1e-6  # a temperature. Logits that are divided by a much lower one overflow
@@ -81,7 +81,7 @@ def _generate(trained: Trained, store: TokenStore, given: list[int], how: Decodi
     from transformers import LlamaConfig, LlamaForCausalLM, logging
 
     from lrplan.models.transformers_layout import transformers_settings, transformers_tensors
-    from lrplan.train.world import local_device
+    from lrplan.train.machine.distributed import local_device
 
     device, ours, context = local_device(wanted), trained.load(), trained.order.seq_len
     config, end = ours.config, ours.config.document_end

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 from lrplan.data import DataError, DataOrder, TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Run, RunError
-from lrplan.train.command import resume_command
-from lrplan.train.config import require_readable
+from lrplan.train.jobs.command_line import resume_command
 from lrplan.train.launch import say_once
-from lrplan.train.setting import COUNT
+from lrplan.train.settings.config import require_readable
+from lrplan.train.settings.declare import COUNT
 
 if TYPE_CHECKING:
     from lrplan.models import Llama
@@ -90,7 +90,7 @@ class Trained:
         import torch
 
         from lrplan.models import Llama
-        from lrplan.train.saving import load_tensors
+        from lrplan.train.engine.checkpoint import load_tensors
 
         with torch.device("meta"):
             model = Llama(ModelConfig(**self.run.model))

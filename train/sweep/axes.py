@@ -4,8 +4,8 @@ from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
-from lrplan.train.config import Recipe
-from lrplan.train.setting import (
+from lrplan.train.settings.config import Recipe
+from lrplan.train.settings.declare import (
     COUNT,
     POSITIVE,
     SWITCH,

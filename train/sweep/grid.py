@@ -17,10 +17,10 @@ from lrplan.records.overview import DIVERGED_FILE
 from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import schedule_file
-from lrplan.train.config import RECIPE_KEYS, TrainConfig, run_settings
-from lrplan.train.init_model import with_shape
-from lrplan.train.job import Job, existing_run, refuse_changes, train_job
-from lrplan.train.setting import ConfigError, flag, keys_of
+from lrplan.train.jobs.job import Job, existing_run, refuse_changes, train_job
+from lrplan.train.jobs.pretrained import with_shape
+from lrplan.train.settings.config import RECIPE_KEYS, TrainConfig, run_settings
+from lrplan.train.settings.declare import ConfigError, flag, keys_of
 from lrplan.train.sweep.axes import AXES, SCALE_AXES, Grid
 
 MOST_RUNS = 1000

@@ -8,8 +8,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from lrplan.train.config import TrainConfig
-from lrplan.train.job import Job
+from lrplan.train.jobs.job import Job
+from lrplan.train.settings.config import TrainConfig
 from lrplan.train.sweep.grid import MOST_RUNS, grid_settings, plan_sweep, scale_of
 from lrplan.train.sweep.run import SweepRunStatus, run_status
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lrplan.train.command import command_line
-from lrplan.train.config import STORED_KEYS
-from lrplan.train.estimate import estimate
-from lrplan.train.folder import rehearse
-from lrplan.train.job import Job
+from lrplan.train.dry_run import estimate
+from lrplan.train.jobs.command_line import command_line
+from lrplan.train.jobs.job import Job
+from lrplan.train.jobs.recovery import rehearse
 from lrplan.train.launch import is_first_process, say_once
+from lrplan.train.settings.config import STORED_KEYS
 from lrplan.train.sweep.axes import SCALE_AXES
 from lrplan.train.sweep.grid import grid_settings, name_of, scale_of, spans_scales
 from lrplan.train.sweep.refine import Cell, open_side, plan_refined, rows_of

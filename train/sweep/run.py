@@ -10,10 +10,10 @@ from typing import Literal
 
 from lrplan.records import Run, RunError
 from lrplan.records.run import RUN_FILE
-from lrplan.train.failures import Diverged
-from lrplan.train.job import Job
+from lrplan.train.jobs.errors import Diverged
+from lrplan.train.jobs.job import Job
 from lrplan.train.launch import is_first_process, outcome, say_once
-from lrplan.train.stopping import StopRequest
+from lrplan.train.machine.signals import StopRequest
 from lrplan.train.sweep.grid import diverged_at, mark_diverged
 
 
@@ -49,8 +49,8 @@ def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]], grows: bool) -> li
     queue = _Queue(jobs, plan, grows)
     if any(run_status(job, jobs).state == "waiting" for job in jobs):
         with StopRequest(jobs[0].config.max_time) as stop:
+            from lrplan.train.machine.distributed import join_world
             from lrplan.train.session import run_session
-            from lrplan.train.world import join_world
 
             with join_world(jobs[0].config.device) as world:
                 while job := world.lead(queue.next):

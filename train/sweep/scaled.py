@@ -15,9 +15,9 @@ from lrplan.analysis.sweeps.scale.trials import Trial, short
 from lrplan.models.config import PRESET_KV_HEADS, PRESETS, SHAPE, ModelConfig
 from lrplan.records import Run
 from lrplan.scheduler.settings import CUSTOM
-from lrplan.train.command import command_line, data_flag
-from lrplan.train.config import RECIPE_KEYS, TrainConfig
-from lrplan.train.setting import ConfigError
+from lrplan.train.jobs.command_line import command_line, data_flag
+from lrplan.train.settings.config import RECIPE_KEYS, TrainConfig
+from lrplan.train.settings.declare import ConfigError
 from lrplan.train.sweep.axes import Target
 
 _SHOWN = ("steps", "lr", "warmup", "batch_size", "seq_len", "weight_decay", "layers", "width", "heads")

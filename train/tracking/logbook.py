@@ -6,11 +6,11 @@ from contextlib import contextmanager
 
 from lrplan.records.metrics import Row, append_row, write_rows
 from lrplan.records.run import State
-from lrplan.train.job import Job
-from lrplan.train.tracking.expectation import Watch
+from lrplan.train.jobs.expectation import Watch
+from lrplan.train.jobs.job import Job
+from lrplan.train.machine.distributed import World
 from lrplan.train.tracking.progress import ProgressBar, say
 from lrplan.train.tracking.wandb_mirror import Tracker
-from lrplan.train.world import World
 
 GRACE_S = 20.0  # from the last update to giving up on wandb; torchrun kills 30 s after a signal
 

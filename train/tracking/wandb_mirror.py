@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from lrplan.records.run import State
-from lrplan.train.job import Job
+from lrplan.train.jobs.job import Job
 from lrplan.train.tracking.progress import say
 from lrplan.train.tracking.wandb_run import init_arguments, plan_rows
 

@@ -12,8 +12,8 @@ from lrplan.data import TokenStore
 from lrplan.records import Run, RunError
 from lrplan.records.files import read_json, write_json
 from lrplan.records.metrics import Row
-from lrplan.train.job import Job
-from lrplan.train.tracking.expectation import FORECAST_KEYS
+from lrplan.train.jobs.expectation import FORECAST_KEYS
+from lrplan.train.jobs.job import Job
 
 LABELS_FILE = "wandb.json"
 VARIABLES = {

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from lrplan.records.metrics import MEAN_LOSS
-from lrplan.train.tracking.expectation import FORECAST_KEYS
+from lrplan.train.jobs.expectation import FORECAST_KEYS
 
 if TYPE_CHECKING:
     from wandb_workspaces.workspaces import Workspace

@@ -16,7 +16,7 @@ from lrplan.analysis.sweeps.scale.trials import Trial, Trials
 from lrplan.models import ModelConfig
 from lrplan.records import Run
 from lrplan.scheduler import wsd
-from lrplan.train.job import train_job
+from lrplan.train.jobs.job import train_job
 from lrplan.train.sweep.axes import Target
 from lrplan.train.sweep.scaled import scale_up
 

@@ -11,7 +11,7 @@ from torch.distributed.tensor import DTensor
 from lrplan.models import ModelConfig, ModelError
 from lrplan.models.transformers_layout import EMBEDDING, OUTPUT, transformers_parts
 from lrplan.records.run import Init
-from lrplan.train.init_model import SMALL_FILES, download, fingerprint, require_files, weight_files
+from lrplan.train.jobs.pretrained import SMALL_FILES, download, fingerprint, require_files, weight_files
 
 DTYPES = ("F32", "BF16", "F16")  # fp32 holds each of them exactly
 ROWS = 4096  # read at once

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from lrplan.models import ModelConfig
-from lrplan.train.config import CPU_MICRO_BATCH, TrainConfig
-from lrplan.train.job import Job
-from lrplan.train.memory import Room, tensor_bytes
+from lrplan.train.jobs.job import Job
+from lrplan.train.machine.memory import Room, tensor_bytes
+from lrplan.train.settings.config import CPU_MICRO_BATCH, TrainConfig
 
 LEEWAY = 1.15  # a resume keeps its size, and so its order of sums, although a little less memory is free
 

@@ -1,10 +1,10 @@
 """Failures of training that are no mistake in the command."""
 
 from lrplan.records import Run
-from lrplan.train.command import rollback
-from lrplan.train.config import TrainConfig
-from lrplan.train.job import Job
-from lrplan.train.setting import ConfigError
+from lrplan.train.jobs.command_line import rollback
+from lrplan.train.jobs.job import Job
+from lrplan.train.settings.config import TrainConfig
+from lrplan.train.settings.declare import ConfigError
 
 
 def size_text(size: float) -> str:

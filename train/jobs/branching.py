@@ -22,11 +22,11 @@ from lrplan.scheduler import Schedule
 from lrplan.scheduler.extension import FINISH, scale_from
 from lrplan.scheduler.landmarks import plateaus
 from lrplan.scheduler.settings import cooldown_shape, to_settings
-from lrplan.train.changes import Asked
-from lrplan.train.command import resume_command
-from lrplan.train.config import Branching, Extension, TrainConfig, inherited, require_readable
-from lrplan.train.job import Job, existing_run, refuse_changes
-from lrplan.train.setting import ConfigError, keys_of
+from lrplan.train.jobs.changes import Asked
+from lrplan.train.jobs.command_line import resume_command
+from lrplan.train.jobs.job import Job, existing_run, refuse_changes
+from lrplan.train.settings.config import Branching, Extension, TrainConfig, inherited, require_readable
+from lrplan.train.settings.declare import ConfigError, keys_of
 
 
 def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:

@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 from lrplan.models.config import PRESETS, SHAPE, ModelConfig
-from lrplan.train.setting import (
+from lrplan.train.settings.declare import (
     BETAS,
     COUNT,
     COUNT_OR_AUTO,

@@ -4,11 +4,11 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from lrplan.train.setting import as_word, flag, warn
+from lrplan.train.settings.declare import as_word, flag, warn
 
 if TYPE_CHECKING:
-    from lrplan.train.config import TrainConfig
-    from lrplan.train.job import Job
+    from lrplan.train.jobs.job import Job
+    from lrplan.train.settings.config import TrainConfig
 
 USUAL_FINAL = 0.01  # the lowest factor that is in common use
 USUAL_LR = 1e-3

@@ -11,10 +11,10 @@ import sysconfig
 import torch
 from torch.utils._triton import has_triton
 
-from lrplan.train.config import TrainConfig
-from lrplan.train.guest import IS_GUEST
-from lrplan.train.memory import Room
-from lrplan.train.setting import ConfigError
+from lrplan.train.machine.memory import Room
+from lrplan.train.machine.torch_state import IS_GUEST
+from lrplan.train.settings.config import TrainConfig
+from lrplan.train.settings.declare import ConfigError
 
 # Below this width, a CPU's casts to bf16 cost about what its bf16 products save.
 MIN_CPU_BF16_WIDTH = 256

@@ -19,9 +19,9 @@ from torch.distributed.tensor import DTensor
 from lrplan.records import RunError
 from lrplan.records.checkpoints import Checksums
 from lrplan.records.files import sync
-from lrplan.train.failures import SaveFailed, size_text
-from lrplan.train.job import Job
-from lrplan.train.world import World
+from lrplan.train.jobs.errors import SaveFailed, size_text
+from lrplan.train.jobs.job import Job
+from lrplan.train.machine.distributed import World
 
 FILE_BYTES = 512 << 20  # a reader maps an entire file into memory
 WRITERS = 4  # threads, which hash and write a file each

@@ -7,10 +7,10 @@ from torch import nn
 from lrplan.models import Llama, ModelConfig
 from lrplan.models.kernels import choice
 from lrplan.models.kernels.cuda import CudaKernels, triton_obstacle
-from lrplan.train import parallel
-from lrplan.train.config import TrainConfig
-from lrplan.train.setting import warn
-from lrplan.train.world import World
+from lrplan.train.engine import parallel
+from lrplan.train.machine.distributed import World
+from lrplan.train.settings.config import TrainConfig
+from lrplan.train.settings.declare import warn
 
 
 def assemble(

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from lrplan.records.metrics import MEAN_LOSS, Row
-from lrplan.train.job import Job
-from lrplan.train.world import World
+from lrplan.train.jobs.job import Job
+from lrplan.train.machine.distributed import World
 
 
 @dataclass

@@ -15,7 +15,7 @@ import numpy as np
 from lrplan.data import TokenStore
 from lrplan.records import Run
 from lrplan.scheduler import bound
-from lrplan.train.config import TrainConfig
+from lrplan.train.settings.config import TrainConfig
 
 Announce = Callable[[str, str], None]  # is given each step's title and command line
 

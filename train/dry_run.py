@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from lrplan.records import RunError
-from lrplan.train import folder, micro_batch, nvidia
-from lrplan.train.failures import require_layout, size_text
-from lrplan.train.job import Job
-from lrplan.train.memory import Room, host_memory, tensor_bytes
+from lrplan.train.engine import micro_batch
+from lrplan.train.jobs import recovery
+from lrplan.train.jobs.errors import require_layout, size_text
+from lrplan.train.jobs.job import Job
+from lrplan.train.machine import nvidia
+from lrplan.train.machine.memory import Room, host_memory, tensor_bytes
 
 H100_FREE_BYTES = 78 << 30
 
@@ -43,9 +45,9 @@ def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
     starts = []
     for job in jobs:
         awaits_parent = job.run.parent is not None and job.run.parent.id in ids
-        starts.append(folder.rehearse(job.checked(processes), with_parent=not awaits_parent))
+        starts.append(recovery.rehearse(job.checked(processes), with_parent=not awaits_parent))
     written = sum(len(job.run.checkpoints.steps()) * job.checkpoint_bytes for job in jobs)
-    needed = sum(folder.most_checkpoints(job) * job.checkpoint_bytes for job in jobs) - written
+    needed = sum(recovery.most_checkpoints(job) * job.checkpoint_bytes for job in jobs) - written
     if needed > free:
         raise RunError(
             f"The checkpoints need {size_text(needed)}, and {nearest} has {size_text(free)} free. "
@@ -63,7 +65,7 @@ def _with_init_checked(jobs: Sequence[Job]) -> Sequence[Job]:
     if not Path(init.name).is_absolute():
         note = f"The weights of {init.name} are not checked until the run fetches them."
         return [replace(each, notes=(*each.notes, note)) if each is job else each for each in jobs]
-    from lrplan.train.init_weights import InitWeights
+    from lrplan.train.engine.pretrained_weights import InitWeights
 
     InitWeights(init, job.model)
     return jobs
@@ -87,20 +89,20 @@ def _room(job: Job, processes: int) -> tuple[Room, list[str]]:
     large = 16 * job.model.parameters > host_memory()
     if not (large or config.precision == "bf16" or config.device == "cuda" or nvidia.find_gpu()):
         return Room.on_cpu(), []
-    from lrplan.train import hardware
+    from lrplan.train.machine import hardware
+    from lrplan.train.machine.distributed import World, local_device
     from lrplan.train.session import require_machine
-    from lrplan.train.world import World, local_device
 
     world = World(0, processes, local_device(config.device))
     require_machine(job, world)
     return hardware.room(world.device, config, job.model.width), []
 
 
-def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: int) -> Estimate:
+def _estimate(job: Job, start: recovery.Start, processes: int, disk_free_bytes: int) -> Estimate:
     room, notes = _room(job, processes)
     if job.config.micro_batch_size == "auto" and not job.is_finished():
         job = micro_batch.fit(job, processes, room)
-    config, deletes = job.config, folder.doomed(job, start)
+    config, deletes = job.config, recovery.doomed(job, start)
     return Estimate(
         parameters=job.model.parameters,
         steps=config.steps,
@@ -108,12 +110,17 @@ def _estimate(job: Job, start: folder.Start, processes: int, disk_free_bytes: in
         passes=job.order.passes(config.steps),
         stores=[use._asdict() for use in job.order.uses(config.steps)],
         checkpoint_bytes=job.checkpoint_bytes,
-        disk_bytes=folder.most_checkpoints(job) * job.checkpoint_bytes,
+        disk_bytes=recovery.most_checkpoints(job) * job.checkpoint_bytes,
         disk_free_bytes=disk_free_bytes,
         processes=processes,
         micro_batch_size=config.micro_batches(processes)[1],
         memory_bytes=tensor_bytes(config, job.model, processes, room),
         from_step=start.step,
         deletes=deletes,
-        notes=[*job.notes, *notes, *start.notes, *([folder.deletion_note(job, deletes)] if deletes else [])],
+        notes=[
+            *job.notes,
+            *notes,
+            *start.notes,
+            *([recovery.deletion_note(job, deletes)] if deletes else []),
+        ],
     )

@@ -11,8 +11,8 @@ from lrplan.analysis.logs.stages import change_from, changes_of
 from lrplan.analysis.planning.history import History
 from lrplan.records import Run
 from lrplan.records.metrics import MEAN_LOSS
-from lrplan.train.job import Job
-from lrplan.train.tracking.expectation import Expectation
+from lrplan.train.jobs.expectation import Expectation
+from lrplan.train.jobs.job import Job
 
 MOST_STEPS = 2000
 

@@ -15,8 +15,8 @@ from lrplan.records.heartbeat import beating
 from lrplan.records.lock import OpenFolder, lock, require_unlocked
 from lrplan.records.metrics import drop_final_losses, write_rows
 from lrplan.records.retention import Retention
-from lrplan.train.command import resume_command
-from lrplan.train.job import Job, existing_run
+from lrplan.train.jobs.command_line import resume_command
+from lrplan.train.jobs.job import Job, existing_run
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,19 @@ from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.records.stages import describe_value
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_settings
-from lrplan.train.command import resume_command
-from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, Mix, TrainConfig, require_readable, run_settings
-from lrplan.train.init_model import with_shape
-from lrplan.train.memory import state_bytes
-from lrplan.train.setting import ConfigError, flag
-from lrplan.train.tracking.expectation import Expectation
+from lrplan.train.jobs.command_line import resume_command
+from lrplan.train.jobs.expectation import Expectation
+from lrplan.train.jobs.pretrained import with_shape
+from lrplan.train.machine.memory import state_bytes
+from lrplan.train.settings.config import (
+    RECIPE_KEYS,
+    SCHEDULE_KEYS,
+    Mix,
+    TrainConfig,
+    require_readable,
+    run_settings,
+)
+from lrplan.train.settings.declare import ConfigError, flag
 
 
 @dataclass(frozen=True)

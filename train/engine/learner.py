@@ -10,15 +10,16 @@ from torch.nn.parallel import DistributedDataParallel
 
 from lrplan.models import ModelConfig
 from lrplan.models.kernels.cuda import TritonKernels
-from lrplan.train import hardware, parallel
-from lrplan.train.assembly import assemble
-from lrplan.train.config import TrainConfig
-from lrplan.train.feed import MicroBatch
-from lrplan.train.graphs import Graphs, uses_graphs
-from lrplan.train.optimizers import build_optimizers
-from lrplan.train.spikes import SpikeGuard
+from lrplan.train.engine import parallel
+from lrplan.train.engine.assembly import assemble
+from lrplan.train.engine.cuda_graphs import Graphs, uses_graphs
+from lrplan.train.engine.loader import MicroBatch
+from lrplan.train.engine.optimizers import build_optimizers
+from lrplan.train.engine.spike_guard import SpikeGuard
+from lrplan.train.machine import hardware
+from lrplan.train.machine.distributed import World
+from lrplan.train.settings.config import TrainConfig
 from lrplan.train.tracking.progress import say
-from lrplan.train.world import World
 
 
 @torch.no_grad()

@@ -7,9 +7,9 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from lrplan.train.config import RUN_KEYS, STORED_KEYS
-from lrplan.train.setting import ConfigError
-from lrplan.train.slips import warn_of_commas
+from lrplan.train.settings.config import RUN_KEYS, STORED_KEYS
+from lrplan.train.settings.declare import ConfigError
+from lrplan.train.settings.warnings import warn_of_commas
 
 MAX_BYTES = 1 << 20
 

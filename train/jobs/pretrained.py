@@ -17,8 +17,8 @@ from lrplan.models.transformers_layout import from_transformers_settings
 from lrplan.records import Run
 from lrplan.records.files import read_json, user_path
 from lrplan.records.run import Init
-from lrplan.train.command import command_line
-from lrplan.train.setting import TEXT, ConfigError, flag, warn
+from lrplan.train.jobs.command_line import command_line
+from lrplan.train.settings.declare import TEXT, ConfigError, flag, warn
 
 WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
 TOKENIZER_FILES = ["tokenizer.json", "tokenizer.model", "vocab.json"]

@@ -11,8 +11,8 @@ from torch import Tensor
 from lrplan.data import Batches, DataError
 from lrplan.data.stage import HeldOut
 from lrplan.models.llama import IGNORE
-from lrplan.train.config import TrainConfig
-from lrplan.train.world import World
+from lrplan.train.machine.distributed import World
+from lrplan.train.settings.config import TrainConfig
 
 
 class MicroBatch(NamedTuple):

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.optim.adamw import adamw
 
 from lrplan.models import ModelConfig
-from lrplan.train.config import TrainConfig
-from lrplan.train.muon import Muon
-from lrplan.train.world import World
+from lrplan.train.engine.muon import Muon
+from lrplan.train.machine.distributed import World
+from lrplan.train.settings.config import TrainConfig
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
 

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from lrplan.train import nvidia
-from lrplan.train.setting import ConfigError
+from lrplan.train.machine import nvidia
+from lrplan.train.settings.declare import ConfigError
 
 T = TypeVar("T")
 

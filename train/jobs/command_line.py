@@ -12,8 +12,8 @@ from lrplan.records.branching import missing_checkpoint
 from lrplan.records.run import BRANCH_METHOD, SWEEP_METHOD
 from lrplan.scheduler.extension import FINISH
 from lrplan.scheduler.settings import CUSTOM
-from lrplan.train.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig
-from lrplan.train.setting import as_word, flag
+from lrplan.train.settings.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig
+from lrplan.train.settings.declare import as_word, flag
 
 
 def command_line(*words: object, settings: Mapping[str, Any]) -> str:

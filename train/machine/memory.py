@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from lrplan.models.config import GPU_LOGITS, ModelConfig
 
 if TYPE_CHECKING:
-    from lrplan.train.config import TrainConfig
+    from lrplan.train.settings.config import TrainConfig
 
 GPU_SHARE = 0.8  # of the free memory. The rest is for the allocator's slack, NCCL, and the estimate's error
 CPU_SHARE = 0.5  # of all memory, whatever is in use: a CPU has no limit to meet, only a kernel that kills

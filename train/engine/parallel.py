@@ -8,7 +8,7 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 from lrplan.models import Llama
-from lrplan.train.world import World
+from lrplan.train.machine.distributed import World
 
 
 def shard(model: Llama, world: World, gather_bf16: bool = False) -> None:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from lrplan.models import ModelConfig
-from lrplan.train import hardware
-from lrplan.train.config import TrainConfig
-from lrplan.train.feed import MicroBatch
-from lrplan.train.world import World
+from lrplan.train.engine.loader import MicroBatch
+from lrplan.train.machine import hardware
+from lrplan.train.machine.distributed import World
+from lrplan.train.settings.config import TrainConfig
 
 WARMUP = 3  # runs, in which torch compiles, tunes its kernels and allocates workspaces
 # Measured on an H100: the host's seconds to launch a layer of a micro-batch, and the share of its peak speed.

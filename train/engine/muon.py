@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
-from lrplan.train.world import World
+from lrplan.train.machine.distributed import World
 
 COEFFICIENTS, ITERATIONS, SMALLEST_NORM = (3.4445, -4.7750, 2.0315), 5, 1e-7
 ADAMW_RMS = 0.2  # of a usual AdamW update. An orthogonal matrix has 1 / √max(rows, columns)

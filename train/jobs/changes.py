@@ -10,9 +10,9 @@ from lrplan.data.mixture import Mixture
 from lrplan.records import Parent, Run, RunError, Stage
 from lrplan.records.run import BRANCH_METHOD
 from lrplan.records.stages import SETTINGS, describe_changes
-from lrplan.train.config import Changes, TrainConfig
-from lrplan.train.job import open_data
-from lrplan.train.setting import keys_of
+from lrplan.train.jobs.job import open_data
+from lrplan.train.settings.config import Changes, TrainConfig
+from lrplan.train.settings.declare import keys_of
 
 
 class Change(NamedTuple):

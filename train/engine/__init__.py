@@ -1,0 +1,1 @@
+"""What runs at every update: batches, the model's passes, the optimizers and saving."""

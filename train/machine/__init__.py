@@ -1,0 +1,1 @@
+"""The processes, devices, memory and signals of the machine that trains."""
