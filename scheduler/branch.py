@@ -14,7 +14,7 @@ from lrplan.scheduler.free import optimal_factors
 from lrplan.scheduler.pieces import Cooldown, Formula, Piece, Table, hold
 from lrplan.scheduler.schedule import Schedule
 from lrplan.scheduler.search import bisect, golden_section
-from lrplan.scheduler.sums import History, Norms, Sums, add_up, checked_norms, part, run_sums
+from lrplan.scheduler.sums import Norms, Prefix, Sums, add_up, checked_norms, part, run_sums
 
 MULTIPLIERS = 1e-9, 1e6  # the multipliers searched, over the peak of the schedule
 
@@ -36,7 +36,7 @@ class Branch:
         self.parent, self.start, self.steps = s, start, steps
         self.norms = _padded(checked_norms(grad_norms, start, s.steps, steps), max(steps, tuned.steps))
         self.lr = run_sums(tuned._pieces, self.norms, tuned.steps).best_lr
-        self.history = History(s._pieces, self.norms, start)
+        self.history = Prefix(s._pieces, self.norms, start)
         self.peak = s.peak
 
     @property

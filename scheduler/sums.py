@@ -102,7 +102,7 @@ def run_sums(pieces: tuple[Piece, ...], norms: Norms, steps: int) -> Sums:
     return sums
 
 
-class History:
+class Prefix:
     """The steps before a branch, prepared so that many continuations can be tried."""
 
     def __init__(self, pieces: tuple[Piece, ...], norms: Norms, end: int) -> None:

@@ -19,7 +19,7 @@ _SLOW = 1.5  # a short log is slow if the usual fall is this many times its own
 _TELLING = 10  # fewer points do not show how closely a log keeps to the loss model
 
 
-class Fit:
+class Posterior:
     """A Gaussian approximation of the posterior, over the loss model's parameters and its error together.
 
     The parameters are held as scores: distances from the prior's centre, in its standard deviations.
@@ -149,7 +149,7 @@ class Fit:
         self.factors = np.exp(found.x)
 
 
-def best_fit(points: Points, prior: Prior) -> Fit:
+def best_fit(points: Points, prior: Prior) -> Posterior:
     """Fit a short log as the start of pretraining, unless it has settled, as in fine-tuning.
 
     It has settled if it falls slowly and keeps closer to the loss model than the prior expects of long runs.
@@ -157,10 +157,10 @@ def best_fit(points: Points, prior: Prior) -> Fit:
     shortness = float(np.interp(points.last_step, prior.short_steps, (1, 0)))
     slow = shortness * prior.short_unit * points.losses.min() > _SLOW * _fall_per_efold(points)
     if slow and len(points.losses) >= _TELLING:
-        settled = Fit(points, prior, 0)
+        settled = Posterior(points, prior, 0)
         if settled.factors.prod() <= 1:
             return settled
-    return Fit(points, prior, shortness)
+    return Posterior(points, prior, shortness)
 
 
 def _fall_per_efold(points: Points) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from lrplan.analysis.forecast.fit import Fit
+from lrplan.analysis.forecast.fit import Posterior
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.residuals import locate
 
@@ -20,7 +20,7 @@ class Distance(NamedTuple):
     schedule: Floats  # from the nearest course of the learning rate, as a fraction of the peak
 
 
-def distance(fit: Fit, histories: Histories) -> Distance:
+def distance(fit: Posterior, histories: Histories) -> Distance:
     places = locate(histories)
     courses, seen = _course(histories), _course(fit.points.histories)
     return Distance(
@@ -36,7 +36,7 @@ def _course(histories: Histories) -> Floats:
     return np.column_stack(means) / histories.lrs.max(axis=1, keepdims=True)
 
 
-def margins(fit: Fit, histories: Histories, level: float, smooth: bool = False) -> Floats:
+def margins(fit: Posterior, histories: Histories, level: float, smooth: bool = False) -> Floats:
     """Two rows: how far each interval reaches below its prediction, and how far above.
 
     They add the fit's own uncertainty, the distances from the data and the scatter of a logged loss.

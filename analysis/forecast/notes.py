@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lrplan.analysis.forecast.fit import Fit
+from lrplan.analysis.forecast.fit import Posterior
 from lrplan.analysis.forecast.interval import distance
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.notes import Note
@@ -16,7 +16,7 @@ _POOR_FIT = 0.04  # the mean miss of the fitted points beyond their noise, as a 
 _STEEP = 0.11  # a fall for each e-fold of steps, as a fraction of the loss
 
 
-def notes_on_fit(fit: Fit) -> Iterator[Note]:
+def notes_on_fit(fit: Posterior) -> Iterator[Note]:
     points = fit.points
     yield from (Note("left out", text) for text in points.notes)
     if _fall_of_lr(points.histories).max() < _COOLDOWN:
@@ -55,7 +55,7 @@ def notes_on_fit(fit: Fit) -> Iterator[Note]:
         )
 
 
-def notes_on_prediction(fit: Fit, histories: Histories) -> Iterator[Note]:
+def notes_on_prediction(fit: Posterior, histories: Histories) -> Iterator[Note]:
     points, far = fit.points, distance(fit, histories)
     fitted = histories.steps.round() >= points.first_step
     seen, asked = _fall_of_lr(points.histories).max(), _fall_of_lr(histories).max()

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lrplan.analysis.forecast.clean import clean
-from lrplan.analysis.forecast.fit import Fit, best_fit
+from lrplan.analysis.forecast.fit import Posterior, best_fit
 from lrplan.analysis.forecast.interval import margins
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
@@ -25,7 +25,7 @@ class Forecast:
     start, and `steps` counts finished updates. Results have the shape of `steps`.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Posterior) -> None:
         self._fit = fit
         self.fit_notes = tuple(notes_on_fit(fit))
         self.notes: tuple[str, ...] = texts(self.fit_notes)  # sentences that the user should read

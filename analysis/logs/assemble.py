@@ -13,7 +13,7 @@ from lrplan.analysis.logs.changes import find_changes, note_missing_losses, with
 from lrplan.analysis.logs.curve import LogError, LossCurve, Series, as_lrs
 from lrplan.analysis.logs.log import WORDING, Log
 from lrplan.analysis.logs.parents import Samples
-from lrplan.analysis.logs.schedule_fit.fit import Fit
+from lrplan.analysis.logs.schedule_fit.fit import ScheduleFit
 from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownScheduleError, rebuild
 from lrplan.analysis.logs.schedule_fit.samples import Floats, roundest, rounding_error
 from lrplan.analysis.logs.series import (
@@ -148,7 +148,9 @@ def _notes(samples: Samples, of_final_loss: bool) -> tuple[str, ...]:
     return texts([first, *(note for note in samples.log.notes if note.kind not in moot)])
 
 
-def _every_lr(samples: Samples, options: ReadOptions, parent: LossCurve | None) -> tuple[Floats, Fit | None]:
+def _every_lr(
+    samples: Samples, options: ReadOptions, parent: LossCurve | None
+) -> tuple[Floats, ScheduleFit | None]:
     log = samples.log
     if log.schedule is not None and log.peak_lr is not None:
         return log.peak_lr * log.schedule.factors(), None

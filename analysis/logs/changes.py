@@ -22,7 +22,7 @@ _STAIR = 0.01  # of the loss: a sudden fall of this size where an epoch begins c
 _ENOUGH = 8  # losses after a change, for a forecast to rest on them alone
 
 
-class Changes(NamedTuple):
+class SeenChanges(NamedTuple):
     batch_step: int = 0  # the last step at an earlier batch size
     fit_after: int = 0
     repeats: tuple[int, ...] = ()
@@ -68,7 +68,7 @@ def _last_stretch(series: Series, bad: NDArray[np.bool_]) -> int | None:
     return int(series.steps[good[-1] + 1]) if len(good) and good[-1] < len(bad) - 2 else None
 
 
-def find_changes(log: Log, losses: Series, lrs: Floats, parent: LossCurve | None = None) -> Changes:
+def find_changes(log: Log, losses: Series, lrs: Floats, parent: LossCurve | None = None) -> SeenChanges:
     """Each is noted in the log. One that states its changes is believed. `parent` is joined to it."""
     valid = losses.where(np.isfinite(losses.values) & (losses.values > 0) & (losses.steps > 0))
     drops = _sudden_drops(valid, lrs)
@@ -97,16 +97,16 @@ def find_changes(log: Log, losses: Series, lrs: Floats, parent: LossCurve | None
             else "Too few losses follow, so a forecast rests mostly on those before, and may be far off."
         )
         log.note("change", " ".join([*(found[change] for change in each[-3:]), rest]))
-    return Changes(batch_step, fit_after, repeats, each)
+    return SeenChanges(batch_step, fit_after, repeats, each)
 
 
-def _stated(log: Log, changes: tuple[Change, ...], repeats: tuple[int, ...]) -> Changes:
+def _stated(log: Log, changes: tuple[Change, ...], repeats: tuple[int, ...]) -> SeenChanges:
     if not changes:
-        return Changes(repeats=repeats)
+        return SeenChanges(repeats=repeats)
     log.note("routine", f"The recipe changed {', '.join(map(str, changes))}.")
     paced = [change.step for change in changes if {"batch_size", "seq_len"} & set(change.keys)]
     last = changes[-1].step
-    return Changes(
+    return SeenChanges(
         max(paced, default=0), last, tuple(step for step in repeats if step > 1.05 * last), changes
     )
 

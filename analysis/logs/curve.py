@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from lrplan.records.metrics import MEAN_LOSS
 
 if TYPE_CHECKING:
-    from lrplan.analysis.logs.schedule_fit.fit import Fit
+    from lrplan.analysis.logs.schedule_fit.fit import ScheduleFit
     from lrplan.scheduler import Schedule
 
 
@@ -31,7 +31,7 @@ class Series(NamedTuple):
         return self._replace(steps=self.steps[keep], values=self.values[keep])
 
 
-class Parent(NamedTuple):
+class Origin(NamedTuple):
     """The run from which a branch set out."""
 
     name: str  # of its curve; empty if it was not read together with the branch
@@ -82,8 +82,10 @@ class LossCurve:
     weight_decay: float | None = None  # AdamW's, where the log states it
     training: Series | None = None  # the training loss, where `losses` are validation losses
     grad_norms: Series | None = None
-    parent: Parent | None = None
-    lr_fit: "Fit | None" = None  # internal: what was fitted to the last logged LRs, and so how they go on
+    parent: Origin | None = None
+    lr_fit: "ScheduleFit | None" = (
+        None  # internal: what was fitted to the last logged LRs, and so how they go on
+    )
     skipped: tuple[str, ...] = ()  # those of `notes` that name a run or a file that was not read
     unit: str = "nats"  # or "bits", or "bits per byte"
     fit_after: int = 0  # the batch size or the data changed after this step, so a forecast starts there

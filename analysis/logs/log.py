@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.logs.columns import ColumnSelection, listing, step_rank, words
-from lrplan.analysis.logs.curve import Change, LogError, Parent, Series
+from lrplan.analysis.logs.curve import Change, LogError, Origin, Series
 from lrplan.analysis.notes import Note
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ class Log:
     schedule: "Schedule | None" = None
     peak_lr: float | None = None  # the base LR of `schedule`, or the LR from which a branch set out
     id: str | None = None  # by which its branches name it, where that is not `run`
-    parent: Parent | None = None  # under the name that the log has for it
+    parent: Origin | None = None  # under the name that the log has for it
     seconds_per_step: float | None = None
     tokens_per_step: float | None = None
     parameters: int | None = None

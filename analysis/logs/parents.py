@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrplan.analysis.logs.curve import Parent, Series
+from lrplan.analysis.logs.curve import Origin, Series
 from lrplan.analysis.logs.log import Log
 
 
@@ -37,7 +37,7 @@ def link_parents(runs: Sequence[Samples]) -> dict[int, int]:
                 log.note("parent", f"Joined to its parent {name!r} at step {log.parent.step:,}.")
         elif found := _visibly_continued(branch, earlier):
             joined[i], step, why = found
-            log.parent = Parent(runs[joined[i]].log.name, step)
+            log.parent = Origin(runs[joined[i]].log.name, step)
             log.note("parent", f"Joined to {log.parent.name!r} at step {step:,}, where {why}.")
     return joined
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.planning.comparison import Comparison
-from lrplan.analysis.report.runs import Entry, schedule_name
+from lrplan.analysis.report.runs import RunEntry, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit
 from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit
 from lrplan.scheduler import bound
@@ -37,14 +37,14 @@ def line(x: ArrayLike, y: ArrayLike, points: int = MOST_POINTS, since: int = 0) 
     return {"x": xs.tolist(), "y": [float(f"{v:.6g}") if math.isfinite(v) else None for v in ys.tolist()]}
 
 
-def charted_stores(tree: Sequence[Entry]) -> list[str]:
+def charted_stores(tree: Sequence[RunEntry]) -> list[str]:
     """Those with the largest share in any run, by name."""
     names = sorted({name for entry in tree for name in entry.store_curves})
     names.sort(key=lambda name: -max(entry.mixture.get(name, 0) for entry in tree))
     return sorted(names[:MOST_STORES])
 
 
-def run_lines(tree: Sequence[Entry], chosen: Entry) -> list[dict[str, Any]]:
+def run_lines(tree: Sequence[RunEntry], chosen: RunEntry) -> list[dict[str, Any]]:
     points = min(max(POINTS_IN_ALL // len(tree), FEWEST_POINTS), MOST_POINTS)
     lineage = [chosen, *chosen.ancestors]
     nearest = [*lineage, *(entry for entry in lineage[-1].family() if entry not in lineage)]
@@ -74,13 +74,13 @@ def run_lines(tree: Sequence[Entry], chosen: Entry) -> list[dict[str, Any]]:
     return lines
 
 
-def _words(entry: Entry) -> str:
+def _words(entry: RunEntry) -> str:
     """What the filter searches first."""
     family = "wsd" if 0 < entry.kind.cooldown < 1 and entry.kind.shape != "other" else ""
     return " ".join([entry.title, *entry.details, entry.changed, family, entry.health.kind])
 
 
-def comparison_lines(comparison: Comparison, chosen: Entry) -> dict[str, Any]:
+def comparison_lines(comparison: Comparison, chosen: RunEntry) -> dict[str, Any]:
     curve = chosen.curve
     return {
         "measured": line(curve.steps, curve.losses, 1000),

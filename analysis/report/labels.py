@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from statistics import median
 
 from lrplan.analysis.logs.curve import LogError, LossCurve
-from lrplan.analysis.report.runs import Entry, run_tree
+from lrplan.analysis.report.runs import RunEntry, run_tree
 from lrplan.records.stages import describe_value
 
 LONG_NAME = 48  # characters; a longer name is most often a list of every setting
@@ -15,7 +15,7 @@ MAJOR = ("size", "schedule", "lr", "steps")
 _SHAPE = re.compile("layer|width|head|embd|hidden|mlp|model|vocab")
 
 
-def labelled_tree(curves: Sequence[LossCurve]) -> list[Entry]:
+def labelled_tree(curves: Sequence[LossCurve]) -> list[RunEntry]:
     """The tree of runs. Each label is unique, and has the settings in which the runs differ."""
     tree = run_tree(curves)
     # Two stores may have one name, so data is named only where names tell it apart as fingerprints do.
@@ -37,7 +37,7 @@ def labelled_tree(curves: Sequence[LossCurve]) -> list[Entry]:
     return tree
 
 
-def _settings(entry: Entry, by_name: bool) -> dict[str, str]:
+def _settings(entry: RunEntry, by_name: bool) -> dict[str, str]:
     curve, size = entry.curve, entry.parameters
     known = {
         "schedule": entry.schedule,
@@ -73,9 +73,9 @@ def _not_worth_naming(settings: Sequence[dict[str, str]]) -> set[tuple[str, str]
     return common
 
 
-def _tell_twins_apart(tree: Sequence[Entry]) -> None:
+def _tell_twins_apart(tree: Sequence[RunEntry]) -> None:
     """Runs with the same settings get the parts of their names that differ, or else their names."""
-    groups: dict[str, list[Entry]] = {}
+    groups: dict[str, list[RunEntry]] = {}
     for entry in tree:
         groups.setdefault(entry.label, []).append(entry)
     for label, twins in groups.items():
@@ -89,7 +89,7 @@ def _tell_twins_apart(tree: Sequence[Entry]) -> None:
             entry.label = ", ".join(filter(None, (label, part)))
 
 
-def with_numbers(tree: Sequence[Entry], note: str) -> str:
+def with_numbers(tree: Sequence[RunEntry], note: str) -> str:
     """The note with each long name replaced by the number of its run."""
     for entry in sorted(tree, key=lambda entry: -len(entry.curve.name)):
         name, short = entry.curve.name, f"run {entry.number}"
@@ -98,7 +98,7 @@ def with_numbers(tree: Sequence[Entry], note: str) -> str:
     return note
 
 
-def name_of(tree: Sequence[Entry], shown: str) -> str:
+def name_of(tree: Sequence[RunEntry], shown: str) -> str:
     """The name of the run that the page calls `shown`. A path or a part of a name comes back as it is."""
     if any(entry.curve.name == shown for entry in tree):
         return shown

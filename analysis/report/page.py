@@ -20,7 +20,7 @@ from lrplan.analysis.report.charts import (
     sweep_lines,
 )
 from lrplan.analysis.report.labels import with_numbers
-from lrplan.analysis.report.runs import FULL_SPLIT, Entry, as_csv, schedule_name
+from lrplan.analysis.report.runs import FULL_SPLIT, RunEntry, as_csv, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit, fit_sweep
 from lrplan.analysis.sweeps.lr_fit import LRFit
 from lrplan.records.outputs import write_output
@@ -48,13 +48,13 @@ def _is_report_or_empty(file: Path) -> bool:
         return text.read(len(OPENING)) in (OPENING, "")
 
 
-def write_report(out: Path, tree: Sequence[Entry], comparison: Comparison, commands: Commands) -> None:
+def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, commands: Commands) -> None:
     page = _render(tree, comparison, commands)
     check_destination(out)
     write_output(out, page.encode(errors="replace"))  # a file name may not be UTF-8
 
 
-def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -> str:
+def _render(tree: Sequence[RunEntry], comparison: Comparison, commands: Commands) -> str:
     assert comparison.history.curve is not None
     chosen = next(entry for entry in tree if entry.curve.name == comparison.history.curve.name)
     sweep = _sweep(tree)
@@ -91,14 +91,14 @@ def _render(tree: Sequence[Entry], comparison: Comparison, commands: Commands) -
     return f"{OPENING}{FORMAT_VERSION} -->\n{page}"
 
 
-def _sweep(tree: Sequence[Entry]) -> SweepFit | None:
+def _sweep(tree: Sequence[RunEntry]) -> SweepFit | None:
     try:
         return fit_sweep(entry.curve for entry in tree)
     except LogError:  # most reports are not of a sweep
         return None
 
 
-def _scale(tree: Sequence[Entry]) -> str | None:
+def _scale(tree: Sequence[RunEntry]) -> str | None:
     """The picture of `lrplan scale` in base64, if the runs differ in size or batch size."""
     curves = [entry.curve for entry in tree]
     if len({(c.parameters, c.tokens_per_step, *map(c.setup.get, ("width", "layers"))) for c in curves}) < 2:
@@ -109,13 +109,13 @@ def _scale(tree: Sequence[Entry]) -> str | None:
     return base64.b64encode(picture).decode() if picture else None
 
 
-def _loss_names(tree: Sequence[Entry]) -> str:
+def _loss_names(tree: Sequence[RunEntry]) -> str:
     """A column that some run has on the validation sample is named once, with that set."""
     names = {entry.curve.column: entry.loss_name for entry in sorted(tree, key=lambda e: len(e.loss_name))}
     return "; ".join(names.values())
 
 
-def _measured_on(tree: Sequence[Entry], members: Sequence[ScheduleFit]) -> str:
+def _measured_on(tree: Sequence[RunEntry], members: Sequence[ScheduleFit]) -> str:
     """Which loss the fits took. One takes the full split only if all of its runs have that loss."""
     kinds: dict[str, list[str]] = {}
     for member in members:
@@ -128,7 +128,7 @@ def _measured_on(tree: Sequence[Entry], members: Sequence[ScheduleFit]) -> str:
     )
 
 
-def _log_notes(tree: Sequence[Entry]) -> list[str]:
+def _log_notes(tree: Sequence[RunEntry]) -> list[str]:
     """What was taken from the logs and what was rebuilt: each note once, with the numbers of its runs."""
     numbers: dict[str, list[str]] = {}
     for entry in tree:

@@ -19,19 +19,19 @@ FULL_SPLIT, SAMPLE = "the full validation split", "the validation sample"
 
 
 @dataclass(eq=False)
-class Entry:
+class RunEntry:
     curve: LossCurve
     label: str = ""  # what sets it apart from the other runs; labels.py gives it, and the next two
     title: str = ""  # its name where the names are short, else its label
     details: list[str] = field(default_factory=list)  # the settings that are not in its title
-    parent: "Entry | None" = None  # None also where the parent is not among the logs
+    parent: "RunEntry | None" = None  # None also where the parent is not among the logs
     start: int = 0  # the step at which it left its parent
     how: str = ""  # it went on from there
-    children: list["Entry"] = field(default_factory=list)
+    children: list["RunEntry"] = field(default_factory=list)
     number: int = 0  # its place in the tree, from 1
 
     @property
-    def ancestors(self) -> list["Entry"]:
+    def ancestors(self) -> list["RunEntry"]:
         return [self.parent, *self.parent.ancestors] if self.parent else []
 
     @cached_property
@@ -115,7 +115,7 @@ class Entry:
         is_sampled = has_two_sets and is_validation(curve.column) and not is_final_loss(curve.column)
         return f"{curve.column} on {SAMPLE}" if is_sampled else curve.column
 
-    def family(self) -> Iterator["Entry"]:
+    def family(self) -> Iterator["RunEntry"]:
         """Itself, then each branch with its own branches."""
         yield self
         for child in sorted(self.children, key=lambda child: child.start):
@@ -126,9 +126,9 @@ def schedule_name(kind: Kind) -> str:
     return "custom schedule" if kind.shape == "other" else str(kind).removeprefix("a ")
 
 
-def run_tree(curves: Sequence[LossCurve]) -> list[Entry]:
+def run_tree(curves: Sequence[LossCurve]) -> list[RunEntry]:
     """An entry for each curve, with no label yet. A branch follows its parent."""
-    entries = [Entry(curve) for curve in curves]
+    entries = [RunEntry(curve) for curve in curves]
     by_name = {entry.curve.name: entry for entry in entries}
     for entry in entries:
         if origin := entry.curve.parent:
@@ -144,7 +144,7 @@ def run_tree(curves: Sequence[LossCurve]) -> list[Entry]:
     return tree
 
 
-def as_csv(tree: Sequence[Entry]) -> str:
+def as_csv(tree: Sequence[RunEntry]) -> str:
     """Figures are rounded as on the page."""
     rows = [_row(entry) for entry in tree]
     text = io.StringIO()
@@ -153,7 +153,7 @@ def as_csv(tree: Sequence[Entry]) -> str:
     return text.getvalue()
 
 
-def _row(entry: Entry) -> dict[str, object]:
+def _row(entry: RunEntry) -> dict[str, object]:
     curve, parent = entry.curve, entry.parent
     return {
         "number": entry.number,

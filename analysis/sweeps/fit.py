@@ -40,7 +40,7 @@ class SweepFit:
     notes: tuple[str, ...]
 
 
-class _Run(NamedTuple):
+class _FinishedRun(NamedTuple):
     curve: LossCurve
     lr: float
     last_loss: float
@@ -78,7 +78,7 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
     return SweepFit(schedules=tuple(fits), horizons=horizons, notes=tuple(notes))
 
 
-def _finished_runs(curves: list[LossCurve]) -> tuple[list[_Run], list[str]]:
+def _finished_runs(curves: list[LossCurve]) -> tuple[list[_FinishedRun], list[str]]:
     runs, diverged, unfinished, notes = [], [], [], []
     for curve in curves:
         health = health_of(curve)
@@ -91,7 +91,7 @@ def _finished_runs(curves: list[LossCurve]) -> tuple[list[_Run], list[str]]:
         else:
             notes += [health.describe(curve.name)] if health.reason else []
             lr = curve.base_lr or float(f"{curve.peak_lr:.4g}")
-            runs.append(_Run(curve, lr, last_loss(curve)))
+            runs.append(_FinishedRun(curve, lr, last_loss(curve)))
     notes += [_left_out(diverged, "that diverged")] if diverged else []
     notes += [_left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
     if staged := [run.curve.name for run in runs if _changes(run.curve)]:
@@ -120,13 +120,13 @@ def _left_out(names: list[str], why: str) -> str:
     return f"Left out {len(names)} {'run' if len(names) == 1 else 'runs'} {why}: {listing(names, most=3)}."
 
 
-def _groups(runs: list[_Run]) -> list[tuple[str, list[_Run]]]:
+def _groups(runs: list[_FinishedRun]) -> list[tuple[str, list[_FinishedRun]]]:
     """The runs of each setup and schedule, with the settings in which the setups differ."""
     setups = [_setup(run.curve) for run in runs]
     keys = dict.fromkeys(key for setup in setups for key in setup)
     # A log that does not state a setting does not count as another setup.
     differing = [key for key in keys if len({setup[key] for setup in setups if key in setup}) > 1]
-    groups: list[tuple[str, list[_Run]]] = []
+    groups: list[tuple[str, list[_FinishedRun]]] = []
     for run, setup in zip(runs, setups, strict=True):
         label = ", ".join(f"{key} {setup[key]}" for key in differing if key in setup)
         group = next((g for name, g in groups if name == label and _same_schedule(g[0], run)), None)
@@ -153,13 +153,13 @@ def _changes(curve: LossCurve) -> str:
     return curve.setup.get("changes") or ", ".join(str(change) for change in curve.changes if change.keys)
 
 
-def _same_schedule(one: _Run, other: _Run) -> bool:
+def _same_schedule(one: _FinishedRun, other: _FinishedRun) -> bool:
     if len(one.curve.lrs) != len(other.curve.lrs):
         return False
     return bool(abs(one.curve.lrs / one.lr - other.curve.lrs / other.lr).max() <= SAME_SCHEDULE)
 
 
-def _fit_group(setup: str, group: list[_Run]) -> ScheduleFit:
+def _fit_group(setup: str, group: list[_FinishedRun]) -> ScheduleFit:
     group = sorted(group, key=lambda run: run.lr)
     finals = [run.curve.final_loss for run in group if run.curve.final_loss is not None]
     # The complete split and the fixed sample give different losses, so a fit takes only one kind.
@@ -221,9 +221,9 @@ def _name(member: ScheduleFit) -> str:
     return f"{member.kind} over {member.schedule.steps:,} steps{setup}"
 
 
-def _describe(run: _Run) -> str:
+def _describe(run: _FinishedRun) -> str:
     return f"{kind_of(run.curve.lrs)} over {len(run.curve.lrs):,} steps"
 
 
-def _listed_lrs(group: list[_Run]) -> str:
+def _listed_lrs(group: list[_FinishedRun]) -> str:
     return " and ".join(f"{lr:g}" for lr in sorted({run.lr for run in group}))

@@ -7,7 +7,7 @@ from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 from lrplan.cli.flags.train import TargetFlags, gather
 from lrplan.cli.flags.values import check_picture
 from lrplan.cli.render.output import console, print_json
-from lrplan.train.sweep.axes import Target
+from lrplan.train.sweep.axes import ScaleTarget
 
 
 def scale(
@@ -31,7 +31,7 @@ def scale(
     if not runs:
         raise FlagError("No runs were given. Give a sweep's folder, run folders, logs or a table.")
     check_picture(plot)
-    wanted = Target(**gather(None, target))
+    wanted = ScaleTarget(**gather(None, target))
     wanted.require_one_of_each()
     curves: list[LossCurve] = []
 

@@ -9,7 +9,7 @@ from cyclopts import Group, Parameter
 
 from lrplan.cli.flags import Json, about
 from lrplan.train.settings.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
-from lrplan.train.sweep.axes import Grid, Target
+from lrplan.train.sweep.axes import Grid, ScaleTarget
 
 T = TypeVar("T", bound=type)
 
@@ -37,7 +37,7 @@ def flags_of(*declared: type, title: str, sort_key: int) -> Callable[[T], T]:
 class GridFlags: ...
 
 
-@flags_of(Target, title="The target", sort_key=0)
+@flags_of(ScaleTarget, title="The target", sort_key=0)
 class TargetFlags: ...
 
 

@@ -41,7 +41,7 @@ def load_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
         raise RunError(f"{path} does not fit this run: {cause} Use the run's own checkpoints.") from None
 
 
-class _File:
+class _TensorFile:
     """One safetensors file. That library cannot hash a file as it writes it, so the header is made here."""
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
@@ -176,7 +176,7 @@ class Saver:
             self.job.retention.prune(run.checkpoints)
 
 
-def _own_files(tensors: Mapping[str, Tensor], world: World) -> dict[str, _File]:
+def _own_files(tensors: Mapping[str, Tensor], world: World) -> dict[str, _TensorFile]:
     """This process's files, by name: its shards, and its share of what all hold alike."""
     files: list[dict[str, Tensor]] = []
     shares, filled = [0] * world.size, 0
@@ -192,7 +192,7 @@ def _own_files(tensors: Mapping[str, Tensor], world: World) -> dict[str, _File]:
             filled = 0
         files[-1][name] = tensor
         filled += size
-    return {f"shard-{world.rank:05d}-{n:05d}.safetensors": _File(own) for n, own in enumerate(files)}
+    return {f"shard-{world.rank:05d}-{n:05d}.safetensors": _TensorFile(own) for n, own in enumerate(files)}
 
 
 def _local(tensor: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from lrplan.train.settings.config import Changes, TrainConfig
 from lrplan.train.settings.declare import keys_of
 
 
-class Change(NamedTuple):
+class BranchRecipe(NamedTuple):
     order: DataOrder
     store: TokenStore  # any one that the branch reads
     stages: tuple[Stage, ...]  # none if format 1 holds the branch
@@ -54,7 +54,7 @@ class Asked:
             pairs["skip_batches"] = stored.parent.skipped_batches, self.skip_batches
         return pairs
 
-    def apply(self, parent: Run, origin: Parent, config: TrainConfig) -> Change:
+    def apply(self, parent: Run, origin: Parent, config: TrainConfig) -> BranchRecipe:
         step, plain_branch, skips = origin.step, origin.method == BRANCH_METHOD, self.skip_batches or 0
         if (parent.recorded_stages or plain_branch) and step < (last := parent.stages[-1].first_step):
             raise RunError(
@@ -82,4 +82,4 @@ class Asked:
                 "with the loss before."
             )
         recorded = changed or order.staged or parent.recorded_stages
-        return Change(order, mixture.stores[0], tuple(stages) if recorded else (), notes)
+        return BranchRecipe(order, mixture.stores[0], tuple(stages) if recorded else (), notes)

@@ -62,7 +62,7 @@ def refuse_overridden(flags: Collection[str], given: Collection[str]) -> None:
 _AMOUNT = TOKENS._replace(holds=lambda count: 1 <= count < 10**18)
 
 
-class Target(Settings):
+class ScaleTarget(Settings):
     """The large run of `lrplan scale`."""
 
     to_parameters: int | None = setting(

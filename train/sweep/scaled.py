@@ -18,7 +18,7 @@ from lrplan.scheduler.settings import CUSTOM
 from lrplan.train.jobs.command_line import command_line, data_flag
 from lrplan.train.settings.config import RECIPE_KEYS, TrainConfig
 from lrplan.train.settings.declare import ConfigError
-from lrplan.train.sweep.axes import Target
+from lrplan.train.sweep.axes import ScaleTarget
 
 _SHOWN = ("steps", "lr", "warmup", "batch_size", "seq_len", "weight_decay", "layers", "width", "heads")
 
@@ -30,7 +30,7 @@ class Scaled:
     command: str | None
 
 
-def scale_up(runs: Gathered, target: Target) -> Scaled:
+def scale_up(runs: Gathered, target: ScaleTarget) -> Scaled:
     """The recipe is that of the best run of the largest model at its longest length."""
     trials = [runs.trials.trials[rows[0]] for rows in runs.trials.groups()]
     ours = [Run.open(trial.folder) for trial in trials if trial.folder]
@@ -113,7 +113,7 @@ def _to_fill_in(recipe: dict[str, str]) -> Note:
     return Note("command", text)
 
 
-def _shape(shapes: list[ModelConfig], target: Target) -> ModelConfig:
+def _shape(shapes: list[ModelConfig], target: ScaleTarget) -> ModelConfig:
     """For a number of parameters, the depth grows as it does in `shapes`, and the width does the rest."""
     largest = max(shapes, key=lambda shape: shape.body_parameters)
     if target.to_preset:
@@ -143,7 +143,7 @@ def _size_on_trend(shapes: list[ModelConfig], model: ModelConfig) -> float:
     return math.exp(np.polyval(np.polyfit(nominal, sizes, 1), math.log(model.layers * model.width**2)))
 
 
-def _tokens_for_budget(target: Target, like: Run | None, model: ModelConfig, notes: list[Note]) -> int:
+def _tokens_for_budget(target: ScaleTarget, like: Run | None, model: ModelConfig, notes: list[Note]) -> int:
     assert target.gpu_hours
     pace = target.tokens_per_s
     if pace is None:

@@ -59,7 +59,7 @@ class Field(NamedTuple):
 
 
 @dataclass
-class Layout:
+class LineLayout:
     """What holds for every line that differs from one line only in its digits."""
 
     fields: list[Field] = field(default_factory=list)
@@ -87,13 +87,13 @@ class _Number(NamedTuple):
         return Field(name, slice(*self.found.span(group)), convert)
 
 
-def layout_of(line: str, choice: ColumnSelection) -> Layout:
+def layout_of(line: str, choice: ColumnSelection) -> LineLayout:
     """`line` is in lower case.
 
     >>> layout_of("iter 40 step 20 | loss train: 4.2, val: n/a | max lr 1 | lr 3e-4", ColumnSelection()).names
     ('loss train', 'lr', 'step', 'iter')
     """
-    layout = Layout()
+    layout = LineLayout()
     if not _WORTH_PARSING.search(line[:200]) or _TEST_SET.search(line) or _SOURCE.search(line):
         return layout
     numbers = _numbers(line)
@@ -160,7 +160,7 @@ def _qualifies(word: str, following: str) -> bool:
 
 
 def _measures(
-    line: str, numbers: list[_Number], names: list[str], choice: ColumnSelection, layout: Layout
+    line: str, numbers: list[_Number], names: list[str], choice: ColumnSelection, layout: LineLayout
 ) -> list[Field]:
     """The losses and learning rates. It fills in what `layout` says about them."""
     losses: list[tuple[_Number, str]] = []

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection
-from lrplan.analysis.logs.curve import LogError, Parent
+from lrplan.analysis.logs.curve import LogError, Origin
 from lrplan.analysis.logs.formats.text import (
     CUT_OFF,
     MAX_JSON_BYTES,
@@ -254,7 +254,7 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         log.tokens_per_step = float(np.prod(np.array(factors, dtype=float)))
     branch = re.search(r"([^/]+)/ckpts/(\d+)/?$", str(config.get("resume_from")))
     if branch and int(branch[2]):
-        log.parent, log.peak_lr = Parent(branch[1], int(branch[2])), _positive(config, "lr")
+        log.parent, log.peak_lr = Origin(branch[1], int(branch[2])), _positive(config, "lr")
 
 
 def _positive(mapping: Mapping[str, Any], key: str) -> float | None:

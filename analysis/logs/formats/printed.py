@@ -8,7 +8,7 @@ from math import nan
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import PLANNED_STEPS, STEP_SECONDS, ColumnSelection, is_validation
-from lrplan.analysis.logs.formats.fields import BAR, BAR_TOTAL, STEP, Layout, layout_of
+from lrplan.analysis.logs.formats.fields import BAR, BAR_TOTAL, STEP, LineLayout, layout_of
 from lrplan.analysis.logs.formats.placing import Bars, Places, place_rows
 from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text, uncompressed
 from lrplan.analysis.logs.log import WORDING, Column, Log, NotALogError
@@ -23,7 +23,7 @@ Values = dict[str, float]
 
 
 def read_file(path: Path, choice: ColumnSelection) -> list[Log]:
-    reader = _Reader(Log(str(path), uncompressed(path).stem, choice))
+    reader = _LineReader(Log(str(path), uncompressed(path).stem, choice))
     for layout, line, values in _lines(path, reader.log):
         reader.take(layout, line, values)
     log = reader.finish()
@@ -36,10 +36,10 @@ def read_file(path: Path, choice: ColumnSelection) -> list[Log]:
     return [log]
 
 
-def _lines(path: Path, log: Log) -> Iterator[tuple[Layout, str, Values]]:
+def _lines(path: Path, log: Log) -> Iterator[tuple[LineLayout, str, Values]]:
     """Lines that differ only in their digits are parsed once, which makes a long log quick to read."""
-    layouts: dict[bytes, Layout] = {}
-    recent: deque[tuple[Layout, str]] = deque(maxlen=500)
+    layouts: dict[bytes, LineLayout] = {}
+    recent: deque[tuple[LineLayout, str]] = deque(maxlen=500)
     with open_text(path) as file:
         for raw in file:
             line = raw[:MAX_LINE].lower().strip("\0")
@@ -63,7 +63,7 @@ def _lines(path: Path, log: Log) -> Iterator[tuple[Layout, str, Values]]:
             yield layout, line, {name: convert(line[at]) for name, at, convert in layout.fields}
 
 
-def _is_cut(layout: Layout, line: str, recent: deque[tuple[Layout, str]]) -> bool:
+def _is_cut(layout: LineLayout, line: str, recent: deque[tuple[LineLayout, str]]) -> bool:
     above = [_ending(text) for other, text in recent if other.names == layout.names][-50:]
     return not above or is_cut(_ending(line), above)
 
@@ -74,7 +74,7 @@ def _ending(line: str) -> str:
     return found[0] if found else ""
 
 
-class _Reader:
+class _LineReader:
     """Makes a row of each line that measures something. Those with no step get one in `finish`."""
 
     def __init__(self, log: Log) -> None:
@@ -84,9 +84,9 @@ class _Reader:
         self.opened_by_validation = self.record_measures = self.record_has_loss = False
         self.iters = (1.0, 1.0)  # the last `iter` and `step` that stood on one line
         self.total = self.trained = 0.0  # the planned steps, and the last step with a training loss
-        self.redrawn: tuple[Layout, Values] | None = None
+        self.redrawn: tuple[LineLayout, Values] | None = None
 
-    def take(self, layout: Layout, line: str, values: Values) -> None:
+    def take(self, layout: LineLayout, line: str, values: Values) -> None:
         log = self.log
         for name, at, convert in layout.settings:
             log.stated.append((log.last_row, name, convert(line[at])))
@@ -103,7 +103,7 @@ class _Reader:
                 if "train_runtime" in line:
                     self.places.last_epoch = values.get("epoch")
 
-    def _take_step(self, layout: Layout, line: str, values: Values) -> None:
+    def _take_step(self, layout: LineLayout, line: str, values: Values) -> None:
         if "iter" in values:
             self._count_updates(layout, values)
         if layout.losses and not layout.validates:
@@ -131,7 +131,7 @@ class _Reader:
         elif "train_inner" in line:  # fairseq
             self.log.unit = "bits"
 
-    def _count_updates(self, layout: Layout, values: Values) -> None:
+    def _count_updates(self, layout: LineLayout, values: Values) -> None:
         """A trainer that prints both counts micro-batches in `iter`, and may print that alone too."""
         if values["iter"] != values[STEP]:
             self.iters = (values["iter"], values[STEP]) if values["iter"] > values[STEP] > 0 else self.iters
@@ -142,7 +142,7 @@ class _Reader:
         else:
             del values["iter"]
 
-    def _continue_record(self, record: Values, layout: Layout, line: str, values: Values) -> None:
+    def _continue_record(self, record: Values, layout: LineLayout, line: str, values: Values) -> None:
         opened_alone = not self.record_measures
         if "in-loop eval" in line:
             self.places.evaluated.append((self.log.last_row, record[STEP]))
@@ -161,7 +161,7 @@ class _Reader:
                 shared[str(self.log.choice.step)] = record[STEP]
             self._add(layout, values | shared, record)
 
-    def _take_bar(self, layout: Layout, values: Values) -> None:
+    def _take_bar(self, layout: LineLayout, values: Values) -> None:
         """A progress bar is drawn many times at one count, and the last drawing has that count's loss."""
         count, total, self.record = values.pop(BAR), values.pop(BAR_TOTAL, nan), None
         if not layout.measures:
@@ -184,7 +184,7 @@ class _Reader:
             self.redrawn = None
             self._add(*redrawn)
 
-    def _add(self, layout: Layout, values: Values, record: Values | None = None) -> None:
+    def _add(self, layout: LineLayout, values: Values, record: Values | None = None) -> None:
         if self.redrawn:
             self._flush()
         for name in layout.losses:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import ColumnSelection
-from lrplan.analysis.logs.curve import Parent
+from lrplan.analysis.logs.curve import Origin
 from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.setup import setup_of_run
@@ -34,7 +34,7 @@ def read(path: Path, choice: ColumnSelection) -> list[Log] | None:
     log.setup |= _validation(run)
     log.id = run.id
     if run.parent:
-        log.parent = Parent(run.parent.id, run.parent.step, run.parent.method, run.parent.rho)
+        log.parent = Origin(run.parent.id, run.parent.step, run.parent.method, run.parent.rho)
     rows, log.changes = run.metrics(), changes_of(run)
     if changes := changes_of(run, (*SETTINGS, "mix")):
         log.setup["changes"] = ", ".join(map(str, changes))

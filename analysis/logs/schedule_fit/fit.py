@@ -36,7 +36,7 @@ class Hints(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class ScheduleFit:
     rows: Rows
     rise: str  # the shape of the warmup
     shape: str  # of the decay, or "constant"
@@ -80,17 +80,17 @@ class Fit:
         leeway = 2 * abs(np.linalg.pinv(padded, rcond=0)).sum(axis=1) * self._scales
         return self._pinned(leeway) - self._pinned(np.zeros(6))
 
-    def scaled(self, by: float) -> "Fit":
+    def scaled(self, by: float) -> "ScheduleFit":
         """The same fit to rows that are `by` times as high."""
         scales = np.where(np.isin(range(6), (FIRST, PEAK, FLOOR)), by, 1)
         rows = self.rows._replace(y=by * self.rows.y, error=by * self.rows.error)
         pins = {i: pin._replace(value=pin.value * scales[i]) for i, pin in self.pins.items()}
         return replace(self, rows=rows, values=self.values * scales, pins=pins)
 
-    def freed(self, index: int) -> "Fit":
+    def freed(self, index: int) -> "ScheduleFit":
         return replace(self, pins={other: pin for other, pin in self.pins.items() if other != index})
 
-    def solved(self, pins: dict[int, Pin]) -> "Fit | None":
+    def solved(self, pins: dict[int, Pin]) -> "ScheduleFit | None":
         """With more pins, and the rest moved until every row agrees (Levenberg-Marquardt on the excess)."""
         fit = replace(self, pins=self.pins | pins)
         values, least, stalled = self.values.copy(), np.inf, 0
@@ -113,7 +113,7 @@ class Fit:
                 values[FLOOR] = max(values[FLOOR], fit.values[FLOOR] / 4)
         return None
 
-    def first_of(self, index: int, choices: Iterable[tuple[Pin, float]]) -> "Fit | None":
+    def first_of(self, index: int, choices: Iterable[tuple[Pin, float]]) -> "ScheduleFit | None":
         """With a parameter pinned to the first choice that agrees. Each choice comes with its cost."""
         for pin, cost in choices:
             move = abs(pin.value + pin.factor * self.values[pin.of] - self.values[index])
@@ -123,7 +123,7 @@ class Fit:
                 return replace(fit, cost=self.cost + cost)
         return None
 
-    def settled(self, index: int, *choices: tuple[Pin, float]) -> "Fit":
+    def settled(self, index: int, *choices: tuple[Pin, float]) -> "ScheduleFit":
         """With a parameter at one of `choices`, or else at its roundest value."""
         if index in self.pins:
             return self
@@ -140,7 +140,7 @@ class Fit:
         return self.first_of(index, [*choices, *rounder]) or replace(self, cost=self.cost + 6)
 
 
-def fit_schedule(rows: Rows, hints: Hints, pins: dict[int, Pin]) -> Fit | None:
+def fit_schedule(rows: Rows, hints: Hints, pins: dict[int, Pin]) -> ScheduleFit | None:
     """The simplest schedule that agrees with every row, if there is one."""
     # A long log is fitted on some of its rows, and again with those that the result misses.
     edges = np.union1d(*rows.runs())
@@ -159,8 +159,8 @@ def fit_schedule(rows: Rows, hints: Hints, pins: dict[int, Pin]) -> Fit | None:
     return None
 
 
-def _simplest(rows: Rows, hints: Hints, pins: dict[int, Pin]) -> Fit | None:
-    fits: dict[str, Fit] = {}
+def _simplest(rows: Rows, hints: Hints, pins: dict[int, Pin]) -> ScheduleFit | None:
+    fits: dict[str, ScheduleFit] = {}
     for start, held in _starts(rows, pins):
         if start.shape not in fits and (fit := start.solved(held)):
             fit = _settled(replace(fit, pins=start.pins), hints)
@@ -171,7 +171,7 @@ def _simplest(rows: Rows, hints: Hints, pins: dict[int, Pin]) -> Fit | None:
     return min(fits.values(), key=lambda fit: fit.cost, default=None)
 
 
-def _starts(rows: Rows, pins: dict[int, Pin]) -> Iterator[tuple[Fit, dict[int, Pin]]]:
+def _starts(rows: Rows, pins: dict[int, Pin]) -> Iterator[tuple[ScheduleFit, dict[int, Pin]]]:
     """First guesses, each with the pins that hold only until it agrees."""
     x, y, error = rows
     tops = np.flatnonzero(
@@ -190,11 +190,11 @@ def _starts(rows: Rows, pins: dict[int, Pin]) -> Iterator[tuple[Fit, dict[int, P
     begin = 2 * falling[0] - falling[1] if len(falling) > 1 else 0
     begin = max(begin, x[tops[-1]], pins[WARMUP].value if WARMUP in pins else warmup)
 
-    def guess(shape: str, end: float, floor: float, more: dict[int, Pin]) -> Fit:
+    def guess(shape: str, end: float, floor: float, more: dict[int, Pin]) -> ScheduleFit:
         start, drops = begin, (peak - y[tops[-1] + 1 :][:2]) ** 2
         if shape == "1-sqrt" and len(drops) > 1 and drops[1] > drops[0]:  # too steep to be found from afar
             start = max(begin, falling[0] - drops[0] * np.ptp(falling) / np.ptp(drops))
-        return Fit(rows, rise, shape, np.array([first, warmup, peak, start, end, floor]), pins | more)
+        return ScheduleFit(rows, rise, shape, np.array([first, warmup, peak, start, end, floor]), pins | more)
 
     bottom, stop, left = rows.runs()[0][-1], x[-1] + 1, y[-1] / peak
     early = (x[bottom - 1] + x[bottom] + 1) / 2
@@ -213,7 +213,7 @@ def _starts(rows: Rows, pins: dict[int, Pin]) -> Iterator[tuple[Fit, dict[int, P
         yield guess("inv_sqrt", begin + (stop - begin) / (left**-2 - 1), 0, {FLOOR: Pin(0)}), {}
 
 
-def _settled(fit: Fit, hints: Hints) -> Fit:
+def _settled(fit: ScheduleFit, hints: Hints) -> ScheduleFit:
     """With no plateau, if that agrees. A warmup of (s + 1)/W is at its peak one step before the decay."""
     doubt = fit.leeway[[WARMUP, BEGIN]].sum() + 2 * max(hints.interval, int(np.ptp(fit.rows.x[:2])))
     near = BEGIN not in fit.pins and fit.values[BEGIN] - fit.values[WARMUP] <= doubt
@@ -221,7 +221,7 @@ def _settled(fit: Fit, hints: Hints) -> Fit:
     return min((_with_rest(each, hints) for each in tied or [fit]), key=lambda each: each.cost)
 
 
-def _with_rest(fit: Fit, hints: Hints) -> Fit:
+def _with_rest(fit: ScheduleFit, hints: Hints) -> ScheduleFit:
     for step in (hints.warmup, hints.warmup - 1) if hints.warmup else ():
         fit = fit if WARMUP in fit.pins else fit.solved({WARMUP: Pin(step)}) or fit
     if fit.shape == "constant" and WARMUP not in fit.pins:  # the log may end inside its warmup
@@ -236,7 +236,7 @@ def _with_rest(fit: Fit, hints: Hints) -> Fit:
     return min(_endings(fit, hints), key=lambda fit: fit.cost).settled(PEAK)
 
 
-def _with_warmup(fit: Fit) -> Fit:
+def _with_warmup(fit: ScheduleFit) -> ScheduleFit:
     """A warmup of W steps reaches its peak at step W or, as (s + 1)/W, at step W - 1."""
     starts = (fit.first_of(FIRST, [(Pin(0, factor), 0)]) for factor in (0, 0.01))
     fits = [each.settled(WARMUP) for each in starts if each and FIRST not in fit.pins] + [fit.settled(WARMUP)]
@@ -246,7 +246,7 @@ def _with_warmup(fit: Fit) -> Fit:
     return min(fits, key=lambda each: each.cost + (FIRST not in each.pins))
 
 
-def _endings(fit: Fit, hints: Hints) -> Iterator[Fit]:
+def _endings(fit: ScheduleFit, hints: Hints) -> Iterator[ScheduleFit]:
     """A line passes through every floor, so rows alone seldom say where a decay was to end."""
     if hints.floor is not None and (floored := fit.solved({FLOOR: hints.floor})):
         fit = floored

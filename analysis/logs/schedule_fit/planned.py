@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lrplan.analysis.logs.curve import LossCurve
-from lrplan.analysis.logs.schedule_fit.fit import BEGIN, END, FLOOR, PEAK, Fit, Hints, fit_schedule
+from lrplan.analysis.logs.schedule_fit.fit import BEGIN, END, FLOOR, PEAK, Hints, ScheduleFit, fit_schedule
 from lrplan.analysis.logs.schedule_fit.rebuild import NO_WARMUP, fill
 from lrplan.analysis.logs.schedule_fit.samples import FLOAT32, USUAL_FLOORS, Rows, rounding_error
 from lrplan.scheduler import Schedule, ScheduleError, constant, cosine, linear, wsd
@@ -44,7 +44,7 @@ def planned_schedule(curve: LossCurve) -> tuple[Schedule, str]:
     return complete, f"{note} If it was planned to go on, {_GIVE_PLAN}: the new learning rates depend on it."
 
 
-def _ending(curve: LossCurve) -> Fit | None:
+def _ending(curve: LossCurve) -> ScheduleFit | None:
     """The fit that says how the learning rates go on."""
     steps = np.arange(len(curve.lrs))
     if curve.lr_fit and np.allclose(curve.lr_fit.lrs(steps[-1:]), curve.lrs[-1], rtol=1e-9, atol=0):
@@ -56,7 +56,7 @@ def _ending(curve: LossCurve) -> Fit | None:
     return fill(rows, hints).ending or fit_schedule(loose, hints, NO_WARMUP)
 
 
-def _up_to(curve: LossCurve, fit: Fit | None, steps: int) -> tuple[Schedule, str] | None:
+def _up_to(curve: LossCurve, fit: ScheduleFit | None, steps: int) -> tuple[Schedule, str] | None:
     """The schedule of a stated length, and a sentence on the part that is not logged."""
     factors, logged = curve.lrs / curve.peak_lr, len(curve.lrs)
     warmup = Schedule.from_factors(factors).warmup
@@ -81,7 +81,7 @@ def _up_to(curve: LossCurve, fit: Fit | None, steps: int) -> tuple[Schedule, str
     return None
 
 
-def _schedule(curve: LossCurve, fit: Fit | None, steps: int) -> Schedule:
+def _schedule(curve: LossCurve, fit: ScheduleFit | None, steps: int) -> Schedule:
     """A named schedule, so that an extension ends as it does, if the fit is one. Otherwise a table."""
     later = fit.lrs(np.arange(len(curve.lrs), steps)).clip(0, curve.lrs[-1]) if fit else []
     table = Schedule.from_factors(np.append(curve.lrs, later) / curve.peak_lr)
@@ -107,5 +107,5 @@ def _schedule(curve: LossCurve, fit: Fit | None, steps: int) -> Schedule:
     return table
 
 
-def _floor(fit: Fit) -> float:
+def _floor(fit: ScheduleFit) -> float:
     return round(float(fit.values[FLOOR] / fit.values[PEAK]), 12)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lrplan.analysis.logs.curve import LogError, Series
 from lrplan.analysis.logs.log import Log
-from lrplan.analysis.logs.schedule_fit.fit import BEGIN, FIRST, WARMUP, Fit, Hints, Pin, fit_schedule
+from lrplan.analysis.logs.schedule_fit.fit import BEGIN, FIRST, WARMUP, Hints, Pin, ScheduleFit, fit_schedule
 from lrplan.analysis.logs.schedule_fit.samples import Floats, Rows, Steps, digits, roundest, rounding_error
 
 GIVE_SCHEDULE = "give the schedule with --steps, --lr, --schedule, --warmup and --cooldown"
@@ -22,7 +22,7 @@ class UnknownScheduleError(LogError):
 
 class Filled(NamedTuple):
     lrs: Floats  # from step 0
-    ending: Fit | None  # the fit to the last rows, which says how the schedule goes on
+    ending: ScheduleFit | None  # the fit to the last rows, which says how the schedule goes on
     cost: float  # as that of a fit
     coarse: bool = False  # whether rounding hides too much for `lrs` to be used
 

@@ -11,7 +11,7 @@ from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.notes import Note, texts
 from lrplan.analysis.sweeps.scale.check import Check, check_largest
 from lrplan.analysis.sweeps.scale.coverage import NARROW, Needed, cheapest_runs
-from lrplan.analysis.sweeps.scale.laws import Edge, Estimate, Laws, fit_laws, settle
+from lrplan.analysis.sweeps.scale.laws import Edge, Laws, Prediction, fit_laws, settle
 from lrplan.analysis.sweeps.scale.mistakes import MOST_STEPS, check_target
 from lrplan.analysis.sweeps.scale.sources import Gathered, Source, gather_runs
 from lrplan.analysis.sweeps.scale.trials import NAMES, SITE, Point, short
@@ -91,14 +91,14 @@ def advise(
         )
     target = {name: math.log(value) for name, value in given.items() if value}
     laws, size_on_trend = fit_laws(runs.trials, target), size_on_trend or parameters
-    found: dict[str, Estimate] = {}
+    found: dict[str, Prediction] = {}
     run, edge = laws.held | target, None
     if has_lr := laws.has_lr(target):
         on_trend = target | {"parameters": math.log(size_on_trend)}
         found, run, edge = settle(laws, on_trend, lambda batch: sequences(batch, seq_len) * seq_len)
     height = float(laws.valley.height(run)) if laws.valley else 0.0
     if loss := laws.loss(target, height):
-        found["loss"] = Estimate(*(round(value, 4) for value in loss))
+        found["loss"] = Prediction(*(round(value, 4) for value in loss))
     values = {name: found[name].value if name in found else given.get(name) for name in NAMES}
     needed = []
     for axis in (axis for axis in ("lr", *laws.held) if values[axis] is None):
@@ -150,7 +150,7 @@ def _failed(checks: tuple[Check, ...]) -> Iterable[Note]:
 
 
 def _notes(
-    laws: Laws, run: Point, found: dict[str, Estimate], beyond: dict[str, float], edge: Edge | None
+    laws: Laws, run: Point, found: dict[str, Prediction], beyond: dict[str, float], edge: Edge | None
 ) -> Iterable[Note]:
     logs = laws.trials.where(np.isfinite(laws.trials.losses)).logs
     moved = [name for name in SITE if abs(logs[name] - run[name]).min() >= NARROW]

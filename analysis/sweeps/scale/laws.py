@@ -19,7 +19,7 @@ LOSS_BEND = 0.15  # of the change in loss from the nearest runs
 MARGIN = 2.0  # the advice stays this factor below a learning rate that diverged
 
 
-class Estimate(NamedTuple):
+class Prediction(NamedTuple):
     value: float
     low: float
     high: float
@@ -54,14 +54,14 @@ class Laws:
         logs = {name: values[np.isfinite(self.trials.losses)] for name, values in self.trials.logs.items()}
         return {n: at - float(np.clip(at, logs[n].min(), logs[n].max())) for n, at in target.items()}
 
-    def setting(self, axis: str, target: Point) -> Estimate:
+    def setting(self, axis: str, target: Point) -> Prediction:
         assert self.valley is not None
         at = {name: log for name, log in (self.held | dict(target)).items() if name != axis}
         best = float(self.valley.best(axis, at))
         error = math.hypot(self.valley.error(axis, at), BEND * math.hypot(*self.beyond(target).values()))
-        return Estimate(*np.exp([best, best - Z * error, best + Z * error]).tolist())
+        return Prediction(*np.exp([best, best - Z * error, best + Z * error]).tolist())
 
-    def loss(self, target: Point, height: float = 0.0) -> Estimate | None:
+    def loss(self, target: Point, height: float = 0.0) -> Prediction | None:
         """Of a run that ends `height` above the best settings."""
         if self.loss_law is None:
             return None
@@ -74,7 +74,7 @@ class Laws:
         error = math.hypot(
             self.loss_law.error(*(target[n] for n in SITE)), LOSS_BEND * (floor - before), height / 3
         )
-        return Estimate(floor + height, max(floor + height - Z * error, 0), floor + height + Z * error)
+        return Prediction(floor + height, max(floor + height - Z * error, 0), floor + height + Z * error)
 
     def edge(self, target: Point) -> Edge | None:
         """From the nearest runs that diverged. A size moves it as it moves the best learning rate."""
@@ -150,18 +150,18 @@ def _kept(trials: Trials, name: str, target: Point, varied: bool) -> float:
 
 def settle(
     laws: Laws, target: Point, round_batch: Callable[[float], float] = round
-) -> tuple[dict[str, Estimate], dict[str, float], Edge | None]:
+) -> tuple[dict[str, Prediction], dict[str, float], Edge | None]:
     """The settings that `target` leaves open, the run that has them, and the edge that it keeps away from."""
     found, run = {}, laws.held | dict(target)
     for axis in (*laws.tuned, "lr"):
         if axis not in target:
             estimate = laws.setting(axis, run)
             value = round_batch(estimate.value) if axis == "batch_tokens" else float(f"{estimate.value:.3g}")
-            found[axis] = Estimate(value, min(estimate.low, value), max(estimate.high, value))
+            found[axis] = Prediction(value, min(estimate.low, value), max(estimate.high, value))
             run[axis] = math.log(value)
     edge, lr = laws.edge(run), found["lr"]
     if edge and lr.value > edge.limit:
         value = float(f"{edge.limit:.3g}")
-        lr, run["lr"] = Estimate(value, lr.low * value / lr.value, lr.high), math.log(value)
+        lr, run["lr"] = Prediction(value, lr.low * value / lr.value, lr.high), math.log(value)
     found["lr"] = lr._replace(high=min(lr.high, edge.diverged)) if edge else lr
     return found, run, edge

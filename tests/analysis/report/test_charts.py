@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lrplan.analysis import LossCurve
 from lrplan.analysis.report.charts import line
-from lrplan.analysis.report.runs import Entry, as_csv
+from lrplan.analysis.report.runs import RunEntry, as_csv
 
 
 @given(st.lists(st.integers(-999, 999), min_size=1, max_size=300), st.integers(2, 40))
@@ -27,7 +27,7 @@ def test_a_loss_that_is_no_number_is_a_gap():
 @pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@A1", " =1", "\t=1", "\r=1"])
 def test_a_name_that_a_spreadsheet_would_run_is_marked_as_text(name):
     curve = LossCurve(lrs=[1e-3] * 2, steps=[1, 2], losses=[4, 3], name=name, column=name)
-    (row,) = csv.DictReader(io.StringIO(as_csv([Entry(curve, name)]), newline=""))
+    (row,) = csv.DictReader(io.StringIO(as_csv([RunEntry(curve, name)]), newline=""))
     assert (row["run"], row["column"], row["last_loss"]) == (f"'{name}", f"'{name}", "3.0")
 
 
@@ -36,4 +36,4 @@ def test_a_name_that_a_spreadsheet_would_run_is_marked_as_text(name):
     [([8, 6, 4], False), ([4, 4, 8], False), ([4, 8, 8], True), ([4, 3, np.nan], True)],
 )
 def test_a_run_has_diverged_only_if_it_ends_high_and_stays_there(losses, diverged):
-    assert Entry(LossCurve(lrs=[1e-3] * 3, steps=[1, 2, 3], losses=losses), "run").diverged == diverged
+    assert RunEntry(LossCurve(lrs=[1e-3] * 3, steps=[1, 2, 3], losses=losses), "run").diverged == diverged

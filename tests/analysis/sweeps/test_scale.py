@@ -17,7 +17,7 @@ from lrplan.models import ModelConfig
 from lrplan.records import Run
 from lrplan.scheduler import wsd
 from lrplan.train.jobs.job import train_job
-from lrplan.train.sweep.axes import Target
+from lrplan.train.sweep.axes import ScaleTarget
 from lrplan.train.sweep.scaled import scale_up
 
 TARGET = {"to_parameters": 1e9, "to_tokens": 2e10}
@@ -157,7 +157,7 @@ def test_the_settings_of_our_own_runs_follow_the_width_though_the_mlp_is_rounded
             job.run.save()
         loss = 3 + 5 / width + 0.02 * math.log(lr * width / 0.256) ** 2
         trials.append(Trial(job.model.body_parameters, 960, 96, lr, loss, 0.1, str(folder)))
-    scaled = scale_up(Gathered(Trials.of(trials), ()), Target(to_width=256, to_tokens=960))
+    scaled = scale_up(Gathered(Trials.of(trials), ()), ScaleTarget(to_width=256, to_tokens=960))
     assert scaled.advice.lr == pytest.approx(0.256 / 256, rel=0.25)
 
 
