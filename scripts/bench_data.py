@@ -35,12 +35,12 @@ import zstandard
 from pyarrow import parquet
 
 from lrplan.data import Batches, DataOrder, TokenStore, prepare
-from lrplan.data.manifest import MANIFEST, Part, Split
-from lrplan.data.shards import block_checksum, fingerprint, shard_name
-from lrplan.data.sources import list_files
-from lrplan.data.store import HEAD_TOKENS
-from lrplan.data.stream import Stream
-from lrplan.data.workers import BATCH_CHARS, _Reader
+from lrplan.data.preparation.workers import BATCH_CHARS, _Reader
+from lrplan.data.sources.listing import list_files
+from lrplan.data.sources.stream import Stream
+from lrplan.data.store.manifest import MANIFEST, Part, Split
+from lrplan.data.store.shards import block_checksum, fingerprint, shard_name
+from lrplan.data.store.store import HEAD_TOKENS
 
 ROOT = Path(__file__).resolve().parents[1]
 CORES, DOCUMENT_CHARS = joblib.cpu_count(), 4000

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from lrplan.data import Batches, DataOrder, prepare
-from lrplan.data.mixture import Mixture
+from lrplan.data.sampling.mixture import Mixture
 
 BATCH_SIZE, SEQ_LEN, TOKENS = 200, 512, 300_000
 

@@ -32,7 +32,7 @@ from pyarrow import parquet
 from tokenizers import Tokenizer, models
 
 from lrplan.data import DataError, prepare
-from lrplan.data.files import zstd
+from lrplan.data.sources.files import zstd
 
 HANG_S = 20
 WORDS = [

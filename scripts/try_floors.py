@@ -26,7 +26,7 @@ TRAIN = (
 WRITE_SOURCES = """
 import json, pathlib, pydoc_data.topics
 import pyarrow, pyarrow.parquet
-from lrplan.data.files import zstd
+from lrplan.data.sources.files import zstd
 texts = [text for topic in pydoc_data.topics.topics.values() for text in topic.split("\\n\\n")]
 pyarrow.parquet.write_table(pyarrow.table({"text": texts[::2]}), "a.parquet")
 pathlib.Path("b.jsonl.zst").write_bytes(zstd.compress("\\n".join(map(json.dumps, texts[1::2])).encode()))

@@ -72,7 +72,7 @@ def write(file, text):
 
 
 def test_every_module_imports_only_what_it_may():
-    assert "analysis.logs.formats.printed" in modules(ROOT)
+    assert "analysis.logs.formats.printed.reader" in modules(ROOT)
     assert violations(ROOT) == []
 
 

@@ -6,7 +6,7 @@ from functools import cache
 from torch import Tensor
 
 from lrplan.data import DataError
-from lrplan.data.stage import HeldOut, weighted_loss
+from lrplan.data.sampling.stage import HeldOut, weighted_loss
 from lrplan.records.metrics import Row
 from lrplan.train.engine.checkpoint import Saver, load_tensors
 from lrplan.train.engine.learner import Learner

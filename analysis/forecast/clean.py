@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
+from lrplan.analysis.forecast.last_stage import of_one_recipe
 from lrplan.analysis.forecast.loss_model import Floats, Histories
-from lrplan.analysis.forecast.stages import of_one_recipe
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of, scatter
 

@@ -9,8 +9,8 @@ from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.curve import Change, LossCurve, Series
 from lrplan.analysis.logs.health import scatter
 from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.run_changes import UNMODELLED
 from lrplan.analysis.logs.series import find_other, find_training_losses
-from lrplan.analysis.logs.stages import UNMODELLED
 from lrplan.records.stages import describe_changes
 
 Floats = NDArray[np.float64]

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from lrplan.analysis.logs.columns import ColumnSelection, listing
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats import csv_files, json_files, printed, run_folder, tensorboard_events
+from lrplan.analysis.logs.formats import csv_files, json_files, run_folder, tensorboard_events
+from lrplan.analysis.logs.formats.printed import reader
 from lrplan.analysis.logs.formats.text import check_size, uncompressed
 from lrplan.analysis.logs.formats.wandb_api import is_bare_path, read_wandb, wandb_path
 from lrplan.analysis.logs.log import Log, NotALogError
@@ -28,7 +29,7 @@ FILE_READERS: dict[Reader, tuple[str, ...]] = {
     tensorboard_events.read_file: (),
     json_files.read_file: (".json", ".jsonl", ".ndjson"),
     csv_files.read_file: (".csv", ".tsv"),
-    printed.read_file: (".log", ".out", ".txt"),  # takes any text, so it comes last
+    reader.read_file: (".log", ".out", ".txt"),  # takes any text, so it comes last
 }
 FOLDER_READERS: list[Reader] = [
     run_folder.read,

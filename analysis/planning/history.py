@@ -17,8 +17,8 @@ from lrplan.analysis.logs.log import UNUSED_LRS
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints
 from lrplan.analysis.logs.setup import notes_on_setup, setup_of_run
 from lrplan.analysis.notes import Note
+from lrplan.analysis.planning.branch_evidence import evidence_in, lowered_to, notes_on_stages
 from lrplan.analysis.planning.evidence import Evidence, gather_evidence
-from lrplan.analysis.planning.stages import evidence_in, lowered_to, notes_on_stages
 from lrplan.models.config import ModelConfig
 from lrplan.records import Run, RunError
 from lrplan.records.run import run_folder

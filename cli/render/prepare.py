@@ -10,7 +10,7 @@ from lrplan.cli.render.output import console, table
 
 if TYPE_CHECKING:
     from lrplan.data import TokenStore
-    from lrplan.data.folder import Progress
+    from lrplan.data.preparation.writer import Progress
 
 LOG_EVERY_S = 30  # where standard error is a file
 SHOWN_SOURCES = 20

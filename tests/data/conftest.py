@@ -6,7 +6,9 @@ import random
 import pytest
 from tokenizers import Tokenizer, decoders, models
 
-from lrplan.data import preparation, prepare, workers
+from lrplan.data import prepare
+from lrplan.data.preparation import prepare as preparation
+from lrplan.data.preparation import workers
 
 EOT = 256
 

@@ -19,7 +19,8 @@ import pytest
 import zstandard
 from pyarrow import parquet
 
-from lrplan.data import TokenStore, workers
+from lrplan.data import TokenStore
+from lrplan.data.preparation import workers
 
 # The libraries read HF_ENDPOINT when they are imported, so commands run in a process of their own.
 # It records every host that they look up, and lets none but loopback through.

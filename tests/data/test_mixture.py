@@ -11,10 +11,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lrplan.data import Batches, DataError, DataOrder, walk
-from lrplan.data.interleave import Interleave
-from lrplan.data.mixture import Mixture
+from lrplan.data import Batches, DataError, DataOrder
 from lrplan.data.permutation import permute, unpermute
+from lrplan.data.sampling import shuffle
+from lrplan.data.sampling.interleave import Interleave
+from lrplan.data.sampling.mixture import Mixture
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +133,7 @@ def test_any_stages_stops_and_process_counts_see_the_unbroken_runs_text_once(sto
 def test_after_a_change_of_length_the_pass_ends_with_exactly_the_untouched_sequences(
     stores, lengths, monkeypatch
 ):
-    monkeypatch.setattr(walk, "SEGMENT", 100)
+    monkeypatch.setattr(shuffle, "SEGMENT", 100)
     order, step = begin(stores, 1, lengths[0], a=1), 0
     touched = np.zeros(stores["a"].train_tokens, bool)
     for old, new in pairwise(lengths):

@@ -5,7 +5,8 @@ import socket
 
 import pytest
 
-from lrplan.data import DataError, TokenStore, folder, preparation, survey, workers
+from lrplan.data import DataError, TokenStore
+from lrplan.data.preparation import prepare, validation, workers, writer
 
 
 class Killed(BaseException):
@@ -24,8 +25,8 @@ def killed_after(reports):
 
 @pytest.fixture
 def saving_always(monkeypatch):
-    monkeypatch.setattr(folder, "REPORT_EVERY_S", 0)
-    monkeypatch.setattr(folder, "SAVE_EVERY_S", 0)
+    monkeypatch.setattr(writer, "REPORT_EVERY_S", 0)
+    monkeypatch.setattr(writer, "SAVE_EVERY_S", 0)
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
 
 
@@ -129,7 +130,7 @@ def test_after_a_failure_on_file_2_of_3_the_fixed_source_gives_a_clean_pass(shop
 
 
 def test_much_unfinished_work_is_not_discarded_without_asking(shop, saving_always, monkeypatch):
-    monkeypatch.setattr(preparation, "MAX_REDO_TOKENS", 100)
+    monkeypatch.setattr(prepare, "MAX_REDO_TOKENS", 100)
     text = shop.corpus()
     with pytest.raises(Killed):
         shop.prepare(text, progress=killed_after(20))
@@ -227,7 +228,7 @@ def test_a_full_disk_is_a_message_and_the_prepare_resumes_later(shop, monkeypatc
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr("lrplan.data.shards.SplitWriter._write", full)
+        patch.setattr("lrplan.data.store.shards.SplitWriter._write", full)
         with pytest.raises(DataError, match="store: No space left"):
             shop.prepare(shop.corpus())
     assert shop.prepare(shop.corpus()).fingerprint == shop.prepare(shop.corpus(), "clean").fingerprint
@@ -240,9 +241,9 @@ def test_200_documents_get_a_validation_split_and_a_note(shop):
 
 
 def test_a_large_source_keeps_the_usual_fraction_and_a_small_sample_of_it_gets_validation(shop, monkeypatch):
-    monkeypatch.setattr(survey, "ENOUGH_CHARS", 100)
-    monkeypatch.setattr(survey, "VAL_FLOOR", 40)
-    monkeypatch.setattr(preparation, "SHARD_TOKENS", 2**20)
+    monkeypatch.setattr(validation, "ENOUGH_CHARS", 100)
+    monkeypatch.setattr(validation, "VAL_FLOOR", 40)
+    monkeypatch.setattr(prepare, "SHARD_TOKENS", 2**20)
     path = shop.file("a.txt", "".join(f"document {i}\n" for i in range(25_000)))
     small = shop.prepare(path, val_fraction=None, max_tokens=100)
     assert small.manifest.reading.val_fraction == 0.0005
@@ -260,7 +261,7 @@ def test_one_document_is_told_how_to_become_several(shop):
 
 
 def test_the_embedded_corpus_is_the_standard_library_and_needs_no_network(shop, monkeypatch):
-    monkeypatch.setattr(preparation, "SHARD_TOKENS", 2**20)
+    monkeypatch.setattr(prepare, "SHARD_TOKENS", 2**20)
     monkeypatch.setattr(workers, "BATCH_CHARS", 10_000)
     monkeypatch.setattr(socket, "socket", None)
     monkeypatch.setattr(socket, "getaddrinfo", None)

@@ -20,9 +20,12 @@ import zstandard
 from pyarrow import parquet
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
-from lrplan.data import DataError, TokenStore, archives, readers, rows, tokenizer, workers
-from lrplan.data.manifest import Recipe
-from lrplan.data.sources import list_files
+from lrplan.data import DataError, TokenStore
+from lrplan.data.preparation import workers
+from lrplan.data.sources import archives, readers, rows
+from lrplan.data.sources.listing import list_files
+from lrplan.data.store import tokenizer
+from lrplan.data.store.manifest import Recipe
 
 EOT = "<|endoftext|>"
 

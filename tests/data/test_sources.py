@@ -14,9 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyarrow import parquet
 
-from lrplan.data import DataError, readers
-from lrplan.data.files import SourceFile
-from lrplan.data.manifest import Recipe
+from lrplan.data import DataError
+from lrplan.data.sources import readers
+from lrplan.data.sources.files import SourceFile
+from lrplan.data.store.manifest import Recipe
 
 TEXTS = [
     "plain",
@@ -227,7 +228,7 @@ def test_a_file_named_twice_is_read_once_and_a_store_inside_its_source_is_not_re
 def test_a_mistyped_path_is_not_taken_for_a_name_on_the_hub(shop, monkeypatch, source):
     shop.jsonl("in/a.jsonl", TEXTS)
     monkeypatch.chdir(shop.folder)
-    monkeypatch.setattr("lrplan.data.hub.pin", None)
+    monkeypatch.setattr("lrplan.data.sources.hub.pin", None)
     with pytest.raises(DataError, match="There is no file or folder"):
         shop.prepare(source)
 

@@ -8,7 +8,7 @@ import training
 from tokenizers import Tokenizer, processors
 
 from lrplan.data import DataError, DataOrder, TokenStore
-from lrplan.data.mixture import Mixture
+from lrplan.data.sampling.mixture import Mixture
 
 EOT, START, OTHER = 256, 257, 258
 

@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lrplan.data import Batches, DataError, DataOrder, TokenStore, preparation, shards
+from lrplan.data import Batches, DataError, DataOrder, TokenStore
+from lrplan.data.preparation import prepare
+from lrplan.data.store import shards
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "store-v1"
 
@@ -131,7 +133,7 @@ def test_a_read_beyond_the_split_is_refused(shop):
 
 
 def test_many_shards_hold_few_files_open(shop, monkeypatch):
-    monkeypatch.setattr(preparation, "SHARD_TOKENS", 64)
+    monkeypatch.setattr(prepare, "SHARD_TOKENS", 64)
     monkeypatch.setattr(shards, "OPEN_SHARDS", 8)
     store = shop.prepare(shop.corpus(each=40))
     before = len(list(Path("/dev/fd").iterdir()))

@@ -9,8 +9,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from tokenizers import models, normalizers, pre_tokenizers, trainers
 
-from lrplan.data import bpe, tokenizer
-from lrplan.data.tokenizer import load_tokenizer, with_config
+from lrplan.data.preparation import bpe
+from lrplan.data.store import tokenizer
+from lrplan.data.store.tokenizer import load_tokenizer, with_config
 
 CODE = inspect.getsource(argparse)
 AWKWARD = "a\n\n\tb  c ２…🙂 "

@@ -15,7 +15,9 @@ import psutil
 import pytest
 import released
 
-from lrplan.data import DataError, TokenStore, folder, preparation, stream, workers
+from lrplan.data import DataError, TokenStore
+from lrplan.data.preparation import prepare, workers, writer
+from lrplan.data.sources import stream
 
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--local-addr", "127.0.0.1"]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -50,7 +52,7 @@ def test_any_number_of_processes_writes_the_bytes_of_none(shop, use_processes, m
     text = shop.corpus(files=files, each=210 // files)
     shop.jsonl("text/000.jsonl", [*shop.texts(50), "", "long <|endoftext|> " * 500, *shop.texts(50, "after")])
     seen = set()
-    monkeypatch.setattr(folder, "REPORT_EVERY_S", 0)
+    monkeypatch.setattr(writer, "REPORT_EVERY_S", 0)
     shop.prepare(text, "alone", progress=lambda now: now.documents % 50 or seen.update(running_workers()))
     assert not seen
     use_processes(cores)
@@ -63,8 +65,8 @@ def test_any_number_of_processes_writes_the_bytes_of_none(shop, use_processes, m
 
 def test_processes_write_the_tokens_that_059d428_wrote(shop, use_processes, monkeypatch):
     stored = TokenStore.open(released.FIXTURES / "store-v2-grown")
-    monkeypatch.setattr(preparation, "SHARD_TOKENS", stored.manifest.layout.shard_tokens)
-    monkeypatch.setattr(preparation, "BLOCK_TOKENS", stored.manifest.layout.block_tokens)
+    monkeypatch.setattr(prepare, "SHARD_TOKENS", stored.manifest.layout.shard_tokens)
+    monkeypatch.setattr(prepare, "BLOCK_TOKENS", stored.manifest.layout.block_tokens)
     released.write_sources("store-v2-grown", shop.folder)
     use_processes(2)
     store = shop.prepare(shop.folder / "text", tokenizer=shop.folder / "bytes.json", max_tokens=2500)
@@ -87,8 +89,8 @@ def test_a_process_that_holds_a_gpu_prepares_on_all_of_its_cores(shop, monkeypat
     import torch
 
     held, seen = torch.ones(2, device="cuda"), set()
-    monkeypatch.setattr(preparation, "SHARD_TOKENS", 2**24)
-    monkeypatch.setattr(folder, "REPORT_EVERY_S", 0)
+    monkeypatch.setattr(prepare, "SHARD_TOKENS", 2**24)
+    monkeypatch.setattr(writer, "REPORT_EVERY_S", 0)
     for number in range(8):
         shop.jsonl(f"text/{number}.jsonl", [text * 100 for text in shop.texts(1000, number)])
     shop.prepare(
@@ -125,7 +127,7 @@ def test_a_killed_worker_is_an_error_and_never_the_end_of_the_source(shop, use_p
             max(running_workers(), key=lambda worker: (worker.create_time(), worker.pid)).kill()
 
     use_processes(1)
-    monkeypatch.setattr(folder, "REPORT_EVERY_S", 0)
+    monkeypatch.setattr(writer, "REPORT_EVERY_S", 0)
     with pytest.raises(DataError, match="worker process ended with code -9"):
         shop.prepare(shop.corpus(), progress=kill_the_reader)
     assert not running_workers()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrplan.data import Batches, DataError
-from lrplan.data.stage import HeldOut
+from lrplan.data.sampling.stage import HeldOut
 from lrplan.models.llama import IGNORE
 from lrplan.train.machine.distributed import World
 from lrplan.train.settings.config import TrainConfig

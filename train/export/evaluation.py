@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from lrplan.data import Batches, DataError, DataOrder
-from lrplan.data.stage import weighted_loss
+from lrplan.data.sampling.stage import weighted_loss
 from lrplan.train.export.text import Codec, read_text
 from lrplan.train.export.trained import Trained
 from lrplan.train.launch import say_once

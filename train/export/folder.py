@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from lrplan.data import TokenStore
-from lrplan.data.tokenizer import with_config
+from lrplan.data.store.tokenizer import with_config
 from lrplan.records import RunError
 from lrplan.records.outputs import new_folder, require_new_folder
 from lrplan.records.run import Init

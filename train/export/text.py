@@ -7,11 +7,11 @@ import numpy as np
 import tokenizers
 
 from lrplan.data import DataError, TokenStore
-from lrplan.data.files import COMPRESSIONS, BrokenFile, SourceFile, format_of
-from lrplan.data.manifest import Recipe
-from lrplan.data.readers import read_rows
-from lrplan.data.rows import BrokenRow
-from lrplan.data.tokenizer import MAX_PIECE_CHARS, Tokenizer
+from lrplan.data.sources.files import COMPRESSIONS, BrokenFile, SourceFile, format_of
+from lrplan.data.sources.readers import read_rows
+from lrplan.data.sources.rows import BrokenRow
+from lrplan.data.store.manifest import Recipe
+from lrplan.data.store.tokenizer import MAX_PIECE_CHARS, Tokenizer
 
 
 def read_text(path: Path) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lrplan.data import DataOrder, TokenStore
-from lrplan.data.mixture import Mixture
+from lrplan.data.sampling.mixture import Mixture
 from lrplan.records import Parent, Run, RunError, Stage
 from lrplan.records.run import BRANCH_METHOD
 from lrplan.records.stages import SETTINGS, describe_changes

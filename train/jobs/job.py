@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lrplan.data import Batches, DataOrder, TokenStore
-from lrplan.data.mixture import Mixture
+from lrplan.data.sampling.mixture import Mixture
 from lrplan.models import ModelConfig
 from lrplan.models.config import SHAPE, round_up
 from lrplan.records import Run, RunError, Stage

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lrplan.data import DataError, TokenStore
-from lrplan.data.tokenizer import Tokenizer, load_tokenizer
+from lrplan.data.store.tokenizer import Tokenizer, load_tokenizer
 from lrplan.models.config import SHAPE, ModelConfig, ModelError
 from lrplan.models.transformers_layout import from_transformers_settings
 from lrplan.records import Run

@@ -6,8 +6,8 @@ from lrplan.analysis.logs.columns import ColumnSelection
 from lrplan.analysis.logs.curve import Origin
 from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.run_changes import changes_of, loss_on_own_data
 from lrplan.analysis.logs.setup import setup_of_run
-from lrplan.analysis.logs.stages import changes_of, loss_on_own_data
 from lrplan.records import Run
 from lrplan.records.run import run_folder
 from lrplan.records.stages import SETTINGS

@@ -1,0 +1,381 @@
+"""`prepare`: make a token store, resume an unfinished one, or grow a finished one."""
+
+import copy
+import logging
+import math
+import os
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from lrplan.data.errors import DataError
+from lrplan.data.preparation import bpe, writer
+from lrplan.data.preparation.validation import VAL_FRACTION, survey, validation_ahead
+from lrplan.data.preparation.workers import Job, Workers, join_workers
+from lrplan.data.preparation.writer import Contents, Progress
+from lrplan.data.sources import hub
+from lrplan.data.sources.duplicates import refuse_copies
+from lrplan.data.sources.listing import TEXT_UNITS, Note, is_on_hub, list_files, names_digest, normalize
+from lrplan.data.sources.remote import DOWNLOADS
+from lrplan.data.sources.stream import SourceChanged, Stream, documents
+from lrplan.data.store.manifest import PROGRESS, Layout, Manifest, Reading, Recipe, SourceCounts
+from lrplan.data.store.store import TokenStore, read_tokenizer_files
+from lrplan.data.store.tokenizer import Tokenizer, load_tokenizer
+from lrplan.records.files import user_path
+
+SHARD_TOKENS = 2**28
+BLOCK_TOKENS = 2**11
+FEW_VAL_TOKENS = 4096
+MAX_REDO_TOKENS = 10**8  # about a minute's work
+
+logger = logging.getLogger("lrplan.data")
+
+
+def prepare(
+    sources: Sequence[str | os.PathLike[str]],
+    out: str | os.PathLike[str],
+    *,
+    tokenizer: str | os.PathLike[str] | None = None,
+    val_fraction: float | None = None,
+    max_tokens: int | None = None,
+    text_column: str = "text",
+    text_unit: str | None = None,
+    config: str | None = None,
+    split: str | None = None,
+    revision: str | None = None,
+    skip_broken: bool = False,
+    separator: str | None = None,
+    quoting: str | None = None,
+    start_token: bool | None = None,
+    progress: Callable[[Progress], None] = lambda progress: None,
+    note: Note = logger.warning,
+) -> TokenStore:
+    """Tokenize `sources` into the store `out`. A second call resumes, grows the store, or does nothing.
+
+    The arguments are those of `lrplan prepare`. `tokenizer`, `val_fraction` and `start_token` default to the
+    store's, and for a new store to GPT-2's, 0.0005 (more for a small source) and False. `note` is given
+    sentences for the user.
+    Under torchrun every process must call this; all return the store, or raise the same `DataError`.
+    """
+    with join_workers() as workers:
+        if workers.rank:
+            return workers.serve()
+        path = user_path(out).resolve()
+        try:
+            given = [sources] if isinstance(sources, str | os.PathLike) else sources
+            names = [normalize(os.fspath(source)) for source in given]
+            split = None if split == "train" else split
+            recipe = Recipe(
+                names, text_column, text_unit, config, split, revision, skip_broken, separator, quoting
+            )
+            name = None if tokenizer is None else os.fspath(tokenizer)
+            work = _Preparation(
+                path, recipe, name, val_fraction, start_token, max_tokens, workers, progress, note
+            )
+            work.run()
+            store = TokenStore.open(work.out)
+        except (DataError, OSError) as error:
+            failure = error if isinstance(error, DataError) else _cannot_write(path, error)
+            workers.finish(failure)
+            raise failure from error.__cause__
+        workers.finish(store)  # on another node, a shared file system may not show the manifest yet
+        return store
+
+
+@dataclass
+class _Preparation:
+    out: Path
+    recipe: Recipe
+    tokenizer: str | None
+    val_fraction: float | None
+    start_token: bool | None
+    max_tokens: int | None
+    workers: Workers
+    progress: Callable[[Progress], None]
+    note: Note
+
+    def run(self) -> None:
+        self._check_arguments()
+        contents = finished, unfinished = writer.read_contents(self.out)
+        found = unfinished or finished
+        if found is None:
+            return self._write(*self._plan_new(), contents)
+        self._require_same_settings(found)
+        try:
+            if finished and self._is_enough(finished):
+                return self._report_done(finished)
+            if unfinished:
+                return self._resume(unfinished, contents)
+            return self._write(*self._plan_more(found), contents)
+        except SourceChanged as change:
+            raise DataError(
+                f"{self.out} was prepared from other text: {change}. Give another --out, or the source as "
+                f"it was:\n  {found.command(self.out, self.max_tokens)}"
+            ) from change
+
+    def _resume(self, unfinished: Manifest, contents: Contents) -> None:
+        """Resume an unfinished prepare. If its source was fixed since, start it again."""
+        try:
+            return self._write(*self._plan_more(unfinished), contents)
+        except SourceChanged as change:
+            if self.recipe.sources != unfinished.reading.recipe.sources:
+                raise
+            work = writer.total_tokens(unfinished) - writer.total_tokens(contents.finished)
+            if work > MAX_REDO_TOKENS:
+                raise DataError(
+                    f"Cannot resume {self.out}: {change}. Put the source back as it was, or delete "
+                    f"{self.out / PROGRESS if contents.finished else self.out} to discard the {work:,} "
+                    "tokens of the unfinished prepare."
+                ) from change
+            self.note(f"{change}, so the unfinished prepare begins again.")
+        self.tokenizer = self.tokenizer or unfinished.tokenizer.name
+        self.start_token = unfinished.tokenizer.start_id is not None
+        if not unfinished.reading.val_floor:  # the fraction was given, not chosen
+            self.val_fraction = unfinished.reading.val_fraction
+        plan = self._plan_more(contents.finished) if contents.finished else self._plan_new()
+        return self._write(*plan, writer.read_contents(self.out))
+
+    def _check_arguments(self) -> None:
+        recipe = self.recipe
+        if not recipe.sources:
+            raise DataError("Name at least one source: files, a folder, a data set on the Hub, or stdlib.")
+        if self.val_fraction is not None and not 0 <= self.val_fraction < 1:
+            raise DataError(
+                f"--val-fraction is {self.val_fraction}. Give a fraction from 0 to below 1, such as 0.0005."
+            )
+        if self.max_tokens is not None and not self.max_tokens >= 1:
+            raise DataError(
+                f"--max-tokens is {self.max_tokens}. Give at least 1, or drop it to take all the text."
+            )
+        if recipe.text_unit not in (None, *TEXT_UNITS):
+            raise DataError(f"--text-unit is {recipe.text_unit!r}. Give one of: {', '.join(TEXT_UNITS)}.")
+        if recipe.quoting not in (None, "csv", "none"):
+            raise DataError(f"--quoting is {recipe.quoting!r}. Give csv or none.")
+        if recipe.separator == "":
+            raise DataError("--separator is empty. Give the text between documents, such as '<|endoftext|>'.")
+        if "\\n" in (recipe.separator or ""):
+            self.note("--separator holds a backslash and an n. For a line break, write $'\\n' in the shell.")
+        if (recipe.config or recipe.revision) and not any(map(is_on_hub, recipe.sources)):
+            raise DataError(
+                "--config and --revision are for data sets on the Hub, and no source is one. Drop them."
+            )
+        if bpe.requested_size(self.tokenizer or "") and self.start_token:
+            raise DataError(f"--tokenizer {self.tokenizer} makes no start token. Drop --start-token.")
+
+    def _require_same_settings(self, found: Manifest) -> None:
+        before = found.reading
+        if self.start_token not in (None, has_start := found.tokenizer.start_id is not None):
+            raise DataError(
+                f"{self.out} was prepared {'with' if has_start else 'without'} --start-token. Give another "
+                f"--out, or keep its settings:\n  {found.command(self.out, self.max_tokens)}"
+            )
+        settings = {
+            name: (getattr(before.recipe, name), getattr(self.recipe, name))
+            for name in ("text_column", "text_unit", "config", "split", "revision", "separator")
+        }
+        if self.recipe.quoting and (before.recipe.quoting or before.used_up or before.recipe.rules == 1):
+            settings["quoting"] = (before.recipe.quoting, self.recipe.quoting)  # else it may answer an error
+        if self.val_fraction is not None:
+            settings["val_fraction"] = (before.val_fraction, self.val_fraction)
+        if self.tokenizer is not None and not self._is_tokenizer_of(found, self.tokenizer):
+            settings["tokenizer"] = (found.tokenizer.name, f"the vocabulary of {self.tokenizer}")
+        for name, (old, new) in settings.items():
+            if old != new:
+                old, new = ("unset" if value is None else value for value in (old, new))
+                raise DataError(
+                    f"{self.out} was prepared with --{name.replace('_', '-')} {old}, not {new}. Give another "
+                    f"--out, or keep its settings:\n  {found.command(self.out, self.max_tokens)}"
+                )
+
+    @staticmethod
+    def _is_tokenizer_of(found: Manifest, name: str) -> bool:
+        if bpe.requested_size(name) or (name == found.tokenizer.name and not Path(name).exists()):
+            return name == found.tokenizer.name
+        return load_tokenizer(name).info.fingerprint == found.tokenizer.fingerprint
+
+    def _is_enough(self, finished: Manifest) -> bool:
+        return finished.reading.used_up or finished.splits["train"].tokens >= (self.max_tokens or math.inf)
+
+    def _report_done(self, finished: Manifest) -> None:
+        """Local text is compared with what was read, if it is still there. The Hub is not asked."""
+        renamed = self.recipe.sources != finished.reading.recipe.sources
+        try:
+            if renamed or not finished.reading.pins:
+                stream = self._same_stream(finished)
+                if renamed or writer.total_tokens(finished) <= MAX_REDO_TOKENS:
+                    stream.check_begun_files(finished.reading.cursors)
+        except DataError as error:
+            if renamed or isinstance(error, SourceChanged):
+                raise
+            self.note("The source can no longer be read, so it was not compared with the store.")
+        self.note(f"{self.out} is already prepared; nothing was added.")
+        self._note_shortfalls(finished)
+
+    def _plan_new(self) -> tuple[Manifest, Job]:
+        """Decide what a new store needs. Nothing is written, so a mistake leaves nothing behind."""
+        pins = {
+            source: hub.pin(source, self.recipe.revision) for source in filter(is_on_hub, self.recipe.sources)
+        }
+        for pinned in pins.values():
+            self.note(f"Reading {pinned} from the Hub.")
+        stream = Stream(list_files(self.recipe, pins, self.out, self.note), self.recipe)
+        size = bpe.requested_size(self.tokenizer or "")
+        if stream.of_tokens and (self.tokenizer is None or size):
+            raise DataError(
+                f"{stream.files[0]} holds tokens. Name the tokenizer that made it, as in --tokenizer gpt2."
+            )
+        if stream.of_tokens and self.recipe.separator:
+            raise DataError(f"{stream.files[0]} holds tokens, and --separator splits text. Drop it.")
+        if stream.of_tokens and self.start_token:
+            raise DataError(
+                f"{stream.files[0]} holds tokens, which are copied as they are. Drop --start-token."
+            )
+        if stream.files[0].split and self.val_fraction:
+            raise DataError(
+                f"{stream.files[0]} is the validation split already. Drop --val-fraction, or that file."
+            )
+        if not size:
+            tokenizer = load_tokenizer(self.tokenizer or "gpt2")
+            stream = replace(stream, vocab_size=tokenizer.info.vocab_size, eot_id=tokenizer.info.eot_id)
+        start_id = _start_id(tokenizer) if self.start_token else None
+        refuse_copies(stream, self.note)
+        seen = survey(stream, self.val_fraction)
+        if self.val_fraction is None and seen.val_fraction > VAL_FRACTION:
+            self.note(
+                f"The source has few documents or little text, so {seen.val_fraction:.1%} of the documents "
+                f"go to validation, not {VAL_FRACTION:.2%}. --val-fraction sets another fraction."
+            )
+        if size:
+            self.note(f"Training a tokenizer of {size:,} ids.")
+            with closing(stream.entries(stream.start())) as entries:
+                texts = (
+                    str(text) for text, entry in documents(entries) if entry.text_hash >= seen.val_fraction
+                )
+                tokenizer = bpe.train_bpe(texts, size)
+            if tokenizer.info.vocab_size < size:
+                self.note(f"The text has enough distinct pieces for only {tokenizer.info.vocab_size:,} ids.")
+        reading = Reading(
+            recipe=self.recipe,
+            val_fraction=seen.val_fraction,
+            val_floor=seen.val_floor,
+            pins=pins,
+            files=len(stream.files),
+            names_sha256=names_digest(stream.files),
+            cursors=stream.start(),
+            sources=[SourceCounts(source) for source in self.recipe.sources],
+        )
+        layout = Layout(tokenizer.dtype, seen.salt, SHARD_TOKENS, BLOCK_TOKENS)
+        state = Manifest(layout, replace(tokenizer.info, start_id=start_id), reading)
+        return state, Job(stream, tokenizer, stream.start(), start_id)
+
+    def _plan_more(self, found: Manifest) -> tuple[Manifest, Job]:
+        stream = self._same_stream(found)
+        tokenizer = Tokenizer(
+            found.tokenizer.name, read_tokenizer_files(self.out, found), found.tokenizer.eot_id
+        )
+        self.note(f"Resuming from {found.splits['train'].tokens:,} training tokens.")
+        compressed = (
+            f.archive for f in stream.files if f.archive and not f.archive.name.lower().endswith(".tar")
+        )
+        if stream.recipe.rules == 1 and (archive := next(compressed, None)):
+            self.note(
+                f"This store was begun by a version of lrplan that misread {archive}, and it grows as it "
+                "began. To get the archive's text, prepare again in another folder."
+            )
+        state = copy.deepcopy(found)
+        state.reading.recipe = stream.recipe
+        if len(state.reading.sources) == len(self.recipe.sources):
+            for counts, source in zip(state.reading.sources, self.recipe.sources, strict=True):
+                counts.source = source  # it may have moved
+        return state, Job(stream, tokenizer, found.reading.cursors, found.tokenizer.start_id)
+
+    def _same_stream(self, found: Manifest) -> Stream:
+        """The stream that `found` was read from. Local files may have moved since."""
+        before = found.reading
+        if {source for source in self.recipe.sources if is_on_hub(source)} != set(before.pins):
+            raise SourceChanged(f"it holds {', '.join(before.recipe.sources)}")
+        recipe = replace(
+            self.recipe,
+            skip_broken=self.recipe.skip_broken or before.recipe.skip_broken,
+            quoting=self.recipe.quoting or before.recipe.quoting,
+            rules=before.recipe.rules,
+        )
+        for pinned in before.pins.values():
+            hub.require_pinned(pinned, self.out)
+        files = list_files(recipe, before.pins, self.out, lambda note: None)
+        if names_digest(files) != before.names_sha256:
+            raise SourceChanged(
+                f"the {len(files):,} file(s) of this source are not the {before.files:,} that it began with"
+            )
+        if before.sources and len(before.sources) != len(recipe.sources):  # the same files, named differently
+            numbers = [number for number, counts in enumerate(before.sources) for _ in range(counts.files)]
+            files = [replace(file, source=number) for file, number in zip(files, numbers, strict=True)]
+        stream = Stream(files, recipe, found.tokenizer.vocab_size, found.tokenizer.eot_id)
+        stream.check_finished_files(before.cursors)
+        return stream
+
+    def _write(self, state: Manifest, job: Job, planned_on: Contents) -> None:
+        state.reading.count_files([(file.source, file.size) for file in job.stream.files])
+        with writer.claim(self.out, planned_on, self.note) as held:
+            if writer.total_tokens(state) == 0:
+                writer.begin(held.path, state, job.tokenizer.files)
+            appender = writer.Appender(held.path, state, job.stream, self.progress)
+            if state.reading.pins:
+                job = replace(job, downloads=(held.place() or self.out) / DOWNLOADS)
+            with closing(self.workers.tokenized(job)) as entries:
+                appender.take(entries, self.max_tokens or math.inf)
+            with closing(validation_ahead(job, state.reading)) as ahead:
+                appender.fill_validation(ahead)
+            appender.publish()
+            if (place := held.place()) and place != self.out:
+                self.note(f"{self.out} was moved during the prepare. The store is in {place}.")
+                self.out = place
+        if count := state.reading.eot_texts:
+            texts = " or ".join(sorted(job.tokenizer.eot_texts))
+            self.note(
+                f"The documents contain the text {texts} {count:,} time(s), and it is stored as ordinary "
+                "tokens. If it separates documents, prepare again in another folder with --separator "
+                "and that text, in quotes."
+            )
+        self._note_shortfalls(state)
+
+    def _note_shortfalls(self, state: Manifest) -> None:
+        train, val = state.splits["train"], state.splits["val"]
+        if self.max_tokens is not None and train.tokens < self.max_tokens:
+            self.note(
+                f"The source is used up at {train.tokens:,} training tokens, short of {self.max_tokens:,}."
+            )
+        if train.tokens == 0 or (val.tokens < FEW_VAL_TOKENS and state.reading.val_fraction > 0):
+            fix = (
+                "a larger --val-fraction"
+                if state.reading.used_up
+                else "a larger --val-fraction or --max-tokens"
+            )
+            if train.documents + val.documents < 10 and state.reading.used_up:
+                fix = "the text cut into more documents (for plain text, --text-unit paragraph)"
+            self.note(
+                f"Validation has {val.tokens:,} tokens in {val.documents:,} of the "
+                f"{train.documents + val.documents:,} documents, because a document is never split. A run "
+                "needs more than --seq-len tokens in each split; if these are too few, prepare again in "
+                f"another folder with {fix}."
+            )
+
+
+def _start_id(tokenizer: Tokenizer) -> int:
+    name, start_id = tokenizer.info.name, tokenizer.find_start_id()
+    if start_id is None:
+        raise DataError(f"The tokenizer {name} has no start token (bos_token). Drop --start-token.")
+    if start_id == tokenizer.info.eot_id:
+        raise DataError(
+            f"The start token of {name} is its end-of-text token, which already stands between documents. "
+            "Drop --start-token."
+        )
+    return start_id
+
+
+def _cannot_write(out: Path, error: OSError) -> DataError:
+    return DataError(
+        f"{error.filename or out}: {error.strerror or error}. Check the path, its permissions and the free "
+        "space, then give the same command again; it resumes where it stopped."
+    )

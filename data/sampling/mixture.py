@@ -1,0 +1,164 @@
+"""Stores with weights, checked as a mixture, and the stage in which a run goes on with them."""
+
+import math
+import os
+import shlex
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import permutations
+
+from lrplan.data.errors import DataError
+from lrplan.data.sampling.shuffle import Leg, Walk, sequences_in
+from lrplan.data.sampling.stage import Stage
+from lrplan.data.store.store import TokenStore
+from lrplan.records.stages import unused_name
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Neither the order in which the stores were given nor their folders' names decide a batch."""
+
+    stores: tuple[TokenStore, ...]
+    weights: tuple[int, ...]  # with no common divisor
+
+    @classmethod
+    def open(cls, weights: Mapping[str, Fraction | int]) -> "Mixture":
+        """`weights` are positive, and need not add up to 1."""
+        given = [(TokenStore.open(path), Fraction(weight)) for path, weight in weights.items()]
+        if len(given) == 1:
+            return cls.of(given[0][0])
+        for store, _ in given:
+            first = given[0][0]
+            require_tokenizer(
+                store, first.manifest.tokenizer.fingerprint, first.vocab_size, first.path, first.path
+            )
+            require_same_start(store, first)
+        heads = {store: store.head for store, _ in given}
+        for small, large in permutations(heads, 2):
+            if large.contains("train", heads[small]) and large.contains("train", small.fingerprint):
+                raise DataError(
+                    f"{large.path} holds the tokens of {small.path}, so a mixture of the two would repeat "
+                    "them. Give --mix only one of the two."
+                )
+        given.sort(key=lambda pair: (heads[pair[0]].partition(":")[2], pair[0].fingerprint))
+        scale = math.lcm(*(weight.denominator for _, weight in given))
+        whole = [int(weight * scale) for _, weight in given]
+        divisor = math.gcd(*whole)
+        return cls(tuple(store for store, _ in given), tuple(weight // divisor for weight in whole))
+
+    @classmethod
+    def of(cls, store: TokenStore) -> "Mixture":
+        return cls((store,), (1,))
+
+    def names(self, known: Sequence[Leg]) -> list[str]:
+        """A store keeps the name that it has among the `known` legs. A new one is named by its folder."""
+        taken, names = {leg.name for leg in known}, []
+        folders = Counter(store.path.name for store in self.stores)
+        for store in self.stores:
+            name = next((leg.name for leg in reversed(known) if leg.is_in(store)), None)
+            shared = {store.path.name} if folders[store.path.name] > 1 else set()
+            names.append(name or unused_name(store.path, taken | shared))
+            taken.add(names[-1])
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            paths = [
+                str(store.path) for store, name in zip(self.stores, names, strict=True) if name == twice[0]
+            ]
+            raise DataError(
+                f"{' and '.join(paths)} both begin with the tokens that the run has read from {twice[0]}. "
+                "Give --mix only one of them."
+            )
+        return names
+
+
+def require_tokenizer(
+    store: TokenStore, fingerprint: str, vocab_size: int, whose: object, like: os.PathLike[str]
+) -> None:
+    theirs = store.manifest.tokenizer
+    if theirs.fingerprint != fingerprint:
+        raise DataError(
+            f"{store.path} has another tokenizer ({theirs.name}, {theirs.vocab_size:,} ids) than {whose} "
+            f"({vocab_size:,} ids), so its ids mean other text. Prepare the text with "
+            f"--tokenizer {shlex.quote(str(like))}."
+        )
+
+
+def require_same_start(store: TokenStore, other: TokenStore) -> None:
+    if store.start_id != other.start_id:
+        ours, theirs = (
+            "no start token" if each.start_id is None else f"the start token {each.start_id}"
+            for each in (store, other)
+        )
+        raise DataError(
+            f"The documents of {store.path} begin with {ours}, and those of {other.path} with {theirs}, so "
+            f"the model would learn two conventions. Prepare {store.path.name} again in another folder, "
+            f"{'without' if other.start_id is None else 'with'} --start-token."
+        )
+
+
+def next_stage(
+    past: Sequence[Stage], stage: Stage, mixture: Mixture, names: Sequence[str]
+) -> tuple[Stage, list[str]]:
+    """`stage` with a leg for each store of `mixture`, which goes on from where the `past` left it."""
+    ends = [each.first_step + each.skipped_batches for each in [*past, stage][1:]]
+    left = [
+        (walk, index, end)
+        for each, end in zip(past, ends, strict=True)
+        for walk, index in zip(each.walks, each.indices(end), strict=True)
+    ]
+    legs, notes = [], list[str]()
+    for store, weight, name in zip(mixture.stores, mixture.weights, names, strict=True):
+        last = max((at for at, (walk, _, _) in enumerate(left) if walk.leg.is_in(store)), default=-1)
+        _refuse_a_prefix(store, (walk.leg for walk, _, _ in left[last + 1 :]))
+        leg = Leg.first(stage.first_step, store)
+        if last >= 0:
+            walk, index, end = left[last]
+            if end < stage.first_step:
+                notes.append(
+                    f"The run has read {store.path} before, and continues where it left it at step {end}."
+                )
+            leg = _continued(walk, index, store, stage.seq_len, notes)
+        legs.append(replace(leg, first_step=stage.first_step, name=name, weight=weight, head=store.head))
+    same_mixture = past and [(leg.name, leg.weight) for leg in past[-1].legs] == list(
+        zip(names, mixture.weights, strict=True)
+    )
+    return replace(stage, legs=tuple(legs), first_draw=past[-1].draws(ends[-1]) if same_mixture else 0), notes
+
+
+def _continued(walk: Walk, index: int, store: TokenStore, seq_len: int, notes: list[str]) -> Leg:
+    leg = walk.grown(index, store)
+    if leg.parts != walk.leg.parts:
+        notes.append(
+            f"{store.path} has grown from {walk.leg.parts[-1]:,} to {store.train_tokens:,} training tokens. "
+            "The branch repeats nothing while unseen tokens are left."
+        )
+    if seq_len == walk.seq_len:
+        return leg
+    unseen = -leg.first_index % max(sequences_in(leg.parts[-1], walk.seq_len), 1) * walk.seq_len
+    leg = Walk(leg, walk.seed, walk.seq_len).recut(seq_len)
+    if leg.spent and (usable := sum(leg.unseen) * seq_len) < 0.99 * unseen:
+        notes.append(
+            f"Of the {unseen:,} tokens left in this pass over {store.path}, {usable:,} lie in unbroken "
+            f"sequences of {seq_len}. The pass leaves out the others, so that it repeats none."
+        )
+    return leg
+
+
+def open_if_unchanged(leg: Leg) -> TokenStore | None:
+    try:
+        store = TokenStore.open(leg.path)
+        return store if leg.is_in(store) else None
+    except DataError:
+        return None
+
+
+def _refuse_a_prefix(store: TokenStore, legs: Iterable[Leg]) -> None:
+    for leg in (leg for leg in legs if leg.may_overlap(store)):
+        larger = open_if_unchanged(leg)
+        # If that store is gone, the parts that the leg remembers tell whether it grew from this one.
+        if larger.contains("train", store.fingerprint) if larger else store.train_tokens in leg.parts[:-1]:
+            raise DataError(
+                f"{store.path} holds only the first {store.train_tokens:,} tokens of {leg.path}, which the "
+                f"run has been reading, so it has nothing new. Give {shlex.quote(leg.path)} in its place."
+            )

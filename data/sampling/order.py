@@ -1,0 +1,356 @@
+"""Which sequences of which store each step of a run trains on."""
+
+import hashlib
+import json
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lrplan.data.errors import DataError
+from lrplan.data.permutation import permute
+from lrplan.data.sampling import capacity
+from lrplan.data.sampling.mixture import (
+    Mixture,
+    next_stage,
+    open_if_unchanged,
+    require_same_start,
+    require_tokenizer,
+)
+from lrplan.data.sampling.shuffle import Leg, sequences_in
+from lrplan.data.sampling.stage import HeldOut, Stage
+from lrplan.data.store.shards import tokens_of
+from lrplan.data.store.store import TokenStore
+from lrplan.records.files import RunError
+from lrplan.records.stages import build, leg_names, unused_name
+
+ORDER, STAGED_ORDER = "feistel-v1", "mixture-v1"
+LEG_KEYS = ("first_step", "path", "fingerprint", "parts", "first_index", "earlier_repeats")  # in ORDER
+FULL_SAMPLES = 4  # more stores than this share that many times eval_sequences
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataOrder:
+    """All that decides a run's batches. It depends on neither the run's length nor its processes."""
+
+    seed: int
+    batch_size: int  # sequences per update, over all processes; like seq_len, in the last stage
+    seq_len: int
+    vocab_size: int
+    tokenizer: str  # its fingerprint
+    legs: tuple[Leg, ...]  # of all stages
+    val_path: str
+    val_fingerprint: str  # of what val_loss is measured on
+    # Where the fields above do not say it all. Read `stages` and `held_out`, which are always there.
+    staged: tuple[tuple[Stage, ...], tuple[HeldOut, ...]] | None = None
+
+    @classmethod
+    def begin(cls, store: TokenStore | Mixture, *, seed: int, batch_size: int, seq_len: int) -> "DataOrder":
+        """The order of a new run on `store`."""
+        if batch_size < 1 or seq_len < 1:
+            raise DataError(f"batch_size ({batch_size}) and seq_len ({seq_len}) must both be at least 1.")
+        mixture = store if isinstance(store, Mixture) else Mixture.of(store)
+        names, first = mixture.names([]), mixture.stores[0]
+        stage = Stage(first_step=0, seed=seed, batch_size=batch_size, seq_len=seq_len, legs=())
+        stage, _ = next_stage([], stage, mixture, names)
+        held_out = _held_out(list(zip(names, mixture.stores, mixture.weights, strict=True)))
+        return cls._of([stage], held_out, first.vocab_size, first.manifest.tokenizer.fingerprint)
+
+    @classmethod
+    def _of(
+        cls,
+        stages: Sequence[Stage],
+        held_out: Sequence[HeldOut],
+        vocab_size: int,
+        tokenizer: str,
+        plain: bool = True,
+    ) -> "DataOrder":
+        """With `plain`, in the order of the first release if that can express it."""
+        last, legs = stages[-1], [leg for stage in stages for leg in stage.legs]
+        shapes = {(stage.batch_size, stage.seq_len, stage.skipped_batches) for stage in stages}
+        plain = plain and shapes == {(last.batch_size, last.seq_len, 0)}
+        plain = plain and len(held_out) == 1 and len(legs) == len(stages)
+        return cls(
+            seed=last.seed,
+            batch_size=last.batch_size,
+            seq_len=last.seq_len,
+            vocab_size=vocab_size,
+            tokenizer=tokenizer,
+            legs=tuple(replace(leg, name="", head="") if plain else leg for leg in legs),
+            val_path=held_out[0].path,
+            val_fingerprint=_joint([each for each in held_out if each.weight]),
+            staged=None if plain else (tuple(stages), tuple(held_out)),
+        )
+
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        if self.staged:
+            return self.staged[0]
+        shape = {"seed": self.seed, "batch_size": self.batch_size, "seq_len": self.seq_len}
+        return tuple(
+            Stage(first_step=leg.first_step, legs=(replace(leg, name=name),), **shape)
+            for leg, name in zip(self.legs, leg_names([vars(leg) for leg in self.legs]), strict=True)
+        )
+
+    @cached_property
+    def held_out(self) -> tuple[HeldOut, ...]:
+        if self.staged:
+            return self.staged[1]
+        names = {leg.path: leg.name for stage in self.stages for leg in stage.legs}
+        name = names.get(self.val_path) or unused_name(Path(self.val_path), set(names.values()))
+        return (HeldOut(name=name, path=self.val_path, fingerprint=self.val_fingerprint, weight=1),)
+
+    def to_dict(self) -> dict[str, Any]:
+        record = {"order": ORDER, "fingerprint": _joint(self.stages[-1].legs), **vars(self)}
+        record = {key: value for key, value in record.items() if key not in ("staged", "stages", "held_out")}
+        if not self.staged:
+            return record | {"legs": _lists([{key: vars(leg)[key] for key in LEG_KEYS} for leg in self.legs])}
+        del record["legs"]
+        stages, held_out = ([asdict(each) for each in part] for part in self.staged)
+        return record | {"order": STAGED_ORDER, "stages": _lists(stages), "held_out": held_out}
+
+    @classmethod
+    def from_dict(cls, record: dict[str, Any]) -> "DataOrder":
+        try:
+            if record["order"] not in (ORDER, STAGED_ORDER):
+                raise DataError(
+                    f"The run uses the data order {record['order']!r}, and this lrplan knows only "
+                    f"{ORDER!r} and {STAGED_ORDER!r}. Upgrade lrplan."
+                )
+            fields = {
+                key: _tuples(value) for key, value in record.items() if key not in ("order", "fingerprint")
+            }
+            if record["order"] == ORDER:
+                return build(cls, fields, legs=_legs(fields))
+            stages = tuple(build(Stage, stage, legs=_legs(stage)) for stage in fields.pop("stages"))
+            held_out = tuple(build(HeldOut, each) for each in fields.pop("held_out"))
+            legs = tuple(leg for stage in stages for leg in stage.legs)
+            return build(cls, fields, legs=legs, staged=(stages, held_out))
+        except RunError as error:
+            raise DataError(str(error)) from None
+        except (KeyError, TypeError) as error:
+            raise DataError(
+                f"The run's record of its data is damaged ({error!r}). Restore its run.json."
+            ) from error
+
+    @property
+    def path(self) -> Path:
+        """The store that the run reads now. Of a mixture, any one."""
+        return Path(self.legs[-1].path)
+
+    @property
+    def weights(self) -> dict[str, int]:
+        """The paths of the stores that the run reads now, with their weights."""
+        return dict(sorted((leg.path, leg.weight) for leg in self.stages[-1].legs))
+
+    @property
+    def validated(self) -> list[HeldOut]:
+        """The splits that the run is measured on: those of the first mixture and of the current one."""
+        now = self.stages[-1].shares
+        return sorted(
+            (each for each in self.held_out if each.weight or each.name in now), key=lambda each: each.name
+        )
+
+    @property
+    def val_sequences(self) -> int:
+        return self.sequences_of(self.held_out[0])
+
+    def sequences_of(self, split: HeldOut, eval_sequences: int | None = None) -> int:
+        """Those in a validation split, or in the run's sample of it."""
+        full = sequences_in(tokens_of(split.fingerprint), self.seq_len)
+        return min(full, math.ceil(split.sample * eval_sequences)) if eval_sequences else full
+
+    def stage_at(self, step: int) -> Stage:
+        if step < 0:
+            raise DataError(f"Steps count from 0, so there is no step {step}.")
+        return next(stage for stage in reversed(self.stages) if stage.first_step <= step)
+
+    def leg_at(self, step: int) -> Leg:
+        """For a step that reads one store."""
+        self.stage_at(step)
+        return next(leg for leg in reversed(self.legs) if leg.first_step <= step)
+
+    def sequences(self, step: int, rows: range) -> list[tuple[Leg, int]]:
+        """The store and the sequence in each of these rows of the 0-based step's batch."""
+        stage = self.stage_at(step)
+        return stage.sequences(step, _within(rows, stage.batch_size))
+
+    def sequence_ids(self, step: int, rows: range) -> np.ndarray:
+        """The sequences, in the store of `leg_at(step)`, of these rows of the 0-based step's batch."""
+        return np.array([sequence for _, sequence in self.sequences(step, rows)], np.int64)
+
+    def validation_ids(self, rows: range, split: HeldOut | None = None) -> np.ndarray:
+        count = self.sequences_of(split or self.held_out[0])
+        return permute(np.array(_within(rows, count), np.int64), count, "val")
+
+    def tokens_by_store(self, steps: int) -> dict[str, int]:
+        """The tokens that the first `steps` updates take from each store."""
+        tokens = Counter[str]()
+        for stage, end in zip(
+            self.stages, [*(each.first_step for each in self.stages[1:]), steps], strict=True
+        ):
+            for leg, index in zip(
+                stage.legs, stage.indices(max(min(end, steps), stage.first_step)), strict=True
+            ):
+                tokens[leg.name] += (index - leg.first_index) * stage.seq_len
+        return dict(sorted(tokens.items()))
+
+    def branch(self, step: int, store: TokenStore) -> tuple["DataOrder", list[str]]:
+        """The order of a branch that reads `store` from `step` on, and notes for the user."""
+        return self.change(step, Mixture.of(store), self.batch_size, self.seq_len, plain=True)
+
+    def change(
+        self,
+        step: int,
+        mixture: Mixture,
+        batch_size: int,
+        seq_len: int,
+        skip_batches: int = 0,
+        plain: bool = False,
+    ) -> tuple["DataOrder", list[str]]:
+        """The order of a branch at `step` that first leaves out `skip_batches` batches, and notes.
+
+        With `plain`, a new store gets no validation loss of its own, which format 1 could not hold.
+        """
+        read = next(filter(None, map(open_if_unchanged, reversed(self.legs))), None)
+        for store in mixture.stores:
+            self.require_tokenizer(store)
+            require_same_start(store, read or store)
+        known = [leg for stage in self.stages for leg in stage.legs]
+        names, plain = mixture.names(known), plain and not self.staged
+        # A stage that begins at `step` makes no update here, but its batches may be the ones to leave out.
+        skips = skip_batches or any(each.first_step == step and each.skipped_batches for each in self.stages)
+        past = [each for each in self.stages if each.first_step < step + bool(skips)]
+        stage = Stage(
+            first_step=step,
+            seed=self.seed,
+            batch_size=batch_size,
+            seq_len=seq_len,
+            legs=(),
+            skipped_batches=skip_batches,
+        )
+        stage, notes = next_stage(past, stage, mixture, names)
+        if len(names) == 1 and names[0] not in {leg.name for leg in known}:
+            notes.append(
+                f"{mixture.stores[0].path} is not the store that the run has read so far, so overlap with "
+                "the text that it has trained on, or validates on, cannot be ruled out. The validation set "
+                "stays the same."
+            )
+        stages = past if past and not skip_batches and _recipe(past[-1]) == _recipe(stage) else [*past, stage]
+        measured = {each.name for each in self.held_out}
+        joining = [
+            (name, store, 0)
+            for name, store in zip(names, mixture.stores, strict=True)
+            if name not in measured
+        ]
+        if len(names) == 1 and (plain or mixture.stores[0].val_tokens <= seq_len):
+            joining = []
+        order = self._of(
+            stages, [*self.held_out, *_held_out(joining)], self.vocab_size, self.tokenizer, not self.staged
+        )
+        return order.moved_to(*mixture.stores), notes
+
+    def moved_to(self, store: TokenStore, *others: TokenStore) -> "DataOrder":
+        """The same order, pointing to these stores for all the tokens that they have."""
+        stages, found = [], dict[str, TokenStore]()
+        for stage in self.stages:
+            places = [
+                next((each for each in (store, *others) if leg.is_in(each)), None) for leg in stage.legs
+            ]
+            found |= {leg.name: place for leg, place in zip(stage.legs, places, strict=True) if place}
+            legs = [
+                replace(leg, path=str(place.path)) if place else leg
+                for leg, place in zip(stage.legs, places, strict=True)
+            ]
+            stages.append(replace(stage, legs=tuple(legs)))
+        held_out = []
+        for split in self.held_out:
+            place = found.get(split.name, None if others or len(self.held_out) > 1 else store)
+            moved = place and place.contains("val", split.fingerprint)
+            held_out.append(replace(split, path=str(place.path)) if place and moved else split)
+        return self._of(stages, held_out, self.vocab_size, self.tokenizer, not self.staged)
+
+    def is_read_from(self, mixture: Mixture) -> bool:
+        """Whether `mixture` has the stores that the run reads now, wherever they lie, at the same weights."""
+        pairs, legs = list(zip(mixture.stores, mixture.weights, strict=True)), self.stages[-1].legs
+        return len(pairs) == len(legs) and all(
+            any(weight == leg.weight and leg.is_in(store) for store, weight in pairs) for leg in legs
+        )
+
+    def uses(self, steps: int) -> list[capacity.Use]:
+        """What a run of `steps` updates takes of each store that it reads now."""
+        return capacity.uses(self.stages[-1], steps)
+
+    def passes(self, steps: int) -> float:
+        """How often a run of `steps` updates goes through its current store; above 1 it repeats.
+
+        Of a mixture, through the store with the most passes.
+        """
+        return max(use.passes for use in self.uses(steps))
+
+    def require(self, steps: int, allow_repeat: bool) -> None:
+        """Refuse, with the fix, a store that is too small for a run of `steps` updates."""
+        capacity.require_a_batch(self.stages[-1], steps)
+        for split in self.validated:
+            if not self.sequences_of(split):
+                raise DataError(
+                    f"The token store {split.path} is too small for one validation sequence: it has "
+                    f"{tokens_of(split.fingerprint):,} validation tokens, and --seq-len {self.seq_len} needs "
+                    f"{self.seq_len + 1:,}. Prepare it again in another folder with a larger "
+                    "--val-fraction or more text, or lower --seq-len."
+                )
+        if not allow_repeat:
+            capacity.refuse_repeats(self.stages[-1], steps)
+
+    def require_tokenizer(self, store: TokenStore) -> None:
+        require_tokenizer(store, self.tokenizer, self.vocab_size, "the run", self.path)
+
+
+def _held_out(stores: Sequence[tuple[str, TokenStore, int]]) -> list[HeldOut]:
+    return [
+        HeldOut(
+            name=name,
+            path=str(store.path),
+            fingerprint=store.manifest.parts[-1].val_fingerprint,
+            weight=weight,
+            sample=min(1.0, FULL_SAMPLES / len(stores)),
+        )
+        for name, store, weight in stores
+    ]
+
+
+def _joint(parts: Sequence[Leg] | Sequence[HeldOut]) -> str:
+    """One fingerprint for several splits and their weights."""
+    if len(parts) == 1:
+        return parts[0].fingerprint
+    digest = hashlib.sha256(" ".join(f"{part.fingerprint}*{part.weight}" for part in parts).encode())
+    return f"{sum(tokens_of(part.fingerprint) for part in parts)}:{digest.hexdigest()[:32]}"
+
+
+def _recipe(stage: Stage) -> object:
+    return stage.batch_size, stage.seq_len, [(leg.name, leg.weight, leg.parts) for leg in stage.legs]
+
+
+def _within(rows: range, limit: int) -> range:
+    if rows and not (0 <= rows[0] < limit and 0 <= rows[-1] < limit):
+        raise DataError(f"The rows {rows} are not all within range({limit}).")
+    return rows
+
+
+def _legs(record: dict[str, Any]) -> tuple[Leg, ...]:
+    return tuple(build(Leg, leg) for leg in record["legs"])
+
+
+def _tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tuples(each) for key, each in value.items()}
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _lists(value: Any) -> Any:
+    return json.loads(json.dumps(value))

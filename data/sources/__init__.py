@@ -1,0 +1,1 @@
+"""Finding and reading the text that a store is made of."""

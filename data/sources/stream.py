@@ -1,0 +1,182 @@
+"""The order in which a source's documents enter a store. It is the same for any number of processes.
+
+The files are shuffled and dealt into lanes. A lane reads its files one after another, and the lanes are
+merged so that all advance by the same number of characters. So any prefix of the stream is spread over
+the files, few files are open at once, and processes can share the lanes without changing the result.
+"""
+
+import hashlib
+import heapq
+import zlib
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from lrplan.data.errors import DataError
+from lrplan.data.permutation import permute
+from lrplan.data.sources.files import BrokenFile, SourceFile, stamp
+from lrplan.data.sources.readers import can_skip, read_rows
+from lrplan.data.sources.rows import BrokenRow, Row
+from lrplan.data.sources.token_files import read_documents
+from lrplan.data.store.manifest import Cursor, Recipe
+
+LANES = 64
+_FIXED_HASHES = {"val": -1.0, "train": 1.0}  # for files that are in that split at any fraction
+
+Kind = Literal["document", "end_of_file", "empty", "broken_rows", "broken_files", "failure"]
+
+
+class SourceChanged(DataError):
+    """What was read before is no longer what the source holds."""
+
+
+class Entry(NamedTuple):
+    """One event of a lane. A failure is one too, so that it counts only if the stream gets that far."""
+
+    offset: int  # characters of the lane before it
+    lane: int
+    cursor: Cursor  # the lane's, after it
+    kind: Kind
+    content: "str | np.ndarray | DataError | None" = None
+    text_hash: float = 0.0  # uniform in [0, 1); below the validation fraction means validation
+    eot_texts: int = 0  # how often the document spells out an end-of-text token
+    broken_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class Stream:
+    files: list[SourceFile]
+    recipe: Recipe
+    vocab_size: int = 0  # this and eot_id only matter for token files
+    eot_id: int = 0
+    downloads: Path | None = None  # where to keep what is fetched from the Hub
+
+    @property
+    def of_tokens(self) -> bool:
+        return self.files[0].format == "tokens"
+
+    @cached_property
+    def lanes(self) -> list[list[SourceFile]]:
+        if self.of_tokens:  # they are taken as they are
+            return [self.files]
+        count = len(self.files)
+        shuffled = [self.files[index] for index in permute(np.arange(count), count, "files")]
+        return [shuffled[lane::LANES] for lane in range(min(LANES, count))]
+
+    def file_of(self, entry: Entry) -> SourceFile:
+        return self.lanes[entry.lane][entry.cursor.files - (entry.kind in ("end_of_file", "broken_files"))]
+
+    def start(self) -> list[Cursor]:
+        return [Cursor()] * len(self.lanes)
+
+    def entries(self, cursors: list[Cursor], rank: int = 0, ranks: int = 1) -> Generator[Entry, None, None]:
+        """What follows `cursors` in this rank's share of the lanes."""
+        with ExitStack() as stack:
+            lanes = list(enumerate(self.lanes))[rank::ranks]
+            yield from merge(
+                stack.enter_context(closing(self._lane(n, files, cursors[n]))) for n, files in lanes
+            )
+
+    def check_finished_files(self, cursors: list[Cursor]) -> None:
+        for files, cursor in zip(self.lanes, cursors, strict=True):
+            crc = 0
+            for file in files[: cursor.files]:
+                crc = zlib.crc32(stamp(file), crc)
+            if crc != cursor.files_crc:
+                others = f", or one of {cursor.files - 1} other files," if cursor.files > 1 else ""
+                raise SourceChanged(f"{files[0]}{others} has changed since it was read")
+
+    def check_begun_files(self, cursors: list[Cursor]) -> None:
+        with closing(self.entries(cursors)) as entries:
+            first = next(entries, None)
+        if first and isinstance(first.content, SourceChanged):
+            raise first.content
+
+    def _lane(self, lane: int, files: list[SourceFile], cursor: Cursor) -> Generator[Entry, None, None]:
+        try:
+            for file in files[cursor.files :]:
+                for entry in self._file(lane, file, cursor):
+                    cursor = entry.cursor
+                    yield entry
+        except SourceChanged as change:
+            yield Entry(-1, lane, cursor, "failure", change)  # ahead of all, so that nothing is added
+        except DataError as error:
+            yield Entry(cursor.offset, lane, cursor, "failure", error)
+
+    def _file(self, lane: int, file: SourceFile, cursor: Cursor) -> Iterator[Entry]:
+        kind: Kind = "end_of_file"
+        unread = 0.0
+        try:
+            for entry in self._rows(lane, file, cursor):
+                cursor = entry.cursor
+                yield entry
+        except BrokenFile as error:
+            if not self.recipe.skip_broken:
+                raise broken(str(file), str(error), "rest of the file") from error
+            kind, unread = "broken_files", error.unread if cursor.rows else 1
+        after = Cursor(cursor.offset, cursor.files + 1, zlib.crc32(stamp(file), cursor.files_crc))
+        yield Entry(cursor.offset, lane, after, kind, broken_bytes=round(unread * file.size))
+
+    def _rows(self, lane: int, file: SourceFile, start: Cursor) -> Iterator[Entry]:
+        """Rows that were taken before are read again, to skip them and to check that they are unchanged.
+
+        On the Hub a commit vouches for them, so there a file is entered in the middle if its format allows.
+        """
+        offset, skip, crc = start.offset, 0, 0
+        if file.on_hub and can_skip(file, self.recipe):
+            skip, crc = start.rows, start.rows_crc
+        else:
+            file = replace(file, downloads=self.downloads)
+        count = skip
+        for count, row in enumerate(self.read(file, skip), skip + 1):
+            content = "" if isinstance(row, BrokenRow) else row
+            digest = hashlib.sha256(content.encode() if isinstance(content, str) else content.data).digest()
+            crc = zlib.crc32(digest, crc)
+            if count == start.rows and crc != start.rows_crc:
+                raise SourceChanged(f"{file} has changed since it was read")
+            if count <= start.rows:
+                continue
+            cursor = Cursor(offset + len(content), start.files, start.files_crc, count, crc)
+            if len(content):
+                text_hash = (
+                    _FIXED_HASHES[file.split] if file.split else (int.from_bytes(digest[:8]) >> 11) / 2**53
+                )
+                yield Entry(offset, lane, cursor, "document", content, text_hash)
+            elif not isinstance(row, BrokenRow):
+                yield Entry(offset, lane, cursor, "empty")
+            elif self.recipe.skip_broken:
+                yield Entry(offset, lane, cursor, "broken_rows")
+            else:
+                raise broken(f"{file}, {row.where},", row.why, "row")
+            offset = cursor.offset
+        if count < start.rows:
+            raise SourceChanged(f"{file} has become shorter since it was read")
+
+    def read(self, file: SourceFile, skip: int = 0) -> Generator[Row | np.ndarray, None, None]:
+        if self.of_tokens:
+            return read_documents(file, self.vocab_size, self.eot_id)
+        return read_rows(file, self.recipe, skip)
+
+
+def merge(streams: Iterable[Iterable[Entry]]) -> Iterator[Entry]:
+    return heapq.merge(*streams, key=lambda entry: entry[:2])
+
+
+def documents(entries: Iterable[Entry]) -> Iterator[tuple[str | np.ndarray, Entry]]:
+    for entry in entries:
+        if isinstance(entry.content, DataError):
+            raise entry.content
+        if entry.content is not None:
+            yield entry.content, entry
+
+
+def broken(where: str, why: str, what: str) -> DataError:
+    return DataError(
+        f"{where} is broken: {why.strip().rstrip('.')}. Fix it and give the same command again, or add "
+        f"--skip-broken to skip the {what} and count it."
+    )

@@ -1,0 +1,1 @@
+"""The token store: its manifest, shards and tokenizer."""
