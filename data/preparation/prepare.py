@@ -12,14 +12,14 @@ from pathlib import Path
 from lrplan.data.errors import DataError
 from lrplan.data.preparation import bpe, writer
 from lrplan.data.preparation.validation import VAL_FRACTION, survey, validation_ahead
-from lrplan.data.preparation.workers import Job, Workers, join_workers
+from lrplan.data.preparation.workers import Assignment, Workers, join_workers
 from lrplan.data.preparation.writer import Contents, Progress
 from lrplan.data.sources import hub
 from lrplan.data.sources.duplicates import refuse_copies
 from lrplan.data.sources.listing import TEXT_UNITS, Note, is_on_hub, list_files, names_digest, normalize
 from lrplan.data.sources.remote import DOWNLOADS
 from lrplan.data.sources.stream import SourceChanged, Stream, documents
-from lrplan.data.store.manifest import PROGRESS, Layout, Manifest, Reading, Recipe, SourceCounts
+from lrplan.data.store.manifest import PROGRESS, Manifest, Reading, ShardLayout, SourceCounts, SourceSettings
 from lrplan.data.store.store import TokenStore, read_tokenizer_files
 from lrplan.data.store.tokenizer import Tokenizer, load_tokenizer
 from lrplan.records.files import user_path
@@ -66,7 +66,7 @@ def prepare(
             given = [sources] if isinstance(sources, str | os.PathLike) else sources
             names = [normalize(os.fspath(source)) for source in given]
             split = None if split == "train" else split
-            recipe = Recipe(
+            recipe = SourceSettings(
                 names, text_column, text_unit, config, split, revision, skip_broken, separator, quoting
             )
             name = None if tokenizer is None else os.fspath(tokenizer)
@@ -86,7 +86,7 @@ def prepare(
 @dataclass
 class _Preparation:
     out: Path
-    recipe: Recipe
+    recipe: SourceSettings
     tokenizer: str | None
     val_fraction: float | None
     start_token: bool | None
@@ -212,7 +212,7 @@ class _Preparation:
         self.note(f"{self.out} is already prepared; nothing was added.")
         self._note_shortfalls(finished)
 
-    def _plan_new(self) -> tuple[Manifest, Job]:
+    def _plan_new(self) -> tuple[Manifest, Assignment]:
         """Decide what a new store needs. Nothing is written, so a mistake leaves nothing behind."""
         pins = {
             source: hub.pin(source, self.recipe.revision) for source in filter(is_on_hub, self.recipe.sources)
@@ -265,11 +265,11 @@ class _Preparation:
             cursors=stream.start(),
             sources=[SourceCounts(source) for source in self.recipe.sources],
         )
-        layout = Layout(tokenizer.dtype, seen.salt, SHARD_TOKENS, BLOCK_TOKENS)
+        layout = ShardLayout(tokenizer.dtype, seen.salt, SHARD_TOKENS, BLOCK_TOKENS)
         state = Manifest(layout, replace(tokenizer.info, start_id=start_id), reading)
-        return state, Job(stream, tokenizer, stream.start(), start_id)
+        return state, Assignment(stream, tokenizer, stream.start(), start_id)
 
-    def _plan_more(self, found: Manifest) -> tuple[Manifest, Job]:
+    def _plan_more(self, found: Manifest) -> tuple[Manifest, Assignment]:
         stream = self._same_stream(found)
         tokenizer = Tokenizer(
             found.tokenizer.name, read_tokenizer_files(self.out, found), found.tokenizer.eot_id
@@ -288,7 +288,7 @@ class _Preparation:
         if len(state.reading.sources) == len(self.recipe.sources):
             for counts, source in zip(state.reading.sources, self.recipe.sources, strict=True):
                 counts.source = source  # it may have moved
-        return state, Job(stream, tokenizer, found.reading.cursors, found.tokenizer.start_id)
+        return state, Assignment(stream, tokenizer, found.reading.cursors, found.tokenizer.start_id)
 
     def _same_stream(self, found: Manifest) -> Stream:
         """The stream that `found` was read from. Local files may have moved since."""
@@ -315,7 +315,7 @@ class _Preparation:
         stream.check_finished_files(before.cursors)
         return stream
 
-    def _write(self, state: Manifest, job: Job, planned_on: Contents) -> None:
+    def _write(self, state: Manifest, job: Assignment, planned_on: Contents) -> None:
         state.reading.count_files([(file.source, file.size) for file in job.stream.files])
         with writer.claim(self.out, planned_on, self.note) as held:
             if writer.total_tokens(state) == 0:

@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from lrplan.data.errors import DataError
-from lrplan.data.preparation.workers import Job
+from lrplan.data.preparation.workers import Assignment
 from lrplan.data.sources.stream import Entry, Stream, documents
 from lrplan.data.store.manifest import Reading
 
@@ -58,7 +58,7 @@ def survey(stream: Stream, val_fraction: float | None) -> Survey:
     return Survey(min(fitting, default=FALLBACK_FRACTIONS[0]), VAL_FLOOR, salt)
 
 
-def validation_ahead(job: Job, reading: Reading) -> Generator[Entry, None, None]:
+def validation_ahead(job: Assignment, reading: Reading) -> Generator[Entry, None, None]:
     """The next validation documents beyond the cursors, without those that are stored already."""
     stored, chars = reading.val_ahead, 0
     with closing(job.stream.entries(list(reading.cursors))) as entries:

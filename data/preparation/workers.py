@@ -37,7 +37,7 @@ CORES_PER_READER, MAX_READERS = 4, 8  # enough to hide the wait for the Hub
 
 
 @dataclass(frozen=True)
-class Job:
+class Assignment:
     stream: Stream
     tokenizer: Tokenizer
     cursors: list[Cursor]
@@ -136,7 +136,7 @@ class _Reader:
 class _Pool:
     """A tokenizing process for each core, fed by any number of readers. All end when `stack` closes."""
 
-    def __init__(self, job: Job, cores: int, stack: ExitStack) -> None:
+    def __init__(self, job: Assignment, cores: int, stack: ExitStack) -> None:
         self._job, self._cores, self._threads = job, cores, stack.enter_context(ExitStack())
         self._processes = stack  # they end first, so that no thread still waits for one
         self._batches, self._long_batches = self._executor(cores), self._executor(BATCHES_AHEAD)
@@ -205,7 +205,7 @@ class Workers:
         self.rank: int = group.rank() if group else 0
         self.size: int = group.size() if group else 1
 
-    def tokenized(self, job: Job) -> Generator[Entry, None, None]:
+    def tokenized(self, job: Assignment) -> Generator[Entry, None, None]:
         """On rank 0: the entries of all ranks, merged into the order of the stream."""
         job = replace(job, shares=len(self._working))
         for share, rank in enumerate(self._working[1:], 1):
@@ -224,7 +224,7 @@ class Workers:
             while not isinstance(message := self._receive(0), TokenStore):
                 if isinstance(message, DataError):
                     raise message
-                if isinstance(message, Job):
+                if isinstance(message, Assignment):
                     entries = message.tokenized()
                 elif entries is not None:
                     self._send(_take_batch(entries, 16 * BATCH_CHARS), 0)

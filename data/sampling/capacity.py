@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lrplan.data.errors import DataError
 from lrplan.data.sampling.mixture import open_if_unchanged
 from lrplan.data.sampling.shuffle import Leg, Walk
-from lrplan.data.sampling.stage import Stage
+from lrplan.data.sampling.stage import DataStage
 
 
 class Use(NamedTuple):
@@ -20,7 +20,7 @@ class Use(NamedTuple):
     passes: float  # by the end of the run; above 1 it repeats
 
 
-def uses(stage: Stage, steps: int) -> list[Use]:
+def uses(stage: DataStage, steps: int) -> list[Use]:
     shares, ends = stage.shares, stage.indices(max(steps, stage.first_step))
     return sorted(
         Use(
@@ -34,7 +34,7 @@ def uses(stage: Stage, steps: int) -> list[Use]:
     )
 
 
-def require_a_batch(stage: Stage, steps: int) -> None:
+def require_a_batch(stage: DataStage, steps: int) -> None:
     """Each store must have its part of one batch, and a new mixture must draw from each."""
     whole = sum(leg.weight for leg in stage.legs)
     for walk, end in _ends(stage, steps):
@@ -53,7 +53,7 @@ def require_a_batch(stage: Stage, steps: int) -> None:
             )
 
 
-def refuse_repeats(stage: Stage, steps: int) -> None:
+def refuse_repeats(stage: DataStage, steps: int) -> None:
     faults = []
     for walk, end in _ends(stage, steps):
         if end > walk.sequences and steps > stage.first_step:
@@ -69,7 +69,7 @@ def refuse_repeats(stage: Stage, steps: int) -> None:
         raise DataError(f"{''.join(faults)}Or {lower}give --allow-repeat to train on the same text again.")
 
 
-def _ends(stage: Stage, steps: int) -> list[tuple[Walk, int]]:
+def _ends(stage: DataStage, steps: int) -> list[tuple[Walk, int]]:
     return list(zip(stage.walks, stage.indices(max(steps, stage.first_step + 1)), strict=True))
 
 

@@ -11,7 +11,7 @@ from itertools import permutations
 
 from lrplan.data.errors import DataError
 from lrplan.data.sampling.shuffle import Leg, Walk, sequences_in
-from lrplan.data.sampling.stage import Stage
+from lrplan.data.sampling.stage import DataStage
 from lrplan.data.store.store import TokenStore
 from lrplan.records.stages import unused_name
 
@@ -98,8 +98,8 @@ def require_same_start(store: TokenStore, other: TokenStore) -> None:
 
 
 def next_stage(
-    past: Sequence[Stage], stage: Stage, mixture: Mixture, names: Sequence[str]
-) -> tuple[Stage, list[str]]:
+    past: Sequence[DataStage], stage: DataStage, mixture: Mixture, names: Sequence[str]
+) -> tuple[DataStage, list[str]]:
     """`stage` with a leg for each store of `mixture`, which goes on from where the `past` left it."""
     ends = [each.first_step + each.skipped_batches for each in [*past, stage][1:]]
     left = [

@@ -23,7 +23,7 @@ from lrplan.data.sampling.mixture import (
     require_tokenizer,
 )
 from lrplan.data.sampling.shuffle import Leg, sequences_in
-from lrplan.data.sampling.stage import HeldOut, Stage
+from lrplan.data.sampling.stage import DataStage, HeldOut
 from lrplan.data.store.shards import tokens_of
 from lrplan.data.store.store import TokenStore
 from lrplan.records.files import RunError
@@ -47,7 +47,7 @@ class DataOrder:
     val_path: str
     val_fingerprint: str  # of what val_loss is measured on
     # Where the fields above do not say it all. Read `stages` and `held_out`, which are always there.
-    staged: tuple[tuple[Stage, ...], tuple[HeldOut, ...]] | None = None
+    staged: tuple[tuple[DataStage, ...], tuple[HeldOut, ...]] | None = None
 
     @classmethod
     def begin(cls, store: TokenStore | Mixture, *, seed: int, batch_size: int, seq_len: int) -> "DataOrder":
@@ -56,7 +56,7 @@ class DataOrder:
             raise DataError(f"batch_size ({batch_size}) and seq_len ({seq_len}) must both be at least 1.")
         mixture = store if isinstance(store, Mixture) else Mixture.of(store)
         names, first = mixture.names([]), mixture.stores[0]
-        stage = Stage(first_step=0, seed=seed, batch_size=batch_size, seq_len=seq_len, legs=())
+        stage = DataStage(first_step=0, seed=seed, batch_size=batch_size, seq_len=seq_len, legs=())
         stage, _ = next_stage([], stage, mixture, names)
         held_out = _held_out(list(zip(names, mixture.stores, mixture.weights, strict=True)))
         return cls._of([stage], held_out, first.vocab_size, first.manifest.tokenizer.fingerprint)
@@ -64,7 +64,7 @@ class DataOrder:
     @classmethod
     def _of(
         cls,
-        stages: Sequence[Stage],
+        stages: Sequence[DataStage],
         held_out: Sequence[HeldOut],
         vocab_size: int,
         tokenizer: str,
@@ -88,12 +88,12 @@ class DataOrder:
         )
 
     @cached_property
-    def stages(self) -> tuple[Stage, ...]:
+    def stages(self) -> tuple[DataStage, ...]:
         if self.staged:
             return self.staged[0]
         shape = {"seed": self.seed, "batch_size": self.batch_size, "seq_len": self.seq_len}
         return tuple(
-            Stage(first_step=leg.first_step, legs=(replace(leg, name=name),), **shape)
+            DataStage(first_step=leg.first_step, legs=(replace(leg, name=name),), **shape)
             for leg, name in zip(self.legs, leg_names([vars(leg) for leg in self.legs]), strict=True)
         )
 
@@ -127,7 +127,7 @@ class DataOrder:
             }
             if record["order"] == ORDER:
                 return build(cls, fields, legs=_legs(fields))
-            stages = tuple(build(Stage, stage, legs=_legs(stage)) for stage in fields.pop("stages"))
+            stages = tuple(build(DataStage, stage, legs=_legs(stage)) for stage in fields.pop("stages"))
             held_out = tuple(build(HeldOut, each) for each in fields.pop("held_out"))
             legs = tuple(leg for stage in stages for leg in stage.legs)
             return build(cls, fields, legs=legs, staged=(stages, held_out))
@@ -165,7 +165,7 @@ class DataOrder:
         full = sequences_in(tokens_of(split.fingerprint), self.seq_len)
         return min(full, math.ceil(split.sample * eval_sequences)) if eval_sequences else full
 
-    def stage_at(self, step: int) -> Stage:
+    def stage_at(self, step: int) -> DataStage:
         if step < 0:
             raise DataError(f"Steps count from 0, so there is no step {step}.")
         return next(stage for stage in reversed(self.stages) if stage.first_step <= step)
@@ -226,7 +226,7 @@ class DataOrder:
         # A stage that begins at `step` makes no update here, but its batches may be the ones to leave out.
         skips = skip_batches or any(each.first_step == step and each.skipped_batches for each in self.stages)
         past = [each for each in self.stages if each.first_step < step + bool(skips)]
-        stage = Stage(
+        stage = DataStage(
             first_step=step,
             seed=self.seed,
             batch_size=batch_size,
@@ -332,7 +332,7 @@ def _joint(parts: Sequence[Leg] | Sequence[HeldOut]) -> str:
     return f"{sum(tokens_of(part.fingerprint) for part in parts)}:{digest.hexdigest()[:32]}"
 
 
-def _recipe(stage: Stage) -> object:
+def _recipe(stage: DataStage) -> object:
     return stage.batch_size, stage.seq_len, [(leg.name, leg.weight, leg.parts) for leg in stage.legs]
 
 

@@ -9,7 +9,7 @@ from lrplan.data.sampling.shuffle import Leg, Walk
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stage:
+class DataStage:
     first_step: int
     seed: int
     batch_size: int

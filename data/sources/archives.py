@@ -20,7 +20,7 @@ from lrplan.data.errors import DataError
 from lrplan.data.sources.files import BUFFER, TAR_SUFFIXES, BrokenFile, SourceFile, format_of, open_file, zstd
 from lrplan.data.sources.readers import row_ends
 from lrplan.data.sources.rows import MAX_CHARS, too_long
-from lrplan.data.store.manifest import Recipe
+from lrplan.data.store.manifest import SourceSettings
 
 
 def is_archive(name: str) -> bool:
@@ -92,11 +92,11 @@ class _Spooled(NamedTuple):
 class Spool:
     """A nameless temporary file with one zstd frame for each member. Each process fills its own."""
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: SourceSettings) -> None:
         self._recipe = recipe
         self._archives: dict[str, list[_Spooled]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Recipe]]:
+    def __reduce__(self) -> tuple[type, tuple[SourceSettings]]:
         return Spool, (self._recipe,)
 
     def index(self, archive: SourceFile) -> list[_Spooled]:

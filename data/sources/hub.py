@@ -6,7 +6,7 @@ from pathlib import Path
 from lrplan.data.errors import DataError
 from lrplan.data.sources.files import SourceFile, format_of
 from lrplan.data.sources.remote import patiently, status_of
-from lrplan.data.store.manifest import Recipe
+from lrplan.data.store.manifest import SourceSettings
 
 SHORT_NAMES = {
     "slimpajama-6b": "DKYoon/SlimPajama-6B",
@@ -82,7 +82,7 @@ def _may_read(name: str) -> bool:
     return True
 
 
-def list_files(pinned: str, recipe: Recipe) -> list[SourceFile]:
+def list_files(pinned: str, recipe: SourceSettings) -> list[SourceFile]:
     """The split's files, as `datasets` finds them from the data set's card or its layout."""
     import datasets
 

@@ -15,7 +15,7 @@ from lrplan.data.sources.archives import Spool, is_archive, members
 from lrplan.data.sources.duplicates import without_extracted_archives
 from lrplan.data.sources.files import COMPRESSIONS, FORMATS, SourceFile, format_of
 from lrplan.data.sources.splits import choose_split, held_out, with_splits
-from lrplan.data.store.manifest import Recipe
+from lrplan.data.store.manifest import SourceSettings
 from lrplan.records.files import user_path
 
 STDLIB = "stdlib"
@@ -53,7 +53,7 @@ def is_on_hub(source: str) -> bool:
     return source != STDLIB and not Path(source).is_absolute()
 
 
-def list_files(recipe: Recipe, pins: dict[str, str], out: Path, note: Note) -> list[SourceFile]:
+def list_files(recipe: SourceSettings, pins: dict[str, str], out: Path, note: Note) -> list[SourceFile]:
     files, spool = [], Spool(recipe)
     for number, source in enumerate(recipe.sources):
         if source == STDLIB:
@@ -106,7 +106,7 @@ def _stdlib() -> Iterator[SourceFile]:
             yield _local_file(path, root, "file")
 
 
-def _local(source: str, recipe: Recipe, out: Path) -> list[SourceFile]:
+def _local(source: str, recipe: SourceSettings, out: Path) -> list[SourceFile]:
     path, fallback = Path(source), "file" if recipe.text_unit else ""
     if path.is_file():
         return [_local_file(path, path.parent, fallback)]
@@ -123,7 +123,7 @@ def _local(source: str, recipe: Recipe, out: Path) -> list[SourceFile]:
     return [_local_file(file, root, fallback) for file in wanted]
 
 
-def _select(found: list[SourceFile], source: str, recipe: Recipe, note: Note) -> list[SourceFile]:
+def _select(found: list[SourceFile], source: str, recipe: SourceSettings, note: Note) -> list[SourceFile]:
     """The files of a folder or an archive that hold the wanted split."""
     if any(file.format not in ("", "file", "line") for file in found):  # beside tables, these are not data
         found = [replace(file, format="") if file.format == "file" else file for file in found]
@@ -178,7 +178,7 @@ def _known(files: list[SourceFile], source: str, note: Note) -> list[SourceFile]
     return [file for file in files if file.format]
 
 
-def _expand(file: SourceFile, recipe: Recipe, spool: Spool) -> list[SourceFile]:
+def _expand(file: SourceFile, recipe: SourceSettings, spool: Spool) -> list[SourceFile]:
     """An archive's members, as a folder of them would be listed. An archive inside it is not data."""
     if not is_archive(file.name):
         return [file]

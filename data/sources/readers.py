@@ -20,19 +20,19 @@ from lrplan.data.sources.rows import (
     require_column,
     too_long,
 )
-from lrplan.data.store.manifest import Recipe
+from lrplan.data.store.manifest import SourceSettings
 
 TITLE_LINES = 20  # how far down a table's header may be
 BOM = "\ufeff"
 _JSON = json.JSONDecoder(strict=False)  # a raw tab in a string is unambiguous
 
 
-def can_skip(file: SourceFile, recipe: Recipe) -> bool:
+def can_skip(file: SourceFile, recipe: SourceSettings) -> bool:
     """Whether `read_rows` can begin at any row, as its argument `skip` asks."""
     return file.format == "parquet" and not recipe.separator
 
 
-def row_ends(name: str, recipe: Recipe) -> bytes:
+def row_ends(name: str, recipe: SourceSettings) -> bytes:
     """Bytes of which each row of this file is followed by one, in any encoding. Empty if none is known."""
     kind, separator = format_of(name), recipe.separator or ""
     if kind not in ("json", "jsonl", "csv", "line", "file") or not separator.isascii():
@@ -40,7 +40,7 @@ def row_ends(name: str, recipe: Recipe) -> bytes:
     return ("\n\r" + separator[:1] + "," * kind.startswith("json")).encode()
 
 
-def read_rows(file: SourceFile, recipe: Recipe, skip: int = 0) -> Generator[Row, None, None]:
+def read_rows(file: SourceFile, recipe: SourceSettings, skip: int = 0) -> Generator[Row, None, None]:
     """A row that cannot be read is a `BrokenRow`; a file that cannot be read further raises `BrokenFile`."""
     column, separator = recipe.text_column, recipe.separator
     limit = MAX_CHARS if recipe.rules > 1 else 2**40

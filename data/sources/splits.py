@@ -7,7 +7,7 @@ from pathlib import PurePosixPath
 
 from lrplan.data.errors import DataError
 from lrplan.data.sources.files import SourceFile, format_of
-from lrplan.data.store.manifest import Recipe
+from lrplan.data.store.manifest import SourceSettings
 
 SPLIT_WORDS = {
     "train": ("train", "training"),
@@ -48,12 +48,12 @@ def _split_of(file: SourceFile, splits: Mapping[str, Sequence[str]] = SPLIT_WORD
     return None
 
 
-def _spelled(file: SourceFile, recipe: Recipe) -> SourceFile:
+def _spelled(file: SourceFile, recipe: SourceSettings) -> SourceFile:
     """dataVal.bin is read as data_Val.bin."""
     return file if recipe.rules == 1 else replace(file, name=_CAMEL_ENDING.sub("_", file.name))
 
 
-def _splits(files: list[SourceFile], recipe: Recipe) -> list[str | None]:
+def _splits(files: list[SourceFile], recipe: SourceSettings) -> list[str | None]:
     files = [_spelled(file, recipe) for file in files]
     folders = {PurePosixPath(file.name).parent for file in files}
     in_split_folders = {"train", "validation"} <= {
@@ -80,7 +80,7 @@ def _splits(files: list[SourceFile], recipe: Recipe) -> list[str | None]:
     return splits if "train" in splits else ["train" if split == JOINED else split for split in splits]
 
 
-def held_out(files: list[SourceFile], recipe: Recipe) -> list[SourceFile]:
+def held_out(files: list[SourceFile], recipe: SourceSettings) -> list[SourceFile]:
     """The validation and test files that lie beside training files."""
     splits = _splits(files, recipe)
     kept = (None, "train", "validation") if files and files[0].format == "tokens" else (None, "train")
@@ -104,7 +104,7 @@ def _is_title(file: SourceFile, other_names: set[frozenset[str]]) -> bool:
 
 
 def choose_split(
-    files: list[SourceFile], source: str, recipe: Recipe, note: Callable[[str], None]
+    files: list[SourceFile], source: str, recipe: SourceSettings, note: Callable[[str], None]
 ) -> list[SourceFile]:
     """Keep a local copy's own validation and test files out of training."""
     if recipe.split is not None:
@@ -122,7 +122,7 @@ def choose_split(
     return [file for file in files if file not in others]
 
 
-def with_splits(files: list[SourceFile], recipe: Recipe) -> list[SourceFile]:
+def with_splits(files: list[SourceFile], recipe: SourceSettings) -> list[SourceFile]:
     """Token files keep their own split, if they have one. Validation is read first, so it is complete."""
     if text := next((file for file in files if file.format != "tokens"), None):
         tokens = next(file for file in files if file.format == "tokens")

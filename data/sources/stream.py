@@ -23,7 +23,7 @@ from lrplan.data.sources.files import BrokenFile, SourceFile, stamp
 from lrplan.data.sources.readers import can_skip, read_rows
 from lrplan.data.sources.rows import BrokenRow, Row
 from lrplan.data.sources.token_files import read_documents
-from lrplan.data.store.manifest import Cursor, Recipe
+from lrplan.data.store.manifest import Cursor, SourceSettings
 
 LANES = 64
 _FIXED_HASHES = {"val": -1.0, "train": 1.0}  # for files that are in that split at any fraction
@@ -51,7 +51,7 @@ class Entry(NamedTuple):
 @dataclass(frozen=True)
 class Stream:
     files: list[SourceFile]
-    recipe: Recipe
+    recipe: SourceSettings
     vocab_size: int = 0  # this and eot_id only matter for token files
     eot_id: int = 0
     downloads: Path | None = None  # where to keep what is fetched from the Hub

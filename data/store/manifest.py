@@ -23,7 +23,7 @@ _JSON = ChecksummedJson(VERSION, _FIX, version_key="version", indent=1, separato
 
 
 @dataclass(frozen=True)
-class Layout:
+class ShardLayout:
     dtype: str  # "uint16" or "uint32", little-endian
     salt: int  # ties the block checksums to this store
     shard_tokens: int
@@ -59,7 +59,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class SourceSettings:
     """The arguments that decide which documents are read."""
 
     sources: list[str]  # local ones are absolute
@@ -102,7 +102,7 @@ class SourceCounts:
 class Reading:
     """The state from which a later prepare resumes."""
 
-    recipe: Recipe
+    recipe: SourceSettings
     val_fraction: float
     val_floor: int  # tokens of validation to read ahead for, where --max-tokens leaves fewer
     pins: dict[str, str]  # a source on the Hub: "owner/name@commit"
@@ -126,7 +126,7 @@ class Reading:
 
 @dataclass
 class Manifest:
-    layout: Layout
+    layout: ShardLayout
     tokenizer: TokenizerInfo
     reading: Reading
     splits: dict[str, Split] = field(default_factory=lambda: {name: Split() for name in SPLITS})
@@ -154,13 +154,13 @@ class Manifest:
                 raise DataError(f"{path} does not describe a token store. Make one with `lrplan prepare`.")
             body = _JSON.read(path)
             reading = body["reading"]
-            recipe = Recipe(**{"rules": 1, **reading["recipe"]})
+            recipe = SourceSettings(**{"rules": 1, **reading["recipe"]})
             if recipe.rules > RULES:
                 raise DataError(f"{path} reads its sources by rules {recipe.rules}. Upgrade lrplan.")
             cursors = [Cursor(*lane) for lane in reading["cursors"]]
             sources = [SourceCounts(**counts) for counts in reading.get("sources", [])]
             return cls(
-                layout=Layout(**body["layout"]),
+                layout=ShardLayout(**body["layout"]),
                 tokenizer=TokenizerInfo(**body["tokenizer"]),
                 reading=Reading(**{**reading, "recipe": recipe, "cursors": cursors, "sources": sources}),
                 splits={name: Split(**body["splits"][name]) for name in SPLITS},

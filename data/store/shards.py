@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.store.manifest import Layout, Split, damaged
+from lrplan.data.store.manifest import ShardLayout, Split, damaged
 from lrplan.records.files import sync
 
 OPEN_SHARDS = 128  # each holds a file descriptor
@@ -26,7 +26,7 @@ def shard_name(split: str, number: int) -> str:
     return f"{split}-{number:05d}.bin"
 
 
-def block_checksum(layout: Layout, number: int, block: bytes | memoryview) -> int:
+def block_checksum(layout: ShardLayout, number: int, block: bytes | memoryview) -> int:
     """A CRC that also fails for a good block in the wrong place, or from another store."""
     return zlib.crc32(block) ^ ((layout.salt + number) % 2**32)
 
@@ -76,7 +76,7 @@ class _File:
 class SplitReader:
     """Returns only tokens whose blocks match their checksums."""
 
-    def __init__(self, folder: Path, name: str, layout: Layout, split: Split) -> None:
+    def __init__(self, folder: Path, name: str, layout: ShardLayout, split: Split) -> None:
         self.folder, self.name, self.layout, self.split = folder, name, layout, split
         self.dtype = np.dtype(layout.dtype).newbyteorder("<")
         self._shard = lru_cache(OPEN_SHARDS)(self._open_shard)
@@ -134,7 +134,7 @@ class SplitReader:
 class SplitWriter:
     """Appends documents to the split that `split` describes, after cutting off anything beyond it."""
 
-    def __init__(self, folder: Path, name: str, layout: Layout, split: Split) -> None:
+    def __init__(self, folder: Path, name: str, layout: ShardLayout, split: Split) -> None:
         self.folder, self.name, self.layout = folder, name, layout
         self.tokens, self.documents = split.tokens, split.documents
         self._written = split.tokens

@@ -25,7 +25,7 @@ from lrplan.data.preparation import workers
 from lrplan.data.sources import archives, readers, rows
 from lrplan.data.sources.listing import list_files
 from lrplan.data.store import tokenizer
-from lrplan.data.store.manifest import Recipe
+from lrplan.data.store.manifest import SourceSettings
 
 EOT = "<|endoftext|>"
 
@@ -106,7 +106,7 @@ def test_an_archive_gives_the_tokens_of_its_extracted_files_and_grows(shop, corp
 
 def test_another_process_can_read_the_members_of_an_archive(shop):
     archive = shop.file("a.zip", as_zip({"b.txt": "two", "a.txt": "one"}))
-    recipe = Recipe([str(archive)])
+    recipe = SourceSettings([str(archive)])
     files = pickle.loads(pickle.dumps(list_files(recipe, {}, shop.folder / "out", print)))
     assert [list(readers.read_rows(file, recipe)) for file in files] == [["one"], ["two"]]
 
@@ -262,7 +262,7 @@ def test_an_archives_name_gives_the_split_of_its_files(shop):
 def test_token_files_in_camel_case_keep_their_splits(shop):
     for name in ("dataTrain", "dataVal", "dataInterval", "train_val"):
         shop.file(f"in/{name}.bin", np.arange(9, dtype=np.uint16).tobytes())
-    files = list_files(Recipe([str(shop.folder / "in")]), {}, shop.folder / "out", print)
+    files = list_files(SourceSettings([str(shop.folder / "in")]), {}, shop.folder / "out", print)
     assert {file.name: file.split for file in files} == {
         "dataVal.bin": "val",
         "dataInterval.bin": "train",

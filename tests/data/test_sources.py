@@ -17,7 +17,7 @@ from pyarrow import parquet
 from lrplan.data import DataError
 from lrplan.data.sources import readers
 from lrplan.data.sources.files import SourceFile
-from lrplan.data.store.manifest import Recipe
+from lrplan.data.store.manifest import SourceSettings
 
 TEXTS = [
     "plain",
@@ -118,7 +118,7 @@ def test_a_json_array_is_read_alike_wherever_the_buffer_ends(module_shop, texts,
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(readers, "BUFFER", buffer)
-        rows = list(readers.read_rows(SourceFile(str(path), path.name, 0, "json"), Recipe([])))
+        rows = list(readers.read_rows(SourceFile(str(path), path.name, 0, "json"), SourceSettings([])))
     assert rows == ["" if text.isspace() else text for text in texts]
 
 
