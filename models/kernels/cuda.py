@@ -1,6 +1,7 @@
 """A GPU's kernels. torch.compile fuses the element-wise formulas, so only attention and the loss are here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, cast
 
 import torch
@@ -20,6 +21,15 @@ def exponentials(logits: Tensor, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]
     exact = above.clamp(max=CAP).exp()
     total = exact.sum(-1, keepdim=True)
     return exact.to(logits.dtype), total, total.log() + (above.amax(-1, keepdim=True) - CAP).relu()
+
+
+@contextmanager
+def _without_sorting() -> Iterator[None]:
+    """For indexed writes whose order cannot matter. To be deterministic, torch would sort the indices."""
+    deterministic = torch.are_deterministic_algorithms_enabled()
+    torch.use_deterministic_algorithms(False)
+    yield
+    torch.use_deterministic_algorithms(deterministic)
 
 
 class CudaKernels(Formulas):
@@ -52,11 +62,8 @@ class CudaKernels(Formulas):
         picked = logits.gather(-1, index).to(torch.promote_types(logits.dtype, torch.float32))
         shift = picked if logits.dtype == torch.bfloat16 else logits.amax(-1, keepdim=True)
         gradient, total, log_total = self._exponentials(logits, shift)
-        # No place is written twice, so the sort of torch's deterministic scatter would gain nothing.
-        deterministic = torch.are_deterministic_algorithms_enabled()
-        torch.use_deterministic_algorithms(False)
-        gradient.scatter_(-1, index, ((picked - shift).exp() - total).to(logits.dtype))
-        torch.use_deterministic_algorithms(deterministic)
+        with _without_sorting():
+            gradient.scatter_(-1, index, ((picked - shift).exp() - total).to(logits.dtype))
         return gradient, (log_total + shift - picked)[:, 0], total[:, 0]
 
 
@@ -70,7 +77,8 @@ class FlexKernels(CudaKernels):
             return (key <= query) & (documents[row, query] == documents[row, key])
 
         batch, time = ends.shape
-        return create_block_mask(attends, batch, None, time, time, device=ends.device)
+        with _without_sorting():
+            return create_block_mask(attends, batch, None, time, time, device=ends.device)
 
     def attend(self, q: Tensor, k: Tensor, v: Tensor, mask: Any) -> Tensor:
         return cast(Tensor, flex_attention(q, k, v, block_mask=mask, enable_gqa=q.shape[1] > k.shape[1]))

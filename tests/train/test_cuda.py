@@ -29,6 +29,7 @@ SHAPE = {"width": 128, "seq_len": 64, "batch_size": 8, "micro_batch_size": 2, "l
 BF16 = 0.03  # nats
 # Long and wide enough that sums with no fixed order would show.
 LARGE = SHAPE | {"width": 768, "heads": 12, "seq_len": 1024, "allow_repeat": True, "eval_sequences": 1}
+LARGE |= {"batch_size": 16, "micro_batch_size": 16}
 GPT2_SIZED = {
     "layers": 12,
     "width": 768,
@@ -115,10 +116,11 @@ def test_with_no_flag_the_fast_path_fits_the_memory_as_estimated(train, tmp_path
     flags = GPT2_SIZED | {"batch_size": batch_size, "device": DEVICE, "stop_at": 2, "eval_every": 1}
     estimate = train(tmp_path, "--dry-run", "--json", **flags).json["memory_bytes"]
     torch.cuda.reset_peak_memory_stats()
+    before = torch.cuda.memory_allocated()
     result = train(tmp_path, **flags)
     assert result.code == 0, result.err
     assert "bf16, compiled, Triton attention, CUDA graphs" in result.err
-    assert torch.cuda.max_memory_allocated() == pytest.approx(estimate, rel=0.15)
+    assert torch.cuda.max_memory_allocated() - before == pytest.approx(estimate, rel=0.15)
 
 
 def test_a_recorded_step_skips_a_spike_and_stops_at_a_nan(train, tmp_path, monkeypatch):

@@ -66,7 +66,7 @@ def test_a_resume_that_loses_the_moments_is_found(store, tmp_path, monkeypatch):
                 tensor.zero_()
 
     monkeypatch.setattr(Learner, "set_step", forgetting)
-    monkeypatch.setattr(trials, "_make_store", lambda folder: (folder / "store").symlink_to(store))
+    monkeypatch.setattr(trials, "_make_store", lambda folder, _: (folder / "store").symlink_to(store))
     finding = trials.resume(ALONE, tmp_path, "fp32")
     assert finding.status == "failed"
     assert "model." in finding.text
@@ -80,7 +80,7 @@ def test_a_resume_that_is_off_by_one_bit_is_found(store, tmp_path, monkeypatch):
         self.tensors()["model.norm.weight"].view(torch.int32)[0] += 1
 
     monkeypatch.setattr(Learner, "set_step", rounding)
-    monkeypatch.setattr(trials, "_make_store", lambda folder: (folder / "store").symlink_to(store))
+    monkeypatch.setattr(trials, "_make_store", lambda folder, _: (folder / "store").symlink_to(store))
     assert trials.resume(ALONE, tmp_path, "fp32").status == "failed"
 
 

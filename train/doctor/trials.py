@@ -33,9 +33,9 @@ STEPS, SEQ_LEN, MICRO, SHARE, LR = 6, 64, 2, 4, 2e-3
 # For the relative error of any weight's gradient, and for any step's loss in nats.
 TOLERANCES = {"fp32": (1e-4, 1e-3), "bf16": (5e-2, 2e-2)}
 ATTENTION_TOLERANCE = 0.02  # of the norm. An H100 is off by 0.004
-# A GPU's sums lose their order only where many blocks add to one gradient, so these are long and wide.
-# The first is for lrplan's attention, and the second for torch's.
-GPU_RESUMES = [{"seq_len": 1024, "width": 768, "heads": heads} for heads in (12, 6)]
+# A GPU's sums lose their order only where many blocks add to one gradient, so its shape is large.
+# The first count of heads gets lrplan's attention, and the second torch's.
+GPU_HEADS, GPU_SHAPE, GPU_SHARE = (12, 6), {"seq_len": 1024, "width": 768}, 16
 
 
 def _settings(processes: int) -> dict[str, Any]:
@@ -124,10 +124,10 @@ def attention(device: torch.device, dtype: torch.dtype = torch.bfloat16, seq_len
     return Finding("failed", f"{text} ({ATTENTION_TOLERANCE:.0e} is allowed).")
 
 
-def _make_store(folder: Path) -> None:
+def _make_store(folder: Path, processes: int) -> None:
     """In a process of its own, since `prepare` would wait for torchrun's others."""
     text = folder / "text.txt"
-    text.write_text("\n\n".join(f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000)))
+    text.write_text("\n\n".join(f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000 * processes)))
     words = ["prepare", text, "--text-unit", "paragraph", "--tokenizer", f"bpe:{MODEL.vocab_size}"]
     words += ["--val-fraction", "0.05", "--out", folder / "store"]
     alone = {key: value for key, value in os.environ.items() if key not in ("RANK", "WORLD_SIZE")}
@@ -140,7 +140,7 @@ def _make_store(folder: Path) -> None:
 
 def resume(world: World, folder: Path, precision: str) -> Finding:
     """Through all that `lrplan train` does: the store, the log, evaluations and checkpoints."""
-    world.lead(lambda: _make_store(folder))
+    world.lead(lambda: _make_store(folder, world.size))
     settings = _settings(world.size) | {"steps": STEPS, "warmup": 0, "log_every": 1, "allow_repeat": True}
     settings |= {"eval_sequences": MICRO, "precision": precision}
 
@@ -149,7 +149,10 @@ def resume(world: World, folder: Path, precision: str) -> Finding:
         with redirect_stderr(io.StringIO()):
             return run_session(job, world, StopRequest(None)).run.checkpoints.path(STEPS)
 
-    for index, shape in enumerate(GPU_RESUMES if world.device.type == "cuda" else [{}]):
+    large = GPU_SHAPE | {"batch_size": GPU_SHARE * world.size, "micro_batch_size": GPU_SHARE}
+    for index, shape in enumerate(
+        [large | {"heads": n} for n in GPU_HEADS] if world.device.type == "cuda" else [{}]
+    ):
         unbroken = checkpoint(f"unbroken-{index}", shape)
         checkpoint(f"resumed-{index}", shape, stop_at=STEPS // 2)
         resumed = checkpoint(f"resumed-{index}", shape)

@@ -6,7 +6,7 @@ from torch import nn
 
 from lrplan.models import Llama, ModelConfig
 from lrplan.models.kernels import choice
-from lrplan.models.kernels.cuda import CudaKernels, triton_obstacle
+from lrplan.models.kernels.cuda import triton_obstacle
 from lrplan.train.engine import parallel
 from lrplan.train.machine.distributed import World
 from lrplan.train.settings.config import TrainConfig
@@ -28,8 +28,8 @@ def assemble(
     if compiled:
         _compile(model, config, world, bf16)
     if world.device.type == "cuda":
-        # Only torch's attention needs telling to sum in a fixed order.
-        torch.use_deterministic_algorithms(config.deterministic and type(model.formulas) is CudaKernels)
+        # torch's attention, and the gradient of a small embedding, otherwise sum in no fixed order.
+        torch.use_deterministic_algorithms(config.deterministic)
         torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
     if world.size > 1 and config.parallel == "fsdp":
         parallel.shard(model, world, gather_bf16)

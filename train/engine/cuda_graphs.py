@@ -7,6 +7,7 @@ gradients that are still accumulating.
 import gc
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -36,13 +37,18 @@ def uses_graphs(model: ModelConfig, config: TrainConfig, world: World) -> bool:
     return config.parallel == "ddp" and world.any(layer_s < HOST_S)
 
 
+@cache  # cuBLAS keeps a workspace for each stream, so a new one for each run of a sweep would leak
+def _recording_stream(device: torch.device) -> torch.cuda.Stream:
+    return torch.cuda.Stream(device)
+
+
 def record(works: Sequence[Work], device: torch.device) -> list[Work]:
     """What repeats the kernels of each work, on the same addresses. A CPU just does the work again.
 
     The graphs share their memory, so a work must leave its results in tensors that were made before.
     """
     # Autograd remembers the stream of each node, so the warmup must use the stream that records.
-    stream = torch.cuda.Stream() if device.type == "cuda" else None
+    stream = _recording_stream(device) if device.type == "cuda" else None
     if stream is not None:
         stream.wait_stream(torch.cuda.current_stream())
     with nullcontext() if stream is None else torch.cuda.stream(stream):

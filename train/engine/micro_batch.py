@@ -26,9 +26,10 @@ def largest(config: TrainConfig, model: ModelConfig, processes: int, room: Room)
 def fit(job: Job, processes: int, room: Room) -> Job:
     """The job with its size chosen, unless it has one that still fits."""
     config, before = job.config, job.config.fitted_micro_batch_size
-    if before and tensor_bytes(config, job.model, processes, room) <= LEEWAY * room.size:
-        return job
     size = largest(config, job.model, processes, room)
+    if before and tensor_bytes(config, job.model, processes, room) <= LEEWAY * room.size:
+        faster = f"The run keeps its micro-batches of {before}. A faster --micro-batch-size {size} would fit."
+        return replace(job, notes=(*job.notes, faster)) if room.gpu and size >= 2 * before else job
     config = replace(config, fitted_micro_batch_size=size)
     changed = (
         f"With this memory, micro-batches have {size} sequences, not {before}. That changes only rounding."

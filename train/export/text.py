@@ -10,7 +10,7 @@ from lrplan.data import DataError, TokenStore
 from lrplan.data.sources.files import COMPRESSIONS, BrokenFile, SourceFile, format_of
 from lrplan.data.sources.readers import read_rows
 from lrplan.data.sources.rows import BrokenRow
-from lrplan.data.store.manifest import Recipe
+from lrplan.data.store.manifest import SourceSettings
 from lrplan.data.store.tokenizer import MAX_PIECE_CHARS, Tokenizer
 
 
@@ -24,7 +24,7 @@ def read_text(path: Path) -> str:
             "into a .txt file, or `lrplan prepare` it and give --data. To score it as it is, rename it."
         )
     try:
-        (text,) = read_rows(SourceFile(str(path), path.name, path.stat().st_size, "file"), Recipe([]))
+        (text,) = read_rows(SourceFile(str(path), path.name, path.stat().st_size, "file"), SourceSettings([]))
     except BrokenFile as error:
         text = BrokenRow("", re.split(r"[;.] ", str(error))[0])  # what follows is advice for `prepare`
     if isinstance(text, BrokenRow):
