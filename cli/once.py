@@ -10,6 +10,8 @@ import sys
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
+from lrplan.records.ranks import world_size
+
 if TYPE_CHECKING:
     from torch.distributed import Store
 
@@ -36,7 +38,7 @@ def reported_elsewhere() -> bool:
 
 def _shared_store() -> "Store | None":
     env = os.environ
-    if env.get("WORLD_SIZE", "1") == "1" or env.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
+    if world_size() == 1 or env.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
         return None
     from torch.distributed import PrefixStore, TCPStore
 

@@ -1,6 +1,5 @@
 """`--dry-run`: what a job will take, worked out without training."""
 
-import os
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lrplan.records import RunError
+from lrplan.records.ranks import world_size
 from lrplan.train.engine import micro_batch
 from lrplan.train.jobs import recovery
 from lrplan.train.jobs.errors import require_layout, size_text
@@ -80,7 +80,7 @@ def _room(job: Job, processes: int) -> tuple[Room, list[str]]:
     if job.is_finished():
         return Room.on_cpu(), []
     require_layout(config, processes)
-    if processes != int(os.environ.get("WORLD_SIZE", "1")) and config.device != "cpu":  # for another launch
+    if processes != world_size() and config.device != "cpu":  # for another launch
         note = (
             "The memory and the micro-batches below are for GPUs of 80 GB. The nodes choose for themselves."
         )

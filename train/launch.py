@@ -1,8 +1,8 @@
 """Carry a job out. torch is imported only if there is something left to train."""
 
-import os
 from typing import Any
 
+from lrplan.records.ranks import is_first_process, world_size
 from lrplan.train.jobs.job import Job
 from lrplan.train.machine.signals import StopRequest
 from lrplan.train.settings.declare import COUNT, ConfigError
@@ -39,7 +39,7 @@ def launch(job: Job) -> dict[str, Any]:
 
 def checked_processes(processes: int | None, dry_run: bool) -> int:
     if processes is None:
-        return int(os.environ.get("WORLD_SIZE", "1"))
+        return world_size()
     if not dry_run:
         raise ConfigError("--processes is for --dry-run. To train on several, use torchrun --nproc-per-node.")
     return COUNT.check("processes", processes)
@@ -48,10 +48,6 @@ def checked_processes(processes: int | None, dry_run: bool) -> int:
 def say_once(message: str) -> None:
     if is_first_process():
         say(message)
-
-
-def is_first_process() -> bool:
-    return os.environ.get("RANK", "0") == "0"
 
 
 def outcome(job: Job) -> str:

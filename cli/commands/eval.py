@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from lrplan.cli.flags import Average, Json, OtherStore, RunFolder, Step, about
 from lrplan.cli.render.output import print_json
+from lrplan.records.ranks import is_first_process
 
 
 def eval(
@@ -29,7 +30,6 @@ def eval(
     """Measure a run's loss on the full validation split, or its bits per byte on a text file."""
     from lrplan.train.export.evaluation import Evaluator
     from lrplan.train.export.trained import Trained
-    from lrplan.train.launch import is_first_process
 
     evaluator = Evaluator(Trained.open(run, step, average), micro_batch_size, precision, device)
     result = evaluator.on_text(text, data) if text else evaluator.on_split(data)

@@ -3,6 +3,7 @@ from typing import Annotated, Literal
 
 from lrplan.cli.flags import Average, Json, OtherStore, RunFolder, Step, about
 from lrplan.cli.render.output import print_json
+from lrplan.records.ranks import is_first_process
 
 
 def export(
@@ -21,7 +22,6 @@ def export(
     """Write a run's model, its tokenizer and a model card as a folder that transformers loads."""
     from lrplan.train.export.folder import export_model
     from lrplan.train.export.trained import Trained
-    from lrplan.train.launch import is_first_process
 
     if not is_first_process():
         return

@@ -1,10 +1,10 @@
-import os
 from pathlib import Path
 from typing import Annotated, Literal
 
 from lrplan.cli.flags import Json, about
 from lrplan.cli.render.output import print_json
 from lrplan.cli.render.prepare import print_summary, showing_progress, summarize
+from lrplan.records.ranks import is_first_process
 from lrplan.train.settings.declare import TOKENS
 
 SOURCES = (
@@ -69,5 +69,5 @@ def prepare(
             progress=progress,
             note=note,
         )
-    if os.environ.get("RANK", "0") == "0":
+    if is_first_process():
         (print_json if json else print_summary)(summarize(store))

@@ -3,6 +3,7 @@ from typing import Annotated, Literal
 from lrplan.cli.commands.batch import CONTROLS
 from lrplan.cli.flags import Average, Json, OtherStore, RunFolder, Step, about
 from lrplan.cli.render.output import print_json
+from lrplan.records.ranks import is_first_process
 
 
 class Text(str):
@@ -36,7 +37,7 @@ def sample(
     """Print the text with which a run's model continues a prompt."""
     from lrplan.train.export.sampling import Decoding, continue_text
     from lrplan.train.export.trained import Trained
-    from lrplan.train.launch import is_first_process, say_once
+    from lrplan.train.launch import say_once
 
     if not is_first_process():
         return

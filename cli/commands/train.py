@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from lrplan.cli.flags import Config, about
 from lrplan.cli.flags.train import DryRunFlags, MixFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
+from lrplan.records.ranks import is_first_process
 from lrplan.train.settings.warnings import warn_of_job
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:
     """Train the job, or say what it would take. The commands that branch end here too."""
     from lrplan.cli.render.train import dry_run_text
     from lrplan.train.dry_run import estimate
-    from lrplan.train.launch import is_first_process, launch
+    from lrplan.train.launch import launch
 
     processes = flags.checked_processes()
     warn_of_job(job, has_keep_steps=bool(vars(settings)["keep_steps"]))

@@ -26,6 +26,7 @@ from lrplan.data.store.manifest import Cursor
 from lrplan.data.store.store import TokenStore
 from lrplan.data.store.tokenizer import MAX_PIECE_CHARS, Tokenizer
 from lrplan.records.lock import OpenFolder
+from lrplan.records.ranks import node_rank, world_size
 
 BATCH_CHARS = 2**18
 BATCH_ENTRIES = 2**13
@@ -255,7 +256,7 @@ class Workers:
 
 @contextmanager
 def join_workers() -> Iterator[Workers]:
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "MASTER_ADDR" not in os.environ:
+    if world_size() == 1 or "MASTER_ADDR" not in os.environ:
         yield Workers()
         return
     from torch import distributed
@@ -268,7 +269,7 @@ def join_workers() -> Iterator[Workers]:
         group = distributed.group.WORLD
     try:
         # Ranks that are bound to different cores count as different nodes.
-        node = socket.gethostname(), os.environ.get("GROUP_RANK"), os.sched_getaffinity(0)
+        node = socket.gethostname(), node_rank(), os.sched_getaffinity(0)
         nodes = [None] * distributed.get_world_size(group)
         distributed.all_gather_object(nodes, node, group)
         yield Workers(group, nodes)

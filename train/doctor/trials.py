@@ -1,7 +1,6 @@
 """Checks that train a tiny model: against plain torch on the CPU, and through a stop and a resume."""
 
 import io
-import os
 import subprocess
 import sys
 from contextlib import redirect_stderr
@@ -18,6 +17,7 @@ from torch import Tensor
 from lrplan.models import Llama, ModelConfig
 from lrplan.models.kernels.cuda import TritonKernels, triton_obstacle, try_attention
 from lrplan.models.llama import Formulas
+from lrplan.records.ranks import single_process_environment
 from lrplan.train.doctor.panel import Finding
 from lrplan.train.engine.learner import Learner
 from lrplan.train.engine.loader import MicroBatch
@@ -130,9 +130,10 @@ def _make_store(folder: Path, processes: int) -> None:
     text.write_text("\n\n".join(f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000 * processes)))
     words = ["prepare", text, "--text-unit", "paragraph", "--tokenizer", f"bpe:{MODEL.vocab_size}"]
     words += ["--val-fraction", "0.05", "--out", folder / "store"]
-    alone = {key: value for key, value in os.environ.items() if key not in ("RANK", "WORLD_SIZE")}
     command = [sys.executable, "-m", "lrplan.cli", *map(str, words)]
-    done = subprocess.run(command, env=alone, capture_output=True, text=True, errors="replace")
+    done = subprocess.run(
+        command, env=single_process_environment(), capture_output=True, text=True, errors="replace"
+    )
     if done.returncode:
         last = done.stderr.strip().rpartition("\n")[2]
         raise OSError(f"`lrplan prepare` failed. {last}")

@@ -16,6 +16,7 @@ from lrplan.records import Run, RunError, Stage
 from lrplan.records.files import PARTIAL
 from lrplan.records.lock import LOCK
 from lrplan.records.metrics import Row
+from lrplan.records.ranks import world_size
 from lrplan.records.retention import Retention
 from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.records.stages import describe_value
@@ -118,7 +119,7 @@ class Job:
         self.batches()
         if not self.is_finished():
             self.order.require(self.config.steps, self.config.allow_repeat)
-            _require_even_split(self.config.batch_size, processes or int(os.environ.get("WORLD_SIZE", "1")))
+            _require_even_split(self.config.batch_size, processes or world_size())
         return self
 
 

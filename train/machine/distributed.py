@@ -1,6 +1,5 @@
 """The processes of a job: one alone, or those that torchrun started."""
 
-import os
 import secrets
 import time
 from collections.abc import Callable, Iterator
@@ -11,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from lrplan.records.ranks import local_rank, local_world_size, world_size
 from lrplan.train.machine import nvidia
 from lrplan.train.settings.declare import ConfigError
 
@@ -76,7 +76,7 @@ class World:
 
 @contextmanager
 def join_world(wanted: str = "auto") -> Iterator[World]:
-    size, device = int(os.environ.get("WORLD_SIZE", "1")), local_device(wanted)
+    size, device = world_size(), local_device(wanted)
     if size == 1:
         yield World(0, 1, device)
         return
@@ -96,7 +96,7 @@ def join_world(wanted: str = "auto") -> Iterator[World]:
 
 def meet() -> tuple[dist.Store, int, int]:
     """A key-value store that only these processes share, this one's rank, and their number."""
-    if os.environ.get("WORLD_SIZE", "1") == "1":
+    if world_size() == 1:
         return dist.HashStore(), 0, 1
     store, rank, size = next(dist.rendezvous("env://"))
     # NCCL's watchdog leaves this key, outside any prefix, when a job fails. After a restart it would find
@@ -151,13 +151,13 @@ def local_device(wanted: str = "auto") -> torch.device:
 
 
 def _own_gpu() -> torch.device:
-    wanted, present = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()
+    wanted, present = local_world_size(), torch.cuda.device_count()
     if wanted > present:
         raise ConfigError(
             f"{wanted} processes were started on a node with {present} GPUs. "
             f"Give torchrun --nproc-per-node {present}, or set CUDA_VISIBLE_DEVICES= to train on the CPU."
         )
-    device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+    device = torch.device("cuda", local_rank())
     torch.cuda.set_device(device)
     torch.ones(1, device=device).item()
     return device

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from lrplan.models.config import GPU_LOGITS, ModelConfig
+from lrplan.records.ranks import local_world_size
 
 if TYPE_CHECKING:
     from lrplan.train.settings.config import TrainConfig
@@ -56,7 +57,7 @@ class Room(NamedTuple):
     @classmethod
     def on_cpu(cls) -> "Room":
         """As if in fp32, which needs the most: only torch can tell whether this CPU has bf16."""
-        size = CPU_SHARE * host_memory() / int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        size = CPU_SHARE * host_memory() / local_world_size()
         return cls(int(size), False, False, False)
 
 
