@@ -50,9 +50,10 @@ STEP, BATCH_SIZE, SEQ_LEN = 10**6, 200, 512
 # A program of its own, so that it can import another commit. It marks the time at each progress report.
 PREPARE = """
 import json, os, sys, time
-from lrplan.data import prepare, workers
+from lrplan.data import prepare
 source, out, tokenizer, processes = sys.argv[1:]
 if processes == "True":
+    from lrplan.data.preparation import workers
     workers.FEW_CORES = 0
 marks, began, before = [], time.perf_counter(), os.times()
 def mark(progress):
