@@ -229,7 +229,7 @@ def write_sparse_store(like: Path, out: Path, tokens: int) -> None:
         checksums.truncate(4 * (tokens // layout.block_tokens))
         write_checksums(range(HEAD_TOKENS // layout.block_tokens + 1))  # an order begins by reading them
         order = DataOrder.begin(TokenStore.open(out), seed=0, batch_size=BATCH_SIZE, seq_len=SEQ_LEN)
-        starts = order.sequence_ids(STEP, range(BATCH_SIZE)) * SEQ_LEN
+        starts = np.array([sequence for _, sequence in order.sequences(STEP, range(BATCH_SIZE))]) * SEQ_LEN
         write_checksums((np.concatenate([starts, starts + SEQ_LEN]) // layout.block_tokens).tolist())
 
 

@@ -120,7 +120,7 @@ def test_a_run_of_version_1_branches_into_a_mixture(lrplan, tmp_path):
     assert_log(tmp_path / "same", finished_log("run-v1/trunk"))
     lrplan("branch trunk --from-step 6 --out mixed", *MOVED_MIXTURE)
     assert column(tmp_path / "mixed", "tokens")[-1] == 320
-    assert [read(f"{name}/run.json")["format_version"] for name in ("same", "mixed")] == [1, 2]
+    assert [read(f"{name}/run.json")["format_version"] for name in ("same", "mixed")] == [2, 2]
 
 
 def tokens(store, split):

@@ -6,7 +6,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +28,9 @@ from lrplan.data.store.store import TokenStore
 from lrplan.records.files import RunError
 from lrplan.records.stages import build, leg_names, unused_name
 
-ORDER, STAGED_ORDER = "feistel-v1", "mixture-v1"
-LEG_KEYS = ("first_step", "path", "fingerprint", "parts", "first_index", "earlier_repeats")  # in ORDER
+ORDER, FIRST_ORDER = "mixture-v1", "feistel-v1"  # the second is read, and no longer written
+# Stored beside the stages that they follow from, for readers of run.json that need no more.
+SUMMARY_KEYS = ("fingerprint", "seed", "batch_size", "seq_len", "val_path", "val_fingerprint")
 FULL_SAMPLES = 4  # more stores than this share that many times eval_sequences
 
 
@@ -38,16 +38,10 @@ FULL_SAMPLES = 4  # more stores than this share that many times eval_sequences
 class DataOrder:
     """All that decides a run's batches. It depends on neither the run's length nor its processes."""
 
-    seed: int
-    batch_size: int  # sequences per update, over all processes; like seq_len, in the last stage
-    seq_len: int
     vocab_size: int
     tokenizer: str  # its fingerprint
-    legs: tuple[Leg, ...]  # of all stages
-    val_path: str
-    val_fingerprint: str  # of what val_loss is measured on
-    # Where the fields above do not say it all. Read `stages` and `held_out`, which are always there.
-    staged: tuple[tuple[DataStage, ...], tuple[HeldOut, ...]] | None = None
+    stages: tuple[DataStage, ...]
+    held_out: tuple[HeldOut, ...]
 
     @classmethod
     def begin(cls, store: TokenStore | Mixture, *, seed: int, batch_size: int, seq_len: int) -> "DataOrder":
@@ -59,84 +53,70 @@ class DataOrder:
         stage = DataStage(first_step=0, seed=seed, batch_size=batch_size, seq_len=seq_len, legs=())
         stage, _ = next_stage([], stage, mixture, names)
         held_out = _held_out(list(zip(names, mixture.stores, mixture.weights, strict=True)))
-        return cls._of([stage], held_out, first.vocab_size, first.manifest.tokenizer.fingerprint)
-
-    @classmethod
-    def _of(
-        cls,
-        stages: Sequence[DataStage],
-        held_out: Sequence[HeldOut],
-        vocab_size: int,
-        tokenizer: str,
-        plain: bool = True,
-    ) -> "DataOrder":
-        """With `plain`, in the order of the first release if that can express it."""
-        last, legs = stages[-1], [leg for stage in stages for leg in stage.legs]
-        shapes = {(stage.batch_size, stage.seq_len, stage.skipped_batches) for stage in stages}
-        plain = plain and shapes == {(last.batch_size, last.seq_len, 0)}
-        plain = plain and len(held_out) == 1 and len(legs) == len(stages)
-        return cls(
-            seed=last.seed,
-            batch_size=last.batch_size,
-            seq_len=last.seq_len,
-            vocab_size=vocab_size,
-            tokenizer=tokenizer,
-            legs=tuple(replace(leg, name="", head="") if plain else leg for leg in legs),
-            val_path=held_out[0].path,
-            val_fingerprint=_joint([each for each in held_out if each.weight]),
-            staged=None if plain else (tuple(stages), tuple(held_out)),
-        )
-
-    @cached_property
-    def stages(self) -> tuple[DataStage, ...]:
-        if self.staged:
-            return self.staged[0]
-        shape = {"seed": self.seed, "batch_size": self.batch_size, "seq_len": self.seq_len}
-        return tuple(
-            DataStage(first_step=leg.first_step, legs=(replace(leg, name=name),), **shape)
-            for leg, name in zip(self.legs, leg_names([vars(leg) for leg in self.legs]), strict=True)
-        )
-
-    @cached_property
-    def held_out(self) -> tuple[HeldOut, ...]:
-        if self.staged:
-            return self.staged[1]
-        names = {leg.path: leg.name for stage in self.stages for leg in stage.legs}
-        name = names.get(self.val_path) or unused_name(Path(self.val_path), set(names.values()))
-        return (HeldOut(name=name, path=self.val_path, fingerprint=self.val_fingerprint, weight=1),)
+        tokenizer = first.manifest.tokenizer.fingerprint
+        return cls(vocab_size=first.vocab_size, tokenizer=tokenizer, stages=(stage,), held_out=held_out)
 
     def to_dict(self) -> dict[str, Any]:
-        record = {"order": ORDER, "fingerprint": _joint(self.stages[-1].legs), **vars(self)}
-        record = {key: value for key, value in record.items() if key not in ("staged", "stages", "held_out")}
-        if not self.staged:
-            return record | {"legs": _lists([{key: vars(leg)[key] for key in LEG_KEYS} for leg in self.legs])}
-        del record["legs"]
-        stages, held_out = ([asdict(each) for each in part] for part in self.staged)
-        return record | {"order": STAGED_ORDER, "stages": _lists(stages), "held_out": held_out}
+        summary = {key: getattr(self, key) for key in SUMMARY_KEYS}
+        return {"order": ORDER, **summary, **json.loads(json.dumps(asdict(self)))}
 
     @classmethod
     def from_dict(cls, record: dict[str, Any]) -> "DataOrder":
         try:
-            if record["order"] not in (ORDER, STAGED_ORDER):
+            if record["order"] == FIRST_ORDER:
+                record = _converted(record)
+            elif record["order"] != ORDER:
                 raise DataError(
                     f"The run uses the data order {record['order']!r}, and this lrplan knows only "
-                    f"{ORDER!r} and {STAGED_ORDER!r}. Upgrade lrplan."
+                    f"{FIRST_ORDER!r} and {ORDER!r}. Upgrade lrplan."
                 )
             fields = {
-                key: _tuples(value) for key, value in record.items() if key not in ("order", "fingerprint")
+                key: _tuples(value) for key, value in record.items() if key not in ("order", *SUMMARY_KEYS)
             }
-            if record["order"] == ORDER:
-                return build(cls, fields, legs=_legs(fields))
-            stages = tuple(build(DataStage, stage, legs=_legs(stage)) for stage in fields.pop("stages"))
-            held_out = tuple(build(HeldOut, each) for each in fields.pop("held_out"))
-            legs = tuple(leg for stage in stages for leg in stage.legs)
-            return build(cls, fields, legs=legs, staged=(stages, held_out))
+            stages = tuple(
+                build(DataStage, stage, legs=tuple(build(Leg, leg) for leg in stage["legs"]))
+                for stage in fields["stages"]
+            )
+            held_out = tuple(build(HeldOut, each) for each in fields["held_out"])
+            return build(cls, fields, stages=stages, held_out=held_out)
         except RunError as error:
             raise DataError(str(error)) from None
         except (KeyError, TypeError) as error:
             raise DataError(
                 f"The run's record of its data is damaged ({error!r}). Restore its run.json."
             ) from error
+
+    @property
+    def seed(self) -> int:
+        return self.stages[-1].seed
+
+    @property
+    def batch_size(self) -> int:
+        """Sequences per update, over all processes. Like `seq_len`, it is that of the last stage."""
+        return self.stages[-1].batch_size
+
+    @property
+    def seq_len(self) -> int:
+        return self.stages[-1].seq_len
+
+    @property
+    def legs(self) -> list[Leg]:
+        """Those of all stages."""
+        return [leg for stage in self.stages for leg in stage.legs]
+
+    @property
+    def fingerprint(self) -> str:
+        """That of the tokens which the run trains on now."""
+        return _joint(self.stages[-1].legs)
+
+    @property
+    def val_fingerprint(self) -> str:
+        """That of the tokens which val_loss is measured on."""
+        return _joint([each for each in self.held_out if each.weight])
+
+    @property
+    def val_path(self) -> str:
+        return self.held_out[0].path
 
     @property
     def path(self) -> Path:
@@ -170,19 +150,10 @@ class DataOrder:
             raise DataError(f"Steps count from 0, so there is no step {step}.")
         return next(stage for stage in reversed(self.stages) if stage.first_step <= step)
 
-    def leg_at(self, step: int) -> Leg:
-        """For a step that reads one store."""
-        self.stage_at(step)
-        return next(leg for leg in reversed(self.legs) if leg.first_step <= step)
-
     def sequences(self, step: int, rows: range) -> list[tuple[Leg, int]]:
         """The store and the sequence in each of these rows of the 0-based step's batch."""
         stage = self.stage_at(step)
         return stage.sequences(step, _within(rows, stage.batch_size))
-
-    def sequence_ids(self, step: int, rows: range) -> np.ndarray:
-        """The sequences, in the store of `leg_at(step)`, of these rows of the 0-based step's batch."""
-        return np.array([sequence for _, sequence in self.sequences(step, rows)], np.int64)
 
     def validation_ids(self, rows: range, split: HeldOut | None = None) -> np.ndarray:
         count = self.sequences_of(split or self.held_out[0])
@@ -200,29 +171,15 @@ class DataOrder:
                 tokens[leg.name] += (index - leg.first_index) * stage.seq_len
         return dict(sorted(tokens.items()))
 
-    def branch(self, step: int, store: TokenStore) -> tuple["DataOrder", list[str]]:
-        """The order of a branch that reads `store` from `step` on, and notes for the user."""
-        return self.change(step, Mixture.of(store), self.batch_size, self.seq_len, plain=True)
-
     def change(
-        self,
-        step: int,
-        mixture: Mixture,
-        batch_size: int,
-        seq_len: int,
-        skip_batches: int = 0,
-        plain: bool = False,
+        self, step: int, mixture: Mixture, batch_size: int, seq_len: int, skip_batches: int = 0
     ) -> tuple["DataOrder", list[str]]:
-        """The order of a branch at `step` that first leaves out `skip_batches` batches, and notes.
-
-        With `plain`, a new store gets no validation loss of its own, which format 1 could not hold.
-        """
+        """The order of a branch at `step` that first leaves out `skip_batches` batches, and notes."""
         read = next(filter(None, map(open_if_unchanged, reversed(self.legs))), None)
         for store in mixture.stores:
             self.require_tokenizer(store)
             require_same_start(store, read or store)
-        known = [leg for stage in self.stages for leg in stage.legs]
-        names, plain = mixture.names(known), plain and not self.staged
+        names = mixture.names(self.legs)
         # A stage that begins at `step` makes no update here, but its batches may be the ones to leave out.
         skips = skip_batches or any(each.first_step == step and each.skipped_batches for each in self.stages)
         past = [each for each in self.stages if each.first_step < step + bool(skips)]
@@ -235,7 +192,7 @@ class DataOrder:
             skipped_batches=skip_batches,
         )
         stage, notes = next_stage(past, stage, mixture, names)
-        if len(names) == 1 and names[0] not in {leg.name for leg in known}:
+        if len(names) == 1 and names[0] not in {leg.name for leg in self.legs}:
             notes.append(
                 f"{mixture.stores[0].path} is not the store that the run has read so far, so overlap with "
                 "the text that it has trained on, or validates on, cannot be ruled out. The validation set "
@@ -248,11 +205,9 @@ class DataOrder:
             for name, store in zip(names, mixture.stores, strict=True)
             if name not in measured
         ]
-        if len(names) == 1 and (plain or mixture.stores[0].val_tokens <= seq_len):
+        if len(names) == 1 and mixture.stores[0].val_tokens <= seq_len:
             joining = []
-        order = self._of(
-            stages, [*self.held_out, *_held_out(joining)], self.vocab_size, self.tokenizer, not self.staged
-        )
+        order = replace(self, stages=tuple(stages), held_out=self.held_out + _held_out(joining))
         return order.moved_to(*mixture.stores), notes
 
     def moved_to(self, store: TokenStore, *others: TokenStore) -> "DataOrder":
@@ -273,7 +228,7 @@ class DataOrder:
             place = found.get(split.name, None if others or len(self.held_out) > 1 else store)
             moved = place and place.contains("val", split.fingerprint)
             held_out.append(replace(split, path=str(place.path)) if place and moved else split)
-        return self._of(stages, held_out, self.vocab_size, self.tokenizer, not self.staged)
+        return replace(self, stages=tuple(stages), held_out=tuple(held_out))
 
     def is_read_from(self, mixture: Mixture) -> bool:
         """Whether `mixture` has the stores that the run reads now, wherever they lie, at the same weights."""
@@ -311,8 +266,8 @@ class DataOrder:
         require_tokenizer(store, self.tokenizer, self.vocab_size, "the run", self.path)
 
 
-def _held_out(stores: Sequence[tuple[str, TokenStore, int]]) -> list[HeldOut]:
-    return [
+def _held_out(stores: Sequence[tuple[str, TokenStore, int]]) -> tuple[HeldOut, ...]:
+    return tuple(
         HeldOut(
             name=name,
             path=str(store.path),
@@ -321,7 +276,21 @@ def _held_out(stores: Sequence[tuple[str, TokenStore, int]]) -> list[HeldOut]:
             sample=min(1.0, FULL_SAMPLES / len(stores)),
         )
         for name, store, weight in stores
-    ]
+    )
+
+
+def _converted(record: dict[str, Any]) -> dict[str, Any]:
+    """A record of feistel-v1, which has one store in each stage and one validation split, as mixture-v1."""
+    record = dict(record)
+    legs, val_path = record.pop("legs"), record["val_path"]
+    legs = [leg | {"name": name} for leg, name in zip(legs, leg_names(legs), strict=True)]
+    shape = {key: record[key] for key in ("seed", "batch_size", "seq_len")}
+    names = {leg["path"]: leg["name"] for leg in legs}
+    name = names.get(val_path) or unused_name(Path(val_path), set(names.values()))
+    return record | {
+        "stages": [{"first_step": leg["first_step"], "legs": [leg], **shape} for leg in legs],
+        "held_out": [{"name": name, "path": val_path, "fingerprint": record["val_fingerprint"], "weight": 1}],
+    }
 
 
 def _joint(parts: Sequence[Leg] | Sequence[HeldOut]) -> str:
@@ -342,15 +311,7 @@ def _within(rows: range, limit: int) -> range:
     return rows
 
 
-def _legs(record: dict[str, Any]) -> tuple[Leg, ...]:
-    return tuple(build(Leg, leg) for leg in record["legs"])
-
-
 def _tuples(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _tuples(each) for key, each in value.items()}
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
-
-
-def _lists(value: Any) -> Any:
-    return json.loads(json.dumps(value))

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lrplan.data import Batches, DataError, DataOrder, TokenStore
+from lrplan.data.sampling.mixture import Mixture
 
 B, L = 4, 16
 ROWS = range(B)
@@ -18,7 +19,11 @@ def begin(store, seed=0):
 
 
 def ids(order, start, stop):
-    return [i for step in range(start, stop) for i in order.sequence_ids(step, ROWS).tolist()]
+    return [i for step in range(start, stop) for _, i in order.sequences(step, ROWS)]
+
+
+def branch_on(order, step, store):
+    return order.change(step, Mixture.of(store), B, L)
 
 
 def sequences(store):
@@ -46,9 +51,7 @@ def test_a_row_is_the_sequences_tokens_and_the_next_one(shop):
 def test_each_pass_has_every_sequence_once(stages, seed, batch_size, seq_len):
     order = DataOrder.begin(stages[2], seed=seed, batch_size=batch_size, seq_len=seq_len)
     count = (stages[2].train_tokens - 1) // seq_len
-    drawn = np.concatenate(
-        [order.sequence_ids(s, range(batch_size)) for s in range(2 * count // batch_size + 1)]
-    )
+    drawn = [i for s in range(2 * count // batch_size + 1) for _, i in order.sequences(s, range(batch_size))]
     assert sorted(drawn[:count]) == sorted(drawn[count : 2 * count]) == list(range(count))
 
 
@@ -86,15 +89,15 @@ def test_a_repeating_run_resumes_on_the_same_batches_after_growth(stages):
 def test_a_branch_on_the_same_store_is_the_unbroken_run(stages):
     order = begin(stages[1])
     assert (
-        order.branch(10, stages[1])
-        == order.branch(0, stages[1])
-        == order.branch(90, stages[1])
+        branch_on(order, 10, stages[1])
+        == branch_on(order, 0, stages[1])
+        == branch_on(order, 90, stages[1])
         == (order, [])
     )
 
 
 def test_a_branch_on_a_grown_store_is_an_unbroken_run_on_that_store(stages):
-    branch, notes = begin(stages[0]).branch(10, stages[2])
+    branch, notes = branch_on(begin(stages[0]), 10, stages[2])
     assert ids(branch, 0, 200) == ids(begin(stages[2]), 0, 200)
     assert "grown" in notes[0]
 
@@ -105,7 +108,7 @@ def test_branches_on_a_growing_store_repeat_nothing_while_unseen_data_is_left(st
     order = begin(stages[0])
     for step, store in ((first, stages[1]), (first + second, stages[2])):
         past = ids(order, 0, step)
-        order = DataOrder.from_dict(order.branch(step, store)[0].to_dict())
+        order = DataOrder.from_dict(branch_on(order, step, store)[0].to_dict())
         unseen = set(range(sequences(store))) - set(past)
         assert ids(order, 0, step) == past
         assert set(ids(order, step, step + len(unseen) // B + 1)[: len(unseen)]) == unseen
@@ -117,7 +120,7 @@ def test_branches_on_a_growing_store_repeat_nothing_while_unseen_data_is_left(st
 
 def test_repeats_after_a_growth_do_not_replay_the_parents_repeats(stages):
     old, new = sequences(stages[0]), sequences(stages[1])
-    branch, _ = begin(stages[0]).branch(40, stages[1])
+    branch, _ = branch_on(begin(stages[0]), 40, stages[1])
     parents = ids(begin(stages[0]), 0, 40)
     again = ids(branch, 40, 200)[new - old : new]
     assert sorted(again) == list(range(old))
@@ -129,7 +132,7 @@ def test_a_store_prepared_afresh_with_more_tokens_counts_as_grown(shop):
     large = shop.prepare(shop.corpus(), "large", max_tokens=9000)
     order, expected = begin(small), Batches(begin(small), small).validation(range(3))
     shutil.rmtree(small.path)
-    branch, notes = order.branch(20, large)
+    branch, notes = branch_on(order, 20, large)
     drawn = ids(branch, 0, sequences(large) // B)
     assert len(set(drawn)) == len(drawn)
     assert "overlap" not in " ".join(notes)
@@ -139,7 +142,7 @@ def test_a_store_prepared_afresh_with_more_tokens_counts_as_grown(shop):
 def test_another_store_starts_afresh_keeps_the_validation_and_can_be_left_again(shop):
     first, other = shop.prepare(shop.corpus("a"), "first"), shop.prepare(shop.corpus("b"), "other")
     order = begin(first)
-    branch, notes = order.branch(10, other)
+    branch, notes = branch_on(order, 10, other)
     assert "cannot be ruled out" in notes[0]
     assert branch.path == other.path
     on_first, on_other, batches = Batches(order, first), Batches(begin(other), other), Batches(branch, other)
@@ -147,10 +150,12 @@ def test_another_store_starts_afresh_keeps_the_validation_and_can_be_left_again(
     assert np.array_equal(batches.train(10, ROWS), on_other.train(0, ROWS))
     assert np.array_equal(batches.validation(range(9)), on_first.validation(range(9)))
 
-    back, notes = branch.branch(25, first)
+    back, notes = branch_on(branch, 25, first)
     assert "left it at step 10" in notes[0]
     assert ids(back, 25, 40) == ids(order, 10, 25)
-    assert branch.branch(5, first) == (order, [])
+    assert [split.path for split in branch.validated] == [str(first.path), str(other.path)]
+    early, notes = branch_on(branch, 5, first)
+    assert (early.stages, early.validated, notes) == (order.stages, order.validated, [])
 
     shutil.rmtree(first.path)
     with pytest.raises(DataError, match=r"needs the val tokens of .*first"):
@@ -159,13 +164,13 @@ def test_another_store_starts_afresh_keeps_the_validation_and_can_be_left_again(
 
 def test_a_smaller_store_of_the_same_text_is_refused(stages):
     with pytest.raises(DataError, match="nothing new"):
-        begin(stages[2]).branch(10, stages[0])
+        branch_on(begin(stages[2]), 10, stages[0])
 
 
 def test_another_tokenizer_is_refused(shop):
     store = shop.prepare(shop.corpus())
     other = shop.prepare(shop.corpus(), "other", tokenizer="bpe:320")
-    for use in (lambda: begin(store).branch(3, other), lambda: Batches(begin(store), other)):
+    for use in (lambda: branch_on(begin(store), 3, other), lambda: Batches(begin(store), other)):
         with pytest.raises(DataError, match=f"another tokenizer.*--tokenizer {store.path}"):
             use()
 
@@ -175,7 +180,7 @@ def test_a_moved_store_resumes_and_another_does_not(shop):
     order, expected = begin(store), Batches(begin(store), store).train(3, ROWS)
     moved = TokenStore.open(store.path.rename(shop.folder / "moved"))
     assert np.array_equal(Batches(order, moved).train(3, ROWS), expected)
-    assert order.moved_to(moved) == begin(moved)
+    assert (order.moved_to(moved).path, order.moved_to(moved).val_path) == (moved.path, str(moved.path))
     with pytest.raises(DataError, match="tokens differ"):
         Batches(order, shop.prepare(shop.corpus("b", each=200), "larger"))
     with pytest.raises(DataError, match=f"the run's store had {store.train_tokens:,}"):

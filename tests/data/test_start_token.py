@@ -88,6 +88,6 @@ def test_a_mixture_and_a_branch_refuse_a_store_with_another_start(shop):
     with pytest.raises(DataError, match=r"no start token.*the start token 257.*with --start-token"):
         Mixture.open({str(started.path): 1, str(plain.path): 1})
     with pytest.raises(DataError, match="without --start-token"):
-        DataOrder.begin(plain, seed=0, batch_size=2, seq_len=8).branch(1, started)
+        DataOrder.begin(plain, seed=0, batch_size=2, seq_len=8).change(1, Mixture.of(started), 2, 8)
     with pytest.raises(DataError, match=r"prepare MORE_TEXT .* --start-token"):
         DataOrder.begin(started, seed=0, batch_size=2, seq_len=8).require(10**6, False)

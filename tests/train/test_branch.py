@@ -146,7 +146,7 @@ def test_the_refusal_names_a_prepare_that_grows_the_store_and_then_nothing_repea
     assert train(tmp_path / "a", data=small).code == 0
     assert_identical(tmp_path / "a", tmp_path / "unbroken")
     assert cli("extend", tmp_path / "a", "--to-steps", 100, "--out", tmp_path / "b").code == 0
-    ids = [i for step in range(100) for i in _order(tmp_path / "b").sequence_ids(step, range(6))]
+    ids = [i for step in range(100) for _, i in _order(tmp_path / "b").sequences(step, range(6))]
     assert len(set(ids)) == 600
     assert len({tuple(row) for batch in read.values() for row in batch}) > 580  # the text repeats a little
 

@@ -121,7 +121,7 @@ def test_a_run_with_no_complete_checkpoint_never_starts_from_zero(train, cli, ru
     [
         ("metrics.jsonl", '"step": 2,', '"step": 2;', "line 2"),
         ("run.json", '"lr": 0.01', '"lr": 0.02', "checksum"),
-        ("run.json", '"format_version": 1', '"format_version": 3', "format version 3"),
+        ("run.json", '"format_version": 2', '"format_version": 3', "format version 3"),
         ("status.json", "{", "", "Delete it"),
         (
             "checkpoints/step-000004/checkpoint.json",

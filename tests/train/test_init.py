@@ -279,11 +279,11 @@ def test_a_sweep_from_a_published_model_equals_its_single_runs(cli, store, llama
     assert_identical(next(tmp_path.glob("sweep/wsd0.4-*")), tmp_path / "run")
 
 
-def test_todays_shapes_train_from_scratch_and_only_they_need_format_2(cli, train, tmp_path):
+def test_todays_shapes_train_from_scratch(cli, train, tmp_path):
     shape = {"width": 24, "heads": 6, "kv_heads": 2, "mlp_size": 40, "head_dim": 8, "no_tie_embeddings": True}
     assert train(tmp_path / "new", **shape, document_mask=True, eval_sequences=99).code == 0
     train(tmp_path / "old")
-    assert [Run.open(tmp_path / name).format_version for name in ("old", "new")] == [1, 2]
+    assert [Run.open(tmp_path / name).format_version for name in ("old", "new")] == [2, 2]
     found = tensors(tmp_path / "new")
     assert [found[f"model.{name}.weight"].shape for name in ("blocks.0.qkv", "blocks.0.down", "output")] == [
         (80, 24),

@@ -218,7 +218,7 @@ def break_the_log(run):
 
 def make_newer(run):
     file = checkpoint(run, 6) / "checkpoint.json"
-    file.write_text(file.read_text().replace('"format_version": 1', '"format_version": 9'))
+    file.write_text(file.read_text().replace('"format_version": 2', '"format_version": 9'))
 
 
 def empty_it(run):

@@ -141,7 +141,7 @@ def test_the_data_is_given_once(cli, store, mix, tmp_path):
     assert "Give --data" in cli(*train_words(None, tmp_path / "run")).err
 
 
-@pytest.mark.parametrize(("parent", "format_version"), [("trunk", 1), ("mixed", 2)])
+@pytest.mark.parametrize(("parent", "format_version"), [("trunk", 2), ("mixed", 2)])
 def test_a_branch_with_no_change_equals_its_parent(parent, format_version, branch, request, tmp_path):
     parent = request.getfixturevalue(parent)
     assert branch(parent, "--batch-size", 6, "--lr", 1e-2).code == 0
@@ -298,7 +298,7 @@ def test_skipping_with_no_spike_changes_nothing_but_the_format(train, tmp_path):
     )
     assert_identical(tmp_path / "on", tmp_path / "plain")
     assert set(column(tmp_path / "on", "skipped_updates")) == {0}
-    assert (version(tmp_path / "plain"), version(tmp_path / "on")) == (1, 2)
+    assert (version(tmp_path / "plain"), version(tmp_path / "on")) == (2, 2)
 
 
 def test_a_spike_is_skipped_without_a_step_of_adam_and_resumes_exactly(train, trunk, tmp_path, monkeypatch):

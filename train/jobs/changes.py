@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from lrplan.data import DataOrder, TokenStore
 from lrplan.data.sampling.mixture import Mixture
 from lrplan.records import Parent, Run, RunError, Stage
-from lrplan.records.run import BRANCH_METHOD
 from lrplan.records.stages import SETTINGS, describe_changes
 from lrplan.train.jobs.job import open_data
 from lrplan.train.settings.config import Changes, TrainConfig
@@ -18,7 +17,7 @@ from lrplan.train.settings.declare import keys_of
 class BranchRecipe(NamedTuple):
     order: DataOrder
     store: TokenStore  # any one that the branch reads
-    stages: tuple[Stage, ...]  # none if format 1 holds the branch
+    stages: tuple[Stage, ...]
     notes: list[str]
 
 
@@ -55,8 +54,8 @@ class Asked:
         return pairs
 
     def apply(self, parent: Run, origin: Parent, config: TrainConfig) -> BranchRecipe:
-        step, plain_branch, skips = origin.step, origin.method == BRANCH_METHOD, self.skip_batches or 0
-        if (parent.recorded_stages or plain_branch) and step < (last := parent.stages[-1].first_step):
+        step, skips = origin.step, self.skip_batches or 0
+        if step < (last := parent.stages[-1].first_step):
             raise RunError(
                 f"{parent.path} changed its recipe at step {last:,}, after step {step:,}. Give a --from-step "
                 f"of {last} or later, or branch from the run that it came from."
@@ -64,11 +63,7 @@ class Asked:
         order = DataOrder.from_dict(parent.data)
         mixture, before = self.mixture(order), parent.stage_at(step)
         same_data = order.is_read_from(mixture)  # perhaps in a folder of another name
-        recipe_changed = any(parent.config.get(key) != value for key, value in self.recipe.items())
-        changed = bool(recipe_changed or skips or self.lr_change)
-        # The first release has `extend --data`, which measures no loss on the new store.
-        plain = self.mix is None and not (self.data and (changed or plain_branch or parent.recorded_stages))
-        order, notes = order.change(step, mixture, config.batch_size, config.seq_len, skips, plain)
+        order, notes = order.change(step, mixture, config.batch_size, config.seq_len, skips)
 
         shares = parent.stages[-1].mix if same_data else order.stages[-1].shares
         stage = Stage.of(step, vars(config), shares, skipped_batches=skips, lr_change=self.lr_change)
@@ -81,5 +76,4 @@ class Asked:
                 f"Validation now takes sequences of {config.seq_len:,} too, so its loss cannot be compared "
                 "with the loss before."
             )
-        recorded = changed or order.staged or parent.recorded_stages
-        return BranchRecipe(order, mixture.stores[0], tuple(stages) if recorded else (), notes)
+        return BranchRecipe(order, mixture.stores[0], tuple(stages), notes)

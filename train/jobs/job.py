@@ -100,7 +100,7 @@ class Job:
             )
         order, store = order.moved_to(*mixture.stores), mixture.stores[0]
         run, saved = (
-            replace(stored, config=config.to_stored(), data=order.to_dict()),
+            replace(stored, config=config.to_stored(), data=order.to_dict(), recorded_stages=stored.stages),
             stored.checkpoints.steps(),
         )
         for step in saved:
@@ -173,7 +173,7 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
         schedule=schedule,
         data=order.to_dict(),
         family="",
-        recorded_stages=(Stage.of(0, vars(config), order.stages[0].shares),) if order.staged else (),
+        recorded_stages=(Stage.of(0, vars(config), order.stages[0].shares),),
     )
     return Job(replace(run, family=f"{out.resolve().name}-{run.id[:6]}"), config, store).checked()
 
