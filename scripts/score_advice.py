@@ -1,8 +1,9 @@
 """Fit the constants of the method `auto`, and score its advice on extensions that were really trained.
 
-    python scripts/score_advice.py LOGS     # the constants, and the tables of docs/advice.md
+    python scripts/score_advice.py          # the constants, and the scores on our own runs
+    python scripts/score_advice.py LOGS     # also those on the paper's 124M runs
 
-LOGS holds the folders extensions/, short-124m/ and paper/; docs/advice.md describes them.
+extensions/README.md describes the runs and LOGS, and holds the tables.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from lrplan.analysis.planning.effective_bound import Floats, sample
 from lrplan.analysis.planning.evidence import Constants, Evidence, gather_evidence
 from lrplan.scheduler import METHODS, Schedule, bound, cosine, extend, linear, wsd
 
+EXTENSIONS = Path(__file__).parent / "extensions"
 PAPER_WEIGHT_DECAY = 0.1
 
 
@@ -38,9 +40,10 @@ def quadratic(multiplier: ArrayLike, cooldown: ArrayLike) -> Floats:
 
 
 class Setting:
-    """A small run, and its trained extensions to twice and four times its length."""
+    """A run and its trained extensions."""
 
     def __init__(self, folder: Path) -> None:
+        self.folder = folder
         log = json.loads((folder / "base.json").read_text())
         config, self.history = log["config"], log["history"]
         steps, warmup = config["iterations"], config["warmup_steps"]
@@ -49,11 +52,10 @@ class Setting:
         self.start, self.ramp = self.schedule.branch_step, warmup if self.is_cosine else 0
         self.lr, self.weight_decay = config["lr"], config["weight_decay"]
         self.curve = self.logged("val")
-        endings, self.sweep = (
-            np.loadtxt(folder / name, delimiter=",", skiprows=1) for name in ("endings.csv", "sweep.csv")
-        )
-        self.endings = {n: endings[endings[:, 0] == n, 1:] for n in (2 * steps, 4 * steps)}
-        self.slope = (self.curve.losses[-1] - self.endings[4 * steps][:, 2].min()) / np.log(4)
+        endings = np.loadtxt(folder / "endings.csv", delimiter=",", skiprows=1)
+        self.endings = {int(n): endings[endings[:, 0] == n, 1:] for n in np.unique(endings[:, 0])}
+        longest = max(self.endings)
+        self.slope = (self.curve.losses[-1] - self.endings[longest][:, 2].min()) / np.log(longest / steps)
 
     def logged(self, table: str, rows: slice = slice(None)) -> LossCurve:
         steps, losses = (self.history[table][key][rows] for key in ("iter", f"{table}_loss"))
@@ -83,7 +85,8 @@ class Setting:
         return max(0.0, float(100 * (loss - (quadratic(*choices.T) @ surface).min()) / self.slope))
 
     def swept(self) -> list[LossCurve]:
-        return [final_loss(lr * self.schedule.factors(), loss) for lr, loss in self.sweep if lr != self.lr]
+        sweep = np.loadtxt(self.folder / "sweep.csv", delimiter=",", skiprows=1)
+        return [final_loss(lr * self.schedule.factors(), loss) for lr, loss in sweep if lr != self.lr]
 
     def other_length(self, to_steps: int) -> list[LossCurve]:
         """The trained extensions to the length that is not being planned."""
@@ -122,9 +125,14 @@ def fit(settings: Sequence[Setting]) -> Constants:
 
 
 @cache
-def left_out(logs: Path) -> dict[Setting, Constants]:
-    """Each setting, with the constants fitted to all the others."""
-    settings = [Setting(path.parent) for path in sorted(logs.glob("extensions/*/base.json"))]
+def settings_in(name: str) -> list[Setting]:
+    return [Setting(path.parent) for path in sorted(EXTENSIONS.glob(f"{name}/*/base.json"))]
+
+
+@cache
+def left_out() -> dict[Setting, Constants]:
+    """Each small setting, with the constants fitted to all the others."""
+    settings = settings_in("cpu")
     return {setting: fit([other for other in settings if other is not setting]) for setting in settings}
 
 
@@ -162,10 +170,10 @@ ADVICE: dict[str, Advice] = {
 }
 
 
-def regrets(logs: Path, advise: Advice) -> tuple[Floats, Floats]:
+def regrets(scored: dict[Setting, Constants], advise: Advice) -> tuple[Floats, Floats]:
     """The regrets after wsd and after cosine."""
     found: tuple[list[float], list[float]] = [], []
-    for setting, constants in left_out(logs).items():
+    for setting, constants in scored.items():
         for to_steps in setting.endings:
             multiplier, length = advise(setting, constants, to_steps)
             found[setting.is_cosine].append(setting.regret(to_steps, multiplier, length / to_steps))
@@ -178,8 +186,8 @@ def ordered_pairs(scores: ArrayLike, losses: Floats) -> Iterator[tuple[float, bo
     return zip(gaps[gaps > 0], true[gaps > 0] > 0, strict=True)
 
 
-def small_pairs(logs: Path, **changes: object) -> Iterator[tuple[float, bool]]:
-    for s, constants in left_out(logs).items():
+def small_pairs(**changes: object) -> Iterator[tuple[float, bool]]:
+    for s, constants in left_out().items():
         evidence = s.evidence(constants, **changes)
         for n in s.endings:
             yield from ordered_pairs([excess_loss(evidence, ending) for ending in s.trained(n)], s.regrets(n))
@@ -232,21 +240,7 @@ def table(*header: str) -> None:
     print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("logs", type=Path)
-    logs = parser.parse_args().logs
-    if not any(logs.glob("extensions/*/base.json")):
-        parser.error(f"{logs} has no extensions/*/base.json. Give the folder that docs/advice.md describes.")
-    print(Constants(*(round(value, 3) for value in fit(list(left_out(logs))))))
-
-    table("Choice", "After wsd", "90th percentile", "After cosine")
-    for name, advise in ADVICE.items():
-        flat, cos = regrets(logs, advise)
-        print(f"| {name} | {flat.mean():.1f}% | {np.percentile(flat, 90):.1f}% | {cos.mean():.1f}% |")
-
+def print_large_runs(logs: Path) -> None:
     table("124M at", "Steps", "Drop", "Multiplier", "Cooldown", "Bound ratio")
     for run in large_runs(logs):
         ratio = f"{run.bound_ratio:.3f}" if run.to_steps > 50_000 else ""
@@ -256,15 +250,37 @@ def main() -> None:
             f"| {run.choice.cooldown_steps / run.to_steps:.2f} | {ratio} |"
         )
 
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("logs", type=Path, nargs="?")
+    logs = parser.parse_args().logs
+    if logs and not ((logs / "paper").is_dir() and (logs / "short-124m").is_dir()):
+        parser.error(f"{logs} lacks paper/ or short-124m/. See {EXTENSIONS / 'README.md'}.")
+    constants = fit(settings_in("cpu"))
+    print(Constants(*(round(value, 3) for value in constants)))
+
+    table("Choice", "After wsd", "90th percentile", "After cosine")
+    for name, advise in ADVICE.items():
+        flat, cos = regrets(left_out(), advise)
+        print(f"| {name} | {flat.mean():.1f}% | {np.percentile(flat, 90):.1f}% | {cos.mean():.1f}% |")
+
+    table("On a GPU", "Mean", "Worst")
+    for method in (*METHODS, "auto"):
+        found = np.concatenate(regrets(dict.fromkeys(settings_in("gpu"), constants), ADVICE[f"`{method}`"]))
+        print(f"| `{method}` | {found.mean():.1f}% | {found.max():.1f}% |")
+
+    compared = {"small runs": small_pairs(), "small runs, flags only": small_pairs(curve=None)}
+    if logs:
+        print_large_runs(logs)
+        compared["124M"] = large_pairs(logs, with_others=False)
+        compared["124M, with its sweep"] = large_pairs(logs, with_others=True)
     table(
         "Pairs in the right order", f"Gap under {TOO_CLOSE:g}", "Up to twice that", f"All from {TOO_CLOSE:g}"
     )
-    for name, pairs in {
-        "small runs": small_pairs(logs),
-        "small runs, flags only": small_pairs(logs, curve=None),
-        "124M": large_pairs(logs, with_others=False),
-        "124M, with its sweep": large_pairs(logs, with_others=True),
-    }.items():
+    for name, pairs in compared.items():
         gaps, right = np.array(list(pairs)).T
         clear = gaps >= TOO_CLOSE
         cells = [

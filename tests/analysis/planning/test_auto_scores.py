@@ -6,6 +6,7 @@ import pytest
 
 from lrplan.analysis.planning.auto import TOO_CLOSE
 from lrplan.analysis.planning.evidence import FITTED
+from lrplan.scheduler import METHODS
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[3] / "scripts" / "score_advice.py"))
 
@@ -13,25 +14,34 @@ SCRIPT = runpy.run_path(str(Path(__file__).parents[3] / "scripts" / "score_advic
 NEAR_BEST = {1e-4: (1.3, 1.5, 0.2), 5e-4: (1.0, 1.5, 0.35), 1e-3: (0.8, 1.5, 0.45), 2e-3: (0.5, 1.1, 0.45)}
 
 
-def regrets(logs, name):
-    return SCRIPT["regrets"](logs, SCRIPT["ADVICE"][name])
+def regrets(name):
+    return SCRIPT["regrets"](SCRIPT["left_out"](), SCRIPT["ADVICE"][name])
 
 
-def test_the_shipped_constants_are_the_fitted_ones(public_logs):
-    assert SCRIPT["fit"](list(SCRIPT["left_out"](public_logs))) == pytest.approx(FITTED, abs=0.002)
+def test_the_shipped_constants_are_the_fitted_ones():
+    assert SCRIPT["fit"](SCRIPT["settings_in"]("cpu")) == pytest.approx(FITTED, abs=0.002)
 
 
-def test_advice_wastes_little_on_runs_left_out_of_the_fit(public_logs):
-    after_wsd, after_cosine = regrets(public_logs, "`auto`")
+def test_advice_wastes_little_on_runs_left_out_of_the_fit():
+    after_wsd, after_cosine = regrets("`auto`")
     assert (len(after_wsd), len(after_cosine)) == (42, 18)
     assert after_wsd.mean() <= 2
     assert np.percentile(after_wsd, 90) <= 5
     assert after_cosine.mean() <= 4
-    assert regrets(public_logs, "`auto`, no weight decay stated")[0].mean() <= 3
+    assert regrets("`auto`, no weight decay stated")[0].mean() <= 3
 
 
-def test_endings_that_are_not_too_close_are_ordered_correctly(public_logs):
-    assert np.mean([right for gap, right in SCRIPT["small_pairs"](public_logs) if gap >= TOO_CLOSE]) >= 0.95
+def test_on_the_gpu_runs_the_shipped_advice_wastes_less_than_any_other_method():
+    scored = dict.fromkeys(SCRIPT["settings_in"]("gpu"), FITTED)
+    auto, *others = (
+        SCRIPT["regrets"](scored, SCRIPT["ADVICE"][f"`{method}`"])[0] for method in ("auto", *METHODS)
+    )
+    assert len(auto) == 4
+    assert auto.mean() < min(other.mean() for other in others)
+
+
+def test_endings_that_are_not_too_close_are_ordered_correctly():
+    assert np.mean([right for gap, right in SCRIPT["small_pairs"]() if gap >= TOO_CLOSE]) >= 0.95
 
 
 def test_advice_for_124m_is_near_the_best(public_logs):
