@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 from lrplan.scheduler import landmarks
 from lrplan.scheduler.checks import ScheduleError, count
 from lrplan.scheduler.families import WARMUP_FROM, decay, linear
-from lrplan.scheduler.free import optimal_factors
-from lrplan.scheduler.pieces import Cooldown, Formula, Piece, Table, hold
+from lrplan.scheduler.pieces import Cooldown, Formula, Piece, hold
 from lrplan.scheduler.schedule import Schedule
 from lrplan.scheduler.search import bisect, golden_section
-from lrplan.scheduler.sums import Norms, Prefix, Sums, add_up, checked_norms, part, run_sums
+from lrplan.scheduler.sums import Norms, Prefix, Sums, add_up, checked_norms, run_sums
 
 MULTIPLIERS = 1e-9, 1e6  # the multipliers searched, over the peak of the schedule
 
@@ -136,18 +135,6 @@ class Continuation:
     def _after_ramp(self, multiplier: float, length: int) -> tuple[Piece, ...]:
         steps = self.branch.steps
         return hold(steps - self.room, multiplier), decay(steps - length, steps, multiplier, self.ending)
-
-
-class FreeContinuation(Continuation):
-    """A ramp to a multiplier, then the best factor for every step that is left."""
-
-    def __init__(self, branch: Branch, ramp: int) -> None:
-        super().__init__(branch, ramp, Cooldown(shape="free"))
-        norms = part(branch.norms, branch.start + ramp, branch.steps)
-        self._decay = optimal_factors(np.broadcast_to(norms, self.room))
-
-    def _after_ramp(self, multiplier: float, length: int) -> tuple[Piece, ...]:
-        return (Table(self.branch.steps - self.room, (multiplier * self._decay).tobytes()),)
 
 
 def _padded(norms: Norms, steps: int) -> Norms:

@@ -6,7 +6,7 @@ from functools import partial
 
 from numpy.typing import ArrayLike
 
-from lrplan.scheduler.branch import Branch, Continuation, FreeContinuation, checked_start
+from lrplan.scheduler.branch import Branch, Continuation, checked_start
 from lrplan.scheduler.checks import ScheduleError, choice, count, positive
 from lrplan.scheduler.families import checked_cooldown, decay, from_pieces
 from lrplan.scheduler.pieces import Cooldown, Formula, Table, hold
@@ -58,8 +58,7 @@ def extend(
 
     "same" keeps the multiplier and the cooldown fraction. "rho" moves to the multiplier at which the tuned
     learning rate is the best one again. "cooldown" keeps the multiplier and gets there by a longer cooldown.
-    "optimal" decays linearly at once, from the multiplier that minimises the bound. "free" minimises it over
-    every remaining step; it gains little more, and its schedule holds one number per step.
+    "optimal" decays linearly at once, from the multiplier that minimises the bound.
 
     `start` is `s.branch_step` by default. The multiplier is reached over `ramp` steps. `lr_multiplier` sets
     it by hand. `cooldown`, `shape` and the floor `final` are by default those of `tuned`, the schedule that
@@ -71,7 +70,7 @@ def extend(
     >>> plan.start, round(plan.rho, 5), plan.cooldown_steps
     (40000, 0.53105, 20000)
     """
-    s, method = as_schedule("s", s), choice("method", method, (*METHODS, "free"))
+    s, method = as_schedule("s", s), choice("method", method, METHODS)
     tuned = s.tuned if tuned is None else as_schedule("tuned", tuned)
     steps = checked_length(s, steps)
     start = s.branch_step if start is None else checked_start(s, start)
@@ -79,17 +78,14 @@ def extend(
     given = None if lr_multiplier is None else positive("lr_multiplier", lr_multiplier)
     branch, notes = Branch(s, start, steps, tuned, grad_norms), []
 
-    if method in ("optimal", "free") and shape not in (None, "linear"):
+    if method == "optimal" and shape not in (None, "linear"):
         notes.append(f"The {method} method sets the shape of the decay, so shape={shape} is not used.")
-    if method in ("cooldown", "optimal", "free") and cooldown is not None:
+    if method in ("cooldown", "optimal") and cooldown is not None:
         notes.append(
             f"The {method} method sets the length of the cooldown, so cooldown={cooldown} is not used."
         )
     ramp = _ramp(branch, method, count("ramp", ramp), given, notes)
-    if method == "free":
-        continuation: Continuation = FreeContinuation(branch, ramp)
-    else:
-        continuation = Continuation(branch, ramp, Cooldown() if method == "optimal" else ending)
+    continuation = Continuation(branch, ramp, Cooldown() if method == "optimal" else ending)
     multiplier, length = _solve(continuation, method, given, notes)
     notes += _warnings(continuation, multiplier)
 
@@ -222,7 +218,7 @@ def _solve(
 ) -> tuple[float, int]:
     """The multiplier after the ramp, and the length of the cooldown."""
     branch = continuation.branch
-    if method in ("optimal", "free"):
+    if method == "optimal":
         sums_at = partial(continuation.sums, length=continuation.room)
         return given or branch.best_multiplier(sums_at), continuation.room
     if method == "cooldown":

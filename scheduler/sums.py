@@ -54,16 +54,13 @@ def checked_norms(grad_norms: Any, *lengths: int) -> Norms:
     return norms
 
 
-def part(norms: Norms, begin: int, end: int) -> Norms:
-    return norms if isinstance(norms, float) else norms[begin:end]
-
-
 def backwards(pieces: tuple[Piece, ...], norms: Norms, begin: int, end: int) -> Iterator[tuple[Array, Array]]:
     """Chunks of η and of η²G², last step first."""
     for stop in range(end, begin, -CHUNK):
         start = max(stop - CHUNK, begin)
         factors = evaluate(pieces, start, stop)
-        yield factors[::-1], np.square(factors * part(norms, start, stop))[::-1]
+        part = norms if isinstance(norms, float) else norms[start:stop]
+        yield factors[::-1], np.square(factors * part)[::-1]
 
 
 def mass_behind(factors: Array, mass: float) -> tuple[Array, float]:

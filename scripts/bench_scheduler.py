@@ -116,7 +116,7 @@ def main() -> int:
     met = against_the_printed_formula("wsd", small)
     met += against_the_printed_formula("cosine", cosine(STEPS, WARMUP))
     met += growth("curve", partial(curve, small), partial(curve, large))
-    for method in (*METHODS, "free"):
+    for method in METHODS:
         met += growth(method, *(partial(extend, s, 2 * s.steps, method) for s in (small, large)))
     # At twice the length the cooldown takes every step, which needs no search.
     met += growth(

@@ -26,7 +26,7 @@ def plan_by(
 ) -> tuple[Plan, str]:
     """A method's plan, with the reason where the evidence chose it. What is given is held fixed."""
     schedule, norms = history.schedule, history.grad_norms
-    if choice("method", method, (*METHODS, AUTO, MANUAL, "free")) not in (AUTO, MANUAL):
+    if choice("method", method, (*METHODS, AUTO, MANUAL)) not in (AUTO, MANUAL):
         if cooldown is not None and method not in ("same", "rho"):
             raise LogError(f"The method {method} sets the cooldown itself. Leave out --method or --cooldown.")
         plan = extend(

@@ -21,7 +21,7 @@ def plan(
     hours: Annotated[float | None, about("Or the hours to train, at the log's pace.")] = None,
     from_step: FromStep = None,
     ramp: Ramp = None,
-    method: Annotated[str | None, about("auto, same, rho, cooldown, optimal or free.", "the advice")] = None,
+    method: Annotated[str | None, about("auto, same, rho, cooldown or optimal.", "the advice")] = None,
     lr_multiplier: Annotated[float | None, about("Set the factor on the base learning rate by hand.")] = None,
     to_cooldown: Annotated[float | None, about(TO_COOLDOWN)] = None,
     save_schedule: Annotated[Path | None, about("Write the schedule of --method to this JSON file.")] = None,

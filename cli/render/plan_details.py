@@ -17,7 +17,6 @@ IDEAS = {
     "not been tried on large models.",
     "auto": "Choose the learning rate and the length of the cooldown from the run's own evidence.",
     "manual": "Take the figures that were given, and choose the rest as auto does.",
-    "free": "Give every remaining step the learning rate that gives the lowest bound.",
 }
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import simulations
 from canvas import COLOURS, Inputs, panels
+from free_schedule import optimal_factors
 from matplotlib.figure import Figure
 
 from lrplan.scheduler import Schedule, bound, linear
@@ -65,6 +66,8 @@ def free_optimisation(inputs: Inputs) -> Figure:
         lrs.plot(rounds[index], label=f"round {index}")
     line = linear(len(rounds[0]))
     lrs.plot(bound(line).best_lr * line.factors(), "k:", label="tuned linear")
+    exact = optimal_factors(np.ones(line.steps))
+    lrs.plot(bound(Schedule.from_factors(exact)).best_lr * exact, "k--", label="exact minimum")
     values.plot([bound(Schedule.from_factors(one)).at(1.0) for one in rounds], ".-")
     values.axhline(bound(line).best_value, color="k", linestyle=":", label="tuned linear")
     return figure

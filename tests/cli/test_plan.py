@@ -76,10 +76,10 @@ def test_each_printed_command_saves_the_schedule_of_its_method(cli):
 
 
 def test_the_printed_python_loads_the_saved_schedule(cli):
-    out = cli("plan", *FLAGS, "--method", "free", "--save-schedule", "it's here.json").out
+    out = cli("plan", *FLAGS, "--method", "optimal", "--save-schedule", "it's here.json").out
     names = {"Path": Path, "Schedule": Schedule}
     exec(next(line.strip() for line in out.splitlines() if "from_json" in line), names)
-    assert names["schedule"] == extend(wsd(50_000, 300), 100_000, "free").schedule
+    assert names["schedule"] == extend(wsd(50_000, 300), 100_000, "optimal").schedule
 
 
 def test_a_saved_extension_can_be_extended_again(cli):

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import minimize
 
 from lrplan.scheduler import (
     METHODS,
@@ -44,7 +43,6 @@ def test_the_four_methods_have_their_reference_values(steps, rho, cooldown_steps
     assert round(plans["optimal"].rho, 3) == level
     assert [round(plan.bound_ratio, 4) for plan in plans.values()] == ratios
     assert {plan.start for plan in plans.values()} == {3200}
-    assert 0.995 < extend(wsd(4000), steps, "free").bound_ratio / plans["optimal"].bound_ratio < 1
 
 
 @pytest.mark.parametrize(
@@ -96,7 +94,7 @@ HISTORIES = st.builds(
 def test_every_method_keeps_the_history_and_reports_its_own_schedule(s, more, share, ramp):
     steps, start = s.steps + more, None if share is None else round(share * s.steps)
     lr = bound(s.tuned).best_lr
-    for method in [*METHODS, "free"]:
+    for method in METHODS:
         plan = extend(s, steps, method, start, ramp)
         factors, b = plan.schedule.factors(), bound(plan.schedule)
         assert factors.size == steps
@@ -193,23 +191,6 @@ def test_a_root_whose_bound_is_worse_than_that_of_same_is_not_offered():
     plan = extend(wsd(100), 200, grad_norms=norms)
     assert plan.schedule == extend(wsd(100), 200, "same").schedule
     assert "worse than that of same" in plan.notes[0]
-
-
-def test_from_an_empty_history_the_free_schedule_is_linear_decay():
-    plan = extend(constant(1000), 20_000, "free", start=0)
-    assert np.abs(plan.schedule.factors() / plan.rho - linear(20_000).factors()).max() < 1e-3
-    assert 0.999 < plan.bound_ratio <= 1
-
-
-def test_a_general_optimiser_finds_the_free_schedule():
-    s, norms = wsd(10), np.linspace(2, 1, 20)
-    plan, lr = extend(s, 20, "free", grad_norms=norms), bound(s, grad_norms=norms[:10]).best_lr
-
-    def omega(logs):
-        return bound(Schedule.from_factors([*s.factors()[:8], *np.exp(logs)]), grad_norms=norms).at(lr)
-
-    found = minimize(omega, np.zeros(12), tol=1e-10)
-    np.testing.assert_allclose(plan.schedule.factors()[8:], np.exp(found.x), rtol=1e-3)
 
 
 def test_a_cooldown_from_a_plateau_falls_in_even_steps():

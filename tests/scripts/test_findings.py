@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from scipy.optimize import minimize
 
-from lrplan.scheduler import bound, constant, cosine, linear, wsd
+from lrplan.scheduler import Schedule, bound, constant, cosine, linear, wsd
 
 FRACTIONS = np.linspace(0, 1, 11)
 
@@ -160,3 +161,19 @@ def test_a_folder_without_the_public_logs_is_refused(script, tmp_path, capsys):
         script("draw").main([str(tmp_path), f"--out={tmp_path / 'figures'}"])
     assert "fabian-sp/lr-scheduling" in capsys.readouterr().err
     assert not (tmp_path / "figures").exists()
+
+
+def test_the_free_schedule_is_almost_linear_decay(script):
+    free = script("free_schedule").optimal_factors(np.ones(20_000))
+    assert np.abs(free - linear(20_000).factors()).max() < 1e-3
+    assert 0.999 < bound(Schedule.from_factors(free)).best_value / bound(linear(20_000)).best_value <= 1
+
+
+def test_a_general_optimiser_finds_the_free_schedule(script):
+    norms = np.linspace(2, 1, 12)
+
+    def omega(logs):
+        return bound(Schedule.from_factors(np.exp(logs)), grad_norms=norms).at(0.1)
+
+    found = np.exp(minimize(omega, np.zeros(12), tol=1e-10).x)
+    np.testing.assert_allclose(script("free_schedule").optimal_factors(norms), found / found[0], rtol=1e-3)

@@ -81,7 +81,7 @@ def test_a_cosine_with_a_longer_cycle_stops_part_way_down(train, tmp_path):
     assert Run.open(tmp_path).schedule == cosine(10, 2, cycle=2)
 
 
-@pytest.mark.parametrize("method", ["same", "rho", "cooldown", "optimal", "free"])
+@pytest.mark.parametrize("method", ["same", "rho", "cooldown", "optimal"])
 def test_an_extensions_config_agrees_with_its_schedule(train, cli, tmp_path, method):
     train(tmp_path / "a", shape="1-sqrt", stop_at=6)
     cli(
@@ -97,7 +97,7 @@ def test_an_extensions_config_agrees_with_its_schedule(train, cli, tmp_path, met
         7,
     )
     config, plan = Run.open(tmp_path / "b").config, extend(wsd(10, 2, 0.4, "1-sqrt"), 30, method)
-    ending = (None, None) if method == "free" else (plan.cooldown_steps / 30, plan.shape)
+    ending = plan.cooldown_steps / 30, plan.shape
     assert (config["steps"], config["cooldown"], config["shape"]) == (30, *ending)
     if method in ("same", "cooldown"):
         options = {key: config[key] for key in ("warmup", "cooldown", "shape", "final")}

@@ -5,20 +5,14 @@ from itertools import accumulate
 
 import numpy as np
 
-from lrplan.scheduler.checks import Array, ScheduleError
 
-
-def optimal_factors(norms: Array) -> Array:
+def optimal_factors(norms: np.ndarray) -> np.ndarray:
     """The factors, the first being 1, with the least noise for their sum. Exact, by dynamic programming.
 
     Earlier steps feel these only through their sum, so the shape is the same after any history. The noise of
     the best steps from k on is c_k·R_k. A step that leaves the share u of R_k adds G²(1 - u)²/u + c_{k+1}·u
     for each unit of it, which is least at u = G/√(G² + c_{k+1}); and c_T = G².
     """
-    if not norms.all():
-        raise ScheduleError(
-            "grad_norms is 0 after the branch, where no learning rate is then too high. Fill it in."
-        )
 
     def cost(later: float, norm: float) -> float:
         return 2 * norm * later / (math.sqrt(norm * norm + later) + norm)
