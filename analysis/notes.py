@@ -1,14 +1,24 @@
 """What the user should know about a result. Code tests a note's kind, never its wording."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
 
+class Note(str):
+    """One or more full sentences. It is a string, so it can be printed, joined and written to JSON.
 
-class Note(NamedTuple):
+    >>> note = Note("unit", "The loss is in bits.")
+    >>> note.kind, note
+    ('unit', 'The loss is in bits.')
+    """
+
     kind: str
-    text: str  # one or more full sentences
 
+    def __new__(cls, kind: str, text: str) -> "Note":
+        note = super().__new__(cls, text)
+        note.kind = kind
+        return note
 
-def texts(notes: Iterable[Note]) -> tuple[str, ...]:
-    """The notes as the released attributes and the JSON output give them."""
-    return tuple(note.text for note in notes)
+    def __reduce__(self) -> tuple[type["Note"], tuple[str, str]]:
+        return Note, (self.kind, self.text)
+
+    @property
+    def text(self) -> str:
+        return str(self)

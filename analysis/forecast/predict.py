@@ -12,7 +12,7 @@ from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
 from lrplan.analysis.forecast.prior import PRIOR
 from lrplan.analysis.logs.curve import LogError, LossCurve, check_lrs
-from lrplan.analysis.notes import Note, texts
+from lrplan.analysis.notes import Note
 
 _MOST_CURVES = 400  # the cost of a fit grows with the cube of their number
 _CHUNK = 2048  # predictions at a time, so that a whole curve of them takes little memory
@@ -27,8 +27,7 @@ class Forecast:
 
     def __init__(self, fit: Posterior) -> None:
         self._fit = fit
-        self.fit_notes = tuple(notes_on_fit(fit))
-        self.notes: tuple[str, ...] = texts(self.fit_notes)  # sentences that the user should read
+        self.notes = tuple(notes_on_fit(fit))  # sentences that the user should read
 
     def predict(self, lrs: ArrayLike, steps: ArrayLike) -> Floats:
         """The loss after each of `steps` updates, on the scale of the losses that were fitted."""
@@ -51,12 +50,8 @@ class Forecast:
         below, above = _in_chunks(lambda part: margins(self._fit, part, level, smooth), lrs, steps, rows=(2,))
         return np.maximum(centre - below, 0), centre + above
 
-    def notes_on(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[str, ...]:
+    def notes_on(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[Note, ...]:
         """Sentences on where these predictions leave the data behind; none where they do not."""
-        return texts(self.prediction_notes(lrs, steps))
-
-    def prediction_notes(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[Note, ...]:
-        """`notes_on`, with the kind of each note."""
         lrs, at = _checked(lrs, steps)
         if not at.size:
             return ()

@@ -23,7 +23,7 @@ from lrplan.analysis.logs.series import (
     find_other,
     find_training_losses,
 )
-from lrplan.analysis.notes import Note, texts
+from lrplan.analysis.notes import Note
 from lrplan.scheduler import Schedule
 
 
@@ -106,26 +106,23 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
     changes = find_changes(log, losses, lrs, parent)
     since = changes.batch_step  # the pace of the run is that of its last batch size
     counted = _per_step(log, columns.is_token_count, since)
+    if since and counted:
+        log.facts = replace(log.facts, tokens_per_step=counted)
+    log.add_facts(tokens_per_step=counted, seconds_per_step=_seconds_per_step(log, since))
     return LossCurve(
+        **vars(log.facts),
         lrs=lrs,
         steps=steps,
         losses=values,
         name=log.name,
         column=losses.column,
         notes=_notes(samples, of_final_loss=options.final and finished),
-        seconds_per_step=log.seconds_per_step or _seconds_per_step(log, since),
-        tokens_per_step=(counted or log.tokens_per_step) if since else (log.tokens_per_step or counted),
-        routine_notes=texts(note for note in log.notes if note.kind == "routine"),
         unit=log.unit,
         fit_after=changes.fit_after,
         repeats=changes.repeats,
         changes=changes.each,
         on_own_data=log.on_own_data,
-        parameters=log.parameters,
-        setup=log.setup,
         source=log.source,
-        skipped=texts(note for note in log.notes if note.kind == "skipped"),
-        weight_decay=log.weight_decay,
         training=find_training_losses(log) if columns.is_validation(losses.column) else None,
         grad_norms=find_other(log, columns.is_gradient_norm),
         parent=log.parent,
@@ -138,14 +135,14 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
     )
 
 
-def _notes(samples: Samples, of_final_loss: bool) -> tuple[str, ...]:
+def _notes(samples: Samples, of_final_loss: bool) -> tuple[Note, ...]:
     taken, moot = f"the loss from {samples.losses.column!r}", set()
     if of_final_loss:
         taken, moot = "the final loss on the full validation split", {"training_loss", "mixed_losses"}
     if samples.lrs:
         taken += f", the learning rate from {samples.lrs.column!r}"
     first = Note("columns", f"Took {taken} and the step from {samples.losses.step_column!r}.")
-    return texts([first, *(note for note in samples.log.notes if note.kind not in moot)])
+    return first, *(note for note in samples.log.notes if note.kind not in moot)
 
 
 def _every_lr(

@@ -113,7 +113,7 @@ def _stated(log: Log, changes: tuple[Change, ...], repeats: tuple[int, ...]) -> 
 
 def _since_parent(log: Log, parent: LossCurve) -> tuple[Change, ...]:
     """For a branch whose log has only its own rows: its parent's changes, and where their configs differ."""
-    step, old, new = log.parent.step if log.parent else 0, parent.setup, log.setup
+    step, old, new = log.parent.step if log.parent else 0, parent.setup, log.facts.setup
     pairs = {key: (old[key], new[key]) for key in UNMODELLED if key in old and key in new}
     changed = {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and "mix" in pairs}
     own = [Change(step, describe_changes(changed), tuple(changed))] if changed else []

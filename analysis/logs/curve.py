@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lrplan.analysis.notes import Note
 from lrplan.records.metrics import MEAN_LOSS
 
 if TYPE_CHECKING:
@@ -52,9 +53,21 @@ class Change(NamedTuple):
         return f"after step {self.step:,} ({self.text})"
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RunFacts:
+    """What is known of a run besides its losses and learning rates. None means not known."""
+
+    parameters: int | None = None  # of the model
+    tokens_per_step: float | None = None  # at the last batch size
+    seconds_per_step: float | None = None
+    weight_decay: float | None = None  # AdamW's
+    # The model's shape, the optimizer, the data and the like. Losses compare only where these agree.
+    setup: dict[str, str] = field(default_factory=dict)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class LossCurve:
-    """The losses of one run, and its learning rate at every step. The arrays are read-only copies.
+class LossCurve(RunFacts):
+    """The losses of one run, its learning rate at every step, and its facts. Arrays are read-only copies.
 
     >>> curve = LossCurve(lrs=[1e-3] * 100, steps=[50, 100], losses=[4.0, 3.5])
     >>> len(curve.lrs), curve.peak_lr
@@ -67,26 +80,19 @@ class LossCurve:
     _: KW_ONLY
     name: str = ""
     column: str = ""  # of the log, from which the losses were taken
-    notes: tuple[str, ...] = ()  # sentences for the user: which columns were taken, what was rebuilt
-    routine_notes: tuple[str, ...] = ()  # those of `notes` that need no attention, so commands omit them
-    seconds_per_step: float | None = None  # None where the log has no times
-    tokens_per_step: float | None = None
-    parameters: int | None = None  # of the model
-    setup: dict[str, str] = field(default_factory=dict)  # model, data and the like: what losses compare under
+    notes: tuple[Note, ...] = ()  # sentences for the user: which columns were taken, what was rebuilt
     final_loss: float | None = None  # on the full validation split, so not on the scale of `losses`
     schedule: "Schedule | None" = None  # where the log states it; then lrs = base_lr * schedule.factors()
     base_lr: float | None = None
     planned_steps: int | None = None  # where the log states its length but not its schedule
     planned_final: float | None = None  # the floor that it states, as a factor on the peak learning rate
     source: str = ""  # the run's folder or the log's file, as it was given; empty for a curve made by hand
-    weight_decay: float | None = None  # AdamW's, where the log states it
     training: Series | None = None  # the training loss, where `losses` are validation losses
     grad_norms: Series | None = None
     parent: Origin | None = None
     lr_fit: "ScheduleFit | None" = (
         None  # internal: what was fitted to the last logged LRs, and so how they go on
     )
-    skipped: tuple[str, ...] = ()  # those of `notes` that name a run or a file that was not read
     unit: str = "nats"  # or "bits", or "bits per byte"
     fit_after: int = 0  # the batch size or the data changed after this step, so a forecast starts there
     repeats: tuple[int, ...] = ()  # steps after which the training loss drops because the data repeats

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.logs.columns import ColumnSelection, listing, step_rank, words
-from lrplan.analysis.logs.curve import Change, LogError, Origin, Series
+from lrplan.analysis.logs.curve import Change, LogError, Origin, RunFacts, Series
 from lrplan.analysis.notes import Note
 
 if TYPE_CHECKING:
@@ -89,11 +89,7 @@ class Log:
     peak_lr: float | None = None  # the base LR of `schedule`, or the LR from which a branch set out
     id: str | None = None  # by which its branches name it, where that is not `run`
     parent: Origin | None = None  # under the name that the log has for it
-    seconds_per_step: float | None = None
-    tokens_per_step: float | None = None
-    parameters: int | None = None
-    weight_decay: float | None = None
-    setup: dict[str, str] = field(default_factory=dict)
+    facts: RunFacts = field(default_factory=RunFacts)
     changes: tuple[Change, ...] | None = None  # None where the log does not state whether it had any
     on_own_data: Series | None = None
 
@@ -160,6 +156,11 @@ class Log:
         self.last_row += other.last_row
         self.ignored |= other.ignored
         self.notes += [note for note in other.notes if note not in self.notes]
+
+    def add_facts(self, **facts: Any) -> None:
+        """Fill in those that are not known yet."""
+        unknown = {name: value for name, value in facts.items() if getattr(self.facts, name) in (None, {})}
+        self.facts = replace(self.facts, **unknown)
 
     def note(self, kind: str, text: str) -> None:
         self.notes.append(Note(kind, text))

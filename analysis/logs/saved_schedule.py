@@ -40,7 +40,7 @@ def use_saved_schedule(samples: Samples) -> None:
         log.note("routine", f"The schedule is the one saved in {run.folder}.")
     else:
         log.note("schedule", f"The log does not follow the schedule saved in {run.folder}. Took its own LRs.")
-    log.weight_decay = run.weight_decay if log.weight_decay is None else log.weight_decay
+    log.add_facts(weight_decay=run.weight_decay)
 
 
 def _folder(source: str) -> Path | None:

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from lrplan.analysis.logs.curve import RunFacts
+from lrplan.analysis.logs.run_changes import changes_of
 from lrplan.analysis.notes import Note
 from lrplan.models.config import ModelConfig
 from lrplan.records import Run
+from lrplan.records.stages import SETTINGS
 
+_COMPARED = ("batch_size", "seq_len", "weight_decay", "betas", "clip")
 SIZES = ("kv_heads", "head_dim", "mlp_size")  # where they are not set, they follow from the width and heads
 # A run of the first release states none of these, and must still be told from a run that sets one.
 USUAL = {"optimizer": "adamw", "init": "none", "document_mask": "False", "tie_embeddings": "True"}
@@ -29,6 +33,29 @@ def setup_of_run(run: Run) -> dict[str, str]:
     if given := run.model.keys() & SIZES:  # a size that only spells out its default makes no other model
         settings |= dict.fromkeys(given & ModelConfig(**run.model).sizes_at_default())
     return setup_of(settings) | revision
+
+
+def facts_of(run: Run) -> RunFacts:
+    settings = {key: run.config[key] for key in _COMPARED if key in run.config}
+    setup = {key: str(value) for key, value in (run.model | settings).items()} | setup_of_run(run)
+    setup["data"] = str(run.data.get("fingerprint"))[-8:]
+    if factor := run.config.get("skip_spikes"):
+        setup["skip_spikes"] = str(factor)
+    setup |= _validation(run)
+    if changes := changes_of(run, (*SETTINGS, "mix")):
+        setup["changes"] = ", ".join(map(str, changes))
+    return RunFacts(
+        tokens_per_step=run.tokens_per_step, weight_decay=run.config.get("weight_decay"), setup=setup
+    )
+
+
+def _validation(run: Run) -> dict[str, str]:
+    """The validation split, which a branch keeps when it changes its data, and the size of its sample."""
+    if not (fingerprint := run.data.get("val_fingerprint")):
+        return {}
+    sequences = (int(fingerprint.partition(":")[0]) - 1) // run.data["seq_len"]
+    sample = min(run.config.get("eval_sequences", sequences), sequences)
+    return {"validation set": fingerprint[-8:], "eval_sequences": str(sample)}
 
 
 def notes_on_setup(setup: Mapping[str, str]) -> tuple[Note, ...]:

@@ -89,13 +89,15 @@ def use_stated(log: Log) -> None:
         return found.pop() if len(found) == 1 else None
 
     log.warmup = log.warmup or count("warmup")  # 0 is a default, which a fraction may override
-    log.parameters = log.parameters or count("parameters")
     log.planned_floor, log.planned_final = only("floor"), only("final")
-    log.weight_decay = only("weight decay") if log.weight_decay is None else log.weight_decay
     batch = count("batch") or 0
     product = (count("sequences") or 0) * (count("length") or 0)
     tokens = count("tokens") or (batch if batch >= _FEWEST_TOKENS else product)
-    log.tokens_per_step = log.tokens_per_step or float(tokens) or None
+    log.add_facts(
+        parameters=count("parameters"),
+        tokens_per_step=float(tokens) or None,
+        weight_decay=only("weight decay"),
+    )
     steps = count("steps")
     if product and PLANNED_STEPS not in log.columns and (count("budget") or 0) > 10 * product:
         steps = (count("budget") or 0) // product  # litgpt, whose `max_iters` is that of an evaluation

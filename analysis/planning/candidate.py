@@ -69,9 +69,7 @@ def evaluate(plan: Plan, history: History, forecast: "Forecast | None") -> Candi
         loss = Loss(*map(float, predict(history, forecast, lrs, end)))
         raised = plan.rho > 1.001 * history.schedule.peak  # the plan's own note warns of that
         notes += [
-            n
-            for n in forecast.prediction_notes(lrs, [end])
-            if not (raised and n.kind == "other learning rate")
+            n for n in forecast.notes_on(lrs, [end]) if not (raised and n.kind == "other learning rate")
         ]
     left, reached = end - min(plan.start, history.done), run.status().step if run else history.done
     return Candidate(plan, left, max(reached - plan.start, 0), history.hours(left), loss, tuple(notes))

@@ -75,7 +75,7 @@ class Comparison:
     @property
     def notes(self) -> tuple[Note, ...]:
         """On the history and the fit. Each candidate has its own too."""
-        return *self.history.notes, *(self.forecast.fit_notes if self.forecast else ())
+        return *self.history.notes, *(self.forecast.notes if self.forecast else ())
 
     def further_notes(self, candidate: Candidate | None) -> list[Note]:
         """A candidate's notes, but for those of a kind that `notes` already has."""

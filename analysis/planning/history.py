@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lrplan.analysis.logs.columns import listing
-from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.curve import LogError, LossCurve, RunFacts
 from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.log import UNUSED_LRS
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints
-from lrplan.analysis.logs.setup import notes_on_setup, setup_of_run
+from lrplan.analysis.logs.setup import facts_of, notes_on_setup
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.branch_evidence import evidence_in, lowered_to, notes_on_stages
 from lrplan.analysis.planning.evidence import Evidence, gather_evidence
@@ -43,7 +43,7 @@ class History:
     why_no_curve: str | None = None  # for such a run
     notes: tuple[Note, ...] = ()
     grad_norms: ArrayLike = 1.0  # for the bound
-    facts: dict[str, float] = field(default_factory=dict)  # see `with_facts`
+    facts_without_log: RunFacts = field(default_factory=RunFacts)
     damaged: tuple[int, ...] = ()  # the steps of checkpoints that were found unusable
 
     @classmethod
@@ -82,7 +82,7 @@ class History:
 
     @classmethod
     def of_schedule(cls, run: Run) -> "History":
-        return cls(run.schedule, run.lr, run.checkpoints.newest(), run=run)
+        return cls(run.schedule, run.lr, run.checkpoints.newest(), run=run, facts_without_log=facts_of(run))
 
     @classmethod
     def of_run(
@@ -90,7 +90,7 @@ class History:
     ) -> "History":
         """A run of ours stores its schedule apart from its log, so it can be planned without a usable log."""
         notes = (UNUSED_LRS,) if lr else ()
-        bare = replace(cls.of_schedule(run), notes=(*notes, *notes_on_setup(setup_of_run(run))))
+        bare = replace(cls.of_schedule(run), notes=(*notes, *notes_on_setup(facts_of(run).setup)))
         if not run.metrics_path.exists():
             return replace(bare, why_no_curve="The run has logged no loss yet.")
         from lrplan.analysis.logs.read import read_curve
@@ -124,7 +124,7 @@ class History:
             given[name] = number(flag, value, 0) if name == "weight_decay" else positive(flag, value)
         if "parameters" in given:
             given["parameters"] = round(given["parameters"])
-        stated = self.fact("weight_decay")
+        stated = self.facts.weight_decay
         if stated is not None and not math.isclose(stated, given.get("weight_decay", stated)):
             raise LogError(f"{self.name} states a weight decay of {stated:g}. Leave out --weight-decay.")
         decay = {"weight_decay": given["weight_decay"]} if "weight_decay" in given else {}
@@ -132,16 +132,12 @@ class History:
             self,
             curve=replace(self.curve, **given) if self.curve and given else self.curve,
             others=tuple(replace(c, **decay) if c.weight_decay is None else c for c in self.others),
-            facts=self.facts | given,
+            facts_without_log=replace(self.facts_without_log, **given),
         )
 
-    def fact(self, name: str) -> float | None:
-        """One of those facts: as given, as the log states it, or from the run's settings."""
-        stored = self.run.config.get(name, getattr(self.run, name, None)) if self.run else None
-        return next(
-            (v for v in (self.facts.get(name), getattr(self.curve, name, None), stored) if v is not None),
-            None,
-        )
+    @property
+    def facts(self) -> RunFacts:
+        return self.curve or self.facts_without_log
 
     def length(
         self, steps: int | None, tokens: int | None, hours: float | None, start: int | None = None
@@ -152,7 +148,7 @@ class History:
         if tokens is not None:
             if self.run and self.run.recorded_stages:
                 return self.run.steps_for(tokens)
-            if not (per_step := self.fact("tokens_per_step")):
+            if not (per_step := self.facts.tokens_per_step):
                 raise LogError("The tokens in a step are not known. Give --tokens-per-step, or --to-steps.")
             return int(tokens // per_step)
         if hours is not None:
@@ -166,7 +162,7 @@ class History:
     def evidence(self) -> Evidence:
         healthy = [curve for curve in self.others if health_of(curve).kind == "healthy"]
         curve, others = _in_nats(self.curve), list(filter(None, map(_in_nats, healthy)))
-        found = gather_evidence(self.schedule, self.base_lr, curve, self.fact("weight_decay"), others)
+        found = gather_evidence(self.schedule, self.base_lr, curve, self.facts.weight_decay, others)
         return replace(found, max_multiplier=min(found.max_multiplier, lowered_to(self.run) or math.inf))
 
     @property
@@ -214,8 +210,7 @@ class History:
 
     @property
     def parameters(self) -> int | None:
-        stated = self.curve.parameters if self.curve else None
-        return stated or (ModelConfig(**self.run.model).parameters if self.run else None)
+        return self.facts.parameters or (ModelConfig(**self.run.model).parameters if self.run else None)
 
     def lr(self, factor: float) -> float | None:
         return None if self.base_lr is None else self.base_lr * factor
@@ -230,11 +225,11 @@ class History:
     def tokens_at(self, step: int) -> float | None:
         if self.run and self.run.recorded_stages:
             return self.run.tokens_at(step)
-        per_step = self.fact("tokens_per_step")
+        per_step = self.facts.tokens_per_step
         return step * per_step if per_step else None
 
     def hours(self, steps: int) -> float | None:
-        pace = self.curve.seconds_per_step if self.curve else None
+        pace = self.facts.seconds_per_step
         return None if pace is None else steps * pace / 3600
 
     @property

@@ -77,7 +77,7 @@ def support(
     swept: Range | None = None,
 ) -> Support:
     """Given that `lr` is the best for `source`. `swept` is the exponent's interval in the user's sweep."""
-    batch = history.fact("tokens_per_step") if history else None
+    batch = history.facts.tokens_per_step if history else None
     exponents = swept or MEASURED.exponents(batch)
     low, high = MEASURED.ratios(source, target, exponents)
     point = None

@@ -71,7 +71,7 @@ def _render(tree: Sequence[RunEntry], comparison: Comparison, commands: Commands
         longest=max(len(entry.curve.lrs) for entry in tree),
         comparison=comparison,
         commands=commands,
-        skipped=[note for entry in tree for note in entry.curve.skipped],
+        skipped=[note for entry in tree for note in entry.curve.notes if note.kind == "skipped"],
         loss_names=_loss_names(tree),
         log_notes=_log_notes(tree),
         stores=charted_stores(tree),
@@ -133,7 +133,7 @@ def _log_notes(tree: Sequence[RunEntry]) -> list[str]:
     numbers: dict[str, list[str]] = {}
     for entry in tree:
         for note in entry.curve.notes:
-            if note not in entry.curve.skipped:
+            if note.kind != "skipped":
                 numbers.setdefault(note, []).append(str(entry.number))
     return [
         note if len(which) == len(tree) else f"Run{'s' * (len(which) > 1)} {', '.join(which)}: {note}"

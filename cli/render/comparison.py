@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 
-from lrplan.analysis.notes import texts
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.gain import gain_of
@@ -85,12 +84,12 @@ def gains(comparison: Comparison) -> list[str]:
 
 def notes(comparison: Comparison, others: Iterable[Candidate | None], by_method: bool = True) -> str:
     """Each note once, with the methods that it concerns. Those of `others` count as general ones."""
-    general = texts(
+    general = tuple(
         [*comparison.notes, *(note for each in others for note in comparison.further_notes(each))]
     )
     about: dict[str, list[str]] = {text: [] for text in general}
     for candidate in comparison.candidates if by_method else ():
-        for text in texts(comparison.further_notes(candidate)):
+        for text in comparison.further_notes(candidate):
             about.setdefault(text, []).append(candidate.method)
     lines = []
     for text, methods in about.items():

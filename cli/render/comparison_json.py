@@ -3,7 +3,6 @@
 from dataclasses import asdict
 from typing import Any
 
-from lrplan.analysis.notes import texts
 from lrplan.analysis.planning.candidate import LEVEL, Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.gain import gain_of
@@ -23,7 +22,7 @@ def plan_json(comparison: Comparison, commands: Commands) -> dict[str, Any]:
         "forecast": _forecast(comparison, commands) if comparison.forecast else None,
         "rollback": rollback_of(comparison.history)[1],
         "why_no_forecast": comparison.why_no_forecast,
-        "notes": texts(comparison.history.notes),
+        "notes": comparison.history.notes,
     }
 
 
@@ -53,7 +52,7 @@ def _candidate(candidate: Candidate | None, commands: Commands) -> dict[str, Any
         "interval": [loss.low, loss.high] if loss else None,
         "steps_to_train": candidate.steps_to_train,
         "hours": candidate.hours,
-        "notes": texts(candidate.notes),
+        "notes": candidate.notes,
         "command": commands(candidate),
     }
 
@@ -71,7 +70,7 @@ def _extension(candidate: Candidate, commands: Commands) -> dict[str, Any]:
         "given_up": candidate.given_up,
         "extendable": plan.extendable,
         **(_candidate(candidate, commands) or {}),
-        "notes": texts([*on_norms, *candidate.notes]),
+        "notes": [*on_norms, *candidate.notes],
     }
 
 
@@ -91,5 +90,5 @@ def _forecast(comparison: Comparison, commands: Commands) -> dict[str, Any]:
         "recommended": best.method if best else None,
         "reason": "It wastes the least compute of the methods that scheduler.extend takes." if best else None,
         "gain": asdict(gain) if gain else None,
-        "notes": [*curve.notes, *texts(comparison.notes)],
+        "notes": [*curve.notes, *comparison.notes],
     }

@@ -15,9 +15,8 @@ MOST_SUMMARIES = 3
 def print_log_notes(curves: "list[LossCurve]") -> None:
     """Each note once, under the run's name or the number of runs that it is about."""
     few = len(curves) <= MOST_SUMMARIES
-    said = {
-        curve: [note for note in curve.notes[few:] if note not in curve.routine_notes] for curve in curves
-    }
+    unsaid = ("routine", "columns") if few else ("routine",)  # a summary names the columns itself
+    said = {curve: [note for note in curve.notes if note.kind not in unsaid] for curve in curves}
     for line in (line for curve in curves for line in _summary(curve)) if few else [_range(curves)]:
         print_line(line)
     counts = Counter(note for notes in said.values() for note in notes)
@@ -42,7 +41,7 @@ def _summary(curve: "LossCurve") -> list[str]:
         f"{len(curve.steps):,} losses from step {curve.steps[0]:,} to {curve.steps[-1]:,}, the last "
         f"{curve.losses[-1]:.4f}."
     )
-    lines = [" ".join([f"{curve.name}:", losses, *curve.notes[:1]])]
+    lines = [" ".join([f"{curve.name}:", losses, *(note for note in curve.notes if note.kind == "columns")])]
     if curve.schedule is None:  # a given schedule has a note of its own
         listed = Schedule.from_factors(curve.lrs / curve.peak_lr)
         warmup = f"a warmup of {listed.warmup:,} steps" if listed.warmup else "no warmup"

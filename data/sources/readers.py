@@ -21,6 +21,7 @@ from lrplan.data.sources.rows import (
     too_long,
 )
 from lrplan.data.store.manifest import SourceSettings
+from lrplan.records.tables import find_header, split_line
 
 TITLE_LINES = 20  # how far down a table's header may be
 BOM = "\ufeff"
@@ -227,23 +228,30 @@ def _field(record: Any, column: str) -> Any:
 def _header(file: SourceFile, lines: Iterator[tuple[int, str]], column: str) -> tuple[int, str, list[str]]:
     """The header's line number, delimiter and names. Titles and comments may stand above it."""
     filled = ((n, line) for n, line in lines if line.strip(",; \t\n") and not line.startswith("sep="))
-    first, under_titles = (0, ",", list[str]()), True
-    for number, line in itertools.islice(filled, TITLE_LINES):
-        marks = "\t,;|" if ".tsv" in file.name else ",;\t|"
-        splits = {mark: next(csv.reader([line], delimiter=mark)) for mark in marks}
-        found = next((mark for mark in marks if find_column(splits[mark], column) is not None), None)
-        mark = found or max(marks, key=lambda mark: len(splits[mark]))
-        names = splits[mark]
-        if found and (not first[0] or (under_titles and len(names) > 1 and not any(map(str.isdigit, names)))):
-            return number, mark, names
-        if found:  # it may as well be a row of data that holds the word
-            raise DataError(
-                f"Cannot use {file}: {no_column(column, first[2])}. If line {number} is its header, delete "
-                "the lines above it."
-            )
-        first = first if first[0] else (number, mark, names)
-        under_titles &= line.startswith("#") or not (line.startswith("```") or "".join(names[1:]).strip())
-    return first
+    marks, read = "\t,;|" if ".tsv" in file.name else ",;\t|", list[str]()
+
+    def remembered() -> Iterator[tuple[int, str]]:
+        for number, line in itertools.islice(filled, TITLE_LINES):
+            read.append(line)
+            yield number, line
+
+    header = find_header(remembered(), lambda each: find_column(each.names, column) is not None, marks, 1)
+    if not read:
+        return 0, ",", []
+    cells = [max((split_line(line, mark) for mark in marks), key=len) for line in read]
+    if header is None:
+        raise DataError(f"Cannot use {file}: {no_column(column, cells[0])}.")
+    under_titles = all(
+        line.startswith("#") or not (line.startswith("```") or any(row[1:]))
+        for line, row in zip(read[:-1], cells, strict=False)
+    )
+    names = next(csv.reader(read[-1:], delimiter=header.delimiter))  # with their spaces, as the rows have
+    if len(read) > 1 and not (under_titles and len(names) > 1 and not any(map(str.isdigit, names))):
+        raise DataError(  # it may as well be a row of data that holds the word
+            f"Cannot use {file}: {no_column(column, cells[0])}. If line {header.line} is its header, delete "
+            "the lines above it."
+        )
+    return header.line, header.delimiter, names
 
 
 def _csv(file: SourceFile, text: _Text, column: str, quoting: str | None) -> Iterator[tuple[str, Any]]:

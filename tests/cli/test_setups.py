@@ -145,4 +145,4 @@ def test_sizes_that_spell_out_their_defaults_make_no_other_setup(cli, sweep, tmp
 def test_our_run_in_wandb_states_its_setup():
     log = Log("", "", ColumnSelection())
     describe_wandb_run(log, "run", {"lrplan_version": "0.1.0", "init": "org/model"}, {})
-    assert (log.setup["optimizer"], log.setup["init"]) == ("adamw", "org/model")
+    assert (log.facts.setup["optimizer"], log.facts.setup["init"]) == ("adamw", "org/model")

@@ -3,15 +3,15 @@
 import csv
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
 
 from lrplan.analysis.logs.columns import ColumnSelection, is_token_count, loss_rank, lr_rank, words
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import CUT_OFF, first_lines, is_cut, open_text, uncompressed
 from lrplan.analysis.logs.log import Log, Row, collect
+from lrplan.records.tables import Header, find_header, split_line, split_lines
 
 _DELIMITERS = ";\t,| "
 _NUMBER = re.compile(r"['\[]?[-+−]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)(e[-+−]?\d+)?\]?|nan|-?inf", re.I)
@@ -20,61 +20,44 @@ _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)|```")  # but not a spreadsheet's #N/
 _DECIMAL_COMMA = re.compile(r"\b0,\d|\d,(\d{1,2}|\d{4,})(\b|e)", re.I)
 
 
-class Header(NamedTuple):
-    line: int  # 1-based
-    delimiter: str
-    names: list[str]
-    decimal_comma: bool
-
-
-def find_header(lines: list[str], choice: ColumnSelection) -> Header | None:
+def _header(lines: dict[int, str], choice: ColumnSelection) -> Header | None:
     """Of the lines that have numbers under names we know, the one with the most such names."""
-    # Not csv.Sniffer, which fails on some layouts that people save, and knows no column names.
-    filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip(_DELIMITERS + '\n"-:')]
-    found: list[tuple[int, Header]] = []
-    for position, (number, line) in enumerate(filled):
-        for delimiter in _DELIMITERS:
-            names = [" ".join(name.split()) for name in _cells(line.lstrip("#\ufeff"), delimiter)]
-            if len(names) < 2 or any(map(_NUMBER.fullmatch, names)):
-                continue
-            known = [i for i, name in enumerate(names) if choice.wants(name.rpartition(" - ")[2])]
-            below = (_cells(text, delimiter) for _, text in filled[position + 1 :] if text[0] != "#")
-            rows = list(islice(below, 1)) if known else []
-            if rows and _is_data(rows[0], known, len(names), delimiter):
-                cells = chain(*rows, *islice(below, 50))
-                decimal_comma = delimiter == ";" or any(map(_DECIMAL_COMMA.search, cells))
-                found.append((len(known), Header(number, delimiter, names, decimal_comma)))
-            elif len(filled) == 1 and len(known) > 1 and not re.search(r"[ :=]\d", line):
-                return Header(number, delimiter, names, decimal_comma=False)  # a table with no rows yet
-    return max(found, key=lambda pair: pair[0])[1] if found else None
+
+    def known_names(header: Header) -> int:
+        names = header.names
+        if len(names) < 2 or any(map(_NUMBER.fullmatch, names)):
+            return 0
+        known = [i for i, name in enumerate(names) if choice.wants(name.rpartition(" - ")[2])]
+        if len(lines) == 1:  # a table with no rows yet
+            return len(known) > 1 and not re.search(r"[ :=]\d", lines[header.line])
+        row = next(_rows_below(header, lines), [])
+        return len(known) if _is_data(row, known, len(names), header.delimiter) else 0
+
+    uncommented = ((number, line.lstrip("#\ufeff")) for number, line in lines.items())
+    return find_header(uncommented, known_names, _DELIMITERS)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(_reader([line], delimiter), [])
-    except csv.Error:
-        return []
-
-
-def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    if delimiter == " ":
-        return (line.split() for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def _rows_below(header: Header, lines: dict[int, str]) -> Iterator[list[str]]:
+    below = (line for number, line in lines.items() if number > header.line and line[0] != "#")
+    return (split_line(line, header.delimiter) for line in below)
 
 
 def _is_data(cells: list[str], known: list[int], width: int, delimiter: str) -> bool:
-    numbers = {i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell.strip())}
+    numbers = {i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell)}
     if delimiter == " ":  # any sentence splits at spaces, so ask for more
         return len(numbers) == len(cells) == width
     return len(cells) > 1 and not numbers.isdisjoint([0, *known])
 
 
 def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
-    header = find_header(first_lines(path), choice)
+    lines = {n: line for n, line in enumerate(first_lines(path), 1) if line.strip(_DELIMITERS + '\n"-:')}
+    header = _header(lines, choice)
     if header is None:
         return None
-    table = _Table(path, header, choice)
-    names, name = header.names, uncompressed(path).stem
+    cells = chain(*islice(_rows_below(header, lines), 51))
+    decimal_comma = header.delimiter == ";" or any(map(_DECIMAL_COMMA.search, cells))
+    table = _Table(path, header, choice, decimal_comma)
+    names, name = [" ".join(name.split()) for name in header.names], uncompressed(path).stem
     download = None
     if [words(name) for name in names] == [("wall", "time"), ("step",), ("value",)]:
         # TensorBoard puts the run and the tag into the name of the file.
@@ -97,8 +80,8 @@ def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
 class _Table:
     """The rows under a header, each as wide as the header, with their line numbers."""
 
-    def __init__(self, path: Path, header: Header, choice: ColumnSelection) -> None:
-        self.path, self.header = path, header
+    def __init__(self, path: Path, header: Header, choice: ColumnSelection, decimal_comma: bool) -> None:
+        self.path, self.header, self.decimal_comma = path, header, decimal_comma
         self.counts = [
             i for i, name in enumerate(header.names) if choice.is_step(name) or is_token_count(name)
         ]
@@ -109,7 +92,7 @@ class _Table:
         names = self.header.names
         recent: deque[list[str]] = deque(maxlen=50)
         try:
-            for cells in _reader(self._lines(), self.header.delimiter):
+            for cells in split_lines(self._lines(), self.header.delimiter):
                 if not "".join(cells).strip(" \t-:") or _COMMENT.match(cells[0]):
                     continue
                 if cells[1:] == names[1:]:  # the header again, as after `cat a.csv b.csv`
@@ -141,7 +124,7 @@ class _Table:
             cells = (cells + [""] * width)[:width]
         for i in self.counts:
             grouped = None if cells[i].isdigit() else _GROUPED.fullmatch(cells[i].strip())
-            if grouped and (grouped[1] != "." or self.header.decimal_comma):
+            if grouped and (grouped[1] != "." or self.decimal_comma):
                 cells[i] = grouped[0].replace(grouped[1], "")
         return cells
 

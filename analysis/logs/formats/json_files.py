@@ -200,7 +200,7 @@ def _describe_trainer_state(log: Log, state: dict[str, Any], path: Path) -> None
         else {}
     )
     if speed := _positive(last, "train_steps_per_second"):
-        log.seconds_per_step = 1 / speed
+        log.add_facts(seconds_per_step=1 / speed)
 
 
 def _trainer_offset(state: dict[str, Any]) -> int:
@@ -237,21 +237,24 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         setting, value = setting_named(key), _positive(flat, key)
         if setting and setting.name in ("floor", "final") and value:
             log.stated.append((0, setting.name, value))
-    log.setup = {key: str(config[key]) for key in _SETUP if key in config}
+    setup = {key: str(config[key]) for key in _SETUP if key in config}
     for key in ("opt", "optim", "optimizer"):
         if isinstance(config.get(key), str) and config[key].replace("-", "_").isidentifier():
-            log.setup["optimizer"] = config[key]
+            setup["optimizer"] = config[key]
     if "lrplan_version" in config:
         shares = {key[4:]: _positive(config, key) or 0 for key in config if key.startswith("mix/")}
-        log.setup |= {key: str(config.get(key)) for key in ("batch_size", "seq_len")} | setup_of(config)
-        log.setup["mix"] = describe_value(shares) or str(config.get("dataset"))
-    log.weight_decay = 0.0 if config.get("weight_decay") == 0 else _positive(config, "weight_decay")
-    log.parameters = _count(summary, "parameters")
-    log.seconds_per_step = _positive(summary, STEP_SECONDS)
+        setup |= {key: str(config.get(key)) for key in ("batch_size", "seq_len")} | setup_of(config)
+        setup["mix"] = describe_value(shares) or str(config.get("dataset"))
+    log.add_facts(
+        parameters=_count(summary, "parameters"),
+        seconds_per_step=_positive(summary, STEP_SECONDS),
+        weight_decay=0.0 if config.get("weight_decay") == 0 else _positive(config, "weight_decay"),
+        setup=setup,
+    )
     log.last_step = _count(summary, "iter")
     factors = [_count(config, key) for key in ("batch_size", "acc_steps", "world_size", "sequence_length")]
     if None not in factors:
-        log.tokens_per_step = float(np.prod(np.array(factors, dtype=float)))
+        log.add_facts(tokens_per_step=float(np.prod(np.array(factors, dtype=float))))
     branch = re.search(r"([^/]+)/ckpts/(\d+)/?$", str(config.get("resume_from")))
     if branch and int(branch[2]):
         log.parent, log.peak_lr = Origin(branch[1], int(branch[2])), _positive(config, "lr")

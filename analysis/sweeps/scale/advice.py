@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.notes import Note, texts
+from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.check import Check, check_largest
 from lrplan.analysis.sweeps.scale.coverage import NARROW, Needed, cheapest_runs
 from lrplan.analysis.sweeps.scale.laws import Edge, Laws, Prediction, fit_laws, settle
@@ -50,7 +50,7 @@ class ScaleAdvice:
             "diverges_at": self.edge and self.edge.diverged,
             "checks": [check._asdict() for check in self.checks],
             "needed": [needed._asdict() for needed in self.needed],
-            "notes": texts(self.notes),
+            "notes": self.notes,
         }
 
 

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice, product, zip_longest
+from itertools import islice, zip_longest
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import listing, step_rank, words
@@ -16,6 +16,7 @@ from lrplan.analysis.logs.log import NotALogError
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.recipe import with_recipe
 from lrplan.analysis.sweeps.scale.trials import Trial
+from lrplan.records.tables import Header, find_header, split_lines
 
 COLUMNS = "parameters, tokens, batch_tokens, lr and loss"
 _SPELLINGS = {
@@ -38,9 +39,10 @@ MAX_BYTES = 2**24
 def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
     """None if the file has no header of such a table, as a log has not."""
     try:
-        found = _find_header(first_lines(path))
+        lines = [_normalized(line[:2000].lstrip("# ")) for line in first_lines(path)]
     except NotALogError:  # the readers of logs know binary formats, and name the rest
         return None
+    found = find_header(enumerate(lines, 1), _known_names)
     if found is None:
         return None
     check_size(path, MAX_BYTES, "a table of runs")
@@ -70,14 +72,8 @@ def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
     return trials, [Note("left_out", note)] if gaps else []
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = unicodedata.normalize("NFKC", line).strip("\r\n\0\x1a\ufeff")
-    cells = (
-        line.split()
-        if delimiter == " "
-        else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    )
-    return [cell.strip() for cell in cells]
+def _normalized(line: str) -> str:
+    return unicodedata.normalize("NFKC", line).strip("\r\n\0\x1a\ufeff")
 
 
 def _named(cell: str) -> tuple[str | None, float | None]:
@@ -88,20 +84,14 @@ def _named(cell: str) -> tuple[str | None, float | None]:
     return _COLUMN_OF.get(" ".join([*rest, last])), None
 
 
-def _find_header(lines: list[str]) -> tuple[int, str, list[str]] | None:
-    found = []
-    for (number, line), delimiter in product(enumerate(lines, 1), ",;\t| "):
-        try:
-            cells = _split(line[:2000].lstrip("# "), delimiter)
-        except csv.Error:
-            continue
-        if any(len(cell) > 60 or re.search(r"[{=]|: *\d|^[\d.]+$", cell) for cell in cells):
-            continue  # a row of a printed or JSON log
-        names = {_named(cell)[0] for cell in cells} - {None}
-        has_steps = any(step_rank(cell) is not None and not cell.casefold().endswith("s") for cell in cells)
-        if len(names) >= 3 and names & {"parameters", "batch_tokens"} and not has_steps:
-            found.append((len(names), (number, delimiter, cells)))
-    return max(found, key=lambda pair: pair[0])[1] if found else None
+def _known_names(header: Header) -> int:
+    """0 for a line that is not the header of a table of runs."""
+    cells = header.names
+    if any(len(cell) > 60 or re.search(r"[{=]|: *\d|^[\d.]+$", cell) for cell in cells):
+        return 0  # a row of a printed or JSON log
+    names = {_named(cell)[0] for cell in cells} - {None}
+    has_steps = any(step_rank(cell) is not None and not cell.casefold().endswith("s") for cell in cells)
+    return len(names) if len(names) >= 3 and names & {"parameters", "batch_tokens"} and not has_steps else 0
 
 
 def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float | None]]:
@@ -129,7 +119,7 @@ def _rows(path: Path, start: int, delimiter: str) -> Iterator[tuple[int, list[st
     with open_text(path) as file:
         for number, line in islice(enumerate(file, 1), start, None):
             try:
-                cells = _split(line, delimiter)
+                cells = [cell.strip() for cell in next(split_lines([_normalized(line)], delimiter))]
             except csv.Error as error:
                 raise LogError(f"{path}, line {number}: {error}. Look for a stray quote.") from None
             filled = [cell for cell in cells if cell.strip("-:=")]
