@@ -11,7 +11,7 @@ demo: setup
 	$(BIN)/lrplan demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not slow'
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow

@@ -31,6 +31,11 @@ def pytest_configure(config):
         os.environ["TRITON_INTERPRET"] = "1"
 
 
+def pytest_collection_modifyitems(items):
+    """A worker takes a whole file, so that its fixtures are built once. The long files must not come last."""
+    items.sort(key=lambda item: item.path.parent.name != "train")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and item.config.option.markexpr != "cuda":
         pytest.skip("needs a GPU: make test-gpu")
@@ -71,6 +76,18 @@ def chromium():
     if not found:
         unavailable("there is no chromium on PATH to open the report in")
     return found
+
+
+@pytest.fixture(scope="session")
+def gpt2():
+    """The name of GPT-2's tokenizer, which is fetched once."""
+    from huggingface_hub import hf_hub_download
+
+    try:
+        hf_hub_download("openai-community/gpt2", "tokenizer.json")
+    except OSError as error:
+        unavailable(f"GPT-2's tokenizer cannot be fetched: {error}")
+    return "gpt2"
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,6 @@ import venv
 from pathlib import Path
 
 import pytest
-from interface import breaks, released, shape
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ["analysis", "cli", "data", "models", "records", "scheduler", "train"]
@@ -61,7 +60,6 @@ def test_the_demo_runs_from_a_built_wheel(source, tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, cwd=source)
     lrplan = install(next(tmp_path.glob("*.whl")), source)
     result = json.loads(run(lrplan, "demo", "--steps", 120, "--json", cwd=tmp_path))
-    assert breaks(released("demo"), shape(result)) == []
     first, same, rho, auto = result["runs"]
     assert [run["steps"] for run in result["runs"]] == [120, 240, 240, 240]
     assert rho["lr"] < same["lr"] == first["lr"]

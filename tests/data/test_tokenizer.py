@@ -101,11 +101,7 @@ def test_a_long_document_is_encoded_in_pieces_to_the_ids_of_the_uncut_text(train
     ]
 
 
-def test_gpt2_is_the_default_and_gives_its_known_ids(shop):
-    from huggingface_hub import try_to_load_from_cache
-
-    if not isinstance(try_to_load_from_cache("openai-community/gpt2", "tokenizer.json"), str):
-        pytest.skip("GPT-2's tokenizer is not in the Hugging Face cache; `lrplan prepare` puts it there")
+def test_gpt2_is_the_default_and_gives_its_known_ids(shop, gpt2):
     store = shop.prepare(shop.file("a.txt", "Hello world\n<|endoftext|>"), tokenizer=None, val_fraction=0)
     assert store.read("train", 0, store.train_tokens).tolist() == [
         15496,

@@ -20,6 +20,7 @@ from training import (
     write_llama,
 )
 
+from lrplan.data import prepare
 from lrplan.train.doctor import trials
 from lrplan.train.engine.learner import Learner
 
@@ -38,6 +39,13 @@ GPT2_SIZED = {
     "eval_sequences": 1,
     "allow_repeat": True,
 }
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    """Enough text for the large shapes."""
+    folder = tmp_path_factory.mktemp("store")
+    return prepare(["stdlib"], folder, tokenizer="bpe:350", max_tokens=500_000, val_fraction=0.05).path
 
 
 @pytest.fixture

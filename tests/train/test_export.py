@@ -115,13 +115,11 @@ def with_a_start_token(folder):
 
 
 @pytest.mark.parametrize("kind", ["trained", "with a start token", "gpt2"])
-def test_the_exported_tokenizer_gives_the_ids_that_prepare_gave(cli, store, tmp_path, kind):
-    from huggingface_hub import try_to_load_from_cache
+def test_the_exported_tokenizer_gives_the_ids_that_prepare_gave(cli, store, tmp_path, kind, request):
     from transformers import AutoTokenizer
 
-    cached = try_to_load_from_cache("openai-community/gpt2", "tokenizer.json")
-    if kind == "gpt2" and not isinstance(cached, str):
-        pytest.skip("GPT-2's tokenizer is not in the Hugging Face cache; `lrplan prepare` puts it there")
+    if kind == "gpt2":
+        request.getfixturevalue("gpt2")
     name = {"trained": str(store), "gpt2": "gpt2"}.get(kind) or with_a_start_token(tmp_path)
     texts = [f"{text}{n}" for text in TEXTS for n in range(4)]
     (tmp_path / "a.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
