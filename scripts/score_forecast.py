@@ -3,7 +3,7 @@
     python scripts/score_forecast.py LOGS               # with the prior in use
     python scripts/score_forecast.py LOGS --leave-out   # each family with a prior fitted to the others
 
-docs/forecast.md says which folders LOGS holds, and where they come from.
+scripts/README.md says which folders LOGS holds, and where they come from.
 """
 
 import argparse
@@ -75,7 +75,7 @@ def main() -> None:
     arguments = parser.parse_args()
     for name in FOLDERS:
         if not (arguments.logs / name).is_dir():
-            parser.error(f"{arguments.logs} has no folder {name}/. docs/forecast.md says where to get it.")
+            parser.error(f"{arguments.logs} has no folder {name}/. scripts/README.md says where to get it.")
     (print_left_out if arguments.leave_out else print_scores)(read_trials(arguments.logs))
 
 

@@ -1,6 +1,6 @@
 """Score the learning rate that `fit-lr` advises on real sweeps, beside a fit of h over the complete grid.
 
-    python scripts/score_lr_fit.py LOGS    # the figures of docs/sweep.md
+    python scripts/score_lr_fit.py LOGS    # the figures of scripts/score_lr_fit.md
 
 LOGS holds the folders extensions/, step-law/ and paper/. The excess is the loss at the advised learning rate,
 interpolated linearly in ln(lr), minus the grid's lowest; advice beyond the grid counts as its nearest end.

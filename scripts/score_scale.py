@@ -1,6 +1,6 @@
 """Score `lrplan scale` on the sweeps of Step Law: fit the smaller sizes, and predict the largest.
 
-    python scripts/score_scale.py LOGS/step-law/sweeps.csv    # the figures of docs/scale.md
+    python scripts/score_scale.py LOGS/step-law/sweeps.csv    # the figures of scripts/score_scale.md
 
 The excess is the loss at the advice, interpolated linearly over ln(lr) and ln(batch), minus the grid's
 lowest. Advice outside the grid gets the nearest run's loss plus 0.01. A forecast is compared with the lowest.

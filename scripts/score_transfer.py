@@ -1,6 +1,6 @@
 """Fit the range that `transfer` prints, and score it and the single figures on real sweeps.
 
-    python scripts/score_transfer.py LOGS    # the constants, and the figures of docs/sweep.md
+    python scripts/score_transfer.py LOGS    # the constants, and the figures of scripts/score_transfer.md
 
 LOGS holds the folders paper/, short-124m/ and step-law/. A case is an ordered pair of fitted best learning
 rates of one model and batch size, both inside their grids. Each model is scored with constants that are

@@ -18,6 +18,8 @@ from lrplan.scheduler import ScheduleLR, wsd
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BESIDE_THE_CODE = sorted([*ROOT.glob("scripts/**/*.md"), *ROOT.glob("data/*.md")])
+MOST_WORDS = 18_000
 REFERENCE = (ROOT / "docs" / "commands.md").read_text()
 MIXTURES = ROOT / "docs" / "mixtures.md"  # its commands need stores of their own
 FRAGMENTS = (
@@ -124,7 +126,11 @@ def test_a_pages_commands_and_snippets_run(page, cli, store, made, tmp_path, mon
             exec(snippet.replace('data="out/store"', f"data={str(store)!r}"), names)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in PAGES) <= MOST_WORDS
+
+
+@pytest.mark.parametrize("page", PAGES + BESIDE_THE_CODE, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_and_named_scripts_exist(page):
     text = page.read_text()
     for target, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", text):

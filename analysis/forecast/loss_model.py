@@ -1,7 +1,7 @@
 """The loss as a function of the learning rates that led to it.
 
 It keeps the two terms of the bound, progress and noise, but feeds them the effective learning rate: the
-learning rate over the size of the weights, which updates raise and weight decay lowers. docs/forecast.md has
+learning rate over the size of the weights, which updates raise and weight decay lowers. docs/theory.md has
 the formulas.
 """
 

@@ -9,7 +9,7 @@ from lrplan.analysis.forecast.interval import distance
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.notes import Note
 
-_FAR_HORIZON = 5.0  # times the longest log: the farthest cooldown that docs/forecast.md scores
+_FAR_HORIZON = 5.0  # times the longest log: the farthest cooldown in scripts/score_forecast.md
 _OTHER_LR = 1.25  # times the nearest peak learning rate
 _COOLDOWN = 0.1  # a fall of the learning rate by less than this fraction of its peak is no cooldown
 _POOR_FIT = 0.04  # the mean miss of the fitted points beyond their noise, as a fraction of the fall

@@ -1,4 +1,4 @@
-"""What a forecast assumes before it sees a log. docs/forecast.md tells how these were chosen."""
+"""What a forecast assumes before it sees a log. scripts/score_forecast.md tells how these were chosen."""
 
 from dataclasses import dataclass
 

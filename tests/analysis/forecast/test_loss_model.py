@@ -15,7 +15,7 @@ SCHEDULES = {
 
 
 def step_by_step(shape, lrs):
-    """The formulas of docs/forecast.md, with no blocks."""
+    """The formulas of docs/theory.md, with no blocks."""
     size = np.ones(len(lrs))
     for t in range(1, len(lrs)):
         size[t] = size[t - 1] * (1 - 2 * shape.decay * lrs[t - 1]) + lrs[t - 1] ** 2 / shape.initial
