@@ -19,7 +19,7 @@ from lrplan.train.machine.distributed import World
 from lrplan.train.machine.signals import StopRequest
 from lrplan.train.tracking import profiler
 from lrplan.train.tracking.logbook import Clock, Logbook
-from lrplan.train.tracking.statistics import Tally, weight_rms
+from lrplan.train.tracking.statistics import UpdateStatistics, weight_rms
 
 
 class Loop:
@@ -29,7 +29,7 @@ class Loop:
         self.feed = Feed(job.batches(), job.config, world)
         self.learner = Learner(job.model, job.config, world)
         self.saver = Saver(job, world, self.learner.tensors())
-        self.tally = Tally(job, world, start)
+        self.statistics = UpdateStatistics(job, world, start)
         self.peak_flops = hardware.peak_flops(world.device) if self.learner.bf16 else None
         if start:
             load_tensors(job.run.checkpoints.path(start), self.learner.tensors())
@@ -47,7 +47,7 @@ class Loop:
             for batch in batches:
                 lr = run.lr_at(self.step)
                 loss, grad_norm = self.learner.update(batch, lr)
-                self.tally.add(loss, grad_norm)
+                self.statistics.add(loss, grad_norm)
                 self.step += 1
                 row = self._measure(lr, loss, grad_norm, clock) if self._is_logged() else None
                 if logbook:
@@ -56,7 +56,7 @@ class Loop:
                 leaving = self.world.any(trouble or stop.is_made()) or self.step == steps.stop
                 if leaving or self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step):
                     self._require_finite()
-                    about = {"elapsed_s": clock.elapsed_s(), "since_row": self.tally.to_stored()}
+                    about = {"elapsed_s": clock.elapsed_s(), "since_row": self.statistics.to_stored()}
                     about |= {"gradients": self.learner.spikes.to_stored(), "processes": self.world.size}
                     self.learner.copied = self.saver.save(self.step, self.learner.tensors(), about)
                 traced()
@@ -102,7 +102,7 @@ class Loop:
             "lr": lr,
             "train_loss": self.world.sum(loss).item() / self.world.size,
             "grad_norm": grad_norm.item(),
-            **self.tally.to_row(self.step),
+            **self.statistics.to_row(self.step),
             "weight_rms": weight_rms(self.learner.parameters.values(), self.world),
             "tokens": tokens,
             "tokens_per_s": round(clock.tokens_per_s(tokens), 1),

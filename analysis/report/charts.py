@@ -123,8 +123,7 @@ def sweep_groups(sweep: SweepFit | None) -> dict[str, list[ScheduleFit]]:
     """The schedules whose losses compare, by a title; the largest group first."""
     groups: dict[str, list[ScheduleFit]] = {}
     for member in sweep.schedules if sweep else ():
-        title = f"{member.schedule.steps:,} steps" + (f", {member.setup}" if member.setup else "")
-        groups.setdefault(title, []).append(member)
+        groups.setdefault(member.group, []).append(member)
     return dict(sorted(groups.items(), key=lambda group: -len(group[1])))
 
 

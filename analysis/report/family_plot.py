@@ -7,12 +7,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from lrplan.analysis.report.pictures import save_picture
+from lrplan.analysis.report.pictures import STYLES, save_picture
 from lrplan.records import Run
 from lrplan.scheduler import bound
-
-# Okabe and Ito's colours, each with a dash of its own, so that no reader has to rely on colour.
-STYLES = (("#000000", "-"), ("#E69F00", "--"), ("#0072B2", "-."), ("#009E73", ":"), ("#CC79A7", (0, (6, 1))))
 
 
 def plot_family(runs: Mapping[str, Run], file: Path) -> None:

@@ -13,7 +13,7 @@ from matplotlib.ticker import StrMethodFormatter
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.planning.candidate import LEVEL, Candidate
 from lrplan.analysis.planning.comparison import Comparison
-from lrplan.analysis.report.family_plot import STYLES
+from lrplan.analysis.report.pictures import STYLES
 
 _MOST_POINTS = 1500
 _SETTLED = 0.3  # of the log: earlier losses would set the scale, and flatten all that follows

@@ -7,6 +7,7 @@ from statistics import median
 
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.report.runs import RunEntry, run_tree
+from lrplan.analysis.wording import lr_text, short
 from lrplan.records.stages import describe_value
 
 LONG_NAME = 48  # characters; a longer name is most often a list of every setting
@@ -21,12 +22,12 @@ def labelled_tree(curves: Sequence[LossCurve]) -> list[RunEntry]:
     # Two stores may have one name, so data is named only where names tell it apart as fingerprints do.
     data = {(entry.curve.setup.get("data"), describe_value(entry.mixture)) for entry in tree if entry.mixture}
     settings = [_settings(entry, by_name=len(data) == len({name for _, name in data})) for entry in tree]
-    common = _not_worth_naming(settings)
+    common = _common_settings(settings)
     for entry, own in zip(tree, settings, strict=True):
         entry.label = ", ".join(text for key, text in own.items() if (key, text) not in common)
     has_short_names = median(len(curve.name) for curve in curves) <= LONG_NAME
     if not has_short_names:
-        _tell_twins_apart(tree)
+        _make_labels_unique(tree)
     for entry, own in zip(tree, settings, strict=True):
         entry.title = entry.curve.name if has_short_names else entry.label
         shown = [key for key, text in own.items() if key in MAJOR or (key, text) not in common]
@@ -41,12 +42,12 @@ def _settings(entry: RunEntry, by_name: bool) -> dict[str, str]:
     curve, size = entry.curve, entry.parameters
     known = {
         "schedule": entry.schedule,
-        "lr": "lr " + re.sub(r"\.?0*e([-+])0?", r"e\1", f"{entry.lr:.2e}"),
+        "lr": f"lr {lr_text(entry.lr)}",
         "steps": f"{entry.steps:,} steps",
-        "size": size and _size(size) + (" parameters" if size < 1e6 else ""),  # 50k alone looks like steps
+        "size": size and short(size) + (" parameters" if size < 1e6 else ""),  # 50k alone looks like steps
         "tokens": "batch_size" not in curve.setup
         and curve.tokens_per_step
-        and f"{curve.tokens_per_step:,.0f} tokens a step",
+        and f"{curve.tokens_per_step:,.0f} tokens per step",
         "warmup": entry.stored and f"warmup {entry.stored.schedule.warmup}",
         "seed": entry.stored and f"seed {entry.stored.config.get('seed')}",
     }
@@ -56,12 +57,7 @@ def _settings(entry: RunEntry, by_name: bool) -> dict[str, str]:
     return {key: text for key, text in known.items() if isinstance(text, str)} | setup
 
 
-def _size(parameters: int) -> str:
-    thousands = min((len(str(parameters)) - 1) // 3, 3)
-    return f"{float(f'{parameters / 1000**thousands:.3g}'):g}{' kMB'[thousands]}".strip()
-
-
-def _not_worth_naming(settings: Sequence[dict[str, str]]) -> set[tuple[str, str]]:
+def _common_settings(settings: Sequence[dict[str, str]]) -> set[tuple[str, str]]:
     counts = Counter(item for own in settings for item in own.items())
     common = set()
     for (key, text), count in counts.items():
@@ -73,19 +69,19 @@ def _not_worth_naming(settings: Sequence[dict[str, str]]) -> set[tuple[str, str]
     return common
 
 
-def _tell_twins_apart(tree: Sequence[RunEntry]) -> None:
+def _make_labels_unique(tree: Sequence[RunEntry]) -> None:
     """Runs with the same settings get the parts of their names that differ, or else their names."""
     groups: dict[str, list[RunEntry]] = {}
     for entry in tree:
         groups.setdefault(entry.label, []).append(entry)
-    for label, twins in groups.items():
-        if len(twins) == 1 and label:
+    for label, alike in groups.items():
+        if len(alike) == 1 and label:
             continue
-        parts = [re.split("/|_(?!.*/)", entry.curve.name) for entry in twins]  # a folder is one part
+        parts = [re.split("/|_(?!.*/)", entry.curve.name) for entry in alike]  # a folder is one part
         own = ["_".join(p for p in mine if not all(p in theirs for theirs in parts)) for mine in parts]
-        if len(set(own)) < len(twins) or not (label or all(own)):
-            own = [entry.curve.name for entry in twins]
-        for entry, part in zip(twins, own, strict=True):
+        if len(set(own)) < len(alike) or not (label or all(own)):
+            own = [entry.curve.name for entry in alike]
+        for entry, part in zip(alike, own, strict=True):
             entry.label = ", ".join(filter(None, (label, part)))
 
 

@@ -22,7 +22,7 @@ from lrplan.analysis.report.charts import (
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, RunEntry, as_csv, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit, fit_sweep
-from lrplan.analysis.sweeps.lr_fit import LRFit
+from lrplan.analysis.wording import lr_text
 from lrplan.records.outputs import write_output
 
 Commands = Callable[[Candidate], str | None]  # gives the command that carries out a candidate
@@ -38,7 +38,7 @@ class ReportError(ValueError):
 
 def check_destination(out: Path) -> None:
     if out.exists() and not (out.is_file() and _is_report_or_empty(out)):
-        raise ReportError(f"{out} exists and is no lrplan report, so it is left alone. Give another --out.")
+        raise ReportError(f"{out} exists and is not an lrplan report. Give another --out.")
     if out.suffix.lower() not in (".html", ".htm"):
         raise ReportError(f"A browser would not open {out} as a page. Give an --out that ends in .html.")
 
@@ -60,9 +60,9 @@ def _render(tree: Sequence[RunEntry], comparison: Comparison, commands: Commands
     sweep = _sweep(tree)
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "lr": _lr, "hours": _hours}
-    jinja.filters |= {"schedule_name": schedule_name, "best_lr": _best_lr}
-    jinja.filters["briefly"] = partial(with_numbers, tree)
+    jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "lr": lr_text, "hours": _hours}
+    jinja.filters["schedule_name"] = schedule_name
+    jinja.filters["with_numbers"] = partial(with_numbers, tree)
     jinja.filters["measured_on"] = partial(_measured_on, tree)
     jinja.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = jinja.from_string(_asset("page.html")).render(
@@ -143,17 +143,6 @@ def _log_notes(tree: Sequence[RunEntry]) -> list[str]:
 
 def _asset(name: str) -> str:
     return resources.files("lrplan.analysis.report").joinpath(name).read_text(encoding="utf-8")
-
-
-def _lr(lr: float | None) -> str:
-    return "?" if lr is None else f"{lr:.2e}".replace("e-0", "e-")
-
-
-def _best_lr(fit: LRFit) -> str:
-    if fit.best_lr:
-        return _lr(fit.best_lr) + (" (edge)" if fit.edge else "")
-    beyond = {"lowest": f"{_lr(fit.lrs[0])} or lower", "highest": f"{_lr(fit.lrs[-1])} or higher"}
-    return beyond.get(fit.edge or "", "unknown")
 
 
 def _hours(hours: float) -> str:

@@ -1,4 +1,4 @@
-"""Write a matplotlib figure to a file."""
+"""The colours of matplotlib figures, and how one is saved."""
 
 import io
 from pathlib import Path
@@ -6,6 +6,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lrplan.records.outputs import write_output
+
+# Okabe and Ito's colours, each with a dash of its own, so that no reader has to rely on colour.
+STYLES = (("#000000", "-"), ("#E69F00", "--"), ("#0072B2", "-."), ("#009E73", ":"), ("#CC79A7", (0, (6, 1))))
 
 
 def save_picture(figure: Figure, file: Path) -> None:

@@ -12,17 +12,12 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from lrplan.analysis.logs.curve import LogError, LossCurve
-from lrplan.analysis.report.family_plot import STYLES
+from lrplan.analysis.report.pictures import STYLES
 from lrplan.analysis.sweeps.scale.advice import NEAR, ScaleAdvice, advise
 from lrplan.analysis.sweeps.scale.sources import gather_runs
-from lrplan.analysis.sweeps.scale.trials import NAMES, SITE, Indices, Trials, short
+from lrplan.analysis.sweeps.scale.trials import LABELS, NAMES, SITE, Indices, Trials
+from lrplan.analysis.wording import lr_text, short
 
-LABELS = NAMES | {
-    "batch_tokens": "tokens a batch",
-    "loss": "final loss",
-    "parameters": "parameters",
-    "tokens": "tokens",
-}
 MOST_SIZES, MOST_LENGTHS = 5, 4  # the largest and longest get a map
 TARGET = "#C1002A"
 
@@ -66,14 +61,8 @@ def _draw_trends(figure: SubFigure, advice: ScaleAdvice, sizes: list[list[Indice
             for sites, (colour, _), marker in zip(sizes, cycle(STYLES), cycle("os^Dvp")):
                 best = [trials.trials[rows[0]] for rows in sites]
                 xs, ys = ([getattr(trial, key) for trial in best] for key in (across, name))
-                axes.plot(
-                    xs,
-                    ys,
-                    marker,
-                    color=colour,
-                    markersize=5,
-                    label=f"Best runs of {short(best[0].parameters)}",
-                )
+                label = f"Best runs of {short(best[0].parameters)}"
+                axes.plot(xs, ys, marker, color=colour, markersize=5, label=label)
                 if across == "tokens":
                     _draw_law(axes, advice, name, across, best[0].parameters, (xs[0], xs[-1]), colour)
             xs = [*np.exp(trials.logs[across]), getattr(advice, across)]
@@ -86,16 +75,8 @@ def _draw_trends(figure: SubFigure, advice: ScaleAdvice, sizes: list[list[Indice
             else:
                 low, high = advice.interval[name] or (value, value)
                 bar = [[value - low], [high - value]]
-                axes.errorbar(
-                    xs[-1],
-                    value,
-                    bar,
-                    fmt="*",
-                    color=TARGET,
-                    markersize=13,
-                    capsize=3,
-                    label="Target, 90% interval",
-                )
+                label = "Target, 90% interval"
+                axes.errorbar(xs[-1], value, bar, fmt="*", color=TARGET, ms=13, capsize=3, label=label)
     for (across, name), axes in zip(product(SITE, names), grid.flat, strict=True):
         axes.autoscale_view()
         _label(axes, across, name)
@@ -105,7 +86,7 @@ def _draw_trends(figure: SubFigure, advice: ScaleAdvice, sizes: list[list[Indice
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=5, fontsize=9, frameon=False)
-    target = f"{short(advice.parameters)} parameters and {short(advice.tokens)} tokens"
+    target = f"{short(advice.parameters)} parameters ({trials.counting}) and {short(advice.tokens)} tokens"
     figure.suptitle(f"The best settings, and the target of {target}")
 
 
@@ -129,7 +110,7 @@ def _draw_law(
     else:
         assert laws.valley
         ys = np.exp(laws.valley.best(name, {key: np.array(log) for key, log in laws.held.items()} | at))
-    label = "Fit at the target's tokens, or size" if colour == TARGET else None
+    label = "Fit at the target's length or size" if colour == TARGET else None
     axes.plot(xs, ys, color=colour, linewidth=1, linestyle="--" if label else "-", label=label)
 
 
@@ -148,9 +129,7 @@ def _draw_maps(figure: SubFigure, trials: Trials, maps: list[list[Indices]]) -> 
             axes.set(xscale="log", yscale="log")
             best = trials.trials[rows[0]]
             cells = np.column_stack([logs["lr"][rows], logs["batch_tokens"][rows]])
-            cells, first = np.unique(
-                cells, axis=0, return_index=True
-            )  # the best weight decay and seed of each
+            cells, first = np.unique(cells, axis=0, return_index=True)  # each one's best decay and seed
             excess, (xs, ys) = trials.losses[rows[first]] - best.loss, np.exp(cells.T)
             ended, area = np.isfinite(excess), min(6000 / len(excess), 220)
             colours = np.maximum(excess[ended], NEAR / 2)
@@ -166,17 +145,15 @@ def _draw_maps(figure: SubFigure, trials: Trials, maps: list[list[Indices]]) -> 
 
 def _label(axes: Axes, x: str, y: str) -> None:
     for name, axis in ((x, axes.xaxis), (y, axes.yaxis)):
-        axis.set_label_text(LABELS[name])
+        axis.set_label_text(LABELS.get(name, name))
         if axis.get_scale() == "log":
             low, high = sorted(axis.get_view_interval())
             decades = math.log10(high / low)
             axis.set_major_locator(
                 LogLocator(subs=(1, 2, 5) if decades < 1.3 else (1, 3) if decades < 2 else (1,))
             )
-            counts = name in (*SITE, "batch_tokens")
-            axis.set_major_formatter(
-                FuncFormatter(lambda v, _, counts=counts: short(v) if counts else f"{v:g}")
-            )
+            text = short if name in (*SITE, "batch_tokens") else lr_text if name == "lr" else "{:g}".format
+            axis.set_major_formatter(FuncFormatter(lambda value, _, text=text: text(value)))
             axis.set_minor_formatter(NullFormatter())
     axes.tick_params(labelsize=9)
     axes.grid(alpha=0.2)

@@ -14,6 +14,7 @@ from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.analysis.logs.setup import notes_on_setup
 from lrplan.analysis.sweeps.horizon_fit import HorizonFit, Sweep, fit_horizons
 from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr
+from lrplan.analysis.wording import counted, lr_text
 from lrplan.scheduler import Schedule, transfer_lr
 
 SAME_SCHEDULE = 0.02  # the most that two runs' factors may differ at any step
@@ -31,6 +32,11 @@ class ScheduleFit:
     fit: LRFit
     predicted_lr: float | None = None  # by the bound, from the reference of the same length and setup
     is_reference: bool = False
+
+    @property
+    def group(self) -> str:
+        """The title of the schedules whose losses compare with this one's."""
+        return f"{self.schedule.steps:,} steps" + (f", {self.setup}" if self.setup else "")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +61,7 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
             fits.append(_fit_group(setup, group))
             if len({run.curve.final_loss is None for run in group}) > 1:
                 notes.append(
-                    f"For {_describe(group[0])}, only some runs have a loss on the complete validation "
+                    f"For {_describe(group[0])}, only some runs have a loss on the full validation "
                     "split, so the fit uses the last logged loss of each."
                 )
         else:
@@ -67,7 +73,7 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
             + f" Found: {'; '.join(found[:8]) or 'no finished run'}. Give the logs of more learning rates."
         )
     if sparse:
-        notes.append(_left_out(sparse, f"whose schedule was run at fewer than {FEWEST_LRS} learning rates"))
+        notes.append(left_out(sparse, f"whose schedule was run at fewer than {FEWEST_LRS} learning rates"))
     if len({fit.setup for fit in fits}) == 1:
         fits = [replace(fit, setup="") for fit in fits]
     fits.sort(key=lambda fit: (fit.setup, fit.schedule.steps, fit.kind))
@@ -90,18 +96,21 @@ def _finished_runs(curves: list[LossCurve]) -> tuple[list[_FinishedRun], list[st
             unfinished.append(curve.name)
         else:
             notes += [health.describe(curve.name)] if health.reason else []
-            lr = curve.base_lr or float(f"{curve.peak_lr:.4g}")
-            runs.append(_FinishedRun(curve, lr, last_loss(curve)))
-    notes += [_left_out(diverged, "that diverged")] if diverged else []
-    notes += [_left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
+            runs.append(_FinishedRun(curve, base_lr(curve), last_loss(curve)))
+    notes += [left_out(diverged, "that diverged")] if diverged else []
+    notes += [left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
     if staged := [run.curve.name for run in runs if _changes(run.curve)]:
         notes.append(
             f"The recipe changed during {listing(staged, most=3)}. Such a run is fitted only with runs that "
-            "changed alike, and their best learning rate is not that of a plain run."
+            "had the same change, and the result does not hold for a run without it."
         )
     if any(is_training(run.curve.column) and run.curve.final_loss is None for run in runs):
-        notes.append("Runs with no validation loss end at the mean of the last 1% of their training losses.")
+        notes.append("Without a validation loss, the final loss is the mean of the last 1% of training.")
     return runs, notes
+
+
+def base_lr(curve: LossCurve) -> float:
+    return curve.base_lr or float(f"{curve.peak_lr:.4g}")
 
 
 def last_loss(curve: LossCurve) -> float:
@@ -116,8 +125,8 @@ def reached_end(curve: LossCurve) -> bool:
     return curve.final_loss is not None or bool(len(curve.lrs) - curve.steps[-1] <= slack)
 
 
-def _left_out(names: list[str], why: str) -> str:
-    return f"Left out {len(names)} {'run' if len(names) == 1 else 'runs'} {why}: {listing(names, most=3)}."
+def left_out(names: list[str], why: str) -> str:
+    return f"Left out {counted(len(names), 'run')} {why}: {listing(names, most=3)}."
 
 
 def _groups(runs: list[_FinishedRun]) -> list[tuple[str, list[_FinishedRun]]]:
@@ -198,7 +207,7 @@ def _with_prediction(target: ScheduleFit, fits: list[ScheduleFit]) -> ScheduleFi
 
 def _local_notes(fits: list[ScheduleFit]) -> list[str]:
     names = "; ".join(_name(member) for member in fits if member.fit.is_local)
-    note = f"A/lr + B*lr + C does not hold over the grid for {names}, so only runs near the minimum count."
+    note = f"The fit uses only the runs near the minimum for {names}, since its curve misses the others."
     return [note] if names else []
 
 
@@ -210,15 +219,14 @@ def _edge_notes(fits: list[ScheduleFit]) -> list[str]:
             lr, factor = (fit.lrs[0], 0.5) if fit.edge == "lowest" else (fit.lrs[-1], 2)
             edges[fit.edge, lr, lr * factor].append(_name(member))
     return [
-        f"The best learning rate is at the edge of the grid, whose {edge} LR is {lr:g}, "
-        f"for {'; '.join(names)}. Add a run at {further:g}."
+        f"The best learning rate is at the edge of the grid, whose {edge} value is {lr_text(lr)}, "
+        f"for {'; '.join(names)}. Add a run at {lr_text(further)}."
         for (edge, lr, further), names in edges.items()
     ]
 
 
 def _name(member: ScheduleFit) -> str:
-    setup = f" ({member.setup})" if member.setup else ""
-    return f"{member.kind} over {member.schedule.steps:,} steps{setup}"
+    return f"{member.kind} over {member.group}"
 
 
 def _describe(run: _FinishedRun) -> str:
@@ -226,4 +234,4 @@ def _describe(run: _FinishedRun) -> str:
 
 
 def _listed_lrs(group: list[_FinishedRun]) -> str:
-    return " and ".join(f"{lr:g}" for lr in sorted({run.lr for run in group}))
+    return " and ".join(map(lr_text, sorted({run.lr for run in group})))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.wording import lr_text
 
 Floats = NDArray[np.float64]
 
@@ -63,6 +64,20 @@ class LRFit:
     @property
     def best_loss(self) -> float | None:
         return float(self.loss_at(self.best_lr)) if self.best_lr else None
+
+    def describe_best(self) -> str:
+        if self.best_lr:
+            return lr_text(self.best_lr) + (" (edge)" if self.edge else "")
+        if self.edge == "lowest":
+            return f"{lr_text(self.lrs[0])} or lower"
+        return f"{lr_text(self.lrs[-1])} or higher"
+
+    def describe_interval(self) -> str:
+        if self.low and self.high:
+            return f"{lr_text(self.low)} to {lr_text(self.high)}"
+        if self.low:
+            return f"above {lr_text(self.low)}"
+        return f"below {lr_text(self.high)}" if self.high else "unknown"
 
     def log_error(self, noise: float) -> float:
         """The standard error of ln best_lr, if each loss has the standard error `noise`."""
@@ -192,8 +207,8 @@ def _checked(lrs: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
     bad = np.flatnonzero(~(np.isfinite(lrs) & (lrs > 0) & np.isfinite(values)))
     if len(bad):
         raise LogError(
-            f"Run {bad[0]} has the LR {lrs[bad[0]]} and the loss {values[bad[0]]}. A learning rate must "
-            "be positive and a loss finite: leave out a run that diverged."
+            f"Run {bad[0]} has the learning rate {lrs[bad[0]]} and the loss {values[bad[0]]}. "
+            "A learning rate must be positive and a loss finite, so leave out a run that diverged."
         )
     if len(np.unique(lrs)) < FEWEST_LRS:
         raise LogError(f"The fit needs {FEWEST_LRS} different learning rates, but has {len(np.unique(lrs))}.")

@@ -2,7 +2,7 @@ import math
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from lrplan.cli.flags import Average, Json, OtherStore, RunFolder, Step, about
+from lrplan.cli.flags import Average, Device, Json, OtherStore, RunFolder, Step, about
 from lrplan.cli.render.output import print_json
 from lrplan.records.ranks import is_first_process
 
@@ -24,7 +24,7 @@ def eval(
             "auto uses bf16 where the hardware has it and it is faster.", "fp32 for an fp32 run, else auto"
         ),
     ] = None,
-    device: Annotated[Literal["auto", "cuda", "cpu"], about("As for `train`.")] = "auto",
+    device: Device = "auto",
     json: Json = False,
 ) -> None:
     """Measure a run's loss on the full validation split, or its bits per byte on a text file."""

@@ -1,7 +1,7 @@
 from lrplan.cli.flags import Json, Logs
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
-from lrplan.cli.render.fit_lr import as_json, page
+from lrplan.cli.render.fit_lr import answer, as_json, details
 from lrplan.cli.render.output import print_json
 
 
@@ -13,8 +13,7 @@ def fit_lr(
 ) -> None:
     """Find the best learning rate of each schedule in a finished sweep.
 
-    Fits A/lr + B*lr + C to the final losses, and compares its minimum with what the bound predicts.
-    Where that does not hold over the grid, it uses only the runs near the minimum.
+    Fits A/lr + B*lr + C to the final losses near the minimum, and compares that with the bound's prediction.
     Give --warmup for logs that begin after it. The other schedule flags are for a log with no learning rates.
     """
     from lrplan.analysis import fit_sweep
@@ -24,4 +23,4 @@ def fit_lr(
     if json:
         print_json(as_json(sweep, curves))
     else:
-        print(page(sweep))
+        print(answer(sweep), details(sweep), sep="\n\n")

@@ -1,7 +1,7 @@
-from typing import Annotated, Literal
+from typing import Annotated
 
 from lrplan.cli.commands.batch import CONTROLS
-from lrplan.cli.flags import Average, Json, OtherStore, RunFolder, Step, about
+from lrplan.cli.flags import Average, Device, Json, OtherStore, RunFolder, Step, about
 from lrplan.cli.render.output import print_json
 from lrplan.records.ranks import is_first_process
 
@@ -31,7 +31,7 @@ def sample(
     step: Step = None,
     average: Average = 1,
     data: OtherStore = None,
-    device: Annotated[Literal["auto", "cuda", "cpu"], about("As for `train`.")] = "auto",
+    device: Device = "auto",
     json: Json = False,
 ) -> None:
     """Print the text with which a run's model continues a prompt."""

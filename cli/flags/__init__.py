@@ -1,7 +1,7 @@
 """How a flag states its help and default, and the flags and groups of flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -30,6 +30,7 @@ TokensPerStep = Annotated[float | None, about("The tokens in one update.", "the 
 RunFolder = Annotated[Path, about("The run's folder. It is never written to.")]
 Step = Annotated[int | None, about("The checkpoint to take.", "the newest")]
 Average = Annotated[int, about("Take the mean of this many checkpoints, the last ones up to --step.")]
+Device = Annotated[Literal["auto", "cuda", "cpu"], about("As for `train`.")]
 Store = Annotated[Path, about("A token store from `lrplan prepare`.")]
 OtherStore = Annotated[Path | None, about("A token store with the run's tokenizer.", "the run's own")]
 Config = Annotated[

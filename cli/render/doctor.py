@@ -3,8 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
+from lrplan.analysis.wording import counted
 from lrplan.cli.render.output import wrap
-from lrplan.train.doctor.examination import Examination
+from lrplan.train.doctor.checks import Doctor
 from lrplan.train.tracking.progress import say
 
 INDENT = " " * 21
@@ -14,18 +15,18 @@ def announce(name: str) -> None:
     say(f"Checking: {name}")
 
 
-def as_json(examination: Examination) -> dict[str, Any]:
+def as_json(checks: Doctor) -> dict[str, Any]:
     return {
-        "ready": not examination.failures(),
-        "device": examination.device.type if examination.findings["device"].status != "failed" else None,
-        "processes": examination.panel.size,
-        "checks": {name: asdict(finding) for name, finding in examination.findings.items()},
+        "ready": not checks.failures(),
+        "device": checks.device.type if checks.findings["device"].status != "failed" else None,
+        "processes": checks.runner.size,
+        "checks": {name: asdict(finding) for name, finding in checks.findings.items()},
     }
 
 
-def as_text(examination: Examination) -> str:
-    lines = [wrap(_verdict(examination)), ""]
-    for name, finding in examination.findings.items():
+def as_text(checks: Doctor) -> str:
+    lines = [wrap(_verdict(checks)), ""]
+    for name, finding in checks.findings.items():
         status = finding.status.upper() if finding.status == "failed" else finding.status
         lines.append(wrap(finding.text, f"{status:<8} {name:<12}", INDENT))
         for number, line in enumerate(finding.fix.splitlines()):
@@ -34,14 +35,14 @@ def as_text(examination: Examination) -> str:
     return "\n".join(lines)
 
 
-def _verdict(examination: Examination) -> str:
-    if failures := examination.failures():
+def _verdict(checks: Doctor) -> str:
+    if failures := checks.failures():
         return f"Not ready: {', '.join(failures)} failed."
-    size = examination.panel.size
-    where = f"{size} GPU{'s' * (size > 1)}"
-    if examination.device.type == "cpu":
+    size = checks.runner.size
+    where = counted(size, "GPU")
+    if checks.device.type == "cpu":
         where = "the CPU" + (f" with {size} processes" if size > 1 else "")
-    warnings = [name for name, finding in examination.findings.items() if finding.status == "warning"]
+    warnings = [name for name, finding in checks.findings.items() if finding.status == "warning"]
     but = f", but see {', '.join(warnings)}" if warnings else ""
-    no_gpu = examination.device.type == "cpu" and examination.wanted == "auto"
+    no_gpu = checks.device.type == "cpu" and checks.wanted == "auto"
     return f"Ready to train on {where}{but}.{' No NVIDIA GPU is visible.' * no_gpu}"

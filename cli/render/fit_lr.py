@@ -1,10 +1,11 @@
 """What `lrplan fit-lr` prints: the best learning rate of each schedule, and how it falls with the steps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
-from lrplan.cli.render.output import table
+from lrplan.analysis.wording import lr_text
+from lrplan.cli.render.output import table, wrap
 
 if TYPE_CHECKING:
     from lrplan.analysis import LossCurve, SweepFit
@@ -12,39 +13,40 @@ if TYPE_CHECKING:
     from lrplan.analysis.sweeps.horizon_fit import HorizonFit
 
 
-def page(sweep: "SweepFit") -> str:
-    return "\n".join(_lines(sweep))
+def answer(sweep: "SweepFit") -> str:
+    """For the schedule with the lowest loss at the longest length. Setups do not compare, so each has one."""
+    lines = []
+    for _, members in groupby(sweep.schedules, lambda member: member.setup):
+        best = min(members, key=lambda member: (-member.schedule.steps, min(member.fit.losses)))
+        text = f"The best learning rate is {best.fit.describe_best()}, for {best.kind} over {best.group}."
+        lines.append(wrap(text))
+    return "\n".join(lines)
 
 
-def _lines(sweep: "SweepFit") -> Iterator[str]:
-    for (setup, steps), members in groupby(sweep.schedules, lambda fit: (fit.setup, fit.schedule.steps)):
-        yield _printable(f"{steps:,} steps" + (f", {setup}" if setup else ""))
+def details(sweep: "SweepFit") -> str:
+    parts = []
+    for title, members in groupby(sweep.schedules, lambda member: member.group):
         header = ("schedule", "runs", "best LR", "90% interval", "loss", "by the bound")
-        yield table([header, *map(_schedule_row, members)]) + "\n"
-    yield "By the bound: the reference's best learning rate, transferred to this schedule."
-    if any(member.fit.edge for member in sweep.schedules):
-        yield "* At the edge of the grid."
+        parts.append(f"{wrap(title)}\n{table([header, *map(_schedule_row, members)])}")
+    if not all(member.is_reference for member in sweep.schedules):
+        parts.append("The last column is what theory predicts from the reference schedule's runs.")
     if sweep.horizons:
-        yield "\nThe best learning rate falls as steps^-exponent. The bound says 0.5."
-        yield table([("schedule", "steps", "exponent", "90% interval"), *map(_horizon_row, sweep.horizons)])
-        yield "\nGive the exponent to `lrplan transfer --horizon-exponent`."
-    yield from (f"\n{_printable(note)}" for note in sweep.notes)
-
-
-def _printable(text: str) -> str:
-    return "".join(filter(str.isprintable, text))
+        rows = [("schedule", "steps", "exponent", "90% interval"), *map(_horizon_row, sweep.horizons)]
+        parts.append(f"The best learning rate falls as steps^-exponent. Theory predicts 0.5.\n{table(rows)}")
+        parts.append("Give the exponent to `lrplan transfer --horizon-exponent`.")
+    return "\n\n".join([*parts, *map(wrap, sweep.notes)])
 
 
 def _schedule_row(member: "ScheduleFit") -> tuple[str, ...]:
     fit = member.fit
-    beyond = f"< {_lr(fit.lrs[0])}" if fit.edge == "lowest" else f"> {_lr(fit.lrs[-1])}"
+    predicted = lr_text(member.predicted_lr) if member.predicted_lr else "unknown"
     return (
         str(member.kind).removeprefix("a "),
         str(len(fit.lrs)),
-        ("*" if fit.edge else "") + (_lr(fit.best_lr) if fit.best_lr else beyond),
-        f"{_lr(fit.low)} to {_lr(fit.high)}" if fit.best_lr else "",
+        fit.describe_best(),
+        fit.describe_interval(),
         f"{fit.best_loss:.4f}" if fit.best_loss else "",
-        "reference" if member.is_reference else _lr(member.predicted_lr),
+        "reference" if member.is_reference else predicted,
     )
 
 
@@ -53,12 +55,8 @@ def _horizon_row(horizon: "HorizonFit") -> tuple[str, ...]:
         str(horizon.kind).removeprefix("a ") + (f", {horizon.setup}" if horizon.setup else ""),
         f"{horizon.steps[0]:,} to {horizon.steps[-1]:,}",
         f"{horizon.exponent:.2f}",
-        "?" if horizon.low is None else f"{horizon.low:.2f} to {horizon.high:.2f}",
+        "unknown" if horizon.low is None else f"{horizon.low:.2f} to {horizon.high:.2f}",
     )
-
-
-def _lr(lr: float | None) -> str:
-    return "?" if lr is None else f"{lr:.2e}".replace("e-0", "e-")
 
 
 def as_json(sweep: "SweepFit", curves: "Sequence[LossCurve]") -> dict[str, Any]:

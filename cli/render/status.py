@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from lrplan.analysis.wording import counted
 from lrplan.cli.render.output import table, wrap
 from lrplan.records.overview import Overview
 
@@ -19,8 +20,8 @@ def status_text(runs: Sequence[Overview], folders: Sequence[Path]) -> str:
     columns = [column for column in zip(_HEADER, *rows, strict=True) if any(column[1:])]
     notes = [wrap(run.error, rest="  ") for run in runs if run.error]
     if states["killed"]:
-        notes.append("A killed run goes on from its newest checkpoint when you give its command again.")
-    summary = f"{len(runs)} run{'s' * (len(runs) > 1)}: {counts}."
+        notes.append("To resume a killed run from its newest checkpoint, give its command again.")
+    summary = f"{counted(len(runs), 'run')}: {counts}."
     return "\n\n".join(filter(None, [summary, table(zip(*columns, strict=True)), "\n".join(notes)]))
 
 

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lrplan.cli.render.fit_lr import page
+from lrplan.analysis.wording import lr_text
+from lrplan.cli.render.fit_lr import details
 from lrplan.cli.render.log_notes import print_log_notes
 from lrplan.cli.render.output import table
 from lrplan.train.jobs.errors import size_text
+from lrplan.train.sweep.refine import open_side
 from lrplan.train.sweep.result import SweepResult, describe_cost
 
 
@@ -29,32 +31,39 @@ def print_dry_run(work: Mapping[str, Any]) -> None:
 def print_result(result: SweepResult) -> None:
     from lrplan.analysis import LogError
 
-    statuses, best, seeds = result.statuses, result.recommended, len(result.rows[0][0].runs)
-    print("Validation loss" + (f", the mean of {seeds} seeds" if seeds > 1 else ""))
-    print(_loss_table(result), end="\n\n")
-    if waiting := sum(each.state == "waiting" for each in statuses):
-        again = " without --stop-at" if statuses[0].job.config.stop_at else ""
-        print(f"Stopped with {waiting} of {len(statuses)} runs unfinished. Give the command again{again}.")
-    elif best is None:
-        print("No setting was trained to its end. Give lower --lrs, or a longer --warmup.")
-    elif result.spans_scales:
-        if result.unenclosed:
-            print(
-                f"In {result.unenclosed} of {len(result.rows)} rows the best learning rate is at the edge. "
-                "The same command with --refine, or with more --lrs, trains further ones.\n"
-            )
-        folder = shlex.quote(str(statuses[0].job.run.path.parent))
-        print(f"The best setting of the widest model at the longest length:\n  {best['command']}")
-        print(f"For a larger run:\n  lrplan scale {folder} --to-preset NAME --to-tokens N")
-    else:
+    seeds = len(result.rows[0][0].runs)
+    print(_answer(result), end="\n\n")
+    print("Final validation loss at each learning rate" + (f", the mean of {seeds} seeds" * (seeds > 1)))
+    print(_loss_table(result))
+    if result.recommended and not result.spans_scales:
         try:
             fit, curves = result.fit()
             print_log_notes(curves)
-            print(page(fit))
+            print(f"\n{details(fit)}")
         except LogError as error:
-            print(error)
-        lr = "fitted learning rate" if best["fitted"] else "best LR so far; the grid encloses no minimum"
-        print(f"\nThe schedule with the lowest loss, at its {lr}:\n  {best['command']}")
+            print(f"\n{error}")
+
+
+def _answer(result: SweepResult) -> str:
+    statuses, best = result.statuses, result.recommended
+    if waiting := sum(each.state == "waiting" for each in statuses):
+        again = " without --stop-at" if statuses[0].job.config.stop_at else ""
+        return f"Stopped with {waiting} of {len(statuses)} runs unfinished. Give the command again{again}."
+    if best is None:
+        return "No setting was trained to its end. Give lower --lrs, or a longer --warmup."
+    which = "best learning rate" if best["fitted"] else "best learning rate tried"
+    setting = "setting of the widest model" if result.spans_scales else "schedule"
+    lines = [f"The {which} is {lr_text(best['lr'])}. This trains the best {setting} with it:"]
+    lines.append(f"  {best['command']}")
+    if result.spans_scales:
+        folder = shlex.quote(str(statuses[0].job.run.path.parent))
+        lines += ["For a larger run:", f"  lrplan scale {folder} --to-preset NAME --to-tokens N"]
+    if at_edge := sum(bool(open_side(row)) for row in result.rows):
+        lines.append(
+            f"In {at_edge} of {len(result.rows)} rows the best learning rate is at the edge of the grid. "
+            "Give the command again with --refine, or with more --lrs."
+        )
+    return "\n".join(lines)
 
 
 def _loss_table(result: SweepResult) -> str:
@@ -62,7 +71,7 @@ def _loss_table(result: SweepResult) -> str:
     scales = {"width": "width", "batch_size": "batch", "weight_decay": "weight decay"}
     configs = [row[0].config for row in result.rows]
     keys = [key for key in scales if len({getattr(config, key) for config in configs}) > 1]
-    lines = [["schedule", *(scales[key] for key in keys), "steps", *(f"{lr:g}" for lr in lrs)]]
+    lines = [["schedule", *(scales[key] for key in keys), "steps", *map(lr_text, lrs)]]
     for config, row in zip(configs, result.rows, strict=True):
         schedule = config.schedule + ("" if config.cooldown is None else f", cooldown {config.cooldown:g}")
         texts = {c.config.lr: f"{c.loss:.4f}" if c.loss else "diverged" if c.diverged else "-" for c in row}

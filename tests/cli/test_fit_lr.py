@@ -34,12 +34,12 @@ def test_the_best_lr_of_each_cooldown_stands_beside_that_of_the_bound(cli, tmp_p
     (line,) = (line for line in page.out.splitlines() if line.startswith("linear decay"))
     assert line.split()[2:] == [
         "5",
-        "1.50e-3",
-        "1.50e-3",
+        "1.5e-3",
+        "1.5e-3",
         "to",
-        "1.50e-3",
+        "1.5e-3",
         "3.0400",
-        f"{predicted * 1e3:.2f}e-3",
+        f"{predicted * 1e3:.3g}e-3",
     ]
     assert "10 logs: Took the loss from 'val_loss'" in page.err
 
@@ -48,7 +48,9 @@ def test_a_best_lr_at_the_edge_of_the_grid_comes_with_the_lr_to_try(cli, tmp_pat
     write_sweep(tmp_path, 1e-2)
     result = cli("fit-lr", tmp_path)
     assert result.code == 0
-    assert "edge of the grid, whose highest LR is 0.004" in result.out and "Add a run at 0.008" in result.out
+    text = " ".join(result.out.split())
+    assert text.startswith("The best learning rate is 1e-2 (edge), for linear cooldown 0.2 over 1,000 steps.")
+    assert "edge of the grid, whose highest value is 4e-3" in text and "Add a run at 8e-3" in text
 
 
 def test_flags_name_the_columns_and_give_the_warmup(cli, tmp_path):
@@ -107,4 +109,4 @@ def test_a_lopsided_sweep_gets_advice_near_its_best_run_and_says_which_runs_coun
         (tmp_path / f"{lr}.csv").write_text("".join(["step,lr,val_loss\n", *rows]))
     (fit,) = cli("fit-lr", tmp_path, "--json").json["fits"]
     assert 4e-4 < fit["best_lr"] < 5e-4 and (fit["edge"], fit["fit_range"]) == (None, [2.5e-4, 1e-3])
-    assert "only runs near the minimum count" in cli("fit-lr", tmp_path).out
+    assert "only the runs near the minimum" in cli("fit-lr", tmp_path).out

@@ -190,7 +190,7 @@ def test_only_a_report_is_ever_replaced(cli, tmp_path):
     for other in (log, tmp_path / "mine.html"):
         before, result = other.read_bytes(), cli("report", log, "--out", other)
         assert (result.code, other.read_bytes()) == (2, before)
-        assert f"{other} exists and is no lrplan report" in result.err
+        assert f"{other} exists and is not an lrplan report" in result.err
     assert cli("report", log, "--out", tmp_path).code == 2
     assert "ends in .html" in cli("report", log, "--out", tmp_path / "report.pdf").err
 
@@ -394,7 +394,7 @@ def test_what_the_page_shows_of_a_run_can_be_given_to_run_and_its_commands_work(
     words = ["report", sweep.parent / "sweep", "--out", out, "--warmup", 20, "--run"]
     for shown in (f"2 {rows[1]['label']}", "2"):
         assert cli(*words, shown).code == 0
-        assert f"The decision is for {rows[1]['run']} (run 2)" in text_of(out)
+        assert f"The advice is for {rows[1]['run']} (run 2)" in text_of(out)
     command = unescape(re.search('class="command"><code>(.*?)</code>', out.read_text())[1])
     saved = cli(*shlex.split(command)[1:], "--json")
     assert f"Loss to expect {saved.json['plans'][0]['loss']:.4f}" in text_of(out)
@@ -414,5 +414,5 @@ def test_a_sweep_that_encloses_no_minimum_says_on_which_side_it_lies(cli, tmp_pa
     rows = [f"{name},{n},{lr},{loss + 1 / n}" for name, (lr, loss) in runs.items() for n in range(1, 21)]
     log.write_text("\n".join(["run,step,lr,val_loss", *rows]))
     assert cli("report", log, "--out", out, "--warmup", 0).code == 0
-    assert "constant learning rate 1.00e-3 or lower" in text_of(out)
+    assert "constant learning rate 1e-3 or lower" in text_of(out)
     assert "The final loss is the last val_loss." in text_of(out)

@@ -140,6 +140,13 @@ def test_sizes_that_spell_out_their_defaults_make_no_other_setup(cli, sweep, tmp
     spelled = restated(sweep, tmp_path / "spelled", {"kv_heads": 2, "head_dim": 8}, kv_heads=2, head_dim=8)
     (fit,) = cli("fit-lr", *runs(sweep)[:2], runs(spelled)[2], "--json").json["fits"]
     assert len(fit["runs"]) == 3
+    assert len(gather_runs([*runs(sweep)[:2], runs(spelled)[2]]).trials.trials) == 3
+
+
+def test_scale_keeps_a_sweep_at_one_kv_heads_whole_though_it_is_the_default_at_one_width(sweep, tmp_path):
+    small = restated(sweep, tmp_path / "small", {"width": 16, "heads": 2, "kv_heads": 2})
+    large = restated(sweep, tmp_path / "large", {"width": 32, "heads": 4, "kv_heads": 2})
+    assert len(gather_runs([small, large]).trials.trials) == 6
 
 
 def test_our_run_in_wandb_states_its_setup():

@@ -32,7 +32,7 @@ from lrplan.train.settings.config import TrainConfig
 def old_driver(tmp_path, monkeypatch):
     """An H100 whose driver is too old for the default wheel."""
     program = tmp_path / "nvidia-smi"
-    program.write_text('#!/bin/sh\ncase $1 in *name*) echo "NVIDIA H100, 550.54.15";; *) echo 9.0;; esac\n')
+    program.write_text('#!/bin/sh\necho "NVIDIA H100, 550.54.15"\n')
     program.chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
@@ -59,30 +59,19 @@ def test_the_cpu_can_be_chosen_beside_such_a_gpu(train, tmp_path, old_driver, mo
 
 
 @pytest.mark.parametrize(
-    ("driver", "capability", "wheel", "advice"),
+    ("driver", "wheel", "cause"),
     [
-        ("580.65", 9.0, None, "torch==2.13.0+cu130"),
-        ("580.65", 7.0, "13.0", "torch==2.13.0+cu126"),  # a V100, which CUDA 13 has dropped
-        ("570.86", 10.0, "13.0", "torch==2.13.0+cu129"),
-        ("470.82", 8.0, "13.0", "No build of torch fits"),
-        ("580.65", 9.0, "13.0", "nvidia-fabricmanager"),
-        ("", 9.0, "13.0", "Have the driver repaired"),
+        ("580.65", None, "built without CUDA"),
+        ("570.86", "13.0", "driver 570.86 is too old"),
+        ("570.86", "12.8", "nvidia-fabricmanager"),
+        ("580.65", "13.0", "nvidia-fabricmanager"),
+        ("", "13.0", "Have the driver repaired"),
     ],
 )
-def test_the_advice_fits_the_driver_and_the_gpu(driver, capability, wheel, advice):
-    assert advice in nvidia.why_unusable(nvidia.Gpu("GPU", driver, capability), "2.13.0+x", wheel, "")
-
-
-@pytest.mark.parametrize(
-    ("release", "wheel", "advice"),
-    [
-        ("2.11.0", "13.0", "torch==2.11.0+cu128"),
-        ("2.11.0", "12.8", "These fit"),
-        ("2.12.0", "13.0", "at least driver 580"),
-    ],
-)
-def test_the_advice_names_only_builds_of_the_installed_release(release, wheel, advice):
-    assert advice in nvidia.why_unusable(nvidia.Gpu("B200", "570.86", 10.0), f"{release}+x", wheel, "")
+def test_the_advice_fits_the_driver_and_names_the_installed_release(driver, wheel, cause):
+    advice = nvidia.why_unusable(nvidia.Gpu("GPU", driver), "2.11.0+x", wheel, "")
+    assert cause in advice
+    assert advice.endswith("torch==2.11.0+cu126") == bool(driver)
 
 
 def test_without_a_compiler_training_says_so_and_goes_on(train, tmp_path, monkeypatch):

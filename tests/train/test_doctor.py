@@ -8,8 +8,8 @@ import torch
 from torch.torch_version import TorchVersion
 from training import drive
 
-from lrplan.train.doctor import machine, panel, trials
-from lrplan.train.doctor.panel import Finding, Panel, merge
+from lrplan.train.doctor import machine, runner, trials
+from lrplan.train.doctor.runner import CheckRunner, Finding, merge
 from lrplan.train.engine.learner import Learner
 from lrplan.train.machine.distributed import World
 
@@ -111,8 +111,8 @@ def test_the_fix_for_a_slow_disk_suits_this_torchrun(tmp_path, monkeypatch, rele
 
 
 def test_a_check_that_hangs_fails_with_its_fix(monkeypatch):
-    monkeypatch.setattr(panel, "LIMIT_S", 0.1)
-    checks, never = Panel(), threading.Event()
+    monkeypatch.setattr(runner, "LIMIT_S", 0.1)
+    checks, never = CheckRunner(), threading.Event()
     finding = checks.run(never.wait, "Mend the network.")
     never.set()
     assert (finding.status, finding.fix, checks.hung) == ("failed", "Mend the network.", True)

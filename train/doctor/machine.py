@@ -9,10 +9,11 @@ from pathlib import Path
 
 import torch
 
+from lrplan.analysis.wording import counted
 from lrplan.models import ModelConfig
 from lrplan.records import RunError
 from lrplan.records.lock import require_unlocked
-from lrplan.train.doctor.panel import Finding
+from lrplan.train.doctor.runner import Finding
 from lrplan.train.jobs.errors import size_text
 from lrplan.train.machine import hardware, nvidia
 from lrplan.train.machine.distributed import World
@@ -35,9 +36,9 @@ def software() -> dict[str, str]:
     return found
 
 
-def versions(everyones: list[dict[str, str]]) -> Finding:
-    mine, gpu = everyones[0], nvidia.find_gpu()
-    for rank, other in enumerate(everyones):
+def versions(by_rank: list[dict[str, str]]) -> Finding:
+    mine, gpu = by_rank[0], nvidia.find_gpu()
+    for rank, other in enumerate(by_rank):
         if name := next((name for name in mine if mine[name] != other.get(name)), None):
             text = f"Rank 0 has {name} {mine[name]}, and rank {rank} has {other.get(name, 'none')}."
             return Finding("failed", text, "Activate the same environment on every node.")
@@ -48,7 +49,7 @@ def versions(everyones: list[dict[str, str]]) -> Finding:
 def device(chosen: torch.device) -> Finding:
     if chosen.type == "cpu":
         threads, memory = torch.get_num_threads(), host_memory()
-        text = f"CPU, {threads} thread{'s' * (threads > 1)} a process, {size_text(memory)} of memory"
+        text = f"CPU, {counted(threads, 'thread')} per process, {size_text(memory)} of memory"
         return Finding("ok", text, figures={"threads": threads, "memory_bytes": memory})
     name, (free, total) = torch.cuda.get_device_name(chosen), torch.cuda.mem_get_info(chosen)
     text, figures = f"{name}, {size_text(free)} of {size_text(total)} free", {"name": name}
@@ -63,9 +64,9 @@ def device(chosen: torch.device) -> Finding:
 
 def bf16(chosen: torch.device) -> Finding:
     if hardware.has_bf16(chosen):
-        return Finding("ok", "in hardware")
+        return Finding("ok", "supported by the hardware")
     fix = "Training uses fp32, which is slower. bf16 needs an A100 or a later GPU, or AVX512-BF16 or AMX."
-    return Finding("warning", "not in hardware", fix)
+    return Finding("warning", "not supported by the hardware", fix)
 
 
 def compiler(chosen: torch.device) -> Finding:
@@ -91,7 +92,7 @@ def all_reduce(world: World) -> Finding:
     bus = rate * 2 * (size - 1) / size
     text = (
         f"{'NCCL' if on_gpu else 'gloo'}, {bus / 1e9:,.2f} GB/s of bus bandwidth: "
-        f"{1000 * 4 * PARAMETERS / rate:,.0f} ms for the gradients of 124m"
+        f"{1000 * 4 * PARAMETERS / rate:,.0f} ms for the gradients of the 124m preset"
     )
     figures = {"bus_bytes_per_s": round(bus)}
     if on_gpu and bus < SLOW_GPU_LINK:
@@ -115,13 +116,13 @@ def disk(folder: Path) -> Finding:
     seconds, needed = CHECKPOINT_BYTES / rate, CHECKPOINTS * CHECKPOINT_BYTES
     text = (
         f"{size_text(free)} free in {folder.parent}, written at {size_text(rate)}/s: "
-        f"{seconds:,.0f} s for a checkpoint of 124m"
+        f"{seconds:,.0f} s for a checkpoint of the 124m preset"
     )
     longer = "Raise its --shutdown-timeout"
     if torch.__version__ < "2.12":
         longer = "Upgrade to torch 2.12 for its --shutdown-timeout, start it with scripts/slurm/lrplan.sbatch"
     fixes = {
-        f"A run of 124m needs {size_text(needed)}. Make room, or give another --out.": free < needed,
+        f"The 124m preset needs {size_text(needed)}. Make room, or give another --out.": free < needed,
         f"torchrun waits only {SLOW_WRITE_S} s for the save after a signal. {longer}, "
         "or give an --out on a faster disk.": seconds > SLOW_WRITE_S,
     }

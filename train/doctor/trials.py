@@ -18,7 +18,7 @@ from lrplan.models import Llama, ModelConfig
 from lrplan.models.kernels.cuda import TritonKernels, triton_obstacle, try_attention
 from lrplan.models.llama import Formulas
 from lrplan.records.ranks import single_process_environment
-from lrplan.train.doctor.panel import Finding
+from lrplan.train.doctor.runner import Finding
 from lrplan.train.engine.learner import Learner
 from lrplan.train.engine.loader import MicroBatch
 from lrplan.train.jobs.job import train_job
@@ -158,8 +158,8 @@ def resume(world: World, folder: Path, precision: str) -> Finding:
         checkpoint(f"resumed-{index}", shape, stop_at=STEPS // 2)
         resumed = checkpoint(f"resumed-{index}", shape)
         if name := world.lead(partial(_first_difference, unbroken, resumed)):
-            return Finding("failed", f"After a stop and a resume, {name} differs from an unbroken run's.")
-    return Finding("ok", "after a stop, every weight and moment equals an unbroken run's bit for bit")
+            return Finding("failed", f"After a resume, {name} differs from an uninterrupted run's.")
+    return Finding("ok", "after a resume, weights and optimizer state equal an uninterrupted run's")
 
 
 def _first_difference(checkpoint: Path, other: Path) -> str | None:

@@ -22,7 +22,7 @@ tags:
 
 # {name}
 
-A Llama language model of {model.parameters:,} parameters, {origin}
+A Llama language model of {model.parameters:,} parameters, including the embedding. It was {origin}
 The weights are {weights}.{notes}
 
 ```python
@@ -109,9 +109,9 @@ def _logged_loss(trained: Trained) -> str:
     rows = trained.run.metrics() if len(trained.steps) == 1 else []
     row = next((row for row in rows if row["step"] == trained.steps[-1]), {})
     if "full_val_loss" in row:
-        return f"{row['full_val_loss']:.4f} nats a token, on the full split"
+        return f"{row['full_val_loss']:.4f} nats per token, on the full split"
     if "val_loss" in row:
-        return f"{row['val_loss']:.4f} nats a token, on a fixed sample of the split"
+        return f"{row['val_loss']:.4f} nats per token, on a fixed sample of the split"
     return "not measured for these weights"
 
 
@@ -139,7 +139,7 @@ def _beginning(origin: Parent | None) -> str:
     if origin.method == BRANCH_METHOD:
         return "a branch"
     if origin.method == SWEEP_METHOD:
-        return "a branch of a sweep, the same as an unbroken run"
+        return "a branch of a sweep, the same as a run from step 0"
     ramp = f", reached over {origin.ramp:,} steps" if origin.ramp else ""
     return f"extended by the method {origin.method}, at {origin.rho:.4g} of the base learning rate{ramp}"
 

@@ -82,7 +82,7 @@ class Trained:
         if last < run.schedule.steps:
             notes.append(f"These weights are from step {last:,} of a run of {run.schedule.steps:,} steps.")
         if len(self.steps) > 1 and run.lr_at(last - 1) < run.lr_at(self.steps[0] - 1) / 2:
-            notes.append("The LR fell by over half between these checkpoints, so the last may be better.")
+            notes.append("The learning rate fell by more than half, so the last checkpoint may be better.")
         return notes
 
     def load(self) -> "Llama":

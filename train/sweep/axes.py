@@ -49,7 +49,7 @@ class Grid(Settings):
         "batch_sizes", "16,32,64", "Batch sizes, such as {}. Each sees the tokens of --steps at --batch-size."
     )
     weight_decays: tuple[float, ...] | None = _axis("weight_decays", "0.1,0.5", "Weight decays, such as {}.")
-    refine: bool = setting(False, SWITCH, "Add learning rates until the best of each setting is enclosed.")
+    refine: bool = setting(False, SWITCH, "Add learning rates until each setting's best is inside the grid.")
 
 
 def refuse_overridden(flags: Collection[str], given: Collection[str]) -> None:
@@ -66,7 +66,7 @@ class ScaleTarget(Settings):
     """The large run of `lrplan scale`."""
 
     to_parameters: int | None = setting(
-        None, _AMOUNT, "The size, such as 1.07B, counted as the runs count: for ours, without the embedding."
+        None, _AMOUNT, "The size without the embedding, such as 1.07B. A table must count it the same way."
     )
     to_preset: str | None = setting(None, TEXT, "Or the shape of this preset.")
     to_width: int | None = setting(None, COUNT, "Or the largest run's model at this width.")

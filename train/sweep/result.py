@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lrplan.analysis.wording import counted
 from lrplan.train.dry_run import estimate
 from lrplan.train.jobs.command_line import command_line
 from lrplan.train.jobs.job import Job
@@ -17,7 +18,7 @@ from lrplan.train.launch import is_first_process, say_once
 from lrplan.train.settings.config import STORED_KEYS
 from lrplan.train.sweep.axes import SCALE_AXES
 from lrplan.train.sweep.grid import grid_settings, name_of, scale_of, spans_scales
-from lrplan.train.sweep.refine import Cell, open_side, plan_refined, rows_of
+from lrplan.train.sweep.refine import Cell, plan_refined, rows_of
 from lrplan.train.sweep.run import SweepRunStatus, repair_for, run_status, run_sweep
 
 if TYPE_CHECKING:
@@ -31,11 +32,6 @@ class SweepResult:
     rows: list[list[Cell]]  # the cells that differ only in their learning rate
     recommended: dict[str, Any] | None
     spans_scales: bool
-
-    @property
-    def unenclosed(self) -> int:
-        """How many rows have their lowest loss at their lowest or highest learning rate."""
-        return sum(bool(open_side(row)) for row in self.rows)
 
     def fit(self) -> "tuple[SweepFit, list[LossCurve]]":
         """The fit of the finished runs, as `lrplan fit-lr` makes it, and their curves. Raises LogError."""
@@ -93,21 +89,19 @@ def _plan(data: Path, out: Path, given: Mapping[str, Any]) -> list[Job]:
     if len({job.order.val_fingerprint for job in jobs}) > 1:
         say_once(
             f"Warning: {data} has grown since the first runs, so the later ones are measured on a larger "
-            "validation set, and the losses of the two do not compare. Give another --out to train all anew."
+            "validation set, and the losses of the two do not compare. Give another --out to start again."
         )
     return jobs
 
 
 def describe_cost(work: Mapping[str, Any]) -> str:
-    longest, left = max(run["steps"] for run in work["runs"]), work["updates_left"]
-    cost = (
-        f" on {work['tokens']:,} tokens, where separate runs would take {work['updates_alone']:,} updates."
-        if "tokens" in work
-        else f": {work['runs_worth']:.4g} runs' worth of {longest:,} steps, where separate runs would take "
-        f"{work['updates_alone'] / longest:.4g}."
+    if work["updates_left"] < work["updates"]:
+        return f"This sweep has {work['updates_left']:,} of its {work['updates']:,} updates left."
+    tokens = f" on {work['tokens']:,} tokens" if "tokens" in work else ""
+    return (
+        f"This sweep of {counted(len(work['runs']), 'run')} takes {work['updates']:,} updates{tokens}. "
+        f"Separate runs would take {work['updates_alone']:,} updates."
     )
-    rest = f" {left:,} updates are left." if left < work["updates"] else ""
-    return f"This grid of {len(work['runs'])} takes {work['updates']:,} updates{cost}{rest}"
 
 
 def _statuses(jobs: Sequence[Job]) -> list[SweepRunStatus]:

@@ -8,10 +8,11 @@ import numpy as np
 
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.advice import ScaleAdvice, advise, sequences
-from lrplan.analysis.sweeps.scale.mistakes import check_target
 from lrplan.analysis.sweeps.scale.recipe import ADAMW, stated
 from lrplan.analysis.sweeps.scale.sources import Gathered
-from lrplan.analysis.sweeps.scale.trials import Trial, short
+from lrplan.analysis.sweeps.scale.trials import Trial
+from lrplan.analysis.sweeps.scale.validation import check_target
+from lrplan.analysis.wording import short
 from lrplan.models.config import PRESET_KV_HEADS, PRESETS, SHAPE, ModelConfig
 from lrplan.records import Run
 from lrplan.scheduler.settings import CUSTOM
@@ -26,7 +27,6 @@ _SHOWN = ("steps", "lr", "warmup", "batch_size", "seq_len", "weight_decay", "lay
 @dataclass(frozen=True)
 class Scaled:
     advice: ScaleAdvice
-    model: ModelConfig
     command: str | None
 
 
@@ -48,11 +48,11 @@ def scale_up(runs: Gathered, target: ScaleTarget) -> Scaled:
     if like and like.init and model != shapes[-1]:
         raise ConfigError(
             f"These runs began from {like.init.name}, and say nothing of a model of another shape. "
-            f"To carry them to more tokens, give --to-width {shapes[-1].width}."
+            f"For advice on more tokens, give --to-width {shapes[-1].width}."
         )
     size = model.body_parameters if like or not target.to_parameters else target.to_parameters
     if not like and not target.to_parameters:
-        notes.append(Note("counted", "The target's parameters leave out the embedding. Yours must too."))
+        notes.append(Note("counted", "The target is counted without the embedding. Count your runs so too."))
     if (
         like
         and model.layers not in {shape.layers for shape in shapes}
@@ -71,21 +71,21 @@ def scale_up(runs: Gathered, target: ScaleTarget) -> Scaled:
     advice = advise(runs, size, tokens, target.to_batch_tokens, seq_len, on_trend)
     if advice.lr and not 0.8 < on_trend / size < 1.25:
         text = (
-            f"The settings follow the width. The MLP's size is rounded, so on the runs' trend this width has "
-            f"{short(on_trend)} parameters, and the settings are read there."
+            f"The settings are those of a model of {short(on_trend)} parameters. They depend on the width, "
+            "and rounding the MLP's size gave the small models extra parameters for their width."
         )
         notes.append(Note("counted", text))
     command = None
     if advice.lr and recipe.get("optimizer", ADAMW) != ADAMW:
         text = (
-            f"There is no command, since the learning rate is for the optimizer {recipe['optimizer']} as "
-            "your trainer has it, and would be wrong for AdamW."
+            f"There is no command, since the learning rate is for the optimizer {recipe['optimizer']} of "
+            "your trainer, and would be wrong for lrplan's AdamW."
         )
         notes.append(Note("command", text))
     elif advice.lr:
         command = _command(advice, model, config, like, _warmup(trials[-1], config, like))
         notes += [] if like else [_to_fill_in(recipe)]
-    return Scaled(replace(advice, notes=(*advice.notes, *notes)), model, command)
+    return Scaled(replace(advice, notes=(*advice.notes, *notes)), command)
 
 
 def _warmup(best: Trial, config: TrainConfig, like: Run | None) -> tuple[int, float]:
@@ -102,7 +102,7 @@ def _to_fill_in(recipe: dict[str, str]) -> Note:
         "Fill in STORE and SCHEDULE."
     )
     if rest := [f"{k} {v}" for k, v in recipe.items() if k not in ("optimizer", "seq_len", "warmup")]:
-        text += f" It does not yet have your {', '.join(rest)}."
+        text += f" Add your other settings: {', '.join(rest)}."
     if "warmup" not in recipe:
         text += " --warmup is lrplan's default, so give yours, or a column warmup."
     if "seq_len" not in recipe:

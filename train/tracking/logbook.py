@@ -50,7 +50,7 @@ class Logbook:
         self._tracker.log(row | (self._job.expectation.beside(row) if self._job.expectation else {}))
         self._bar.show(row)
         if (skipped := row.get("last_skipped_step", 0)) > self._told_to:
-            say(f"Skipped the update of step {skipped:,} as a spike; that makes {row['skipped_updates']:,}.")
+            say(f"Skipped the update of step {skipped:,} as a spike ({row['skipped_updates']:,} so far).")
         self._told_to = step
         departure = self._watch.warning(row) if self._watch else None
         if departure and departure.is_bad:

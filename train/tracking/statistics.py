@@ -26,7 +26,7 @@ class Totals:
     clipped: int = 0
 
 
-class Tally:
+class UpdateStatistics:
     """An update leaves two numbers on the device. The host reads them only at a row or a save.
 
     It adds them in the order of the steps, so no figure depends on where a run was stopped.

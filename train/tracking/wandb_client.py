@@ -42,9 +42,7 @@ def _receive(messages: SimpleQueue[Message], ended: threading.Event) -> None:
             messages.put((verb, content))
             if verb == "finish":
                 break
-    messages.put(
-        ("finish", {"state": "failed", "error": KILLED})
-    )  # reached only if the trainer never said so
+    messages.put(("finish", {"state": "failed", "error": KILLED}))  # read only if the trainer sent no finish
     ended.set()
     time.sleep(ORPHAN_S)
     os._exit(1)

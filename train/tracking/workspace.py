@@ -17,7 +17,7 @@ def save_workspace(project: str, name: str) -> str:
     """Add the workspace to PROJECT or ENTITY/PROJECT as a new saved view, and return its address."""
     entity, _, short = project.rpartition("/")
     if not short or "/" in entity:
-        raise DashboardError(f"{project!r} is no wandb project. Give PROJECT or ENTITY/PROJECT.")
+        raise DashboardError(f"{project!r} is not a wandb project. Give PROJECT or ENTITY/PROJECT.")
     import wandb
 
     try:
@@ -56,11 +56,11 @@ def _workspace(entity: str, project: str, name: str) -> "Workspace":
         "Optimiser": [
             plot("Learning rate", "lr"),
             plot("Gradient norm", "grad_norm"),
-            plot("Largest gradient norm since the row before", "grad_norm_max"),
+            plot("Largest gradient norm since the last logged step", "grad_norm_max"),
             plot("Share of updates clipped", "clipped_fraction"),
             plot("RMS of the weights", "weight_rms"),
         ],
-        "Speed": [plot("Tokens a second", "tokens_per_s"), plot("Model FLOPs utilisation", "mfu")],
+        "Speed": [plot("Tokens per second", "tokens_per_s"), plot("Model FLOPs utilisation", "mfu")],
     }
     return ws.Workspace(
         entity=entity,

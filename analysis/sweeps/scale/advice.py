@@ -12,10 +12,11 @@ from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.check import Check, check_largest
 from lrplan.analysis.sweeps.scale.coverage import NARROW, Needed, cheapest_runs
 from lrplan.analysis.sweeps.scale.laws import Edge, Laws, Prediction, fit_laws, settle
-from lrplan.analysis.sweeps.scale.mistakes import MOST_STEPS, check_target
 from lrplan.analysis.sweeps.scale.sources import Gathered, Source, gather_runs
-from lrplan.analysis.sweeps.scale.trials import NAMES, SITE, Point, short
+from lrplan.analysis.sweeps.scale.trials import NAMES, SITE, Point
+from lrplan.analysis.sweeps.scale.validation import MOST_STEPS, check_target
 from lrplan.analysis.sweeps.scale.valley import SIZE_PRIORS
+from lrplan.analysis.wording import lr_text, short
 
 NEAR = 0.005  # nats above the best loss
 FAR = 30  # times the largest size or length
@@ -144,8 +145,8 @@ def _failed(checks: tuple[Check, ...]) -> Iterable[Note]:
     if (worst := max((check.excess or 0 for check in checks), default=0)) > 4 * NEAR:
         yield Note(
             "test",
-            f"The test on the largest size missed by up to {worst:.3f} nats, so expect no better of this "
-            "advice. Sweep a size that is nearer to the target.",
+            f"The test on the largest size missed by up to {worst:.3f} nats, so this advice may miss by as "
+            "much. Sweep a size that is nearer to the target.",
         )
 
 
@@ -163,13 +164,13 @@ def _notes(
         if leaning and "parameters" in moved:
             yield Note(
                 "assumed",
-                f"The sizes span only {math.exp(np.ptp(logs['parameters'])):.2f} times, so the exponents "
-                f"of size lean on theory for AdamW: {' and '.join(leaning)}. "
-                "A smaller model measures them cheaply.",
+                f"The largest size is only {math.exp(np.ptp(logs['parameters'])):.3g} times the smallest, so "
+                f"the advice partly assumes AdamW's exponents of size: {' and '.join(leaning)}. "
+                "Sweep a smaller model to measure them.",
             )
         if edge and (best := laws.setting("lr", run).value) > edge.limit:
             yield Note(
-                "edge", f"The trend gives a learning rate of {best:.3g}, too near to runs that diverged."
+                "edge", f"The advice is below the trend's {lr_text(best)}, which is near runs that diverged."
             )
         steps = math.exp(run["tokens"] - run["batch_tokens"])
         if steps < min(FEW_STEPS, math.exp((logs["tokens"] - logs["batch_tokens"]).min())):
@@ -182,13 +183,11 @@ def _notes(
             what = " and ".join(f"two {'sizes' if name == 'parameters' else 'lengths'}" for name in few)
             yield Note(
                 "assumed",
-                f"With {what}, the runs show how fast the loss falls but not how that slows, so the forecast "
-                "assumes that size and tokens have like exponents, near 0.5 unless the runs show otherwise.",
+                f"With only {what}, the forecast has to assume how quickly the gains diminish. "
+                "Add a third to measure it.",
             )
         if "lr" not in found:
-            yield Note(
-                "untuned", "The loss is that of a run tuned as well as the best of these, and no better."
-            )
+            yield Note("untuned", "The forecast assumes that the target is tuned only as well as these runs.")
     if found and (far := [name for name, factor in beyond.items() if not 1 / FAR < factor < FAR]):
         what = " and ".join(f"{short(math.exp(run[name]))} {name.replace('_', ' ')}" for name in far)
         yield Note(

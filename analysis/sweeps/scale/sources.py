@@ -5,17 +5,23 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from lrplan.analysis.logs.columns import is_training, listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.health import health_of
+from lrplan.analysis.logs.read import read_curves
+from lrplan.analysis.logs.schedule_fit.kind import kind_of
 from lrplan.analysis.logs.setup import SIZES, USUAL, notes_on_setup, setup_of_run
 from lrplan.analysis.notes import Note
-from lrplan.analysis.sweeps.scale.mistakes import check_units, too_high, without_too_low
+from lrplan.analysis.sweeps.fit import base_lr, last_loss, left_out, reached_end
 from lrplan.analysis.sweeps.scale.recipe import Setup, by_setup, ignored_columns, stated, with_recipe
 from lrplan.analysis.sweeps.scale.table import COLUMNS, read_table
 from lrplan.analysis.sweeps.scale.trials import Trial, Trials
+from lrplan.analysis.sweeps.scale.validation import check_lowest_losses, check_units, too_high
+from lrplan.analysis.wording import counted
 from lrplan.models.config import ModelConfig
 from lrplan.records import Run
 from lrplan.records.files import user_path
@@ -27,7 +33,7 @@ Source = str | os.PathLike[str] | LossCurve | Mapping[str, Any]
 
 _RECIPE = ("schedule", "cooldown", "shape", "final", "cycle", "seq_len", "betas", "clip", "skip_spikes")
 _ANY_SOURCE = ("optimizer", "seq_len")  # that tables, logs and our runs state alike
-_STAGED = "whose recipe changed on the way"
+_STAGED = "whose recipe changed during training"
 _RESHAPED = "whose shape differs from that of most runs of the same width and depth"
 _NUMBERS = Trial._fields[:6]
 _UNFINISHED, _BRANCHED = "that did not reach the end of the schedule", "that continued another run"
@@ -40,7 +46,7 @@ class Gathered:
 
 
 def gather_runs(
-    sources: Source | Iterable[Source], read_logs: Callable[[list[str]], list[LossCurve]] | None = None
+    sources: Source | Iterable[Source], read_logs: Callable[[list[str]], list[LossCurve]] = read_curves
 ) -> Gathered:
     single = isinstance(sources, str | os.PathLike | LossCurve | Mapping)
     listed: Any = [sources] if single else sources
@@ -54,9 +60,7 @@ def gather_runs(
         elif not found.add_path(user_path(source)):
             logs.append(os.fspath(source))
     if logs:
-        from lrplan.analysis.logs.read import read_curves
-
-        for curve in (read_logs or read_curves)(logs):
+        for curve in read_logs(logs):
             if not (curve.schedule and found.add_path(user_path(curve.source))):
                 found.add_curve(curve)
     return found.gathered()
@@ -66,20 +70,17 @@ def _from_mapping(row: Mapping[str, Any], where: str) -> Trial:
     try:
         decay = None if row.get("weight_decay") is None else float(row["weight_decay"])
         trial = Trial._make([*(float(row[name]) for name in Trial._fields[:5]), decay, None, "", ()])
-        rest = {str(k): "" if v is None or v != v else str(v) for k, v in row.items() if k not in _NUMBERS}
-        return with_recipe(trial.checked(where), rest)
-    except (KeyError, TypeError, ValueError) as error:
-        raise (
-            error if isinstance(error, LogError) else LogError(f"{where} needs {COLUMNS} as numbers.")
-        ) from None
+    except (KeyError, TypeError, ValueError):
+        raise LogError(f"{where} needs {COLUMNS} as numbers.") from None
+    rest = {str(k): "" if v is None or v != v else str(v) for k, v in row.items() if k not in _NUMBERS}
+    return with_recipe(trial.checked(where), rest)
 
 
 class _Found:
     def __init__(self) -> None:
         self.tables: dict[str, list[Trial]] = defaultdict(list)  # the mappings are one, with no name
         self.by_setup: dict[Setup, list[Trial]] = defaultdict(list)
-        # The folders of each setup, depth and width, by the rest of their shape.
-        self.shapes: dict[tuple[Setup, int, int], dict[tuple[int, ...], list[str]]] = defaultdict(dict)
+        self.own: list[tuple[Trial, ModelConfig, dict[str, Any]]] = []  # our runs, each with its setup
         self.left_out: dict[str, list[str]] = defaultdict(list)
         self.notes: list[Note] = []
         self.seen: set[Path] = set()
@@ -115,32 +116,21 @@ class _Found:
             loss = finals[-1] if finals and finals[-1] else math.nan
             model, tokens = ModelConfig(**run.model), run.tokens_at(run.schedule.steps)
             setup = {key: run.config.get(key) for key in _RECIPE} | setup_of_run(run)
-            setup |= {key: "set" for key in SIZES if key in run.model}  # they may grow with the width
             setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"
             setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
-            key, size = tuple((key, str(value)) for key, value in setup.items()), model.body_parameters
-            self.by_setup[key].append(
-                Trial(
-                    size, tokens, run.tokens_per_step, run.lr, loss, run.config["weight_decay"], str(folder)
-                )
-            )
-            shape = tuple(run.model.get(name, 0) for name in SIZES)
-            self.shapes[key, model.layers, model.width].setdefault(shape, []).append(str(folder))
+            numbers = model.body_parameters, tokens, run.tokens_per_step, run.lr, loss
+            self.own.append((Trial(*numbers, run.config["weight_decay"], str(folder)), model, setup))
         else:
             self.left_out[_UNFINISHED].append(folder.name)
 
     def add_curve(self, curve: LossCurve) -> None:
-        from lrplan.analysis.logs.health import health_of
-        from lrplan.analysis.logs.schedule_fit.kind import kind_of
-        from lrplan.analysis.sweeps.fit import last_loss, reached_end
-
         if not (curve.parameters and curve.tokens_per_step):
             lacks = "the tokens in a step" if curve.parameters else "the model's parameters"
             raise LogError(
                 f"{curve.source or curve.name} does not state {lacks}. Give a table in place of the logs, "
                 f"with a row for each run and the columns {COLUMNS}."
             )
-        health, lr = health_of(curve), curve.base_lr or float(f"{curve.peak_lr:.4g}")
+        health, lr = health_of(curve), base_lr(curve)
         tokens = max(len(curve.lrs), curve.planned_steps or 0) * curve.tokens_per_step
         trial = Trial(curve.parameters, tokens, curve.tokens_per_step, lr, math.nan, curve.weight_decay)
         facts = {key: curve.setup[key] for key in (*_ANY_SOURCE, "dataset", "mix") if key in curve.setup}
@@ -163,15 +153,30 @@ class _Found:
                 trial._replace(loss=curve.final_loss or last_loss(curve))
             )
 
+    def _group_own_runs(self) -> None:
+        """A size such as kv_heads may grow with the width, so a setup says only whether it is the default.
+
+        A sweep at one --kv-heads stays whole, though at one of its widths that value is the default.
+        """
+        unusual = {
+            (key, getattr(model, key))
+            for _, model, _ in self.own
+            for key in set(SIZES) - model.sizes_at_default()
+        }
+        shapes: dict[tuple[Setup, int, int], dict[tuple[int, ...], list[Trial]]] = defaultdict(dict)
+        for trial, model, setup in self.own:
+            setup |= {key: "set" for key in SIZES if (key, getattr(model, key)) in unusual}
+            by_shape = shapes[tuple((k, str(v)) for k, v in setup.items()), model.layers, model.width]
+            by_shape.setdefault((model.key_heads, model.head_size, model.hidden_size), []).append(trial)
+        for (group, _, _), by_shape in shapes.items():
+            *others, commonest = sorted(by_shape.values(), key=len)
+            self.by_setup[group] += commonest
+            for trial in chain(*others):
+                self.left_out[_RESHAPED].append(Path(str(trial.folder)).name)
+
     def gathered(self) -> Gathered:
-        for (key, _, _), by_shape in self.shapes.items():
-            for folders in sorted(by_shape.values(), key=len)[:-1]:
-                self.by_setup[key] = [trial for trial in self.by_setup[key] if trial.folder not in folders]
-                self.left_out[_RESHAPED] += [Path(folder).name for folder in folders]
-        notes = self.notes + [
-            Note("left_out", f"Left out {_runs(names)} {why}: {listing(names, most=3)}.")
-            for why, names in self.left_out.items()
-        ]
+        self._group_own_runs()
+        notes = self.notes + [Note("left_out", left_out(names, why)) for why, names in self.left_out.items()]
         diverged = self.by_setup.pop((), [])
         setup, trials = _choose(self.by_setup, notes)
         trials += _agreeing(diverged, setup, setup, notes)
@@ -192,26 +197,27 @@ class _Found:
         if len({trial.weight_decay for trial in known}) > 1 and len(known) < len(trials):
             text = f"Left out {len(trials) - len(known)} of the runs, which do not state their weight decay."
             trials, notes = known, [*notes, Note("left_out", text)]
-        if ours := sum(trial.folder is not None for trial in trials):
-            rest = " The other runs must count alike, and have the same validation set." * (
-                ours < len(trials)
+        if logged or len({trial.folder is None for trial in trials}) > 1:
+            text = (
+                "The laws need parameters without the embedding, and one validation set. Other trainers "
+                "often log the total: if yours does, give a table with the right count."
             )
-            notes.append(Note("counted", f"Parameters are counted without the embedding.{rest}"))
-        trials, too_low = without_too_low(trials)
+            notes.append(Note("counted", text))
+        check_lowest_losses(trials)
         found = Trials.of(trials)
-        return Gathered(found, (*too_low, *notes, *too_high(found)))
+        return Gathered(found, (*notes, *too_high(found)))
 
 
 def _choose(
     groups: Mapping[Setup, list[Trial]], notes: list[Note], tabled: bool = False
 ) -> tuple[dict[str, str], list[Trial]]:
-    chosen = max(sorted(groups), key=lambda setup: _merit(groups[setup]), default=())
+    chosen = max(sorted(groups), key=lambda setup: _coverage(groups[setup]), default=())
     if rest := [setup for setup in sorted(groups) if setup != chosen]:
         kept = ", ".join(f"{k} {v}" for k, v in chosen if any((k, v) not in setup for setup in rest))
         others = list(dict.fromkeys(f"{k} {v}" for setup in rest for k, v in setup if (k, v) not in chosen))
         text = (
-            f"The advice is for {kept or 'the runs that state less'}. Left out "
-            f"{_runs([trial for setup in rest for trial in groups[setup]])} with another setup "
+            f"The advice is for {kept or 'the runs that state the fewest settings'}. Left out "
+            f"{counted(sum(len(groups[setup]) for setup in rest), 'run')} with another setup "
             f"({listing(others, most=3) or 'not stated'}). For advice on one of those, give its runs alone."
         )
         text += " Remove a column that makes no difference." * tabled
@@ -225,17 +231,14 @@ def _agreeing(
     """Those that state no other value than `setup` for any of `keys`."""
     for key in (key for key in keys if key in setup):
         if others := [trial for trial in trials if stated(trial).get(key, setup[key]) != setup[key]]:
-            notes.append(Note("left_out", f"Left out {_runs(others)} whose {key} is not {setup[key]}."))
+            text = f"Left out {counted(len(others), 'run')} whose {key} is not {setup[key]}."
+            notes.append(Note("left_out", text))
             trials = [trial for trial in trials if trial not in others]
     return trials
 
 
-def _merit(trials: Sequence[Trial]) -> tuple[int, int, float]:
+def _coverage(trials: Sequence[Trial]) -> tuple[int, int, float]:
     """The setup with the most sizes, then lengths, and then the lowest loss."""
     ended = [trial for trial in trials if math.isfinite(trial.loss)]
     sizes, lengths = ({f"{trial[at]:.2g}" for trial in ended} for at in (0, 1))
     return len(sizes), len(lengths), -min((trial.loss for trial in ended), default=math.inf)
-
-
-def _runs(items: Sequence[object]) -> str:
-    return f"{len(items)} run{'s' * (len(items) != 1)}"

@@ -16,6 +16,7 @@ Point = Mapping[str, float]  # the logarithms of some of a trial's numbers
 
 SITE = ("parameters", "tokens")
 NAMES = {"lr": "learning rate", "batch_tokens": "batch size", "weight_decay": "weight decay", "loss": "loss"}
+LABELS = NAMES | {"batch_tokens": "tokens per batch", "loss": "final loss"}  # in tables and on axes
 SAME = 0.03  # sizes this close are one: steps are rounded, and so is 215M
 # A run has diverged if it ends this far above one with only a lower LR, or above any with a lower LR.
 _ABOVE_ITS_ROW, _ABOVE_ANY = 1.15, 1.5
@@ -51,16 +52,6 @@ class Trial(NamedTuple):
         return self._replace(where=where)
 
 
-def short(count: float) -> str:
-    """
-    >>> short(214_663_680), short(4e9), short(999_999), short(96)
-    ('215M', '4B', '1M', '96')
-    """
-    count = float(f"{count:.3g}")
-    power = min(max(int(math.log10(count)) // 3, 0), 4)
-    return f"{count / 1000**power:g}{' kMBT'[power]}".strip()
-
-
 @dataclass(frozen=True)
 class Trials:
     trials: tuple[Trial, ...]
@@ -91,6 +82,12 @@ class Trials:
         if np.isinf(losses).all():
             raise LogError("Every run diverged. Add runs at lower learning rates.")
         return found
+
+    @property
+    def counting(self) -> str:
+        """Which count of parameters the laws use."""
+        is_known = any(trial.folder for trial in self.trials)
+        return "without the embedding" if is_known else "as your runs count them"
 
     def where(self, keep: NDArray[np.bool_]) -> "Trials":
         trials = tuple(trial for trial, kept in zip(self.trials, keep, strict=True) if kept)

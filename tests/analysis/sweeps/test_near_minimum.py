@@ -108,4 +108,4 @@ def test_the_horizon_exponent_follows_the_minima_of_lopsided_valleys():
     (horizon,) = sweep.horizons
     assert horizon.exponent == pytest.approx(0.25, abs=0.03)
     assert -0.2 < horizon.low < 0.25 < horizon.high < 0.7
-    assert "does not hold over the grid for linear cooldown 0.2 over 250 steps" in sweep.notes[0]
+    assert "near the minimum for linear cooldown 0.2 over 250 steps" in sweep.notes[0]

@@ -74,13 +74,12 @@ def test_an_unknown_column_is_named_only_if_it_may_be_a_recipe():
 @pytest.mark.parametrize(
     ("batches", "slip"), [([2**18], 1), ([2**17, 2**18, 2**19], 1), ([2**17, 2**18, 2**19], 0.3)]
 )
-def test_a_loss_that_is_too_low_is_named_and_marks_no_run_as_diverged(batches, slip):
+def test_a_loss_that_is_too_low_is_refused_by_its_row(batches, slip):
     rows = runs(batches)
     for at in range(0, len(rows), 3):
         typed = [*rows[:at], rows[at] | {"loss": rows[at]["loss"] - slip}, *rows[at + 1 :]]
-        found = gather_runs(typed)
-        assert sorted(found.trials.losses) == sorted(row["loss"] for row in rows[:at] + rows[at + 1 :])
-        assert found.notes[0].text.startswith(f"Left out Row {at + 1}: ")
+        with pytest.raises(LogError, match=f"^Row {at + 1}: the loss .* Correct it"):
+            gather_runs(typed)
 
 
 def test_a_steep_valley_or_a_lone_survivor_is_no_typing_error():
@@ -96,14 +95,13 @@ def test_a_loss_that_is_too_high_is_named():
     assert "Row 3 " in notes(rows, "suspect")
 
 
-def test_step_laws_runs_are_all_kept_and_a_slip_among_them_changes_nothing(public_logs):
+def test_step_laws_runs_are_all_kept_and_a_slip_among_them_is_refused(public_logs):
     table = np.loadtxt(public_logs / "step-law" / "sweeps.csv", delimiter=",", skiprows=1)
     rows = [dict(zip(COLUMNS, row, strict=True)) for row in table]
-    sound = gather_runs(rows)
+    assert len(gather_runs(rows).trials.trials) == len(rows)
     rows[3]["loss"] -= 1
-    slipped = gather_runs(rows)
-    assert (len(sound.trials.trials), len(slipped.trials.trials)) == (len(rows), len(rows) - 1)
-    assert np.isinf(slipped.trials.losses).sum() == np.isinf(sound.trials.losses).sum()
+    with pytest.raises(LogError, match=r"^Row 4: "):
+        gather_runs(rows)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +163,7 @@ def test_a_log_with_stages_or_another_recipe_is_no_plain_run():
     sweep = fit_sweep([*plain, staged])
     assert [fit.runs for fit in sweep.schedules] == [tuple(each.name for each in plain)]
     assert "The recipe changed during 'at 0.008'" in sweep.notes[0]
-    assert "whose recipe changed on the way: 'at 0.008'" in notes([*plain, staged], "left_out")
+    assert "whose recipe changed during training: 'at 0.008'" in notes([*plain, staged], "left_out")
     for key in ("mix", "optimizer"):
         others = [curve(8e-3, 3.2, setup={key: "b"}), curve(3e-3, math.nan, setup={key: "b"})]
         curves = [*(replace(each, setup={key: "a"}) for each in plain), *others]

@@ -101,7 +101,7 @@ def test_the_loss_on_the_complete_split_is_used_only_where_every_run_has_it():
 
 
 def test_too_few_learning_rates_are_refused_with_what_was_found():
-    with pytest.raises(LogError, match=r"linear cooldown 0.2 over 1,000 steps at 0.001 and 0.002"):
+    with pytest.raises(LogError, match=r"linear cooldown 0.2 over 1,000 steps at 1e-3 and 2e-3"):
         fit_sweep(runs(wsd(1000), [1e-3, 2e-3, 2e-3]))
 
 

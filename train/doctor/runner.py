@@ -26,7 +26,7 @@ class Finding:
     figures: dict[str, Any] = field(default_factory=dict)
 
 
-class Panel:
+class CheckRunner:
     """Checks run in one other thread, since a collective that hangs cannot be interrupted."""
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ import torch
 
 from lrplan.records.lock import lock
 from lrplan.train.doctor import machine, trials
-from lrplan.train.doctor.panel import Finding, Panel
+from lrplan.train.doctor.runner import CheckRunner, Finding
 from lrplan.train.machine.distributed import World, join_world, local_device
 
 REPORT = "Report it to lrplan's maintainers, with the output of `lrplan doctor --json`."
@@ -34,36 +34,36 @@ FIXES = {
 }
 
 
-class Examination:
+class Doctor:
     """Every process makes the same calls and ends with the same findings."""
 
     def __init__(self, out: Path, wanted: str, announce: Callable[[str], None]) -> None:
         self.out, self.wanted, self.announce = out, wanted, announce  # `wanted` is --device
-        self.panel, self.device = Panel(), torch.device("cpu")
+        self.runner, self.device = CheckRunner(), torch.device("cpu")
         self.findings: dict[str, Finding] = {}
 
     def run(self) -> None:
         # The checks write beside --out or in it, and leave nothing behind.
         nearest = next(path for path in (self.out.resolve(), *self.out.resolve().parents) if path.exists())
-        folder = Path(self.panel.gather(str(nearest / f".lrplan-doctor-{secrets.token_hex(4)}"))[0])
+        folder = Path(self.runner.gather(str(nearest / f".lrplan-doctor-{secrets.token_hex(4)}"))[0])
         with ExitStack() as held:
-            if self.panel.rank == 0:
+            if self.runner.rank == 0:
                 held.callback(shutil.rmtree, folder, ignore_errors=True)
-            self._check("versions", partial(machine.versions, self.panel.gather(machine.software())))
+            self._check("versions", partial(machine.versions, self.runner.gather(machine.software())))
             self._check_device()
-            self._check("disk", partial(self._take, folder, held))
-            self._check("locking", partial(machine.locking, folder, self.panel.size), "disk")
+            self._check("disk", partial(self._check_disk, folder, held))
+            self._check("locking", partial(machine.locking, folder, self.runner.size), "disk")
             self._check_training(folder)
 
     def _check(self, name: str, check: Callable[[], Finding], *needs: str) -> None:
         bad = [need for need in needs if need in self.findings and not self._passed(need)]
-        if bad or self.panel.hung:
+        if bad or self.runner.hung:
             why = f"needs {' and '.join(bad)}" if bad else "an earlier check never finished"
             self.findings[name] = Finding("skipped", why)
             return
-        if self.panel.rank == 0:
+        if self.runner.rank == 0:
             self.announce(name)
-        self.findings[name] = self.panel.run(check, FIXES.get(name, REPORT))
+        self.findings[name] = self.runner.run(check, FIXES.get(name, REPORT))
 
     def _passed(self, name: str) -> bool:
         return self.findings[name].status in ("ok", "warning")
@@ -74,15 +74,15 @@ class Examination:
             return machine.device(self.device)
 
         self._check("device", choose)
-        kinds = self.panel.gather(self.device.type)
+        kinds = self.runner.gather(self.device.type)
         if self._passed("device") and len(set(kinds)) > 1:
             text = f"Rank {kinds.index('cuda')} has a GPU, and rank {kinds.index('cpu')} has none."
             self.findings["device"] = Finding("failed", text, FIXES["device"])
         self._check("bf16", lambda: machine.bf16(self.device), "device")
         self._check("compiler", lambda: machine.compiler(self.device), "device")
 
-    def _take(self, folder: Path, held: ExitStack) -> Finding:
-        if self.panel.rank:
+    def _check_disk(self, folder: Path, held: ExitStack) -> Finding:
+        if self.runner.rank:
             return Finding("ok", "")
         folder.mkdir()
         held.enter_context(lock(folder, warn=lambda _: None))  # the next check reports it
@@ -100,8 +100,8 @@ class Examination:
             self._check(name, lambda: trials.agreement(world, **settings), *needs)
 
         # Which checks there are must not depend on what this process alone has.
-        on_gpu = "cuda" in self.panel.gather(self.device.type)
-        bf16, several = self.findings["bf16"].status == "ok", self.panel.size > 1
+        on_gpu = "cuda" in self.runner.gather(self.device.type)
+        bf16, several = self.findings["bf16"].status == "ok", self.runner.size > 1
         fast = {"precision": "bf16" if bf16 else "fp32"}
         if several:
             self._check("all-reduce", connect, "versions", "device")

@@ -9,7 +9,8 @@ from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.coverage import at_origin, reaches
-from lrplan.analysis.sweeps.scale.trials import SITE, Indices, Trial, Trials, short
+from lrplan.analysis.sweeps.scale.trials import SITE, Trial, Trials
+from lrplan.analysis.wording import short
 
 MOST_STEPS = 10_000_000  # the longest run of Step Law has 1.5 million
 SMALL_BATCH = 1024  # tokens
@@ -40,7 +41,7 @@ def check_units(trials: Sequence[Trial], in_nats: bool = True) -> Iterator[Note]
                 "If every run diverged, add lower learning rates."
             )
         if best.loss > (_HIGH if best.tokens >= 1e8 and best.parameters >= 1e7 else _UNIGRAM):
-            yield Note("unit", f"{found} high for nats per token. {_PERPLEXITIES}; if bits, times 0.693.")
+            yield Note("unit", f"{found} high for nats per token. {_PERPLEXITIES}. Multiply bits by 0.693.")
 
 
 def check_target(trials: Trials, name: str, value: float) -> None:
@@ -53,41 +54,28 @@ def check_target(trials: Trials, name: str, value: float) -> None:
         )
 
 
-def without_too_low(given: Sequence[Trial]) -> tuple[list[Trial], list[Note]]:
-    """A loss far too low would be the floor of its size and length, and sound runs would seem diverged."""
+def check_lowest_losses(given: Sequence[Trial]) -> None:
+    """A loss typed too low would be the best of its size and length, and sound runs would seem diverged."""
     trials = Trials.as_given(given)
-    sites, notes, dropped = list(trials.groups()), [], set()
-    for rows in sites:
-        count = _too_low(trials, rows, [other[0] for other in sites if other is not rows])
-        for row in rows[:count]:
-            if (trial := trials.trials[row]).folder is None:
-                dropped.add(row)
-                text = (
-                    f"Left out {trial.where}: its loss of {trial.loss:g} is far below the others of its size "
-                    f"and length, which begin at {trials.losses[rows[count]]:g}. Check it for a typing error."
-                )
-                notes.append(Note("suspect", text))
-    return [trial for row, trial in enumerate(trials.trials) if row not in dropped], notes
-
-
-def _too_low(trials: Trials, rows: Indices, bests: list[int]) -> int:
-    """How many of the lowest `rows`, up to three, stand apart. `bests` are of the other sizes and lengths."""
-    losses, points, here = np.log(trials.losses[rows]), list(map(trials.point, bests)), trials.point(rows[0])
-    settings = np.column_stack([trials.logs[name][rows] for name in ("lr", "batch_tokens")])
-    for count in range(min(3, int(np.isfinite(losses).sum()) // 2), 0, -1):
-        low, rest = losses[count - 1], losses[count]
-        if (gap := rest - low) < 0.015:
+    grids = list(trials.groups())
+    for rows in grids:
+        best, losses = trials.trials[rows[0]], np.log(trials.losses[rows])
+        if best.folder or len(rows) < 2 or not 0.015 < (gap := losses[1] - losses[0]) < math.inf:
             continue
-        # A valley's walls steepen, so eight settings cannot lie level around a pit, unless they diverged.
-        level = len(np.unique(settings[count:][losses[count:] < rest + gap / 2], axis=0)) >= 8
-        if level and gap < (0.15 if points else 0.7):
-            return count
-        # A coarse grid can have such a gap, but then its best run is on the trend of the other grids.
-        if points and gap > (0.1 if level or reaches(points, here, SITE) else 0.25):
+        # A valley steepens, so eight settings cannot lie level just above its best run.
+        level = {trials.trials[row][2:4] for row in rows[1:][losses[1:] < losses[1] + gap / 2]}
+        is_outlier = len(level) >= 8 and gap < (0.15 if len(grids) > 1 else 0.7)
+        # A coarse grid can have a wide gap, but then its best run is on the trend of the other grids.
+        others = [other[0] for other in grids if other is not rows]
+        points, here = list(map(trials.point, others)), trials.point(rows[0])
+        if others and gap > (0.1 if len(level) >= 8 or reaches(points, here, SITE) else 0.25):
             away = np.array([[point[name] - here[name] for name in SITE] for point in points])
-            if at_origin(away, np.log(trials.losses[bests])) > low + gap / 2:
-                return count
-    return 0
+            is_outlier |= at_origin(away, np.log(trials.losses[others])) > losses[0] + gap / 2
+        if is_outlier:
+            raise LogError(
+                f"{best.where}: the loss {best.loss:g} is far below the other runs of its size and length, "
+                f"whose best is {trials.losses[rows[1]]:g}. Correct it, or leave that run out."
+            )
 
 
 def too_high(trials: Trials) -> Iterator[Note]:
@@ -99,5 +87,5 @@ def too_high(trials: Trials) -> Iterator[Note]:
             if (trial := trials.trials[row]).folder is None and math.isfinite(trial.loss):
                 names.append(f"{trial.where} ({trial.loss:g})")
     if names:
-        text = f"Taken as diverged, though a higher learning rate ended well: {listing(names, most=3)}."
-        yield Note("suspect", f"{text} Check for a typing error.")
+        text = f"These count as diverged, though a higher learning rate did not: {listing(names, most=3)}."
+        yield Note("suspect", f"{text} Check their losses for a typing error.")
