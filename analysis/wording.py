@@ -28,3 +28,10 @@ def lr_text(lr: float) -> str:
     """
     digits, _, exponent = f"{lr:.2e}".partition("e")
     return f"{float(digits):g}e{int(exponent)}"
+
+
+def duration_text(seconds: float) -> str:
+    for size, unit, decimals in ((86400, "d", 1), (3600, "h", 1), (60, "min", 0)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.{decimals}f} {unit}"
+    return f"{seconds:.0f} s"

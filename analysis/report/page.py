@@ -22,7 +22,7 @@ from lrplan.analysis.report.charts import (
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, RunEntry, as_csv, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit, fit_sweep
-from lrplan.analysis.wording import lr_text
+from lrplan.analysis.wording import duration_text, lr_text
 from lrplan.records.outputs import write_output
 
 Commands = Callable[[Candidate], str | None]  # gives the command that carries out a candidate
@@ -60,7 +60,12 @@ def _render(tree: Sequence[RunEntry], comparison: Comparison, commands: Commands
     sweep = _sweep(tree)
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "lr": lr_text, "hours": _hours}
+    jinja.filters |= {
+        "count": "{:,}".format,
+        "loss": "{:.4f}".format,
+        "lr": lr_text,
+        "duration": duration_text,
+    }
     jinja.filters["schedule_name"] = schedule_name
     jinja.filters["with_numbers"] = partial(with_numbers, tree)
     jinja.filters["measured_on"] = partial(_measured_on, tree)
@@ -143,7 +148,3 @@ def _log_notes(tree: Sequence[RunEntry]) -> list[str]:
 
 def _asset(name: str) -> str:
     return resources.files("lrplan.analysis.report").joinpath(name).read_text(encoding="utf-8")
-
-
-def _hours(hours: float) -> str:
-    return f"{hours:,.1f} h" if hours >= 1 else f"{60 * hours:.0f} min" if hours >= 1 / 60 else "under 1 min"

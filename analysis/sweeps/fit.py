@@ -14,7 +14,7 @@ from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.analysis.logs.setup import notes_on_setup
 from lrplan.analysis.sweeps.horizon_fit import HorizonFit, Sweep, fit_horizons
 from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr
-from lrplan.analysis.wording import counted, lr_text
+from lrplan.analysis.wording import counted, lr_text, short
 from lrplan.scheduler import Schedule, transfer_lr
 
 SAME_SCHEDULE = 0.02  # the most that two runs' factors may differ at any step
@@ -32,6 +32,10 @@ class ScheduleFit:
     fit: LRFit
     predicted_lr: float | None = None  # by the bound, from the reference of the same length and setup
     is_reference: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind} over {self.group}"
 
     @property
     def group(self) -> str:
@@ -61,13 +65,13 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
             fits.append(_fit_group(setup, group))
             if len({run.curve.final_loss is None for run in group}) > 1:
                 notes.append(
-                    f"For {_describe(group[0])}, only some runs have a loss on the full validation "
+                    f"For {_describe(group)}, only some runs have a loss on the full validation "
                     "split, so the fit uses the last logged loss of each."
                 )
         else:
             sparse += [run.curve.name for run in group]
     if not fits:
-        found = sorted({f"{_describe(group[0])} at {_listed_lrs(group)}" for _, group in _groups(runs)})
+        found = sorted({_describe(group) for _, group in _groups(runs)})
         raise LogError(
             " ".join([f"No schedule has finished runs at the {FEWEST_LRS} learning rates needed.", *notes])
             + f" Found: {'; '.join(found[:8]) or 'no finished run'}. Give the logs of more learning rates."
@@ -122,6 +126,8 @@ def last_loss(curve: LossCurve) -> float:
 def reached_end(curve: LossCurve) -> bool:
     """Another trainer may measure its last loss one interval before the end; ours measures it there."""
     slack = 0 if curve.schedule else np.diff(curve.steps[-2:], prepend=0)[-1]
+    if (curve.planned_steps or 0) > 1.01 * len(curve.lrs):
+        return False
     return curve.final_loss is not None or bool(len(curve.lrs) - curve.steps[-1] <= slack)
 
 
@@ -148,7 +154,7 @@ def _groups(runs: list[_FinishedRun]) -> list[tuple[str, list[_FinishedRun]]]:
 
 def _setup(curve: LossCurve) -> dict[str, str]:
     sizes = {"parameters": curve.parameters, "tokens per step": curve.tokens_per_step}
-    known = {key: f"{value:.3g}" for key, value in sizes.items() if value}
+    known = {key: short(value) for key, value in sizes.items() if value}
     loss = "training" if is_training(curve.column) and curve.final_loss is None else "validation"
     plain = {"changes": _changes(curve) or "none", "skip_spikes": "off"}  # a plain run states neither
     setup = plain | curve.setup | known | {"loss": loss}
@@ -206,7 +212,7 @@ def _with_prediction(target: ScheduleFit, fits: list[ScheduleFit]) -> ScheduleFi
 
 
 def _local_notes(fits: list[ScheduleFit]) -> list[str]:
-    names = "; ".join(_name(member) for member in fits if member.fit.is_local)
+    names = "; ".join(member.name for member in fits if member.fit.is_local)
     note = f"The fit uses only the runs near the minimum for {names}, since its curve misses the others."
     return [note] if names else []
 
@@ -217,7 +223,7 @@ def _edge_notes(fits: list[ScheduleFit]) -> list[str]:
         fit = member.fit
         if fit.edge:
             lr, factor = (fit.lrs[0], 0.5) if fit.edge == "lowest" else (fit.lrs[-1], 2)
-            edges[fit.edge, lr, lr * factor].append(_name(member))
+            edges[fit.edge, lr, lr * factor].append(member.name)
     return [
         f"The best learning rate is at the edge of the grid, whose {edge} value is {lr_text(lr)}, "
         f"for {'; '.join(names)}. Add a run at {lr_text(further)}."
@@ -225,13 +231,6 @@ def _edge_notes(fits: list[ScheduleFit]) -> list[str]:
     ]
 
 
-def _name(member: ScheduleFit) -> str:
-    return f"{member.kind} over {member.group}"
-
-
-def _describe(run: _FinishedRun) -> str:
-    return f"{kind_of(run.curve.lrs)} over {len(run.curve.lrs):,} steps"
-
-
-def _listed_lrs(group: list[_FinishedRun]) -> str:
-    return " and ".join(map(lr_text, sorted({run.lr for run in group})))
+def _describe(group: list[_FinishedRun]) -> str:
+    factors, lrs = group[0].curve.lrs, sorted({run.lr for run in group})
+    return f"{kind_of(factors)} over {len(factors):,} steps at {' and '.join(map(lr_text, lrs))}"

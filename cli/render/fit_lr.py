@@ -18,8 +18,7 @@ def answer(sweep: "SweepFit") -> str:
     lines = []
     for _, members in groupby(sweep.schedules, lambda member: member.setup):
         best = min(members, key=lambda member: (-member.schedule.steps, min(member.fit.losses)))
-        text = f"The best learning rate is {best.fit.describe_best()}, for {best.kind} over {best.group}."
-        lines.append(wrap(text))
+        lines.append(wrap(f"The best learning rate is {best.fit.describe_best()}, for {best.name}."))
     return "\n".join(lines)
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from lrplan.analysis.wording import counted
+from lrplan.analysis.wording import counted, duration_text
 from lrplan.cli.render.output import table, wrap
 from lrplan.records.overview import Overview
 
@@ -36,14 +36,7 @@ def _cells(run: Overview) -> tuple[str, ...]:
         f"{100 * run.step // run.steps}%",
         *("" if loss is None else f"{loss:.3f}" for loss in (run.loss, run.val_loss)),
         f"{run.tokens_per_s:,.0f}" if run.tokens_per_s else "",
-        _duration(run.seconds_left) if run.seconds_left else "",
-        f"{_duration(since)} ago" if since is not None and is_open else "",
+        duration_text(run.seconds_left) if run.seconds_left else "",
+        f"{duration_text(since)} ago" if since is not None and is_open else "",
         " ".join(map(str, filter(None, (run.host, run.slurm_job or run.pid)))),
     )
-
-
-def _duration(seconds: float) -> str:
-    for size, unit, decimals in ((86400, "d", 1), (3600, "h", 1), (60, "min", 0)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.{decimals}f} {unit}"
-    return f"{seconds:.0f} s"

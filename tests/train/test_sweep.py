@@ -55,8 +55,6 @@ def test_three_lrs_by_three_cooldowns_cost_4_8_runs_and_end_with_a_command_that_
     assert result.code == 0, result.err
     assert len(updates) == 48
     assert "9 runs takes 48 updates. Separate runs would take 90 updates." in result.err.splitlines()[0]
-        "This sweep of 9 runs takes 48 updates. Separate runs would take 90 updates."
-    )
     assert result.out.startswith("The best learning rate is ")
     assert "best LR" in result.out and "by the bound" in result.out
 

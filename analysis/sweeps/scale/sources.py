@@ -142,7 +142,7 @@ class _Found:
             self.by_setup[()].append(trial)
         elif health.severe or health.kind == "spiked":
             self.left_out["that spiked or overfitted"].append(curve.name)
-        elif not reached_end(curve) or (curve.planned_steps or 0) > 1.01 * len(curve.lrs):
+        elif not reached_end(curve):
             self.left_out[_UNFINISHED].append(curve.name)
         else:
             kind = kind_of(curve.lrs)
