@@ -10,7 +10,7 @@ import pytest
 from training import train_words
 
 ROOT = Path(__file__).parents[1]
-ANALYSIS = ["analysis.notes", "analysis.logs", "analysis.forecast", "analysis.planning", "analysis.sweeps"]
+ANALYSIS = [f"analysis.{part}" for part in ("notes", "wording", "logs", "forecast", "planning", "sweeps")]
 BELOW_ANALYSIS = ["scheduler", "records", "models.config"]
 # A file follows the rule of its longest prefix, and may always import from its own folder.
 MAY_IMPORT = {

@@ -66,7 +66,7 @@ def _render(tree: Sequence[RunEntry], comparison: Comparison, commands: Commands
         "lr": lr_text,
         "duration": duration_text,
     }
-    jinja.filters["schedule_name"] = schedule_name
+    jinja.filters |= {"duration": duration_text, "schedule_name": schedule_name}
     jinja.filters["with_numbers"] = partial(with_numbers, tree)
     jinja.filters["measured_on"] = partial(_measured_on, tree)
     jinja.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}

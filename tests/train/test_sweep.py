@@ -43,7 +43,7 @@ def poison(monkeypatch, lr, update, decay=None):
 
     def updating(self, batch, now):
         if now == lr and self.good_updates() + 1 == update and decay in (None, self.config.weight_decay):
-            self.model.blocks[0].register_forward_hook(lambda module, inputs, output: output * float("nan"))
+            self.model.blocks[0].register_forward_hook(lambda _, inputs, out: (out[0] * float("nan"), out[1]))
         return sound(self, batch, now)
 
     monkeypatch.setattr(Learner, "update", updating)
