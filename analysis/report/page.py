@@ -60,12 +60,7 @@ def _render(tree: Sequence[RunEntry], comparison: Comparison, commands: Commands
     sweep = _sweep(tree)
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    jinja.filters |= {
-        "count": "{:,}".format,
-        "loss": "{:.4f}".format,
-        "lr": lr_text,
-        "duration": duration_text,
-    }
+    jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "lr": lr_text}
     jinja.filters |= {"duration": duration_text, "schedule_name": schedule_name}
     jinja.filters["with_numbers"] = partial(with_numbers, tree)
     jinja.filters["measured_on"] = partial(_measured_on, tree)
