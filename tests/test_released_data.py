@@ -175,20 +175,18 @@ def test_a_store_grows_into_what_a_new_prepare_writes(lrplan, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "version", "rules", "first_words"),
+    ("name", "rules", "first_words"),
     [
-        ("store-v1-rules", 1, None, {"data", "validation", "eval", "a/b.txt", "a-b.txt", "notes.md"}),
-        ("store-v2", 2, 2, {"data", "zip", "a/b.txt", "a-b.txt"}),
+        ("store-v1-rules", 1, {"data", "validation", "eval", "a/b.txt", "a-b.txt", "notes.md"}),
+        ("store-v2", 2, {"data", "zip", "a/b.txt", "a-b.txt"}),
     ],
 )
 @pytest.mark.parametrize("record", ["manifest.json", "progress.json"], ids=["finished", "unfinished"])
-def test_a_store_keeps_its_version_and_its_rules(lrplan, name, version, rules, first_words, record):
+def test_a_store_grows_by_the_rules_that_it_began_with(lrplan, name, rules, first_words, record):
     store = grow(lrplan, name, record)
     assert {text.split()[0] for text in documents(store)} == first_words
-    before, after = read(FIXTURES / name / "manifest.json"), read(store / "manifest.json")
-    assert (after["version"], after["reading"]["recipe"].get("rules")) == (version, rules)
-    assert after["reading"].keys() == before["reading"].keys()
-    assert after["reading"]["recipe"].keys() == before["reading"]["recipe"].keys()
+    after = read(store / "manifest.json")
+    assert (after["version"], after["reading"]["recipe"]["rules"]) == (2, rules)
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in SCHEDULES.glob("*.json")))

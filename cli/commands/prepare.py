@@ -41,6 +41,7 @@ def prepare(
     start_token: Annotated[
         bool | None, about("Write the tokenizer's start token before each document.", "off for a new store")
     ] = None,
+    allow_duplicates: Annotated[bool, about("Read files that begin with the same text as another.")] = False,
     json: Json = False,
 ) -> None:
     """Tokenize text into a token store.
@@ -66,6 +67,7 @@ def prepare(
             separator=separator,
             quoting=quoting,
             start_token=start_token,
+            allow_duplicates=allow_duplicates,
             progress=progress,
             note=note,
         )

@@ -48,6 +48,7 @@ def prepare(
     separator: str | None = None,
     quoting: str | None = None,
     start_token: bool | None = None,
+    allow_duplicates: bool = False,
     progress: Callable[[Progress], None] = lambda progress: None,
     note: Note = logger.warning,
 ) -> TokenStore:
@@ -71,7 +72,16 @@ def prepare(
             )
             name = None if tokenizer is None else os.fspath(tokenizer)
             work = _Preparation(
-                path, recipe, name, val_fraction, start_token, max_tokens, workers, progress, note
+                path,
+                recipe,
+                name,
+                val_fraction,
+                start_token,
+                allow_duplicates,
+                max_tokens,
+                workers,
+                progress,
+                note,
             )
             work.run()
             store = TokenStore.open(work.out)
@@ -90,6 +100,7 @@ class _Preparation:
     tokenizer: str | None
     val_fraction: float | None
     start_token: bool | None
+    allow_duplicates: bool
     max_tokens: int | None
     workers: Workers
     progress: Callable[[Progress], None]
@@ -239,7 +250,7 @@ class _Preparation:
             tokenizer = load_tokenizer(self.tokenizer or "gpt2")
             stream = replace(stream, vocab_size=tokenizer.info.vocab_size, eot_id=tokenizer.info.eot_id)
         start_id = _start_id(tokenizer) if self.start_token else None
-        refuse_copies(stream, self.note)
+        refuse_copies(stream, self.allow_duplicates, self.note)
         seen = survey(stream, self.val_fraction)
         if self.val_fraction is None and seen.val_fraction > VAL_FRACTION:
             self.note(

@@ -66,7 +66,7 @@ class Assignment:
             return
         with ExitStack() as stack:
             pool = _Pool(self, cores, stack)
-            count = 1 if reader.is_spooled else min(math.ceil(cores / CORES_PER_READER), MAX_READERS)
+            count = 1 if reader.is_extracted else min(math.ceil(cores / CORES_PER_READER), MAX_READERS)
             shares = range(self.share, len(cursors), self.shares)[:count]
             readers = [replace(reader, cursors=cursors, share=n, shares=self.shares * count) for n in shares]
             yield from merge([pool.tokenized(reader) for reader in readers])
@@ -112,9 +112,9 @@ class _Reader:
     shares: int
 
     @property
-    def is_spooled(self) -> bool:
-        """Then it is read in this process, since another would have to unpack the archive again."""
-        return any(file.spool for file in self.stream.files)
+    def is_extracted(self) -> bool:
+        """Then it is read in this process, since another would have to extract the archive again."""
+        return any(file.locate for file in self.stream.files)
 
     @cached_property
     def entries(self) -> Generator[Entry, None, None]:
@@ -149,7 +149,7 @@ class _Pool:
     def tokenized(self, reader: _Reader) -> Iterator[Entry]:
         """The reader starts at once, and stays far enough ahead to fill the cores alone."""
         read: Callable[[int], bytes]
-        if reader.is_spooled:
+        if reader.is_extracted:
             read = self._threads.enter_context(closing(reader))
         else:
             read = self._processes.enter_context(closing(Process(pickle.dumps(reader))))
@@ -196,7 +196,7 @@ def _take_batch(entries: Iterator[Entry], chars: int) -> list[Entry]:
 
 
 class Workers:
-    """Rank 0 sends a `Job` to one rank of each node, asks for its batches, and tells all the outcome."""
+    """Rank 0 sends an `Assignment` to a rank of each node, asks for its batches, and tells all the result."""
 
     NEXT = "next"
 

@@ -1,11 +1,11 @@
 """The members of tar and zip archives.
 
 A store interleaves its files in a shuffled order, and an archive must give the tokens of its extracted files.
-A plain tar allows that in place. Any other archive is streamed once into a `Spool`.
+A plain tar allows that in place. Any other archive is first extracted to a temporary file.
 """
 
 import io
-import itertools
+import shutil
 import tarfile
 import tempfile
 import weakref
@@ -17,28 +17,25 @@ from functools import cached_property
 from typing import IO, Any, NamedTuple
 
 from lrplan.data.errors import DataError
-from lrplan.data.sources.files import BUFFER, TAR_SUFFIXES, BrokenFile, SourceFile, format_of, open_file, zstd
-from lrplan.data.sources.readers import row_ends
-from lrplan.data.sources.rows import MAX_CHARS, too_long
-from lrplan.data.store.manifest import SourceSettings
+from lrplan.data.sources.files import BUFFER, TAR_SUFFIXES, BrokenFile, SourceFile, format_of, open_file
 
 
 def is_archive(name: str) -> bool:
     return format_of(name) == "tar" or name.lower().endswith((".zip", *TAR_SUFFIXES))
 
 
-def members(archive: SourceFile, spool: "Spool | None") -> list[SourceFile]:
-    """The archive's regular files, in its own order. Without a spool, their bytes are taken in place."""
+def members(archive: SourceFile, extractor: "Extractor | None") -> list[SourceFile]:
+    """The archive's regular files, in its own order. Without an extractor, their bytes are read in place."""
     member = replace(archive, archive=archive)
     try:
-        if spool and not archive.name.lower().endswith(".tar"):
-            member = replace(member, spool=spool.locate)
+        if extractor and not archive.name.lower().endswith(".tar"):
+            member = replace(member, locate=extractor.locate)
             found = [
                 replace(member, name=entry.name, size=entry.size, start=number, crc=entry.crc)
-                for number, entry in enumerate(spool.index(archive))
+                for number, entry in enumerate(extractor.extract(archive))
             ]
         else:
-            options = _every_header() if spool else {}
+            options = _every_header() if extractor else {}
             with open_file(archive) as stream, tarfile.open(fileobj=stream, mode="r:", **options) as tar:
                 found = [
                     replace(member, name=info.name, size=info.size, start=info.offset_data)
@@ -48,11 +45,6 @@ def members(archive: SourceFile, spool: "Spool | None") -> list[SourceFile]:
     except BrokenFile as error:
         raise DataError(
             f"The archive {archive} cannot be read: {error}. Download it again, or extract it first."
-        ) from error
-    except OSError as error:
-        raise DataError(
-            f"Cannot keep a compressed copy of {archive} in {tempfile.gettempdir()}: {error.strerror}. "
-            "Set TMPDIR to a larger disk, or extract the archive."
         ) from error
     return [replace(file, format=format_of(file.name) or "") for file in found]
 
@@ -81,77 +73,67 @@ def _every_header() -> dict[str, Any]:
     return {"tarinfo": Header, "ignore_zeros": True}
 
 
-class _Spooled(NamedTuple):
+class _Member(NamedTuple):
     name: str
     size: int
     crc: int
-    start: int  # of its zstd frame in the spool
-    end: int
+    start: int  # in the temporary file
 
 
-class Spool:
-    """A nameless temporary file with one zstd frame for each member. Each process fills its own."""
+class Extractor:
+    """Extracts members one after another into a temporary file. Each process has its own.
 
-    def __init__(self, recipe: SourceSettings) -> None:
-        self._recipe = recipe
-        self._archives: dict[str, list[_Spooled]] = {}
+    The file has no name, so a killed prepare leaves nothing behind, and no member's name is used as a path.
+    """
 
-    def __reduce__(self) -> tuple[type, tuple[SourceSettings]]:
-        return Spool, (self._recipe,)
+    def __init__(self) -> None:
+        self._archives: dict[str, list[_Member]] = {}
 
-    def index(self, archive: SourceFile) -> list[_Spooled]:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Extractor, ()
+
+    def extract(self, archive: SourceFile) -> list[_Member]:
         if archive.url not in self._archives:
-            self._archives[archive.url] = self._add(archive)
+            entries = _zip if archive.name.lower().endswith(".zip") else _tar
+            with open_file(archive) as stream:
+                self._archives[archive.url] = [self._copy(archive, *entry) for entry in entries(stream)]
         return self._archives[archive.url]
 
-    def locate(self, member: SourceFile) -> tuple[IO[bytes], int, int]:
-        """The file that holds the member's frame, and the frame's start and length."""
+    def locate(self, member: SourceFile) -> tuple[IO[bytes], int]:
+        """The file that holds the member's content, and where that starts."""
         assert member.archive is not None
-        entry = self.index(member.archive)[member.start]
-        return self.file, entry.start, entry.end - entry.start
+        return self._file, self.extract(member.archive)[member.start].start
 
     @cached_property
-    def file(self) -> IO[bytes]:
+    def _file(self) -> IO[bytes]:
         file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, file.close)
         return file
 
-    def _add(self, archive: SourceFile) -> list[_Spooled]:
-        entries = []
-        for (_, name), chunks in itertools.groupby(_chunks(archive), lambda chunk: chunk[:2]):
-            start, size, crc = self.file.seek(0, io.SEEK_END), 0, 0
-            ends, unended = row_ends(name, self._recipe), 0
-            with zstd.open(self.file, "wb", level=1) as frame:
-                for _, _, chunk in chunks:
-                    size, crc = size + frame.write(chunk), zlib.crc32(chunk, crc)
-                    unended = 0 if any(end in chunk for end in ends) else unended + len(chunk)
-                    # The reader would refuse it too, but only after all of the archive had been copied.
-                    if ends and unended > 4 * MAX_CHARS and not self._recipe.skip_broken:
-                        raise DataError(f"Cannot use {name} in {archive}: {too_long('a line')}.")
-            entries.append(_Spooled(name, size, crc, start, self.file.tell()))
-        return entries
+    def _copy(self, archive: SourceFile, name: str, size: int, content: IO[bytes]) -> _Member:
+        folder = tempfile.gettempdir()
+        if size > (free := shutil.disk_usage(folder).free):
+            raise DataError(
+                f"Cannot extract {name} from {archive}: it has {size:,} bytes, and {folder} has {free:,} "
+                "free. Set TMPDIR to a folder on a larger disk, or extract the archive yourself."
+            )
+        start, crc = self._file.seek(0, io.SEEK_END), 0
+        while chunk := content.read(16 * BUFFER):
+            self._file.write(chunk)
+            crc = zlib.crc32(chunk, crc)
+        return _Member(name, self._file.tell() - start, crc, start)
 
 
-def _chunks(archive: SourceFile) -> Iterator[tuple[int, str, bytes]]:
-    """Each member's number and name with each piece of its content. The last piece is empty."""
-    with open_file(archive) as stream:
-        entries = _zip(stream) if archive.name.lower().endswith(".zip") else _tar(stream)
-        for number, (name, content) in enumerate(entries):
-            while chunk := content.read(16 * BUFFER):
-                yield number, name, chunk
-            yield number, name, b""
-
-
-def _zip(stream: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
+def _zip(stream: IO[bytes]) -> Iterator[tuple[str, int, IO[bytes]]]:
     with zipfile.ZipFile(stream) as archive:
-        for name in archive.namelist():
-            if not name.endswith("/"):
-                with archive.open(name) as content:
-                    yield name.replace("\\", "/"), content
+        for info in archive.infolist():
+            if not info.filename.endswith("/"):
+                with archive.open(info) as content:
+                    yield info.filename.replace("\\", "/"), info.file_size, content
 
 
-def _tar(stream: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
+def _tar(stream: IO[bytes]) -> Iterator[tuple[str, int, IO[bytes]]]:
     with tarfile.open(fileobj=stream, mode="r|", bufsize=BUFFER, **_every_header()) as archive:
         for info in archive:
             if info.isfile() and (content := archive.extractfile(info)):
-                yield info.name, content
+                yield info.name, info.size, content

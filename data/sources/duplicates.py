@@ -1,8 +1,8 @@
 """Finding a data set that a source holds twice: in two formats, under two names, or beside its archive."""
 
-import itertools
+import hashlib
 import zlib
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import cache
@@ -14,11 +14,7 @@ from lrplan.data.errors import DataError
 from lrplan.data.sources.files import BUFFER, SourceFile, open_file
 from lrplan.data.sources.stream import Stream
 
-COMPARED_BYTES = 2**16  # of each file's text, without whitespace, so that lines and paragraphs do not matter
-FIRST_BYTES = 2**6  # files that differ in these are not read further
-SHORTEST_PREFIX = 2**10  # a shorter file is a copy only if it equals the other
-MANY_FILES = 2**12  # beyond this, files of one format are compared only if their sizes are equal
-REFUSED_SHARE = 0.1  # of a source's bytes; fewer copies in one format get a note
+COMPARED_BYTES = 2**13  # of each file's text, without whitespace, so that lines and paragraphs do not matter
 
 
 def without_extracted_archives(files: list[SourceFile], note: Callable[[str], None]) -> list[SourceFile]:
@@ -43,7 +39,7 @@ def _key(file: SourceFile) -> tuple[str, int]:
 
 
 def _crc(file: SourceFile) -> int:
-    if file.spool:
+    if file.locate:
         return file.crc
     crc = 0
     with open_file(file, decompress=False) as stream:
@@ -52,24 +48,30 @@ def _crc(file: SourceFile) -> int:
     return crc
 
 
-def refuse_copies(stream: Stream, note: Callable[[str], None]) -> None:
-    """Two sources of one format may hold the same text, with a note: that is how to repeat it on purpose."""
-    copies = _find_copies(stream)
-    total, copied = Counter[int](), Counter[int]()
-    for file in stream.files:
-        total[file.source] += file.size
-    for copy, original in copies:
-        copied[copy.source] += copy.size * (copy.source == original.source)
-        if copy.format != original.format or copied[copy.source] > REFUSED_SHARE * total[copy.source]:
-            raise DataError(
-                f"{copy} begins with the same text as {original}, so its documents would be read twice. "
-                "Name only one of them, or give a quoted glob that matches one kind."
-            )
-    if copies:
-        note(
-            f"{len(copies):,} file(s) repeat the text of another, and are read too: for example "
-            f"{copies[0][0]} and {copies[0][1]}."
+def refuse_copies(stream: Stream, allowed: bool, note: Callable[[str], None]) -> None:
+    """Refuse local files that begin with the same text, as a data set and its first shard do too.
+
+    In one format, short files and separate sources get only a note: that is how to repeat text on purpose.
+    """
+    files = [file for file in stream.files if file.size and file.format != "file" and file.split != "val"]
+    originals, copies = dict[bytes, SourceFile](), []
+    for file in files:
+        text = _beginning(stream, file)
+        original = originals.setdefault(hashlib.sha256(text).digest(), file)
+        if not text or original is file:
+            continue
+        by_mistake = file.format != original.format or (
+            file.source == original.source and len(text) == COMPARED_BYTES
         )
+        if by_mistake and not allowed:
+            raise DataError(
+                f"{file} begins with the same text as {original}, so its documents would be read twice. "
+                "Name only one of them, or give a quoted glob that matches one kind. To read both, give "
+                "--allow-duplicates."
+            )
+        copies.append(f"{file} and {original}")
+    if copies:
+        note(f"{len(copies):,} file(s) repeat the text of another and are read too, such as {copies[0]}.")
     by_stem: dict[tuple[str, str], SourceFile] = {}
     for file in (file for file in stream.files if file.format != "file" and not file.archive):
         folder, _, name = file.url.rpartition("/")
@@ -79,37 +81,15 @@ def refuse_copies(stream: Stream, note: Callable[[str], None]) -> None:
             )
 
 
-def _find_copies(stream: Stream) -> list[tuple[SourceFile, SourceFile]]:
-    """Pairs of local files that begin alike. The first shard of a data set matches its single file."""
-    files = [file for file in stream.files if file.size and file.format != "file" and file.split != "val"]
-    if len(files) > MANY_FILES and len({file.format for file in files}) == 1:
-        sizes = Counter(file.size for file in files)
-        files = [file for file in files if sizes[file.size] > 1]
-    alike = defaultdict(list)
-    for file in files if len(files) > 1 else []:
-        alike[_beginning(stream, file, FIRST_BYTES)].append(file)
-    copies = []
-    for group in (group for first, group in alike.items() if first and len(group) > 1):
-        texts = sorted(
-            ((_beginning(stream, file, COMPARED_BYTES), file) for file in group), key=lambda p: p[0]
-        )
-        for (short, original), (long, copy) in itertools.pairwise(texts):
-            if short == long or (len(short) >= SHORTEST_PREFIX and long.startswith(short)):
-                copies.append((copy, original))
-    return copies
-
-
-def _beginning(stream: Stream, file: SourceFile, size: int) -> bytes:
+def _beginning(stream: Stream, file: SourceFile) -> bytes:
     text = bytearray()
-    with (
-        suppress(Exception),
-        closing(stream.read(file)) as rows,
-    ):  # an error is reported when the file is read
+    # An error is reported later, when the file is read for its tokens.
+    with suppress(Exception), closing(stream.read(file)) as rows:
         for row in rows:
             if isinstance(row, str):
-                text += b"".join(row[: 4 * COMPARED_BYTES].encode().split())
+                text += b"".join(row[: 32 * COMPARED_BYTES].encode().split())
             elif isinstance(row, np.ndarray):
                 text += row.tobytes()
-            if len(text) >= size:
+            if len(text) >= COMPARED_BYTES:
                 break
-    return bytes(text[:size])
+    return bytes(text[:COMPARED_BYTES])

@@ -80,9 +80,9 @@ class SourceFile:
     split: str | None = None  # for token files that come already split
     source: int = 0  # the position of its source among the store's
     archive: "SourceFile | None" = None  # the archive that it is a member of
-    start: int = 0  # of a member: its first byte in a plain tar, or its number in a spooled archive
-    spool: "Callable[[SourceFile], tuple[IO[bytes], int, int]] | None" = None  # see `Spool.locate`
-    crc: int = 0  # of a spooled member
+    start: int = 0  # of a member: its first byte in a plain tar, or its number in an extracted archive
+    locate: "Callable[[SourceFile], tuple[IO[bytes], int]] | None" = None  # of an extracted member
+    crc: int = 0  # of an extracted member
     downloads: Path | None = None  # where to keep what is fetched of it
 
     @property
@@ -106,8 +106,7 @@ def open_file(file: SourceFile, *, decompress: bool = True) -> Iterator[IO[bytes
         suffix = TAR_SUFFIXES.get(suffix, suffix) if file.format == "tar" else suffix
         opener = COMPRESSIONS.get(suffix) if decompress else None
         try:
-            stream = _open_zstd(stored) if file.spool else stored
-            yield opener(stream) if opener else stream
+            yield opener(stored) if opener else stored
         except (DataError, MemoryError, ImportError):
             raise
         except Exception as error:  # each format's library has its own kinds
@@ -126,7 +125,7 @@ def stamp(file: SourceFile) -> bytes:
     """A local file's size, first bytes and last bytes: a cheap test of whether it has changed."""
     if file.on_hub:
         return b""
-    if file.spool:
+    if file.locate:
         return file.size.to_bytes(8, "little") + file.crc.to_bytes(4, "little")
     with _Stored(file) as stored:
         head = stored.read(STAMP_BYTES)
@@ -149,8 +148,8 @@ class _Stored(io.RawIOBase):
 
     def __init__(self, file: SourceFile) -> None:
         self._file, self._start, self._at = file, file.start, 0
-        if file.spool:
-            self._stream, self._start, self._size = file.spool(file)
+        if file.locate:
+            (self._stream, self._start), self._size = file.locate(file), file.size
             return
         with self._accessing():
             self._stream = _open_on_hub(file) if file.on_hub else Path(file.url).open("rb", buffering=0)  # noqa: SIM115
@@ -181,7 +180,7 @@ class _Stored(io.RawIOBase):
         return True
 
     def close(self) -> None:
-        if self._stream is not None and not self._file.spool:
+        if self._stream is not None and not self._file.locate:
             self._stream.close()
         super().close()
 

@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 
 from lrplan.data.errors import DataError
 from lrplan.data.sources import hub
-from lrplan.data.sources.archives import Spool, is_archive, members
+from lrplan.data.sources.archives import Extractor, is_archive, members
 from lrplan.data.sources.duplicates import without_extracted_archives
 from lrplan.data.sources.files import COMPRESSIONS, FORMATS, SourceFile, format_of
 from lrplan.data.sources.splits import choose_split, held_out, with_splits
@@ -54,7 +54,7 @@ def is_on_hub(source: str) -> bool:
 
 
 def list_files(recipe: SourceSettings, pins: dict[str, str], out: Path, note: Note) -> list[SourceFile]:
-    files, spool = [], Spool(recipe)
+    files, extractor = [], Extractor()
     for number, source in enumerate(recipe.sources):
         if source == STDLIB:
             found = list(_stdlib())
@@ -63,7 +63,7 @@ def list_files(recipe: SourceSettings, pins: dict[str, str], out: Path, note: No
             found = hub.list_files(pins[source], recipe) if on_hub else _local(source, recipe, out)
             is_folder = not on_hub and not Path(source).is_file()
             if recipe.rules > 1 and any(is_archive(file.name) for file in found):
-                found = [member for file in found for member in _expand(file, recipe, spool)]
+                found = [member for file in found for member in _expand(file, recipe, extractor)]
                 is_folder = not (on_hub and recipe.split)  # there the Hub has chosen the split
             if is_folder:
                 found = _select(found, source, recipe, note)
@@ -178,13 +178,13 @@ def _known(files: list[SourceFile], source: str, note: Note) -> list[SourceFile]
     return [file for file in files if file.format]
 
 
-def _expand(file: SourceFile, recipe: SourceSettings, spool: Spool) -> list[SourceFile]:
+def _expand(file: SourceFile, recipe: SourceSettings, extractor: Extractor) -> list[SourceFile]:
     """An archive's members, as a folder of them would be listed. An archive inside it is not data."""
     if not is_archive(file.name):
         return [file]
     fallback = "file" if recipe.text_unit else ""
     found = {
-        PurePosixPath(member.name): member for member in members(replace(file, format="tar"), spool)
+        PurePosixPath(member.name): member for member in members(replace(file, format="tar"), extractor)
     }  # the last of a name counts
     return [
         replace(member, name=str(path), format="" if is_archive(path.name) else member.format or fallback)

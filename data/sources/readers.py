@@ -10,7 +10,7 @@ from typing import Any
 
 from lrplan.data.errors import DataError
 from lrplan.data.sources.columnar import arrow_cells, parquet_cells
-from lrplan.data.sources.files import BUFFER, SourceFile, format_of, open_file, refuse_disguised
+from lrplan.data.sources.files import BUFFER, SourceFile, open_file, refuse_disguised
 from lrplan.data.sources.rows import (
     MAX_CHARS,
     BrokenRow,
@@ -31,14 +31,6 @@ _JSON = json.JSONDecoder(strict=False)  # a raw tab in a string is unambiguous
 def can_skip(file: SourceFile, recipe: SourceSettings) -> bool:
     """Whether `read_rows` can begin at any row, as its argument `skip` asks."""
     return file.format == "parquet" and not recipe.separator
-
-
-def row_ends(name: str, recipe: SourceSettings) -> bytes:
-    """Bytes of which each row of this file is followed by one, in any encoding. Empty if none is known."""
-    kind, separator = format_of(name), recipe.separator or ""
-    if kind not in ("json", "jsonl", "csv", "line", "file") or not separator.isascii():
-        return b""
-    return ("\n\r" + separator[:1] + "," * kind.startswith("json")).encode()
 
 
 def read_rows(file: SourceFile, recipe: SourceSettings, skip: int = 0) -> Generator[Row, None, None]:

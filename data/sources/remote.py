@@ -1,7 +1,8 @@
 """The bytes of a file on the Hub, fetched so that a stopped prepare need not fetch them again.
 
 Parquet can be entered at any row group. Other files, compressed ones above all, can only be read from their
-start, so an unfinished prepare keeps the pieces that it has fetched of them.
+start, so an unfinished prepare keeps the pieces that it has fetched of them. hf_hub_download would
+fetch whole files whatever --max-tokens is, and fsspec's caches on disk have no limit on their size.
 """
 
 import hashlib

@@ -136,15 +136,6 @@ class Manifest:
         body: dict[str, Any] = {"format": FORMAT, "version": VERSION, **asdict(self)}
         if self.tokenizer.start_id is None:
             del body["tokenizer"]["start_id"]
-        if self.reading.recipe.rules == 1:  # it stays version 1, so that the lrplan that began it can read it
-            body["version"], reading, recipe = 1, body["reading"], body["reading"]["recipe"]
-            del (
-                reading["sources"],
-                reading["eot_texts"],
-                recipe["separator"],
-                recipe["quoting"],
-                recipe["rules"],
-            )
         _JSON.write(path, body)
 
     @classmethod

@@ -35,7 +35,8 @@ def watch(event, arguments):
 sys.addaudithook(watch)
 import datasets
 from lrplan.cli import main
-from lrplan.data import remote, workers
+from lrplan.data.preparation import workers
+from lrplan.data.sources import remote
 remote.PIECE_BYTES, workers.FEW_CORES = 2**14, 0
 datasets.config.STREAMING_READ_RATE_LIMIT_RETRY_INTERVAL = 0
 for line in sys.stdin:

@@ -22,7 +22,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
 from lrplan.data import DataError, TokenStore
 from lrplan.data.preparation import workers
-from lrplan.data.sources import archives, readers, rows
+from lrplan.data.sources import readers, rows
 from lrplan.data.sources.listing import list_files
 from lrplan.data.store import tokenizer
 from lrplan.data.store.manifest import SourceSettings
@@ -183,7 +183,7 @@ COPIES = {
     "train.csv": as_csv,
     "train.json": lambda texts: json.dumps(texts).encode(),
     "train.txt": lambda texts: "\n".join(text.replace(" ", "\n", 1) for text in texts).encode(),
-    "parquet/train-00000-of-00002.parquet": lambda texts: as_parquet(texts[:100]),
+    "parquet/train-00000-of-00002.parquet": lambda texts: as_parquet(texts[:300]),
     "train (1).jsonl": jsonl,
     "train.zip": lambda texts: as_zip({"rows.csv": as_csv(texts)}),
 }
@@ -191,11 +191,21 @@ COPIES = {
 
 @pytest.mark.parametrize("name", COPIES)
 def test_one_data_set_is_not_read_twice(shop, name):
-    shop.jsonl("in/train.jsonl", shop.texts(200))
-    shop.file(f"in/{name}", COPIES[name](shop.texts(200)))
-    with pytest.raises(DataError, match="would be read twice"):
+    shop.jsonl("in/train.jsonl", shop.texts(600))
+    shop.file(f"in/{name}", COPIES[name](shop.texts(600)))
+    with pytest.raises(DataError, match=r"would be read twice.*--allow-duplicates"):
         shop.prepare(shop.folder / "in")
     assert not (shop.folder / "store").exists()
+
+
+def test_a_copy_is_read_with_a_note_if_it_is_allowed_or_named_as_a_source(shop, cli):
+    texts = shop.texts(600)
+    files = [shop.jsonl(f"in/{name}.jsonl", texts) for name in "ab"]
+    assert sorted(shop.read(files)) == sorted(texts * 2)
+    flags = ["--tokenizer", shop.tokenizer, "--val-fraction", 0, "--allow-duplicates"]
+    result = cli("prepare", shop.folder / "in", "--out", shop.folder / "store", *flags)
+    assert "1 file(s) repeat the text of another" in result.err
+    assert sorted(shop.documents(TokenStore.open(shop.folder / "store"))) == sorted(texts * 2)
 
 
 def test_two_formats_of_one_data_set_are_refused_as_two_sources_too(shop):
@@ -376,12 +386,8 @@ def test_a_line_or_document_over_the_limit_is_refused(shop, monkeypatch, name, c
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces RLIMIT_DATA")
-@pytest.mark.parametrize("name", ["a.jsonl.zst", "a.tar.zst"])
-def test_one_line_of_120_gb_is_refused_under_a_cap_on_memory_and_processor_time(shop, name):
-    member = tarfile.TarInfo("a.jsonl")
-    member.size = 12_000 * 10**7
-    header = zstandard.compress(member.tobuf()) if ".tar" in name else b""
-    path = shop.file(name, header + zstandard.compress(b"x" * 10**7) * 12_000)
+def test_one_line_of_120_gb_is_refused_under_a_cap_on_memory_and_processor_time(shop):
+    path = shop.file("a.jsonl.zst", zstandard.compress(b"x" * 10**7) * 12_000)
     program = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))
@@ -394,6 +400,20 @@ sys.exit(main(sys.argv[1:]))
     assert (done.returncode, "longer than 134,217,728 characters" in done.stderr) == (2, True)
 
 
+def test_a_member_that_is_larger_than_the_disk_is_refused_before_it_is_extracted(shop):
+    member = tarfile.TarInfo("a.jsonl")
+    member.size = 10**18
+    with pytest.raises(DataError, match=r"Cannot extract a\.jsonl .*TMPDIR"):
+        shop.prepare(shop.file("a.tar.zst", zstandard.compress(member.tobuf() + b"x" * 10**6)))
+
+
+@pytest.mark.parametrize("name", ["a.zip", "a.tar.gz"])
+def test_no_member_is_written_under_its_own_name(shop, name):
+    path = shop.file(f"in/{name}", ARCHIVES[name]({"../" * 20 + f"{shop.folder}/outside.txt": b"one"}))
+    assert shop.read(path) == ["one"]
+    assert not (shop.folder / "outside.txt").exists()
+
+
 @pytest.mark.parametrize(
     ("name", "content", "options"),
     [
@@ -403,7 +423,7 @@ sys.exit(main(sys.argv[1:]))
     ids=["array", "separator"],
 )
 def test_a_long_line_of_short_documents_in_an_archive_is_read(shop, monkeypatch, name, content, options):
-    monkeypatch.setattr(archives, "MAX_CHARS", 100_000)
+    monkeypatch.setattr(readers, "MAX_CHARS", 100_000)
     assert shop.read(shop.file("a.zip", as_zip({name: content})), max_tokens=9, **options) == ["x" * 999]
 
 
