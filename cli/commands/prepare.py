@@ -19,19 +19,20 @@ def prepare(
     out: Annotated[Path, about("The store's folder.")],
     tokenizer: Annotated[str | None, about(TOKENIZERS, "gpt2 for a new store")] = None,
     val_fraction: Annotated[
-        float | None, about("The documents held out for validation.", "0.0005, or more for a small source")
+        float | None,
+        about("The fraction of documents held out for validation.", "0.0005, or more for a small source"),
     ] = None,
     max_tokens: Annotated[str | None, about("Stop at this many training tokens: 5e6, 5M or 20.5B.")] = None,
     text_column: Annotated[str, about("The column or JSON field that holds the text.")] = "text",
     text_unit: Annotated[
         Literal["line", "paragraph", "file"] | None,
-        about("One document of plain text.", "line for .txt, else file"),
+        about("What counts as one document in plain text.", "line for .txt, else file"),
     ] = None,
     config: Annotated[str | None, about("The configuration of a data set on the Hub.")] = None,
     split: Annotated[str | None, about("The split to read.", "train")] = None,
     revision: Annotated[str | None, about("The branch, tag or commit of a data set on the Hub.")] = None,
     skip_broken: Annotated[
-        bool, about("Skip and count broken rows and files, which are else an error.")
+        bool, about("Skip and count broken rows and files, instead of stopping at them.")
     ] = False,
     separator: Annotated[str | None, about("Split documents at this text, such as '<|endoftext|>'.")] = None,
     quoting: Annotated[

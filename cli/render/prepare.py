@@ -95,9 +95,7 @@ def print_summary(summary: dict[str, Any]) -> None:
         "Validation": f"{summary['val_tokens']:,} tokens in {summary['val_documents']:,} documents",
         "Tokenizer": f"{summary['tokenizer']}, {summary['vocab_size']:,} ids{start}",
         "Skipped": skipped or "nothing",
-        "Source": "used up"
-        if summary["source_used_up"]
-        else "not read to its end; a larger --max-tokens adds more",
+        "Source": "read to the end" if summary["source_used_up"] else "raise --max-tokens to read more",
     }
     for label, value in lines.items():
         console().print(f"{label:<12} {value}", soft_wrap=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from lrplan.data.errors import DataError
 from lrplan.data.preparation import bpe, writer
-from lrplan.data.preparation.validation import VAL_FRACTION, survey, validation_ahead
+from lrplan.data.preparation.validation import VAL_FRACTION, choose_validation, validation_ahead
 from lrplan.data.preparation.workers import Assignment, Workers, join_workers
 from lrplan.data.preparation.writer import Contents, Progress
 from lrplan.data.sources import hub
@@ -166,7 +166,7 @@ class _Preparation:
         if recipe.separator == "":
             raise DataError("--separator is empty. Give the text between documents, such as '<|endoftext|>'.")
         if "\\n" in (recipe.separator or ""):
-            self.note("--separator holds a backslash and an n. For a line break, write $'\\n' in the shell.")
+            self.note("--separator has a literal \\n. If you mean a line break, write $'\\n' in the shell.")
         if (recipe.config or recipe.revision) and not any(map(is_on_hub, recipe.sources)):
             raise DataError(
                 "--config and --revision are for data sets on the Hub, and no source is one. Drop them."
@@ -176,11 +176,6 @@ class _Preparation:
 
     def _require_same_settings(self, found: Manifest) -> None:
         before = found.reading
-        if self.start_token not in (None, has_start := found.tokenizer.start_id is not None):
-            raise DataError(
-                f"{self.out} was prepared {'with' if has_start else 'without'} --start-token. Give another "
-                f"--out, or keep its settings:\n  {found.command(self.out, self.max_tokens)}"
-            )
         settings = {
             name: (getattr(before.recipe, name), getattr(self.recipe, name))
             for name in ("text_column", "text_unit", "config", "split", "revision", "separator")
@@ -191,13 +186,19 @@ class _Preparation:
             settings["val_fraction"] = (before.val_fraction, self.val_fraction)
         if self.tokenizer is not None and not self._is_tokenizer_of(found, self.tokenizer):
             settings["tokenizer"] = (found.tokenizer.name, f"the vocabulary of {self.tokenizer}")
-        for name, (old, new) in settings.items():
-            if old != new:
-                old, new = ("unset" if value is None else value for value in (old, new))
-                raise DataError(
-                    f"{self.out} was prepared with --{name.replace('_', '-')} {old}, not {new}. Give another "
-                    f"--out, or keep its settings:\n  {found.command(self.out, self.max_tokens)}"
-                )
+        differences = [
+            f"with --{name.replace('_', '-')} {'unset' if old is None else old}, "
+            f"not {'unset' if new is None else new}"
+            for name, (old, new) in settings.items()
+            if old != new
+        ]
+        if self.start_token not in (None, has_start := found.tokenizer.start_id is not None):
+            differences.insert(0, f"{'with' if has_start else 'without'} --start-token")
+        if differences:
+            raise DataError(
+                f"{self.out} was prepared {differences[0]}. Give another --out, or keep its settings:\n"
+                f"  {found.command(self.out, self.max_tokens)}"
+            )
 
     @staticmethod
     def _is_tokenizer_of(found: Manifest, name: str) -> bool:
@@ -251,32 +252,34 @@ class _Preparation:
             stream = replace(stream, vocab_size=tokenizer.info.vocab_size, eot_id=tokenizer.info.eot_id)
         start_id = _start_id(tokenizer) if self.start_token else None
         refuse_copies(stream, self.allow_duplicates, self.note)
-        seen = survey(stream, self.val_fraction)
-        if self.val_fraction is None and seen.val_fraction > VAL_FRACTION:
+        chosen = choose_validation(stream, self.val_fraction)
+        if self.val_fraction is None and chosen.val_fraction > VAL_FRACTION:
             self.note(
-                f"The source has few documents or little text, so {seen.val_fraction:.1%} of the documents "
+                f"The source has few documents or little text, so {chosen.val_fraction:.1%} of the documents "
                 f"go to validation, not {VAL_FRACTION:.2%}. --val-fraction sets another fraction."
             )
         if size:
             self.note(f"Training a tokenizer of {size:,} ids.")
             with closing(stream.entries(stream.start())) as entries:
                 texts = (
-                    str(text) for text, entry in documents(entries) if entry.text_hash >= seen.val_fraction
+                    str(text) for text, entry in documents(entries) if entry.text_hash >= chosen.val_fraction
                 )
                 tokenizer = bpe.train_bpe(texts, size)
             if tokenizer.info.vocab_size < size:
-                self.note(f"The text has enough distinct pieces for only {tokenizer.info.vocab_size:,} ids.")
+                self.note(
+                    f"The text is so short that the vocabulary has only {tokenizer.info.vocab_size:,} ids."
+                )
         reading = Reading(
             recipe=self.recipe,
-            val_fraction=seen.val_fraction,
-            val_floor=seen.val_floor,
+            val_fraction=chosen.val_fraction,
+            val_floor=chosen.val_floor,
             pins=pins,
             files=len(stream.files),
             names_sha256=names_digest(stream.files),
             cursors=stream.start(),
             sources=[SourceCounts(source) for source in self.recipe.sources],
         )
-        layout = ShardLayout(tokenizer.dtype, seen.salt, SHARD_TOKENS, BLOCK_TOKENS)
+        layout = ShardLayout(tokenizer.dtype, chosen.salt, SHARD_TOKENS, BLOCK_TOKENS)
         state = Manifest(layout, replace(tokenizer.info, start_id=start_id), reading)
         return state, Assignment(stream, tokenizer, stream.start(), start_id)
 
@@ -291,8 +294,8 @@ class _Preparation:
         )
         if stream.recipe.rules == 1 and (archive := next(compressed, None)):
             self.note(
-                f"This store was begun by a version of lrplan that misread {archive}, and it grows as it "
-                "began. To get the archive's text, prepare again in another folder."
+                f"An earlier version of lrplan began this store and read {archive} wrongly. Any tokens that "
+                "are added are read the same way. To get the archive's text, prepare again in another folder."
             )
         state = copy.deepcopy(found)
         state.reading.recipe = stream.recipe
@@ -305,7 +308,7 @@ class _Preparation:
         """The stream that `found` was read from. Local files may have moved since."""
         before = found.reading
         if {source for source in self.recipe.sources if is_on_hub(source)} != set(before.pins):
-            raise SourceChanged(f"it holds {', '.join(before.recipe.sources)}")
+            raise SourceChanged(f"its sources are {', '.join(before.recipe.sources)}")
         recipe = replace(
             self.recipe,
             skip_broken=self.recipe.skip_broken or before.recipe.skip_broken,
@@ -355,7 +358,7 @@ class _Preparation:
         train, val = state.splits["train"], state.splits["val"]
         if self.max_tokens is not None and train.tokens < self.max_tokens:
             self.note(
-                f"The source is used up at {train.tokens:,} training tokens, short of {self.max_tokens:,}."
+                f"The source has only {train.tokens:,} training tokens, fewer than {self.max_tokens:,}."
             )
         if train.tokens == 0 or (val.tokens < FEW_VAL_TOKENS and state.reading.val_fraction > 0):
             fix = (
@@ -364,12 +367,11 @@ class _Preparation:
                 else "a larger --val-fraction or --max-tokens"
             )
             if train.documents + val.documents < 10 and state.reading.used_up:
-                fix = "the text cut into more documents (for plain text, --text-unit paragraph)"
+                fix = "the text split into more documents (for plain text, --text-unit paragraph)"
             self.note(
-                f"Validation has {val.tokens:,} tokens in {val.documents:,} of the "
-                f"{train.documents + val.documents:,} documents, because a document is never split. A run "
-                "needs more than --seq-len tokens in each split; if these are too few, prepare again in "
-                f"another folder with {fix}."
+                f"The validation split has {val.tokens:,} tokens, from {val.documents:,} of the "
+                f"{train.documents + val.documents:,} documents. A run needs more than --seq-len tokens in "
+                f"each split. If one has too few, prepare again in another folder with {fix}."
             )
 
 

@@ -19,13 +19,13 @@ LOOK_AHEAD_CHARS = 2**28
 
 
 @dataclass(frozen=True)
-class Survey:
+class ValidationChoice:
     val_fraction: float
     val_floor: int
     salt: int
 
 
-def survey(stream: Stream, val_fraction: float | None) -> Survey:
+def choose_validation(stream: Stream, val_fraction: float | None) -> ValidationChoice:
     """Check that there is text, and choose the validation fraction if none is given.
 
     The choice depends on the source alone, never on --max-tokens, so a store is always a prefix
@@ -52,10 +52,10 @@ def survey(stream: Stream, val_fraction: float | None) -> Survey:
             f"Check the files, and that --text-column ({stream.recipe.text_column!r}) names their text."
         )
     if val_fraction is not None:
-        return Survey(val_fraction, 0, salt)
+        return ValidationChoice(val_fraction, 0, salt)
     fitting = [fraction for fraction in (VAL_FRACTION, *LARGER_FRACTIONS) if is_enough(fraction)]
     fitting += [fraction for fraction in FALLBACK_FRACTIONS if lowest_hash < fraction and count > 1]
-    return Survey(min(fitting, default=FALLBACK_FRACTIONS[0]), VAL_FLOOR, salt)
+    return ValidationChoice(min(fitting, default=FALLBACK_FRACTIONS[0]), VAL_FLOOR, salt)
 
 
 def validation_ahead(job: Assignment, reading: Reading) -> Generator[Entry, None, None]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from lrplan.data.errors import DataError
 from lrplan.data.sampling.mixture import open_if_unchanged
-from lrplan.data.sampling.shuffle import Leg, Walk
+from lrplan.data.sampling.shuffle import Leg, Shuffle
 from lrplan.data.sampling.stage import DataStage
 
 
@@ -28,22 +28,22 @@ def uses(stage: DataStage, steps: int) -> list[Use]:
             leg.path,
             shares[leg.name],
             leg.parts[-1],
-            end / walk.sequences if walk.sequences else math.inf,
+            end / shuffle.sequences if shuffle.sequences else math.inf,
         )
-        for leg, walk, end in zip(stage.legs, stage.walks, ends, strict=True)
+        for leg, shuffle, end in zip(stage.legs, stage.shuffles, ends, strict=True)
     )
 
 
 def require_a_batch(stage: DataStage, steps: int) -> None:
     """Each store must have its part of one batch, and a new mixture must draw from each."""
     whole = sum(leg.weight for leg in stage.legs)
-    for walk, end in _ends(stage, steps):
-        leg = walk.leg
-        if walk.sequences < (rows := -(-stage.batch_size * leg.weight // whole)):
+    for shuffle, end in _ends(stage, steps):
+        leg = shuffle.leg
+        if shuffle.sequences < (rows := -(-stage.batch_size * leg.weight // whole)):
             raise DataError(
                 f"The token store {leg.path} is too small for one batch: it has {leg.parts[-1]:,} training "
                 f"tokens, and {rows} sequences of {stage.seq_len} need {rows * stage.seq_len + 1:,}. "
-                f"{_how_to_grow(leg, _enough(walk, end))}\nOr lower --batch-size or --seq-len."
+                f"{_how_to_grow(leg, _enough(shuffle, end))}\nOr lower --batch-size or --seq-len."
             )
         if end == leg.first_index and not stage.first_draw:
             raise DataError(
@@ -55,28 +55,28 @@ def require_a_batch(stage: DataStage, steps: int) -> None:
 
 def refuse_repeats(stage: DataStage, steps: int) -> None:
     faults = []
-    for walk, end in _ends(stage, steps):
-        if end > walk.sequences and steps > stage.first_step:
-            leg, enough = walk.leg, _enough(walk, end)
-            whole = f", of which {sum(leg.unseen) * walk.seq_len:,} lie in unseen sequences of {walk.seq_len}"
+    for shuffle, end in _ends(stage, steps):
+        if end > shuffle.sequences and steps > stage.first_step:
+            leg, enough = shuffle.leg, _enough(shuffle, end)
+            whole = f", of which {sum(leg.unseen) * shuffle.seq_len:,} are unseen and form whole sequences"
             faults.append(
-                f"Training to step {steps:,} takes {max(end / walk.sequences, 1.01):.2f} passes over "
+                f"Training to step {steps:,} takes {max(end / shuffle.sequences, 1.01):.2f} passes over "
                 f"{leg.path}: it has {leg.parts[-1]:,} training tokens{whole if leg.spent else ''}, and "
-                f"{enough:,} are needed to repeat none. {_how_to_grow(leg, enough)}\n"
+                f"{enough:,} are needed for one pass. {_how_to_grow(leg, enough)}\n"
             )
     if faults:
         lower = "lower the weight in --mix, or " if len(stage.legs) > 1 else ""
         raise DataError(f"{''.join(faults)}Or {lower}give --allow-repeat to train on the same text again.")
 
 
-def _ends(stage: DataStage, steps: int) -> list[tuple[Walk, int]]:
-    return list(zip(stage.walks, stage.indices(max(steps, stage.first_step + 1)), strict=True))
+def _ends(stage: DataStage, steps: int) -> list[tuple[Shuffle, int]]:
+    return list(zip(stage.shuffles, stage.indices(max(steps, stage.first_step + 1)), strict=True))
 
 
-def _enough(walk: Walk, end: int) -> int:
+def _enough(shuffle: Shuffle, end: int) -> int:
     """After a change of length, the sequence that joins old tokens to new ones may be left out too."""
-    first = walk.leg.first_index
-    return (min(first, walk.sequences) + end - first + bool(walk.leg.spent)) * walk.seq_len + 1
+    first = shuffle.leg.first_index
+    return (min(first, shuffle.sequences) + end - first + bool(shuffle.leg.spent)) * shuffle.seq_len + 1
 
 
 def _how_to_grow(leg: Leg, tokens: int) -> str:
@@ -87,7 +87,7 @@ def _how_to_grow(leg: Leg, tokens: int) -> str:
         return "The store has grown since the run began; a new run or a branch would use the new tokens."
     if store.manifest.reading.used_up:
         return (
-            "Its source is used up, so more text is needed:\n"
+            "Its source has been read to the end, so more text is needed:\n"
             f"  lrplan prepare MORE_TEXT --out NEW_STORE --tokenizer {shlex.quote(leg.path)} --max-tokens "
             f"{tokens}{'' if store.start_id is None else ' --start-token'}"
         )

@@ -10,7 +10,7 @@ from fractions import Fraction
 from itertools import permutations
 
 from lrplan.data.errors import DataError
-from lrplan.data.sampling.shuffle import Leg, Walk, sequences_in
+from lrplan.data.sampling.shuffle import Leg, Shuffle, sequences_in
 from lrplan.data.sampling.stage import DataStage
 from lrplan.data.store.store import TokenStore
 from lrplan.records.stages import unused_name
@@ -79,7 +79,7 @@ def require_tokenizer(
     if theirs.fingerprint != fingerprint:
         raise DataError(
             f"{store.path} has another tokenizer ({theirs.name}, {theirs.vocab_size:,} ids) than {whose} "
-            f"({vocab_size:,} ids), so its ids mean other text. Prepare the text with "
+            f"({vocab_size:,} ids), so its token ids do not match. Prepare the text with "
             f"--tokenizer {shlex.quote(str(like))}."
         )
 
@@ -92,7 +92,7 @@ def require_same_start(store: TokenStore, other: TokenStore) -> None:
         )
         raise DataError(
             f"The documents of {store.path} begin with {ours}, and those of {other.path} with {theirs}, so "
-            f"the model would learn two conventions. Prepare {store.path.name} again in another folder, "
+            f"they cannot be trained on together. Prepare {store.path.name} again in another folder, "
             f"{'without' if other.start_id is None else 'with'} --start-token."
         )
 
@@ -103,22 +103,22 @@ def next_stage(
     """`stage` with a leg for each store of `mixture`, which goes on from where the `past` left it."""
     ends = [each.first_step + each.skipped_batches for each in [*past, stage][1:]]
     left = [
-        (walk, index, end)
+        (shuffle, index, end)
         for each, end in zip(past, ends, strict=True)
-        for walk, index in zip(each.walks, each.indices(end), strict=True)
+        for shuffle, index in zip(each.shuffles, each.indices(end), strict=True)
     ]
     legs, notes = [], list[str]()
     for store, weight, name in zip(mixture.stores, mixture.weights, names, strict=True):
-        last = max((at for at, (walk, _, _) in enumerate(left) if walk.leg.is_in(store)), default=-1)
-        _refuse_a_prefix(store, (walk.leg for walk, _, _ in left[last + 1 :]))
+        last = max((at for at, (shuffle, _, _) in enumerate(left) if shuffle.leg.is_in(store)), default=-1)
+        _refuse_a_prefix(store, (shuffle.leg for shuffle, _, _ in left[last + 1 :]))
         leg = Leg.first(stage.first_step, store)
         if last >= 0:
-            walk, index, end = left[last]
+            shuffle, index, end = left[last]
             if end < stage.first_step:
                 notes.append(
                     f"The run has read {store.path} before, and continues where it left it at step {end}."
                 )
-            leg = _continued(walk, index, store, stage.seq_len, notes)
+            leg = _continued(shuffle, index, store, stage.seq_len, notes)
         legs.append(replace(leg, first_step=stage.first_step, name=name, weight=weight, head=store.head))
     same_mixture = past and [(leg.name, leg.weight) for leg in past[-1].legs] == list(
         zip(names, mixture.weights, strict=True)
@@ -126,21 +126,21 @@ def next_stage(
     return replace(stage, legs=tuple(legs), first_draw=past[-1].draws(ends[-1]) if same_mixture else 0), notes
 
 
-def _continued(walk: Walk, index: int, store: TokenStore, seq_len: int, notes: list[str]) -> Leg:
-    leg = walk.grown(index, store)
-    if leg.parts != walk.leg.parts:
+def _continued(shuffle: Shuffle, index: int, store: TokenStore, seq_len: int, notes: list[str]) -> Leg:
+    leg = shuffle.grown(index, store)
+    if leg.parts != shuffle.leg.parts:
         notes.append(
-            f"{store.path} has grown from {walk.leg.parts[-1]:,} to {store.train_tokens:,} training tokens. "
-            "The branch repeats nothing while unseen tokens are left."
+            f"{store.path} has grown from {shuffle.leg.parts[-1]:,} to {store.train_tokens:,} training "
+            "tokens. The branch trains on all unseen tokens before it repeats any."
         )
-    if seq_len == walk.seq_len:
+    if seq_len == shuffle.seq_len:
         return leg
-    unseen = -leg.first_index % max(sequences_in(leg.parts[-1], walk.seq_len), 1) * walk.seq_len
-    leg = Walk(leg, walk.seed, walk.seq_len).recut(seq_len)
+    unseen = -leg.first_index % max(sequences_in(leg.parts[-1], shuffle.seq_len), 1) * shuffle.seq_len
+    leg = Shuffle(leg, shuffle.seed, shuffle.seq_len).recut(seq_len)
     if leg.spent and (usable := sum(leg.unseen) * seq_len) < 0.99 * unseen:
         notes.append(
-            f"Of the {unseen:,} tokens left in this pass over {store.path}, {usable:,} lie in unbroken "
-            f"sequences of {seq_len}. The pass leaves out the others, so that it repeats none."
+            f"At a sequence length of {seq_len}, only {usable:,} of the {unseen:,} tokens left in this pass "
+            f"over {store.path} form whole sequences. The others are skipped, so that no token is repeated."
         )
     return leg
 

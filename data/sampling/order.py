@@ -194,9 +194,8 @@ class DataOrder:
         stage, notes = next_stage(past, stage, mixture, names)
         if len(names) == 1 and names[0] not in {leg.name for leg in self.legs}:
             notes.append(
-                f"{mixture.stores[0].path} is not the store that the run has read so far, so overlap with "
-                "the text that it has trained on, or validates on, cannot be ruled out. The validation set "
-                "stays the same."
+                f"{mixture.stores[0].path} is new to this run, and overlap with its earlier training or "
+                "validation text cannot be ruled out. val_loss is still measured on the same text."
             )
         stages = past if past and not skip_batches and _recipe(past[-1]) == _recipe(stage) else [*past, stage]
         measured = {each.name for each in self.held_out}

@@ -63,7 +63,7 @@ def _parts(store: TokenStore) -> tuple[int, ...]:
     return tuple(sorted({part.train_tokens for part in store.manifest.parts}))
 
 
-class Walk:
+class Shuffle:
     def __init__(self, leg: Leg, seed: int, seq_len: int) -> None:
         self.leg, self.seed, self.seq_len = leg, seed, seq_len
         self.sequences = sequences_in(leg.parts[-1], seq_len)
@@ -89,7 +89,9 @@ class Walk:
         if repeats := self._pass_before(index):  # back to the first pass, where the new tokens begin
             leg = replace(leg, first_index=self.sequences, earlier_repeats=leg.earlier_repeats + repeats)
             return replace(leg, spent=(), spent_pass=0, unseen=())
-        return Walk(leg, self.seed, self.seq_len)._counted(drawn=index - self.left_out) if leg.spent else leg
+        return (
+            Shuffle(leg, self.seed, self.seq_len)._counted(drawn=index - self.left_out) if leg.spent else leg
+        )
 
     def recut(self, seq_len: int) -> Leg:
         """The leg that begins where this one does, with sequences of another length."""
@@ -104,13 +106,13 @@ class Walk:
         if places:
             spent += ((self.seq_len, places),)
         leg = replace(leg, spent=spent, spent_pass=number)
-        return Walk(leg, self.seed, seq_len)._counted(drawn=0) if spent else leg
+        return Shuffle(leg, self.seed, seq_len)._counted(drawn=0) if spent else leg
 
     def _counted(self, drawn: int) -> Leg:
         """Go once through the pass, so that no later start has to."""
         leg = replace(self.leg, unseen=(0,) * min(SEGMENTS, self.sequences // SEGMENT + 1))
-        walk = Walk(leg, self.seed, self.seq_len)
-        unseen = tuple(len(walk._survivors(segment)[0]) for segment in range(len(leg.unseen)))
+        shuffle = Shuffle(leg, self.seed, self.seq_len)
+        unseen = tuple(len(shuffle._survivors(segment)[0]) for segment in range(len(leg.unseen)))
         first_index = (leg.spent_pass + 1) * self.sequences - sum(unseen) + drawn
         return replace(leg, unseen=unseen, first_index=first_index)
 
@@ -129,7 +131,7 @@ class Walk:
             segment, before = self._segment_of(place - self.left_out)
             return number * self.sequences + self.left_out + before, self._survivors(segment)[1]
         places = np.arange(place, min(place + CHUNK, self.sequences))
-        return index, self._shuffle(permute, places, number, self.seq_len)
+        return index, self._permuted(permute, places, number, self.seq_len)
 
     def _segment_of(self, survivor: int) -> tuple[int, int]:
         """The segment that has this one of the sequences left, and how many lie in the segments before."""
@@ -141,7 +143,7 @@ class Walk:
         """The places in a segment whose sequences overlap nothing drawn before, and those sequences."""
         count = len(self.leg.unseen)
         places = np.arange(segment * self.sequences // count, (segment + 1) * self.sequences // count)
-        ids = self._shuffle(permute, places, self.leg.spent_pass, self.seq_len)
+        ids = self._permuted(permute, places, self.leg.spent_pass, self.seq_len)
         keep = self._untouched(ids, self.seq_len, self.leg.spent)
         return places[keep], ids[keep]
 
@@ -153,7 +155,7 @@ class Walk:
             end = sequences_in(self.leg.parts[-1], other_len)
             while (more := (others * other_len < (ids[rows] + 1) * seq_len) & (others < end)).any():
                 rows, others = rows[more], others[more]
-                drawn = self._shuffle(unpermute, others, self.leg.spent_pass, other_len) < places
+                drawn = self._permuted(unpermute, others, self.leg.spent_pass, other_len) < places
                 if (
                     seq_len % other_len
                 ):  # it reaches beyond this sequence, so it may have been left out itself
@@ -162,7 +164,7 @@ class Walk:
                 rows, others = rows[~drawn], others[~drawn] + 1
         return keep
 
-    def _shuffle(
+    def _permuted(
         self, how: Callable[[np.ndarray, int, str], np.ndarray], values: np.ndarray, number: int, seq_len: int
     ) -> np.ndarray:
         """Each part of a store is shuffled by itself, so that growth leaves the order of the others alone."""

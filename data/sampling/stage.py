@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from lrplan.data.sampling.interleave import Interleave
-from lrplan.data.sampling.shuffle import Leg, Walk
+from lrplan.data.sampling.shuffle import Leg, Shuffle
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,8 +19,8 @@ class DataStage:
     skipped_batches: int = 0  # of the stage before, which neither stage trains on
 
     @cached_property
-    def walks(self) -> list[Walk]:
-        return [Walk(leg, self.seed, self.seq_len) for leg in self.legs]
+    def shuffles(self) -> list[Shuffle]:
+        return [Shuffle(leg, self.seed, self.seq_len) for leg in self.legs]
 
     @property
     def shares(self) -> dict[str, float]:
@@ -41,7 +41,7 @@ class DataStage:
         first, found = self.draws(step), []
         for row in rows:
             store, count = self._interleave.at(first + row)
-            found.append((self.legs[store], self.walks[store].sequence(self._origins[store] + count)))
+            found.append((self.legs[store], self.shuffles[store].sequence(self._origins[store] + count)))
         return found
 
     @cached_property

@@ -77,7 +77,7 @@ def refuse_copies(stream: Stream, allowed: bool, note: Callable[[str], None]) ->
         folder, _, name = file.url.rpartition("/")
         if (other := by_stem.setdefault((folder, name.partition(".")[0]), file)).format != file.format:
             return note(
-                f"{other} and {file} are both read. If they hold one data set in two orders, name only one."
+                f"{other} and {file} are both read. If they hold the same data set, name only one of them."
             )
 
 

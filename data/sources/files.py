@@ -47,7 +47,7 @@ FORMATS = {
     **dict.fromkeys((".bin", ".npy"), "tokens"),
     ".tar": "tar",
 }
-DISGUISES = {  # by the place and bytes of their signatures
+SIGNATURES = {  # by their offset and bytes
     (0, b"version https://git-lfs."): "a Git LFS pointer, not the data; run `git lfs pull`",
     (257, b"ustar\0"): "a tar archive; put .tar in its name, as in .tar.gz",
     (257, b"ustar  \0"): "a tar archive; put .tar in its name, as in .tar.gz",
@@ -113,10 +113,10 @@ def open_file(file: SourceFile, *, decompress: bool = True) -> Iterator[IO[bytes
             raise BrokenFile(str(error), raw.unread()) from error
 
 
-def refuse_disguised(stream: Any) -> None:
+def refuse_wrong_suffix(stream: Any) -> None:
     """Some of these would pass for text or for tokens."""
     head = stream.peek(512)
-    for (at, signature), what in DISGUISES.items():
+    for (at, signature), what in SIGNATURES.items():
         if head.startswith(signature, at):
             raise ValueError(f"it is {what}")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lrplan.data.errors import DataError
 from lrplan.data.sources.files import SourceFile, format_of
-from lrplan.data.sources.remote import patiently, status_of
+from lrplan.data.sources.remote import status_of, with_retries
 from lrplan.data.store.manifest import SourceSettings
 
 SHORT_NAMES = {
@@ -36,9 +36,9 @@ def require_pinned(pinned: str, store: Path) -> None:
         _look_up(name, commit)
     except _Gone as why:
         raise DataError(
-            f"Nothing can be added to {store}: it was begun from {pinned}, and {why}. A copy elsewhere may "
-            "order the text differently, so prepare it in another folder. If this store was finished, runs "
-            "can still train on it, and `lrplan extend --data` moves them to the new one."
+            f"Nothing can be added to {store}: it was begun from {pinned}, and {why}. A mirror may have the "
+            "text in another order, so prepare one in a new folder. If this store was finished, runs can "
+            "still train on it, and `lrplan extend --data` continues them on the new one."
         ) from None
     except ConnectionError as why:
         raise DataError(f"Cannot read {name}: {why}. Give the same command again later.") from why
@@ -48,7 +48,7 @@ def _look_up(name: str, revision: str | None) -> str:
     from huggingface_hub import HfApi, constants, errors
 
     try:
-        info = patiently(lambda: HfApi().dataset_info(name, revision=revision, expand=["sha"], timeout=30))
+        info = with_retries(lambda: HfApi().dataset_info(name, revision=revision, expand=["sha"], timeout=30))
         if _may_read(info.id):
             return f"{info.id}@{info.sha}"
     except errors.GatedRepoError:
@@ -76,7 +76,7 @@ def _may_read(name: str) -> bool:
     from huggingface_hub import HfApi, errors
 
     try:
-        patiently(lambda: HfApi().auth_check(name, repo_type="dataset"))
+        with_retries(lambda: HfApi().auth_check(name, repo_type="dataset"))
     except errors.HfHubHTTPError as error:
         return status_of(error) not in (401, 403)  # a mirror of the Hub may not know this request
     return True
@@ -90,7 +90,9 @@ def list_files(pinned: str, recipe: SourceSettings) -> list[SourceFile]:
     location = f"hf://datasets/{name}" if Path(name).exists() else name  # or it would take the local folder
     counting, datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = datasets.config.HF_UPDATE_DOWNLOAD_COUNTS, False
     try:
-        builder = patiently(lambda: datasets.load_dataset_builder(location, recipe.config, revision=commit))
+        builder = with_retries(
+            lambda: datasets.load_dataset_builder(location, recipe.config, revision=commit)
+        )
         splits = builder.config.data_files or {}
     except Exception as error:
         why = " ".join(str(error).partition("Example of usage")[0].split())[:400]
@@ -106,7 +108,7 @@ def list_files(pinned: str, recipe: SourceSettings) -> list[SourceFile]:
 
 def _not_available(source: str, why: str) -> DataError:
     return DataError(
-        f"Cannot read {source}: it is no local path, and {why}.\n"
+        f"Cannot read {source}: it is not a local path, and {why}.\n"
         "Give another data set's name (owner/name, such as a mirror), or a folder or glob of local files."
     )
 

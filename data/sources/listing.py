@@ -81,7 +81,7 @@ def list_files(recipe: SourceSettings, pins: dict[str, str], out: Path, note: No
     if any(file.format == "tokens" for file in files):
         return with_splits(files, recipe)
     if recipe.split is None and (named := held_out(files, recipe)):
-        note(f"{named[0]} is named like validation or test data. It is trained on, because it was asked for.")
+        note(f"{named[0]} is named like validation or test data. It is trained on, because you named it.")
     if unit := "separated" if recipe.separator and recipe.text_unit in (None, "file") else recipe.text_unit:
         return [replace(file, format=unit) if file.format in ("line", "file") else file for file in files]
     if any(file.format == "line" for file in files):

@@ -10,7 +10,7 @@ from typing import Any
 
 from lrplan.data.errors import DataError
 from lrplan.data.sources.columnar import arrow_cells, parquet_cells
-from lrplan.data.sources.files import BUFFER, SourceFile, open_file, refuse_disguised
+from lrplan.data.sources.files import BUFFER, SourceFile, open_file, refuse_wrong_suffix
 from lrplan.data.sources.rows import (
     MAX_CHARS,
     BrokenRow,
@@ -39,7 +39,7 @@ def read_rows(file: SourceFile, recipe: SourceSettings, skip: int = 0) -> Genera
     limit = MAX_CHARS if recipe.rules > 1 else 2**40
     with open_file(file) as stream:
         if recipe.rules > 1 and not (file.on_hub and file.format == "parquet"):  # which is read from its end
-            refuse_disguised(stream)
+            refuse_wrong_suffix(stream)
         if file.format == "parquet":
             values = parquet_cells(file, stream, column, limit, skip)
         elif file.format == "arrow":
@@ -198,7 +198,7 @@ def _json_array(buffer: str, text: _Text) -> Iterator[tuple[str, Any]]:
         else:
             raise ValueError(f"row {number} of its array is cut off or is not valid JSON")
     if (buffer[at + 1 :] + text.more("", "")).strip():
-        raise ValueError("more follows the end of its JSON array")
+        raise ValueError("there is text after the end of its JSON array")
 
 
 def _wrapped_rows(record: Any, column: str) -> list[Any]:

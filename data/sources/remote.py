@@ -32,7 +32,7 @@ def status_of(error: BaseException | None) -> int | None:
     return status or status_of(error.__cause__ or error.__context__)
 
 
-def patiently(request: Callable[[], T]) -> T:
+def with_retries(request: Callable[[], T]) -> T:
     """Wait out the Hub's rate limit as `datasets` does for a read. It does so for no other request."""
     from datasets import config
 
@@ -53,7 +53,7 @@ def patiently(request: Callable[[], T]) -> T:
 def open_remote(url: str, read_ahead: int | None = None) -> IO[bytes]:
     from datasets.utils.file_utils import xopen  # its reads outlast dropped connections and rate limits
 
-    return patiently(lambda: xopen(url, "rb", block_size=read_ahead or PIECE_BYTES))
+    return with_retries(lambda: xopen(url, "rb", block_size=read_ahead or PIECE_BYTES))
 
 
 def pieces_folder(downloads: Path, url: str, start: int) -> Path:

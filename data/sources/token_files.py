@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.sources.files import SourceFile, open_file, refuse_disguised
+from lrplan.data.sources.files import SourceFile, open_file, refuse_wrong_suffix
 
 LLMC_DTYPES = {20240520: "<u2", 20240801: "<u4"}  # by the first of the header's 256 int32
 CHUNK_TOKENS = 2**20  # a document also ends at each multiple of this, so none is longer
@@ -15,7 +15,7 @@ CHUNK_TOKENS = 2**20  # a document also ends at each multiple of this, so none i
 def read_documents(file: SourceFile, vocab_size: int, eot_id: int) -> Generator[np.ndarray, None, None]:
     """All of the file's tokens, in order, cut after each end-of-text token."""
     with open_file(file) as stream:
-        refuse_disguised(stream)
+        refuse_wrong_suffix(stream)
         dtype, expected = _read_header(stream, file.name, vocab_size)
         count = 0
         while content := stream.read(CHUNK_TOKENS * dtype.itemsize):
@@ -26,7 +26,7 @@ def read_documents(file: SourceFile, vocab_size: int, eot_id: int) -> Generator[
             count += len(tokens)
             yield from np.split(tokens.astype("<u4"), np.flatnonzero(tokens[:-1] == eot_id) + 1)
         if expected is not None and count != expected:
-            raise ValueError(f"its header promises {expected:,} tokens, and it holds {count:,}")
+            raise ValueError(f"its header says {expected:,} tokens, and it holds {count:,}")
 
 
 def _read_header(stream: Any, name: str, vocab_size: int) -> tuple[np.dtype, int | None]:
@@ -54,6 +54,6 @@ def _check_ids(file: SourceFile, tokens: np.ndarray, vocab_size: int) -> None:
         )
     if len(tokens) >= 16 and tokens[::2].any() and not tokens[1::2].any():
         raise DataError(
-            f"Every other token of {file} is 0 when it is read as {tokens.dtype.name}, so it has a wider "
-            "type. Save it as .npy, which records the type."
+            f"Every other token of {file} is 0 when it is read as {tokens.dtype.name}, so its tokens are "
+            "probably of a wider type. Save it as .npy, which records the type."
         )

@@ -147,7 +147,7 @@ class Manifest:
             reading = body["reading"]
             recipe = SourceSettings(**{"rules": 1, **reading["recipe"]})
             if recipe.rules > RULES:
-                raise DataError(f"{path} reads its sources by rules {recipe.rules}. Upgrade lrplan.")
+                raise DataError(f"{path} was written by a newer version of lrplan. Upgrade lrplan.")
             cursors = [Cursor(*lane) for lane in reading["cursors"]]
             sources = [SourceCounts(**counts) for counts in reading.get("sources", [])]
             return cls(
@@ -162,7 +162,7 @@ class Manifest:
         except OSError as error:
             raise DataError(f"Cannot read {path}: {error.strerror}.") from error
         except (KeyError, TypeError) as error:
-            raise damaged(path, "its fields are not those of its version") from error
+            raise damaged(path, "a field is missing or unknown") from error
 
     def command(self, out: Path | str, max_tokens: int | None = None) -> str:
         """The command that resumes this store, which remembers how it tokenizes and holds out."""

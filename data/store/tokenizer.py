@@ -72,12 +72,8 @@ class Tokenizer:
         special = self._backend.get_added_tokens_decoder()
         return next((number for number, token in special.items() if token.content in START_NAMES), None)
 
-    def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
-        """Each text's ids and the end-of-text id, on all cores."""
-        return self.encode_cut([list(self.pieces(text)) for text in texts])
-
     def encode_cut(self, texts: Sequence[list[str]], start_id: int | None = None) -> list[np.ndarray]:
-        """The same, for texts that `pieces` has cut, and with `start_id` before each."""
+        """The ids of texts that `pieces` has cut, each between `start_id` and the end-of-text id."""
         encoded = self._encode_pieces([piece for pieces in texts for piece in pieces])
         eot = np.array([self.info.eot_id], self.dtype)
         start = np.array([] if start_id is None else [start_id], self.dtype)
@@ -98,8 +94,7 @@ class Tokenizer:
                 start = cut[1]
             elif near - start >= limit:
                 raise ValueError(
-                    f"it has more than {limit:,} characters in a row with no place where the tokenizer can "
-                    "cut them, which is the limit"
+                    f"it has more than {limit:,} characters in a row that the tokenizer cannot split"
                 )
         yield text[start:]
 

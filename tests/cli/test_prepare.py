@@ -24,7 +24,7 @@ def test_the_summary_counts_what_was_stored_and_skipped(cli, text, tmp_path):
         "[red]store",
         f"{store.train_tokens:,} tokens",
         "1 empty document(s), 1 broken row(s)",
-        "used up",
+        "read to the end",
     ):
         assert fact in result.out
 

@@ -215,7 +215,7 @@ def test_a_run_that_would_repeat_is_given_a_command_that_makes_it_fit(shop, cli)
 
 def test_stores_that_are_too_small_say_what_is_missing(shop):
     store = shop.prepare(shop.corpus(each=20))
-    with pytest.raises(DataError, match="source is used up"):
+    with pytest.raises(DataError, match="source has been read to the end"):
         begin(store).require(1000, allow_repeat=False)
     with pytest.raises(DataError, match="too small for one batch"):
         DataOrder.begin(store, seed=0, batch_size=1000, seq_len=L).require(1, allow_repeat=True)

@@ -278,7 +278,7 @@ def test_a_token_file_without_a_split_is_split_by_document(shop):
     [
         ("a.bin", llmc(IDS), {"tokenizer": None}, "Name the tokenizer"),
         ("a.bin", llmc(IDS + 1), {}, "holds the id 257"),
-        ("a.bin", llmc(IDS)[:-2], {}, "promises 5,000 tokens"),
+        ("a.bin", llmc(IDS)[:-2], {}, "says 5,000 tokens"),
         ("a.bin", IDS.astype("<u4").tobytes(), {}, "wider type"),
         ("a.npy", npy(IDS / 2), {}, "must be integers"),
         ("a.npy", npy(np.array([{}])), {}, "must be integers"),

@@ -17,6 +17,10 @@ CODE = inspect.getsource(argparse)
 AWKWARD = "a\n\n\tb  c ２…🙂 "
 
 
+def encode(tokenizer, texts):
+    return tokenizer.encode_cut([list(tokenizer.pieces(text)) for text in texts])
+
+
 @pytest.fixture(scope="module")
 def trained():
     return bpe.train_bpe([CODE[:30_000], CODE[30_000:60_000]], 600)
@@ -30,7 +34,7 @@ def backend(of):
 @example(AWKWARD)
 @example(" \r\n▁ <unk> <0x41> <|endoftext|>\0")
 def test_a_trained_tokenizer_encodes_any_text_without_loss(trained, text):
-    *ids, last = trained.encode([text])[0].tolist()
+    *ids, last = encode(trained, [text])[0].tolist()
     assert backend(trained).decode(ids) == text
     assert last == trained.info.eot_id not in ids
 
@@ -96,7 +100,7 @@ def test_a_long_document_is_encoded_in_pieces_to_the_ids_of_the_uncut_text(train
     monkeypatch.setattr(tokenizer, "BATCH_CHARS", 10_000)
     text = CODE + "a" * 5000 + json.dumps(list(range(2000)))
     assert len(list(ours.pieces(text))) > 20
-    assert [ids[:-1].tolist() for ids in ours.encode(["a", text])] == [
+    assert [ids[:-1].tolist() for ids in encode(ours, ["a", text])] == [
         backend(ours).encode(t).ids for t in ("a", text)
     ]
 
@@ -125,7 +129,7 @@ def test_a_small_vocabulary_is_trained_on_more_characters_than_it_has_ids(size):
     small = bpe.train_bpe(texts, size)
     assert small.info.vocab_size == size
     assert [backend(small).decode(ids[:-1].tolist()) for ids in small.encode(texts)] == texts
-    assert len(small.encode([" the"])[0]) == 2
+    assert len(encode(small, [" the"])[0]) == 2
 
 
 def test_a_short_text_gets_the_ids_that_it_can_fill_and_the_store_is_recognised_again(shop):
@@ -143,7 +147,7 @@ def test_a_published_tokenizer_keeps_the_steps_that_its_class_lacks(tmp_path):
     published.pre_tokenizer = steps.Sequence([steps.Digits(True), steps.ByteLevel(add_prefix_space=False)])
     published.save(str(tmp_path / "tokenizer.json"))
     (tmp_path / "tokenizer_config.json").write_text('{"tokenizer_class": "GPT2Tokenizer"}')
-    assert load_tokenizer(str(tmp_path)).encode(["12"])[0].tolist() == [1, 2, 0]
+    assert encode(load_tokenizer(str(tmp_path)), ["12"])[0].tolist() == [1, 2, 0]
 
 
 def test_a_folder_that_holds_only_a_tokenizer_json_is_a_tokenizer(shop, byte_tokenizer):
