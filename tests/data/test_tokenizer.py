@@ -128,7 +128,7 @@ def test_a_small_vocabulary_is_trained_on_more_characters_than_it_has_ids(size):
     texts = ["".join(map(chr, range(0x4E00 + n, 0x5200, 7))) + " the ^cat] s-a\\t" * 20 for n in range(7)]
     small = bpe.train_bpe(texts, size)
     assert small.info.vocab_size == size
-    assert [backend(small).decode(ids[:-1].tolist()) for ids in small.encode(texts)] == texts
+    assert [backend(small).decode(ids[:-1].tolist()) for ids in encode(small, texts)] == texts
     assert len(encode(small, [" the"])[0]) == 2
 
 
