@@ -64,8 +64,9 @@ def test_a_prepare_killed_by_sigkill_frees_the_folder_and_resumes(cli, text, tmp
     dies_in_its_fifth_save = """
 import os, sys
 from lrplan.cli import main
-from lrplan.data import folder, manifest
-folder.SAVE_EVERY_S, save, saves = 0, manifest.Manifest.save, iter(range(4))
+from lrplan.data.preparation import writer
+from lrplan.data.store import manifest
+writer.SAVE_EVERY_S, save, saves = 0, manifest.Manifest.save, iter(range(4))
 manifest.Manifest.save = lambda *a: os.kill(os.getpid(), 9) if next(saves, None) is None else save(*a)
 main(sys.argv[1:])
 """

@@ -26,8 +26,9 @@ PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 # It has no `__main__` guard, and waits for a signal once its workers have delivered.
 SCRIPT = """
 import sys, time
-from lrplan.data import folder, prepare, workers
-workers.SMALL_CHARS, workers.BATCH_CHARS, folder.REPORT_EVERY_S, folder.SAVE_EVERY_S = 0, 200, 0, 0
+from lrplan.data import prepare
+from lrplan.data.preparation import workers, writer
+workers.SMALL_CHARS, workers.BATCH_CHARS, writer.REPORT_EVERY_S, writer.SAVE_EVERY_S = 0, 200, 0, 0
 workers.FEW_CORES = 0
 def wait(progress):
     if progress.documents == 5:
