@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.curve import FEWEST_LOSSES, LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
-
-FEWEST = 8  # losses after a change
 
 
 def of_one_recipe(curves: Sequence[LossCurve]) -> tuple[list[LossCurve], list[str]]:
@@ -36,11 +34,11 @@ def _obstacle(curve: LossCurve) -> str | None:
             "and the learning rate fell from there, so the log cannot tell their effects apart. For a "
             "forecast, make the change in a branch that holds the learning rate."
         )
-    if stage is None or len(stage.steps) < FEWEST:
+    if stage is None or len(stage.steps) < FEWEST_LOSSES:
         return (
             f"and {curve.column!r} has {len(stage.steps) if stage else 0} values after step "
-            f"{curve.fit_after:,}, where a forecast needs {FEWEST}. Earlier ones do not show the new recipe. "
-            "Train on, or evaluate more often."
+            f"{curve.fit_after:,}, where a forecast needs {FEWEST_LOSSES}. Earlier ones do not show the new "
+            "recipe. Train on, or evaluate more often."
         )
     quarter = len(stage.losses) // 4
     has_risen = stage.losses[-quarter:].mean() >= stage.losses[:quarter].mean()

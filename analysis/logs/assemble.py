@@ -1,5 +1,6 @@
 """Make a curve from a log: its losses, the learning rate of every step, and the pace of the run."""
 
+import os
 from array import array
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +16,7 @@ from lrplan.analysis.logs.log import WORDING, Log
 from lrplan.analysis.logs.parents import Samples
 from lrplan.analysis.logs.schedule_fit.fit import ScheduleFit
 from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownScheduleError, rebuild
-from lrplan.analysis.logs.schedule_fit.samples import Floats, roundest, rounding_error
+from lrplan.analysis.logs.schedule_fit.samples import Floats, roundest
 from lrplan.analysis.logs.series import (
     MAX_STEPS,
     find_losses,
@@ -31,6 +32,9 @@ from lrplan.scheduler import Schedule
 class ReadOptions:
     """What the user knows and the logs may not."""
 
+    loss: str | None = None
+    lr: str | os.PathLike[str] | None = None  # a column, or a second file
+    step: str | None = None
     warmup: int | None = None
     lrs: ArrayLike | None = None  # of every step; or give `schedule` and `base_lr`
     schedule: Schedule | None = None
@@ -94,8 +98,10 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         raise LogError(f"Every learning rate of {log.source} is 0. Name another column with --lr-column.")
     if losses.steps[-1] > len(lrs):
         if losses.steps[1] > len(lrs):
-            raise LogError(f"The LRs of {log.source} end at step {len(lrs):,}, before its losses begin.")
-        log.note("cut_off", f"Left out the losses after step {len(lrs):,}, where the logged LRs end.")
+            raise LogError(
+                f"The learning rates of {log.source} end at step {len(lrs):,}, before its losses begin."
+            )
+        log.note("cut_off", f"Left out the losses after step {len(lrs):,}, where the learning rates end.")
         losses = losses.where(losses.steps <= len(lrs))
     steps, values = losses.steps, losses.values
     if parent and log.parent and parent.column == losses.column:
@@ -104,23 +110,23 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
     final = find_other(log, columns.is_final_loss) if log.choice.loss is None else None
     finished = final is not None and len(final.steps) > 0 and final.steps[-1] >= steps[-1]
     changes = find_changes(log, losses, lrs, parent)
-    since = changes.batch_step  # the pace of the run is that of its last batch size
+    # The pace of the run is that of its last batch size.
+    since = max(
+        (change.step for change in changes if {"batch_size", "seq_len"} & set(change.keys)), default=0
+    )
     counted = _per_step(log, columns.is_token_count, since)
     if since and counted:
         log.facts = replace(log.facts, tokens_per_step=counted)
     log.add_facts(tokens_per_step=counted, seconds_per_step=_seconds_per_step(log, since))
-    return LossCurve(
+    curve = LossCurve(
         **vars(log.facts),
         lrs=lrs,
         steps=steps,
         losses=values,
         name=log.name,
         column=losses.column,
-        notes=_notes(samples, of_final_loss=options.final and finished),
         unit=log.unit,
-        fit_after=changes.fit_after,
-        repeats=changes.repeats,
-        changes=changes.each,
+        changes=changes,
         on_own_data=log.on_own_data,
         source=log.source,
         training=find_training_losses(log) if columns.is_validation(losses.column) else None,
@@ -129,10 +135,18 @@ def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None)
         lr_fit=lr_fit,
         final_loss=float(final.values[-1]) if final and finished else None,
         schedule=log.schedule,
-        base_lr=log.peak_lr if log.schedule else options.base_lr if _has_factors(samples) else None,
+        base_lr=log.peak_lr if log.schedule else options.base_lr if samples.has_factors else None,
         planned_final=log.planned_floor / float(lrs.max()) if log.planned_floor else log.planned_final,
         planned_steps=log.planned_steps if (log.planned_steps or 0) <= MAX_STEPS else None,
     )
+    if changes and not curve.stated_changes:
+        log.note(
+            "change",
+            f"A forecast rests only on the losses after step {curve.fit_after:,}."
+            if curve.fit_after
+            else "Too few losses follow that change, so a forecast rests on earlier ones and may be far off.",
+        )
+    return replace(curve, notes=_notes(samples, of_final_loss=options.final and finished))
 
 
 def _notes(samples: Samples, of_final_loss: bool) -> tuple[Note, ...]:
@@ -158,40 +172,30 @@ def _every_lr(
             f"{log.source} holds no learning rates. {log.describe_columns()} Name their column, or a second "
             f"file that has them, with --lr-column, or {GIVE_SCHEDULE}.{_stated_flags(log)}"
         )
-    if _has_factors(samples) and options.base_lr is None:
+    if samples.has_factors and options.base_lr is None:
         raise UnknownScheduleError(
-            f"{log.source} has {samples.lrs.column!r}, which is a factor on the base learning rate. "
+            f"{log.source} has {samples.lrs.column!r}, which is a multiplier on the base learning rate. "
             "Give that learning rate with --lr."
         )
     before = None
     if parent and log.parent:
         if log.parent.step > len(parent.lrs):
             raise LogError(
-                f"{log.source} left its parent at step {log.parent.step:,}, but the log of {parent.name!r} "
-                f"ends at step {len(parent.lrs):,}. Give the parent's complete log, or leave it out."
+                f"{log.source} branched from its parent at step {log.parent.step:,}, but the log of "
+                f"{parent.name!r} ends at step {len(parent.lrs):,}. Give its complete log, or leave it out."
             )
         before = parent.lrs[: log.parent.step]
     last = _last_step(samples, samples.lrs)
-    scale = options.base_lr if options.base_lr and _has_factors(samples) else 1.0
+    scale = options.base_lr if options.base_lr and samples.has_factors else 1.0
     before = None if before is None else before / scale
-    if log.planned_floor and _has_factors(samples):
+    if log.planned_floor and samples.has_factors:
         log.planned_final, log.planned_floor = log.planned_floor / scale, None
     try:
         filled, notes = rebuild(log, samples.lrs, samples.losses.steps, last, options.warmup, before)
     except UnknownScheduleError as error:
-        message = str(error)
-        if options.warmup is None:
-            try:  # do not ask for --warmup if that would not be enough
-                rebuild(log, samples.lrs, samples.losses.steps, last, 0, before)
-            except UnknownScheduleError as further:
-                message = str(further)
-        raise UnknownScheduleError(message + _stated_flags(log) * (GIVE_SCHEDULE in message)) from None
+        raise UnknownScheduleError(f"{error}{_stated_flags(log)}") from None
     log.notes += [Note("schedule" if i else "routine", text) for i, text in enumerate(notes)]
     return scale * filled.lrs, filled.ending.scaled(scale) if filled.ending else None
-
-
-def _has_factors(samples: Samples) -> bool:
-    return samples.lrs is not None and columns.is_lr_factor(samples.lrs.column)
 
 
 def _stated_flags(log: Log) -> str:
@@ -214,10 +218,10 @@ def options_for(samples: Samples, options: ReadOptions, alone: bool) -> ReadOpti
         return options
     lrs = as_lrs(lrs)
     # Among several logs, one whose own LRs differ from the given ones keeps its own.
-    insisted = alone and not options.complete and (options.shape_given or not _has_factors(samples))
-    if insisted or agrees(samples, lrs):
+    insisted = alone and not options.complete and (options.shape_given or not samples.has_factors)
+    if insisted or samples.agrees(lrs):
         return replace(options, lrs=lrs, schedule=schedule)
-    if _has_factors(samples):
+    if samples.has_factors:
         log.planned_steps = log.planned_steps or len(lrs)
     return replace(options, lrs=None, base_lr=options.base_lr or float(lrs.max()))
 
@@ -242,22 +246,12 @@ def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
             "schedule", f"The flags give the schedule: {log.schedule.describe(log.peak_lr).rstrip('.')}."
         )
     else:
-        log.note("schedule", "The learning rates are those that were given, not the log's.")
-    if not agrees(samples, lrs):
-        log.note("schedule", "The learning rates in the log differ from those. Check the schedule.")
+        log.note("schedule", "Used the given learning rates, not the logged ones.")
+    if not samples.agrees(lrs):
+        log.note("schedule", "The logged learning rates differ from the given ones. Check the schedule.")
     elif samples.lrs is None and log.planned_steps and abs(log.planned_steps - len(lrs)) > 1:
-        log.note("schedule", f"The log speaks of {log.planned_steps:,} steps, not {len(lrs):,}. Check that.")
+        log.note("schedule", f"The log states {log.planned_steps:,} steps, not {len(lrs):,}. Check --steps.")
     return lrs
-
-
-def agrees(samples: Samples, lrs: Floats) -> bool:
-    """Whether the logged learning rates, if there are any, are the given ones within 5% or their rounding."""
-    if samples.lrs is None:
-        return True
-    steps, values = samples.lrs.steps, samples.lrs.values
-    lrs = lrs / lrs.max() if _has_factors(samples) else lrs
-    errors = [abs(lrs[(steps - offset).clip(0, len(lrs) - 1)] - values) for offset in (0, 1)]
-    return bool((np.minimum(*errors) <= np.maximum(rounding_error(values), 0.05 * lrs.max())).all())
 
 
 def _seconds_per_step(log: Log, since: int) -> float | None:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from lrplan.analysis.logs.schedule_fit.fit import ScheduleFit
     from lrplan.scheduler import Schedule
 
+FEWEST_LOSSES = 8  # after a change, for a forecast to rest on them alone
+
 
 class LogError(ValueError):
     """A log, or a curve made from one, cannot be used as it is."""
@@ -94,8 +96,6 @@ class LossCurve(RunFacts):
         None  # internal: what was fitted to the last logged LRs, and so how they go on
     )
     unit: str = "nats"  # or "bits", or "bits per byte"
-    fit_after: int = 0  # the batch size or the data changed after this step, so a forecast starts there
-    repeats: tuple[int, ...] = ()  # steps after which the training loss drops because the data repeats
     changes: tuple[Change, ...] = ()  # in the order of their steps
     on_own_data: Series | None = None  # after a change of data, the validation loss on the new data
 
@@ -116,6 +116,14 @@ class LossCurve(RunFacts):
     def centres(self) -> NDArray[np.int64]:
         """The step that each loss stands for. A mean since the row before lags by half of that stretch."""
         return centres_of(self.steps) if self.column == MEAN_LOSS else self.steps
+
+    @property
+    def fit_after(self) -> int:
+        """The step of the last change. One that was only seen in the rows counts if enough losses follow."""
+        if not self.changes:
+            return 0
+        last = self.changes[-1]
+        return last.step if last.stated or np.count_nonzero(self.steps > last.step) >= FEWEST_LOSSES else 0
 
     def has_changed(self, *keys: str) -> bool:
         return any(key in change.keys for change in self.changes for key in keys)

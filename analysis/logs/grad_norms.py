@@ -8,7 +8,7 @@ from lrplan.analysis.logs.columns import ColumnSelection, is_gradient_norm
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import check_size, open_text
 from lrplan.analysis.logs.log import NotALogError
-from lrplan.analysis.logs.parts import chosen_stage, has_stages
+from lrplan.analysis.logs.parts import chosen_stage, find_stages
 from lrplan.analysis.logs.schedule_fit.samples import Floats
 from lrplan.analysis.logs.series import read_series
 from lrplan.analysis.logs.sources import find_logs
@@ -22,22 +22,22 @@ def read_grad_norms(
     listed = _plain_list(user_path(source))
     whole = " They have one stage, so --stage does not apply to them." * (stage is not None)
     if listed is not None:
-        note = f"The bound takes the {len(listed):,} gradient norms in {source}, one for each step."
+        note = f"The bound uses the {len(listed):,} gradient norms in {source}, one for each step."
         return listed, note + whole
     try:
         logs = find_logs(source, ColumnSelection(step=step_column, stage=stage, has_schedule=True))
     except NotALogError:
         raise LogError(
-            f"{source} is no list of gradient norms and no log. Give one number on each line, with nothing "
-            "above them but a name such as grad_norm, or a table with the columns step and grad_norm."
+            f"{source} is neither a list of gradient norms nor a log. Give one number on each line, with "
+            "at most a name such as grad_norm above them, or a table with the columns step and grad_norm."
         ) from None
     found = [(log, name) for log in logs if (name := next(filter(is_gradient_norm, log.filled()), None))]
     if len(found) != 1:
         cause = f"the gradient norms of {len(found)} runs" if found else "no column such as 'grad_norm'"
         raise LogError(f"{source} has {cause}. Give one run's log, or a file with one norm on each line.")
     log, name = found[0]
-    if has_stages(log):
-        log, whole = chosen_stage(log), f" They are those of stage {stage or 1}."
+    if find_stages(log):
+        log, whole = chosen_stage(log), f" They are those of stage {stage}."
     series = read_series(log, name)
     valid = series.where(np.isfinite(series.values) & (series.values >= 0))
     if not len(valid.steps) or min(valid.steps[-1], steps) - valid.steps[0] < steps / 10:
@@ -49,7 +49,7 @@ def read_grad_norms(
     squares = np.interp(np.arange(1, min(valid.steps[-1], steps) + 1), valid.steps, valid.values**2)
     recent = squares[-max(len(squares) // 10, 1) :].mean()
     note = (
-        f"The bound takes the gradient norms under {series.column!r} in {source}, from step "
+        f"The bound uses the gradient norms under {series.column!r} in {source}, from step "
         f"{valid.steps[0]:,} to {len(squares):,}. Later steps get the root mean square of their last tenth."
     )
     if bad := len(series.steps) - len(valid.steps):

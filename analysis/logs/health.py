@@ -34,8 +34,7 @@ def health_of(curve: LossCurve) -> Health:
     - diverged: the loss ends in NaN, or stays 15% above its lowest. After the last validation loss, the
       training loss counts.
     - overfitting: the validation loss has turned up while the training loss falls. With no training loss
-      in the log, a steady rise of less than 15% counts as this too. So does a training loss that drops
-      with each epoch, where there is no validation loss.
+      in the log, a steady rise of less than 15% counts as this too.
     - spiked: only the last loss is up, or the loss has not come back from a smaller jump.
 
     A run that changed its recipe is judged from there on, by its loss on the data that it now trains on.
@@ -50,13 +49,6 @@ def health_of(curve: LossCurve) -> Health:
         if finite.any() and not finite[-1]:
             reason += f", and had failed at step {curve.steps[curve.steps > last][0]:,}"
         return Health("diverged", reason, last, severe=True)
-    if curve.repeats:
-        steps_text = " and ".join(f"{step:,}" for step in curve.repeats[:4])
-        reason = (
-            f"its training loss drops as the data repeats, after step {steps_text}, so it shows what was "
-            "memorised. Log a validation loss, and give that"
-        )
-        return Health("overfitting", reason, curve.repeats[0], severe=True)
     if curve.stated_changes:
         return _health_since_change(curve)
     if late := _diverged_since_validation(curve):
@@ -88,7 +80,7 @@ def health_of(curve: LossCurve) -> Health:
             return Health("diverged", reason, step, severe)
         jumped = np.diff(losses[steps >= step]).max() > losses[-1] - best  # and is on its way back
         if np.isnan(after) and not jumped:
-            reason += ", so it is rising, though no training loss is logged to confirm why"
+            reason += ", so it is rising, but the log has no training loss to confirm overfitting"
             return Health("overfitting", reason, step)
         return Health("spiked", reason, step)
 

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrplan.analysis.logs.columns import is_lr_factor
 from lrplan.analysis.logs.curve import Origin, Series
 from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.schedule_fit.samples import Floats, rounding_error
 
 
 class Samples(NamedTuple):
@@ -16,6 +18,21 @@ class Samples(NamedTuple):
     log: Log
     losses: Series
     lrs: Series | None
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether the log has a multiplier on the base learning rate, and not the learning rate itself."""
+        return self.lrs is not None and is_lr_factor(self.lrs.column)
+
+    def agrees(self, lrs: Floats) -> bool:
+        """Whether the logged learning rates, if any, are these, within 5% of the peak or their rounding."""
+        if self.lrs is None:
+            return True
+        steps, values = self.lrs.steps, self.lrs.values
+        lrs = lrs / lrs.max() if self.has_factors else lrs
+        # A row may hold this update's or the next one's, and Lightning's count falls behind at a resume.
+        errors = [abs(lrs[(steps + shift).clip(0, len(lrs) - 1)] - values) for shift in (-1, 0, 1)]
+        return bool((np.min(errors, axis=0) <= np.maximum(rounding_error(values), 0.05 * lrs.max())).all())
 
 
 def link_parents(runs: Sequence[Samples]) -> dict[int, int]:

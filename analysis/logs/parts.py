@@ -13,8 +13,7 @@ from lrplan.analysis.logs.curve import LogError, Series
 from lrplan.analysis.logs.log import WORDING, Log
 from lrplan.analysis.logs.series import also_needed, cells_by_step, loss_columns
 
-MAX_STAGES = 200
-_JUMP = 0.15  # of the loss, from the end of one stage to the start of the next
+MAX_STAGES = 200  # later rows are not looked at
 
 _Cells = tuple[NDArray[np.int64], Series]  # a series, and the row of each value
 
@@ -35,7 +34,7 @@ class _Stage(NamedTuple):
 
 
 def chosen_part(log: Log) -> Log:
-    """The rows of the series and the stage that the user chose, or of the only one that can be meant."""
+    """The rows of the series and the stage that the user chose, or of the only one."""
     if log.schedule is None:
         return chosen_stage(_chosen_series(log))
     if log.choice.stage not in (None, 1):
@@ -44,12 +43,8 @@ def chosen_part(log: Log) -> Log:
             f"{log.choice.stage}. Leave out --stage."
         )
     if log.choice.stage:
-        log.note("stage", "The steps of this run never start again, so --stage 1 is all of it.")
+        log.note("stage", "The steps of this run never start again, so --stage 1 is the entire run.")
     return log
-
-
-def has_stages(log: Log) -> bool:
-    return bool(_stages(log))
 
 
 def _chosen_series(log: Log) -> Log:
@@ -107,26 +102,20 @@ def _differing_words(wordings: list[str]) -> list[str]:
 
 
 def chosen_stage(log: Log) -> Log:
-    stages, number = _stages(log), log.choice.stage
+    stages, number = find_stages(log), log.choice.stage
     if number is not None and not 1 <= number <= max(len(stages), 1):
         count = f"{len(stages)} stages" if stages else "one stage"
         raise LogError(f"{log.source} has {count}, so there is no stage {number}. --stage counts from 1.")
     if not stages:
         return log
-    if number is None and not _first_is_pretraining(stages):
+    if number is None:
         listed = "; ".join(f"{i}: {stage.describe()}" for i, stage in enumerate(stages[:6], 1))
-        cause = (
-            "starts again"
-            if any(map(_jumps, stages, stages[1:]))
-            else "starts again while the loss goes on falling"
-        )
         raise LogError(
-            f"In {log.source}, {stages[0].main.step_column!r} {cause}. It has {len(stages)} stages "
-            f"({listed}{'; and more' * (len(stages) > 6)}). Choose one with --stage. If the step counts "
-            "within an epoch or a job, name a count over the entire run with --step-column, or add one."
+            f"In {log.source}, {stages[0].main.step_column!r} starts again, so the log has "
+            f"{len(stages)} stages ({listed}{'; and more' * (len(stages) > 6)}). Choose one with --stage. "
+            "If the step counts within an epoch or a job, name the global step with --step-column."
             + also_needed(log)
         )
-    number = number or 1
     keep = np.zeros(log.last_row + 1, dtype=bool)
     keep[stages[number - 1].rows.start : stages[number - 1].rows.stop] = True
     part = log.where(keep)
@@ -135,19 +124,7 @@ def chosen_stage(log: Log) -> Log:
     return part
 
 
-def _first_is_pretraining(stages: list[_Stage]) -> bool:
-    first, *later = (stage.main for stage in stages)
-    longest = all(first.steps[-1] >= 2 * other.steps[-1] for other in later)
-    from_scratch = all(other.values[0] < 0.5 * first.values[0] for other in later)
-    return longest and from_scratch and _jumps(stages[0], stages[1])
-
-
-def _jumps(earlier: _Stage, later: _Stage) -> bool:
-    before, after = np.median(earlier.main.values[-3:]), np.median(later.main.values[:3])
-    return bool(abs(after - before) > _JUMP * abs(before))
-
-
-def _stages(log: Log) -> list[_Stage]:
+def find_stages(log: Log) -> list[_Stage]:
     """Empty where there is only one. A stage begins where the steps start again and it is no restart."""
     names = [name for name in log.filled() if log.choice.is_loss(name) and not log.columns[name].fault]
     if not log.in_time_order or not loss_columns(log):
@@ -163,9 +140,9 @@ def _stages(log: Log) -> list[_Stage]:
         by_row[rows] = series.steps
     rows = np.flatnonzero(~np.isnan(by_row))
     starts = _starts_again(by_row[rows])
-    if not 0 < len(starts) < MAX_STAGES:
+    if not len(starts):
         return []
-    edges = [1, *(rows[starts - 1] + 1).tolist(), log.last_row + 1]
+    edges = [1, *(rows[starts - 1] + 1).tolist(), log.last_row + 1][: MAX_STAGES + 1]
     lrs = None
     with suppress(LogError):
         lrs = next((cells_by_step(log, name, True) for name in log.filled() if log.choice.is_lr(name)), None)

@@ -34,14 +34,14 @@ def read_curve(
 ) -> LossCurve:
     """The curve of one run, from its folder, its log, or `wandb:ENTITY/PROJECT/RUN_ID`.
 
-    `loss`, `lr` and `step` name columns where the usual names do not do; `lr` may also be a second file
+    `loss`, `lr` and `step` name columns that have unusual names; `lr` may also be a second file
     that holds the LRs. `warmup` is its length, for a log that begins after it. `lrs` is the LR of every
     0-based step, for a log with none, and `base_lr` serves one that has only a multiplier on it. `stage`
     chooses, from 1, among the stages in one file. The curve's `notes` say what was taken and rebuilt.
     Raises `LogError` where the log does not say enough.
     """
-    options = ReadOptions(warmup=warmup, lrs=lrs, base_lr=base_lr, stage=stage)
-    logs = _gather([path], loss, lr, step, options)
+    options = ReadOptions(loss=loss, lr=lr, step=step, warmup=warmup, lrs=lrs, base_lr=base_lr, stage=stage)
+    logs = _gather([path], options)
     if sum(map(has_losses, logs)) > 1:
         raise _several_runs(os.fspath(path), logs)
     return _curves(logs, options)[0]
@@ -64,18 +64,12 @@ def read_curves(
     get enough of their paths to differ. A run with fewer than two losses is skipped, with a note on the
     first curve, unless no other is left.
     """
-    options = ReadOptions(warmup=warmup, lrs=lrs, base_lr=base_lr, stage=stage)
-    return read_with_options(paths, loss, lr, step, options)
+    options = ReadOptions(loss=loss, lr=lr, step=step, warmup=warmup, lrs=lrs, base_lr=base_lr, stage=stage)
+    return read_with_options(paths, options)
 
 
-def read_with_options(
-    paths: Source | Iterable[Source],
-    loss: str | None,
-    lr: Source | None,
-    step: str | None,
-    options: ReadOptions,
-) -> list[LossCurve]:
-    logs = _gather([paths] if isinstance(paths, str | os.PathLike) else list(paths), loss, lr, step, options)
+def read_with_options(paths: Source | Iterable[Source], options: ReadOptions) -> list[LossCurve]:
+    logs = _gather([paths] if isinstance(paths, str | os.PathLike) else list(paths), options)
     for log in logs:
         together = [other for other in logs if other.source == log.source]
         if len(together) > 1 and not has_lrs(log):  # one schedule cannot be taken to fit them all
@@ -84,11 +78,10 @@ def read_with_options(
     return _curves(logs, options)
 
 
-def _gather(
-    paths: list[Source], loss: str | None, lr: Source | None, step: str | None, options: ReadOptions
-) -> list[Log]:
+def _gather(paths: list[Source], options: ReadOptions) -> list[Log]:
     if not paths:
         raise LogError("No log was given. Give a run folder or a log file.")
+    loss, lr, step = options.loss, options.lr, options.step
     lr_file = lr if lr is not None and Path(lr).is_file() else None
     given = any(each is not None for each in (lr_file, options.lrs, options.base_lr))
     choice = ColumnSelection(
@@ -106,7 +99,9 @@ def _gather(
         lrs = _lr_logs(lr_file, step)
         for log in logs:
             if not log.schedule and not _take_lrs(log, lrs, alone=True):
-                raise LogError(f"{lr_file} has learning rates of several runs, but none of {log.name!r}.")
+                raise LogError(
+                    f"{lr_file} has the learning rates of several runs, but not those of {log.name!r}."
+                )
         return logs
     lrs = [log for log in logs if has_lrs(log) and not has_losses(log)]
     runs = [log for log in logs if has_losses(log) or not has_lrs(log)]
@@ -206,7 +201,10 @@ def _curves(logs: list[Log], options: ReadOptions) -> list[LossCurve]:
     runs = _long_enough(logs)
     training = [run.log for run in runs if not is_validation(run.losses.column)]
     for log in training if len(training) < len(runs) else []:
-        log.note("mixed_losses", "Other logs give a validation loss, which this loss may not compare with.")
+        log.note(
+            "mixed_losses",
+            "This is a training loss, so it may not compare with the validation losses of the other logs.",
+        )
     parents = link_parents(runs)
 
     @cache

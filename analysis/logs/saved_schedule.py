@@ -2,12 +2,8 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from lrplan.analysis.logs.parents import Samples
 from lrplan.scheduler.integrations.saved import TRAINER_STATE, SavedRun, trainer_checkpoints
-
-_TOLERANCE = 0.05  # of the peak: the steps before a branch may have had a schedule that was fitted to a log
 
 
 def saved_run(source: str) -> SavedRun | None:
@@ -29,17 +25,14 @@ def use_saved_schedule(samples: Samples) -> None:
     if log.schedule or not (run := saved_run(log.source)):
         return
     lrs = run.base_lr * run.schedule.factors()
-    fits = samples.losses.steps[-1] <= len(lrs)
-    if samples.lrs:
-        steps, logged = samples.lrs.steps, samples.lrs.values
-        # Lightning's count of logged steps falls behind by one at a resume.
-        gaps = [abs(lrs[(steps + shift).clip(0, len(lrs) - 1)] - logged) for shift in (-1, 0, 1)]
-        fits &= np.min(gaps, axis=0).max() <= _TOLERANCE * lrs.max()
-    if fits:
+    if samples.losses.steps[-1] <= len(lrs) and samples.agrees(lrs):
         log.schedule, log.peak_lr = run.schedule, run.base_lr
         log.note("routine", f"The schedule is the one saved in {run.folder}.")
     else:
-        log.note("schedule", f"The log does not follow the schedule saved in {run.folder}. Took its own LRs.")
+        log.note(
+            "schedule",
+            f"The log does not follow the schedule saved in {run.folder}. Used the logged learning rates.",
+        )
     log.add_facts(weight_decay=run.weight_decay)
 
 

@@ -76,7 +76,7 @@ def find_losses(log: Log) -> Series:
     )
     losses = read_series(log, name, is_loss=True)
     if columns.is_validation(name) and _is_carried_forward(np.array(log.columns[name].values)):
-        log.note("carried", f"{name!r} is repeated between evaluations. Took each value at its first step.")
+        log.note("carried", f"{name!r} is repeated between evaluations. Kept the first row of each value.")
     if len(losses.steps) < 2:
         raise TooShortError(
             f"{log.source} has too few points: {len(losses.steps)} under {name!r}, and a curve needs at "
@@ -96,7 +96,7 @@ def find_losses(log: Log) -> Series:
     if log.unit != "nats":
         log.note("unit", f"{name!r} is in {log.unit}, and so are the forecasts from it.")
     elif {"ppl", "perplexity"} & set(columns.words(name)):
-        log.note("unit", f"{name!r} is a perplexity, but is taken as a loss in nats. Give its logarithm.")
+        log.note("unit", f"{name!r} is a perplexity, but was read as a loss in nats. Log its logarithm.")
     elif len(finite) and not 0 <= np.median(finite) < 100:
         log.note("unit", f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
     return losses
@@ -113,7 +113,7 @@ def also_needed(log: Log, step: bool = False) -> str:
     if not lrs:
         needs += " It shows no learning rates either: give --lr-column, or --steps, --lr and --warmup."
     elif columns.is_lr_factor(lrs[0]):
-        needs += f" {lrs[0]!r} is a factor on the base learning rate: give that with --lr."
+        needs += f" {lrs[0]!r} is a multiplier on the base learning rate: give that with --lr."
     return needs
 
 
@@ -138,7 +138,7 @@ def find_lrs(run: Log) -> Series | None:
     if len(bad):
         raise LogError(
             f"{log.source} has the learning rate {lrs.values[bad[0]]} at step {lrs.steps[bad[0]]}, under "
-            f"{lrs.column!r}. An LR is from 0 to {MAX_LR:,}: fix it, or name another --lr-column."
+            f"{lrs.column!r}. It must be from 0 to {MAX_LR:,}. Fix it, or name another --lr-column."
         )
     if not (lrs.values > 1e-30).any():
         return None
@@ -170,12 +170,6 @@ def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:
 
 def read_series(log: Log, name: str, is_loss: bool = False, is_lr: bool = False) -> Series:
     _, (_, step_column, steps, values, *_) = cells_by_step(log, name, is_lr)
-    if is_loss and log.in_time_order and _counts_anew(steps, values):
-        raise LogError(
-            f"In {log.source}, {step_column!r} starts again while the loss goes on falling, as if it counted "
-            "within an epoch or a job. Name a count over the entire run with --step-column, or add one."
-            + also_needed(log)
-        )
     if is_loss and (example := _two_series(steps, values)):
         raise LogError(
             f"{log.source} has several series under {name!r}, such as {example}, and nothing in their rows "
@@ -294,15 +288,6 @@ def _nan_gaps(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     before_last = nan[: np.flatnonzero(~nan)[-1]] if not nan.all() else nan[:0]
     stretches = np.count_nonzero(np.diff(before_last.astype(int), prepend=0) == 1)
     return nan & bool(stretches > 1 and before_last.mean() > 1 / 3)
-
-
-def _counts_anew(steps: NDArray[np.int64], losses: NDArray[np.float64]) -> bool:
-    """Whether the steps go back to their beginning and the loss does not, as it would in a restart."""
-    again = np.flatnonzero((np.diff(steps) < 0) & (steps[1:] == steps[:1])) + 1
-    if not len(again):
-        return False
-    first, before, after = losses[0], losses[again - 1], losses[again]
-    return bool(((after < 0.9 * first) & (after < (first + before) / 2)).any())
 
 
 def _surviving_rows(steps: NDArray[np.int64], in_time_order: bool) -> tuple[NDArray[np.intp], int]:

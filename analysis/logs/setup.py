@@ -62,7 +62,7 @@ def notes_on_setup(setup: Mapping[str, str]) -> tuple[Note, ...]:
     notes = [Note("muon", MUON)] if setup.get("optimizer", "").casefold() == "muon" else []
     if (init := setup.get("init", USUAL["init"])) != USUAL["init"]:
         text = (
-            f"The history before the checkpoint {init} is unknown, so the bound and the advice count only "
+            f"The training that led to the checkpoint {init} is unknown, so the advice counts only "
             "the run's own steps."
         )
         notes.append(Note("init", text))

@@ -187,8 +187,6 @@ def _what_failed(history: History) -> str:
     if not (history.failed and history.curve):
         return ""
     health = history.health
-    if history.curve.repeats:
-        return health.describe("The run")  # it has its own remedy
     if health.kind == "overfitting":
         remedy = f"Use the checkpoint nearest to step {health.step:,}. To get a lower loss, add new data."
     elif health.step:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from lrplan.scheduler import Schedule
 
 
-@Parameter(name="*", group="The columns of a log, where the usual names do not do")
+@Parameter(name="*", group="The columns of a log, if they have unusual names")
 @dataclass(frozen=True, kw_only=True)
 class ColumnFlags:
     """None means not given."""
@@ -47,6 +47,9 @@ def read_logs(
     given = _GivenSchedule(flags)
     is_partial = bool(_beyond_warmup(flags) and given.missing())
     options = ReadOptions(
+        loss=columns.loss_column,
+        lr=columns.lr_column,
+        step=columns.step_column,
         warmup=flags.warmup,
         schedule=given.build() if _beyond_warmup(flags) and not (is_partial and flags.lr) else None,
         base_lr=flags.lr,
@@ -55,7 +58,7 @@ def read_logs(
         stage=columns.stage,
         final=final,
     )
-    curves = read_with_options(logs, columns.loss_column, columns.lr_column, columns.step_column, options)
+    curves = read_with_options(logs, options)
     if _beyond_warmup(flags) and not any(map(given.serves, curves)):
         given.build()  # names what is missing
         raise FlagError(f"The logs have learning rates of their own. Leave out {_beyond_warmup(flags)}.")

@@ -210,7 +210,7 @@ def test_measured_gradient_norms_reach_the_table_and_the_printed_command(cli, fi
     Path("sparse.csv").write_text("step,loss,train/grad_norm\n" + "".join(rows))
     run = [write_log("log.csv", wsd(1000, 100))] if by_log else ["--steps", 1000, "--warmup", 100]
     out = cli("plan", *run, "--to-steps", 2000, "--grad-norms", file, "--verbose").out
-    assert prose(out).count("The bound takes the") == 1
+    assert prose(out).count("The bound uses the") == 1
     command = commands(out)[2]
     expected = extend(wsd(1000, 100), 2000, grad_norms=norms).rho
     assert abs(expected - extend(wsd(1000, 100), 2000).rho) > 0.01

@@ -14,7 +14,7 @@ from lrplan.analysis.sweeps.scale.sources import gather_runs
 from lrplan.cli import main
 from lrplan.records.run import _JSON
 
-UNKNOWN = "history before the checkpoint org/model is unknown"
+UNKNOWN = "training that led to the checkpoint org/model is unknown"
 
 
 def swept(store, out, optimizer):
@@ -78,7 +78,7 @@ def test_plan_says_that_the_history_before_a_published_checkpoint_is_unknown(cli
         write_llama(tmp_path / "llama", store, shard=shard)
         assert cli(*init_words(store, tmp_path / name, tmp_path / "llama", steps=5)).code == 0
     notes = " ".join(cli("plan", tmp_path / "a", tmp_path / "b", "--to-steps", 10, "--json").json["notes"])
-    assert f"The history before the checkpoint {tmp_path / 'llama'} is unknown" in notes
+    assert f"The training that led to the checkpoint {tmp_path / 'llama'} is unknown" in notes
     assert "differing in revision" in notes
 
 

@@ -40,7 +40,7 @@ class SweepResult:
         from lrplan.analysis.logs.read import read_with_options
 
         paths = [each.job.run.path for each in self.statuses if each.state == "finished"]
-        curves = read_with_options(paths, None, None, None, ReadOptions(final=True))
+        curves = read_with_options(paths, ReadOptions(final=True))
         return fit_sweep(curves), curves
 
     def to_json(self) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from lrplan.scheduler.landmarks import HIGHEST_FLOOR
 from lrplan.scheduler.pieces import DECAYS, Cooldown
 
 _NEARLY = 0.003  # of the peak: a fit this close, as after skipped steps, only continues a log
-_GIVE_PLAN = "give that plan with --steps, --lr, --warmup and the other schedule flags"
+_GIVE_PLAN = "give the planned schedule with --steps, --lr, --warmup and the other schedule flags"
 
 
 def planned_schedule(curve: LossCurve) -> tuple[Schedule, str]:
@@ -24,24 +24,24 @@ def planned_schedule(curve: LossCurve) -> tuple[Schedule, str]:
     if stated and stated > logged:
         if found := _up_to(curve, fit, stated):
             return found[0], (
-                f"The log stops at step {logged:,} of the {stated:,} that it says were planned. {found[1]} "
+                f"The log stops at step {logged:,} of the {stated:,} that were planned. {found[1]} "
                 f"If that is wrong, {_GIVE_PLAN}."
             )
     elif stated != logged and fit and logged < end <= 100 * logged and fit.values[FLOOR] < fit.values[PEAK]:
         schedule = _schedule(curve, fit, end)
         return schedule, (
-            f"The log stops at step {logged:,}, and its decay leads to {_floor(fit):.2g} of the peak LR at "
-            f"step {end:,}. That is taken as the planned end; if it was another, {_GIVE_PLAN}."
+            f"The log stops at step {logged:,}, and its decay leads to {_floor(fit):.2g} of the peak at "
+            f"step {end:,}. Assumed that the run was planned to end there. If not, {_GIVE_PLAN}."
         )
     complete = _schedule(curve, fit, logged)
-    note = f"The log is taken as a complete run of {logged:,} steps, with its peak LR tuned for that."
+    note = f"Assumed a complete run of {logged:,} steps, with its learning rate tuned for that length."
     if stated and stated > logged:
-        note += f" It speaks of {stated:,} steps, but its LRs do not show how they would get there."
+        note += f" The log states {stated:,} steps, but does not show the rest of that schedule."
     elif stated == logged or any(abs(complete(logged) - floor) < 1e-3 for floor in USUAL_FLOORS):
         return complete, note
     else:
-        note += f" It ends at {complete(logged):.2g} of that learning rate."
-    return complete, f"{note} If it was planned to go on, {_GIVE_PLAN}: the new learning rates depend on it."
+        note += f" It ends at {complete(logged):.2g} of the peak learning rate."
+    return complete, f"{note} If it was planned to go on, {_GIVE_PLAN}. The advice depends on it."
 
 
 def _ending(curve: LossCurve) -> ScheduleFit | None:
@@ -65,19 +65,21 @@ def _up_to(curve: LossCurve, fit: ScheduleFit | None, steps: int) -> tuple[Sched
     if factors[warmup:].min() > 1 - 1e-9:
         if logged <= 0.8 * steps:
             final = curve.planned_final if 0 < (curve.planned_final or 0) <= HIGHEST_FLOOR else None
-            floor = f", down to its stated floor, {final:.3g} of the peak" if final else ""
-            assumed = f"It shows no cooldown yet: a linear one of a fifth is assumed{floor}."
+            floor = f", down to the stated minimum, {final:.3g} of the peak" if final else ""
+            assumed = f"It shows no cooldown yet, so a linear one over the last 20% is assumed{floor}."
             return wsd(steps, warmup, final=final or 0.0), assumed
-        return constant(steps, warmup), "Its learning rate is taken to stay as it is."
+        return constant(steps, warmup), "Its learning rate is assumed to stay constant."
     if fit and fit.shape in DECAYS and _floor(fit) <= (1 if fit.values[END] > logged else HIGHEST_FLOOR):
         schedule = _schedule(curve, fit, steps)
-        rest = f"Its decay is carried on, to {schedule(steps):.3g} of the peak learning rate."
+        rest = f"Its decay is extrapolated to {schedule(steps):.3g} of the peak learning rate."
         usual = FLOOR in fit.pins and fit.pins[FLOOR].value == 0 and _floor(fit) != curve.planned_final
         unseen = usual and fit.freed(FLOOR).leeway[FLOOR] > 0.05 * fit.values[PEAK]
-        return schedule, rest + " Its rows would also fit another floor." * bool(unseen)
+        return schedule, rest + " The log would also fit another minimum learning rate." * bool(unseen)
     if steps - logged <= np.diff(curve.steps[-3:]).max(initial=1):
         rest = factors[-1] + min(factors[-1] - factors[-2], 0) * np.arange(1, steps - logged + 1)
-        return Schedule.from_factors(np.append(factors, rest.clip(0))), "Its last slope is carried on."
+        return Schedule.from_factors(
+            np.append(factors, rest.clip(0))
+        ), "Its last steps are extrapolated linearly."
     return None
 
 

@@ -65,7 +65,9 @@ def _rebuild_at(
     log: Log, rows: Rows, offset: int, hints: Hints, before: Floats | None
 ) -> tuple[Filled, list[str]]:
     rows = rows._replace(x=rows.x - offset).take(rows.x - offset >= (0 if before is None else len(before)))
-    notes = [f"The row of step n is taken to hold the learning rate of update {'n' if offset else 'n + 1'}."]
+    notes = [
+        f"Assumed that the row of step n holds the learning rate of update {'n' if offset else 'n + 1'}."
+    ]
     if (gaps := np.diff(rows.x)).max(initial=1) > 1:
         notes[0] = f"Rebuilt the learning rate of every step from the logged ones. {notes[0]}"
         if gaps.max() > 20 * np.median(gaps):
@@ -167,18 +169,18 @@ def _with_start(log: Log, rows: Rows, warmup: int | None) -> tuple[Rows, dict[in
         i = max(top - 1, 1) if y[top - 1] > y[0] else top
         origin = (y[0] - (y[i] - y[0]) / (x[i] - x[0]) * x[0]) / y[top]  # a warmup leads back to about 0
         if x[0] > 1 and (origin < -0.5 or (late and origin > 0.5)):
-            raise unknown(" with an LR that is rising again")
-        note = f"The warmup is extended back from the first learning rate, at about step {x[0]:,}, to step 0."
+            raise unknown(" with a learning rate that is rising again")
+        note = f"The log begins at about step {x[0]:,}, inside the warmup, which was extrapolated to step 0."
         return rows, {}, note if late else ""
     if top == 1 and warmup is not None and x[0] < warmup <= x[1] + 1:
         return rows, {}, ""
     if top == 1 and x[0] <= 1:
-        note = "No row lies inside the warmup, which is taken to last until step {:,}."
+        note = "No row lies inside the warmup, which is assumed to last until step {:,}."
         return rows, {}, f"{note} --warmup gives its length." if gap > 1 else ""
     if top == 1 and late:
         raise unknown("")
     if top == 1:
-        note = "Only one row lies in the warmup, which is taken to rise linearly from 0."
+        note = "Only one row lies in the warmup, which is assumed to rise linearly from 0."
         return rows, {}, f"{note} --warmup gives its length."
     if x[0] <= 1:
         return rows, NO_WARMUP, ""
@@ -188,9 +190,8 @@ def _with_start(log: Log, rows: Rows, warmup: int | None) -> tuple[Rows, dict[in
     missing = x[0] - min(warmup or 0, x[0])
     orphan = log.parent and y[0] <= (log.peak_lr or -1) and missing > 2  # a branch without its parent
     held = len(x) < 2 or rows.plateaus()[0]
-    deep = not (orphan or held) and missing > max(3 * gap, 0.1 * (x[-1] - x[0]))
-    if deep and (warmup is not None or x[0] > 0.2 * x[-1]):
-        raise unknown(" with an LR that is already falling")
+    if not (orphan or held) and missing > max(3 * gap, 0.1 * (x[-1] - x[0])):
+        raise unknown(" with a learning rate that is already falling")
     if warmup is None:
         fix = "the length of the warmup with --warmup (0 for none) or, for a branch, give the log of its"
         raise unknown(", after any warmup", f"{fix} parent too")
@@ -202,7 +203,7 @@ def _with_start(log: Log, rows: Rows, warmup: int | None) -> tuple[Rows, dict[in
     if warmup > x[0] + 2:
         return rows, {}, ""
     warmup = min(warmup, x[0] + 1)
-    note = f"Took a linear warmup of {warmup:,} steps" if warmup else "Took the run to have no warmup"
+    note = f"Assumed a linear warmup of {warmup:,} steps" if warmup else "Assumed no warmup"
     note += f", {source}"
     if orphan and log.peak_lr:
         lrs = np.full(2, log.peak_lr)

@@ -203,9 +203,12 @@ def test_a_batch_size_that_shows_only_in_megatrons_consumed_samples_is_noticed(t
     assert (curve.fit_after, curve.tokens_per_step) == (1000, None)
 
 
-def test_a_jump_that_no_loss_makes_is_named_and_a_spike_or_a_lower_lr_is_not(save):
-    curve = read_curve(save(row(n, loss=loss(n, -0.6 * (n > 900))) for n in STEPS))
-    assert "falls by 22% at once after step 900" in notes(curve) and curve.fit_after == 900
+def test_a_jump_that_no_loss_makes_is_refused_and_a_spike_or_a_lower_lr_is_not(save):
+    path = save(row(n, loss=loss(n, -0.6 * (n > 900))) for n in STEPS)
+    with pytest.raises(LogError, match=r"after step 900 \(the loss fell by 22%\).*--loss-column 'loss'"):
+        read_curve(path)
+    curve = read_curve(path, loss="loss")
+    assert "falls suddenly after step 900" in notes(curve) and curve.fit_after == 900
     spike = [row(n, loss=loss(n, 2 * (800 < n <= 900))) for n in STEPS]
     lower = [
         row(n, loss=loss(n, -0.6 * (n > 900)), lr=min(n / 1e5, 1e-3 if n <= 900 else 1e-4)) for n in STEPS
@@ -215,12 +218,12 @@ def test_a_jump_that_no_loss_makes_is_named_and_a_spike_or_a_lower_lr_is_not(sav
 
 def test_a_burst_in_a_short_run_is_no_change_of_data(save):
     curve = read_curve(save(row(n, loss=loss(n, -0.8 * (n > 120))) for n in range(10, 201, 10)))
-    assert "had changed" not in notes(curve) and curve.fit_after == 0
+    assert "suddenly" not in notes(curve) and curve.fit_after == 0
 
 
 def test_the_real_runs_have_no_jump_and_no_repeats(public_logs):
     paths = [public_logs / name for name in ("formats/trainer-state", "olmo-ladder", "short-124m")]
-    assert {(curve.fit_after, curve.repeats) for curve in read_curves(paths, warmup=0)} == {(0, ())}
+    assert {curve.changes for curve in read_curves(paths, warmup=0)} == {()}
 
 
 def stairs(drop, epochs, seed=0):
@@ -234,11 +237,22 @@ def stairs(drop, epochs, seed=0):
 @pytest.mark.parametrize("epochs", [True, False])
 def test_a_training_loss_that_drops_with_each_epoch_asks_for_a_validation_loss(save, cli, epochs):
     path = save(stairs(0.2, epochs))
-    assert read_curve(path).repeats == (600, 1200, 1800)
+    assert read_curve(path, loss="loss").fit_after == 1800
     result = cli("forecast", path, "--to-steps", 4000)
-    assert all(words in result.out + result.err for words in ("600 and 1,200", "Log a validation loss"))
+    assert all(words in result.out + result.err for words in ("after step 1,800", "Log a validation loss"))
     assert "still falling" not in result.out
-    assert not any(read_curve(save(stairs(0, epochs, seed))).repeats for seed in range(3))
+    assert not any(read_curve(save(stairs(0, epochs, seed))).changes for seed in range(3))
+
+
+def test_a_small_fall_counts_only_once_the_data_repeats(save):
+    assert not read_curve(save(stairs(0.1, epochs=False))).changes
+    with pytest.raises(LogError, match="falls suddenly"):
+        read_curve(save(stairs(0.1, epochs=True)))
+
+
+def test_a_step_that_starts_again_in_hundreds_of_epochs_is_refused(save):
+    with pytest.raises(LogError, match=r"starts again.*--step-column"):
+        read_curve(save(row(n % 5 + 1, loss=loss(n)) for n in range(1500)))
 
 
 @pytest.mark.parametrize("command", ["plan", "forecast", "report"])
@@ -374,7 +388,7 @@ def test_a_stage_is_refused_for_a_run_folder(tmp_path, cli):
         result = cli(command, run, "--to-steps", 4000, "--stage", 2)
         assert (result.code, "there is no stage 2" in result.err) == (2, True)
     result = cli("plan", run, "--to-steps", 4000, "--stage", 1)
-    assert "is all of it" in result.err and "lrplan extend" in result.out
+    assert "is the entire run" in result.err and "lrplan extend" in result.out
 
 
 def test_gradient_norms_are_those_of_the_chosen_stage(tmp_path, cli):

@@ -42,14 +42,14 @@ def test_a_decay_that_ends_one_row_after_the_log_is_carried_to_its_end(tmp_path,
 def test_a_printed_length_is_the_planned_one(tmp_path, schedule, until):
     found, note = planned_schedule(printed(tmp_path / "a.log", schedule, until, of="/ 10000"))
     assert (found.steps, rho(found)) == (10_000, pytest.approx(rho(schedule), rel=5e-3))
-    assert "of the 10,000 that it says were planned" in note
+    assert "of the 10,000 that were planned" in note
 
 
 @pytest.mark.parametrize("schedule", [*DECAYS, wsd(10_000, 500, final=0.02), linear(9750, 500, final=0.1)])
 def test_a_complete_log_is_not_made_longer(schedule):
     found, note = planned_schedule(curve(schedule, every=250))
     assert found.steps == schedule.steps
-    assert "taken as a complete run" in note
+    assert "Assumed a complete run" in note
 
 
 def test_trainer_state_and_a_wandb_config_state_the_length(tmp_path):
@@ -65,7 +65,7 @@ def test_trainer_state_and_a_wandb_config_state_the_length(tmp_path):
 def test_a_cooldown_that_the_log_has_not_reached_is_said_to_be_assumed():
     found, note = planned_schedule(curve(wsd(10_000, 500), until=3000, planned_steps=10_000))
     assert found == wsd(10_000, 500)
-    assert "a linear one of a fifth is assumed" in note
+    assert "a linear one over the last 20% is assumed" in note
 
 
 def test_an_unnamed_schedule_is_carried_on_for_one_row_and_no_further():
@@ -74,18 +74,18 @@ def test_an_unnamed_schedule_is_carried_on_for_one_row_and_no_further():
     assert found.factors() == pytest.approx(schedule.factors())
     found, note = planned_schedule(curve(schedule, until=5000, planned_steps=10_000))
     assert found.steps == 5000
-    assert "speaks of 10,000 steps" in note and "--steps" in note
+    assert "states 10,000 steps" in note and "--steps" in note
 
 
 def test_a_log_that_stops_in_its_warmup_does_not_know_its_peak():
     rising = Schedule.from_factors(np.linspace(0.01, 1, 200))
-    assert "do not show" in planned_schedule(curve(rising, planned_steps=10_000))[1]
+    assert "does not show" in planned_schedule(curve(rising, planned_steps=10_000))[1]
 
 
 def test_a_log_that_stops_at_an_odd_lr_asks_for_the_plan():
     found, note = planned_schedule(curve(linear(10_000, 500), until=8500))
     assert found.steps == 8500
-    assert "ends at 0.16 of that learning rate" in note and "--steps" in note
+    assert "ends at 0.16 of the peak learning rate" in note and "--steps" in note
 
 
 def megatron_cosine(path, floor, until, digits=6):
@@ -105,17 +105,17 @@ def test_the_floor_that_the_first_steps_of_a_cosine_show_is_used(tmp_path, floor
     found, note = planned_schedule(megatron_cosine(tmp_path / "a.log", floor, until=1060))
     assert found(10_000) == pytest.approx(floor / LR)
     assert rho(found) == pytest.approx(rho(cosine(10_000, 1000, final=floor / LR)), rel=1e-3)
-    assert "another floor" not in note
+    assert "another minimum" not in note
 
 
 def test_a_floor_that_the_rows_do_not_show_is_said_to_be_open(tmp_path):
-    assert "another floor" in planned_schedule(megatron_cosine(tmp_path / "a.log", 1e-4, 1200, digits=2))[1]
+    assert "another minimum" in planned_schedule(megatron_cosine(tmp_path / "a.log", 1e-4, 1200, digits=2))[1]
 
 
 def test_a_cosine_shows_its_own_length(tmp_path):
     found, note = planned_schedule(printed(tmp_path / "a.log", cosine(10_000, 500, final=0.1), 6000))
     assert found == cosine(10_000, 500, final=0.1)
-    assert "leads to 0.1 of the peak LR at step 10,000" in note
+    assert "leads to 0.1 of the peak at step 10,000" in note
 
 
 def test_a_stated_floor_says_where_a_line_ends(tmp_path):
@@ -160,5 +160,5 @@ def test_a_decay_that_skipped_some_steps_keeps_its_logged_lrs_and_is_carried_on(
     logged = read_curve(tmp_path / "a.log")
     found, note = planned_schedule(logged)
     gaps = [abs(logged.peak_lr * found.factors()[rows - late] / LR - factors).max() for late in (0, 1)]
-    assert min(gaps) < 1e-6 and "carried on" in note
+    assert min(gaps) < 1e-6 and "extrapolated" in note
     assert (found.steps, rho(found)) == (10_000, pytest.approx(rho(schedule), rel=0.03))

@@ -153,7 +153,7 @@ def test_a_step_that_counts_within_each_epoch_is_refused_and_a_fresh_start_is_no
     def epoch(before):
         return [f"step {n} loss {loss(before + n)} lr {LRS[before + n - 1]}" for n in range(10, 201, 10)]
 
-    with pytest.raises(LogError, match="starts again while the loss goes on falling"):
+    with pytest.raises(LogError, match=r"starts again.*within an epoch.*--step-column"):
         printed(epoch(0) + epoch(200))
     np.testing.assert_allclose(printed(epoch(0) + epoch(0)).lrs, LRS[:200])
 

@@ -128,7 +128,7 @@ def test_a_late_log_with_a_slowly_rising_lr_is_not_taken_for_a_warmup(sampled):
 
 
 def test_a_log_that_begins_late_in_its_warmup_says_that_the_rest_was_filled_in(sampled):
-    assert "extended back" in sampled(wsd(5000, warmup=1000).factors(), 10, first=700).notes[-1]
+    assert "extrapolated to step 0" in sampled(wsd(5000, warmup=1000).factors(), 10, first=700).notes[-1]
 
 
 def write_log(path, lrs, first):
@@ -175,7 +175,7 @@ def test_one_row_inside_the_warmup_is_used_and_the_assumption_is_stated(sampled)
 
 def test_a_warmup_between_the_first_two_rows_is_not_stretched_in_silence(sampled):
     true = wsd(10_000, warmup=300).factors()
-    assert "taken to last until step 500" in sampled(true, 500, first=0, offset=0).notes[-1]
+    assert "assumed to last until step 500" in sampled(true, 500, first=0, offset=0).notes[-1]
     told = sampled(true, 500, first=0, offset=0, warmup=300)
     np.testing.assert_allclose(told.lrs, true[: len(told.lrs)])
 

@@ -142,7 +142,7 @@ def later_stages():
 def test_nanochats_multiplier_is_a_factor_on_the_given_lr(save, cli):
     true = wsd(2000, warmup=0, cooldown=0.4).factors()
     path = save(nanochat(true))
-    with pytest.raises(LogError, match=r"'lrm', which is a factor.*--lr"):
+    with pytest.raises(LogError, match=r"'lrm', which is a multiplier.*--lr"):
         read_curve(path)
     curve = read_curve(path, base_lr=3e-4)
     np.testing.assert_allclose(curve.lrs, 3e-4 * true[: len(curve.lrs)], atol=2e-6)
@@ -160,9 +160,11 @@ def test_bits_per_byte_can_be_chosen_and_keeps_its_unit(save):
     assert "is in bits per byte" in " ".join(curve.notes)
 
 
-def test_pretraining_is_taken_from_a_file_of_three_stages_and_the_others_can_be_chosen(save, cli):
+def test_a_file_of_three_stages_is_refused_until_one_is_chosen(save, cli):
     path = save([*nanochat(), *later_stages()])
-    curve = read_curve(path, base_lr=1e-3)
+    with pytest.raises(LogError, match=r"3 stages.*--stage"):
+        read_curve(path, base_lr=1e-3)
+    curve = read_curve(path, base_lr=1e-3, stage=1)
     assert (len(curve.steps), curve.losses[-1]) == (40, 2.6811)
     assert re.search("stage 1 of 3.*--stage 2 .steps 0 to 290.*--stage 3", " ".join(curve.notes))
     second, third = (read_curve(path, base_lr=1e-3, stage=n) for n in (2, 3))

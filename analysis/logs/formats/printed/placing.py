@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.formats.printed.fields import STEP
 from lrplan.analysis.logs.log import WORDING, Log, NotALogError
+from lrplan.analysis.logs.schedule_fit.samples import Floats
 
-Floats = NDArray[np.float64]
 Rows = NDArray[np.int64]
 
 _BARE = ("train", "val", "valid", "validation")
