@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 # layers, width, heads. All but tiny and 1b are from Schaipp et al. (2025), arXiv 2501.18965.
@@ -22,15 +22,6 @@ PRESET_KV_HEADS = {"1b": 4}
 GPU_LOGITS = 650e6  # that a GPU holds at once: 1.3 GB, and as much again for their exponentials
 # The fields that a run's settings have too.
 SHAPE = ("layers", "width", "heads", "kv_heads", "head_dim", "mlp_size", "tie_embeddings")
-_FIRST_FIELDS = (
-    "layers",
-    "width",
-    "heads",
-    "vocab_size",
-    "norm_eps",
-    "rope_theta",
-    "init_std",
-)  # of format 1
 
 
 class ModelError(ValueError):
@@ -139,14 +130,6 @@ class ModelConfig:
         shape: dict[str, Any] = {"layers": layers, "width": width, "heads": heads}
         shape["kv_heads"] = PRESET_KV_HEADS.get(name)
         return cls(**shape | overrides)
-
-    def to_stored(self) -> dict[str, Any]:
-        """Without the later fields that it does not use, so that the first release can read it."""
-        return {
-            name: value
-            for name, value in asdict(self).items()
-            if name in _FIRST_FIELDS or value != getattr(ModelConfig, name)
-        }
 
     def resized(self, layers: int, width: int) -> "ModelConfig":
         """With the size of a head, the size of a group and the MLP's ratio as near as they can be."""

@@ -1,8 +1,20 @@
-"""What lrplan leaves on disk: runs, and the lock and file formats that stores share. Never imports torch."""
+"""What lrplan leaves on disk: runs, and the lock and file formats that stores share. Never imports torch.
 
-from lrplan.records.branching import Branch, plan_branch
-from lrplan.records.files import RunError
-from lrplan.records.run import Parent, Run, Status
-from lrplan.records.stages import Stage
+These names are imported on first use, since they need numpy, and `--help` reads `ranks`.
+"""
 
-__all__ = ["Branch", "Parent", "Run", "RunError", "Stage", "Status", "plan_branch"]
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["Parent", "Run", "RunError", "Stage", "Status"]
+
+if TYPE_CHECKING:
+    from lrplan.records.files import RunError
+    from lrplan.records.run import Parent, Run, Status
+    from lrplan.records.stages import Stage
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.run"), name)

@@ -47,6 +47,11 @@ class Checkpoints:
     def newest(self) -> int:
         return max(self.steps(), default=0)
 
+    def listed_near(self, step: int) -> str:
+        """For a message: the saved steps that are nearest to `step`."""
+        nearest = sorted(self.steps(), key=lambda other: abs(other - step))[:12]
+        return ", ".join(map(str, sorted(nearest)))
+
     def write(self, step: int, name: str, parts: Iterable[bytes | memoryview]) -> dict[str, int | str]:
         """Write a file of the partial folder, and return its size and hash. Large parts release the GIL."""
         path, digest = self.partial(step) / name, hashlib.sha256()

@@ -4,7 +4,6 @@ import errno
 import fcntl
 import os
 import re
-import struct
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -13,7 +12,6 @@ from pathlib import Path
 from lrplan.records.files import RunError
 
 LOCK = ".lock"
-_FLOCK = struct.Struct("hhqqi4x")  # type, whence, start, length, pid
 
 
 def lock(folder: Path, warn: Callable[[str], None] = warnings.warn) -> ExitStack:
@@ -42,31 +40,8 @@ def require_unlocked(folder: Path) -> None:
             _flock(descriptor, fcntl.LOCK_SH, folder)
 
 
-def listed_locks() -> str:
-    """The kernel's list of this machine's locks. It is slow to read, so one copy may serve many folders."""
-    with suppress(OSError):
-        return Path("/proc/locks").read_text()
-    return ""
-
-
-def is_held(folder: Path, locks: str | None = None) -> bool:
-    """Whether a lock on `folder` can be seen from here. It only looks: a try could turn a starting job away.
-
-    `locks` is from `listed_locks`. NFS turns flock into a POSIX lock, which any client can ask about.
-    """
-    with suppress(OSError), (folder / LOCK).open("rb") as file:
-        about = os.fstat(file.fileno())
-        name = f"{os.major(about.st_dev):02x}:{os.minor(about.st_dev):02x}:{about.st_ino}"
-        lines = (listed_locks() if locks is None else locks).splitlines()
-        if any(f" {name} " in line and " WRITE " in line for line in lines):
-            return True
-        answer = fcntl.fcntl(file, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 0, 0))
-        return bool(_FLOCK.unpack(answer)[0] != fcntl.F_UNLCK)
-    return False
-
-
 class OpenFolder:
-    """A folder that stays the same one when it is renamed, or when another takes its name."""
+    """An open directory. What is written through `path` can never reach another folder of the same name."""
 
     def __init__(self, folder: Path) -> None:
         self._name = folder
@@ -83,19 +58,15 @@ class OpenFolder:
         """Lock the folder itself, which holds even if someone deletes its lock file."""
         _flock(self._descriptor, fcntl.LOCK_EX, name)
 
-    def place(self) -> Path | None:
-        """Where the folder is now: its first name while that holds, and None once it is deleted."""
+    def is_in_place(self) -> bool:
+        """False once the folder has been moved or deleted."""
         with suppress(OSError):
-            if self._name.samefile(self.path):
-                return self._name
-        with suppress(OSError):
-            if (moved := self.path.readlink()).samefile(self.path):
-                return moved
-        return None
+            return self._name.samefile(self.path)
+        return False
 
     def named(self, text: str) -> str:
         """`text`, with the folder's name in place of any process's `path`."""
-        return re.sub(r"/proc/self/fd/\d+", lambda _: str(self.place() or self._name), text)
+        return re.sub(r"/proc/self/fd/\d+", lambda _: str(self._name), text)
 
 
 def _flock(descriptor: int, kind: int, name: Path) -> None:

@@ -5,13 +5,12 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from lrplan.records.files import RunError
 from lrplan.records.heartbeat import live_job
-from lrplan.records.lock import listed_locks
 from lrplan.records.metrics import MEAN_LOSS, Row, last_rows
 from lrplan.records.run import RUN_FILE, Run, run_folder
 
@@ -38,25 +37,17 @@ class Overview:
     error: str | None = None  # what is damaged
 
 
-def survey(folders: Sequence[Path]) -> list[Overview]:
+def list_runs(folders: Sequence[Path]) -> list[Overview]:
     """The runs in and under `folders`, by path. A folder or a run that cannot be read is listed as such."""
     for folder in folders:
         if not folder.is_dir():
             cause = "is a file" if folder.exists() else "does not exist"
             raise RunError(f"{folder} {cause}. Give a run's folder, or a folder above it.")
     seen: set[tuple[int, int]] = set()
-    locks = listed_locks()
-    runs = [found for folder in folders for found in _walk(folder, seen, locks)]
-    locks = listed_locks()  # again, so that a job which started meanwhile is not called killed
-    return [
-        replace(run, state="running")
-        if run.state == "killed" and live_job(Path(run.path), locks) is not None
-        else run
-        for run in runs
-    ]
+    return [found for folder in folders for found in _walk(folder, seen)]
 
 
-def _walk(folder: Path, seen: set[tuple[int, int]], locks: str) -> Iterator[Overview]:
+def _walk(folder: Path, seen: set[tuple[int, int]]) -> Iterator[Overview]:
     try:
         about = folder.stat()
         if (about.st_dev, about.st_ino) in seen:
@@ -74,7 +65,7 @@ def _walk(folder: Path, seen: set[tuple[int, int]], locks: str) -> Iterator[Over
         ours = RUN_FILE in entries and run_folder(folder)
         if ours or {"status.json", "metrics.jsonl", "checkpoints"} <= entries.keys():
             entries = {name: entry for name, entry in entries.items() if name not in ("checkpoints", "wandb")}
-            yield _overview(Run.open(folder), locks)
+            yield _overview(Run.open(folder))
     except RunError as error:
         yield Overview(str(folder), "damaged", error=str(error))
     except OSError as error:
@@ -84,11 +75,12 @@ def _walk(folder: Path, seen: set[tuple[int, int]], locks: str) -> Iterator[Over
         with suppress(OSError):  # a link that cannot be followed
             is_folder = not name.startswith(".") and entry.is_dir()
         if is_folder:
-            yield from _walk(folder / name, seen, locks)
+            yield from _walk(folder / name, seen)
 
 
-def _overview(run: Run, locks: str) -> Overview:
-    job, status = live_job(run.path, locks), run.status()  # in this order, for a job that ends meanwhile
+def _overview(run: Run) -> Overview:
+    job, status = live_job(run.path), run.status()  # in this order, for a job that ends meanwhile
+    job = job or live_job(run.path)  # and once more, for one that starts meanwhile
     state: str = status.state
     if job is not None and state != "finished":
         state = "running"
@@ -97,7 +89,7 @@ def _overview(run: Run, locks: str) -> Overview:
     elif state == "failed" and (run.path / DIVERGED_FILE).exists():
         state = "diverged"
 
-    first, steps = run.parent.step if run.parent else 0, run.schedule.steps
+    first, steps = run.first_step, run.schedule.steps
     rows = [row for row in last_rows(run.metrics_path, PACE_ROWS, "val_loss") if row["step"] > first]
     last = rows[-1] if rows else {}
     step = max(status.step, first, last.get("step", 0) if status.state == "running" else 0)

@@ -34,9 +34,8 @@ def set_pin(run: Run, step: int | None, pinned: bool) -> Pinned:
 def _missing(run: Run, step: int) -> RunError:
     if not (saved := run.checkpoints.steps()):
         return RunError(f"{run.path} has no checkpoint yet. Try again once it has saved one.")
-    nearest = sorted(sorted(saved, key=lambda other: abs(other - step))[:12])
     later = f" To keep a step that is still to come, resume the run with --keep-steps {step}."
     return RunError(
         f"{run.path} has no checkpoint at step {step}. Give --step one of these: "
-        f"{', '.join(map(str, nearest))}.{later * (saved[-1] < step <= run.schedule.steps)}"
+        f"{run.checkpoints.listed_near(step)}.{later * (saved[-1] < step <= run.schedule.steps)}"
     )

@@ -24,7 +24,7 @@ class Retention:
         chosen = (*get("keep_steps", ()), *get("fork_steps", ()), get("stop_at"))
         landmarks = (schedule.steps, schedule.branch_step, schedule.cooldown_start, *chosen)
         return cls(
-            first=run.parent.step if run.parent else 0,
+            first=run.first_step,
             landmarks=frozenset(filter(None, landmarks)),
             every=get("keep_every"),
             last=get("keep_last", 1),

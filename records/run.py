@@ -12,6 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
+from lrplan.models.config import ModelConfig
 from lrplan.records.checkpoints import Checkpoints, Owner
 from lrplan.records.files import ChecksummedJson, RunError, damaged, read_json, user_path, write_json
 from lrplan.records.metrics import Row, drop_final_losses, read_rows
@@ -19,7 +20,7 @@ from lrplan.records.stages import Stage, build, implied_stages, require_known
 from lrplan.scheduler import Schedule, ScheduleError
 from lrplan.scheduler.checks import Array
 
-FORMAT_VERSION = 2  # the newest. A run gets it only if the first release would misread the run
+FORMAT_VERSION = 2
 RUN_FILE = "run.json"
 NOTES_FILE = "notes.txt"
 _JSON = ChecksummedJson(
@@ -28,10 +29,23 @@ _JSON = ChecksummedJson(
 
 SWEEP_METHOD = "sweep"  # of a branch that equals a run from scratch
 BRANCH_METHOD = "branch"  # of one that keeps its parent's schedule
-NEEDS = "needs"  # in a run's config: the settings in use that change its result, and that format 1 lacks
 
-_AS_STORED = ("config", "model", "data", "family", "id", "libraries")
-_FIRST_MODEL = {"layers", "width", "heads", "vocab_size", "norm_eps", "rope_theta", "init_std"}
+_AS_STORED = ("data", "family", "id", "libraries")
+_KEYS = ("format_version", "config", "model", "schedule", "parent", "init", "stages", *_AS_STORED)
+# What a run was trained with if its run.json lacks the key. These never change, whatever the defaults become.
+_EARLIER_SHAPE = {"kv_heads": None, "head_dim": None, "mlp_size": None, "tie_embeddings": True}
+_EARLIER_MODEL = _EARLIER_SHAPE | {"rope_scaling": None, "document_end": None}
+_EARLIER_CONFIG = _EARLIER_SHAPE | {
+    "cycle": None,
+    "optimizer": "adamw",
+    "skip_spikes": None,
+    "document_mask": False,
+    "init": None,
+    "keep_spread": 0,
+    "fsdp_bf16": False,
+    "cuda_graphs": False,
+    "deterministic": False,
+}
 
 State = Literal["running", "interrupted", "finished", "failed"]
 
@@ -52,7 +66,7 @@ class Parent:
     method: str  # a method of `extend`, "finish" for the cooldown command, "branch" or "sweep"
     rho: float | None = None
     ramp: int = 0
-    skipped_batches: int = 0  # by this branch itself. Format 1 has no such key
+    skipped_batches: int = 0  # by this branch itself
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +98,7 @@ class Run:
 
     path: Path
     config: dict[str, Any]  # every resolved setting, under the names of the config file
-    model: dict[str, Any]  # the fields of ModelConfig
+    model: dict[str, Any]  # the stored form of `shape`
     schedule: Schedule  # the full history: a branch's starts with its parent's
     data: dict[str, Any]  # the token store's fingerprint and the data order
     family: str  # shared by a run and all that branches from it
@@ -92,28 +106,34 @@ class Run:
     init: Init | None = None  # a branch has its parent's
     id: str = field(default_factory=lambda: secrets.token_hex(8))
     libraries: dict[str, str] = field(default_factory=_installed_versions)
-    recorded_stages: tuple[Stage, ...] = ()  # only where config and data do not imply them; read `stages`
+    stages: tuple[Stage, ...] = ()  # from step 0 on, so a branch's begin with its parent's
     held: Path | None = field(default=None, compare=False, repr=False)  # while a job has the folder open
+
+    def __post_init__(self) -> None:
+        if not self.stages:
+            object.__setattr__(self, "stages", implied_stages(self.config, self.data))
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Run":
+        """An older format is converted as it is read."""
         path = Path(path)
         file = path / RUN_FILE
         if not file.is_file():
             cause = f"it has no {RUN_FILE}" if path.is_dir() else "there is no such folder"
             raise RunError(f"{path} is not a run: {cause}. Give the folder that was --out of `lrplan train`.")
         content = _JSON.read(file)
+        require_known(content, _KEYS, file)
         try:
-            if content["format_version"] > 1:
-                require_known(
-                    content, ("format_version", "schedule", "parent", "init", "stages", *_AS_STORED), file
-                )
+            config = _EARLIER_CONFIG | content["config"]
+            config.pop("needs", None)  # it only made the first release refuse the run
             return cls(
                 path=path,
+                config=config,
+                model=_EARLIER_MODEL | content["model"],
                 schedule=Schedule.from_json(json.dumps(content["schedule"])),
                 parent=build(Parent, content["parent"]) if content["parent"] else None,
                 init=build(Init, content["init"]) if "init" in content else None,
-                recorded_stages=tuple(build(Stage, stage) for stage in content.get("stages", ())),
+                stages=tuple(build(Stage, stage) for stage in content.get("stages", ())),
                 **{key: content[key] for key in _AS_STORED},
             )
         except ScheduleError as error:
@@ -122,41 +142,35 @@ class Run:
             raise damaged(file, f"a field is missing or unknown ({error})") from None
 
     def save(self) -> None:
-        parent = asdict(self.parent) if self.parent else None
-        if parent and self.format_version == 1:
-            del parent["skipped_batches"]
         content = {
-            "format_version": self.format_version,
+            "format_version": FORMAT_VERSION,
             "id": self.id,
             "family": self.family,
-            "parent": parent,
+            "parent": asdict(self.parent) if self.parent else None,
             "config": self.config,
             "model": self.model,
             "schedule": json.loads(self.schedule.to_json()),
             "data": self.data,
             "libraries": self.libraries,
+            "stages": [asdict(stage) for stage in self.stages],
         }
-        if self.format_version > 1:
-            content["stages"] = [asdict(stage) for stage in self.stages]
         if self.init:
             content["init"] = asdict(self.init)
         _JSON.write(self.folder / RUN_FILE, content)
 
-    @property
-    def format_version(self) -> int:
-        """1 if the first release, which skips keys that it does not know, reads this run correctly."""
-        return 2 if self.recorded_stages or self.config.get(NEEDS) or self.model.keys() - _FIRST_MODEL else 1
-
     @cached_property
-    def stages(self) -> tuple[Stage, ...]:
-        """From step 0 on, so a branch's begin with its parent's. `config` has the last one's settings."""
-        return self.recorded_stages or implied_stages(self.config, self.data)
+    def shape(self) -> ModelConfig:
+        return build(ModelConfig, self.model)
+
+    @property
+    def first_step(self) -> int:
+        """The updates that the run took over from its parent."""
+        return self.parent.step if self.parent else 0
 
     @property
     def changes(self) -> dict[str, tuple[Any, Any]]:
         """What changed in the recipe at the step where this run left its parent; see `Stage.changes`."""
-        step = self.parent.step if self.parent else 0
-        stage = self.stage_at(step)
+        step, stage = self.first_step, self.stage_at(self.first_step)
         return stage.changes(self.stage_at(step - 1)) if self.parent and stage.first_step == step else {}
 
     def stage_at(self, step: int) -> Stage:
@@ -173,7 +187,7 @@ class Run:
         if self.parent is None:
             return None
         was = Path(self.parent.path)
-        for place in (was, self.folder.resolve().parent / was.name):
+        for place in (was, self.path.resolve().parent / was.name):
             with suppress(RunError, OSError):
                 if (found := Run.open(place)).id == self.parent.id:
                     return found
@@ -220,7 +234,7 @@ class Run:
 
     @property
     def checkpoints(self) -> Checkpoints:
-        owner = Owner(self.id, self.folder.resolve().name, self._ancestors)
+        owner = Owner(self.id, self.path.resolve().name, self._ancestors)
         return Checkpoints(self.folder / "checkpoints", owner)
 
     @property

@@ -4,6 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -15,7 +16,7 @@ BELOW_ANALYSIS = ["scheduler", "records", "models.config"]
 # A file follows the rule of its longest prefix, and may always import from its own folder.
 MAY_IMPORT = {
     "scheduler": [],
-    "records": ["scheduler"],
+    "records": ["scheduler", "models.config"],
     "models": [],
     "data": ["records"],
     "analysis": BELOW_ANALYSIS,
@@ -23,6 +24,14 @@ MAY_IMPORT = {
     "train": ["scheduler", "records", "models", "data", "analysis"],
     "cli": ["scheduler", "records", "models", "data", "analysis", "train"],
 }
+# Each of these folders imports only those before it, and the rest of its package comes after them.
+FOLDERS = {
+    "data": ["errors", "permutation", "store", "sources", "sampling", "preparation"],
+    "train": ["settings", "machine", "jobs", "tracking", "engine"],
+}
+for package, folders in FOLDERS.items():
+    parts = [f"{package}.{folder}" for folder in folders]
+    MAY_IMPORT |= {part: [*MAY_IMPORT[package], *parts[:index]] for index, part in enumerate(parts)}
 WITHOUT_TORCH = ["scheduler", "records", "analysis"]
 ADAPTERS = ["scheduler.torch_lr", "scheduler.integrations.transformers", "scheduler.integrations.lightning"]
 
@@ -76,6 +85,14 @@ def test_every_module_imports_only_what_it_may():
     assert violations(ROOT) == []
 
 
+def test_no_two_classes_share_a_name():
+    files = {file for package in MAY_IMPORT for file in (ROOT / package).rglob("*.py")}
+    nodes = (node for file in files for node in ast.parse(file.read_text()).body)
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert names["Run"] == 1
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
+
+
 def test_no_modules_import_each_other():
     order = import_order(ROOT)
     assert order.index("lrplan.scheduler.storage") < order.index("lrplan.scheduler.schedule")
@@ -89,6 +106,9 @@ def test_no_modules_import_each_other():
         ("analysis/planning/new.py", "from lrplan.data import TokenStore"),
         ("analysis/planning/new.py", "from lrplan.models import Llama"),
         ("train/sweep/new.py", "def late():\n    import lrplan.cli"),
+        ("train/settings/new.py", "if TYPE_CHECKING:\n    from lrplan.train.jobs.job import Job"),
+        ("train/engine/new.py", "from lrplan.train.loop import Loop"),
+        ("data/store/new.py", "from lrplan.data.sampling import order"),
         ("data/new.py", "from lrplan import scheduler"),
     ],
 )

@@ -14,7 +14,11 @@ from released import FIXTURES, PREPARE, RUNS, STORES
 from training import column, status
 
 from lrplan.data import TokenStore
+from lrplan.models import ModelConfig
+from lrplan.records import Run
 from lrplan.scheduler import Schedule, extend, wsd
+from lrplan.train.settings.config import STORED_KEYS, TrainConfig
+from lrplan.train.settings.declare import keys_of
 
 RECORDED = {
     name: facts
@@ -84,6 +88,14 @@ def test_a_run_resumes_by_the_command_that_began_it_and_then_extends(lrplan, tmp
     lrplan(f"extend {run.name} --to-steps {stored.extend_to} --out by-default --dry-run")
     lrplan(released.extension(name))
     assert_trained_as_recorded(lrplan, tmp_path / "longer", RECORDED[name]["extended"])
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_setting_that_a_run_lacks_is_as_it_was_trained_whatever_the_default(name):
+    stored, run = read(FIXTURES / name / "run.json"), Run.open(FIXTURES / name)
+    assert run.config.keys() >= set(STORED_KEYS) and run.model.keys() == set(keys_of(ModelConfig))
+    assert run.config["optimizer"] == stored["config"].get("optimizer", "adamw")
+    assert (run.config["deterministic"], TrainConfig.deterministic) == (False, True)
 
 
 def finished_log(name):

@@ -7,8 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lrplan.train.api import Result, branch, cooldown, extend, load_model, train
+    from lrplan.train.api import branch, cooldown, extend, load_model, train
     from lrplan.train.jobs.errors import Diverged, FolderDeleted, OutOfMemory, SaveFailed
+    from lrplan.train.launch import Result
     from lrplan.train.settings.declare import ConfigError
 
 __all__ = [
@@ -26,8 +27,9 @@ __all__ = [
 ]
 
 _MODULES = {
-    "api": ("Result", "branch", "cooldown", "extend", "load_model", "train"),
+    "api": ("branch", "cooldown", "extend", "load_model", "train"),
     "jobs.errors": ("Diverged", "FolderDeleted", "OutOfMemory", "SaveFailed"),
+    "launch": ("Result",),
     "settings.declare": ("ConfigError",),
 }
 

@@ -1,26 +1,24 @@
 """The commands that train as functions, and a run's model. Each keyword is one of their flags."""
 
-import difflib
 import os
 import tempfile
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lrplan.records.files import user_path
 from lrplan.records.metrics import Row
 from lrplan.scheduler import Schedule
-from lrplan.train.dry_run import Estimate, estimate
 from lrplan.train.export.trained import Trained
 from lrplan.train.jobs.branching import branch_job, cooldown_job, extend_job
 from lrplan.train.jobs.job import Job, train_job
-from lrplan.train.launch import carry_out, checked_processes, say_once
+from lrplan.train.launch import Result, launch, say_once
 from lrplan.train.machine.signals import StopRequest
 from lrplan.train.settings.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
-from lrplan.train.settings.config_file import with_file
+from lrplan.train.settings.config_file import require_setting, with_file
 from lrplan.train.settings.declare import COUNT, NON_NEGATIVE_INT, ConfigError, keys_of
-from lrplan.train.settings.warnings import warn_of_job
 
 if TYPE_CHECKING:
     from lrplan.models import Llama
@@ -34,20 +32,6 @@ SETTINGS = {
     "cooldown": (Changes, RunSettings),
     "branch": (Branching, Changes, RunSettings),
 }
-
-
-@dataclass(frozen=True)
-class Result:
-    """How a call ended. It can be given wherever a run's folder can."""
-
-    path: Path
-    state: str  # "finished", "interrupted" or "dry_run"
-    step: int  # of the newest checkpoint; for a dry run, where training would go on from
-    metrics: list[Row] = field(repr=False)  # every row of metrics.jsonl
-    estimate: Estimate | None = None  # of a dry run
-
-    def __fspath__(self) -> str:
-        return str(self.path)
 
 
 def train(
@@ -66,12 +50,11 @@ def train(
     `schedule` may also be a `Schedule`. `callback` gets each row as it is logged, on the first process.
     In place of `data`, `mix` maps several stores to their weights.
     """
-    store = None if data is None else _path("data", data)
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(schedule := settings.get("schedule"), Schedule):
             settings["schedule"] = Path(folder, "schedule.json")
             settings["schedule"].write_text(schedule.to_json())
-        job = train_job(store, _path("out", out), _given("train", config, settings))
+        job = train_job(_store(data), _path("out", out), _given("train", config, settings))
     return _start(job, settings, callback, dry_run, processes)
 
 
@@ -88,10 +71,10 @@ def extend(
 ) -> Result:
     """Train `run` on past its planned end, in the new folder `out`, as `lrplan extend` does.
 
-    `settings` are that command's flags, such as `to_steps=100_000` and `method="auto"`. See `train`.
+    `settings` are that command's flags, such as `to_steps=100_000`. By default it trains what
+    `lrplan plan` advises. See `train`.
     """
-    store = None if data is None else _path("data", data)
-    job = extend_job(_path("run", run), _path("out", out), store, _given("extend", config, settings))
+    job = extend_job(_path("run", run), _path("out", out), _store(data), _given("extend", config, settings))
     return _start(job, settings, callback, dry_run, processes)
 
 
@@ -110,10 +93,9 @@ def cooldown(
     **settings: Any,
 ) -> Result:
     """Branch at a checkpoint of `run` and decay the learning rate, as `lrplan cooldown` does. See `train`."""
-    store = None if data is None else _path("data", data)
     steps = NON_NEGATIVE_INT.check("from_step", _plain(from_step)), COUNT.check("to_steps", _plain(to_steps))
     given = _given("cooldown", config, settings)
-    job = cooldown_job(_path("run", run), _path("out", out), store, *steps, shape, given)
+    job = cooldown_job(_path("run", run), _path("out", out), _store(data), *steps, shape, given)
     return _start(job, settings, callback, dry_run, processes)
 
 
@@ -132,8 +114,7 @@ def branch(
 
     `settings` are that command's flags, such as `from_step=2000` and `batch_size=400`. See `train`.
     """
-    store = None if data is None else _path("data", data)
-    job = branch_job(_path("run", run), _path("out", out), store, _given("branch", config, settings))
+    job = branch_job(_path("run", run), _path("out", out), _store(data), _given("branch", config, settings))
     return _start(job, settings, callback, dry_run, processes)
 
 
@@ -157,14 +138,6 @@ def _start(
 ) -> Result:
     if not (callback is None or callable(callback)):
         raise ConfigError(f"callback is {callback!r}. Give a function that takes a row of the log.")
-    processes = checked_processes(_plain(processes), dry_run)
-    warn_of_job(job, has_keep_steps=bool(_plain(settings.get("keep_steps"))))
-    if dry_run:
-        (needs,) = estimate([job], processes)
-        return Result(job.run.path, "dry_run", needs.from_step, job.run.metrics(), needs)
-
-    from lrplan.train.machine.torch_state import as_guest
-
     stop = StopRequest(job.config.max_time)
     errors: list[BaseException] = []
 
@@ -176,22 +149,23 @@ def _start(
             errors.append(error)
             stop.make()
 
-    with as_guest():
-        run = carry_out(replace(job, on_row=on_row), stop).run
+    with ExitStack() as stack:
+        if not dry_run:
+            from lrplan.train.machine.torch_state import preserving_torch_state
+
+            stack.enter_context(preserving_torch_state())
+        has_keep_steps = bool(_plain(settings.get("keep_steps")))
+        result = launch(replace(job, on_row=on_row), stop, dry_run, _plain(processes), has_keep_steps)
     stop.pass_on()
     if errors:
         raise errors[0]
-    state, step, _ = run.status()
-    return Result(run.path, state, step, run.metrics())
+    return result
 
 
 def _given(command: str, config: Place | None, settings: Mapping[str, Any]) -> dict[str, Any]:
     keys = [key for declared in SETTINGS[command] for key in keys_of(declared)]
     for key in settings:
-        if key not in keys:
-            close = difflib.get_close_matches(key, keys, n=1, cutoff=0.7)
-            fix = f"Did you mean {close[0]!r}?" if close else f"`lrplan {command} --help` lists them."
-            raise ConfigError(f"{key!r} is not a setting of {command}. {fix}")
+        require_setting(key, keys)
     given = {key: _plain(value) for key, value in settings.items() if value is not None}
     return with_file(None if config is None else _path("config", config), keys, given)
 
@@ -205,6 +179,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range | set):
         return [_plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _store(data: Place | None) -> Path | None:
+    return None if data is None else _path("data", data)
 
 
 def _path(name: str, place: Place) -> Path:

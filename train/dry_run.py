@@ -24,7 +24,7 @@ class Estimate:
     steps: int
     tokens: int
     passes: float  # of a mixture, over the store with the most
-    stores: list[dict[str, Any]]  # see `data.supply.Use`
+    stores: list[dict[str, Any]]  # see `data.sampling.capacity.Use`
     checkpoint_bytes: int
     disk_bytes: int  # the most that the run's checkpoints take at once
     disk_free_bytes: int
@@ -45,7 +45,7 @@ def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
     starts = []
     for job in jobs:
         awaits_parent = job.run.parent is not None and job.run.parent.id in ids
-        starts.append(recovery.rehearse(job.checked(processes), with_parent=not awaits_parent))
+        starts.append(recovery.check_start(job.checked(processes), with_parent=not awaits_parent))
     written = sum(len(job.run.checkpoints.steps()) * job.checkpoint_bytes for job in jobs)
     needed = sum(recovery.most_checkpoints(job) * job.checkpoint_bytes for job in jobs) - written
     if needed > free:
@@ -102,7 +102,7 @@ def _estimate(job: Job, start: recovery.Start, processes: int, disk_free_bytes: 
     room, notes = _room(job, processes)
     if job.config.micro_batch_size == "auto" and not job.is_finished():
         job = micro_batch.fit(job, processes, room)
-    config, deletes = job.config, recovery.doomed(job, start)
+    config, deletes = job.config, recovery.checkpoints_to_delete(job, start)
     return Estimate(
         parameters=job.model.parameters,
         steps=config.steps,

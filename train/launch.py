@@ -1,16 +1,42 @@
-"""Carry a job out. torch is imported only if there is something left to train."""
+"""Start a job, for the commands and the functions alike. torch is imported only if there is work left."""
 
-from typing import Any
+from dataclasses import dataclass, field
+from pathlib import Path
 
+from lrplan.records.metrics import Row
 from lrplan.records.ranks import is_first_process, world_size
+from lrplan.train.dry_run import Estimate, estimate
 from lrplan.train.jobs.job import Job
 from lrplan.train.machine.signals import StopRequest
-from lrplan.train.settings.declare import COUNT, ConfigError
+from lrplan.train.settings.declare import COUNT, ConfigError, warn
+from lrplan.train.settings.warnings import warn_of_settings
 from lrplan.train.tracking.progress import say
 
 
-def carry_out(job: Job, stop: StopRequest) -> Job:
-    """Train what is left of the job, and say how that ended. Returns the job as it now is."""
+@dataclass(frozen=True)
+class Result:
+    """How a call ended. It can be given wherever a run's folder can."""
+
+    path: Path
+    state: str  # "finished", "interrupted" or "dry_run"
+    step: int  # of the newest checkpoint; for a dry run, where training would go on from
+    metrics: list[Row] = field(repr=False)  # every row of metrics.jsonl
+    estimate: Estimate | None = None  # of a dry run
+    last_row: Row = field(default_factory=dict, repr=False)  # that this run logged itself, with its forecast
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
+def launch(job: Job, stop: StopRequest, dry_run: bool, processes: int | None, has_keep_steps: bool) -> Result:
+    """Train what is left of the job and say how that ended, or estimate what it would take."""
+    processes = checked_processes(processes, dry_run)
+    warn_of_settings([job.config], is_branch=job.run.parent is not None)
+    if has_keep_steps:  # those that it inherits or has stored were in force at the time
+        _warn_of_passed_steps(job)
+    if dry_run:
+        (needs,) = estimate([job], processes)
+        return Result(job.run.path, "dry_run", needs.from_step, job.run.metrics(), needs)
     if not job.is_finished():
         if job.run.parent and is_first_process():
             from lrplan.train.jobs.forecast import with_forecast
@@ -24,17 +50,19 @@ def carry_out(job: Job, stop: StopRequest) -> Job:
                 job = run_session(job, world, stop)
     if is_first_process():
         say(outcome(job))
-    return job
+    (state, step, _), row = job.run.status(), job.last_row()
+    forecast = job.expectation.beside(row) if job.expectation else {}
+    return Result(job.run.path, state, step, job.run.metrics(), last_row=row | forecast)
 
 
-def launch(job: Job) -> dict[str, Any]:
-    """Carry the job out. The first process gets the run's state and the last row of its log."""
-    job = carry_out(job, StopRequest(job.config.max_time))
-    if not is_first_process():
-        return {}
-    state, step, _ = job.run.status()
-    forecast = job.expectation.beside(row) if (row := job.last_row()) and job.expectation else {}
-    return {"run": str(job.run.path), "state": state, **row, **forecast, "step": step}
+def _warn_of_passed_steps(job: Job) -> None:
+    saved = job.run.checkpoints.steps()
+    first = max(saved, default=job.first_step)
+    if gone := [step for step in job.config.keep_steps if step < first and step not in saved]:
+        warn(
+            f"--keep-steps has {', '.join(map(str, gone))}, but this run goes on from step {first}. "
+            "No checkpoint is saved there."
+        )
 
 
 def checked_processes(processes: int | None, dry_run: bool) -> int:

@@ -10,7 +10,7 @@ from lrplan.data.sampling.stage import HeldOut, weighted_loss
 from lrplan.records.metrics import Row
 from lrplan.train.engine.checkpoint import Saver, load_tensors
 from lrplan.train.engine.learner import Learner
-from lrplan.train.engine.loader import Feed
+from lrplan.train.engine.loader import Loader
 from lrplan.train.engine.pretrained_weights import InitWeights
 from lrplan.train.jobs.errors import Diverged
 from lrplan.train.jobs.job import Job
@@ -26,7 +26,7 @@ class Loop:
     def __init__(self, job: Job, world: World, start: int) -> None:
         self.job, self.world, self.config = job, world, job.config
         self.step = start  # finished updates
-        self.feed = Feed(job.batches(), job.config, world)
+        self.loader = Loader(job.batches(), job.config, world)
         self.learner = Learner(job.model, job.config, world)
         self.saver = Saver(job, world, self.learner.tensors())
         self.statistics = UpdateStatistics(job, world, start)
@@ -43,7 +43,10 @@ class Loop:
         steps = range(self.step, min(config.steps, config.stop_at or config.steps))
         clock = Clock(run.tokens_at(self.step), run.checkpoints.elapsed_s(self.step) if self.step else 0.0)
         trace_file = run.folder / f"trace-rank{self.world.rank}.json" if config.profile else None
-        with closing(self.feed.training(steps)) as batches, profiler.trace(trace_file, len(steps)) as traced:
+        with (
+            closing(self.loader.training(steps)) as batches,
+            profiler.trace(trace_file, len(steps)) as traced,
+        ):
             for batch in batches:
                 lr = run.lr_at(self.step)
                 loss, grad_norm = self.learner.update(batch, lr)
@@ -52,7 +55,7 @@ class Loop:
                 row = self._measure(lr, loss, grad_norm, clock) if self._is_logged() else None
                 if logbook:
                     logbook.note(self.step, row)
-                trouble = self.saver.has_failed() or self.feed.failure() is not None
+                trouble = self.saver.has_failed() or self.loader.failure() is not None
                 leaving = self.world.any(trouble or stop.is_made()) or self.step == steps.stop
                 if leaving or self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step):
                     self._require_finite()
@@ -73,7 +76,7 @@ class Loop:
             logbook.amend(losses)
 
     def _require_data(self) -> None:
-        failure = self.world.first(self.feed.failure())
+        failure = self.world.first(self.loader.failure())
         if isinstance(failure, DataError | OSError):
             raise DataError(
                 f"{failure}\nTraining stopped, and step {self.step:,} is saved. Once the store can be read, "
@@ -123,15 +126,15 @@ class Loop:
 
         @cache  # a sample may be the full split
         def loss(split: HeldOut, sequences: int) -> float:
-            return self.learner.evaluate(self.feed.validation(sequences, defer_errors=True, split=split))
+            return self.learner.evaluate(self.loader.validation(sequences, defer_errors=True, split=split))
 
         order, losses = self.job.order, {}
         for key in ("val_loss", "full_val_loss") if self.step == self.config.steps else ("val_loss",):
             most = self.config.eval_sequences if key == "val_loss" else None
             by_store = {
-                split: loss(split, order.sequences_of(split, most)) for split in self.feed.batches.validated
+                split: loss(split, order.sequences_of(split, most)) for split in self.loader.batches.validated
             }
             losses[key] = weighted_loss(by_store)
             if len(by_store) > 1:
                 losses |= {f"{key}/{split.name}": value for split, value in by_store.items()}
-        return {} if self.world.any(self.feed.validation_failure is not None) else losses
+        return {} if self.world.any(self.loader.validation_failure is not None) else losses

@@ -38,7 +38,7 @@ NFS_CACHE_S = 90  # a client may remember for a minute that a file was absent
 def run_session(
     job: Job, world: World, stop: StopRequest, on_divergence: Callable[[Run], None] | None = None
 ) -> Job:
-    """Returns the job as it now is, with the path at which its folder now lies."""
+    """Returns the job as it now is."""
     # Each process has planned from the parent's log as it then was. The leader's plan holds for all.
     run, config = world.lead(lambda: (job.run, job.config))
     job = replace(job, run=run, config=config)
@@ -47,21 +47,20 @@ def run_session(
         InitWeights(run.init, job.model)  # fetched and checked before anything is written
     job = _with_micro_batch(job, world)
     with contextlib.ExitStack() as stack:
-        with _full_disk(job):
-            known = world.lead(lambda: stack.enter_context(recovery.claim(job)))
+        with _explaining_full_disk(job):
+            known = world.lead(lambda: stack.enter_context(recovery.lock_folder(job)))
         held = stack.enter_context(_open_folder(job.run))
-        stack.enter_context(_by_name(held, job.run, world.is_leader))
+        stack.enter_context(_naming_errors(held, job.run))
         job = replace(job, run=replace(job.run, held=held.path))
         try:
-            with _full_disk(job):
+            with _explaining_full_disk(job):
                 start = world.lead(lambda: recovery.recover(job, known, lambda note: say(held.named(note))))
                 _train(job, world, stop, start)
         except Diverged:
             if on_divergence:
                 world.lead(partial(on_divergence, job.run))
             raise
-        path = held.place() or job.run.path
-    return replace(job, run=replace(job.run, path=path, held=None), lost_end=False)
+    return replace(job, run=replace(job.run, held=None), lost_end=False)
 
 
 def _with_micro_batch(job: Job, world: World) -> Job:
@@ -70,12 +69,11 @@ def _with_micro_batch(job: Job, world: World) -> Job:
         return job
     rooms = world.gather(hardware.room(world.device, job.config, job.model.width))
     job = micro_batch.fit(job, world.size, min(rooms))
-    run, config = world.lead(lambda: (job.run, job.config))
-    return replace(job, run=run, config=config)
+    return replace(job, config=world.lead(lambda: job.config))
 
 
 @contextlib.contextmanager
-def _full_disk(job: Job) -> Iterator[None]:
+def _explaining_full_disk(job: Job) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -150,21 +148,20 @@ def _open_folder(run: Run) -> Iterator[OpenFolder]:
 
 
 @contextlib.contextmanager
-def _by_name(held: OpenFolder, run: Run, is_leader: bool) -> Iterator[None]:
-    """Have errors name the folder as the user knows it."""
+def _naming_errors(held: OpenFolder, run: Run) -> Iterator[None]:
+    """Have errors name the folder as the user knows it. Fail if that name no longer leads to it."""
     try:
         yield
     except (OSError, RunError, SaveFailed) as error:
-        if held.place() is None:
+        if not held.is_in_place():
             raise FolderDeleted(run) from None
         if isinstance(error, OSError):
             error.filename = error.filename and held.named(str(error.filename))
         else:
             error.args = tuple(map(held.named, error.args))
         raise
-    finally:
-        if is_leader and (place := held.place()) not in (None, run.path):
-            say(f"{run.path} was moved to {place} while it trained, and the run went on there.")
+    if not held.is_in_place():
+        raise FolderDeleted(run)
 
 
 def _describe(loop: Loop) -> str:
@@ -174,6 +171,6 @@ def _describe(loop: Loop) -> str:
     return (
         f"Training {job.model.parameters:,} parameters{origin} to step {config.steps:,}: "
         f"{job.run.tokens_at(config.steps):,} tokens, {passes_text(job)}"
-        f"\n{layout} on {learner.describe()}; each takes {loop.feed.accumulation} × "
-        f"{loop.feed.micro_size} sequences an update."
+        f"\n{layout} on {learner.describe()}; each takes {loop.loader.accumulation} × "
+        f"{loop.loader.micro_size} sequences an update."
     )

@@ -6,7 +6,6 @@ from typing import Any
 from lrplan.analysis.logs.curve import RunFacts
 from lrplan.analysis.logs.run_changes import changes_of
 from lrplan.analysis.notes import Note
-from lrplan.models.config import ModelConfig
 from lrplan.records import Run
 from lrplan.records.stages import SETTINGS
 
@@ -30,8 +29,8 @@ def setup_of_run(run: Run) -> dict[str, str]:
     """A published model may change under its name, so its revision counts too."""
     revision = {"revision": run.init.revision[:12]} if run.init else {}
     settings = run.config | run.model
-    if given := run.model.keys() & SIZES:  # a size that only spells out its default makes no other model
-        settings |= dict.fromkeys(given & ModelConfig(**run.model).sizes_at_default())
+    if any(map(run.model.get, SIZES)):  # a size that only spells out its default makes no other model
+        settings |= dict.fromkeys(run.shape.sizes_at_default())
     return setup_of(settings) | revision
 
 

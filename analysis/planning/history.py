@@ -19,7 +19,6 @@ from lrplan.analysis.logs.setup import facts_of, notes_on_setup
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.branch_evidence import evidence_in, lowered_to, notes_on_stages
 from lrplan.analysis.planning.evidence import Evidence, gather_evidence
-from lrplan.models.config import ModelConfig
 from lrplan.records import Run, RunError
 from lrplan.records.run import run_folder
 from lrplan.scheduler import Schedule
@@ -146,7 +145,7 @@ class History:
         if [steps, tokens, hours].count(None) != 2:
             raise LogError("Give the new length once: --to-steps N, --to-tokens N or --hours H.")
         if tokens is not None:
-            if self.run and self.run.recorded_stages:
+            if self.run and len(self.run.stages) > 1:
                 return self.run.steps_for(tokens)
             if not (per_step := self.facts.tokens_per_step):
                 raise LogError("The tokens in a step are not known. Give --tokens-per-step, or --to-steps.")
@@ -210,7 +209,7 @@ class History:
 
     @property
     def parameters(self) -> int | None:
-        return self.facts.parameters or (ModelConfig(**self.run.model).parameters if self.run else None)
+        return self.facts.parameters or (self.run.shape.parameters if self.run else None)
 
     def lr(self, factor: float) -> float | None:
         return None if self.base_lr is None else self.base_lr * factor
@@ -223,7 +222,7 @@ class History:
         return lrs
 
     def tokens_at(self, step: int) -> float | None:
-        if self.run and self.run.recorded_stages:
+        if self.run and len(self.run.stages) > 1:
             return self.run.tokens_at(step)
         per_step = self.facts.tokens_per_step
         return step * per_step if per_step else None

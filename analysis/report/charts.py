@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.report.runs import RunEntry, schedule_name
-from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit
+from lrplan.analysis.sweeps.fit import ScheduleGroup, SweepFit
 from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit
 from lrplan.scheduler import bound
 
@@ -119,15 +119,15 @@ def _bounds(comparison: Comparison) -> list[Line]:
     ]
 
 
-def sweep_groups(sweep: SweepFit | None) -> dict[str, list[ScheduleFit]]:
+def sweep_groups(sweep: SweepFit | None) -> dict[str, list[ScheduleGroup]]:
     """The schedules whose losses compare, by a title; the largest group first."""
-    groups: dict[str, list[ScheduleFit]] = {}
+    groups: dict[str, list[ScheduleGroup]] = {}
     for member in sweep.schedules if sweep else ():
         groups.setdefault(member.group, []).append(member)
     return dict(sorted(groups.items(), key=lambda group: -len(group[1])))
 
 
-def sweep_lines(member: ScheduleFit) -> dict[str, Any]:
+def sweep_lines(member: ScheduleGroup) -> dict[str, Any]:
     fit = member.fit
     lrs = np.geomspace(fit.lrs[0], fit.lrs[-1], 60)
     return {

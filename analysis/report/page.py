@@ -21,7 +21,7 @@ from lrplan.analysis.report.charts import (
 )
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, RunEntry, as_csv, schedule_name
-from lrplan.analysis.sweeps.fit import ScheduleFit, SweepFit, fit_sweep
+from lrplan.analysis.sweeps.fit import ScheduleGroup, SweepFit, fit_sweep
 from lrplan.analysis.wording import duration_text, lr_text
 from lrplan.records.outputs import write_output
 
@@ -115,7 +115,7 @@ def _loss_names(tree: Sequence[RunEntry]) -> str:
     return "; ".join(names.values())
 
 
-def _measured_on(tree: Sequence[RunEntry], members: Sequence[ScheduleFit]) -> str:
+def _measured_on(tree: Sequence[RunEntry], members: Sequence[ScheduleGroup]) -> str:
     """Which loss the fits took. One takes the full split only if all of its runs have that loss."""
     kinds: dict[str, list[str]] = {}
     for member in members:

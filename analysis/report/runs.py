@@ -11,7 +11,6 @@ from lrplan.analysis.logs.columns import is_final_loss, is_validation
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
-from lrplan.models.config import ModelConfig
 from lrplan.records.run import BRANCH_METHOD, Run, run_folder
 from lrplan.records.stages import describe_changes
 
@@ -68,7 +67,8 @@ class RunEntry:
     def store_curves(self) -> dict[str, dict[int, float]]:
         """Of a mixture, the validation loss on each store, by step."""
         found: dict[str, dict[int, float]] = {}
-        for row in self.stored.metrics() if self.stored and self.stored.recorded_stages else ():
+        stores = {name for stage in self.stored.stages for name in stage.mix} if self.stored else ()
+        for row in self.stored.metrics() if self.stored and len(stores) > 1 else ():
             for key, loss in row.items():
                 if key.startswith("val_loss/") and isinstance(loss, float):
                     found.setdefault(key.partition("/")[2], {})[row["step"]] = loss
@@ -105,7 +105,7 @@ class RunEntry:
 
     @property
     def parameters(self) -> int | None:
-        return self.curve.parameters or (ModelConfig(**self.stored.model).parameters if self.stored else None)
+        return self.curve.parameters or (self.stored.shape.parameters if self.stored else None)
 
     @property
     def loss_name(self) -> str:

@@ -22,7 +22,7 @@ USUAL_COOLDOWN = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScheduleFit:
+class ScheduleGroup:
     """The runs that differ in nothing but their base learning rate."""
 
     kind: Kind
@@ -45,7 +45,7 @@ class ScheduleFit:
 
 @dataclass(frozen=True, kw_only=True)
 class SweepFit:
-    schedules: tuple[ScheduleFit, ...]
+    schedules: tuple[ScheduleGroup, ...]
     horizons: tuple[HorizonFit, ...]
     notes: tuple[str, ...]
 
@@ -174,13 +174,13 @@ def _same_schedule(one: _FinishedRun, other: _FinishedRun) -> bool:
     return bool(abs(one.curve.lrs / one.lr - other.curve.lrs / other.lr).max() <= SAME_SCHEDULE)
 
 
-def _fit_group(setup: str, group: list[_FinishedRun]) -> ScheduleFit:
+def _fit_group(setup: str, group: list[_FinishedRun]) -> ScheduleGroup:
     group = sorted(group, key=lambda run: run.lr)
     finals = [run.curve.final_loss for run in group if run.curve.final_loss is not None]
     # The complete split and the fixed sample give different losses, so a fit takes only one kind.
     losses = finals if len(finals) == len(group) else [run.last_loss for run in group]
     first = group[0].curve
-    return ScheduleFit(
+    return ScheduleGroup(
         kind=kind_of(first.lrs),
         schedule=first.schedule or Schedule.from_factors(first.lrs / first.peak_lr),
         setup=setup,
@@ -189,7 +189,7 @@ def _fit_group(setup: str, group: list[_FinishedRun]) -> ScheduleFit:
     )
 
 
-def _with_prediction(target: ScheduleFit, fits: list[ScheduleFit]) -> ScheduleFit:
+def _with_prediction(target: ScheduleGroup, fits: list[ScheduleGroup]) -> ScheduleGroup:
     """The reference is the schedule with a clear best learning rate that is most like the usual one."""
     peers = [
         fit
@@ -211,13 +211,13 @@ def _with_prediction(target: ScheduleFit, fits: list[ScheduleFit]) -> ScheduleFi
     return replace(target, predicted_lr=lr, is_reference=reference is target)
 
 
-def _local_notes(fits: list[ScheduleFit]) -> list[str]:
+def _local_notes(fits: list[ScheduleGroup]) -> list[str]:
     names = "; ".join(member.name for member in fits if member.fit.is_local)
     note = f"The fit uses only the runs near the minimum for {names}, since its curve misses the others."
     return [note] if names else []
 
 
-def _edge_notes(fits: list[ScheduleFit]) -> list[str]:
+def _edge_notes(fits: list[ScheduleGroup]) -> list[str]:
     edges: dict[tuple[str, float, float], list[str]] = defaultdict(list)
     for member in fits:
         fit = member.fit

@@ -18,7 +18,7 @@ def extend(
     settings: RunFlags = RunFlags(),
     dry: DryRunFlags = DryRunFlags(),
 ) -> None:
-    """Train a run on past its planned end, in a new folder. `lrplan plan` compares the methods first.
+    """Train a run on past its planned end, in a new folder, as `lrplan plan` advises.
 
     The branch keeps the run's weights, optimiser state, place in the data and settings. Its loss is forecast
     from the run's log, and a warning says when it leaves the forecast's interval.

@@ -12,9 +12,9 @@ def status(
 ) -> None:
     """List the runs under a folder: state, progress, loss, tokens/s and time left. Writes nothing."""
     from lrplan.cli.render.status import status_text
-    from lrplan.records.overview import survey
+    from lrplan.records.overview import list_runs
 
-    runs = survey(folders or [Path()])
+    runs = list_runs(folders or [Path()])
     if json:
         print_json({"runs": [asdict(run) for run in runs]})
     else:

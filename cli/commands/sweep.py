@@ -23,6 +23,7 @@ def sweep(
     The same command again resumes it. With more values, it trains only the runs that are new.
     """
     from lrplan.cli.render.sweep import print_dry_run, print_result
+    from lrplan.train.launch import checked_processes
     from lrplan.train.sweep.grid import grid as points
     from lrplan.train.sweep.grid import with_init_shape
     from lrplan.train.sweep.result import estimate_sweep, train_sweep
@@ -31,7 +32,7 @@ def sweep(
     refuse_overridden(gather(None, recipe), given)
     given = with_init_shape(given, out)
     warn_of_settings(points(given))
-    processes = dry.checked_processes()
+    processes = checked_processes(dry.processes, dry.dry_run)
     if dry.dry_run:
         if work := estimate_sweep(data, out, given, processes):
             (print_json if dry.json else print_dry_run)(work)

@@ -6,7 +6,6 @@ from lrplan.cli.flags import Config, about
 from lrplan.cli.flags.train import DryRunFlags, MixFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
 from lrplan.records.ranks import is_first_process
-from lrplan.train.settings.warnings import warn_of_job
 
 if TYPE_CHECKING:
     from lrplan.train.jobs.job import Job
@@ -36,18 +35,14 @@ def train(
 def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:
     """Train the job, or say what it would take. The commands that branch end here too."""
     from lrplan.cli.render.train import dry_run_text
-    from lrplan.train.dry_run import estimate
     from lrplan.train.launch import launch
+    from lrplan.train.machine.signals import StopRequest
 
-    processes = flags.checked_processes()
-    warn_of_job(job, has_keep_steps=bool(vars(settings)["keep_steps"]))
-    if not flags.dry_run:
-        result = launch(job)
-        if flags.json and is_first_process():
-            print_json(result)
+    has_keep_steps = bool(vars(settings)["keep_steps"])
+    result = launch(job, StopRequest(job.config.max_time), flags.dry_run, flags.processes, has_keep_steps)
+    if not is_first_process():
         return
-    (needs,) = estimate([job], processes)
-    if is_first_process() and flags.json:
-        print_json(asdict(needs))
-    elif is_first_process():
-        print(dry_run_text(job, needs))
+    if result.estimate:
+        print_json(asdict(result.estimate)) if flags.json else print(dry_run_text(result.estimate))
+    elif flags.json:
+        print_json({"run": str(result.path), "state": result.state, **result.last_row, "step": result.step})

@@ -83,8 +83,3 @@ class DryRunFlags:
     ] = False
     processes: Annotated[int | None, about("With --dry-run: the number of processes to estimate for.")] = None
     json: Json = False
-
-    def checked_processes(self) -> int:
-        from lrplan.train.launch import checked_processes
-
-        return checked_processes(self.processes, self.dry_run)

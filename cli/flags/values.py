@@ -37,7 +37,7 @@ def read_values(_app: object, _commands: object, arguments: ArgumentCollection) 
         for token in argument.tokens if int in kinds and not kinds & {float, str} else ():
             number = as_decimal(token.value)
             if number is not None and number != number.to_integral_value():
-                raise fraction_error(name, token.value, _lengths(typed, trains))
+                raise fraction_error(name, token.value)
     if not trains:  # there the settings may come from a file, so they are looked at once they are resolved
         with suppress(ValueError):  # cyclopts names what is no number
             for name in sorted(typed.keys() & {"final", "to_final"}):
@@ -72,18 +72,3 @@ def _path(argument: Argument, text: str, is_name: bool) -> str:
             )
     # pathlib drops the ./ of ./~x, which would then look like a home folder.
     return str(Path(text).absolute()) if str(Path(text)).startswith("~") else text
-
-
-def _lengths(typed: dict[str, str], trains: bool) -> dict[str, Any]:
-    """The lengths that a fraction may have been meant of."""
-    from lrplan.train.settings.config import TrainConfig
-    from lrplan.train.settings.config_file import read_config
-
-    lengths: dict[str, Any] = {key: as_decimal(typed[key]) for key in ("steps", "to_steps") if key in typed}
-    with suppress(ValueError):  # the next try names it
-        if "config" in typed:
-            lengths = read_config(Path(typed["config"]), keys=None) | lengths
-        if trains:
-            preset = typed.get("preset", lengths.get("preset", "124m"))
-            lengths.setdefault("steps", TrainConfig.resolve({"preset": preset}).steps)
-    return lengths

@@ -1,6 +1,5 @@
 """The command that carries out a candidate, ready to paste."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +8,7 @@ from lrplan.analysis.planning.advice import AUTO, MANUAL
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.history import History
 from lrplan.scheduler.extension import FINISH
+from lrplan.train.settings.declare import command_line
 
 
 @dataclass(frozen=True)
@@ -42,18 +42,6 @@ class Commands:
             return command_line("extend", run.path, **how, out=_beside(run.path, f"{plan.method}-{steps}"))
         save = f"out/{plan.method}-{steps}.json"
         return command_line("plan", *self.logs, **{**self.given, **how}, save_schedule=save)
-
-
-def command_line(command: str, /, *paths: str | Path, **flags: object) -> str:
-    """Flags that are None are left out. What begins with a dash is written so that it cannot be a flag."""
-    words = [f"./{path}" if str(path).startswith("-") else str(path) for path in paths]
-    for name, value in flags.items():
-        flag, text = "--" + name.replace("_", "-"), str(value)
-        if value is not None and text.startswith("-"):
-            words += [flag, f"./{text}"] if isinstance(value, Path) else [f"{flag}={text}"]
-        elif value is not None:
-            words += [flag, text]
-    return shlex.join(["lrplan", command, *words])
 
 
 def _fraction(part: int, steps: int) -> float:

@@ -9,7 +9,7 @@ from lrplan.cli.render.output import table, wrap
 
 if TYPE_CHECKING:
     from lrplan.analysis import LossCurve, SweepFit
-    from lrplan.analysis.sweeps.fit import ScheduleFit
+    from lrplan.analysis.sweeps.fit import ScheduleGroup
     from lrplan.analysis.sweeps.horizon_fit import HorizonFit
 
 
@@ -36,7 +36,7 @@ def details(sweep: "SweepFit") -> str:
     return "\n\n".join([*parts, *map(wrap, sweep.notes)])
 
 
-def _schedule_row(member: "ScheduleFit") -> tuple[str, ...]:
+def _schedule_row(member: "ScheduleGroup") -> tuple[str, ...]:
     fit = member.fit
     predicted = lr_text(member.predicted_lr) if member.predicted_lr else "unknown"
     return (
@@ -70,7 +70,7 @@ def as_json(sweep: "SweepFit", curves: "Sequence[LossCurve]") -> dict[str, Any]:
     }
 
 
-def _schedule_json(member: "ScheduleFit") -> dict[str, Any]:
+def _schedule_json(member: "ScheduleGroup") -> dict[str, Any]:
     fit = member.fit
     return {
         "steps": member.schedule.steps,

@@ -2,10 +2,9 @@
 
 from lrplan.train.dry_run import Estimate
 from lrplan.train.jobs.errors import size_text
-from lrplan.train.jobs.job import Job
 
 
-def dry_run_text(job: Job, needs: Estimate) -> str:
+def dry_run_text(needs: Estimate) -> str:
     lines = (
         f"parameters   {needs.parameters:,}",
         f"tokens       {needs.tokens:,} in {needs.steps:,} steps",

@@ -336,15 +336,12 @@ class _Preparation:
                 writer.begin(held.path, state, job.tokenizer.files)
             appender = writer.Appender(held.path, state, job.stream, self.progress)
             if state.reading.pins:
-                job = replace(job, downloads=(held.place() or self.out) / DOWNLOADS)
+                job = replace(job, downloads=self.out / DOWNLOADS)
             with closing(self.workers.tokenized(job)) as entries:
                 appender.take(entries, self.max_tokens or math.inf)
             with closing(validation_ahead(job, state.reading)) as ahead:
                 appender.fill_validation(ahead)
             appender.publish()
-            if (place := held.place()) and place != self.out:
-                self.note(f"{self.out} was moved during the prepare. The store is in {place}.")
-                self.out = place
         if count := state.reading.eot_texts:
             texts = " or ".join(sorted(job.tokenizer.eot_texts))
             self.note(

@@ -74,9 +74,12 @@ def total_tokens(state: Manifest | None) -> int:
 def claim(out: Path, expected: Contents, note: Callable[[str], None]) -> Iterator[OpenFolder]:
     """Lock the folder, and check that no other prepare has written to it since `expected` was read.
 
-    Everything is then written through the result's `path`, which follows the folder if it is renamed.
+    Everything is then written through the result's `path`, so nothing reaches another folder.
     """
     busy = DataError(f"Another prepare is writing to {out}. Wait for it to end, or give another --out.")
+    moved = DataError(
+        f"{out} was deleted or moved during the prepare. Give the command again, with its new place as --out."
+    )
     out.mkdir(parents=True, exist_ok=True)
     with OpenFolder(out) as held, ExitStack() as locked:
         try:
@@ -90,13 +93,15 @@ def claim(out: Path, expected: Contents, note: Callable[[str], None]) -> Iterato
         except RunError:
             raise busy from None
         except (DataError, OSError) as error:
-            if held.place() is None:
-                raise DataError(f"{out} was deleted during the prepare. Give the command again.") from error
+            if not held.is_in_place():
+                raise moved from error
             if isinstance(error, OSError):
                 error.filename = held.named(str(error.filename or held.path))
             else:
                 error.args = (held.named(str(error)),)
             raise
+        if not held.is_in_place():
+            raise moved
 
 
 def begin(out: Path, state: Manifest, tokenizer_files: dict[str, bytes]) -> None:

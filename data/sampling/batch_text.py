@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from tokenizers import Tokenizer
 
-from lrplan.data import DataOrder, TokenStore
 from lrplan.data.sampling.batches import OpenStores
+from lrplan.data.sampling.order import DataOrder
+from lrplan.data.store.store import TokenStore
 from lrplan.records import Run, RunError
 
 

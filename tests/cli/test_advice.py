@@ -220,22 +220,24 @@ def test_extend_by_auto_trains_what_plan_says_and_reports_on_its_forecast(cli, p
     )
 
 
-def test_extend_keeps_rho_as_its_default_and_warns_where_that_is_clearly_worse(cli, parent):
+def test_extend_warns_only_where_a_named_method_is_clearly_worse(cli, parent):
     assert plans(cli, parent, "--to-steps", 240)["rho"]["regret"] > 3
-    notes = cli("extend", parent, "--to-steps", 240, "--out", "b", "--dry-run", "--allow-repeat").out
+    command = ["extend", parent, "--to-steps", 240, "--out", "b", "--dry-run", "--allow-repeat"]
+    assert "Warning" not in cli(*command).out
+    notes = cli(*command, "--method", "rho").out
     assert "by the method rho" in notes and "against --method auto" in notes
 
 
 def test_extend_takes_a_choice_by_hand_and_tokens_and_resumes_only_with_the_same(cli, parent):
     command = ["extend", parent, "--to-tokens", 80 * 96, "--out", "b", "--stop-at", 50]
-    hand = ["--lr-multiplier", 0.5, "--cooldown", 0.25]
+    hand = ["--lr-multiplier", 0.5, "--to-cooldown", 0.25]
     assert cli(*command, *hand).code == 0
     assert Run.open("b").schedule.factors()[48:].tolist() == pytest.approx(
         [0.5] * 12 + [0.025 * n for n in range(20, 0, -1)]
     )
     assert cli(*command, *hand).code == 0
-    assert "--lr-multiplier 0.5, not 0.6" in cli(*command, "--lr-multiplier", 0.6, "--cooldown", 0.25).err
-    assert "--cooldown 0.25, not 0.3" in cli(*command, "--lr-multiplier", 0.5, "--cooldown", 0.3).err
+    assert "--lr-multiplier 0.5, not 0.6" in cli(*command, "--lr-multiplier", 0.6, "--to-cooldown", 0.25).err
+    assert "--to-cooldown 0.25, not 0.3" in cli(*command, "--lr-multiplier", 0.5, "--to-cooldown", 0.3).err
 
 
 def test_auto_branches_from_a_checkpoint_that_exists(cli, parent):
@@ -317,5 +319,5 @@ def test_forecast_and_the_table_of_plan_also_say_what_is_too_close_to_tell(cli):
 def test_after_a_decay_extend_warns_with_the_figure_of_plan(cli, train):
     train("a", schedule="cosine", cooldown=None, steps=40, warmup=10)
     regret = plans(cli, "a", "--to-steps", 80)["rho"]["regret"]
-    notes = cli("extend", "a", "--to-steps", 80, "--out", "b", "--dry-run").out
+    notes = cli("extend", "a", "--to-steps", 80, "--method", "rho", "--out", "b", "--dry-run").out
     assert f"waste about {regret:.0f}% of" in notes and "reached over" not in notes

@@ -52,20 +52,11 @@ def test_no_count_of_any_command_takes_a_fraction(cli):
 
 
 @pytest.mark.parametrize(
-    ("words", "fix"),
-    [
-        ([*PLAN, "--warmup", 0.1], "0.1 of 1,000 steps is --warmup 100."),
-        ([*PLAN, "--ramp=5e-2"], "5e-2 of 2,000 steps is --ramp 100."),
-        (["transfer", "--steps", "1e4", "--to-warmup", 0.1], "of 10,000 steps is --to-warmup 1000."),
-        (["train", "--preset", "tiny", "--warmup", 0.1], "of 600 steps is --warmup 60."),
-        (["forecast", "log.csv", "--warmup", 0.1], "for example, is --warmup 1000."),
-        (["train", "--batch-size", 0.5], "Give an integer."),
-        ([*PLAN, "--warmup", "1.00000000000000000001"], "Give an integer."),
-    ],
+    "words", [["--warmup", 0.1], ["--ramp=5e-2"], ["--warmup", "1.00000000000000000001"]]
 )
-def test_a_fraction_is_refused_with_the_count_that_it_would_be(cli, words, fix):
-    result = cli(*words)
-    assert (result.code, result.out, fix in result.err) == (2, "", True), result.err
+def test_a_fraction_is_never_rounded(cli, words):
+    result = cli(*PLAN, *words)
+    assert (result.code, result.out, "Give an integer." in result.err) == (2, "", True), result.err
 
 
 @pytest.mark.parametrize("count", ["1e400", "inf", "nan", "12,500", "1e99999999999", "1e-99999999999", ""])
@@ -85,9 +76,9 @@ def test_a_count_may_have_an_exponent_in_a_flag_a_file_and_a_list(cli):
 @pytest.mark.parametrize(
     ("text", "words", "fix"),
     [
-        ("steps = 500\nwarmup = 0.1", [], "0.1 of 500 steps is --warmup 50."),
-        ("steps = 500", ["--warmup", 0.1], "0.1 of 500 steps is --warmup 50."),
-        ("steps = 500\nkeep_steps = [0.5]", [], "0.5 of 500 steps is --keep-steps 250."),
+        ("steps = 500\nwarmup = 0.1", [], "--warmup has the fraction 0.1"),
+        ("steps = 500", ["--warmup", 0.1], "--warmup has the fraction 0.1"),
+        ("steps = 500\nkeep_steps = [0.5]", [], "--keep-steps has the fraction 0.5"),
         ("horizons = [400, 500.5]", [], "--horizons has the fraction 500.5"),
         ("", ["--seeds", "0,1.5"], "--seeds has the fraction 1.5"),
     ],

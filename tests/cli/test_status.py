@@ -4,10 +4,9 @@ import fcntl
 import json
 import os
 import shutil
-import subprocess
-import sys
 import threading
 import time
+from contextlib import ExitStack
 
 import pytest
 from hypothesis import given
@@ -53,51 +52,34 @@ def test_a_live_run_is_shown_with_its_job_and_then_as_finished(train, listed, tm
     assert not (tmp_path / "run" / "job.json").exists()
 
 
-HOLDERS = {
-    "a job": "with lock(folder), beating(folder): wait()",
-    "a released job": "fcntl.flock(file := open(folder / '.lock', 'ab'), fcntl.LOCK_EX); wait()",
-    "a lock as NFS shows it": "fcntl.lockf(file := open(folder / '.lock', 'ab'), fcntl.LOCK_EX); wait()",
-}
-
-
-@pytest.mark.parametrize("holder", HOLDERS)
-def test_a_kill_is_seen_at_once_and_no_lock_is_taken_nor_file_written(run, listed, monkeypatch, holder):
-    program = "import fcntl, sys, pathlib; folder = pathlib.Path(sys.argv[1])\n"
-    program += "def wait(): print(flush=True); input()\n"
-    if holder == "a job":
-        program += "from lrplan.records.heartbeat import beating; from lrplan.records.lock import lock\n"
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+def test_a_job_is_judged_by_its_heartbeat_and_no_lock_is_taken_nor_file_written(
+    run, cli, listed, monkeypatch
+):
     for name in ("flock", "lockf"):
         monkeypatch.setattr(fcntl, name, lambda *_: pytest.fail("a lock was tried"))
-    with subprocess.Popen([sys.executable, "-c", program + HOLDERS[holder], run], **pipes) as job:
-        assert job.stdout.readline()
-        assert listed(run)[0]["state"] == "running"
-        job.kill()
-    before = snapshot(run)
-    assert listed(run)[0]["state"] == "killed" and snapshot(run) == before
-
-
-@pytest.mark.parametrize("seen_by", ["another kernel", None], ids=["another node", "no locks"])
-def test_a_job_whose_lock_cannot_be_seen_is_judged_by_its_heartbeat(run, cli, listed, seen_by):
     file = run / "job.json"
-    file.write_text(json.dumps({"host": "node17", "pid": 1, "slurm_job": "88", "lock_seen_by": seen_by}))
+    file.write_text(json.dumps({"host": "node17", "pid": 1, "slurm_job": "88"}))
     os.utime(file, (time.time() - 70,) * 2)
     assert listed(run)[0]["state"] == "running" and "node17 88" in cli("status", run).out
     os.utime(file, (time.time() - 130,) * 2)
+    before = snapshot(run)
     assert listed(run)[0]["state"] == "killed" and "give its command again" in cli("status", run).out
+    assert snapshot(run) == before
 
 
 def test_a_job_that_starts_while_the_runs_are_read_is_not_called_killed(run, listed, monkeypatch):
     status = Run.status
-    with (run / ".lock").open("ab") as file:
-        monkeypatch.setattr(Run, "status", lambda self: fcntl.flock(file, fcntl.LOCK_EX) or status(self))
+    with ExitStack() as job:
+        monkeypatch.setattr(
+            Run, "status", lambda self: job.enter_context(heartbeat.heartbeat(run)) or status(self)
+        )
         assert listed(run)[0]["state"] == "running"
 
 
 def test_the_heart_beats_while_the_job_does_nothing(tmp_path, monkeypatch):
     beaten, utime = threading.Semaphore(0), os.utime
     monkeypatch.setattr(heartbeat, "BEAT_S", 0.01)
-    with heartbeat.beating(tmp_path):
+    with heartbeat.heartbeat(tmp_path):
         utime(tmp_path / "job.json", (0, 0))
         monkeypatch.setattr(os, "utime", lambda file: (utime(file), beaten.release()))
         assert beaten.acquire(timeout=600) and heartbeat.live_job(tmp_path)["pid"] == os.getpid()

@@ -283,14 +283,15 @@ def test_a_prepare_writes_only_into_the_folder_that_it_locked(shop):
             (shop.folder / "store").rename(shop.folder / "moved")
             shop.prepare(second)
 
-    assert shop.prepare(first, progress=move_and_start_another).path == shop.folder / "moved"
+    with pytest.raises(DataError, match="with its new place as --out"):
+        shop.prepare(first, progress=move_and_start_another)
     for source, out in ((first, "moved"), (second, "store")):
         shop.prepare(source, f"{out}-alone")
         assert shop.contents(out) == shop.contents(f"{out}-alone")
 
 
 def test_a_prepare_whose_folder_is_deleted_says_so(shop):
-    with pytest.raises(DataError, match="store was deleted during the prepare"):
+    with pytest.raises(DataError, match="store was deleted or moved during the prepare"):
         shop.prepare(
             shop.corpus(), progress=lambda _: shutil.rmtree(shop.folder / "store", ignore_errors=True)
         )

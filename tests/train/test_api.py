@@ -157,7 +157,7 @@ def test_an_error_in_the_callback_or_a_signal_comes_after_the_save(call, tmp_pat
     ("settings", "kind", "words"),
     [
         ({"batchsize": 4}, api.ConfigError, "Did you mean 'batch_size'"),
-        ({"fork_steps": [3]}, api.ConfigError, "not a setting of train"),
+        ({"fork_steps": [3]}, api.ConfigError, "is not a setting"),
         ({"lr": -1}, api.ConfigError, "--lr is -1"),
         ({"out": ""}, api.ConfigError, "Give a path"),
         ({"callback": "print"}, api.ConfigError, "Give a function"),

@@ -5,6 +5,7 @@ import textwrap
 import pytest
 from training import assert_identical, column, history, rows, snapshot, status, write_corpus
 
+from lrplan.analysis import compare, read_curves
 from lrplan.data import Batches, prepare
 from lrplan.records import Run
 from lrplan.scheduler import extend, wsd
@@ -64,15 +65,37 @@ def test_the_commands_that_plan_prints_do_what_it_says(cli, parent, monkeypatch)
         assert logged[-1]["lr"] == pytest.approx(plan["lr"] / plan["cooldown_steps"], rel=1e-12)
 
 
+def test_a_bare_extend_trains_what_plan_advises(cli, parent, tmp_path):
+    advice = compare(read_curves([parent]), 40).recommended
+    result = cli("extend", parent, "--to-steps", 40, "--out", tmp_path / "b", "--stop-at", 7)
+    run = Run.open(tmp_path / "b")
+    assert (run.parent.method, run.schedule) == ("auto", advice.schedule)
+    assert run.schedule != extend(wsd(10, 2, 0.4), 40).schedule and "Warning" not in result.err
+
+
+def test_a_cooldown_is_not_resumed_as_an_extension(cli, parent, tmp_path):
+    words = [parent, "--from-step", 6, "--to-steps", 12, "--out", tmp_path / "b"]
+    assert cli("cooldown", *words, "--stop-at", 7).code == 0
+    assert "holds another run" in cli("extend", *words).err
+
+
+def test_a_config_file_with_the_old_name_of_to_cooldown_is_refused(cli, parent, tmp_path):
+    (tmp_path / "old.toml").write_text("cooldown = 0.3")
+    result = cli("extend", parent, "--config", tmp_path / "old.toml", "--out", tmp_path / "b")
+    assert (result.code, "'to_cooldown'" in result.err) == (2, True)
+
+
 def test_an_extension_can_be_extended_and_needs_its_parent_no_more(cli, parent, tmp_path):
     command = ["extend", parent, "--to-steps", 20, "--out", tmp_path / "b"]
-    cli("extend", parent, "--to-steps", 20, "--out", tmp_path / "unbroken")
-    cli(*command, "--stop-at", 9)
+    cli("extend", parent, "--to-steps", 20, "--method", "rho", "--out", tmp_path / "unbroken")
+    cli(*command, "--method", "rho", "--stop-at", 9)
     shutil.rmtree(parent)
-    assert cli(*command).code == 0
+    assert cli(*command).code == 0  # by its stored method
     assert_identical(tmp_path / "b", tmp_path / "unbroken")
 
-    assert cli("extend", tmp_path / "b", "--to-steps", 40, "--out", tmp_path / "c").code == 0
+    assert (
+        cli("extend", tmp_path / "b", "--to-steps", 40, "--method", "rho", "--out", tmp_path / "c").code == 0
+    )
     planned = extend(extend(wsd(10, 2, 0.4), 20).schedule, 40)
     assert column(tmp_path / "c", "lr") == [1e-2 * planned.schedule(step) for step in range(40)]
     second, third = Run.open(tmp_path / "b"), Run.open(tmp_path / "c")
@@ -97,6 +120,7 @@ def test_a_cooldown_falls_from_its_checkpoint_and_leaves_the_parent_alone(train,
     [
         (["extend", "--to-steps", 10], "not longer"),
         (["extend"], "--to-steps"),
+        (["extend", "--to-steps", 20, "--cooldown", 0.3], "--to-cooldown"),
         (["extend", "--to-steps", 20, "--method", "best"], "rho"),
         (["extend", "--to-steps", 20, "--from-step", 5], "2, 4, 6, 8, 10"),
         (["extend", "--to-steps", 20, "--lr", 1], "--lr"),
@@ -126,7 +150,7 @@ def test_a_branch_is_never_written_over_its_parent_or_another_run(train, cli, pa
 
 def test_a_run_that_has_not_reached_its_cooldown_says_how_to_go_on(train, cli, tmp_path):
     train(tmp_path / "a", stop_at=4)
-    command = ["extend", tmp_path / "a", "--to-steps", 20, "--out", tmp_path / "b"]
+    command = ["extend", tmp_path / "a", "--to-steps", 20, "--method", "rho", "--out", tmp_path / "b"]
     assert "--stop-at 6" in cli(*command).err
     assert cli(*command, "--from-step", 4).code == 0
 

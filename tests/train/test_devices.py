@@ -232,7 +232,7 @@ def test_a_recorded_step_takes_nothing_from_the_host(store, tmp_path):
         return [each.data_ptr() for each in held if isinstance(each, torch.Tensor)]
 
     learner._graphs.step, before = watched, addresses()
-    for lr, batch in zip((0.01, 0.02, 0.03), loop.feed.training(range(3)), strict=True):
+    for lr, batch in zip((0.01, 0.02, 0.03), loop.loader.training(range(3)), strict=True):
         learner.update(batch, lr)
     assert len(launches[0]) > 100
     assert launches == [launches[0]] * 3

@@ -25,7 +25,7 @@ from lrplan.models import Llama
 from lrplan.records import Run
 from lrplan.train.engine.pretrained_weights import InitWeights
 from lrplan.train.jobs.command_line import resume_command
-from lrplan.train.jobs.pretrained import Published
+from lrplan.train.jobs.pretrained import PretrainedModel
 from lrplan.train.sweep.grid import grid
 
 LLAMA3 = {
@@ -50,7 +50,7 @@ def edit_weights(folder, change):
 
 
 def loaded(name, store):
-    published = Published(str(name))
+    published = PretrainedModel(str(name))
     with torch.device("meta"):
         model = Llama(published.shape)
     weights = InitWeights(published.record([TokenStore.open(store)], 16), published.shape)
@@ -263,7 +263,7 @@ def test_every_store_of_a_mixture_is_checked(store, llama, tmp_path):
     )
     other = prepare([str(write_corpus(tmp_path))], tmp_path / "other", tokenizer=str(tmp_path / "lower"))
     with pytest.raises(DataError, match="other has the vocabulary"):
-        Published(str(llama)).record([TokenStore.open(store), other], 16)
+        PretrainedModel(str(llama)).record([TokenStore.open(store), other], 16)
 
 
 def test_the_widths_of_a_sweep_keep_the_presets_groups():
@@ -282,8 +282,6 @@ def test_a_sweep_from_a_published_model_equals_its_single_runs(cli, store, llama
 def test_todays_shapes_train_from_scratch(cli, train, tmp_path):
     shape = {"width": 24, "heads": 6, "kv_heads": 2, "mlp_size": 40, "head_dim": 8, "no_tie_embeddings": True}
     assert train(tmp_path / "new", **shape, document_mask=True, eval_sequences=99).code == 0
-    train(tmp_path / "old")
-    assert [Run.open(tmp_path / name).format_version for name in ("old", "new")] == [2, 2]
     found = tensors(tmp_path / "new")
     assert [found[f"model.{name}.weight"].shape for name in ("blocks.0.qkv", "blocks.0.down", "output")] == [
         (80, 24),

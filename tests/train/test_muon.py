@@ -8,7 +8,6 @@ from training import FACTORS, assert_identical, before_update, column, status, t
 
 from lrplan.data import Batches, DataOrder, TokenStore
 from lrplan.models import Llama, ModelConfig
-from lrplan.records import Run
 from lrplan.train.engine.muon import Muon, orthogonalize
 from lrplan.train.machine.distributed import World
 
@@ -117,7 +116,6 @@ def test_training_is_a_plain_loop_with_torchs_muon_and_adamw(train, store, tmp_p
 def test_a_resume_a_branch_and_a_graph_go_on_as_the_unbroken_run(cli, train, tmp_path):
     run = tmp_path / "run"
     train(run, optimizer="muon")
-    assert Run.open(run).format_version == 2
     for stop_at in (3, None):
         assert train(tmp_path / "stopped", optimizer="muon", stop_at=stop_at).code == 0
     assert_identical(tmp_path / "stopped", run)

@@ -57,7 +57,7 @@ def cooldown(parent, out, start=6, end=10):
     return ["cooldown", parent, "--from-step", start, "--to-steps", end, "--out", out]
 
 
-def test_a_job_follows_its_renamed_folder_and_leaves_a_new_run_at_the_old_path_alone(
+def test_a_job_whose_folder_is_renamed_loses_nothing_and_leaves_a_new_run_at_the_old_path_alone(
     train, unbroken, tmp_path, monkeypatch
 ):
     old, new, seen = tmp_path / "a", tmp_path / "moved", {}
@@ -69,8 +69,8 @@ def test_a_job_follows_its_renamed_folder_and_leaves_a_new_run_at_the_old_path_a
 
     once_before_update(monkeypatch, 4, rename_and_start_another)
     result = train(old, "--json", checkpoint_every=1, keep_last=1)
-    assert (result.code, result.json["run"], result.json["state"]) == (0, str(new), "finished")
-    assert f"{old} was moved to {new}" in result.err and "/proc" not in result.err
+    assert (result.code, result.out, status(new)) == (1, "", ("finished", 10))
+    assert f"{old} was deleted or moved" in result.err and "/proc" not in result.err
     assert snapshot(old) == seen
     assert_identical(new, unbroken)
 
@@ -218,7 +218,7 @@ def break_the_log(run):
 
 def make_newer(run):
     file = checkpoint(run, 6) / "checkpoint.json"
-    file.write_text(file.read_text().replace('"format_version": 2', '"format_version": 9'))
+    file.write_text(file.read_text().replace('"format_version": 1', '"format_version": 9'))
 
 
 def empty_it(run):
@@ -254,7 +254,7 @@ def test_a_dry_run_sees_a_held_lock_a_damaged_store_and_too_small_a_machine(
     data = shutil.copytree(store, tmp_path / "store")
     (data / "train-00000.bin").write_bytes(b"")
     monkeypatch.setattr("lrplan.train.machine.hardware.has_bf16", lambda device: False)
-    for module in ("estimate", "session"):
+    for module in ("dry_run", "session"):
         monkeypatch.setattr(f"lrplan.train.{module}.host_memory", lambda: 10**6)
     for flags in ({"data": data}, {"precision": "bf16"}, {"width": 64}):
         dry, real = train(tmp_path / "b", "--dry-run", **flags), train(tmp_path / "b", **flags)

@@ -141,12 +141,12 @@ def test_the_data_is_given_once(cli, store, mix, tmp_path):
     assert "Give --data" in cli(*train_words(None, tmp_path / "run")).err
 
 
-@pytest.mark.parametrize(("parent", "format_version"), [("trunk", 2), ("mixed", 2)])
-def test_a_branch_with_no_change_equals_its_parent(parent, format_version, branch, request, tmp_path):
+@pytest.mark.parametrize("parent", ["trunk", "mixed"])
+def test_a_branch_with_no_change_equals_its_parent(parent, branch, request, tmp_path):
     parent = request.getfixturevalue(parent)
     assert branch(parent, "--batch-size", 6, "--lr", 1e-2).code == 0
     assert_identical(tmp_path / "branch", parent)
-    assert version(parent) == version(tmp_path / "branch") == format_version
+    assert version(parent) == version(tmp_path / "branch") == 2
     assert len(Run.open(tmp_path / "branch").stages) == 1
 
 
@@ -327,6 +327,14 @@ def test_a_rise_that_lasts_is_skipped_for_half_a_window():
     guard = SpikeGuard(5, torch.device("cpu"))
     skipped = [n for n in range(100) if guard.skips(torch.tensor(1.0 if n < 40 else 10.0))]
     assert skipped == list(range(40, 56))
+
+
+def test_a_branch_turns_the_skipping_of_spikes_off_and_resumes_by_the_same_command(train, branch, tmp_path):
+    train(tmp_path / "guarded", skip_spikes=5, keep_steps=4)
+    assert branch(tmp_path / "guarded", "--skip-spikes", 0, "--stop-at", 5).code == 0
+    assert Run.open(tmp_path / "branch").changes == {"skip_spikes": (5, None)}
+    assert "--skip-spikes 0, not 3" in branch(tmp_path / "guarded", "--skip-spikes", 3).err
+    assert branch(tmp_path / "guarded", "--skip-spikes", 0).code == 0
 
 
 @pytest.mark.parametrize(

@@ -360,7 +360,7 @@ def test_run_settings_hold_for_the_runs_that_a_resumed_sweep_has_yet_to_start(sw
 def test_a_sweep_whose_folder_is_moved_ends_its_run_there_and_stops(sweep, cli, store, tmp_path, monkeypatch):
     once_before_update(monkeypatch, 3, lambda: (tmp_path / "sweep").rename(tmp_path / "moved"))
     result = sweep()
-    assert (result.code, "The sweep stops" in result.err, (tmp_path / "sweep").exists()) == (2, True, False)
+    assert (result.code, "its new place" in result.err, (tmp_path / "sweep").exists()) == (1, True, False)
     assert cli(*words(store, tmp_path / "moved"), "--dry-run", "--json").json["updates_left"] == 4
 
 

@@ -14,7 +14,7 @@ from wandb_mock import serve
 from lrplan.analysis import fit_forecast, read_curve
 from lrplan.records import Run
 from lrplan.train.engine.learner import Learner
-from lrplan.train.jobs.expectation import Expectation, Watch
+from lrplan.train.jobs.expectation import Expectation, ForecastMonitor
 from lrplan.train.jobs.job import train_job
 from lrplan.train.tracking import logbook
 from lrplan.train.tracking import wandb_mirror as tracking
@@ -107,7 +107,7 @@ def test_an_extension_logs_its_lineage_and_its_forecast(cli, parent):
     (piece,) = pieces(longer.path)
     assert (piece.run["entity"], piece.run["project"]) == ("lab", "llm")
     assert piece.run["run_group"] == Run.open(parent).family
-    lineage = {"parent": "parent", "branch_step": 48, "method": "rho", "rho": longer.schedule(50)}
+    lineage = {"parent": "parent", "branch_step": 48, "method": "auto", "rho": longer.schedule(50)}
     assert {key: piece.run["config"]["update"][key] for key in lineage} == pytest.approx(lineage)
     assert [(row["step"], row["tokens"]) for row in piece.history] == [(n, n * 96) for n in range(50, 91, 2)]
 
@@ -209,7 +209,7 @@ def test_a_loss_that_leaves_its_interval_is_reported_here_and_in_wandb(cli, pare
     ],
 )
 def test_it_takes_three_losses_on_one_side_or_the_last_to_warn(losses, warned_at):
-    watch = Watch(Expectation("val_loss", dict.fromkeys(range(7), (3.0, 2.9, 3.1))))
+    watch = ForecastMonitor(Expectation("val_loss", dict.fromkeys(range(7), (3.0, 2.9, 3.1))))
     assert [n for n, loss in enumerate(losses) if watch.warning({"step": n, "val_loss": loss})] == warned_at
 
 

@@ -21,7 +21,7 @@ class MicroBatch(NamedTuple):
     sequences: int  # the real ones. Padding keeps every shape the same, so nothing compiles twice
 
 
-class Feed:
+class Loader:
     def __init__(self, batches: Batches, config: TrainConfig, world: World) -> None:
         self.batches, self.world, self.seq_len = batches, world, config.seq_len
         share = config.batch_size // world.size
@@ -32,7 +32,7 @@ class Feed:
 
     def training(self, steps: range) -> Generator[list[MicroBatch], None, None]:
         """The batches of the 0-based `steps`. Each is read while the one before it trains."""
-        with ThreadPoolExecutor(1, thread_name_prefix="feed") as reader:
+        with ThreadPoolExecutor(1, thread_name_prefix="loader") as reader:
             self._ahead = reader.submit(self._read, steps.start) if steps else None
             for step in steps:
                 assert self._ahead is not None

@@ -35,4 +35,4 @@ def fit(job: Job, processes: int, room: Room) -> Job:
         f"With this memory, micro-batches have {size} sequences, not {before}. That changes only rounding."
     )
     notes = (*job.notes, changed) if before and before != size else job.notes
-    return replace(job, config=config, run=replace(job.run, config=config.to_stored()), notes=notes)
+    return replace(job, config=config, notes=notes)

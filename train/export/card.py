@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 from lrplan.data import TokenStore
-from lrplan.models import ModelConfig
 from lrplan.records import Parent, Run
 from lrplan.records.run import BRANCH_METHOD, SWEEP_METHOD
 from lrplan.records.stages import describe_changes, describe_value
@@ -58,7 +57,7 @@ At a base learning rate of {lr:g}: {schedule}.
 
 
 def model_card(trained: Trained, store: TokenStore, name: str) -> str:
-    run, step, model = trained.run, trained.steps[-1], ModelConfig(**trained.run.model)
+    run, step, model = trained.run, trained.steps[-1], trained.run.shape
     origin = "pretrained from scratch with lrplan, with no tuning for instructions or for safety."
     if run.init:
         origin = (

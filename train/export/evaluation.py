@@ -62,12 +62,12 @@ class Evaluator:
         batches = Batches(order, store)
         with self._loaded() as (loss_of, world, bf16):
             from lrplan.train.engine.learner import mean_loss
-            from lrplan.train.engine.loader import Feed
+            from lrplan.train.engine.loader import Loader
 
             config = replace(self.config, batch_size=self.size * world.size, micro_batch_size=self.size)
-            feed = Feed(batches, config, world)
+            loader = Loader(batches, config, world)
             losses = {
-                split: mean_loss(loss_of, feed.validation(order.sequences_of(split), split=split), world)
+                split: mean_loss(loss_of, loader.validation(order.sequences_of(split), split=split), world)
                 for split in batches.validated
             }
         tokens = order.seq_len * sum(order.sequences_of(each) for each in losses if each.weight)

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lrplan.data import DataError, DataOrder, TokenStore
-from lrplan.models import ModelConfig
 from lrplan.records import Run, RunError
 from lrplan.train.jobs.command_line import resume_command
 from lrplan.train.launch import say_once
@@ -93,7 +92,7 @@ class Trained:
         from lrplan.train.engine.checkpoint import load_tensors
 
         with torch.device("meta"):
-            model = Llama(ModelConfig(**self.run.model))
+            model = Llama(self.run.shape)
         model.to_empty(device="cpu").requires_grad_(False)
         weights = {f"model.{name}": weight.detach() for name, weight in model.named_parameters()}
         sums: dict[str, torch.Tensor] = {}

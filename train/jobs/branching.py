@@ -15,75 +15,63 @@ from lrplan.analysis.planning.comparison import Comparison, compare
 from lrplan.analysis.planning.cooldowns import plan_cooldown
 from lrplan.analysis.planning.history import History
 from lrplan.data import DataOrder
-from lrplan.records import Parent, Run, RunError
+from lrplan.data.sampling.mixture import Mixture
+from lrplan.records import Parent, Run, RunError, Stage
 from lrplan.records.branching import missing_checkpoint
-from lrplan.records.run import BRANCH_METHOD, RUN_FILE
+from lrplan.records.run import BRANCH_METHOD, RUN_FILE, SWEEP_METHOD
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.extension import FINISH, scale_from
 from lrplan.scheduler.landmarks import plateaus
 from lrplan.scheduler.settings import cooldown_shape, to_settings
-from lrplan.train.jobs.changes import Asked
+from lrplan.train.jobs.changes import recipe_of, split_changes, stages_with
 from lrplan.train.jobs.command_line import resume_command
 from lrplan.train.jobs.job import Job, existing_run, refuse_changes
-from lrplan.train.settings.config import Branching, Extension, TrainConfig, inherited, require_readable
-from lrplan.train.settings.declare import ConfigError, keys_of
+from lrplan.train.settings.config import (
+    Branching,
+    Changes,
+    Extension,
+    TrainConfig,
+    inherited,
+    require_readable,
+)
+from lrplan.train.settings.declare import ConfigError
+
+Flags = dict[str, tuple[object, object]]  # the stored value of each, and the one given now, or None
 
 
 def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
     """`given` holds the settings of an `Extension`, its `Changes`, and run settings."""
-    changes, settings = Asked.split(data, given)
-    extension = Extension(**{key: settings.pop(key) for key in keys_of(Extension) if key in settings})
-    if None not in (extension.cooldown, extension.to_cooldown):
-        raise ConfigError("--cooldown and --to-cooldown set the same thing. Give one of them.")
-    cooldown = extension.to_cooldown if extension.cooldown is None else extension.cooldown
-    multiplier, ramp, from_step = extension.lr_multiplier, extension.ramp, extension.from_step
-    method = extension.method or ("rho" if (multiplier, cooldown) == (None, None) else MANUAL)
-    lengths = extension.to_steps, extension.to_tokens, extension.hours
-    stored = _existing_branch(parent_path, out)
-    if method not in (AUTO, MANUAL):  # these branch at no other step, and ramp over none, unless told to
-        ramp = ramp or 0
-        if from_step is None and (not stored or (parent_path / RUN_FILE).exists()):
-            from_step = Run.open(parent_path).schedule.branch_step
-    if stored:
-        assert stored.parent is not None
-        was, end = stored.parent, stored.schedule.steps
-        # The pace may have changed since, so --hours keeps the length that it first gave.
-        steps = end if extension.hours else History.of_schedule(stored).length(*lengths)
-        length = end - (stored.schedule.cooldown_start or end)
-        wanted = (
-            None if cooldown is None else min(round(cooldown * end), max(end - was.step - was.ramp, length))
-        )
-        asked = {
-            "method": (was.method, method),
-            "ramp": (was.ramp, ramp),
-            "lr_multiplier": (was.rho, multiplier),
-            "cooldown": (length / end, None if wanted in (None, length) else cooldown),
-        }
-        return _resume(stored, from_step, steps, asked, changes, settings)
+    changes, settings = split_changes(data, given)
+    extension = Extension.take_from(settings)
+    if stored := _existing_branch(parent_path, out):
+        return _resume(stored, _extension_flags(stored, extension), changes, settings)
     parent = Run.open(parent_path)
     history = History.of_run(parent)
-    how = {
-        "method": method,
-        "from_step": from_step,
-        "ramp": extension.ramp,  # as given, so that the advice beside it keeps its own ramp
-        "lr_multiplier": multiplier,
-        "cooldown": cooldown,
-    }
-    steps, pace = (
-        history.length(*lengths, from_step),
-        changes.tokens_per_step(parent) / parent.tokens_per_step,
+    multiplier, cooldown, ramp = extension.lr_multiplier, extension.to_cooldown, extension.ramp
+    method = extension.method or (AUTO if (multiplier, cooldown) == (None, None) else MANUAL)
+    from_step = extension.from_step
+    if method not in (AUTO, MANUAL):  # these branch at no other step, and ramp over none, unless told to
+        ramp, from_step = ramp or 0, parent.schedule.branch_step if from_step is None else from_step
+    steps = history.length(extension.to_steps, extension.to_tokens, extension.hours, from_step)
+    tokens_per_step = Stage.of(0, parent.config | recipe_of(changes), {}).tokens_per_step
+    if extension.to_steps is None and tokens_per_step != parent.tokens_per_step:
+        # The length then depends on the branch step, so that is fixed first.
+        from_step = min(parent.schedule.branch_step, history.done) if from_step is None else from_step
+        tokens = (steps - from_step) * parent.tokens_per_step
+        if extension.to_tokens:
+            tokens = extension.to_tokens - parent.tokens_at(from_step)
+        steps = from_step + tokens // tokens_per_step
+    comparison = compare(
+        history,
+        steps,
+        method=method,
+        from_step=from_step,
+        ramp=extension.ramp,  # as given, so that the advice beside it keeps its own ramp
+        lr_multiplier=multiplier,
+        cooldown=cooldown,
+        forecast=False,
+        verify=False,
     )
-    if (
-        extension.to_steps is None and pace != 1
-    ):  # the length then depends on the branch step, so that is fixed
-        how["from_step"] = first = (
-            min(parent.schedule.branch_step, history.done) if from_step is None else from_step
-        )
-        left = extension.to_tokens - parent.tokens_at(first) if extension.to_tokens else None
-        steps = first + (
-            int((steps - first) / pace) if left is None else left // changes.tokens_per_step(parent)
-        )
-    comparison = compare(history, steps, **how, forecast=False, verify=False)  # type: ignore[arg-type]
     plan = comparison[method].plan
     origin = _origin(
         parent, plan.start, method=method, rho=plan.rho, ramp=plan.ramp if ramp is None else ramp
@@ -103,6 +91,27 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         "the new recipe is not known: compare short branches at several."
     )
     return replace(job, notes=(*job.notes, unknown))
+
+
+def _extension_flags(stored: Run, extension: Extension) -> Flags:
+    """A flag that is left out takes its stored value, so the bare command resumes any extension."""
+    assert stored.parent is not None
+    was, end, cooldown = stored.parent, stored.schedule.steps, extension.to_cooldown
+    # The pace may have changed since, so --hours keeps the length that it first gave.
+    lengths = extension.to_steps, extension.to_tokens, None
+    steps = end if extension.hours else History.of_schedule(stored).length(*lengths)
+    length = end - (stored.schedule.cooldown_start or end)
+    if cooldown is not None and length == min(round(cooldown * end), max(end - was.step - was.ramp, length)):
+        cooldown = None  # it gives the stored one
+    is_extension = was.method not in (FINISH, BRANCH_METHOD, SWEEP_METHOD)
+    return {
+        "to_steps": (end, steps),
+        "from_step": (was.step, extension.from_step),
+        "method": (was.method, extension.method or (None if is_extension else AUTO)),
+        "ramp": (was.ramp, extension.ramp),
+        "lr_multiplier": (was.rho, extension.lr_multiplier),
+        "to_cooldown": (length / end, cooldown),
+    }
 
 
 def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
@@ -137,12 +146,16 @@ def cooldown_job(
     shape: str | None,
     given: Mapping[str, Any],
 ) -> Job:
-    changes, settings = Asked.split(data, given)
+    changes, settings = split_changes(data, given)
     if stored := _existing_branch(parent_path, out):
         assert stored.parent is not None
-        before = cooldown_shape(stored.schedule)
-        asked = {"method": (stored.parent.method, FINISH), "shape": (before, shape or before)}
-        return _resume(stored, from_step, to_steps, asked, changes, settings)
+        flags: Flags = {
+            "to_steps": (stored.schedule.steps, to_steps),
+            "from_step": (stored.first_step, from_step),
+            "method": (stored.parent.method, FINISH),
+            "shape": (cooldown_shape(stored.schedule), shape),
+        }
+        return _resume(stored, flags, changes, settings)
     parent = Run.open(parent_path)
     shape = shape or cooldown_shape(parent.schedule)
     plan = plan_cooldown(parent.schedule, from_step, to_steps, shape)
@@ -153,20 +166,20 @@ def cooldown_job(
 
 def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
     """The parent's schedule and length. `given` holds `Branching`, `Changes` and run settings."""
-    changes, settings = Asked.split(data, given)
-    how = Branching(**{key: settings.pop(key) for key in keys_of(Branching) if key in settings})
+    changes, settings = split_changes(data, given)
+    how = Branching.take_from(settings)
     if (step := how.from_step) is None:
         raise ConfigError("Give --from-step, the step of the checkpoint to branch at.")
     if stored := _existing_branch(parent_path, out):
         assert stored.parent is not None
-        lr = float(f"{stored.lr * _multiplier(stored):.12g}")
-        asked = {
+        flags: Flags = {
+            "from_step": (stored.first_step, step),
             "method": (stored.parent.method, BRANCH_METHOD),
-            "lr": (lr, how.lr and float(f"{how.lr:.12g}")),
+            "lr": (_rounded(stored.lr * _multiplier(stored)), how.lr and _rounded(how.lr)),
         }
-        return _resume(stored, step, stored.schedule.steps, asked, changes, settings)
+        return _resume(stored, flags, changes, settings)
     parent = Run.open(parent_path)
-    schedule, rho = parent.schedule, _multiplier(parent)
+    schedule, rho, lr_change = parent.schedule, _multiplier(parent), None
     if step >= schedule.steps:
         raise RunError(
             f"{parent_path} ends at step {schedule.steps:,}, so a branch at step {step:,} has nothing to "
@@ -174,10 +187,14 @@ def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         )
     if how.lr and not math.isclose(how.lr, before := parent.lr * rho):
         schedule, rho = scale_from(schedule, step, how.lr / before), how.lr / parent.lr
-        changes = replace(changes, lr_change=[float(f"{before:.12g}"), how.lr])
+        lr_change = [_rounded(before), how.lr]
     origin = _origin(parent, step, method=BRANCH_METHOD, rho=rho)
     summary = f"Branching {parent_path} at step {step:,}, to end at step {schedule.steps:,} as it does."
-    return _begin(parent, origin, out, schedule, changes, settings, [summary])
+    return _begin(parent, origin, out, schedule, changes, settings, [summary], lr_change)
+
+
+def _rounded(lr: float) -> float:
+    return float(f"{lr:.12g}")
 
 
 def _multiplier(run: Run) -> float:
@@ -221,21 +238,15 @@ def _existing_branch(parent_path: Path, out: Path) -> Run | None:
     )
 
 
-def _resume(
-    stored: Run,
-    from_step: int | None,
-    to_steps: int,
-    asked: dict[str, Any],
-    changes: Asked,
-    settings: Mapping[str, Any],
-) -> Job:
-    """The stored schedule holds, so no later release can change it. None stands for a flag not given."""
+def _resume(stored: Run, flags: Flags, changes: Changes, settings: Mapping[str, Any]) -> Job:
+    """The stored schedule holds, so no later release can change it."""
     assert stored.parent is not None
-    steps = {"to_steps": (stored.schedule.steps, to_steps), "from_step": (stored.parent.step, from_step)}
-    given = {key: pair for key, pair in (steps | asked).items() if pair[1] is not None}
-    refuse_changes(stored.path, given | changes.beside(stored))
+    flags = flags | {"skip_batches": (stored.parent.skipped_batches, changes.skip_batches)}
+    flags |= {key: (stored.config[key] or 0, value) for key, value in recipe_of(changes).items()}
+    refuse_changes(stored.path, {key: pair for key, pair in flags.items() if pair[1] is not None})
     config = TrainConfig.from_stored(stored.config, **to_settings(stored.schedule), **settings)
-    return Job.resuming(stored, config, changes.mixture(DataOrder.from_dict(stored.data)))
+    mixture = Mixture.open(changes.mix or DataOrder.from_dict(stored.data).weights)
+    return Job.resuming(stored, config, mixture)
 
 
 def _begin(
@@ -243,26 +254,38 @@ def _begin(
     origin: Parent,
     out: Path,
     schedule: Schedule,
-    changes: Asked,
+    changes: Changes,
     settings: Mapping[str, Any],
     notes: list[str],
+    lr_change: list[float] | None = None,
 ) -> Job:
-    if obstacle := missing_checkpoint(parent, origin.step):
+    step, skipped, last = origin.step, changes.skip_batches or 0, parent.stages[-1]
+    if obstacle := missing_checkpoint(parent, step):
         raise RunError(obstacle)
+    if step < last.first_step:
+        raise RunError(
+            f"{parent.path} changed its recipe at step {last.first_step:,}, after step {step:,}. Give a "
+            f"--from-step of {last.first_step} or later, or branch from the run that it came from."
+        )
     require_readable(parent)
     config = TrainConfig.from_stored(
-        inherited(parent.config), **to_settings(schedule), **changes.recipe, **settings
+        inherited(parent.config), **to_settings(schedule), **recipe_of(changes), **settings
     )
-    change = changes.apply(parent, origin, config)
+    before = DataOrder.from_dict(parent.data)
+    mixture = Mixture.open(changes.mix or before.weights)
+    order, data_notes = before.change(step, mixture, config.batch_size, config.seq_len, skipped)
+    shares = last.mix if before.is_read_from(mixture) else order.stages[-1].shares  # stores may be renamed
+    stage = Stage.of(step, vars(config), shares, skipped_batches=skipped, lr_change=lr_change)
+    stages, stage_notes = stages_with(parent, stage)
     run = Run(
         path=out,
         config=config.to_stored(),
         model=parent.model,
         init=parent.init,
         schedule=schedule,
-        data=change.order.to_dict(),
+        data=order.to_dict(),
         family=parent.family,
-        parent=replace(origin, skipped_batches=changes.skip_batches or 0),
-        recorded_stages=change.stages,
+        parent=replace(origin, skipped_batches=skipped),
+        stages=stages,
     )
-    return Job(run, config, change.store, (*notes, *change.notes)).checked()
+    return Job(run, config, mixture.stores[0], (*notes, *stage_notes, *data_notes)).checked()

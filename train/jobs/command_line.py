@@ -1,10 +1,7 @@
-"""From settings, or a run folder, back to a command line."""
+"""The commands that resume a run, or roll it back."""
 
-import shlex
-from collections.abc import Mapping
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from lrplan.data import DataOrder
 from lrplan.records import Run
@@ -13,17 +10,7 @@ from lrplan.records.run import BRANCH_METHOD, SWEEP_METHOD
 from lrplan.scheduler.extension import FINISH
 from lrplan.scheduler.settings import CUSTOM
 from lrplan.train.settings.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig
-from lrplan.train.settings.declare import as_word, flag
-
-
-def command_line(*words: object, settings: Mapping[str, Any]) -> str:
-    line = ["lrplan", *map(str, words)]
-    for key, value in settings.items():
-        if isinstance(value, bool):
-            line.append(flag(key if value else f"no_{key}"))
-        elif value not in (None, ()):
-            line += [flag(key), as_word(value)]
-    return shlex.join(line)
+from lrplan.train.settings.declare import command_line
 
 
 def rollback(run: Run, good: int, bad: int) -> tuple[str, str] | None:
@@ -35,23 +22,19 @@ def rollback(run: Run, good: int, bad: int) -> tuple[str, str] | None:
     usable = (step for step in reversed(saved) if step <= good and not missing_checkpoint(run, step))
     if (step := next(usable, None)) is None:
         return None
-    folder = run.path if run.path.name not in ("", "..") and str(run.path)[0] != "-" else run.path.resolve()
+    folder = run.path if run.path.name not in ("", "..") else run.path.resolve()
     names = (Path(f"{folder}-past-{bad}{f'-{n}' if n > 1 else ''}") for n in count(1))
-    settings = {
-        "from_step": step,
-        "skip_batches": bad - step,
-        "out": next(n for n in names if not n.exists()),
-    }
+    out = next(name for name in names if not name.exists())
     return (
         f"To roll back to step {step:,} and leave out the batches up to that of step {bad:,}:",
-        command_line("branch", folder, settings=settings),
+        command_line("branch", folder, from_step=step, skip_batches=bad - step, out=out),
     )
 
 
-def data_flag(run: Run) -> tuple[str, object]:
+def data_flag(run: Run) -> dict[str, object]:
     order = DataOrder.from_dict(run.data)
     mix = ",".join(f"{path}={weight}" for path, weight in order.weights.items())
-    return ("--mix", mix) if len(order.weights) > 1 else ("--data", order.path)
+    return {"mix": mix} if len(order.weights) > 1 else {"data": order.path}
 
 
 def resume_command(run: Run) -> str:
@@ -67,12 +50,10 @@ def resume_command(run: Run) -> str:
             if getattr(config, key) != getattr(usual, key) and not (custom and key in SCHEDULE_KEYS)
         }
         recipe["schedule"] = None if config.schedule == "wsd" else config.schedule
-        return command_line("train", *data_flag(run), "--out", run.path, settings=recipe)
-    parent = run.find_parent()
-    settings: dict[str, Any] = {"from_step": origin.step, "to_steps": steps}
+        return command_line("train", **data_flag(run), out=run.path, **recipe)
+    parent = found.path if (found := run.find_parent()) else origin.path
     if origin.method == BRANCH_METHOD:
-        del settings["to_steps"]
-    elif origin.method != FINISH:
-        settings |= {"method": origin.method, "ramp": origin.ramp}
-    command = {FINISH: "cooldown", BRANCH_METHOD: "branch"}.get(origin.method, "extend")
-    return command_line(command, parent.path if parent else origin.path, "--out", run.path, settings=settings)
+        return command_line("branch", parent, out=run.path, from_step=origin.step)
+    if origin.method == FINISH:
+        return command_line("cooldown", parent, out=run.path, from_step=origin.step, to_steps=steps)
+    return command_line("extend", parent, out=run.path, to_steps=steps)

@@ -19,14 +19,14 @@ def _last_checkpoint(job: Job) -> str:
 class Diverged(RuntimeError):
     def __init__(self, job: Job, step: int) -> None:
         self.step = step
-        way_back = None if job.in_sweep else rollback(job.run, step - 1, step)
+        remedy = None if job.in_sweep else rollback(job.run, step - 1, step)
         super().__init__(
             f"The gradient at step {step} is not finite, so training stopped before applying it. "
             f"{_last_checkpoint(job)} If a resume fails at the same step, start a run with a lower --lr or "
             "a longer --warmup, or finish this one early with `lrplan cooldown`."
             + (
-                f"\n`lrplan batch` with --step {step} prints that batch. {way_back[0]}\n  {way_back[1]}"
-                if way_back
+                f"\n`lrplan batch` with --step {step} prints that batch. {remedy[0]}\n  {remedy[1]}"
+                if remedy
                 else ""
             )
         )
@@ -44,8 +44,8 @@ class SaveFailed(RuntimeError):
 class FolderDeleted(RuntimeError):
     def __init__(self, run: Run) -> None:
         super().__init__(
-            f"{run.path} was deleted, or moved to another file system, so training stopped. "
-            "If it was moved, give the command again with its new place as --out."
+            f"{run.path} was deleted or moved while it trained. If it was moved, its checkpoints went with "
+            "it: give the command again with its new place as --out."
         )
 
 

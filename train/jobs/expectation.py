@@ -34,12 +34,12 @@ class Expectation:
         )
 
 
-class Departure(NamedTuple):
+class ForecastWarning(NamedTuple):
     is_bad: bool
     text: str
 
 
-class Watch:
+class ForecastMonitor:
     """Reports each side once: after PATIENCE losses in a row outside the interval, or at the last step."""
 
     def __init__(self, expectation: Expectation) -> None:
@@ -49,7 +49,7 @@ class Watch:
         self._streak = 0
         self._warned: set[str] = set()
 
-    def warning(self, row: Row) -> Departure | None:
+    def warning(self, row: Row) -> ForecastWarning | None:
         if not self._expectation.beside(row):
             return None
         column, step = self._expectation.column, row["step"]
@@ -62,7 +62,7 @@ class Watch:
         advice = (
             "Look for a spike, or a change of data." if side == "above" else "It is better than forecast."
         )
-        return Departure(
+        return ForecastWarning(
             side == "above",
             f"{column} is {loss:.4f} at step {step:,}, {side} the forecast's 90% interval "
             f"({low:.4f} to {high:.4f}). {advice}",

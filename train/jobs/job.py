@@ -1,9 +1,9 @@
 """From a command to a job: the run to start or resume, checked in full before anything is written."""
 
 import os
-import shlex
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -34,13 +34,13 @@ from lrplan.train.settings.config import (
     require_readable,
     run_settings,
 )
-from lrplan.train.settings.declare import ConfigError, flag
+from lrplan.train.settings.declare import ConfigError, command_line, flag
 
 
 @dataclass(frozen=True)
 class Job:
     run: Run
-    config: TrainConfig
+    config: TrainConfig  # the settings of this start. `run.config` is derived from them
     store: TokenStore  # of a mixture, any one
     notes: tuple[str, ...] = ()  # for the user, before training starts
     expectation: Expectation | None = None  # of a branch's loss
@@ -49,9 +49,12 @@ class Job:
     replays: bool = False  # train to `stop_at` only for that checkpoint, and leave the log and status alone
     on_row: Callable[[Row], None] | None = None  # gets each row once it is logged
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "run", replace(self.run, config=self.config.to_stored()))
+
     @property
     def first_step(self) -> int:
-        return self.run.parent.step if self.run.parent else 0
+        return self.run.first_step
 
     @cached_property
     def order(self) -> DataOrder:
@@ -59,7 +62,7 @@ class Job:
 
     @property
     def model(self) -> ModelConfig:
-        return ModelConfig(**self.run.model)
+        return self.run.shape
 
     @property
     def checkpoint_bytes(self) -> int:
@@ -88,10 +91,8 @@ class Job:
     ) -> "Job":
         """With this start's run settings, and the stores where they now lie."""
         require_readable(stored)
-        order, mixture = (
-            DataOrder.from_dict(stored.data),
-            data if isinstance(data, Mixture) else Mixture.of(data),
-        )
+        order = DataOrder.from_dict(stored.data)
+        mixture = data if isinstance(data, Mixture) else Mixture.of(data)
         if max(len(mixture.stores), len(order.weights)) > 1 and not order.is_read_from(mixture):
             raise RunError(
                 f"{stored.path} holds another run: it reads {describe_value(order.stages[-1].shares)}, and "
@@ -99,10 +100,7 @@ class Job:
                 f"data with `lrplan branch`. To resume it:\n  {resume_command(stored)}"
             )
         order, store = order.moved_to(*mixture.stores), mixture.stores[0]
-        run, saved = (
-            replace(stored, config=config.to_stored(), data=order.to_dict(), recorded_stages=stored.stages),
-            stored.checkpoints.steps(),
-        )
+        run, saved = replace(stored, data=order.to_dict()), stored.checkpoints.steps()
         for step in saved:
             run.checkpoints.require_own(step)
         cleared = in_sweep and not saved  # to save space: a sweep needs only the loss of a finished run
@@ -136,14 +134,11 @@ def passes_text(job: Job) -> str:
     )
 
 
-def open_data(data: Path | None, mix: Any, own: DataOrder | None = None) -> Mixture:
-    """The stores of --data or of --mix. With neither, those that a run with the order `own` reads."""
+def store_weights(data: Path | None, mix: Any) -> dict[str, Fraction] | None:
+    """The stores that --data or --mix names, if either was given."""
     if data is not None and mix is not None:
         raise ConfigError("--data and --mix both name the data. Give one of them, in the config file too.")
-    weights = {str(data): 1} if data is not None else Mix(mix=mix).mix or (own and own.weights)
-    if not weights:
-        raise ConfigError("There is no data. Give --data STORE, or --mix STORE=WEIGHT,STORE=WEIGHT.")
-    return Mixture.open(weights)
+    return Mix(mix=mix if data is None else {str(data): 1}).mix
 
 
 def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
@@ -158,7 +153,9 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
         config = TrainConfig.resolve(given)
         schedule = config.build_schedule()
     model = ModelConfig(**{key: getattr(config, key) for key in SHAPE})
-    mixture = open_data(data, mix)
+    if not (weights := store_weights(data, mix)):
+        raise ConfigError("There is no data. Give --data STORE, or --mix STORE=WEIGHT,STORE=WEIGHT.")
+    mixture = Mixture.open(weights)
     store = mixture.stores[0]
     if stored := existing_run(out):
         _require_same_recipe(stored, config, schedule, from_file=bool(file))
@@ -168,12 +165,12 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
     run = Run(
         path=out,
         config=config.to_stored(),
-        model=replace(model, document_end=store.eot_id if config.document_mask else None).to_stored(),
+        model=asdict(replace(model, document_end=store.eot_id if config.document_mask else None)),
         init=published.record(mixture.stores, config.seq_len) if published else None,
         schedule=schedule,
         data=order.to_dict(),
         family="",
-        recorded_stages=(Stage.of(0, vars(config), order.stages[0].shares),),
+        stages=(Stage.of(0, vars(config), order.stages[0].shares),),
     )
     return Job(replace(run, family=f"{out.resolve().name}-{run.id[:6]}"), config, store).checked()
 
@@ -206,9 +203,9 @@ def _require_same_recipe(stored: Run, config: TrainConfig, schedule: Schedule, f
         keys = [key for key in keys if key not in SHAPE]
     fix = ""
     if config.steps > before.steps:
-        out = f"{stored.path}-{config.steps}"
-        command = ["lrplan", "extend", str(stored.path), "--to-steps", str(config.steps), "--out", out]
-        fix = f" To train it for longer, extend it:\n  {shlex.join(command)}"
+        out = Path(f"{stored.path}-{config.steps}")
+        command = command_line("extend", stored.path, to_steps=config.steps, out=out)
+        fix = f" To train it for longer, extend it:\n  {command}"
     refuse_changes(stored.path, {key: (getattr(before, key), getattr(config, key)) for key in keys}, fix)
     if stored.schedule != schedule:
         raise RunError(

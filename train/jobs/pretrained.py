@@ -12,13 +12,12 @@ import numpy as np
 
 from lrplan.data import DataError, TokenStore
 from lrplan.data.store.tokenizer import Tokenizer, load_tokenizer
-from lrplan.models.config import SHAPE, ModelConfig, ModelError
+from lrplan.models.config import SHAPE, ModelError
 from lrplan.models.transformers_layout import from_transformers_settings
 from lrplan.records import Run
 from lrplan.records.files import read_json, user_path
 from lrplan.records.run import Init
-from lrplan.train.jobs.command_line import command_line
-from lrplan.train.settings.declare import TEXT, ConfigError, flag, warn
+from lrplan.train.settings.declare import TEXT, ConfigError, command_line, flag, warn
 
 WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
 TOKENIZER_FILES = ["tokenizer.json", "tokenizer.model", "vocab.json"]
@@ -31,7 +30,7 @@ _AGAIN = "Download or save the model again."
 _warn_once = cache(warn)  # a sweep plans many runs
 
 
-class Published:
+class PretrainedModel:
     """Reads no weights, and downloads none."""
 
     def __init__(self, given: str) -> None:
@@ -104,10 +103,9 @@ class Published:
         return tokenizer
 
     def _require_fit(self, store: TokenStore, tokenizer: Tokenizer, start_id: int | None) -> None:
-        flags = {"tokenizer": self.name if "@" not in self.name else self.folder, "out": "NEW_STORE"}
-        words = command_line(
-            "prepare", "SOURCE", settings=flags | {"start_token": start_id is not None or None}
-        )
+        source = self.name if "@" not in self.name else self.folder
+        start_token = start_id is not None or None
+        words = command_line("prepare", "SOURCE", tokenizer=source, out="NEW_STORE", start_token=start_token)
         if (own := store.manifest.tokenizer).fingerprint != tokenizer.info.fingerprint:
             raise DataError(
                 f"{store.path} has the tokenizer {own.name} ({own.vocab_size:,} ids, end of text "
@@ -141,15 +139,15 @@ def _special_tokens(tokenizer: Tokenizer) -> dict[str, Any]:
     return kept
 
 
-def with_shape(given: Mapping[str, Any], stored: Run | None) -> tuple[dict[str, Any], Published | None]:
+def with_shape(given: Mapping[str, Any], stored: Run | None) -> tuple[dict[str, Any], PretrainedModel | None]:
     """`given`, with the shape of its `init`. A run that began from that model no longer needs it."""
     if given.get("init") is None:
         return dict(given), None
     name, published = TEXT.check("init", given["init"]), None
     if stored and stored.init and stored.init.name in (name, str(user_path(name).resolve())):
-        name, shape = stored.init.name, ModelConfig(**stored.model)
+        name, shape = stored.init.name, stored.shape
     else:
-        published = Published(name)
+        published = PretrainedModel(name)
         name, shape = published.name, published.shape
         if str(given.get("preset", "tiny")).lower() != "tiny":  # which has a recipe of its own
             _warn_once(f"--preset {given['preset']} has no effect, since --init takes the shape of {name}.")

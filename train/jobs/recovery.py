@@ -1,4 +1,4 @@
-"""Take a run folder for writing, and bring it to the step that training goes on from. The leader's job."""
+"""Lock a run folder, and bring it to the step that training resumes from. Only the first process does so."""
 
 import math
 import os
@@ -11,7 +11,7 @@ from safetensors import safe_open
 
 from lrplan.records import Run, RunError
 from lrplan.records.files import PARTIAL, DamagedError
-from lrplan.records.heartbeat import beating
+from lrplan.records.heartbeat import heartbeat
 from lrplan.records.lock import OpenFolder, lock, require_unlocked
 from lrplan.records.metrics import drop_final_losses, write_rows
 from lrplan.records.retention import Retention
@@ -21,7 +21,7 @@ from lrplan.train.jobs.job import Job, existing_run
 
 @dataclass(frozen=True)
 class Start:
-    """Where a start of a job goes on from. A dry run and a real one get it from the same `inspect`."""
+    """Where training resumes. A dry run and a real one get it from the same `inspect`."""
 
     step: int
     damaged: dict[int, DamagedError] = field(default_factory=dict)  # checkpoints to set aside, by step
@@ -30,8 +30,8 @@ class Start:
     unevaluated: bool = False  # the validation loss of `step` could not be measured before it was saved
 
 
-def rehearse(job: Job, with_parent: bool = True) -> Start:
-    """Make the checks of `claim` and `recover`, and write nothing."""
+def check_start(job: Job, with_parent: bool = True) -> Start:
+    """Make the checks of `lock_folder` and `recover`, and write nothing."""
     run = job.run
     if job.is_finished() and not job.replays:
         run.metrics()
@@ -45,7 +45,7 @@ def rehearse(job: Job, with_parent: bool = True) -> Start:
 
 
 @contextmanager
-def claim(job: Job) -> Iterator[Start | None]:
+def lock_folder(job: Job) -> Iterator[Start | None]:
     """Lock the folder and record the run in it. A new run is inspected before its folder is made."""
     run = job.run
     start = None if existing_run(run.path) else inspect(job)
@@ -59,7 +59,7 @@ def claim(job: Job) -> Iterator[Start | None]:
                 replace(run, held=held.path).write_notes(job.notes if run.parent else ())
             elif stored.id != run.id:
                 raise RunError(f"Another job has just started a run in {run.path}. Give another --out.")
-            with beating(held.path):
+            with heartbeat(held.path):
                 yield None if stored else start
 
 
@@ -114,13 +114,13 @@ def _from_checkpoint(job: Job, step: int) -> Start:
     run, config = job.run, job.config
     rows, status = [row for row in run.metrics() if row["step"] <= step], run.status()
     _require_fit(job, run.checkpoints.path(step))
-    if run.recorded_stages and step < (changed := run.stages[-1].first_step):
+    if step < (changed := run.stages[-1].first_step):
         raise RunError(
             f"{run.checkpoints.path(step)} is from before step {changed:,}, where this run changed its "
             "recipe, so it cannot go on from there. Move it out."
         )
     if job.replays:
-        return Start(step, notes=(_replaying(job, step),))
+        return Start(step, notes=(_retraining_note(job, step),))
     every = Run.open(run.folder).config["log_every"]
     logged, due = rows[-1]["step"] if rows else 0, step if step == config.steps else step // every * every
     if due > max(logged, status.saved):
@@ -144,7 +144,7 @@ def _from_beginning(job: Job, damaged: dict[int, DamagedError], with_parent: boo
     """For a folder with no intact checkpoint."""
     run, first = job.run, job.first_step
     if job.replays:
-        return Start(0, notes=(_replaying(job, 0),))
+        return Start(0, notes=(_retraining_note(job, 0),))
     rows, saved, notes = run.metrics(), max([run.status().saved, *damaged]), []
     if saved > first and job.in_sweep:
         notes.append(f"{run.folder} has no complete checkpoint left. Starting again from step {first:,}.")
@@ -186,7 +186,7 @@ def _verified_parent(job: Job) -> Run:
     return parent
 
 
-def _replaying(job: Job, step: int) -> str:
+def _retraining_note(job: Job, step: int) -> str:
     return f"Training {job.run.folder} again from step {step:,} to {job.config.stop_at:,}, for its branches."
 
 
@@ -203,7 +203,7 @@ def _require_fit(job: Job, checkpoint: Path) -> None:
         )
 
 
-def doomed(job: Job, start: Start) -> list[int]:
+def checkpoints_to_delete(job: Job, start: Start) -> list[int]:
     """The checkpoints now in the folder that this start will delete as it saves newer ones."""
     config = job.config
     end = min(config.steps, config.stop_at or config.steps)
@@ -231,4 +231,4 @@ def deletion_note(job: Job, steps: list[int]) -> str:
 def _lowered_retention(job: Job, start: Start) -> str | None:
     now, before = job.retention, Retention.of(Run.open(job.run.folder))
     lowered = now.last < before.last or now.spread < before.spread
-    return deletion_note(job, steps) if lowered and (steps := doomed(job, start)) else None
+    return deletion_note(job, steps) if lowered and (steps := checkpoints_to_delete(job, start)) else None

@@ -12,7 +12,7 @@ import torch
 from torch.utils._triton import has_triton
 
 from lrplan.train.machine.memory import Room
-from lrplan.train.machine.torch_state import IS_GUEST
+from lrplan.train.machine.torch_state import IN_USERS_PROGRAM
 from lrplan.train.settings.config import TrainConfig
 from lrplan.train.settings.declare import ConfigError
 
@@ -100,7 +100,7 @@ def keep_freed_memory() -> None:
 
     This is most of our gain on a CPU. Huge pages in its place are two to three times slower.
     """
-    if platform.libc_ver()[0] == "glibc" and not IS_GUEST.get():
+    if platform.libc_ver()[0] == "glibc" and not IN_USERS_PROGRAM.get():
         m_trim_threshold, m_mmap_max, m_arena_max = -1, -4, -8
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(m_mmap_max, 0)

@@ -8,7 +8,9 @@ from contextvars import ContextVar
 import torch
 from torch.utils import deterministic
 
-IS_GUEST = ContextVar("is_guest", default=False)  # then a setting that cannot be undone is left alone
+IN_USERS_PROGRAM = ContextVar(
+    "in_users_program", default=False
+)  # then a setting that cannot be undone is left alone
 DYNAMO_SETTINGS = ("optimize_ddp", "recompile_limit")  # those that Learner changes
 
 
@@ -29,12 +31,12 @@ def torch_defaults() -> Iterator[None]:
 
 
 @contextmanager
-def as_guest() -> Iterator[None]:
+def preserving_torch_state() -> Iterator[None]:
     from torch._dynamo import config
     from torch._inductor import config as inductor
 
     with torch_defaults(), ExitStack() as stack:
-        stack.callback(IS_GUEST.reset, IS_GUEST.set(True))
+        stack.callback(IN_USERS_PROGRAM.reset, IN_USERS_PROGRAM.set(True))
         stack.callback(torch.set_rng_state, torch.get_rng_state())
         # torch has two ways to set the precision, and cannot be asked in the older while the newer is in use.
         for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]

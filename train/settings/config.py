@@ -64,7 +64,7 @@ class Mix(Settings):
 class Recipe(Settings):
     """What decides the result. It is fixed for the life of a run.
 
-    A new setting's default must train as before. A run that gives it another value then gets format 2.
+    For a new setting, add the value that earlier runs were trained with to records/run.py.
     """
 
     steps: int = setting(50_000, COUNT, "The optimiser updates that the run is planned for.")
@@ -184,17 +184,11 @@ class Extension(Settings):
     to_steps: int | None = setting(None, COUNT, "The new length, counted from step 0.")
     to_tokens: int | None = setting(None, TOKENS, "The new length in tokens, such as 20B, in place of that.")
     hours: float | None = setting(None, POSITIVE, "Or the hours to train, at the pace of the run's log.")
-    method: str | None = setting(
-        None,
-        TEXT,
-        "auto (advised), rho, same, cooldown or optimal.",
-        shown="rho, or auto beside the next two",
-    )
+    method: str | None = setting(None, TEXT, "auto, rho, same, cooldown or optimal.", shown="auto")
     lr_multiplier: float | None = setting(None, POSITIVE, "Set the factor on the base learning rate by hand.")
-    cooldown: float | None = setting(
+    to_cooldown: float | None = setting(
         None, NON_NEGATIVE, "Set the cooldown's fraction of the new length by hand."
     )
-    to_cooldown: float | None = setting(None, NON_NEGATIVE, "The same as --cooldown, as `plan` names it.")
     ramp: int | None = setting(
         None,
         NON_NEGATIVE_INT,
@@ -208,7 +202,8 @@ class Extension(Settings):
 
 def _changed(name: str) -> Any:
     about = next(each.metadata for each in fields(Recipe) if each.name == name)
-    return setting(None, about["rule"], about["help"], shown="the run's")
+    rule = NON_NEGATIVE if name == "skip_spikes" else about["rule"]  # keeps its 0, since None is "not given"
+    return setting(None, rule, about["help"], shown="the run's")
 
 
 class Changes(Mix):
@@ -245,21 +240,15 @@ SCHEDULE_KEYS = ("steps", "schedule", "warmup", "cooldown", "shape", "final", "c
 RECIPE_KEYS, RUN_KEYS = keys_of(Recipe), keys_of(RunSettings)
 STORED_KEYS = tuple(each.name for each in fields(Recipe) + fields(RunSettings) if each.metadata["stored"])
 REMEMBERED_KEYS = keys_of(Remembered)
-FIRST_RECIPE = (  # what format 1 holds. Never add to it
-    *SCHEDULE_KEYS,
-    *("lr", "batch_size", "seq_len", "seed", "weight_decay", "betas", "clip"),
-    *("layers", "width", "heads", "eval_sequences"),
-)
 
 
 def require_readable(run: "Run") -> None:
-    """Refuse a run of format 2 that has a setting of a later release."""
-    from lrplan.records.run import NEEDS, RUN_FILE
+    """Refuse a run that has a setting of a later release."""
+    from lrplan.records.run import RUN_FILE
     from lrplan.records.stages import require_known
 
-    if run.format_version > 1:
-        require_known(run.config, (*STORED_KEYS, *REMEMBERED_KEYS, NEEDS), run.path / RUN_FILE)
-        require_known(run.model, keys_of(ModelConfig), run.path / RUN_FILE)
+    require_known(run.config, STORED_KEYS + REMEMBERED_KEYS, run.path / RUN_FILE)
+    require_known(run.model, keys_of(ModelConfig), run.path / RUN_FILE)
 
 
 def run_settings(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -288,22 +277,14 @@ class TrainConfig(Remembered, RunSettings, Recipe):
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any], **changes: Any) -> "TrainConfig":
-        """Stored settings hold until others are given. A config file gives those that were edited in it.
-
-        A run setting that a later release added cannot change the result, so it is skipped.
-        """
+        """Stored settings hold until others are given. A config file gives those that were edited in it."""
         known = {key: value for key, value in stored.items() if key in STORED_KEYS + REMEMBERED_KEYS}
         file, seen = changes.get("file_settings") or {}, stored.get("file_settings") or {}
         edited = {key: value for key, value in file.items() if as_word(value) != seen.get(key)}
         return cls(**known | edited | changes)
 
     def to_stored(self) -> dict[str, Any]:
-        from lrplan.records.run import NEEDS
-
         stored = {key: value for key, value in asdict(self).items() if key in STORED_KEYS}
-        later = [each for each in fields(Recipe) if each.name not in FIRST_RECIPE]
-        if needs := [each.name for each in later if stored[each.name] != each.default]:
-            stored[NEEDS] = needs
         if self.file_settings:
             stored["file_settings"] = {key: as_word(value) for key, value in self.file_settings.items()}
         if self.fork_steps:

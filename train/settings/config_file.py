@@ -23,8 +23,8 @@ def with_file(path: Path | None, keys: Collection[str], given: Mapping[str, Any]
     return {**file, **given} | ({"file_settings": remembered} if path else {})
 
 
-def read_config(path: Path, keys: Collection[str] | None) -> dict[str, Any]:
-    """`keys` are the settings that the file may have; None allows any."""
+def read_config(path: Path, keys: Collection[str]) -> dict[str, Any]:
+    """`keys` are the settings that the file may have."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -43,8 +43,12 @@ def read_config(path: Path, keys: Collection[str] | None) -> dict[str, Any]:
     for key, value in settings.items():
         if isinstance(value, dict) and key != "mix":
             raise ConfigError(f"{path}: [{key}] is a table. Remove that line: settings are at the top level.")
-        if keys is not None and key not in keys:
-            close = difflib.get_close_matches(key.lower().replace("-", "_"), keys, n=1, cutoff=0.7)
-            fix = f"Did you mean {close[0]!r}?" if close else f"The keys are: {', '.join(keys)}."
-            raise ConfigError(f"{path}: {key!r} is not a setting of this command. {fix}")
+        require_setting(key, keys, f"{path}: ")
     return settings
+
+
+def require_setting(key: str, keys: Collection[str], where: str = "") -> None:
+    if key not in keys:
+        close = difflib.get_close_matches(key.lower().replace("-", "_"), keys, n=1, cutoff=0.7)
+        fix = f"Did you mean {close[0]!r}?" if close else f"The keys are: {', '.join(keys)}."
+        raise ConfigError(f"{where}{key!r} is not a setting of this command. {fix}")

@@ -4,14 +4,17 @@
 """
 
 import math
-import os
 import re
+import shlex
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
-from typing import Any, Literal, NamedTuple, dataclass_transform
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Self, dataclass_transform
+
+from lrplan.records.ranks import is_first_process
 
 
 class ConfigError(ValueError):
@@ -22,17 +25,8 @@ class _FractionError(ValueError):
     """A count, or an item in a list of counts, has a fraction. The argument is that number."""
 
 
-def fraction_error(name: str, value: object, settings: Mapping[str, Any]) -> ConfigError:
-    """For a count with a fraction. Where it may be meant as a part of the run, say what that would be."""
-    said, fraction = f"{flag(name)} has the fraction {value}, but it is a count.", Decimal(str(value))
-    if not (0 < fraction < 1 and re.search("warmup|ramp|step$|every|stop_at|keep_steps", name)):
-        return ConfigError(f"{said} Give an integer.")
-    keys = ("steps",) if name in ("warmup", "from_step") else ("to_steps", "steps")
-    lengths = (as_decimal(str(settings.get(key))) for key in keys)
-    steps = next((int(length) for length in lengths if length and 1 <= length < 2**63), None)
-    part = f"of {steps:,} steps" if steps else "of a run of 10,000 steps, for example,"
-    count = round(fraction * (steps or 10_000))
-    return ConfigError(f"{said} Give a number of steps: {value} {part} is {flag(name)} {count}.")
+def fraction_error(name: str, value: object) -> ConfigError:
+    return ConfigError(f"{flag(name)} has the fraction {value}, but it is a count. Give an integer.")
 
 
 def as_decimal(text: str) -> Decimal | None:
@@ -52,13 +46,12 @@ class Rule(NamedTuple):
     convert: Callable[[Any], Any]  # gives the value that is stored, or raises
     holds: Callable[[Any], bool] = lambda value: True
 
-    def check(self, name: str, value: Any, others: Mapping[str, Any] | None = None) -> Any:
-        """`others` are the settings beside it, for the message."""
+    def check(self, name: str, value: Any) -> Any:
         try:
             if self.holds(converted := self.convert(value)):
                 return converted
         except _FractionError as error:
-            raise fraction_error(name, error.args[0], others or {}) from None
+            raise fraction_error(name, error.args[0]) from None
         except (TypeError, ValueError, OverflowError):
             pass
         raise ConfigError(f"{flag(name)} is {value!r}. Give {self.wanted}.")
@@ -89,8 +82,12 @@ class Settings:
         for each in fields(self):
             value = getattr(self, each.name)
             if value is not None or each.default is not None:
-                value = each.metadata["rule"].check(each.name, value, vars(self))
-                object.__setattr__(self, each.name, value)
+                object.__setattr__(self, each.name, each.metadata["rule"].check(each.name, value))
+
+    @classmethod
+    def take_from(cls, given: dict[str, Any]) -> Self:
+        """Remove this group's settings from `given`, and check them."""
+        return cls(**{key: given.pop(key) for key in keys_of(cls) if key in given})
 
 
 def keys_of(declared: type) -> tuple[str, ...]:
@@ -99,7 +96,7 @@ def keys_of(declared: type) -> tuple[str, ...]:
 
 def warn(message: str) -> None:
     """For what every process sees, such as a flag."""
-    if os.environ.get("RANK", "0") == "0":
+    if is_first_process():
         print(f"lrplan: warning: {message}", file=sys.stderr, flush=True)
 
 
@@ -110,6 +107,20 @@ def flag(name: str) -> str:
 def as_word(value: Any) -> str:
     """A value as it is typed after its flag."""
     return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
+def command_line(command: str, /, *paths: str | Path, **flags: object) -> str:
+    """A command to paste. Unset flags are left out, and no value can be mistaken for a flag."""
+    words = [f"./{path}" if str(path).startswith("-") else str(path) for path in paths]
+    for name, value in flags.items():
+        text = as_word(value)
+        if isinstance(value, bool):
+            words.append(flag(name if value else f"no_{name}"))
+        elif text.startswith("-"):
+            words += [flag(name), f"./{text}"] if isinstance(value, Path) else [f"{flag(name)}={text}"]
+        elif value not in (None, ()):
+            words += [flag(name), text]
+    return shlex.join(["lrplan", command, *words])
 
 
 def _exactly(*kinds: type) -> Callable[[Any], Any]:
@@ -195,7 +206,7 @@ def or_off(rule: Rule, off: int | str) -> Rule:
     return Rule(
         f"{rule.wanted}, or {off!r} for none",
         rule.flag_type,
-        lambda value: None if (type(value), value) == (type(off), off) else rule.convert(value),
+        lambda value: None if value == off and value is not False else rule.convert(value),
         lambda value: value is None or rule.holds(value),
     )
 

@@ -2,13 +2,10 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from lrplan.train.settings.config import TrainConfig
 from lrplan.train.settings.declare import as_word, flag, warn
-
-if TYPE_CHECKING:
-    from lrplan.train.jobs.job import Job
-    from lrplan.train.settings.config import TrainConfig
 
 USUAL_FINAL = 0.01  # the lowest factor that is in common use
 USUAL_LR = 1e-3
@@ -51,7 +48,7 @@ def warn_of_commas(given: Mapping[str, Any]) -> None:
             )
 
 
-def warn_of_settings(configs: "Sequence[TrainConfig]", *, is_branch: bool = False) -> None:
+def warn_of_settings(configs: Sequence[TrainConfig], *, is_branch: bool = False) -> None:
     """`configs` holds one run, or those of a sweep. A branch takes no schedule flags."""
     config, end = max(configs, key=lambda config: config.lr), max(config.steps for config in configs)
     if not is_branch:
@@ -65,20 +62,3 @@ def warn_of_settings(configs: "Sequence[TrainConfig]", *, is_branch: bool = Fals
         )
     if config.keep_every and config.keep_every > end:
         warn(f"--keep-every {config.keep_every} keeps nothing, since the run ends at step {end}.")
-
-
-def warn_of_job(job: "Job", has_keep_steps: bool) -> None:
-    warn_of_settings([job.config], is_branch=job.run.parent is not None)
-    if has_keep_steps:  # those that it inherits or has stored were in force at the time
-        _warn_of_passed(job)
-
-
-def _warn_of_passed(job: "Job") -> None:
-    """Steps to keep that a branch or a resumed run has left behind."""
-    saved = job.run.checkpoints.steps()
-    first = max(saved, default=job.run.parent.step if job.run.parent else 0)
-    if gone := [step for step in job.config.keep_steps if step < first and step not in saved]:
-        warn(
-            f"--keep-steps has {', '.join(map(str, gone))}, but this run goes on from step {first}. "
-            "No checkpoint is saved there."
-        )

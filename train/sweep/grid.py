@@ -211,4 +211,4 @@ def _latest_fork(parent: Job, job: Job) -> int:
 
 def _keeping(job: Job, step: int) -> Job:
     config = replace(job.config, fork_steps=tuple(sorted({*job.config.fork_steps, step})))
-    return replace(job, config=config, run=replace(job.run, config=config.to_stored()))
+    return replace(job, config=config)

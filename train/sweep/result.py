@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lrplan.analysis.wording import counted
+from lrplan.records.ranks import is_first_process
 from lrplan.train.dry_run import estimate
-from lrplan.train.jobs.command_line import command_line
 from lrplan.train.jobs.job import Job
-from lrplan.train.jobs.recovery import rehearse
-from lrplan.train.launch import is_first_process, say_once
+from lrplan.train.jobs.recovery import check_start
+from lrplan.train.launch import say_once
 from lrplan.train.settings.config import STORED_KEYS
+from lrplan.train.settings.declare import command_line
 from lrplan.train.sweep.axes import SCALE_AXES
 from lrplan.train.sweep.grid import grid_settings, name_of, scale_of, spans_scales
 from lrplan.train.sweep.refine import Cell, plan_refined, rows_of
@@ -59,7 +60,7 @@ def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: i
     repairs = {
         (job.run.path, job.config.stop_at): job for each, _ in waiting if (job := repair_for(each, jobs))
     }
-    notes = [note for job in repairs.values() for note in (*job.notes, *rehearse(job).notes)]
+    notes = [note for job in repairs.values() for note in (*job.notes, *check_start(job).notes)]
     if grid_settings(given).refine and waiting:
         notes.append("--refine may add runs to these, once their losses are known.")
     return _work(statuses, spans_scales(given)) | {
@@ -164,5 +165,5 @@ def _recommend(cells: list[Cell], data: Path, out: Path, given: Mapping[str, Any
     settings |= best | ({} if config.cooldown is None else {"cooldown": config.cooldown})
     settings |= {"seed": config.seed} if "seeds" in given else {}
     folder = out / f"recommended-{name_of(replace(config, lr=best['lr']), spans_scales(given))}"
-    command = command_line("train", "--data", data, "--out", folder, settings=settings)
+    command = command_line("train", data=data, out=folder, **settings)
     return best | {"cooldown": config.cooldown, "fitted": fitted is not None, "command": command}

@@ -8,11 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-from lrplan.records import Run, RunError
+from lrplan.records import Run
+from lrplan.records.ranks import is_first_process
 from lrplan.records.run import RUN_FILE
 from lrplan.train.jobs.errors import Diverged
 from lrplan.train.jobs.job import Job
-from lrplan.train.launch import is_first_process, outcome, say_once
+from lrplan.train.launch import outcome, say_once
 from lrplan.train.machine.signals import StopRequest
 from lrplan.train.sweep.grid import diverged_at, mark_diverged
 
@@ -102,11 +103,6 @@ class _Queue:
         if not job.replays:
             say_once(outcome(ended))
             self._jobs = [ended if other.run.id == job.run.id else other for other in self._jobs]
-        if ended.run.path != job.run.path:
-            raise RunError(
-                f"The sweep stops, since {job.run.path} was moved to {ended.run.path} while it trained. Give "
-                "the command again, with the folder that now holds the sweep's runs as --out."
-            )
 
 
 def repair_for(job: Job, jobs: Sequence[Job]) -> Job | None:

@@ -16,9 +16,9 @@ from lrplan.analysis.wording import short
 from lrplan.models.config import PRESET_KV_HEADS, PRESETS, SHAPE, ModelConfig
 from lrplan.records import Run
 from lrplan.scheduler.settings import CUSTOM
-from lrplan.train.jobs.command_line import command_line, data_flag
+from lrplan.train.jobs.command_line import data_flag
 from lrplan.train.settings.config import RECIPE_KEYS, TrainConfig
-from lrplan.train.settings.declare import ConfigError
+from lrplan.train.settings.declare import ConfigError, command_line
 from lrplan.train.sweep.axes import ScaleTarget
 
 _SHOWN = ("steps", "lr", "warmup", "batch_size", "seq_len", "weight_decay", "layers", "width", "heads")
@@ -41,7 +41,7 @@ def scale_up(runs: Gathered, target: ScaleTarget) -> Scaled:
     seq_len = config.seq_len if like or "seq_len" in recipe else 1
     if target.to_parameters:  # before it is rounded to a shape
         check_target(runs.trials, "parameters", target.to_parameters)
-    shapes = [ModelConfig(**run.model) for run in ours] or [
+    shapes = [run.shape for run in ours] or [
         ModelConfig.preset(name) for name in PRESETS if name not in PRESET_KV_HEADS
     ]
     model, notes = _shape(shapes, target), []
@@ -154,7 +154,7 @@ def _tokens_for_budget(target: ScaleTarget, like: Run | None, model: ModelConfig
                 "The runs do not state their speed on one device. Give --tokens-per-s: that of the target "
                 "model on one GPU, which `lrplan train` prints within a few minutes."
             )
-        small, large = (m.flops_per_token(like.config["seq_len"]) for m in (ModelConfig(**like.model), model))
+        small, large = (m.flops_per_token(like.config["seq_len"]) for m in (like.shape, model))
         pace = median(paces[-20:]) / processes * small / large
         text = (
             f"The budget assumes {pace:,.0f} tokens a second on each device: the largest run's speed, scaled "
@@ -185,5 +185,5 @@ def _command(
     keys = [key for key in RECIPE_KEYS if key in _SHOWN or getattr(config, key) != getattr(usual, key)]
     named = {"schedule": config.schedule if like and config.schedule != CUSTOM else "SCHEDULE"}
     name = f"scaled-{short(advice.parameters)}-{short(advice.tokens)}"
-    data, out = (data_flag(like), like.path.parent.parent / name) if like else (("--data", "STORE"), name)
-    return command_line("train", *data, "--out", out, settings=named | {k: getattr(config, k) for k in keys})
+    data, out = (data_flag(like), like.path.parent.parent / name) if like else ({"data": "STORE"}, name)
+    return command_line("train", **data, out=out, **named | {k: getattr(config, k) for k in keys})

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from lrplan.records.metrics import Row, append_row, write_rows
 from lrplan.records.run import State
-from lrplan.train.jobs.expectation import Watch
+from lrplan.train.jobs.expectation import ForecastMonitor
 from lrplan.train.jobs.job import Job
 from lrplan.train.machine.distributed import World
 from lrplan.train.tracking.progress import ProgressBar, say
@@ -35,7 +35,7 @@ class Clock:
 class Logbook:
     def __init__(self, job: Job, start: int, processes: int) -> None:
         self._job = job
-        self._watch = Watch(job.expectation) if job.expectation else None
+        self._watch = ForecastMonitor(job.expectation) if job.expectation else None
         self._tracker = Tracker(job, processes)
         self._bar = ProgressBar(start, job.config.steps)
         self._step, self._noted_at = start, time.monotonic()

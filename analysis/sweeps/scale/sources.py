@@ -114,7 +114,7 @@ class _Found:
             self.left_out[_STAGED].append(folder.name)
         elif finals or ((folder / DIVERGED_FILE).exists() and run.status().state == "failed"):
             loss = finals[-1] if finals and finals[-1] else math.nan
-            model, tokens = ModelConfig(**run.model), run.tokens_at(run.schedule.steps)
+            model, tokens = run.shape, run.tokens_at(run.schedule.steps)
             setup = {key: run.config.get(key) for key in _RECIPE} | setup_of_run(run)
             setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"
             setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]

@@ -32,7 +32,7 @@ def staged(path, at=None, shift=(0, 0), drift=0.0, until=None, schedule=SCHEDULE
         "fingerprint": json.dumps(stages[-1].mix)[8:16],
     }
     origin = parent and Parent(path=str(parent), id=Run.open(parent).id, step=at, method="branch")
-    replace(run, recorded_stages=stages, config=config, data=data, parent=origin).save()
+    replace(run, stages=stages, config=config, data=data, parent=origin).save()
     rows, share = run.metrics(), stages[-1].mix["code"]
     for row in rows:
         since, loss = max(row["step"] - (at or schedule.steps), 0), row["val_loss"]

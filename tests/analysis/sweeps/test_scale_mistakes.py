@@ -181,7 +181,7 @@ def test_a_run_folder_with_stages_or_a_mixture_is_no_plain_run(cli, tmp_path):
         config = old.config | {"lr": lr, "skip_spikes": spikes}
         run = replace(old, path=tmp_path / name, config=config, parent=None, id=name)
         run.path.mkdir()
-        replace(run, recorded_stages=stages, data=data).save()
+        replace(run, stages=stages, data=data).save()
         first = old.metrics()[0] | {"val_loss": 9.0}
         last = first | {"step": steps, "val_loss": loss, "full_val_loss": loss}
         run.metrics_path.write_text(f"{json.dumps(first)}\n{json.dumps(last)}\n")
