@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.gain import gain_of
@@ -84,10 +85,8 @@ def gains(comparison: Comparison) -> list[str]:
 
 def notes(comparison: Comparison, others: Iterable[Candidate | None], by_method: bool = True) -> str:
     """Each note once, with the methods that it concerns. Those of `others` count as general ones."""
-    general = tuple(
-        [*comparison.notes, *(note for each in others for note in comparison.further_notes(each))]
-    )
-    about: dict[str, list[str]] = {text: [] for text in general}
+    general = [*comparison.notes, *(note for each in others for note in comparison.further_notes(each))]
+    about: dict[Note, list[str]] = {text: [] for text in general}
     for candidate in comparison.candidates if by_method else ():
         for text in comparison.further_notes(candidate):
             about.setdefault(text, []).append(candidate.method)

@@ -22,7 +22,8 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 
 def make_run(path, state="finished", step=100, checkpoints=(50, 80, 100)):
-    run = Run(path=Path(path), config={"lr": 2e-3}, model={}, schedule=wsd(100, 10), data={}, family="f")
+    config = {"lr": 2e-3, "batch_size": 4, "seq_len": 16}
+    run = Run(path=Path(path), config=config, model={}, schedule=wsd(100, 10), data={}, family="f")
     for saved in checkpoints:
         write_checkpoint(run, saved)
     run.save()
@@ -222,7 +223,7 @@ def test_measured_gradient_norms_reach_the_table_and_the_printed_command(cli, fi
     [
         ("1\n" * 10, "needs one value per step"),
         ('"grad_norm",\n"1",\n"#N/A",\n', "line 3 has '#N/A'"),
-        ("My run\ngrad_norm\n1\n", "nothing above them"),
+        ("My run\ngrad_norm\n1\n", "at most a name"),
         ("1\n2\nx\n", "line 3 has 'x'"),
         ("1\n" * 99 + "nan\n", "nan"),
         ("step,loss,grad_norm\n1,3,1\n2,3,1\n", "less than a tenth"),
@@ -249,7 +250,7 @@ def test_a_log_that_stops_short_gets_the_lrs_of_its_plan_and_says_so(cli, comman
     log = write_log("log.csv", schedule, until=4950)
     result = cli(command, log, "--to-steps", 10_000, "--json").json
     assert result["plans"][1]["rho"] == pytest.approx(extend(schedule, 10_000).rho, rel=1e-3)
-    assert "0.1 of the peak LR at step 5,000" in result["notes"][0]
+    assert "0.1 of the peak at step 5,000" in result["notes"][0]
     assert result["notes"][0] in prose(cli(command, log, "--to-steps", 10_000).out)
 
 
