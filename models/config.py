@@ -104,8 +104,8 @@ class ModelConfig:
             raise ModelError(f"head_dim is {self.head_dim}. Give an even size, which rotary positions need.")
         if self.width % self.heads:
             raise ModelError(
-                f"A width of {self.width} is no multiple of {self.heads} heads, so transformers would not "
-                "load this model. Change one of them."
+                f"A width of {self.width} is not a multiple of {self.heads} heads, so transformers would "
+                "not load this model. Change one of them."
             )
         if self.heads % self.key_heads:
             counts = [str(n) for n in range(1, min(self.heads, 256) + 1) if self.heads % n == 0]

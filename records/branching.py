@@ -21,4 +21,4 @@ def missing_checkpoint(run: Run, step: int) -> str | None:
     elif run.parent and step <= run.parent.step:
         fixes.append(f"branch from its parent, {run.parent.path}")
     fix = ", or ".join(fixes) or "restore its checkpoints folder"
-    return f"{run.path} has no checkpoint at step {step}. To go on, {fix}."
+    return f"{run.path} has no checkpoint at step {step}. To continue, {fix}."

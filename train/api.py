@@ -110,7 +110,7 @@ def branch(
     processes: int | None = None,
     **settings: Any,
 ) -> Result:
-    """Go on from a checkpoint of `run` with another recipe or other data, as `lrplan branch` does.
+    """Continue from a checkpoint of `run` with another recipe or other data, as `lrplan branch` does.
 
     `settings` are that command's flags, such as `from_step=2000` and `batch_size=400`. See `train`.
     """

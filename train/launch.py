@@ -60,7 +60,7 @@ def _warn_of_passed_steps(job: Job) -> None:
     first = max(saved, default=job.first_step)
     if gone := [step for step in job.config.keep_steps if step < first and step not in saved]:
         warn(
-            f"--keep-steps has {', '.join(map(str, gone))}, but this run goes on from step {first}. "
+            f"--keep-steps has {', '.join(map(str, gone))}, but this run continues from step {first}. "
             "No checkpoint is saved there."
         )
 
@@ -82,7 +82,7 @@ def outcome(job: Job) -> str:
     run, (state, step, _) = job.run, job.run.status()
     if state != "finished":
         return (
-            f"Stopped {run.path} at step {step:,} of {job.config.steps:,}, and saved it. To go on, give the "
+            f"Stopped {run.path} at step {step:,} of {job.config.steps:,}, and saved it. To resume, give the "
             f"command again{' without --stop-at' if step >= (job.config.stop_at or step + 1) else ''}."
         )
     loss = job.last_row().get("full_val_loss")

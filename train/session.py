@@ -171,6 +171,6 @@ def _describe(loop: Loop) -> str:
     return (
         f"Training {job.model.parameters:,} parameters{origin} to step {config.steps:,}: "
         f"{job.run.tokens_at(config.steps):,} tokens, {passes_text(job)}"
-        f"\n{layout} on {learner.describe()}; each takes {loop.loader.accumulation} × "
-        f"{loop.loader.micro_size} sequences an update."
+        f"\n{layout} on {learner.describe()}; micro-batch size {loop.loader.micro_size}, "
+        f"gradient accumulation {loop.loader.accumulation}."
     )

@@ -18,7 +18,7 @@ def branch(
     settings: RunFlags = RunFlags(),
     dry: DryRunFlags = DryRunFlags(),
 ) -> None:
-    """Go on from a checkpoint with another recipe or other data, or roll back past a spike.
+    """Continue from a checkpoint with another recipe or other data, or roll back past a spike.
 
     The branch keeps the run's schedule, length and optimiser state, and its place in each store.
     """

@@ -75,7 +75,7 @@ def gather(config: Path | None, *groups: Any) -> dict[str, Any]:
     return with_file(config, values, given)
 
 
-@Parameter(name="*", group=Group("Before you pay for it", sort_key=3))
+@Parameter(name="*", group=Group("Dry run and output", sort_key=3))
 @dataclass(frozen=True, kw_only=True)
 class DryRunFlags:
     dry_run: Annotated[

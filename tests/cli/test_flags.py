@@ -188,7 +188,7 @@ def test_a_sweep_and_a_branch_warn_of_their_steps_too(cli, train, store, tmp_pat
     assert "--horizons 12,500 is read as 2 numbers" in err and "past the end of the run at step 500" in err
     train(tmp_path / "a", keep_steps=2)
     extend = ["extend", tmp_path / "a", "--to-steps", 20, "--out", tmp_path / "b", "--dry-run"]
-    assert "has 3, but this run goes on from step 6" in cli(*extend, "--keep-steps", "3,8").err
+    assert "has 3, but this run continues from step 6" in cli(*extend, "--keep-steps", "3,8").err
     assert "warning" not in cli(*extend).err
 
 

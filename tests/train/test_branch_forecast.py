@@ -28,7 +28,7 @@ def test_a_change_that_is_not_modelled_gets_no_forecast(change, trunk, tmp_path)
     assert job.expectation is None and not any("forecast" in row for row in plan_rows(job))
     assert begun(trunk, tmp_path / "anew", from_step=0, **change).expectation is None
     longer = extend_job(trunk, tmp_path / "e", None, {"to_steps": 60, "method": "auto"} | change)
-    assert "rest on the recipe before the change" in longer.notes[-1]
+    assert "chosen for the recipe before the change" in longer.notes[-1]
 
 
 def test_a_new_learning_rate_moves_the_forecast(trunk, tmp_path):
@@ -40,5 +40,5 @@ def test_a_new_learning_rate_moves_the_forecast(trunk, tmp_path):
 def test_a_branch_that_undoes_its_parents_change_is_not_held_to_that_parent(cli, trunk, tmp_path):
     larger = tmp_path / "larger"
     assert cli("branch", trunk, "--from-step", 12, "--batch-size", 8, "--out", larger).code == 0
-    assert "rests on the losses since the change" in begun(larger, tmp_path / "same").notes[-1]
+    assert "fitted only to the losses since the change" in begun(larger, tmp_path / "same").notes[-1]
     assert begun(larger, tmp_path / "back", batch_size=6).expectation is None

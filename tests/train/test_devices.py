@@ -177,9 +177,9 @@ def test_a_resume_keeps_autos_size_until_it_no_longer_fits(train, store, tmp_pat
     train(tmp_path / "fixed", micro_batch_size=2, stop_at=4)
     room_for(2)
     assert train(tmp_path / "auto", "--dry-run", "--json").json["micro_batch_size"] == 2
-    assert "3 × 2 sequences" in train(tmp_path / "auto", stop_at=2).err
+    assert "micro-batch size 2, gradient accumulation 3" in train(tmp_path / "auto", stop_at=2).err
     room_for(6, times=100)
-    assert "3 × 2 sequences" in train(tmp_path / "auto", stop_at=4).err
+    assert "micro-batch size 2, gradient accumulation 3" in train(tmp_path / "auto", stop_at=4).err
     assert_identical(tmp_path / "auto", tmp_path / "fixed")
     stopped = train_job(store, tmp_path / "auto", RECIPE)
     assert "--micro-batch-size 6 would fit" in micro_batch.fit(stopped, 1, H100).notes[0]

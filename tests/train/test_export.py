@@ -156,7 +156,7 @@ def test_a_bf16_export_loads_as_bf16(cli, run, tmp_path):
 
 def test_the_card_has_the_schedule_and_the_lineage_and_no_path(cli, run, tmp_path):
     longer, last = tmp_path / "<b>|longer", tmp_path / "last"
-    cli("extend", run, "--to-steps", 20, "--out", longer)
+    cli("extend", run, "--to-steps", 20, "--method", "rho", "--out", longer)
     cli("cooldown", longer, "--from-step", 12, "--to-steps", 14, "--out", last)
     cli("export", last, "--out", tmp_path / "model")
     card = (tmp_path / "model" / "README.md").read_text()

@@ -204,6 +204,11 @@ def test_three_stages_count_their_tokens_and_resume_exactly(cli, branch, mixed, 
     assert "sequence length from 16 to 8" in (tmp_path / "model" / "README.md").read_text()
 
 
+def test_a_branch_takes_weights_with_a_fraction(branch, trunk, store, other, tmp_path):
+    assert branch(trunk, "--mix", f"{store}=0.25,{other}=75%", "--stop-at", 5).code == 0
+    assert Run.open(tmp_path / "branch").stages[-1].mix == {"store": 0.25, "other": 0.75}
+
+
 def test_a_new_store_gets_its_own_loss_and_val_loss_keeps_its_meaning(branch, trunk, mix, tmp_path):
     assert branch(trunk, "--mix", mix).code == 0
     last = rows(tmp_path / "branch")[-1]

@@ -87,8 +87,8 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
     if change_from(parent, job.run, origin.step) is None:
         return job
     unknown = (
-        "The learning rate, and any advice above, rest on the recipe before the change. The best one for "
-        "the new recipe is not known: compare short branches at several."
+        "This learning rate was chosen for the recipe before the change. To find the best one for the new "
+        "recipe, compare short branches at several learning rates."
     )
     return replace(job, notes=(*job.notes, unknown))
 
@@ -117,11 +117,11 @@ def _extension_flags(stored: Run, extension: Extension) -> Flags:
 def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
     plan, history, best = chosen.plan, comparison.history, comparison.recommended
     ramp = f", reached over {plan.ramp:,} steps" if plan.ramp else ""
+    redone = f" The run's last {chosen.given_up:,} steps are not reused." if chosen.given_up else ""
     notes = [
         f"Extending {history.name} from step {plan.start:,} to {plan.schedule.steps:,} by the method "
         f"{plan.method}, at a learning rate of {history.lr(plan.rho):.4g} ({plan.rho:.4g} times the "
-        f"base{ramp}), with a cooldown of {plan.cooldown_steps:,} steps. {chosen.given_up:,} finished steps "
-        "are given up."
+        f"base{ramp}), with a cooldown of {plan.cooldown_steps:,} steps.{redone}"
     ]
     if best is None:
         notes.append(f"Warning: {comparison.reason} An extension is unlikely to help.")
@@ -131,7 +131,7 @@ def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
         notes.append(
             f"Warning: this is predicted to waste about {chosen.regret:.0f}% of the compute against "
             f"--method auto, which trains at {best.plan.rho:.3g} times the base learning rate with a "
-            f"cooldown of {best.plan.cooldown_steps:,} steps. `lrplan plan` explains it."
+            f"cooldown of {best.plan.cooldown_steps:,} steps. To train that, leave out your own choices."
         )
     kinds = ("stages", "lowered") if chosen is best else ("stages",)
     return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind in kinds + KINDS)]
@@ -220,7 +220,7 @@ def _existing_branch(parent_path: Path, out: Path) -> Run | None:
         return None
     origin = stored.parent
     if origin is None:
-        raise RunError(f"{out} holds another run, which is no branch of {parent_path}. Give another --out.")
+        raise RunError(f"{out} holds another run, not a branch of {parent_path}. Give another --out.")
     # A branch stands alone. Either folder may have been moved since it began, and the parent deleted.
     was = Path(origin.path)
     if (parent_path / RUN_FILE).exists():
@@ -233,7 +233,7 @@ def _existing_branch(parent_path: Path, out: Path) -> Run | None:
         f"move the run that has since taken the place of its parent, {was}, and give" if replaced else "give"
     )
     raise RunError(
-        f"{out} holds another run, which is no branch of {parent_path}. Give another --out. To resume that "
+        f"{out} holds another run, not a branch of {parent_path}. Give another --out. To resume that "
         f"run, {how}:\n  {resume_command(stored)}"
     )
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from lrplan.records import Run, Stage
 from lrplan.records.stages import SETTINGS, describe_changes
-from lrplan.train.jobs.job import store_weights
+from lrplan.train.jobs.job import as_mix
 from lrplan.train.settings.config import Changes
 
 
 def split_changes(data: Path | None, given: Mapping[str, Any]) -> tuple[Changes, dict[str, Any]]:
     """The changes among the settings that were given, and the other settings."""
-    others = {**given, "mix": store_weights(data, given.get("mix"))}
+    others = {**given, "mix": as_mix(data, given.get("mix"))}
     return Changes.take_from(others), others
 
 

@@ -1,4 +1,4 @@
-"""What a branch's loss was forecast to be, and a watch on whether it stays there."""
+"""What a branch's loss was forecast to be, and a warning when it leaves that interval."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

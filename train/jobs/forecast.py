@@ -1,4 +1,4 @@
-"""The forecast that a branch is held to while it trains."""
+"""Forecast a branch's loss from its parent's log, to compare with while it trains."""
 
 from dataclasses import replace
 
@@ -20,12 +20,12 @@ MOST_STEPS = 2000
 def with_forecast(job: Job) -> Job:
     """The job with a forecast from its parent's log, or with a note on why it has none."""
     try:
-        expectation, doubts = _expect(job)
+        expectation, caveats = _expect(job)
     except Exception as error:  # no forecast is worth a run that does not start
         return replace(job, notes=(*job.notes, f"Training goes on without a forecast: {error}"))
     loss, low, high = expectation.by_step[job.config.steps]
     note = f"Forecast of {expectation.column} at the end: {loss:.4f} (90% interval {low:.4f} to {high:.4f})."
-    return replace(job, expectation=expectation, notes=(*job.notes, " ".join([note, *doubts])))
+    return replace(job, expectation=expectation, notes=(*job.notes, " ".join([note, *caveats])))
 
 
 def _expect(job: Job) -> tuple[Expectation, list[str]]:
@@ -53,13 +53,15 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
     steps, at, lrs = steps[some][::-1], at[some][::-1], run.lrs()
     values = np.column_stack([forecast.predict(lrs, at), *forecast.interval(lrs, at)])
     by_step = dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True))
-    doubts = [f"It rests on the losses since the change {each}." for each in curve.stated_changes[-1:]]
+    caveats = [
+        f"It is fitted only to the losses since the change {each}." for each in curve.stated_changes[-1:]
+    ]
     if "lr" in run.changes:
-        doubts.append(
-            "It models the new learning rate, which the parent's log does not show, so the loss may well end "
-            "outside the interval. It cannot tell whether a higher one diverges."
+        caveats.append(
+            "The parent never trained at the new learning rate, so the loss may well end outside the "
+            "interval. The forecast cannot tell whether a higher learning rate diverges."
         )
     if run.config["clip"] != stored.config["clip"]:
-        doubts.append("It takes the new clipping to have no effect.")
-    doubts += [note.text for note in notes_on_setup(curve.setup) if note.text not in job.notes]
-    return Expectation(curve.column, by_step), doubts
+        caveats.append("It assumes that the new gradient clipping has no effect.")
+    caveats += [note.text for note in notes_on_setup(curve.setup) if note.text not in job.notes]
+    return Expectation(curve.column, by_step), caveats

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
-from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -44,7 +43,7 @@ class Job:
     store: TokenStore  # of a mixture, any one
     notes: tuple[str, ...] = ()  # for the user, before training starts
     expectation: Expectation | None = None  # of a branch's loss
-    in_sweep: bool = False  # a sweep goes on past lost checkpoints, if need be from step 0
+    in_sweep: bool = False  # a sweep trains lost checkpoints again, if need be from step 0
     lost_end: bool = False  # the run had finished, but its last checkpoint is missing or damaged
     replays: bool = False  # train to `stop_at` only for that checkpoint, and leave the log and status alone
     on_row: Callable[[Row], None] | None = None  # gets each row once it is logged
@@ -134,11 +133,11 @@ def passes_text(job: Job) -> str:
     )
 
 
-def store_weights(data: Path | None, mix: Any) -> dict[str, Fraction] | None:
-    """The stores that --data or --mix names, if either was given."""
+def as_mix(data: Path | None, mix: Any) -> Any:
+    """The value of --mix, unchecked. --data is a mixture of one store."""
     if data is not None and mix is not None:
         raise ConfigError("--data and --mix both name the data. Give one of them, in the config file too.")
-    return Mix(mix=mix if data is None else {str(data): 1}).mix
+    return mix if data is None else {str(data): 1}
 
 
 def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
@@ -153,7 +152,7 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
         config = TrainConfig.resolve(given)
         schedule = config.build_schedule()
     model = ModelConfig(**{key: getattr(config, key) for key in SHAPE})
-    if not (weights := store_weights(data, mix)):
+    if not (weights := Mix(mix=as_mix(data, mix)).mix):
         raise ConfigError("There is no data. Give --data STORE, or --mix STORE=WEIGHT,STORE=WEIGHT.")
     mixture = Mixture.open(weights)
     store = mixture.stores[0]

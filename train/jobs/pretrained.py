@@ -51,7 +51,7 @@ class PretrainedModel:
         if not (self.folder / "config.json").is_file():
             fix = "Give a model in transformers' format."
             if (self.folder / "run.json").exists():
-                fix = "To go on from a run, use `lrplan extend` or `lrplan branch`, or export it first."
+                fix = "To continue a run, use `lrplan extend` or `lrplan branch`, or export it first."
             raise ConfigError(f"--init {given} has no config.json. {fix}")
         self.settings = read_json(self.folder / "config.json", fix=_AGAIN)
         try:

@@ -117,7 +117,7 @@ def _from_checkpoint(job: Job, step: int) -> Start:
     if step < (changed := run.stages[-1].first_step):
         raise RunError(
             f"{run.checkpoints.path(step)} is from before step {changed:,}, where this run changed its "
-            "recipe, so it cannot go on from there. Move it out."
+            "recipe, so it cannot resume there. Move it out."
         )
     if job.replays:
         return Start(step, notes=(_retraining_note(job, step),))
