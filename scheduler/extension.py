@@ -1,7 +1,7 @@
 """Continue a schedule from one of its steps: to a later end, or straight into a cooldown."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from lrplan.scheduler.families import checked_cooldown, decay, from_pieces
 from lrplan.scheduler.pieces import Cooldown, Formula, Table, hold
 from lrplan.scheduler.schedule import Schedule, as_schedule
 from lrplan.scheduler.sums import run_sums
+from lrplan.scheduler.words import factor_text
 
 METHODS = ("same", "rho", "cooldown", "optimal")
 FINISH = "finish"  # the method of a plain cooldown; "cooldown" already names a method of `extend`
@@ -79,27 +80,38 @@ def extend(
     branch, notes = Branch(s, start, steps, tuned, grad_norms), []
 
     if method == "optimal" and shape not in (None, "linear"):
-        notes.append(f"The {method} method sets the shape of the decay, so shape={shape} is not used.")
+        notes.append(f"The optimal method sets the shape of the decay, so shape={shape} is not used.")
     if method in ("cooldown", "optimal") and cooldown is not None:
         notes.append(
             f"The {method} method sets the length of the cooldown, so cooldown={cooldown} is not used."
         )
-    ramp = _ramp(branch, method, count("ramp", ramp), given, notes)
-    continuation = Continuation(branch, ramp, Cooldown() if method == "optimal" else ending)
+    ramp_steps = _ramp(branch, method, count("ramp", ramp), given, notes)
+    continuation = Continuation(branch, ramp_steps, Cooldown() if method == "optimal" else ending)
     multiplier, length = _solve(continuation, method, given, notes)
     notes += _warnings(continuation, multiplier)
 
-    return Plan(
+    plan = Plan(
         method=method,
         schedule=from_pieces([*s._pieces, *continuation.pieces(multiplier, length)], steps, tuned),
         start=start,
-        ramp=ramp,
+        ramp=ramp_steps,
         rho=multiplier,
         cooldown_steps=length,
         shape=continuation.ending.shape,
         bound_ratio=branch.bound_ratio(continuation.sums(multiplier, length)),
         notes=tuple(notes),
     )
+    if method == "rho" and given is None:
+        same = extend(
+            s, steps, "same", start, ramp, cooldown, shape, tuned, grad_norms=grad_norms, final=final
+        )
+        if plan.bound_ratio > same.bound_ratio * (1 + 1e-9):
+            note = (
+                f"The equation for rho gives a multiplier of {factor_text(multiplier)}, whose bound is worse "
+                "than that of same. The multiplier of same is used instead."
+            )
+            return replace(same, method=method, notes=(note, *same.notes))
+    return plan
 
 
 def cool_down(
@@ -245,12 +257,6 @@ def _solve(
             "The equation for rho has no root: after this history, no multiplier makes the tuned learning "
             "rate the best one again. The multiplier that gives the lowest bound is used instead."
         )
-    elif sums_at(rho).omega(branch.lr) > sums_at(branch.plateau).omega(branch.lr) * (1 + 1e-9):
-        notes.append(
-            f"The equation for rho gives a multiplier of {rho:.3g}, whose bound is worse than that of same. "
-            "The multiplier of same is used instead."
-        )
-        return branch.plateau, length
     return rho or branch.best_multiplier(sums_at), length
 
 
@@ -258,8 +264,8 @@ def _warnings(continuation: Continuation, multiplier: float) -> list[str]:
     branch, warnings = continuation.branch, []
     if multiplier > branch.peak * 1.001:
         warnings.append(
-            f"The new learning rate is {multiplier / branch.peak:.3g} times the highest that the run was "
-            "planned to use. Instability cannot be forecast, so watch the loss."
+            f"The learning rate is {factor_text(multiplier / branch.peak)} times the highest planned so far, "
+            "so watch the loss for instability."
         )
     decayed = branch.start > 0 and continuation.ramp_from < 0.999 * branch.plateau
     if decayed and continuation.ramp == 0 and multiplier > 2 * continuation.ramp_from:

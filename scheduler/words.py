@@ -4,6 +4,15 @@ from lrplan.scheduler import landmarks
 from lrplan.scheduler.pieces import Piece, Table
 
 
+def lr_text(lr: float) -> str:
+    return f"{lr:.4g}"
+
+
+def factor_text(factor: float) -> str:
+    """A multiplier on a learning rate."""
+    return f"{factor:.3g}"
+
+
 def describe(pieces: tuple[Piece, ...], steps: int, lr: float) -> str:
     phrases = [_phrase(piece, stop, lr) for piece, stop in landmarks.spans(pieces, steps)]
     return "; ".join(phrases if landmarks.warmup(pieces, steps) else ["no warmup", *phrases])
@@ -11,10 +20,12 @@ def describe(pieces: tuple[Piece, ...], steps: int, lr: float) -> str:
 
 def _phrase(piece: Piece, stop: int, lr: float) -> str:
     if isinstance(piece, Table):
-        return f"a list of learning rates, the highest {lr * piece.values.max():.4g}, until step {stop:,}"
-    first, last = lr * piece.first, lr * piece.scalar()(stop - piece.start)
+        return (
+            f"a list of learning rates, the highest {lr_text(lr * piece.values.max())}, until step {stop:,}"
+        )
+    first, last = lr_text(lr * piece.first), lr_text(lr * piece.scalar()(stop - piece.start))
     if piece.shape == "constant":
-        return f"held at {first:.4g} until step {stop:,}"
+        return f"held at {first} until step {stop:,}"
     if piece.shape == "ramp":
-        return f"{'ramp' if piece.start else 'warmup'} to {last:.4g} at step {stop:,}"
-    return f"{piece.shape} decay from {first:.4g} to {last:.4g} at step {stop:,}"
+        return f"{'ramp' if piece.start else 'warmup'} to {last} at step {stop:,}"
+    return f"{piece.shape} decay from {first} to {last} at step {stop:,}"

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from lrplan.scheduler import (
@@ -91,6 +91,7 @@ HISTORIES = st.builds(
 
 
 @given(HISTORIES, st.integers(4, 900), st.none() | st.floats(0, 1), st.integers(0, 3))
+@example(constant(42), 11, None, 1)  # the ramp takes a step from the cooldown of rho, and not of same
 def test_every_method_keeps_the_history_and_reports_its_own_schedule(s, more, share, ramp):
     steps, start = s.steps + more, None if share is None else round(share * s.steps)
     lr = bound(s.tuned).best_lr

@@ -34,7 +34,8 @@ def test_advice_wastes_little_on_runs_left_out_of_the_fit():
 def test_on_the_gpu_runs_the_shipped_advice_wastes_less_than_any_other_method():
     scored = dict.fromkeys(SCRIPT["settings_in"]("gpu"), FITTED)
     auto, *others = (
-        SCRIPT["regrets"](scored, SCRIPT["ADVICE"][f"`{method}`"])[0] for method in ("auto", *METHODS)
+        np.concatenate(SCRIPT["regrets"](scored, SCRIPT["ADVICE"][f"`{method}`"]))
+        for method in ("auto", *METHODS)
     )
     assert len(auto) == 4
     assert auto.mean() < min(other.mean() for other in others)
