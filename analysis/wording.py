@@ -30,6 +30,10 @@ def lr_text(lr: float) -> str:
     return f"{float(digits):g}e{int(exponent)}"
 
 
+def loss_text(loss: float) -> str:
+    return f"{loss:.4f}"
+
+
 def duration_text(seconds: float) -> str:
     for size, unit, decimals in ((86400, "d", 1), (3600, "h", 1), (60, "min", 0)):
         if seconds >= 2 * size:

@@ -11,6 +11,7 @@ from lrplan.analysis.forecast.last_stage import of_one_recipe
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of, scatter
+from lrplan.analysis.wording import loss_text
 
 MIN_LOSSES = 5
 _BURN_IN = 0.03  # of a run; the fit discounts what follows for as long as the losses call for it
@@ -112,7 +113,8 @@ def _stuck(curve: LossCurve, valid: _Run, curves: Sequence[LossCurve]) -> str | 
     for other in curves:
         so_far = other.losses[: np.searchsorted(other.steps, valid.steps[-3:][0], side="right")][-3:]
         if len(so_far) == 3 and 0 < _STUCK * so_far.max() < end and other.peak_lr < peak:
-            return f"it ends near {end:.3f}, where a run at a lower learning rate was at {so_far[-1]:.3f}"
+            lower = loss_text(so_far[-1])
+            return f"it ends near {loss_text(end)}, where a run at a lower learning rate was at {lower}"
     return None
 
 

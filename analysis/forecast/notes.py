@@ -8,6 +8,7 @@ from lrplan.analysis.forecast.fit import Posterior
 from lrplan.analysis.forecast.interval import distance
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.notes import Note
+from lrplan.analysis.wording import loss_text
 
 _FAR_HORIZON = 5.0  # times the longest log: the farthest cooldown in scripts/score_forecast.md
 _OTHER_LR = 1.25  # times the nearest peak learning rate
@@ -30,16 +31,17 @@ def notes_on_fit(fit: Posterior) -> Iterator[Note]:
     if misses.mean() > _POOR_FIT * fit.fall + points.scatter:
         yield Note(
             "poor fit",
-            f"The loss model fits these logs badly: it misses their losses by {misses.mean():.3f} on "
-            "average. Check that they share one model, data set, batch size and kind of loss, and that their "
-            "learning rates are right.",
+            f"The loss model fits these logs badly: it misses their losses by {loss_text(misses.mean())} on "
+            "average. Check their learning rates, and that they share one model, data set, batch size and "
+            "kind of loss.",
         )
     best = points.losses[points.runs == 0].min()
     if (last := points.losses[points.runs == 0][-1]) > best + 0.1 * fit.fall + 3 * points.scatter:
         yield Note(
             "loss rises",
-            f"The longest log ends at {last:.3f}, above its best of {best:.3f}. Unless a higher learning "
-            "rate explains that, the run is overfitting or unstable, which the forecast does not foresee.",
+            f"The longest log ends at {loss_text(last)}, above its best of {loss_text(best)}. Unless a "
+            "higher learning rate explains that, the run is overfitting or unstable, which the forecast does "
+            "not foresee.",
         )
     elif fit.fall > _STEEP * points.losses.min():
         yield Note(

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.planning.auto import choose_extension, excess_loss
+from lrplan.analysis.planning.auto import choose_extension, excess_loss, explain
 from lrplan.analysis.planning.history import History
 from lrplan.scheduler import METHODS, Plan, extend
 from lrplan.scheduler.checks import choice
@@ -23,16 +23,17 @@ def plan_by(
     ramp: int | None = None,
     lr_multiplier: float | None = None,
     cooldown: float | None = None,
-) -> tuple[Plan, str]:
-    """A method's plan, with the reason where the evidence chose it. What is given is held fixed."""
+) -> Plan:
+    """A method's plan. What is given is held fixed."""
     schedule, norms = history.schedule, history.grad_norms
     if choice("method", method, (*METHODS, AUTO, MANUAL)) not in (AUTO, MANUAL):
         if cooldown is not None and method not in ("same", "rho"):
-            raise LogError(f"The method {method} sets the cooldown itself. Leave out --method or --cooldown.")
-        plan = extend(
+            raise LogError(
+                f"The method {method} sets the cooldown itself. Leave out --method or --to-cooldown."
+            )
+        return extend(
             schedule, steps, method, start, ramp or 0, cooldown, grad_norms=norms, lr_multiplier=lr_multiplier
         )
-        return plan, ""
     checked_length(schedule, steps)
     best = choose_extension(history.evidence, start, steps, ramp, lr_multiplier, cooldown)
     plan = extend(
@@ -43,7 +44,17 @@ def plan_by(
         lr_multiplier=lr_multiplier or _three_digits(best.lr_multiplier),
         grad_norms=norms,
     )
-    return replace(plan, method=method), best.reason
+    return replace(plan, method=method)
+
+
+def reason_for(history: History) -> str:
+    """Why `auto` chooses as it does, and what would let it choose better."""
+    reason = explain(history.evidence)
+    if not (history.curve or history.run):
+        return f"{reason} Give the run's log to improve it."
+    if history.evidence.product is None and history.evidence.drop.trust <= 0.5:
+        return f"{reason} Give --weight-decay to improve it."
+    return reason
 
 
 def _three_digits(value: float) -> float:
@@ -62,7 +73,7 @@ def branch_step(history: History, steps: int) -> int:
 
     def waste(start: int) -> float:
         """In percent of compute. Steps before the usual branch have to be trained again, and count too."""
-        plan, _ = plan_by(AUTO, history, steps, start)
+        plan = plan_by(AUTO, history, steps, start)
         return excess_loss(history.evidence, plan.schedule) + 100 * max(usual - start, 0) / steps
 
     nearest = sorted(left, key=lambda step: abs(step - usual))[:_MOST_CHECKPOINTS]

@@ -3,6 +3,7 @@
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.notes import Note
 from lrplan.records import Run
+from lrplan.scheduler.words import lr_text
 
 
 def evidence_in(curve: LossCurve) -> LossCurve | None:
@@ -31,8 +32,8 @@ def notes_on_stages(curve: LossCurve, run: Run | None) -> list[Note]:
         notes.append(Note("stages", text))
     if run and (factor := lowered_to(run)):
         text = (
-            f"A branch lowered the learning rate, so the advice stays at {run.lr * factor:.3g} or below. If "
-            "that was not for stability, --lr-multiplier sets a higher one."
+            f"A branch lowered the learning rate, so the advice stays at {lr_text(run.lr * factor)} or "
+            "below. If that was not for stability, --lr-multiplier sets a higher one."
         )
         notes.append(Note("lowered", text))
     if run and curve.column == "val_loss" and (stores := other_losses(run)):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.notes import Note
-from lrplan.analysis.planning.advice import AUTO, MANUAL, branch_step, plan_by
+from lrplan.analysis.planning.advice import AUTO, MANUAL, branch_step, plan_by, reason_for
 from lrplan.analysis.planning.auto import TOO_CLOSE, excess_loss
 from lrplan.analysis.planning.candidate import Candidate, evaluate, predict
 from lrplan.analysis.planning.cooldowns import as_planned, cool_now, end_early
@@ -46,18 +46,6 @@ class Comparison:
         """The one that the user asked about, by its method or by hand; else the advice."""
         by_hand = (candidate for candidate in self.candidates if candidate.method == MANUAL)
         return self.candidates[0] if len(self.candidates) == 1 else next(by_hand, self.recommended)
-
-    @property
-    def fixed(self) -> list[Candidate]:
-        """Those whose method `scheduler.extend` takes."""
-        return [candidate for candidate in self.candidates if candidate.method not in (AUTO, MANUAL)]
-
-    @property
-    def best_fixed(self) -> Candidate | None:
-        """Of those, the one that wastes least without a learning rate that the advice would not risk."""
-        highest = 1.001 * self.history.evidence.max_multiplier
-        usable = self.fixed if self.recommended else []
-        return min(usable, key=lambda each: (each.plan.rho > highest, each.regret), default=None)
 
     @staticmethod
     def is_close(candidate: Candidate) -> bool:
@@ -145,7 +133,7 @@ def compare(
 
     start = branch_step(history, steps) if from_step is None else checked_start(planned, from_step)
     plan = partial(plan_by, history=history, steps=steps, start=start, ramp=ramp)
-    auto, reason = plan(AUTO)
+    auto = plan(AUTO)
     least = excess_loss(history.evidence, auto.schedule)
 
     def candidate(plan: Plan) -> Candidate:
@@ -154,17 +142,17 @@ def compare(
 
     best, by_hand = candidate(auto), (lr_multiplier, cooldown) != (None, None)
     asked = (
-        [plan(method or MANUAL, lr_multiplier=lr_multiplier, cooldown=cooldown)[0]]
-        if method or by_hand
-        else []
+        [plan(method or MANUAL, lr_multiplier=lr_multiplier, cooldown=cooldown)] if method or by_hand else []
     )
-    plans = asked if method else [*(plan(name)[0] for name in METHODS), *asked, auto]
+    plans = asked if method else [*(plan(name) for name in METHODS), *asked, auto]
     candidates = tuple(best if each == auto else candidate(each) for each in plans)
     if history.failed:
         return replace(base, candidates=candidates)
-    short = plan(AUTO, cooldown=history.usual_cooldown.fraction)[0]
+    short = plan(AUTO, cooldown=history.usual_cooldown.fraction)
     extendable = candidate(short) if short.extendable and not auto.extendable else None
-    return replace(base, candidates=candidates, recommended=best, reason=reason, extendable=extendable)
+    return replace(
+        base, candidates=candidates, recommended=best, reason=reason_for(history), extendable=extendable
+    )
 
 
 def _verified(history: History, steps: int, from_step: int | None, shorter: bool) -> History:

@@ -46,9 +46,7 @@ def plan_cooldown(planned: Schedule, start: int, steps: int, shape: str) -> Plan
     if start < planned.warmup:
         fix = f"Step {start:,} is inside the warmup: cool down from step {planned.warmup:,} or later."
     elif share * planned.peak < _NEARLY_COLD * planned(planned.steps // 10 + planned.warmup):
-        fix = (
-            "It will gain little: cool down from an earlier checkpoint, or use `lrplan extend --method auto`."
-        )
+        fix = "It will gain little: cool down from an earlier checkpoint, or use `lrplan extend`."
     else:
         return plan
     return replace(

@@ -1,4 +1,4 @@
-"""What an extension gains on "same", and what else would buy as much."""
+"""What the advice gains on "same", and what else would buy as much."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.worth import extra_parameters, extra_steps, extra_tokens
 
-_SMALLEST_GAIN = 0.0005  # less does not show in three decimals
+_SMALLEST_GAIN = 0.0005  # less is far below the gap between two runs of one setting
 # Far below the models that the scaling law was fitted to, it says nothing.
 _FEWEST_TOKENS = 1e8
 _FEWEST_PARAMETERS = 1e7
@@ -28,8 +28,9 @@ class Gain:
     parameters: int | None
 
 
-def gain_of(comparison: Comparison, best: Candidate | None) -> Gain | None:
+def gain_of(comparison: Comparison) -> Gain | None:
     """None where no gain on "same" is forecast, or the forecast is too rough to tell."""
+    best = comparison.recommended
     same = next((each for each in comparison.candidates if each.method == "same"), None)
     if not (best and best.loss and same and same.loss) or best.loss.rough or same.loss.rough:
         return None

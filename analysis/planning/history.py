@@ -68,7 +68,7 @@ class History:
                     "so it does not show the peak learning rate. Give the planned schedule with --steps, "
                     "--lr and --warmup."
                 )
-            notes = (Note("assumed schedule", assumed), *notes, *notes_on_stages(curve, None))
+            notes = (assumed, *notes, *notes_on_stages(curve, None))
             return cls(schedule, curve.peak_lr, len(curve.lrs), curve, others, notes=notes)
         folder = run_folder(curve.source) if curve.source else None
         stored = Run.open(folder) if folder else None
@@ -210,6 +210,9 @@ class History:
     @property
     def parameters(self) -> int | None:
         return self.facts.parameters or (self.run.shape.parameters if self.run else None)
+
+    def describe(self) -> str:
+        return self.schedule.describe(self.base_lr or 1.0)
 
     def lr(self, factor: float) -> float | None:
         return None if self.base_lr is None else self.base_lr * factor

@@ -35,7 +35,7 @@ def end_at(comparison: Comparison, steps: int) -> Candidate:
     history, best = comparison.history, comparison.recommended
     if steps <= history.schedule.steps:
         return evaluate(end_early(history, steps), history, comparison.forecast)
-    plan, _ = plan_by(AUTO, history, steps, best.start if best else branch_step(history, steps))
+    plan = plan_by(AUTO, history, steps, best.start if best else branch_step(history, steps))
     return evaluate(plan, history, comparison.forecast)
 
 

@@ -22,7 +22,7 @@ from lrplan.analysis.report.charts import (
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, RunEntry, as_csv, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleGroup, SweepFit, fit_sweep
-from lrplan.analysis.wording import duration_text, lr_text
+from lrplan.analysis.wording import duration_text, loss_text, lr_text
 from lrplan.records.outputs import write_output
 
 Commands = Callable[[Candidate], str | None]  # gives the command that carries out a candidate
@@ -60,7 +60,7 @@ def _render(tree: Sequence[RunEntry], comparison: Comparison, commands: Commands
     sweep = _sweep(tree)
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    jinja.filters |= {"count": "{:,}".format, "loss": "{:.4f}".format, "lr": lr_text}
+    jinja.filters |= {"count": "{:,}".format, "loss": loss_text, "lr": lr_text}
     jinja.filters |= {"duration": duration_text, "schedule_name": schedule_name}
     jinja.filters["with_numbers"] = partial(with_numbers, tree)
     jinja.filters["measured_on"] = partial(_measured_on, tree)

@@ -5,7 +5,7 @@ from lrplan.cli.flags import FromStep, Json, Logs, Ramp, TokensPerStep, WeightDe
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
 from lrplan.cli.flags.values import check_picture
-from lrplan.cli.render.output import console, print_json, wrap
+from lrplan.cli.render.output import console, print_json
 
 
 def forecast(
@@ -36,7 +36,7 @@ def forecast(
     from lrplan.analysis.planning.history import History
     from lrplan.analysis.planning.target import steps_to
     from lrplan.cli.render.command_lines import Commands
-    from lrplan.cli.render.comparison import no_extension
+    from lrplan.cli.render.comparison import no_extension, prose
     from lrplan.cli.render.comparison_json import forecast_json
     from lrplan.cli.render.forecast import labelled, page
 
@@ -55,7 +55,7 @@ def forecast(
             raise LogError(verdict)
         if plot:
             console(stderr=True).print(f"There is no forecast to draw in {plot}.", soft_wrap=True)
-        return print_json(forecast_json(comparison, commands, None)) if json else print(wrap(verdict))
+        return print_json(forecast_json(comparison, commands, None)) if json else print(prose(verdict))
     if comparison.why_no_forecast:
         raise LogError(f"{comparison.why_no_forecast} `lrplan plan` ranks the methods without a forecast.")
     target = None if target_loss is None else steps_to(comparison, target_loss)

@@ -9,10 +9,6 @@ from lrplan.cli.flags.schedule import FlagError, ScheduleFlags, write_schedule
 from lrplan.cli.render.output import print_json
 from lrplan.train.settings.declare import TOKENS
 
-TO_COOLDOWN = (
-    "Set the cooldown's fraction of the new length by hand. Without --steps, --cooldown does so too."
-)
-
 
 def plan(
     *logs: Logs,
@@ -23,13 +19,15 @@ def plan(
     ramp: Ramp = None,
     method: Annotated[str | None, about("auto, same, rho, cooldown or optimal.", "the advice")] = None,
     lr_multiplier: Annotated[float | None, about("Set the factor on the base learning rate by hand.")] = None,
-    to_cooldown: Annotated[float | None, about(TO_COOLDOWN)] = None,
-    save_schedule: Annotated[Path | None, about("Write the schedule of --method to this JSON file.")] = None,
+    to_cooldown: Annotated[
+        float | None, about("Set the new cooldown by hand, as a fraction of --to-steps.")
+    ] = None,
+    save_schedule: Annotated[Path | None, about("Write the new schedule to this JSON file.")] = None,
     grad_norms: Annotated[str | None, about("A file or log of gradient norms, for the bound.")] = None,
     weight_decay: WeightDecay = None,
     tokens_per_step: TokensPerStep = None,
     run: WhichRun = None,
-    verbose: Annotated[bool, about("Also compare all methods, with the command of each.")] = False,
+    verbose: Annotated[bool, about("Also compare all methods, and show every note.")] = False,
     json: Json = False,
     columns: ColumnFlags = ColumnFlags(),
     flags: ScheduleFlags = ScheduleFlags(),
@@ -44,17 +42,10 @@ def plan(
     from lrplan.cli.render.comparison_json import plan_json
     from lrplan.cli.render.plan import page
 
-    if to_cooldown is None and flags.steps is None:  # then --cooldown cannot describe the run as it was
-        to_cooldown, flags = flags.cooldown, replace(flags, cooldown=None)
-    by_hand = {"lr_multiplier": lr_multiplier, "to_cooldown": to_cooldown}
-    if save_schedule and (method, lr_multiplier, to_cooldown) == (None, None, None):
-        raise FlagError(
-            "--save-schedule writes one schedule. Choose it with --method, such as --method auto."
-        )
     if save_schedule and flags.file and save_schedule.resolve() == flags.file.resolve():
         raise FlagError(f"{save_schedule} is the schedule being extended. Give --save-schedule another name.")
     of_logs = replace(columns, step_column=None, stage=None) if grad_norms and not logs else columns
-    history = read_history(logs, of_logs, flags, run)
+    history = read_history(logs, of_logs, flags, run, summary=verbose or json)
     history = history.with_facts(weight_decay=weight_decay, tokens_per_step=tokens_per_step)
     if grad_norms:
         history = history.with_grad_norms(grad_norms, columns.step_column, columns.stage)
@@ -69,8 +60,11 @@ def plan(
         cooldown=to_cooldown,
     )
     given = vars(columns) | vars(flags) | {"run": run, "grad_norms": grad_norms, "weight_decay": weight_decay}
+    by_hand = {"lr_multiplier": lr_multiplier, "to_cooldown": to_cooldown}
     commands = Commands(history, logs, given, by_hand if method else {})
-    if save_schedule and comparison.chosen:
+    if save_schedule:
+        if comparison.chosen is None:
+            raise FlagError(f"There is no advice to save. {comparison.reason}")
         write_schedule(comparison.chosen.schedule, save_schedule)
     if json:
         print_json(plan_json(comparison, commands))

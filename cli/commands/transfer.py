@@ -10,7 +10,7 @@ from lrplan.cli.flags.history import read_history
 from lrplan.cli.flags.logs import ColumnFlags
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 from lrplan.cli.render.output import print_json, wrap
-from lrplan.cli.render.transfer import EXPONENTS, as_json, page
+from lrplan.cli.render.transfer import as_json, page
 
 if TYPE_CHECKING:
     from lrplan.scheduler import Schedule
@@ -75,7 +75,9 @@ def transfer(
         raise ScheduleError(f"In the new schedule (the --to flags): {error}") from None
 
     best = transfer_lr(lr, source, target, horizon_exponent)
-    exponents = sorted({horizon_exponent, *EXPONENTS}, reverse=True) if target.steps != source.steps else []
+    exponents = (
+        sorted({horizon_exponent, 0.5, 0.25, 0.0}, reverse=True) if target.steps != source.steps else []
+    )
     others = {e: transfer_lr(lr, source, target, e) for e in exponents}
     found = support(lr, source, target, history, (sweep.low or 0.0, sweep.high or 0.0) if sweep else None)
     for note in notes:
@@ -83,9 +85,7 @@ def transfer(
     if json:
         print_json(as_json(best, others, found, sweep) | ({"notes": notes} if notes else {}))
     else:
-        print(
-            page(lr, best, source.describe(lr), target.describe(best), others, horizon_exponent, found, sweep)
-        )
+        print(page(lr, best, source, target, others, found, sweep))
 
 
 def _flags_of(source: "Schedule") -> ScheduleFlags | None:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def read_history(
-    logs: Sequence[str], columns: ColumnFlags, flags: ScheduleFlags, run: str | None
+    logs: Sequence[str], columns: ColumnFlags, flags: ScheduleFlags, run: str | None, summary: bool = True
 ) -> "History":
     from lrplan.analysis.planning.history import History
     from lrplan.records.run import Run, run_folder
@@ -30,10 +30,10 @@ def read_history(
         return History(schedule, flags.lr, done=schedule.steps)
     folder = run_folder(logs[0]) if len(logs) == 1 and (run, columns.stage) == (None, None) else None
     if folder is None:
-        return History.of(read_logs(logs, columns, flags), run)
+        return History.of(read_logs(logs, columns, flags, summary=summary), run)
     if flags.given():
         raise FlagError(
             f"A run's folder holds its schedule and learning rate, so {', '.join(flags.given())} cannot be "
-            f"given with {folder}. Give one or the other; the new length is --to-steps."
+            f"given with {folder}. The new length is --to-steps, and the new cooldown --to-cooldown."
         )
     return History.of_run(Run.open(folder), columns.loss_column, columns.step_column, columns.lr_column)

@@ -35,10 +35,11 @@ def read_logs(
     flags: ScheduleFlags | None,
     *,
     final: bool = False,
+    summary: bool = True,
 ) -> "list[LossCurve]":
     """A curve for each run in the logs. What was taken and rebuilt goes to standard error.
 
-    `final` says that only their final losses will be used.
+    `final` says that only their final losses will be used. Without `summary`, only the notes are printed.
     """
     from lrplan.analysis.logs.assemble import ReadOptions
     from lrplan.analysis.logs.read import read_with_options
@@ -62,7 +63,7 @@ def read_logs(
     if _beyond_warmup(flags) and not any(map(given.serves, curves)):
         given.build()  # names what is missing
         raise FlagError(f"The logs have learning rates of their own. Leave out {_beyond_warmup(flags)}.")
-    print_log_notes(curves)
+    print_log_notes(curves, summary)
     return curves
 
 
@@ -85,6 +86,11 @@ class _GivenSchedule:
             flags = replace(flags, steps=steps, warmup=warmup if flags.warmup is None else flags.warmup)
         if missing := self.missing(flags):
             zero = " (0 for none)" if "--warmup" in missing else ""
+            if list(self.flags.given()) == ["--cooldown"]:
+                raise FlagError(
+                    "--cooldown describes the logged run, with --steps, --lr and --warmup, where the log has "
+                    "no learning rates. To set the cooldown of an extension, give `plan` --to-cooldown."
+                )
             raise FlagError(
                 f"The schedule for a log with no learning rates also needs {' and '.join(missing)}{zero}. "
                 f"If the log has learning rates, leave out {_beyond_warmup(self.flags)}."

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lrplan.analysis.planning.advice import AUTO, MANUAL
+from lrplan.analysis.logs.health import went_wrong_between
+from lrplan.analysis.planning.advice import AUTO, MANUAL, branch_step, plan_by
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.history import History
+from lrplan.scheduler import Plan
 from lrplan.scheduler.extension import FINISH
 from lrplan.train.settings.declare import command_line
 
@@ -19,29 +21,54 @@ class Commands:
     by_hand: Mapping[str, object] = field(default_factory=dict)  # the flags that changed a fixed method
 
     def __call__(self, candidate: Candidate) -> str | None:
-        """The command that trains a run of ours, or saves the schedule for another trainer."""
+        """The shortest command that trains a run of ours, or saves the schedule for another trainer."""
         plan, run, steps = candidate.plan, self.history.run, candidate.schedule.steps
         if plan.start == steps or (plan.method == FINISH and run is None):
             return None
         if run and plan.method == FINISH:
             out = _beside(run.path, f"cooled-{steps}")
             return command_line("cooldown", run.path, from_step=plan.start, to_steps=steps, out=out)
-        how: dict[str, object] = {
-            "to_steps": steps,
-            "method": None if plan.method == MANUAL else plan.method,
-            "from_step": None if plan.start == self.history.schedule.branch_step else plan.start,
-            "ramp": plan.ramp or None,
-        }
-        if plan.method in (AUTO, MANUAL):  # its figures are written out, so that it trains what was shown
-            how |= {"lr_multiplier": plan.rho, "to_cooldown": _fraction(plan.cooldown_steps, steps)}
-            decayed = plan.schedule(max(plan.start - 1, 0)) < min(plan.rho, self.history.schedule.peak)
-            how["ramp"] = plan.ramp if decayed else how["ramp"]  # there, no --ramp means the usual one
-        else:
-            how |= self.by_hand
+        is_usual = plan.start == self.history.schedule.branch_step == branch_step(self.history, steps)
+        how = {"to_steps": steps, **self._choices(plan), "from_step": None if is_usual else plan.start}
         if run:
             return command_line("extend", run.path, **how, out=_beside(run.path, f"{plan.method}-{steps}"))
         save = f"out/{plan.method}-{steps}.json"
         return command_line("plan", *self.logs, **{**self.given, **how}, save_schedule=save)
+
+    def _choices(self, plan: Plan) -> dict[str, object]:
+        history, steps = self.history, plan.schedule.steps
+        if plan.method not in (AUTO, MANUAL):
+            return {"method": plan.method, "ramp": plan.ramp or None, **self.by_hand}
+        if self._has_all_evidence() and plan_by(AUTO, history, steps, plan.start).schedule == plan.schedule:
+            return {}
+        decayed = plan.schedule(max(plan.start - 1, 0)) < min(plan.rho, history.schedule.peak)
+        return {
+            "lr_multiplier": plan.rho,
+            "to_cooldown": _fraction(plan.cooldown_steps, steps),
+            "ramp": plan.ramp if decayed else plan.ramp or None,  # after a decay, the default is not 0
+        }
+
+    def _has_all_evidence(self) -> bool:
+        """`plan` is given the same logs and flags again, but `extend` reads one log, as it then stands."""
+        if not (run := self.history.run):
+            return True
+        has_flags = any(value is not None for value in self.given.values())
+        return run.status().state == "finished" and not self.history.others and not has_flags
+
+
+def rollback_of(history: History) -> tuple[str, str | None]:
+    """A sentence and the command that rolls back a run of ours. Empty unless its loss spiked or diverged."""
+    run, curve = history.run, history.curve
+    if not (run and curve and (trouble := went_wrong_between(curve, history.health))):
+        return "", None
+    from lrplan.train.jobs.command_line import rollback
+
+    good, bad = trouble
+    how, command = rollback(run, good, bad) or (
+        "No checkpoint from before then is left to roll back to.",
+        None,
+    )
+    return f"The loss went wrong between steps {good:,} and {bad:,}. {how}", command
 
 
 def _fraction(part: int, steps: int) -> float:

@@ -7,18 +7,15 @@ from lrplan.analysis.planning.candidate import LEVEL, Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.gain import gain_of
 from lrplan.analysis.planning.target import Target
-from lrplan.cli.render.command_lines import Commands
-from lrplan.cli.render.rollback import rollback_of
+from lrplan.cli.render.command_lines import Commands, rollback_of
 
 
 def plan_json(comparison: Comparison, commands: Commands) -> dict[str, Any]:
-    lowest = min(comparison.fixed, key=lambda candidate: candidate.plan.bound_ratio, default=None)
     best = comparison.recommended
     return {
         "recommended": best.method if best else None,
         "reason": comparison.reason or None,
         "plans": [_extension(candidate, commands) for candidate in comparison.candidates],
-        "lowest": lowest.method if lowest else None,
         "forecast": _forecast(comparison, commands) if comparison.forecast else None,
         "rollback": rollback_of(comparison.history)[1],
         "why_no_forecast": comparison.why_no_forecast,
@@ -75,9 +72,7 @@ def _extension(candidate: Candidate, commands: Commands) -> dict[str, Any]:
 
 
 def _forecast(comparison: Comparison, commands: Commands) -> dict[str, Any]:
-    # Programs pass this `recommended` to `scheduler.extend`, so it is never `auto`.
-    curve, best = comparison.history.curve, comparison.best_fixed
-    gain = gain_of(comparison, best)
+    curve, gain = comparison.history.curve, gain_of(comparison)
     assert curve is not None
     return {
         "run": curve.name,
@@ -87,8 +82,6 @@ def _forecast(comparison: Comparison, commands: Commands) -> dict[str, Any]:
         "level": LEVEL,
         "as_planned": _candidate(comparison.as_planned, commands),
         "cool_now": _candidate(comparison.cool_now, commands),
-        "recommended": best.method if best else None,
-        "reason": "It wastes the least compute of the methods that scheduler.extend takes." if best else None,
         "gain": asdict(gain) if gain else None,
         "notes": [*curve.notes, *comparison.notes],
     }

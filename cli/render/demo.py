@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lrplan.analysis.wording import loss_text
 from lrplan.cli.render.output import console, table, wrap
 
 
@@ -12,22 +13,26 @@ def announce(title: str, command: str) -> None:
 
 
 def print_result(result: dict[str, Any]) -> None:
+    from lrplan.scheduler.words import lr_text
+
     rows = [("run", "steps", "LR before the cooldown", "bound", "validation loss")]
     rows += [
         (
             run["name"],
             f"{run['steps']:,}",
-            f"{run['lr']:.2e}",
+            lr_text(run["lr"]),
             f"{run['bound']:.4f}",
-            f"{run['val_loss']:.4f}",
+            loss_text(run["val_loss"]),
         )
         for run in result["runs"]
     ]
     *others, advised = result["runs"][1:]
     lead = {run["name"]: run["val_loss"] - advised["val_loss"] for run in others}
-    gaps = [f"{abs(gap):.4f} nats {'below' if gap > 0 else 'above'} {name}" for name, gap in lead.items()]
+    gaps = [
+        f"{loss_text(abs(gap))} nats {'below' if gap > 0 else 'above'} {name}" for name, gap in lead.items()
+    ]
     summary = (
         f"The advised extension, auto, ended {' and '.join(gaps)}. This is one seed of a very small model. "
-        f"Knowing only how common each token is would give a loss of {result['token_entropy']:.2f}."
+        f"Knowing only how common each token is would give a loss of {loss_text(result['token_entropy'])}."
     )
     print(f"\n{table(rows)}\n\n{wrap(summary)}\nThe plot is {result['plot']}")

@@ -2,11 +2,15 @@
 
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
+from lrplan.analysis.planning.gain import gain_of
 from lrplan.analysis.planning.target import Target
+from lrplan.analysis.wording import duration_text, loss_text, short
 from lrplan.cli.render import comparison as words
 from lrplan.cli.render.command_lines import Commands
-from lrplan.cli.render.output import table, wrap
+from lrplan.cli.render.comparison import prose
+from lrplan.cli.render.output import table
 from lrplan.scheduler.extension import FINISH
+from lrplan.scheduler.words import lr_text
 
 
 def labelled(comparison: Comparison) -> dict[str, Candidate]:
@@ -23,9 +27,11 @@ def page(comparison: Comparison, commands: Commands, target: Target | None) -> s
     parts = [
         _opening(comparison),
         _table(comparison),
-        wrap(" ".join([words.recommendation(comparison), *words.gains(comparison)])),
-        wrap(_on_target(target)) if target else "",
-        words.notes(comparison, [comparison.cool_now, comparison.end_early, to_target]),
+        prose(_recommendation(comparison)),
+        prose(_on_target(target)) if target else "",
+        words.notes(
+            comparison, [comparison.cool_now, comparison.end_early, to_target], comparison.candidates
+        ),
         _commands(comparison, commands, to_target),
     ]
     return "\n\n".join(part for part in parts if part)
@@ -36,22 +42,46 @@ def _opening(comparison: Comparison) -> str:
     assert curve is not None
     lines = [
         f"Forecast for {curve.name}, in {curve.unit} of {curve.column!r}.",
-        f"Its schedule: {history.schedule.describe(history.base_lr or 1.0)}.",
-        f"Its last logged loss is {curve.losses[-1]:.3f}, at step {curve.steps[-1]:,}.",
+        f"Its schedule: {history.describe()}.",
     ]
     if candidates := comparison.candidates:
         lines.append(f"An extension continues from step {candidates[0].start:,}; --to-steps sets its end.")
-    return "\n".join(map(wrap, lines))
+    return "\n".join(map(prose, lines))
 
 
 def _table(comparison: Comparison) -> str:
-    rows = [["", "Ends at step", "Loss", "90% interval", "Steps to train", "Hours"]]
+    rows = [["", "Ends at step", "Loss", "90% interval", "Steps to train", "Time"]]
     for label, each in labelled(comparison).items():
-        forecast = [words.loss_text(each), words.interval_text(each)]
-        rows.append(
-            [label, f"{each.schedule.steps:,}", *forecast, f"{each.steps_to_train:,}", words.hours_text(each)]
-        )
+        assert each.loss
+        forecast = loss_text(each.loss.value), words.interval_text(each.loss)
+        cost = f"{each.steps_to_train:,}", duration_text(3600 * each.hours) if each.hours else ""
+        rows.append([label, f"{each.schedule.steps:,}", *forecast, *cost])
     return table(row[:-1] if comparison.as_planned.hours is None else row for row in rows)
+
+
+def _recommendation(comparison: Comparison) -> str:
+    if not ((best := comparison.recommended) and best.loss):
+        return ""
+    lines = [f"Recommended: {best.method}.", comparison.reason, words.as_good(comparison), _gain(comparison)]
+    for each in comparison.candidates:
+        if each.loss and each.loss.value < best.loss.value and not comparison.is_close(each):
+            lines.append("Another forecast is lower, but forecasts order the methods less reliably.")
+            break
+    return " ".join(filter(None, lines))
+
+
+def _gain(comparison: Comparison) -> str:
+    if not (gain := gain_of(comparison)):
+        return ""
+    worth = [f"{float(f'{gain.extra_steps:.2g}'):,.0f} more steps"] if gain.extra_steps else []
+    for extra, size, unit in [
+        (gain.extra_tokens, gain.tokens, "tokens"),
+        (gain.extra_parameters, gain.parameters, "parameters"),
+    ]:
+        if extra and size:
+            worth.append(f"by the scaling law {short(extra)} more {unit} than its {short(size)}")
+    lead = f"For equal cost, the advice ends {loss_text(gain.nats)} {comparison.history.unit} below 'same'."
+    return f"{lead} To match that, 'same' would need about {', or '.join(worth)}." if worth else lead
 
 
 def _on_target(target: Target) -> str:
@@ -85,9 +115,11 @@ def _commands(comparison: Comparison, commands: Commands, to_target: Candidate |
             lines.append(f"{label}:\n    {command}")
         elif each and each.method == FINISH:  # in another trainer, by hand
             end = each.schedule.steps
-            first, last = (comparison.history.lr(each.schedule(step)) for step in (each.start, end))
-            decay = f"{each.plan.shape} decay from {first:.4g} to {last:.4g} at step {end:,}"
-            lines.append(wrap(f"To cool down from step {each.start:,}: {decay}."))
+            first, last = (
+                lr_text(comparison.history.lr(each.schedule(step)) or 0) for step in (each.start, end)
+            )
+            decay = f"{each.plan.shape} decay from {first} to {last} at step {end:,}"
+            lines.append(prose(f"To cool down from step {each.start:,}: {decay}."))
     if comparison.candidates:
         lines.append("`lrplan plan --verbose` has each method's learning rate and command.")
     return "\n".join(lines)

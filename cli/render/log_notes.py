@@ -12,13 +12,14 @@ MOST_NOTES = 8
 MOST_SUMMARIES = 3
 
 
-def print_log_notes(curves: "list[LossCurve]") -> None:
+def print_log_notes(curves: "list[LossCurve]", summary: bool = True) -> None:
     """Each note once, under the run's name or the number of runs that it is about."""
     few = len(curves) <= MOST_SUMMARIES
     unsaid = ("routine", "columns") if few else ("routine",)  # a summary names the columns itself
     said = {curve: [note for note in curve.notes if note.kind not in unsaid] for curve in curves}
-    for line in (line for curve in curves for line in _summary(curve)) if few else [_range(curves)]:
-        print_line(line)
+    if summary:
+        for line in (line for curve in curves for line in _summary(curve)) if few else [_range(curves)]:
+            print_line(line)
     counts = Counter(note for notes in said.values() for note in notes)
     names = {note: curve.name for curve, notes in said.items() for note in notes}
     lines = [

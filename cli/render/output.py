@@ -20,11 +20,16 @@ def print_json(result: dict[str, Any]) -> None:
     print(json.dumps(result, indent=2, allow_nan=False))
 
 
-def wrap(text: str, first: str = "", rest: str = "") -> str:
-    """Prose in 80 columns. Control characters are dropped, since a log names its own run and columns."""
+def wrap(text: str, first: str = "", rest: str = "", width: int = 79) -> str:
+    """Control characters are dropped, since a log names its own run and columns."""
     text = "".join(filter(str.isprintable, text))
     return textwrap.fill(
-        text, 79, initial_indent=first, subsequent_indent=rest, break_long_words=False, break_on_hyphens=False
+        text,
+        width,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
     )
 
 

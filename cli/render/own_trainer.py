@@ -5,7 +5,7 @@ from pathlib import Path
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints, saved_run
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.history import History
-from lrplan.cli.render.output import wrap
+from lrplan.cli.render.comparison import prose
 from lrplan.scheduler.integrations.saved import LIGHTNING
 
 
@@ -42,4 +42,4 @@ def how_to_load(history: History, chosen: Candidate, saved: Path) -> str:
         f"schedule = Schedule.from_json(Path({str(saved)!r}).read_text())",
         *code,
     ]
-    return "\n    ".join([wrap(advice), *filter(None, lines)])
+    return "\n    ".join([prose(advice), *filter(None, lines)])

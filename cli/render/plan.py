@@ -1,124 +1,101 @@
-"""The page that `plan` prints: the answer first. Prose wraps at 80 columns; a command is never broken."""
+"""The page that `plan` prints: what to do, the loss to expect, the command and the reason."""
 
 from pathlib import Path
 
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.history import History
+from lrplan.analysis.wording import loss_text
 from lrplan.cli.render import comparison as words
-from lrplan.cli.render.command_lines import Commands
-from lrplan.cli.render.output import wrap
+from lrplan.cli.render.command_lines import Commands, rollback_of
+from lrplan.cli.render.comparison import prose
 from lrplan.cli.render.own_trainer import how_to_load
 from lrplan.cli.render.plan_details import details
-from lrplan.cli.render.rollback import rollback_text
+from lrplan.scheduler.words import factor_text, lr_text
 
-_LONG_NAME = 50  # a longer one would bury the answer, and is given further down
+# The kinds of notes that say how the answer was found, and give no cause to decide otherwise.
+ROUTINE = {
+    "complete run",
+    "deeper cooldown",
+    "early steps",
+    "left out",
+    "no cooldown seen",
+    "other learning rate",
+    "short log",
+    "steep",
+    "stores",
+}
 
 
 def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose: bool) -> str:
-    chosen = comparison.chosen
-    parts = [wrap(words.no_extension(comparison))] if comparison.recommended is None else []
-    parts.append(rollback_text(comparison.history))
+    history, chosen = comparison.history, comparison.chosen
+    trouble, rollback = rollback_of(history)
+    lines = [prose(words.no_extension(comparison)), prose(trouble), f"    {rollback}" if rollback else ""]
     if chosen:
-        parts += [
-            wrap(f"{_action(comparison.history, chosen)} {_outcome(comparison, chosen)}"),
-            wrap(comparison.reason) if chosen is comparison.recommended else "",
-            how_to_load(comparison.history, chosen, saved) if saved else f"    {commands(chosen)}",
-            _others(comparison, chosen, commands),
-        ]
-    parts += details(comparison, commands) if verbose else []
-    lines = [
-        _understood(comparison.history),
-        words.notes(comparison, [chosen, comparison.cool_now][: 1 + verbose], verbose),
-    ]
-    if comparison.history.run and chosen and not saved:
-        lines.append("On several GPUs: torchrun --standalone --nproc-per-node gpu -m lrplan.cli ...")
-    if comparison.recommended:
-        lines += [] if verbose else ["--verbose compares all methods."]
-    elif not chosen and comparison.history.health.kind == "diverged" and comparison.candidates[0].start:
-        start = comparison.candidates[0].start
+        lines += [prose(_action(history, chosen)), prose(_outcome(comparison, chosen))]
+        if saved:
+            lines.append(how_to_load(history, chosen, saved))
+        else:
+            lines += [f"    {commands(chosen)}", prose(_reason(comparison, chosen))]
+    elif history.health.kind == "diverged" and (start := comparison.candidates[0].start):
         lines.append(f"--lr-multiplier 0.5 plans from step {start:,} at half the base learning rate.")
-    return "\n\n".join(filter(None, [*parts, "\n".join(filter(None, lines))]))
+    if verbose:
+        lines += [f"\n{details(comparison, commands)}\n", words.notes(comparison, [], comparison.candidates)]
+    else:
+        said = {"no checkpoint"} if chosen and _wait(history, chosen.start) else set()
+        lines.append(words.notes(comparison, [chosen], hidden=ROUTINE | said))
+        if not history.name:
+            lines.append(prose(f"Assumed schedule: {history.describe()}."))
+    return "\n".join(filter(None, lines)).rstrip()
 
 
 def _action(history: History, chosen: Candidate) -> str:
-    plan, end = chosen.plan, chosen.schedule.steps
-    lr = f"{plan.rho:.3g} times your base learning rate"
+    plan = chosen.plan
+    lr = f"{factor_text(plan.rho)} times your base learning rate"
     if history.base_lr:
-        times = f" ({plan.rho:.3g} times the base)" if plan.rho != 1 else ""
-        lr = f"a learning rate of {history.lr(plan.rho):.3g}{times}"
+        times = f" ({factor_text(plan.rho)} times the base)" if plan.rho != 1 else ""
+        lr = f"a learning rate of {lr_text(history.base_lr * plan.rho)}{times}"
     move = f"ramp over {plan.ramp:,} steps to {lr}" if plan.ramp else f"train at {lr}"
-    cool = f", and cool down over the last {plan.cooldown_steps:,} steps ({plan.shape})" * bool(
-        plan.cooldown_steps
-    )
-    name = history.name if 0 < len(history.name) <= _LONG_NAME else "the run"
-    wait = ""
-    if history.curve and history.done < plan.start:
-        wait = f" Let it train on to step {plan.start:,}, then plan again."
-        if history.run and (status := history.run.status()).state == "failed":
-            wait = (
-                f" It failed after step {status.step:,}, before step {plan.start:,}. First repeat its "
-                "command, which resumes it or says how to roll back."
-            )
+    if plan.cooldown_steps:
+        move += f", and end with a {plan.shape} cooldown of {plan.cooldown_steps:,} steps"
     return (
-        f"Extend {name} to {end:,} steps by the method {plan.method}.{wait} From the "
-        f"checkpoint of step {plan.start:,}, {move}{cool}."
+        f"Extend {history.name or 'the run'} to {plan.schedule.steps:,} steps.{_wait(history, plan.start)} "
+        f"From step {plan.start:,}, {move}. That is {words.cost_text(chosen)}."
     )
+
+
+def _wait(history: History, start: int) -> str:
+    logged = history.curve.steps if history.curve and not history.run else []
+    unlogged = logged[-1] - logged[-2] if len(logged) > 1 else 0  # a log may end that far behind its run
+    if history.done + unlogged >= start:
+        return ""
+    if history.run and (status := history.run.status()).state == "failed":
+        return (
+            f" It failed after step {status.step:,}, before step {start:,}. First repeat its command, which "
+            "resumes it or says how to roll back."
+        )
+    return f" Let it train on to step {start:,}, then plan again."
 
 
 def _outcome(comparison: Comparison, chosen: Candidate) -> str:
-    cost, curve = f"That is {words.cost_text(chosen)}.", comparison.history.curve
-    if not (chosen.loss and curve):
-        why = comparison.why_no_forecast
-        return f"{cost} There is no forecast of the loss. {why}" if why and comparison.recommended else cost
+    curve, planned, why = comparison.history.curve, comparison.as_planned.loss, comparison.why_no_forecast
+    if not (chosen.loss and planned and curve):
+        return f"There is no forecast of the loss. {why}" if why and comparison.recommended else ""
     return (
-        f"{cost} Expect {curve.column or 'loss'!r} to end at {words.loss_text(chosen)} {curve.unit} (90% "
-        f"interval {words.interval_text(chosen)}), against {words.loss_text(comparison.as_planned)} as "
-        "planned."
+        f"Expect {curve.column or 'loss'!r} to end at {loss_text(chosen.loss.value)} {curve.unit} (90% "
+        f"interval {words.interval_text(chosen.loss)}), against {loss_text(planned.value)} as planned."
     )
 
 
-def _others(comparison: Comparison, chosen: Candidate, commands: Commands) -> str:
-    """How the other choices stand to the advice."""
-    best, short = comparison.recommended, comparison.extendable
-    if best is None:
+def _reason(comparison: Comparison, chosen: Candidate) -> str:
+    """Why the advice is what it is, or how the user's own choice stands to it."""
+    if comparison.recommended is None:
         return ""
-    if chosen is not best:
-        verdict = (
-            "The two are too close to tell apart."
-            if comparison.is_close(chosen)
-            else (f"Against it, this choice would waste about {chosen.regret:.0f}% of the compute.")
-        )
-        return wrap(f"The advice is auto. {comparison.reason} {verdict}") + f"\n    {commands(best)}"
-    lines = [words.too_close(comparison)]
-    if worse := [
-        f"{each.method} {each.regret:.0f}%" for each in comparison.fixed if not comparison.is_close(each)
-    ]:
-        lines.append(f"Compute that other methods would waste: {', '.join(worse)}.")
-    if short:
-        cost = (
-            "too little to tell"
-            if comparison.is_close(short)
-            else f"about {short.regret:.0f}% of the compute"
-        )
-        fraction = short.plan.cooldown_steps / short.schedule.steps
-        lines.append(
-            f"To stay extendable, ask for --to-cooldown {fraction:.2g}: it costs {cost}, and a later "
-            f"extension gives up {short.plan.cooldown_steps:,} steps, not {best.plan.cooldown_steps:,}."
-        )
-    return wrap(" ".join(filter(None, lines)))
-
-
-def _understood(history: History) -> str:
-    schedule, usual = history.schedule, history.schedule.branch_step
-    text = f"The run is {history.name}. " if len(history.name) > _LONG_NAME else ""
-    text += f"{'Its' if history.name else 'Assumed'} schedule: {schedule.describe(history.base_lr or 1.0)}."
-    if history.run and (status := history.run.status()).state != "finished":
-        text += f" It has not finished ({status.state}, at step {status.step:,})."
-    if (
-        history.checkpoints
-        and usual <= history.done
-        and usual not in (*history.checkpoints, *history.damaged)
-    ):
-        text += f" It has no checkpoint at step {usual:,}, where an extension would usually branch."
-    return wrap(text)
+    if chosen is comparison.recommended:
+        return comparison.reason
+    if comparison.is_close(chosen):
+        return "Your choice would end about as low as the advice."
+    return (
+        f"Your choice would waste about {comparison.waste_text(chosen)} of the compute. For the advice, "
+        "leave out --method, --lr-multiplier and --to-cooldown."
+    )

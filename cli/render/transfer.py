@@ -7,12 +7,7 @@ from lrplan.cli.render.output import wrap
 if TYPE_CHECKING:
     from lrplan.analysis.planning.transfer import Support
     from lrplan.analysis.sweeps.horizon_fit import HorizonFit
-
-EXPONENTS = {
-    0.5: "what the theory gives",
-    0.25: "seen in sweeps with small batches",
-    0.0: "length does not matter",
-}
+    from lrplan.scheduler import Schedule
 
 
 def as_json(
@@ -30,40 +25,31 @@ def as_json(
 def page(
     lr: float,
     best: float,
-    source: str,
-    target: str,
+    source: "Schedule",
+    target: "Schedule",
     others: dict[float, float],
-    chosen: float,
     found: "Support",
     sweep: "HorizonFit | None",
 ) -> str:
+    from lrplan.scheduler.words import lr_text
+
     low, high = found.lrs
-    basis = f"at exponent {chosen:g}" if others and chosen != 0.5 else "by the theory"
     outside = "" if 0.999 * low <= best <= 1.001 * high else " They disagree, so prefer the range."
-    lines = [
-        f"Best learning rate for the new schedule: {best:.4e} {basis}",
-        f"The range that measured sweeps support:  {low:.2e} to {high:.2e}",
-        "",
-        wrap(f"{source}.", "Tuned: ", " " * 7),
-        wrap(f"{target}.", "New:   ", " " * 7),
-        "",
-        wrap(
-            f"The first figure is {best / lr:.4g} times {lr:g}, and the range {low / lr:.2f} to "
-            f"{high / lr:.2f} times.{outside} Both assume that {lr:g} was the best learning rate, for the "
-            "same model, data and batch size."
-        ),
-    ]
+    notes = [f"Both assume that {lr_text(lr)} was best for the same model, data and batch size.{outside}"]
     if found.lr_by_evidence:
-        evidence = (
-            f"Within the range, the evidence that `auto` uses points to {found.lr_by_evidence:.2e}. "
-            "On real sweeps that was no more accurate than --horizon-exponent 0.25."
-        )
-        lines += ["", wrap(evidence)]
+        notes.append(f"Within the range, the run's own evidence points to {lr_text(found.lr_by_evidence)}.")
     if others:
-        lines += ["", wrap(f"{_length(found, sweep)} --horizon-exponent chooses:"), "", "  exponent  lr"]
-        for exponent, lr in others.items():
-            remark = EXPONENTS.get(exponent, "yours") + (" (used above)" if exponent == chosen else "")
-            lines.append(f"  {exponent:<8g}  {lr:.4e}  {remark}")
+        choices = ", ".join(f"{exponent:g} gives {lr_text(each)}" for exponent, each in others.items())
+        notes.append(f"{_length(found, sweep)} For the first figure, --horizon-exponent {choices}.")
+    lines = [
+        f"Best learning rate for the new schedule: {lr_text(best)}",
+        f"The range that measured sweeps support:  {lr_text(low)} to {lr_text(high)}",
+        "",
+        wrap(f"{source.describe(lr)}.", "Tuned: ", " " * 7),
+        wrap(f"{target.describe(best)}.", "New:   ", " " * 7),
+        "",
+        wrap(" ".join(notes)),
+    ]
     return "\n".join(lines)
 
 

@@ -38,22 +38,56 @@ def figures(plan):
     return plan["start"], plan["ramp"], plan["rho"], plan["cooldown_steps"]
 
 
-def test_the_answer_comes_first_and_fits_one_screen(cli):
+def test_the_answer_comes_first_with_the_shortest_command(cli):
     run = write_run("run", PLANNED, [4000, 5000])
     out, auto = cli("plan", run, "--to-steps", 10_000).out, plans(cli, run, "--to-steps", 10_000)["auto"]
-    answer = prose(out.split("\n\n")[0])
-    assert answer.startswith("Extend run to 10,000 steps by the method auto.")
-    assert f"of {auto['lr']:.3g}" in answer and f"at {auto['loss']:.3f} nats" in answer
+    answer = prose(out.split("    lrplan")[0])
+    assert answer.startswith("Extend run to 10,000 steps. From step 4,000,")
+    assert f"of {auto['lr']:.4g}" in answer and f"at {auto['loss']:.4f} nats" in answer
     assert commands(out) == [shlex.split(auto["command"])[1:]]
-    assert "To stay extendable" in prose(out)
-    assert len(out.splitlines()) <= 24
+    assert auto["command"] == "lrplan extend run --to-steps 10000 --out run-auto-10000"
+    assert "--to-cooldown 0.2 gives up only 2,000" in prose(
+        cli("plan", run, "--to-steps", 10_000, "--verbose").out
+    )
+
+
+@pytest.mark.parametrize("schedule", [PLANNED, cosine(5000, 100, final=0.1), constant(5000, 100)])
+@pytest.mark.parametrize("until", [3000, 5000])
+@pytest.mark.parametrize("save", [[], ["--save-schedule", "out/new.json"]])
+def test_plan_fits_twelve_lines_of_110_columns(cli, monkeypatch, schedule, until, save):
+    monkeypatch.setenv("COLUMNS", "110")
+    ours = write_run("run", schedule, [s for s in (3000, 4000, 5000) if s <= until], until=until)
+    log = write_log("log.csv", schedule, until=until)
+    for source in ([ours], [log], ["--steps", 5000, "--warmup", 100, "--lr", LR]):
+        result = cli("plan", *source, "--to-steps", 10_000, *save)
+        lines = (result.err + result.out).splitlines()
+        assert result.code == 0 and sum(len(line) // 111 + 1 for line in lines) <= 12, "\n".join(lines)
+
+
+def test_routine_notes_wait_for_verbose_and_a_doubt_about_the_schedule_does_not(cli):
+    whole, cut = write_log("whole.csv", PLANNED), write_log("cut.csv", PLANNED, until=2000)
+    assert "complete run" not in prose(cli("plan", whole, "--to-steps", 10_000).out)
+    assert "complete run" in prose(cli("plan", whole, "--to-steps", 10_000, "--verbose").out)
+    assert "If it was planned to go on" in prose(cli("plan", cut, "--to-steps", 10_000).out)
+
+
+def test_the_command_spells_out_advice_that_extend_would_not_find_again(cli):
+    run, other = (
+        write_run("run", PLANNED, [4000, 5000]),
+        write_run("other", wsd(5000, 100, 0.4), [3000, 5000]),
+    )
+    live = write_run("live", PLANNED, [4000], until=4500)
+    for words in ([run, other, "--run", "run"], [run, "--loss-column", "val_loss"], [live]):
+        auto = plans(cli, *words, "--to-steps", 10_000)["auto"]
+        given = shlex.split(auto["command"])[2:-2]
+        assert figures(plans(cli, *given)["manual"]) == figures(auto)
 
 
 def test_methods_that_cannot_be_told_from_the_advice_are_named(cli):
-    run = write_run("run", PLANNED, [4000, 5000])
-    found, out = plans(cli, run, "--to-steps", 5500), prose(cli("plan", run, "--to-steps", 5500).out)
-    close = [method for method in METHODS if found[method]["regret"] < 3]
-    assert close and f"too close to tell from {' or '.join(close)}." in out
+    words = [write_run("run", PLANNED, [4000, 5000]), "--to-steps", 5500]
+    found, out = plans(cli, *words), prose(cli("plan", *words, "--verbose").out)
+    close = [repr(method) for method in METHODS if found[method]["regret"] < 3]
+    assert close and f"{' or '.join(close)} would end about as low" in out
 
 
 @pytest.mark.parametrize("schedule", [PLANNED, cosine(5000, 100, final=0.1), inv_sqrt(5000, 100)])
@@ -63,7 +97,7 @@ def test_the_printed_command_saves_the_advised_schedule(cli, schedule):
         "auto"
     ]
     command = shlex.split(auto["command"])[1:]
-    assert figures(cli(*command, "--json").json["plans"][0]) == figures(auto)
+    assert figures(cli(*command, "--json").json["plans"][-1]) == figures(auto)
     saved = Schedule.from_json(Path(command[-1]).read_text())
     assert saved(auto["start"] + auto["ramp"]) == auto["rho"]
     assert saved(12_344) == pytest.approx(auto["rho"] / auto["cooldown_steps"])
@@ -72,7 +106,7 @@ def test_the_printed_command_saves_the_advised_schedule(cli, schedule):
 def test_after_a_decay_the_advice_and_its_command_ramp_back_up(cli):
     run = write_run("run", cosine(5000, 100, final=0.1), [5000])
     auto = plans(cli, run, "--to-steps", 10_000)["auto"]
-    assert auto["ramp"] == 100 and "--ramp 100" in auto["command"]
+    assert auto["ramp"] == 100 and "--ramp" not in auto["command"]
     sudden = plans(cli, run, "--to-steps", 10_000, "--ramp", 0)["auto"]
     assert sudden["ramp"] == 0 and "--ramp 0" in sudden["command"]
 
@@ -103,7 +137,7 @@ def test_a_rise_from_a_constant_learning_rate_is_not_blamed_on_a_decay():
 
 def test_same_is_not_said_to_keep_a_learning_rate_that_it_raises(cli):
     out = prose(cli("plan", "--steps", 5000, "--schedule", "inv_sqrt", "--to-steps", 9000, "--verbose").out)
-    assert "same: Go to the learning rate in the table" in out and "Keep the learning rate" not in out
+    assert "same: The peak learning rate" in out and "Keep the learning rate" not in out
 
 
 def test_a_log_that_ends_inside_its_warmup_asks_for_the_planned_schedule(cli):
@@ -181,15 +215,30 @@ def test_a_mistake_exits_with_2_and_its_fix(cli, words, message):
 
 def test_a_choice_by_hand_is_forecast_beside_the_advice(cli):
     words = [write_run("run", PLANNED, [4000, 5000]), "--to-steps", 10_000]
-    found = plans(cli, *words, "--lr-multiplier", 1, "--cooldown", 0.2)
+    found = plans(cli, *words, "--lr-multiplier", 1, "--to-cooldown", 0.2)
     assert list(found) == [*METHODS, "manual", "auto"]
     assert (figures(found["manual"]), found["manual"]["loss"]) == (
         figures(found["same"]),
         found["same"]["loss"],
     )
     assert plans(cli, *words, "--lr-multiplier", 0.3)["manual"]["rho"] == 0.3
-    assert plans(cli, *words, "--cooldown", 0.35)["manual"]["cooldown_steps"] == 3500
-    assert "The advice is auto" in cli("plan", *words, "--lr-multiplier", 0.3).out
+    assert plans(cli, *words, "--to-cooldown", 0.35)["manual"]["cooldown_steps"] == 3500
+    assert "Your choice would waste" in cli("plan", *words, "--lr-multiplier", 0.3).out
+
+
+@pytest.mark.parametrize("command", ["plan", "forecast"])
+@pytest.mark.parametrize(("cooldown", "start"), [(0.6, 800), (0.1, 1800)])
+def test_cooldown_describes_a_log_that_states_its_own_steps(cli, command, cooldown, start):
+    lines = [f"step:{n}/2000 val_loss:{2.6 + 10 / n**0.5:.4f}\n" for n in range(50, 2001, 50)]
+    Path("stated.log").write_text("".join(lines))
+    flags = ["--lr", 1e-3, "--schedule", "wsd", "--warmup", 0, "--cooldown", cooldown]
+    found = cli(command, "stated.log", "--to-steps", 4000, *flags, "--json").json["plans"]
+    assert [(plan["method"], plan["start"]) for plan in found] == [(m, start) for m in (*METHODS, "auto")]
+
+
+def test_cooldown_alone_is_refused_with_the_flag_that_sets_the_new_one(cli):
+    result = cli("plan", write_log("log.csv", PLANNED), "--to-steps", 10_000, "--cooldown", 0.4)
+    assert (result.code, result.out) == (2, "") and "--to-cooldown" in result.err
 
 
 def test_beside_steps_cooldown_still_describes_the_run_as_it_was(cli):
@@ -284,6 +333,8 @@ def test_a_diverged_run_borrows_no_forecast_and_is_shown_the_way_back(cli):
     refused = cli("forecast", good, bad, "--run", bad)
     assert (refused.code, refused.out) == (2, "") and "step 2,500 or earlier" in prose(refused.err)
     assert "--lr-multiplier 0.5 plans from step 2,500" in cli("plan", bad, "--to-steps", 9000).out
+    unsaved = cli("plan", bad, "--to-steps", 9000, "--save-schedule", "a.json")
+    assert (unsaved.code, Path("a.json").exists()) == (2, False)
     back = cli("plan", bad, "--to-steps", 9000, "--lr-multiplier", 0.5).out
     assert "--from-step 2500" in " ".join(*commands(back)) and prose(back).count("diverged") == 1
 
@@ -293,8 +344,10 @@ def test_a_loss_in_bits_gets_the_advice_of_the_same_loss_in_nats():
     bits = replace(nats, losses=nats.losses / math.log(2), unit="bits")
     first, second = (compare(each, 10_000) for each in (nats, bits))
     assert (first.recommended.plan, first.reason) == (second.recommended.plan, second.reason)
-    assert compare(replace(bits, unit="nats"), 10_000, forecast=False).reason != first.reason
-    gain = gain_of(second, second.recommended)
+    assert (
+        compare(replace(bits, unit="nats"), 10_000, forecast=False).recommended.plan != first.recommended.plan
+    )
+    gain = gain_of(second)
     assert gain.extra_tokens == pytest.approx(extra_tokens(gain.nats * math.log(2), 1e9))
     assert History.of([nats, bits], nats).others == ()
 
@@ -311,7 +364,7 @@ def test_bits_per_byte_are_named_and_never_taken_for_nats(cli):
 
 def test_forecast_and_the_table_of_plan_also_say_what_is_too_close_to_tell(cli):
     words = [write_run("run", PLANNED, [4000, 5000]), "--to-steps", 5500]
-    assert "too close to tell from" in prose(cli("forecast", *words).out)
+    assert "would end about as low" in prose(cli("forecast", *words).out)
     wasted = row(cli("plan", *words, "--verbose").out, "Compute wasted")
     assert "<3%" in wasted and "0%" not in wasted and wasted[-1] == "-"
 

@@ -23,11 +23,12 @@ def log():
     return write_log("log.csv", PLANNED)
 
 
-def test_the_table_gives_each_method_its_loss_interval_steps_and_hours(cli, log):
+def test_the_table_gives_each_method_its_loss_interval_steps_and_hours(cli, log, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
     out = cli("forecast", log, "--to-steps", 12_000).out
     for plan in cli("forecast", log, "--to-steps", 12_000, "--json").json["plans"]:
-        loss, low, high = (f"{value:.3f}" for value in (plan["loss"], *plan["interval"]))
-        assert row(out, f"Extend: {plan['method']}") == ["12,000", loss, low, "to", high, "8,000", "4.0"]
+        loss, low, high = (f"{value:.4f}" for value in (plan["loss"], *plan["interval"]))
+        assert row(out, f"Extend: {plan['method']}") == ["12,000", loss, low, "to", high, "8,000", "4.0", "h"]
     assert max(len(line) for line in out.splitlines() if not line.startswith("    lrplan")) <= 80
 
 
@@ -37,9 +38,9 @@ def test_plan_has_the_same_figures_and_the_same_advice(cli, log):
     )
     assert (plan["plans"], plan["forecast"]) == (forecast["plans"], forecast["forecast"])
     out = cli("plan", log, "--to-steps", 10_000, "--verbose").out
-    assert row(out, "Forecast loss") == [f"{way['loss']:.3f}" for way in plan["plans"]]
-    assert row(out, "  hours") == ["3.0"] * 5
-    assert f"by the method {plan['recommended']}." in prose(out)
+    assert row(out, "Forecast loss") == [f"{way['loss']:.4f}" for way in plan["plans"]]
+    assert row(out, "Time to train") == ["3.0", "h"] * 5
+    assert commands(out)[0] == shlex.split(forecast["plans"][-1]["command"])[1:]
     assert f"Recommended: {plan['recommended']}." in cli("forecast", log, "--to-steps", 10_000).out
 
 
@@ -65,8 +66,8 @@ def test_flags_give_the_plan_of_a_log_that_stops_early(cli):
 
 def test_a_constant_lr_is_said_once_not_to_back_the_cooldown(cli):
     log = write_log("log.csv", constant(4000, 100))
-    for command in ("plan", "forecast"):
-        assert prose(cli(command, log, "--to-steps", 8000).out).count("cooldown is not backed by data") == 1
+    for command in (["plan", "--verbose"], ["forecast"]):
+        assert prose(cli(*command, log, "--to-steps", 8000).out).count("cooldown is not backed by data") == 1
     assert "from step 4,000: linear decay from 0.001 to 0 at step 5,000" in prose(cli("forecast", log).out)
     assert "not backed by data" in cli("forecast", log, "--json").json["forecast"]["cool_now"]["notes"][0]
     assert "not backed" not in prose(cli("forecast", log, write_log("cooled.csv", wsd(3000, 100))).out)
@@ -77,7 +78,7 @@ def test_a_run_cools_down_from_its_newest_checkpoint(cli):
     now = cli("forecast", run, "--json").json["forecast"]["cool_now"]
     assert now["command"] == "lrplan cooldown run --from-step 2000 --to-steps 2500 --out run-cooled-2500"
     assert (now["steps_to_train"], now["hours"]) == (500, pytest.approx(0.25))
-    assert now["command"] in cli("plan", run, "--to-steps", 10_000, "--verbose").out
+    assert now["command"] in cli("forecast", run).out
 
 
 def test_a_length_short_of_the_plan_brings_the_cooldown_forward(cli):
@@ -111,7 +112,7 @@ def test_a_damaged_log_does_not_cost_a_run_its_plan(cli):
 def test_the_command_for_a_target_ends_at_that_loss(cli, log):
     target = cli("forecast", log, "--target-loss", 2.68, "--json").json["target"]
     command = shlex.split(target["ending"]["command"])[1:]
-    assert cli(*command, "--json").json["plans"][0]["loss"] == pytest.approx(2.68, abs=1e-3)
+    assert cli(*command, "--json").json["plans"][-1]["loss"] == pytest.approx(2.68, abs=1e-3)
     for loss, phrase in [
         (2.68, f"about {target['ending']['steps']:,} steps"),
         (3, "already"),

@@ -40,22 +40,24 @@ def test_json_gives_the_four_methods_in_absolute_lrs_and_steps(cli):
     assert [plan["cooldown_steps"] for plan in plans.values()] == [20_000, 20_000, 60_000, 60_000]
     assert [plan["extendable"] for plan in plans.values()] == [True, True, False, False]
     assert {(plan["start"], plan["given_up"]) for plan in plans.values()} == {(40_000, 10_000)}
-    assert result["lowest"] == min(plans, key=lambda method: plans[method]["bound_ratio"]) == "optimal"
+    assert min(plans, key=lambda method: plans[method]["bound_ratio"]) == "optimal"
 
 
 def test_the_page_says_what_to_do(cli):
     out = cli("plan", *FLAGS, "--ramp", 1000, "--verbose").out
-    assert row(out, "Learning rate ")[:3] == ["1.000e-03", "5.274e-04", "1.000e-03"]
-    assert row(out, "  reached at step")[:4] == ["40,000", "41,000", "40,000", "41,000"]
-    assert row(out, "Cooldown from step")[:4] == ["80,000", "80,000", "40,000", "41,000"]
-    assert "Assumed schedule: warmup to 0.001 at step 300; held at 0.001 until step 40,000" in prose(out)
-    assert prose(out).startswith("Extend the run to 100,000 steps by the method auto.")
+    assert row(out, "Learning rate ")[:3] == ["0.001", "0.0005274", "0.001"]
+    assert row(out, "Ramp steps")[:2] == ["1,000", "1,000"]  # of rho and optimal
+    assert row(out, "Cooldown steps")[:4] == ["20,000", "20,000", "60,000", "59,000"]
+    out = prose(cli("plan", *FLAGS).out)
+    assert "Assumed schedule: warmup to 0.001 at step 300; held at 0.001 until step 40,000" in out
+    assert out.startswith("Extend the run to 100,000 steps. From step 40,000,")
 
 
 @pytest.mark.parametrize(
     "flags", [FLAGS, ["--steps", 10**6, "--to-steps", 2 * 10**6, "--shape", "exponential", "--final", 0.01]]
 )
-def test_all_but_the_commands_fits_80_columns(cli, flags):
+def test_all_but_the_commands_fits_a_narrow_terminal(cli, flags, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
     result = cli("plan", *flags, "--verbose")
     assert len(commands(result.out)) == 6
     assert max(len(line) for line in result.out.splitlines() if not line.startswith("    lrplan")) <= 80
@@ -81,6 +83,13 @@ def test_the_printed_python_loads_the_saved_schedule(cli):
     names = {"Path": Path, "Schedule": Schedule}
     exec(next(line.strip() for line in out.splitlines() if "from_json" in line), names)
     assert names["schedule"] == extend(wsd(50_000, 300), 100_000, "optimal").schedule
+
+
+def test_the_advice_is_saved_unless_a_method_is_named(cli):
+    auto = cli("plan", *FLAGS, "--save-schedule", "a.json", "--json").json["plans"][-1]
+    saved = Schedule.from_json(Path("a.json").read_text())
+    assert (auto["method"], saved.cooldown_start) == ("auto", auto["cooldown_start"])
+    assert saved != extend(wsd(50_000, 300), 100_000).schedule
 
 
 def test_a_saved_extension_can_be_extended_again(cli):
@@ -130,8 +139,11 @@ def test_a_run_is_planned_at_its_own_lr_from_the_start_of_its_cooldown(cli):
 
 def test_a_run_that_has_not_reached_the_branch_says_so_once(cli):
     out = prose(cli("plan", make_run("run", "interrupted", 50, [50]), "--to-steps", 200).out)
-    assert "It has not finished (interrupted, at step 50)" in out
-    assert out.count("has no checkpoint at step 80") == 1
+    assert "Let it train on to step 80, then plan again." in out
+    assert "has no checkpoint" not in out
+    assert (
+        prose(cli("plan", "run", "--to-steps", 200, "--verbose").out).count("no checkpoint at step 80") == 1
+    )
 
 
 @pytest.mark.parametrize(
@@ -151,7 +163,7 @@ def test_a_run_that_has_not_reached_the_branch_says_so_once(cli):
         ("--steps 100 --to-steps 200 --from-step 101", "past the end"),
         ("--steps 100 --to-steps 200 --method best", "same, rho, cooldown, optimal"),
         ("--steps 100 --to-steps 200 --schedule cosine --cooldown 0.2", "no such setting"),
-        ("--steps 100 --to-steps 200 --save-schedule b.json", "--method"),
+        ("run --to-steps 200 --cooldown 0.4", "the new cooldown --to-cooldown"),
         ("--steps 100 --to-steps 10000000000", "limit"),
         ("--schedule gone.json --to-steps 200", "gone.json: No such file"),
         ("--schedule run/run.json --to-steps 200", "run/run.json: This JSON is not a schedule"),

@@ -18,7 +18,7 @@ def test_linear_decay_wants_almost_twice_the_lr(cli, change):
         "lr_range": ANY,
     }
     out = cli(*SOURCE, *change).out
-    assert out.startswith("Best learning rate for the new schedule: 1.9375e-03")
+    assert out.startswith("Best learning rate for the new schedule: 0.001938")
     assert "exponent" not in out
 
 
@@ -48,7 +48,7 @@ def test_a_new_length_shows_the_lrs_for_three_exponents_and_why(cli):
     assert result["lr"] == result["lr_by_exponent"]["0.25"]
     assert result["lr_by_exponent"] == pytest.approx({"0.5": 2.5e-4, "0.25": 5e-4, "0": 1e-3}, rel=1e-3)
     out = cli(*words).out
-    assert all(f"{rate:.4e}" in out for rate in result["lr_by_exponent"].values())
+    assert all(f"{rate:.4g}" in out for rate in result["lr_by_exponent"].values())
     assert "falls more slowly" in " ".join(out.split())
     assert max(map(len, out.splitlines())) <= 80
 
@@ -95,7 +95,7 @@ def test_the_page_leads_with_the_figure_and_the_range_and_says_when_they_disagre
     words = [*SOURCE, "--to-steps", 400_000]
     result, out = cli(*words, "--json").json, cli(*words).out
     low, high = result["lr_range"]
-    assert out.splitlines()[1].endswith(f"{low:.2e} to {high:.2e}")
+    assert out.splitlines()[1].endswith(f"{low:.4g} to {high:.4g}")
     assert result["lr"] < low < 1e-3 < high
     assert "prefer the range" in " ".join(out.split())
     assert "prefer" not in cli(*SOURCE, "--to-schedule", "linear").out
@@ -159,7 +159,7 @@ def test_a_sweep_over_lengths_gives_its_own_exponent(cli, tmp_path):
     assert result["sweep_exponent"] == pytest.approx(0.5, abs=0.02)
     assert result["lr_range"] == pytest.approx([6e-4, 6e-4], rel=0.07)  # from the fit, not from the best run
     page = cli(*words)
-    assert "Your sweep determines" in page.out and "4000-0.001" in page.err
+    assert "Your sweep determines" in " ".join(page.out.split()) and "4000-0.001" in page.err
     one_length = cli("transfer", *tmp_path.glob("4000*.csv"), "--to-steps", 16_000, "--json").json
     assert one_length["sweep_exponent"] is None
 

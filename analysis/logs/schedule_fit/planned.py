@@ -9,6 +9,7 @@ from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.schedule_fit.fit import BEGIN, END, FLOOR, PEAK, Hints, ScheduleFit, fit_schedule
 from lrplan.analysis.logs.schedule_fit.rebuild import NO_WARMUP, fill
 from lrplan.analysis.logs.schedule_fit.samples import FLOAT32, USUAL_FLOORS, Rows, rounding_error
+from lrplan.analysis.notes import Note
 from lrplan.scheduler import Schedule, ScheduleError, constant, cosine, linear, wsd
 from lrplan.scheduler.landmarks import HIGHEST_FLOOR
 from lrplan.scheduler.pieces import DECAYS, Cooldown
@@ -17,31 +18,34 @@ _NEARLY = 0.003  # of the peak: a fit this close, as after skipped steps, only c
 _GIVE_PLAN = "give the planned schedule with --steps, --lr, --warmup and the other schedule flags"
 
 
-def planned_schedule(curve: LossCurve) -> tuple[Schedule, str]:
+def planned_schedule(curve: LossCurve) -> tuple[Schedule, Note]:
     """The schedule for which the peak LR is taken to be tuned, and a note that says how it was found."""
     logged, stated, fit = len(curve.lrs), curve.planned_steps, _ending(curve)
     end = round(fit.values[END]) if fit and fit.shape in DECAYS else logged
     if stated and stated > logged:
         if found := _up_to(curve, fit, stated):
-            return found[0], (
+            return found[0], Note(
+                "assumed schedule",
                 f"The log stops at step {logged:,} of the {stated:,} that were planned. {found[1]} "
-                f"If that is wrong, {_GIVE_PLAN}."
+                f"If that is wrong, {_GIVE_PLAN}.",
             )
     elif stated != logged and fit and logged < end <= 100 * logged and fit.values[FLOOR] < fit.values[PEAK]:
         schedule = _schedule(curve, fit, end)
-        return schedule, (
+        return schedule, Note(
+            "assumed schedule",
             f"The log stops at step {logged:,}, and its decay leads to {_floor(fit):.2g} of the peak at "
-            f"step {end:,}. Assumed that the run was planned to end there. If not, {_GIVE_PLAN}."
+            f"step {end:,}. Assumed that the run was planned to end there. If not, {_GIVE_PLAN}.",
         )
     complete = _schedule(curve, fit, logged)
     note = f"Assumed a complete run of {logged:,} steps, with its learning rate tuned for that length."
     if stated and stated > logged:
         note += f" The log states {stated:,} steps, but does not show the rest of that schedule."
     elif stated == logged or any(abs(complete(logged) - floor) < 1e-3 for floor in USUAL_FLOORS):
-        return complete, note
+        return complete, Note("complete run", note)
     else:
         note += f" It ends at {complete(logged):.2g} of the peak learning rate."
-    return complete, f"{note} If it was planned to go on, {_GIVE_PLAN}. The advice depends on it."
+    note += f" If it was planned to go on, {_GIVE_PLAN}. The advice depends on it."
+    return complete, Note("assumed schedule", note)
 
 
 def _ending(curve: LossCurve) -> ScheduleFit | None:

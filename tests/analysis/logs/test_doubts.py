@@ -258,7 +258,7 @@ def test_a_step_that_starts_again_in_hundreds_of_epochs_is_refused(save):
 @pytest.mark.parametrize("command", ["plan", "forecast", "report"])
 def test_each_command_says_in_two_lines_what_it_understood(tmp_path, cli, command):
     (tmp_path / "run.csv").write_text(as_text(map(row, STEPS), "csv"))
-    out = ("--out", tmp_path / "page.html") if command == "report" else ()
+    out = ("--out", tmp_path / "page.html") if command == "report" else ("--verbose",) * (command == "plan")
     first, second = cli(command, tmp_path / "run.csv", "--to-steps", 4000, *out).err.splitlines()
     assert first.startswith("run: 200 losses from step 10 to 2,000, the last 2.6788.")
     assert "warmup of 100 steps, a peak of 0.001, then linear decay from step 1,600" in second
@@ -273,7 +273,7 @@ def test_the_flag_that_a_refusal_suggests_works(tmp_path, cli):
     (tmp_path / "run.csv").write_text(as_text(rows, "csv"))
     words = ("plan", tmp_path / "run.csv", "--to-steps", 4000, "--steps", 2000, "--lr", 1e-3, "--warmup", 100)
     (suggested,) = shlex.split(cli(*words).err.partition("such as")[2].strip(". \n"))
-    assert "the last 2.6788" in cli(*words, "--loss-column", suggested).err
+    assert "the last 2.6788" in cli(*words, "--loss-column", suggested, "--verbose").err
 
 
 @pytest.mark.parametrize("kind", ["csv", "jsonl", "log"])

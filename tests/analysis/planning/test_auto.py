@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lrplan.analysis import LossCurve
-from lrplan.analysis.planning.auto import TOO_CLOSE, choose_extension, excess_loss
+from lrplan.analysis.planning.auto import TOO_CLOSE, choose_extension, excess_loss, explain
 from lrplan.analysis.planning.effective_bound import Reference, sample
 from lrplan.analysis.planning.evidence import gather_evidence
 from lrplan.scheduler import Schedule, ScheduleError, constant, cosine, extend, inv_sqrt, linear, wsd
@@ -93,13 +93,16 @@ def test_a_small_drop_raises_the_learning_rate_and_a_large_one_lowers_it():
     assert low.lr_multiplier == 1.5
     assert high.lr_multiplier < 0.8
     assert low.cooldown_steps < high.cooldown_steps
-    assert "0.05 nats" in low.reason
+    low, high = (explain(gather_evidence(RUN, LR, logged(RUN, drop), DECAY)) for drop in (0.05, 0.28))
+    assert low.endswith("learning rate was low.") and high.endswith("learning rate was high.")
 
 
 def test_a_steep_curve_discounts_the_drop_and_a_flat_one_does_not_inflate_it():
     flat, usual, steep = (advice(RUN, logged(RUN, 0.18, slope=slope)) for slope in (0.1, 0.3, 0.8))
     assert flat.lr_multiplier == usual.lr_multiplier < steep.lr_multiplier
-    assert "or 0.09 for a loss that still falls" in steep.reason
+    evidence = gather_evidence(RUN, LR, logged(RUN, 0.18, slope=0.8), DECAY)
+    assert evidence.drop.discounted == pytest.approx(0.09, abs=0.005)
+    assert "still falls steeply" in explain(evidence)
 
 
 def test_no_evidence_gives_a_long_cooldown_at_the_peak():
@@ -179,7 +182,7 @@ def test_earlier_extensions_move_the_weight_toward_the_one_that_ended_lower():
             for method, offset in (("same", 0), ("rho", rho_less_same))
         ]
         evidence = gather_evidence(RUN, LR, curve, DECAY, others)
-        assert "2 other runs" in choose_extension(evidence, 1600, 8000).reason
+        assert "2 other runs" in explain(evidence)
         return evidence.noise_weight
 
     assert weight(0.06) < alone.noise_weight < weight(-0.03)
@@ -226,10 +229,10 @@ def test_random_runs_get_advice_within_the_limits_however_their_schedule_is_writ
     seen = 0 if curve is None else lrs[: max(at[-1], 1)].max()
     assert 0 < choice.lr_multiplier * lr <= max(1.5 * seen, lrs.max()) * (1 + 1e-9)
     assert 1 <= choice.cooldown_steps <= to_steps - start - choice.ramp
-    assert choice.reason.count(". ") == 1
+    assert explain(evidence).count(". ") == bool(evidence.compared_runs)
     assert math.isfinite(excess_loss(evidence, schedule))
 
     rewritten = gather_evidence(Schedule.from_factors(4 * schedule.factors()), lr / 4, curve, decay, others)
     again = choose_extension(rewritten, start, to_steps)
     assert again.lr_multiplier == pytest.approx(4 * choice.lr_multiplier)
-    assert replace(again, lr_multiplier=1, reason="") == replace(choice, lr_multiplier=1, reason="")
+    assert replace(again, lr_multiplier=1) == replace(choice, lr_multiplier=1)

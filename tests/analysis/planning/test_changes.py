@@ -68,7 +68,7 @@ def test_a_cooldown_on_other_data_gives_no_forecast_and_no_measured_drop(cli, tm
     run = staged(tmp_path / "run", 6400, (-0.3, -0.1), **MORE_CODE)
     plan = cli("plan", run, "--to-steps", 16000, "--json").json
     assert plan["forecast"] is None and "cannot tell their effects apart" in plan["why_no_forecast"]
-    assert "a 20% cooldown is worth" not in plan["reason"]
+    assert "No cooldown was clearly measured" in plan["reason"]
     assert "weight decay alone" in plan["notes"][0] and "to code 80%, prose 20%" in plan["notes"][0]
 
 

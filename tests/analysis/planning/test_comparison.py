@@ -41,7 +41,7 @@ def test_each_method_ends_near_the_loss_of_the_law_that_made_the_log(finished):
     for each in finished.candidates:
         assert each.loss.low < each.loss.value < each.loss.high
         assert (each.start, each.steps_to_train, each.hours) == (4000, 6000, pytest.approx(3.0))
-    for each in finished.fixed:  # the law says nothing true of a higher learning rate, which auto may take
+    for each in finished.candidates[:-1]:  # the law is untrue of a higher learning rate, which auto may take
         assert each.loss.value == pytest.approx(true_losses(LR * each.schedule.factors())[-1], abs=0.04)
 
 
@@ -90,8 +90,7 @@ def test_a_log_cut_off_in_its_cooldown_is_not_extended_to_that_floor():
 def test_the_advice_is_auto_and_no_fixed_method_is_predicted_to_beat_it(finished):
     assert finished.recommended is finished["auto"] is finished.candidates[-1]
     assert finished.recommended.regret == 0 < finished["same"].regret
-    assert "cooldown is worth" in finished.reason
-    assert finished.best_fixed.regret == min(each.regret for each in finished.candidates[:4])
+    assert "cooldown gained" in finished.reason
 
 
 def test_staying_extendable_has_the_usual_cooldown_and_its_cost(finished):
@@ -110,7 +109,6 @@ def test_no_learning_rate_above_those_that_were_tried_is_recommended_without_evi
     seen = compare(curve(constant(3000, 50)))
     assert max(each.plan.rho for each in seen.candidates) > 1.2
     assert seen.recommended.plan.rho <= 1
-    assert seen.best_fixed.plan.rho <= 1
 
 
 @pytest.mark.parametrize(
@@ -120,7 +118,7 @@ def test_without_a_forecast_there_is_still_advice(every, steps, cause):
     seen = compare(curve(PLANNED, every=every), steps)
     assert cause in seen.why_no_forecast
     assert [each.loss for each in seen.candidates] == [None] * 5
-    assert (seen.recommended.method, gain_of(seen, seen.recommended)) == ("auto", None)
+    assert (seen.recommended.method, gain_of(seen)) == ("auto", None)
 
 
 def test_the_longest_log_goes_on_unless_it_diverged_or_another_is_named():
@@ -143,14 +141,15 @@ def test_a_log_of_another_model_is_left_out_of_the_fit():
 def test_a_gain_is_worth_what_the_scaling_law_and_the_slope_say(finished):
     candidates = with_losses(finished, (2.70, 2.69, 2.69, 2.69, 2.69))
     seen = replace(finished, candidates=tuple(candidates), recommended=candidates[1])
-    gain = gain_of(seen, candidates[1])
+    seen = replace(seen, recommended=candidates[1])
+    gain = gain_of(seen)
     assert 2085.43 * (1e10**-0.3658 - (1e10 + gain.extra_tokens) ** -0.3658) == pytest.approx(0.01)
     assert gain.extra_parameters == pytest.approx(5.0e6, rel=0.01)
     held = true_losses(LR * candidates[0].schedule.factors())
     assert gain.extra_steps == pytest.approx(0.01 * 2000 / (held[6000] - held[7999]), rel=0.5)
 
     tiny = replace(seen.history, curve=replace(seen.history.curve, parameters=100_000))
-    assert gain_of(replace(seen, history=tiny), candidates[1]).extra_tokens is None
+    assert gain_of(replace(seen, history=tiny)).extra_tokens is None
 
 
 @pytest.mark.parametrize("steps", [3500, 12_000])
