@@ -2,6 +2,8 @@
 
 import math
 
+from lrplan.scheduler.words import lr_text as lr_text  # a schedule describes itself with it too
+
 
 def counted(count: int, noun: str) -> str:
     """
@@ -19,15 +21,6 @@ def short(count: float) -> str:
     count = float(f"{count:.3g}")
     power = min(max(int(math.log10(count)) // 3, 0), 4)
     return f"{count / 1000**power:g}{' kMBT'[power]}".strip()
-
-
-def lr_text(lr: float) -> str:
-    """
-    >>> lr_text(0.001), lr_text(8.796e-4), lr_text(0.0025)
-    ('1e-3', '8.8e-4', '2.5e-3')
-    """
-    digits, _, exponent = f"{lr:.2e}".partition("e")
-    return f"{float(digits):g}e{int(exponent)}"
 
 
 def loss_text(loss: float) -> str:

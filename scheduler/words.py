@@ -5,7 +5,14 @@ from lrplan.scheduler.pieces import Piece, Table
 
 
 def lr_text(lr: float) -> str:
-    return f"{lr:.4g}"
+    """
+    >>> lr_text(0.001), lr_text(8.796e-4), lr_text(0.0025), lr_text(1), lr_text(0)
+    ('1e-3', '8.8e-4', '2.5e-3', '1', '0')
+    """
+    if lr == 0 or lr >= 0.1:
+        return f"{lr:.3g}"
+    digits, _, exponent = f"{lr:.2e}".partition("e")
+    return f"{float(digits):g}e{int(exponent)}"
 
 
 def factor_text(factor: float) -> str:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lrplan.analysis.wording import loss_text
+from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.cli.render.output import console, table, wrap
 
 
@@ -13,8 +13,6 @@ def announce(title: str, command: str) -> None:
 
 
 def print_result(result: dict[str, Any]) -> None:
-    from lrplan.scheduler.words import lr_text
-
     rows = [("run", "steps", "LR before the cooldown", "bound", "validation loss")]
     rows += [
         (

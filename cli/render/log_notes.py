@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import TYPE_CHECKING
 
+from lrplan.analysis.wording import lr_text
 from lrplan.cli.render.output import console
 
 if TYPE_CHECKING:
@@ -51,8 +52,8 @@ def _summary(curve: "LossCurve") -> list[str]:
         decay = "" if shape == "constant" else f", then {shape} decay{start}"
         planned = f" of {curve.planned_steps:,}" if (curve.planned_steps or 0) > listed.steps else ""
         lines.append(
-            f"{curve.name}: The learning rate has {warmup}, a peak of {curve.peak_lr:.4g}{decay}, and is "
-            f"{curve.lrs[-1]:.4g} at step {listed.steps:,}{planned}."
+            f"{curve.name}: The learning rate has {warmup}, a peak of {lr_text(curve.peak_lr)}{decay}, "
+            f"and is {lr_text(curve.lrs[-1])} at step {listed.steps:,}{planned}."
         )
     return lines
 

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from lrplan.analysis.wording import lr_text
 from lrplan.cli.render.output import wrap
 
 if TYPE_CHECKING:
@@ -31,8 +32,6 @@ def page(
     found: "Support",
     sweep: "HorizonFit | None",
 ) -> str:
-    from lrplan.scheduler.words import lr_text
-
     low, high = found.lrs
     outside = "" if 0.999 * low <= best <= 1.001 * high else " They disagree, so prefer the range."
     notes = [f"Both assume that {lr_text(lr)} was best for the same model, data and batch size.{outside}"]

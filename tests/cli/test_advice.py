@@ -16,6 +16,7 @@ from lrplan.analysis import compare
 from lrplan.analysis.planning.gain import gain_of
 from lrplan.analysis.planning.history import History
 from lrplan.analysis.planning.worth import extra_tokens
+from lrplan.analysis.wording import lr_text
 from lrplan.records import Run
 from lrplan.records.metrics import write_rows
 from lrplan.scheduler import METHODS, Schedule, constant, cosine, extend, inv_sqrt, wsd
@@ -43,7 +44,7 @@ def test_the_answer_comes_first_with_the_shortest_command(cli):
     out, auto = cli("plan", run, "--to-steps", 10_000).out, plans(cli, run, "--to-steps", 10_000)["auto"]
     answer = prose(out.split("    lrplan")[0])
     assert answer.startswith("Extend run to 10,000 steps. From step 4,000,")
-    assert f"of {auto['lr']:.4g}" in answer and f"at {auto['loss']:.4f} nats" in answer
+    assert f"of {lr_text(auto['lr'])}" in answer and f"at {auto['loss']:.4f} nats" in answer
     assert commands(out) == [shlex.split(auto["command"])[1:]]
     assert auto["command"] == "lrplan extend run --to-steps 10000 --out run-auto-10000"
     assert "--to-cooldown 0.2 gives up only 2,000" in prose(

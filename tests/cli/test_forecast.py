@@ -68,7 +68,7 @@ def test_a_constant_lr_is_said_once_not_to_back_the_cooldown(cli):
     log = write_log("log.csv", constant(4000, 100))
     for command in (["plan", "--verbose"], ["forecast"]):
         assert prose(cli(*command, log, "--to-steps", 8000).out).count("cooldown is not backed by data") == 1
-    assert "from step 4,000: linear decay from 0.001 to 0 at step 5,000" in prose(cli("forecast", log).out)
+    assert "from step 4,000: linear decay from 1e-3 to 0 at step 5,000" in prose(cli("forecast", log).out)
     assert "not backed by data" in cli("forecast", log, "--json").json["forecast"]["cool_now"]["notes"][0]
     assert "not backed" not in prose(cli("forecast", log, write_log("cooled.csv", wsd(3000, 100))).out)
 

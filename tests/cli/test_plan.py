@@ -45,11 +45,11 @@ def test_json_gives_the_four_methods_in_absolute_lrs_and_steps(cli):
 
 def test_the_page_says_what_to_do(cli):
     out = cli("plan", *FLAGS, "--ramp", 1000, "--verbose").out
-    assert row(out, "Learning rate ")[:3] == ["0.001", "0.0005274", "0.001"]
+    assert row(out, "Learning rate ")[:3] == ["1e-3", "5.27e-4", "1e-3"]
     assert row(out, "Ramp steps")[:2] == ["1,000", "1,000"]  # of rho and optimal
     assert row(out, "Cooldown steps")[:4] == ["20,000", "20,000", "60,000", "59,000"]
     out = prose(cli("plan", *FLAGS).out)
-    assert "Assumed schedule: warmup to 0.001 at step 300; held at 0.001 until step 40,000" in out
+    assert "Assumed schedule: warmup to 1e-3 at step 300; held at 1e-3 until step 40,000" in out
     assert out.startswith("Extend the run to 100,000 steps. From step 40,000,")
 
 

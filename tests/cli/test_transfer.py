@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from made_up_logs import LR, write_log, write_run
 
+from lrplan.analysis.wording import lr_text
 from lrplan.scheduler import Schedule, constant, cosine, extend, linear, transfer_lr, wsd
 
 SOURCE = ["transfer", "--steps", 50_000, "--warmup", 300, "--lr", 1e-3]
@@ -18,7 +19,7 @@ def test_linear_decay_wants_almost_twice_the_lr(cli, change):
         "lr_range": ANY,
     }
     out = cli(*SOURCE, *change).out
-    assert out.startswith("Best learning rate for the new schedule: 0.001938")
+    assert out.startswith("Best learning rate for the new schedule: 1.94e-3")
     assert "exponent" not in out
 
 
@@ -48,7 +49,7 @@ def test_a_new_length_shows_the_lrs_for_three_exponents_and_why(cli):
     assert result["lr"] == result["lr_by_exponent"]["0.25"]
     assert result["lr_by_exponent"] == pytest.approx({"0.5": 2.5e-4, "0.25": 5e-4, "0": 1e-3}, rel=1e-3)
     out = cli(*words).out
-    assert all(f"{rate:.4g}" in out for rate in result["lr_by_exponent"].values())
+    assert all(lr_text(rate) in out for rate in result["lr_by_exponent"].values())
     assert "falls more slowly" in " ".join(out.split())
     assert max(map(len, out.splitlines())) <= 80
 
@@ -95,7 +96,7 @@ def test_the_page_leads_with_the_figure_and_the_range_and_says_when_they_disagre
     words = [*SOURCE, "--to-steps", 400_000]
     result, out = cli(*words, "--json").json, cli(*words).out
     low, high = result["lr_range"]
-    assert out.splitlines()[1].endswith(f"{low:.4g} to {high:.4g}")
+    assert out.splitlines()[1].endswith(f"{lr_text(low)} to {lr_text(high)}")
     assert result["lr"] < low < 1e-3 < high
     assert "prefer the range" in " ".join(out.split())
     assert "prefer" not in cli(*SOURCE, "--to-schedule", "linear").out

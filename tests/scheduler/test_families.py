@@ -181,7 +181,7 @@ def test_a_later_rise_is_not_taken_for_the_warmup():
 
 def test_a_schedule_describes_itself_in_absolute_rates():
     assert R.describe(2e-3) == (
-        "warmup to 0.002 at step 2; held at 0.002 until step 6; linear decay from 0.002 to 0 at step 10"
+        "warmup to 2e-3 at step 2; held at 2e-3 until step 6; linear decay from 2e-3 to 0 at step 10"
     )
 
 

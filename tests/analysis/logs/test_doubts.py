@@ -261,7 +261,7 @@ def test_each_command_says_in_two_lines_what_it_understood(tmp_path, cli, comman
     out = ("--out", tmp_path / "page.html") if command == "report" else ("--verbose",) * (command == "plan")
     first, second = cli(command, tmp_path / "run.csv", "--to-steps", 4000, *out).err.splitlines()
     assert first.startswith("run: 200 losses from step 10 to 2,000, the last 2.6788.")
-    assert "warmup of 100 steps, a peak of 0.001, then linear decay from step 1,600" in second
+    assert "warmup of 100 steps, a peak of 1e-3, then linear decay from step 1,600" in second
 
 
 def test_the_flag_that_a_refusal_suggests_works(tmp_path, cli):

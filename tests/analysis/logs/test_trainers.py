@@ -106,7 +106,7 @@ def test_litgpt_prints_its_validation_at_a_count_of_micro_batches(cli):
     assert "a step is a micro-batch" in " ".join(read_curve(REAL / "litgpt.csv.gz").notes)
     assert "states --steps 200 --warmup 30" in cli("plan", path, "--to-steps", 400).err
     result = cli("plan", path, "--to-steps", 400, "--lr", 1e-3, "--schedule", "cosine")
-    assert result.code == 0 and "at step 30; cosine decay from 0.001 to 0 at step 200" in result.err
+    assert result.code == 0 and "at step 30; cosine decay from 1e-3 to 0 at step 200" in result.err
 
 
 def test_olmo_core_prints_records_of_several_lines_and_each_evaluation_before_its_record():
