@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Collection, Iterable, Sequence
 
+from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.candidate import Candidate, Loss
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.wording import duration_text, loss_text
@@ -45,7 +46,7 @@ def notes(
     """Each note once, unless its kind is `hidden`. One on only some of `by_method` names their methods."""
     found = [*comparison.notes, *(note for each in shown for note in comparison.further_notes(each))]
     general = [note for note in found if note.kind not in hidden]
-    about: dict[str, list[str]] = {text: [] for text in general}
+    about: dict[Note, list[str]] = {text: [] for text in general}
     for candidate in by_method:
         for text in comparison.further_notes(candidate):
             about.setdefault(text, []).append(candidate.method)

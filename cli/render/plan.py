@@ -60,7 +60,7 @@ def _action(history: History, chosen: Candidate) -> str:
         move += f", and end with a {plan.shape} cooldown of {plan.cooldown_steps:,} steps"
     return (
         f"Extend {history.name or 'the run'} to {plan.schedule.steps:,} steps.{_wait(history, plan.start)} "
-        f"From step {plan.start:,}, {move}. That is {words.cost_text(chosen)}."
+        f"From the checkpoint of step {plan.start:,}, {move}. That is {words.cost_text(chosen)}."
     )
 
 

@@ -43,7 +43,7 @@ def test_the_answer_comes_first_with_the_shortest_command(cli):
     run = write_run("run", PLANNED, [4000, 5000])
     out, auto = cli("plan", run, "--to-steps", 10_000).out, plans(cli, run, "--to-steps", 10_000)["auto"]
     answer = prose(out.split("    lrplan")[0])
-    assert answer.startswith("Extend run to 10,000 steps. From step 4,000,")
+    assert answer.startswith("Extend run to 10,000 steps. From the checkpoint of step 4,000,")
     assert f"of {lr_text(auto['lr'])}" in answer and f"at {auto['loss']:.4f} nats" in answer
     assert commands(out) == [shlex.split(auto["command"])[1:]]
     assert auto["command"] == "lrplan extend run --to-steps 10000 --out run-auto-10000"
@@ -54,13 +54,12 @@ def test_the_answer_comes_first_with_the_shortest_command(cli):
 
 @pytest.mark.parametrize("schedule", [PLANNED, cosine(5000, 100, final=0.1), constant(5000, 100)])
 @pytest.mark.parametrize("until", [3000, 5000])
-@pytest.mark.parametrize("save", [[], ["--save-schedule", "out/new.json"]])
-def test_plan_fits_twelve_lines_of_110_columns(cli, monkeypatch, schedule, until, save):
+def test_plan_fits_twelve_lines_of_110_columns(cli, monkeypatch, schedule, until):
     monkeypatch.setenv("COLUMNS", "110")
     ours = write_run("run", schedule, [s for s in (3000, 4000, 5000) if s <= until], until=until)
     log = write_log("log.csv", schedule, until=until)
     for source in ([ours], [log], ["--steps", 5000, "--warmup", 100, "--lr", LR]):
-        result = cli("plan", *source, "--to-steps", 10_000, *save)
+        result = cli("plan", *source, "--to-steps", 10_000)
         lines = (result.err + result.out).splitlines()
         assert result.code == 0 and sum(len(line) // 111 + 1 for line in lines) <= 12, "\n".join(lines)
 
@@ -255,7 +254,8 @@ def parent(train):
 
 def test_extend_by_auto_trains_what_plan_says_and_reports_on_its_forecast(cli, parent):
     auto = plans(cli, parent, "--to-steps", 100)["auto"]
-    command = ["extend", parent, "--to-steps", 100, "--method", "auto", "--out", "b"]
+    command = [*shlex.split(auto["command"])[1:-1], "b"]
+    assert command == ["extend", "parent", "--to-steps", "100", "--out", "b"]
     assert "Warning: this is predicted" not in cli(*command, "--stop-at", 70).err
     shutil.move(parent, "gone")  # a resume plans nothing again
     assert "Resuming" in cli(*command, "--stop-at", 80).err

@@ -50,7 +50,7 @@ def test_the_page_says_what_to_do(cli):
     assert row(out, "Cooldown steps")[:4] == ["20,000", "20,000", "60,000", "59,000"]
     out = prose(cli("plan", *FLAGS).out)
     assert "Assumed schedule: warmup to 1e-3 at step 300; held at 1e-3 until step 40,000" in out
-    assert out.startswith("Extend the run to 100,000 steps. From step 40,000,")
+    assert out.startswith("Extend the run to 100,000 steps. From the checkpoint of step 40,000,")
 
 
 @pytest.mark.parametrize(
