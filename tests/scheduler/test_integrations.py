@@ -57,7 +57,7 @@ def advice(cli, folder):
     lines = textwrap.dedent("\n".join(re.findall(r"^    (?:from|schedule|trainer)\b.*", said, re.M)))
     schedule = Schedule.from_json(Path("out/auto-400.json").read_text())
     assert schedule.factors()[:160].tolist() == FIRST.factors()[:160].tolist()
-    assert schedule(160) == float(re.search(r"--lr-multiplier (\S+)", result.out)[1]) != 1
+    assert schedule(160) == float(re.search(r"\((\S+)\s+times\s+the\s+base", result.out)[1]) != 1
     return schedule, lines
 
 

@@ -36,4 +36,4 @@ def test_the_papers_extensions_go_on_at_the_papers_rho(train, cli, tmp_path, nam
     (saved / "checkpoint.json").write_text(json.dumps(manifest | {"step": 40_000}))
     config = SCRIPTS / "configs" / f"{name}.toml"
     said = cli("extend", tmp_path / "a", "--config", config, "--out", tmp_path / "b", "--dry-run").out
-    assert f"({rho:.4g} times the base" in said
+    assert f"({rho:.3g} times the base" in said
