@@ -65,8 +65,8 @@ def _action(history: History, chosen: Candidate) -> str:
 
 
 def _wait(history: History, start: int) -> str:
-    logged = history.curve.steps if history.curve and not history.run else []
-    unlogged = logged[-1] - logged[-2] if len(logged) > 1 else 0  # a log may end that far behind its run
+    curve = None if history.run else history.curve  # another trainer's log may end an interval early
+    unlogged = curve.steps[-1] - curve.steps[-2:][0] if curve else 0
     if history.done + unlogged >= start:
         return ""
     if history.run and (status := history.run.status()).state == "failed":

@@ -23,6 +23,7 @@ from lrplan.scheduler import Schedule
 from lrplan.scheduler.extension import FINISH, scale_from
 from lrplan.scheduler.landmarks import plateaus
 from lrplan.scheduler.settings import cooldown_shape, to_settings
+from lrplan.scheduler.words import factor_text, lr_text
 from lrplan.train.jobs.changes import recipe_of, split_changes, stages_with
 from lrplan.train.jobs.command_line import resume_command
 from lrplan.train.jobs.job import Job, existing_run, refuse_changes
@@ -120,8 +121,9 @@ def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
     redone = f" The run's last {chosen.given_up:,} steps are not reused." if chosen.given_up else ""
     notes = [
         f"Extending {history.name} from step {plan.start:,} to {plan.schedule.steps:,} by the method "
-        f"{plan.method}, at a learning rate of {history.lr(plan.rho):.4g} ({plan.rho:.4g} times the "
-        f"base{ramp}), with a cooldown of {plan.cooldown_steps:,} steps.{redone}"
+        f"{plan.method}, at a learning rate of {lr_text(history.lr(plan.rho) or 0)} "
+        f"({factor_text(plan.rho)} times the base{ramp}), with a cooldown of {plan.cooldown_steps:,} steps."
+        f"{redone}"
     ]
     if best is None:
         notes.append(f"Warning: {comparison.reason} An extension is unlikely to help.")
