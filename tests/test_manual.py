@@ -45,7 +45,8 @@ def commands(page):
 @pytest.fixture(scope="module")
 def made(store, tmp_path_factory):
     out = tmp_path_factory.mktemp("manual")
-    recipe = {"steps": 50, "cooldown": 0.2, "eval_every": 2}
+    # On fewer validation sequences the loss turns up by chance, and the run gets no advice.
+    recipe = {"steps": 50, "cooldown": 0.2, "eval_every": 2, "eval_sequences": 48}
     assert main(train_words(store, out / "run", keep_every=10, **recipe)) == 0
     sweep = train_words(store, out / "sweep", lr=None, lrs="3e-3,1e-2,3e-2,1e-1", **recipe)
     assert main(["sweep", *sweep[1:]]) == 0
