@@ -397,7 +397,7 @@ def test_what_the_page_shows_of_a_run_can_be_given_to_run_and_its_commands_work(
         assert f"The advice is for {rows[1]['run']} (run 2)" in text_of(out)
     command = unescape(re.search('class="command"><code>(.*?)</code>', out.read_text())[1])
     saved = cli(*shlex.split(command)[1:], "--json")
-    assert f"Loss to expect {saved.json['plans'][0]['loss']:.4f}" in text_of(out)
+    assert f"Loss to expect {saved.json['plans'][-1]['loss']:.4f}" in text_of(out)
     assert "numbered from 1 to 12" in cli(*words, "run 13").err
 
 
