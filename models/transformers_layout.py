@@ -39,6 +39,9 @@ _DEFAULTS |= {"rms_norm_eps": 1e-6, "rope_theta": 10_000.0}
 # What our Llama computes. A config.json that leaves one out means the same.
 _ONLY = {
     "hidden_act": "silu",
+    "is_causal": True,
+    "sliding_window": None,
+    "attention_chunk_size": None,
     "attention_bias": False,
     "mlp_bias": False,
     "attention_dropout": 0,

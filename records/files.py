@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import os
+import re
 import secrets
 from dataclasses import dataclass
 from pathlib import Path
@@ -116,6 +117,8 @@ def damaged(path: Path, cause: str, fix: str = RESTORE) -> DamagedError:
     return DamagedError(f"{path} is damaged: {cause}.", fix)
 
 
-def user_path(path: str | os.PathLike[str]) -> Path:
+def user_path(path: str | os.PathLike[str], may_be_url: bool = False) -> Path:
     """With ~ expanded as a shell does it. pathlib would raise for a name such as `~$notes.csv`."""
+    if not may_be_url and re.match(r"[A-Za-z][\w+.:-]*:/", os.fspath(path)):  # pathlib folds :// into :/
+        raise RunError(f"{path} is a URL. Give a path on this machine, such as where the storage is mounted.")
     return Path(os.path.expanduser(path))  # noqa: PTH111

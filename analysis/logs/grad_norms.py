@@ -19,7 +19,7 @@ def read_grad_norms(
     source: str, steps: int, step_column: str | None = None, stage: int | None = None
 ) -> tuple[Floats, str]:
     """The norms for a run of `steps` updates, and a note. A plain list keeps its own length."""
-    listed = _plain_list(user_path(source))
+    listed = _plain_list(user_path(source, may_be_url=True))
     whole = " They have one stage, so --stage does not apply to them." * (stage is not None)
     if listed is not None:
         note = f"The bound uses the {len(listed):,} gradient norms in {source}, one for each step."

@@ -39,7 +39,7 @@ FOLDER_READERS: list[Reader] = [
 
 
 def find_logs(source: Source, choice: ColumnSelection) -> list[Log]:
-    path = user_path(source)
+    path = user_path(source, may_be_url=True)
     if path.is_file():
         return _read_file(path, choice)
     if path.is_dir():

@@ -20,7 +20,7 @@ def prepare(
     tokenizer: Annotated[str | None, about(TOKENIZERS, "gpt2 for a new store")] = None,
     val_fraction: Annotated[
         float | None,
-        about("The fraction of documents held out for validation.", "0.0005, or more for a small source"),
+        about("The fraction of documents held out for validation.", "0.05, or less for a large source"),
     ] = None,
     max_tokens: Annotated[str | None, about("Stop at this many training tokens: 5e6, 5M or 20.5B.")] = None,
     text_column: Annotated[str, about("The column or JSON field that holds the text.")] = "text",

@@ -3,13 +3,13 @@
 cyclopts would round a count that has a fraction, and leave a `~` that the shell did not expand.
 """
 
-import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
 
 from cyclopts import Argument, ArgumentCollection
 
+from lrplan.records.files import user_path
 from lrplan.train.settings.declare import ConfigError, as_decimal, fraction_error
 from lrplan.train.settings.warnings import warn_of_cooldown, warn_of_final
 
@@ -59,16 +59,17 @@ def _path(argument: Argument, text: str, is_name: bool) -> str:
         Path in _kinds(argument.hint) or argument.is_positional_only() or argument.is_var_positional()
     ):
         raise ConfigError(f"{argument.name} is empty. Give a value; if it is a shell variable, set it first.")
+    path = user_path(text, may_be_url=Path not in _kinds(argument.hint))
     if text.startswith("~"):
-        expanded = os.path.expanduser(text)  # noqa: PTH111 (pathlib raises where there is no such user)
-        if is_name:
-            return expanded if "/" in text else text
-        if expanded != text:
-            return expanded
-        if not Path(text).exists():
+        if is_name and "/" not in text:
+            return text
+        if not str(path).startswith("~"):
+            return str(path)
+        if not is_name and not path.exists():
             raise ConfigError(
-                f"{text} does not exist, and there is no user {Path(text).parts[0][1:]!r}. Write ~/ for your "
+                f"{text} does not exist, and there is no user {path.parts[0][1:]!r}. Write ~/ for your "
                 "home folder, or ./ before a name that begins with ~."
             )
-    # pathlib drops the ./ of ./~x, which would then look like a home folder.
-    return str(Path(text).absolute()) if str(Path(text)).startswith("~") else text
+    # pathlib drops the ./ of ./~x or ./x:/y, which would then look like a home folder or a URL.
+    is_odd = str(path).startswith("~") or (text.startswith("./") and ":/" in text)
+    return str(path.absolute()) if is_odd and not is_name else text

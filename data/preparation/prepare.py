@@ -11,7 +11,7 @@ from pathlib import Path
 
 from lrplan.data.errors import DataError
 from lrplan.data.preparation import bpe, writer
-from lrplan.data.preparation.validation import VAL_FRACTION, choose_validation, validation_ahead
+from lrplan.data.preparation.validation import choose_validation, validation_ahead
 from lrplan.data.preparation.workers import Assignment, Workers, join_workers
 from lrplan.data.preparation.writer import Contents, Progress
 from lrplan.data.sources import hub
@@ -55,14 +55,14 @@ def prepare(
     """Tokenize `sources` into the store `out`. A second call resumes, grows the store, or does nothing.
 
     The arguments are those of `lrplan prepare`. `tokenizer`, `val_fraction` and `start_token` default to the
-    store's, and for a new store to GPT-2's, 0.0005 (more for a small source) and False. `note` is given
+    store's, and for a new store to GPT-2's, 0.05 (less for a large source) and False. `note` is given
     sentences for the user.
     Under torchrun every process must call this; all return the store, or raise the same `DataError`.
     """
+    path = user_path(out).resolve()
     with join_workers() as workers:
         if workers.rank:
             return workers.serve()
-        path = user_path(out).resolve()
         try:
             given = [sources] if isinstance(sources, str | os.PathLike) else sources
             names = [normalize(os.fspath(source)) for source in given]
@@ -153,7 +153,7 @@ class _Preparation:
             raise DataError("Name at least one source: files, a folder, a data set on the Hub, or stdlib.")
         if self.val_fraction is not None and not 0 <= self.val_fraction < 1:
             raise DataError(
-                f"--val-fraction is {self.val_fraction}. Give a fraction from 0 to below 1, such as 0.0005."
+                f"--val-fraction is {self.val_fraction}. Give a fraction from 0 to below 1, such as 0.01."
             )
         if self.max_tokens is not None and not self.max_tokens >= 1:
             raise DataError(
@@ -253,11 +253,6 @@ class _Preparation:
         start_id = _start_id(tokenizer) if self.start_token else None
         refuse_copies(stream, self.allow_duplicates, self.note)
         chosen = choose_validation(stream, self.val_fraction)
-        if self.val_fraction is None and chosen.val_fraction > VAL_FRACTION:
-            self.note(
-                f"The source has few documents or little text, so {chosen.val_fraction:.1%} of the documents "
-                f"go to validation, not {VAL_FRACTION:.2%}. --val-fraction sets another fraction."
-            )
         if size:
             self.note(f"Training a tokenizer of {size:,} ids.")
             with closing(stream.entries(stream.start())) as entries:
@@ -273,6 +268,7 @@ class _Preparation:
             recipe=self.recipe,
             val_fraction=chosen.val_fraction,
             val_floor=chosen.val_floor,
+            val_documents=chosen.val_documents,
             pins=pins,
             files=len(stream.files),
             names_sha256=names_digest(stream.files),

@@ -3,59 +3,60 @@
 import zlib
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from lrplan.data.errors import DataError
 from lrplan.data.preparation.workers import Assignment
 from lrplan.data.sources.stream import Entry, Stream, documents
 from lrplan.data.store.manifest import Reading
 
-VAL_FRACTION = 0.0005
-LARGER_FRACTIONS = (0.002, 0.01, 0.05)  # the first that gives enough validation
-FALLBACK_FRACTIONS = (0.05, 0.1, 0.2, 0.4)  # the first that gives any
-ENOUGH_DOCUMENTS, ENOUGH_CHARS = 10, 20_000
+VAL_FRACTION = 0.05
+SMALL_SOURCE_FRACTIONS = (VAL_FRACTION, 0.1, 0.2, 0.4)
+LARGE_SOURCE_FRACTIONS = (0.002, 0.01, VAL_FRACTION)  # for one that is longer than the look-ahead
+VAL_DOCUMENTS, MANY_DOCUMENTS = 100, 2000  # a source that has the second holds out at least the first
 VAL_FLOOR = 2**14
-LOOK_AHEAD_CHARS = 2**28
+LOOK_AHEAD_CHARS, LOOK_AHEAD_DOCUMENTS = 2**28, 2**20
 
 
-@dataclass(frozen=True)
-class ValidationChoice:
+class ValidationChoice(NamedTuple):
     val_fraction: float
     val_floor: int
+    val_documents: int
     salt: int
 
 
 def choose_validation(stream: Stream, val_fraction: float | None) -> ValidationChoice:
     """Check that there is text, and choose the validation fraction if none is given.
 
-    The choice depends on the source alone, never on --max-tokens, so a store is always a prefix
-    of a larger one from the same source.
+    Stores with one fraction hold out the same documents, so as many sources as possible get the same.
+    The choice never depends on --max-tokens, so a store is always a prefix of a larger one from its source.
     """
     if stream.files[0].split is not None:
         val_fraction = 0.0
-    count, chars, salt, lowest_hash = 0, 0, 0, 1.0
-
-    def is_enough(fraction: float) -> bool:
-        return fraction * count >= ENOUGH_DOCUMENTS and fraction * chars >= ENOUGH_CHARS
-
+    hashes, chars, salt = list[float](), 0, 0
     with closing(stream.entries(stream.start())) as entries:
-        for count, (content, entry) in enumerate(documents(entries), 1):
-            if count == 1:
+        for content, entry in documents(entries):
+            if not hashes:
                 salt = zlib.crc32(content.encode() if isinstance(content, str) else content.data)
-            chars += len(content)
-            lowest_hash = min(lowest_hash, entry.text_hash)
-            if val_fraction is not None or is_enough(VAL_FRACTION) or chars >= LOOK_AHEAD_CHARS:
-                break
-    if count == 0:
+            if val_fraction is not None:
+                return ValidationChoice(val_fraction, 0, 0, salt)
+            hashes.append(entry.text_hash)
+            if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS or len(hashes) >= LOOK_AHEAD_DOCUMENTS:
+                fraction = _least(LARGE_SOURCE_FRACTIONS, hashes, VAL_DOCUMENTS)
+                return ValidationChoice(fraction, VAL_FLOOR, VAL_DOCUMENTS, salt)
+    if not hashes:
         raise DataError(
             f"There is no text in {', '.join(stream.recipe.sources)}: every document is empty or broken. "
             f"Check the files, and that --text-column ({stream.recipe.text_column!r}) names their text."
         )
-    if val_fraction is not None:
-        return ValidationChoice(val_fraction, 0, salt)
-    fitting = [fraction for fraction in (VAL_FRACTION, *LARGER_FRACTIONS) if is_enough(fraction)]
-    fitting += [fraction for fraction in FALLBACK_FRACTIONS if lowest_hash < fraction and count > 1]
-    return ValidationChoice(min(fitting, default=FALLBACK_FRACTIONS[0]), VAL_FLOOR, salt)
+    wanted = VAL_DOCUMENTS if len(hashes) >= MANY_DOCUMENTS else 1
+    return ValidationChoice(_least(SMALL_SOURCE_FRACTIONS, hashes, wanted), VAL_FLOOR, wanted, salt)
+
+
+def _least(fractions: tuple[float, ...], hashes: list[float], wanted: int) -> float:
+    """The first that holds out `wanted` documents, but not all."""
+    enough = (each for each in fractions if wanted <= sum(value < each for value in hashes) < len(hashes))
+    return next(enough, VAL_FRACTION)
 
 
 def validation_ahead(job: Assignment, reading: Reading) -> Generator[Entry, None, None]:

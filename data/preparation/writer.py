@@ -148,9 +148,12 @@ class Appender:
         self.reading.used_up = True
 
     def fill_validation(self, ahead: Iterator[Entry]) -> None:
-        while self.val.tokens < self.reading.val_floor and (entry := next(ahead, None)) is not None:
-            self._append(self.val, entry)
-            self.reading.val_ahead += 1
+        val, reading = self.val, self.reading
+        while (val.tokens < reading.val_floor or val.documents < reading.val_documents) and (
+            entry := next(ahead, None)
+        ):
+            self._append(val, entry)
+            reading.val_ahead += 1
 
     def publish(self) -> None:
         """End the part. Until now, readers have seen the store as it was before."""

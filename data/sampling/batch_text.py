@@ -24,7 +24,7 @@ def batch_text(path: Path, step: int, moved: Sequence[Path] = ()) -> list[Sequen
     run = Run.open(path)
     if not 1 <= step <= run.schedule.steps:
         raise RunError(f"{path} has no step {step}. Give a --step from 1 to {run.schedule.steps}.")
-    order, stores = DataOrder.from_dict(run.data), OpenStores()
+    order, stores = DataOrder.of(run), OpenStores()
     if moved:
         order = order.moved_to(*map(TokenStore.open, moved))
     stage = order.stage_at(step - 1)

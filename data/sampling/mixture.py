@@ -16,6 +16,15 @@ from lrplan.data.store.store import TokenStore
 from lrplan.records.stages import unused_name
 
 
+@dataclass(frozen=True, kw_only=True)
+class Encoding:
+    """How text became tokens. All stores of a run agree in it."""
+
+    vocab_size: int
+    tokenizer: str  # its fingerprint
+    start_ids: tuple[int, ...] | None = None  # before each document. The first releases did not record it
+
+
 @dataclass(frozen=True)
 class Mixture:
     """Neither the order in which the stores were given nor their folders' names decide a batch."""
@@ -29,12 +38,9 @@ class Mixture:
         given = [(TokenStore.open(path), Fraction(weight)) for path, weight in weights.items()]
         if len(given) == 1:
             return cls.of(given[0][0])
+        first = given[0][0]
         for store, _ in given:
-            first = given[0][0]
-            require_tokenizer(
-                store, first.manifest.tokenizer.fingerprint, first.vocab_size, first.path, first.path
-            )
-            require_same_start(store, first)
+            require_tokenizer(store, encoding_of(first), first.path, first.path)
         heads = {store: store.head for store, _ in given}
         for small, large in permutations(heads, 2):
             if large.contains("train", heads[small]) and large.contains("train", small.fingerprint):
@@ -72,28 +78,27 @@ class Mixture:
         return names
 
 
-def require_tokenizer(
-    store: TokenStore, fingerprint: str, vocab_size: int, whose: object, like: os.PathLike[str]
-) -> None:
+def encoding_of(store: TokenStore) -> Encoding:
+    info, start_ids = store.manifest.tokenizer, () if store.start_id is None else (store.start_id,)
+    return Encoding(vocab_size=info.vocab_size, tokenizer=info.fingerprint, start_ids=start_ids)
+
+
+def require_tokenizer(store: TokenStore, wanted: Encoding, whose: object, like: os.PathLike[str]) -> None:
     theirs = store.manifest.tokenizer
-    if theirs.fingerprint != fingerprint:
+    if theirs.fingerprint != wanted.tokenizer:
         raise DataError(
             f"{store.path} has another tokenizer ({theirs.name}, {theirs.vocab_size:,} ids) than {whose} "
-            f"({vocab_size:,} ids), so its token ids do not match. Prepare the text with "
+            f"({wanted.vocab_size:,} ids), so its token ids do not match. Prepare the text with "
             f"--tokenizer {shlex.quote(str(like))}."
         )
-
-
-def require_same_start(store: TokenStore, other: TokenStore) -> None:
-    if store.start_id != other.start_id:
-        ours, theirs = (
-            "no start token" if each.start_id is None else f"the start token {each.start_id}"
-            for each in (store, other)
+    if wanted.start_ids not in (None, start_ids := encoding_of(store).start_ids):
+        own, other = (
+            f"the start token {ids[0]}" if ids else "no start token" for ids in (start_ids, wanted.start_ids)
         )
+        how = "with" if wanted.start_ids else "without"
         raise DataError(
-            f"The documents of {store.path} begin with {ours}, and those of {other.path} with {theirs}, so "
-            f"they cannot be trained on together. Prepare {store.path.name} again in another folder, "
-            f"{'without' if other.start_id is None else 'with'} --start-token."
+            f"The documents of {store.path} begin with {own}, and those of {whose} with {other}. Prepare "
+            f"{store.path.name} again in another folder, {how} --start-token."
         )
 
 

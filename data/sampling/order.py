@@ -3,9 +3,11 @@
 import hashlib
 import json
 import math
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +17,19 @@ from lrplan.data.errors import DataError
 from lrplan.data.permutation import permute
 from lrplan.data.sampling import capacity
 from lrplan.data.sampling.mixture import (
+    Encoding,
     Mixture,
+    encoding_of,
     next_stage,
     open_if_unchanged,
-    require_same_start,
     require_tokenizer,
 )
+from lrplan.data.sampling.overlap import refuse_overlap
 from lrplan.data.sampling.shuffle import Leg, sequences_in
 from lrplan.data.sampling.stage import DataStage, HeldOut
 from lrplan.data.store.shards import tokens_of
 from lrplan.data.store.store import TokenStore
+from lrplan.records import Run
 from lrplan.records.files import RunError
 from lrplan.records.stages import build, leg_names, unused_name
 
@@ -35,11 +40,9 @@ FULL_SAMPLES = 4  # more stores than this share that many times eval_sequences
 
 
 @dataclass(frozen=True, kw_only=True)
-class DataOrder:
+class DataOrder(Encoding):
     """All that decides a run's batches. It depends on neither the run's length nor its processes."""
 
-    vocab_size: int
-    tokenizer: str  # its fingerprint
     stages: tuple[DataStage, ...]
     held_out: tuple[HeldOut, ...]
 
@@ -53,8 +56,16 @@ class DataOrder:
         stage = DataStage(first_step=0, seed=seed, batch_size=batch_size, seq_len=seq_len, legs=())
         stage, _ = next_stage([], stage, mixture, names)
         held_out = _held_out(list(zip(names, mixture.stores, mixture.weights, strict=True)))
-        tokenizer = first.manifest.tokenizer.fingerprint
-        return cls(vocab_size=first.vocab_size, tokenizer=tokenizer, stages=(stage,), held_out=held_out)
+        return cls(**vars(encoding_of(first)), stages=(stage,), held_out=held_out)
+
+    @classmethod
+    def of(cls, run: Run) -> "DataOrder":
+        """The order of a stored run, whose stores may have moved with it."""
+        order = cls.from_dict(run.data)
+        stores = [store for leg in order.legs if (store := _moved_store(leg, run.path))]
+        if order.start_ids is None:
+            stores += filter(None, map(open_if_unchanged, order.legs))
+        return order.moved_to(*stores) if stores else order
 
     def to_dict(self) -> dict[str, Any]:
         summary = {key: getattr(self, key) for key in SUMMARY_KEYS}
@@ -175,10 +186,8 @@ class DataOrder:
         self, step: int, mixture: Mixture, batch_size: int, seq_len: int, skip_batches: int = 0
     ) -> tuple["DataOrder", list[str]]:
         """The order of a branch at `step` that first leaves out `skip_batches` batches, and notes."""
-        read = next(filter(None, map(open_if_unchanged, reversed(self.legs))), None)
         for store in mixture.stores:
             self.require_tokenizer(store)
-            require_same_start(store, read or store)
         names = mixture.names(self.legs)
         # A stage that begins at `step` makes no update here, but its batches may be the ones to leave out.
         skips = skip_batches or any(each.first_step == step and each.skipped_batches for each in self.stages)
@@ -194,8 +203,8 @@ class DataOrder:
         stage, notes = next_stage(past, stage, mixture, names)
         if len(names) == 1 and names[0] not in {leg.name for leg in self.legs}:
             notes.append(
-                f"{mixture.stores[0].path} is new to this run, and overlap with its earlier training or "
-                "validation text cannot be ruled out. val_loss is still measured on the same text."
+                f"{mixture.stores[0].path} is new to this run, and overlap with its earlier training "
+                "text cannot be ruled out. val_loss is still measured on the same text."
             )
         stages = past if past and not skip_batches and _recipe(past[-1]) == _recipe(stage) else [*past, stage]
         measured = {each.name for each in self.held_out}
@@ -210,24 +219,23 @@ class DataOrder:
         return order.moved_to(*mixture.stores), notes
 
     def moved_to(self, store: TokenStore, *others: TokenStore) -> "DataOrder":
-        """The same order, pointing to these stores for all the tokens that they have."""
+        """The same order, pointing to these stores, or to those that moved with them, for their tokens."""
         stages, found = [], dict[str, TokenStore]()
         for stage in self.stages:
-            places = [
-                next((each for each in (store, *others) if leg.is_in(each)), None) for leg in stage.legs
-            ]
-            found |= {leg.name: place for leg, place in zip(stage.legs, places, strict=True) if place}
-            legs = [
-                replace(leg, path=str(place.path)) if place else leg
-                for leg, place in zip(stage.legs, places, strict=True)
-            ]
+            legs = []
+            for leg in stage.legs:
+                if place := next(filter(leg.is_in, (store, *others)), None) or _moved_store(leg, store.path):
+                    found[leg.name] = place
+                legs.append(replace(leg, path=str(place.path)) if place else leg)
             stages.append(replace(stage, legs=tuple(legs)))
         held_out = []
         for split in self.held_out:
             place = found.get(split.name, None if others or len(self.held_out) > 1 else store)
             moved = place and place.contains("val", split.fingerprint)
             held_out.append(replace(split, path=str(place.path)) if place and moved else split)
-        return replace(self, stages=tuple(stages), held_out=tuple(held_out))
+        start_ids = next((encoding_of(each).start_ids for each in found.values()), None)
+        start_ids = start_ids if self.start_ids is None else self.start_ids
+        return replace(self, stages=tuple(stages), held_out=tuple(held_out), start_ids=start_ids)
 
     def is_read_from(self, mixture: Mixture) -> bool:
         """Whether `mixture` has the stores that the run reads now, wherever they lie, at the same weights."""
@@ -261,8 +269,28 @@ class DataOrder:
         if not allow_repeat:
             capacity.refuse_repeats(self.stages[-1], steps)
 
+    def refuse_overlap(self, first_step: int) -> None:
+        """No store may train on what another validates on. What met before `first_step` was compared then."""
+        known = {leg.fingerprint for leg in self.legs if leg.first_step < first_step}
+        latest = {leg.name: leg for leg in self.legs}
+        for split, trained in product(self.held_out, latest.values()):
+            own = latest.get(split.name, trained)
+            if own is not trained and not known >= {own.fingerprint, trained.fingerprint}:
+                stores = open_if_unchanged(own), open_if_unchanged(trained)
+                if stores[0] and stores[1]:  # a store of an earlier stage may be gone
+                    refuse_overlap(stores[0], stores[1])
+
     def require_tokenizer(self, store: TokenStore) -> None:
-        require_tokenizer(store, self.tokenizer, self.vocab_size, "the run", self.path)
+        require_tokenizer(store, self, "the run", self.path)
+
+
+def _moved_store(leg: Leg, near: Path) -> TokenStore | None:
+    """If the leg's store is gone: one with its tokens, under the end of its path in a folder above `near`."""
+    if os.path.exists(leg.path):  # noqa: PTH110 (pathlib raises where it may not look)
+        return None
+    parts = Path(leg.path).parts
+    places = (above.joinpath(*parts[at:]) for above in near.resolve().parents for at in range(1, len(parts)))
+    return next(filter(None, (open_if_unchanged(replace(leg, path=str(place))) for place in places)), None)
 
 
 def _held_out(stores: Sequence[tuple[str, TokenStore, int]]) -> tuple[HeldOut, ...]:

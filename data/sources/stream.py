@@ -143,9 +143,7 @@ class Stream:
                 continue
             cursor = Cursor(offset + len(content), start.files, start.files_crc, count, crc)
             if len(content):
-                text_hash = (
-                    _FIXED_HASHES[file.split] if file.split else (int.from_bytes(digest[:8]) >> 11) / 2**53
-                )
+                text_hash = _FIXED_HASHES[file.split] if file.split else hash_fraction(digest)
                 yield Entry(offset, lane, cursor, "document", content, text_hash)
             elif not isinstance(row, BrokenRow):
                 yield Entry(offset, lane, cursor, "empty")
@@ -161,6 +159,10 @@ class Stream:
         if self.of_tokens:
             return read_documents(file, self.vocab_size, self.eot_id)
         return read_rows(file, self.recipe, skip)
+
+
+def hash_fraction(digest: bytes) -> float:
+    return (int.from_bytes(digest[:8]) >> 11) / 2**53
 
 
 def merge(streams: Iterable[Iterable[Entry]]) -> Iterator[Entry]:

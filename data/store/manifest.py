@@ -109,6 +109,7 @@ class Reading:
     files: int
     names_sha256: str  # of the source files' names
     cursors: list[Cursor]
+    val_documents: int = 0  # the same floor, in documents
     val_ahead: int = 0  # validation documents beyond the cursors that are stored already
     used_up: bool = False
     skipped: dict[str, int] = field(default_factory=lambda: {"empty": 0, "broken_rows": 0, "broken_files": 0})

@@ -234,24 +234,30 @@ def test_a_full_disk_is_a_message_and_the_prepare_resumes_later(shop, monkeypatc
     assert shop.prepare(shop.corpus()).fingerprint == shop.prepare(shop.corpus(), "clean").fingerprint
 
 
-def test_200_documents_get_a_validation_split_and_a_note(shop):
+def test_200_documents_get_a_validation_split(shop):
     store = shop.prepare(shop.jsonl("a.jsonl", shop.texts(200)), val_fraction=None)
     assert 3 <= len(shop.documents(store, "val")) <= 20
-    assert "5.0% of the documents" in shop.notes[0]
 
 
-def test_a_large_source_keeps_the_usual_fraction_and_a_small_sample_of_it_gets_validation(shop, monkeypatch):
-    monkeypatch.setattr(validation, "ENOUGH_CHARS", 100)
+@pytest.mark.parametrize("count", [2000, 2100, 5000])
+def test_a_sample_of_thousands_of_long_documents_validates_on_a_hundred(shop, monkeypatch, count):
+    monkeypatch.setattr(validation, "VAL_FLOOR", 40)  # which a few documents fill
+    store = shop.prepare(shop.jsonl("a.jsonl", shop.texts(count)), val_fraction=None, max_tokens=1000)
+    assert len(set(shop.documents(store, "val"))) == 100
+
+
+def test_a_large_source_holds_out_less_and_a_small_sample_of_it_gets_validation(shop, monkeypatch):
+    monkeypatch.setattr(validation, "LOOK_AHEAD_DOCUMENTS", 15_000)
     monkeypatch.setattr(validation, "VAL_FLOOR", 40)
     monkeypatch.setattr(prepare, "SHARD_TOKENS", 2**20)
-    path = shop.file("a.txt", "".join(f"document {i}\n" for i in range(25_000)))
+    path = shop.file("a.txt", "".join(f"document {i}\n" for i in range(16_000)))
     small = shop.prepare(path, val_fraction=None, max_tokens=100)
-    assert small.manifest.reading.val_fraction == 0.0005
+    assert small.manifest.reading.val_fraction == 0.01
     assert small.train_tokens < 120
-    assert small.val_tokens >= 40
+    assert len(shop.documents(small, "val")) == 100
     shop.prepare(path, val_fraction=None, max_tokens=30_000)
     shop.prepare(path, val_fraction=None)
-    shop.prepare(path, "at_once", val_fraction=0.0005)
+    shop.prepare(path, "at_once", val_fraction=0.01)
     assert shop.tokens_on_disk("store") == shop.tokens_on_disk("at_once")
 
 

@@ -1,6 +1,7 @@
 """`prepare --start-token`."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -91,3 +92,14 @@ def test_a_mixture_and_a_branch_refuse_a_store_with_another_start(shop):
         DataOrder.begin(plain, seed=0, batch_size=2, seq_len=8).change(1, Mixture.of(started), 2, 8)
     with pytest.raises(DataError, match=r"prepare MORE_TEXT .* --start-token"):
         DataOrder.begin(started, seed=0, batch_size=2, seq_len=8).require(10**6, False)
+
+
+def test_a_run_knows_its_start_token_once_its_store_is_gone(shop, cli):
+    with_start(shop)
+    started, run = shop.prepare(shop.corpus(), start_token=True), shop.folder / "run"
+    plain = shop.prepare(shop.corpus("other"), "plain")
+    assert cli(*training.train_words(started.path, run)).code == 0
+    shutil.rmtree(started.path)
+    for words in (["export", run], ["extend", run, "--to-steps", 20]):
+        done = cli(*words, "--data", plain.path, "--out", shop.folder / "new")
+        assert done.code == 2 and "with --start-token" in done.err

@@ -1,7 +1,11 @@
 """`train --init`, held against transformers."""
 
+import hashlib
 import json
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
@@ -25,7 +29,7 @@ from lrplan.models import Llama
 from lrplan.records import Run
 from lrplan.train.engine.pretrained_weights import InitWeights
 from lrplan.train.jobs.command_line import resume_command
-from lrplan.train.jobs.pretrained import PretrainedModel
+from lrplan.train.jobs.pretrained import PretrainedModel, download
 from lrplan.train.sweep.grid import grid
 
 LLAMA3 = {
@@ -163,7 +167,7 @@ def test_the_start_token_is_asked_for_and_the_export_keeps_the_special_tokens(cl
         assert exported.apply_chat_template(chat) == tokenizer.apply_chat_template(chat)
     for name in ("with", "without"):
         said = cli("eval", run, "--data", tmp_path / name).err
-        assert ("differs from the run's store in --start-token" in said) == (name == "with")
+        assert ("without --start-token" in said) == (name == "with")
 
 
 def test_what_is_only_doubtful_gets_a_warning(cli, store, llama):
@@ -176,18 +180,100 @@ def test_what_is_only_doubtful_gets_a_warning(cli, store, llama):
     assert "made for up to 8 tokens" in done.err and "--preset 1b has no effect" in done.err
 
 
-def test_the_hubs_weights_are_those_of_the_recorded_commit(cli, store, llama, monkeypatch):
-    asked, run = [], llama.with_name("run")
+@pytest.fixture
+def hub(llama, tmp_path, monkeypatch):
+    """A Hub on loopback that has `llama` as org/model."""
+    server = ThreadingHTTPServer(("127.0.0.1", 0), ModelHub)
+    server.folder, server.requests, server.refusals, server.silent = llama, [], [], threading.Event()
+    server.answers = True
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    endpoint = f"http://127.0.0.1:{server.server_port}"
+    settings = {
+        "ENDPOINT": endpoint,
+        "HUGGINGFACE_CO_URL_TEMPLATE": endpoint + "/{repo_id}/resolve/{revision}/{filename}",
+        "HF_HUB_CACHE": str(tmp_path / "cache"),
+        "HF_HUB_OFFLINE": False,
+        "HF_HUB_DISABLE_IMPLICIT_TOKEN": True,
+    }
+    for name, value in settings.items():
+        monkeypatch.setattr(f"huggingface_hub.constants.{name}", value)
+    monkeypatch.setattr("datasets.config.STREAMING_READ_RATE_LIMIT_RETRY_INTERVAL", 0)
+    yield server
+    server.silent.set()
+    server.shutdown()
+    server.server_close()
 
-    def snapshot(name, revision, allow_patterns, **_):
-        asked.extend([revision] * ("model.safetensors" in allow_patterns))
-        return llama  # whose name stands for the commit
 
-    monkeypatch.setattr("huggingface_hub.snapshot_download", snapshot)
-    dry = cli(*init_words(store, run, "org/model@main", dry_run=True), "--json")
-    assert "not checked" in " ".join(dry.json["notes"]) and not asked
-    assert cli(*init_words(store, run, "org/model@main", stop_at=1)).code == 0
-    assert set(asked) == {"llama"}
+class ModelHub(BaseHTTPRequestHandler):
+    COMMIT = "c" * 40
+
+    def do_GET(self):
+        self.server.requests.append(f"{self.command} {self.path}")
+        if not self.server.answers:
+            return self.server.silent.wait(60)
+        file = self.server.folder / self.path.rpartition("/")[2]
+        content = file.read_bytes() if file.is_file() else b""
+        status = self.server.refusals.pop() if self.server.refusals else 200 if content else 404
+        self.send_response(status)
+        self.send_header("X-Repo-Commit", self.COMMIT)
+        self.send_header("ETag", hashlib.sha1(content).hexdigest())
+        self.send_header("Content-Length", len(content) * (status == 200))
+        if status == 404:
+            self.send_header("X-Error-Code", "EntryNotFound")
+        self.end_headers()
+        self.wfile.write(content if (self.command, status) == ("GET", 200) else b"")
+
+    do_HEAD = do_GET
+
+    def log_message(self, *arguments):
+        pass
+
+
+def test_the_hubs_weights_are_those_of_the_recorded_commit_and_then_come_from_the_cache(
+    cli, store, hub, tmp_path
+):
+    def weights():
+        return {request for request in hub.requests if request.endswith("/model.safetensors")}
+
+    dry = cli(*init_words(store, tmp_path / "run", "org/model@main", dry_run=True), "--json")
+    assert "not checked" in " ".join(dry.json["notes"]) and not weights()
+    assert cli(*init_words(store, tmp_path / "run", "org/model@main", stop_at=1)).code == 0
+    assert {request.split("/")[-2] for request in weights()} == {ModelHub.COMMIT}
+    hub.answers, hub.requests = False, []
+    shutil.rmtree(tmp_path / "cache/models--org--model/.no_exist")  # as `hf download` leaves it
+    assert cli(*init_words(store, tmp_path / "again", "org/model", stop_at=1)).code == 0
+    assert not hub.requests
+
+
+def test_one_of_many_asks_the_hub_and_waits_out_its_rate_limit(hub):
+    hub.refusals = [429]
+    with ThreadPoolExecutor(4) as threads:
+        assert {each.commit for each in threads.map(PretrainedModel, ["org/model"] * 4)} == {ModelHub.COMMIT}
+    assert not hub.refusals
+    asked = [request for request in hub.requests if ModelHub.COMMIT in request]
+    assert len(asked) == len(set(asked)) > 5
+
+
+def test_a_hub_that_never_answers_is_given_up(cli, store, hub, tmp_path, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_ETAG_TIMEOUT", 0.05)
+    monkeypatch.setattr("huggingface_hub.file_download._ETAG_RETRY_TIMEOUT", 0.05, raising=False)
+    monkeypatch.setattr("huggingface_hub.utils._http.time.sleep", lambda seconds: None)
+    hub.answers = False
+    done = cli(*init_words(store, tmp_path / "run", "org/model"))
+    assert done.code == 2 and "hf download org/model" in done.err and hub.requests
+
+
+@pytest.mark.parametrize("from_hub", [False, True])
+def test_the_card_names_a_tokenizer_only_if_it_came_from_the_hub(
+    cli, train, store, hub, tmp_path, monkeypatch, from_hub
+):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(store / "tokenizer", "org/model")
+    prepare([write_corpus(tmp_path)], "own", tokenizer="org/model")
+    if from_hub:
+        download("org/model", None, ["tokenizer.json"])
+    assert train("run", data="own").code == cli("export", "run", "--out", "out").code == 0
+    assert ("org/model" in Path("out/README.md").read_text()) == from_hub
 
 
 def setting(**changes):
@@ -203,6 +289,8 @@ def weights(**changes):
     [
         (setting(model_type="qwen2"), "model_type is 'qwen2'"),
         (setting(attention_bias=True), "attention_bias"),
+        (setting(is_causal=False), "is_causal is False"),
+        (setting(sliding_window=8), "sliding_window is 8"),
         (setting(mlp_bias=True), "mlp_bias"),
         (setting(hidden_act="gelu"), "hidden_act is 'gelu'"),
         (setting(attention_dropout=0.1), "attention_dropout"),
@@ -277,6 +365,26 @@ def test_a_sweep_from_a_published_model_equals_its_single_runs(cli, store, llama
         assert cli(*words, "--lrs", "0.01", "--cooldowns", "0.2,0.4").code == 0
     cli(*init_words(store, tmp_path / "run", llama))
     assert_identical(next(tmp_path.glob("sweep/wsd0.4-*")), tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "said"),
+    [
+        (setting(rope_parameters={"rope_theta": 1e6}), "rope_theta was"),
+        (setting(rms_norm_eps=0.1), "rms_norm_eps was"),
+        (
+            lambda folder: edit_weights(folder, lambda found: {k: x + 1 for k, x in found.items()}),
+            "revision was",
+        ),
+    ],
+)
+def test_a_sweep_refuses_a_model_that_was_edited(cli, store, llama, tmp_path, spoil, said):
+    words = ["sweep", *init_words(store, tmp_path / "sweep", llama, lr=None)[1:]]
+    assert cli(*words, "--lrs", "0.01").code == 0
+    spoil(llama)
+    done = cli(*words, "--lrs", "0.01,0.02")
+    assert done.code == 2 and said in done.err
+    assert len(list(tmp_path.glob("sweep/*/run.json"))) == 1
 
 
 def test_todays_shapes_train_from_scratch(cli, train, tmp_path):

@@ -1,14 +1,17 @@
 """The model card of an export. It is made to be published, so it names folders and never their paths."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from lrplan.data import TokenStore
+from lrplan.data.store.tokenizer import ALIASES
 from lrplan.records import Parent, Run
 from lrplan.records.run import BRANCH_METHOD, SWEEP_METHOD
 from lrplan.records.stages import describe_changes, describe_value
 from lrplan.scheduler.extension import FINISH
 from lrplan.train.export.trained import Trained
+from lrplan.train.jobs.pretrained import TOKENIZER_FILES
 
 CARD = """\
 ---
@@ -86,7 +89,7 @@ def model_card(trained: Trained, store: TokenStore, name: str) -> str:
                 if stage.first_step < step
             )
         ),
-        tokenizer=_public_name(store.manifest.tokenizer.name),
+        tokenizer=_tokenizer_name(store.manifest.tokenizer.name),
         store=store,
         tokens=run.tokens_at(step),
         step=step,
@@ -141,6 +144,18 @@ def _beginning(origin: Parent | None) -> str:
         return "a branch of a sweep, the same as a run from step 0"
     ramp = f", reached over {origin.ramp:,} steps" if origin.ramp else ""
     return f"extended by the method {origin.method}, at {origin.rho:.4g} of the base learning rate{ramp}"
+
+
+def _tokenizer_name(name: str) -> str:
+    """A relative path looks like a name on the Hub. Only one that was fetched is in the Hub's cache."""
+    from huggingface_hub import try_to_load_from_cache
+
+    is_public = name in ALIASES or re.fullmatch(r"bpe:\d+", name)
+    with suppress(ValueError):  # no name that the Hub would take
+        is_public = is_public or any(
+            isinstance(try_to_load_from_cache(name, file), str) for file in TOKENIZER_FILES
+        )
+    return _text(name) if is_public else "the one in this folder"
 
 
 def _public_name(source: str) -> str:

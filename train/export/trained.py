@@ -1,14 +1,13 @@
 """A run's model outside training: the weights of one checkpoint, or the mean of several."""
 
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lrplan.data import DataError, DataOrder, TokenStore
+from lrplan.data import DataOrder, TokenStore
 from lrplan.records import Run, RunError
 from lrplan.train.jobs.command_line import resume_command
-from lrplan.train.launch import say_once
 from lrplan.train.settings.config import require_readable
 from lrplan.train.settings.declare import COUNT
 
@@ -50,12 +49,12 @@ class Trained:
                 raise _lost(run, each, fault.what)
         return cls(run, tuple(saved[-average:]))
 
-    @property
+    @cached_property
     def order(self) -> DataOrder:
-        return DataOrder.from_dict(self.run.data)
+        return DataOrder.of(self.run)
 
     def store(self, data: Path | None) -> TokenStore:
-        """The store at `data`, which must have the run's tokenizer, or else the run's own."""
+        """The store at `data`, which must have the run's tokenizer and start token, or else the run's own."""
         if data is None and not self.order.path.exists():
             raise RunError(
                 f"The token store of {self.run.path} is no longer at {self.order.path}. "
@@ -63,12 +62,6 @@ class Trained:
             )
         store = TokenStore.open(data or self.order.path)
         self.order.require_tokenizer(store)
-        with suppress(DataError):  # the run's own store may be gone
-            if data and store.start_id != TokenStore.open(self.order.path).start_id:
-                say_once(
-                    f"Warning: {store.path} differs from the run's store in --start-token, so documents will "
-                    "not begin as they did in training."
-                )
         return store
 
     def describe(self) -> str:

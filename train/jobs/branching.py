@@ -247,7 +247,7 @@ def _resume(stored: Run, flags: Flags, changes: Changes, settings: Mapping[str, 
     flags |= {key: (stored.config[key] or 0, value) for key, value in recipe_of(changes).items()}
     refuse_changes(stored.path, {key: pair for key, pair in flags.items() if pair[1] is not None})
     config = TrainConfig.from_stored(stored.config, **to_settings(stored.schedule), **settings)
-    mixture = Mixture.open(changes.mix or DataOrder.from_dict(stored.data).weights)
+    mixture = Mixture.open(changes.mix or DataOrder.of(stored).weights)
     return Job.resuming(stored, config, mixture)
 
 
@@ -273,7 +273,7 @@ def _begin(
     config = TrainConfig.from_stored(
         inherited(parent.config), **to_settings(schedule), **recipe_of(changes), **settings
     )
-    before = DataOrder.from_dict(parent.data)
+    before = DataOrder.of(parent)
     mixture = Mixture.open(changes.mix or before.weights)
     order, data_notes = before.change(step, mixture, config.batch_size, config.seq_len, skipped)
     shares = last.mix if before.is_read_from(mixture) else order.stages[-1].shares  # stores may be renamed

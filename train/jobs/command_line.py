@@ -32,7 +32,7 @@ def rollback(run: Run, good: int, bad: int) -> tuple[str, str] | None:
 
 
 def data_flag(run: Run) -> dict[str, object]:
-    order = DataOrder.from_dict(run.data)
+    order = DataOrder.of(run)
     mix = ",".join(f"{path}={weight}" for path, weight in order.weights.items())
     return {"mix": mix} if len(order.weights) > 1 else {"data": order.path}
 

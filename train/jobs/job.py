@@ -90,7 +90,7 @@ class Job:
     ) -> "Job":
         """With this start's run settings, and the stores where they now lie."""
         require_readable(stored)
-        order = DataOrder.from_dict(stored.data)
+        order = DataOrder.of(stored)
         mixture = data if isinstance(data, Mixture) else Mixture.of(data)
         if max(len(mixture.stores), len(order.weights)) > 1 and not order.is_read_from(mixture):
             raise RunError(
@@ -117,6 +117,8 @@ class Job:
         if not self.is_finished():
             self.order.require(self.config.steps, self.config.allow_repeat)
             _require_even_split(self.config.batch_size, processes or world_size())
+        if not self.config.allow_overlap and not (self.run.path / RUN_FILE).exists():
+            self.order.refuse_overlap(self.first_step)
         return self
 
 

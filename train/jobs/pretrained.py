@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 
 from lrplan.data import DataError, TokenStore
+from lrplan.data.sources.remote import status_of, with_retries
 from lrplan.data.store.tokenizer import Tokenizer, load_tokenizer
 from lrplan.models.config import SHAPE, ModelError
-from lrplan.models.transformers_layout import from_transformers_settings
+from lrplan.models.transformers_layout import from_transformers_settings, transformers_settings
 from lrplan.records import Run
 from lrplan.records.files import read_json, user_path
 from lrplan.records.run import Init
 from lrplan.train.settings.declare import TEXT, ConfigError, command_line, flag, warn
 
-WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
+CONFIG, WEIGHTS, INDEX = "config.json", "model.safetensors", "model.safetensors.index.json"
 TOKENIZER_FILES = ["tokenizer.json", "tokenizer.model", "vocab.json"]
 SMALL_FILES = [
-    *("config.json", "generation_config.json", INDEX, "tokenizer_config.json", *TOKENIZER_FILES),
+    *(CONFIG, "generation_config.json", INDEX, "tokenizer_config.json", *TOKENIZER_FILES),
     *("merges.txt", "special_tokens_map.json", "added_tokens.json", "chat_template.jinja"),
 ]
 TOKEN_IDS = ("bos_token_id", "eos_token_id", "pad_token_id")
@@ -48,12 +49,12 @@ class PretrainedModel:
         else:
             self.name, self.folder = given, download(name, revision or None, SMALL_FILES)
             self.commit = self.folder.name
-        if not (self.folder / "config.json").is_file():
+        if not (self.folder / CONFIG).is_file():
             fix = "Give a model in transformers' format."
             if (self.folder / "run.json").exists():
                 fix = "To continue a run, use `lrplan extend` or `lrplan branch`, or export it first."
             raise ConfigError(f"--init {given} has no config.json. {fix}")
-        self.settings = read_json(self.folder / "config.json", fix=_AGAIN)
+        self.settings = read_json(self.folder / CONFIG, fix=_AGAIN)
         try:
             self.shape = from_transformers_settings(self.settings)
         except ModelError as error:
@@ -162,6 +163,19 @@ def with_shape(given: Mapping[str, Any], stored: Run | None) -> tuple[dict[str, 
     return {**given, **fields, "init": name}, published
 
 
+def require_same_model(earlier: Run, run: Run) -> None:
+    """The runs of a sweep begin from one model, whatever has happened under its name since."""
+    if not (earlier.init and run.init):
+        return
+    before = transformers_settings(earlier.shape) | {"the revision": earlier.init.revision}
+    now = transformers_settings(run.shape) | {"the revision": run.init.revision}
+    if key := next((key for key in before | now if before.get(key) != now.get(key)), None):
+        raise ConfigError(
+            f"{run.init.name} has changed since {earlier.path} began from it: {key} was {before.get(key)}, "
+            f"and is {now.get(key)}. Put the model back as it was, or give another --out for a new sweep."
+        )
+
+
 def weight_files(folder: Path) -> list[str]:
     """As transformers picks them."""
     if (folder / WEIGHTS).exists() or not (folder / INDEX).exists():
@@ -195,17 +209,32 @@ def fingerprint(folder: Path) -> str:
 
 
 def download(name: str, revision: str | None, files: list[str]) -> Path:
-    """Those of `files` that the model has, into the Hub's cache. The folder is named after the commit."""
-    from huggingface_hub import errors, snapshot_download
-    from huggingface_hub.utils import tqdm
+    """The model's folder in the Hub's cache, named after the commit, with those of `files` that it has.
 
-    class Bar(tqdm):
-        def __init__(self, *args: Any, **options: Any) -> None:
-            """Only for the weights, only on a terminal, and gone once they are here."""
-            super().__init__(*args, **options | {"disable": files == SMALL_FILES or None, "leave": False})
+    Files are fetched one by one, since snapshot_download waits for ever for a Hub that does not answer.
+    """
+    from huggingface_hub import constants, errors, hf_hub_download, try_to_load_from_cache
+    from huggingface_hub.utils import WeakFileLock
 
+    def fetch(file: str, commit: str) -> None:
+        try:  # the cache also remembers which files a commit does not have
+            if try_to_load_from_cache(name, file, revision=commit) is None:
+                with_retries(lambda: hf_hub_download(name, file, revision=commit))
+        except errors.EntryNotFoundError as error:
+            if status_of(error) != 404:  # the Hub did not answer
+                raise
+
+    config = try_to_load_from_cache(name, CONFIG, revision=revision)
+    if isinstance(config, str) and _is_whole(Path(config).parent):
+        return Path(config).parent
     try:
-        return Path(snapshot_download(name, revision=revision, allow_patterns=files, tqdm_class=Bar))
+        Path(constants.HF_HUB_CACHE).mkdir(parents=True, exist_ok=True)
+        with WeakFileLock(Path(constants.HF_HUB_CACHE, ".lrplan.lock")):  # the others then find it cached
+            if not isinstance(config := try_to_load_from_cache(name, CONFIG, revision=revision), str):
+                config = with_retries(lambda: hf_hub_download(name, CONFIG, revision=revision))
+            for file in files:
+                fetch(file, Path(config).parent.name)
+        return Path(config).parent
     except errors.GatedRepoError:
         why = "it is gated. Ask for access on its page, then run `hf auth login` or set HF_TOKEN"
     except errors.RevisionNotFoundError:
@@ -216,3 +245,8 @@ def download(name: str, revision: str | None, files: list[str]) -> Path:
         why = str(error).strip().partition("\n")[0][:300].rstrip(".")
         why += f". Where the nodes have no network, run `hf download {name}` first, or give a folder"
     raise ConfigError(f"Cannot read --init {name}: {why}.")
+
+
+def _is_whole(folder: Path) -> bool:
+    has_weights = all((folder / file).exists() for file in weight_files(folder))
+    return has_weights and any((folder / file).exists() for file in TOKENIZER_FILES)

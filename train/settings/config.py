@@ -143,6 +143,9 @@ class RunSettings(Settings):
         None, DURATION, "Save and exit after this long: seconds, or 90m, 23.5h, 1-12:00:00.", stored=False
     )
     allow_repeat: bool = setting(False, SWITCH, "Allow more than one pass over the data.")
+    allow_overlap: bool = setting(
+        False, SWITCH, "Allow one store to train on another's validation documents.", stored=False
+    )
     parallel: str = setting("ddp", one_of("ddp", "fsdp"), "How several processes share the model.")
     fsdp_bf16: bool = setting(
         False, SWITCH, "Have FSDP gather the blocks' weights in bf16: half the traffic."

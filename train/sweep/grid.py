@@ -18,7 +18,7 @@ from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import schedule_file
 from lrplan.train.jobs.job import Job, existing_run, refuse_changes, train_job
-from lrplan.train.jobs.pretrained import with_shape
+from lrplan.train.jobs.pretrained import require_same_model, with_shape
 from lrplan.train.settings.config import RECIPE_KEYS, TrainConfig, run_settings
 from lrplan.train.settings.declare import ConfigError, flag, keys_of
 from lrplan.train.sweep.axes import AXES, SCALE_AXES, Grid
@@ -158,7 +158,10 @@ def _job(
         if earlier:
             latest, recipe = earlier[-1].config, {key: getattr(config, key) for key in RECIPE_KEYS}
             config = TrainConfig.from_stored(latest, **recipe, **settings, fork_steps=())
-        return replace(train_job(store.path, path, asdict(config)), in_sweep=True)
+        job = train_job(store.path, path, asdict(config))
+        if earlier:
+            require_same_model(earlier[-1], job.run)
+        return replace(job, in_sweep=True)
     before = TrainConfig.from_stored(stored.config)
     refuse_changes(path, {key: (getattr(before, key), getattr(config, key)) for key in RECIPE_KEYS})
     if stored.parent:
@@ -197,8 +200,6 @@ def _latest_fork(parent: Job, job: Job) -> int:
     """The last step at which `parent` has, or will have, the checkpoint that `job` would reach alone."""
     if any(parent.run.data[key] != job.run.data[key] for key in ("fingerprint", "val_fingerprint")):
         return 0  # the store has grown since
-    if parent.run.init != job.run.init:
-        return 0  # the published model has changed
     # Each run makes its own last update, which logs its final loss, and keeps its cooldown's start.
     limit = min(parent.config.steps - 1, job.config.steps - 1, _decay_start(job.run.schedule))
     differ = np.flatnonzero(parent.run.schedule.factors()[:limit] != job.run.schedule.factors()[:limit])

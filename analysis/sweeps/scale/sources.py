@@ -55,13 +55,17 @@ def gather_runs(
         if isinstance(source, Mapping):
             found.tables[""].append(_from_mapping(source, f"Row {number}"))
         elif isinstance(source, LossCurve):
-            if not (source.schedule and source.source and found.add_path(user_path(source.source))):
+            if not (
+                source.schedule
+                and source.source
+                and found.add_path(user_path(source.source, may_be_url=True))
+            ):
                 found.add_curve(source)
-        elif not found.add_path(user_path(source)):
+        elif not found.add_path(user_path(source, may_be_url=True)):
             logs.append(os.fspath(source))
     if logs:
         for curve in read_logs(logs):
-            if not (curve.schedule and found.add_path(user_path(curve.source))):
+            if not (curve.schedule and found.add_path(user_path(curve.source, may_be_url=True))):
                 found.add_curve(curve)
     return found.gathered()
 
