@@ -200,7 +200,7 @@ def _every_lr(
 
 def _stated_flags(log: Log) -> str:
     flags = {"--steps": log.planned_steps, "--warmup": log.warmup}
-    stated = " ".join(f"{flag} {value}" for flag, value in flags.items() if value)
+    stated = " ".join(f"{flag} {value}" for flag, value in flags.items() if value is not None)
     return f" The log states {stated}, which you may leave out." if stated else ""
 
 

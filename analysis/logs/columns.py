@@ -14,7 +14,10 @@ _NOT_THE_LOSS = {
     *("scale", "scaler", "z", "aux", "router", "balancing", "ppl", "perplexity", "bpb", "weight", "weights"),
     *("max", "min", "std", "best", "wa", "ema", "vs", "final", "full", "time"),
     *("every", "interval", "steps", "coef", "coeff", "tokens"),
+    *("kl", "kd", "distill", "distillation", "contrastive", "mtp", "moe", "balance", "lb", "reg"),
+    *("auxiliary", "regularization", "penalty", "policy", "reward", "commitment"),
 }
+_TOKEN_LOSS_WORDS = {"lm", "ce", "nll", "cross", "crossentropy", "xent"}
 _NOT_THE_LR = {"peak", "max", "min", "base", "initial", "final", "decay", "warmup", "scale", "vs", "steps"}
 _FACTOR_WORDS = {"mult", "multiplier", "factor"}
 # Words before "loss" or "lr" in a printed line that are part of its name.
@@ -31,7 +34,7 @@ _TOKEN_COUNTS = {
     *("tokens", "total tokens", "tokens seen", "n tokens seen", "consumed tokens", "num input tokens seen"),
     *("trained tokens", "num tokens"),
 }
-_SAMPLE_COUNTS = {"consumed samples", "consumed train samples"}
+_SAMPLE_COUNTS = {"consumed samples", "consumed train samples", "samples count", "samples seen"}
 
 
 @lru_cache(maxsize=4096)
@@ -65,6 +68,11 @@ def loss_rank(name: str) -> int | None:
     if not (found & _LOSS_WORDS or found >= {"cross", "entropy"}) or found & _NOT_THE_LOSS:
         return None
     return bool(found - _LOSS_WORDS - _VALIDATION_WORDS - _PLAIN_WORDS) + 2 * ("test" in found)
+
+
+def names_cross_entropy(name: str) -> bool:
+    """Beside such a loss, a plain "loss" is its sum with others."""
+    return not _TOKEN_LOSS_WORDS.isdisjoint(words(name))
 
 
 def lr_rank(name: str) -> int | None:
@@ -118,14 +126,12 @@ def is_batch_size(name: str) -> bool:
     return " ".join(words(name.removeprefix("train/"))) in _BATCH_SIZES
 
 
+def is_count(name: str) -> bool:
+    return is_token_count(name) or is_sample_count(name) or is_batch_size(name)
+
+
 def is_epoch(name: str) -> bool:
     return words(name) in (("epoch",), ("train", "epoch"))
-
-
-def is_known(name: str) -> bool:
-    ranked = any(rank(name) is not None for rank in (step_rank, loss_rank, lr_rank))
-    other = is_final_loss(name) or is_clock(name) or is_token_count(name)
-    return ranked or other or name == STEP_SECONDS or words(name) == ("value",)
 
 
 @dataclass(frozen=True)
@@ -139,8 +145,9 @@ class ColumnSelection:
     has_schedule: bool = False  # whether the user gave learning rates, so that no error asks for them
 
     def wants(self, name: str) -> bool:
-        named = (self.loss, self.lr, self.step)
-        return is_known(name) or any(matches(wanted, name) for wanted in named if wanted)
+        played = self.is_step(name) or self.is_loss(name) or self.is_lr(name)
+        other = is_final_loss(name) or is_clock(name) or is_token_count(name)
+        return played or other or name == STEP_SECONDS or words(name) == ("value",)
 
     def is_step(self, name: str) -> bool:
         return step_rank(name) is not None or bool(self.step and matches(self.step, name))
@@ -153,8 +160,7 @@ class ColumnSelection:
 
     def keeps(self, name: str) -> bool:
         """`wants`, or a column that only tells more about the run."""
-        others = is_gradient_norm, is_batch_size, is_sample_count, is_epoch
-        return self.wants(name) or any(fits(name) for fits in others)
+        return self.wants(name) or is_gradient_norm(name) or is_count(name) or is_epoch(name)
 
 
 def matches(wanted: str, name: str) -> bool:

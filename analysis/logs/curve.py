@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lrplan.analysis.logs.columns import is_training
 from lrplan.analysis.notes import Note
 from lrplan.records.metrics import MEAN_LOSS
 
@@ -111,6 +112,16 @@ class LossCurve(RunFacts):
     def peak_lr(self) -> float:
         """The highest learning rate of any step."""
         return float(self.lrs.max())
+
+    @property
+    def updates(self) -> int:
+        """How many the log shows to be finished. A trainer that counts from 0 has made one more."""
+        training = self.steps if is_training(self.column) else self.training.steps if self.training else []
+        if len(training) < 2 or training[0] > 0:
+            return int(self.steps[-1])
+        end, interval = len(self.lrs), min(training[-1] - training[-2], len(self.lrs) // 50)
+        # Rows 0, 10, ..., 990 are all that such a trainer logs of 1,000 steps.
+        return end if training[-1] + interval >= end else int(max(self.steps[-1], training[-1] + 1))
 
     @property
     def centres(self) -> NDArray[np.int64]:

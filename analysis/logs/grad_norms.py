@@ -8,6 +8,7 @@ from lrplan.analysis.logs.columns import ColumnSelection, is_gradient_norm
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import check_size, open_text
 from lrplan.analysis.logs.log import NotALogError
+from lrplan.analysis.logs.numbers import read_number
 from lrplan.analysis.logs.parts import chosen_stage, find_stages
 from lrplan.analysis.logs.schedule_fit.samples import Floats
 from lrplan.analysis.logs.series import read_series
@@ -69,7 +70,7 @@ def _plain_list(path: Path) -> Floats | None:
             if index == 0 and is_gradient_norm(line) and not set(",;\t|") & set(line):
                 continue
             try:
-                norms.append(float(line))
+                norms.append(read_number(line))
             except ValueError:
                 if index == 0:
                     return None

@@ -1,7 +1,5 @@
 """A log as every format is read into: named columns of numbers, with gaps."""
 
-import re
-import unicodedata
 from array import array
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -11,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lrplan.analysis.logs.columns import ColumnSelection, listing, step_rank, words
+from lrplan.analysis.logs.columns import ColumnSelection, is_count, listing, step_rank, words
 from lrplan.analysis.logs.curve import Change, LogError, Origin, RunFacts, Series
+from lrplan.analysis.logs.numbers import GAPS, read_number
 from lrplan.analysis.notes import Note
 
 if TYPE_CHECKING:
@@ -24,7 +23,6 @@ UNUSED_LRS = Note("lr_column", "--lr-column has no effect on a run folder, which
 WORDING = "wording"  # the label of a printed line
 MAX_LABELS = 64  # a column with more distinct values labels nothing
 
-_GAPS = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "none", "null"}
 _RUN_COLUMNS = {("run",), ("run", "name"), ("run", "id"), ("run", "uuid"), ("experiment",), ("name",)}
 _TAG_COLUMNS = {("tag",), ("key",), ("metric",), ("metric", "name"), ("name",), ("event", "name")}
 _TAG_COLUMNS |= {("event",), ("variable",)}
@@ -111,13 +109,14 @@ class Log:
             try:
                 value = float(cell)
             except (TypeError, ValueError, OverflowError):
-                parsed = _odd_number(cell)
-                if parsed is None:
-                    if column.fault is None and str(cell).strip().casefold() not in _GAPS:
+                text = str(cell[0] if isinstance(cell, list) and cell else cell)  # the [lr] of a scheduler
+                try:
+                    value = read_number(text, "." if self.choice.is_step(name) or is_count(name) else ".,")
+                except ValueError:
+                    if column.fault is None and text.strip().casefold() not in GAPS:
                         place = f"line {line}" if line else f"row {self.last_row}"
-                        column.fault = f"{place} has {str(cell)[:40]!r} under {name!r}"
+                        column.fault = f"{place} has {text[:40]!r} under {name!r}"
                     continue
-                value = parsed
             column.rows.append(self.last_row)
             column.values.append(value)
 
@@ -171,18 +170,6 @@ class Log:
 
     def describe_columns(self) -> str:
         return f"Its columns are {listing(list(dict.fromkeys([*self.columns, *sorted(self.ignored)])))}."
-
-
-def _odd_number(cell: Any) -> float | None:
-    """A number that `float` does not take: 3,5 or −2 or tensor(3.5), or the [lr] of a scheduler."""
-    if isinstance(cell, list):
-        return _odd_number(cell[0]) if cell else None
-    text = unicodedata.normalize("NFKC", str(cell)).strip().replace("−", "-")
-    wrapped = re.fullmatch(r"(?:\[|tensor\(|np\.float\d+\()([^,)\]]+).*[)\]]", text)
-    try:
-        return float(wrapped[1] if wrapped else text.lstrip("'").replace(",", "."))
-    except ValueError:
-        return None
 
 
 def collect(

@@ -15,6 +15,7 @@ from lrplan.records.metrics import MEAN_LOSS
 MAX_STEPS = 20_000_000
 MAX_LR = 1_000_000
 ENOUGH_VALIDATION = 5  # with fewer validation losses than this, the training loss says more
+_SCORES = {"acc", "accuracy", "score", "reward", "bleu", "rouge", "auc", "precision", "recall", "match"}
 
 
 def has_losses(log: Log) -> bool:
@@ -40,7 +41,7 @@ def _candidates(log: Log, wanted: str | None, rank: Callable[[str], int | None])
         if MEAN_LOSS in ranks and "train_loss" in ranks:  # rows of version 0.1.0 have no mean
             means, rows = (len(log.columns[name].rows) for name in (MEAN_LOSS, "train_loss"))
             ranks[MEAN_LOSS if means >= 0.9 * rows else "train_loss"] -= 1
-        return sorted(ranks, key=ranks.__getitem__)
+        return sorted(ranks, key=lambda name: (ranks[name], not columns.names_cross_entropy(name)))
     exact = (wanted, wanted.rpartition(" - ")[2])
     return sorted(
         (n for n in log.filled() if columns.matches(wanted, n)), key=lambda name: name not in exact
@@ -91,12 +92,30 @@ def find_losses(log: Log) -> Series:
         log.note(
             "other_losses", f"--loss-column can choose another validation loss: {listing(others, most=3)}."
         )
-    finite = losses.values[np.isfinite(losses.values)]
+    return _in_its_unit(log, losses)
+
+
+def _in_its_unit(log: Log, losses: Series) -> Series:
+    """Refuses what is no loss, and turns a perplexity into one."""
+    name, finite = losses.column, losses.values[np.isfinite(losses.values)]
+    said = set(columns.words(name))
+    if log.choice.loss and columns.loss_rank(name) is None and len(finite) > 1:
+        # A run that diverges has learnt something first, whereas a score rises from its start.
+        levels = [np.median(part) for part in np.array_split(finite, min(len(finite), 10))]
+        rises = levels[-1] > levels[0] and min(levels) > 0.9 * levels[0] and not said & {"loss", "ppl"}
+        is_score = said & _SCORES and (levels[-1] > levels[0] or finite.max() <= 1)
+        if rises or is_score or columns.is_gradient_norm(name) or columns.lr_rank(name) is not None:
+            raise LogError(
+                f"In {log.source}, {name!r} is not a loss: it goes from {finite[0]:.3g} to {finite[-1]:.3g}. "
+                f"Advice needs the cross-entropy, so name that with --loss-column. {log.describe_columns()}"
+            )
+    if said & {"ppl", "perplexity"} and "log" not in said and (finite >= 1).all():
+        log.unit = "nats"
+        log.note("unit", f"{name!r} is a perplexity, so its logarithm is taken as the loss.")
+        return losses._replace(values=np.log(losses.values.clip(1)))
     log.unit = "bits per byte" if columns.is_bits_per_byte(name) else log.unit
     if log.unit != "nats":
         log.note("unit", f"{name!r} is in {log.unit}, and so are the forecasts from it.")
-    elif {"ppl", "perplexity"} & set(columns.words(name)):
-        log.note("unit", f"{name!r} is a perplexity, but was read as a loss in nats. Log its logarithm.")
     elif len(finite) and not 0 <= np.median(finite) < 100:
         log.note("unit", f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
     return losses
@@ -119,7 +138,13 @@ def also_needed(log: Log, step: bool = False) -> str:
 
 def find_training_losses(log: Log) -> Series | None:
     names = [name for name in _candidates(log, None, columns.loss_rank) if columns.is_training(name)]
-    return find_other(log, lambda name: name in names[:1])
+    training = find_other(log, lambda name: name in names[:1])
+    # A side loss may have any name, but it lies far below the validation losses from its start.
+    measured = (
+        np.asarray(log.columns[name].values) for name in loss_columns(log) if columns.is_validation(name)
+    )
+    lowest = min((values[values > 0].min(initial=np.inf) for values in measured), default=0)
+    return None if training and lowest < np.inf and (training.values < lowest / 4).all() else training
 
 
 def find_lrs(run: Log) -> Series | None:

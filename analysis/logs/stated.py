@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from lrplan.analysis.logs.columns import PLANNED_STEPS, words
 from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.numbers import read_number
 
 _FEWEST_TOKENS = 2**14  # a "total batch size" this large counts tokens, and a smaller one sequences
 
@@ -17,6 +18,7 @@ _BEFORE = {
         "max iters|max update|num training steps"
     ),
     "warmup": "warmup|warmup steps|warmup iters|warmup iterations|warmup updates",
+    "warmup share": "warmup ratio|warmup frac|warmup fraction",
     "floor": (
         "min lr|lr min|min learning rate|minimum learning rate|eta min|final lr|end lr|lr end|"
         "end learning rate"
@@ -60,8 +62,8 @@ def setting_named(label: str, after: str = "") -> Setting | None:
         if name and _ABOUT_SOMETHING_ELSE.isdisjoint(parts[:start]):
             if name == "billions":
                 return Setting("parameters", scale=1e9)
-            return Setting(name, is_count=name not in ("floor", "final", "weight decay"))
-    return None
+            return Setting(name, is_count=name not in ("floor", "final", "weight decay", "warmup share"))
+    return Setting("about warmup", is_count=False) if "warmup" in words(" ".join(parts[-2:])) else None
 
 
 def use_stated(log: Log) -> None:
@@ -71,8 +73,9 @@ def use_stated(log: Log) -> None:
         values[name].append(value)
     for label, column in log.labels.items():  # a column that has one value throughout
         if len(column.codes) == 1 and (setting := setting_named(label)):
+            marks = "" if setting.is_count and setting.scale == 1 else ".,"  # a count has no decimals
             with suppress(ValueError):
-                values[setting.name].append(float(next(iter(column.codes))) * setting.scale)
+                values[setting.name].append(read_number(next(iter(column.codes)), marks) * setting.scale)
     if totals := log.columns.get(PLANNED_STEPS):
         values["steps"] += totals.values[-1:]
     for found in values.values():
@@ -88,7 +91,10 @@ def use_stated(log: Log) -> None:
         found = set(values[name]) - {0} or set(values[name])
         return found.pop() if len(found) == 1 else None
 
-    log.warmup = log.warmup or count("warmup")  # 0 is a default, which a fraction may override
+    log.warmup = log.warmup or count("warmup")
+    lengths = values["warmup"][-1:] + values["warmup share"][-1:]
+    if log.warmup is None and lengths and not any(lengths + values["about warmup"]):
+        log.warmup = 0  # which is also the default where another setting gives the length
     log.planned_floor, log.planned_final = only("floor"), only("final")
     batch = count("batch") or 0
     product = (count("sequences") or 0) * (count("length") or 0)

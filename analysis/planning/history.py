@@ -75,7 +75,7 @@ class History:
         ours = stored if stored and stored.schedule == curve.schedule else None
         # A run of ours continues from its newest checkpoint, though its log may be ahead of that.
         saved = [step for step in saved_checkpoints(curve.source) if step <= curve.schedule.steps]
-        done = (ours and ours.checkpoints.newest()) or max([int(curve.steps[-1]), *saved])
+        done = (ours and ours.checkpoints.newest()) or max([curve.updates, *saved])
         notes = (*notes, *notes_on_stages(curve, ours))
         return cls(curve.schedule, curve.base_lr, done, curve, others, ours, notes=notes)
 

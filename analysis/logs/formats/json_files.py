@@ -25,6 +25,7 @@ from lrplan.records.stages import describe_value
 
 _TRAILING_COMMA = re.compile(r",(?=\s*(?:[]}]|$))")
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
+_FLOORS = ("floor", "final")
 _LENGTHS = (
     *("max_steps", "total_steps", "num_training_steps", "train_steps", "training/steps"),
     *("max_iters", "train_iters", "iterations", "num_iterations"),
@@ -229,13 +230,15 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
     summary = summary if isinstance(summary, Mapping) else {}
     if isinstance(name, str) and name:
         log.run = name
-    if config.get("warmup_steps") and not config.get("warmup_ratio"):
-        log.warmup = _count(config, "warmup_steps")
     flat = flatten(dict(config))
     log.planned_steps = next(filter(None, (_count(flat, key) for key in _LENGTHS)), None)
     for key in flat:
-        setting, value = setting_named(key), _positive(flat, key)
-        if setting and setting.name in ("floor", "final") and value:
+        setting, value = setting_named(key), 0 if flat[key] == 0 else _positive(flat, key)
+        if (
+            setting
+            and value is not None
+            and ("warmup" in setting.name or (value and setting.name in _FLOORS))
+        ):
             log.stated.append((0, setting.name, value))
     setup = {key: str(config[key]) for key in _SETUP if key in config}
     for key in ("opt", "optim", "optimizer"):

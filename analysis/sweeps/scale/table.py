@@ -1,22 +1,21 @@
 """A table with one finished run a row, as a spreadsheet or a person saves it."""
 
-import csv
 import math
 import re
-import unicodedata
-from collections.abc import Iterator
 from functools import partial
-from itertools import islice, zip_longest
+from itertools import zip_longest
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import listing, step_rank, words
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.text import check_size, first_lines, open_text
+from lrplan.analysis.logs.formats.table import Table
+from lrplan.analysis.logs.formats.text import check_size, first_lines
 from lrplan.analysis.logs.log import NotALogError
+from lrplan.analysis.logs.numbers import GAPS, read_number
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.recipe import with_recipe
 from lrplan.analysis.sweeps.scale.trials import Trial
-from lrplan.records.tables import Header, find_header, split_lines
+from lrplan.records.tables import Header, find_header
 
 COLUMNS = "parameters, tokens, batch_tokens, lr and loss"
 _SPELLINGS = {
@@ -30,50 +29,37 @@ _SPELLINGS = {
 _COLUMN_OF = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split("|")}
 _COUNTS = ("parameters", "tokens", "batch_tokens")
 _UNITS = {"k": 1e3, "m": 1e6, "b": 1e9, "g": 1e9, "t": 1e12, "ki": 2.0**10, "mi": 2.0**20}
-_GROUPED = re.compile(r"([1-9]\d{0,2}([,.' ’_])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,]0+)?")
 _DIVERGED = {"nan", "-nan", "inf", "infinity", "diverged", "#num!"}
-_GAPS = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "none", "null"}
 MAX_BYTES = 2**24
 
 
 def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
     """None if the file has no header of such a table, as a log has not."""
     try:
-        lines = [_normalized(line[:2000].lstrip("# ")) for line in first_lines(path)]
+        lines = [line[:2000].strip("# \n\0\ufeff") for line in first_lines(path)]
     except NotALogError:  # the readers of logs know binary formats, and name the rest
         return None
     found = find_header(enumerate(lines, 1), _known_names)
     if found is None:
         return None
     check_size(path, MAX_BYTES, "a table of runs")
-    start, delimiter, header = found
+    header = found.names
     columns, trials, gaps = _columns(path, header), [], []
-    rows = [(line, cells) for line, cells in _rows(path, start, delimiter) if cells != header]
-    decimals = [cell for _, cells in rows for cell in cells[columns["lr"][0] :][:1]]
-    comma = any("," in cell for cell in decimals)
-    for line, cells in rows:
-        where = f"{path}, line {line}"
-        if any(cells[len(header) :]):
-            raise LogError(
-                f"{where} has {len(cells)} cells under a header of {len(header)}. Fix the line, or, if the "
-                "numbers have commas in them, save the file with semicolons between the cells."
-            )
+    table = Table(path, found, [at for name, (at, _) in columns.items() if name not in _COUNTS])
+    for cells in table.rows():
+        where = f"{path}, line {table.line}"
         texts = {name: (cells + [""] * len(header))[at] for name, (at, _) in columns.items()}
-        if texts["loss"].casefold() in _GAPS:
-            gaps.append(str(line))
+        if texts["loss"].casefold() in GAPS:
+            gaps.append(str(table.line))
             continue
-        values = {name: _number(texts[name], name, unit, comma, where) for name, (_, unit) in columns.items()}
+        values = {name: _number(table, texts[name], name, unit) for name, (_, unit) in columns.items()}
         trial = Trial._make([*(values.get(name) for name in Trial._fields[:7]), "", ()]).checked(where)
         rest = {name: cell for name, cell in zip_longest(header, cells, fillvalue="") if not _named(name)[0]}
-        trials.append(with_recipe(trial, rest, partial(_count, comma=comma)))
+        trials.append(with_recipe(trial, rest, partial(_count, table)))
     if not trials:
         raise LogError(f"{path} has no row with a loss. Give one finished run a row, with {COLUMNS}.")
     note = f"Left out the lines of {path} that have no loss: {listing(gaps, 5)}. Write NaN if a run diverged."
     return trials, [Note("left_out", note)] if gaps else []
-
-
-def _normalized(line: str) -> str:
-    return unicodedata.normalize("NFKC", line).strip("\r\n\0\x1a\ufeff")
 
 
 def _named(cell: str) -> tuple[str | None, float | None]:
@@ -114,44 +100,29 @@ def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float | None
     return columns
 
 
-def _rows(path: Path, start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Without blank rows, rules, comments, and captions that fill one cell."""
-    with open_text(path) as file:
-        for number, line in islice(enumerate(file, 1), start, None):
-            try:
-                cells = [cell.strip() for cell in next(split_lines([_normalized(line)], delimiter))]
-            except csv.Error as error:
-                raise LogError(f"{path}, line {number}: {error}. Look for a stray quote.") from None
-            filled = [cell for cell in cells if cell.strip("-:=")]
-            if filled and not line.startswith("#") and (len(filled) > 1 or filled[0][0].isdigit()):
-                yield number, cells
-
-
-def _count(cell: str, comma: bool) -> float:
+def _count(table: Table, cell: str) -> float:
     try:
-        return _number(cell, "tokens", None, comma, "")
+        return _number(table, cell, "tokens", None)
     except LogError:
         return math.nan
 
 
-def _number(cell: str, column: str, unit: float | None, comma: bool, where: str) -> float:
-    """`comma` says that the file has decimal commas."""
-    text = cell.casefold().replace("−", "-").lstrip("'")
+def _number(table: Table, cell: str, column: str, unit: float | None) -> float:
+    text, where = cell.casefold(), f"{table.path}, line {table.line}"
     if column == "loss" and text in _DIVERGED:
         return math.nan
-    if column in _COUNTS:
-        if suffixed := re.fullmatch(r"(.*\d) ?([a-z]+)", text):
-            text, unit = (suffixed[1], _UNITS[suffixed[2]]) if suffixed[2] in _UNITS else (text, unit)
-        grouped = _GROUPED.fullmatch(text)
-        if grouped and (
-            grouped[2] != ".,"[comma] or (not unit and (grouped[2] == "," or text.count(".") > 1))
-        ):
-            text = grouped[1].replace(grouped[2], "")
+    if column in _COUNTS and (suffixed := re.fullmatch(rf"(.*\d)\s?({'|'.join(_UNITS)})", text)):
+        text, unit = suffixed[1], _UNITS[suffixed[2]]
     try:
-        value = float(text.replace(",", ".")) * (unit or 1)
+        if column not in _COUNTS:
+            return read_number(text)
+        # Without a unit, a count is far above a thousand, so a comma in it groups digits in any table.
+        value = read_number(text, ".") if "," in text and not unit else table.number(text) * (unit or 1)
+    except LogError:
+        raise
     except ValueError:
         like = "215M or 2.15e8" if column in _COUNTS else "2.85, or NaN" if column == "loss" else "1e-3"
         raise LogError(f"{where}: {column} is {cell!r}. Give a number such as {like}.") from None
-    if column in _COUNTS and not unit and value < 1000 and value % 1:
+    if not unit and value < 1000 and value % 1:
         raise LogError(f"{where}: {column} is {cell!r}, which is no count. Write it out, or add k, M or B.")
     return value

@@ -365,9 +365,44 @@ def test_other_lines_of_an_evaluation_are_not_its_loss(tmp_path, around, end):
     assert "restart" not in notes(curve)
 
 
-def test_a_perplexity_that_is_named_as_the_loss_gets_a_note(save):
+def test_a_perplexity_that_is_named_as_the_loss_is_turned_into_one(save):
     path = save(row(n, val_ppl=round(np.exp(loss(n)), 2)) for n in STEPS)
-    assert "is a perplexity" in notes(read_curve(path, loss="val_ppl"))
+    curve = read_curve(path, loss="val_ppl")
+    assert "is a perplexity" in notes(curve)
+    np.testing.assert_allclose(curve.losses, [loss(n) for n in STEPS], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("val_accuracy", lambda n: 1 / loss(n)), ("hellaswag", lambda n: 99 / loss(n)), ("grad_norm", loss)],
+)
+def test_a_column_that_is_no_loss_is_refused_as_such(save, name, value):
+    with pytest.raises(LogError, match=f"'{name}' is not a loss"):
+        read_curve(save(row(n) | {name: value(n)} for n in STEPS), loss=name)
+
+
+def test_a_loss_of_any_name_may_diverge(save):
+    path = save(row(n, objective=loss(n, 9 * (n > 1500))) for n in STEPS)
+    assert health_of(read_curve(path, loss="objective")).kind == "diverged"
+
+
+@pytest.mark.parametrize("side", ["kl loss", "router_z_loss", "sparsity loss", "loss"])
+def test_only_the_loss_of_the_language_model_is_the_training_loss(save, side):
+    rows = [{"step": n, "lr": row(n)["lr"], side: 0.1, "val loss": loss(n, 0.05)} for n in STEPS]
+    assert read_curve(save(rows)).training is None
+    for name in ("lm loss", "train ce_loss", *["train loss"] * (side != "loss")):
+        path = save({"step": n, "lr": row(n)["lr"], side: 7.0, name: loss(n)} for n in STEPS)
+        assert read_curve(path).losses[-1] == 2.6788
+
+
+@pytest.mark.parametrize(("every", "last", "done"), [(1, 1999, 2000), (10, 1990, 2000), (10, 1500, 1501)])
+def test_rows_that_count_from_0_have_made_one_update_more(save, cli, every, last, done):
+    path = save({"step": n, "train_loss": loss(n)} for n in range(0, last + 1, every))
+    flags = ("--steps", 2000, "--lr", 1e-3, "--warmup", 100, "--schedule", "cosine", "--final", 0.1)
+    assert read_curve(path, lrs=LRS).updates == done
+    assert ("train on to" in " ".join(cli("plan", path, "--to-steps", 4000, *flags).out.split())) == (
+        done < 2000
+    )
 
 
 def test_a_validation_loss_that_turns_up_gets_no_forecast_of_a_gain(tmp_path, cli):

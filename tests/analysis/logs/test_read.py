@@ -79,6 +79,7 @@ SAVED = {
     "fenced": f"```csv\n{CSV}```\n",
     "blank rows": CSV.replace("\n", "\n\n,,\n"),
     "title": "Training loss, by step\nExported,2025\n\n" + CSV,
+    "total and caption": CSV + "Total,0.03,160\nExported in March\n",
     "no last line end": CSV.rstrip(),
     "zeros after a crash": CSV + "\0" * 4000,
     "newest first": "\n".join([LINES[0], *LINES[:0:-1]]) + "\n",
@@ -113,6 +114,15 @@ def test_a_last_line_cut_off_anywhere_never_gives_a_wrong_number(save, text):
         curve = read_curve(save(text[:-cut]))
         assert curve.losses.tolist() == LOSSES[:-1].tolist()
         assert "cut off" in " ".join(curve.notes)
+
+
+@pytest.mark.parametrize(("decimal", "group"), [(",", "."), (".", ",")])
+def test_counts_follow_the_decimal_mark_of_the_losses(save, decimal, group):
+    lines = [f"{n:_}\t{1024 * n:_}\t{loss:.3f}\n" for n, loss in zip(STEPS[19:], LOSSES[19:], strict=True)]
+    text = "step\ttokens\tloss\n" + "".join(lines).replace(".", decimal).replace("_", group)
+    curve = read_curve(save(text), lrs=LRS)
+    assert (curve.steps.tolist(), curve.tokens_per_step) == (STEPS[19:].tolist(), 1024)
+    assert curve.losses[-1] == 3.447
 
 
 def test_a_last_lr_that_lost_its_exponent_is_not_taken(save):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lrplan.analysis import LogError, read_curve
-from lrplan.scheduler import wsd
+from lrplan.scheduler import cosine, wsd
 
 LRS = 6e-4 * wsd(steps=400, warmup=40, cooldown=0.25).factors()
 EVERY_50 = np.arange(50, 401, 50)
@@ -180,3 +180,79 @@ def test_a_second_learning_rate_is_named_and_can_be_chosen(tmp_path, lrs, second
     assert (first.peak_lr, chosen.peak_lr) == pytest.approx((0.03, 6e-4))
     assert any(f"--lr-column can choose another: {second!r} (0.0006)." in note for note in first.notes)
     assert not any("several" in note for note in chosen.notes)
+
+
+COSINE = 5e-4 * cosine(2000, warmup=50, final=0.1).factors()
+EVERY_10 = list(range(10, 2001, 10))
+
+
+@pytest.mark.parametrize(
+    ("line", "epochs"),
+    [
+        ("Epoch:[{epoch}/{epochs}]({count}/{length}), loss: {loss}, lr: {lr:.8f}", 1),
+        ("Epoch:[{epoch}/{epochs}]({count}/{length}) loss:{loss} lr:{lr:.12f} epoch_Time:3.0min:", 4),
+        ("Epoch [{epoch}/{epochs}], Step [{count}/{length}], Loss: {loss}, LR: {lr:e}", 4),
+        ("| epoch {epoch}/{epochs} | {count:5d}/{length:5d} batches | lr {lr:e} | loss {loss}", 2),
+        ("10/23 12:00:01 - INFO - Iter(train) [{count:5d}/{length}]  lr: {lr:e}  loss: {loss}", 1),
+    ],
+)
+def test_a_count_of_batches_is_the_step_and_goes_on_over_epochs(printed, line, epochs):
+    length = 2000 // epochs
+    places = ((n, *divmod(n - 1, length)) for n in EVERY_10)
+    curve = printed(
+        line.format(epoch=e + 1, epochs=epochs, count=i + 1, length=length, loss=loss(n), lr=COSINE[n - 1])
+        for n, e, i in places
+    )
+    assert (curve.steps.tolist(), curve.planned_steps) == (EVERY_10, 2000)
+    np.testing.assert_allclose(curve.lrs, COSINE, atol=1e-8)
+
+
+def test_a_bare_count_beside_named_steps_is_not_a_step(printed):
+    lines = (f"step {n} loss {loss(n)} lr {COSINE[n - 1]}\n[3/4] loss 9.0" for n in EVERY_10)
+    assert printed(lines).losses.tolist() == [loss(n) for n in EVERY_10]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        ':::MLLOG {{"key": "train_loss", "value": {}, "metadata": {{"samples_count": {samples}, "lr": {}}}}}',
+        "INFO {{'name': 'train/loss', 'value': {}, 'lr': {}, 'step': {n}}}",
+        "samples_seen={samples} loss={} lr={}",
+    ],
+)
+def test_a_key_names_its_value_and_samples_count_the_steps(printed, line):
+    lines = [line.format(loss(n), COSINE[n - 1], n=n, samples=16 * n) for n in EVERY_10]
+    curve = printed([':::MLLOG {"key": "global_batch_size", "value": 16, "metadata": {}}', *lines])
+    assert (curve.steps.tolist(), curve.losses[-1]) == (EVERY_10, loss(2000))
+    np.testing.assert_allclose(curve.lrs, COSINE)
+
+
+@pytest.mark.parametrize("header", ["  lr_warmup_iters ...... 0", "warmup_steps=0, warmup_ratio=0.0"])
+def test_a_warmup_that_is_stated_to_be_0_is_read_unless_another_setting_gives_one(printed, header):
+    lrs = 2e-4 * cosine(2000, warmup=0, final=0.1).factors()
+    lines = [f"iteration {n}/ 2000 | learning rate: {lrs[n - 1]:E} | lm loss: {loss(n)}" for n in EVERY_10]
+    np.testing.assert_allclose(printed([header, *lines]).lrs, lrs, rtol=1e-5)
+    for other in ("lr_warmup_fraction ... 0.002", "lr_warmup_samples ... 64"):
+        with pytest.raises(LogError, match="--warmup"):
+            printed([header, other, *lines])
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda n: f'"num_updates": "{n:g}"',
+        lambda n: f"iter {n:.1e}/1e6",
+        lambda n: f"iter {n / 1e6}M",
+        lambda n: f"step {n:,}".replace(",", "\u202f"),
+    ],
+)
+def test_a_step_may_have_an_exponent_or_a_unit(printed, step):
+    steps = list(range(100_000, 1_000_001, 100_000))
+    curve = printed((f"{step(n)}, val_loss: {loss(n)}" for n in steps), lrs=np.ones(10**6))
+    assert curve.steps.tolist() == steps
+
+
+def test_beside_a_decimal_comma_a_point_groups_the_digits_of_a_step(printed):
+    lines = (f"step {n:_} | loss {loss(n):.3f}".replace(".", ",").replace("_", ".") for n in EVERY_10)
+    curve = printed(lines, lrs=COSINE)
+    assert (curve.steps.tolist(), curve.losses[-1]) == (EVERY_10, 3.179)

@@ -298,7 +298,7 @@ def test_lines_that_people_write_themselves_are_read(save, line):
     rows = (line.format(n=n, train=loss(n), val=val(n), lr=LRS[n - 1]) for n in range(200, 2001, 200))
     curve = read_curve(save(rows), warmup=100)
     assert_validation(curve)
-    assert curve.training is None or curve.training.values[-1] in (2.6788, 0.1)
+    assert curve.training is None or curve.training.values[-1] == 2.6788
     np.testing.assert_allclose(curve.lrs[100:], LRS[100:], atol=1e-9)
 
 

@@ -12,6 +12,7 @@ from training import RECIPE, train_words
 
 from lrplan.analysis import LogError, LossCurve, advise_scale
 from lrplan.analysis.sweeps.scale.sources import Gathered
+from lrplan.analysis.sweeps.scale.table import read_table
 from lrplan.analysis.sweeps.scale.trials import Trial, Trials
 from lrplan.models import ModelConfig
 from lrplan.records import Run
@@ -207,6 +208,24 @@ def test_a_table_as_people_save_it_gives_the_same_answer(cli, tmp_path, text):
     clean = scale(cli, tmp_path, CLEAN).json
     assert clean["lr"] == advise_scale(ROWS, **TARGET).lr > 0
     assert scale(cli, tmp_path, text, encoding="utf-16").json == clean
+
+
+@pytest.mark.parametrize(
+    ("row", "parameters"),
+    [
+        ("1,074B;8500000000;524288;5E-04;2,5689", 1.074e9),
+        ("1,074M;8500000000;524288;5E-04;2.5689", 1.074e9),
+        ("1.074M;8.500.000.000;524.288;1E-03;2,569", 1.074e9),
+        ("1,074B;8500000000;524288;0.0005;2,5689", None),
+    ],
+)
+def test_a_number_is_read_by_the_conventions_of_its_table(tmp_path, row, parameters):
+    (path := tmp_path / "runs.csv").write_text(f"{';'.join(COLUMNS)}\n{row}\n")
+    if parameters:
+        assert read_table(path)[0][0][:3] == pytest.approx((parameters, 8.5e9, 524288))
+    else:
+        with pytest.raises(LogError, match="'1,074' in line 2 can be read in two ways"):
+            read_table(path)
 
 
 @pytest.mark.parametrize(

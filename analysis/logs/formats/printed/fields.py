@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection, words
+from lrplan.analysis.logs.numbers import read_number
 from lrplan.analysis.logs.stated import setting_named
 
-STEP, BAR, BAR_TOTAL = "step", "bar", "bar total"
+STEP, BAR, BAR_TOTAL, EPOCHS = "step", "bar", "bar total", "epochs"
 
 _INTEGER = r"\d+(?:,\d{3}\b)*"
 _NUMBER = re.compile(
     rf"""(?:(?<![\w.])(?<!\w-)(?<!group\ )|(?<=step)|(?<=iter))
     (?P<number>[-+]?(?:(?:(?<=[:= ])\d+,(?:\d\d?|\d{{4,}})(?=[e\s|;]|$)|{_INTEGER}(?:\.\d+)?|\.\d+)
         (?:\.(?=e))?(?:e[-+]?\d+)?|(?:nan|inf(?:inity)?)(?!\w|\ iter)))
-    (?:\s*(?:/|of\ )\s*(?P<total>{_INTEGER}(?![.\w])|\?+))?
+    (?:\s*(?:/|of\ )\s*(?P<total>(?:\d(?:\.\d+)?e\+?\d+|{_INTEGER})(?![.\w])|\?+))?
     (?:\ ?(?P<unit>ms|[kmb]|s(?:ec|econds)?)\b(?![:=]))?""",
     re.VERBOSE | re.ASCII,
 )
@@ -30,6 +31,8 @@ _LABEL = re.compile(r"[^|,;{}\[\]\t:='\"]*")  # backwards too
 _WORTH_PARSING = re.compile(r"[a-z].*(?:\d|nan|inf)|\d.*[a-z[]")
 _CLOCK = re.compile(r"\d{4}-\d\d-\d\d[ t]\d\d:\d\d:\d\d(?:[.,]\d+)?", re.ASCII)
 _BAR = re.compile(r" \[\d+:\d\d")
+_PROGRESS = re.compile(r"\s*(?:[\])|━]|batches|\[=|- |,? ?loss)")  # what follows a count, as in "(10/2000)"
+_KEY = re.compile(r"""\b(?:key|name|tag|metric)['"]?[:=] ?['"]?([\w/. -]+?)['",]""")  # it names a "value"
 _VALIDATION = re.compile(
     r"\b(?:val|valid|validat\w+|eval|evaluati\w+)\b"
     r"(?![ /](?:acc\w*|ppl|perplexity|time|bpb|in|every)\b|[ :=]*(?:\d+\.|n/a))"
@@ -47,6 +50,7 @@ _SPLITS = {"train", "val", "valid", "validation"}
 _QUALIFIERS = columns.QUALIFIERS | {"learning", "rate", "lr", "grad", "gradient", "cross", "entropy"}
 _QUALIFIERS |= {"batch", "consumed", "trained", "tokens", "acc", "accuracy"}
 _NOT_A_COUNTER = {"per", "micro", "accumulation", "warmup", "max", "total", "skipped", "nan", "of", "best"}
+_NOT_PROGRESS = _NOT_A_COUNTER | {"epoch", "epochs", "ep", "rank", "gpu", "shard", "samples", "tokens"}
 _ALIASES = {"trl": "train loss", "tel": "val loss", "s": STEP, "it": "iter", "norm": "grad norm"}
 _DURATIONS = re.compile(r"(?:^|(?<!val)(?<!eval)(?<!data) )(?:time|dt|(?:step|iter)_(?:time|avg))$|^$")
 _STEP_DURATIONS = re.compile(r"(?:\bdt|(?:step|iter)[ _]time|per (?:iteration|step))$")
@@ -78,13 +82,16 @@ class _Number(NamedTuple):
     label: list[str]  # the words before it
     start: int  # of the label
     unit: str
+    decimal: str  # the mark that the line uses
 
     def field(self, name: str, group: str = "number", is_count: bool = False, scale: float = 1.0) -> Field:
-        comma = "." if not is_count and re.fullmatch(r"[^,.]+,[^,.]+", self.found[group]) else ""
+        where, decimal = slice(*self.found.span(group)), self.decimal if is_count else ".,"
         scale *= _SCALES.get(self.unit, 1.0) if is_count else 1.0
-        plain = scale == 1 and "," not in self.found[group]
-        convert = float if plain else lambda text: float(text.replace(",", comma)) * scale
-        return Field(name, slice(*self.found.span(group)), convert)
+        if scale == 1 and "," not in self.found[group] and decimal != ",":
+            return Field(name, where, float)
+        return Field(
+            name, where, lambda text: round(read_number(text, decimal) * scale, 6 if is_count else 30)
+        )
 
 
 def layout_of(line: str, choice: ColumnSelection) -> LineLayout:
@@ -100,7 +107,7 @@ def layout_of(line: str, choice: ColumnSelection) -> LineLayout:
     names = [_name(number, choice) for number in numbers]
     layout.fields = _measures(line, numbers, names, choice, layout)
     layout.measures = bool(layout.fields)
-    counters = _counters(line, numbers, names, choice, has_loss=bool(layout.losses))
+    counters = _counters(line, numbers, names, choice, layout)
     if not (layout.losses and counters):
         layout.settings = _settings(line, numbers)
     others = _others(line, numbers, names)
@@ -115,6 +122,7 @@ def layout_of(line: str, choice: ColumnSelection) -> LineLayout:
 
 def _numbers(line: str) -> list[_Number]:
     numbers, end = [], 0
+    decimal = "," if re.search(r"loss[:= ]+\d+,\d", line) else "."
     for found in _NUMBER.finditer(line):
         backwards = line[max(end, found.start() - 120) : found.start()][::-1]
         gap = _IS.match(backwards)
@@ -128,7 +136,9 @@ def _numbers(line: str) -> list[_Number]:
             text, _, unit = text[:-1].rpartition("(")
         if "|" in gap[0] and not line.startswith("|"):  # only a boxed table has a bar after the name
             text = ""
-        numbers.append(_Number(found, text.split(), found.start() - label.end(), unit))
+        if text.strip() == "value" and (key := _KEY.search(line)):
+            text = key[1]
+        numbers.append(_Number(found, text.split(), found.start() - label.end(), unit, decimal))
         end = found.end()
     return numbers
 
@@ -185,10 +195,11 @@ def _measures(
             where = slice(number.start, number.found.start())
             layout.fixed.append((where, line[where]))
     counts = Counter(name for _, name in losses)
+    trained = sum(not columns.is_validation(name) for _, name in losses)
     fields: dict[str, Field] = {}
     for number, name in losses:
         context = line[: max(number.found.start(), len(line.partition("|")[0]))]
-        if counts[name] > 1:
+        if counts[name] > 1 or (name == "loss" and trained > 1):  # the word before it tells them apart
             name = " ".join(number.label[-len(name.split()) - 1 :])
         elif _is_plain(name) and all(map(_is_plain, counts)) and _VALIDATION.search(context):
             name = f"validation {name}"
@@ -221,21 +232,22 @@ def _is_bare_loss(line: str, number: _Number, name: str) -> bool:
 
 
 def _counters(
-    line: str, numbers: list[_Number], names: list[str], choice: ColumnSelection, has_loss: bool
+    line: str, numbers: list[_Number], names: list[str], choice: ColumnSelection, layout: LineLayout
 ) -> list[Field]:
     """The best count of updates as "step", with its total. Other counters keep their names."""
     found: list[tuple[float, str, _Number]] = []
-    bars = []
+    has_loss = bool(layout.losses)
     for number, name in zip(numbers, names, strict=True):
         rank: float | None = columns.step_rank(re.sub(r"^(?:valid|val|eval)[_/]", "", name))
         if choice.step and columns.matches(choice.step, name):
             found.append((-1, name, number))
         elif rank is not None and _counts_updates(number, name, has_loss):
             found.append((rank + 2 * (name in ("steps", "iters", "iterations")), name, number))
-        elif number.found["total"] and _BAR.match(line, number.found.end()):
-            bars = [number.field(BAR, is_count=True), *_total(number, BAR_TOTAL)]
     if not found and has_loss and _OPENS_WITH_STEP.match(line) and not numbers[0].label:
         found.append((0, STEP, numbers[0]))
+    trains = has_loss and not layout.validates and not found
+    shown = [number for number in numbers if number.found["total"] and _shows_progress(line, number, trains)]
+    bars = [shown[-1].field(BAR, is_count=True), *_total(shown[-1], BAR_TOTAL)] if shown else []
     if not found:
         return bars
     (rank, name, best), *rest = sorted(found, key=lambda each: each[0])
@@ -247,12 +259,23 @@ def _counters(
     return [best.field(STEP, is_count=True), *_total(best, columns.PLANNED_STEPS), *others, *bars[:1]]
 
 
+def _shows_progress(line: str, number: _Number, trains: bool) -> bool:
+    """Whether "10/2000" is the count of a progress bar, or a bare count of batches beside a training loss."""
+    if _BAR.match(line, number.found.end()):
+        return True
+    is_count = number.found["number"].isdigit() and _NOT_PROGRESS.isdisjoint(
+        words(" ".join(number.label[-2:]))
+    )
+    return trains and is_count and bool(_PROGRESS.match(line, number.found.end()))
+
+
 def _counts_updates(number: _Number, name: str, has_loss: bool) -> bool:
     before = number.label[-len(name.split()) - 1 :][:-1]
-    is_integer = number.found["number"].replace(",", "").isdigit() or (name == STEP and has_loss)
+    is_integer = re.fullmatch(r"[\d,]+|[\d.]+e\+?\d+", number.found["number"]) or number.unit in _SCALES
+    is_integer = is_integer or (has_loss and (name == STEP or "_" in name))  # as in "global_step 100.0"
     is_setting = name.endswith("s") and name != "num_updates" and not has_loss
     is_duration = number.unit in ("ms", "s")
-    return is_integer and not is_setting and not is_duration and _NOT_A_COUNTER.isdisjoint(before)
+    return bool(is_integer) and not is_setting and not is_duration and _NOT_A_COUNTER.isdisjoint(before)
 
 
 def _total(number: _Number, name: str) -> list[Field]:
@@ -264,14 +287,14 @@ def _others(line: str, numbers: list[_Number], names: list[str]) -> list[Field]:
     fields: dict[str, Field] = {}
     for number, name in zip(numbers, names, strict=True):
         label = " ".join(number.label).strip("()")
-        is_total = columns.is_token_count(name) or columns.is_sample_count(name)
         if number.unit == "ms" and (_DURATIONS.search(label) or _STEP_DURATIONS.search(label)):
             fields.setdefault(STEP_SECONDS, number.field(STEP_SECONDS, scale=1e-3))
         elif number.unit == "s" and _STEP_DURATIONS.search(label):
             fields.setdefault(STEP_SECONDS, number.field(STEP_SECONDS))
         elif columns.is_gradient_norm(name) or name == "epoch":
             fields.setdefault(name, number.field(name))
-        elif columns.is_batch_size(name) or (is_total and not number.unit):
+            fields |= {total.name: total for total in _total(number, EPOCHS) if name == "epoch"}
+        elif columns.is_count(name) and (columns.is_batch_size(name) or not number.unit):
             fields.setdefault(name, number.field(name, is_count=True))
     if STEP_SECONDS not in fields and (clock := _CLOCK.search(line)):
         fields["wall time"] = Field("wall time", slice(*clock.span()), _seconds)

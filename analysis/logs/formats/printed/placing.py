@@ -23,37 +23,23 @@ class Places:
     continued: "array[int]" = field(default_factory=lambda: array("q"))  # rows with the step of a line above
     evaluated: list[tuple[int, float]] = field(default_factory=list)  # a row, and the step of the evaluation
     last_epoch: float | None = None  # in the summary with which transformers ends
-
-
-class Bars:
-    """The progress bars between the rows."""
-
-    def __init__(self) -> None:
-        self.seen = array("d")  # for each: the row above it, its count and its total
-        self.counted = False
-        self._epoch: float | None = None
-        self._before = self._length = 0.0
-
-    def add(self, row: int, count: float, total: float) -> None:
-        self.seen.extend((row, count, total))
-
-    def over_epochs(self, count: float, total: float, epoch: float | None) -> float:
-        """The count from the start of the run, for a bar that starts again with each epoch."""
-        if epoch is not None and self._epoch is not None and epoch > self._epoch:
-            self._before += self._length
-        self.counted, self._epoch, self._length = True, epoch, total if total > count else count
-        return self._before + count
+    bars: "array[float]" = field(
+        default_factory=lambda: array("d")
+    )  # the row above each, its count, its total
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a step that is not finite is refused later
-def place_rows(log: Log, places: Places, bars: Bars) -> None:
+def place_rows(log: Log, places: Places) -> None:
     steps = np.array(log.columns[STEP].values)  # one for each row
     named = ~np.isnan(steps)
     named[np.array(places.continued, dtype=int) - 1] = False
     _name_bare_losses(log)
     losses = [name for name in log.filled() if log.choice.is_loss(name)]
     if np.isnan(steps[_rows(log, losses)]).all():
-        _place_by_progress(log, steps, losses, places, bars)
+        _place_by_samples(log, steps)
+        named |= ~np.isnan(steps) & ~named.any()
+    if np.isnan(steps[_rows(log, losses)]).all():
+        _place_by_progress(log, steps, losses, places)
     else:
         _place_validation(log, steps, losses, places)
     log.columns[STEP].values = array("d", steps.tobytes())
@@ -113,13 +99,22 @@ def _place_validation(log: Log, steps: Floats, losses: list[str], places: Places
             steps[own[-extra:]] = np.nan
 
 
-def _place_by_progress(log: Log, steps: Floats, losses: list[str], places: Places, bars: Bars) -> None:
+def _place_by_samples(log: Log, steps: Floats) -> None:
+    """MLPerf's logs count samples, and state how many of them make an update."""
+    sizes = {value for _, name, value in log.stated if name == "sequences" and value > 0}
+    counter = next(filter(columns.is_sample_count, log.columns), None)
+    if counter and len(sizes) == 1:
+        column = log.columns[counter]
+        steps[np.array(column.rows) - 1] = np.ceil(np.array(column.values) / sizes.pop())
+
+
+def _place_by_progress(log: Log, steps: Floats, losses: list[str], places: Places) -> None:
     """transformers prints no step, but logs at a fixed interval and draws a progress bar."""
     training = [name for name in losses if not columns.is_validation(name)] or losses
     if not training:
         return
     rows = _rows(log, [max(training, key=lambda name: len(log.columns[name].rows))])
-    seen = np.array(bars.seen).reshape(-1, 3)
+    seen = np.array(places.bars).reshape(-1, 3)
     seen = seen[(seen[:, 2] > 0) & (np.abs(seen) < 2**53).all(axis=1)]
     stated = [value for _, name, value in log.stated if name == "steps"]
     total = stated[-1] if stated else None

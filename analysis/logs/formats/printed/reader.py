@@ -8,8 +8,8 @@ from math import nan
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import PLANNED_STEPS, STEP_SECONDS, ColumnSelection, is_validation
-from lrplan.analysis.logs.formats.printed.fields import BAR, BAR_TOTAL, STEP, LineLayout, layout_of
-from lrplan.analysis.logs.formats.printed.placing import Bars, Places, place_rows
+from lrplan.analysis.logs.formats.printed.fields import BAR, BAR_TOTAL, EPOCHS, STEP, LineLayout, layout_of
+from lrplan.analysis.logs.formats.printed.placing import Places, place_rows
 from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text, uncompressed
 from lrplan.analysis.logs.log import WORDING, Column, Log, NotALogError
 
@@ -74,17 +74,39 @@ def _ending(line: str) -> str:
     return found[0] if found else ""
 
 
+class _Epochs:
+    """Counts on from the start of the run, where a count starts again with each epoch."""
+
+    def __init__(self) -> None:
+        self.before: dict[float, float] = {}  # the steps before each epoch
+        self.epoch = self.count = self.length = nan  # of the last line
+
+    def count_on(self, values: Values, total: float) -> None:
+        epoch, count, epochs = values["epoch"], values[STEP], values.pop(EPOCHS, nan)
+        if epoch not in self.before:
+            starts_again = epoch == self.epoch + 1 and count <= self.count
+            self.before[epoch] = self.before.get(self.epoch, 0) + (self.length if starts_again else 0)
+        self.epoch, self.count, self.length = epoch, count, total if total > count else count
+        values[STEP] += self.before[epoch]
+        if self.before[epoch] or epochs == 1:
+            values.pop(PLANNED_STEPS, None)
+            if total > 0 and epochs >= epoch and 0 not in self.before:
+                values[PLANNED_STEPS] = self.before[epoch] + total * (epochs - epoch + 1)
+
+
 class _LineReader:
     """Makes a row of each line that measures something. Those with no step get one in `finish`."""
 
     def __init__(self, log: Log) -> None:
-        self.log, self.bars, self.places = log, Bars(), Places()
+        self.log, self.epochs, self.places = log, _Epochs(), Places()
         self.wordings = log.labels[WORDING] = Column()
-        self.record: Values | None = None  # the step of the lines just above, which further lines may add to
-        self.opened_by_validation = self.record_measures = self.record_has_loss = False
+        self.record: tuple[LineLayout, Values] | None = (
+            None  # a line with a step, which later ones may add to
+        )
+        self.redrawn: tuple[LineLayout, Values] | None = None  # the last drawing of a progress bar
         self.iters = (1.0, 1.0)  # the last `iter` and `step` that stood on one line
-        self.total = self.trained = 0.0  # the planned steps, and the last step with a training loss
-        self.redrawn: tuple[LineLayout, Values] | None = None
+        self.total = self.trained = 0.0  # the planned steps, and the last named step with a training loss
+        self.counts_batches = False
 
     def take(self, layout: LineLayout, line: str, values: Values) -> None:
         log = self.log
@@ -94,8 +116,8 @@ class _LineReader:
             self._take_bar(layout, values)
         elif STEP in values:
             self._take_step(layout, line, values)
-        elif self.record is not None and (values or line[:1] in " \t"):
-            self._continue_record(self.record, layout, line, values)
+        elif self.record and (values or line[:1] in " \t"):
+            self._continue_record(*self.record, layout, line, values)
         else:
             self.record = None
             if layout.measures:
@@ -114,22 +136,17 @@ class _LineReader:
             elif not layout.losses or (total != self.total if self.total else total < self.trained):
                 self.record = None  # it counts the batches of one evaluation
                 return
-        self.record, self.opened_by_validation, self.record_measures = (
-            values,
-            layout.validates,
-            layout.measures,
-        )
-        self.record_has_loss = bool(layout.losses)
+        if layout.validates:
+            values[STEP] += self.epochs.before.get(values.get("epoch", nan), 0)
+        elif "epoch" in values and self.total and layout.losses:
+            self.epochs.count_on(values, self.total)
+        self.record = layout, values
         if layout.measures:
-            if self.log.last_row < 1000:
-                self._recognise(line)
+            if "consumed samples" in line:  # Megatron prints the learning rate after its scheduler's step
+                self.log.lr_offset = 0
+            elif "train_inner" in line:  # fairseq
+                self.log.unit = "bits"
             self._add(layout, values)
-
-    def _recognise(self, line: str) -> None:
-        if "consumed samples" in line:  # Megatron prints the learning rate after its scheduler's step
-            self.log.lr_offset = 0
-        elif "train_inner" in line:  # fairseq
-            self.log.unit = "bits"
 
     def _count_updates(self, layout: LineLayout, values: Values) -> None:
         """A trainer that prints both counts micro-batches in `iter`, and may print that alone too."""
@@ -142,72 +159,66 @@ class _LineReader:
         else:
             del values["iter"]
 
-    def _continue_record(self, record: Values, layout: LineLayout, line: str, values: Values) -> None:
-        opened_alone = not self.record_measures
+    def _continue_record(
+        self, opening: LineLayout, record: Values, layout: LineLayout, line: str, values: Values
+    ) -> None:
+        indented = line[:1] in " \t"
         if "in-loop eval" in line:
             self.places.evaluated.append((self.log.last_row, record[STEP]))
-        if layout.validates and layout.losses and not opened_alone:
+        if layout.validates and layout.losses and opening.measures:
             self._add(layout, values | {STEP: nan})
         elif "wall time" in values and not layout.measures:
             self.record = None  # another message of the logger
-        elif layout.losses and self.record_has_loss and line[0] not in " \t":
+        elif layout.losses and opening.losses and not indented:
             self.record = None  # the loss of a later step, which the line does not name
-        elif values and (layout.measures or (opened_alone and line[:1] in " \t")):
-            if self.opened_by_validation:
+        elif values and (layout.measures or (indented and not opening.measures)):
+            if opening.validates:
                 plain = {name for name in layout.losses if not is_validation(name)}
                 values = {f"validation {k}" if k in plain else k: value for k, value in values.items()}
-            shared = {name: record[name] for name in _OF_A_RECORD if name in record}
-            if self.log.choice.step in record:
-                shared[str(self.log.choice.step)] = record[STEP]
-            self._add(layout, values | shared, record)
+            shared = (STEP, PLANNED_STEPS, "epoch", "wall time", self.log.choice.step)
+            self._add(layout, values | {k: v for k, v in record.items() if k in shared}, continued=True)
 
     def _take_bar(self, layout: LineLayout, values: Values) -> None:
         """A progress bar is drawn many times at one count, and the last drawing has that count's loss."""
         count, total, self.record = values.pop(BAR), values.pop(BAR_TOTAL, nan), None
-        if not layout.measures:
-            if STEP not in values:
-                self.bars.add(self.log.last_row, count, total)
-            return
         if STEP not in values:
-            if not count:  # it still shows the last epoch's loss
+            if not layout.measures:
+                self.places.bars.extend((self.log.last_row, count, total))
+            # At 0 it still shows the last epoch's loss. Beside named steps, it counts something else.
+            if not (layout.measures and count) or self.trained:
                 return
-            values[STEP] = self.bars.over_epochs(count, total, values.get("epoch"))
-            if "epoch" not in values and total > 0:
+            values[STEP], self.counts_batches = count, True
+            if "epoch" in values:
+                self.epochs.count_on(values, total)
+            elif total > 0:
                 values[PLANNED_STEPS] = total
-        if self.redrawn and self.redrawn[1][STEP] == values[STEP]:
-            self.redrawn = None
-        self._flush()
-        self.redrawn = layout, values
+        if layout.measures:
+            if self.redrawn and self.redrawn[1][STEP] != values[STEP]:
+                self._flush()
+            self.redrawn = layout, values
 
     def _flush(self) -> None:
         if redrawn := self.redrawn:
             self.redrawn = None
             self._add(*redrawn)
 
-    def _add(self, layout: LineLayout, values: Values, record: Values | None = None) -> None:
-        if self.redrawn:
-            self._flush()
-        for name in layout.losses:
-            if values.get(name) == -1:  # torchtitan's mark for a pipeline stage that has no loss
-                return
-        log = self.log
-        log.add_numbers(values)
-        self.wordings.add_label(log.last_row, layout.wording)
-        if record:
-            self.places.continued.append(log.last_row)
+    def _add(self, layout: LineLayout, values: Values, continued: bool = False) -> None:
+        self._flush()
+        if -1 in map(values.get, layout.losses):  # torchtitan's mark for a pipeline stage that has no loss
+            return
+        self.log.add_numbers(values)
+        self.wordings.add_label(self.log.last_row, layout.wording)
+        if continued:
+            self.places.continued.append(self.log.last_row)
 
     def finish(self) -> Log:
         self._flush()
-        log = self.log
-        if self.bars.counted:
-            log.note(
+        if self.counts_batches:
+            self.log.note(
                 "row_counter",
                 "The steps are the counts of a progress bar. If gradients were accumulated, those are not "
                 "updates: give a log that names its steps, such as Lightning's metrics.csv.",
             )
-        if log.last_row:
-            place_rows(log, self.places, self.bars)
-        return log
-
-
-_OF_A_RECORD = (STEP, PLANNED_STEPS, "epoch", "wall time")
+        if self.log.last_row:
+            place_rows(self.log, self.places)
+        return self.log
