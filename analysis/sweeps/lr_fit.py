@@ -74,7 +74,8 @@ class LRFit:
 
     def describe_interval(self) -> str:
         if self.low and self.high:
-            return f"{lr_text(self.low)} to {lr_text(self.high)}"
+            whole = (self.low, self.high) == (self.lrs[0], self.lrs[-1])
+            return f"{lr_text(self.low)} to {lr_text(self.high)}{' (whole grid)' if whole else ''}"
         if self.low:
             return f"above {lr_text(self.low)}"
         return f"below {lr_text(self.high)}" if self.high else "unknown"
@@ -107,6 +108,10 @@ def fit_best_lr(lrs: ArrayLike, losses: ArrayLike) -> LRFit:
         low, high = _interval(lrs, values, best)
     else:
         low, high = valley.bracket
+    # An end that only ran out of grid is open, unless the run there is clearly worse than the best.
+    is_flat = valley.means - valley.lowest <= TOLERANCE * abs(valley.lowest)
+    low = 0.0 if is_flat[0] and low == min(grid[0], best) else low
+    high = math.inf if is_flat[-1] and high == max(grid[-1], best) else high
     edge = None
     if not grid[0] < best < grid[-1] or winner in (grid[0], grid[-1]):
         edge = "lowest" if winner == grid[0] or (best <= grid[0] and winner != grid[-1]) else "highest"

@@ -48,7 +48,8 @@ def transfer(inputs: Inputs) -> Figure:
             axes.plot(FRACTIONS[1:], ratios, style, label=f"theory, T = {steps:,}")
     if inputs.real:  # its 1-sqrt runs have only one fraction, and so no ratio
         fits = inputs.real.sweep_124m()
-        best, low, high = np.log([(fit.best_lr, fit.low, fit.high) for fit in fits.values()]).T
+        ends = [(fit.best_lr, fit.low or fit.lrs[0], fit.high or fit.lrs[-1]) for fit in fits.values()]
+        best, low, high = np.log(ends).T  # an open end is drawn to the end of the grid
         label = "124M sweep, 90% interval of γ*(c)"
         row[0].errorbar(
             list(fits),

@@ -36,8 +36,21 @@ def test_the_interval_holds_the_true_best_lr_nine_times_in_ten_or_a_little_more(
 
 
 def test_three_lrs_say_only_that_the_minimum_lies_between_the_outer_two():
-    fit = fit_best_lr([5e-4, 1e-3, 2e-3], [3.01, 3.0, 3.005])
+    fit = fit_best_lr([5e-4, 1e-3, 2e-3], [3.02, 3.0, 3.01])
     assert (fit.low, fit.high, fit.edge) == (5e-4, 2e-3, None)
+    assert fit.describe_interval() == "5e-4 to 2e-3 (whole grid)"
+
+
+@pytest.mark.parametrize(
+    ("losses", "interval"),
+    [
+        ([3.01, 3.0, 3.005], "above 5e-4"),
+        ([3.03, 3.002, 3.0], "above 5e-4"),
+        ([3.001, 3.0, 3.03], "below 2e-3"),
+    ],
+)
+def test_an_end_of_the_grid_whose_run_is_as_good_as_the_best_is_no_limit(losses, interval):
+    assert fit_best_lr([5e-4, 1e-3, 2e-3], losses).describe_interval() == interval
 
 
 @pytest.mark.parametrize(
