@@ -1,4 +1,4 @@
-// What every chart has: line styles, a legend, zoom by mouse or finger, and a picture to save.
+// What every chart has: line styles, a legend, a tooltip, zoom by mouse or finger, and a picture to save.
 "use strict";
 
 const data = JSON.parse(document.getElementById("data").textContent);
@@ -11,10 +11,16 @@ const WIDTHS = [2, 1, 3, 1.5];
 const FONT = { family: "system-ui, sans-serif", size: 12, color: "#1b1f24" };
 const CONFIG = { responsive: true, displayModeBar: false, showTips: false, doubleClick: false };
 const SHORTEST_SWIPE = 24; // pixels; anything shorter is a tap
+const MOST_LABELS = 10; // in a tooltip; more runs are given by their numbers
 
 // Plotly reads a name as HTML.
 const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-const wrapped = (name) => (name.match(/.{1,36}(?:\s|$)|.{1,36}/gsu) ?? []).map(asText).join("<br>");
+const element = (tag, text = "") => Object.assign(document.createElement(tag), { textContent: text });
+
+// The data is already rounded, so these only spell it as the rest of the page does.
+const lossText = (loss) => loss.toFixed(4);
+const lrText = (lr) => (lr && lr < 0.1 ? lr.toExponential() : String(lr));
+const stepText = (step) => `step ${step.toLocaleString("en")}`;
 
 function lineStyle(index) {
   const dash = DASHES[index % DASHES.length].map((length) => `${length}px`).join(",") || "solid";
@@ -29,9 +35,10 @@ function swatch({ color, dash, width }) {
 
 // `key` is shared by all that stands for one thing: its lines, its legend entries and its row.
 function trace({ x, y }, label, key, line, more = {}) {
-  const hovertemplate = "%{fullData.name}<br>step %{x:,}: <b>%{y:.5~g}</b><extra></extra>";
-  return { x, y, name: wrapped(label), meta: { label, key }, uid: key, mode: "lines", line, hovertemplate, ...more };
+  return { x, y, name: asText(label), meta: { label, key }, uid: key, mode: "lines", line, ...more };
 }
+
+const nearest = (items, distance) => items.reduce((a, b) => (distance(b) < distance(a) ? b : a));
 
 function padded(low, high, share = 0.06) {
   return high > low ? [low - share * (high - low), high + share * (high - low)] : undefined;
@@ -63,13 +70,20 @@ function scrollInside(list, item) {
 
 for (const type of ["pointerover", "focusin"]) {
   document.addEventListener(type, ({ target, relatedTarget }) => {
-    // Within a chart, Plotly's hover decides.
+    // Within a chart, the tooltip decides.
     if (!target.closest(".chart")?.contains(relatedTarget)) pickOut(target.closest("[data-key]")?.dataset.key);
   });
 }
 
+function hideTooltip() {
+  byId("tooltip").hidden = true;
+  document.querySelectorAll(".chart").forEach((plot) => plot.style.removeProperty("--width"));
+}
+
+for (const type of ["pointerdown", "scroll"]) document.addEventListener(type, hideTooltip); // no finger "leaves"
+
 class Chart {
-  zoom = {}; // what the user chose for each axis; it outlasts a change of lines
+  zoom = {}; // what the user chose for each axis; it outlasts a change of lines while any is in view
 
   constructor(id) {
     this.plot = byId(id);
@@ -77,13 +91,87 @@ class Chart {
   }
 
   // A chart that the page does not have draws nothing.
-  draw(traces, layout) {
+  draw(traces, layout, { xText = stepText, yText = lossText } = {}) {
     if (!this.plot) return;
-    const isNew = !this.traces;
-    Object.assign(this, { traces, layout });
+    const [isNew, hasNewAxis] = [!this.traces, xText !== this.xText];
+    Object.assign(this, { traces, layout, xText, yText });
+    if (hasNewAxis) this.zoom = {};
     this.render();
+    if (Object.keys(this.zoom).length && !traces.some((each) => this.isInView(each))) this.setZoom({});
     this.drawLegend();
     if (isNew) this.listen();
+  }
+
+  // From the values of a trace to the pixels of the window.
+  scales(each = {}) {
+    const { left, bottom, width, height } = this.plot.querySelector(".nsewdrag").getBoundingClientRect();
+    const scale = ({ type, range: [from, to] }, start, length) => (value) =>
+      start + (length * ((type === "log" ? Math.log10(value) : value) - from)) / (to - from);
+    const { xaxis, yaxis, yaxis2 } = this.plot.layout;
+    return [scale(xaxis, left, width), scale(each.yaxis ? yaxis2 : yaxis, bottom, -height)];
+  }
+
+  // A close zoom may show only the stretch between two points.
+  isInView(each) {
+    const { left, right, top, bottom } = this.plot.querySelector(".nsewdrag").getBoundingClientRect();
+    const [across, down] = this.scales(each);
+    const meets = (pixels, low, high) => Math.min(...pixels) <= high && Math.max(...pixels) >= low;
+    return each.x.some((_, i) => {
+      const [xs, ys] = [each.x.slice(i, i + 2), each.y.slice(i, i + 2)];
+      return !ys.includes(null) && meets(xs.map(across), left + 1, right - 1) && meets(ys.map(down), top, bottom);
+    });
+  }
+
+  // Each line's point at the step under the pointer, highest first. An end within `reach` pixels attracts it.
+  pointsAt(pixel, reach) {
+    const [across] = this.scales();
+    const away = (x) => Math.abs(across(x) - pixel);
+    const lines = this.traces.filter(({ x, hoverinfo }) => x.length && hoverinfo !== "skip");
+    if (!lines.length) return {};
+    const end = nearest(lines.map(({ x }) => x.at(-1)), away);
+    const at = away(end) <= reach ? end : nearest(lines.flatMap(({ x }) => x), away);
+    const points = lines.flatMap((each) => {
+      const all = [...each.x.keys()];
+      const closest = nearest(all, (i) => Math.abs(each.x[i] - at));
+      const passes = (each.x[0] <= at && at <= each.x.at(-1)) || Math.abs(across(each.x[closest]) - across(at)) <= reach;
+      const found = each.mode === "markers" ? all.filter((i) => each.x[i] === at) : passes ? [closest] : [];
+      return found.map((i) => ({ each, x: each.x[i], y: each.y[i], step: each.steps?.[i] }));
+    });
+    return { at, points: points.sort((a, b) => (b.y ?? Infinity) - (a.y ?? Infinity)) };
+  }
+
+  showTooltip({ clientX, clientY }, reach) {
+    const { at, points } = this.pointsAt(clientX, reach);
+    if (!points) return;
+    const list = element("ul");
+    list.className = points.length > MOST_LABELS ? "many" : "";
+    for (const { each, x, y, step } of points) {
+      const { key, label, note } = each.meta;
+      const item = list.appendChild(element("li"));
+      const place = [x !== at && this.xText(x), step !== undefined && stepText(step)].filter(Boolean);
+      item.dataset.key = key;
+      item.innerHTML = swatch(each.line);
+      item.append(element("span", (list.className && key.match(/^run(\d+)$/)?.[1]) || (note ?? label)));
+      if (!list.className) item.append(element("small", place.join(", ")));
+      else if (x !== at) item.append("~");
+      item.append(element("b", y === null ? "NaN" : this.yText(y)));
+    }
+    const tooltip = byId("tooltip");
+    tooltip.replaceChildren(element("b", this.xText(at)), list);
+    if (list.className && points.some(({ x }) => x !== at)) tooltip.append(element("small", "~ at the nearest point"));
+    tooltip.hidden = false;
+    const { offsetWidth: width, offsetHeight: height } = tooltip;
+    tooltip.style.setProperty("--left", `${Math.max(0, clientX > innerWidth / 2 ? clientX - width - 24 : clientX + 24)}px`);
+    tooltip.style.setProperty("--top", `${Math.max(0, Math.min(clientY - height / 2, innerHeight - height))}px`);
+    this.mark(this.scales()[0](at) - 1, this.scales()[0](at) + 1);
+    const away = ({ each, y }) => Math.abs(this.scales(each)[1](y) - clientY);
+    const closest = nearest(points, away);
+    pickOut(away(closest) <= 10 && closest.each.meta.key);
+  }
+
+  mark(left, right) {
+    this.plot.style.setProperty("--from", `${Math.min(left, right) - this.plot.getBoundingClientRect().left}px`);
+    this.plot.style.setProperty("--width", `${Math.abs(right - left)}px`);
   }
 
   fullLayout() {
@@ -93,8 +181,7 @@ class Chart {
       margin: { l: 44, r: 16, t: 8, b: 48 },
       font: FONT,
       showlegend: false,
-      hovermode: "closest",
-      hoverdistance: 60,
+      hovermode: false,
       xaxis: { ...axis, title: { text: "step" }, exponentformat: "SI", ...xaxis },
       yaxis: { ...axis, ...yaxis },
       ...more,
@@ -130,8 +217,8 @@ class Chart {
   listen() {
     const { plot } = this;
     const axes = () => ["xaxis", "yaxis", "yaxis2"].filter((name) => plot.layout[name]);
-    plot.on("plotly_hover", ({ points }) => pickOut(points[0].data.meta?.key));
-    plot.on("plotly_unhover", () => plot.matches(":hover") && pickOut()); // else a row may have taken over
+    plot.addEventListener("pointermove", (event) => event.pointerType !== "touch" && this.showTooltip(event, 4));
+    plot.addEventListener("pointerleave", ({ pointerType }) => pointerType !== "touch" && hideTooltip());
     plot.on("plotly_doubleclick", () => setTimeout(() => this.setZoom({})));
     plot.on("plotly_relayout", (changes) => {
       for (const name of axes()) {
@@ -150,30 +237,21 @@ class Chart {
     this.listenToFingers();
   }
 
-  // Plotly never sees a finger, so it cannot hold the page. A tap reads a value, and a sideways swipe zooms.
+  // Plotly never sees a finger, so it cannot hold the page. A tap reads the lines, and a sideways swipe zooms.
   listenToFingers() {
     const { plot } = this;
     let from;
-    const mark = (left, right) => {
-      const edge = plot.getBoundingClientRect().left;
-      plot.style.setProperty("--from", `${Math.min(left, right) - edge}px`);
-      plot.style.setProperty("--width", `${Math.abs(right - left)}px`);
-    };
     const onFinger = (type, act) =>
       plot.addEventListener(type, (event) => event.pointerType === "touch" && event.isPrimary && act(event));
     plot.addEventListener("touchstart", (event) => event.stopPropagation(), { capture: true, passive: true });
     plot.addEventListener("touchend", (event) => event.cancelable && event.preventDefault()); // no mouse click
     onFinger("pointerdown", ({ clientX }) => (from = clientX));
-    document.addEventListener("pointerdown", ({ target }) => {
-      if (!plot.contains(target) && plot.querySelector(".hovertext")) Plotly.Fx.unhover(plot); // no finger "leaves"
-    });
-    onFinger("pointermove", ({ clientX }) => mark(from, clientX));
-    onFinger("pointercancel", () => mark(0, 0));
-    onFinger("pointerup", ({ clientX, clientY }) => {
-      mark(0, 0);
-      const area = plot.querySelector(".nsewdrag");
-      if (Math.abs(clientX - from) >= SHORTEST_SWIPE) this.zoomTo([from, clientX], area.getBoundingClientRect());
-      else area.dispatchEvent(new MouseEvent("mousemove", { clientX, clientY, bubbles: true }));
+    onFinger("pointermove", ({ clientX }) => this.mark(from, clientX));
+    onFinger("pointercancel", hideTooltip);
+    onFinger("pointerup", (event) => {
+      hideTooltip();
+      if (Math.abs(event.clientX - from) < SHORTEST_SWIPE) this.showTooltip(event, 12);
+      else this.zoomTo([from, event.clientX], plot.querySelector(".nsewdrag").getBoundingClientRect());
     });
   }
 
@@ -189,10 +267,7 @@ class Chart {
   // The page's legend is HTML, so the picture gets Plotly's, and the height that it needs.
   savePicture() {
     const title = this.plot.closest("figure").querySelector("h3").textContent;
-    const lines = this.traces.map((each) => {
-      const label = each.meta?.label;
-      return { ...each, name: asText(label ?? ""), showlegend: Boolean(label) };
-    });
+    const lines = this.traces.map((each) => ({ ...each, showlegend: Boolean(each.meta.label) }));
     const labels = this.traces.flatMap(({ meta }) => meta?.label ?? []);
     const layout = {
       ...this.fullLayout(),

@@ -1,20 +1,21 @@
 """The lines of a report's charts, as plain data for page.js."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.report.runs import RunEntry, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleGroup, SweepFit
 from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit
+from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.scheduler import bound
 
 Line = dict[str, Any]
+Writer = Callable[[float], str]
 
 POINTS_IN_ALL = 60_000  # of one chart, shared among its runs
 FEWEST_POINTS, MOST_POINTS = 200, 4000  # of one line
@@ -23,8 +24,13 @@ MOST_SHOWN = 8  # runs, when the page opens
 LONGEST_BOUND = 2_000_000  # steps
 
 
-def line(x: ArrayLike, y: ArrayLike, points: int = MOST_POINTS, since: int = 0) -> Line:
-    """About `points` points at most. Each stretch keeps its lowest and highest, so no spike is lost."""
+def line(
+    x: ArrayLike, y: ArrayLike, points: int = MOST_POINTS, since: int = 0, text: Writer = loss_text
+) -> Line:
+    """About `points` points at most. Each stretch keeps its lowest and highest, so no spike is lost.
+
+    Values are rounded here, by `text`, so that a tooltip has the digits of the rest of the page.
+    """
     xs, ys = np.asarray(x), np.asarray(y, dtype=np.float64)
     xs, ys = xs[xs >= since], ys[xs >= since]
     if len(ys) > points:
@@ -34,7 +40,7 @@ def line(x: ArrayLike, y: ArrayLike, points: int = MOST_POINTS, since: int = 0) 
         ends = [starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1), [0, len(ys) - 1]]
         keep = np.unique(np.concatenate(ends))
         xs, ys = xs[keep], ys[keep]
-    return {"x": xs.tolist(), "y": [float(f"{v:.6g}") if math.isfinite(v) else None for v in ys.tolist()]}
+    return {"x": xs.tolist(), "y": [float(text(v)) if math.isfinite(v) else None for v in ys.tolist()]}
 
 
 def charted_stores(tree: Sequence[RunEntry]) -> list[str]:
@@ -49,51 +55,42 @@ def run_lines(tree: Sequence[RunEntry], chosen: RunEntry) -> list[dict[str, Any]
     lineage = [chosen, *chosen.ancestors]
     nearest = [*lineage, *(entry for entry in lineage[-1].family() if entry not in lineage)]
     shown = tree if len(tree) <= MOST_SHOWN else nearest[:MOST_SHOWN]
-    lines, stores = [], charted_stores(tree)
-    for entry in tree:
-        curve, norms = entry.curve, entry.curve.grad_norms
-        joint = max(curve.steps[curve.steps <= entry.start], default=0)  # so that it meets its parent's line
-        lines.append(
-            {
-                "number": entry.number,
-                "name": curve.name,
-                "label": entry.label,
-                "words": _words(entry),
-                "parameters": entry.parameters,
-                "shown": entry in shown,
-                "loss": line(curve.steps, curve.losses, points, joint),
-                "rate": line(np.arange(1, len(curve.lrs) + 1), curve.lrs, points // 2, entry.start),
-                "norm": norms and line(norms.steps, norms.values, points, entry.start),
-                **{
-                    f"store{i}": line(list(losses), list(losses.values()), points // 2, joint)
-                    for i, name in enumerate(stores)
-                    if (losses := entry.store_curves.get(name))
-                },
-            }
-        )
-    return lines
+    stores = charted_stores(tree)
+    return [_run(entry, points, stores) | {"shown": entry in shown} for entry in tree]
 
 
-def _words(entry: RunEntry) -> str:
-    """What the filter searches first."""
-    family = "wsd" if 0 < entry.kind.cooldown < 1 and entry.kind.shape != "other" else ""
-    return " ".join([entry.title, *entry.details, entry.changed, family, entry.health.kind])
-
-
-def comparison_lines(comparison: Comparison, chosen: RunEntry) -> dict[str, Any]:
-    curve = chosen.curve
+def _run(entry: RunEntry, points: int, stores: Sequence[str]) -> dict[str, Any]:
+    curve, norms = entry.curve, entry.curve.grad_norms
+    joint = max(curve.steps[curve.steps <= entry.start], default=0)  # so that it meets its parent's line
+    corners = sorted({0, entry.start, len(curve.lrs), *(change.step for change in curve.changes)})
+    is_wsd = 0 < entry.kind.cooldown < 1 and entry.kind.shape != "other"
     return {
-        "measured": line(curve.steps, curve.losses, 1000),
-        "column": chosen.loss_name,
-        "forecast": _forecasts(comparison, curve),
-        "bound": _bounds(comparison),
+        "number": entry.number,
+        "name": curve.name,
+        "label": entry.label,
+        "settings": [entry.title, *entry.details, entry.health.kind],
+        "wsd": entry.kind.cooldown if is_wsd else None,
+        "tokens": [[step, entry.tokens_at(step)] for step in corners],
+        "loss": line(curve.steps, curve.losses, points, joint),
+        "rate": line(np.arange(1, len(curve.lrs) + 1), curve.lrs, points // 2, entry.start, lr_text),
+        "norm": norms and line(norms.steps, norms.values, points, entry.start, "{:.4g}".format),
+        **{
+            f"store{i}": line(list(losses), list(losses.values()), points // 2, joint)
+            for i, name in enumerate(stores)
+            if (losses := entry.store_curves.get(name))
+        },
     }
 
 
-def _forecasts(comparison: Comparison, curve: LossCurve) -> list[Line]:
-    if comparison.forecast is None:
+def comparison_lines(comparison: Comparison, chosen: RunEntry) -> dict[str, Any]:
+    measured = {"name": f"measured {chosen.loss_name}", **line(chosen.curve.steps, chosen.curve.losses, 1000)}
+    return {"measured": measured, "forecast": _forecasts(comparison), "bound": _bounds(comparison)}
+
+
+def _forecasts(comparison: Comparison) -> list[Line]:
+    curve, planned = comparison.history.curve, comparison.history.schedule
+    if comparison.forecast is None or curve is None:
         return []
-    planned = comparison.history.schedule
     steps = np.unique(np.linspace(max(curve.steps[0], 1), planned.steps, 200).round().astype(np.int64))
     lrs = comparison.history.lrs(planned, planned.steps)
     lines = [{"name": "as planned", **line(steps, comparison.forecast.predict(lrs, steps))}]
@@ -132,9 +129,9 @@ def sweep_lines(member: ScheduleGroup) -> dict[str, Any]:
     lrs = np.geomspace(fit.lrs[0], fit.lrs[-1], 60)
     return {
         "name": schedule_name(member.kind),
-        "runs": line(fit.lrs, fit.losses),
-        "fit": line(lrs, fit.loss_at(lrs)),
-        "best": line([fit.best_lr], [fit.best_loss]) if fit.best_lr and fit.best_loss else None,
+        "runs": line([float(lr_text(lr)) for lr in fit.lrs], fit.losses),
+        "fit": line(lrs, fit.loss_at(lrs), text=str),
+        "best": fit.best_lr and fit.best_loss and line([float(lr_text(fit.best_lr))], [fit.best_loss]),
         "interval": [fit.low, fit.high],
         "predicted": None if member.is_reference else member.predicted_lr,
         "losses": _valley(fit),

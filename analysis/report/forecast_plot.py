@@ -14,6 +14,7 @@ from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.planning.candidate import LEVEL, Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.report.pictures import STYLES
+from lrplan.analysis.wording import loss_text
 
 _MOST_POINTS = 1500
 _SETTLED = 0.3  # of the log: earlier losses would set the scale, and flatten all that follows
@@ -36,9 +37,8 @@ def draw(comparison: Comparison, candidates: Mapping[str, Candidate], target: fl
     for (label, candidate), (colour, dash) in zip(ordered, styles, strict=False):
         style: dict[str, Any] = {"color": colour, "linestyle": dash}
         steps, (values, low, high) = comparison.path(candidate)
-        loss.plot(
-            steps, values, label=f"{label}: {values[-1]:.3f} ({low[-1]:.3f} to {high[-1]:.3f})", **style
-        )
+        end, least, most = (loss_text(row[-1]) for row in (values, low, high))
+        loss.plot(steps, values, label=f"{label}: {end} ({least} to {most})", **style)
         if candidate is banded:
             loss.fill_between(steps, low, high, color=colour, alpha=0.15, linewidth=0)
         beside = steps[-1] + 0.01 * width * ends.count(steps[-1])  # bars at one step would hide each other

@@ -32,6 +32,8 @@ def labelled_tree(curves: Sequence[LossCurve]) -> list[RunEntry]:
         entry.title = entry.curve.name if has_short_names else entry.label
         shown = [key for key, text in own.items() if key in MAJOR or (key, text) not in common]
         entry.details = [own[key] for key in shown if has_short_names or (key, own[key]) in common]
+        if (peak := lr_text(entry.curve.peak_lr)) != lr_text(entry.lr):
+            entry.details.append(f"peak lr {peak}")
         if has_short_names:
             apart = (entry.parent and entry.changed) or entry.label
             entry.label = f"{entry.title} ({apart})" if apart else entry.title

@@ -5,14 +5,14 @@ const RIGHT_AXIS = { overlaying: "y", side: "right", tickmode: "auto", showgrid:
 
 function drawComparison() {
   const thin = { color: "#1b1f24", dash: "solid", width: 1 };
-  const measured = () => trace(data.measured, `measured ${data.column}`, "measured", thin);
+  const measured = () => trace(data.measured, data.measured.name, "measured", thin);
   const band = (data.forecast.find((course) => course.band)?.band ?? []).map((edge, i) => ({
     ...edge,
     mode: "lines",
-    line: { width: 0 },
+    line: { color: "#535c66", dash: "solid", width: 0 },
     fill: i ? "tonexty" : "none",
     fillcolor: "rgba(83, 92, 102, 0.16)",
-    hovertemplate: `90% interval, ${i ? "high" : "low"} end: %{y:.4f}<extra></extra>`,
+    meta: { key: "band", note: `90% interval, ${i ? "high" : "low"} end` },
   }));
   const courses = (lines, more) => lines.map((each, i) => trace(each, each.name, `course${i}`, lineStyle(i), more));
   const forecasts = [...band, measured(), ...courses(data.forecast)];

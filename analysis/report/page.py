@@ -10,6 +10,7 @@ from jinja2 import Environment, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.report.charts import (
@@ -22,14 +23,13 @@ from lrplan.analysis.report.charts import (
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, RunEntry, as_csv, schedule_name
 from lrplan.analysis.sweeps.fit import ScheduleGroup, SweepFit, fit_sweep
-from lrplan.analysis.wording import duration_text, loss_text, lr_text
+from lrplan.analysis.wording import duration_text, loss_text, lr_text, short
 from lrplan.records.outputs import write_output
 
 Commands = Callable[[Candidate], str | None]  # gives the command that carries out a candidate
 
 OPENING = "<!DOCTYPE html>\n<!-- lrplan report, format "  # how a report is told from any other file
-FORMAT_VERSION = 1
-SCRIPTS = ("chart.js", "runs.js", "page.js", "sweep.js", "memory.js")  # the others use the first
+SCRIPTS = ("chart.js", "filter.js", "runs.js", "page.js", "sweep.js", "memory.js")  # in order of need
 
 
 class ReportError(ValueError):
@@ -49,31 +49,23 @@ def _is_report_or_empty(file: Path) -> bool:
 
 
 def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, commands: Commands) -> None:
-    page = _render(tree, comparison, commands)
-    check_destination(out)
-    write_output(out, page.encode(errors="replace"))  # a file name may not be UTF-8
-
-
-def _render(tree: Sequence[RunEntry], comparison: Comparison, commands: Commands) -> str:
     assert comparison.history.curve is not None
     chosen = next(entry for entry in tree if entry.curve.name == comparison.history.curve.name)
     sweep = _sweep(tree)
     groups = sweep_groups(sweep)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters |= {"count": "{:,}".format, "loss": loss_text, "lr": lr_text}
-    jinja.filters |= {"duration": duration_text, "schedule_name": schedule_name}
+    jinja.filters |= {"duration": duration_text, "short": short, "schedule_name": schedule_name}
     jinja.filters["with_numbers"] = partial(with_numbers, tree)
     jinja.filters["measured_on"] = partial(_measured_on, tree)
     jinja.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     page = jinja.from_string(_asset("page.html")).render(
         tree=tree,
         chosen=chosen,
-        longest=max(len(entry.curve.lrs) for entry in tree),
         comparison=comparison,
         commands=commands,
-        skipped=[note for entry in tree for note in entry.curve.notes if note.kind == "skipped"],
         loss_names=_loss_names(tree),
-        log_notes=_log_notes(tree),
+        notes=_notes(tree),
         stores=charted_stores(tree),
         full_split=FULL_SPLIT,
         sweep=sweep,
@@ -88,7 +80,8 @@ def _render(tree: Sequence[RunEntry], comparison: Comparison, commands: Commands
         style=_asset("page.css"),
         scripts=[get_plotlyjs(), *map(_asset, SCRIPTS)],
     )
-    return f"{OPENING}{FORMAT_VERSION} -->\n{page}"
+    check_destination(out)
+    write_output(out, f"{OPENING}1 -->\n{page}".encode(errors="replace"))  # a file name may not be UTF-8
 
 
 def _sweep(tree: Sequence[RunEntry]) -> SweepFit | None:
@@ -115,30 +108,17 @@ def _loss_names(tree: Sequence[RunEntry]) -> str:
     return "; ".join(names.values())
 
 
-def _measured_on(tree: Sequence[RunEntry], members: Sequence[ScheduleGroup]) -> str:
-    """Which loss the fits took. One takes the full split only if all of its runs have that loss."""
-    kinds: dict[str, list[str]] = {}
-    for member in members:
-        entries = [entry for entry in tree if entry.curve.name in member.runs]
-        is_full = all(entry.curve.final_loss is not None for entry in entries)
-        last = _loss_names(entries)
-        kinds.setdefault(f"on {FULL_SPLIT}" if is_full else f"the last {last}", []).append(str(member.kind))
-    return "; ".join(
-        f"{kind} for {', '.join(names)}" if len(kinds) > 1 else kind for kind, names in kinds.items()
-    )
+def _measured_on(tree: Sequence[RunEntry], member: ScheduleGroup) -> str:
+    """Which loss its fit took. That is the full split only if all of its runs have that loss."""
+    entries = [entry for entry in tree if entry.curve.name in member.runs]
+    is_full = all(entry.curve.final_loss is not None for entry in entries)
+    return f"on {FULL_SPLIT}" if is_full else f"the last {_loss_names(entries)}"
 
 
-def _log_notes(tree: Sequence[RunEntry]) -> list[str]:
-    """What was taken from the logs and what was rebuilt: each note once, with the numbers of its runs."""
-    numbers: dict[str, list[str]] = {}
-    for entry in tree:
-        for note in entry.curve.notes:
-            if note.kind != "skipped":
-                numbers.setdefault(note, []).append(str(entry.number))
-    return [
-        note if len(which) == len(tree) else f"Run{'s' * (len(which) > 1)} {', '.join(which)}: {note}"
-        for note, which in numbers.items()
-    ]
+def _notes(tree: Sequence[RunEntry]) -> dict[Note, list[int]]:
+    """What was taken from the logs, rebuilt or skipped: each note once, with the numbers of its runs."""
+    notes = (note for entry in tree for note in entry.curve.notes)
+    return {note: [e.number for e in tree if note in e.curve.notes] for note in dict.fromkeys(notes)}
 
 
 def _asset(name: str) -> str:

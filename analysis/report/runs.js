@@ -1,43 +1,19 @@
-// The list of runs, its filter, and the charts of the ticked runs.
+// The list of runs, and the charts of the ticked runs.
 "use strict";
 
 const MOST_TAGS = 12;
-const NUMBER = /^(\d[\d,]*\.?\d*|\.\d+)(e[-+]?\d+)?([kmb])?$/;
-const UNITS = { k: 1e3, m: 1e6, b: 1e9 };
-
-function asNumber(word) {
-  const [, digits, exponent = "", unit] = word.match(NUMBER) ?? [];
-  return digits && Number(digits.replaceAll(",", "") + exponent) * (UNITS[unit] ?? 1);
-}
 
 const runs = data.runs.map((run, i) => {
   const row = byId("tree").children[i];
-  const words = run.words.toLowerCase();
-  const numbers = words.match(/(?<![\d.])\d+(,\d{3})*(\.\d+)?(e-?\d+)?([kmb]\b)?(?!-sqrt)/g) ?? [];
-  return { ...run, row, words, numbers: numbers.map(asNumber), box: row.querySelector("input") };
+  return { ...run, row, box: row.querySelector("input") };
 });
 const storeCharts = [...document.querySelectorAll("#stores .chart")].map(({ id }) => id);
 const runCharts = Object.fromEntries(["loss", ...storeCharts, "rate", "norm"].map((id) => [id, new Chart(id)]));
 const styles = new Map(); // of the ticked runs; a run keeps its own for as long as it is ticked
 
-// The page rounds a learning rate to three digits, and people round a model's size further.
-function hasValue({ number, numbers, parameters }, value) {
-  const tolerance = value < 1 ? 0.005 : 1e-9;
-  const isNear = (other, share) => Math.abs(other - value) <= share * value;
-  return value === number || numbers.some((other) => isNear(other, tolerance)) || isNear(parameters ?? NaN, 0.02);
-}
-
-// A long name may hold settings that the run did not use, so names count only where nothing else matches.
-function matcher(typed) {
-  const word = typed.replace(/[,;]$/, "");
-  const value = asNumber(word.replace(/^\w+[=:]/, ""));
-  const bySettings = (run) => (value === undefined ? run.words.includes(word) : hasValue(run, value));
-  return runs.some(bySettings) ? bySettings : (run) => run.name.toLowerCase().includes(word);
-}
-
 function filterRuns() {
-  const matchers = byId("filter").value.toLowerCase().split(/\s+/).filter(Boolean).map(matcher);
-  for (const run of runs) run.row.hidden = !matchers.every((matches) => matches(run));
+  const found = runsMatching(byId("filter").value);
+  for (const run of runs) run.row.hidden = !found.includes(run);
   byId("tree").scrollTop = 0;
   countRuns();
 }
@@ -69,22 +45,43 @@ function tag(number, { x, y, line }) {
   return { x: x[at], y: y[at], text: String(number), showarrow: false, bgcolor: "#fff", bordercolor: line.color };
 }
 
+const tokensText = (tokens) => `${tokens.toLocaleString("en")} tokens`;
+
+// `tokens` has the count at each step at which the batch size may have changed.
+function tokensAt({ tokens }, step) {
+  const next = tokens.findIndex(([corner], i) => i > 0 && corner >= step);
+  const [[from, before], [to, after]] = next > 0 ? tokens.slice(next - 1) : tokens.slice(-2);
+  return Math.round(before + ((step - from) * (after - before)) / (to - from));
+}
+
+// A step is no measure of the work done where batch sizes differ.
+function differInBatch(ticked) {
+  const corners = ticked.flatMap(({ tokens }) => tokens);
+  const sizes = corners.filter(([step]) => step).map(([step, count]) => count / step);
+  return corners.every(([, count]) => count !== null) && Math.max(...sizes) > 1.01 * Math.min(...sizes);
+}
+
 function drawRuns() {
   const ticked = runs.filter(({ box }) => box.checked);
   giveStyles(ticked);
   countRuns();
+  const byTokens = differInBatch(ticked);
   for (const [id, chart] of Object.entries(runCharts)) {
     const logged = ticked.filter((run) => run[id]?.x.length);
-    const traces = logged.map((run) =>
-      trace(run[id], `${run.number} ${run.label}`, run.row.dataset.key, lineStyle(styles.get(run))),
-    );
+    const traces = logged.map((run) => {
+      const steps = run[id].x;
+      const axis = byTokens ? { x: steps.map((step) => tokensAt(run, step)), steps } : {};
+      return trace(run[id], `${run.number} ${run.label}`, run.row.dataset.key, lineStyle(styles.get(run)), axis);
+    });
     if (id === "norm") traces.forEach(({ line }) => (line.width /= 2));
     const tags = logged.length > MOST_TAGS ? [] : logged.map((run, i) => tag(run.number, traces[i]));
     const text = ticked.length ? "No ticked run has logged this." : "Tick a run to see it here.";
     const nothing = { text, showarrow: false, xref: "paper", yref: "paper" };
     const yaxis = id === "rate" ? { rangemode: "tozero" } : { range: settledRange(traces) };
     const hidden = { xaxis: { visible: false }, yaxis: { visible: false }, annotations: [nothing] };
-    chart.draw(traces, logged.length ? { yaxis, annotations: tags } : hidden);
+    const xaxis = { title: { text: byTokens ? "tokens" : "step" } };
+    const texts = { xText: byTokens ? tokensText : stepText, yText: { rate: lrText, norm: String }[id] };
+    chart.draw(traces, logged.length ? { xaxis, yaxis, annotations: tags } : hidden, texts);
   }
 }
 

@@ -11,6 +11,7 @@ from lrplan.analysis.logs.columns import is_final_loss, is_validation
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
+from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.records.run import BRANCH_METHOD, Run, run_folder
 from lrplan.records.stages import describe_changes
 
@@ -37,10 +38,6 @@ class RunEntry:
     def health(self) -> Health:
         return health_of(self.curve)
 
-    @property
-    def diverged(self) -> bool:
-        return self.health.kind == "diverged"
-
     @cached_property
     def kind(self) -> Kind:
         return kind_of(self.curve.lrs)
@@ -51,8 +48,30 @@ class RunEntry:
 
     @property
     def lr(self) -> float:
-        """The peak, to the digits that the page shows."""
-        return float(f"{self.curve.peak_lr:.3g}")
+        """The peak, or the learning rate at which a branch went on, to the digits that the page shows."""
+        curve, origin = self.curve, self.curve.parent
+        if origin and origin.rho and curve.base_lr:
+            return float(lr_text(origin.rho * curve.base_lr))
+        own = curve.lrs[origin.step :] if origin else []
+        early = set(own[len(own) // 10 : len(own) // 5 + 2])  # after a ramp, and before a cooldown
+        return float(lr_text(early.pop() if len(early) == 1 else curve.peak_lr))
+
+    def tokens_at(self, step: int) -> float | None:
+        """None where the log does not tell, as before a change of batch size in another trainer's."""
+        if self.stored:
+            return self.stored.tokens_at(step)
+        if self.parent and step <= self.start:
+            return self.parent.tokens_at(step)
+        shared = self.parent.tokens_at(self.start) if self.parent else 0
+        changed = {key for change in self.curve.changes if change.step > self.start for key in change.keys}
+        if shared is None or not self.curve.tokens_per_step or changed & {"batch_size", "seq_len"}:
+            return None
+        return shared + (step - self.start) * self.curve.tokens_per_step
+
+    @property
+    def tokens(self) -> float | None:
+        """Those behind the last loss."""
+        return self.tokens_at(int(self.curve.steps[-1]))
 
     @property
     def steps(self) -> int:
@@ -75,12 +94,6 @@ class RunEntry:
         return found
 
     @property
-    def store_losses(self) -> dict[str, float]:
-        """Those of the last evaluation."""
-        last = max(map(max, self.store_curves.values()), default=0)
-        return {name: losses[last] for name, losses in self.store_curves.items() if last in losses}
-
-    @property
     def mixture(self) -> dict[str, float]:
         """Each store's share in the last stage. Empty for a log of another trainer."""
         return self.stored.stages[-1].mix if self.stored else {}
@@ -89,9 +102,8 @@ class RunEntry:
     def changed(self) -> str:
         """What it changed in its parent's recipe. If that is not on the page, every change since step 0."""
         if self.stored is None:
-            return "; ".join(
-                c.text for c in self.curve.stated_changes if self.parent and c.step == self.start
-            )
+            changes = [change for change in self.curve.changes if change.step >= self.start]
+            return " · ".join(f"{change.text} after step {change.step:,}" for change in changes)
         if self.parent and self.parent.stored:
             own, theirs = self.stored.stage_at(self.start), self.parent.stored.stage_at(self.start)
             if own.first_step != self.start or own == theirs:  # what happened there was its parent's doing
@@ -161,17 +173,19 @@ def _row(entry: RunEntry) -> dict[str, object]:
         "parent": parent and parent.curve.name,
         "branch_step": parent and entry.start,
         "schedule": entry.schedule,
-        "peak_lr": entry.lr,
+        "peak_lr": float(lr_text(curve.peak_lr)),
         "last_step": int(curve.steps[-1]),
         "column": curve.column,
-        "last_loss": round(float(curve.losses[-1]), 4),
-        "full_validation_loss": curve.final_loss and round(curve.final_loss, 4),
+        "last_loss": float(loss_text(curve.losses[-1])),
+        "full_validation_loss": curve.final_loss and float(loss_text(curve.final_loss)),
         "parent_number": parent and parent.number,
         "label": entry.label,
         "parameters": entry.parameters,
         "steps": entry.steps,
         "health": entry.health.kind,
         "changed": entry.changed,
+        "lr": entry.lr,
+        "tokens": entry.tokens and round(entry.tokens),
     }
 
 

@@ -13,6 +13,7 @@ from urllib.parse import unquote
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
+from training import train_words
 
 from lrplan.cli import main
 from lrplan.scheduler import cosine, wsd
@@ -23,6 +24,7 @@ HOSTILE = [
     '=SUM(1,2)"<!--',
 ]
 CHARTS = ["loss", "rate", "norm", "forecast", "bound", "sweep"]
+PHONE = {"viewport": {"width": 390, "height": 720}, "has_touch": True, "is_mobile": True}
 BROWSER_FLAGS = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
 
 
@@ -59,26 +61,43 @@ def browser(chromium):
         browser.close()
 
 
-@pytest.fixture
-def visit(browser):
-    """Open a page. The test fails if that logs an error, or asks for anything but itself."""
-    faults, pages = [], []
+@pytest.fixture(scope="module")
+def faults():
+    return []
 
-    def visit(file, **device):
-        page = browser.new_page(offline=True, **device)
-        page.set_default_timeout(300_000)
-        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        page.on("pageerror", faults.append)
-        own = (file.as_uri(), "blob:")
-        page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
-        page.goto(file.as_uri())
-        pages.append(page)
-        return page
 
-    yield visit
-    for page in pages:
-        page.close()
-    assert faults == []
+@pytest.fixture(autouse=True)
+def no_page_logs_an_error_or_asks_for_anything_but_itself(faults):
+    yield
+    found, faults[:] = faults[:], []
+    assert found == []
+
+
+@pytest.fixture(scope="module")
+def visit(browser, faults):
+    """Open a page. Loading one is slow, so the tests of one file on one device share it."""
+    pages = {}
+
+    def visit(file, phone=False):
+        if (file, phone) not in pages:
+            page = pages[file, phone] = browser.new_page(offline=True, **PHONE if phone else {})
+            page.set_default_timeout(300_000)
+            page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+            page.on("pageerror", faults.append)
+            own = (file.as_uri(), "blob:")
+            page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
+            page.goto(file.as_uri())
+        return pages[file, phone]
+
+    return visit
+
+
+def tooltip(page):
+    """Its heading, and the value of each line by its key."""
+    rows = page.locator("#tooltip li").evaluate_all(
+        "rows => rows.map(r => [r.dataset.key, r.lastChild.innerText])"
+    )
+    return page.inner_text("#tooltip > b"), dict(rows)
 
 
 def styles_in(page):
@@ -98,9 +117,8 @@ def test_every_chart_is_drawn_and_hostile_names_stay_text(cli, visit, tmp_path):
     assert [lines_in(page, chart) for chart in CHARTS] == [3, 3, 3, 9, 7, 1]
     assert page.locator("#tree .name").all_text_contents() == HOSTILE
     assert f"1 {HOSTILE[0]}" in page.locator("#loss-legend").inner_text()
-    for index, name in enumerate(HOSTILE):
-        page.evaluate("n => Plotly.Fx.hover('loss', [{curveNumber: n, pointNumber: 150}])", index)
-        page.locator("#loss .hovertext", has_text=name).wait_for(timeout=20_000)
+    page.mouse.move(*place(page, 0, 150))
+    assert all(name in page.text_content("#tooltip") for name in HOSTILE)
     assert page.evaluate("window.hacked") is None
     assert page.evaluate("new Set(loss.data.slice(0, 3).map(trace => trace.line.dash)).size") == 3
     assert float(page.locator(".group td").first.inner_text()) == pytest.approx(1e-3, rel=0.01)
@@ -131,8 +149,17 @@ def paper(public_logs, tmp_path_factory):
     return out
 
 
+def assert_figures_and_command_come_first(page):
+    figures, command, reason = (
+        page.locator(part).first.evaluate("part => part.offsetTop + part.offsetHeight")
+        for part in (".figures", ".command", "#reason")
+    )
+    assert figures < command < min(reason, PHONE["viewport"]["height"])
+
+
 def test_all_public_runs_fit_a_phone(visit, public_logs, paper):
-    page = visit(paper, viewport={"width": 360, "height": 740}, has_touch=True)
+    page = visit(paper, phone=True)
+    assert_figures_and_command_come_first(page)
     assert page.locator("#tree li").count() == 140
     runs = [json.loads(file.read_text()) for file in (public_logs / "paper").rglob("*.json")]
     resumed = [(run["name"], str(run["config"].get("resume_from")).split("/")) for run in runs]
@@ -143,7 +170,10 @@ def test_all_public_runs_fit_a_phone(visit, public_logs, paper):
     assert all(lines_in(page, chart) for chart in CHARTS if chart != "norm")
     page.click("#show")
     assert lines_in(page, "loss") == 140 and lines_in(page, "norm") > 10
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    page.touchscreen.tap(place(page, 0, -1)[0], page.locator("#loss").bounding_box()["y"] + 50)
+    assert page.locator("#tooltip").is_visible()
+    assert len(tooltip(page)[1]) > 30 and page.locator("#tooltip").bounding_box()["y"] > 0
     assert len(styles_in(page)) == len(set(page.locator("#loss-legend li").all_text_contents())) == 140
 
 
@@ -219,7 +249,28 @@ def test_the_public_runs_are_filtered_by_value_and_told_apart(visit, public_logs
     )
     assert found(page, "twostage") == 2  # only in names
     assert found(page, "7e-3") == 0 and "No run matches" in page.inner_text("#count")
-    assert found(page, "124M 0.001") == having(lr=1e-3, n_layer=12) == 37
+    assert found(page, "lr = 0.001") == found(page, "Learning rate: 1e-3") == 40
+    assert (
+        found(page, "wsd 20%")
+        == found(page, "20 % cooldown")
+        == found(page, "linear cooldown 0.2") + found(page, "1-sqrt")
+        > 30
+    )
+    assert found(page, "wsd 25k") == having(iterations=25000, scheduler="wsd")
+    for number in ("run 83", "#83", "83", "1"):
+        assert found(page, number) == 1
+        assert page.inner_text("#tree li:not([hidden]) .about > b") == number.lstrip("run #")
+    assert found(page, "chunk1") == having(dataset="slimpajama_chunk1")
+    assert found(page, "lr 0.2") == found(page, "run 25k") == 0  # those are a cooldown and a length
+    for label in page.locator("#tree .label").all_text_contents()[::20]:
+        found(page, label)
+        assert label in page.locator("#tree li:not([hidden]) .label").all_text_contents()
+    assert (
+        found(page, "124M learning rate 0.001")
+        == found(page, "124M 0.001")
+        == having(lr=1e-3, n_layer=12)
+        == 37
+    )
     page.click("#show")
     assert page.inner_text("#count") == "37 of 140 runs match · 37 in the charts"
     legend = page.locator("#loss-legend li").all_text_contents()
@@ -248,7 +299,18 @@ def test_the_public_runs_are_filtered_by_value_and_told_apart(visit, public_logs
         inside = [loss for loss in runs if low < loss < high]
         assert len(inside) >= 3 and max(inside) - min(inside) > (high - low) / 2
     assert page.input_value("#schedule") == "constant learning rate"
+    assert "Its lower end is only the grid's" in page.inner_text("#best")
     assert "“By the bound” is a prediction" in page.inner_text("#sweeps")
+
+    page.select_option("#group", "15,000 steps")
+    assert page.input_value("#schedule") == "constant learning rate"
+    assert "no sweep of constant learning rate over 15,000 steps" in page.inner_text("#best")
+    page.select_option("#schedule", "linear cooldown 0.8")  # its best run is the highest of three
+    assert "interval is above 5e-4. " in page.inner_text("#best") and "upper end is open" in page.inner_text(
+        "#best"
+    )
+    assert page.evaluate("sweep.layout.shapes[0].x1 == 10 ** sweep.layout.xaxis.range[1]")
+    assert page.locator("#sweep .annotation-text").all_text_contents() == ["open →"]
 
 
 def test_the_csv_of_the_public_runs_has_the_values_of_the_page_and_one_parent_for_a_branch(paper):
@@ -287,7 +349,7 @@ def place(page, line, point):
     """Where a point of the loss chart is on the screen."""
     page.locator("#loss").scroll_into_view_if_needed()
     box, ((left, right), (low, high)) = page.locator("#loss .nsewdrag").bounding_box(), ranges(page)
-    x, y = page.evaluate("([n, i]) => [loss.data[n].x[i], loss.data[n].y[i]]", [line, point])
+    x, y = page.evaluate("([n, i]) => [loss.data[n].x.at(i), loss.data[n].y.at(i)]", [line, point])
     across, down = (x - left) / (right - left), (high - y) / (high - low)
     return box["x"] + across * box["width"], box["y"] + down * box["height"]
 
@@ -350,8 +412,85 @@ def test_a_zoom_is_kept_a_reset_fits_the_runs_now_shown_and_back_restores_contro
     assert page.input_value("#filter") == "" and lines_in(page, "loss") != len(ticked)
 
 
+def show(page, words):
+    found(page, words)
+    page.press("#filter", "Enter")
+
+
+@pytest.mark.parametrize("zoom", [{"xaxis.range": [3000, 4000]}, {"yaxis.range": [2.0, 2.5]}], ids=str)
+def test_a_zoom_is_dropped_when_no_shown_run_is_in_view(visit, sweep, zoom):
+    page = visit(sweep)
+    show(page, "1,000 steps")
+    fitted = ranges(page)
+    show(page, "4,000 steps")
+    page.evaluate("zoom => Plotly.relayout('loss', zoom)", zoom)
+    show(page, "4,000 steps cosine")
+    assert next(iter(zoom.values())) in ranges(page)
+    show(page, "1,000 steps")
+    assert ranges(page) == fitted
+
+
+@pytest.mark.parametrize("schedule", ["linear cooldown 0.2", "cosine decay"])
+def test_the_chosen_schedule_stays_at_another_length_and_is_named(visit, sweep, schedule):
+    page = visit(sweep)
+    page.select_option("#schedule", schedule)
+    for length in ("4,000 steps", "1,000 steps"):
+        page.select_option("#group", length)
+        assert page.input_value("#schedule") == page.inner_text(".group tr.best th") == schedule
+        assert page.inner_text("#best").startswith(f"For {schedule} over {length}, the best")
+
+
+@pytest.fixture(scope="module")
+def family(store, tmp_path_factory):
+    """Run 1 has 60 steps. At step 48, run 2 doubles its batch, run 3 halves its LR, and run 4 extends it."""
+    folder = tmp_path_factory.mktemp("family")
+    base, page = folder / "runs" / "base", folder / "page.html"
+    for words in (
+        train_words(store, base, steps=60, cooldown=0.2, eval_every=4),
+        ["branch", base, "--from-step", 48, "--batch-size", 12, "--out", base.with_name("big")],
+        ["branch", base, "--from-step", 48, "--lr", 5e-3, "--out", base.with_name("low")],
+        ["extend", base, "--to-steps", 90, "--method", "rho", "--out", base.with_name("more")],
+        ["report", base.parent, "--run", "base", "--out", page],
+    ):
+        assert main(list(map(str, words))) == 0
+    return page
+
+
+def test_on_a_phone_the_command_is_on_the_first_screen_and_one_tap_tells_close_ends_apart(visit, family):
+    page = visit(family, phone=True)
+    assert_figures_and_command_come_first(page)
+    show(page, "60 steps")
+    page.locator("#tree li[data-key=run2] input").uncheck()
+    x, y = place(page, 0, 14)
+    page.touchscreen.tap(x - 5, y - 20)
+    step, losses = tooltip(page)
+    assert (step, sorted(losses)) == ("step 60", ["run1", "run3"])
+    for key, loss in losses.items():
+        assert f"{loss} at step 60" in page.inner_text(f"#tree [data-key={key}]")
+
+
+def test_a_branch_with_a_larger_batch_is_drawn_by_tokens_and_its_row_says_how_many_more(visit, family):
+    page, per_step = visit(family, phone=True), 6 * 16
+    show(page, "60 steps")
+    assert page.text_content("#loss .xtitle") == "tokens"
+    assert page.evaluate("loss.data.map(({x}) => x.at(-1))") == [n * per_step for n in (60, 48 + 2 * 12, 60)]
+    assert "6.91k tokens, 20% more than run 1" in page.inner_text("#tree [data-key=run2]")
+    assert "than run" not in page.inner_text("#tree [data-key=run3]")
+    assert [int(row["tokens"]) for row in table_of(family)] == [n * per_step for n in (60, 72, 60, 90)]
+
+
+def test_a_branch_is_labelled_with_the_learning_rate_that_it_trained_at(visit, family):
+    page = visit(family, phone=True)
+    for number, name in ((3, "low"), (4, "more")):
+        rows = map(json.loads, (family.parent / "runs" / name / "metrics.jsonl").read_text().splitlines())
+        lr = max(row["lr"] for row in rows if row["step"] > 48 and "lr" in row)
+        shown = re.search(r"· lr (\S+)", page.inner_text(f"#tree [data-key=run{number}]"))[1]
+        assert float(shown) == pytest.approx(lr, rel=0.005) and lr < 9e-3
+        assert found(page, f"learning rate {shown}") == 1
+
+
 def test_on_a_phone_a_tap_reads_a_value_and_the_page_always_scrolls(visit, sweep):
-    page = visit(sweep, viewport={"width": 360, "height": 740}, has_touch=True, is_mobile=True)
+    page = visit(sweep, phone=True)
     sizes = "each => each.map(e => Math.min(e.offsetWidth, e.offsetHeight)).filter(Boolean)"
     assert min(page.locator("button, select, summary, a, #tree label").evaluate_all(sizes)) >= 44
     screen = page.context.new_cdp_session(page)
@@ -366,13 +505,12 @@ def test_on_a_phone_a_tap_reads_a_value_and_the_page_always_scrolls(visit, sweep
     before, (x, y) = ranges(page), place(page, 0, 199)
     for _ in range(2):
         page.touchscreen.tap(x, y)
-    page.locator("#loss .hovertext").wait_for(timeout=20_000)
-    step, loss = re.search(r"step ([\d,]+): ([\d.]+)", page.text_content("#loss .hovertext")).groups()
-    assert int(step.replace(",", "")) == pytest.approx(2000, abs=40)
-    assert float(loss) == pytest.approx(page.evaluate("loss.data[0].y[199]"), abs=0.005)
+    step, losses = tooltip(page)
+    assert int(re.sub(r"\D", "", step)) == pytest.approx(2000, abs=40)
+    assert float(*losses.values()) == pytest.approx(page.evaluate("loss.data[0].y[199]"), abs=0.005)
     assert ranges(page) == before
     page.locator("figure:has(#loss) h3").tap()
-    assert page.locator("#loss .hovertext").count() == 0
+    assert page.locator("#tooltip").is_hidden()
     x, y = place(page, 0, 199)
 
     swipe(x, y, place(page, 0, 299)[0] - x, 0)

@@ -36,4 +36,10 @@ def test_a_name_that_a_spreadsheet_would_run_is_marked_as_text(name):
     [([8, 6, 4], False), ([4, 4, 8], False), ([4, 8, 8], True), ([4, 3, np.nan], True)],
 )
 def test_a_run_has_diverged_only_if_it_ends_high_and_stays_there(losses, diverged):
-    assert RunEntry(LossCurve(lrs=[1e-3] * 3, steps=[1, 2, 3], losses=losses), "run").diverged == diverged
+    entry = RunEntry(LossCurve(lrs=[1e-3] * 3, steps=[1, 2, 3], losses=losses), "run")
+    assert (entry.health.kind == "diverged") == diverged
+
+
+def test_a_line_is_rounded_once_and_as_the_list_of_runs_is():
+    """Rounding to six digits first would raise the first, and JavaScript would raise the second, a tie."""
+    assert line([1, 2], [2.9269496, 2.03125])["y"] == [2.9269, 2.0312]

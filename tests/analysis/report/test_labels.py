@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrplan.analysis import LogError, LossCurve
+from lrplan.analysis.logs.curve import Change, Origin
 from lrplan.analysis.report.labels import labelled_tree, name_of
 
 LONG = "a_name_that_lists_every_setting_of_the_run_as_scripts_do"
@@ -25,6 +26,30 @@ def test_a_label_has_the_settings_that_differ_and_no_others():
     ]
     assert labels(curve("base"), curve("longer", steps=2000)) == ["base (100 steps)", "longer (2,000 steps)"]
     assert labels(curve("alone")) == ["alone"] and labels(curve(LONG)) == [LONG]
+
+
+@pytest.mark.parametrize(
+    ("own", "shown"),
+    [([8e-4, 6e-4] + [4e-4] * 38 + [2e-4] * 10, 4e-4), ([1e-3 * (1 - i / 50) for i in range(50)], 1e-3)],
+    ids=["ramp to a lower plateau", "cooldown"],
+)
+def test_another_trainers_branch_has_the_learning_rate_at_which_it_went_on(own, shown):
+    branch = LossCurve([1e-3] * 50 + own, [1, 100], [4, 3], name="b", parent=Origin("a", 50))
+    entry = labelled_tree([curve("a"), branch])[1]
+    assert (entry.lr, "peak lr 1e-3" in entry.details) == (shown, shown < 1e-3)
+
+
+def test_another_trainers_tokens_are_counted_through_the_parent_and_never_guessed():
+    larger = Change(50, "batch size from 1 to 3", ("batch_size",), stated=False)
+    _, branch, alone = labelled_tree(
+        [
+            curve("a", tokens_per_step=10),
+            curve("b", tokens_per_step=30, parent=Origin("a", 50), changes=(larger,)),
+            curve("c", tokens_per_step=30, changes=(larger,)),
+        ]
+    )
+    assert branch.tokens == 50 * 10 + 50 * 30
+    assert (alone.tokens, alone.changed) == (None, "batch size from 1 to 3 after step 50")
 
 
 def test_runs_with_the_same_settings_get_the_parts_of_their_names_that_differ():
