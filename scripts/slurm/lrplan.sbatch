@@ -5,6 +5,7 @@
 #     train --data out/store --out out/124m
 #
 # Submit it with lrplan's environment active. PROCESSES, the count on each node, is one per GPU by default.
+# TORCHRUN_FLAGS, such as "--max-restarts 0 --log-dir logs", go to torchrun, and overrule this script's.
 #
 #SBATCH --job-name=lrplan
 #SBATCH --ntasks-per-node=1
@@ -24,12 +25,21 @@ for word in "$@"; do
   previous=$word
 done
 
+# torchrun keeps only its last --rdzv-conf, so the user's is joined to ours.
+flags=${TORCHRUN_FLAGS:-} conf=""
+if [[ $flags =~ --rdzv[-_]conf[=\ ]+([^ ]+) ]]; then
+  conf=,${BASH_REMATCH[1]} flags=${flags/"${BASH_REMATCH[0]}"/}
+fi
+read -ra flags <<<"$flags"
+
 if [ "$SLURM_JOB_NUM_NODES" = 1 ]; then
   meeting=(--standalone --local-addr 127.0.0.1)
 else
   head=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
+  # Slurm's name for a node may be an alias that no resolver knows.
+  address=$(scontrol show node "$head" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
   meeting=(--nnodes "$SLURM_JOB_NUM_NODES" --rdzv-backend c10d --rdzv-id "$SLURM_JOB_ID"
-    --rdzv-endpoint "$head:$((20000 + SLURM_JOB_ID % 10000))")
+    --rdzv-endpoint "${address:-$head}:$((20000 + SLURM_JOB_ID % 10000))")
 fi
 
 status() { sed -n "s/.*\"$1\": *\"\{0,1\}\([a-z0-9]*\).*/\1/p" "$out/status.json" 2>/dev/null; }
@@ -46,10 +56,13 @@ from torch.distributed.elastic.multiprocessing import PContext
 PContext.close.__defaults__ = (None, int(os.environ["TORCH_ELASTIC_SHUTDOWN_TIMEOUT"]))
 run.main()')
 fi
+# Each node fills in whether it hosts the rendezvous. torchrun would guess that from its host name.
+on_each_node='exec "${@/#is_host=NODE/is_host=$((${SLURM_NODEID:-0} == 0))}"'
 # Some releases of Slurm do not hand sbatch's --cpus-per-task on to srun.
 srun ${SLURM_CPUS_PER_TASK:+--cpus-per-task "$SLURM_CPUS_PER_TASK"} \
-  "${launcher[@]}" "${meeting[@]}" --nproc-per-node "${PROCESSES:-gpu}" --max-restarts 3 \
-  --signals-to-handle SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1 -m lrplan.cli "$@" &
+  bash -c "$on_each_node" bash "${launcher[@]}" "${meeting[@]}" --rdzv-conf "is_host=NODE$conf" \
+  --nproc-per-node "${PROCESSES:-gpu}" --max-restarts 3 \
+  --signals-to-handle SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1 ${flags[@]+"${flags[@]}"} -m lrplan.cli "$@" &
 step=$!
 
 out_of_time=no
