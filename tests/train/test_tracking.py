@@ -4,9 +4,11 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 from training import RECIPE, as_words, column, rows, status, tensors, torchrun, train_words
 from wandb_mock import serve
@@ -40,7 +42,7 @@ def pieces(run):
             "summary": {key: value for each in records["summary"] for key, value in each["update"].items()},
         }
         found.append(SimpleNamespace(**records | read))
-    return sorted(found, key=lambda piece: piece.history[0]["step"])
+    return sorted(found, key=lambda piece: steps(piece)[:1])
 
 
 def steps(piece):
@@ -261,6 +263,33 @@ def test_online_a_resume_keeps_what_people_wrote_and_drops_the_old_error(train, 
     assert ours(streamed(server, "wandb-history.jsonl")) == rows(out)[8:]
     summary = streamed(server, "wandb-summary.json")[-1]
     assert summary["state"] == "finished" and not summary.get("error")
+
+
+@pytest.mark.parametrize("mode", ["online", "offline"])
+def test_a_sigterm_to_every_process_loses_no_row(store, tmp_path, server, monkeypatch, mode):
+    monkeypatch.setenv("WANDB_MODE", mode)
+    server.existing = {"summaryMetrics": "{}"}
+    tracker = tracking.Tracker(train_job(store, tmp_path, RECIPE | {"wandb": "llm"}), processes=1)
+    client = psutil.Process(tracker._client.pid)
+    tracker.log({"step": 1})
+    while client.status() != psutil.STATUS_ZOMBIE and not list(tmp_path.glob("wandb/*run-*/*.wandb")):
+        time.sleep(0.05)
+    for step in range(2, 301):
+        tracker.log({"step": step})
+        time.sleep(0.005)
+        if step == 200:
+            for process in (client, *client.children(recursive=True)):
+                process.terminate()
+    tracker.close("interrupted", None, seconds=60)
+    if mode == "online":
+        logged = [row["step"] for row in streamed(server, "wandb-history.jsonl") if "step" in row]
+        summary = streamed(server, "wandb-summary.json")[-1]
+    else:
+        found = pieces(tmp_path)
+        logged = [step for piece in found for step in steps(piece)]
+        summary = found[-1].summary
+    assert set(logged) == set(range(1, 301)) and len(logged) <= 301  # the row in transit may come twice
+    assert summary["state"] == "interrupted"
 
 
 @pytest.mark.parametrize("fault", ["no login", "no answer"])

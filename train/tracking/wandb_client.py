@@ -17,6 +17,7 @@ Message = tuple[str, dict[str, Any]]
 SETTINGS = {"console": "off", "quiet": True, "init_timeout": 90, "finish_timeout": 10}
 PLAN_STEP = "plan/step"
 LAST_CHANCE_S = 5  # for the server to answer, once training has ended
+CONNECTIONS = 3
 KILLED = "The trainer was killed."
 ORPHAN_S = 120  # the longest that this process outlives a trainer that was killed
 
@@ -49,34 +50,51 @@ def _receive(messages: SimpleQueue[Message], ended: threading.Event) -> None:
 
 
 def _mirror(messages: SimpleQueue[Message], ended: threading.Event) -> None:
-    tracked = _connect(messages.get()[1], ended)
+    """At a SIGTERM, even an ignored one, wandb's Go process writes what it has and exits. So reconnect."""
+    import wandb
+
+    run, message = messages.get()[1], None
+    plan = run.pop("plan", [])
+    for tries_left in reversed(range(CONNECTIONS)):
+        try:
+            tracked = _connect(dict(run), ended)
+            _begin(tracked, plan)
+            while _deliver(tracked, *(message := message or messages.get())):
+                message = None
+            return
+        except Exception:  # that exit shows as any of several
+            if not tries_left:
+                raise
+            with contextlib.suppress(Exception):
+                wandb.teardown()
+
+
+def _deliver(tracked: Any, verb: str, content: dict[str, Any]) -> bool:
+    """Return whether more is to come."""
+    if verb == "log":
+        tracked.log(content)  # no step=: wandb drops a step that it has seen, as it has after a crash
+        tracked.summary.get("step")  # waits for an answer, so the row has arrived
+    elif verb == "alert":
+        tracked.alert(**content, level="WARN")
+    elif verb == "note":
+        tracked.notes = f"{tracked.notes or ''}\n\n{content['text']}".lstrip()
+    else:
+        tracked.summary.update({key: value for key, value in content.items() if value})
+        tracked.finish(exit_code=int(content["state"] == "failed"))
+    return verb != "finish"
+
+
+def _begin(tracked: Any, plan: list[dict[str, Any]]) -> None:
+    """The plan has its own axis, so that `step` counts only what has been trained. A resumed run has it."""
     tracked.define_metric("step")
     tracked.define_metric("*", step_metric="step")
     tracked.summary["state"] = "running"
     if tracked.resumed and tracked.summary.get("error"):
         del tracked.summary["error"]
-    while True:
-        verb, content = messages.get()
-        if verb == "log":
-            tracked.log(content)  # no step=: wandb drops a step that it has seen, as it has after a crash
-        elif verb == "plan":
-            _log_plan(tracked, content["rows"])
-        elif verb == "alert":
-            tracked.alert(**content, level="WARN")
-        elif verb == "note":
-            tracked.notes = f"{tracked.notes or ''}\n\n{content['text']}".lstrip()
-        else:
-            tracked.summary.update({key: value for key, value in content.items() if value})
-            tracked.finish(exit_code=int(content["state"] == "failed"))
-            return
-
-
-def _log_plan(tracked: Any, rows: list[dict[str, Any]]) -> None:
-    """On an axis of its own, so that `step` counts only what has been trained. A resumed run has it."""
-    for key in dict.fromkeys(key for row in rows for key in row):  # by name: two globs would both match
+    for key in dict.fromkeys(key for row in plan for key in row):  # by name: two globs would both match
         tracked.define_metric(key, step_metric=None if key == PLAN_STEP else PLAN_STEP, step_sync=False)
     if not (tracked.resumed and tracked.summary.get(PLAN_STEP)):
-        for row in rows:
+        for row in plan:
             tracked.log(row)
 
 

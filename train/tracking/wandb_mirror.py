@@ -26,7 +26,7 @@ class Tracker:
         if job.config.wandb is None:
             return
         try:
-            run, plan = init_arguments(job.config.wandb, job, processes), plan_rows(job)
+            run = init_arguments(job.config.wandb, job, processes) | {"plan": plan_rows(job)}
             self._client = subprocess.Popen(
                 CLIENT, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
             )
@@ -34,7 +34,6 @@ class Tracker:
             say(f"wandb did not start: {error}. Training goes on without it.")
         else:
             self._send("init", run)
-            self._send("plan", {"rows": plan})
 
     def log(self, row: dict[str, Any]) -> None:
         self._send("log", row)
