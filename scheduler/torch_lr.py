@@ -37,6 +37,14 @@ class ScheduleLR(LambdaLR):
         super().__init__(optimizer, schedule, last_epoch)
         self._in_sequence = False  # the first step does not count
 
+    @property
+    def inner_optimizer(self) -> Optimizer:
+        """Accelerate and DeepSpeed each wrap the optimiser, and their wrappers take no hooks."""
+        optimizer = self.optimizer
+        while inner := getattr(optimizer, "optimizer", None):
+            optimizer = inner
+        return optimizer
+
     def get_lr(self) -> list[float | torch.Tensor]:
         self._adopt_groups()
         return super().get_lr()
@@ -92,8 +100,7 @@ class ScheduleLR(LambdaLR):
             return
         self._set_lrs()
         # Loading the optimiser afterwards would bring its stored learning rate back.
-        inner = getattr(self.optimizer, "optimizer", self.optimizer)  # Accelerate's wrapper takes no hooks
-        self._load_hook = inner.register_load_state_dict_post_hook(self._set_lrs)
+        self._load_hook = self.inner_optimizer.register_load_state_dict_post_hook(self._set_lrs)
 
     def _doubts(self, state: dict[str, Any], base_lrs: list[Any]) -> Iterator[str]:
         if not _same(base_lrs, self.base_lrs):

@@ -1,6 +1,6 @@
 """A schedule inside another library's trainer, which then keeps the checkpoint that an extension needs.
 
-Each of the modules `transformers` and `lightning` imports its library. This package imports neither.
+The modules `transformers` and `lightning` and those for data import their library. This file imports neither.
 """
 
 from lrplan.scheduler.integrations.saved import SavedRun

@@ -4,7 +4,7 @@ import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lrplan.scheduler.checks import ScheduleError, choice, number, positive
 from lrplan.scheduler.schedule import Schedule
@@ -89,7 +89,7 @@ class SavedRun:
 
 
 def write_saved_run(folder: Path, trainer: str, scheduler: "ScheduleLR", branch: str | None) -> None:
-    optimizer: Any = getattr(scheduler.optimizer, "optimizer", scheduler.optimizer)  # Accelerate wraps it
+    optimizer = scheduler.inner_optimizer
     decays = {float(group.get("weight_decay", 0)) for group in optimizer.param_groups}
     decays = decays - {0} or decays
     facts = {
@@ -103,6 +103,13 @@ def write_saved_run(folder: Path, trainer: str, scheduler: "ScheduleLR", branch:
     for name, text in ((SCHEDULE_FILE, scheduler.schedule.to_json()), (FACTS_FILE, json.dumps(facts))):
         (partial := folder / f".{name}.partial").write_text(text + "\n")
         partial.replace(folder / name)
+
+
+def second_pass(step: int, trainer: str) -> ScheduleError:
+    return ScheduleError(
+        f"The data runs out after step {step:,}, and would then repeat. "
+        f"Train for fewer steps or on new data, or give {trainer} allow_repeat=True."
+    )
 
 
 def is_checkpoint(folder: Path) -> bool:

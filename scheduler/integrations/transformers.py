@@ -1,23 +1,30 @@
 """transformers' Trainer under a schedule."""
 
+import json
+import math
 import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState
+from transformers.trainer_utils import get_last_checkpoint, has_length
 
 from lrplan.scheduler.checks import ScheduleError
 from lrplan.scheduler.integrations.saved import (
     SCHEDULE_FILE,
+    TRAINER_STATE,
     TRANSFORMERS,
     SavedRun,
+    second_pass,
     trainer_checkpoints,
     write_saved_run,
 )
+from lrplan.scheduler.integrations.trainer_data import POSITION_FILE, Position, data_order
 from lrplan.scheduler.schedule import Schedule, as_schedule
 from lrplan.scheduler.settings import read_schedule
 from lrplan.scheduler.torch_lr import ScheduleLR
@@ -30,11 +37,15 @@ class ScheduledTrainer(Trainer):
 
     `learning_rate` is the base learning rate, and `max_steps` must be the schedule's length. Each checkpoint
     holds the schedule. Trainer still builds the optimiser, so a plain Trainer's checkpoints load.
+
+    A resume goes on after the last sample trained on, at any batch size. It begins a second pass over the
+    data only if the checkpoint's run was set to, or with `allow_repeat`.
     """
 
-    def __init__(self, *args: Any, schedule: Schedule, **kwargs: Any) -> None:
-        self.schedule = as_schedule("schedule", schedule)
+    def __init__(self, *args: Any, schedule: Schedule, allow_repeat: bool = False, **kwargs: Any) -> None:
+        self.schedule, self.allow_repeat = as_schedule("schedule", schedule), allow_repeat
         self._earlier_branch: str | None = None  # its checkpoint, if this start is at or past that step
+        self._epoch = self._epoch_began = 0  # the step at which it would have begun, at this batch size
         super().__init__(*args, **kwargs)
         self.add_callback(_Flow(self))
 
@@ -51,11 +62,51 @@ class ScheduledTrainer(Trainer):
 
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
         resume, limit = resume_from_checkpoint, self.args.save_total_limit
-        before = resume and SavedRun.find(Path(str(self.args.output_dir) if resume is True else resume))
+        found = get_last_checkpoint(self.args.output_dir) if resume is True else resume
+        self._checkpoint = Path(found) if found else None
+        before = self._checkpoint and SavedRun.find(self._checkpoint)
         self._earlier_branch = before.checkpoints.get(self.schedule.branch_step) if before else None
         # At a limit of 1, Trainer ends by deleting every checkpoint but the best.
         with self._arguments(save_total_limit=2 if limit == 1 and self.args.metric_for_best_model else limit):
             return super().train(str(resume) if isinstance(resume, Path) else resume, *args, **kwargs)
+
+    def set_initial_training_values(self, args: Any, dataloader: Any) -> Any:
+        """Count the epochs from the checkpoint's place in the data, rounded up to a whole update."""
+        values = super().set_initial_training_values(args, dataloader)
+        epochs, per_epoch, examples, samples, batch, batches, steps = values
+        self._start = 0, 0  # the epoch, and the updates of it to skip
+        self._one_pass = False
+        if not self._checkpoint:
+            return values
+        state = TrainerState.load_from_json(str(self._checkpoint / TRAINER_STATE))
+        epoch, done, left = int(state.epoch or 0), 0, steps - state.global_step
+        if not args.ignore_data_skip:
+            position = Position.read(self._checkpoint, state, self)
+            epoch, done = position.epoch, math.ceil(position.samples / batch)
+            self._one_pass = epoch == 0 and not self.allow_repeat
+        if has_length(dataloader):
+            epoch, done = (epoch + 1, 0) if done >= per_epoch else (epoch, done)
+            epochs = epoch + math.ceil((done + left) / per_epoch)
+            self._one_pass &= (state.epoch or 0) * state.max_steps <= state.global_step * (1 + 1e-9)
+            if epochs > 1 and self._one_pass:
+                raise second_pass(state.global_step + (0 if epoch else per_epoch - done), "ScheduledTrainer")
+        else:  # Trainer would start the stream again after max_steps updates, those skipped included
+            per_epoch = max(steps, done + left)
+            batches = per_epoch * args.gradient_accumulation_steps
+        self._start = epoch, done
+        return epochs, per_epoch, examples, samples, batch, batches, steps
+
+    def _init_training_state(self, *args: Any, **kwargs: Any) -> tuple[int, int]:
+        super()._init_training_state(*args, **kwargs)
+        return self._start[0], self._start[1] * self.args.gradient_accumulation_steps
+
+    def _run_epoch(self, *args: Any, **kwargs: Any) -> None:
+        if self._one_pass and kwargs["epoch"]:  # a stream's end is known only once it is reached
+            self._save_checkpoint(kwargs["model"], kwargs["trial"])
+            raise second_pass(self.state.global_step, "ScheduledTrainer")
+        self._epoch, (first, skipped) = kwargs["epoch"], self._start
+        self._epoch_began = self.state.global_step - (skipped if self._epoch == first else 0)
+        super()._run_epoch(*args, **kwargs)
 
     def _scheduler(self) -> ScheduleLR:
         scheduler = getattr(self.lr_scheduler, "scheduler", self.lr_scheduler)  # inside Accelerate's wrapper
@@ -102,6 +153,11 @@ class ScheduledTrainer(Trainer):
         folder = Path(self._get_output_dir(trial), f"checkpoint-{self.state.global_step}")
         if self.args.should_save:  # first, so that no complete checkpoint is without it
             write_saved_run(folder, TRANSFORMERS, self._scheduler(), self._earlier_branch)
+            samples = (self.state.global_step - self._epoch_began) * self.get_total_train_batch_size(
+                self.args
+            )
+            position = Position(self._epoch, samples, data_order(self))
+            (folder / POSITION_FILE).write_text(json.dumps(asdict(position)) + "\n")
         only_model = self.args.save_only_model and not self._at_branch()
         with self._arguments(save_total_limit=None, save_only_model=only_model):
             super()._save_checkpoint(model, trial, *args, **kwargs)

@@ -23,6 +23,7 @@ def train(schedule: Schedule, out: Path, resume: Path | None = None) -> None:
 
     out.mkdir(parents=True, exist_ok=True)
     for step in range(scheduler.last_epoch, schedule.steps):
+        # The batch follows from the step, so an extension repeats none.
         inputs = torch.randn(16, 8, generator=torch.Generator().manual_seed(step))
         loss = torch.nn.functional.mse_loss(model(inputs), inputs.sum(1, keepdim=True))
         loss.backward()

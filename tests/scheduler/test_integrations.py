@@ -268,3 +268,29 @@ def test_lightning_refuses_what_would_not_follow_the_schedule(used, schedule, in
     with pytest.raises(ScheduleError, match=cause):
         fitter(BranchCheckpoint(SHORT), max_steps=steps).fit(Module(schedule, interval), range(99))
     assert used == []
+
+
+class Zero:
+    """As DeepSpeed's ZeRO: no torch optimizer itself, and between Accelerate's wrapper and the real one."""
+
+    def __init__(self, optimizer):
+        self.optimizer = optimizer
+
+    def __getattr__(self, name):
+        if name in ("param_groups", "step", "zero_grad", "state_dict", "load_state_dict"):
+            return getattr(self.optimizer, name)
+        raise AttributeError(name)
+
+
+def test_trainer_resumes_and_extends_with_an_optimizer_that_is_wrapped_twice(used):
+    class Sharded(ScheduledTrainer):
+        def create_scheduler(self, *args, **kwargs):
+            self.optimizer.optimizer = Zero(self.optimizer.optimizer)
+            return super().create_scheduler(*args, **kwargs)
+
+    Sharded(**settings("first", 20), schedule=SHORT).train()
+    run, longer = SavedRun.open("first"), extend(SHORT, 30).schedule
+    assert run.weight_decay == 0.1
+    used.clear()
+    Sharded(**settings("longer", 30), schedule=longer).train(run.checkpoint(13))
+    assert used == exactly(longer, 13)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from lrplan.scheduler import extend, linear, wsd
@@ -38,9 +39,13 @@ def used():
         yield rates
 
 
-@pytest.mark.parametrize("name", ["plain_loop", "lightning_module"])
-def test_a_run_and_its_extension_use_the_planned_rates(name, used, tmp_path):
-    example(name)["main"](tmp_path)
+@pytest.mark.parametrize("name", ["plain_loop", "lightning_module", "accelerate_loop"])
+def test_a_run_and_its_extension_use_the_planned_rates_and_repeat_no_batch(name, used, tmp_path):
+    batches = []
+    with register_module_forward_pre_hook(lambda _, inputs: batches.append(inputs[0].sum().item())):
+        example(name)["main"](tmp_path)
+    each = len(batches) // 24
+    assert len(set(batches[: 6 * each] + batches[10 * each :])) == 20 * each > 0
     level = 1e-3 * extend(wsd(10, 2, 0.4), 20).rho
     assert level < 0.7e-3  # the checkpoint's optimiser holds 1e-3, so a stale rate would show
     assert used == exactly(TEN + [level] * 6 + [level * left / 8 for left in range(8, 0, -1)])
@@ -77,7 +82,7 @@ import json, os, runpy, sys, warnings
 from pathlib import Path
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-source, out = sys.argv[1:]
+out, source = sys.argv.pop(), sys.argv.pop()
 rates, weights = [], []
 
 def record(optimizer, args, kwargs):
@@ -123,7 +128,7 @@ def torchrun(source, processes, folder):
 def test_accelerate_uses_the_same_rates_on_any_number_of_processes(processes, tmp_path):
     ranks = torchrun(EXAMPLES / "accelerate_loop.py", processes, tmp_path)
     for rates, weights, warnings in ranks:
-        assert rates == exactly(TEN)
+        assert rates == exactly([*TEN, *(1e-3 * extend(wsd(10, 2, 0.4), 20).schedule.factors()[6:])])
         assert weights == ranks[0][1]
         assert warnings == []
 
