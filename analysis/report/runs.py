@@ -52,7 +52,7 @@ class RunEntry:
         curve, origin = self.curve, self.curve.parent
         if origin and origin.rho and curve.base_lr:
             return float(lr_text(origin.rho * curve.base_lr))
-        own = curve.lrs[origin.step :] if origin else []
+        own: list[float] = curve.lrs[origin.step :].tolist() if origin else []
         early = set(own[len(own) // 10 : len(own) // 5 + 2])  # after a ramp, and before a cooldown
         return float(lr_text(early.pop() if len(early) == 1 else curve.peak_lr))
 
