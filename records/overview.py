@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from lrplan.records.divergence import read_divergence
 from lrplan.records.files import RunError
 from lrplan.records.heartbeat import live_job
 from lrplan.records.metrics import MEAN_LOSS, Row, last_rows
 from lrplan.records.run import RUN_FILE, Run, run_folder
 
-DIVERGED_FILE = "diverged.json"  # a sweep writes it beside a failed status
 PACE_ROWS = 20
 
 
@@ -35,6 +35,7 @@ class Overview:
     pid: int | None = None
     slurm_job: str | None = None
     error: str | None = None  # what is damaged
+    diverged: str | None = None  # why the trainer holds that it has, though it may still be training
 
 
 def list_runs(folders: Sequence[Path]) -> list[Overview]:
@@ -81,12 +82,13 @@ def _walk(folder: Path, seen: set[tuple[int, int]]) -> Iterator[Overview]:
 def _overview(run: Run) -> Overview:
     job, status = live_job(run.path), run.status()  # in this order, for a job that ends meanwhile
     job = job or live_job(run.path)  # and once more, for one that starts meanwhile
+    divergence = read_divergence(run)
     state: str = status.state
     if job is not None and state != "finished":
         state = "running"
     elif state == "running":
         state = "killed"
-    elif state == "failed" and (run.path / DIVERGED_FILE).exists():
+    elif state == "failed" and divergence:
         state = "diverged"
 
     first, steps = run.first_step, run.schedule.steps
@@ -106,6 +108,7 @@ def _overview(run: Run) -> Overview:
         seconds_left=None if state == "diverged" else _seconds_left(run, step, rows[-PACE_ROWS:]),
         seconds_since_log=round(max(time.time() - run.metrics_path.stat().st_mtime, 0)) if rows else None,
         checkpoints=run.checkpoints.steps(),
+        diverged=divergence.reason if divergence else None,
         **{key: who.get(key) for key in ("host", "pid", "slurm_job")},
     )
 

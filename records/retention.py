@@ -35,14 +35,19 @@ class Retention:
         """Whether the checkpoint of `step` is always written and never pruned."""
         return step in self.landmarks or (self.every is not None and step % self.every == 0)
 
-    def prune(self, checkpoints: Checkpoints) -> None:
-        gone = self.surplus(checkpoints)
+    def prune(self, checkpoints: Checkpoints, healthy: int | None = None) -> None:
+        """`healthy` is the last step with a sound loss, unless it still is. The way back to it stays."""
+        gone = self.surplus(checkpoints, healthy=healthy)
         checkpoints.prune(self.last, lambda step: step not in gone)
 
-    def surplus(self, checkpoints: Checkpoints, coming: Iterable[int] = ()) -> list[int]:
+    def surplus(
+        self, checkpoints: Checkpoints, coming: Iterable[int] = (), healthy: int | None = None
+    ) -> list[int]:
         """The checkpoints that pruning deletes now, or as those of the later steps `coming` are saved."""
         saved = checkpoints.steps()
         fixed = {step for step in saved if self.is_kept(step) or checkpoints.must_stay(step)}
+        if healthy is not None:  # a noisy verdict may move to just before the checkpoint that it had kept
+            fixed.update([step for step in saved if step <= healthy][-1:] or saved[:1])
         left = self._thinned(saved, fixed.__contains__) if not coming else saved
         for step in coming:
             if set(saved) & set(left) <= fixed:
@@ -80,5 +85,6 @@ class Retention:
         kept = multiples(self.every) + sum(not self.every or step % self.every > 0 for step in chosen)
         # A branch copies its first, and a signal saves one at any step.
         odd = {step for step in (*saved, self.first) if step % checkpoint_every or step == self.first > 0}
-        others = min(self.last + self.spread, multiples(checkpoint_every) + len(odd - pinned - chosen))
+        room = self.last + self.spread + 1  # with the last healthy one
+        others = min(room, multiples(checkpoint_every) + len(odd - pinned - chosen))
         return max(kept + len(pinned) + others, len(saved) + (checkpoints.newest() < end))

@@ -20,6 +20,7 @@ RECIPE = {
     "batch_size": 6,
     "eval_sequences": 7,
     "log_every": 1,
+    "keep_spread": 0,  # so that a test names every checkpoint that stays
     "lr": 1e-2,
     "steps": 10,
     "warmup": 2,

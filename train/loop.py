@@ -1,7 +1,7 @@
 """The training loop."""
 
 from contextlib import closing
-from functools import cache
+from functools import cache, partial
 
 from torch import Tensor
 
@@ -14,6 +14,7 @@ from lrplan.train.engine.loader import Loader
 from lrplan.train.engine.pretrained_weights import InitWeights
 from lrplan.train.jobs.errors import Diverged
 from lrplan.train.jobs.job import Job
+from lrplan.train.jobs.verdict import judge
 from lrplan.train.machine import hardware
 from lrplan.train.machine.distributed import World
 from lrplan.train.machine.signals import StopRequest
@@ -95,7 +96,7 @@ class Loop:
         if (good := self.learner.good_updates()) < self.step:
             self.step = good
             self.saver.wait()  # of an earlier, sound step
-            raise Diverged(self.job, good + 1)
+            raise Diverged(self.job, self.world.lead(partial(judge, self.job, good + 1)), good + 1)
 
     def _measure(self, lr: float, loss: Tensor, grad_norm: Tensor, clock: Clock) -> Row:
         self._require_finite()

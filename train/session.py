@@ -4,11 +4,12 @@ import contextlib
 import errno
 import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 from lrplan.records import Run, RunError
+from lrplan.records.divergence import write_divergence
 from lrplan.records.lock import OpenFolder
 from lrplan.records.run import State
 from lrplan.train.engine import micro_batch
@@ -23,6 +24,7 @@ from lrplan.train.jobs.errors import (
     size_text,
 )
 from lrplan.train.jobs.job import Job, passes_text
+from lrplan.train.jobs.verdict import judge
 from lrplan.train.loop import Loop
 from lrplan.train.machine import hardware
 from lrplan.train.machine.distributed import World
@@ -35,9 +37,7 @@ from lrplan.train.tracking.progress import say
 NFS_CACHE_S = 90  # a client may remember for a minute that a file was absent
 
 
-def run_session(
-    job: Job, world: World, stop: StopRequest, on_divergence: Callable[[Run], None] | None = None
-) -> Job:
+def run_session(job: Job, world: World, stop: StopRequest) -> Job:
     """Returns the job as it now is."""
     # Each process has planned from the parent's log as it then was. The leader's plan holds for all.
     run, config = world.lead(lambda: (job.run, job.config))
@@ -52,14 +52,9 @@ def run_session(
         held = stack.enter_context(_open_folder(job.run))
         stack.enter_context(_naming_errors(held, job.run))
         job = replace(job, run=replace(job.run, held=held.path))
-        try:
-            with _explaining_full_disk(job):
-                start = world.lead(lambda: recovery.recover(job, known, lambda note: say(held.named(note))))
-                _train(job, world, stop, start)
-        except Diverged:
-            if on_divergence:
-                world.lead(partial(on_divergence, job.run))
-            raise
+        with _explaining_full_disk(job):
+            start = world.lead(lambda: recovery.recover(job, known, lambda note: say(held.named(note))))
+            _train(job, world, stop, start)
     return replace(job, run=replace(job.run, held=None), lost_end=False)
 
 
@@ -89,6 +84,7 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
         if job.replays:
             return loop.train(stop, logbook=None)
         if world.is_leader:
+            write_divergence(run, None)  # the log has been cut back, so it is judged anew
             say(_describe(loop))
         if run.init and not start.step and (losses := loop.evaluate()) and world.is_leader:
             say(f"Before training, its validation loss is {losses['val_loss']:.4f}.")
@@ -97,6 +93,8 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
                 loop.complete_row(logbook)
             loop.train(stop, logbook)
             state: State = "finished" if loop.step == job.config.steps else "interrupted"
+            if state == "finished" and (health := world.lead(partial(judge, job))).kind == "diverged":
+                raise Diverged(job, health)
             world.lead(partial(run.set_status, state, loop.step))  # before wandb's slow close
     except Exception as error:
         if loop:

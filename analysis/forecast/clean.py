@@ -5,18 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from lrplan.analysis.forecast.last_stage import of_one_recipe
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.logs.curve import LogError, LossCurve
-from lrplan.analysis.logs.health import health_of, scatter
+from lrplan.analysis.logs.health import health_of
+from lrplan.analysis.logs.noise import scatter, scatter_at, spikes
 from lrplan.analysis.wording import loss_text
 
 MIN_LOSSES = 5
 _BURN_IN = 0.03  # of a run; the fit discounts what follows for as long as the losses call for it
 _STUCK = 1.5  # a run has diverged if it ends at this many times the loss of one with a lower LR
-_SPIKE = 0.005  # the smallest spike, as a fraction of the loss
 _POINTS_PER_RUN = 30
 _POINTS_IN_ALL = 150
 
@@ -58,7 +57,7 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         whole = _Run(curve.lrs, curve.centres, curve.losses, scatter(curve.losses[valid])).only(valid)
         health = health_of(curve)
         if reason := health.reason if health.severe else _stuck(curve, whole, curves):
-            verb = "is overfitting" if health.severe and health.kind == "overfitting" else "diverged"
+            verb = health.verb.removeprefix("has ") if health.severe else "diverged"
             notes.append(f"{name} {verb} and is set aside: {reason}.")
             diverged += 1
             continue
@@ -66,13 +65,13 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         if not len(run.steps):
             notes.append(f"{name} has no loss after its warmup and is set aside.")
             continue
-        spikes = _spikes(run)
-        if bad := sorted([*run.steps[spikes], *curve.steps[~valid]]):
+        spiked = spikes(run.losses, run.lrs[run.steps - 1], run.scatter)
+        if bad := sorted([*run.steps[spiked], *curve.steps[~valid]]):
             where = f"step {bad[0]:,}" if len(bad) == 1 else f"{len(bad)} steps, {bad[0]:,} to {bad[-1]:,}"
             notes.append(f"{name} has a spike or no valid loss at {where}: left out of the fit.")
         if health.reason:
             notes.append(health.describe(name))
-        runs.append(run.only(~spikes))
+        runs.append(run.only(~spiked))
         if curve.weight_decay is not None:
             decays.append(curve.weight_decay)
         highest = max(highest, whole.losses.max())
@@ -125,32 +124,6 @@ def _burn_in(curve: LossCurve) -> float:
     return max(float(stopped_rising.argmax()), _BURN_IN * curve.steps[-1], curve.fit_after + 1)
 
 
-def _spikes(run: _Run) -> NDArray[np.bool_]:
-    """Losses far from their neighbours, or well above an earlier loss with no rise of the LR to blame."""
-    smooth = median_filter(run.losses, int(np.clip(len(run.losses) // 100, 5, 51)) | 1, mode="nearest")
-    margin = np.maximum(5 * run.scatter, _SPIKE * smooth)
-    best = np.minimum.accumulate(smooth)
-    index = np.arange(len(best))
-    best_at = np.maximum.accumulate(np.where(smooth == best, index, 0))
-    lrs = run.lrs[run.steps - 1]
-    rewarmed = np.cumsum(np.diff(lrs, prepend=lrs[0]).clip(0) / lrs.max().clip(1e-30))
-    above = (run.losses > best + margin) & (rewarmed - rewarmed[best_at] < 0.05)
-    # A rise that lasts to the end is no spike but the run's real course, unless it has only just begun.
-    lasting = index > np.flatnonzero(~above).max(initial=-1)
-    if lasting.sum() > max(2, len(index) // 50):
-        above &= ~lasting
-    return _with_recovery(above) | (np.abs(run.losses - smooth) > margin)
-
-
-def _with_recovery(spikes: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """A loss that took long to get back to its old best needs as long again to rejoin its curve."""
-    longer = spikes.copy()
-    for start, end in np.flatnonzero(np.diff(spikes, prepend=False, append=False)).reshape(-1, 2):
-        if end - start > 2:
-            longer[end : min(2 * end - start, max(len(spikes) - MIN_LOSSES, 0))] = True
-    return longer
-
-
 def _without_repeats(runs: list[_Run]) -> list[_Run]:
     """Count once the losses that branches share with their trunk, whatever the order of the runs."""
     seen = np.empty(0, dtype=np.complex128)
@@ -175,4 +148,6 @@ def _averaged(run: _Run, bins: int) -> tuple[NDArray[np.int64], Floats, Floats]:
     slots = (bins * path / max(path[-1], 1e-9)).astype(np.int64)
     _, member, counts = np.unique(slots, return_inverse=True, return_counts=True)
     centres = np.round(np.bincount(member, steps) / counts).astype(np.int64)
-    return centres, np.bincount(member, run.losses) / counts, run.scatter**2 / counts
+    # In a moving average, many neighbours hold the news of one loss.
+    news = min(2 * scatter_at(run.losses, 1) / max(run.scatter, 1e-30), 1) ** 2
+    return centres, np.bincount(member, run.losses) / counts, run.scatter**2 / np.maximum(news * counts, 1)

@@ -1,21 +1,22 @@
-"""Events in a run that a forecast must know of: a failure, a new batch size, a sudden fall in the loss."""
+"""Events in a run that a forecast must know of: a failure, a new batch size, a shift in the loss."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.logs import columns
-from lrplan.analysis.logs.curve import Change, LogError, LossCurve, Series
-from lrplan.analysis.logs.health import scatter
+from lrplan.analysis.logs.curve import FEWEST_LOSSES, REPEAT, Change, LossCurve, Series
 from lrplan.analysis.logs.log import Log
+from lrplan.analysis.logs.noise import levels, running_median, scatter
 from lrplan.analysis.logs.run_changes import UNMODELLED
 from lrplan.analysis.logs.schedule_fit.samples import Floats
-from lrplan.analysis.logs.series import also_needed, find_other, find_training_losses
+from lrplan.analysis.logs.series import find_other, find_training_losses
 from lrplan.records.stages import describe_changes
 
 _BATCH_CHANGE = 1.3  # the smallest factor that counts
 _SUDDEN = 0.05  # of the loss: a sudden fall of this size is a change of data, or of what is measured
 _EARLY = 500  # steps in which a healthy run may fall that much at once, as it leaves a plateau
 _MEMORISED = 0.01  # of a training loss: the same, once the data repeats
+_SHIFT = (0.02, 0.5)  # of the loss: the smallest and the largest rise that other data explains
 
 
 def with_failure(log: Log, losses: Series) -> Series:
@@ -68,16 +69,12 @@ def find_changes(log: Log, losses: Series, lrs: Floats, parent: LossCurve | None
     batch = _batch_change(log)
     if batch:
         log.note("change", f"The {batch.text.replace(' from', ' goes from')} after step {batch.step:,}.")
-    fall = _sudden_fall(log, losses.where(losses.steps > batch.step) if batch else losses, lrs)
-    if fall:
-        cause = f"{losses.column!r} falls suddenly {fall}, as when the data changes or repeats."
-        if log.choice.loss is None and log.changes is None:
-            raise LogError(
-                f"In {log.source}, {cause} No forecast holds across such a fall. Log a validation loss on "
-                f"fixed data, or give --loss-column {losses.column!r} to use this one.{also_needed(log)}"
-            )
-        log.note("change", f"{cause} If it repeats, a training loss shows what was memorised.")
-    return tuple(filter(None, (batch, fall)))
+    valid = np.isfinite(losses.values) & (losses.values > 0)
+    losses = losses.where(valid & (losses.steps > (batch.step if batch else 0)))
+    shifts = _shifts(log, losses, lrs) if len(losses.steps) >= FEWEST_LOSSES else []
+    if shifts and not shifts[-1].keys:
+        log.note("change", f"The loss shifts {shifts[-1]}, as when the data changes.")
+    return tuple(filter(None, (batch, *shifts)))
 
 
 def _since_parent(log: Log, parent: LossCurve) -> tuple[Change, ...]:
@@ -101,8 +98,7 @@ def _batch_change(log: Log) -> Change | None:
         return None
     if np.mean(np.abs(np.diff(sizes.values)) < 0.1 * sizes.values[1:]) < 0.7:
         return None  # batches of varying size
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(sizes.values, 2, "reflect"), 5)
-    smooth = np.median(windows, axis=1)  # without the short batch that ends an epoch
+    smooth = running_median(np.pad(sizes.values, 2, "reflect"), 5)[2:-2]  # without an epoch's short batch
     other = np.flatnonzero(np.abs(np.log(smooth / smooth[-1])) > np.log(_BATCH_CHANGE))
     if not len(other):
         return None
@@ -111,27 +107,47 @@ def _batch_change(log: Log) -> Change | None:
     return Change(step, text, ("batch_size",), stated=False)
 
 
-def _sudden_fall(log: Log, losses: Series, lrs: Floats) -> Change | None:
-    """The last place where the loss falls far faster than on either side, and the learning rate does not."""
-    losses = losses.where(np.isfinite(losses.values) & (losses.values > 0) & (losses.steps > 0))
-    width = len(losses.steps) // 100 * 2 + 1  # odd, so that a block's median lies on one side of a fall
-    count = len(losses.steps) // width
-    if count < 8:
-        return None
-    steps = losses.steps[width // 2 :: width][:count]
-    medians = np.median(losses.values[: count * width].reshape(count, width), axis=1)
-    epochs = find_other(log, columns.is_epoch) if columns.is_training(losses.column) else None
-    repeats = epochs is not None and (epochs.values[:-1] >= 1).any()
-    smallest, early = (_MEMORISED, 0) if repeats else (_SUDDEN, _EARLY)
-    slopes, noise = np.diff(medians) / np.diff(steps), scatter(medians)
-    for i in range(count - 3, 0, -1):
-        fall = medians[: i + 1].min() - medians[i + 1]  # so the end of a spike is none
-        is_large = fall > max(smallest * medians[i], 7 * noise) and steps[i] > max(early, steps[-1] / 10)
-        is_sudden = -slopes[i] > 3 * max(abs(slopes[i - 1]), abs(slopes[i + 1]))
+def _shifts(log: Log, losses: Series, lrs: Floats) -> list[Change]:
+    """Where the loss moves to another level at once, and the learning rate does not."""
+    _, _, steps, medians, *_ = levels(losses)
+    noise, is_training = scatter(medians), columns.is_training(losses.column)
+    epochs = find_other(log, columns.is_epoch) if is_training else None
+    epoch_ends = epochs.steps[1:][np.diff(np.floor(epochs.values)) > 0] if epochs else steps[:0]
+    slopes = np.diff(medians) / np.diff(steps)
+    falls: list[Change] = []
+    rises: list[Change] = []
+    for i in range(1, len(steps) - 2):
         earlier, before, after = lrs[steps[[max(i - 3, 0), i - 1, i + 1]] - 1]
-        lr_drop = before - after - max(earlier - before, 0)  # beyond that of a steady decay
-        if is_large and is_sudden and lr_drop < min(0.15 * lrs.max(), 0.4 * before):
-            near = losses.where((steps[i] <= losses.steps) & (losses.steps <= steps[i + 1]))
-            step = int(near.steps[np.diff(near.values).argmin()])
-            return Change(step, f"the loss fell by {fall / medians[i]:.0%}", (), stated=False)
-    return None
+        lr_move = max(before - after - max(earlier - before, 0), after - before)  # beyond a steady decay
+        is_sudden = abs(slopes[i]) > 3 * min(abs(slopes[[i - 1, i + 1]]))  # a block may straddle the shift
+        if not is_sudden or lr_move >= min(0.15 * lrs.max(), 0.4 * before) or steps[i] < steps[-1] / 10:
+            continue
+        near = losses.where((steps[i - 1] <= losses.steps) & (losses.steps <= steps[i + 2]))
+        old, new = medians[i], medians[i + 1]
+        step = int(near.steps[(np.cumsum(near.values - (old + new) / 2) * (new - old)).argmin()])
+        at_epoch = bool((np.abs(epoch_ends - step) <= 2 * (steps[i + 1] - steps[i])).any())
+        fall = medians[: i + 1].min() - new  # so the end of a spike is none
+        if fall > max(_MEMORISED * old, 7 * noise) and -slopes[i] > 3 * max(abs(slopes[[i - 1, i + 1]])):
+            if at_epoch or (fall > _SUDDEN * old and step > _EARLY):
+                falls.append(Change(step, f"down by {fall / old:.0%}", (REPEAT,) * at_epoch, stated=False))
+        elif log.changes is None and new - old > 3 * noise and (rise := _settled_rise(medians, i, noise)):
+            rises = [Change(step, f"up by {rise:.0%}", (), stated=False)]
+    gaps = np.diff([0, *(fall.step for fall in falls)])
+    if is_training and len(falls) > 1 and np.ptp(gaps) < steps[-1] / 50:  # epochs that the log does not count
+        falls = [fall._replace(keys=(REPEAT,)) for fall in falls]
+    return sorted(falls + rises)
+
+
+def _settled_rise(medians: Floats, i: int, noise: float) -> float | None:
+    """The rise after block `i`, if training goes on from there.
+
+    A spike gives most of its rise back. A blow-up goes higher, or goes on rising, or stays where it is.
+    """
+    old, later = float(np.median(medians[max(i - 2, 0) : i + 1])), medians[i + 1 :]
+    if len(later) < FEWEST_LOSSES:
+        return None
+    first, _, last = (float(np.median(part)) for part in np.array_split(later, 3))
+    new, top = later[:2].max(), later.max()
+    is_modest = max(_SHIFT[0] * old, 7 * noise) < new - old and top < min((1 + _SHIFT[1]) * old, medians[0])
+    stays = min(last, later[:5].min() + 2 * noise) - old > (new - old) / 2
+    return (new - old) / old if is_modest and stays and last < min(first, new) + noise else None

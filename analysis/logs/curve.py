@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from lrplan.scheduler import Schedule
 
 FEWEST_LOSSES = 8  # after a change, for a forecast to rest on them alone
+REPEAT = "repeat"  # the key of a `Change` at which the data began to repeat
 
 
 class LogError(ValueError):
@@ -64,6 +65,7 @@ class RunFacts:
     tokens_per_step: float | None = None  # at the last batch size
     seconds_per_step: float | None = None
     weight_decay: float | None = None  # AdamW's
+    failed_at: int | None = None  # the update whose gradient was not finite, where training stopped
     # The model's shape, the optimizer, the data and the like. Losses compare only where these agree.
     setup: dict[str, str] = field(default_factory=dict)
 

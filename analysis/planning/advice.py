@@ -66,7 +66,7 @@ def _three_digits(value: float) -> float:
 def branch_step(history: History, steps: int) -> int:
     """Where the cooldown begins. If that checkpoint is gone or past a divergence, the best other one."""
     usual, saved, health = history.schedule.branch_step, history.checkpoints, history.health
-    last_good = health.step if health.severe and health.step else math.inf
+    last_good = health.step or 0 if health.severe else math.inf
     if usual <= last_good and (not saved or usual in saved or usual > history.done):
         return usual
     left = [step for step in saved if step <= min(last_good, history.schedule.steps)]

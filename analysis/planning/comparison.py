@@ -174,22 +174,14 @@ def _what_failed(history: History) -> str:
     """The verdict on a run that has failed, and what to do about it; else empty."""
     if not (history.failed and history.curve):
         return ""
-    health = history.health
-    if health.kind == "overfitting":
-        remedy = f"Use the checkpoint nearest to step {health.step:,}. To get a lower loss, add new data."
-    elif health.step:
-        remedy = f"Go back to a checkpoint from step {health.step:,} or earlier, and lower the learning rate."
-    else:
-        remedy = "Start again at a lower learning rate, or with a longer warmup."
-    return f"{health.describe('The run')} {remedy}"
+    return f"{history.health.describe('The run')} {history.health.remedy}"
 
 
 def _fit(history: History, steps: int) -> tuple["Forecast | None", str | None]:
     if history.curve is None:
         return None, history.why_no_curve
     if history.failed:
-        state = "is overfitting" if history.health.kind == "overfitting" else "has diverged"
-        return None, f"A forecast does not hold for a run that {state}."
+        return None, f"A forecast does not hold for a run that {history.health.verb}."
     if steps > MOST_STEPS:
         return None, f"A forecast reaches at most {MOST_STEPS:,} steps, and this one needs {steps:,}."
     from lrplan.analysis.forecast.predict import fit_forecast  # scipy takes a second to load

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lrplan.analysis.logs.health import went_wrong_between
 from lrplan.analysis.planning.advice import AUTO, MANUAL, branch_step, plan_by
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.history import History
@@ -58,17 +57,9 @@ class Commands:
 
 def rollback_of(history: History) -> tuple[str, str | None]:
     """A sentence and the command that rolls back a run of ours. Empty unless its loss spiked or diverged."""
-    run, curve = history.run, history.curve
-    if not (run and curve and (trouble := went_wrong_between(curve, history.health))):
-        return "", None
     from lrplan.train.jobs.command_line import rollback
 
-    good, bad = trouble
-    how, command = rollback(run, good, bad) or (
-        "No checkpoint from before then is left to roll back to.",
-        None,
-    )
-    return f"The loss went wrong between steps {good:,} and {bad:,}. {how}", command
+    return rollback(history.run, history.health) if history.run else ("", None)
 
 
 def _fraction(part: int, steps: int) -> float:

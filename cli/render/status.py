@@ -19,6 +19,9 @@ def status_text(runs: Sequence[Overview], folders: Sequence[Path]) -> str:
     rows = [_cells(run) for run in runs]
     columns = [column for column in zip(_HEADER, *rows, strict=True) if any(column[1:])]
     notes = [wrap(run.error, rest="  ") for run in runs if run.error]
+    notes += [wrap(f"{run.path} diverged: {run.diverged}.", rest="  ") for run in runs if run.diverged]
+    if any(run.diverged for run in runs):
+        notes.append("`lrplan plan RUN` prints the command that rolls a run back.")
     if states["killed"]:
         notes.append("To resume a killed run from its newest checkpoint, give its command again.")
     summary = f"{counted(len(runs), 'run')}: {counts}."

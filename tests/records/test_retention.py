@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -65,17 +66,19 @@ def test_the_spread_leaves_no_wide_gap_and_a_dry_run_foresees_it(first, length, 
 
 
 def test_keep_spread_holds_at_a_resume_and_the_dry_run_counts_it_with_the_pins(train, cli, tmp_path):
+    train = partial(train, keep_spread=None)
+
     def most(**flags):
         needs = train(tmp_path, "--dry-run", "--json", steps=30, **flags).json
         return needs["disk_bytes"] / needs["checkpoint_bytes"]
 
-    assert most(**OFTEN) == 3  # 18, 30 and the one before it
-    assert most(keep_spread=3, stop_at=12, **OFTEN) == 7
+    assert most(keep_spread=0, **OFTEN) == 4  # 18, 30, the one before it and the last healthy one
+    assert most(keep_spread=3, stop_at=12, **OFTEN) == 8
     train(tmp_path, steps=30, keep_spread=3, stop_at=12, **OFTEN)
     *spread, stopped = saved_steps(tmp_path)
-    assert (len(spread), stopped, most()) == (3, 12, 7)
+    assert (len(spread), stopped, most()) == (3, 12, 8)
     cli("pin", tmp_path, "--step", spread[0])
-    assert most() == 8 and "in 8 checkpoints" in train(tmp_path, "--dry-run", steps=30).out
+    assert most() == 9 and "in 9 checkpoints" in train(tmp_path, "--dry-run", steps=30).out
     assert (
         f": {spread[1]}, {spread[2]}."
         in train(tmp_path, "--dry-run", steps=30, keep_spread=0).out.split("\n")[1]

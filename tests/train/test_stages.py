@@ -269,19 +269,19 @@ def test_plan_does_not_wait_for_a_run_that_failed(cli, train, tmp_path):
     assert "It failed after step 13" in said and "Let it train on" not in said
 
 
-def test_plan_prints_the_way_back_past_a_spike(cli, train, tmp_path):
+def test_plan_prints_the_way_back_past_a_blow_up(cli, train, tmp_path):
     run = tmp_path / "run"
     assert train(run, steps=30, cooldown=0.1, eval_every=2, checkpoint_every=5, keep_last=9).code == 0
     losses = {step: 6.0 if step > 22 else 3 + abs(step - 12) / 1000 for step in range(1, 31)}
     spiked = [row | {key: losses[row["step"]] for key in row if "loss" in key} for row in rows(run)]
     (run / "metrics.jsonl").write_text("".join(json.dumps(row) + "\n" for row in spiked))
     command = cli("plan", run, "--to-steps", 60, "--json").json["rollback"]
-    assert "--from-step 20 --skip-batches 4 " in command
+    assert "--from-step 20 --lr 0.005 " in command
     assert command in cli("plan", run, "--to-steps", 60).out
-    assert cli(*shlex.split(command)[1:]).code == 0
+    assert cli(*shlex.split(command)[1:], "--stop-at", 21).code == 0
     for step in (5, 10, 15, 20):
         shutil.rmtree(Run.open(run).checkpoints.path(step))
-    assert "No checkpoint from before" in " ".join(cli("plan", run, "--to-steps", 60).out.split())
+    assert "--from-step 0 " in cli("plan", run, "--to-steps", 60, "--json").json["rollback"]
 
 
 def test_the_text_of_a_step_is_what_that_update_trained_on(cli, branch, mixed, store, batches, tmp_path):

@@ -18,10 +18,13 @@ from torch.distributed.tensor import DTensor
 
 from lrplan.records import RunError
 from lrplan.records.checkpoints import Checksums
+from lrplan.records.divergence import read_divergence
 from lrplan.records.files import sync
-from lrplan.train.jobs.errors import SaveFailed, size_text
+from lrplan.train.jobs.errors import SaveFailed, size_text, trouble_text
 from lrplan.train.jobs.job import Job
+from lrplan.train.jobs.verdict import judge
 from lrplan.train.machine.distributed import World
+from lrplan.train.tracking.progress import say
 
 FILE_BYTES = 512 << 20  # a reader maps an entire file into memory
 WRITERS = 4  # threads, which hash and write a file each
@@ -173,7 +176,10 @@ class Saver:
         )
         if not self.job.replays:
             run.set_status("running", step)
-            self.job.retention.prune(run.checkpoints)
+            was_known, health = read_divergence(run), judge(self.job)
+            self.job.retention.prune(run.checkpoints, healthy=health.step)
+            if health.kind == "diverged" and not was_known and step < self.job.config.steps:
+                say(f"Warning: {trouble_text(self.job, health)}\nThis run trains on, in case it recovers.")
 
 
 def _own_files(tensors: Mapping[str, Tensor], world: World) -> dict[str, _TensorFile]:

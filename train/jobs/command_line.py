@@ -3,6 +3,7 @@
 from itertools import count
 from pathlib import Path
 
+from lrplan.analysis.logs.health import Health
 from lrplan.data import DataOrder
 from lrplan.records import Run
 from lrplan.records.branching import missing_checkpoint
@@ -13,22 +14,26 @@ from lrplan.train.settings.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig
 from lrplan.train.settings.declare import command_line
 
 
-def rollback(run: Run, good: int, bad: int) -> tuple[str, str] | None:
-    """A sentence, and a command that goes back to `good` or before and leaves out the batches up to `bad`.
-
-    None if no checkpoint is that early. Both steps count updates, as the log does.
-    """
-    saved = run.checkpoints.steps() or ([] if run.parent else [0])
+def rollback(run: Run, health: Health) -> tuple[str, str | None]:
+    """A sentence, and the command that goes back to the last healthy checkpoint. Empty for a sound run."""
+    good, bad = health.step, health.bad_step
+    if not (good and bad):
+        return "", None
+    said = f"It went wrong between steps {good:,} and {bad:,}. " if bad > good + 1 else ""
+    saved = [*([] if run.parent else [0]), *run.checkpoints.steps()]
     usable = (step for step in reversed(saved) if step <= good and not missing_checkpoint(run, step))
     if (step := next(usable, None)) is None:
-        return None
+        return f"{said}No checkpoint from before then is left to roll back to.", None
     folder = run.path if run.path.name not in ("", "..") else run.path.resolve()
     names = (Path(f"{folder}-past-{bad}{f'-{n}' if n > 1 else ''}") for n in count(1))
     out = next(name for name in names if not name.exists())
-    return (
-        f"To roll back to step {step:,} and leave out the batches up to that of step {bad:,}:",
-        command_line("branch", folder, from_step=step, skip_batches=bad - step, out=out),
-    )
+    if health.blames_lr:
+        reached = run.lr * run.schedule.factors()[min(run.first_step, bad - 1) : bad].max()
+        how, flags = "at half the learning rate that it had reached", {"lr": float(f"{reached / 2:.2g}")}
+    else:
+        how, flags = f"and leave out the batches up to that of step {bad:,}", {"skip_batches": bad - step}
+    command = command_line("branch", folder, from_step=step, **flags, out=out)
+    return f"{said}To roll back to step {step:,} {how}:", command
 
 
 def data_flag(run: Run) -> dict[str, object]:

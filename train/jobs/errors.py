@@ -1,5 +1,6 @@
 """Failures of training that are no mistake in the command."""
 
+from lrplan.analysis.logs.health import Health
 from lrplan.records import Run
 from lrplan.train.jobs.command_line import rollback
 from lrplan.train.jobs.job import Job
@@ -16,20 +17,20 @@ def _last_checkpoint(job: Job) -> str:
     return f"The last checkpoint, of step {saved[-1]}, is intact." if saved else "There is no checkpoint yet."
 
 
+def trouble_text(job: Job, health: Health) -> str:
+    how, command = rollback(job.run, health)
+    way_back = f"{how}\n  {command}" if command else f"{how} {health.remedy}".lstrip()
+    return f"{health.describe(str(job.run.path))} {way_back}"
+
+
 class Diverged(RuntimeError):
-    def __init__(self, job: Job, step: int) -> None:
-        self.step = step
-        remedy = None if job.in_sweep else rollback(job.run, step - 1, step)
-        super().__init__(
-            f"The gradient at step {step} is not finite, so training stopped before applying it. "
-            f"{_last_checkpoint(job)} If a resume fails at the same step, start a run with a lower --lr or "
-            "a longer --warmup, or finish this one early with `lrplan cooldown`."
-            + (
-                f"\n`lrplan batch` with --step {step} prints that batch. {remedy[0]}\n  {remedy[1]}"
-                if remedy
-                else ""
-            )
+    def __init__(self, job: Job, health: Health, failed_at: int | None = None) -> None:
+        self.step = failed_at or health.bad_step
+        stopped = (
+            f"Training stopped before the update of step {failed_at}, whose batch `lrplan batch` prints with "
+            f"--step {failed_at}. {_last_checkpoint(job)}\n"
         )
+        super().__init__(stopped * bool(failed_at) + trouble_text(job, health))
 
 
 class SaveFailed(RuntimeError):

@@ -129,10 +129,12 @@ class RunSettings(Settings):
     eval_every: int = setting(200, COUNT, "Steps between evaluations.")
     checkpoint_every: int = setting(1000, COUNT, "Steps between checkpoints.")
     keep_last: int = setting(
-        3, COUNT, "The newest checkpoints to keep. Those at the cooldown's start and at the end always stay."
+        3,
+        COUNT,
+        "The newest checkpoints to keep, beside the cooldown's start and the last healthy one.",
     )
     keep_spread: int = setting(
-        0, NON_NEGATIVE_INT, "Also keep this many older checkpoints, spread over the run so far."
+        3, NON_NEGATIVE_INT, "Also keep this many older checkpoints, spread over the run so far."
     )
     keep_every: int | None = setting(
         None, or_off(COUNT, 0), "Also save, and never delete, every multiple of this step. 0 turns it off."

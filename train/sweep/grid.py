@@ -12,8 +12,6 @@ import numpy as np
 from lrplan.data import DataOrder, TokenStore
 from lrplan.models.config import SHAPE, ModelConfig, heads_for
 from lrplan.records import Parent, Run, RunError
-from lrplan.records.files import read_json, write_json
-from lrplan.records.overview import DIVERGED_FILE
 from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import schedule_file
@@ -24,7 +22,6 @@ from lrplan.train.settings.declare import ConfigError, flag, keys_of
 from lrplan.train.sweep.axes import AXES, SCALE_AXES, Grid
 
 MOST_RUNS = 1000
-DIVERGED_VERSION = 1
 
 
 def plan_sweep(
@@ -113,19 +110,6 @@ def name_of(config: TrainConfig, long: bool = False) -> str:
     cooldown = "" if config.cooldown is None else repr(config.cooldown)
     scale = f"-width{config.width}-batch{config.batch_size}-wd{config.weight_decay!r}" if long else ""
     return f"{config.schedule}{cooldown}-steps{config.steps}-lr{config.lr!r}-seed{config.seed}{scale}"
-
-
-def diverged_at(run: Run) -> int | None:
-    """The step at which a sweep saw this run diverge. Its status says only that it failed."""
-    file = run.path / DIVERGED_FILE
-    if file.exists() and (status := run.status()).state == "failed":
-        read_json(file, newest_version=DIVERGED_VERSION)
-        return status.step + 1
-    return None
-
-
-def mark_diverged(run: Run) -> None:
-    write_json(run.folder / DIVERGED_FILE, {"format_version": DIVERGED_VERSION})
 
 
 def _earlier_runs(out: Path, given: Mapping[str, Any], store: TokenStore) -> list[Run]:

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Literal
 
 from lrplan.records import Run
+from lrplan.records.divergence import has_diverged
 from lrplan.records.ranks import is_first_process
 from lrplan.records.run import RUN_FILE
 from lrplan.train.jobs.errors import Diverged
 from lrplan.train.jobs.job import Job
 from lrplan.train.launch import outcome, say_once
 from lrplan.train.machine.signals import StopRequest
-from lrplan.train.sweep.grid import diverged_at, mark_diverged
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def run_status(job: Job, jobs: Sequence[Job]) -> SweepRunStatus:
         return SweepRunStatus(job, "diverged") if diverged else SweepRunStatus(job, "finished", loss=loss)
     parent = _awaited_parent(job, jobs)
     # Up to the branch its updates are its parent's, so it would diverge in the same place.
-    if diverged_at(job.run) or (parent and run_status(parent, jobs).state == "diverged"):
+    if has_diverged(job.run) or (parent and run_status(parent, jobs).state == "diverged"):
         return SweepRunStatus(job, "diverged")
     reached = max(
         [job.first_step, *(step for step in job.run.checkpoints.steps() if step < job.config.steps)]
@@ -56,7 +56,7 @@ def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]], grows: bool) -> li
             with join_world(jobs[0].config.device) as world:
                 while job := world.lead(queue.next):
                     try:
-                        ended = run_session(job, world, stop, None if job.replays else mark_diverged)
+                        ended = run_session(job, world, stop)
                     except Diverged as error:
                         say_once(f"{job.run.path} diverged at step {error.step}. The sweep goes on.")
                     else:

@@ -1,5 +1,6 @@
 """Our own run folders, which state their schedule exactly."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import ColumnSelection
@@ -9,6 +10,7 @@ from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.run_changes import changes_of, loss_on_own_data
 from lrplan.analysis.logs.setup import facts_of
 from lrplan.records import Run
+from lrplan.records.divergence import read_divergence
 from lrplan.records.run import run_folder
 
 
@@ -20,7 +22,8 @@ def read(path: Path, choice: ColumnSelection) -> list[Log] | None:
     if run.metrics_path.exists():
         check_size(run.metrics_path)
     log = Log(str(folder), folder.resolve().name, choice, schedule=run.schedule, peak_lr=run.lr)
-    log.facts = facts_of(run)
+    divergence = read_divergence(run)
+    log.facts = replace(facts_of(run), failed_at=divergence.failed_at if divergence else None)
     log.id = run.id
     if run.parent:
         log.parent = Origin(run.parent.id, run.parent.step, run.parent.method, run.parent.rho)

@@ -24,8 +24,8 @@ from lrplan.analysis.sweeps.scale.validation import check_lowest_losses, check_u
 from lrplan.analysis.wording import counted
 from lrplan.models.config import ModelConfig
 from lrplan.records import Run
+from lrplan.records.divergence import has_diverged
 from lrplan.records.files import user_path
-from lrplan.records.overview import DIVERGED_FILE
 from lrplan.records.run import RUN_FILE, SWEEP_METHOD, run_folder
 from lrplan.records.stages import describe_value
 
@@ -116,8 +116,8 @@ class _Found:
             self.left_out[_BRANCHED].append(folder.name)
         elif len(run.stages) > 1:
             self.left_out[_STAGED].append(folder.name)
-        elif finals or ((folder / DIVERGED_FILE).exists() and run.status().state == "failed"):
-            loss = finals[-1] if finals and finals[-1] else math.nan
+        elif finals or has_diverged(run):
+            loss = finals[-1] if finals and finals[-1] and not has_diverged(run) else math.nan
             model, tokens = run.shape, run.tokens_at(run.schedule.steps)
             setup = {key: run.config.get(key) for key in _RECIPE} | setup_of_run(run)
             setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"

@@ -203,12 +203,9 @@ def test_a_batch_size_that_shows_only_in_megatrons_consumed_samples_is_noticed(t
     assert (curve.fit_after, curve.tokens_per_step) == (1000, None)
 
 
-def test_a_jump_that_no_loss_makes_is_refused_and_a_spike_or_a_lower_lr_is_not(save):
-    path = save(row(n, loss=loss(n, -0.6 * (n > 900))) for n in STEPS)
-    with pytest.raises(LogError, match=r"after step 900 \(the loss fell by 22%\).*--loss-column 'loss'"):
-        read_curve(path)
-    curve = read_curve(path, loss="loss")
-    assert "falls suddenly after step 900" in notes(curve) and curve.fit_after == 900
+def test_a_jump_that_no_loss_makes_is_named_and_a_spike_or_a_lower_lr_is_none(save):
+    curve = read_curve(save(row(n, loss=loss(n, -0.6 * (n > 900))) for n in STEPS))
+    assert "shifts after step 900 (down by 22%)" in notes(curve) and clean([curve]).first_step == 910
     spike = [row(n, loss=loss(n, 2 * (800 < n <= 900))) for n in STEPS]
     lower = [
         row(n, loss=loss(n, -0.6 * (n > 900)), lr=min(n / 1e5, 1e-3 if n <= 900 else 1e-4)) for n in STEPS
@@ -218,7 +215,7 @@ def test_a_jump_that_no_loss_makes_is_refused_and_a_spike_or_a_lower_lr_is_not(s
 
 def test_a_burst_in_a_short_run_is_no_change_of_data(save):
     curve = read_curve(save(row(n, loss=loss(n, -0.8 * (n > 120))) for n in range(10, 201, 10)))
-    assert "suddenly" not in notes(curve) and curve.fit_after == 0
+    assert "shifts" not in notes(curve) and curve.fit_after == 0
 
 
 def test_the_real_runs_have_no_jump_and_no_repeats(public_logs):
@@ -237,17 +234,17 @@ def stairs(drop, epochs, seed=0):
 @pytest.mark.parametrize("epochs", [True, False])
 def test_a_training_loss_that_drops_with_each_epoch_asks_for_a_validation_loss(save, cli, epochs):
     path = save(stairs(0.2, epochs))
-    assert read_curve(path, loss="loss").fit_after == 1800
+    assert health_of(read_curve(path)).kind == "overfitting"
     result = cli("forecast", path, "--to-steps", 4000)
-    assert all(words in result.out + result.err for words in ("after step 1,800", "Log a validation loss"))
+    said = " ".join((result.out + result.err).split())
+    assert "repeats, after step 600" in said and "Log a validation loss" in said
     assert "still falling" not in result.out
     assert not any(read_curve(save(stairs(0, epochs, seed))).changes for seed in range(3))
 
 
 def test_a_small_fall_counts_only_once_the_data_repeats(save):
     assert not read_curve(save(stairs(0.1, epochs=False))).changes
-    with pytest.raises(LogError, match="falls suddenly"):
-        read_curve(save(stairs(0.1, epochs=True)))
+    assert health_of(read_curve(save(stairs(0.1, epochs=True)))).kind == "overfitting"
 
 
 def test_a_step_that_starts_again_in_hundreds_of_epochs_is_refused(save):

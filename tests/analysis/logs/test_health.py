@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from lrplan.analysis import LossCurve, read_curve, read_curves
+from lrplan.analysis.forecast.clean import clean
 from lrplan.analysis.logs.health import health_of
 from lrplan.scheduler import wsd
 
@@ -22,9 +24,13 @@ def test_one_lucky_batch_does_not_make_a_run_diverged_but_a_lasting_rise_does():
     [
         ([5, 4, 9, 3.5, 3.2], "healthy", None),
         ([5, 4, 3, 3.9], "spiked", 3),
-        ([5, 3, 3, 3.3, 3.2, 3.1], "spiked", 2),
-        ([5, 3, 3, 6, 7], "diverged", 2),
+        ([5, 3, 3, 3.3, 3.2, 3.1], "spiked", 3),
+        ([5, 3, 3, 6, 7], "diverged", 3),
         ([5, 4, np.nan], "diverged", 2),
+        ([5, 3, 3, 9, 9, np.nan], "diverged", 3),
+        ([6, 5, 5, 40, 671, 90, 8, 5.6, 5.4, 5.3], "diverged", 3),
+        ([6, 5, 5, 40, 671, 90, 8, 5.6, 5.0, 4.9], "diverged", 3),
+        ([6, 5, 5, 40, 671, 5, 4.5, 4.2, 4.1, 4.0], "healthy", None),
         (TURNS_UP, "overfitting", 6),
     ],
 )
@@ -52,6 +58,67 @@ def test_noise_on_a_flat_curve_is_seldom_an_alarm(column, noise, count):
     rng = np.random.default_rng(0)
     kinds = [health_of(run(rng.normal(3, noise, count), column=column)).kind for _ in range(100)]
     assert kinds.count("healthy") >= 95
+
+
+STEPS = np.arange(5, 5001, 5)
+
+
+def noisy_log(tmp_path, more=0.0, noise=0.02, seed=0, column="train_loss"):
+    losses = 2.5 + 8 / STEPS**0.5 + more + np.random.default_rng(seed).normal(0, noise, len(STEPS))
+    table = np.column_stack([STEPS, np.full(len(STEPS), 1e-3), losses])
+    np.savetxt(tmp_path / "log.csv", table, "%.8g", ",", header=f"step,lr,{column}", comments="")
+    return tmp_path / "log.csv"
+
+
+@pytest.mark.parametrize(("start", "rise"), [(3750, 0.06), (2500, 0.2)])
+def test_a_slow_rise_is_named_and_gets_no_forecast(cli, tmp_path, start, rise):
+    log = noisy_log(tmp_path, rise * (STEPS - start).clip(0) / (5000 - start), noise=0.01)
+    health = health_of(read_curve(log, warmup=0))
+    assert health.kind == "degrading" and abs(health.step - start) < 400
+    result = cli("forecast", log, "--to-steps", 9000, "--warmup", 0)
+    assert (result.code, result.out) == (2, "") and f"step {health.step:,}" in " ".join(result.err.split())
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("start", "rise", "adapts"), [(3000, 0.6, 0), (1820, 0.2, 0), (2515, 0.4, 0.15)])
+def test_a_shift_up_is_named_and_what_follows_is_fitted(tmp_path, start, rise, adapts, seed):
+    more = (start < STEPS) * (rise + adapts * np.exp(-(STEPS - start).clip(0) / 200))
+    curve = read_curve(noisy_log(tmp_path, more, seed=seed), warmup=0)
+    assert health_of(curve).kind == "healthy" and f"shifts after step {start:,} (up" in " ".join(curve.notes)
+    assert clean([curve]).first_step == start + 5
+
+
+@pytest.mark.parametrize(
+    ("more", "kind"),
+    [
+        (4 + 0 * STEPS, "diverged"),
+        (0.6 + 5 * np.exp(-np.abs(STEPS - 3000) / 100), "diverged"),
+        (0.4 + (STEPS - 3000) / 4000, "diverged"),
+        (0.8 * np.exp(-np.abs(STEPS - 3000) / 100), "healthy"),
+    ],
+    ids=["to the level of a guess", "half recovered", "rising on", "a spike"],
+)
+def test_a_blow_up_is_no_shift(tmp_path, more, kind):
+    curve = read_curve(noisy_log(tmp_path, (STEPS > 3000) * more), warmup=0)
+    assert (curve.changes, health_of(curve).kind) == ((), kind)
+
+
+@pytest.mark.parametrize("weights", [[1 / 50] * 50, 0.02 * 0.98 ** np.arange(400)], ids=["window", "decay"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smoothed_loss_has_no_spikes(weights, seed):
+    steps = np.arange(1, 4001)
+    noise = lfilter(weights, 1, np.random.default_rng(seed).normal(0, 0.2, 4000))
+    curve = run(2.5 + 8 / (steps + 10) ** 0.5 + noise, column="loss")
+    assert health_of(curve).kind == "healthy" and clean([curve]).notes == ()
+
+
+@pytest.mark.parametrize(("first", "blamed"), [(0, False), (1, False), (50, True)])
+def test_a_nan_before_any_update_is_not_blamed_on_the_learning_rate(cli, tmp_path, first, blamed):
+    lines = (f"step {n}/1000 | loss nan | lr 1e-3\n" for n in range(first, 300))
+    (tmp_path / "a.log").write_text("".join(lines))
+    said = " ".join(cli("plan", tmp_path / "a.log", "--to-steps", 2000, "--warmup", 0).out.split())
+    assert ("lower learning rate" in said, "check the data" in said) == (blamed, not blamed)
+    assert "plans from step" not in said
 
 
 def write_sweep(folder, last_factor=1.0):
