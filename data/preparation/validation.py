@@ -14,7 +14,7 @@ VAL_FRACTION = 0.05
 SMALL_SOURCE_FRACTIONS = (VAL_FRACTION, 0.1, 0.2, 0.4)
 LARGE_SOURCE_FRACTIONS = (0.002, 0.01, VAL_FRACTION)  # for one that is longer than the look-ahead
 VAL_DOCUMENTS, MANY_DOCUMENTS = 100, 2000  # a source that has the second holds out at least the first
-VAL_FLOOR = 2**14
+VAL_FLOOR, FEW_DOCUMENTS = 2**14, 10  # tokens and documents that a prepare of any source reads ahead for
 LOOK_AHEAD_CHARS, LOOK_AHEAD_DOCUMENTS = 2**28, 2**20
 
 
@@ -50,7 +50,8 @@ def choose_validation(stream: Stream, val_fraction: float | None) -> ValidationC
             f"Check the files, and that --text-column ({stream.recipe.text_column!r}) names their text."
         )
     wanted = VAL_DOCUMENTS if len(hashes) >= MANY_DOCUMENTS else 1
-    return ValidationChoice(_least(SMALL_SOURCE_FRACTIONS, hashes, wanted), VAL_FLOOR, wanted, salt)
+    fraction = _least(SMALL_SOURCE_FRACTIONS, hashes, wanted)
+    return ValidationChoice(fraction, VAL_FLOOR, max(wanted, FEW_DOCUMENTS), salt)
 
 
 def _least(fractions: tuple[float, ...], hashes: list[float], wanted: int) -> float:

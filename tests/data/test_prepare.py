@@ -239,11 +239,11 @@ def test_200_documents_get_a_validation_split(shop):
     assert 3 <= len(shop.documents(store, "val")) <= 20
 
 
-@pytest.mark.parametrize("count", [2000, 2100, 5000])
-def test_a_sample_of_thousands_of_long_documents_validates_on_a_hundred(shop, monkeypatch, count):
+@pytest.mark.parametrize(("count", "held"), [(500, 10), (2000, 100), (2100, 100), (5000, 100)])
+def test_a_sample_of_long_documents_validates_on_enough_of_them(shop, monkeypatch, count, held):
     monkeypatch.setattr(validation, "VAL_FLOOR", 40)  # which a few documents fill
     store = shop.prepare(shop.jsonl("a.jsonl", shop.texts(count)), val_fraction=None, max_tokens=1000)
-    assert len(set(shop.documents(store, "val"))) == 100
+    assert len(set(shop.documents(store, "val"))) == held
 
 
 def test_a_large_source_holds_out_less_and_a_small_sample_of_it_gets_validation(shop, monkeypatch):

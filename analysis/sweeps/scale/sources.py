@@ -55,17 +55,13 @@ def gather_runs(
         if isinstance(source, Mapping):
             found.tables[""].append(_from_mapping(source, f"Row {number}"))
         elif isinstance(source, LossCurve):
-            if not (
-                source.schedule
-                and source.source
-                and found.add_path(user_path(source.source, may_be_url=True))
-            ):
+            if not (source.schedule and source.source and found.add_path(source.source)):
                 found.add_curve(source)
-        elif not found.add_path(user_path(source, may_be_url=True)):
+        elif not found.add_path(source):
             logs.append(os.fspath(source))
     if logs:
         for curve in read_logs(logs):
-            if not (curve.schedule and found.add_path(user_path(curve.source, may_be_url=True))):
+            if not (curve.schedule and found.add_path(curve.source)):
                 found.add_curve(curve)
     return found.gathered()
 
@@ -89,8 +85,9 @@ class _Found:
         self.notes: list[Note] = []
         self.seen: set[Path] = set()
 
-    def add_path(self, path: Path) -> bool:
+    def add_path(self, source: str | os.PathLike[str]) -> bool:
         """False if it is neither a table, a run of ours, nor a folder of such runs."""
+        path = user_path(source, may_be_url=True)
         if path.resolve() in self.seen:
             return True
         if folder := run_folder(path):
