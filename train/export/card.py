@@ -150,7 +150,7 @@ def _tokenizer_name(name: str) -> str:
     """A relative path looks like a name on the Hub. Only one that was fetched is in the Hub's cache."""
     from huggingface_hub import try_to_load_from_cache
 
-    is_public = name in ALIASES or re.fullmatch(r"bpe:\d+", name)
+    is_public = name in ALIASES or bool(re.fullmatch(r"bpe:\d+", name))
     with suppress(ValueError):  # no name that the Hub would take
         is_public = is_public or any(
             isinstance(try_to_load_from_cache(name, file), str) for file in TOKENIZER_FILES
