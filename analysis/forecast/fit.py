@@ -16,6 +16,8 @@ _PARAMETERS = 11
 _FARTHEST = 12.0  # prior standard deviations; keeps a search's trial steps from overflowing
 _OUTLIER = 3.0  # standard deviations
 _SLOW = 1.5  # a short log is slow if the usual fall is this many times its own
+_POOR_FIT = 0.1  # the mean miss of the fitted points beyond their noise, as a fraction of the fall
+_TOO_STEEP = 0.5  # a fall for each e-fold of steps, as a fraction of the loss
 _TELLING = 10  # fewer points do not show how closely a log keeps to the loss model
 
 
@@ -161,6 +163,18 @@ def best_fit(points: Points, prior: Prior) -> Posterior:
         if settled.factors.prod() <= 1:
             return settled
     return Posterior(points, prior, shortness)
+
+
+def checked(fit: Posterior) -> Posterior:
+    """Refuse a fit that misses its own losses, or whose trend leads to a loss of 0."""
+    points = fit.points
+    miss = np.abs(fit.mean(points.histories) - points.losses).mean()
+    if miss > _POOR_FIT * fit.fall + points.scatter or fit.fall > _TOO_STEEP * points.losses.min():
+        raise LogError(
+            "The loss model does not describe these losses. Check their learning rates, and that they share "
+            "one model, data set, batch size and kind of loss."
+        )
+    return fit
 
 
 def _fall_per_efold(points: Points) -> float:

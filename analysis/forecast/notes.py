@@ -13,7 +13,6 @@ from lrplan.analysis.wording import loss_text
 _FAR_HORIZON = 5.0  # times the longest log: the farthest cooldown in scripts/score_forecast.md
 _OTHER_LR = 1.25  # times the nearest peak learning rate
 _COOLDOWN = 0.1  # a fall of the learning rate by less than this fraction of its peak is no cooldown
-_POOR_FIT = 0.04  # the mean miss of the fitted points beyond their noise, as a fraction of the fall
 _STEEP = 0.11  # a fall for each e-fold of steps, as a fraction of the loss
 
 
@@ -26,14 +25,6 @@ def notes_on_fit(fit: Posterior) -> Iterator[Note]:
             "The logs hold only a constant learning rate, or nearly, so the drop of the loss in a cooldown "
             "is not backed by data: it is assumed from other models. Add the log of a short cooldown to "
             "measure it.",
-        )
-    misses = np.abs(fit.mean(points.histories) - points.losses)
-    if misses.mean() > _POOR_FIT * fit.fall + points.scatter:
-        yield Note(
-            "poor fit",
-            f"The loss model fits these logs badly: it misses their losses by {loss_text(misses.mean())} on "
-            "average. Check their learning rates, and that they share one model, data set, batch size and "
-            "kind of loss.",
         )
     best = points.losses[points.runs == 0].min()
     if (last := points.losses[points.runs == 0][-1]) > best + 0.1 * fit.fall + 3 * points.scatter:

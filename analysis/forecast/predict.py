@@ -6,15 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lrplan.analysis.forecast.clean import clean
-from lrplan.analysis.forecast.fit import Posterior, best_fit
+from lrplan.analysis.forecast.fit import Posterior, best_fit, checked
 from lrplan.analysis.forecast.interval import margins
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
 from lrplan.analysis.forecast.prior import PRIOR
+from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, LossCurve, check_lrs
+from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.notes import Note
 
 _MOST_CURVES = 400  # the cost of a fit grows with the cube of their number
+_SAME_MODEL = 0.999  # the level of the interval that another curve must touch to be pooled
 _CHUNK = 2048  # predictions at a time, so that a whole curve of them takes little memory
 
 
@@ -60,11 +63,12 @@ class Forecast:
         return tuple(notes_on_prediction(self._fit, Histories.of(lrs, sample)))
 
 
-def fit_forecast(curves: LossCurve | Iterable[LossCurve]) -> Forecast:
+def fit_forecast(curves: LossCurve | Iterable[LossCurve], *, about: LossCurve | None = None) -> Forecast:
     """Fit the curves of one model, data set and batch size. Schedule, learning rate and length may differ.
 
     There is nothing to tune, and the same curves give the same forecast. Burn-in, spikes and diverged runs
-    are left out. Raises `LogError` where fewer than five losses remain, or the loss does not fall.
+    are left out. So is a curve that cannot be of the same model as the curve `about`, by default the longest.
+    Raises `LogError` where fewer than five losses remain, or the loss model does not describe them.
 
     >>> steps = np.arange(100, 2001, 100)
     >>> curve = LossCurve(lrs=np.full(2000, 1e-4), steps=steps, losses=3 + 10 / np.sqrt(steps))
@@ -72,6 +76,7 @@ def fit_forecast(curves: LossCurve | Iterable[LossCurve]) -> Forecast:
     array([3.16])
     """
     given = [curves] if isinstance(curves, LossCurve) else list(curves)
+    given += [about] if about and about not in given else []
     if not given:
         raise LogError("There are no curves to fit. Give at least one.")
     if len(given) > _MOST_CURVES:
@@ -84,7 +89,36 @@ def fit_forecast(curves: LossCurve | Iterable[LossCurve]) -> Forecast:
             raise LogError(
                 f"Cannot fit a {type(curve).__name__}. Give LossCurves, such as read_curve returns."
             )
-    return Forecast(best_fit(clean(given), PRIOR))
+    about = about or max(given, key=lambda curve: (curve.steps[-1], len(curve.steps), -curve.losses[-1]))
+    strangers = _unexplained(about, [curve for curve in given if curve is not about])
+    forecast = Forecast(checked(best_fit(clean([c for c in given if c not in strangers]), PRIOR)))
+    if strangers:
+        text = (
+            f"Left out of the fit, for losses that the model and data of {about.name or 'the run'} would not "
+            f"give: {listing([curve.name or 'a run' for curve in strangers], most=1)}."
+        )
+        forecast.notes += (Note("other logs", text),)
+    return forecast
+
+
+def _unexplained(about: LossCurve, others: list[LossCurve]) -> list[LossCurve]:
+    """The healthy curves whose later losses all lie far to one side of what `about` alone predicts."""
+    others = [
+        curve for curve in others if curve.changes == about.changes and health_of(curve).kind == "healthy"
+    ]
+    if not others:
+        return []
+    try:
+        alone = Forecast(best_fit(clean([about]), PRIOR))
+    except LogError:  # only the curves together can be checked
+        return []
+
+    def is_far(curve: LossCurve) -> bool:
+        late = np.unique(np.linspace(len(curve.steps) // 2, len(curve.steps) - 1, 5).astype(np.int64))
+        low, high = alone.interval(curve.lrs, curve.centres[late], _SAME_MODEL)
+        return bool((curve.losses[late] < low).all() or (curve.losses[late] > high).all())
+
+    return list(filter(is_far, others))
 
 
 def _in_chunks(

@@ -9,6 +9,7 @@ from lrplan.analysis.planning.history import History
 from lrplan.scheduler import METHODS, Plan, extend
 from lrplan.scheduler.checks import choice
 from lrplan.scheduler.extension import checked_length
+from lrplan.scheduler.words import lr_text
 
 AUTO = "auto"
 MANUAL = "manual"  # `auto`, with the multiplier, the cooldown or both given by hand
@@ -50,6 +51,8 @@ def plan_by(
 def reason_for(history: History) -> str:
     """Why `auto` chooses as it does, and what would let it choose better."""
     reason = explain(history.evidence)
+    if limit := history.limit:
+        reason += f" The advice stays at {lr_text(limit.lr)} or below, because {limit.why}."
     if not (history.curve or history.run):
         return f"{reason} Give the run's log to improve it."
     if history.evidence.product is None and history.evidence.drop.trust <= 0.5:

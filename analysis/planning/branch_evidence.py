@@ -3,20 +3,11 @@
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.notes import Note
 from lrplan.records import Run
-from lrplan.scheduler.words import lr_text
 
 
 def evidence_in(curve: LossCurve) -> LossCurve | None:
     """The losses in which `auto` may measure a cooldown: those of the recipe that an extension keeps."""
     return None if curve.changed_in_decay else curve.last_stage(curve.fit_after)
-
-
-def lowered_to(run: Run | None) -> float | None:
-    """If a branch lowered the learning rate, the highest factor since. The run may not bear a higher one."""
-    last = next((stage for stage in reversed(run.stages) if stage.lr_change), None) if run else None
-    if not (run and last and last.lr_change) or last.lr_change[1] >= last.lr_change[0]:
-        return None
-    return max(last.lr_change[1] / run.lr, float(run.schedule.factors()[last.first_step :].max()))
 
 
 def notes_on_stages(curve: LossCurve, run: Run | None) -> list[Note]:
@@ -30,12 +21,6 @@ def notes_on_stages(curve: LossCurve, run: Run | None) -> list[Note]:
             "and takes the learning rate to be tuned for the new recipe."
         )
         notes.append(Note("stages", text))
-    if run and (factor := lowered_to(run)):
-        text = (
-            f"A branch lowered the learning rate, so the advice stays at {lr_text(run.lr * factor)} or "
-            "below. If that was not for stability, --lr-multiplier sets a higher one."
-        )
-        notes.append(Note("lowered", text))
     if run and curve.column == "val_loss" and (stores := other_losses(run)):
         first = "is that of the first mixture" if curve.has_changed("mix") else "is that of the mixture"
         notes.append(Note("stores", f"'val_loss' {first}. To forecast one store's loss, give {stores}."))

@@ -11,6 +11,8 @@ from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.history import History
 from lrplan.records.branching import missing_checkpoint
 from lrplan.scheduler import Plan, Schedule
+from lrplan.scheduler.extension import FINISH
+from lrplan.scheduler.words import lr_text
 
 if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast
@@ -41,9 +43,8 @@ class Candidate:
     hours: float | None  # for the steps to train, at the log's pace; None where it has no times
     loss: Loss | None  # at the end; None where there is no forecast
     notes: tuple[Note, ...]
-    regret: float | None = (
-        None  # of an extension: the percentage of compute that it would waste against `auto`
-    )
+    # Of an extension: the percentage of compute that it would waste against `auto`. None above its limit.
+    regret: float | None = None
 
     @property
     def method(self) -> str:
@@ -64,7 +65,10 @@ def evaluate(plan: Plan, history: History, forecast: "Forecast | None") -> Candi
     if run and plan.start < end and (obstacle := missing_checkpoint(run, plan.start)):
         notes.append(Note("no checkpoint", obstacle))
     loss = None
-    if forecast:
+    if history.limit and plan.method not in ("planned", FINISH) and history.is_unstable(plan.rho):
+        text = f"It trains above {lr_text(history.limit.lr)} and may diverge: {history.limit.why}."
+        notes.append(Note("unstable", text))
+    elif forecast:
         lrs = history.lrs(plan.schedule, plan.start)
         loss = Loss(*map(float, predict(history, forecast, lrs, end)))
         raised = plan.rho > 1.001 * history.schedule.peak  # the plan's own note warns of that

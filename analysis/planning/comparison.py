@@ -17,7 +17,7 @@ from lrplan.analysis.planning.cooldowns import as_planned, cool_now, end_early
 from lrplan.analysis.planning.history import History
 from lrplan.scheduler import METHODS, Plan
 from lrplan.scheduler.branch import checked_start
-from lrplan.scheduler.extension import checked_length
+from lrplan.scheduler.extension import FINISH, checked_length
 
 if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast
@@ -52,10 +52,20 @@ class Comparison:
         """Whether the evidence cannot tell it from the advice."""
         return candidate.regret is not None and candidate.regret < TOO_CLOSE
 
+    def objection(self, candidate: Candidate) -> str:
+        """The end of a sentence that begins with the candidate. Empty if it is as good as the advice."""
+        if candidate.regret is not None:
+            wasted = f"would waste about {candidate.regret:.0f}% of the compute"
+            return "" if self.is_close(candidate) else wasted
+        limit = self.history.limit if self.history.is_unstable(candidate.plan.rho) else None
+        return f"may diverge: {limit.why}" if limit else "has a higher learning rate than the log supports"
+
     def waste_text(self, candidate: Candidate) -> str:
         """Its regret for a table, no more exact than the evidence. Empty where there is no advice."""
-        if self.recommended is None or candidate.regret is None:
+        if self.recommended is None or candidate.method in ("planned", FINISH):
             return ""
+        if candidate.regret is None:
+            return "too high"
         if candidate is self.recommended:
             return "-"
         return f"<{TOO_CLOSE:.0f}%" if self.is_close(candidate) else f"{candidate.regret:.0f}%"
@@ -138,7 +148,9 @@ def compare(
 
     def candidate(plan: Plan) -> Candidate:
         regret = max(excess_loss(history.evidence, plan.schedule) - least, 0.0)
-        return replace(evaluate(plan, history, fitted), regret=regret)
+        too_high = plan.rho > 1.001 * history.evidence.max_multiplier and regret < TOO_CLOSE
+        ruled_out = too_high or history.is_unstable(plan.rho)
+        return replace(evaluate(plan, history, fitted), regret=None if ruled_out else regret)
 
     best, by_hand = candidate(auto), (lr_multiplier, cooldown) != (None, None)
     asked = (
@@ -187,6 +199,6 @@ def _fit(history: History, steps: int) -> tuple["Forecast | None", str | None]:
     from lrplan.analysis.forecast.predict import fit_forecast  # scipy takes a second to load
 
     try:
-        return fit_forecast([history.curve, *history.others]), None
+        return fit_forecast(history.others, about=history.curve), None
     except LogError as error:
         return None, str(error)

@@ -17,8 +17,9 @@ from lrplan.analysis.logs.log import UNUSED_LRS
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints
 from lrplan.analysis.logs.setup import facts_of, notes_on_setup
 from lrplan.analysis.notes import Note
-from lrplan.analysis.planning.branch_evidence import evidence_in, lowered_to, notes_on_stages
+from lrplan.analysis.planning.branch_evidence import evidence_in, notes_on_stages
 from lrplan.analysis.planning.evidence import Evidence, gather_evidence
+from lrplan.analysis.planning.limits import Limit, stability_limit
 from lrplan.records import Run, RunError
 from lrplan.records.run import run_folder
 from lrplan.scheduler import Schedule
@@ -26,6 +27,7 @@ from lrplan.scheduler.checks import number, positive
 from lrplan.scheduler.pieces import Cooldown
 
 _COLD = 0.02  # of the peak: a learning rate this low leaves nothing to cool down
+_SIZES = {"tokens_per_step": "the batch size", "parameters": "the model's size"}
 _NATS = {"nats": 1.0, "bits": math.log(2)}  # bits per byte would need the bytes in a token
 
 
@@ -162,7 +164,15 @@ class History:
         healthy = [curve for curve in self.others if health_of(curve).kind == "healthy"]
         curve, others = _in_nats(self.curve), list(filter(None, map(_in_nats, healthy)))
         found = gather_evidence(self.schedule, self.base_lr, curve, self.facts.weight_decay, others)
-        return replace(found, max_multiplier=min(found.max_multiplier, lowered_to(self.run) or math.inf))
+        stable = self.limit.lr / found.base_lr if self.limit else math.inf
+        return replace(found, max_multiplier=min(found.max_multiplier, stable))
+
+    @cached_property
+    def limit(self) -> Limit | None:
+        return stability_limit(self.curve, self.others, self.run) if self.curve else None
+
+    def is_unstable(self, multiplier: float) -> bool:
+        return bool(self.limit and self.base_lr and multiplier * self.base_lr > 1.001 * self.limit.lr)
 
     @property
     def unit(self) -> str:
@@ -290,6 +300,10 @@ def comparable(
     kept, left_out = [], dict[str, list[str]]()
     for curve in curves:
         keys = [key for key, value in curve.setup.items() if chosen.setup.get(key, value) != value]
+        for fact, name in _SIZES.items():
+            sizes = getattr(curve, fact), getattr(chosen, fact)
+            if not keys and all(sizes) and not math.isclose(*sizes, rel_tol=0.02):
+                keys.append(name)
         if curve.stated_changes != chosen.stated_changes:
             keys = [key for key in keys if key != "changes"] or ["their changes of recipe"]
         if keys := keys + ["the loss's unit"] * (curve.unit != chosen.unit):

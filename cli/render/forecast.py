@@ -52,8 +52,7 @@ def _opening(comparison: Comparison) -> str:
 def _table(comparison: Comparison) -> str:
     rows = [["", "Ends at step", "Loss", "90% interval", "Steps to train", "Time"]]
     for label, each in labelled(comparison).items():
-        assert each.loss
-        forecast = loss_text(each.loss.value), words.interval_text(each.loss)
+        forecast = (loss_text(each.loss.value), words.interval_text(each.loss)) if each.loss else ("-", "-")
         cost = f"{each.steps_to_train:,}", duration_text(3600 * each.hours) if each.hours else ""
         rows.append([label, f"{each.schedule.steps:,}", *forecast, *cost])
     return table(row[:-1] if comparison.as_planned.hours is None else row for row in rows)

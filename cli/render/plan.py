@@ -24,6 +24,7 @@ ROUTINE = {
     "short log",
     "steep",
     "stores",
+    "unstable",
 }
 
 
@@ -93,9 +94,6 @@ def _reason(comparison: Comparison, chosen: Candidate) -> str:
         return ""
     if chosen is comparison.recommended:
         return comparison.reason
-    if comparison.is_close(chosen):
+    if not (objection := comparison.objection(chosen)):
         return "Your choice would end about as low as the advice."
-    return (
-        f"Your choice would waste about {comparison.waste_text(chosen)} of the compute. For the advice, "
-        "leave out --method, --lr-multiplier and --to-cooldown."
-    )
+    return f"Your choice {objection}. For the advice, leave out --method, --lr-multiplier and --to-cooldown."

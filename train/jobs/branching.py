@@ -78,12 +78,6 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         parent, plan.start, method=method, rho=plan.rho, ramp=plan.ramp if ramp is None else ramp
     )
     notes = _explain(comparison, comparison[method])
-    chosen = [stage.lr_change[1] for stage in parent.stages if stage.lr_change]
-    if chosen and parent.lr * plan.rho > 1.001 * chosen[-1] and multiplier is None:
-        notes.append(
-            f"Warning: that learning rate is above the --lr {chosen[-1]:g} that a branch of this run chose. "
-            f"To stay there, give --lr-multiplier {chosen[-1] / parent.lr:.4g}."
-        )
     job = _begin(parent, origin, out, plan.schedule, changes, settings, notes)
     if change_from(parent, job.run, origin.step) is None:
         return job
@@ -129,14 +123,13 @@ def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
         notes.append(f"Warning: {comparison.reason} An extension is unlikely to help.")
     elif chosen is best:
         notes.append(comparison.reason)
-    elif not comparison.is_close(chosen):
+    elif objection := comparison.objection(chosen):
         notes.append(
-            f"Warning: this is predicted to waste about {chosen.regret:.0f}% of the compute against "
+            f"Warning: this {objection}. The advice is "
             f"--method auto, which trains at {best.plan.rho:.3g} times the base learning rate with a "
             f"cooldown of {best.plan.cooldown_steps:,} steps. To train that, leave out your own choices."
         )
-    kinds = ("stages", "lowered") if chosen is best else ("stages",)
-    return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind in kinds + KINDS)]
+    return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind in ("stages", *KINDS))]
 
 
 def cooldown_job(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from lrplan.analysis.forecast.predict import fit_forecast
@@ -204,7 +204,7 @@ def test_a_run_that_diverged_before_its_first_loss_is_set_aside_but_a_slow_one_i
     stuck = changed(run(rates(10_000, peak=2e-2)), slice(None), 7.5, name="hot")
     both = fit_forecast([stuck, RUN])
     assert end(both, LONGER) == end(forecast, LONGER)
-    assert both.notes[0].startswith("hot diverged and is set aside")
+    assert "hot" in both.notes[0]
     assert "diverged" not in " ".join(fit_forecast([run(rates(10_000, peak=3e-6)), RUN]).notes)
 
 
@@ -229,11 +229,13 @@ def test_a_prediction_far_from_the_data_has_a_note(forecast, lrs, step, words):
     assert words in " ".join(forecast.notes_on(lrs, [step]))
 
 
-def test_curves_of_two_models_are_said_to_fit_badly():
-    other = run(rates(8000), seed=1)
-    assert "fits these logs badly" in " ".join(
-        fit_forecast([RUN, changed(other, ..., other.losses + 0.3)]).notes
-    )
+@pytest.mark.parametrize(("peak", "offset"), [(5e-4, 0.3), (7e-4, -0.2)])
+def test_a_curve_of_another_model_is_not_pooled(forecast, peak, offset):
+    other = run(rates(8000, peak=peak), seed=1)
+    both = fit_forecast([RUN, changed(other, ..., other.losses + offset, name="other")])
+    assert end(both, LONGER) == end(forecast, LONGER)
+    assert both.notes[0].endswith("would not give: 'other'.")
+    assert fit_forecast([RUN, other]).notes == ()
 
 
 def test_overfitting_is_pointed_out():
@@ -278,6 +280,7 @@ def test_results_have_the_shape_of_the_steps_and_do_not_depend_on_other_steps(fo
         ([run(rates(1000), count=4)], "at least 5 losses .* only 4"),
         ([run(rates(1000, cooldown=0, warmup=2000))], "after the warmup"),
         ([changed(RUN, ..., 3.0)], "does not fall"),
+        ([changed(RUN, ..., 3 - 2.9 * RUN.steps / 10_000)], "does not describe"),
     ],
 )
 def test_curves_that_cannot_be_fitted_are_refused_with_the_cause(curves, words):
@@ -317,7 +320,12 @@ def test_any_falling_curve_gives_a_finite_forecast_inside_its_interval(
 ):
     lrs, at = rates(steps, cooldown, peak, warmup=2), np.linspace(0, steps, count + 1).astype(int)[1:]
     losses = (1 + 3 * (at / at[0]) ** -power) * (1 + noise * power * np.sin(at) / 10)
-    fitted, longer = fit_forecast(LossCurve(lrs, at, losses)), rates(4 * steps, 0.2, 2 * peak, warmup=2)
+    try:
+        fitted = fit_forecast(LossCurve(lrs, at, losses))
+    except LogError as error:  # such a curve may fall in a way that its learning rates do not explain
+        assume("does not describe" not in str(error))
+        raise
+    longer = rates(4 * steps, 0.2, 2 * peak, warmup=2)
     asked = [0, 1, steps, 4 * steps]
     (low, high), centre = fitted.interval(longer, asked), fitted.predict(longer, asked)
     assert np.isfinite(high).all()

@@ -128,7 +128,10 @@ def test_the_advice_does_not_undo_a_lowered_learning_rate(tmp_path):
         for name, lrs in (("lowered", [LR, LR / 4]), ("unstated", None))
     )
     assert lowered.recommended.plan.rho <= 0.25 < unstated.recommended.plan.rho
-    assert "stays at 2.5e-4 or below" in lowered.notes[0].text
+    assert "stays at 2.5e-4 or below" in lowered.reason
+    same = compare(lowered.history, 16000, lr_multiplier=1.0)["manual"]
+    assert (same.regret, same.loss) == (None, None)
+    assert "may diverge: a branch lowered" in lowered.objection(same)
 
 
 def test_a_wandb_branch_is_not_joined_to_its_parent_as_if_nothing_had_changed(tmp_path):

@@ -109,6 +109,23 @@ def test_no_learning_rate_above_those_that_were_tried_is_recommended_without_evi
     seen = compare(curve(constant(3000, 50)))
     assert max(each.plan.rho for each in seen.candidates) > 1.2
     assert seen.recommended.plan.rho <= 1
+    assert not any(seen.is_close(each) for each in seen.candidates if each.plan.rho > 1.01)
+
+
+@pytest.mark.parametrize(("diverged_at", "limit"), [(1.0, 0.8), (1.25, 1.0), (2.0, 1.0), (2.5, 1.25)])
+def test_the_advice_stays_well_below_a_learning_rate_that_diverged(finished, diverged_at, limit):
+    ours = finished.history.curve
+    hot = LossCurve(diverged_at * ours.lrs, ours.steps, np.where(ours.steps > 900, np.nan, ours.losses))
+    seen = compare([ours, hot], lr_multiplier=diverged_at)
+    assert seen.history.limit.lr == pytest.approx(limit * LR)
+    assert seen.recommended.plan.rho <= limit
+    assert (seen["manual"].loss, seen.waste_text(seen["manual"])) == (None, "too high")
+
+
+@pytest.mark.parametrize("fact", ["tokens_per_step", "parameters"])
+def test_a_log_that_states_another_size_is_left_out_of_the_fit(fact):
+    ours, other, silent = (curve(PLANNED, **{fact: size}) for size in (2**19, 2**20, None))
+    assert comparable([other, silent], ours)[0] == (silent,)
 
 
 @pytest.mark.parametrize(
