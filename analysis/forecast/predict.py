@@ -91,7 +91,12 @@ def fit_forecast(curves: LossCurve | Iterable[LossCurve], *, about: LossCurve | 
             )
     about = about or max(given, key=lambda curve: (curve.steps[-1], len(curve.steps), -curve.losses[-1]))
     strangers = _unexplained(about, [curve for curve in given if curve is not about])
-    forecast = Forecast(checked(best_fit(clean([c for c in given if c not in strangers]), PRIOR)))
+    try:
+        forecast = Forecast(checked(best_fit(clean([c for c in given if c not in strangers]), PRIOR)))
+    except LogError:
+        if not (strangers := [curve for curve in given if curve is not about]):
+            raise
+        forecast = fit_forecast(about)
     if strangers:
         text = (
             f"Left out of the fit, for losses that the model and data of {about.name or 'the run'} would not "

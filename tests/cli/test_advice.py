@@ -275,7 +275,7 @@ def test_extend_warns_only_where_a_named_method_is_clearly_worse(cli, parent):
     command = ["extend", parent, "--to-steps", 240, "--out", "b", "--dry-run", "--allow-repeat"]
     assert "Warning" not in cli(*command).out
     notes = cli(*command, "--method", "rho").out
-    assert "by the method rho" in notes and "against --method auto" in notes
+    assert "by the method rho" in notes and "The advice is --method auto" in notes
 
 
 def test_extend_takes_a_choice_by_hand_and_tokens_and_resumes_only_with_the_same(cli, parent):
