@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.changes import find_changes, note_missing_losses, with_failure
-from lrplan.analysis.logs.curve import LogError, LossCurve, Series, as_lrs
+from lrplan.analysis.logs.curve import LogError, LossCurve, as_lrs
 from lrplan.analysis.logs.log import WORDING, Log
 from lrplan.analysis.logs.parents import Samples
 from lrplan.analysis.logs.schedule_fit.fit import ScheduleFit
 from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownScheduleError, rebuild
-from lrplan.analysis.logs.schedule_fit.samples import Floats, roundest
+from lrplan.analysis.logs.schedule_fit.samples import Floats
 from lrplan.analysis.logs.series import (
     MAX_STEPS,
     find_losses,
@@ -59,7 +59,8 @@ def choose_columns(log: Log) -> Samples:
     if losses.undone or (lrs and lrs.undone):
         last = losses.steps[-1]
         log.note("restart", f"The last restart has reached step {last:,}. Left out older rows past it.")
-    if losses.step_column in columns.ROW_COUNTERS and _counts_rows(log, losses.step_column):
+    counted = log.columns[losses.step_column].values
+    if losses.step_column in columns.ROW_COUNTERS and np.array_equal(counted, np.arange(len(counted))):
         log.note(
             "row_counter",
             f"{losses.step_column!r} goes up by one with each row. If the trainer did not log every update "
@@ -83,11 +84,6 @@ def _count_finished_updates(log: Log) -> None:
     if len(distinct) >= 5 and np.mean(distinct % 5 == 4) > 0.7:
         column.values = array("d", (steps + 1).tobytes())
         log.lr_offset = 1 if log.lr_offset is None else log.lr_offset
-
-
-def _counts_rows(log: Log, name: str) -> bool:
-    steps = np.array(log.columns[name].values)
-    return bool(steps[0] == 0 and (np.diff(steps) == 1).all())
 
 
 def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None) -> LossCurve:
@@ -185,7 +181,10 @@ def _every_lr(
                 f"{parent.name!r} ends at step {len(parent.lrs):,}. Give its complete log, or leave it out."
             )
         before = parent.lrs[: log.parent.step]
-    last = _last_step(samples, samples.lrs)
+    last = int(max(samples.losses.steps[-1], samples.lrs.steps[-1]))
+    if samples.lrs.steps[0] == 0 and samples.lrs.steps[-1] == last and last % 10 == 9:
+        last += 1  # rows 0 to 999 are 1,000 updates
+    last = max(last, log.last_step or 0)
     scale = options.base_lr if options.base_lr and samples.has_factors else 1.0
     before = None if before is None else before / scale
     if log.planned_floor and samples.has_factors:
@@ -226,13 +225,6 @@ def options_for(samples: Samples, options: ReadOptions, alone: bool) -> ReadOpti
     return replace(options, lrs=None, base_lr=options.base_lr or float(lrs.max()))
 
 
-def _last_step(samples: Samples, lrs: Series) -> int:
-    last = int(max(samples.losses.steps[-1], lrs.steps[-1]))
-    if lrs.steps[0] == 0 and lrs.steps[-1] == last:  # rows 0 to 999 are 1,000 updates
-        last = roundest(last, last + 1) if last % 10 == 9 else last
-    return max(last, samples.log.last_step or 0)
-
-
 def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
     log, last, lrs = samples.log, samples.losses.steps[-1], np.asarray(options.lrs)
     if last > len(lrs):
@@ -256,11 +248,10 @@ def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
 
 def _seconds_per_step(log: Log, since: int) -> float | None:
     durations = find_other(log, lambda name: name == columns.STEP_SECONDS)
-    if (
-        durations
-        and (valid := (durations.values > 0) & (durations.values < 1e6) & (durations.steps >= since)).any()
-    ):
-        return float(np.median(durations.values[valid]))
+    if durations:
+        valid = (durations.values > 0) & (durations.values < 1e6) & (durations.steps >= since)
+        if valid.any():
+            return float(np.median(durations.values[valid]))
     seconds = _per_step(log, columns.is_clock, since)
     first = next((log.columns[name].values[:1] for name in log.filled() if columns.is_clock(name)), None)
     return seconds / 1000 if seconds and first and first[0] > 1e11 else seconds  # milliseconds since 1970

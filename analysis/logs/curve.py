@@ -95,9 +95,7 @@ class LossCurve(RunFacts):
     training: Series | None = None  # the training loss, where `losses` are validation losses
     grad_norms: Series | None = None
     parent: Origin | None = None
-    lr_fit: "ScheduleFit | None" = (
-        None  # internal: what was fitted to the last logged LRs, and so how they go on
-    )
+    lr_fit: "ScheduleFit | None" = None  # internal: the fit to the last logged LRs, and so how they go on
     unit: str = "nats"  # or "bits", or "bits per byte"
     changes: tuple[Change, ...] = ()  # in the order of their steps
     on_own_data: Series | None = None  # after a change of data, the validation loss on the new data
@@ -118,8 +116,8 @@ class LossCurve(RunFacts):
     @property
     def updates(self) -> int:
         """How many the log shows to be finished. A trainer that counts from 0 has made one more."""
-        training = self.steps if is_training(self.column) else self.training.steps if self.training else []
-        if len(training) < 2 or training[0] > 0:
+        training = self.steps if is_training(self.column) else self.training.steps if self.training else None
+        if training is None or len(training) < 2 or training[0] > 0:
             return int(self.steps[-1])
         end, interval = len(self.lrs), min(training[-1] - training[-2], len(self.lrs) // 50)
         # Rows 0, 10, ..., 990 are all that such a trainer logs of 1,000 steps.

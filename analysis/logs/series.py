@@ -25,9 +25,7 @@ def has_losses(log: Log) -> bool:
 def awaits_losses(log: Log) -> bool:
     """Whether the log has a column for the loss, even an empty one."""
     wanted = log.choice.loss
-    return any(
-        columns.matches(wanted, n) if wanted else columns.loss_rank(n) is not None for n in log.columns
-    )
+    return any(columns.matches(wanted, n) if wanted else log.choice.is_loss(n) for n in log.columns)
 
 
 def has_lrs(log: Log) -> bool:
@@ -140,11 +138,9 @@ def find_training_losses(log: Log) -> Series | None:
     names = [name for name in _candidates(log, None, columns.loss_rank) if columns.is_training(name)]
     training = find_other(log, lambda name: name in names[:1])
     # A side loss may have any name, but it lies far below the validation losses from its start.
-    measured = (
-        np.asarray(log.columns[name].values) for name in loss_columns(log) if columns.is_validation(name)
-    )
-    lowest = min((values[values > 0].min(initial=np.inf) for values in measured), default=0)
-    return None if training and lowest < np.inf and (training.values < lowest / 4).all() else training
+    validated = find_other(log, lambda name: columns.is_validation(name) and log.choice.is_loss(name))
+    lowest = np.fmin.reduce(validated.values, initial=np.nan) if validated else np.nan
+    return None if training and (training.values < lowest / 4).all() else training
 
 
 def find_lrs(run: Log) -> Series | None:
@@ -167,7 +163,8 @@ def find_lrs(run: Log) -> Series | None:
         )
     if not (lrs.values > 1e-30).any():
         return None
-    peaks = {name: _peak(log, name) for name in found if not columns.is_lr_factor(name)}
+    logged = {name: np.array(log.columns[name].values) for name in found if not columns.is_lr_factor(name)}
+    peaks = {name: values[np.isfinite(values)].max(initial=0) for name, values in logged.items()}
     peak = peaks.get(lrs.column, 0.0)
     if others := [f"{n!r} ({p:.3g})" for n, p in peaks.items() if peak and p and abs(p / peak - 1) > 0.05]:
         run.note(
@@ -176,11 +173,6 @@ def find_lrs(run: Log) -> Series | None:
             f"the others by the same factors. --lr-column can choose another: {', '.join(others[:3])}.",
         )
     return lrs
-
-
-def _peak(log: Log, name: str) -> float:
-    values = np.array(log.columns[name].values)
-    return float(values[np.isfinite(values) & ~placeholders(values)].max(initial=0))
 
 
 def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:

@@ -10,7 +10,7 @@ from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.table import Table
 from lrplan.analysis.logs.formats.text import CUT_OFF, first_lines, is_cut, uncompressed
 from lrplan.analysis.logs.log import Log, Row, collect
-from lrplan.analysis.logs.numbers import AMBIGUOUS
+from lrplan.analysis.logs.numbers import AMBIGUOUS, read_number
 from lrplan.analysis.notes import Note
 from lrplan.records.tables import Header, find_header, split_line
 
@@ -90,8 +90,8 @@ def _whole_rows(table: Table, counts: list[int], notes: list[Note]) -> Iterator[
         for i in counts:
             if cells[i].isdigit():
                 bare.add(i)
-            elif found := AMBIGUOUS.fullmatch(cells[i]):
-                cells[i] = cells[i].replace(found[1], "") if i in bare else str(table.number(cells[i]))
+            elif AMBIGUOUS.fullmatch(cells[i]):
+                cells[i] = str(read_number(cells[i], "" if i in bare else table.mark_of(cells[i])))
         yield table.line, cells
 
 

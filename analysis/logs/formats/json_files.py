@@ -25,7 +25,6 @@ from lrplan.records.stages import describe_value
 
 _TRAILING_COMMA = re.compile(r",(?=\s*(?:[]}]|$))")
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
-_FLOORS = ("floor", "final")
 _LENGTHS = (
     *("max_steps", "total_steps", "num_training_steps", "train_steps", "training/steps"),
     *("max_iters", "train_iters", "iterations", "num_iterations"),
@@ -33,7 +32,7 @@ _LENGTHS = (
 
 
 def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
-    lines = first_lines(path)
+    lines = [line for line in first_lines(path) if line.strip()][:50]
     if _is_json_lines(lines):
         return _read_json_lines(path, choice)
     return _read_json(path, choice) if _is_json(lines) else None
@@ -48,21 +47,15 @@ def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
 
 def _is_json_lines(lines: list[str]) -> bool:
     """Whether the first lines of a file are, for the most part, a JSON object each."""
-    filled = [line for line in lines if line.strip()]
-    rows = [
-        line for line in filled[:50] if line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None
-    ]
-    in_a_list = _is_json(lines) and any(line.rstrip().endswith(",") for line in rows)
-    return (
-        len(filled) > 1 and 2 * len(rows) >= len(filled[:50]) and filled[0].strip() != "[" and not in_a_list
-    )
+    rows = [line for line in lines if line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None]
+    in_a_list = lines[0].strip() == "[" or (_is_json(lines) and any(r.rstrip().endswith(",") for r in rows))
+    return len(lines) > 1 and 2 * len(rows) >= len(lines) and not in_a_list
 
 
 def _is_json(lines: list[str]) -> bool:
     """Whether a file begins as one document, and not as a job that prints its config on one line first."""
-    filled = [line for line in lines if line.strip()]
-    opens = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "".join(line[:200] for line in filled[:2]))
-    return bool(opens) and (len(filled) == 1 or _parse(filled[0]) is None)
+    opens = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "".join(line[:200] for line in lines[:2]))
+    return bool(opens) and (len(lines) == 1 or _parse(lines[0]) is None)
 
 
 def _read_json_lines(path: Path, choice: ColumnSelection) -> list[Log]:
@@ -195,11 +188,7 @@ def _describe_trainer_state(log: Log, state: dict[str, Any], path: Path) -> None
     if log.name == "trainer_state":
         log.name = folder.parent.name if folder.name.startswith("checkpoint-") else folder.name
     log.lr_offset, log.planned_steps = _trainer_offset(state), _count(state, "max_steps")
-    last = (
-        flatten(state["log_history"][-1])
-        if log.last_row and isinstance(state["log_history"][-1], dict)
-        else {}
-    )
+    last = state["log_history"][-1] if log.last_row and isinstance(state["log_history"], list) else {}
     if speed := _positive(last, "train_steps_per_second"):
         log.add_facts(seconds_per_step=1 / speed)
 
@@ -233,13 +222,10 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
     flat = flatten(dict(config))
     log.planned_steps = next(filter(None, (_count(flat, key) for key in _LENGTHS)), None)
     for key in flat:
-        setting, value = setting_named(key), 0 if flat[key] == 0 else _positive(flat, key)
-        if (
-            setting
-            and value is not None
-            and ("warmup" in setting.name or (value and setting.name in _FLOORS))
-        ):
-            log.stated.append((0, setting.name, value))
+        name = setting.name if (setting := setting_named(key)) else ""
+        value = 0 if "warmup" in name and flat[key] == 0 else _positive(flat, key)
+        if value is not None and flat[key] is not True and ("warmup" in name or name in ("floor", "final")):
+            log.stated.append((0, name, value))
     setup = {key: str(config[key]) for key in _SETUP if key in config}
     for key in ("opt", "optim", "optimizer"):
         if isinstance(config.get(key), str) and config[key].replace("-", "_").isidentifier():

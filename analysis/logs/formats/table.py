@@ -2,17 +2,18 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.text import open_text
-from lrplan.analysis.logs.numbers import AMBIGUOUS, read_number
+from lrplan.analysis.logs.numbers import AMBIGUOUS
 from lrplan.records.tables import Header, split_lines
 
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)|```")  # but not a spreadsheet's #N/A
-_SUMMARY = re.compile(r"(grand )?(total|sum|average|mean|median|min|max)\w{0,4}:?", re.I)
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|average|mean|median):?", re.I)
 _DECIMAL_MARK = re.compile(r"([.,])\d+(?:e[-+−]?\d+)?\s*$", re.I)
 
 
@@ -26,14 +27,14 @@ class Table:
         marks = {found[1] for found in islice(filter(None, map(_DECIMAL_MARK.search, cells)), 2000)}
         self.decimal = "".join(marks) or ("," if header.delimiter == ";" else ".")
 
-    def number(self, text: str) -> float:
-        """Raises ValueError for a text that is none."""
+    def mark_of(self, text: str) -> str:
+        """The decimal mark by which to read a number of the last row."""
         if len(self.decimal) > 1 and AMBIGUOUS.fullmatch(text):
             raise LogError(
                 f"{self.path} has both decimal points and decimal commas, so {text!r} in line {self.line} "
                 "can be read in two ways. Use one decimal mark throughout."
             )
-        return read_number(text, self.decimal)
+        return self.decimal
 
     def rows(self) -> Iterator[list[str]]:
         """Without blank rows, rules, comments, captions and totals. A row may be shorter than the header."""
@@ -64,4 +65,4 @@ class Table:
         with open_text(self.path) as file:
             for number, line in islice(enumerate(file, 1), self.header.line, None):
                 self.line, self.ended = number, line.endswith("\n")
-                yield line.strip("\0\x1a\ufeff")
+                yield unicodedata.normalize("NFKC", line).strip("\0\x1a\ufeff")

@@ -11,6 +11,7 @@ from typing import Any, TextIO
 
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.log import NotALogError
+from lrplan.analysis.logs.numbers import read_number
 from lrplan.analysis.notes import Note
 
 MAX_BYTES = 2**30
@@ -69,9 +70,7 @@ def is_cut(last: str, earlier: list[str]) -> bool:
     if re.search(r"\d(\.|[eE][-+]?0?)$", last) or len(last) < min(map(len, earlier), default=0):
         return True
     try:  # 1.5e-06 without its exponent is long enough, but far too large
-        return (
-            float(last.replace(",", ".")) > 100 * max(float(text.replace(",", ".")) for text in earlier) > 0
-        )
+        return read_number(last) > 100 * max(map(read_number, earlier)) > 0
     except ValueError:
         return False
 

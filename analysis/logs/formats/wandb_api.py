@@ -27,9 +27,7 @@ _USUAL_FOLDERS = re.compile(
 
 def wandb_path(text: str) -> str | None:
     """ENTITY/PROJECT/RUN_ID, if that is what a name which is no file stands for."""
-    found = _NAMED.fullmatch(text)
-    if not found and is_bare_path(text):
-        found = _BARE.fullmatch(text)
+    found = _NAMED.fullmatch(text) or (is_bare_path(text) and _BARE.fullmatch(text))
     return "/".join(found.groups()) if found else None
 
 

@@ -129,10 +129,8 @@ class ScheduleFit:
             return self
         value = self.values[index]
         if index in (WARMUP, BEGIN, END):
-            ups = [
-                (unit, up) for unit in ROUND_STEPS for up in ((0, 1) if value % unit < unit / 2 else (1, 0))
-            ]
-            near = [int(value // unit + up) * unit for unit, up in ups]
+            bounds = ((int(value // unit) * unit, int(value // unit + 1) * unit) for unit in ROUND_STEPS)
+            near = (step for pair in bounds for step in sorted(pair, key=lambda s: (abs(s - value), -s)))
             rounder = [(Pin(step), digits(step)) for step in dict.fromkeys(near) if step >= 0]
         else:
             lrs = [float(f"{value:.{n}e}") for n in range(4)] + [self.rows.y[0], self.rows.y[-1]]
@@ -174,9 +172,7 @@ def _simplest(rows: Rows, hints: Hints, pins: dict[int, Pin]) -> ScheduleFit | N
 def _starts(rows: Rows, pins: dict[int, Pin]) -> Iterator[tuple[ScheduleFit, dict[int, Pin]]]:
     """First guesses, each with the pins that hold only until it agrees."""
     x, y, error = rows
-    tops = np.flatnonzero(
-        y == (y[0] if WARMUP in pins and y[-1] > y[0] else y.max())
-    )  # a later stage may rise
+    tops = np.flatnonzero(y == (y[0] if WARMUP in pins and y[-1] > y[0] else y.max()))  # it may rise later
     top, peak, rise = tops[0], y[tops[0]], "linear"
     first, warmup = 0.0, x[top] + 0.5 * (top > 0)  # a row on the rise can pull the corner either way
     if top > 1 and y[top - 1] > y[0]:

@@ -81,9 +81,8 @@ def _up_to(curve: LossCurve, fit: ScheduleFit | None, steps: int) -> tuple[Sched
         return schedule, rest + " The log would also fit another minimum learning rate." * bool(unseen)
     if steps - logged <= np.diff(curve.steps[-3:]).max(initial=1):
         rest = factors[-1] + min(factors[-1] - factors[-2], 0) * np.arange(1, steps - logged + 1)
-        return Schedule.from_factors(
-            np.append(factors, rest.clip(0))
-        ), "Its last steps are extrapolated linearly."
+        table = Schedule.from_factors(np.append(factors, rest.clip(0)))
+        return table, "Its last steps are extrapolated linearly."
     return None
 
 

@@ -172,16 +172,15 @@ def _with_start(log: Log, rows: Rows, warmup: int | None) -> tuple[Rows, dict[in
             raise unknown(" with a learning rate that is rising again")
         note = f"The log begins at about step {x[0]:,}, inside the warmup, which was extrapolated to step 0."
         return rows, {}, note if late else ""
-    if top == 1 and warmup is not None and x[0] < warmup <= x[1] + 1:
-        return rows, {}, ""
-    if top == 1 and x[0] <= 1:
-        note = "No row lies inside the warmup, which is assumed to last until step {:,}."
-        return rows, {}, f"{note} --warmup gives its length." if gap > 1 else ""
-    if top == 1 and late:
-        raise unknown("")
     if top == 1:
+        if warmup is not None and x[0] < warmup <= x[1] + 1:
+            return rows, {}, ""
+        if late:
+            raise unknown("")
         note = "Only one row lies in the warmup, which is assumed to rise linearly from 0."
-        return rows, {}, f"{note} --warmup gives its length."
+        if x[0] <= 1:
+            note = "No row lies inside the warmup, which is assumed to last until step {:,}."
+        return rows, {}, f"{note} --warmup gives its length." if gap > 1 or x[0] > 1 else ""
     if x[0] <= 1:
         return rows, NO_WARMUP, ""
     source = "as given" if warmup != log.warmup else "as the run's config says"

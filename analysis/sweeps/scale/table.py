@@ -5,6 +5,7 @@ import re
 from functools import partial
 from itertools import zip_longest
 from pathlib import Path
+from unicodedata import normalize
 
 from lrplan.analysis.logs.columns import listing, step_rank, words
 from lrplan.analysis.logs.curve import LogError
@@ -36,7 +37,7 @@ MAX_BYTES = 2**24
 def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
     """None if the file has no header of such a table, as a log has not."""
     try:
-        lines = [line[:2000].strip("# \n\0\ufeff") for line in first_lines(path)]
+        lines = [normalize("NFKC", line[:2000]).strip("# \n\0\ufeff") for line in first_lines(path)]
     except NotALogError:  # the readers of logs know binary formats, and name the rest
         return None
     found = find_header(enumerate(lines, 1), _known_names)
@@ -113,16 +114,13 @@ def _number(table: Table, cell: str, column: str, unit: float | None) -> float:
         return math.nan
     if column in _COUNTS and (suffixed := re.fullmatch(rf"(.*\d)\s?({'|'.join(_UNITS)})", text)):
         text, unit = suffixed[1], _UNITS[suffixed[2]]
+    # Without a unit, a count is far above a thousand, so a comma in it groups digits in any table.
+    decimal = ".," if column not in _COUNTS else "." if "," in text and not unit else table.mark_of(text)
     try:
-        if column not in _COUNTS:
-            return read_number(text)
-        # Without a unit, a count is far above a thousand, so a comma in it groups digits in any table.
-        value = read_number(text, ".") if "," in text and not unit else table.number(text) * (unit or 1)
-    except LogError:
-        raise
+        value = read_number(text, decimal) * (unit or 1)
     except ValueError:
         like = "215M or 2.15e8" if column in _COUNTS else "2.85, or NaN" if column == "loss" else "1e-3"
         raise LogError(f"{where}: {column} is {cell!r}. Give a number such as {like}.") from None
-    if not unit and value < 1000 and value % 1:
+    if column in _COUNTS and not unit and value < 1000 and value % 1:
         raise LogError(f"{where}: {column} is {cell!r}, which is no count. Write it out, or add k, M or B.")
     return value

@@ -200,9 +200,10 @@ def scale(cli, folder, text, *words, encoding="utf-8"):
             "000000000", ""
         ),
         "".join(f"| {line.replace(',', ' | ')} |\n" for line in CLEAN.splitlines()),
+        CLEAN.replace("2000", "２０００") + "Total,,,0.1,60\n",
         "\n".join([CLEAN.splitlines()[0], *reversed(CLEAN.splitlines()[1:])]),
     ],
-    ids=["German", "tabs", "units", "title", "names", "Markdown", "reversed"],
+    ids=["German", "tabs", "units", "title", "names", "Markdown", "wide digits and a total", "reversed"],
 )
 def test_a_table_as_people_save_it_gives_the_same_answer(cli, tmp_path, text):
     clean = scale(cli, tmp_path, CLEAN).json

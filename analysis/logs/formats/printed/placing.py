@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.formats.printed.fields import STEP
-from lrplan.analysis.logs.log import WORDING, Log, NotALogError
+from lrplan.analysis.logs.log import WORDING, Column, Log, NotALogError
 from lrplan.analysis.logs.schedule_fit.samples import Floats
 
 Rows = NDArray[np.int64]
@@ -31,13 +31,14 @@ class Places:
 @np.errstate(invalid="ignore", over="ignore")  # a step that is not finite is refused later
 def place_rows(log: Log, places: Places) -> None:
     steps = np.array(log.columns[STEP].values)  # one for each row
+    sizes = {value for _, name, value in log.stated if name == "sequences" and value > 0}
+    samples = next(filter(columns.is_sample_count, log.columns), None)
+    if samples and len(sizes) == 1 and np.isnan(steps).all():  # MLPerf's logs count only samples
+        steps = np.ceil(log.columns[samples].at(np.arange(log.last_row) + 1) / sizes.pop())
     named = ~np.isnan(steps)
     named[np.array(places.continued, dtype=int) - 1] = False
     _name_bare_losses(log)
     losses = [name for name in log.filled() if log.choice.is_loss(name)]
-    if np.isnan(steps[_rows(log, losses)]).all():
-        _place_by_samples(log, steps)
-        named |= ~np.isnan(steps) & ~named.any()
     if np.isnan(steps[_rows(log, losses)]).all():
         _place_by_progress(log, steps, losses, places)
     else:
@@ -54,10 +55,7 @@ def place_rows(log: Log, places: Places) -> None:
 
 def _rows(log: Log, names: list[str]) -> Rows:
     """The 0-based rows that have one of the columns."""
-    has = np.zeros(log.last_row + 1, dtype=bool)
-    for name in names:
-        has[log.columns[name].rows] = True
-    return np.flatnonzero(has[1:])
+    return np.unique(np.concatenate([array("q"), *(log.columns[name].rows for name in names)])) - 1
 
 
 def _name_bare_losses(log: Log) -> None:
@@ -99,15 +97,6 @@ def _place_validation(log: Log, steps: Floats, losses: list[str], places: Places
             steps[own[-extra:]] = np.nan
 
 
-def _place_by_samples(log: Log, steps: Floats) -> None:
-    """MLPerf's logs count samples, and state how many of them make an update."""
-    sizes = {value for _, name, value in log.stated if name == "sequences" and value > 0}
-    counter = next(filter(columns.is_sample_count, log.columns), None)
-    if counter and len(sizes) == 1:
-        column = log.columns[counter]
-        steps[np.array(column.rows) - 1] = np.ceil(np.array(column.values) / sizes.pop())
-
-
 def _place_by_progress(log: Log, steps: Floats, losses: list[str], places: Places) -> None:
     """transformers prints no step, but logs at a fixed interval and draws a progress bar."""
     training = [name for name in losses if not columns.is_validation(name)] or losses
@@ -123,9 +112,7 @@ def _place_by_progress(log: Log, steps: Floats, losses: list[str], places: Place
         totals, counts = np.unique(above, return_counts=True)
         total = total if total in seen[:, 2] else float(totals[counts.argmax()])
         seen = seen[seen[:, 2] == total]
-    epochs = np.full(log.last_row, np.nan)
-    if column := log.columns.get("epoch"):
-        epochs[np.array(column.rows) - 1] = column.values
+    epochs = log.columns.get("epoch", Column()).at(np.arange(log.last_row) + 1)
     found = _from_bars(seen, rows, log.last_row) if len(seen) else None
     if found is None and total and places.last_epoch:
         found = _from_epochs(epochs, rows, total / places.last_epoch)
@@ -144,14 +131,14 @@ def _from_bars(bars: Floats, rows: Rows, length: int) -> Floats | None:
     """A bar is drawn before a row, after it or both. The side on which the counts are evenly spaced wins."""
     counts = np.concatenate([[np.nan], bars[:, 1], [np.nan]])
     above = np.searchsorted(bars[:, 0], np.arange(length), side="right")
-    best: tuple[tuple[float, bool], Floats] | None = None
-    for steps in (counts[above + 1], counts[above]):
+
+    def score(steps: Floats) -> tuple[float, bool]:
         gaps = np.diff(steps[rows])
         interval = np.median(gaps[gaps > 0]) if (gaps > 0).any() else np.nan
-        score = (float(np.mean(gaps == interval)) if len(gaps) else 0, bool(steps[rows[0]] == interval))
-        if score[0] >= 0.8 and (best is None or score > best[0]):
-            best = score, steps
-    return best[1] if best else None
+        return float(np.mean(gaps == interval)) if len(gaps) else 0, bool(steps[rows[0]] == interval)
+
+    best = max(counts[above + 1], counts[above], key=score)
+    return best if score(best)[0] >= 0.8 else None
 
 
 def _from_epochs(epochs: Floats, rows: Rows, steps_per_epoch: float) -> Floats | None:
@@ -186,7 +173,6 @@ def _drop_strays(log: Log, name: str, steps: Floats, named: NDArray[np.bool_]) -
     keep = ~np.isnan(at) & (usual | (has_step & (count < 3) & (in_order | opens_a_stage)))
     if rows[-1] < named.argmax() and not (at > 0).any():  # it occurs only above the first step
         keep[:] = False
-    if not keep.all():
-        log.columns[name] = column.where(keep)
-        if not keep.any():
-            del log.columns[name]
+    log.columns[name] = column.where(keep)
+    if not keep.any():
+        del log.columns[name]

@@ -8,25 +8,29 @@ from math import nan
 from pathlib import Path
 
 from lrplan.analysis.logs.columns import PLANNED_STEPS, STEP_SECONDS, ColumnSelection, is_validation
-from lrplan.analysis.logs.formats.printed.fields import BAR, BAR_TOTAL, EPOCHS, STEP, LineLayout, layout_of
+from lrplan.analysis.logs.formats.printed.fields import BAR, BAR_TOTAL, EPOCHS, STEP, LineLayout
 from lrplan.analysis.logs.formats.printed.placing import Places, place_rows
 from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text, uncompressed
 from lrplan.analysis.logs.log import WORDING, Column, Log, NotALogError
+from lrplan.analysis.notes import Note
 
 MAX_LINE = 20_000  # characters of a line that are looked at
 _MAX_LAYOUTS = 20_000
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 _THOUSANDS = re.compile(r"(?<=\d)[\u00a0\u202f](?=\d{3}(?![\d.]))")
 _ZEROS = bytes.maketrans(b"123456789", b"000000000")
+_COUNTS_BATCHES = Note(
+    "row_counter",
+    "The steps are the counts of a progress bar. If gradients were accumulated, those are not "
+    "updates: give a log that names its steps, such as Lightning's metrics.csv.",
+)
 
 Values = dict[str, float]
 
 
 def read_file(path: Path, choice: ColumnSelection) -> list[Log]:
-    reader = _LineReader(Log(str(path), uncompressed(path).stem, choice))
-    for layout, line, values in _lines(path, reader.log):
-        reader.take(layout, line, values)
-    log = reader.finish()
+    log = Log(str(path), uncompressed(path).stem, choice)
+    _LineReader(log).read(_lines(path, log))
     if not log.last_row:
         raise NotALogError(
             f"{path} has no table with a header, and no line that names a step and a loss, such as "
@@ -53,25 +57,21 @@ def _lines(path: Path, log: Log) -> Iterator[tuple[LineLayout, str, Values]]:
             if layout is None or (layout.fixed and any(line[at] != text for at, text in layout.fixed)):
                 if len(layouts) >= _MAX_LAYOUTS or len(shape) > 2000:
                     layouts.clear()
-                layout = layouts[shape] = layout_of(line, log.choice)
-                log.ignored.update(layout.unused if layout.losses and len(log.ignored) < 100 else ())
+                layout = layouts[shape] = LineLayout(line, log.choice)
+                log.ignored.update(layout.unused if len(log.ignored) < 100 else ())
             if layout.measures:
                 if raw[-1] != "\n" and _is_cut(layout, line, recent):
                     log.notes.append(CUT_OFF)
                     return
                 recent.append((layout, line))
-            yield layout, line, {name: convert(line[at]) for name, at, convert in layout.fields}
+            yield layout, line, {name: convert(line[at]) for name, at, convert in layout.fields.values()}
 
 
 def _is_cut(layout: LineLayout, line: str, recent: deque[tuple[LineLayout, str]]) -> bool:
-    above = [_ending(text) for other, text in recent if other.names == layout.names][-50:]
-    return not above or is_cut(_ending(line), above)
-
-
-def _ending(line: str) -> str:
-    """The number at the very end of a line, if there is one."""
-    found = re.search(r"\d[\d.e+-]*$", line.rstrip()[-40:])
-    return found[0] if found else ""
+    """Judged by the number at the very end of it, and of the lines like it."""
+    alike = [text for other, text in recent if list(other.fields) == list(layout.fields)][-50:]
+    *above, last = ("".join(re.findall(r"\d[\d.e+-]*$", text.rstrip()[-40:])) for text in [*alike, line])
+    return not above or is_cut(last, above)
 
 
 class _Epochs:
@@ -95,7 +95,7 @@ class _Epochs:
 
 
 class _LineReader:
-    """Makes a row of each line that measures something. Those with no step get one in `finish`."""
+    """Makes a row of each line that measures something. Those with no step get one at the end."""
 
     def __init__(self, log: Log) -> None:
         self.log, self.epochs, self.places = log, _Epochs(), Places()
@@ -106,24 +106,26 @@ class _LineReader:
         self.redrawn: tuple[LineLayout, Values] | None = None  # the last drawing of a progress bar
         self.iters = (1.0, 1.0)  # the last `iter` and `step` that stood on one line
         self.total = self.trained = 0.0  # the planned steps, and the last named step with a training loss
-        self.counts_batches = False
 
-    def take(self, layout: LineLayout, line: str, values: Values) -> None:
+    def read(self, lines: Iterator[tuple[LineLayout, str, Values]]) -> None:
         log = self.log
-        for name, at, convert in layout.settings:
-            log.stated.append((log.last_row, name, convert(line[at])))
-        if BAR in values:
-            self._take_bar(layout, values)
-        elif STEP in values:
-            self._take_step(layout, line, values)
-        elif self.record and (values or line[:1] in " \t"):
-            self._continue_record(*self.record, layout, line, values)
-        else:
-            self.record = None
-            if layout.measures:
-                self._add(layout, values | {STEP: nan})
-                if "train_runtime" in line:
-                    self.places.last_epoch = values.get("epoch")
+        for layout, line, values in lines:
+            log.stated += [(log.last_row, name, convert(line[at])) for name, at, convert in layout.settings]
+            if BAR in values:
+                self._take_bar(layout, values)
+            elif STEP in values:
+                self._take_step(layout, line, values)
+            elif self.record and (values or line[:1] in " \t"):
+                self._continue_record(*self.record, layout, line, values)
+            else:
+                self.record = None
+                if layout.measures:
+                    self._add(layout, values | {STEP: nan})
+                    if "train_runtime" in line:
+                        self.places.last_epoch = values.get("epoch")
+        self._flush()
+        if log.last_row:
+            place_rows(log, self.places)
 
     def _take_step(self, layout: LineLayout, line: str, values: Values) -> None:
         if "iter" in values:
@@ -187,7 +189,9 @@ class _LineReader:
             # At 0 it still shows the last epoch's loss. Beside named steps, it counts something else.
             if not (layout.measures and count) or self.trained:
                 return
-            values[STEP], self.counts_batches = count, True
+            values[STEP] = count
+            if _COUNTS_BATCHES not in self.log.notes:
+                self.log.notes.append(_COUNTS_BATCHES)
             if "epoch" in values:
                 self.epochs.count_on(values, total)
             elif total > 0:
@@ -210,15 +214,3 @@ class _LineReader:
         self.wordings.add_label(self.log.last_row, layout.wording)
         if continued:
             self.places.continued.append(self.log.last_row)
-
-    def finish(self) -> Log:
-        self._flush()
-        if self.counts_batches:
-            self.log.note(
-                "row_counter",
-                "The steps are the counts of a progress bar. If gradients were accumulated, those are not "
-                "updates: give a log that names its steps, such as Lightning's metrics.csv.",
-            )
-        if self.log.last_row:
-            place_rows(self.log, self.places)
-        return self.log
