@@ -207,6 +207,14 @@ def test_a_count_of_batches_is_the_step_and_goes_on_over_epochs(printed, line, e
     np.testing.assert_allclose(curve.lrs, COSINE, atol=1e-8)
 
 
+def test_a_progress_bar_between_named_steps_gives_the_learning_rates(printed):
+    lines = (
+        f"{n}/2000 [00:10<00:10, lr={COSINE[n - 1]}]" + f"\nstep {n}: loss {loss(n)}" * (n % 100 == 0)
+        for n in EVERY_10
+    )
+    np.testing.assert_allclose(printed(lines).lrs, COSINE)
+
+
 def test_a_bare_count_beside_named_steps_is_not_a_step(printed):
     lines = (f"step {n} loss {loss(n)} lr {COSINE[n - 1]}\n[3/4] loss 9.0" for n in EVERY_10)
     assert printed(lines).losses.tolist() == [loss(n) for n in EVERY_10]

@@ -94,7 +94,7 @@ class LineLayout:
         losses = [number for number in measured if choice.is_loss(number.name) or _is_bare_loss(number)]
         self.losses = {each.name: each for each in self._losses(losses)}
         lrs = self._lrs([number for number in measured if number not in losses])
-        self.measures = bool(losses or lrs)
+        self.measures, self.is_bar = bool(losses or lrs), bool(_BAR.search(line))
         # Whether it speaks of validation, and of no training loss.
         self.validates = all(map(columns.is_validation, self.losses))
         if not losses:

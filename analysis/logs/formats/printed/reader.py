@@ -186,8 +186,8 @@ class _LineReader:
         if STEP not in values:
             if not layout.measures:
                 self.places.bars.extend((self.log.last_row, count, total))
-            # At 0 it still shows the last epoch's loss. Beside named steps, it counts something else.
-            if not (layout.measures and count) or self.trained:
+            # At 0 it still shows the last epoch's loss. Beside named steps, a bare count is no step.
+            if not (layout.measures and count) or (self.trained and not layout.is_bar):
                 return
             values[STEP] = count
             if _COUNTS_BATCHES not in self.log.notes:
