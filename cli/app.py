@@ -19,6 +19,7 @@ COMMANDS = (
     "prepare",
     "train",
     "status",
+    "save",
     "pin",
     "plan",
     "extend",

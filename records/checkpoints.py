@@ -165,6 +165,13 @@ class Checkpoints:
         """What the updates between the log's last row and this checkpoint add to the next row."""
         return read_json(self.path(step) / MANIFEST).get("since_row")
 
+    def requests(self, step: int) -> list[str]:
+        """Those of `lrplan save` that this checkpoint answers."""
+        try:
+            return list(read_json(self.path(step) / MANIFEST).get("requests", ()))
+        except FileNotFoundError:  # pruned meanwhile
+            return []
+
     def set_aside(self, step: int) -> Path:
         """Free a damaged checkpoint's name without deleting it."""
         names = (self.folder / f"damaged-{n}-{self.path(step).name}" for n in itertools.count(1))

@@ -4,7 +4,7 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,32 +17,46 @@ SILENCE_S = 120.0  # after which a job is dead; NFS may cache a file's time for 
 
 
 @contextmanager
-def heartbeat(folder: Path) -> Iterator[None]:
-    """Say who holds the lock of `folder`, and keep renewing that file's time."""
-    file, done = folder / JOB_FILE, threading.Event()
+def repeating(action: Callable[[], object], seconds: float) -> Iterator[None]:
+    """Call `action` in a thread, at intervals. A file system that fails once may work the next time."""
+    done = threading.Event()
 
-    def beat() -> None:
-        while not done.wait(BEAT_S):
+    def repeat() -> None:
+        while not done.wait(seconds):
             with suppress(OSError):
-                os.utime(file)
+                action()
 
-    with suppress(OSError):  # no run should fail for this file's sake
-        who = {"host": socket.gethostname(), "pid": os.getpid(), "slurm_job": os.environ.get("SLURM_JOB_ID")}
-        write_json(file, who)
-    thread = threading.Thread(target=beat, name="heartbeat", daemon=True)
+    thread = threading.Thread(target=repeat, daemon=True)
     thread.start()
     try:
         yield
     finally:
         done.set()
         thread.join()
+
+
+@contextmanager
+def heartbeat(folder: Path) -> Iterator[None]:
+    """Say who holds the lock of `folder`, and keep renewing that file's time."""
+    file = folder / JOB_FILE
+    with suppress(OSError):  # no run should fail for this file's sake
+        who = {"host": socket.gethostname(), "pid": os.getpid(), "slurm_job": os.environ.get("SLURM_JOB_ID")}
+        write_json(file, who)
+    try:
+        with repeating(lambda: os.utime(file), BEAT_S):
+            yield
+    finally:
         with suppress(OSError):
             file.unlink()
+
+
+def is_recent(file: Path) -> bool:
+    return time.time() - file.stat().st_mtime < SILENCE_S
 
 
 def live_job(folder: Path) -> dict[str, Any] | None:
     """The host, pid and Slurm job that train in `folder`. None if there is no recent heartbeat."""
     with suppress(OSError, RunError):
-        if time.time() - (folder / JOB_FILE).stat().st_mtime < SILENCE_S:
+        if is_recent(folder / JOB_FILE):
             return read_json(folder / JOB_FILE)
     return None

@@ -55,8 +55,9 @@ def _parse(line: bytes) -> Row | None:
         row = json.loads(line)
     except (ValueError, RecursionError):
         return None
-    valid = isinstance(row, dict) and type(row.get("step")) is int and {"lr", "train_loss"} <= row.keys()
-    return row if valid else None
+    if not isinstance(row, dict) or type(row.get("step")) is not int:
+        return None
+    return row if row.keys() >= ({"lr", "train_loss"} if row["step"] else {"val_loss"}) else None
 
 
 def drop_final_losses(row: Row) -> None:

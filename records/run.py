@@ -242,12 +242,16 @@ class Run:
         return self.folder / "metrics.jsonl"
 
     def metrics(self) -> list[Row]:
-        """The rows of the log. A branch begins with its parent's, but not with its parent's final loss."""
-        rows = read_rows(self.metrics_path)
+        """The log's rows from step 1. A branch begins with its parent's, but not with its final loss."""
+        rows = [row for row in read_rows(self.metrics_path) if row["step"]]
         for row in rows:
             if row["step"] < self.schedule.steps:
                 drop_final_losses(row)
         return rows
+
+    def initial_row(self) -> Row:
+        """The row of step 0, with the validation losses of the model that --init gave. Else empty."""
+        return next((row for row in read_rows(self.metrics_path)[:1] if not row["step"]), {})
 
     def notes(self) -> str:
         """What the command that began this branch said of it."""

@@ -8,6 +8,7 @@ import json
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -34,7 +35,7 @@ def run(words, fault):
 
     def updating(self, batch, lr):
         if fault and RANK == LAST and self.good_updates() + 1 == fault.get("update"):
-            strike(self, fault["kind"])
+            strike(self, fault["kind"], Path(words[words.index("--out") + 1]))
         if self.module is not self.model:
             buffers = {p.grad.untyped_storage().data_ptr() for p in self.parameters.values()}
             seen["gradient_buffers"].append(len(buffers))
@@ -63,9 +64,13 @@ def run(words, fault):
     return seen
 
 
-def strike(learner, kind):
+def strike(learner, kind, out):
     if kind == "nan":
         learner.model.blocks[0].register_forward_hook(lambda _, inputs, out: (out[0] * float("nan"), out[1]))
+    elif kind == "save":
+        (request := out / "driver.save-request").touch()
+        while request.exists():
+            time.sleep(0.01)
     elif kind != "SIGKILL" or os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
         os.kill(os.getpid(), getattr(signal, kind))
 

@@ -128,7 +128,9 @@ def rows(run):
 
 
 def column(run, *keys):
-    return [row[keys[0]] if len(keys) == 1 else [row[key] for key in keys] for row in rows(run)]
+    return [
+        row[keys[0]] if len(keys) == 1 else [row[key] for key in keys] for row in rows(run) if row["step"]
+    ]
 
 
 def history(run):

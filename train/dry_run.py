@@ -10,10 +10,10 @@ from lrplan.records import RunError
 from lrplan.records.ranks import world_size
 from lrplan.train.engine import micro_batch
 from lrplan.train.jobs import recovery
-from lrplan.train.jobs.errors import require_layout, size_text
+from lrplan.train.jobs.errors import require_host_memory, require_layout, size_text
 from lrplan.train.jobs.job import Job
 from lrplan.train.machine import nvidia
-from lrplan.train.machine.memory import Room, host_memory, tensor_bytes
+from lrplan.train.machine.memory import Room, tensor_bytes
 
 H100_FREE_BYTES = 78 << 30
 
@@ -86,8 +86,8 @@ def _room(job: Job, processes: int) -> tuple[Room, list[str]]:
         )
         room = Room.on_gpu(H100_FREE_BYTES, config.precision != "fp32", config.compile is not False)
         return room, [note] if config.micro_batch_size == "auto" else []
-    large = 16 * job.model.parameters > host_memory()
-    if not (large or config.precision == "bf16" or config.device == "cuda" or nvidia.find_gpu()):
+    if not (config.precision == "bf16" or config.device == "cuda" or nvidia.find_gpu()):
+        require_host_memory(job, processes, on_gpu=False)
         return Room.on_cpu(), []
     from lrplan.train.machine import hardware
     from lrplan.train.machine.distributed import World, local_device

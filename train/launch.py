@@ -20,7 +20,7 @@ class Result:
     path: Path
     state: str  # "finished", "interrupted" or "dry_run"
     step: int  # of the newest checkpoint; for a dry run, where training would go on from
-    metrics: list[Row] = field(repr=False)  # every row of metrics.jsonl
+    metrics: list[Row] = field(repr=False)  # the rows of metrics.jsonl, from step 1
     estimate: Estimate | None = None  # of a dry run
     last_row: Row = field(default_factory=dict, repr=False)  # that this run logged itself, with its forecast
 
@@ -86,5 +86,7 @@ def outcome(job: Job) -> str:
             f"command again{' without --stop-at' if step >= (job.config.stop_at or step + 1) else ''}."
         )
     loss = job.last_row().get("full_val_loss")
-    finished = f"{run.path} is finished: {step:,} steps" + (f", validation loss {loss:.4f}." if loss else ".")
-    return f"{finished} {job.expectation.verdict(job.last_row()) if job.expectation else ''}".rstrip()
+    finished = f"{run.path} is finished: {step:,} steps" + (f", validation loss {loss:.4f}" if loss else "")
+    if len(run.stages) == 1 and (before := run.initial_row().get("full_val_loss")):
+        finished += f" ({before:.4f} before training)"
+    return f"{finished}. {job.expectation.verdict(job.last_row()) if job.expectation else ''}".rstrip()

@@ -1,13 +1,15 @@
 """The training loop."""
 
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import cache, partial
 
 from torch import Tensor
 
 from lrplan.data import DataError
 from lrplan.data.sampling.stage import HeldOut, weighted_loss
+from lrplan.records.heartbeat import repeating
 from lrplan.records.metrics import Row
+from lrplan.records.save_requests import POLL_S, SaveRequests
 from lrplan.train.engine.checkpoint import Saver, load_tensors
 from lrplan.train.engine.learner import Learner
 from lrplan.train.engine.loader import Loader
@@ -32,9 +34,12 @@ class Loop:
         self.saver = Saver(job, world, self.learner.tensors())
         self.statistics = UpdateStatistics(job, world, start)
         self.peak_flops = hardware.peak_flops(world.device) if self.learner.bf16 else None
+        self.requests = SaveRequests(job.run.folder)
         if start:
             load_tensors(job.run.checkpoints.path(start), self.learner.tensors())
             self.learner.set_step(start, job.run.checkpoints.gradients(start))
+            if start == job.first_step and job.run.changes.keys() & {"mix", "batch_size", "seq_len"}:
+                self.learner.spikes.forget()
         elif job.run.init:
             InitWeights(job.run.init, job.model).fill(self.learner.parameters)
 
@@ -47,6 +52,7 @@ class Loop:
         with (
             closing(self.loader.training(steps)) as batches,
             profiler.trace(trace_file, len(steps)) as traced,
+            repeating(self.requests.collect, POLL_S) if self.world.is_leader else nullcontext(),
         ):
             for batch in batches:
                 lr = run.lr_at(self.step)
@@ -56,18 +62,30 @@ class Loop:
                 row = self._measure(lr, loss, grad_norm, clock) if self._is_logged() else None
                 if logbook:
                     logbook.note(self.step, row)
-                trouble = self.saver.has_failed() or self.loader.failure() is not None
-                leaving = self.world.any(trouble or stop.is_made()) or self.step == steps.stop
-                if leaving or self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step):
-                    self._require_finite()
-                    about = {"elapsed_s": clock.elapsed_s(), "since_row": self.statistics.to_stored()}
-                    about |= {"gradients": self.learner.spikes.to_stored(), "processes": self.world.size}
-                    self.learner.copied = self.saver.save(self.step, self.learner.tensors(), about)
+                ending = self.saver.has_failed() or self.loader.failure() is not None or stop.is_made()
+                called = self.world.any(ending or bool(self.requests.waiting))  # most steps vote only once
+                leaving = (called and self.world.any(ending)) or self.step == steps.stop
+                is_due = self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step)
+                if called or leaving or is_due:
+                    self._save(clock)
                 traced()
                 if leaving:
                     break
         self.saver.wait()
         self._require_data()
+
+    def _save(self, clock: Clock) -> None:
+        self._require_finite()
+        requests = self.requests.take()
+        about = {
+            "kept": bool(requests) or self.job.is_kept(self.step),
+            "requests": requests,
+            "elapsed_s": clock.elapsed_s(),
+            "since_row": self.statistics.to_stored(),
+            "gradients": self.learner.spikes.to_stored(),
+            "processes": self.world.size,
+        }
+        self.learner.copied = self.saver.save(self.step, self.learner.tensors(), about)
 
     def complete_row(self, logbook: Logbook | None) -> None:
         """Measure the validation loss that the start before could not, and add it to the last row."""
@@ -130,7 +148,7 @@ class Loop:
             return self.learner.evaluate(self.loader.validation(sequences, defer_errors=True, split=split))
 
         order, losses = self.job.order, {}
-        for key in ("val_loss", "full_val_loss") if self.step == self.config.steps else ("val_loss",):
+        for key in ("val_loss", "full_val_loss") if self.step in (0, self.config.steps) else ("val_loss",):
             most = self.config.eval_sequences if key == "val_loss" else None
             by_store = {
                 split: loss(split, order.sequences_of(split, most)) for split in self.loader.batches.validated

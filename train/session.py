@@ -20,17 +20,16 @@ from lrplan.train.jobs.errors import (
     FolderDeleted,
     OutOfMemory,
     SaveFailed,
+    require_host_memory,
     require_layout,
-    size_text,
 )
 from lrplan.train.jobs.job import Job, passes_text
 from lrplan.train.jobs.verdict import judge
 from lrplan.train.loop import Loop
 from lrplan.train.machine import hardware
 from lrplan.train.machine.distributed import World
-from lrplan.train.machine.memory import host_memory, is_out_of_memory
+from lrplan.train.machine.memory import is_out_of_memory
 from lrplan.train.machine.signals import StopRequest
-from lrplan.train.settings.declare import ConfigError
 from lrplan.train.tracking.logbook import open_logbook
 from lrplan.train.tracking.progress import say
 
@@ -86,9 +85,9 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
         if world.is_leader:
             write_divergence(run, None)  # the log has been cut back, so it is judged anew
             say(_describe(loop))
-        if run.init and not start.step and (losses := loop.evaluate()) and world.is_leader:
-            say(f"Before training, its validation loss is {losses['val_loss']:.4f}.")
         with open_logbook(job, start.step, world) as logbook:
+            if run.init and not start.step and (losses := loop.evaluate()) and logbook:
+                logbook.begin(losses)
             if start.unevaluated:
                 loop.complete_row(logbook)
             loop.train(stop, logbook)
@@ -113,16 +112,7 @@ def require_machine(job: Job, world: World) -> None:
     """Refuse, before any write, a job that this machine cannot train."""
     require_layout(job.config, world.size)
     hardware.uses_bf16(job.config.precision, world.device, job.model.width)
-    # The kernel would kill the process without a word. New weights are drawn on the host for any device.
-    shards = world.size if job.config.parallel == "fsdp" else 1
-    trained = 16 / shards if world.device.type == "cpu" else 0  # with gradients and moments
-    per_parameter = max(trained, 0 if job.config.init else 4)
-    if (needed := per_parameter * job.model.parameters) > (there := host_memory()):
-        raise ConfigError(
-            f"A model of {job.model.parameters:,} parameters needs at least {size_text(needed)} of memory, "
-            f"and this process can have {size_text(there)}. Give a smaller --width, fewer --layers or "
-            "another --preset, or train on a machine with more memory."
-        )
+    require_host_memory(job, world.size, world.device.type == "cuda")
 
 
 @contextlib.contextmanager

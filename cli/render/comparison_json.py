@@ -18,6 +18,7 @@ def plan_json(comparison: Comparison, commands: Commands) -> dict[str, Any]:
         "plans": [_extension(candidate, commands) for candidate in comparison.candidates],
         "forecast": _forecast(comparison, commands) if comparison.forecast else None,
         "rollback": rollback_of(comparison.history)[1],
+        "save": commands.save(),
         "why_no_forecast": comparison.why_no_forecast,
         "notes": comparison.history.notes,
     }
@@ -51,6 +52,7 @@ def _candidate(candidate: Candidate | None, commands: Commands) -> dict[str, Any
         "hours": candidate.hours,
         "notes": candidate.notes,
         "command": commands(candidate),
+        "first": commands.first(candidate),
     }
 
 

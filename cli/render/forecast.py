@@ -103,16 +103,20 @@ def _on_target(target: Target) -> str:
 
 def _commands(comparison: Comparison, commands: Commands, to_target: Candidate | None) -> str:
     act = "To train" if comparison.history.run else "To get the learning rates and the schedule"
-    lines = []
+    lines, run = [], comparison.history.run
+    if save := commands.save():
+        lines.append(f"To save its current step, and get the command that cools down from it:\n    {save}")
     for label, each in {
-        "To cool down now": comparison.cool_now,
+        "To cool down from its last checkpoint" if save else "To cool down now": comparison.cool_now,
         "To end early": comparison.end_early,
         f"{act} for the recommended method": comparison.recommended,
         f"{act} for the target": to_target,
     }.items():
         if each and (command := commands(each)):
-            lines.append(f"{label}:\n    {command}")
-        elif each and each.method == FINISH:  # in another trainer, by hand
+            lines += filter(None, [commands.shortage(each), f"{label}:\n    {command}"])
+        elif each and (command := commands.first(each)):
+            lines.append(f"{label}, first train to step {each.start:,}, then forecast again:\n    {command}")
+        elif each and each.method == FINISH and not run:  # in another trainer, by hand
             end = each.schedule.steps
             first, last = (
                 lr_text(comparison.history.lr(each.schedule(step)) or 0) for step in (each.start, end)

@@ -37,7 +37,12 @@ def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose
         if saved:
             lines.append(how_to_load(history, chosen, saved))
         else:
-            lines += [f"    {commands(chosen)}", prose(_reason(comparison, chosen))]
+            command = commands(chosen) or commands.first(chosen)
+            lines += [
+                commands.shortage(chosen),
+                f"    {command}" if command else "",
+                prose(_reason(comparison, chosen)),
+            ]
     elif history.health.kind == "diverged" and (start := comparison.candidates[0].start):
         lines.append(f"--lr-multiplier 0.5 plans from step {start:,} at half the base learning rate.")
     if verbose:

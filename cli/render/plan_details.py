@@ -30,7 +30,7 @@ TORCHRUN = (
 def details(comparison: Comparison, commands: Commands) -> str:
     history = comparison.history
     methods = [
-        f"{prose(f'{each.method}: {IDEAS[each.method]}')}\n    {commands(each)}"
+        f"{prose(f'{each.method}: {IDEAS[each.method]}')}\n    {commands(each) or ''}".rstrip()
         for each in comparison.candidates
     ]
     parts = [

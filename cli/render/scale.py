@@ -16,6 +16,7 @@ def page(scaled: Scaled) -> str:
         f"For {size} and {short(advice.tokens)} tokens:",
         _settings(advice),
     ]
+    parts += [scaled.shortage] if scaled.shortage else []
     parts += [f"  {scaled.command}"] if scaled.command else []
     parts += [wrap(" ".join(_basis(advice))), *_checks(advice), *_needed(advice)]
     parts += ["\n".join(wrap(note.text, "- ", "  ") for note in advice.notes)] if advice.notes else []

@@ -1,6 +1,5 @@
 """What `lrplan sweep` says: the work and its cost, the losses, and the run to train next."""
 
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from lrplan.cli.render.fit_lr import details
 from lrplan.cli.render.log_notes import print_log_notes
 from lrplan.cli.render.output import table
 from lrplan.train.jobs.errors import size_text
+from lrplan.train.settings.declare import command_line
 from lrplan.train.sweep.refine import open_side
 from lrplan.train.sweep.result import SweepResult, describe_cost
 
@@ -56,8 +56,10 @@ def _answer(result: SweepResult) -> str:
     lines = [f"The {which} is {lr_text(best['lr'])}. This trains the best {setting} with it:"]
     lines.append(f"  {best['command']}")
     if result.spans_scales:
-        folder = shlex.quote(str(statuses[0].job.run.path.parent))
-        lines += ["For a larger run:", f"  lrplan scale {folder} --to-preset NAME --to-tokens N"]
+        tokens = max(each.job.run.tokens_at(each.job.config.steps) for each in statuses)
+        largest = {"to_width": 2 * best["width"], "to_tokens": 2 * tokens}
+        scale = command_line("scale", statuses[0].job.run.path.parent, **largest)
+        lines += ["For a larger run, such as one of twice the width and the tokens:", f"  {scale}"]
     if at_edge := sum(bool(open_side(row)) for row in result.rows):
         lines.append(
             f"In {at_edge} of {len(result.rows)} rows the best learning rate is at the edge of the grid. "

@@ -18,12 +18,14 @@ from training import (
     column,
     init_words,
     printed_command,
+    rows,
     tensors,
     write_corpus,
     write_llama,
 )
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from lrplan.analysis import read_curve
 from lrplan.data import Batches, DataError, DataOrder, TokenStore, prepare
 from lrplan.models import Llama
 from lrplan.records import Run
@@ -430,3 +432,39 @@ def test_smollm2_has_transformers_logits_learns_new_text_and_exports(cli, tmp_pa
         AutoTokenizer.from_pretrained(SMOL).encode("The capital of France is")
     ]
     assert exported.generate(**prompt, max_new_tokens=3).shape == (1, 8)
+
+
+def test_init_asks_for_a_learning_rate_and_prints_the_sweep_that_finds_one(cli, store, tmp_path):
+    write_llama(llama := tmp_path / "llama", store)
+    refused = cli(*init_words(store, tmp_path / "run", llama, lr=None))
+    assert refused.code == 2 and "Give --lr with --init" in refused.err and not (tmp_path / "run").exists()
+    sweep = printed_command(refused.err)
+    assert {run["steps"] for run in cli(*sweep, "--dry-run", "--json").json["runs"]} == {10}
+    no_lrs = ["sweep", *init_words(store, tmp_path / "sweep", llama, lr=None, seeds="0,1")[1:]]
+    assert "Give --lrs or --lr with --init" in cli(*no_lrs).err
+    assert cli(*init_words(store, tmp_path / "run", llama, lr=4e-3, stop_at=1)).code == 0
+    assert (
+        cli(*init_words(store, tmp_path / "run", llama, lr=None)).code == 0
+    )  # as an earlier release began it
+
+
+def test_the_loss_before_training_is_logged_and_measured_as_the_last_is(cli, store, tmp_path):
+    write_llama(llama := tmp_path / "llama", store)
+    run, flags = tmp_path / "run", {"lr": 1e-12, "eval_sequences": 2, "log_every": 2, "eval_every": 2}
+    assert cli(*init_words(store, run, llama, stop_at=1, **flags)).code == 0
+    shutil.rmtree(run / "checkpoints")  # as after a kill before the first
+    Run.open(run).set_status("running", 0)
+    for stop in (1, None):
+        said = cli(*init_words(store, run, llama, stop_at=stop, **flags)).err
+    first, *_, last = rows(run)
+    assert [row["step"] for row in rows(run)] == [0, 2, 4, 6, 8, 10]
+    for key in ("val_loss", "full_val_loss"):
+        assert first[key] == pytest.approx(last[key], abs=1e-5)
+    assert abs(first["val_loss"] - first["full_val_loss"]) > 1e-3
+    assert f"{last['full_val_loss']:.4f} ({first['full_val_loss']:.4f} before training)" in said
+    assert cli("branch", run, "--from-step", 1, "--out", tmp_path / "branch").code == 0
+    assert rows(tmp_path / "branch")[0] == first
+    copied = shutil.copy(run / "metrics.jsonl", tmp_path / "copied.jsonl")
+    assert read_curve(run).steps.tolist() == [2, 4, 6, 8, 10]
+    assert read_curve(copied).losses.tolist() == [row["val_loss"] for row in rows(run)]
+    assert cli("status", run, "--json").code == cli("report", run, "--out", tmp_path / "a.html").code == 0

@@ -254,8 +254,7 @@ def test_a_dry_run_sees_a_held_lock_a_damaged_store_and_too_small_a_machine(
     data = shutil.copytree(store, tmp_path / "store")
     (data / "train-00000.bin").write_bytes(b"")
     monkeypatch.setattr("lrplan.train.machine.hardware.has_bf16", lambda device: False)
-    for module in ("dry_run", "session"):
-        monkeypatch.setattr(f"lrplan.train.{module}.host_memory", lambda: 10**6)
+    monkeypatch.setattr("lrplan.train.jobs.errors.host_memory", lambda processes: 10**6)
     for flags in ({"data": data}, {"precision": "bf16"}, {"width": 64}):
         dry, real = train(tmp_path / "b", "--dry-run", **flags), train(tmp_path / "b", **flags)
         assert (dry.code, real.code, dry.err, (tmp_path / "b").exists()) == (2, 2, real.err, False)

@@ -58,6 +58,8 @@ def launched(request, store, tmp_path_factory):
     for layout in ("ddp", "fsdp"):
         shared = {"parallel": layout, "micro_batch_size": 2, "batch_size": 12}
         commands.append(train_words(store, tmp_path / f"{layout}-unbroken", **shared))
+        asked = train_words(store, tmp_path / f"{layout}-asked", **shared)
+        commands.append((asked, {"kind": "save", "update": 3}))
         for step in range(1, 11) if request.param == 2 else (1, 6, 10):
             commands.append(
                 train_words(store, tmp_path / layout, stop_at=step, eval_every=1 + step % 3, **shared)
@@ -91,6 +93,14 @@ def test_a_run_stopped_again_and_again_is_identical_to_an_unbroken_one(launched)
         assert column(tmp_path / layout, "lr") == pytest.approx([1e-2 * factor for factor in FACTORS])
         assert_identical(tmp_path / layout, tmp_path / f"{layout}-unbroken")
     np.testing.assert_allclose(history(tmp_path / "fsdp"), history(tmp_path / "ddp"), rtol=1e-4)
+
+
+def test_all_processes_save_on_request_and_go_on(launched):
+    for layout in ("ddp", "fsdp"):
+        run = launched / f"{layout}-asked"
+        assert saved_steps(run) == [3, 6, 10]
+        assert Run.open(run).checkpoints.requests(3) == ["driver.save-request"]
+        assert_identical(run, launched / f"{layout}-unbroken")
 
 
 def test_muon_updates_whole_matrices_and_resumes_in_any_layout(launched, train):

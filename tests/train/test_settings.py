@@ -122,8 +122,10 @@ def test_a_resume_with_more_steps_is_refused_with_the_extend_command(train, tmp_
     result = train(tmp_path, steps=200)
     assert result.code == 2
     assert "--steps 100, not 200" in result.err
-    assert f"lrplan extend {tmp_path} --to-steps 200" in result.err
+    assert f"lrplan plan {tmp_path} --to-steps 200" in result.err
     assert snapshot(tmp_path) == before
+    train(tmp_path, steps=100, stop_at=60)
+    assert f"lrplan extend {tmp_path} --to-steps 200" in train(tmp_path, steps=200).err
 
 
 @pytest.mark.parametrize(

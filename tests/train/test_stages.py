@@ -23,6 +23,7 @@ from lrplan import records, scheduler
 from lrplan.cli import main
 from lrplan.data import Batches, DataOrder, TokenStore, prepare
 from lrplan.records import Run
+from lrplan.scheduler import extend, wsd
 from lrplan.scheduler.extension import scale_from
 from lrplan.train.engine.learner import Learner
 from lrplan.train.engine.spike_guard import SpikeGuard
@@ -362,3 +363,60 @@ def test_the_report_shows_each_stores_loss(cli, mixed, tmp_path):
     assert cli("report", mixed, "--out", tmp_path / "page.html").code == 0
     last, page = rows(mixed)[-1], (tmp_path / "page.html").read_text()
     assert f"other {last['val_loss/other']:.4f}, store {last['val_loss/store']:.4f}" in page
+
+
+@pytest.mark.parametrize(
+    ("flag", "key", "stored"),
+    [("--skip-spikes", "skip_spikes", None), ("--clip", "clip", 0), ("--keep-every", "keep_every", None)],
+)
+def test_0_turns_a_setting_off_in_every_kind_of_branch(cli, train, tmp_path, flag, key, stored):
+    parent, file = tmp_path / "parent", tmp_path / "off.toml"
+    train(parent, skip_spikes=5, keep_every=2)
+    file.write_text(f"{key} = 0")
+    for command, off in (("extend", [flag, 0]), ("cooldown", ["--config", file])):
+        words = [command, parent, "--from-step", 4, "--to-steps", 12, *off, "--out", tmp_path / command]
+        assert cli(*words, "--stop-at", 5).code == cli(*words, "--stop-at", 6).code == 0
+        assert Run.open(tmp_path / command).config[key] == stored
+
+
+@pytest.mark.parametrize(("change", "skipped"), [("mix", 0), ("batch_size", 0), ("seq_len", 0), ("clip", 3)])
+def test_spikes_are_judged_afresh_after_a_change_of_the_batches(
+    train, branch, other, tmp_path, monkeypatch, change, skipped
+):
+    train(tmp_path / "trunk", steps=23, cooldown=0, skip_spikes=5, keep_steps=20)
+    skips = SpikeGuard.skips
+    monkeypatch.setattr(SpikeGuard, "skips", lambda self, norm: skips(self, 100 * norm))
+    flags = [f"--{change.replace('_', '-')}", f"{other}=1" if change == "mix" else 8]
+    assert branch(tmp_path / "trunk", *flags, "--stop-at", 21, step=20).code == 0
+    assert branch(tmp_path / "trunk", *flags, step=20).code == 0
+    assert rows(tmp_path / "branch")[-1]["skipped_updates"] == skipped
+
+
+@pytest.mark.parametrize(
+    ("schedule", "step", "share"),
+    [
+        (extend(wsd(10, 2), 30).schedule, 15, 1),
+        (extend(wsd(10, 2), 30, ramp=4).schedule, 15, 1),
+        (extend(wsd(10, 2), 30).schedule, 4, 1),
+        (extend(wsd(10, 2), 30).schedule, 27, 0.5),
+    ],
+)
+def test_a_branch_of_a_saved_schedule_trains_at_the_learning_rate_that_it_prints(
+    train, branch, tmp_path, schedule, step, share
+):
+    (file := tmp_path / "schedule.json").write_text(schedule.to_json())
+    train(tmp_path / "trunk", schedule=file, steps=None, warmup=None, cooldown=None, stop_at=step)
+    said = branch(tmp_path / "trunk", "--lr", 2e-3, "--stop-at", step + 1, step=step).err
+    assert column(tmp_path / "branch", "lr")[step] == pytest.approx(2e-3 * share)
+    assert f"learning rate from {1e-2 * schedule(step) / share:g} to 0.002" in said
+    assert ("goes on from 1e-3" in said) == (share < 1)
+    assert branch(tmp_path / "trunk", "--lr", 2e-3, "--dry-run", step=step).code == 0
+
+
+@pytest.mark.parametrize("line", ["weight_decay = 0", "weight-decay = 0", "lr = 1e-3", "compile = false"])
+def test_a_setting_below_the_mix_table_is_refused(cli, store, tmp_path, line):
+    (file := tmp_path / "run.toml").write_text(f'[mix]\n"{store}" = 1\nunused = 0\n')
+    words = [*train_words(None, tmp_path / "run", config=file), "--dry-run"]
+    assert cli(*words).code == 0
+    file.write_text(file.read_text() + line)
+    assert "move it above [mix]" in cli(*words).err

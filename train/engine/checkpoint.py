@@ -24,13 +24,12 @@ from lrplan.train.jobs.errors import SaveFailed, size_text, trouble_text
 from lrplan.train.jobs.job import Job
 from lrplan.train.jobs.verdict import judge
 from lrplan.train.machine.distributed import World
+from lrplan.train.machine.memory import LARGEST_CPU_COPY
 from lrplan.train.tracking.progress import say
 
 FILE_BYTES = 512 << 20  # a reader maps an entire file into memory
 WRITERS = 4  # threads, which hash and write a file each
 BUFFER_VALUES = 16 << 20  # a power of two, since torch rounds pinned memory up to one
-# On a CPU, a larger state is written as it is while training waits. A copy would add a third to the peak.
-LARGEST_CPU_COPY = 256 << 20
 
 warnings.filterwarnings("ignore", message="torch.distributed is disabled, unavailable or uninitialized")
 
@@ -171,9 +170,7 @@ class Saver:
                 raise outcome
             files.update(outcome)
         sync(run.metrics_path)  # a checkpoint must not outlive the rows that lead to it
-        run.checkpoints.publish(
-            step, files=files, kept=self.job.is_kept(step), least_bytes=self.job.checkpoint_bytes, **about
-        )
+        run.checkpoints.publish(step, files=files, least_bytes=self.job.checkpoint_bytes, **about)
         if not self.job.replays:
             run.set_status("running", step)
             was_known, health = read_divergence(run), judge(self.job)

@@ -36,6 +36,10 @@ class SpikeGuard:
         self._step += 1
         return spike
 
+    def forget(self) -> None:
+        """Other data, or a batch of another size, has norms of another size."""
+        self._recent.fill_(math.inf)
+
     def to_row(self) -> Row:
         if not self._factor:
             return {}

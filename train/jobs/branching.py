@@ -170,11 +170,11 @@ def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         flags: Flags = {
             "from_step": (stored.first_step, step),
             "method": (stored.parent.method, BRANCH_METHOD),
-            "lr": (_rounded(stored.lr * _multiplier(stored)), how.lr and _rounded(how.lr)),
+            "lr": (_rounded(stored.lr * (stored.parent.rho or 1.0)), how.lr and _rounded(how.lr)),
         }
         return _resume(stored, flags, changes, settings)
     parent = Run.open(parent_path)
-    schedule, rho, lr_change = parent.schedule, _multiplier(parent), None
+    schedule, rho, lr_change = parent.schedule, _multiplier(parent, step), None
     if step >= schedule.steps:
         raise RunError(
             f"{parent_path} ends at step {schedule.steps:,}, so a branch at step {step:,} has nothing to "
@@ -185,6 +185,8 @@ def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         lr_change = [_rounded(before), how.lr]
     origin = _origin(parent, step, method=BRANCH_METHOD, rho=rho)
     summary = f"Branching {parent_path} at step {step:,}, to end at step {schedule.steps:,} as it does."
+    if how.lr and not math.isclose(now := parent.lr * schedule(step), how.lr):
+        summary += f" Its schedule is at {now / how.lr:.0%} of --lr there, so it goes on from {lr_text(now)}."
     return _begin(parent, origin, out, schedule, changes, settings, [summary], lr_change)
 
 
@@ -192,12 +194,16 @@ def _rounded(lr: float) -> float:
     return float(f"{lr:.12g}")
 
 
-def _multiplier(run: Run) -> float:
-    """The factor on the base learning rate at which a run holds, or from which it decays."""
-    if run.parent and run.parent.method == FINISH:
-        held = plateaus(run.schedule._pieces, run.schedule.steps)
-        return held[-1].multiplier if held else 1.0
-    return (run.parent and run.parent.rho) or 1.0
+def _multiplier(run: Run, step: int) -> float:
+    """The factor on the base learning rate that a run holds at `step`, is ramping to, or is decaying from."""
+    held = plateaus(run.schedule._pieces, run.schedule.steps)
+    if held and held[-1].stop > run.first_step:
+        return next((each for each in held if each.stop > step), held[-1]).multiplier
+    if run.parent and run.parent.rho:
+        return run.parent.rho
+    decays_from = held[-1].stop if held else 0
+    chosen = [each.lr_change[1] for each in run.stages if each.lr_change and each.first_step >= decays_from]
+    return chosen[-1] / run.lr if chosen else held[-1].multiplier if held else run.schedule.peak
 
 
 def _origin(parent: Run, step: int, **how: Any) -> Parent:

@@ -2,8 +2,10 @@
 
 from lrplan.analysis.logs.health import Health
 from lrplan.records import Run
+from lrplan.records.ranks import local_world_size
 from lrplan.train.jobs.command_line import rollback
 from lrplan.train.jobs.job import Job
+from lrplan.train.machine.memory import host_bytes, host_memory
 from lrplan.train.settings.config import TrainConfig
 from lrplan.train.settings.declare import ConfigError
 
@@ -65,6 +67,18 @@ class OutOfMemory(RuntimeError):
             f"The device ran out of memory with micro-batches of {size} sequences. Give the command again "
             f"with {advice}. The batches and the learning rates stay the same. If the model itself is too "
             "large, start another run with a smaller --width or fewer --layers."
+        )
+
+
+def require_host_memory(job: Job, processes: int, on_gpu: bool) -> None:
+    """The kernel would kill the job without a word."""
+    local = local_world_size()
+    if (needed := host_bytes(job.config, job.model, processes, on_gpu)) > (there := host_memory(local)):
+        each = f" in each of the node's {local} processes" if local > 1 else ""
+        raise ConfigError(
+            f"A model of {job.model.parameters:,} parameters needs at least {size_text(needed)} of memory on "
+            f"the host{each}, and can have {size_text(there)}. Give a smaller --width, fewer --layers or "
+            "another --preset, or give the job more memory (in Slurm, with --mem)."
         )
 
 

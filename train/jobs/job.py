@@ -21,7 +21,7 @@ from lrplan.records.run import RUN_FILE, SWEEP_METHOD
 from lrplan.records.stages import describe_value
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_settings
-from lrplan.train.jobs.command_line import resume_command
+from lrplan.train.jobs.command_line import how_to_extend, resume_command, sweep_command
 from lrplan.train.jobs.expectation import Expectation
 from lrplan.train.jobs.pretrained import with_shape
 from lrplan.train.machine.memory import state_bytes
@@ -33,7 +33,7 @@ from lrplan.train.settings.config import (
     require_readable,
     run_settings,
 )
-from lrplan.train.settings.declare import ConfigError, command_line, flag
+from lrplan.train.settings.declare import ConfigError, flag
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,14 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
         family="",
         stages=(Stage.of(0, vars(config), order.stages[0].shares),),
     )
-    return Job(replace(run, family=f"{out.resolve().name}-{run.id[:6]}"), config, store).checked()
+    job = Job(replace(run, family=f"{out.resolve().name}-{run.id[:6]}"), config, store).checked()
+    if published and "lr" not in given:
+        data = Path(max(weights, key=weights.__getitem__))
+        raise ConfigError(
+            "Give --lr with --init. The default is for a new model, and can undo much of what a trained one "
+            f"has learned. This sweep finds the best:\n  {sweep_command(config, data, out)}"
+        )
+    return job
 
 
 def existing_run(out: Path) -> Run | None:
@@ -202,11 +209,7 @@ def _require_same_recipe(stored: Run, config: TrainConfig, schedule: Schedule, f
     keys = [key for key in RECIPE_KEYS if not (by_schedule and key in SCHEDULE_KEYS)]
     if before.init != config.init:  # the shape follows from it
         keys = [key for key in keys if key not in SHAPE]
-    fix = ""
-    if config.steps > before.steps:
-        out = Path(f"{stored.path}-{config.steps}")
-        command = command_line("extend", stored.path, to_steps=config.steps, out=out)
-        fix = f" To train it for longer, extend it:\n  {command}"
+    fix = how_to_extend(stored, config.steps) if config.steps > before.steps else ""
     refuse_changes(stored.path, {key: (getattr(before, key), getattr(config, key)) for key in keys}, fix)
     if stored.schedule != schedule:
         raise RunError(

@@ -3,6 +3,7 @@
 import math
 import os
 import resource
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -15,7 +16,9 @@ if TYPE_CHECKING:
 
 GPU_SHARE = 0.8  # of the free memory. The rest is for the allocator's slack, NCCL, and the estimate's error
 CPU_SHARE = 0.5  # of all memory, whatever is in use: a CPU has no limit to meet, only a kernel that kills
-CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+OWN_CGROUPS, CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# On a CPU, a larger state is written as it is while training waits. A copy would add a third to the peak.
+LARGEST_CPU_COPY = 256 << 20
 # Only torch's GPU allocator has a class for it. The CPU's, CUDA, cuBLAS, Triton and NCCL have these words.
 OUT_OF_MEMORY = (
     "DefaultCPUAllocator",
@@ -27,14 +30,34 @@ OUT_OF_MEMORY = (
 )
 
 
-def host_memory() -> int:
-    """The most bytes that this process can have: the machine's, the container's or `ulimit -v`."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for file in CGROUP_LIMITS:
+def host_memory(processes: int = 1) -> int:
+    """The most bytes that each of so many local processes can have: the machine's, the job's or ulimit's."""
+    shared = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for file in _limit_files():
         with suppress(OSError, ValueError):  # no such file, or "max"
-            limits.append(int(Path(file).read_text()))
+            shared.append(int(file.read_text()))
+    limits = min(shared) // processes, resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(limit for limit in limits if limit > 0)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Of this process's cgroup and all above it: Slurm limits the job, and runs each task further down."""
+    for line in OWN_CGROUPS.read_text().splitlines() if OWN_CGROUPS.exists() else ():
+        _, controllers, path = line.split(":", 2)
+        for group in (own := Path(path.lstrip("/")), *own.parents):
+            if not controllers:  # version 2
+                yield CGROUP_ROOT / group / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield CGROUP_ROOT / "memory" / group / "memory.limit_in_bytes"
+
+
+def host_bytes(config: "TrainConfig", model: ModelConfig, processes: int, on_gpu: bool) -> int:
+    """The least host memory that each process needs."""
+    state, weights = state_bytes(config, model), 4 * model.parameters
+    held = state / processes if on_gpu or state <= LARGEST_CPU_COPY else 0  # the saver's copy
+    if not on_gpu:  # with the gradients
+        held += (state + weights) / (processes if config.parallel == "fsdp" else 1)
+    return math.ceil(max(held, 0 if config.init else weights))  # new weights are first drawn on the host
 
 
 def state_bytes(config: "TrainConfig", model: ModelConfig) -> int:
@@ -57,8 +80,7 @@ class Room(NamedTuple):
     @classmethod
     def on_cpu(cls) -> "Room":
         """As if in fp32, which needs the most: only torch can tell whether this CPU has bf16."""
-        size = CPU_SHARE * host_memory() / local_world_size()
-        return cls(int(size), False, False, False)
+        return cls(int(CPU_SHARE * host_memory(local_world_size())), False, False, False)
 
 
 def tensor_bytes(config: "TrainConfig", model: ModelConfig, processes: int, room: Room) -> int:

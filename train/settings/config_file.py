@@ -44,11 +44,21 @@ def read_config(path: Path, keys: Collection[str]) -> dict[str, Any]:
         if isinstance(value, dict) and key != "mix":
             raise ConfigError(f"{path}: [{key}] is a table. Remove that line: settings are at the top level.")
         require_setting(key, keys, f"{path}: ")
+    for store in settings["mix"] if isinstance(settings.get("mix"), dict) else ():
+        if _closest(store, keys, cutoff=0.8) and not Path(store).is_dir():
+            raise ConfigError(
+                f"{path}: {store!r} comes after [mix], so it is read as a store, and there is none of that "
+                "name. If it is a setting, move it above [mix]."
+            )
     return settings
 
 
 def require_setting(key: str, keys: Collection[str], where: str = "") -> None:
     if key not in keys:
-        close = difflib.get_close_matches(key.lower().replace("-", "_"), keys, n=1, cutoff=0.7)
+        close = _closest(key, keys, cutoff=0.7)
         fix = f"Did you mean {close[0]!r}?" if close else f"The keys are: {', '.join(keys)}."
         raise ConfigError(f"{where}{key!r} is not a setting of this command. {fix}")
+
+
+def _closest(key: str, keys: Collection[str], cutoff: float) -> list[str]:
+    return difflib.get_close_matches(key.lower().replace("-", "_"), keys, n=1, cutoff=cutoff)

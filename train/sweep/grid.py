@@ -53,6 +53,8 @@ def with_init_shape(given: Mapping[str, Any], out: Path) -> dict[str, Any]:
     if "widths" in given:
         raise ConfigError("--widths changes the model's shape, which --init fixes. Give only one of them.")
     started = min(out.glob(f"*/{RUN_FILE}"), default=None)
+    if not (started or any(given.get(key) for key in ("lr", "lrs", "refine"))):
+        raise ConfigError("Give --lrs or --lr with --init. The default learning rate is for a new model.")
     return with_shape(given, Run.open(started.parent) if started else None)[0]
 
 

@@ -16,7 +16,7 @@ from lrplan.analysis.wording import short
 from lrplan.models.config import PRESET_KV_HEADS, PRESETS, SHAPE, ModelConfig
 from lrplan.records import Run
 from lrplan.scheduler.settings import CUSTOM
-from lrplan.train.jobs.command_line import data_flag
+from lrplan.train.jobs.command_line import data_flag, data_shortage
 from lrplan.train.settings.config import RECIPE_KEYS, TrainConfig
 from lrplan.train.settings.declare import ConfigError, command_line
 from lrplan.train.sweep.axes import ScaleTarget
@@ -28,6 +28,7 @@ _SHOWN = ("steps", "lr", "warmup", "batch_size", "seq_len", "weight_decay", "lay
 class Scaled:
     advice: ScaleAdvice
     command: str | None
+    shortage: str = ""  # what the stores lack for it
 
 
 def scale_up(runs: Gathered, target: ScaleTarget) -> Scaled:
@@ -75,7 +76,7 @@ def scale_up(runs: Gathered, target: ScaleTarget) -> Scaled:
             "and rounding the MLP's size gave the small models extra parameters for their width."
         )
         notes.append(Note("counted", text))
-    command = None
+    command, shortage = None, ""
     if advice.lr and recipe.get("optimizer", ADAMW) != ADAMW:
         text = (
             f"There is no command, since the learning rate is for the optimizer {recipe['optimizer']} of "
@@ -83,9 +84,11 @@ def scale_up(runs: Gathered, target: ScaleTarget) -> Scaled:
         )
         notes.append(Note("command", text))
     elif advice.lr:
-        command = _command(advice, model, config, like, _warmup(trials[-1], config, like))
+        config = _scaled_config(advice, model, config, like, _warmup(trials[-1], config, like))
+        command = _command(advice, config, like)
+        shortage = data_shortage(like, config.steps, batch_size=config.batch_size) if like else ""
         notes += [] if like else [_to_fill_in(recipe)]
-    return Scaled(replace(advice, notes=(*advice.notes, *notes)), command)
+    return Scaled(replace(advice, notes=(*advice.notes, *notes)), command, shortage)
 
 
 def _warmup(best: Trial, config: TrainConfig, like: Run | None) -> tuple[int, float]:
@@ -164,13 +167,13 @@ def _tokens_for_budget(target: ScaleTarget, like: Run | None, model: ModelConfig
     return round(min(target.gpu_hours * 3600 * pace, 1e19))
 
 
-def _command(
+def _scaled_config(
     advice: ScaleAdvice,
     model: ModelConfig,
     config: TrainConfig,
     like: Run | None,
     small_warmup: tuple[int, float],
-) -> str:
+) -> TrainConfig:
     chosen = advice.held | {key: value for key, value in advice.to_json().items() if value is not None}
     batch = max(round(chosen["batch_tokens"] / config.seq_len), 1)
     if not like and advice.interval["batch_tokens"]:
@@ -180,7 +183,10 @@ def _command(
     warmup = max(small_warmup[0], round(small_warmup[1] / (batch * config.seq_len)))
     settings = {"steps": steps, "lr": advice.lr, "warmup": min(warmup, steps // 5), "batch_size": batch}
     settings |= {key: getattr(model, key) for key in SHAPE}
-    config = replace(config, **settings, weight_decay=chosen.get("weight_decay", config.weight_decay))  # type: ignore[arg-type]
+    return replace(config, **settings, weight_decay=chosen.get("weight_decay", config.weight_decay))  # type: ignore[arg-type]
+
+
+def _command(advice: ScaleAdvice, config: TrainConfig, like: Run | None) -> str:
     usual = TrainConfig.resolve({"schedule": config.schedule})
     keys = [key for key in RECIPE_KEYS if key in _SHOWN or getattr(config, key) != getattr(usual, key)]
     named = {"schedule": config.schedule if like and config.schedule != CUSTOM else "SCHEDULE"}

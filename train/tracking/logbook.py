@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from lrplan.records.metrics import Row, append_row, write_rows
+from lrplan.records.metrics import Row, append_row, read_rows, write_rows
 from lrplan.records.run import State
 from lrplan.train.jobs.expectation import ForecastMonitor
 from lrplan.train.jobs.job import Job
@@ -41,6 +41,13 @@ class Logbook:
         self._step, self._noted_at = start, time.monotonic()
         self._told_to = start  # skipped updates up to this step need no message
 
+    def begin(self, losses: Row) -> None:
+        """The row of step 0: a published model's validation losses before any update."""
+        row = {"step": 0, "tokens": 0, **losses}
+        append_row(self._job.run.metrics_path, row)
+        self._tracker.log(row)
+        say(f"Before training, its validation loss is {losses['full_val_loss']:.4f}.")
+
     def note(self, step: int, row: Row | None) -> None:
         self._step, self._noted_at = step, time.monotonic()
         self._bar.advance(step)
@@ -64,7 +71,7 @@ class Logbook:
 
     def amend(self, values: Row) -> None:
         """Add `values` to the last row."""
-        *rows, last = self._job.run.metrics()
+        *rows, last = read_rows(self._job.run.metrics_path)
         write_rows(self._job.run.metrics_path, [*rows, last | values])
         self._tracker.log({"step": last["step"], **values})
 
