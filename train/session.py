@@ -22,6 +22,7 @@ from lrplan.train.jobs.errors import (
     SaveFailed,
     require_host_memory,
     require_layout,
+    trouble_text,
 )
 from lrplan.train.jobs.job import Job, passes_text
 from lrplan.train.jobs.verdict import judge
@@ -92,8 +93,8 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
                 loop.complete_row(logbook)
             loop.train(stop, logbook)
             state: State = "finished" if loop.step == job.config.steps else "interrupted"
-            if state == "finished" and (health := world.lead(partial(judge, job))).kind == "diverged":
-                raise Diverged(job, health)
+            if state == "finished":
+                _require_health(job, world)
             world.lead(partial(run.set_status, state, loop.step))  # before wandb's slow close
     except Exception as error:
         if loop:
@@ -106,6 +107,14 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
         if is_out_of_memory(error):
             raise OutOfMemory(job.config, world.size, world.device.type == "cuda") from None
         raise
+
+
+def _require_health(job: Job, world: World) -> None:
+    health = world.lead(partial(judge, job))
+    if health.kind == "diverged":
+        raise Diverged(job, health)
+    if health.severe and world.is_leader:
+        say(f"Warning: {trouble_text(job, health)}")
 
 
 def require_machine(job: Job, world: World) -> None:

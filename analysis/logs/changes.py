@@ -130,8 +130,10 @@ def _shifts(log: Log, losses: Series, lrs: Floats) -> list[Change]:
         if fall > max(_MEMORISED * old, 7 * noise) and -slopes[i] > 3 * max(abs(slopes[[i - 1, i + 1]])):
             if at_epoch or (fall > _SUDDEN * old and step > _EARLY):
                 falls.append(Change(step, f"down by {fall / old:.0%}", (REPEAT,) * at_epoch, stated=False))
-        elif log.changes is None and new - old > 3 * noise and (rise := _settled_rise(medians, i, noise)):
-            rises = [Change(step, f"up by {rise:.0%}", (), stated=False)]
+        elif log.changes is None and new - old > 3 * noise:
+            blew_up = near.values.max() > (1 + _SHIFT[1]) * old + 5 * scatter(losses.values)
+            if not blew_up and (rise := _settled_rise(medians, i, noise)):
+                rises = [Change(step, f"up by {rise:.0%}", (), stated=False)]
     gaps = np.diff([0, *(fall.step for fall in falls)])
     if is_training and len(falls) > 1 and np.ptp(gaps) < steps[-1] / 50:  # epochs that the log does not count
         falls = [fall._replace(keys=(REPEAT,)) for fall in falls]

@@ -93,10 +93,11 @@ def test_a_shift_up_is_named_and_what_follows_is_fitted(tmp_path, start, rise, a
     [
         (4 + 0 * STEPS, "diverged"),
         (0.6 + 5 * np.exp(-np.abs(STEPS - 3000) / 100), "diverged"),
+        (0.6 + 6 * (STEPS < 3015), "diverged"),
         (0.4 + (STEPS - 3000) / 4000, "diverged"),
         (0.8 * np.exp(-np.abs(STEPS - 3000) / 100), "healthy"),
     ],
-    ids=["to the level of a guess", "half recovered", "rising on", "a spike"],
+    ids=["to the level of a guess", "half recovered", "half recovered at once", "rising on", "a spike"],
 )
 def test_a_blow_up_is_no_shift(tmp_path, more, kind):
     curve = read_curve(noisy_log(tmp_path, (STEPS > 3000) * more), warmup=0)
