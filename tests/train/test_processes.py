@@ -186,7 +186,7 @@ def test_a_signal_or_a_nan_on_one_rank_stops_all_at_the_same_update(store, tmp_p
     for name in names:
         assert (status(tmp_path / name), saved_steps(tmp_path / name)) == (("interrupted", 3), [3])
     assert (status(tmp_path / "nan"), saved_steps(tmp_path / "nan")) == (("failed", 6), [3, 6])
-    assert done.stderr.count("The gradient at step 7") == 1
+    assert done.stderr.count("its gradient at step 7") == 1
     for rank in (0, 1):
         assert [result["code"] for result in seen(tmp_path, rank)] == [0, 0, 0, 1]
 
