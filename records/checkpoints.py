@@ -150,27 +150,9 @@ class Checkpoints:
             raise damaged(path, f"{MANIFEST} is for step {manifest.get('step')!r}", FIX)
         return manifest
 
-    def gradients(self, step: int) -> Any:
-        """The recent gradient norms, and the updates that were skipped as spikes."""
-        return read_json(self.path(step) / MANIFEST).get("gradients")
-
-    def elapsed_s(self, step: int) -> float:
-        return float(read_json(self.path(step) / MANIFEST)["elapsed_s"])
-
-    def processes(self, step: int) -> int | None:
-        """How many trained the run when it was saved. None if an earlier release saved it."""
-        return read_json(self.path(step) / MANIFEST).get("processes")
-
-    def since_row(self, step: int) -> Any:
-        """What the updates between the log's last row and this checkpoint add to the next row."""
-        return read_json(self.path(step) / MANIFEST).get("since_row")
-
-    def requests(self, step: int) -> list[str]:
-        """Those of `lrplan save` that this checkpoint answers."""
-        try:
-            return list(read_json(self.path(step) / MANIFEST).get("requests", ()))
-        except FileNotFoundError:  # pruned meanwhile
-            return []
+    def about(self, step: int) -> dict[str, Any]:
+        """What `Loop` stored beside the tensors. Earlier releases stored less, but always `elapsed_s`."""
+        return read_json(self.path(step) / MANIFEST)
 
     def set_aside(self, step: int) -> Path:
         """Free a damaged checkpoint's name without deleting it."""
@@ -201,7 +183,7 @@ class Checkpoints:
         """Whatever the settings of this start are."""
         try:
             self.require_own(step)
-            return read_json(self.path(step) / MANIFEST).get("kept") is not False
+            return self.about(step).get("kept") is not False
         except (RunError, OSError):
             return True  # damage is no reason to delete, and another run's is not ours to
 

@@ -25,8 +25,9 @@ def request_save(run: Run) -> int | None:
             request.touch()
             time.sleep(POLL_S)
             for step in set(checkpoints.steps()) - others:
-                if request.name in checkpoints.requests(step):
-                    return step
+                with suppress(FileNotFoundError):  # pruned meanwhile
+                    if request.name in checkpoints.about(step).get("requests", ()):
+                        return step
                 others = others | {step}
     finally:
         request.unlink(missing_ok=True)

@@ -37,7 +37,7 @@ class Loop:
         self.requests = SaveRequests(job.run.folder)
         if start:
             load_tensors(job.run.checkpoints.path(start), self.learner.tensors())
-            self.learner.set_step(start, job.run.checkpoints.gradients(start))
+            self.learner.set_step(start, job.run.checkpoints.about(start).get("gradients"))
             if start == job.first_step and job.run.changes.keys() & {"mix", "batch_size", "seq_len"}:
                 self.learner.spikes.forget()
         elif job.run.init:
@@ -47,7 +47,8 @@ class Loop:
         """Train to the end, to --stop-at or to a request to stop. The last update is saved."""
         config, run = self.config, self.job.run
         steps = range(self.step, min(config.steps, config.stop_at or config.steps))
-        clock = Clock(run.tokens_at(self.step), run.checkpoints.elapsed_s(self.step) if self.step else 0.0)
+        elapsed_s = run.checkpoints.about(self.step)["elapsed_s"] if self.step else 0.0
+        clock = Clock(run.tokens_at(self.step), elapsed_s)
         trace_file = run.folder / f"trace-rank{self.world.rank}.json" if config.profile else None
         with (
             closing(self.loader.training(steps)) as batches,

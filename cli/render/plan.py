@@ -46,6 +46,7 @@ def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose
     elif history.health.kind == "diverged" and (start := comparison.candidates[0].start):
         lines.append(f"--lr-multiplier 0.5 plans from step {start:,} at half the base learning rate.")
     if verbose:
+        lines.append("" if chosen else commands.shortage(comparison.candidates[0]))
         lines += [f"\n{details(comparison, commands)}\n", words.notes(comparison, [], comparison.candidates)]
     else:
         said = {"no checkpoint"} if chosen and _wait(history, chosen.start) else set()

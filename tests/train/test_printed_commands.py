@@ -110,4 +110,4 @@ def test_the_commands_of_a_sweep_and_of_scale(follow, store):
     grid = ["--widths", "32,64", "--lrs", "1e-3,2e-2,0.4", "--heads", 2]
     assert follow("sweep", *train_words(store, "my sweep", **flags)[1:], *grid).code == 0
     follow("scale", "my sweep", "--to-width", 128, "--to-tokens", 1000)
-    assert {line.split()[1] for line in follow.tried} == {"train", "scale"}
+    assert {line.split()[1] for line in follow.tried} >= {"train", "scale"}

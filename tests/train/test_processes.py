@@ -99,7 +99,7 @@ def test_all_processes_save_on_request_and_go_on(launched):
     for layout in ("ddp", "fsdp"):
         run = launched / f"{layout}-asked"
         assert saved_steps(run) == [3, 6, 10]
-        assert Run.open(run).checkpoints.requests(3) == ["driver.save-request"]
+        assert Run.open(run).checkpoints.about(3)["requests"] == ["driver.save-request"]
         assert_identical(run, launched / f"{layout}-unbroken")
 
 

@@ -151,7 +151,8 @@ def _tokens_for_budget(target: ScaleTarget, like: Run | None, model: ModelConfig
     pace = target.tokens_per_s
     if pace is None:
         paces = [row["tokens_per_s"] for row in (like.metrics() if like else ()) if row.get("tokens_per_s")]
-        processes = like and (step := like.checkpoints.newest()) and like.checkpoints.processes(step)
+        step = like and like.checkpoints.newest()
+        processes = like and step and like.checkpoints.about(step).get("processes")
         if not (like and paces and processes):
             raise ConfigError(
                 "The runs do not state their speed on one device. Give --tokens-per-s: that of the target "

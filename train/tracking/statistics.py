@@ -77,8 +77,8 @@ def _restore(job: Job, start: int) -> Totals:
     """A checkpoint of version 0.1.0 has no totals, and a retrained one may count from another row."""
     after = max((row["step"] for row in job.run.metrics() if row["step"] <= start), default=0)
     if after < start:
-        with suppress(TypeError):
-            if (stored := Totals(**job.run.checkpoints.since_row(start))).after == after:
+        with suppress(KeyError, TypeError):
+            if (stored := Totals(**job.run.checkpoints.about(start)["since_row"])).after == after:
                 return stored
     return Totals(after)
 
