@@ -42,27 +42,21 @@ class Bound:
         """Ω at every step: entry i is the bound after i + 1 updates. It has the shape of a loss curve."""
         lr = positive("lr", lr)
         t1, t2 = self.curve_terms()
-        t1 /= lr
-        t2 *= lr
-        return np.add(t1, t2, out=t1)
+        return t1 / lr + lr * t2
 
     def curve_terms(self) -> tuple[Array, Array]:
         """t1 and t2 at every step. A step with factor 0 repeats the last; t1 is infinite until one moves."""
         factors = self._schedule.factors()
-        weights = (factors * self._norms) ** 2 / 2
         moves = factors > 0
-        if moves.all():
-            return self._terms(factors, weights)
-        t1, t2 = self._terms(factors[moves], weights[moves])
-        moved = np.cumsum(moves)
-        return np.append(np.inf, t1)[moved], np.append(0.0, t2)[moved]
-
-    def _terms(self, factors: Array, weights: Array) -> tuple[Array, Array]:
+        weights = ((factors * self._norms) ** 2 / 2)[moves]
+        factors = factors[moves]
+        t1 = self._distance**2 / 2 / np.cumsum(factors)
         if self._iterate == "best":
             t2 = np.cumsum(weights) / np.cumsum(factors)
         else:
             t2 = earlier_noise(factors, weights) + weights / factors
-        return self._distance**2 / 2 / np.cumsum(factors), t2
+        moved = np.cumsum(moves)
+        return np.append(np.inf, t1)[moved], np.append(0.0, t2)[moved]
 
 
 def bound(s: Schedule, distance: float = 1.0, grad_norms: ArrayLike = 1.0, *, iterate: str = "last") -> Bound:

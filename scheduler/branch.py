@@ -37,6 +37,7 @@ class Branch:
         self.lr = run_sums(tuned._pieces, self.norms, tuned.steps).best_lr
         self.history = Prefix(s._pieces, self.norms, start)
         self.peak = s.peak
+        self._searched = math.log(MULTIPLIERS[0] * self.peak), math.log(MULTIPLIERS[1] * self.peak)
 
     @property
     def plateau(self) -> float:
@@ -47,9 +48,8 @@ class Branch:
 
     def bound_ratio(self, sums: Sums) -> float:
         """Ω at the tuned learning rate, over that of a tuned linear run from scratch with the same warmup."""
-        scratch = run_sums(
-            linear(self.steps, min(self.parent.warmup, self.steps - 1))._pieces, self.norms, self.steps
-        )
+        reference = linear(self.steps, min(self.parent.warmup, self.steps - 1))
+        scratch = run_sums(reference._pieces, self.norms, self.steps)
         return sums.omega(self.lr) / scratch.omega(scratch.best_lr)
 
     def mismatch(self, sums: Sums) -> float:
@@ -58,9 +58,7 @@ class Branch:
 
     def best_multiplier(self, sums_at: Callable[[float], Sums]) -> float:
         """The multiplier that minimises Ω at the tuned learning rate. Ω is convex in it."""
-        return math.exp(
-            golden_section(lambda x: sums_at(math.exp(x)).omega(self.lr), *self._log_multipliers(), 1e-7)
-        )
+        return math.exp(golden_section(lambda x: sums_at(math.exp(x)).omega(self.lr), *self._searched, 1e-7))
 
     def matching_multiplier(self, sums_at: Callable[[float], Sums]) -> float | None:
         """The largest multiplier for which the tuned learning rate is the best one, if there is any.
@@ -71,7 +69,7 @@ class Branch:
         def mismatch(x: float) -> float:
             return self.mismatch(sums_at(math.exp(x)))
 
-        low, high = self._log_multipliers()
+        low, high = self._searched
         dip = golden_section(mismatch, low, high, 1e-5)
         return math.exp(bisect(mismatch, dip, high, 1e-13)) if mismatch(dip) < 0 < mismatch(high) else None
 
@@ -92,9 +90,6 @@ class Branch:
         near = round(bisect(lambda x: mismatch(round(x)), dip, 1, 1))
         return min(range(max(near - 1, 1), min(near + 1, room) + 1), key=lambda n: abs(mismatch(n))), True
 
-    def _log_multipliers(self) -> tuple[float, float]:
-        return math.log(MULTIPLIERS[0] * self.peak), math.log(MULTIPLIERS[1] * self.peak)
-
 
 class Continuation:
     """What follows a branch: a ramp to a multiplier, a plateau, and a cooldown. Any of them may be empty."""
@@ -107,34 +102,24 @@ class Continuation:
         else:
             self.ramp_from = s(start - 1) if start else 0.0
         self.ramp_from = self.ramp_from or WARMUP_FROM * branch.peak
+        self.room = branch.steps - start - ramp  # the steps that follow the ramp
         self._unit_sums: dict[int, Sums] = {}
-
-    @property
-    def room(self) -> int:
-        """The steps that follow the ramp."""
-        return self.branch.steps - self.branch.start - self.ramp
 
     def pieces(self, multiplier: float, length: int) -> tuple[Piece, ...]:
         """The ramp to `multiplier`, and all that follows it."""
-        return self._ramp(multiplier), *self._after_ramp(multiplier, length)
+        start, steps = self.branch.start, self.branch.steps
+        ramp = Formula(start, "ramp", self.ramp, self.ramp_from, multiplier)
+        cooldown = decay(steps - length, steps, multiplier, self.ending)
+        return ramp, hold(start + self.ramp, multiplier), cooldown
 
     def sums(self, multiplier: float, length: int) -> Sums:
         """The sums of the whole run, with a cooldown of `length` steps from `multiplier`."""
         branch, ramp_end = self.branch, self.branch.start + self.ramp
         if length not in self._unit_sums:  # after the ramp, both sums are proportional to the multiplier
-            self._unit_sums[length] = add_up(
-                self._after_ramp(1.0, length), branch.norms, ramp_end, branch.steps
-            )
+            self._unit_sums[length] = add_up(self.pieces(1.0, length), branch.norms, ramp_end, branch.steps)
         later = self._unit_sums[length].scaled(multiplier)
-        later = add_up((self._ramp(multiplier),), branch.norms, branch.start, ramp_end, later)
+        later = add_up(self.pieces(multiplier, length), branch.norms, branch.start, ramp_end, later)
         return branch.history.followed_by(later)
-
-    def _ramp(self, multiplier: float) -> Formula:
-        return Formula(self.branch.start, "ramp", self.ramp, self.ramp_from, multiplier)
-
-    def _after_ramp(self, multiplier: float, length: int) -> tuple[Piece, ...]:
-        steps = self.branch.steps
-        return hold(steps - self.room, multiplier), decay(steps - length, steps, multiplier, self.ending)
 
 
 def _padded(norms: Norms, steps: int) -> Norms:

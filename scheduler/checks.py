@@ -3,6 +3,7 @@
 import math
 import reprlib
 from collections.abc import Collection
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -75,20 +76,15 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
 
 def per_step(name: str, values: Any) -> Array:
     """A fresh float64 array of one finite, non-negative value per step."""
-    try:
-        count(f"The length of {name}", len(values))
-        given = np.asarray(values)
-        if given.dtype.kind not in "iufO":
-            raise TypeError
-        array = given.astype(np.float64)
-    except ScheduleError:
-        raise
-    except (TypeError, ValueError, OverflowError):
+    array = None
+    with suppress(TypeError, ValueError, OverflowError):
+        if len(values) <= MAX_STEPS and (given := np.asarray(values)).dtype.kind in "iufO":
+            array = given.astype(np.float64)
+    if array is None or array.ndim != 1 or array.size == 0:
+        found = f"is {show(values)}" if array is None else f"has shape {array.shape}"
         raise ScheduleError(
-            f"{name} is {show(values)}. Give a list or array of one number per step."
-        ) from None
-    if array.ndim != 1 or array.size == 0:
-        raise ScheduleError(f"{name} has shape {array.shape}. Give a flat list of one number per step.")
+            f"{name} {found}. Give a flat list of one number per step, up to the limit of {MAX_STEPS:,}."
+        )
     bad = ~(np.isfinite(array) & (array >= 0))
     if bad.any():
         step = int(bad.argmax())

@@ -102,18 +102,11 @@ def _split(pairs: Pairs, length: Array) -> Pairs:
     left, right, firsts = 2 * pairs.source, 2 * pairs.target, np.arange(0, length.size, 2)
     after_left, before_right = length[left + 1], length[right]
     gap = pairs.gap
+    gaps = np.zeros(firsts.size), gap, gap + after_left, gap + before_right, gap + after_left + before_right
     halves = Pairs(
         np.concatenate([firsts, left + 1, left, left + 1, left]),
         np.concatenate([firsts + 1, right, right, right + 1, right + 1]),
-        np.concatenate(
-            [
-                np.zeros(firsts.size),
-                gap,
-                gap + after_left,
-                gap + before_right,
-                gap + after_left + before_right,
-            ]
-        ),
+        np.concatenate(gaps),
     )
     return halves.where(halves.target < length.size)
 
@@ -124,11 +117,9 @@ def _interact(blocks: Blocks, pairs: Pairs, noise: Array) -> None:
     for batch in _batches(pairs.gap.size):
         source, target, gap = pairs.where(batch)
         reach = blocks.from_left.take(target, axis=1) + gap
-        total, term = np.zeros_like(reach), np.empty_like(reach)
-        for weight, to_right in zip(
-            blocks.weights[:, source].copy(), blocks.to_right[:, source].copy(), strict=True
-        ):
-            total += np.divide(weight, np.add(reach, to_right, out=term), out=term)
+        total = np.zeros_like(reach)
+        for weights, to_right in zip(blocks.weights, blocks.to_right, strict=True):
+            total += weights[source] / (reach + to_right[source])
         np.add.at(noise.reshape(-1), (rows + target).ravel(), total.ravel())
 
 
@@ -137,8 +128,7 @@ def _chebyshev(x: Array) -> Array:
     values, twice = np.empty((ORDER, *x.shape)), 2 * x
     values[0], values[1] = 1.0, x
     for degree in range(2, ORDER):
-        np.multiply(twice, values[degree - 1], out=values[degree])
-        values[degree] -= values[degree - 2]
+        values[degree] = twice * values[degree - 1] - values[degree - 2]
     return values
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from lrplan.scheduler.branch import Branch, Continuation, checked_start
 from lrplan.scheduler.checks import ScheduleError, choice, count, positive
 from lrplan.scheduler.families import checked_cooldown, decay, from_pieces
+from lrplan.scheduler.landmarks import spans
 from lrplan.scheduler.pieces import Cooldown, Formula, Table, hold
 from lrplan.scheduler.schedule import Schedule, as_schedule
 from lrplan.scheduler.sums import run_sums
@@ -152,7 +153,7 @@ def scale_from(s: Schedule, start: int, by: float) -> Schedule:
     [1.0, 1.0, 0.5, 0.5, 0.25]
     """
     start, pieces = checked_start(s, start), list(s._pieces)
-    for piece, end in zip(s._pieces, [*s._starts[1:], s.steps], strict=True):
+    for piece, end in spans(s._pieces, s.steps):
         if (begin := max(piece.start, start)) >= end:
             continue
         if isinstance(piece, Formula) and piece.shape == "constant":

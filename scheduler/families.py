@@ -36,16 +36,14 @@ def wsd(
         length = _cooldown_length(steps, warmup, fraction)
     elif cooldown is None:
         length = count("cooldown_steps", cooldown_steps)
-        fraction = length / steps
+        fraction = min(length / steps, 1.0)  # a longer one is refused below
     else:
         raise ScheduleError(
             f"cooldown ({show(cooldown)}) and cooldown_steps ({show(cooldown_steps)}) both set the length of "
             "the cooldown. Give one of them."
         )
-    _check_room(steps, warmup, length)
     ending = checked_cooldown(fraction, shape, final)
-    schedule = _assemble(steps, warmup, [hold(warmup, 1.0), decay(steps - length, steps, 1.0, ending)])
-    return replace(schedule, _cooldown=ending)
+    return replace(_cooled(steps, hold(warmup, 1.0), length, ending), _cooldown=ending)
 
 
 def cosine(steps: int, warmup: int = 0, final: float = 0.0, cycle: float = 1.0) -> Schedule:
@@ -89,10 +87,8 @@ def inv_sqrt(steps: int, warmup: int = 0, cooldown: float = 0.0) -> Schedule:
     """
     steps, warmup = _lengths(steps, warmup)
     length = _cooldown_length(steps, warmup, cooldown_fraction(cooldown))
-    _check_room(steps, warmup, length)
     body = Formula(warmup, "inv_sqrt", max(warmup, 1), 1.0, 0.0)
-    multiplier = body.scalar()(steps - length - warmup)
-    return _assemble(steps, warmup, [body, decay(steps - length, steps, multiplier, Cooldown())])
+    return _cooled(steps, body, length, Cooldown())
 
 
 FAMILIES: dict[str, tuple[Callable[..., Schedule], tuple[str, ...]]] = {
@@ -160,15 +156,23 @@ def from_pieces(pieces: list[Piece], steps: int, tuned: Schedule | None = None) 
     """Past its end, a schedule stays at the floor of its cooldown, or else at its last factor."""
     joined = join(pieces, steps)
     last = joined[-1]
-    if isinstance(last, Formula) and last.shape in DECAYS:
-        after = last.last
-    else:
-        after = last.scalar()(steps - 1 - last.start)
+    after = last.last if isinstance(last, Formula) and last.shape in DECAYS else last.at(steps - 1)
     return Schedule(steps, joined, after, _tuned=replace(tuned, _tuned=None) if tuned else None)
 
 
 def _assemble(steps: int, warmup: int, body: list[Piece]) -> Schedule:
     return from_pieces([Formula(0, "ramp", warmup, WARMUP_FROM, 1.0), *body], steps)
+
+
+def _cooled(steps: int, body: Formula, length: int, ending: Cooldown) -> Schedule:
+    """The warmup, `body`, and a cooldown of `length` steps from the factor that it has reached."""
+    warmup, start = body.start, steps - length
+    if warmup > start:
+        raise ScheduleError(
+            f"warmup ({warmup} steps) and cooldown ({length} steps) overlap in a run of {steps} steps. "
+            "Shorten one of them, or make the run longer. A cooldown of 1 takes all that follows the warmup."
+        )
+    return _assemble(steps, warmup, [body, decay(start, steps, body.at(start), ending)])
 
 
 def _floor(final: float) -> float:
@@ -190,11 +194,3 @@ def _cooldown_length(steps: int, warmup: int, fraction: float) -> int:
     if warmup == steps:
         raise ScheduleError(f"warmup takes all {steps} steps and leaves none for the decay. Shorten it.")
     return steps - warmup
-
-
-def _check_room(steps: int, warmup: int, length: int) -> None:
-    if warmup + length > steps:
-        raise ScheduleError(
-            f"warmup ({warmup} steps) and cooldown ({length} steps) overlap in a run of {steps} steps. "
-            "Shorten one of them, or make the run longer. A cooldown of 1 takes all that follows the warmup."
-        )

@@ -9,9 +9,8 @@ from lrplan.scheduler.checks import Array
 from lrplan.scheduler.pieces import DECAYS, Formula, Piece, Table
 
 SAME = 1e-12  # factors this close, relatively, are one multiplier
-SHORTEST_PLATEAU = (
-    0.02  # of a table's length: a log that rounds its learning rates shows short plateaus in any decay
-)
+# Of a table's length: a log that rounds its learning rates shows short plateaus in any decay.
+SHORTEST_PLATEAU = 0.02
 HIGHEST_FLOOR = 0.2  # of the peak: a decay that ends above it is more likely cut short, or a ramp
 
 
@@ -29,9 +28,7 @@ def spans(pieces: tuple[Piece, ...], steps: int) -> list[tuple[Piece, int]]:
 def peak(pieces: tuple[Piece, ...], steps: int) -> float:
     """The largest factor. Every formula is monotonic, so it lies at one of a piece's ends."""
     return max(
-        float(piece.values.max())
-        if isinstance(piece, Table)
-        else max(piece.first, piece.scalar()(stop - 1 - piece.start))
+        float(piece.values.max()) if isinstance(piece, Table) else max(piece.first, piece.at(stop - 1))
         for piece, stop in spans(pieces, steps)
     )
 

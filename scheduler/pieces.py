@@ -1,51 +1,39 @@
 """The stretches that a schedule is made of. Each runs from its `start` to the start of the next."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from lrplan.scheduler.checks import Array
 
-# Each formula gives the factor j steps into a piece. `xp` is math for one step and numpy for many. The
-# decays are written in terms of the steps left, so that they keep their precision as they near zero. Stored
-# schedules name these formulas, so none may ever change.
+DECAYS = ("linear", "1-sqrt", "cosine", "exponential")
+FORMULAS = ("constant", "ramp", "inv_sqrt", *DECAYS)
 
 
-def _constant(xp: Any, span: float, first: float, last: float, j: Any) -> Any:
-    return first + 0.0 * j
+def formula(shape: str, xp: Any, span: Any, first: Any, last: Any, j: Any) -> Any:
+    """The factor j steps into a piece. `xp` is math for one step and numpy for many.
 
-
-def _ramp(xp: Any, span: float, first: float, last: float, j: Any) -> Any:
-    return first + (last - first) * j / span
-
-
-def _inv_sqrt(xp: Any, span: float, first: float, last: float, j: Any) -> Any:
-    return first * xp.sqrt(span / (span + j))
-
-
-def _linear(xp: Any, span: float, first: float, last: float, j: Any) -> Any:
-    return last + (first - last) * ((span - j) / span)
-
-
-def _one_minus_sqrt(xp: Any, span: float, first: float, last: float, j: Any) -> Any:
-    return last + (first - last) * ((span - j) / span / (1.0 + xp.sqrt(j / span)))
-
-
-def _cosine(xp: Any, span: float, first: float, last: float, j: Any) -> Any:
-    sine = xp.sin(math.pi / 2 * ((span - j) / span))
-    return last + (first - last) * (sine * sine)
-
-
-def _exponential(xp: Any, span: float, first: float, last: float, j: Any) -> Any:
-    return first * (last / first) ** (j / span)
-
-
-DECAYS = {"linear": _linear, "1-sqrt": _one_minus_sqrt, "cosine": _cosine, "exponential": _exponential}
-FORMULAS = {"constant": _constant, "ramp": _ramp, "inv_sqrt": _inv_sqrt, **DECAYS}
+    The decays are written in terms of the steps left, so that they keep their precision as they near zero.
+    Stored schedules name these formulas, so none may ever change.
+    """
+    match shape:
+        case "constant":
+            return first + 0.0 * j
+        case "ramp":
+            return first + (last - first) * j / span
+        case "inv_sqrt":
+            return first * xp.sqrt(span / (span + j))
+        case "linear":
+            return last + (first - last) * ((span - j) / span)
+        case "1-sqrt":
+            return last + (first - last) * ((span - j) / span / (1.0 + xp.sqrt(j / span)))
+        case "cosine":
+            sine = xp.sin(math.pi / 2 * ((span - j) / span))
+            return last + (first - last) * (sine * sine)
+        case "exponential":
+            return first * (last / first) ** (j / span)
 
 
 class Cooldown(NamedTuple):
@@ -66,16 +54,12 @@ class Formula:
     first: float
     last: float
 
-    def scalar(self) -> Callable[[int], float]:
-        """A quick function from the steps since `start` to the factor."""
-        return partial(FORMULAS[self.shape], math, self.span, self.first, self.last)
+    def at(self, step: int) -> float:
+        return formula(self.shape, math, self.span, self.first, self.last, step - self.start)
 
     def factors(self, begin: int, end: int) -> Array:
         offsets = np.arange(begin - self.start, end - self.start, dtype=np.float64)
-        return FORMULAS[self.shape](np, self.span, self.first, self.last, offsets)
-
-    def cut(self, end: int) -> "Formula":
-        return self
+        return formula(self.shape, np, self.span, self.first, self.last, offsets)
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,14 +74,11 @@ class Table:
     def values(self) -> Array:
         return np.frombuffer(self.data)
 
-    def scalar(self) -> Callable[[int], float]:
-        return self.values.item
+    def at(self, step: int) -> float:
+        return self.values.item(step - self.start)
 
     def factors(self, begin: int, end: int) -> Array:
         return self.values[begin - self.start : end - self.start]
-
-    def cut(self, end: int) -> "Table":
-        return Table(self.start, self.factors(self.start, end).tobytes())
 
 
 Piece = Formula | Table
@@ -113,9 +94,11 @@ def join(pieces: list[Piece], end: int) -> tuple[Piece, ...]:
     kept: list[Piece] = []
     for piece in reversed(pieces):
         if piece.start < end:
-            if kept and isinstance(piece, Formula) and piece.shape == "constant":
-                kept = kept[1:] if kept[0] == hold(end, piece.first) else kept
-            kept.insert(0, piece.cut(end))
+            if isinstance(piece, Table):
+                piece = Table(piece.start, piece.factors(piece.start, end).tobytes())
+            elif piece.shape == "constant" and kept[:1] == [hold(end, piece.first)]:
+                del kept[0]
+            kept.insert(0, piece)
             end = piece.start
     return tuple(kept)
 

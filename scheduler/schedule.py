@@ -1,8 +1,6 @@
 """The schedule: an immutable map from a 0-based step to a factor on the base learning rate."""
 
-from bisect import bisect_right
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -35,20 +33,15 @@ class Schedule(_EmptyDict):
     _after: float  # the factor from step `steps` on
     _cooldown: Cooldown | None = None
     _tuned: "Schedule | None" = None
-    _starts: tuple[int, ...] = field(init=False, compare=False)
-    _scalars: tuple[Callable[[int], float], ...] = field(init=False, compare=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_starts", tuple(piece.start for piece in self._pieces))
-        object.__setattr__(self, "_scalars", tuple(piece.scalar() for piece in self._pieces))
 
     def __call__(self, step: int) -> float:
         if type(step) is not int or step < 0:
             step = _plain_step(step)
-        if step >= self.steps:
-            return self._after
-        index = bisect_right(self._starts, step) - 1
-        return self._scalars[index](step - self._starts[index])
+        if step < self.steps:
+            for piece in reversed(self._pieces):
+                if piece.start <= step:
+                    return piece.at(step)
+        return self._after
 
     def factors(self) -> Array:
         """The factor of every step, as a new float64 array."""
@@ -104,10 +97,7 @@ class Schedule(_EmptyDict):
         return Schedule(*fields, Schedule(*tuned) if tuned else None)
 
     def _fields(self) -> storage.Fields:
-        return storage.Fields(self.steps, self._pieces, self._after, self._cooldown)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Schedule, (*self._fields(), self._tuned)
+        return self.steps, self._pieces, self._after, self._cooldown
 
     def __repr__(self) -> str:
         return f"<Schedule: {self.describe()}>"

@@ -1,26 +1,21 @@
 """Write and read the JSON that holds a schedule's fields."""
 
 import json
-from typing import Any, NamedTuple
+from typing import Any
 
 from lrplan.scheduler import landmarks
-from lrplan.scheduler.checks import ScheduleError, choice, count, number, per_step, positive, show
+from lrplan.scheduler.checks import ScheduleError, choice, count, number, per_step, show
 from lrplan.scheduler.pieces import DECAYS, FORMULAS, Cooldown, Formula, Piece, Table
 
 FORMAT = "lrplan-schedule"
 VERSION = 1
 
-
-class Fields(NamedTuple):
-    steps: int
-    pieces: tuple[Piece, ...]
-    after: float
-    cooldown: Cooldown | None
+Fields = tuple[int, tuple[Piece, ...], float, Cooldown | None]  # steps, pieces, after and cooldown
 
 
 def dumps(schedule: Fields, tuned: Fields | None) -> str:
-    document = {"format": FORMAT, "version": VERSION, **_encode(schedule)}
-    document["tuned"] = _encode(tuned) if tuned else None
+    document = {"format": FORMAT, "version": VERSION, **_encode(*schedule)}
+    document["tuned"] = _encode(*tuned) if tuned else None
     return json.dumps(document)
 
 
@@ -55,12 +50,9 @@ def _parse(text: str | bytes) -> Any:
         )
     try:
         return json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text, object_pairs_hook=_unique)
-    except RecursionError:
-        raise ScheduleError(
-            "The JSON is nested too deeply to be a schedule. Give what to_json() wrote."
-        ) from None
-    except ValueError as error:
-        raise ScheduleError(f"The schedule is not valid JSON: {error}. Give what to_json() wrote.") from None
+    except (ValueError, RecursionError) as error:
+        cause = error if isinstance(error, ValueError) else "it is nested too deeply"
+        raise ScheduleError(f"The schedule is not valid JSON: {cause}. Give what to_json() wrote.") from None
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -72,12 +64,12 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return document
 
 
-def _encode(schedule: Fields) -> dict[str, Any]:
+def _encode(steps: int, pieces: tuple[Piece, ...], after: float, cooldown: Cooldown | None) -> dict[str, Any]:
     return {
-        "steps": schedule.steps,
-        "pieces": [_encode_piece(piece) for piece in schedule.pieces],
-        "after": schedule.after,
-        "cooldown": schedule.cooldown._asdict() if schedule.cooldown else None,
+        "steps": steps,
+        "pieces": [_encode_piece(piece) for piece in pieces],
+        "after": after,
+        "cooldown": cooldown._asdict() if cooldown else None,
     }
 
 
@@ -105,7 +97,7 @@ def _decode(name: str, document: Any) -> Fields:
         raise ScheduleError(f"pieces is {show(listed)}, not a list of pieces.")
     pieces = tuple(_decode_piece(piece) for piece in listed)
     _check_cover(pieces, steps)
-    return Fields(steps, pieces, number("after", after, 0), _decode_cooldown(cooldown))
+    return steps, pieces, number("after", after, 0), None if cooldown is None else _decode_cooldown(cooldown)
 
 
 def _decode_piece(document: Any) -> Piece:
@@ -114,22 +106,13 @@ def _decode_piece(document: Any) -> Piece:
         start, _, factors = _fields("a table", document, "start", "shape", "factors")
         return Table(count("start", start), per_step("factors", factors).tobytes())
     start, shape, span, first, last = _fields("a piece", document, "start", "shape", "span", "first", "last")
-    if shape == "exponential":
-        first, last = positive("first", first), positive("last", last)
-    if shape == "constant" and first != last:
-        raise ScheduleError(f"a constant piece goes from {show(first)} to {show(last)}.")
-    return Formula(
-        count("start", start),
-        shape,
-        number("span", span, 1),
-        number("first", first, 0),
-        number("last", last, 0),
-    )
+    first, last = number("first", first, 0), number("last", last, 0)
+    if (shape == "constant" and first != last) or (shape == "exponential" and 0 in (first, last)):
+        raise ScheduleError(f"no {shape} piece goes from {show(first)} to {show(last)}.")
+    return Formula(count("start", start), shape, number("span", span, 1), first, last)
 
 
-def _decode_cooldown(document: Any) -> Cooldown | None:
-    if document is None:
-        return None
+def _decode_cooldown(document: Any) -> Cooldown:
     fraction, shape, final = _fields("cooldown", document, *Cooldown._fields)
     return Cooldown(
         number("fraction", fraction, 0, 1), choice("shape", shape, DECAYS), number("final", final, 0, 1)
@@ -144,17 +127,12 @@ def _check_cover(pieces: tuple[Piece, ...], steps: int) -> None:
         length = stop - piece.start
         if isinstance(piece, Table):
             fits = length == piece.values.size
+        elif stop == steps and piece.shape in DECAYS and piece.shape != "cosine":
+            # Only a cosine is ever meant to end above its floor: any other was cut by an edit of `steps`.
+            fits = piece.start + piece.span == steps
         else:
             fits = length > 0 and (length <= piece.span or piece.shape in ("constant", "inv_sqrt"))
         if not fits:
             raise ScheduleError(f"the {piece.shape} piece at step {piece.start} cannot end at step {stop}.")
-    # Only a cosine is ever meant to end above its floor: any other was cut by an edit of `steps`.
-    last = pieces[-1]
-    if (
-        isinstance(last, Formula)
-        and last.shape in DECAYS.keys() - {"cosine"}
-        and last.start + last.span != steps
-    ):
-        raise ScheduleError(f"the {last.shape} piece at step {last.start} cannot end at step {steps}.")
     if landmarks.peak(pieces, steps) == 0:
         raise ScheduleError("all its factors are zero.")

@@ -65,10 +65,7 @@ def backwards(pieces: tuple[Piece, ...], norms: Norms, begin: int, end: int) -> 
 
 def mass_behind(factors: Array, mass: float) -> tuple[Array, float]:
     """R_{k+1} for a chunk given last step first, and the mass with the chunk included."""
-    running = np.empty(factors.size + 1)
-    running[0] = 0.0
-    np.cumsum(factors, out=running[1:])
-    running += mass
+    running = np.append(0.0, np.cumsum(factors)) + mass
     return running[:-1], float(running[-1])
 
 

@@ -3,16 +3,19 @@
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
-from torch.utils.hooks import RemovableHandle
 
 from lrplan.scheduler.checks import ScheduleError
-from lrplan.scheduler.history import contradiction, sample_history
+from lrplan.scheduler.pieces import Formula
 from lrplan.scheduler.schedule import Schedule, as_schedule
+
+SPREAD = 32  # steps of the history that a state holds, besides the recent ones
+TOLERANCE = 0.02  # of the peak: warmups differ by 0.01 between libraries, and a schedule may come from a log
 
 
 class ScheduleLR(LambdaLR):
@@ -31,7 +34,7 @@ class ScheduleLR(LambdaLR):
         self.schedule = as_schedule("schedule", schedule)
         self.load_warnings: list[str] = []  # of the last load, for a trainer that discards warnings
         self._warned = self._in_sequence = False
-        self._load_hook: RemovableHandle | None = None
+        self._load_hook = ExitStack()  # closing it removes the hook, if there is one
         for group in optimizer.param_groups:
             group.update({key: _plain(group[key]) for key in ("lr", "initial_lr") if key in group})
         super().__init__(optimizer, schedule, last_epoch)
@@ -50,7 +53,7 @@ class ScheduleLR(LambdaLR):
         return super().get_lr()
 
     def step(self, epoch: int | None = None) -> None:
-        self._drop_load_hook()
+        self._load_hook.close()
         self._in_sequence |= self.last_epoch < 0  # SequentialLR sets each of its parts back by a step
         super().step(epoch)
         if self.last_epoch > self.schedule.steps and not self._warned:
@@ -69,7 +72,7 @@ class ScheduleLR(LambdaLR):
         state = {key: value for key, value in super().state_dict().items() if key not in own}
         # Not in a fresh state: torch.distributed.checkpoint requires that one's keys of every checkpoint.
         if self.last_epoch > 0:
-            state["history"] = sample_history(self.schedule, self.last_epoch)
+            state["history"] = _sample_history(self.schedule, self.last_epoch)
         if not _same(self._last_lr, [group["lr"] for group in self.optimizer.param_groups]):
             state["overruled"] = True  # by another part of a SequentialLR or a ChainedScheduler
         elif self._in_sequence:
@@ -94,13 +97,13 @@ class ScheduleLR(LambdaLR):
         self._in_sequence |= self.last_epoch < 0
         self.base_lrs, self.last_epoch = base_lrs, int(state_dict["last_epoch"])
         self._step_count = self.last_epoch + 1
-        self._drop_load_hook()
+        self._load_hook.close()
         if self.last_epoch < 0 or state_dict.get("overruled", self._in_sequence):
             self._last_lr = list(state_dict.get("_last_lr", self._last_lr))
             return
         self._set_lrs()
         # Loading the optimiser afterwards would bring its stored learning rate back.
-        self._load_hook = self.inner_optimizer.register_load_state_dict_post_hook(self._set_lrs)
+        self._load_hook.enter_context(self.inner_optimizer.register_load_state_dict_post_hook(self._set_lrs))
 
     def _doubts(self, state: dict[str, Any], base_lrs: list[Any]) -> Iterator[str]:
         if not _same(base_lrs, self.base_lrs):
@@ -109,14 +112,14 @@ class ScheduleLR(LambdaLR):
                 f"built at {_listed(self.base_lrs)}. Training goes on at the saved one. To change the "
                 "learning rate, change the schedule, as extend() does."
             )
-        done, pairs = int(state["last_epoch"]), zip(state.get("_last_lr", ()), base_lrs, strict=False)
-        coming = next((float(lr) / float(base) for lr, base in pairs if base), None)
-        if wrong := contradiction(self.schedule, done, state.get("history", ()), coming):
+        done, used = int(state["last_epoch"]), _factors_used(self.schedule, state, base_lrs)
+        gaps = {step: abs(factor - self.schedule(step)) for step, factor in used.items()}
+        if gaps and gaps[step := max(gaps, key=gaps.__getitem__)] > TOLERANCE * self.schedule.peak:
             yield (
-                f"The state of step {done} was not trained under this schedule: at step {wrong.step} its "
-                f"factor on the base learning rate was {wrong.used:.3g}, and the schedule's is "
-                f"{wrong.planned:.3g}. Load the checkpoint of the step where the plan starts, or plan from "
-                f"this one with extend(..., start={done}) or `lrplan plan --from-step {done}`."
+                f"The state of step {done} was not trained under this schedule: at step {step} its "
+                f"factor on the base learning rate was {used[step]:.3g}, and the schedule's is "
+                f"{self.schedule(step):.3g}. Load the checkpoint of the step where the plan starts, or plan "
+                f"from this one with extend(..., start={done}) or `lrplan plan --from-step {done}`."
             )
 
     def _adopt_groups(self) -> None:
@@ -136,10 +139,31 @@ class ScheduleLR(LambdaLR):
             else:
                 group["lr"] = float(lr)
 
-    def _drop_load_hook(self) -> None:
-        if self._load_hook is not None:
-            self._load_hook.remove()
-            self._load_hook = None
+
+def _sample_history(schedule: Schedule, done: int) -> list[list[float]]:
+    """Pairs of a step and its factor: evenly over the first `done` steps, and more densely near the last."""
+    even = {done * part // SPREAD for part in range(SPREAD)}
+    recent = {done - 2**power for power in range(done.bit_length())}
+    return [[step, float(schedule(step))] for step in sorted(even | recent)]
+
+
+def _factors_used(schedule: Schedule, state: dict[str, Any], base_lrs: list[Any]) -> dict[int, float]:
+    """Those of a state's factors that `schedule` should have too, by step.
+
+    A state that another class saved last has only the factor that it had set for the next update.
+    At a branch that is not the new schedule's, but it is a step away from the factor before.
+    """
+    done, pairs = int(state["last_epoch"]), zip(state.get("_last_lr", ()), base_lrs, strict=False)
+    used = {int(step): factor for step, factor in state.get("history", ()) if step < done}
+    coming = next((float(lr) / float(base) for lr, base in pairs if base), None)
+    if coming is not None and done > 0 and done - 1 not in used:
+        last = schedule(done - 1)
+        piece = next(piece for piece in reversed(schedule._pieces) if piece.start < done)
+        onward = piece.at(done) if isinstance(piece, Formula) and done - piece.start <= piece.span else last
+        slope = max(abs(last - schedule(max(done - 2, 0))), abs(last - onward))
+        if abs(coming - last) > TOLERANCE * schedule.peak + 2 * slope:
+            used[done] = coming
+    return used
 
 
 def _same(lrs: list[Any], others: list[Any]) -> bool:

@@ -27,10 +27,9 @@ def describe(pieces: tuple[Piece, ...], steps: int, lr: float) -> str:
 
 def _phrase(piece: Piece, stop: int, lr: float) -> str:
     if isinstance(piece, Table):
-        return (
-            f"a list of learning rates, the highest {lr_text(lr * piece.values.max())}, until step {stop:,}"
-        )
-    first, last = lr_text(lr * piece.first), lr_text(lr * piece.scalar()(stop - piece.start))
+        highest = lr_text(lr * piece.values.max())
+        return f"a list of learning rates, the highest {highest}, until step {stop:,}"
+    first, last = lr_text(lr * piece.first), lr_text(lr * piece.at(stop))
     if piece.shape == "constant":
         return f"held at {first} until step {stop:,}"
     if piece.shape == "ramp":

@@ -49,11 +49,8 @@ class BranchCheckpoint(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Lightning counts each optimiser's steps towards max_steps."""
-        if (
-            self.schedule.steps
-            <= trainer.max_steps
-            < (needed := self.schedule.steps * len(trainer.optimizers))
-        ):
+        needed = self.schedule.steps * len(trainer.optimizers)
+        if self.schedule.steps <= trainer.max_steps < needed:
             trainer.fit_loop.epoch_loop.max_steps = needed
 
     def on_load_checkpoint(
@@ -88,9 +85,8 @@ class BranchCheckpoint(Callback):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         loaders: Any = trainer.fit_loop._combined_loader
         is_new = self._replay is None or self._replay.loaders is not loaders
-        if is_new and (
-            self._resume or not all(hasattr(each, "load_state_dict") for each in loaders.flattened)
-        ):
+        save_state = all(hasattr(each, "load_state_dict") for each in loaders.flattened)
+        if is_new and (self._resume or not save_state):
             self._replay, self._resume = Replay(trainer, self._resume, self.allow_repeat), None
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
@@ -159,12 +155,10 @@ class BranchCheckpoint(Callback):
     def _record(self, trainer: Trainer) -> None:
         """Beside the logs, where `lrplan plan` looks. Other loggers have no folder for one run alone."""
         fallback = self._folder(trainer)  # every process must ask
+        logs = [each for each in trainer.loggers if isinstance(each, CSVLogger | TensorBoardLogger)]
+        branch = self.path if self.path and _is_local(self.path) else None
         if trainer.is_global_zero:
-            logs = [
-                each.log_dir for each in trainer.loggers if isinstance(each, CSVLogger | TensorBoardLogger)
-            ]
-            for folder in filter(_is_local, logs or [fallback]):
-                branch = self.path if self.path and _is_local(self.path) else None
+            for folder in filter(_is_local, [each.log_dir for each in logs] or [fallback]):
                 write_saved_run(Path(folder), LIGHTNING, self._scheduler, branch)
 
 

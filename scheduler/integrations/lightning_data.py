@@ -56,13 +56,9 @@ class Replay:
                     "data is new or may repeat, give BranchCheckpoint allow_repeat=True."
                 )
             resume = None
-        self.place = {
-            "epoch": epoch,
-            "random": random,
-            "first": first,
-            "taken": resume["taken"] if resume else 0,
-        }
-        for batch in itertools.islice(itertools.chain(head, batches), self.place["taken"], None):
+        taken = resume["taken"] if resume else 0
+        self.place = {"epoch": epoch, "random": random, "first": first, "taken": taken}
+        for batch in itertools.islice(itertools.chain(head, batches), taken, None):
             self.place["taken"] += 1
             yield batch
 

@@ -5,7 +5,6 @@ Trainer derives that from the step and the present batch size, which is wrong on
 
 import json
 import math
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,26 +17,26 @@ from lrplan.scheduler.checks import ScheduleError
 POSITION_FILE = "data_position.json"
 
 
-@dataclass(frozen=True)
-class Position:
-    epoch: int
-    samples: int  # of this epoch, in all processes
-    order: dict[str, Any]
-
-    @classmethod
-    def read(cls, checkpoint: Path, state: TrainerState, trainer: Trainer) -> "Position":
-        if not (checkpoint / POSITION_FILE).exists():
-            return cls(*_from_state(checkpoint, state, trainer), order={})
-        saved, now = cls(**json.loads((checkpoint / POSITION_FILE).read_bytes())), data_order(trainer)
-        if changed := [f"{key} was {was}" for key, was in saved.order.items() if now.get(key) != was]:
-            raise ScheduleError(
-                f"The data would come in another order than in {checkpoint}, so samples would repeat: there, "
-                f"{', and '.join(changed)}. Set that back or, if the data is new, set ignore_data_skip=True."
-            )
-        return saved
+def write_position(checkpoint: Path, epoch: int, updates: int, trainer: Trainer) -> None:
+    samples = updates * trainer.get_total_train_batch_size(trainer.args)
+    position = {"epoch": epoch, "samples": samples, "order": _data_order(trainer)}
+    (checkpoint / POSITION_FILE).write_text(json.dumps(position) + "\n")
 
 
-def data_order(trainer: Any) -> dict[str, Any]:
+def read_position(checkpoint: Path, state: TrainerState, trainer: Trainer) -> tuple[int, int]:
+    """The epoch, and the samples of it that all processes have taken."""
+    if not (checkpoint / POSITION_FILE).exists():
+        return _from_state(checkpoint, state, trainer)
+    saved, now = json.loads((checkpoint / POSITION_FILE).read_bytes()), _data_order(trainer)
+    if changed := [f"{key} was {was}" for key, was in saved["order"].items() if now.get(key) != was]:
+        raise ScheduleError(
+            f"The data would come in another order than in {checkpoint}, so samples would repeat: there, "
+            f"{', and '.join(changed)}. Set that back or, if the data is new, set ignore_data_skip=True."
+        )
+    return saved["epoch"], saved["samples"]
+
+
+def _data_order(trainer: Any) -> dict[str, Any]:
     """The settings that decide in which order the samples come."""
     args, dataset = trainer.args, trainer.train_dataset
     streamed, sharding = isinstance(dataset, IterableDataset), args.accelerator_config

@@ -1,12 +1,10 @@
 """transformers' Trainer under a schedule."""
 
-import json
 import math
 import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +13,9 @@ from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState
 from transformers.trainer_utils import get_last_checkpoint, has_length
 
 from lrplan.scheduler.checks import ScheduleError
-from lrplan.scheduler.integrations.saved import (
-    SCHEDULE_FILE,
-    TRAINER_STATE,
-    TRANSFORMERS,
-    SavedRun,
-    second_pass,
-    trainer_checkpoints,
-    write_saved_run,
-)
-from lrplan.scheduler.integrations.trainer_data import POSITION_FILE, Position, data_order
+from lrplan.scheduler.integrations import saved
+from lrplan.scheduler.integrations.saved import SCHEDULE_FILE, second_pass, trainer_checkpoints
+from lrplan.scheduler.integrations.trainer_data import read_position, write_position
 from lrplan.scheduler.schedule import Schedule, as_schedule
 from lrplan.scheduler.settings import read_schedule
 from lrplan.scheduler.torch_lr import ScheduleLR
@@ -64,7 +55,7 @@ class ScheduledTrainer(Trainer):
         resume, limit = resume_from_checkpoint, self.args.save_total_limit
         found = get_last_checkpoint(self.args.output_dir) if resume is True else resume
         self._checkpoint = Path(found) if found else None
-        before = self._checkpoint and SavedRun.find(self._checkpoint)
+        before = self._checkpoint and saved.SavedRun.find(self._checkpoint)
         self._earlier_branch = before.checkpoints.get(self.schedule.branch_step) if before else None
         # At a limit of 1, Trainer ends by deleting every checkpoint but the best.
         with self._arguments(save_total_limit=2 if limit == 1 and self.args.metric_for_best_model else limit):
@@ -78,11 +69,11 @@ class ScheduledTrainer(Trainer):
         self._one_pass = False
         if not self._checkpoint:
             return values
-        state = TrainerState.load_from_json(str(self._checkpoint / TRAINER_STATE))
+        state = TrainerState.load_from_json(str(self._checkpoint / saved.TRAINER_STATE))
         epoch, done, left = int(state.epoch or 0), 0, steps - state.global_step
         if not args.ignore_data_skip:
-            position = Position.read(self._checkpoint, state, self)
-            epoch, done = position.epoch, math.ceil(position.samples / batch)
+            epoch, taken = read_position(self._checkpoint, state, self)
+            done = math.ceil(taken / batch)
             self._one_pass = epoch == 0 and not self.allow_repeat
         if has_length(dataloader):
             epoch, done = (epoch + 1, 0) if done >= per_epoch else (epoch, done)
@@ -152,12 +143,8 @@ class ScheduledTrainer(Trainer):
     def _save_checkpoint(self, model: Any, trial: Any, *args: Any, **kwargs: Any) -> None:
         folder = Path(self._get_output_dir(trial), f"checkpoint-{self.state.global_step}")
         if self.args.should_save:  # first, so that no complete checkpoint is without it
-            write_saved_run(folder, TRANSFORMERS, self._scheduler(), self._earlier_branch)
-            samples = (self.state.global_step - self._epoch_began) * self.get_total_train_batch_size(
-                self.args
-            )
-            position = Position(self._epoch, samples, data_order(self))
-            (folder / POSITION_FILE).write_text(json.dumps(asdict(position)) + "\n")
+            saved.write_saved_run(folder, saved.TRANSFORMERS, self._scheduler(), self._earlier_branch)
+            write_position(folder, self._epoch, self.state.global_step - self._epoch_began, self)
         only_model = self.args.save_only_model and not self._at_branch()
         with self._arguments(save_total_limit=None, save_only_model=only_model):
             super()._save_checkpoint(model, trial, *args, **kwargs)

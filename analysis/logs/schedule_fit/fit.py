@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrplan.analysis.logs.schedule_fit.samples import ROUND_STEPS, USUAL_FLOORS, Floats, Rows, digits
-from lrplan.scheduler.pieces import DECAYS, FORMULAS
+from lrplan.scheduler.pieces import DECAYS, formula
 
 # The parameters: the LR of step 0, the step that reaches the peak LR, and the steps that bound the decay.
 FIRST, WARMUP, PEAK, BEGIN, END, FLOOR = range(6)
@@ -49,8 +49,8 @@ class ScheduleFit:
         span = np.maximum(end - begin, 1e-3)
         into = np.clip(steps - begin, 0, span if self.shape in DECAYS else np.inf)
         floor = np.maximum(floor, 1e-9 * peak) if self.shape == "exponential" else floor
-        body = np.where(steps > begin.real, FORMULAS[self.shape](np, span, peak, floor, into), peak)
-        rising = DECAYS[self.rise](np, np.maximum(warmup, 1e-3), first, body, steps)
+        body = np.where(steps > begin.real, formula(self.shape, np, span, peak, floor, into), peak)
+        rising = formula(self.rise, np, np.maximum(warmup, 1e-3), first, body, steps)
         return np.where(steps < warmup.real, np.maximum(rising, 0), body)
 
     def misses(self, rows: Rows) -> Floats:
