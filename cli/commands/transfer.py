@@ -8,7 +8,7 @@ from cyclopts import Parameter
 from lrplan.cli.flags import Json, Logs, TokensPerStep, WeightDecay, WhichRun, about
 from lrplan.cli.flags.history import read_history
 from lrplan.cli.flags.logs import ColumnFlags
-from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
+from lrplan.cli.flags.schedule import SCHEDULES, FlagError, ScheduleFlags
 from lrplan.cli.render.output import print_json, wrap
 from lrplan.cli.render.transfer import as_json, page
 
@@ -18,9 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class NewScheduleFlags:
-    to_schedule: Annotated[str | None, about("wsd, cosine, linear, constant, inv_sqrt or a FILE.json.")] = (
-        None
-    )
+    to_schedule: Annotated[str | None, about(SCHEDULES)] = None
     to_steps: Annotated[int | None, about("The number of updates.")] = None
     to_warmup: Annotated[int | None, about("Steps of warmup.")] = None
     to_cooldown: Annotated[float | None, about("The cooldown's fraction of the steps.")] = None
@@ -49,9 +47,8 @@ def transfer(
     from lrplan.scheduler import ScheduleError, transfer_lr
 
     lr, history, sweep, notes = flags.lr, None, None, []
-    if logs or (
-        lr is not None and (weight_decay, tokens_per_step, run, columns) != (None, None, None, ColumnFlags())
-    ):
+    has_facts = (weight_decay, tokens_per_step, run, columns) != (None, None, None, ColumnFlags())
+    if logs or (lr is not None and has_facts):
         history = read_history(logs, columns, flags, run)
         history = history.with_facts(weight_decay=weight_decay, tokens_per_step=tokens_per_step)
         if history.health.kind == "diverged":
@@ -75,10 +72,8 @@ def transfer(
         raise ScheduleError(f"In the new schedule (the --to flags): {error}") from None
 
     best = transfer_lr(lr, source, target, horizon_exponent)
-    exponents = (
-        sorted({horizon_exponent, 0.5, 0.25, 0.0}, reverse=True) if target.steps != source.steps else []
-    )
-    others = {e: transfer_lr(lr, source, target, e) for e in exponents}
+    exponents = sorted({horizon_exponent, 0.5, 0.25, 0.0}, reverse=True)
+    others = {e: transfer_lr(lr, source, target, e) for e in exponents if target.steps != source.steps}
     found = support(lr, source, target, history, (sweep.low or 0.0, sweep.high or 0.0) if sweep else None)
     for note in notes:
         print(wrap(note), file=sys.stderr)

@@ -11,6 +11,8 @@ from lrplan.cli.flags import about
 if TYPE_CHECKING:
     from lrplan.scheduler import Schedule
 
+SCHEDULES = "wsd, cosine, linear, constant, inv_sqrt or a FILE.json."
+
 
 class FlagError(ValueError):
     """Flags that are missing, or that contradict each other."""
@@ -23,9 +25,7 @@ class ScheduleFlags:
 
     steps: Annotated[int | None, about("The updates that the run was planned for.")] = None
     lr: Annotated[float | None, about("Its base (peak) learning rate.")] = None
-    schedule: Annotated[
-        str | None, about("wsd, cosine, linear, constant, inv_sqrt or a FILE.json.", "wsd")
-    ] = None
+    schedule: Annotated[str | None, about(SCHEDULES, "wsd")] = None
     warmup: Annotated[int | None, about("Steps of warmup.", "0")] = None
     cooldown: Annotated[float | None, about("The cooldown's fraction of the steps.", "0.2 for wsd")] = None
     shape: Annotated[
@@ -63,16 +63,12 @@ def write_schedule(schedule: "Schedule", file: Path) -> None:
     from lrplan.scheduler import ScheduleError
     from lrplan.scheduler.settings import read_schedule
 
-    if file.exists():
-        refusal = FlagError(
+    try:
+        if file.is_file() and file.stat().st_size:
+            read_schedule(file)
+    except ScheduleError:
+        raise FlagError(
             f"{file} exists and is not a schedule that this lrplan can read, so it is left as it is. "
             "Give --save-schedule another name."
-        )
-        if not file.is_file():
-            raise refusal
-        try:
-            if file.stat().st_size:
-                read_schedule(file)
-        except ScheduleError:
-            raise refusal from None
+        ) from None
     write_output(file, schedule.to_json() + "\n")
