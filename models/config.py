@@ -45,9 +45,8 @@ def heads_for(width: int, head_size: float) -> int:
 def _require_positive(settings: Any) -> None:
     for field in fields(settings):
         value = getattr(settings, field.name)
-        if field.type in (int, float) or (
-            field.name in SHAPE and field.default is None and value is not None
-        ):
+        optional_size = field.name in SHAPE and field.default is None
+        if field.type in (int, float) or (optional_size and value is not None):
             kind, allowed = ("number", (int, float)) if field.type is float else ("integer", (int,))
             if type(value) not in allowed or not 0 < value < float("inf"):
                 raise ModelError(f"{field.name} is {value!r}. Give a positive {kind}.")
@@ -157,11 +156,9 @@ class ModelConfig:
 
     def sizes_at_default(self) -> set[str]:
         """Those of kv_heads, head_dim and mlp_size that would be the same if they were not given."""
-        names = ("kv_heads", "head_dim", "mlp_size")
-        defaults = (self.heads, self.width // self.heads, replace(self, mlp_size=None).hidden_size)
-        return {
-            name for name, size in zip(names, defaults, strict=True) if getattr(self, name) in (None, size)
-        }
+        plain = replace(self, mlp_size=None).hidden_size
+        defaults = {"kv_heads": self.heads, "head_dim": self.width // self.heads, "mlp_size": plain}
+        return {name for name, size in defaults.items() if getattr(self, name) in (None, size)}
 
     @property
     def block_matrices(self) -> dict[str, tuple[tuple[int, ...], int]]:

@@ -31,7 +31,7 @@ from lrplan.train.machine import hardware
 from lrplan.train.machine.distributed import World
 from lrplan.train.machine.memory import is_out_of_memory
 from lrplan.train.machine.signals import StopRequest
-from lrplan.train.tracking.logbook import open_logbook
+from lrplan.train.tracking.logbook import Logbook
 from lrplan.train.tracking.progress import say
 
 NFS_CACHE_S = 90  # a client may remember for a minute that a file was absent
@@ -86,7 +86,7 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
         if world.is_leader:
             write_divergence(run, None)  # the log has been cut back, so it is judged anew
             say(_describe(loop))
-        with open_logbook(job, start.step, world) as logbook:
+        with Logbook(job, start.step, world.size) if world.is_leader else contextlib.nullcontext() as logbook:
             if run.init and not start.step and (losses := loop.evaluate()) and logbook:
                 logbook.begin(losses)
             if start.unevaluated:

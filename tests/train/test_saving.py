@@ -125,7 +125,7 @@ def test_a_host_with_no_memory_for_the_copy_is_named(train, tmp_path, monkeypatc
     def refuse(*_):
         raise RuntimeError("CUDA error: out of memory")
 
-    monkeypatch.setattr(saving._File, "allocate", refuse)
+    monkeypatch.setattr(saving._TensorFile, "allocate", refuse)
     assert "0.4 MB of host memory" in train(tmp_path).err
     assert (status(tmp_path)[0], saved_steps(tmp_path)) == ("failed", [])
 

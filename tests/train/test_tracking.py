@@ -271,11 +271,11 @@ def test_a_sigterm_to_every_process_loses_no_row(store, tmp_path, server, monkey
     server.existing = {"summaryMetrics": "{}"}
     tracker = tracking.Tracker(train_job(store, tmp_path, RECIPE | {"wandb": "llm"}), processes=1)
     client = psutil.Process(tracker._client.pid)
-    tracker.log({"step": 1})
+    tracker.send("log", {"step": 1})
     while client.status() != psutil.STATUS_ZOMBIE and not list(tmp_path.glob("wandb/*run-*/*.wandb")):
         time.sleep(0.05)
     for step in range(2, 301):
-        tracker.log({"step": step})
+        tracker.send("log", {"step": step})
         time.sleep(0.005)
         if step == 200:
             for process in (client, *client.children(recursive=True)):
@@ -318,7 +318,7 @@ def test_a_client_that_hangs_blocks_no_step_and_is_ended(train, store, tmp_path,
 
     tracker = tracking.Tracker(train_job(store, tmp_path / "run", RECIPE), processes=1)
     for step in range(1000):  # far more than a pipe holds
-        tracker.log({"step": step, "padding": "x" * 1000})
+        tracker.send("log", {"step": step, "padding": "x" * 1000})
     tracker.close("finished", None, seconds=0)
     assert "did not finish in time" in capsys.readouterr().err
 

@@ -52,14 +52,12 @@ def device(chosen: torch.device) -> Finding:
         text = f"CPU, {counted(threads, 'thread')} per process, {size_text(memory)} of memory"
         return Finding("ok", text, figures={"threads": threads, "memory_bytes": memory})
     name, (free, total) = torch.cuda.get_device_name(chosen), torch.cuda.mem_get_info(chosen)
-    text, figures = f"{name}, {size_text(free)} of {size_text(total)} free", {"name": name}
-    sizes = {"memory_bytes": total, "free_bytes": free}
-    if free < 0.8 * total:
-        fix = (
-            "Another program holds some of its memory, and `nvidia-smi` names it. End it, or use another GPU."
-        )
-        return Finding("warning", text, fix, figures | sizes)
-    return Finding("ok", text, figures=figures | sizes)
+    text = f"{name}, {size_text(free)} of {size_text(total)} free"
+    figures = {"name": name, "memory_bytes": total, "free_bytes": free}
+    if free >= 0.8 * total:
+        return Finding("ok", text, figures=figures)
+    fix = "Another program holds some of its memory, and `nvidia-smi` names it. End it, or use another GPU."
+    return Finding("warning", text, fix, figures)
 
 
 def bf16(chosen: torch.device) -> Finding:

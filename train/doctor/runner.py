@@ -55,9 +55,8 @@ class CheckRunner:
             finding = Finding("failed", f"It did not finish in {LIMIT_S:.0f} s.", fix)
         if finding.status == "failed":
             self._store.set(alarm, "")
-        hosts, findings, finished = zip(
-            *self.gather((socket.gethostname(), asdict(finding), done)), strict=True
-        )
+        reports = self.gather((socket.gethostname(), asdict(finding), done))
+        hosts, findings, finished = zip(*reports, strict=True)
         self.hung = not all(finished)
         return merge([Finding(**each) for each in findings], hosts)
 

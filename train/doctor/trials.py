@@ -21,6 +21,7 @@ from lrplan.records.ranks import single_process_environment
 from lrplan.train.doctor.runner import Finding
 from lrplan.train.engine.learner import Learner
 from lrplan.train.engine.loader import MicroBatch
+from lrplan.train.engine.parallel import whole
 from lrplan.train.jobs.job import train_job
 from lrplan.train.machine.distributed import World
 from lrplan.train.machine.signals import StopRequest
@@ -62,15 +63,11 @@ def reference(processes: int) -> tuple[list[float], dict[str, Tensor]]:
         loss.backward()
         losses.append(loss.item())
         if not gradients:
-            gradients = {name: _full(p.grad) for name, p in model.named_parameters()}
+            gradients = {name: whole(p.grad).clone() for name, p in model.named_parameters()}
         torch.nn.utils.clip_grad_norm_(model.parameters(), config.clip)
         optimizer.step()
         optimizer.zero_grad()
     return losses, gradients
-
-
-def _full(gradient: Any) -> Tensor:
-    return (gradient.full_tensor() if hasattr(gradient, "full_tensor") else gradient).to("cpu", copy=True)
 
 
 def agreement(world: World, **settings: Any) -> Finding:
@@ -84,7 +81,7 @@ def agreement(world: World, **settings: Any) -> Finding:
         for step in mine
     ]
     learner.backward(batches[0])
-    gradients = {name: _full(p.grad) for name, p in learner.parameters.items()}
+    gradients = {name: whole(p.grad).to("cpu", copy=True) for name, p in learner.parameters.items()}
     learner.zero_grad()
     losses = [world.sum(learner.update(batch, LR)[0]).item() / world.size for batch in batches]
 
@@ -112,10 +109,8 @@ def attention(device: torch.device, dtype: torch.dtype = torch.bfloat16, seq_len
             return Finding("warning", f"Training will use torch's attention, which is slower. {obstacle}")
         shape = MICRO, seq_len, model.heads + 2 * model.key_heads, model.head_size
         qkv = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(device, dtype)
-        ours, right = (
-            try_attention(TritonKernels(model), model, qkv),
-            try_attention(Formulas(), model, qkv.float()),
-        )
+        ours = try_attention(TritonKernels(model), model, qkv)
+        right = try_attention(Formulas(), model, qkv.float())
         errors += [(a - b).norm() / b.norm() for a, b in zip(ours, right, strict=True)]
     error = torch.stack(errors).max().item()
     text = f"lrplan's output and gradients differ from torch's by {error:.0e} of their norm"
@@ -151,9 +146,8 @@ def resume(world: World, folder: Path, precision: str) -> Finding:
             return run_session(job, world, StopRequest(None)).run.checkpoints.path(STEPS)
 
     large = GPU_SHAPE | {"batch_size": GPU_SHARE * world.size, "micro_batch_size": GPU_SHARE}
-    for index, shape in enumerate(
-        [large | {"heads": n} for n in GPU_HEADS] if world.device.type == "cuda" else [{}]
-    ):
+    shapes = [large | {"heads": n} for n in GPU_HEADS] if world.device.type == "cuda" else [{}]
+    for index, shape in enumerate(shapes):
         unbroken = checkpoint(f"unbroken-{index}", shape)
         checkpoint(f"resumed-{index}", shape, stop_at=STEPS // 2)
         resumed = checkpoint(f"resumed-{index}", shape)

@@ -20,6 +20,7 @@ from lrplan.records import RunError
 from lrplan.records.checkpoints import Checksums
 from lrplan.records.divergence import read_divergence
 from lrplan.records.files import sync
+from lrplan.train.engine.parallel import local
 from lrplan.train.jobs.errors import SaveFailed, size_text, trouble_text
 from lrplan.train.jobs.job import Job
 from lrplan.train.jobs.verdict import judge
@@ -52,7 +53,7 @@ class _TensorFile:
         entries: dict[str, Any] = {}
         places = {}
         for name, tensor in tensors.items():
-            shard = _local(tensor)
+            shard = local(tensor)
             span = [4 * self.values, 4 * (self.values + shard.numel())]
             entries[name] = {"dtype": "F32", "shape": shard.shape, "data_offsets": span}
             corner = tensor.__create_chunk_list__()[0].offsets if isinstance(tensor, DTensor) else None
@@ -68,7 +69,7 @@ class _TensorFile:
         self.buffers = [torch.empty(size, dtype=torch.float32, pin_memory=pinned) for size in sizes]
 
     def sources(self, tensors: Mapping[str, Tensor]) -> list[Tensor]:
-        return [_local(tensors[name]).float().contiguous().view(-1) for name in self.names]
+        return [local(tensors[name]).float().contiguous().view(-1) for name in self.names]
 
     def copy(self, tensors: Mapping[str, Tensor]) -> None:
         """Lay the values end to end across the buffers."""
@@ -184,7 +185,7 @@ def _own_files(tensors: Mapping[str, Tensor], world: World) -> dict[str, _Tensor
     files: list[dict[str, Tensor]] = []
     shares, filled = [0] * world.size, 0
     for name, tensor in tensors.items():
-        size, writer = _local(tensor).nbytes, world.rank
+        size, writer = local(tensor).nbytes, world.rank
         if not isinstance(tensor, DTensor):
             writer = shares.index(min(shares))
             shares[writer] += size
@@ -196,10 +197,6 @@ def _own_files(tensors: Mapping[str, Tensor], world: World) -> dict[str, _Tensor
         files[-1][name] = tensor
         filled += size
     return {f"shard-{world.rank:05d}-{n:05d}.safetensors": _TensorFile(own) for n, own in enumerate(files)}
-
-
-def _local(tensor: Tensor) -> Tensor:
-    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
 
 
 def _cause(error: BaseException) -> str:

@@ -1,24 +1,27 @@
 """The model and its optimiser: one update, one evaluation, and the tensors that a checkpoint holds."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import torch
+import torch.utils.deterministic
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from lrplan.models import ModelConfig
-from lrplan.models.kernels.cuda import TritonKernels
-from lrplan.train.engine import parallel
-from lrplan.train.engine.assembly import assemble
+from lrplan.models import Llama, ModelConfig
+from lrplan.models.kernels import choice
+from lrplan.models.kernels.cuda import TritonKernels, triton_obstacle
 from lrplan.train.engine.cuda_graphs import Graphs, uses_graphs
 from lrplan.train.engine.loader import MicroBatch
 from lrplan.train.engine.optimizers import build_optimizers
+from lrplan.train.engine.parallel import shard, whole
 from lrplan.train.engine.spike_guard import SpikeGuard
 from lrplan.train.machine import hardware
 from lrplan.train.machine.distributed import World
 from lrplan.train.settings.config import TrainConfig
+from lrplan.train.settings.declare import warn
 from lrplan.train.tracking.progress import say
 
 
@@ -58,8 +61,8 @@ class Learner:
         else:  # TF32 for what autocast leaves in fp32
             torch.set_float32_matmul_precision("highest" if config.precision == "fp32" else "high")
 
-        self.model = assemble(model_config, config, world, self.compiled, self.bf16, self.gathers_bf16)
-        self.module: torch.nn.Module = self.model  # what to call for training
+        self.model = self._assemble(model_config)
+        self.module: Any = self.model  # what to call for training
         self.parameters = dict(self.model.named_parameters())
         self.optimizers = build_optimizers(self.parameters, model_config, config, world, self.bf16)
         self.copied: torch.cuda.Event | None = None  # until then, a save is reading the tensors
@@ -84,6 +87,43 @@ class Learner:
         if obstacle := self.world.first(hardware.compile_obstacle(device)):
             self._say(f"Warning: training without torch.compile, which is slower. {obstacle}")
         return not obstacle
+
+    def _assemble(self, shape: ModelConfig) -> Llama:
+        """The model on its devices, with its kernels. With --init its weights are left to be loaded."""
+        config, world = self.config, self.world
+        torch.default_generator.manual_seed(config.seed)  # a GPU's generator is never used
+        if config.init:
+            with torch.device("meta"):
+                model = Llama(shape)
+        else:
+            model = Llama(shape).to(world.device)  # drawn on the CPU: the same start on any hardware
+        model.activation_checkpointing = config.activation_checkpointing
+        model.formulas = choice.eager_kernels(shape, world.device)
+        if self.compiled:
+            self._compile(model)
+        if world.device.type == "cuda":
+            # torch's attention, and the gradient of a small embedding, otherwise sum in no fixed order.
+            torch.use_deterministic_algorithms(config.deterministic)
+            torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
+        if world.size > 1 and config.parallel == "fsdp":
+            shard(model, world, self.gathers_bf16)
+        if config.init:  # memory is taken only now, and only for this process's shards
+            for weight in model.to_empty(device=world.device).parameters():
+                torch.nn.init.zeros_(weight)
+        return model
+
+    def _compile(self, model: Llama) -> None:
+        shape, device, seq_len = model.config, self.world.device, self.config.seq_len
+        triton = choice.triton_suits(shape, device, seq_len, self.bf16)
+        if triton and (obstacle := self.world.first(triton_obstacle(shape, device, seq_len))):
+            warn(f"lrplan's attention does not run on this GPU ({obstacle}). Training with torch's instead.")
+            triton = False
+        # Block by block, DDP's reductions already overlap; torch would split each graph again for that.
+        torch._dynamo.config.optimize_ddp = False
+        torch._dynamo.config.recompile_limit = 256  # a sweep may have more shapes than torch's 8
+        kernels = choice.compiled_kernels(shape, device, seq_len, triton)
+        # Otherwise the compiler times several orders of a sum, and its cache keeps whichever won that day.
+        choice.compile_parts(model, kernels, options={"deterministic": self.config.deterministic})
 
     def describe(self) -> str:
         device = self.world.device.type
@@ -125,7 +165,11 @@ class Learner:
         sequences = sum(micro.sequences for micro in batch)
         loss = torch.zeros((), device=self.world.device)
         for micro in batch:
-            with parallel.gradient_sync(self.module, enabled=micro is batch[-1]):
+            last = micro is batch[-1]  # only its pass reduces the gradients over the processes
+            if hasattr(self.module, "set_requires_gradient_sync"):  # FSDP
+                self.module.set_requires_gradient_sync(last)
+            replicated = isinstance(self.module, DistributedDataParallel)
+            with self.module.no_sync() if replicated and not last else nullcontext():
                 part = batch_loss(self.module, self.bf16, micro, micro.sequences / sequences)
                 part.backward()
             loss += part.detach()
@@ -147,9 +191,7 @@ class Learner:
 
     def _step(self) -> None:
         """It may be recorded, so all that it reads or changes is a tensor, changed in place."""
-        norm: Any = torch.nn.utils.get_total_norm(self._gradients())
-        if hasattr(norm, "full_tensor"):  # FSDP
-            norm = norm.full_tensor()
+        norm = whole(torch.nn.utils.get_total_norm(self._gradients()))
         self._norm.copy_(norm)
         self._broken |= ~norm.isfinite()
         self._good_updates += ~self._broken
@@ -175,7 +217,8 @@ class Learner:
     def evaluate(self, batches: Iterable[MicroBatch]) -> float:
         loss_of = self._graphs.evaluate if self._graphs else partial(batch_loss, self.model, self.bf16)
         loss = mean_loss(loss_of, batches, self.world)
-        parallel.reshard(self.model)
+        if hasattr(self.module, "reshard"):  # FSDP left the root gathered, expecting a backward pass
+            self.module.reshard()
         return loss
 
     def tensors(self) -> dict[str, Tensor]:

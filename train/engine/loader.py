@@ -66,9 +66,8 @@ class Loader:
             yield self._to_device(self._pad(block))
 
     def _read(self, step: int) -> list[MicroBatch]:
-        return [
-            self._pad(rows) for rows in np.array_split(self.batches.train(step, self.rows), self.accumulation)
-        ]
+        block = self.batches.train(step, self.rows)
+        return [self._pad(rows) for rows in np.array_split(block, self.accumulation)]
 
     def _pad(self, block: np.ndarray) -> MicroBatch:
         tokens = np.zeros((self.micro_size, self.seq_len), np.int64)

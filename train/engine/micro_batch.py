@@ -15,10 +15,8 @@ def largest(config: TrainConfig, model: ModelConfig, processes: int, room: Room)
     share = config.batch_size // processes
     for most in range(share if room.gpu else min(share, CPU_MICRO_BATCH), 1, -1):
         trial = replace(config, micro_batch_size=most)
-        if (
-            trial.micro_batches(processes)[1] == most
-            and tensor_bytes(trial, model, processes, room) <= room.size
-        ):
+        fits = tensor_bytes(trial, model, processes, room) <= room.size
+        if fits and trial.micro_batches(processes)[1] == most:
             return most
     return 1
 
@@ -30,9 +28,6 @@ def fit(job: Job, processes: int, room: Room) -> Job:
     if before and tensor_bytes(config, job.model, processes, room) <= LEEWAY * room.size:
         faster = f"The run keeps its micro-batches of {before}. A faster --micro-batch-size {size} would fit."
         return replace(job, notes=(*job.notes, faster)) if room.gpu and size >= 2 * before else job
-    config = replace(config, fitted_micro_batch_size=size)
-    changed = (
-        f"With this memory, micro-batches have {size} sequences, not {before}. That changes only rounding."
-    )
-    notes = (*job.notes, changed) if before and before != size else job.notes
-    return replace(job, config=config, notes=notes)
+    job = replace(job, config=replace(config, fitted_micro_batch_size=size))
+    note = f"With this memory, micro-batches have {size} sequences, not {before}. That changes only rounding."
+    return replace(job, notes=(*job.notes, note)) if before and before != size else job

@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
+from lrplan.train.engine.parallel import local
 from lrplan.train.machine.distributed import World
 
 COEFFICIENTS, ITERATIONS, SMALLEST_NORM = (3.4445, -4.7750, 2.0315), 5, 1e-7
@@ -31,11 +32,6 @@ def orthogonalize(stack: Tensor) -> Tensor:
         gram = x @ x.mT
         x = x.baddbmm(gram.baddbmm(gram, gram, beta=b, alpha=c), x, beta=a)
     return x
-
-
-def _local(tensor: Tensor | None) -> Tensor:
-    assert tensor is not None
-    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
 
 
 @dataclass(frozen=True)
@@ -91,10 +87,10 @@ class Muon:
         applied = (~skip).float()
         share, kept = (1 - self._beta) * applied, 1 - lr * self._weight_decay * applied
         for shape, names in self._rounds:
-            weights = [_local(self._weights[name]) for name in names]
+            weights = [local(self._weights[name]) for name in names]
             stack = weights[0].new_empty((len(names), *weights[0].shape), dtype=self._dtype)
             for name, direction in zip(names, stack, strict=True):
-                grad, momentum = _local(self._weights[name].grad), _local(self._momenta[name])
+                grad, momentum = local(self._weights[name].grad), local(self._momenta[name])
                 if divisor is not None:
                     grad.div_(divisor)
                 momentum.lerp_(grad.masked_fill_(skip, 0), share)

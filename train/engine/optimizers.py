@@ -1,7 +1,10 @@
-"""The optimizers behind one interface, so that the learner, the loop and the checkpoints know neither."""
+"""The optimizers behind one interface, so that the learner, the loop and the checkpoints know neither.
+
+Each has the methods of `AdamW`, and none of those waits for the device.
+"""
 
 from collections.abc import Collection, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,25 +18,9 @@ from lrplan.train.settings.config import TrainConfig
 MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
-class Optimizer(Protocol):
-    """Owns some of the parameters. No method waits for the device."""
-
-    def step(self, lr: Tensor, divisor: Tensor | None, skip: Tensor) -> None:
-        """Update by the gradients over `divisor`, which clips them. The gradients may be overwritten.
-
-        If `skip` is true, neither the weights nor the state change, whatever the gradients hold.
-        """
-
-    def tensors(self) -> dict[str, Tensor]:
-        """The live state, as `PARAMETER.KIND`. It exists before the first step, so a load can fill it."""
-
-    def set_updates(self, count: int) -> None:
-        """After a load: how many updates were applied."""
-
-
 def build_optimizers(
     parameters: Mapping[str, Tensor], shape: ModelConfig, config: TrainConfig, world: World, bf16: bool
-) -> list[Optimizer]:
+) -> list["AdamW | Muon"]:
     """Each parameter belongs to one of them. Only the blocks' matrices have weight decay."""
     parts = {
         f"blocks.{layer}.{kind}.weight": rows
@@ -66,6 +53,10 @@ class AdamW:
 
     @torch.no_grad()
     def step(self, lr: Tensor, divisor: Tensor | None, skip: Tensor) -> None:
+        """Update by the gradients over `divisor`, which clips them. The gradients may be overwritten.
+
+        If `skip` is true, neither the weights nor the state change, whatever the gradients hold.
+        """
         for weight_decay, names in self._groups:
             weights: list[Any] = [self._parameters[name] for name in names]
             means, squares = ([self._moments[f"{name}.{kind}"] for name in names] for kind in MOMENTS)
@@ -91,8 +82,10 @@ class AdamW:
             )
 
     def tensors(self) -> dict[str, Tensor]:
+        """The live state, as `PARAMETER.KIND`. It exists before the first step, so a load can fill it."""
         return self._moments
 
     def set_updates(self, count: int) -> None:
+        """After a load: how many updates were applied."""
         for updates in self.updates.values():
             updates.fill_(count)

@@ -1,18 +1,17 @@
-"""Spread a model over the processes, with DDP or FSDP2."""
+"""FSDP2: shard a model over the processes, and reach the tensors that it has sharded."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor
+from torch.distributed.tensor import DTensor
 
 from lrplan.models import Llama
 from lrplan.train.machine.distributed import World
 
 
-def shard(model: Llama, world: World, gather_bf16: bool = False) -> None:
-    """With FSDP, in place. The parameters keep their names."""
+def shard(model: Llama, world: World, gather_bf16: bool) -> None:
+    """In place. The parameters keep their names."""
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
@@ -25,19 +24,10 @@ def shard(model: Llama, world: World, gather_bf16: bool = False) -> None:
     fully_shard(model, mesh=mesh)  # the embedding stays in the root's group: the loss needs it too
 
 
-@contextmanager
-def gradient_sync(module: Any, enabled: bool) -> Iterator[None]:
-    """Whether the forward and backward pass inside reduces gradients over the processes."""
-    if hasattr(module, "set_requires_gradient_sync"):
-        module.set_requires_gradient_sync(enabled)
-    if isinstance(module, DistributedDataParallel) and not enabled:
-        with module.no_sync():
-            yield
-    else:
-        yield
+def local(tensor: Any) -> Tensor:
+    """What this process holds of it."""
+    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
 
 
-def reshard(module: Any) -> None:
-    """FSDP leaves the root's parameters gathered after a forward pass, expecting a backward pass."""
-    if hasattr(module, "reshard"):
-        module.reshard()
+def whole(tensor: Any) -> Tensor:
+    return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor

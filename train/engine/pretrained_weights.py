@@ -47,10 +47,9 @@ class InitWeights:
             if found[name][1] not in DTYPES:
                 raise self._refusal(f"{name} is stored as {found[name][1]}, not as {' or '.join(DTYPES)}")
         # Older checkpoints hold the rotary frequencies, which transformers too computes anew.
-        if extra := [
-            name for name in found if name not in wanted and not name.endswith("rotary_emb.inv_freq")
-        ]:
-            raise self._refusal(f"it has the tensor {extra[0]}, for which a plain Llama has no place")
+        for name in found:
+            if name not in wanted and not name.endswith("rotary_emb.inv_freq"):
+                raise self._refusal(f"it has the tensor {name}, for which a plain Llama has no place")
         if shape.tie_embeddings and OUTPUT in found and self._differ(EMBEDDING, OUTPUT, shape.vocab_size):
             raise ModelError(
                 f"{self.name} sets tie_word_embeddings, but its {OUTPUT} is not its embedding. "

@@ -1,14 +1,11 @@
 """Where a logged step goes: metrics.jsonl, the progress bar and wandb. Only the leader writes."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from lrplan.records.metrics import Row, append_row, read_rows, write_rows
 from lrplan.records.run import State
 from lrplan.train.jobs.expectation import ForecastMonitor
 from lrplan.train.jobs.job import Job
-from lrplan.train.machine.distributed import World
 from lrplan.train.tracking.progress import ProgressBar, say
 from lrplan.train.tracking.wandb_mirror import Tracker
 
@@ -45,7 +42,7 @@ class Logbook:
         """The row of step 0: a published model's validation losses before any update."""
         row = {"step": 0, "tokens": 0, **losses}
         append_row(self._job.run.metrics_path, row)
-        self._tracker.log(row)
+        self._tracker.send("log", row)
         say(f"Before training, its validation loss is {losses['full_val_loss']:.4f}.")
 
     def note(self, step: int, row: Row | None) -> None:
@@ -54,7 +51,7 @@ class Logbook:
         if row is None:
             return
         append_row(self._job.run.metrics_path, row)
-        self._tracker.log(row | (self._job.expectation.beside(row) if self._job.expectation else {}))
+        self._tracker.send("log", row | (self._job.expectation.beside(row) if self._job.expectation else {}))
         self._bar.show(row)
         if (skipped := row.get("last_skipped_step", 0)) > self._told_to:
             say(f"Skipped the update of step {skipped:,} as a spike ({row['skipped_updates']:,} so far).")
@@ -62,10 +59,10 @@ class Logbook:
         departure = self._watch.warning(row) if self._watch else None
         if departure and departure.is_bad:
             say(f"Warning: {departure.text}")
-            self._tracker.alert("The loss is above its forecast", departure.text)
+            self._tracker.send("alert", {"title": "The loss is above its forecast", "text": departure.text})
         elif departure:
             say(f"Note: {departure.text}")
-            self._tracker.note(departure.text)
+            self._tracker.send("note", {"text": departure.text})
         if self._job.on_row:
             self._job.on_row(row)
 
@@ -73,9 +70,12 @@ class Logbook:
         """Add `values` to the last row."""
         *rows, last = read_rows(self._job.run.metrics_path)
         write_rows(self._job.run.metrics_path, [*rows, last | values])
-        self._tracker.log({"step": last["step"], **values})
+        self._tracker.send("log", {"step": last["step"], **values})
 
-    def close(self, error: BaseException | None) -> None:
+    def __enter__(self) -> "Logbook":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._bar.close()
         run, is_early = self._job.run, self._step < self._job.config.steps
         state: State = "failed" if error else "interrupted" if is_early else "finished"
@@ -83,17 +83,3 @@ class Logbook:
         # A run that stops early may have been signalled, and its last save has used up some of the grace.
         spent = time.monotonic() - self._noted_at if is_early else 0
         self._tracker.close(state, cause, seconds=max(GRACE_S - spent, 1))
-
-
-@contextmanager
-def open_logbook(job: Job, start: int, world: World) -> Iterator[Logbook | None]:
-    if not world.is_leader:
-        yield None
-        return
-    logbook = Logbook(job, start, world.size)
-    try:
-        yield logbook
-    except BaseException as error:
-        logbook.close(error)
-        raise
-    logbook.close(None)

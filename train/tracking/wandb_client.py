@@ -12,6 +12,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from queue import SimpleQueue
 from typing import Any
 
+from lrplan.train.tracking.progress import say
+
 Message = tuple[str, dict[str, Any]]
 
 SETTINGS = {"console": "off", "quiet": True, "init_timeout": 90, "finish_timeout": 10}
@@ -32,7 +34,7 @@ def main() -> None:
     try:
         _mirror(messages, ended)
     except Exception as error:
-        _say(f"wandb failed: {error!r}")
+        say(f"wandb failed: {error!r}")
     os._exit(0)  # wandb's exit handler would wait for a server that we have given up on
 
 
@@ -115,7 +117,7 @@ def _connect(run: dict[str, Any], ended: threading.Event) -> Any:
             tracked = online.result(LAST_CHANCE_S)
         except Exception as error:
             cause = str(error).rstrip(".") or "the server did not answer"
-            _say(f"wandb is offline: {cause}. `wandb sync` uploads the folders in {run['dir']}/wandb.")
+            say(f"wandb is offline: {cause}. `wandb sync` uploads the folders in {run['dir']}/wandb.")
         else:
             # Given to init, these would replace what people have written on the run's page since.
             if notes and notes.startswith(tracked.notes or ""):
@@ -126,11 +128,6 @@ def _connect(run: dict[str, Any], ended: threading.Event) -> Any:
     # wandb cannot resume offline, and two pieces with one id would replace each other when synced.
     run["id"] += f"-{secrets.token_hex(4)}"
     return wandb.init(**run, notes=notes, tags=tags, mode="offline")
-
-
-def _say(message: str) -> None:
-    with contextlib.suppress(OSError):
-        print(message, file=sys.stderr, flush=True)
 
 
 if __name__ == "__main__":

@@ -38,6 +38,7 @@ def _workspace(entity: str, project: str, name: str) -> "Workspace":
     def plot(title: str, *y: str, x: str = "step") -> LinePlot:
         return LinePlot(title=title, x=x, y=list(y), title_x=x)
 
+    planned = [f"plan/{key}" for key in FORECAST_KEYS]
     sections = {
         "Loss": [
             plot("Validation loss", "val_loss"),
@@ -48,9 +49,7 @@ def _workspace(entity: str, project: str, name: str) -> "Workspace":
         ],
         "Forecast": [
             plot("Planned learning rate, to the end", "plan/lr", x="plan/step"),
-            plot(
-                "Forecast and 90% interval, to the end", *(f"plan/{k}" for k in FORECAST_KEYS), x="plan/step"
-            ),
+            plot("Forecast and 90% interval, to the end", *planned, x="plan/step"),
             plot("Validation loss, forecast and 90% interval", "val_loss", *FORECAST_KEYS),
         ],
         "Optimiser": [
