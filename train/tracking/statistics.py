@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from lrplan.records.metrics import MEAN_LOSS, Row
-from lrplan.train.engine.parallel import local
 from lrplan.train.jobs.job import Job
 from lrplan.train.machine.distributed import World
 
@@ -91,7 +90,8 @@ def weight_rms(parameters: Iterable[Tensor], world: World) -> float:
     for parameter in parameters:
         values += parameter.numel()
         if isinstance(parameter, DTensor) or world.is_leader:
+            local = parameter.to_local() if isinstance(parameter, DTensor) else parameter
             # By rows: over a whole embedding a CPU's fp32 sum loses digits, and fp64 would take a copy.
-            norms.append(torch.linalg.vector_norm(local(parameter), dim=-1).flatten())
+            norms.append(torch.linalg.vector_norm(local, dim=-1).flatten())
     rows = torch.cat(norms) if norms else torch.zeros(1, device=world.device)
     return math.sqrt(world.sum(rows.double().square().sum()).item() / values)
