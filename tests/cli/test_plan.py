@@ -112,10 +112,10 @@ def test_saving_replaces_another_schedule_and_nothing_else(cli):
 
     config = make_run("run") / "run.json"
     before = config.read_bytes()
-    for target in (config, "run"):
+    for target, cause in ((config, "is not a schedule"), ("run", "is not a regular file")):
         result = cli(*save, target)
         assert (result.code, result.out) == (2, "")
-        assert "is not a schedule" in result.err
+        assert cause in result.err
     assert config.read_bytes() == before
 
 
