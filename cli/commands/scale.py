@@ -1,5 +1,7 @@
+from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from lrplan.cli.flags import Json, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
@@ -7,20 +9,23 @@ from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 from lrplan.cli.flags.train import TargetFlags, gather
 from lrplan.cli.flags.values import check_picture
 from lrplan.cli.render.output import console, print_json
-from lrplan.train.sweep.axes import ScaleTarget
+from lrplan.train.settings.declare import flag
+from lrplan.train.sweep.axes import AMOUNT, ScaleTarget
 
 
 def scale(
     *runs: Annotated[str, about("Sweeps, runs, other trainers' logs, or a table of runs.", name="RUNS")],
     target: TargetFlags = TargetFlags(),
     plot: Annotated[Path | None, about("Draw the runs and the trends in this .png, .svg or .pdf.")] = None,
+    parameters: Annotated[str | None, about("Logs' sizes, such as 124M, or 30M,30M,124M for each.")] = None,
+    tokens_per_step: Annotated[str | None, about("Logs' batch sizes in tokens, in the same way.")] = None,
     json: Json = False,
     columns: ColumnFlags = ColumnFlags(),
     flags: ScheduleFlags = ScheduleFlags(),
 ) -> None:
-    """From small runs, find the learning rate, batch size, weight decay and final loss of a large one.
+    """From small runs, find the size, learning rate, batch size, weight decay and final loss of a large one.
 
-    A table has the columns parameters, tokens, batch_tokens, lr and loss, and may have weight_decay.
+    A table has the columns parameters, tokens and loss, and may have batch_tokens, lr and weight_decay.
     The schedule flags are for logs with no learning rates.
     """
     from lrplan.analysis import LossCurve
@@ -37,17 +42,26 @@ def scale(
 
     def read(logs: list[str]) -> list[LossCurve]:
         curves.extend(read_logs(logs, columns, flags, final=True))
+        for name, text in (("parameters", parameters), ("tokens_per_step", tokens_per_step)):
+            counts: list[Any] = [AMOUNT.check(name, word) for word in text.split(",")] if text else []
+            if len(counts) not in (0, 1, len(curves)):
+                raise FlagError(f"{flag(name)} has {len(counts)} values. Give one, or one for each log.")
+            for at, count in zip(range(len(curves)), cycle(counts)):
+                curves[at] = replace(curves[at], **{name: count})
         return curves
 
-    found = scale_up(gather_runs(runs, read), wanted)
+    gathered = gather_runs(runs, read)
+    if (parameters or tokens_per_step) and not curves:
+        raise FlagError("--parameters and --tokens-per-step are for logs. The target's flags begin --to-.")
+    advice, command = scale_up(gathered, wanted)
     if plot:
         from lrplan.analysis.report.pictures import save_picture
         from lrplan.analysis.report.scale_plot import draw
 
-        save_picture(draw(found.advice), plot)
+        save_picture(draw(advice), plot)
         console(stderr=True).print(f"Drew the runs and the trends in {plot}.", soft_wrap=True)
     if json:
         logs = [{"name": curve.name, "notes": list(curve.notes)} for curve in curves]
-        print_json(found.advice.to_json() | {"command": found.command, "logs": logs})
+        print_json(advice.to_json() | {"command": command, "logs": logs})
     else:
-        print(page(found))
+        print(page(advice, command))

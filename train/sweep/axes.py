@@ -59,30 +59,32 @@ def refuse_overridden(flags: Collection[str], given: Collection[str]) -> None:
             raise ConfigError(f"{flag(key)} and {flag(axis)} set the same thing. Give one of them.")
 
 
-_AMOUNT = TOKENS._replace(holds=lambda count: 1 <= count < 10**18)
+AMOUNT = TOKENS._replace(holds=lambda count: 1 <= count < 10**18)
 
 
 class ScaleTarget(Settings):
     """The large run of `lrplan scale`."""
 
     to_parameters: int | None = setting(
-        None, _AMOUNT, "The size without the embedding, such as 1.07B. A table must count it the same way."
+        None, AMOUNT, "The size without the embedding, such as 1.07B. A table must count it the same way."
     )
     to_preset: str | None = setting(None, TEXT, "Or the shape of this preset.")
     to_width: int | None = setting(None, COUNT, "Or the largest run's model at this width.")
-    to_tokens: int | None = setting(None, _AMOUNT, "The tokens to train on, such as 20B.")
-    gpu_hours: float | None = setting(None, POSITIVE, "Or a budget, summed over all devices.")
+    to_tokens: int | None = setting(None, AMOUNT, "The tokens to train on, such as 20B.")
+    flops: float | None = setting(None, POSITIVE, "Or a budget, such as 1e20. With no size, it chooses one.")
+    gpu_hours: float | None = setting(None, POSITIVE, "Or a budget in hours, summed over all devices.")
     tokens_per_s: float | None = setting(
-        None, POSITIVE, "For the budget: the target's speed on one device.", shown="from the largest run"
+        None, POSITIVE, "One device's speed with the target, or with the largest run if no size is given."
     )
-    to_batch_tokens: int | None = setting(None, _AMOUNT, "Fix the tokens in one update.", shown="the best")
+    to_batch_tokens: int | None = setting(None, AMOUNT, "Fix the tokens in one update.", shown="the best")
 
     def require_one_of_each(self) -> None:
         for what, keys in (
+            ("length", ("to_tokens", "gpu_hours", "flops")),
             ("size", ("to_parameters", "to_preset", "to_width")),
-            ("length", ("to_tokens", "gpu_hours")),
         ):
-            if sum(getattr(self, key) is not None for key in keys) != 1:
+            count = sum(getattr(self, key) is not None for key in keys)
+            if count > 1 or (count == 0 and (what == "length" or self.to_tokens)):
                 raise ConfigError(f"Give the target's {what} by exactly one of {', '.join(map(flag, keys))}.")
         if self.tokens_per_s and not self.gpu_hours:
-            raise ConfigError("--tokens-per-s turns --gpu-hours into tokens. With --to-tokens, leave it out.")
+            raise ConfigError("--tokens-per-s turns --gpu-hours into tokens. Without them, leave it out.")

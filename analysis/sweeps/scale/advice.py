@@ -1,31 +1,34 @@
-"""The settings and the final loss of a larger run, with what is and is not known about them."""
+"""The size, the settings and the final loss of a larger run, with what is and is not known about them."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.notes import Note
-from lrplan.analysis.sweeps.scale.check import Check, check_largest
-from lrplan.analysis.sweeps.scale.coverage import NARROW, Needed, cheapest_runs
-from lrplan.analysis.sweeps.scale.laws import Edge, Laws, Prediction, fit_laws, settle
-from lrplan.analysis.sweeps.scale.sources import Gathered, Source, gather_runs
-from lrplan.analysis.sweeps.scale.trials import NAMES, SITE, Point
+from lrplan.analysis.sweeps.scale.budget import best_size, flops_per_token, sizes_to_try
+from lrplan.analysis.sweeps.scale.coverage import Needed, cheapest_runs
+from lrplan.analysis.sweeps.scale.laws import MARGIN, Laws, Prediction
+from lrplan.analysis.sweeps.scale.loss_law import fit_loss_law
+from lrplan.analysis.sweeps.scale.sources import Source, gather_runs
+from lrplan.analysis.sweeps.scale.trials import AXES, NAMES, NARROW, SITE, Point
 from lrplan.analysis.sweeps.scale.validation import MOST_STEPS, check_target
-from lrplan.analysis.sweeps.scale.valley import SIZE_PRIORS
-from lrplan.analysis.wording import lr_text, short
+from lrplan.analysis.wording import short
 
+Z = 1.645  # of a 90% interval
 NEAR = 0.005  # nats above the best loss
+WASTE = 0.05  # of the compute, which the largest batch may cost
 FAR = 30  # times the largest size or length
-FEW_STEPS = 100
+Span = tuple[float, float]
+Row = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScaleAdvice:
-    """None is what the runs do not determine. `needed` has the runs that would."""
+    """A setting that the runs do not state is None, and so is a loss that they do not determine."""
 
     parameters: float
     tokens: float
@@ -33,163 +36,176 @@ class ScaleAdvice:
     batch_tokens: float | None
     weight_decay: float | None
     loss: float | None
-    interval: dict[str, tuple[float, float] | None]  # 90%, for each of those four
-    held: dict[str, float]  # the undetermined settings for which `lr` and `loss` hold
-    near_best: dict[str, tuple[float, float]]  # the range of one setting that costs under 0.005 nats
-    exponents: dict[str, dict[str, tuple[float, float]]]  # of each setting's law, with standard errors
+    interval: dict[str, Span | None]  # 90%, for each of those four
+    held: dict[str, float]  # the settings whose best value is unknown, so that they are the best tried
+    near_best: dict[str, Span]  # a setting that costs under 0.005 nats, or a size under 1% of the budget
+    exponents: dict[str, dict[str, Span]]  # of each setting's law, with standard errors
     beyond: dict[str, float]  # the target over the nearest end of the runs' range; 1 inside it
-    edge: Edge | None
-    checks: tuple[Check, ...]
+    diverges_at: float | None
+    batch_costs: list[Row]
+    largest_batch: float | None  # that wastes under 5% of the compute
+    checks: list[Row]
     needed: tuple[Needed, ...]
     notes: tuple[Note, ...]
-    laws: Laws  # internal, as is the next
-    size_on_trend: float
+    laws: Laws  # internal
 
     def to_json(self) -> dict[str, Any]:
-        plain = (*NAMES, *SITE, "interval", "held", "near_best", "exponents", "beyond")
-        return {key: getattr(self, key) for key in plain} | {
-            "diverges_at": self.edge and self.edge.diverged,
-            "checks": [check._asdict() for check in self.checks],
-            "needed": [needed._asdict() for needed in self.needed],
-            "notes": self.notes,
-        }
+        plain = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "laws"}
+        return plain | {"needed": [needed._asdict() for needed in self.needed]}
 
 
 def advise_scale(
     runs: Source | Iterable[Source],
     *,
-    to_parameters: float,
-    to_tokens: float,
+    to_parameters: float | None = None,
+    to_tokens: float | None = None,
     to_batch_tokens: float | None = None,
+    flops: float | None = None,
 ) -> ScaleAdvice:
     """The learning rate, batch size, weight decay and final loss of a larger run, from small ones.
 
     `runs` are paths of sweeps, runs, logs or tables, loss curves, or mappings with a table's columns.
     `to_parameters` is counted as they count: for runs of lrplan, without the embedding.
+    A budget of `flops` takes the place of `to_tokens`, and without `to_parameters` it chooses the size too.
     `to_batch_tokens` fixes the batch size. Raises `LogError` where the runs cannot be read.
     """
-    return advise(gather_runs(runs), to_parameters, to_tokens, to_batch_tokens)
+    found = gather_runs(runs)
+    laws = Laws.fit(found.trials)
+    if (flops is None) == (to_tokens is None) or (flops is not None and not 1 <= flops < 1e35):
+        raise LogError("Give either to_parameters and to_tokens, or a budget such as flops=1e20.")
+    span = None
+    if flops:
+        sizes = np.array([to_parameters]) if to_parameters else sizes_to_try(laws.loss_law)
+        tokens = flops / flops_per_token(laws.loss_law, sizes)
+        at, span = best_size(laws.loss_law, sizes, tokens)
+        to_parameters, to_tokens = round(sizes[at]), round(tokens[at])
+    return advise(laws, to_parameters, to_tokens, to_batch_tokens, notes=found.notes, sizes=span)
 
 
 def advise(
-    runs: Gathered,
-    parameters: float,
-    tokens: float,
+    laws: Laws,
+    parameters: Any,
+    tokens: Any,
     batch_tokens: float | None = None,
-    seq_len: int = 1,
-    size_on_trend: float | None = None,
+    *,
+    notes: Iterable[Note] = (),
+    sizes: Span | None = None,
+    shift: float = 0.0,
 ) -> ScaleAdvice:
-    """The settings follow the width, so they are read at `size_on_trend` where parameters misstate that."""
-    given = {"parameters": parameters, "tokens": tokens, "batch_tokens": batch_tokens}
-    for name, value in given.items():
-        if (value is not None or name in SITE) and not (isinstance(value, int | float) and 1 <= value < 1e18):
-            raise LogError(f"The target's {name} is {value!r}. Give a count from 1 to below 1e18.")
-        if value:
-            check_target(runs.trials, name, value)
-    if tokens < (batch_tokens or 1):
-        raise LogError(
-            f"The target's {tokens:,.0f} tokens are less than one batch. Give those of the whole run."
-        )
-    target = {name: math.log(value) for name, value in given.items() if value}
-    laws, size_on_trend = fit_laws(runs.trials, target), size_on_trend or parameters
-    found: dict[str, Prediction] = {}
-    run, edge = laws.held | target, None
-    if has_lr := laws.has_lr(target):
-        on_trend = target | {"parameters": math.log(size_on_trend)}
-        found, run, edge = settle(laws, on_trend, lambda batch: sequences(batch, seq_len) * seq_len)
-    height = float(laws.valley.height(run)) if laws.valley else 0.0
-    if loss := laws.loss(target, height):
-        found["loss"] = Prediction(*(round(value, 4) for value in loss))
-    values = {name: found[name].value if name in found else given.get(name) for name in NAMES}
-    needed = []
-    for axis in (axis for axis in ("lr", *laws.held) if values[axis] is None):
-        names = (*dict.fromkeys([*laws.conditions, *laws.held]),) if axis == "lr" else SITE
-        needed += cheapest_runs(runs.trials, axis, run, names) if has_lr or axis == "lr" else []
-    held = {name: runs.trials.value(name, log) for name, log in laws.held.items() if name not in target}
-    beyond = {name: math.exp(log) for name, log in laws.beyond(target).items()}
-    axes, checks = [name for name in found if name != "loss"], tuple(check_largest(runs.trials))
+    trials, given = laws.trials, {"parameters": parameters, "tokens": tokens}
+    given |= {} if batch_tokens is None else {"batch_tokens": batch_tokens}
+    check_target(trials, given)
+    target = {name: math.log(value) for name, value in given.items()}
+    run, errors, edge = found = laws.predict(target, shift)
+    values = laws.values(run) | given
+    checks, biases = _test_on_largest(laws)
+    interval: dict[str, Span | None] = dict.fromkeys(NAMES)
+    for name, error in errors.items():
+        width = Z * math.hypot(error, biases.get(name, 0))
+        high = min(run[name] + width, edge if name == "lr" else 50)
+        interval[name] = (math.exp(run[name] - width), math.exp(high))
+    held = {name: values[name] for name in AXES if name in run and name not in errors | given}
+    logs = trials.where(np.isfinite(trials.losses)).logs
+    beyond = {n: math.exp(x - np.clip(x, min(logs[n]), max(logs[n]))) for n, x in target.items() if n in logs}
+    tuned, shifted = [axis for axis in AXES if axis in errors], {"parameters": run["parameters"] + shift}
+    near_best = {axis: _near_best(laws, axis, run | shifted) for axis in tuned}
+    costs, largest = _batch_costs(laws, found, shift)
     return ScaleAdvice(
-        parameters=parameters,
-        tokens=tokens,
         **values,
-        interval={name: found[name][1:] if name in found else None for name in NAMES},
+        interval=interval,
         held=held,
-        near_best={axis: _near_best(laws, axis, run, on_trend) for axis in axes},
-        exponents={a: {n: laws.valley.exponent(a, n) for n in laws.conditions} for a in axes if laws.valley},
+        near_best=near_best | ({"parameters": sizes} if sizes else {}),
+        exponents={axis: {name: laws.valley.exponent(axis, name) for name in SITE} for axis in tuned},
         beyond=beyond,
-        edge=edge,
+        diverges_at=math.exp(edge) if edge < math.inf else None,
+        batch_costs=costs,
+        largest_batch=largest,
         checks=checks,
-        needed=tuple(needed),
-        notes=(*runs.notes, *_notes(laws, run, found, beyond, edge), *_failed(checks)),
+        needed=tuple(grid for axis in held for grid in cheapest_runs(trials, axis, target)),
+        notes=(*notes, *_notes(laws, found, beyond, checks)),
         laws=laws,
-        size_on_trend=size_on_trend,
     )
 
 
-def sequences(batch_tokens: float, seq_len: int) -> int:
-    """From 32 on it is a multiple of 8, so that a node's devices can share it."""
-    count = batch_tokens / seq_len
-    return 8 * round(count / 8) if count >= 32 else max(round(count), 1)
-
-
-def _near_best(laws: Laws, axis: str, run: Point, target: Point) -> tuple[float, float]:
-    """The learning rate follows another setting as that moves."""
-    assert laws.valley is not None
+def _near_best(laws: Laws, axis: str, run: dict[str, float]) -> Span:
     logs = run[axis] + np.linspace(-4, 4, 801)
-    heights = laws.valley.height({**(run if axis == "lr" else {**laws.held, **target}), axis: logs})
+    heights = laws.loss_law.slope(run) * laws.valley.wall(axis, {**run, axis: logs})
     near = np.exp(logs[heights <= heights.min() + NEAR])
     return float(near[0]), float(near[-1])
 
 
-def _failed(checks: tuple[Check, ...]) -> Iterable[Note]:
-    if (worst := max((check.excess or 0 for check in checks), default=0)) > 4 * NEAR:
-        yield Note(
-            "test",
-            f"The test on the largest size missed by up to {worst:.3f} nats, so this advice may miss by as "
-            "much. Sweep a size that is nearer to the target.",
+def _batch_costs(laws: Laws, found: Prediction, shift: float) -> tuple[list[Row], float | None]:
+    """For the advised batch, and powers of two from the smallest tried to twice the largest."""
+    if "batch_tokens" not in laws.valley.axes or "loss" not in found.run:
+        return [], None
+    site, tried = {name: found.run[name] for name in SITE}, laws.trials.logs["batch_tokens"]
+    advised, tokens = round(math.exp(found.run["batch_tokens"])), math.exp(site["tokens"])
+    most = min(2.5 * max(math.exp(tried.max()), 2 * advised), tokens / 10)
+    powers = (laws.seq_len * 2**power for power in range(40))
+    costs = []
+    for batch in sorted({advised, *(each for each in powers if math.exp(tried.min()) / 1.5 < each < most)}):
+        values = laws.values(laws.predict(site | {"batch_tokens": math.log(batch)}, shift).run)
+        steps = round(tokens) // batch
+        costs.append({"batch_tokens": batch, "lr": values["lr"], "steps": steps, "loss": values["loss"]})
+    batches, losses = np.array([(cost["batch_tokens"], cost["loss"]) for cost in costs]).T
+    wastes = (losses[losses.argmin() :] - losses.min()) / laws.loss_law.slope(site)
+    return costs, float(f"{np.interp(WASTE, wastes, batches[losses.argmin() :]):.3g}")
+
+
+def _test_on_largest(laws: Laws) -> tuple[list[Row], dict[str, float]]:
+    """Predict each length of the largest size without its runs, and find each logarithm's mean miss."""
+    trials, sizes = laws.trials, laws.loss_law.runs.logs["parameters"]
+    if sizes[0] == sizes[-1]:
+        return [], {}
+    rest = Laws.fit(trials.where(trials.logs["parameters"] < sizes[-1]), laws.seq_len)
+    largest = trials.where(trials.logs["parameters"] == sizes[-1])
+    checks, misses = [], dict[str, list[float]]()
+    for rows in largest.groups():
+        best, truth = largest.trials[rows[0]], largest.point(rows[0])
+        run, errors, _ = rest.predict({name: truth[name] for name in SITE})
+        for name in errors:
+            misses.setdefault(name, []).append(run[name] - truth.get(name, math.log(best.loss)))
+        values = rest.values(run)
+        away = sum(abs(largest.logs[name][rows] - run[name]) for name in largest.logs)
+        excess = float(largest.losses[rows[np.argmin(away)]] - best.loss)
+        checks.append(
+            {name: getattr(best, name) for name in SITE}
+            | {"lr": values["lr"], "batch_tokens": values["batch_tokens"]}
+            | {"best_lr": best.lr, "best_batch_tokens": best.batch_tokens}
+            | {"excess": excess if len(rows) > 1 and excess < math.inf else None}  # of the nearest run
+            | {"loss_error": values["loss"] and values["loss"] - best.loss}
         )
+    return checks, {name: float(np.mean(each)) for name, each in misses.items()}
 
 
-def _notes(
-    laws: Laws, run: Point, found: dict[str, Prediction], beyond: dict[str, float], edge: Edge | None
-) -> Iterable[Note]:
-    logs = laws.trials.where(np.isfinite(laws.trials.losses)).logs
-    moved = [name for name in SITE if abs(logs[name] - run[name]).min() >= NARROW]
-    if "lr" in found and laws.valley:
-        leaning = [
-            f"{SIZE_PRIORS[axis][0]:g} for the {NAMES[axis]}"
-            for axis in SIZE_PRIORS
-            if axis in found and laws.valley.exponent(axis, "parameters")[1] > SIZE_PRIORS[axis][1] / 2
-        ]
-        if leaning and "parameters" in moved:
-            yield Note(
-                "assumed",
-                f"The largest size is only {math.exp(np.ptp(logs['parameters'])):.3g} times the smallest, so "
-                f"the advice partly assumes AdamW's exponents of size: {' and '.join(leaning)}. "
-                "Sweep a smaller model to measure them.",
-            )
-        if edge and (best := laws.setting("lr", run).value) > edge.limit:
-            yield Note(
-                "edge", f"The advice is below the trend's {lr_text(best)}, which is near runs that diverged."
-            )
-        steps = math.exp(run["tokens"] - run["batch_tokens"])
-        if steps < min(FEW_STEPS, math.exp((logs["tokens"] - logs["batch_tokens"]).min())):
-            yield Note("far", f"The run would have only {steps:.0f} steps. Check the target's tokens.")
-        if steps > MOST_STEPS:
-            yield Note("far", f"The run would have {short(steps)} steps. Check its tokens and batch size.")
-    if "loss" in found:
-        few = [name for name in moved if len({point[name] for point in laws.loss_points}) < 3]
-        if few:
-            what = " and ".join(f"two {'sizes' if name == 'parameters' else 'lengths'}" for name in few)
-            yield Note(
-                "assumed",
-                f"With only {what}, the forecast has to assume how quickly the gains diminish. "
-                "Add a third to measure it.",
-            )
-        if "lr" not in found:
-            yield Note("untuned", "The forecast assumes that the target is tuned only as well as these runs.")
-    if found and (far := [name for name, factor in beyond.items() if not 1 / FAR < factor < FAR]):
+def _notes(laws: Laws, found: Prediction, beyond: Point, checks: list[Row]) -> Iterator[Note]:
+    run, law = found.run, laws.loss_law
+    sizes = law.runs.logs["parameters"]
+    if (worst := max((check["excess"] or 0 for check in checks), default=0)) > 4 * NEAR:
+        text = f"The test on the largest size missed by up to {worst:.3f} nats, so this advice may miss too."
+        yield Note("test", f"{text} Sweep a size that is nearer to the target.")
+    if found.errors and np.ptp(sizes) < 1 and abs(math.log(beyond["parameters"])) >= NARROW:
+        text = f"The largest size is only {math.exp(np.ptp(sizes)):.3g} times the smallest, so the effect"
+        yield Note("assumed", f"{text} of size is partly assumed. Sweep a smaller model to measure it.")
+    misses = abs(law.loss(law.runs.logs) - law.runs.losses)
+    if (odd := law.runs.trials[misses.argmax()]).where and misses.max() > max(0.1, 4 * np.median(misses)):
+        yield Note("suspect", f"{odd.where} is {misses.max():.2f} nats off the others' trend. Check it.")
+    if run.get("lr") == found.edge - MARGIN:
+        yield Note("edge", "The learning rate is held down to half of what would diverge.")
+    if "loss" not in run:
+        yield Note("unknown", "To forecast the loss, add runs of another size and of another length.")
+    elif "lr" not in found.errors:
+        yield Note("untuned", "The forecast assumes that the target is tuned only as well as these runs.")
+    if law.embeddings and "loss" in run:
+        change, body = fit_loss_law(law.runs, 0).loss(run) - law.loss(run), law.body(run["parameters"])
+        text = f"The losses fit best without the embedding, which leaves the target {short(float(body))}"
+        yield Note("counted", f"{text} parameters. With it, the forecast would change by {change:+.3f}.")
+    elif "loss" in run and not any(trial.folder or trial.embedding for trial in law.runs.trials):
+        text = "If your sizes include the embedding, which bends the laws, give a table with the columns"
+        yield Note("counted", f"{text} width and vocab.")
+    steps = math.exp(run["tokens"] - run.get("batch_tokens", math.nan))
+    if steps > MOST_STEPS or (steps < 100 and run["tokens"] < law.runs.logs["tokens"].min()):
+        yield Note("far", f"The run would have {short(steps)} steps. Check its tokens and batch size.")
+    if far := [name for name, factor in beyond.items() if not 1 / FAR < factor < FAR]:
         what = " and ".join(f"{short(math.exp(run[name]))} {name.replace('_', ' ')}" for name in far)
-        yield Note(
-            "far", f"At {what}, the target is over {FAR} times beyond the runs. Test a run in between."
-        )
+        yield Note("far", f"At {what}, the target is over {FAR} times beyond the runs. Test one in between.")

@@ -1,4 +1,4 @@
-"""The best loss as a function of parameters N and tokens D.
+"""The best loss as a function of parameters N, without the embedding, and tokens D.
 
     L = E + ((A/N^a)^k + (B/D^b)^k)^(1/k)
 
@@ -6,12 +6,14 @@ With k = 1 the two limits add, as in Hoffmann et al. (2022). With k > 1 the tigh
 Kaplan et al. (2020), so that a larger model gains more from a longer run. The runs choose k.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import expit
 
+from lrplan.analysis.sweeps.scale.trials import NARROW, SITE, Logs, Point, Trials
 from lrplan.scheduler.checks import Array
 
 # Of logit(E / the lowest loss), ln A, ln B, ln b, ln(a/b) and ln k, with N and D in units of the runs' own.
@@ -19,46 +21,59 @@ from lrplan.scheduler.checks import Array
 _MEAN = np.array([0.0, -1.5, -1.5, np.log(0.5), 0.0, 0.0])
 _SPREAD = np.array([2.0, 2.0, 2.0, 0.7, 0.4, 1.0])
 MISFIT = 0.001  # of the loss: no law of six constants is expected to come closer
+BEND = 0.1  # of a gain beyond the runs is its standard error, and as much again for each span of theirs
 
 
 @dataclass(frozen=True)
 class LossLaw:
-    origin: tuple[float, float]
-    unit: float
+    runs: Trials  # the best of each size and length
+    embeddings: int  # how many their counts of parameters include
     vector: Array
-    covariance: Array
-    misfit: float
+    misfit: float = 10 * MISFIT
 
-    def loss(self, size: Array | float, tokens: Array | float) -> Array:
-        """At ln N and ln D."""
-        return self.unit * _law(self.vector, size - self.origin[0], tokens - self.origin[1])
+    def body(self, size: Array | float) -> Array:
+        """At ln N as the runs count it. Beyond them, the embedding grows as the width does, as N^(1/3)."""
+        sizes = self.runs.logs["parameters"]
+        embeddings = np.array([trial.embedding or 0 for trial in self.runs.trials]) / np.exp(sizes / 3)
+        embedding = self.embeddings * np.interp(size, sizes, embeddings) * np.exp(size / 3)
+        return np.asarray(np.maximum(np.exp(size) - embedding, 1))
 
-    def error(self, size: Array | float, tokens: Array | float) -> float:
-        at = (size - self.origin[0], tokens - self.origin[1])
-        steps = 1e-5 * np.eye(len(self.vector))
-        slopes = np.array([_law(self.vector + step, *at) - _law(self.vector, *at) for step in steps]) / 1e-5
-        return self.unit * float(np.sqrt(slopes @ self.covariance @ slopes + self.misfit**2))
+    def loss(self, at: Logs) -> Array:
+        floor, size_term, token_term, *logs = self.vector
+        b, ratio, k = np.exp(np.clip(logs, -5, 3))
+        size_term -= b * ratio * (np.log(self.body(at["parameters"])) - self.runs.logs["parameters"].mean())
+        token_term -= b * (at["tokens"] - self.runs.logs["tokens"].mean())
+        both = np.logaddexp(k * size_term, k * token_term) / k
+        return np.asarray(self.runs.losses.min() * (expit(floor) + np.exp(np.minimum(both, 50))))
+
+    def slope(self, at: Logs) -> Array:
+        """The fall with ln D. A run that wastes 1% of its tokens ends a hundredth of it higher."""
+        return np.asarray(self.loss(at) - self.loss({**at, "tokens": at["tokens"] + 0.01})) / 0.01
+
+    def error(self, target: Point) -> float:
+        """The standard error. A law bends beyond its runs, and sooner if they span little."""
+        errors = []
+        for name in SITE:
+            logs = self.runs.logs[name]
+            inside = {**target, name: np.clip(target[name], logs.min(), logs.max())}
+            spans = abs(target[name] - inside[name]) / max(np.ptp(logs), NARROW)
+            errors.append(BEND * (1 + spans) * (self.loss(target) - self.loss(inside)))
+        # A size and a length that were both tried may together take far more compute than any run.
+        beyond = max(-self.runs.offsets(target).sum(axis=1).max(), 0)
+        gain = self.loss({name: target[name] - beyond / 2 for name in SITE}) - self.loss(target)
+        return math.hypot(self.misfit * self.runs.losses.min(), max(math.hypot(*errors), BEND * float(gain)))
 
 
-def _law(vector: Array, size: Array | float, tokens: Array | float) -> Array:
-    floor, size_term, token_term, *logs = vector
-    b, ratio, k = np.exp(np.clip(logs, -5, 3))
-    both = np.logaddexp(k * (size_term - b * ratio * size), k * (token_term - b * tokens)) / k
-    return np.asarray(expit(floor) + np.exp(np.minimum(both, 50)))
-
-
-def fit_loss_law(size: Array, tokens: Array, losses: Array, errors: Array) -> LossLaw:
-    origin, unit = (float(size.mean()), float(tokens.mean())), float(losses.min())
-
+def fit_loss_law(runs: Trials, embeddings: int) -> LossLaw:
     def misses(vector: Array) -> Array:
-        return np.asarray(_law(vector, size - origin[0], tokens - origin[1]) - losses / unit)
+        return np.asarray((replace(law, vector=vector).loss(runs.logs) - runs.losses) / runs.losses.min())
 
     def weighted(vector: Array) -> Array:
-        return np.append(misses(vector) / np.hypot(errors / unit, misfit), (vector - _MEAN) / _SPREAD)
+        return np.append(misses(vector) / law.misfit, (vector - _MEAN) / _SPREAD)
 
-    vector, misfit = _MEAN, 10 * MISFIT
+    law = LossLaw(runs, embeddings, _MEAN)
     for _ in range(3):
-        found = least_squares(weighted, vector, method="lm")
-        vector, used = found.x, misfit
-        misfit = max(float(np.sqrt((misses(vector) ** 2).sum() / max(len(losses) - 5, 1))), MISFIT)
-    return LossLaw(origin, unit, vector, np.linalg.inv(found.jac.T @ found.jac), used)
+        vector = least_squares(weighted, law.vector, method="lm").x
+        misfit = np.sqrt((misses(vector) ** 2).sum() / max(len(runs.losses) - 5, 1))
+        law = LossLaw(runs, embeddings, vector, max(float(misfit), MISFIT))
+    return law

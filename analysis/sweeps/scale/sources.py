@@ -3,13 +3,12 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from lrplan.analysis.logs.columns import is_training, listing
+from lrplan.analysis.logs.columns import is_training
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.read import read_curves
@@ -17,9 +16,9 @@ from lrplan.analysis.logs.schedule_fit.kind import kind_of
 from lrplan.analysis.logs.setup import SIZES, USUAL, notes_on_setup, setup_of_run
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.fit import base_lr, last_loss, left_out, reached_end
-from lrplan.analysis.sweeps.scale.recipe import Setup, by_setup, ignored_columns, stated, with_recipe
+from lrplan.analysis.sweeps.scale.recipe import choose_setup, ignored_columns, stated, with_recipe
 from lrplan.analysis.sweeps.scale.table import COLUMNS, read_table
-from lrplan.analysis.sweeps.scale.trials import Trial, Trials
+from lrplan.analysis.sweeps.scale.trials import AXES, NAMES, Trial, Trials
 from lrplan.analysis.sweeps.scale.validation import check_lowest_losses, check_units, too_high
 from lrplan.analysis.wording import counted
 from lrplan.models.config import ModelConfig
@@ -39,8 +38,7 @@ _NUMBERS = Trial._fields[:6]
 _UNFINISHED, _BRANCHED = "that did not reach the end of the schedule", "that continued another run"
 
 
-@dataclass(frozen=True)
-class Gathered:
+class Gathered(NamedTuple):
     trials: Trials
     notes: tuple[Note, ...]
 
@@ -68,19 +66,23 @@ def gather_runs(
 
 def _from_mapping(row: Mapping[str, Any], where: str) -> Trial:
     try:
-        decay = None if row.get("weight_decay") is None else float(row["weight_decay"])
-        trial = Trial._make([*(float(row[name]) for name in Trial._fields[:5]), decay, None, "", ()])
+        numbers = {key: float(row[key]) for key in _NUMBERS if key not in AXES or row.get(key) is not None}
     except (KeyError, TypeError, ValueError):
-        raise LogError(f"{where} needs {COLUMNS} as numbers.") from None
+        raise LogError(f"{where} needs {COLUMNS}, and any setting, as numbers.") from None
     rest = {str(k): "" if v is None or v != v else str(v) for k, v in row.items() if k not in _NUMBERS}
-    return with_recipe(trial.checked(where), rest)
+    return with_recipe(Trial.of(numbers).checked(where), rest)
+
+
+def _with_setup(trial: Trial, setup: Mapping[str, object]) -> Trial:
+    return trial._replace(recipe=tuple((key, str(value)) for key, value in setup.items()))
 
 
 class _Found:
     def __init__(self) -> None:
         self.tables: dict[str, list[Trial]] = defaultdict(list)  # the mappings are one, with no name
-        self.by_setup: dict[Setup, list[Trial]] = defaultdict(list)
-        self.own: list[tuple[Trial, ModelConfig, dict[str, Any]]] = []  # our runs, each with its setup
+        self.logged: list[Trial] = []
+        self.diverged: list[Trial] = []  # logs that stopped anywhere, so that their schedule may be unknown
+        self.own: list[tuple[Trial, ModelConfig]] = []
         self.left_out: dict[str, list[str]] = defaultdict(list)
         self.notes: list[Note] = []
         self.seen: set[Path] = set()
@@ -120,17 +122,16 @@ class _Found:
             setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"
             setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
             numbers = model.body_parameters, tokens, run.tokens_per_step, run.lr, loss
-            self.own.append((Trial(*numbers, run.config["weight_decay"], str(folder)), model, setup))
+            trial = Trial(*numbers, run.config["weight_decay"], str(folder), warmup=run.config["warmup"])
+            self.own.append((_with_setup(trial, setup), model))
         else:
             self.left_out[_UNFINISHED].append(folder.name)
 
     def add_curve(self, curve: LossCurve) -> None:
         if not (curve.parameters and curve.tokens_per_step):
-            lacks = "the tokens in a step" if curve.parameters else "the model's parameters"
-            raise LogError(
-                f"{curve.source or curve.name} does not state {lacks}. Give a table in place of the logs, "
-                f"with a row for each run and the columns {COLUMNS}."
-            )
+            lacks = "tokens per step" if curve.parameters else "parameters"
+            name, flag = curve.source or curve.name, lacks.replace(" ", "-")
+            raise LogError(f"{name} does not state its {lacks}. Give --{flag}, or a table of the runs.")
         health, lr = health_of(curve), base_lr(curve)
         tokens = max(len(curve.lrs), curve.planned_steps or 0) * curve.tokens_per_step
         trial = Trial(curve.parameters, tokens, curve.tokens_per_step, lr, math.nan, curve.weight_decay)
@@ -139,8 +140,8 @@ class _Found:
         trial = with_recipe(trial._replace(where=curve.name or curve.source or "A curve"), facts)
         if any(change.keys for change in curve.changes):
             self.left_out[_STAGED].append(curve.name)
-        elif health.kind == "diverged":  # wherever it stopped, so its schedule may be unknown
-            self.by_setup[()].append(trial)
+        elif health.kind == "diverged":
+            self.diverged.append(trial)
         elif health.severe or health.kind == "spiked":
             self.left_out["that spiked or overfitted"].append(curve.name)
         elif not reached_end(curve):
@@ -150,80 +151,52 @@ class _Found:
             measured = "final" if curve.final_loss else "training" if is_training(curve.column) else "sampled"
             setup = {"schedule": f"{kind.shape} over {kind.cooldown:.1f} to {kind.final:.1f}"}
             setup |= {"loss": f"{measured}, in {curve.unit}"} | stated(trial)
-            self.by_setup[tuple(setup.items())].append(
-                trial._replace(loss=curve.final_loss or last_loss(curve))
-            )
+            self.logged.append(_with_setup(trial._replace(loss=curve.final_loss or last_loss(curve)), setup))
 
-    def _group_own_runs(self) -> None:
+    def _own_runs(self) -> Iterator[Trial]:
         """A size such as kv_heads may grow with the width, so a setup says only whether it is the default.
 
         A sweep at one --kv-heads stays whole, though at one of its widths that value is the default.
         """
-        unusual = {
-            (key, getattr(model, key))
-            for _, model, _ in self.own
-            for key in set(SIZES) - model.sizes_at_default()
-        }
-        shapes: dict[tuple[Setup, int, int], dict[tuple[int, ...], list[Trial]]] = defaultdict(dict)
-        for trial, model, setup in self.own:
+        models = [model for _, model in self.own]
+        unusual = {(key, getattr(each, key)) for each in models for key in {*SIZES} - each.sizes_at_default()}
+        shapes: dict[object, dict[object, list[Trial]]] = defaultdict(lambda: defaultdict(list))
+        for trial, model in self.own:
+            setup = dict(trial.recipe)
             setup |= {key: "set" for key in SIZES if (key, getattr(model, key)) in unusual}
-            by_shape = shapes[tuple((k, str(v)) for k, v in setup.items()), model.layers, model.width]
-            by_shape.setdefault((model.key_heads, model.head_size, model.hidden_size), []).append(trial)
-        for (group, _, _), by_shape in shapes.items():
+            by_shape = shapes[*setup.items(), model.layers, model.width]
+            by_shape[model.key_heads, model.head_size, model.hidden_size].append(_with_setup(trial, setup))
+        for by_shape in shapes.values():
             *others, commonest = sorted(by_shape.values(), key=len)
-            self.by_setup[group] += commonest
+            yield from commonest
             for trial in chain(*others):
                 self.left_out[_RESHAPED].append(Path(str(trial.folder)).name)
 
     def gathered(self) -> Gathered:
-        self._group_own_runs()
-        notes = self.notes + [Note("left_out", left_out(names, why)) for why, names in self.left_out.items()]
-        diverged = self.by_setup.pop((), [])
-        setup, trials = _choose(self.by_setup, notes)
-        trials += _agreeing(diverged, setup, setup, notes)
-        if logged := [trial for trial in trials if trial.folder is None]:
-            notes += check_units(logged, "bits" not in setup.get("loss", ""))
-        for table in self.tables.values():
-            notes += check_units(table)
-        tabled = [trial for table in self.tables.values() for trial in table]
-        tabled = _choose(by_setup(_agreeing(tabled, setup, _ANY_SOURCE, notes)), notes, tabled=True)[1]
+        trials = choose_setup([*self._own_runs(), *self.logged], notes := self.notes)
+        notes += [Note("left_out", left_out(names, why)) for why, names in self.left_out.items()]
+        setup = stated(trials[0]) if trials else {}
+        trials += _agreeing(self.diverged, setup, setup, notes)
+        notes += check_units([run for run in trials if not run.folder], "bits" not in setup.get("loss", ""))
+        notes += chain(*map(check_units, self.tables.values()))
+        tabled = choose_setup(_agreeing([*chain(*self.tables.values())], setup, _ANY_SOURCE, notes), notes)
         trials += tabled
         # A table's `init` names how the weights are drawn, and no checkpoint.
         optimizer = stated(tabled[0]).get("optimizer", "") if tabled else ""
-        notes += notes_on_setup({"optimizer": optimizer, **setup})
-        notes += ignored_columns(tabled)
+        notes += [*notes_on_setup({"optimizer": optimizer, **setup}), *ignored_columns(tabled)]
         if not trials:
-            raise LogError(" ".join(["There is no finished run.", *(note.text for note in notes)]))
-        known = [trial for trial in trials if trial.weight_decay is not None]
-        if len({trial.weight_decay for trial in known}) > 1 and len(known) < len(trials):
-            text = f"Left out {len(trials) - len(known)} of the runs, which do not state their weight decay."
-            trials, notes = known, [*notes, Note("left_out", text)]
-        if logged or len({trial.folder is None for trial in trials}) > 1:
-            text = (
-                "The laws need parameters without the embedding, and one validation set. Other trainers "
-                "often log the total: if yours does, give a table with the right count."
-            )
+            raise LogError(" ".join(["There is no finished run.", *notes]))
+        for axis in AXES:
+            known = [trial for trial in trials if getattr(trial, axis) is not None]
+            if len({getattr(trial, axis) for trial in known}) > 1 and len(known) < len(trials):
+                text = f"Left out {len(trials) - len(known)} of the runs, which state no {NAMES[axis]}."
+                trials, notes = known, [*notes, Note("left_out", text)]
+        if len({trial.folder is None for trial in trials}) > 1:
+            text = "Other trainers' runs must have the same validation set, and sizes without the embedding."
             notes.append(Note("counted", text))
         check_lowest_losses(trials)
         found = Trials.of(trials)
         return Gathered(found, (*notes, *too_high(found)))
-
-
-def _choose(
-    groups: Mapping[Setup, list[Trial]], notes: list[Note], tabled: bool = False
-) -> tuple[dict[str, str], list[Trial]]:
-    chosen = max(sorted(groups), key=lambda setup: _coverage(groups[setup]), default=())
-    if rest := [setup for setup in sorted(groups) if setup != chosen]:
-        kept = ", ".join(f"{k} {v}" for k, v in chosen if any((k, v) not in setup for setup in rest))
-        others = list(dict.fromkeys(f"{k} {v}" for setup in rest for k, v in setup if (k, v) not in chosen))
-        text = (
-            f"The advice is for {kept or 'the runs that state the fewest settings'}. Left out "
-            f"{counted(sum(len(groups[setup]) for setup in rest), 'run')} with another setup "
-            f"({listing(others, most=3) or 'not stated'}). For advice on one of those, give its runs alone."
-        )
-        text += " Remove a column that makes no difference." * tabled
-        notes.append(Note("left_out", text))
-    return dict(chosen), list(groups.get(chosen, ()))
 
 
 def _agreeing(
@@ -236,10 +209,3 @@ def _agreeing(
             notes.append(Note("left_out", text))
             trials = [trial for trial in trials if trial not in others]
     return trials
-
-
-def _coverage(trials: Sequence[Trial]) -> tuple[int, int, float]:
-    """The setup with the most sizes, then lengths, and then the lowest loss."""
-    ended = [trial for trial in trials if math.isfinite(trial.loss)]
-    sizes, lengths = ({f"{trial[at]:.2g}" for trial in ended} for at in (0, 1))
-    return len(sizes), len(lengths), -min((trial.loss for trial in ended), default=math.inf)

@@ -15,10 +15,10 @@ from lrplan.analysis.logs.log import NotALogError
 from lrplan.analysis.logs.numbers import GAPS, read_number
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.recipe import with_recipe
-from lrplan.analysis.sweeps.scale.trials import Trial
+from lrplan.analysis.sweeps.scale.trials import AXES, Trial
 from lrplan.records.tables import Header, find_header
 
-COLUMNS = "parameters, tokens, batch_tokens, lr and loss"
+COLUMNS = "parameters, tokens and loss"
 _SPELLINGS = {
     "parameters": "parameters|params|n params|num params|num parameters|model size|n",
     "tokens": "tokens|total tokens|training tokens|train tokens|d",
@@ -54,7 +54,7 @@ def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
             gaps.append(str(table.line))
             continue
         values = {name: _number(table, texts[name], name, unit) for name, (_, unit) in columns.items()}
-        trial = Trial._make([*(values.get(name) for name in Trial._fields[:7]), "", ()]).checked(where)
+        trial = Trial.of(values).checked(where)
         rest = {name: cell for name, cell in zip_longest(header, cells, fillvalue="") if not _named(name)[0]}
         trials.append(with_recipe(trial, rest, partial(_count, table)))
     if not trials:
@@ -82,7 +82,7 @@ def _known_names(header: Header) -> int:
 
 
 def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float | None]]:
-    columns = {}
+    columns, spoken = {}, " ".join(word for cell in header for word in words(cell))
     for name in _SPELLINGS:
         found = [at for at, cell in enumerate(header) if _named(cell)[0] == name]
         found = [at for at in found if words(header[at]) == words(name)] or found
@@ -91,9 +91,9 @@ def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float | None
             raise LogError(f"{path} has several columns for {name}: {names}. Rename all but one.")
         if found:
             columns[name] = (found[0], _named(header[found[0]])[1])
-        elif name != "weight_decay":
+        elif name not in AXES or (name == "batch_tokens" and re.search(r"\b(batch|bs)\b", spoken)):
             hint = " It is the tokens in one update: sequences times their length." * (name == "batch_tokens")
-            if name == "loss" and any({"ppl", "perplexity"} & set(words(cell)) for cell in header):
+            if name == "loss" and re.search(r"\b(ppl|perplexity)\b", spoken):
                 hint = " It is the natural logarithm of the perplexity."
             raise LogError(
                 f"{path} has no column {name}.{hint} A table needs {COLUMNS}, and this has {listing(header)}."

@@ -1,7 +1,7 @@
 """Numbers that were mistyped or are in another unit, in runs that lrplan did not measure and in a target."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.coverage import at_origin, reaches
-from lrplan.analysis.sweeps.scale.trials import SITE, Trial, Trials
+from lrplan.analysis.sweeps.scale.trials import Trial, Trials
 from lrplan.analysis.wording import short
 
 MOST_STEPS = 10_000_000  # the longest run of Step Law has 1.5 million
@@ -23,15 +23,16 @@ _PERPLEXITIES = "If the losses are perplexities, give their natural logarithms"
 def check_units(trials: Sequence[Trial], in_nats: bool = True) -> Iterator[Note]:
     """Of one table, or of logs. What cannot be right is an error, and what is unlikely a note."""
     for trial in trials:
-        steps, length = trial.tokens / trial.batch_tokens, int(dict(trial.recipe).get("seq_len", 1))
         if trial.parameters < 1000:
             raise LogError(f"{trial.where}: parameters is {trial.parameters:g}. Add its unit, as in 215M.")
-        if trial.batch_tokens < 0.97 * length or steps > MOST_STEPS:
+    batches = [(trial.batch_tokens, trial) for trial in trials if trial.batch_tokens]
+    for batch, trial in batches:
+        steps, length = trial.tokens / batch, int(dict(trial.recipe).get("seq_len", 1))
+        if batch < 0.97 * length or steps > MOST_STEPS:
             why = f"makes {short(steps)} steps" if steps > MOST_STEPS else "is less than one sequence"
-            raise LogError(f"{trial.where}: a batch of {trial.batch_tokens:g} tokens {why}. {_SEQUENCES}")
-    least = min(trials, key=lambda trial: trial.batch_tokens)
-    if least.batch_tokens <= SMALL_BATCH:
-        yield Note("unit", f"{least.where} has only {least.batch_tokens:g} tokens in a batch. {_SEQUENCES}")
+            raise LogError(f"{trial.where}: a batch of {batch:g} tokens {why}. {_SEQUENCES}")
+    if small := [(batch, trial.where) for batch, trial in batches if batch <= SMALL_BATCH]:
+        yield Note("unit", f"{small[0][1]} has only {small[0][0]:g} tokens in a batch. {_SEQUENCES}")
     ended = [trial for trial in trials if math.isfinite(trial.loss)]
     if in_nats and (best := min(ended, key=lambda trial: trial.loss, default=None)):
         found = f"{best.where} has the lowest loss, {best.loss:g}, which is"
@@ -44,14 +45,16 @@ def check_units(trials: Sequence[Trial], in_nats: bool = True) -> Iterator[Note]
             yield Note("unit", f"{found} high for nats per token. {_PERPLEXITIES}. Multiply bits by 0.693.")
 
 
-def check_target(trials: Trials, name: str, value: float) -> None:
-    least = min(getattr(trial, name) for trial in trials.trials)
-    if value < least / FAR_BELOW:
-        fix = _SEQUENCES if name == "batch_tokens" else "Add its unit, as in 350M or 60B."
-        raise LogError(
-            f"The target has {value:,.0f} {name.replace('_', ' ')}, and no run has fewer than "
-            f"{short(least)}. {fix}"
-        )
+def check_target(trials: Trials, target: Mapping[str, float]) -> None:
+    for name, value in target.items():
+        if not (isinstance(value, int | float) and 1 <= value < 1e18):
+            raise LogError(f"The target's {name} is {value!r}. Give a count from 1 to below 1e18.")
+        if value < (least := min(getattr(trial, name) or 0 for trial in trials.trials)) / FAR_BELOW:
+            fix = _SEQUENCES if name == "batch_tokens" else "Add its unit, as in 350M or 60B."
+            found = f"The target has {value:,.0f} {name.replace('_', ' ')}"
+            raise LogError(f"{found}, and no run has fewer than {short(least)}. {fix}")
+    if target.get("tokens", math.inf) < target.get("batch_tokens", 1):
+        raise LogError("The target's tokens are less than one batch. Give those of the whole run.")
 
 
 def check_lowest_losses(given: Sequence[Trial]) -> None:
@@ -67,9 +70,8 @@ def check_lowest_losses(given: Sequence[Trial]) -> None:
         is_outlier = len(level) >= 8 and gap < (0.15 if len(grids) > 1 else 0.7)
         # A coarse grid can have a wide gap, but then its best run is on the trend of the other grids.
         others = [other[0] for other in grids if other is not rows]
-        points, here = list(map(trials.point, others)), trials.point(rows[0])
-        if others and gap > (0.1 if len(level) >= 8 or reaches(points, here, SITE) else 0.25):
-            away = np.array([[point[name] - here[name] for name in SITE] for point in points])
+        away = trials.offsets(trials.point(rows[0]))[others]
+        if others and gap > (0.1 if len(level) >= 8 or reaches(away) else 0.25):
             is_outlier |= at_origin(away, np.log(trials.losses[others])) > losses[0] + gap / 2
         if is_outlier:
             raise LogError(
@@ -81,7 +83,7 @@ def check_lowest_losses(given: Sequence[Trial]) -> None:
 def too_high(trials: Trials) -> Iterator[Note]:
     """They stay, since a real run can fail at random. But they may set the edge of stability."""
     names = []
-    for rows in trials.groups([name for name in trials.logs if name != "lr"]):
+    for rows in trials.rows() if "lr" in trials.logs else ():
         lrs, losses = trials.logs["lr"][rows], trials.losses[rows]
         for row in rows[np.isinf(losses) & (lrs < lrs[losses < 1.05 * losses[0]].max())]:
             if (trial := trials.trials[row]).folder is None and math.isfinite(trial.loss):

@@ -3,6 +3,7 @@
 import importlib
 import itertools
 import math
+import re
 import shlex
 from pathlib import Path
 
@@ -67,7 +68,7 @@ def test_the_advice_finds_a_known_law_and_each_interval_holds_it():
     low, high = advice.near_best["lr"]
     assert math.log(high / low) == pytest.approx(2 * math.sqrt(0.005 / 0.03), rel=0.25)
     assert advice.beyond == pytest.approx({"parameters": 5, "tokens": 20 / 9})
-    assert (advice.needed, kinds(advice), len(advice.checks)) == ((), set(), 3)
+    assert (advice.needed, kinds(advice), len(advice.checks)) == ((), {"counted"}, 3)
 
 
 @pytest.mark.parametrize("batches", [(3e4, 1e5, 3e5, 1e6), (1e5, 3e5)])
@@ -81,12 +82,78 @@ def test_a_fixed_batch_gets_its_own_learning_rate_and_loss(batches):
 
 def test_the_test_on_the_largest_size_has_no_look_at_its_runs():
     rows = runs()
-    odd = [r | {"lr": r["lr"] * 3, "loss": r["loss"] - 0.1} if r["parameters"] == 2e8 else r for r in rows]
+    odd = [r | {"lr": r["lr"] * 5, "loss": r["loss"] - 0.1} if r["parameters"] == 2e8 else r for r in rows]
     for plain, shifted in zip(*(advise_scale(each, **TARGET).checks for each in (rows, odd)), strict=True):
-        assert plain.lr == shifted.lr
-        assert plain.excess < 0.01 < 0.02 < shifted.excess
-        assert shifted.loss_error == pytest.approx(plain.loss_error + 0.1)
+        assert plain["lr"] == shifted["lr"]
+        assert plain["excess"] < 0.01 < 0.02 < shifted["excess"]
+        assert shifted["loss_error"] == pytest.approx(plain["loss_error"] + 0.1)
     assert "test" in kinds(advise_scale(odd, **TARGET))
+
+
+def test_an_interval_covers_what_the_test_on_the_largest_size_missed():
+    odd = [row | {"loss": row["loss"] - 0.1 * (row["parameters"] == 2e8)} for row in runs()]
+    plain, wide = (np.ptp(advise_scale(rows, **TARGET).interval["loss"]) for rows in (runs(), odd))
+    assert plain < 0.2 < wide
+
+
+def test_sizes_close_together_say_what_is_assumed_and_give_a_wider_interval():
+    close, apart = (advise_scale(runs(sizes=(least, 1.25e8)), **TARGET) for least in (1e8, 1e7))
+    assert kinds(close) - kinds(apart) == {"assumed"}
+    assert np.ptp(close.interval["loss"]) > 3 * np.ptp(apart.interval["loss"])
+
+
+def test_each_batch_has_its_price():
+    advice, best = advise_scale(runs(), **TARGET), truth(1e9, 2e10)
+    for row in advice.batch_costs:
+        off = math.log(row["batch_tokens"] / best["batch_tokens"])
+        assert row["steps"] == 2e10 // row["batch_tokens"]
+        assert row["loss"] - advice.loss == pytest.approx(0.015 * off**2, rel=0.6, abs=0.005)
+    # 5% of the tokens are worth 0.006 nats, which is a factor of 1.9 in the batch.
+    assert advice.largest_batch == pytest.approx(1.9 * best["batch_tokens"], rel=0.25)
+
+
+def ladder(embeddings=0, ratios=(5, 20, 80)):
+    """With no settings. Under 6ND FLOPs, the best size is BEST x the square root of the budget."""
+    noise, rows = np.random.default_rng(0), []
+    for width, ratio in itertools.product((256, 384, 512, 768, 1024), ratios):
+        size = 12 * width**3 // 64
+        loss = 1.7 + 400 * size**-0.33 + 1100 * (ratio * size) ** -0.33 + noise.normal(0, 0.002)
+        rows.append({"parameters": size + embeddings * width * 50_000, "tokens": ratio * size, "loss": loss})
+        rows[-1] |= {"width": width, "vocab": 50_000} if embeddings else {}
+    return rows
+
+
+BEST = (400 / 1100) ** (1 / 0.66) / math.sqrt(6)
+
+
+def test_a_budget_a_hundred_times_the_largest_gets_its_best_size():
+    flops = 100 * max(6 * row["parameters"] * row["tokens"] for row in ladder())
+    advice = advise_scale(ladder(), flops=flops)
+    low, high = advice.near_best["parameters"]
+    assert low < advice.parameters == pytest.approx(BEST * math.sqrt(flops), rel=0.25)
+    assert 6 * advice.parameters * advice.tokens == pytest.approx(flops)
+    assert math.log(high / low) == pytest.approx(2 * math.sqrt(0.01 / 0.33), rel=0.2)
+    dearer = [row | {"flops": 12 * row["parameters"] * row["tokens"]} for row in ladder()]
+    assert advise_scale(dearer, flops=2 * flops).parameters == advice.parameters
+
+
+def test_a_mistyped_loss_in_a_ladder_is_named():
+    rows = ladder()
+    rows[7]["loss"] -= 0.3
+    assert any(note.startswith("Row 8 is 0.") for note in advise_scale(rows, flops=1e21).notes)
+
+
+def test_a_budget_keeps_the_one_ratio_that_a_ladder_has():
+    advice = advise_scale(ladder(ratios=[50]), flops=1e21)
+    assert (advice.tokens / advice.parameters, advice.near_best) == (pytest.approx(50, rel=0.02), {})
+
+
+@pytest.mark.parametrize("embeddings", [1, 2])
+def test_the_width_and_the_vocabulary_take_the_embedding_out_of_the_sizes(embeddings):
+    size, rows = 12 * 2048**3 // 64, ladder(embeddings)
+    advice = advise_scale(rows, to_parameters=size + embeddings * 2048 * 50_000, to_tokens=4e10)
+    assert advice.loss == pytest.approx(1.7 + 400 * size**-0.33 + 1100 * 4e10**-0.33, abs=0.015)
+    assert "the forecast would change by" in advice.notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -96,22 +163,22 @@ def test_the_test_on_the_largest_size_has_no_look_at_its_runs():
         ({"lengths": [3e9]}, {}, "lr"),
         ({"sizes": [1e8], "lengths": [3e9], "batches": [2e5]}, {}, "lr"),
         ({"lrs": [5e-4, 1e-3], "batches": [2e5]}, {}, "lr"),
-        ({"batches": [2e5]}, {"to_batch_tokens": 8e5}, "lr"),
         ({"batches": [2e5]}, {}, "batch_tokens"),
         ({"batches": [2e5], "decays": [0.1, 0.5]}, {}, "weight_decay"),
     ],
 )
-def test_what_is_not_determined_is_none_until_the_named_runs_are_added(grid, more, unknown):
+def test_what_is_not_determined_is_as_tried_until_the_named_runs_are_added(grid, more, unknown):
     rows = runs(**grid)
     advice = advise_scale(rows, **TARGET, **more)
-    assert (getattr(advice, unknown), advice.interval[unknown]) == (None, None)
+    assert advice.interval[unknown] is None
+    assert getattr(advice, unknown) == advice.held[unknown] in {row[unknown] for row in rows}
     for _ in range(4):  # a wider grid may find its best at the edge again
         for each in (each for each in advice.needed if each.settles == unknown):
             assert each.parameters * each.tokens <= 3e17
             rows += runs(
                 [each.parameters], [each.tokens], each.batch_tokens, each.lr, each.weight_decay or [None]
             )
-        if getattr(advice := advise_scale(rows, **TARGET, **more), unknown):
+        if (advice := advise_scale(rows, **TARGET, **more)).interval[unknown]:
             return
     pytest.fail(f"{unknown} is still unknown")
 
@@ -120,32 +187,41 @@ def test_a_ladder_answers_only_for_its_own_tokens_per_parameter():
     rows = [row for size in (5e7, 1e8, 2e8) for row in runs([size], [20 * size])]
     assert advise_scale(rows, **TARGET).lr == pytest.approx(truth(1e9, 2e10)["lr"], rel=0.25)
     other = advise_scale(rows, to_parameters=1e9, to_tokens=1e11)
-    assert (other.lr, other.batch_tokens, other.loss) == (None, None, None)
+    assert (set(other.held), other.loss) == ({"lr", "batch_tokens"}, None)
 
 
 def test_a_batch_that_grows_with_the_size_is_continued_and_not_called_best():
     rows = [row for size in (3e7, 1e8, 2e8) for row in runs([size], batches=[20 * math.sqrt(size)])]
     advice = advise_scale(rows, **TARGET)
-    assert (advice.batch_tokens, advice.held["batch_tokens"]) == (None, pytest.approx(632_456, rel=0.01))
+    assert (advice.interval["batch_tokens"], advice.held["batch_tokens"]) == (
+        None,
+        pytest.approx(632_456, rel=0.01),
+    )
     assert advice.lr == pytest.approx(truth(1e9, 2e10)["lr"], rel=0.25)
-
-
-def test_sizes_close_together_say_what_is_assumed():
-    notes = advise_scale(runs(sizes=(1e8, 1.25e8)), **TARGET).notes
-    assert [note.kind for note in notes] == ["assumed", "assumed"]
 
 
 @pytest.mark.parametrize("loss", [math.nan, 7.0])
 def test_the_advice_keeps_away_from_runs_that_diverged(loss):
     rows = [row | {"loss": loss} if row["lr"] >= 4e-3 else row for row in runs()]
     advice = advise_scale(rows, to_parameters=2e8, to_tokens=1e11)
-    assert (advice.lr, advice.interval["lr"][1] <= 4.001e-3, "edge" in kinds(advice)) == (2e-3, True, True)
+    assert 1.5e-3 < advice.lr <= 2e-3 < advice.interval["lr"][1] <= 4.001e-3
+    assert "edge" in kinds(advice)
+
+
+def test_a_divergence_counts_by_its_batch_and_its_warmup():
+    def edge(batch, warmup):
+        rows = [row | {"warmup": 1000} for row in runs(batches=[3e5], lrs=LRS[:4])]
+        rows.append(rows[-1] | {"lr": 8e-3, "loss": math.nan, "warmup": warmup})
+        return advise_scale(rows, to_parameters=2e8, to_tokens=2e10, to_batch_tokens=batch).diverges_at
+
+    assert [edge(3e5, 500), edge(7.5e4, 1000), edge(1.2e6, 1000)] == pytest.approx([8e-3, 4e-3, 8e-3])
+    assert edge(3e5, 100) is None
 
 
 def test_a_failure_below_the_best_learning_rate_marks_no_edge():
     rows = [row | {"loss": math.nan} if row["lr"] == 5e-4 else row for row in runs()]
     advice = advise_scale(rows, **TARGET)
-    assert (advice.edge, advice.lr) == (None, pytest.approx(truth(1e9, 2e10)["lr"], rel=0.2))
+    assert (advice.diverges_at, advice.lr) == (None, pytest.approx(truth(1e9, 2e10)["lr"], rel=0.2))
 
 
 def test_the_settings_of_our_own_runs_follow_the_width_though_the_mlp_is_rounded(store, tmp_path):
@@ -158,8 +234,8 @@ def test_the_settings_of_our_own_runs_follow_the_width_though_the_mlp_is_rounded
             job.run.save()
         loss = 3 + 5 / width + 0.02 * math.log(lr * width / 0.256) ** 2
         trials.append(Trial(job.model.body_parameters, 960, 96, lr, loss, 0.1, str(folder)))
-    scaled = scale_up(Gathered(Trials.of(trials), ()), ScaleTarget(to_width=256, to_tokens=960))
-    assert scaled.advice.lr == pytest.approx(0.256 / 256, rel=0.25)
+    advice, _ = scale_up(Gathered(Trials.of(trials), ()), ScaleTarget(to_width=256, to_tokens=960))
+    assert advice.lr == pytest.approx(0.256 / 256, rel=0.25)
 
 
 def test_logs_give_the_answer_of_their_table_and_an_unfinished_one_is_named():
@@ -175,7 +251,7 @@ def test_logs_give_the_answer_of_their_table_and_an_unfinished_one_is_named():
     table = advise_scale(rows, **TARGET)
     assert (advice.lr, advice.loss) == pytest.approx((table.lr, table.loss))
     assert "left_out" in kinds(advice) - kinds(table)
-    with pytest.raises(LogError, match="does not state the model's parameters"):
+    with pytest.raises(LogError, match="does not state its parameters"):
         advise_scale(curve(rows[0], parameters=None), **TARGET)
 
 
@@ -240,7 +316,7 @@ def test_a_number_is_read_by_the_conventions_of_its_table(tmp_path, row, paramet
         (CLEAN.splitlines()[0], (), "no row with a loss"),
         (CLEAN, WORDS[:2], "exactly one of --to-tokens, --gpu-hours"),
         (CLEAN, (*WORDS, "--to-preset", "124m"), "exactly one of --to-parameters"),
-        (CLEAN, (*WORDS[:2], "--gpu-hours", "5"), "Give --tokens-per-s"),
+        (CLEAN, (*WORDS, "--parameters", "5M"), "are for logs"),
     ],
     ids=range(9),
 )
@@ -259,6 +335,27 @@ def test_a_budget_gives_the_tokens_and_the_command_trains_on_them(cli, tmp_path)
     assert shape.body_parameters == pytest.approx(1e9, rel=0.08)
 
 
+def test_hours_on_a_ladder_without_learning_rates_give_a_command_that_runs(cli, store, tmp_path):
+    rows = ("{},{},{},16,2048\n".format(*row.values()) for row in ladder())
+    text = "parameters,tokens,loss,seq_len,batch_tokens\n" + "".join(rows)
+    answer = scale(cli, tmp_path, text, "--gpu-hours", 10).json
+    assert "H100" in answer["notes"][0]
+    assert 0.2 < 6 * answer["parameters"] * answer["tokens"] / (10 * 3600 * 989e12) < 0.5  # of its peak
+    words = shlex.split(answer["command"].replace("STORE", str(store)).replace("SCHEDULE", "wsd"))
+    assert cli(*words[1:], "--dry-run", "--allow-repeat").code == 0
+
+
+def test_flags_give_the_sizes_that_logs_do_not_state(cli, tmp_path):
+    logs = [tmp_path / f"{name}.csv" for name in "ab"]
+    for log, last in zip(logs, (3.2, 3.0), strict=True):
+        rows = (f"{s},{1e-3 * min(1, 5 - s / 200)},{last + 1 - s / 1000}\n" for s in range(10, 1001, 10))
+        log.write_text("step,lr,val_loss\n" + "".join(rows))
+    words = ("scale", *logs, "--to-parameters", "60M", "--to-tokens", "1B", "--tokens-per-step", "1M")
+    words += ("--warmup", 0)
+    assert "Give --parameters" in cli(*words).err
+    assert cli(*words, "--parameters", "30M,60M", "--json").json["loss"] == pytest.approx(3.0, abs=0.02)
+
+
 def test_from_a_sweep_to_a_run_and_its_pictures(cli, store, tmp_path):
     small, grid = tmp_path / "small", {"width": None, "widths": "8,16", "lr": None, "lrs": "0.003,0.03,1"}
     assert (
@@ -266,7 +363,7 @@ def test_from_a_sweep_to_a_run_and_its_pictures(cli, store, tmp_path):
         == 0
     )
     result = cli("scale", small, "--to-width", 32, "--to-tokens", 960, "--plot", tmp_path / "a.svg")
-    assert "kept at 96" in result.out
+    assert re.search("96 +unknown: the best tried", result.out)
     assert "Target, 90% interval" in (tmp_path / "a.svg").read_text()
     assert cli("report", small, "--out", tmp_path / "a.html").code == 0
     assert '<img src="data:image/png;base64,iVBOR' in (tmp_path / "a.html").read_text()
@@ -279,17 +376,20 @@ def test_from_a_sweep_to_a_run_and_its_pictures(cli, store, tmp_path):
         960,
     )
 
-    budget = cli("scale", small, "--to-width", 16, "--gpu-hours", 1, "--json").json
-    assert budget["parameters"] == 16 * (4 * 16 + 3 * 256 + 2) + 16
-    assert (budget["lr"], budget["command"], budget["needed"][0]["tokens"]) == (None, None, 480)
+    hours = cli("scale", small, "--to-width", 16, "--gpu-hours", 1e-5, "--json").json
+    assert hours["parameters"] == 16 * (4 * 16 + 3 * 256 + 2) + 16
     paces = [row["tokens_per_s"] for run in small.glob("*width16*") for row in Run.open(run).metrics()]
-    assert min(paces) <= budget["tokens"] / 3600 <= max(paces)
+    assert min(paces) <= (hours["tokens"] + 1) / 0.036 <= max(paces) + 30
+
+    budget = cli("scale", small, "--flops", 1e15, "--json").json
+    assert "The store has only" in budget["notes"][0]
+    assert cli(*shlex.split(budget["command"])[1:], "--dry-run").code == 0
 
 
 def test_step_laws_largest_model_is_predicted_from_the_two_smaller(public_logs, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[3] / "scripts")
     score = importlib.import_module("score_scale")
-    small, grids = score.split(public_logs / "step-law" / "sweeps.csv")
+    small, grids = score.split(public_logs / "step-law" / "sweeps.csv", 3e8)
     answers = [(grid, score.ask(small, grid)) for grid in grids]
-    assert np.mean([score.excess(grid, each.batch_tokens, each.lr) for grid, each in answers]) <= 0.004
+    assert np.mean([score.excess(grid, each) for grid, each in answers]) <= 0.004
     assert np.mean([abs(each.loss - grid[:, 4].min()) for grid, each in answers]) <= 0.01

@@ -149,7 +149,7 @@ def test_the_command_has_the_tables_warmup_and_sequence_length_or_says_so(scale,
     flags = dict(itertools.pairwise(shlex.split(answer["command"])))
     found = [int(flags[name]) for name in ("--warmup", "--seq-len", "--batch-size")]
     assert found == [warmup, seq_len, 2**18 // seq_len]
-    assert answer["notes"][-1].count("is lrplan's default") == (0 if columns else 2)
+    assert ("--warmup" in answer["notes"][-1], "--seq-len" in answer["notes"][-1]) == (not columns,) * 2
 
 
 def curve(lr, loss, **facts):
