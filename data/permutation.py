@@ -5,22 +5,13 @@ import hashlib
 import numpy as np
 
 
-def permute(indices: np.ndarray, size: int, key: str) -> np.ndarray:
-    """Map each of `indices`, all in range(size), to its place under the permutation that `key` names.
+def permute(indices: np.ndarray, size: int, key: str, backwards: bool = False) -> np.ndarray:
+    """Map each of `indices`, all in range(size), to its place under the permutation `key`, or back.
 
     A Feistel network permutes the next power of two. A value that lands outside range(size) goes
     through it again (cycle walking), less than twice on average. Only 64-bit integer arithmetic is
     used, so no version of numpy can change the result.
     """
-    return _walk_cycles(indices, size, key, backwards=False)
-
-
-def unpermute(places: np.ndarray, size: int, key: str) -> np.ndarray:
-    """The inverse of `permute`."""
-    return _walk_cycles(places, size, key, backwards=True)
-
-
-def _walk_cycles(indices: np.ndarray, size: int, key: str, backwards: bool) -> np.ndarray:
     round_keys = np.frombuffer(hashlib.sha512(key.encode()).digest(), dtype="<u8")
     bits = max(2, (size - 1).bit_length())
     values = _feistel(indices.astype(np.uint64), bits, round_keys, backwards)

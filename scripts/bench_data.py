@@ -147,7 +147,7 @@ def time_reading(store: Path) -> float:
     """The CPU time to read, hash and pack the store's source. For a single file, one process does that."""
     recipe = TokenStore.open(store).manifest.reading.recipe
     stream = Stream(list_files(recipe, {}, store, print), recipe)
-    read, before = _Reader(stream, stream.start(), None, 0, 1), time.process_time()
+    read, before = _Reader(stream, stream.start(), 0, 1), time.process_time()
     while read(BATCH_CHARS):
         pass
     return time.process_time() - before

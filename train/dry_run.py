@@ -107,7 +107,7 @@ def _estimate(job: Job, start: recovery.Start, processes: int, disk_free_bytes: 
         parameters=job.model.parameters,
         steps=config.steps,
         tokens=job.run.tokens_at(config.steps),
-        passes=job.order.passes(config.steps),
+        passes=max(use.passes for use in job.order.uses(config.steps)),
         stores=[use._asdict() for use in job.order.uses(config.steps)],
         checkpoint_bytes=job.checkpoint_bytes,
         disk_bytes=recovery.most_checkpoints(job) * job.checkpoint_bytes,

@@ -19,7 +19,7 @@ def batch(
     json: Json = False,
 ) -> None:
     """Print the text that a step trains on, with the store of each sequence. Use it to look into a spike."""
-    from lrplan.data.sampling.batch_text import batch_text
+    from lrplan.data.sampling.batches import batch_text
 
     sequences = batch_text(run, step, data or ())
     if json:

@@ -20,7 +20,7 @@ from lrplan.data.sources.listing import TEXT_UNITS, Note, is_on_hub, list_files,
 from lrplan.data.sources.remote import DOWNLOADS
 from lrplan.data.sources.stream import SourceChanged, Stream, documents
 from lrplan.data.store.manifest import PROGRESS, Manifest, Reading, ShardLayout, SourceCounts, SourceSettings
-from lrplan.data.store.store import TokenStore, read_tokenizer_files
+from lrplan.data.store.store import TokenStore
 from lrplan.data.store.tokenizer import Tokenizer, load_tokenizer
 from lrplan.records.files import user_path
 
@@ -113,8 +113,9 @@ class _Preparation:
         if found is None:
             return self._write(*self._plan_new(), contents)
         self._require_same_settings(found)
+        wanted = self.max_tokens or math.inf
         try:
-            if finished and self._is_enough(finished):
+            if finished and (finished.reading.used_up or finished.splits["train"].tokens >= wanted):
                 return self._report_done(finished)
             if unfinished:
                 return self._resume(unfinished, contents)
@@ -175,13 +176,10 @@ class _Preparation:
             raise DataError(f"--tokenizer {self.tokenizer} makes no start token. Drop --start-token.")
 
     def _require_same_settings(self, found: Manifest) -> None:
-        before = found.reading
-        settings = {
-            name: (getattr(before.recipe, name), getattr(self.recipe, name))
-            for name in ("text_column", "text_unit", "config", "split", "revision", "separator")
-        }
-        if self.recipe.quoting and (before.recipe.quoting or before.used_up or before.recipe.rules == 1):
-            settings["quoting"] = (before.recipe.quoting, self.recipe.quoting)  # else it may answer an error
+        before, recipe = found.reading, self.recipe
+        settings = {key: (getattr(before.recipe, key), getattr(recipe, key)) for key in recipe.FIXED}
+        if recipe.quoting and (before.recipe.quoting or before.used_up or before.recipe.rules == 1):
+            settings["quoting"] = (before.recipe.quoting, recipe.quoting)  # else it may answer an error
         if self.val_fraction is not None:
             settings["val_fraction"] = (before.val_fraction, self.val_fraction)
         if self.tokenizer is not None and not self._is_tokenizer_of(found, self.tokenizer):
@@ -205,9 +203,6 @@ class _Preparation:
         if bpe.requested_size(name) or (name == found.tokenizer.name and not Path(name).exists()):
             return name == found.tokenizer.name
         return load_tokenizer(name).info.fingerprint == found.tokenizer.fingerprint
-
-    def _is_enough(self, finished: Manifest) -> bool:
-        return finished.reading.used_up or finished.splits["train"].tokens >= (self.max_tokens or math.inf)
 
     def _report_done(self, finished: Manifest) -> None:
         """Local text is compared with what was read, if it is still there. The Hub is not asked."""
@@ -233,15 +228,10 @@ class _Preparation:
             self.note(f"Reading {pinned} from the Hub.")
         stream = Stream(list_files(self.recipe, pins, self.out, self.note), self.recipe)
         size = bpe.requested_size(self.tokenizer or "")
-        if stream.of_tokens and (self.tokenizer is None or size):
+        if stream.of_tokens and (self.tokenizer is None or size or self.recipe.separator or self.start_token):
             raise DataError(
-                f"{stream.files[0]} holds tokens. Name the tokenizer that made it, as in --tokenizer gpt2."
-            )
-        if stream.of_tokens and self.recipe.separator:
-            raise DataError(f"{stream.files[0]} holds tokens, and --separator splits text. Drop it.")
-        if stream.of_tokens and self.start_token:
-            raise DataError(
-                f"{stream.files[0]} holds tokens, which are copied as they are. Drop --start-token."
+                f"{stream.files[0]} holds tokens, which are copied as they are. Name the tokenizer that made "
+                "it, as in --tokenizer gpt2, and give neither --separator nor --start-token."
             )
         if stream.files[0].split and self.val_fraction:
             raise DataError(
@@ -250,15 +240,18 @@ class _Preparation:
         if not size:
             tokenizer = load_tokenizer(self.tokenizer or "gpt2")
             stream = replace(stream, vocab_size=tokenizer.info.vocab_size, eot_id=tokenizer.info.eot_id)
-        start_id = _start_id(tokenizer) if self.start_token else None
+        start_id = tokenizer.find_start_id() if self.start_token else None
+        if self.start_token and start_id in (None, tokenizer.info.eot_id):
+            raise DataError(
+                f"The tokenizer {tokenizer.info.name} has no start token (bos_token), or it is its "
+                "end-of-text token, which already stands between documents. Drop --start-token."
+            )
         refuse_copies(stream, self.allow_duplicates, self.note)
-        chosen = choose_validation(stream, self.val_fraction)
+        val_fraction, val_floor, val_documents, salt = choose_validation(stream, self.val_fraction)
         if size:
             self.note(f"Training a tokenizer of {size:,} ids.")
             with closing(stream.entries(stream.start())) as entries:
-                texts = (
-                    str(text) for text, entry in documents(entries) if entry.text_hash >= chosen.val_fraction
-                )
+                texts = (str(text) for text, entry in documents(entries) if entry.text_hash >= val_fraction)
                 tokenizer = bpe.train_bpe(texts, size)
             if tokenizer.info.vocab_size < size:
                 self.note(
@@ -266,24 +259,22 @@ class _Preparation:
                 )
         reading = Reading(
             recipe=self.recipe,
-            val_fraction=chosen.val_fraction,
-            val_floor=chosen.val_floor,
-            val_documents=chosen.val_documents,
+            val_fraction=val_fraction,
+            val_floor=val_floor,
+            val_documents=val_documents,
             pins=pins,
             files=len(stream.files),
             names_sha256=names_digest(stream.files),
             cursors=stream.start(),
             sources=[SourceCounts(source) for source in self.recipe.sources],
         )
-        layout = ShardLayout(tokenizer.dtype, chosen.salt, SHARD_TOKENS, BLOCK_TOKENS)
+        layout = ShardLayout(tokenizer.dtype, salt, SHARD_TOKENS, BLOCK_TOKENS)
         state = Manifest(layout, replace(tokenizer.info, start_id=start_id), reading)
         return state, Assignment(stream, tokenizer, stream.start(), start_id)
 
     def _plan_more(self, found: Manifest) -> tuple[Manifest, Assignment]:
         stream = self._same_stream(found)
-        tokenizer = Tokenizer(
-            found.tokenizer.name, read_tokenizer_files(self.out, found), found.tokenizer.eot_id
-        )
+        tokenizer = Tokenizer.of_store(self.out, found)
         self.note(f"Resuming from {found.splits['train'].tokens:,} training tokens.")
         compressed = (
             f.archive for f in stream.files if f.archive and not f.archive.name.lower().endswith(".tar")
@@ -326,14 +317,12 @@ class _Preparation:
         return stream
 
     def _write(self, state: Manifest, job: Assignment, planned_on: Contents) -> None:
-        state.reading.count_files([(file.source, file.size) for file in job.stream.files])
         with writer.claim(self.out, planned_on, self.note) as held:
             if writer.total_tokens(state) == 0:
                 writer.begin(held.path, state, job.tokenizer.files)
             appender = writer.Appender(held.path, state, job.stream, self.progress)
-            if state.reading.pins:
-                job = replace(job, downloads=self.out / DOWNLOADS)
-            with closing(self.workers.tokenized(job)) as entries:
+            keeping = replace(job.stream, downloads=self.out / DOWNLOADS)
+            with closing(self.workers.tokenized(replace(job, stream=keeping))) as entries:
                 appender.take(entries, self.max_tokens or math.inf)
             with closing(validation_ahead(job, state.reading)) as ahead:
                 appender.fill_validation(ahead)
@@ -354,11 +343,7 @@ class _Preparation:
                 f"The source has only {train.tokens:,} training tokens, fewer than {self.max_tokens:,}."
             )
         if train.tokens == 0 or (val.tokens < FEW_VAL_TOKENS and state.reading.val_fraction > 0):
-            fix = (
-                "a larger --val-fraction"
-                if state.reading.used_up
-                else "a larger --val-fraction or --max-tokens"
-            )
+            fix = "a larger --val-fraction" + ("" if state.reading.used_up else " or --max-tokens")
             if train.documents + val.documents < 10 and state.reading.used_up:
                 fix = "the text split into more documents (for plain text, --text-unit paragraph)"
             self.note(
@@ -366,18 +351,6 @@ class _Preparation:
                 f"{train.documents + val.documents:,} documents. A run needs more than --seq-len tokens in "
                 f"each split. If one has too few, prepare again in another folder with {fix}."
             )
-
-
-def _start_id(tokenizer: Tokenizer) -> int:
-    name, start_id = tokenizer.info.name, tokenizer.find_start_id()
-    if start_id is None:
-        raise DataError(f"The tokenizer {name} has no start token (bos_token). Drop --start-token.")
-    if start_id == tokenizer.info.eot_id:
-        raise DataError(
-            f"The start token of {name} is its end-of-text token, which already stands between documents. "
-            "Drop --start-token."
-        )
-    return start_id
 
 
 def _cannot_write(out: Path, error: OSError) -> DataError:

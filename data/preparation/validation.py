@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Generator
 from contextlib import closing
-from typing import NamedTuple
 
 from lrplan.data.errors import DataError
 from lrplan.data.preparation.workers import Assignment
@@ -18,15 +17,8 @@ VAL_FLOOR, FEW_DOCUMENTS = 2**14, 10  # tokens and documents that a prepare of a
 LOOK_AHEAD_CHARS, LOOK_AHEAD_DOCUMENTS = 2**28, 2**20
 
 
-class ValidationChoice(NamedTuple):
-    val_fraction: float
-    val_floor: int
-    val_documents: int
-    salt: int
-
-
-def choose_validation(stream: Stream, val_fraction: float | None) -> ValidationChoice:
-    """Check that there is text, and choose the validation fraction if none is given.
+def choose_validation(stream: Stream, val_fraction: float | None) -> tuple[float, int, int, int]:
+    """The validation fraction, its floors in tokens and in documents, and the salt from the first document.
 
     Stores with one fraction hold out the same documents, so as many sources as possible get the same.
     The choice never depends on --max-tokens, so a store is always a prefix of a larger one from its source.
@@ -39,11 +31,11 @@ def choose_validation(stream: Stream, val_fraction: float | None) -> ValidationC
             if not hashes:
                 salt = zlib.crc32(content.encode() if isinstance(content, str) else content.data)
             if val_fraction is not None:
-                return ValidationChoice(val_fraction, 0, 0, salt)
+                return val_fraction, 0, 0, salt
             hashes.append(entry.text_hash)
             if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS or len(hashes) >= LOOK_AHEAD_DOCUMENTS:
                 fraction = _least(LARGE_SOURCE_FRACTIONS, hashes, VAL_DOCUMENTS)
-                return ValidationChoice(fraction, VAL_FLOOR, VAL_DOCUMENTS, salt)
+                return fraction, VAL_FLOOR, VAL_DOCUMENTS, salt
     if not hashes:
         raise DataError(
             f"There is no text in {', '.join(stream.recipe.sources)}: every document is empty or broken. "
@@ -51,7 +43,7 @@ def choose_validation(stream: Stream, val_fraction: float | None) -> ValidationC
         )
     wanted = VAL_DOCUMENTS if len(hashes) >= MANY_DOCUMENTS else 1
     fraction = _least(SMALL_SOURCE_FRACTIONS, hashes, wanted)
-    return ValidationChoice(fraction, VAL_FLOOR, max(wanted, FEW_DOCUMENTS), salt)
+    return fraction, VAL_FLOOR, max(wanted, FEW_DOCUMENTS), salt
 
 
 def _least(fractions: tuple[float, ...], hashes: list[float], wanted: int) -> float:

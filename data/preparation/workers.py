@@ -11,11 +11,10 @@ import socket
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property
-from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
@@ -25,7 +24,6 @@ from lrplan.data.sources.stream import Entry, Stream, broken, merge
 from lrplan.data.store.manifest import Cursor
 from lrplan.data.store.store import TokenStore
 from lrplan.data.store.tokenizer import MAX_PIECE_CHARS, Tokenizer
-from lrplan.records.lock import OpenFolder
 from lrplan.records.ranks import node_rank, world_size
 
 BATCH_CHARS = 2**18
@@ -43,18 +41,17 @@ class Assignment:
     tokenizer: Tokenizer
     cursors: list[Cursor]
     start_id: int | None = None
-    downloads: Path | None = None  # the store's folder for what is fetched from the Hub
     share: int = 0  # the job takes the lanes `share::shares`
     shares: int = 1
 
     def tokenized(self) -> Generator[Entry, None, None]:
         """The job's share of the stream, with tokens in place of text."""
         cursors, ahead = list(self.cursors), deque[Future[list[Entry]]]()
-        reader = _Reader(self.stream, self.cursors, self.downloads, self.share, self.shares)
+        reader = _Reader(self.stream, self.cursors, self.share, self.shares)
         with closing(reader), ThreadPoolExecutor(BATCHES_AHEAD) as threads:
-            while not (cores := self._processes(cursors)) and (
-                batch := _take_batch(reader.entries, BATCH_CHARS)
-            ):
+            while not (cores := self._processes(cursors)):
+                if not (batch := _take_batch(reader.entries, BATCH_CHARS)):
+                    break
                 for entry in batch:
                     cursors[entry.lane] = entry.cursor
                 ahead.append(threads.submit(self.tokenize, batch))
@@ -107,7 +104,6 @@ class Assignment:
 class _Reader:
     stream: Stream
     cursors: list[Cursor]
-    downloads: Path | None
     share: int
     shares: int
 
@@ -118,12 +114,7 @@ class _Reader:
 
     @cached_property
     def entries(self) -> Generator[Entry, None, None]:
-        stream = self.stream
-        with ExitStack() as stack:
-            with suppress(OSError):  # a node that does not see the store keeps nothing
-                if self.downloads:
-                    stream = replace(stream, downloads=stack.enter_context(OpenFolder(self.downloads)).path)
-            yield from stream.entries(self.cursors, self.share, self.shares)
+        return self.stream.entries(self.cursors, self.share, self.shares)
 
     def __call__(self, chars: int) -> bytes:
         """The next batch. It is pickled, so that the process that passes it on need not look inside."""
@@ -198,13 +189,10 @@ def _take_batch(entries: Iterator[Entry], chars: int) -> list[Entry]:
 class Workers:
     """Rank 0 sends an `Assignment` to a rank of each node, asks for its batches, and tells all the result."""
 
-    NEXT = "next"
-
     def __init__(self, group: Any = None, nodes: Sequence[object] = (None,)) -> None:
-        self._group = group
+        self._group, self._size = group, len(nodes)
         self._working = [rank for rank, node in enumerate(nodes) if nodes.index(node) == rank]
         self.rank: int = group.rank() if group else 0
-        self.size: int = group.size() if group else 1
 
     def tokenized(self, job: Assignment) -> Generator[Entry, None, None]:
         """On rank 0: the entries of all ranks, merged into the order of the stream."""
@@ -215,28 +203,25 @@ class Workers:
             yield from merge([own, *map(self._entries_of, self._working[1:])])
 
     def finish(self, outcome: TokenStore | DataError) -> None:
-        for rank in range(1, self.size):
+        for rank in range(1, self._size):
             self._send(outcome, rank)
 
     def serve(self) -> TokenStore:
         """On the other ranks: work until rank 0 finishes. Return the store, or raise rank 0's error."""
-        entries = None
-        try:
+        with ExitStack() as job:
             while not isinstance(message := self._receive(0), TokenStore):
                 if isinstance(message, DataError):
                     raise message
                 if isinstance(message, Assignment):
-                    entries = message.tokenized()
-                elif entries is not None:
+                    job.close()  # a prepare that begins again sends a second one
+                    entries = job.enter_context(closing(message.tokenized()))
+                else:
                     self._send(_take_batch(entries, 16 * BATCH_CHARS), 0)
             return message
-        finally:
-            if entries is not None:
-                entries.close()
 
     def _entries_of(self, rank: int) -> Iterator[Entry]:
         while True:
-            self._send(self.NEXT, rank)
+            self._send("next", rank)
             if not (batch := self._receive(rank)):
                 return
             yield from batch

@@ -14,15 +14,7 @@ from lrplan.data.errors import DataError
 from lrplan.data.sources.files import SourceFile
 from lrplan.data.sources.remote import DOWNLOADS, pieces_folder
 from lrplan.data.sources.stream import Entry, SourceChanged, Stream
-from lrplan.data.store.manifest import (
-    MANIFEST,
-    PROGRESS,
-    SPLITS,
-    TOKENIZER_FOLDER,
-    Manifest,
-    Part,
-    SourceCounts,
-)
+from lrplan.data.store.manifest import MANIFEST, PROGRESS, TOKENIZER_FOLDER, Manifest, Part, SourceCounts
 from lrplan.data.store.shards import SplitWriter, fingerprint
 from lrplan.records.files import PARTIAL, RunError, write_atomically
 from lrplan.records.lock import LOCK, OpenFolder, lock
@@ -125,9 +117,15 @@ class Appender:
         self.out, self.state, self.reading, self.progress = out, state, state.reading, progress
         self.stream = stream
         self._ended: list[SourceFile] = []  # on the Hub, since the last save
+        for counts in self.reading.sources:
+            counts.files = counts.bytes = 0  # a size changes between prepares, where a file was fixed
+        for file in stream.files:
+            self._counts(file).files += 1
+            self._counts(file).bytes += file.size
         if state.reading.pins:
             (out / DOWNLOADS).mkdir(exist_ok=True)
-        self.train, self.val = (SplitWriter(out, name, state.layout, state.splits[name]) for name in SPLITS)
+        self.train = SplitWriter(out, "train", state.layout, state.splits["train"])
+        self.val = SplitWriter(out, "val", state.layout, state.splits["val"])
 
     def take(self, entries: Iterable[Entry], max_tokens: float) -> None:
         """Append entries until the store has `max_tokens` training tokens."""
@@ -172,7 +170,7 @@ class Appender:
             if not isinstance(entry.content, SourceChanged):  # that one comes before anything is added
                 self._save(PROGRESS)
             raise entry.content
-        counts = self._counts(entry)
+        counts = self._counts(self.stream.file_of(entry))
         counts.rows += entry.kind in ("document", "broken_rows")
         counts.broken_rows += entry.kind == "broken_rows"
         counts.broken_bytes += entry.broken_bytes
@@ -190,7 +188,7 @@ class Appender:
         self.reading.cursors[entry.lane] = entry.cursor
 
     def _append(self, split: SplitWriter, entry: Entry) -> None:
-        tokens, counts = np.asarray(entry.content), self._counts(entry)
+        tokens, counts = np.asarray(entry.content), self._counts(self.stream.file_of(entry))
         split.append(tokens)
         self.reading.eot_texts += entry.eot_texts
         if split is self.train:
@@ -198,9 +196,8 @@ class Appender:
         else:
             counts.val_tokens += len(tokens)
 
-    def _counts(self, entry: Entry) -> SourceCounts:
-        sources = self.reading.sources
-        return sources[self.stream.file_of(entry).source] if sources else SourceCounts("")
+    def _counts(self, file: SourceFile) -> SourceCounts:
+        return self.reading.sources[file.source] if self.reading.sources else SourceCounts("")
 
     def _refuse_mostly_broken(self) -> None:
         """Sources of one file are weighed together, since a shell's glob makes each file a source."""
@@ -210,14 +207,10 @@ class Appender:
             for counts in sources
             if 2 * counts.broken_rows > counts.rows
         ]
-        for group in [
-            *([counts] for counts in sources if counts.files > 1),
-            [c for c in sources if c.files == 1],
-        ]:
-            skipped, size = (
-                sum(counts.broken_bytes for counts in group),
-                sum(counts.bytes for counts in group),
-            )
+        groups = [[counts] for counts in sources if counts.files > 1]
+        for group in [*groups, [counts for counts in sources if counts.files == 1]]:
+            skipped = sum(counts.broken_bytes for counts in group)
+            size = sum(counts.bytes for counts in group)
             if 2 * skipped > size and skipped >= FEW_BROKEN_BYTES:
                 worst = max(group, key=lambda counts: counts.broken_bytes)
                 lost.append(f"{skipped:,} of {size:,} bytes, most of them in {worst.source}")

@@ -1,6 +1,9 @@
-"""A run's batches: its order, read from the stores that hold the tokens."""
+"""A run's batches, as ids or as text: its order, read from the stores that hold the tokens."""
 
 import resource
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +12,8 @@ from lrplan.data.sampling.order import DataOrder
 from lrplan.data.sampling.stage import HeldOut
 from lrplan.data.store.shards import tokens_of
 from lrplan.data.store.store import TokenStore
+from lrplan.data.store.tokenizer import Tokenizer
+from lrplan.records import Run, RunError
 
 
 class Batches:
@@ -33,7 +38,7 @@ class Batches:
         self.order, self._moved = order, order.moved_to(store)
         self.val_sequences = order.val_sequences
         self.validated = self._moved.validated
-        self._find = OpenStores(store).find
+        self._find = _OpenStores(store).find
         for split in self.validated:
             self._find("val", split.fingerprint, split.path)
 
@@ -53,7 +58,32 @@ class Batches:
         return _read("val", [(store, sequence) for sequence in ids.tolist()], self.order.seq_len)
 
 
-class OpenStores:
+class SequenceText(NamedTuple):
+    store: str  # its name in the log
+    path: str
+    first_token: int  # in the store's training split
+    text: str  # of the inputs and the last target
+
+
+def batch_text(path: Path, step: int, moved: Sequence[Path] = ()) -> list[SequenceText]:
+    """`step` counts from 1, as the log does. Only the stores of that batch need to be there."""
+    run = Run.open(path)
+    if not 1 <= step <= run.schedule.steps:
+        raise RunError(f"{path} has no step {step}. Give a --step from 1 to {run.schedule.steps}.")
+    order, stores = DataOrder.of(run), _OpenStores()
+    if moved:
+        order = order.moved_to(*map(TokenStore.open, moved))
+    stage, texts, tokenizer = order.stage_at(step - 1), [], None
+    for leg, sequence in stage.sequences(step - 1, range(stage.batch_size)):
+        store, first = stores.find("train", leg.fingerprint, leg.path), sequence * stage.seq_len
+        tokenizer = tokenizer or Tokenizer.of_store(store.path, store.manifest)
+        ids = store.read("train", first, first + stage.seq_len + 1).tolist()
+        text = tokenizer.backend.decode(ids, skip_special_tokens=False)
+        texts.append(SequenceText(leg.name, str(store.path), first, text))
+    return texts
+
+
+class _OpenStores:
     """Opens each store once, when it is first needed."""
 
     def __init__(self, *stores: TokenStore) -> None:
@@ -62,13 +92,12 @@ class OpenStores:
     def find(self, split: str, fingerprint: str, path: str) -> TokenStore:
         try:
             store = self._stores.get(path) or self._stores.setdefault(path, TokenStore.open(path))
+            if not store.contains(split, fingerprint):
+                why = _difference(store, split, fingerprint)
+                raise DataError(f"The store there now is a different one: {why}.")
         except DataError as error:
-            raise DataError(f"{_needed(split, path)}\n{error}") from error
-        if not store.contains(split, fingerprint):
-            raise DataError(
-                f"{_needed(split, path)}\nThe store there now is a different one: "
-                f"{_difference(store, split, fingerprint)}."
-            )
+            fix = "Put that store, or a link to it, back there."
+            raise DataError(f"The run needs the {split} tokens of {path}. {fix}\n{error}") from error
         return store
 
 
@@ -77,10 +106,6 @@ def _read(split: str, places: list[tuple[TokenStore, int]], length: int) -> np.n
     for row, (store, sequence) in enumerate(places):
         batch[row] = store.read(split, sequence * length, (sequence + 1) * length + 1)
     return batch
-
-
-def _needed(split: str, path: str) -> str:
-    return f"The run needs the {split} tokens of {path}. Put that store, or a link to it, back there."
 
 
 def _difference(store: TokenStore, split: str, fingerprint: str) -> str:

@@ -21,23 +21,17 @@ class Use(NamedTuple):
 
 
 def uses(stage: DataStage, steps: int) -> list[Use]:
-    shares, ends = stage.shares, stage.indices(max(steps, stage.first_step))
-    return sorted(
-        Use(
-            leg.name,
-            leg.path,
-            shares[leg.name],
-            leg.parts[-1],
-            end / shuffle.sequences if shuffle.sequences else math.inf,
-        )
-        for leg, shuffle, end in zip(stage.legs, stage.shuffles, ends, strict=True)
-    )
+    shares, found = stage.shares, []
+    for shuffle, end in stage.places(steps):
+        leg, passes = shuffle.leg, end / shuffle.sequences if shuffle.sequences else math.inf
+        found.append(Use(leg.name, leg.path, shares[leg.name], leg.parts[-1], passes))
+    return sorted(found)
 
 
 def require_a_batch(stage: DataStage, steps: int) -> None:
     """Each store must have its part of one batch, and a new mixture must draw from each."""
-    whole = sum(leg.weight for leg in stage.legs)
-    for shuffle, end in _ends(stage, steps):
+    whole = sum(stage.weights)
+    for shuffle, end in stage.places(max(steps, stage.first_step + 1)):
         leg = shuffle.leg
         if shuffle.sequences < (rows := -(-stage.batch_size * leg.weight // whole)):
             raise DataError(
@@ -55,7 +49,7 @@ def require_a_batch(stage: DataStage, steps: int) -> None:
 
 def refuse_repeats(stage: DataStage, steps: int) -> None:
     faults = []
-    for shuffle, end in _ends(stage, steps):
+    for shuffle, end in stage.places(steps):
         if end > shuffle.sequences and steps > stage.first_step:
             leg, enough = shuffle.leg, _enough(shuffle, end)
             whole = f", of which {sum(leg.unseen) * shuffle.seq_len:,} are unseen and form whole sequences"
@@ -67,10 +61,6 @@ def refuse_repeats(stage: DataStage, steps: int) -> None:
     if faults:
         lower = "lower the weight in --mix, or " if len(stage.legs) > 1 else ""
         raise DataError(f"{''.join(faults)}Or {lower}give --allow-repeat to train on the same text again.")
-
-
-def _ends(stage: DataStage, steps: int) -> list[tuple[Shuffle, int]]:
-    return list(zip(stage.shuffles, stage.indices(max(steps, stage.first_step + 1)), strict=True))
 
 
 def _enough(shuffle: Shuffle, end: int) -> int:

@@ -1,44 +1,36 @@
-"""Which store each draw from a mixture goes to. Integers only: stored runs rely on every bit of it."""
+"""Which store each draw from a mixture goes to. Integers only: stored runs rely on every bit of it.
+
+The list of stores is halved again and again, and the draws are dealt to the two halves as evenly as can be.
+Each halving rounds once. So in any stretch of draws, a store's count is off its share by less than the number
+of halvings: 1 for two stores, and 7 for a hundred.
+"""
 
 from collections.abc import Sequence
-from itertools import accumulate
 
 
-class Interleave:
-    """Halves the list of stores again and again, and deals the draws to the two halves as evenly as can be.
+def store_of(draw: int, weights: Sequence[int]) -> tuple[int, int]:
+    """The store that this draw goes to, and how many went there before.
 
-    Each halving rounds once. So in any stretch of draws, a store's count is off its share by less than
-    the number of halvings: 1 for two stores, and 7 for a hundred.
-
-    >>> mixture = Interleave([2, 1])
-    >>> [mixture.at(draw) for draw in range(4)], mixture.counts(300)
-    ([(0, 0), (1, 0), (0, 1), (0, 2)], [200, 100])
+    >>> [store_of(draw, [2, 1]) for draw in range(4)]
+    [(0, 0), (1, 0), (0, 1), (0, 2)]
     """
+    if not (half := len(weights) // 2):
+        return 0, draw
+    left = _to_first_half(draw, weights)
+    if _to_first_half(draw + 1, weights) > left:
+        return store_of(left, weights[:half])
+    store, before = store_of(draw - left, weights[half:])
+    return half + store, before
 
-    def __init__(self, weights: Sequence[int]) -> None:
-        self._sums = [0, *accumulate(weights)]
 
-    def at(self, draw: int) -> tuple[int, int]:
-        """The store that this draw goes to, and how many went there before."""
-        first, end, sums = 0, len(self._sums) - 1, self._sums
-        while end - first > 1:
-            middle = (first + end) // 2
-            part, whole = sums[middle] - sums[first], sums[end] - sums[first]
-            left, rest = divmod(draw * part + whole // 2, whole)
-            if rest + part >= whole:
-                draw, end = left, middle
-            else:
-                draw, first = draw - left, middle
-        return first, draw
+def counts(draws: int, weights: Sequence[int]) -> list[int]:
+    """How many of the first `draws` go to each store."""
+    if not (half := len(weights) // 2):
+        return [draws]
+    left = _to_first_half(draws, weights)
+    return counts(left, weights[:half]) + counts(draws - left, weights[half:])
 
-    def counts(self, draws: int) -> list[int]:
-        """How many of the first `draws` go to each store."""
-        return self._counts(draws, 0, len(self._sums) - 1)
 
-    def _counts(self, draws: int, first: int, end: int) -> list[int]:
-        if end - first == 1:
-            return [draws]
-        middle, sums = (first + end) // 2, self._sums
-        part, whole = sums[middle] - sums[first], sums[end] - sums[first]
-        left = (draws * part + whole // 2) // whole
-        return self._counts(left, first, middle) + self._counts(draws - left, middle, end)
+def _to_first_half(draws: int, weights: Sequence[int]) -> int:
+    part, whole = sum(weights[: len(weights) // 2]), sum(weights)
+    return (draws * part + whole // 2) // whole

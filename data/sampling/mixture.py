@@ -10,7 +10,7 @@ from fractions import Fraction
 from itertools import permutations
 
 from lrplan.data.errors import DataError
-from lrplan.data.sampling.shuffle import Leg, Shuffle, sequences_in
+from lrplan.data.sampling.shuffle import Leg, Shuffle, parts_of, sequences_in
 from lrplan.data.sampling.stage import DataStage
 from lrplan.data.store.store import TokenStore
 from lrplan.records.stages import unused_name
@@ -60,21 +60,18 @@ class Mixture:
 
     def names(self, known: Sequence[Leg]) -> list[str]:
         """A store keeps the name that it has among the `known` legs. A new one is named by its folder."""
-        taken, names = {leg.name for leg in known}, []
+        taken, names = {leg.name for leg in known}, list[str]()
         folders = Counter(store.path.name for store in self.stores)
         for store in self.stores:
             name = next((leg.name for leg in reversed(known) if leg.is_in(store)), None)
+            if name in names:
+                raise DataError(
+                    f"{self.stores[names.index(name)].path} and {store.path} both begin with the tokens that "
+                    f"the run has read from {name}. Give --mix only one of them."
+                )
             shared = {store.path.name} if folders[store.path.name] > 1 else set()
             names.append(name or unused_name(store.path, taken | shared))
             taken.add(names[-1])
-        if twice := [name for name, count in Counter(names).items() if count > 1]:
-            paths = [
-                str(store.path) for store, name in zip(self.stores, names, strict=True) if name == twice[0]
-            ]
-            raise DataError(
-                f"{' and '.join(paths)} both begin with the tokens that the run has read from {twice[0]}. "
-                "Give --mix only one of them."
-            )
         return names
 
 
@@ -103,20 +100,20 @@ def require_tokenizer(store: TokenStore, wanted: Encoding, whose: object, like: 
 
 
 def next_stage(
-    past: Sequence[DataStage], stage: DataStage, mixture: Mixture, names: Sequence[str]
+    past: Sequence[DataStage], stage: DataStage, mixture: Mixture, names: list[str]
 ) -> tuple[DataStage, list[str]]:
     """`stage` with a leg for each store of `mixture`, which goes on from where the `past` left it."""
     ends = [each.first_step + each.skipped_batches for each in [*past, stage][1:]]
     left = [
         (shuffle, index, end)
         for each, end in zip(past, ends, strict=True)
-        for shuffle, index in zip(each.shuffles, each.indices(end), strict=True)
+        for shuffle, index in each.places(end)
     ]
     legs, notes = [], list[str]()
     for store, weight, name in zip(mixture.stores, mixture.weights, names, strict=True):
         last = max((at for at, (shuffle, _, _) in enumerate(left) if shuffle.leg.is_in(store)), default=-1)
         _refuse_a_prefix(store, (shuffle.leg for shuffle, _, _ in left[last + 1 :]))
-        leg = Leg.first(stage.first_step, store)
+        leg = Leg(first_step=0, path=str(store.path), fingerprint=store.fingerprint, parts=parts_of(store))
         if last >= 0:
             shuffle, index, end = left[last]
             if end < stage.first_step:
@@ -125,10 +122,8 @@ def next_stage(
                 )
             leg = _continued(shuffle, index, store, stage.seq_len, notes)
         legs.append(replace(leg, first_step=stage.first_step, name=name, weight=weight, head=store.head))
-    same_mixture = past and [(leg.name, leg.weight) for leg in past[-1].legs] == list(
-        zip(names, mixture.weights, strict=True)
-    )
-    return replace(stage, legs=tuple(legs), first_draw=past[-1].draws(ends[-1]) if same_mixture else 0), notes
+    is_same = past and past[-1].weights == mixture.weights and [leg.name for leg in past[-1].legs] == names
+    return replace(stage, legs=tuple(legs), first_draw=past[-1].draws(ends[-1]) if is_same else 0), notes
 
 
 def _continued(shuffle: Shuffle, index: int, store: TokenStore, seq_len: int, notes: list[str]) -> Leg:

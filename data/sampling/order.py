@@ -53,7 +53,7 @@ class DataOrder(Encoding):
             raise DataError(f"batch_size ({batch_size}) and seq_len ({seq_len}) must both be at least 1.")
         mixture = store if isinstance(store, Mixture) else Mixture.of(store)
         names, first = mixture.names([]), mixture.stores[0]
-        stage = DataStage(first_step=0, seed=seed, batch_size=batch_size, seq_len=seq_len, legs=())
+        stage = DataStage(first_step=0, seed=seed, batch_size=batch_size, seq_len=seq_len)
         stage, _ = next_stage([], stage, mixture, names)
         held_out = _held_out(list(zip(names, mixture.stores, mixture.weights, strict=True)))
         return cls(**vars(encoding_of(first)), stages=(stage,), held_out=held_out)
@@ -173,13 +173,10 @@ class DataOrder(Encoding):
     def tokens_by_store(self, steps: int) -> dict[str, int]:
         """The tokens that the first `steps` updates take from each store."""
         tokens = Counter[str]()
-        for stage, end in zip(
-            self.stages, [*(each.first_step for each in self.stages[1:]), steps], strict=True
-        ):
-            for leg, index in zip(
-                stage.legs, stage.indices(max(min(end, steps), stage.first_step)), strict=True
-            ):
-                tokens[leg.name] += (index - leg.first_index) * stage.seq_len
+        ends = [min(stage.first_step, steps) for stage in self.stages[1:]]
+        for stage, end in zip(self.stages, [*ends, steps], strict=True):
+            for shuffle, index in stage.places(end):
+                tokens[shuffle.leg.name] += (index - shuffle.leg.first_index) * stage.seq_len
         return dict(sorted(tokens.items()))
 
     def change(
@@ -192,15 +189,8 @@ class DataOrder(Encoding):
         # A stage that begins at `step` makes no update here, but its batches may be the ones to leave out.
         skips = skip_batches or any(each.first_step == step and each.skipped_batches for each in self.stages)
         past = [each for each in self.stages if each.first_step < step + bool(skips)]
-        stage = DataStage(
-            first_step=step,
-            seed=self.seed,
-            batch_size=batch_size,
-            seq_len=seq_len,
-            legs=(),
-            skipped_batches=skip_batches,
-        )
-        stage, notes = next_stage(past, stage, mixture, names)
+        stage = DataStage(first_step=step, seed=self.seed, batch_size=batch_size, seq_len=seq_len)
+        stage, notes = next_stage(past, replace(stage, skipped_batches=skip_batches), mixture, names)
         if len(names) == 1 and names[0] not in {leg.name for leg in self.legs}:
             notes.append(
                 f"{mixture.stores[0].path} is new to this run, and overlap with its earlier training "
@@ -208,11 +198,8 @@ class DataOrder(Encoding):
             )
         stages = past if past and not skip_batches and _recipe(past[-1]) == _recipe(stage) else [*past, stage]
         measured = {each.name for each in self.held_out}
-        joining = [
-            (name, store, 0)
-            for name, store in zip(names, mixture.stores, strict=True)
-            if name not in measured
-        ]
+        given = zip(names, mixture.stores, strict=True)
+        joining = [(name, store, 0) for name, store in given if name not in measured]
         if len(names) == 1 and mixture.stores[0].val_tokens <= seq_len:
             joining = []
         order = replace(self, stages=tuple(stages), held_out=self.held_out + _held_out(joining))
@@ -247,13 +234,6 @@ class DataOrder(Encoding):
     def uses(self, steps: int) -> list[capacity.Use]:
         """What a run of `steps` updates takes of each store that it reads now."""
         return capacity.uses(self.stages[-1], steps)
-
-    def passes(self, steps: int) -> float:
-        """How often a run of `steps` updates goes through its current store; above 1 it repeats.
-
-        Of a mixture, through the store with the most passes.
-        """
-        return max(use.passes for use in self.uses(steps))
 
     def require(self, steps: int, allow_repeat: bool) -> None:
         """Refuse, with the fix, a store that is too small for a run of `steps` updates."""

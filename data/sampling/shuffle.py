@@ -6,14 +6,14 @@ sequence is always unbroken text, and no token is a target twice in a pass.
 """
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.permutation import permute, unpermute
+from lrplan.data.permutation import permute
 from lrplan.data.store.shards import tokens_of
 from lrplan.data.store.store import TokenStore
 
@@ -41,10 +41,6 @@ class Leg:
     spent_pass: int = 0  # that pass
     unseen: tuple[int, ...] = ()  # the sequences that are left in each equal segment of it
 
-    @classmethod
-    def first(cls, step: int, store: TokenStore) -> "Leg":
-        return cls(first_step=step, path=str(store.path), fingerprint=store.fingerprint, parts=_parts(store))
-
     def may_overlap(self, store: TokenStore) -> bool:
         """A quick test. Comparing fingerprints can take the reading of a shard."""
         return (
@@ -59,7 +55,7 @@ def sequences_in(tokens: int, seq_len: int) -> int:
     return max(tokens - 1, 0) // seq_len
 
 
-def _parts(store: TokenStore) -> tuple[int, ...]:
+def parts_of(store: TokenStore) -> tuple[int, ...]:
     return tuple(sorted({part.train_tokens for part in store.manifest.parts}))
 
 
@@ -84,7 +80,7 @@ class Shuffle:
         leg = replace(self.leg, path=str(store.path), first_index=index)
         if sequences_in(store.train_tokens, self.seq_len) == self.sequences:
             return leg
-        new_parts = [tokens for tokens in _parts(store) if tokens > leg.parts[-1]]
+        new_parts = [tokens for tokens in parts_of(store) if tokens > leg.parts[-1]]
         leg = replace(leg, fingerprint=store.fingerprint, parts=(*leg.parts, *new_parts))
         if repeats := self._pass_before(index):  # back to the first pass, where the new tokens begin
             leg = replace(leg, first_index=self.sequences, earlier_repeats=leg.earlier_repeats + repeats)
@@ -131,7 +127,7 @@ class Shuffle:
             segment, before = self._segment_of(place - self.left_out)
             return number * self.sequences + self.left_out + before, self._survivors(segment)[1]
         places = np.arange(place, min(place + CHUNK, self.sequences))
-        return index, self._permuted(permute, places, number, self.seq_len)
+        return index, self._permuted(places, number, self.seq_len)
 
     def _segment_of(self, survivor: int) -> tuple[int, int]:
         """The segment that has this one of the sequences left, and how many lie in the segments before."""
@@ -143,7 +139,7 @@ class Shuffle:
         """The places in a segment whose sequences overlap nothing drawn before, and those sequences."""
         count = len(self.leg.unseen)
         places = np.arange(segment * self.sequences // count, (segment + 1) * self.sequences // count)
-        ids = self._permuted(permute, places, self.leg.spent_pass, self.seq_len)
+        ids = self._permuted(places, self.leg.spent_pass, self.seq_len)
         keep = self._untouched(ids, self.seq_len, self.leg.spent)
         return places[keep], ids[keep]
 
@@ -155,23 +151,19 @@ class Shuffle:
             end = sequences_in(self.leg.parts[-1], other_len)
             while (more := (others * other_len < (ids[rows] + 1) * seq_len) & (others < end)).any():
                 rows, others = rows[more], others[more]
-                drawn = self._permuted(unpermute, others, self.leg.spent_pass, other_len) < places
-                if (
-                    seq_len % other_len
-                ):  # it reaches beyond this sequence, so it may have been left out itself
+                drawn = self._permuted(others, self.leg.spent_pass, other_len, backwards=True) < places
+                if seq_len % other_len:  # it reaches beyond this sequence, so it may itself be left out
                     drawn[drawn] = self._untouched(others[drawn], other_len, spent[:depth])
                 keep[rows[drawn]] = False
                 rows, others = rows[~drawn], others[~drawn] + 1
         return keep
 
-    def _permuted(
-        self, how: Callable[[np.ndarray, int, str], np.ndarray], values: np.ndarray, number: int, seq_len: int
-    ) -> np.ndarray:
+    def _permuted(self, values: np.ndarray, number: int, seq_len: int, backwards: bool = False) -> np.ndarray:
         """Each part of a store is shuffled by itself, so that growth leaves the order of the others alone."""
         keyed_pass = number + self.leg.earlier_repeats if number else 0
         result = np.empty_like(values)
         for first, end in pairwise([0, *(sequences_in(tokens, seq_len) for tokens in self.leg.parts)]):
             if (chosen := (first <= values) & (values < end)).any():
                 key = f"train/{self.seed}/{keyed_pass}/{first}"
-                result[chosen] = first + how(values[chosen] - first, end - first, key)
+                result[chosen] = first + permute(values[chosen] - first, end - first, key, backwards)
         return result

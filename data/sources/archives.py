@@ -14,7 +14,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 from lrplan.data.errors import DataError
 from lrplan.data.sources.files import BUFFER, TAR_SUFFIXES, BrokenFile, SourceFile, format_of, open_file
@@ -26,19 +26,17 @@ def is_archive(name: str) -> bool:
 
 def members(archive: SourceFile, extractor: "Extractor | None") -> list[SourceFile]:
     """The archive's regular files, in its own order. Without an extractor, their bytes are read in place."""
-    member = replace(archive, archive=archive)
     try:
         if extractor and not archive.name.lower().endswith(".tar"):
-            member = replace(member, locate=extractor.locate)
             found = [
-                replace(member, name=entry.name, size=entry.size, start=number, crc=entry.crc)
-                for number, entry in enumerate(extractor.extract(archive))
+                replace(member, start=number, locate=extractor.locate)
+                for number, member in enumerate(extractor.extract(archive))
             ]
         else:
             options = _every_header() if extractor else {}
             with open_file(archive) as stream, tarfile.open(fileobj=stream, mode="r:", **options) as tar:
                 found = [
-                    replace(member, name=info.name, size=info.size, start=info.offset_data)
+                    replace(archive, name=info.name, size=info.size, start=info.offset_data)
                     for info in tar
                     if info.isfile()
                 ]
@@ -46,7 +44,7 @@ def members(archive: SourceFile, extractor: "Extractor | None") -> list[SourceFi
         raise DataError(
             f"The archive {archive} cannot be read: {error}. Download it again, or extract it first."
         ) from error
-    return [replace(file, format=format_of(file.name) or "") for file in found]
+    return [replace(file, archive=archive, format=format_of(file.name) or "") for file in found]
 
 
 def _every_header() -> dict[str, Any]:
@@ -73,13 +71,6 @@ def _every_header() -> dict[str, Any]:
     return {"tarinfo": Header, "ignore_zeros": True}
 
 
-class _Member(NamedTuple):
-    name: str
-    size: int
-    crc: int
-    start: int  # in the temporary file
-
-
 class Extractor:
     """Extracts members one after another into a temporary file. Each process has its own.
 
@@ -87,12 +78,13 @@ class Extractor:
     """
 
     def __init__(self) -> None:
-        self._archives: dict[str, list[_Member]] = {}
+        self._archives: dict[str, list[SourceFile]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Extractor, ()
 
-    def extract(self, archive: SourceFile) -> list[_Member]:
+    def extract(self, archive: SourceFile) -> list[SourceFile]:
+        """The members, with their `start` in the temporary file."""
         if archive.url not in self._archives:
             entries = _zip if archive.name.lower().endswith(".zip") else _tar
             with open_file(archive) as stream:
@@ -110,7 +102,7 @@ class Extractor:
         weakref.finalize(self, file.close)
         return file
 
-    def _copy(self, archive: SourceFile, name: str, size: int, content: IO[bytes]) -> _Member:
+    def _copy(self, archive: SourceFile, name: str, size: int, content: IO[bytes]) -> SourceFile:
         folder = tempfile.gettempdir()
         if size > (free := shutil.disk_usage(folder).free):
             raise DataError(
@@ -121,7 +113,7 @@ class Extractor:
         while chunk := content.read(16 * BUFFER):
             self._file.write(chunk)
             crc = zlib.crc32(chunk, crc)
-        return _Member(name, self._file.tell() - start, crc, start)
+        return replace(archive, name=name, size=self._file.tell() - start, crc=crc, start=start)
 
 
 def _zip(stream: IO[bytes]) -> Iterator[tuple[str, int, IO[bytes]]]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
@@ -23,15 +24,13 @@ def parquet_cells(
     name = names[require_column(file, names, column)]
     groups = [table.metadata.row_group(number) for number in range(table.num_row_groups)]
     for group in groups:
+        most = 4 * limit * max(group.num_rows, 1)
         for chunk in map(group.column, range(group.num_columns)):
-            if chunk.path_in_schema == name and chunk.total_uncompressed_size > 4 * limit * max(
-                group.num_rows, 1
-            ):
+            if chunk.path_in_schema == name and chunk.total_uncompressed_size > most:
                 raise too_long("a cell")
-    passed = (
-        sum(end <= skip for end in itertools.accumulate(group.num_rows for group in groups)) if skip else 0
-    )
-    first = sum(group.num_rows for group in groups[:passed])
+    starts = [0, *itertools.accumulate(group.num_rows for group in groups)]
+    passed = bisect_right(starts, skip) - 1 if skip else 0
+    first = starts[passed]
     size = math.gcd(first, BATCH_ROWS)
     batches = table.iter_batches(size, range(passed, len(groups)), [name], use_threads=False)
 

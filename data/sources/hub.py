@@ -17,15 +17,11 @@ WITHDRAWN = {"cerebras/SlimPajama-627B": "slimpajama"}  # and the short name of 
 NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
 
-class _Gone(Exception):
-    """The Hub answered, and does not have it."""
-
-
 def pin(source: str, revision: str | None) -> str:
     """Fix `source` as "owner/name@commit", so that a later prepare reads the same files."""
     try:
         return _look_up(SHORT_NAMES.get(source, source.removeprefix("hf://datasets/")), revision)
-    except (_Gone, ConnectionError) as why:
+    except (LookupError, ConnectionError) as why:
         raise _not_available(source, str(why)) from why
 
 
@@ -34,7 +30,7 @@ def require_pinned(pinned: str, store: Path) -> None:
     name, _, commit = pinned.partition("@")
     try:
         _look_up(name, commit)
-    except _Gone as why:
+    except LookupError as why:
         raise DataError(
             f"Nothing can be added to {store}: it was begun from {pinned}, and {why}. A mirror may have the "
             "text in another order, so prepare one in a new folder. If this store was finished, runs can "
@@ -45,6 +41,7 @@ def require_pinned(pinned: str, store: Path) -> None:
 
 
 def _look_up(name: str, revision: str | None) -> str:
+    """Raises LookupError if the Hub answers that it does not have it, and ConnectionError if it is silent."""
     from huggingface_hub import HfApi, constants, errors
 
     try:
@@ -54,17 +51,16 @@ def _look_up(name: str, revision: str | None) -> str:
     except errors.GatedRepoError:
         pass
     except errors.RevisionNotFoundError:
-        raise _Gone(f"{name} has no revision {revision!r}") from None
+        raise LookupError(f"{name} has no revision {revision!r}") from None
     except errors.DisabledRepoError:
-        raise _Gone(f"{name} has been disabled") from None
+        raise LookupError(f"{name} has been disabled") from None
     except errors.RepositoryNotFoundError:
-        if name in WITHDRAWN:
-            raise _Gone(
-                f"{name} is no longer on the Hub (the source `{WITHDRAWN[name]}` is a copy)"
-            ) from None
-        raise _Gone(f"{name} is not on the Hub, or is private (`hf auth login`)") from None
+        if copy := WITHDRAWN.get(name):
+            raise LookupError(f"{name} is no longer on the Hub (the source `{copy}` is a copy)") from None
+        raise LookupError(f"{name} is not on the Hub, or is private (`hf auth login`)") from None
     except Exception as error:  # the kinds differ between the versions of the Hub's HTTP client
-        raise ConnectionError(f"the Hub cannot be reached ({_first_line(error)})") from error
+        why = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        raise ConnectionError(f"the Hub cannot be reached ({why})") from error
     raise DataError(
         f"{name} is gated, and you do not have access. Ask for it at {constants.ENDPOINT}/datasets/{name}, "
         "then run `hf auth login` or set HF_TOKEN, with a token that may read gated repositories."
@@ -111,7 +107,3 @@ def _not_available(source: str, why: str) -> DataError:
         f"Cannot read {source}: it is not a local path, and {why}.\n"
         "Give another data set's name (owner/name, such as a mirror), or a folder or glob of local files."
     )
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0][:200] or type(error).__name__

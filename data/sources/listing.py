@@ -127,7 +127,10 @@ def _select(found: list[SourceFile], source: str, recipe: SourceSettings, note: 
     """The files of a folder or an archive that hold the wanted split."""
     if any(file.format not in ("", "file", "line") for file in found):  # beside tables, these are not data
         found = [replace(file, format="") if file.format == "file" else file for file in found]
-    chosen = choose_split(_known(found, source, note), source, recipe, note)
+    others = [file.name for file in found if not file.format]
+    if 0 < len(others) < len(found):
+        note(f"Left out {len(others):,} file(s) of {source} that are not data, such as {others[0]!r}.")
+    chosen = choose_split([file for file in found if file.format], source, recipe, note)
     _refuse_compressed_copies(chosen)
     return chosen
 
@@ -149,18 +152,13 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name in ("__pycache__", "__MACOSX")
 
 
-def _walk(root: Path, skip: tuple[str, ...] = ()) -> Iterator[Path]:
+def _walk(folder: Path, skip: tuple[str, ...] = (), above: tuple[Path, ...] = ()) -> Iterator[Path]:
     """Files that are not hidden, sorted; links are followed, but not in circles."""
-
-    def visit(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
-        if folder.resolve() in above:
-            return
-        for path in sorted(folder.iterdir()):
-            if _is_hidden(path.name) or path.name in skip:
-                continue
-            yield from visit(path, above | {folder.resolve()}) if path.is_dir() else [path]
-
-    return visit(root, frozenset())
+    if folder.resolve() in above:
+        return
+    for path in sorted(folder.iterdir()):
+        if not _is_hidden(path.name) and path.name not in skip:
+            yield from _walk(path, skip, (*above, folder.resolve())) if path.is_dir() else [path]
 
 
 def _local_file(path: Path, root: Path, fallback: str) -> SourceFile:
@@ -171,21 +169,13 @@ def _local_file(path: Path, root: Path, fallback: str) -> SourceFile:
     return SourceFile(str(path), path.relative_to(root).as_posix(), size, format_of(path.name) or fallback)
 
 
-def _known(files: list[SourceFile], source: str, note: Note) -> list[SourceFile]:
-    others = [file.name for file in files if not file.format]
-    if 0 < len(others) < len(files):
-        note(f"Left out {len(others):,} file(s) of {source} that are not data, such as {others[0]!r}.")
-    return [file for file in files if file.format]
-
-
 def _expand(file: SourceFile, recipe: SourceSettings, extractor: Extractor) -> list[SourceFile]:
     """An archive's members, as a folder of them would be listed. An archive inside it is not data."""
     if not is_archive(file.name):
         return [file]
     fallback = "file" if recipe.text_unit else ""
-    found = {
-        PurePosixPath(member.name): member for member in members(replace(file, format="tar"), extractor)
-    }  # the last of a name counts
+    held = members(replace(file, format="tar"), extractor)
+    found = {PurePosixPath(member.name): member for member in held}  # the last of a name counts
     return [
         replace(member, name=str(path), format="" if is_archive(path.name) else member.format or fallback)
         for path, member in sorted(found.items())

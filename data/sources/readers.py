@@ -28,11 +28,6 @@ BOM = "\ufeff"
 _JSON = json.JSONDecoder(strict=False)  # a raw tab in a string is unambiguous
 
 
-def can_skip(file: SourceFile, recipe: SourceSettings) -> bool:
-    """Whether `read_rows` can begin at any row, as its argument `skip` asks."""
-    return file.format == "parquet" and not recipe.separator
-
-
 def read_rows(file: SourceFile, recipe: SourceSettings, skip: int = 0) -> Generator[Row, None, None]:
     """A row that cannot be read is a `BrokenRow`; a file that cannot be read further raises `BrokenFile`."""
     column, separator = recipe.text_column, recipe.separator
@@ -41,7 +36,7 @@ def read_rows(file: SourceFile, recipe: SourceSettings, skip: int = 0) -> Genera
         if recipe.rules > 1 and not (file.on_hub and file.format == "parquet"):  # which is read from its end
             refuse_wrong_suffix(stream)
         if file.format == "parquet":
-            values = parquet_cells(file, stream, column, limit, skip)
+            values = parquet_cells(file, stream, column, limit, skip)  # no other format can skip rows
         elif file.format == "arrow":
             values = arrow_cells(file, stream, column)
         elif file.format == "csv":

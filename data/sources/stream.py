@@ -20,7 +20,7 @@ import numpy as np
 from lrplan.data.errors import DataError
 from lrplan.data.permutation import permute
 from lrplan.data.sources.files import BrokenFile, SourceFile, stamp
-from lrplan.data.sources.readers import can_skip, read_rows
+from lrplan.data.sources.readers import read_rows
 from lrplan.data.sources.rows import BrokenRow, Row
 from lrplan.data.sources.token_files import read_documents
 from lrplan.data.store.manifest import Cursor, SourceSettings
@@ -77,10 +77,8 @@ class Stream:
     def entries(self, cursors: list[Cursor], rank: int = 0, ranks: int = 1) -> Generator[Entry, None, None]:
         """What follows `cursors` in this rank's share of the lanes."""
         with ExitStack() as stack:
-            lanes = list(enumerate(self.lanes))[rank::ranks]
-            yield from merge(
-                stack.enter_context(closing(self._lane(n, files, cursors[n]))) for n, files in lanes
-            )
+            lanes = range(rank, len(self.lanes), ranks)
+            yield from merge(stack.enter_context(closing(self._lane(n, cursors[n]))) for n in lanes)
 
     def check_finished_files(self, cursors: list[Cursor]) -> None:
         for files, cursor in zip(self.lanes, cursors, strict=True):
@@ -97,38 +95,33 @@ class Stream:
         if first and isinstance(first.content, SourceChanged):
             raise first.content
 
-    def _lane(self, lane: int, files: list[SourceFile], cursor: Cursor) -> Generator[Entry, None, None]:
+    def _lane(self, lane: int, cursor: Cursor) -> Generator[Entry, None, None]:
         try:
-            for file in files[cursor.files :]:
-                for entry in self._file(lane, file, cursor):
-                    cursor = entry.cursor
-                    yield entry
+            for file in self.lanes[lane][cursor.files :]:
+                kind: Kind = "end_of_file"
+                unread = 0.0
+                try:
+                    for entry in self._rows(lane, file, cursor):
+                        cursor = entry.cursor
+                        yield entry
+                except BrokenFile as error:
+                    if not self.recipe.skip_broken:
+                        raise broken(str(file), str(error), "rest of the file") from error
+                    kind, unread = "broken_files", error.unread if cursor.rows else 1
+                cursor = Cursor(cursor.offset, cursor.files + 1, zlib.crc32(stamp(file), cursor.files_crc))
+                yield Entry(cursor.offset, lane, cursor, kind, broken_bytes=round(unread * file.size))
         except SourceChanged as change:
             yield Entry(-1, lane, cursor, "failure", change)  # ahead of all, so that nothing is added
         except DataError as error:
             yield Entry(cursor.offset, lane, cursor, "failure", error)
 
-    def _file(self, lane: int, file: SourceFile, cursor: Cursor) -> Iterator[Entry]:
-        kind: Kind = "end_of_file"
-        unread = 0.0
-        try:
-            for entry in self._rows(lane, file, cursor):
-                cursor = entry.cursor
-                yield entry
-        except BrokenFile as error:
-            if not self.recipe.skip_broken:
-                raise broken(str(file), str(error), "rest of the file") from error
-            kind, unread = "broken_files", error.unread if cursor.rows else 1
-        after = Cursor(cursor.offset, cursor.files + 1, zlib.crc32(stamp(file), cursor.files_crc))
-        yield Entry(cursor.offset, lane, after, kind, broken_bytes=round(unread * file.size))
-
     def _rows(self, lane: int, file: SourceFile, start: Cursor) -> Iterator[Entry]:
         """Rows that were taken before are read again, to skip them and to check that they are unchanged.
 
-        On the Hub a commit vouches for them, so there a file is entered in the middle if its format allows.
+        On the Hub a commit vouches for them, so there a Parquet file is entered in the middle.
         """
         offset, skip, crc = start.offset, 0, 0
-        if file.on_hub and can_skip(file, self.recipe):
+        if file.on_hub and file.format == "parquet" and not self.recipe.separator:
             skip, crc = start.rows, start.rows_crc
         else:
             file = replace(file, downloads=self.downloads)

@@ -62,6 +62,8 @@ class Part:
 class SourceSettings:
     """The arguments that decide which documents are read."""
 
+    FIXED = ("text_column", "text_unit", "config", "split", "revision", "separator")  # once a store is begun
+
     sources: list[str]  # local ones are absolute
     text_column: str = "text"
     text_unit: str | None = None
@@ -116,14 +118,6 @@ class Reading:
     sources: list[SourceCounts] = field(default_factory=list)  # empty under rules 1
     eot_texts: int = 0  # how often the stored documents spell out an end-of-text token
 
-    def count_files(self, files: list[tuple[int, int]]) -> None:
-        """From each file's source and size. A size may change between prepares, where a file was fixed."""
-        for counts in self.sources:
-            counts.files = counts.bytes = 0
-        for source, size in files if self.sources else []:
-            self.sources[source].files += 1
-            self.sources[source].bytes += size
-
 
 @dataclass
 class Manifest:
@@ -169,19 +163,10 @@ class Manifest:
         """The command that resumes this store, which remembers how it tokenizes and holds out."""
         recipe = self.reading.recipe
         words = ["lrplan", "prepare", *recipe.sources, "--out", str(out)]
-        options = {
-            "--text-column": None if recipe.text_column == "text" else recipe.text_column,
-            "--text-unit": recipe.text_unit,
-            "--config": recipe.config,
-            "--split": recipe.split,
-            "--revision": recipe.revision,
-            "--separator": recipe.separator,
-            "--quoting": recipe.quoting,
-            "--max-tokens": max_tokens,
-        }
-        for flag, value in options.items():
-            if value is not None:
-                words += [flag, str(value)]
+        options = {name: getattr(recipe, name) for name in (*recipe.FIXED, "quoting")}
+        for name, value in (options | {"max_tokens": max_tokens}).items():
+            if value != getattr(SourceSettings, name, None):  # its default
+                words += [f"--{name.replace('_', '-')}", str(value)]
         return shlex.join(words + ["--skip-broken"] * recipe.skip_broken)
 
 

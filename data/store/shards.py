@@ -8,7 +8,7 @@ import hashlib
 import os
 import weakref
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from pathlib import Path
 
@@ -52,9 +52,7 @@ class _File:
             raise DataError(f"Cannot read {path}: {error.strerror}.") from error
         weakref.finalize(self, os.close, self._descriptor)
         _require_size(path, os.fstat(self._descriptor).st_size, size)
-        os.posix_fadvise(
-            self._descriptor, 0, 0, os.POSIX_FADV_RANDOM
-        )  # no megabytes read ahead for a sequence
+        os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_RANDOM)  # or it reads megabytes ahead
 
     def read(self, start: int, count: int) -> bytes:
         count = min(count, self.size - start)
@@ -65,12 +63,6 @@ class _File:
         if len(content) < count:
             _require_size(self.path, os.fstat(self._descriptor).st_size, self.size)
         return content
-
-    def sha256(self) -> str:
-        digest = hashlib.sha256()
-        for start in range(0, self.size, 1 << 24):
-            digest.update(self.read(start, 1 << 24))
-        return digest.hexdigest()
 
 
 class SplitReader:
@@ -87,20 +79,18 @@ class SplitReader:
         blocks = b"".join([self._block(number) for number in range(first, -(-stop // size))])
         return np.frombuffer(blocks, self.dtype)[start - first * size : stop - first * size]
 
-    def chunks(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        for at in range(start, stop, CHUNK_TOKENS):
-            yield self.read(at, min(at + CHUNK_TOKENS, stop))
+    def last_digest(self, tokens: int) -> "hashlib._Hash":
+        """Of those of the first `tokens` tokens that fill no whole shard."""
+        digest = hashlib.sha256()
+        for at in range(tokens - tokens % self.layout.shard_tokens, tokens, CHUNK_TOKENS):
+            digest.update(self.read(at, min(at + CHUNK_TOKENS, tokens)).data)
+        return digest
 
     def fingerprint(self, tokens: int) -> str:
         """The fingerprint of the first `tokens` tokens. It reads less than one shard."""
         full, rest = divmod(tokens, self.layout.shard_tokens)
-        digests = self.split.shards[:full]
-        if rest:
-            digest = hashlib.sha256()
-            for chunk in self.chunks(tokens - rest, tokens):
-                digest.update(chunk.data)
-            digests.append(digest.hexdigest())
-        return fingerprint(tokens, digests)
+        last = [self.last_digest(tokens).hexdigest()] if rest else []
+        return fingerprint(tokens, self.split.shards[:full] + last)
 
     def _block(self, number: int) -> bytes:
         size, width = self.layout.block_tokens, self.dtype.itemsize
@@ -117,10 +107,10 @@ class SplitReader:
 
     def _damage(self, shard: int, byte: int) -> DataError:
         """A block and its checksum disagree; the shard's SHA-256 tells which of them changed."""
-        name = shard_name(self.name, shard)
-        if self._shard(shard).sha256() == self.split.shards[shard]:
-            return damaged(self.folder / f"{self.name}.crc", f"a checksum for {name} is wrong")
-        return damaged(self.folder / name, f"the block at byte {byte:,} does not match its checksum")
+        file = self._shard(shard)
+        if hashlib.sha256(file.read(0, file.size)).hexdigest() == self.split.shards[shard]:
+            return damaged(self._checksums.path, f"a checksum for {file.path.name} is wrong")
+        return damaged(file.path, f"the block at byte {byte:,} does not match its checksum")
 
     def _open_shard(self, number: int) -> _File:
         tokens = min(self.layout.shard_tokens, self.split.tokens - number * self.layout.shard_tokens)
@@ -145,9 +135,7 @@ class SplitWriter:
         self._dtype = reader.dtype
         full, rest = divmod(split.tokens, layout.shard_tokens)
         self._full_shards = split.shards[:full]
-        self._digest = hashlib.sha256()
-        for chunk in reader.chunks(split.tokens - rest, split.tokens):
-            self._digest.update(chunk.data)
+        self._digest = reader.last_digest(split.tokens)
         self._tail = reader.read(split.tokens - split.tokens % layout.block_tokens, split.tokens).tobytes()
 
         _cut(folder / f"{name}.crc", 4 * (split.tokens // layout.block_tokens))

@@ -38,11 +38,9 @@ class TokenStore:
         folder = user_path(path).resolve()
         try:
             present = set(os.listdir(folder))  # noqa: PTH208 (no Path for each of thousands of shards)
+            why = f"it has no {MANIFEST}"
         except OSError as error:
-            raise DataError(
-                f"There is no token store at {folder}: {error.strerror}. "
-                "Give the folder that `lrplan prepare SOURCE --out FOLDER` wrote."
-            ) from error
+            present, why = set(), str(error.strerror)
         if MANIFEST not in present and PROGRESS in present:
             raise DataError(
                 f"The token store {folder} is unfinished: its prepare is still running, or was stopped. "
@@ -50,8 +48,8 @@ class TokenStore:
             )
         if MANIFEST not in present:
             raise DataError(
-                f"{folder} is not a token store: it has no {MANIFEST}. "
-                "Make one with `lrplan prepare SOURCE --out FOLDER`."
+                f"There is no token store at {folder}: {why}. "
+                "Give the folder that `lrplan prepare SOURCE --out FOLDER` wrote."
             )
         manifest = Manifest.load(folder / MANIFEST)
         for name, split in manifest.splits.items():
@@ -105,9 +103,7 @@ def read_tokenizer_files(folder: Path, manifest: Manifest) -> dict[str, bytes]:
         if Path(name).name != name:
             raise damaged(folder / MANIFEST, f"it names the tokenizer file {name!r}, outside the store")
         path = folder / TOKENIZER_FOLDER / name
-        if not path.is_file():
-            raise damaged(path, "it is missing")
-        files[name] = path.read_bytes()
+        files[name] = path.read_bytes() if path.is_file() else b""
         if hashlib.sha256(files[name]).hexdigest() != digest:
-            raise damaged(path, "its content does not match its checksum")
+            raise damaged(path, "it is missing, or does not match its checksum")
     return files

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.store.manifest import MANIFEST, TokenizerInfo
-from lrplan.data.store.store import TokenStore
+from lrplan.data.store.manifest import MANIFEST, Manifest, TokenizerInfo
+from lrplan.data.store.store import read_tokenizer_files
 from lrplan.records.files import user_path
 
 PIECE_CHARS = 2**16  # encoding takes many bytes for each character, so long documents go in pieces
@@ -32,13 +32,13 @@ class Tokenizer:
         import tokenizers
 
         self.files = files
-        self._backend = tokenizers.Tokenizer.from_str(files["tokenizer.json"].decode())
-        self._backend.no_truncation()
-        self._backend.no_padding()
-        self._backend.encode_special_tokens = True  # "<|endoftext|>" in a document is only text
-        if getattr(self._backend.model, "dropout", None):
-            self._backend.model.dropout = None
-        vocabulary = sorted((number, token) for token, number in self._backend.get_vocab().items())
+        self.backend = tokenizers.Tokenizer.from_str(files["tokenizer.json"].decode())
+        self.backend.no_truncation()
+        self.backend.no_padding()
+        self.backend.encode_special_tokens = True  # "<|endoftext|>" in a document is only text
+        if getattr(self.backend.model, "dropout", None):
+            self.backend.model.dropout = None
+        vocabulary = sorted((number, token) for token, number in self.backend.get_vocab().items())
         self.info = TokenizerInfo(
             name=name,
             vocab_size=vocabulary[-1][0] + 1,
@@ -46,8 +46,12 @@ class Tokenizer:
             fingerprint=hashlib.sha256(json.dumps([eot_id, vocabulary]).encode()).hexdigest()[:32],
             files={file: hashlib.sha256(content).hexdigest() for file, content in sorted(files.items())},
         )
-        self.eot_texts = {EOT_NAMES[0], self._backend.id_to_token(eot_id) or EOT_NAMES[0]}
+        self.eot_texts = {EOT_NAMES[0], self.backend.id_to_token(eot_id) or EOT_NAMES[0]}
         self.dtype = "uint16" if self.info.vocab_size <= 2**16 else "uint32"
+
+    @classmethod
+    def of_store(cls, folder: Path, manifest: Manifest) -> "Tokenizer":
+        return cls(manifest.tokenizer.name, read_tokenizer_files(folder, manifest), manifest.tokenizer.eot_id)
 
     def __reduce__(self) -> tuple[type, tuple[str, dict[str, bytes], int]]:
         """The backend's own pickle drops settings."""
@@ -59,7 +63,7 @@ class Tokenizer:
 
     def added_start_id(self) -> int | None:
         """The id that it puts before a text, which its model therefore expects."""
-        encoding = self._backend.encode("a", add_special_tokens=True)
+        encoding = self.backend.encode("a", add_special_tokens=True)
         return encoding.ids[0] if encoding.special_tokens_mask[:1] == [1] else None
 
     def find_start_id(self) -> int | None:
@@ -68,8 +72,8 @@ class Tokenizer:
             return added
         named = json.loads(self.files.get("tokenizer_config.json", "{}")).get("bos_token")
         if named:
-            return self._backend.token_to_id(named["content"] if isinstance(named, dict) else named)
-        special = self._backend.get_added_tokens_decoder()
+            return self.backend.token_to_id(named["content"] if isinstance(named, dict) else named)
+        special = self.backend.get_added_tokens_decoder()
         return next((number for number, token in special.items() if token.content in START_NAMES), None)
 
     def encode_cut(self, texts: Sequence[list[str]], start_id: int | None = None) -> list[np.ndarray]:
@@ -82,7 +86,7 @@ class Tokenizer:
     def _encode_pieces(self, pieces: list[str]) -> Iterator[np.ndarray]:
         ends = itertools.accumulate(len(piece.encode()) for piece in pieces)
         for _, batch in itertools.groupby(pieces, lambda _: next(ends) // BATCH_CHARS):
-            for encoding in self._backend.encode_batch_fast(list(batch), add_special_tokens=False):
+            for encoding in self.backend.encode_batch_fast(list(batch), add_special_tokens=False):
                 yield np.array(encoding.ids, self.dtype)
 
     def pieces(self, text: str, limit: float = math.inf) -> Iterator[str]:
@@ -116,7 +120,7 @@ class Tokenizer:
         return self._ids(left) + self._ids(right[dropped:]) == self._ids(left + right)
 
     def _ids(self, text: str) -> list[int]:
-        return self._backend.encode(text, add_special_tokens=False).ids
+        return self.backend.encode(text, add_special_tokens=False).ids
 
 
 _PROBE = (
@@ -129,8 +133,7 @@ def load_tokenizer(name: str) -> Tokenizer:
     """From a token store, a tokenizer.json, a folder of transformers or a model on the Hub."""
     path = user_path(name)
     if name not in ALIASES and (path / MANIFEST).is_file():
-        store = TokenStore.open(path)
-        return Tokenizer(store.manifest.tokenizer.name, store.tokenizer_files(), store.eot_id)
+        return Tokenizer.of_store(path, Manifest.load(path / MANIFEST))
     try:
         if name not in ALIASES and path.exists():
             return _from_path(name, path)

@@ -12,9 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lrplan.data import Batches, DataError, DataOrder
-from lrplan.data.permutation import permute, unpermute
-from lrplan.data.sampling import shuffle
-from lrplan.data.sampling.interleave import Interleave
+from lrplan.data.permutation import permute
+from lrplan.data.sampling import interleave, shuffle
 from lrplan.data.sampling.mixture import Mixture
 
 
@@ -47,8 +46,8 @@ def of(name, pairs):
 @given(weights=st.lists(st.integers(1, 10**6), min_size=2, max_size=100), first=st.integers(0, 10**12))
 @settings(max_examples=20)
 def test_any_thousand_sequences_hold_each_share_to_a_hundredth(weights, first):
-    interleave = Interleave(weights)
-    places, before = [interleave.at(draw) for draw in range(first, first + 1000)], interleave.counts(first)
+    places = [interleave.store_of(draw, weights) for draw in range(first, first + 1000)]
+    before = interleave.counts(first, weights)
     for store, weight in enumerate(weights):
         counts = of(store, places)
         assert abs(len(counts) - 1000 * weight / sum(weights)) < 7
@@ -56,8 +55,10 @@ def test_any_thousand_sequences_hold_each_share_to_a_hundredth(weights, first):
 
 
 @given(size=st.integers(1, 3000))
-def test_unpermute_undoes_permute(size):
-    assert unpermute(permute(np.arange(size), size, "key"), size, "key").tolist() == list(range(size))
+def test_backwards_undoes_permute(size):
+    assert permute(permute(np.arange(size), size, "key"), size, "key", backwards=True).tolist() == list(
+        range(size)
+    )
 
 
 def test_a_row_is_read_from_its_own_store_in_the_order_that_store_has_alone(stores):
@@ -111,7 +112,7 @@ def test_any_stages_stops_and_process_counts_see_the_unbroken_runs_text_once(sto
             order = DataOrder.begin(now, seed=1, batch_size=batch_size, seq_len=seq_len)
         else:
             order, _ = order.change(first, now, batch_size, seq_len, skips)
-        if order.passes(first + steps) > 1:
+        if max(use.passes for use in order.uses(first + steps)) > 1:
             break
         for step in range(first, first + steps):
             if step == first or random.random() < 0.2:  # a new start
@@ -157,7 +158,7 @@ def test_a_store_that_grows_after_a_change_of_length_repeats_nothing(shop):
     order = DataOrder.begin(small, seed=0, batch_size=1, seq_len=8)
     order, _ = order.change(40, Mixture.of(small), 1, 12)
     order, _ = order.change(70, Mixture.of(shop.prepare(text, max_tokens=5000)), 1, 12)
-    steps = range(next(n for n in range(70, 1000) if order.passes(n + 1) > 1))
+    steps = range(next(n for n in range(70, 1000) if max(use.passes for use in order.uses(n + 1)) > 1))
     lengths = [order.stage_at(step).seq_len for step in steps]
     places = [i * n + at for (_, i), n in zip(drawn(order, steps), lengths, strict=True) for at in range(n)]
     assert len(set(places)) == len(places) > 4500

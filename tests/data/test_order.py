@@ -81,7 +81,7 @@ def test_a_run_of_100_steps_and_one_of_200_share_their_first_100_batches(shop):
 def test_a_repeating_run_resumes_on_the_same_batches_after_growth(stages):
     order = DataOrder.from_dict(json.loads(json.dumps(begin(stages[0]).to_dict())))
     before, after = Batches(begin(stages[0]), stages[0]), Batches(order, stages[2])
-    assert order.passes(60) > 3
+    assert max(use.passes for use in order.uses(60)) > 3
     assert all(np.array_equal(before.train(s, ROWS), after.train(s, ROWS)) for s in range(60))
     assert after.val_sequences == before.val_sequences < begin(stages[2]).val_sequences
 

@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-import tokenizers
 
 from lrplan.data import DataError, TokenStore
 from lrplan.data.sources.files import COMPRESSIONS, BrokenFile, SourceFile, format_of
@@ -39,24 +38,22 @@ class Codec:
     """Between text and the ids of a store."""
 
     def __init__(self, store: TokenStore) -> None:
-        files = store.tokenizer_files()
-        self._encoder = Tokenizer(store.manifest.tokenizer.name, files, store.eot_id)
-        self._decoder = tokenizers.Tokenizer.from_str(files["tokenizer.json"].decode())
+        self._tokenizer = Tokenizer.of_store(store.path, store.manifest)
         # Without a start token, each document follows an end-of-text token in training.
         self._first = store.eot_id if store.start_id is None else store.start_id
 
     def encode(self, text: str) -> np.ndarray:
         """The one id that comes before a document, then those of `text`. No id ends it."""
         try:
-            pieces = list(self._encoder.pieces(text, MAX_PIECE_CHARS))
+            pieces = list(self._tokenizer.pieces(text, MAX_PIECE_CHARS))
         except ValueError as error:
             raise DataError(f"Cannot tokenize the text: {error}. Take that part out.") from None
-        return self._encoder.encode_cut([pieces], self._first)[0][:-1]
+        return self._tokenizer.encode_cut([pieces], self._first)[0][:-1]
 
     def decode(self, ids: list[int]) -> str:
-        return self._decoder.decode(ids, skip_special_tokens=False)
+        return self._tokenizer.backend.decode(ids, skip_special_tokens=False)
 
     def is_lossless(self, text: str) -> bool:
         """Some tokenizers normalise text, or lack characters. Many move a space at its start."""
-        pieces = self._encoder.pieces(text)
+        pieces = self._tokenizer.pieces(text)
         return all(self.decode(self.encode(piece)[1:].tolist()).strip() == piece.strip() for piece in pieces)
