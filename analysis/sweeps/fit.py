@@ -1,9 +1,9 @@
-"""Group the runs of a sweep by schedule, fit the best learning rate of each, and compare with the bound."""
+"""A sweep's runs by schedule: the best learning rate of each, how it falls with length, and the bound's."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.analysis.logs.setup import notes_on_setup
-from lrplan.analysis.sweeps.horizon_fit import HorizonFit, Sweep, fit_horizons
-from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr
+from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr, half_width, repeat_scatter
 from lrplan.analysis.wording import counted, lr_text, short
 from lrplan.scheduler import Schedule, transfer_lr
 
@@ -44,16 +43,23 @@ class ScheduleGroup:
 
 
 @dataclass(frozen=True, kw_only=True)
+class HorizonFit:
+    """The best learning rate of one kind of schedule falls as steps^-exponent. The bound says 0.5."""
+
+    kind: Kind
+    setup: str
+    steps: tuple[int, ...]
+    best_lrs: tuple[float, ...]
+    exponent: float
+    low: float | None
+    high: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class SweepFit:
     schedules: tuple[ScheduleGroup, ...]
     horizons: tuple[HorizonFit, ...]
     notes: tuple[str, ...]
-
-
-class _FinishedRun(NamedTuple):
-    curve: LossCurve
-    lr: float
-    last_loss: float
 
 
 def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
@@ -61,15 +67,15 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
     runs, notes = _finished_runs(list(curves))
     fits, sparse = [], []
     for setup, group in _groups(runs):
-        if len({run.lr for run in group}) >= FEWEST_LRS:
+        if len({base_lr(run) for run in group}) >= FEWEST_LRS:
             fits.append(_fit_group(setup, group))
-            if len({run.curve.final_loss is None for run in group}) > 1:
+            if len({run.final_loss is None for run in group}) > 1:
                 notes.append(
                     f"For {_describe(group)}, only some runs have a loss on the full validation "
                     "split, so the fit uses the last logged loss of each."
                 )
         else:
-            sparse += [run.curve.name for run in group]
+            sparse += [run.name for run in group]
     if not fits:
         found = sorted({_describe(group) for _, group in _groups(runs)})
         raise LogError(
@@ -82,13 +88,16 @@ def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
         fits = [replace(fit, setup="") for fit in fits]
     fits.sort(key=lambda fit: (fit.setup, fit.schedule.steps, fit.kind))
     fits = [_with_prediction(fit, fits) for fit in fits]
-    notes += _local_notes(fits) + _edge_notes(fits)
-    notes += dict.fromkeys(note.text for run in runs for note in notes_on_setup(run.curve.setup))
-    horizons = fit_horizons([Sweep(fit.kind, fit.setup, fit.schedule.steps, fit.fit) for fit in fits])
-    return SweepFit(schedules=tuple(fits), horizons=horizons, notes=tuple(notes))
+    if local := "; ".join(member.name for member in fits if member.fit.is_local):
+        notes.append(
+            f"The fit uses only the runs near the minimum for {local}, since its curve misses the others."
+        )
+    notes += _edge_notes(fits)
+    notes += dict.fromkeys(note.text for run in runs for note in notes_on_setup(run.setup))
+    return SweepFit(schedules=tuple(fits), horizons=_fit_horizons(fits), notes=tuple(notes))
 
 
-def _finished_runs(curves: list[LossCurve]) -> tuple[list[_FinishedRun], list[str]]:
+def _finished_runs(curves: list[LossCurve]) -> tuple[list[LossCurve], list[str]]:
     runs, diverged, unfinished, notes = [], [], [], []
     for curve in curves:
         health = health_of(curve)
@@ -100,15 +109,15 @@ def _finished_runs(curves: list[LossCurve]) -> tuple[list[_FinishedRun], list[st
             unfinished.append(curve.name)
         else:
             notes += [health.describe(curve.name)] if health.reason else []
-            runs.append(_FinishedRun(curve, base_lr(curve), last_loss(curve)))
+            runs.append(curve)
     notes += [left_out(diverged, "that diverged")] if diverged else []
     notes += [left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
-    if staged := [run.curve.name for run in runs if _changes(run.curve)]:
+    if staged := [run.name for run in runs if _changes(run)]:
         notes.append(
             f"The recipe changed during {listing(staged, most=3)}. Such a run is fitted only with runs that "
             "had the same change, and the result does not hold for a run without it."
         )
-    if any(is_training(run.curve.column) and run.curve.final_loss is None for run in runs):
+    if any(is_training(run.column) and run.final_loss is None for run in runs):
         notes.append("Without a validation loss, the final loss is the mean of the last 1% of training.")
     return runs, notes
 
@@ -135,13 +144,13 @@ def left_out(names: list[str], why: str) -> str:
     return f"Left out {counted(len(names), 'run')} {why}: {listing(names, most=3)}."
 
 
-def _groups(runs: list[_FinishedRun]) -> list[tuple[str, list[_FinishedRun]]]:
+def _groups(runs: list[LossCurve]) -> list[tuple[str, list[LossCurve]]]:
     """The runs of each setup and schedule, with the settings in which the setups differ."""
-    setups = [_setup(run.curve) for run in runs]
+    setups = [_setup(run) for run in runs]
     keys = dict.fromkeys(key for setup in setups for key in setup)
     # A log that does not state a setting does not count as another setup.
     differing = [key for key in keys if len({setup[key] for setup in setups if key in setup}) > 1]
-    groups: list[tuple[str, list[_FinishedRun]]] = []
+    groups: list[tuple[str, list[LossCurve]]] = []
     for run, setup in zip(runs, setups, strict=True):
         label = ", ".join(f"{key} {setup[key]}" for key in differing if key in setup)
         group = next((g for name, g in groups if name == label and _same_schedule(g[0], run)), None)
@@ -168,34 +177,30 @@ def _changes(curve: LossCurve) -> str:
     return curve.setup.get("changes") or ", ".join(str(change) for change in curve.changes if change.keys)
 
 
-def _same_schedule(one: _FinishedRun, other: _FinishedRun) -> bool:
-    if len(one.curve.lrs) != len(other.curve.lrs):
+def _same_schedule(one: LossCurve, other: LossCurve) -> bool:
+    if len(one.lrs) != len(other.lrs):
         return False
-    return bool(abs(one.curve.lrs / one.lr - other.curve.lrs / other.lr).max() <= SAME_SCHEDULE)
+    return bool(abs(one.lrs / base_lr(one) - other.lrs / base_lr(other)).max() <= SAME_SCHEDULE)
 
 
-def _fit_group(setup: str, group: list[_FinishedRun]) -> ScheduleGroup:
-    group = sorted(group, key=lambda run: run.lr)
-    finals = [run.curve.final_loss for run in group if run.curve.final_loss is not None]
+def _fit_group(setup: str, group: list[LossCurve]) -> ScheduleGroup:
+    group = sorted(group, key=base_lr)
+    finals = [run.final_loss for run in group if run.final_loss is not None]
     # The complete split and the fixed sample give different losses, so a fit takes only one kind.
-    losses = finals if len(finals) == len(group) else [run.last_loss for run in group]
-    first = group[0].curve
+    losses = finals if len(finals) == len(group) else [last_loss(run) for run in group]
+    first = group[0]
     return ScheduleGroup(
         kind=kind_of(first.lrs),
         schedule=first.schedule or Schedule.from_factors(first.lrs / first.peak_lr),
         setup=setup,
-        runs=tuple(run.curve.name for run in group),
-        fit=fit_best_lr([run.lr for run in group], losses),
+        runs=tuple(run.name for run in group),
+        fit=fit_best_lr([base_lr(run) for run in group], losses),
     )
 
 
 def _with_prediction(target: ScheduleGroup, fits: list[ScheduleGroup]) -> ScheduleGroup:
     """The reference is the schedule with a clear best learning rate that is most like the usual one."""
-    peers = [
-        fit
-        for fit in fits
-        if (fit.setup, fit.schedule.steps) == (target.setup, target.schedule.steps) and fit.fit.best_lr
-    ]
+    peers = [fit for fit in fits if fit.group == target.group and fit.fit.best_lr]
     reference = min(
         peers,
         key=lambda fit: (
@@ -209,12 +214,6 @@ def _with_prediction(target: ScheduleGroup, fits: list[ScheduleGroup]) -> Schedu
         return target
     lr = transfer_lr(reference.fit.best_lr, source=reference.schedule, target=target.schedule)
     return replace(target, predicted_lr=lr, is_reference=reference is target)
-
-
-def _local_notes(fits: list[ScheduleGroup]) -> list[str]:
-    names = "; ".join(member.name for member in fits if member.fit.is_local)
-    note = f"The fit uses only the runs near the minimum for {names}, since its curve misses the others."
-    return [note] if names else []
 
 
 def _edge_notes(fits: list[ScheduleGroup]) -> list[str]:
@@ -231,6 +230,64 @@ def _edge_notes(fits: list[ScheduleGroup]) -> list[str]:
     ]
 
 
-def _describe(group: list[_FinishedRun]) -> str:
-    factors, lrs = group[0].curve.lrs, sorted({run.lr for run in group})
+def _describe(group: list[LossCurve]) -> str:
+    factors, lrs = group[0].lrs, sorted({base_lr(run) for run in group})
     return f"{kind_of(factors)} over {len(factors):,} steps at {' and '.join(map(lr_text, lrs))}"
+
+
+def _fit_horizons(sweeps: list[ScheduleGroup]) -> tuple[HorizonFit, ...]:
+    """One exponent for each kind of schedule whose best LR is inside its grid at two lengths or more."""
+    families: dict[tuple[str, Kind], list[ScheduleGroup]] = defaultdict(list)
+    for sweep in sweeps:
+        if sweep.kind.shape != "other":
+            families[sweep.setup, sweep.kind].append(sweep)
+    noise, freedom = _noise([sweep.fit for sweep in sweeps])
+    found = []
+    for family in families.values():
+        clear = [sweep for sweep in _on_one_grid(family) if not sweep.fit.edge]
+        if len({sweep.schedule.steps for sweep in clear}) > 1:
+            found.append(_fit_line(clear, noise, freedom))
+    return tuple(found)
+
+
+def _on_one_grid(family: list[ScheduleGroup]) -> list[ScheduleGroup]:
+    """A fitted minimum depends on the grid, so lengths are compared on the learning rates they share."""
+    shared = list(set.intersection(*(set(sweep.fit.lrs) for sweep in family)))
+    if len(shared) < FEWEST_LRS:
+        return family
+
+    def refit(fit: LRFit) -> LRFit:
+        keep = np.isin(fit.lrs, shared)
+        return fit_best_lr(np.array(fit.lrs)[keep], np.array(fit.losses)[keep])
+
+    return [replace(sweep, fit=refit(sweep.fit)) for sweep in family]
+
+
+def _noise(fits: list[LRFit]) -> tuple[float, int]:
+    """The standard error of a final loss, with its degrees of freedom: from repeats, else the residuals."""
+    repeats = [repeat_scatter(*fit.fitted_runs()) for fit in fits]
+    squares, freedom = sum(each for each, _ in repeats), sum(each for _, each in repeats)
+    if not squares:
+        fits = [fit for fit in fits if not fit.is_local]
+        squares = sum(float(np.sum((fit.loss_at(fit.lrs) - fit.losses) ** 2)) for fit in fits)
+        freedom = sum(len(set(fit.lrs)) - FEWEST_LRS for fit in fits)
+    return math.sqrt(squares / max(freedom, 1)), freedom
+
+
+def _fit_line(family: list[ScheduleGroup], noise: float, freedom: float) -> HorizonFit:
+    if all(sweep.fit.is_local for sweep in family):
+        freedom = math.inf  # their errors do not rest on an estimate of the noise
+    best = tuple(math.sqrt(sweep.fit.a / sweep.fit.b) for sweep in family)
+    x = np.log([sweep.schedule.steps for sweep in family])
+    weights = (x.mean() - x) / np.sum((x - x.mean()) ** 2)  # least squares, for minus the slope
+    exponent = float(weights @ np.log(best))
+    error = float(np.linalg.norm(weights * [sweep.fit.log_error(noise) for sweep in family]))
+    return HorizonFit(
+        kind=family[0].kind,
+        setup=family[0].setup,
+        steps=tuple(sweep.schedule.steps for sweep in family),
+        best_lrs=best,
+        exponent=exponent,
+        low=exponent - half_width(error, freedom) if freedom else None,
+        high=exponent + half_width(error, freedom) if freedom else None,
+    )

@@ -88,7 +88,7 @@ class LRFit:
 
 
 def fit_best_lr(lrs: ArrayLike, losses: ArrayLike) -> LRFit:
-    """Fit h to one final loss for each run. A learning rate may occur more than once.
+    """Fit h to one final loss for each run, at three learning rates or more. Each may have several runs.
 
     >>> lrs = np.array([1e-4, 5e-4, 1e-3, 4e-3])
     >>> round(fit_best_lr(lrs, 2e-5 / lrs + 5 * lrs + 2.9).best_lr, 6)
@@ -207,16 +207,12 @@ def repeat_scatter(lrs: Floats, losses: Floats) -> tuple[float, int]:
 
 def _checked(lrs: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
     lrs, values = np.asarray(lrs, dtype=np.float64), np.asarray(losses, dtype=np.float64)
-    if lrs.ndim != 1 or lrs.shape != values.shape:
-        raise LogError(f"There are {lrs.size} learning rates but {values.size} losses. Give one loss a run.")
     bad = np.flatnonzero(~(np.isfinite(lrs) & (lrs > 0) & np.isfinite(values)))
     if len(bad):
         raise LogError(
             f"Run {bad[0]} has the learning rate {lrs[bad[0]]} and the loss {values[bad[0]]}. "
             "A learning rate must be positive and a loss finite, so leave out a run that diverged."
         )
-    if len(np.unique(lrs)) < FEWEST_LRS:
-        raise LogError(f"The fit needs {FEWEST_LRS} different learning rates, but has {len(np.unique(lrs))}.")
     order = np.argsort(lrs, kind="stable")
     return lrs[order], values[order]
 

@@ -1,30 +1,23 @@
 """What the other logs say of one run's learning rate, where they are a sweep."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.planning.history import History
 from lrplan.analysis.planning.transfer import MEASURED
-from lrplan.analysis.sweeps.fit import fit_sweep
-from lrplan.analysis.sweeps.horizon_fit import HorizonFit
+from lrplan.analysis.sweeps.fit import HorizonFit, fit_sweep
 
 
-class Tuning(NamedTuple):
-    best_lr: float | None = None  # for the run's schedule, if it is inside the grid
-    horizon: HorizonFit | None = None  # for the schedule with the nearest cooldown
-
-
-def tuning_of(history: History) -> Tuning:
+def tuning_of(history: History) -> tuple[float | None, HorizonFit | None]:
+    """The best LR for the run's schedule, if it is inside the grid, and the fit with the nearest cooldown."""
     assert history.curve
     try:
         sweep = fit_sweep([history.curve, *history.others])
     except LogError:  # no schedule was run at enough learning rates
-        return Tuning()
+        return None, None
     own = next((group for group in sweep.schedules if history.curve.name in group.runs), None)
     if own is None or history.schedule.tuned != history.schedule:
-        return Tuning()
+        return None, None
     widest = np.ptp(MEASURED.exponents(None))  # a wider interval says less than other sweeps do
     clear = [
         h
@@ -34,4 +27,4 @@ def tuning_of(history: History) -> Tuning:
     nearest = min(
         clear, key=lambda h: (abs(h.kind.cooldown - own.kind.cooldown), h.kind != own.kind), default=None
     )
-    return Tuning(None if own.fit.edge else own.fit.best_lr, nearest)
+    return None if own.fit.edge else own.fit.best_lr, nearest

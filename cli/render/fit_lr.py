@@ -9,8 +9,7 @@ from lrplan.cli.render.output import table, wrap
 
 if TYPE_CHECKING:
     from lrplan.analysis import LossCurve, SweepFit
-    from lrplan.analysis.sweeps.fit import ScheduleGroup
-    from lrplan.analysis.sweeps.horizon_fit import HorizonFit
+    from lrplan.analysis.sweeps.fit import HorizonFit, ScheduleGroup
 
 
 def answer(sweep: "SweepFit") -> str:

@@ -7,7 +7,7 @@ from lrplan.cli.render.output import wrap
 
 if TYPE_CHECKING:
     from lrplan.analysis.planning.transfer import Support
-    from lrplan.analysis.sweeps.horizon_fit import HorizonFit
+    from lrplan.analysis.sweeps.fit import HorizonFit
     from lrplan.scheduler import Schedule
 
 
