@@ -30,14 +30,12 @@ def read_values(_app: object, _commands: object, arguments: ArgumentCollection) 
         if kinds & {Path, str}:
             is_name = Path not in kinds and (name in NAMES or name.endswith("_column"))
             argument.tokens = [t.evolve(value=_path(argument, t.value, is_name)) for t in argument.tokens]
-    typed = {name: argument.tokens[-1].value for name, argument in given.items()}
-    trains = any(each.field_info.name == "preset" for each in arguments)
-    for name, argument in given.items():
-        kinds = _kinds(argument.hint)
         for token in argument.tokens if int in kinds and not kinds & {float, str} else ():
             number = as_decimal(token.value)
             if number is not None and number != number.to_integral_value():
                 raise fraction_error(name, token.value)
+    typed = {name: argument.tokens[-1].value for name, argument in given.items()}
+    trains = any(each.field_info.name == "preset" for each in arguments)
     if not trains:  # there the settings may come from a file, so they are looked at once they are resolved
         with suppress(ValueError):  # cyclopts names what is no number
             for name in sorted(typed.keys() & {"final", "to_final"}):

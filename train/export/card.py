@@ -121,8 +121,9 @@ def _lineage(run: Run, last_step: int) -> list[tuple[str, str, str, str]]:
     """From `run` back to the first run, or as far as their folders can still be found."""
     origin = run.parent
     first = min(origin.step, last_step) if origin else 0
-    began = f"from {_public_name(run.init.name)}" if run.init and not origin else _beginning(origin)
-    if origin and (changes := run.changes):
+    source = _public_name(run.init.name) if run.init else "scratch"
+    began = _beginning(origin) if origin else f"from {source}"
+    if changes := run.changes:
         began += f"; {_text(describe_changes(changes))}"
     rows = [(_text(run.path.resolve().name), run.id, f"{first:,} to {last_step:,}", began)]
     if origin is None:
@@ -133,9 +134,7 @@ def _lineage(run: Run, last_step: int) -> list[tuple[str, str, str, str]]:
     return [*rows, (name, origin.id, f"up to {first:,}", "not known: its folder was not found")]
 
 
-def _beginning(origin: Parent | None) -> str:
-    if origin is None:
-        return "from scratch"
+def _beginning(origin: Parent) -> str:
     if origin.method == FINISH:
         return "a cooldown"
     if origin.method == BRANCH_METHOD:
@@ -150,12 +149,12 @@ def _tokenizer_name(name: str) -> str:
     """A relative path looks like a name on the Hub. Only one that was fetched is in the Hub's cache."""
     from huggingface_hub import try_to_load_from_cache
 
-    is_public = name in ALIASES or bool(re.fullmatch(r"bpe:\d+", name))
+    if name in ALIASES or re.fullmatch(r"bpe:\d+", name):
+        return _text(name)
     with suppress(ValueError):  # no name that the Hub would take
-        is_public = is_public or any(
-            isinstance(try_to_load_from_cache(name, file), str) for file in TOKENIZER_FILES
-        )
-    return _text(name) if is_public else "the one in this folder"
+        if any(isinstance(try_to_load_from_cache(name, file), str) for file in TOKENIZER_FILES):
+            return _text(name)
+    return "the one in this folder"
 
 
 def _public_name(source: str) -> str:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -36,15 +36,10 @@ class Evaluation(NamedTuple):
     bits_per_byte: float | None = None
 
 
-@dataclass
 class Evaluator:
-    trained: Trained
-    micro_batch_size: int | None
-    precision: str | None
-    device: str
-
-    def __post_init__(self) -> None:
-        self.config, size = TrainConfig.from_stored(self.trained.run.config), self.micro_batch_size
+    def __init__(self, trained: Trained, size: int | None, precision: str | None, device: str) -> None:
+        self.trained, self.precision, self.device = trained, precision, device
+        self.config = TrainConfig.from_stored(trained.run.config)
         self.size = COUNT.check("micro_batch_size", self.config.micro_batches(1)[1] if size is None else size)
 
     def on_split(self, data: Path | None) -> Evaluation:

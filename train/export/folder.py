@@ -1,10 +1,9 @@
 """Trained weights, their tokenizer and a model card, as a folder that transformers loads."""
 
-import json
 from pathlib import Path
 
 from lrplan.data import TokenStore
-from lrplan.data.store.tokenizer import with_config
+from lrplan.data.store.tokenizer import Tokenizer, with_config
 from lrplan.records import RunError
 from lrplan.records.outputs import new_folder, require_new_folder
 from lrplan.records.run import Init
@@ -63,16 +62,9 @@ def _tokenizer_files(store: TokenStore, init: Init | None) -> dict[str, bytes]:
 
     A published model has seen its own special tokens, so they stay, and its chat template can spell them.
     """
-    from tokenizers import Tokenizer, processors
+    from tokenizers import processors
 
-    spec = json.loads(store.tokenizer_files()["tokenizer.json"])
-    spec |= {"truncation": None, "padding": None}
-    if (spec.get("post_processor") or {}).get("type") != "ByteLevel":  # which only trims offsets
-        spec["post_processor"] = None
-    if spec["model"].get("dropout"):
-        spec["model"]["dropout"] = None
-    text = json.dumps(spec, ensure_ascii=False)
-    backend, start = Tokenizer.from_str(text), None
+    backend, start = Tokenizer.of_store(store.path, store.manifest).backend, None
     eot = backend.id_to_token(store.eot_id)
     assert eot is not None
     start_id = init.start_id if init and store.start_id is None else store.start_id
@@ -81,6 +73,7 @@ def _tokenizer_files(store: TokenStore, init: Init | None) -> dict[str, bytes]:
         backend.post_processor = processors.TemplateProcessing(
             [start, "$A"], [start, "$A", start, "$B"], [(start, start_id)]
         )
-        text = backend.to_str()
+    elif not isinstance(backend.post_processor, processors.ByteLevel):  # which only trims offsets
+        backend.post_processor = None
     own = init.tokenizer | {"split_special_tokens": False} if init else {}
-    return with_config(store.manifest.tokenizer.name, text, eot, store.eot_id, start, **own).files
+    return with_config(store.manifest.tokenizer.name, backend.to_str(), eot, store.eot_id, start, **own).files

@@ -113,7 +113,7 @@ class PretrainedModel:
                 f"{own.eot_id}), which is not that of {self.name} ({tokenizer.info.vocab_size:,} ids, end of "
                 f"text {tokenizer.info.eot_id}). Prepare the text with the model's:\n  {words}"
             )
-        if not tokenizer.splits_like(load_tokenizer(str(store.path.resolve()))):
+        if not tokenizer.splits_like(Tokenizer.of_store(store.path, store.manifest)):
             raise DataError(
                 f"The tokenizer of {store.path} has the vocabulary of {self.name}, but cuts text into other "
                 f"tokens. Prepare the text with the model's:\n  {words}"
