@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from lrplan.scheduler.checks import Array, choice, number, positive
 from lrplan.scheduler.curve import earlier_noise
 from lrplan.scheduler.schedule import Schedule, as_schedule
-from lrplan.scheduler.sums import Norms, backwards, checked_norms, run_sums
+from lrplan.scheduler.sums import Norms, checked_norms, run_sums, step_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ def bound(s: Schedule, distance: float = 1.0, grad_norms: ArrayLike = 1.0, *, it
     norms = checked_norms(grad_norms, s.steps)
     mass, noise = run_sums(s._pieces, norms, s.steps)
     if choice("iterate", iterate, ("last", "best")) == "best":
-        noise = sum(float(weights.sum()) for _, weights in backwards(s._pieces, norms, 0, s.steps)) / mass
+        noise = float(step_terms(s._pieces, norms, 0, s.steps)[1].sum()) / mass
     return Bound(distance**2 / (2 * mass), noise / 2, s, distance, norms, iterate)
 
 

@@ -13,7 +13,7 @@ from lrplan.scheduler.families import WARMUP_FROM, decay, linear
 from lrplan.scheduler.pieces import Cooldown, Formula, Piece, hold
 from lrplan.scheduler.schedule import Schedule
 from lrplan.scheduler.search import bisect, golden_section
-from lrplan.scheduler.sums import Norms, Prefix, Sums, add_up, checked_norms, run_sums
+from lrplan.scheduler.sums import Norms, Stretch, Sums, add_up, checked_norms, run_sums, step_terms
 
 MULTIPLIERS = 1e-9, 1e6  # the multipliers searched, over the peak of the schedule
 
@@ -35,7 +35,7 @@ class Branch:
         self.parent, self.start, self.steps = s, start, steps
         self.norms = _padded(checked_norms(grad_norms, start, s.steps, steps), max(steps, tuned.steps))
         self.lr = run_sums(tuned._pieces, self.norms, tuned.steps).best_lr
-        self.history = Prefix(s._pieces, self.norms, start)
+        self.history = Stretch(*step_terms(s._pieces, self.norms, 0, start))
         self.peak = s.peak
         self._searched = math.log(MULTIPLIERS[0] * self.peak), math.log(MULTIPLIERS[1] * self.peak)
 
@@ -117,9 +117,8 @@ class Continuation:
         branch, ramp_end = self.branch, self.branch.start + self.ramp
         if length not in self._unit_sums:  # after the ramp, both sums are proportional to the multiplier
             self._unit_sums[length] = add_up(self.pieces(1.0, length), branch.norms, ramp_end, branch.steps)
-        later = self._unit_sums[length].scaled(multiplier)
-        later = add_up(self.pieces(multiplier, length), branch.norms, branch.start, ramp_end, later)
-        return branch.history.followed_by(later)
+        ramp = Stretch(*step_terms(self.pieces(multiplier, length), branch.norms, branch.start, ramp_end))
+        return branch.history.followed_by(ramp.followed_by(self._unit_sums[length].scaled(multiplier)))
 
 
 def _padded(norms: Norms, steps: int) -> Norms:

@@ -1,10 +1,9 @@
-"""The two sums behind the bound, taken from the end and a chunk at a time.
+"""The two sums behind the bound, taken from the end.
 
 With R_k = Σ_{t≥k} η_t, the mass is R_1 and the noise is Σ_{k<T} η_k²G_k²/R_{k+1} + η_T·G_T². Then
 T1 = D²/(2·mass) and T2 = noise/2. Every term is positive, so nothing cancels.
 """
 
-from collections.abc import Iterator
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -13,14 +12,12 @@ import numpy as np
 from lrplan.scheduler.checks import Array, ScheduleError, per_step, positive
 from lrplan.scheduler.pieces import Piece, evaluate
 
-CHUNK = 8192  # steps whose temporaries stay in the processor's cache
-
 Norms = float | Array
 
 
 class Sums(NamedTuple):
-    mass: float = 0.0
-    noise: float = 0.0
+    mass: float
+    noise: float
 
     def scaled(self, multiplier: float) -> "Sums":
         """The sums of the same final stretch with every factor multiplied by `multiplier`."""
@@ -54,34 +51,30 @@ def checked_norms(grad_norms: Any, *lengths: int) -> Norms:
     return norms
 
 
-def backwards(pieces: tuple[Piece, ...], norms: Norms, begin: int, end: int) -> Iterator[tuple[Array, Array]]:
-    """Chunks of η and of η²G², last step first."""
-    for stop in range(end, begin, -CHUNK):
-        start = max(stop - CHUNK, begin)
-        factors = evaluate(pieces, start, stop)
-        part = norms if isinstance(norms, float) else norms[start:stop]
-        yield factors[::-1], np.square(factors * part)[::-1]
+def step_terms(pieces: tuple[Piece, ...], norms: Norms, begin: int, end: int) -> tuple[Array, Array]:
+    """η and η²G² of the steps from `begin` up to `end`."""
+    factors = evaluate(pieces, begin, end)
+    return factors, np.square(factors * (norms if isinstance(norms, float) else norms[begin:end]))
 
 
-def mass_behind(factors: Array, mass: float) -> tuple[Array, float]:
-    """R_{k+1} for a chunk given last step first, and the mass with the chunk included."""
-    running = np.append(0.0, np.cumsum(factors)) + mass
-    return running[:-1], float(running[-1])
+class Stretch:
+    """Steps that others follow, prepared so that many continuations can be tried."""
+
+    def __init__(self, factors: Array, weights: Array) -> None:
+        running = np.append(0.0, np.cumsum(factors[::-1]))
+        self._weights, self._behind, self._mass = weights[::-1], running[:-1], float(running[-1])
+
+    def followed_by(self, later: Sums) -> Sums:
+        noise = float(np.sum(self._weights / (self._behind + later.mass)))
+        return Sums(self._mass + later.mass, noise + later.noise)
 
 
-def add_up(pieces: tuple[Piece, ...], norms: Norms, begin: int, end: int, later: Sums | None = None) -> Sums:
-    """The sums of the steps from `begin` up to `end`, and of the `later` ones that follow them."""
-    mass, noise = later or Sums()
-    for factors, weights in backwards(pieces, norms, begin, end):
-        if mass == 0:  # the run ends with its last step that moves
-            last = int(np.argmax(factors > 0))
-            if factors[last] == 0:
-                continue
-            mass, noise = float(factors[last]), float(weights[last] / factors[last])
-            factors, weights = factors[last + 1 :], weights[last + 1 :]
-        behind, mass = mass_behind(factors, mass)
-        noise += float(np.sum(weights / behind))
-    return Sums(mass, noise)
+def add_up(pieces: tuple[Piece, ...], norms: Norms, begin: int, end: int) -> Sums:
+    """The sums of a run's last steps. It ends with its last step that moves."""
+    factors, weights = step_terms(pieces, norms, begin, end)
+    last = factors.size - 1 - np.argmax(factors[::-1] > 0)
+    ending = Sums(float(factors[last]), float(weights[last] / factors[last]))
+    return Stretch(factors[:last], weights[:last]).followed_by(ending)
 
 
 def run_sums(pieces: tuple[Piece, ...], norms: Norms, steps: int) -> Sums:
@@ -94,18 +87,3 @@ def run_sums(pieces: tuple[Piece, ...], norms: Norms, steps: int) -> Sums:
             "too extreme for float64. Scale them so that the largest is near 1."
         )
     return sums
-
-
-class Prefix:
-    """The steps before a branch, prepared so that many continuations can be tried."""
-
-    def __init__(self, pieces: tuple[Piece, ...], norms: Norms, end: int) -> None:
-        self.mass = 0.0
-        self._chunks = []
-        for factors, weights in backwards(pieces, norms, 0, end):
-            behind, self.mass = mass_behind(factors, self.mass)
-            self._chunks.append((weights.copy(), behind))
-
-    def followed_by(self, later: Sums) -> Sums:
-        noise = sum(float(np.sum(weights / (behind + later.mass))) for weights, behind in self._chunks)
-        return Sums(self.mass + later.mass, noise + later.noise)

@@ -1,5 +1,6 @@
 """transformers' Trainer under a schedule."""
 
+import json
 import math
 import shutil
 import warnings
@@ -9,18 +10,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.utils.data import IterableDataset
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState
 from transformers.trainer_utils import get_last_checkpoint, has_length
 
 from lrplan.scheduler.checks import ScheduleError
 from lrplan.scheduler.integrations import saved
 from lrplan.scheduler.integrations.saved import SCHEDULE_FILE, second_pass, trainer_checkpoints
-from lrplan.scheduler.integrations.trainer_data import read_position, write_position
 from lrplan.scheduler.schedule import Schedule, as_schedule
 from lrplan.scheduler.settings import read_schedule
 from lrplan.scheduler.torch_lr import ScheduleLR
 
 __all__ = ["ScheduledTrainer"]
+
+POSITION_FILE = "data_position.json"
 
 
 class ScheduledTrainer(Trainer):
@@ -72,7 +75,7 @@ class ScheduledTrainer(Trainer):
         state = TrainerState.load_from_json(str(self._checkpoint / saved.TRAINER_STATE))
         epoch, done, left = int(state.epoch or 0), 0, steps - state.global_step
         if not args.ignore_data_skip:
-            epoch, taken = read_position(self._checkpoint, state, self)
+            epoch, taken = _read_position(self._checkpoint, state, self)
             done = math.ceil(taken / batch)
             self._one_pass = epoch == 0 and not self.allow_repeat
         if has_length(dataloader):
@@ -144,7 +147,10 @@ class ScheduledTrainer(Trainer):
         folder = Path(self._get_output_dir(trial), f"checkpoint-{self.state.global_step}")
         if self.args.should_save:  # first, so that no complete checkpoint is without it
             saved.write_saved_run(folder, saved.TRANSFORMERS, self._scheduler(), self._earlier_branch)
-            write_position(folder, self._epoch, self.state.global_step - self._epoch_began, self)
+            batch = self.get_total_train_batch_size(self.args)
+            samples = (self.state.global_step - self._epoch_began) * batch
+            position = {"epoch": self._epoch, "samples": samples, "order": _data_order(self)}
+            (folder / POSITION_FILE).write_text(json.dumps(position) + "\n")
         only_model = self.args.save_only_model and not self._at_branch()
         with self._arguments(save_total_limit=None, save_only_model=only_model):
             super()._save_checkpoint(model, trial, *args, **kwargs)
@@ -190,3 +196,50 @@ class _Flow(TrainerCallback):
     def on_step_end(self, args: Any, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self.trainer._keep_in_step()
         control.should_save |= self.trainer._at_branch()
+
+
+def _read_position(checkpoint: Path, state: TrainerState, trainer: Trainer) -> tuple[int, int]:
+    """The epoch, and the samples of it that all processes have taken.
+
+    Trainer derives them from the step and the present batch size, which is wrong once that has changed.
+    """
+    if not (checkpoint / POSITION_FILE).exists():
+        return _from_state(checkpoint, state, trainer)
+    stored, now = json.loads((checkpoint / POSITION_FILE).read_bytes()), _data_order(trainer)
+    if changed := [f"{key} was {was}" for key, was in stored["order"].items() if now.get(key) != was]:
+        raise ScheduleError(
+            f"The data would come in another order than in {checkpoint}, so samples would repeat: there, "
+            f"{', and '.join(changed)}. Set that back or, if the data is new, set ignore_data_skip=True."
+        )
+    return stored["epoch"], stored["samples"]
+
+
+def _data_order(trainer: Any) -> dict[str, Any]:
+    """The settings that decide in which order the samples come."""
+    args, dataset = trainer.args, trainer.train_dataset
+    streamed, sharding = isinstance(dataset, IterableDataset), args.accelerator_config
+    strategy = "sequential" if streamed or not has_length(dataset) else args.train_sampling_strategy
+    order: dict[str, Any] = {"train_sampling_strategy": strategy}
+    if strategy != "sequential":
+        order["data_seed or seed"] = args.seed if args.data_seed is None else args.data_seed
+        order["the length of train_dataset"] = len(dataset)
+    if streamed:
+        order["dataloader_num_workers"] = max(args.dataloader_num_workers, 1)
+    in_shards = streamed and (args.dataloader_num_workers > 1 or sharding.dispatch_batches is False)
+    if in_shards or sharding.split_batches or strategy not in ("random", "sequential"):
+        batch = "per_device_train_batch_size", "gradient_accumulation_steps", "world_size"
+        order |= {name: getattr(args, name) for name in batch}
+    return order
+
+
+def _from_state(checkpoint: Path, state: TrainerState, trainer: Trainer) -> tuple[int, int]:
+    """A plain Trainer records its share of the epoch, its batch size, and one random state per process."""
+    args = trainer.args
+    processes = len(list(checkpoint.glob("rng_state*.pth"))) or args.world_size
+    replicas = processes // (trainer.get_tp_size() * trainer.get_cp_size() * trainer.get_sp_size())
+    batch = (state.train_batch_size or args.train_batch_size) * max(replicas, 1)
+    if not has_length(trainer.train_dataset):
+        return 0, state.global_step * args.gradient_accumulation_steps * batch
+    epoch, share = divmod(state.epoch or 0, 1)
+    whole = math.floor if args.dataloader_drop_last else math.ceil
+    return int(epoch), round(share * whole(len(trainer.train_dataset) / batch)) * batch

@@ -6,7 +6,6 @@ matrices. Its iteration is private, and always runs in bf16, 20 times slower on 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from itertools import groupby
 
 import torch
@@ -34,21 +33,17 @@ def orthogonalize(stack: Tensor) -> Tensor:
     return x
 
 
-@dataclass(frozen=True)
 class _Shape:
-    parts: tuple[int, ...]  # the rows of each matrix in a fused one
-    shards: list[int] | None  # under FSDP, the rows that each process holds
-    scales: Tensor  # (this process's rows, 1): the factor on the learning rate
-
-    @classmethod
-    def of(cls, weight: Tensor, parts: tuple[int, ...], world: World) -> "_Shape":
+    def __init__(self, weight: Tensor, parts: tuple[int, ...], world: World) -> None:
+        self.parts = parts  # the rows of each matrix in a fused one
+        self.shards: list[int] = []  # under FSDP, the rows that each process holds
         columns = weight.shape[1]
         scales = torch.cat([torch.full((rows, 1), ADAMW_RMS * max(rows, columns) ** 0.5) for rows in parts])
-        if not isinstance(weight, DTensor):
-            return cls(parts, None, scales.to(world.device))
-        shards = [len(chunk) for chunk in scales.chunk(world.size)]
-        shards += [0] * (world.size - len(shards))
-        return cls(parts, shards, scales.split(shards)[world.rank].to(world.device))
+        if isinstance(weight, DTensor):
+            self.shards = [len(chunk) for chunk in scales.chunk(world.size)]
+            self.shards += [0] * (world.size - len(self.shards))
+            scales = scales.split(self.shards)[world.rank]
+        self.scales = scales.to(world.device)  # (this process's rows, 1): the factor on the learning rate
 
     def orthogonalize(self, stack: Tensor) -> None:
         """In place, for (matrices, rows, columns)."""
@@ -77,7 +72,7 @@ class Muon:
         self._rounds: list[tuple[_Shape, list[str]]] = []
         for (rows, _), alike in groupby(parts, lambda name: (parts[name], parameters[name].shape)):
             names = list(alike)
-            shape = _Shape.of(parameters[names[0]], rows, world)
+            shape = _Shape(parameters[names[0]], rows, world)
             most = world.size * max(1, LARGEST_STACK // parameters[names[0]].numel())
             self._rounds += [(shape, names[at : at + most]) for at in range(0, len(names), most)]
 
@@ -110,7 +105,6 @@ class Muon:
 
     def _orthogonalize_shards(self, shape: _Shape, stack: Tensor) -> None:
         """One exchange gives each process all rows of its matrices, and a second returns the rows."""
-        assert shape.shards
         counts = [len(part) for part in stack.tensor_split(self._world.size)]
         own, (_, rows, columns) = counts[self._world.rank], stack.shape
         sent, received = [count * rows for count in counts], [own * shard for shard in shape.shards]
