@@ -12,7 +12,7 @@ from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
 from lrplan.analysis.forecast.prior import PRIOR
 from lrplan.analysis.logs.columns import listing
-from lrplan.analysis.logs.curve import LogError, LossCurve, check_lrs
+from lrplan.analysis.logs.curve import LogError, LossCurve, as_lrs
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.notes import Note
 
@@ -143,11 +143,7 @@ def _checked(lrs: ArrayLike, steps: ArrayLike) -> tuple[Floats, NDArray[np.int64
         raise LogError(
             f"lrs and steps must be numbers: {error}. For a schedule, give base_lr * schedule.factors()."
         ) from None
-    if lrs.ndim != 1 or not lrs.size:
-        raise LogError(
-            f"lrs has the shape {lrs.shape}. Give a flat list with the learning rate of every step."
-        )
-    check_lrs(lrs)
+    lrs = as_lrs(lrs)
     bad = at[~((at >= 0) & (at <= len(lrs)) & (at == np.round(at)))]
     if bad.size:
         raise LogError(

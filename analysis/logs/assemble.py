@@ -3,7 +3,6 @@
 import os
 from array import array
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,19 +10,14 @@ from numpy.typing import ArrayLike
 
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.changes import find_changes, note_missing_losses, with_failure
-from lrplan.analysis.logs.curve import LogError, LossCurve, as_lrs
+from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.log import WORDING, Log
 from lrplan.analysis.logs.parents import Samples
+from lrplan.analysis.logs.saved_schedule import use_saved_schedule
 from lrplan.analysis.logs.schedule_fit.fit import ScheduleFit
-from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, UnknownScheduleError, rebuild
+from lrplan.analysis.logs.schedule_fit.rebuild import GIVE_SCHEDULE, rebuild, unknown_schedule
 from lrplan.analysis.logs.schedule_fit.samples import Floats
-from lrplan.analysis.logs.series import (
-    MAX_STEPS,
-    find_losses,
-    find_lrs,
-    find_other,
-    find_training_losses,
-)
+from lrplan.analysis.logs.series import MAX_STEPS, find_losses, find_lrs, find_other, find_training_losses
 from lrplan.analysis.notes import Note
 from lrplan.scheduler import Schedule
 
@@ -86,10 +80,11 @@ def _count_finished_updates(log: Log) -> None:
         log.lr_offset = 1 if log.lr_offset is None else log.lr_offset
 
 
-def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None) -> LossCurve:
+def make_curve(samples: Samples, options: ReadOptions, parent: LossCurve | None, alone: bool) -> LossCurve:
     """`parent` is the curve with which this one begins, where the log starts at its branch step."""
     log, losses = samples.log, samples.losses
-    lrs, lr_fit = _every_lr(samples, options, parent)
+    given = _given_lrs(samples, options, alone)
+    lrs, lr_fit = _rebuilt_lrs(samples, options, parent) if given is None else (given, None)
     if not lrs.any():
         raise LogError(f"Every learning rate of {log.source} is 0. Name another column with --lr-column.")
     if losses.steps[-1] > len(lrs):
@@ -155,88 +150,36 @@ def _notes(samples: Samples, of_final_loss: bool) -> tuple[Note, ...]:
     return first, *(note for note in samples.log.notes if note.kind not in moot)
 
 
-def _every_lr(
-    samples: Samples, options: ReadOptions, parent: LossCurve | None
-) -> tuple[Floats, ScheduleFit | None]:
-    log = samples.log
+def _given_lrs(samples: Samples, options: ReadOptions, alone: bool) -> Floats | None:
+    """Those of a stored schedule, or of the user's if it is that of this log."""
+    log, schedule, last = samples.log, options.schedule, samples.losses.steps[-1]
+    if options.base_lr is None:
+        use_saved_schedule(samples)
     if log.schedule is not None and log.peak_lr is not None:
-        return log.peak_lr * log.schedule.factors(), None
-    if options.lrs is not None:
-        return _given_lrs(samples, options), None
-    if samples.lrs is None:
-        raise UnknownScheduleError(
-            f"{log.source} holds no learning rates. {log.describe_columns()} Name their column, or a second "
-            f"file that has them, with --lr-column, or {GIVE_SCHEDULE}.{_stated_flags(log)}"
-        )
-    if samples.has_factors and options.base_lr is None:
-        raise UnknownScheduleError(
-            f"{log.source} has {samples.lrs.column!r}, which is a multiplier on the base learning rate. "
-            "Give that learning rate with --lr."
-        )
-    before = None
-    if parent and log.parent:
-        if log.parent.step > len(parent.lrs):
-            raise LogError(
-                f"{log.source} branched from its parent at step {log.parent.step:,}, but the log of "
-                f"{parent.name!r} ends at step {len(parent.lrs):,}. Give its complete log, or leave it out."
-            )
-        before = parent.lrs[: log.parent.step]
-    last = int(max(samples.losses.steps[-1], samples.lrs.steps[-1]))
-    if samples.lrs.steps[0] == 0 and samples.lrs.steps[-1] == last and last % 10 == 9:
-        last += 1  # rows 0 to 999 are 1,000 updates
-    last = max(last, log.last_step or 0)
-    scale = options.base_lr if options.base_lr and samples.has_factors else 1.0
-    before = None if before is None else before / scale
-    if log.planned_floor and samples.has_factors:
-        log.planned_final, log.planned_floor = log.planned_floor / scale, None
-    try:
-        filled, notes = rebuild(log, samples.lrs, samples.losses.steps, last, options.warmup, before)
-    except UnknownScheduleError as error:
-        raise UnknownScheduleError(f"{error}{_stated_flags(log)}") from None
-    log.notes += [Note("schedule" if i else "routine", text) for i, text in enumerate(notes)]
-    return scale * filled.lrs, filled.ending.scaled(scale) if filled.ending else None
-
-
-def _stated_flags(log: Log) -> str:
-    flags = {"--steps": log.planned_steps, "--warmup": log.warmup}
-    stated = " ".join(f"{flag} {value}" for flag, value in flags.items() if value is not None)
-    return f" The log states {stated}, which you may leave out." if stated else ""
-
-
-def options_for(samples: Samples, options: ReadOptions, alone: bool) -> ReadOptions:
-    """The options with `lrs` set if the given schedule is that of this log, and None if it keeps its own."""
-    log, schedule = samples.log, options.schedule
-    if options.complete and not log.schedule:
-        if samples.lrs is None:
+        return log.peak_lr * log.schedule.factors()
+    if options.complete:
+        try:
             schedule = options.complete(log.planned_steps, log.warmup)
-        else:
-            with suppress(ValueError):
-                schedule = options.complete(log.planned_steps, log.warmup)
-    lrs = options.base_lr * schedule.factors() if schedule and options.base_lr else options.lrs
-    if lrs is None:
-        return options
-    lrs = as_lrs(lrs)
+        except ValueError:
+            if samples.lrs is None:
+                raise
+    if schedule is None and options.lrs is None:
+        return None
+    lrs = options.base_lr * schedule.factors() if schedule and options.base_lr else np.asarray(options.lrs)
     # Among several logs, one whose own LRs differ from the given ones keeps its own.
     insisted = alone and not options.complete and (options.shape_given or not samples.has_factors)
-    if insisted or samples.agrees(lrs):
-        return replace(options, lrs=lrs, schedule=schedule)
-    if samples.has_factors:
-        log.planned_steps = log.planned_steps or len(lrs)
-    return replace(options, lrs=None, base_lr=options.base_lr or float(lrs.max()))
-
-
-def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
-    log, last, lrs = samples.log, samples.losses.steps[-1], np.asarray(options.lrs)
+    if not insisted and not samples.agrees(lrs):
+        if samples.has_factors:
+            log.planned_steps = log.planned_steps or len(lrs)
+        return None
     if last > len(lrs):
         raise LogError(
             f"{log.source} goes on to step {last:,}, but the schedule that was given has only "
             f"{len(lrs):,} steps. Give the length that the run was planned for."
         )
-    if options.schedule and options.base_lr:
-        log.schedule, log.peak_lr = options.schedule, options.base_lr
-        log.note(
-            "schedule", f"The flags give the schedule: {log.schedule.describe(log.peak_lr).rstrip('.')}."
-        )
+    if schedule and options.base_lr:
+        log.schedule, log.peak_lr = schedule, options.base_lr
+        log.note("schedule", f"The flags give the schedule: {schedule.describe(log.peak_lr).rstrip('.')}.")
     else:
         log.note("schedule", "Used the given learning rates, not the logged ones.")
     if not samples.agrees(lrs):
@@ -244,6 +187,38 @@ def _given_lrs(samples: Samples, options: ReadOptions) -> Floats:
     elif samples.lrs is None and log.planned_steps and abs(log.planned_steps - len(lrs)) > 1:
         log.note("schedule", f"The log states {log.planned_steps:,} steps, not {len(lrs):,}. Check --steps.")
     return lrs
+
+
+def _rebuilt_lrs(
+    samples: Samples, options: ReadOptions, parent: LossCurve | None
+) -> tuple[Floats, ScheduleFit | None]:
+    log = samples.log
+    if samples.lrs is None:
+        fix = f"Name their column, or a second file that has them, with --lr-column, or {GIVE_SCHEDULE}"
+        raise unknown_schedule(log, f"holds no learning rates. {log.describe_columns()} {fix}.")
+    if samples.has_factors and options.base_lr is None:
+        raise LogError(
+            f"{log.source} has {samples.lrs.column!r}, which is a multiplier on the base learning rate. "
+            "Give that learning rate with --lr."
+        )
+    scale = options.base_lr if options.base_lr and samples.has_factors else 1.0
+    before = None
+    if parent and log.parent:
+        if log.parent.step > len(parent.lrs):
+            raise LogError(
+                f"{log.source} branched from its parent at step {log.parent.step:,}, but the log of "
+                f"{parent.name!r} ends at step {len(parent.lrs):,}. Give its complete log, or leave it out."
+            )
+        before = parent.lrs[: log.parent.step] / scale
+    last = int(max(samples.losses.steps[-1], samples.lrs.steps[-1]))
+    if samples.lrs.steps[0] == 0 and samples.lrs.steps[-1] == last and last % 10 == 9:
+        last += 1  # rows 0 to 999 are 1,000 updates
+    last = max(last, log.last_step or 0)
+    if log.planned_floor and samples.has_factors:
+        log.planned_final, log.planned_floor = log.planned_floor / scale, None
+    filled, notes = rebuild(log, samples.lrs, samples.losses.steps, last, options.warmup, before)
+    log.notes += [Note("schedule" if i else "routine", text) for i, text in enumerate(notes)]
+    return scale * filled.lrs, filled.ending.scaled(scale) if filled.ending else None
 
 
 def _seconds_per_step(log: Log, since: int) -> float | None:

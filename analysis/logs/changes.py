@@ -7,9 +7,9 @@ from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.curve import FEWEST_LOSSES, REPEAT, Change, LossCurve, Series
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.noise import levels, running_median, scatter
-from lrplan.analysis.logs.run_changes import UNMODELLED
 from lrplan.analysis.logs.schedule_fit.samples import Floats
 from lrplan.analysis.logs.series import find_other, find_training_losses
+from lrplan.analysis.logs.setup import UNMODELLED
 from lrplan.records.stages import describe_changes
 
 _BATCH_CHANGE = 1.3  # the smallest factor that counts

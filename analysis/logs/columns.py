@@ -17,7 +17,6 @@ _NOT_THE_LOSS = {
     *("kl", "kd", "distill", "distillation", "contrastive", "mtp", "moe", "balance", "lb", "reg"),
     *("auxiliary", "regularization", "penalty", "policy", "reward", "commitment"),
 }
-_TOKEN_LOSS_WORDS = {"lm", "ce", "nll", "cross", "crossentropy", "xent"}
 _NOT_THE_LR = {"peak", "max", "min", "base", "initial", "final", "decay", "warmup", "scale", "vs", "steps"}
 _FACTOR_WORDS = {"mult", "multiplier", "factor"}
 # Words before "loss" or "lr" in a printed line that are part of its name.
@@ -68,11 +67,6 @@ def loss_rank(name: str) -> int | None:
     if not (found & _LOSS_WORDS or found >= {"cross", "entropy"}) or found & _NOT_THE_LOSS:
         return None
     return bool(found - _LOSS_WORDS - _VALIDATION_WORDS - _PLAIN_WORDS) + 2 * ("test" in found)
-
-
-def names_cross_entropy(name: str) -> bool:
-    """Beside such a loss, a plain "loss" is its sum with others."""
-    return not _TOKEN_LOSS_WORDS.isdisjoint(words(name))
 
 
 def lr_rank(name: str) -> int | None:

@@ -1,18 +1,16 @@
 """A loss curve together with the learning rate of every step that led to it."""
 
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lrplan.analysis.logs.columns import is_training
+from lrplan.analysis.logs.schedule_fit.fit import ScheduleFit
 from lrplan.analysis.notes import Note
 from lrplan.records.metrics import MEAN_LOSS
-
-if TYPE_CHECKING:
-    from lrplan.analysis.logs.schedule_fit.fit import ScheduleFit
-    from lrplan.scheduler import Schedule
+from lrplan.scheduler import Schedule
 
 FEWEST_LOSSES = 8  # after a change, for a forecast to rest on them alone
 REPEAT = "repeat"  # the key of a `Change` at which the data began to repeat
@@ -87,7 +85,7 @@ class LossCurve(RunFacts):
     column: str = ""  # of the log, from which the losses were taken
     notes: tuple[Note, ...] = ()  # sentences for the user: which columns were taken, what was rebuilt
     final_loss: float | None = None  # on the full validation split, so not on the scale of `losses`
-    schedule: "Schedule | None" = None  # where the log states it; then lrs = base_lr * schedule.factors()
+    schedule: Schedule | None = None  # where the log states it; then lrs = base_lr * schedule.factors()
     base_lr: float | None = None
     planned_steps: int | None = None  # where the log states its length but not its schedule
     planned_final: float | None = None  # the floor that it states, as a factor on the peak learning rate
@@ -95,7 +93,7 @@ class LossCurve(RunFacts):
     training: Series | None = None  # the training loss, where `losses` are validation losses
     grad_norms: Series | None = None
     parent: Origin | None = None
-    lr_fit: "ScheduleFit | None" = None  # internal: the fit to the last logged LRs, and so how they go on
+    lr_fit: ScheduleFit | None = None  # internal: the fit to the last logged LRs, and so how they go on
     unit: str = "nats"  # or "bits", or "bits per byte"
     changes: tuple[Change, ...] = ()  # in the order of their steps
     on_own_data: Series | None = None  # after a change of data, the validation loss on the new data
@@ -194,19 +192,14 @@ def centres_of(steps: NDArray[np.int64], before: int | None = None) -> NDArray[n
 
 
 def as_lrs(values: ArrayLike) -> NDArray[np.float64]:
-    """A checked copy, as an array."""
+    """A copy, as an array. Refuses learning rates that no optimizer can have used."""
     lrs = _vector("lrs", values)
-    check_lrs(lrs)
-    return lrs
-
-
-def check_lrs(lrs: NDArray[np.float64]) -> None:
-    """Refuse learning rates that no optimizer can have used."""
     bad = np.flatnonzero(~np.isfinite(lrs) | (lrs < 0))
     if len(bad):
         raise LogError(f"lrs[{bad[0]}] is {lrs[bad[0]]}. A learning rate is a finite number, 0 or more.")
     if not lrs.any():
         raise LogError("Every learning rate in lrs is 0, so nothing was trained. Give those of the run.")
+    return lrs
 
 
 def _vector(name: str, values: ArrayLike) -> NDArray[np.float64]:

@@ -3,8 +3,9 @@
 from array import array
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +14,7 @@ from lrplan.analysis.logs.columns import ColumnSelection, is_count, listing, ste
 from lrplan.analysis.logs.curve import Change, LogError, Origin, RunFacts, Series
 from lrplan.analysis.logs.numbers import GAPS, read_number
 from lrplan.analysis.notes import Note
-
-if TYPE_CHECKING:
-    from lrplan.scheduler import Schedule
+from lrplan.scheduler import Schedule
 
 Row = Mapping[str, Any]
 
@@ -45,9 +44,12 @@ class Column:
     fault: str | None = None  # the first cell that is no number; it matters only if the column is used
     codes: dict[str, int] = field(default_factory=dict)  # in a column of labels, the value for each text
 
-    def add_label(self, row: int, text: str) -> None:
+    def add(self, row: int, value: float) -> None:
         self.rows.append(row)
-        self.values.append(self.codes.setdefault(text, len(self.codes)))
+        self.values.append(value)
+
+    def add_label(self, row: int, text: str) -> None:
+        self.add(row, self.codes.setdefault(text, len(self.codes)))
 
     def at(self, rows: NDArray[np.int64]) -> NDArray[np.float64]:
         """The values in some rows, with NaN for a gap."""
@@ -83,7 +85,7 @@ class Log:
     planned_floor: float | None = None  # the learning rate at which the decay is to end
     planned_final: float | None = None  # or that as a factor on the peak
     warmup: int | None = None
-    schedule: "Schedule | None" = None
+    schedule: Schedule | None = None
     peak_lr: float | None = None  # the base LR of `schedule`, or the LR from which a branch set out
     id: str | None = None  # by which its branches name it, where that is not `run`
     parent: Origin | None = None  # under the name that the log has for it
@@ -94,45 +96,34 @@ class Log:
     def add(self, row: Row, line: int | None = None) -> None:
         self.last_row += 1
         for name, cell in row.items():
-            column = self.columns.get(name)
-            if column is None:
-                if name not in self.ignored and not self.choice.keeps(name):
+            if name not in self.columns and name not in self.ignored:
+                if self.choice.keeps(name):
+                    self.columns[name] = Column()
+                else:
                     self.ignored.add(name)
                     self.labels[name] = Column()
-                if name in self.ignored:
-                    if name in self.labels and cell is not None and cell != "":
-                        self._add_label(name, cell)
-                    continue
-                column = self.columns[name] = Column()
             if cell is None or cell == "":
                 continue
+            if name in self.columns:
+                self._add_number(name, cell, line)
+            elif label := self.labels.get(name):
+                label.add_label(self.last_row, str(cell).strip())
+                if len(label.codes) > MAX_LABELS:
+                    del self.labels[name]
+
+    def _add_number(self, name: str, cell: Any, line: int | None) -> None:
+        column = self.columns[name]
+        try:
+            column.add(self.last_row, float(cell))
+        except (TypeError, ValueError, OverflowError):
+            text = str(cell[0] if isinstance(cell, list) and cell else cell)  # the [lr] of a scheduler
+            marks = "." if self.choice.is_step(name) or is_count(name) else ".,"
             try:
-                value = float(cell)
-            except (TypeError, ValueError, OverflowError):
-                text = str(cell[0] if isinstance(cell, list) and cell else cell)  # the [lr] of a scheduler
-                try:
-                    value = read_number(text, "." if self.choice.is_step(name) or is_count(name) else ".,")
-                except ValueError:
-                    if column.fault is None and text.strip().casefold() not in GAPS:
-                        place = f"line {line}" if line else f"row {self.last_row}"
-                        column.fault = f"{place} has {text[:40]!r} under {name!r}"
-                    continue
-            column.rows.append(self.last_row)
-            column.values.append(value)
-
-    def _add_label(self, name: str, cell: Any) -> None:
-        label = self.labels[name]
-        label.add_label(self.last_row, str(cell).strip())
-        if len(label.codes) > MAX_LABELS:
-            del self.labels[name]
-
-    def add_numbers(self, row: Mapping[str, float]) -> None:
-        """Add a row whose columns are all wanted."""
-        self.last_row += 1
-        for name, value in row.items():
-            column = self.columns.get(name) or self.columns.setdefault(name, Column())
-            column.rows.append(self.last_row)
-            column.values.append(value)
+                column.add(self.last_row, read_number(text, marks))
+            except ValueError:
+                if column.fault is None and text.strip().casefold() not in GAPS:
+                    place = f"line {line}" if line else f"row {self.last_row}"
+                    column.fault = f"{place} has {text[:40]!r} under {name!r}"
 
     def where(self, keep: NDArray[np.bool_]) -> "Log":
         """The rows for which `keep[row]` is true, with the settings that stand above them."""
@@ -177,54 +168,44 @@ def collect(
 ) -> list[Log]:
     """One log for each run in a table, from its rows and their line numbers."""
     logs: dict[str | None, Log] = {}
-    layouts: dict[tuple[str, ...], _Layout] = {}
     for line, row in rows:
-        names = tuple(row)
-        layout = layouts.get(names) or layouts.setdefault(names, _Layout(names))
-        run, row = layout.read(row)
+        value, tag, run_column, split_column = _key_columns(tuple(row))
+        run = (str(row[run_column] or "").strip() or None) if run_column else None
+        if tag:
+            row = {str(row[tag]).strip() if key == value else key: row[key] for key in row}
+        if split_column and (split := str(row[split_column]).strip().casefold()) in _SPLITS:
+            row = {f"{split}/{key}" if "loss" in words(key) else key: row[key] for key in row}
         if run not in logs:
             logs[run] = Log(source, run or name, choice, run=run)
         logs[run].add(row, line)
     return _join_pieces(list(logs.values())) or [Log(source, name, choice)]
 
 
-class _Layout:
-    """The columns of a table that say which run, metric or split a row is about."""
+@lru_cache(maxsize=1024)
+def _key_columns(names: tuple[str, ...]) -> tuple[str | None, ...]:
+    """The column of a row's one value, and those that say which metric, run and split the row is about."""
 
-    def __init__(self, names: tuple[str, ...]) -> None:
-        def find(known: set[Any], taken: str | None = None) -> str | None:
-            return next((name for name in names if words(name) in known and name != taken), None)
+    def find(known: set[Any], taken: str | None = None) -> str | None:
+        return next((name for name in names if words(name) in known and name != taken), None)
 
-        self.value = find({("value",)})
-        self.tag = find(_TAG_COLUMNS) if self.value else None
-        self.run = find(_RUN_COLUMNS, taken=self.tag)
-        self.split = find(_SPLIT_COLUMNS)
-
-    def read(self, row: Row) -> tuple[str | None, Row]:
-        run = str(row[self.run] or "").strip() if self.run else ""
-        if self.tag:
-            row = {str(row[self.tag]).strip() if name == self.value else name: row[name] for name in row}
-        if self.split and (split := str(row[self.split]).strip().casefold()) in _SPLITS:
-            row = {f"{split}/{name}" if "loss" in words(name) else name: row[name] for name in row}
-        return run or None, row
+    value = find({("value",)})
+    tag = find(_TAG_COLUMNS) if value else None
+    return value, tag, find(_RUN_COLUMNS, taken=tag), find(_SPLIT_COLUMNS)
 
 
 def _join_pieces(logs: list[Log]) -> list[Log]:
     """Runs of one file that follow each other are one run, which got a new name at each restart."""
-    spans = [_span(log) for log in logs]
-    if len(logs) < 2 or None in spans:
+    spans = {log: span for log in logs if (span := _span(log))}
+    if len(logs) < 2 or len(spans) < len(logs):
         return logs
-    pieces = sorted(
-        ((*span, log) for span, log in zip(spans, logs, strict=True) if span), key=lambda p: p[:2]
-    )
-    for (first, last, _), (next_first, next_last, _) in pairwise(pieces):
+    for (first, last), (next_first, next_last) in pairwise(sorted(spans.values())):
         if next_first <= first or next_last <= last or last - next_first > (next_last - next_first) / 2:
             return logs
-    joined, *rest = (log for *_, log in pieces)
+    joined, *rest = sorted(logs, key=lambda log: spans[log])
     for log in rest:
         joined.append(log)
     names = listing([log.name for log in (joined, *rest)], most=4)
-    joined.note("restart", f"Joined {len(pieces)} runs whose steps follow each other into one: {names}.")
+    joined.note("restart", f"Joined {len(logs)} runs whose steps follow each other into one: {names}.")
     return [joined]
 
 

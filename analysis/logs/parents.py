@@ -68,7 +68,8 @@ def _visibly_continued(branch: Samples, earlier: dict[int, Samples]) -> tuple[in
         return None
     step = int(min(branch.losses.steps[0], steps[0] - (steps[1] - steps[0])))
     close = {i: lrs for i, other in earlier.items() if (lrs := _lrs_if_close(branch, other, step))}
-    fitting = [i for i, lrs in close.items() if _same_lr(branch.lrs, lrs, step)]
+    at_step = {i: np.interp(step, lrs.steps, lrs.values) for i, lrs in close.items()}
+    fitting = [i for i, lr in at_step.items() if np.isclose(branch.lrs.values[0], lr, rtol=0.15, atol=0)]
     why = "both have the same learning rate and loss"
     if not fitting:
         fitting = [i for i, lrs in close.items() if _lower_plateau(branch.lrs, lrs, step)]
@@ -85,10 +86,6 @@ def _lrs_if_close(branch: Samples, other: Samples, step: int) -> Series | None:
     passes = other.lrs.steps[0] < step <= other.lrs.steps[-1] + 1
     loss = np.interp(branch.losses.steps[0], other.losses.steps, other.losses.values)
     return other.lrs if passes and np.isclose(branch.losses.values[0], loss, rtol=0.02) else None
-
-
-def _same_lr(branch: Series, parent: Series, step: int) -> bool:
-    return bool(np.isclose(branch.values[0], np.interp(step, parent.steps, parent.values), rtol=0.15, atol=0))
 
 
 def _lower_plateau(branch: Series, parent: Series, step: int) -> bool:

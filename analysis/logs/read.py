@@ -9,13 +9,12 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from lrplan.analysis.logs.assemble import ReadOptions, choose_columns, make_curve, options_for
+from lrplan.analysis.logs.assemble import ReadOptions, choose_columns, make_curve
 from lrplan.analysis.logs.columns import ColumnSelection, is_validation, listing, words
-from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.curve import LogError, LossCurve, as_lrs
 from lrplan.analysis.logs.log import UNUSED_LRS, Log, TooShortError
 from lrplan.analysis.logs.parents import Samples, link_parents
 from lrplan.analysis.logs.parts import chosen_part
-from lrplan.analysis.logs.saved_schedule import use_saved_schedule
 from lrplan.analysis.logs.series import awaits_losses, find_losses, has_losses, has_lrs
 from lrplan.analysis.logs.sources import Source, find_logs
 from lrplan.analysis.logs.stated import use_stated
@@ -91,10 +90,9 @@ def _gather(paths: list[Source], options: ReadOptions) -> list[Log]:
     for path in paths:
         for log in _chosen_runs(find_logs(path, choice), loss):
             use_stated(log)
+            log.notes += [UNUSED_LRS] if lr and log.schedule else []
             unique.setdefault((Path(log.source).resolve(), log.name), log)
     logs = list(unique.values())
-    for log in logs:
-        log.notes += [UNUSED_LRS] if lr and log.schedule else []
     if lr_file:
         lrs = _lr_logs(lr_file, step)
         for log in logs:
@@ -198,6 +196,9 @@ def _curves(logs: list[Log], options: ReadOptions) -> list[LossCurve]:
     if options.base_lr is not None and not 0 < options.base_lr < float("inf"):
         raise LogError(f"The base learning rate is {options.base_lr}. Give a number above 0.")
     options = replace(options, warmup=None if warmup is None else int(warmup))
+    if options.lrs is not None:
+        lrs = as_lrs(options.lrs)
+        options = replace(options, lrs=lrs, base_lr=options.base_lr or float(lrs.max()))
     runs = _long_enough(logs)
     training = [run.log for run in runs if not is_validation(run.losses.column)]
     for log in training if len(training) < len(runs) else []:
@@ -209,9 +210,6 @@ def _curves(logs: list[Log], options: ReadOptions) -> list[LossCurve]:
 
     @cache
     def curve(i: int) -> LossCurve:
-        if all(each is None for each in (options.lrs, options.schedule, options.base_lr, options.complete)):
-            use_saved_schedule(runs[i])
-        own = options_for(runs[i], options, alone=len(runs) == 1)
-        return make_curve(runs[i], own, curve(parents[i]) if i in parents else None)
+        return make_curve(runs[i], options, curve(parents[i]) if i in parents else None, alone=len(runs) == 1)
 
     return [curve(i) for i in range(len(runs))]

@@ -7,8 +7,12 @@ from lrplan.scheduler.integrations.saved import TRAINER_STATE, SavedRun, trainer
 
 
 def saved_run(source: str) -> SavedRun | None:
-    folder = _folder(source)
-    return SavedRun.find(folder) if folder else None
+    """Only the files that these trainers write count: any other log there may be another run's."""
+    path = Path(source)
+    if source and path.is_dir():
+        return SavedRun.find(path)
+    is_theirs = path.name in (TRAINER_STATE, "metrics.csv") or "tfevents" in path.name
+    return SavedRun.find(path.parent) if is_theirs else None
 
 
 def saved_checkpoints(source: str) -> dict[int, str]:
@@ -34,11 +38,3 @@ def use_saved_schedule(samples: Samples) -> None:
             f"The log does not follow the schedule saved in {run.folder}. Used the logged learning rates.",
         )
     log.add_facts(weight_decay=run.weight_decay)
-
-
-def _folder(source: str) -> Path | None:
-    """Only the files that these trainers write count: any other log there may be another run's."""
-    path = Path(source)
-    if source and path.is_dir():
-        return path
-    return path.parent if path.name in (TRAINER_STATE, "metrics.csv") or "tfevents" in path.name else None

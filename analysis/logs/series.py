@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, Series
-from lrplan.analysis.logs.log import Log, TooShortError
+from lrplan.analysis.logs.log import Column, Log, TooShortError
 from lrplan.analysis.logs.schedule_fit.samples import placeholders
 from lrplan.records.metrics import MEAN_LOSS
 
 MAX_STEPS = 20_000_000
 MAX_LR = 1_000_000
 ENOUGH_VALIDATION = 5  # with fewer validation losses than this, the training loss says more
+_TOKEN_LOSS = {"lm", "ce", "nll", "cross", "crossentropy", "xent"}  # beside it, "loss" is a sum with others
 _SCORES = {"acc", "accuracy", "score", "reward", "bleu", "rouge", "auc", "precision", "recall", "match"}
 
 
@@ -39,11 +40,10 @@ def _candidates(log: Log, wanted: str | None, rank: Callable[[str], int | None])
         if MEAN_LOSS in ranks and "train_loss" in ranks:  # rows of version 0.1.0 have no mean
             means, rows = (len(log.columns[name].rows) for name in (MEAN_LOSS, "train_loss"))
             ranks[MEAN_LOSS if means >= 0.9 * rows else "train_loss"] -= 1
-        return sorted(ranks, key=lambda name: (ranks[name], not columns.names_cross_entropy(name)))
+        return sorted(ranks, key=lambda name: (ranks[name], _TOKEN_LOSS.isdisjoint(columns.words(name))))
     exact = (wanted, wanted.rpartition(" - ")[2])
-    return sorted(
-        (n for n in log.filled() if columns.matches(wanted, n)), key=lambda name: name not in exact
-    )[:1]
+    matching = [name for name in log.filled() if columns.matches(wanted, name)]
+    return sorted(matching, key=lambda name: name not in exact)[:1]
 
 
 def loss_columns(log: Log) -> list[str]:
@@ -57,13 +57,10 @@ def find_losses(log: Log) -> Series:
     """The loss, of validation if there is enough of it. Notes on the choice go to the log."""
     found = loss_columns(log)
     if not found:
-        if not log.last_row and log.schedule:
-            raise TooShortError(f"{log.source} has logged no step yet. Let it train, or leave it out.")
         if not log.last_row:
-            raise TooShortError(f"{log.source} has no rows. Give a log with steps and losses.")
-        cause = (
-            f"no values under {log.choice.loss!r}" if log.choice.loss else "no column that looks like a loss"
-        )
+            raise TooShortError(f"{log.source} has no rows yet. Let it train, or give a log with losses.")
+        wanted = log.choice.loss
+        cause = f"no values under {wanted!r}" if wanted else "no column that looks like a loss"
         raise (TooShortError if log.schedule or awaits_losses(log) else LogError)(
             f"{log.source} has {cause}. {log.describe_columns()} Name the loss with --loss-column."
             + also_needed(log, step=True)
@@ -202,7 +199,8 @@ def read_series(log: Log, name: str, is_loss: bool = False, is_lr: bool = False)
 
 def cells_by_step(log: Log, name: str, is_lr: bool = False) -> tuple[NDArray[np.int64], Series]:
     """The rows of a column that have a step, and their values, in the order of the file."""
-    rows, values = _cells(log, name)
+    column = _checked(log, name)
+    rows, values = np.array(column.rows), np.array(column.values)
     step_column, steps = _steps_at(log, name, rows)
     keep = ~np.isnan(steps) & _measured(name, values)
     if is_lr:
@@ -217,11 +215,11 @@ def cells_by_step(log: Log, name: str, is_lr: bool = False) -> tuple[NDArray[np.
     return rows, Series(name, step_column, steps.astype(np.int64), values)
 
 
-def _cells(log: Log, name: str) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+def _checked(log: Log, name: str) -> Column:
     column = log.columns[name]
     if column.fault:
         raise LogError(f"{log.source}: {column.fault}, which is not a number. Fix the cell, or empty it.")
-    return np.array(column.rows), np.array(column.values)
+    return column
 
 
 def _steps_at(log: Log, name: str, rows: NDArray[np.int64]) -> tuple[str, NDArray[np.float64]]:
@@ -231,8 +229,7 @@ def _steps_at(log: Log, name: str, rows: NDArray[np.int64]) -> tuple[str, NDArra
     for counter in counters:
         column = log.columns[counter]
         if not column.rows or np.isin(rows, column.rows).sum() >= len(rows) / 2:
-            _cells(log, counter)  # raises if it holds text
-            steps = column.at(rows)
+            steps = _checked(log, counter).at(rows)
             for other in counters:
                 ratio = _ratio(log, counter, other) if counter not in columns.ROW_COUNTERS else 1
                 if ratio > 1 and counters.index(other) < counters.index(counter):

@@ -1,14 +1,16 @@
-"""The optimizer, the start and the shape of a run of ours, and what they mean for advice on it."""
+"""The setup that a run of ours states, where it changed, and what both mean for advice on the run."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
-from lrplan.analysis.logs.curve import RunFacts
-from lrplan.analysis.logs.run_changes import changes_of
+from lrplan.analysis.logs.curve import Change, RunFacts
 from lrplan.analysis.notes import Note
-from lrplan.records import Run
-from lrplan.records.stages import SETTINGS
+from lrplan.records import Run, Stage
+from lrplan.records.stages import SETTINGS, describe_changes
 
+# The loss model follows any learning rate. Clipping and skipped batches do not move the curve for long.
+UNMODELLED = ("mix", "batch_size", "seq_len", "weight_decay")
 _COMPARED = ("batch_size", "seq_len", "weight_decay", "betas", "clip")
 SIZES = ("kv_heads", "head_dim", "mlp_size")  # where they are not set, they follow from the width and heads
 # A run of the first release states none of these, and must still be told from a run that sets one.
@@ -55,6 +57,21 @@ def _validation(run: Run) -> dict[str, str]:
     sequences = (int(fingerprint.partition(":")[0]) - 1) // run.data["seq_len"]
     sample = min(run.config.get("eval_sequences", sequences), sequences)
     return {"validation set": fingerprint[-8:], "eval_sequences": str(sample)}
+
+
+def changes_of(run: Run, keys: tuple[str, ...] = UNMODELLED) -> tuple[Change, ...]:
+    found = (_between(before, stage, stage.first_step, keys) for before, stage in pairwise(run.stages))
+    return tuple(filter(None, found))
+
+
+def change_from(parent: Run, branch: Run, step: int) -> Change | None:
+    """How the two differ at the branch step, where the branch may have replaced a stage of its parent."""
+    return _between(parent.stage_at(step), branch.stage_at(step), step, UNMODELLED)
+
+
+def _between(before: Stage, stage: Stage, step: int, keys: tuple[str, ...]) -> Change | None:
+    changed = {key: pair for key, pair in stage.changes(before).items() if key in keys}
+    return Change(step, describe_changes(changed), tuple(changed)) if changed else None
 
 
 def notes_on_setup(setup: Mapping[str, str]) -> tuple[Note, ...]:

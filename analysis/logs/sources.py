@@ -1,8 +1,6 @@
 """From a path to the logs that it holds: which files, and which reader for each."""
 
-import logging
 import os
-import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -11,31 +9,25 @@ from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats import csv_files, json_files, run_folder, tensorboard_events
 from lrplan.analysis.logs.formats.printed import reader
 from lrplan.analysis.logs.formats.text import check_size, uncompressed
-from lrplan.analysis.logs.formats.wandb_api import is_bare_path, read_wandb, wandb_path
+from lrplan.analysis.logs.formats.wandb_api import read_wandb, wandb_path
 from lrplan.analysis.logs.log import Log, NotALogError
 from lrplan.analysis.logs.series import has_losses, has_lrs
 from lrplan.records.files import user_path
 from lrplan.scheduler.integrations.saved import FACTS_FILE, SCHEDULE_FILE
 
-logger = logging.getLogger("lrplan.analysis")
-
 Source = str | os.PathLike[str]
 Reader = Callable[[Path, ColumnSelection], list[Log] | None]  # None: the path is not of this format
 
-# A new format is a file in formats/ and a line here. Readers are tried in order, on a file of any name.
-# In a folder, only files with one of these suffixes are opened.
-FILE_READERS: dict[Reader, tuple[str, ...]] = {
-    run_folder.read: (),
-    tensorboard_events.read_file: (),
-    json_files.read_file: (".json", ".jsonl", ".ndjson"),
-    csv_files.read_file: (".csv", ".tsv"),
-    reader.read_file: (".log", ".out", ".txt"),  # takes any text, so it comes last
-}
-FOLDER_READERS: list[Reader] = [
+# A new format is a file in formats/ and an entry here. Readers are tried in order, on a file of any name.
+FILE_READERS: list[Reader] = [
     run_folder.read,
-    json_files.read_folder,
-    tensorboard_events.read_folder,
+    tensorboard_events.read_file,
+    json_files.read_file,
+    csv_files.read_file,
+    reader.read_file,  # takes any text, so it comes last
 ]
+FOLDER_READERS: list[Reader] = [run_folder.read, json_files.read_folder, tensorboard_events.read_folder]
+SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".log", ".out", ".txt")  # opened in a folder
 
 
 def find_logs(source: Source, choice: ColumnSelection) -> list[Log]:
@@ -54,10 +46,7 @@ def find_logs(source: Source, choice: ColumnSelection) -> list[Log]:
         return logs
     if path.exists():
         raise LogError(f"{path} is a pipe or a device. Save the log to a file, and give that.")
-    # pathlib folds the two slashes of an address into one.
-    if remote := wandb_path(re.sub(r"^https:/+", "https://", os.fspath(source))):
-        if is_bare_path(os.fspath(source)):  # said now, since the client may wait or ask for a login
-            logger.warning("There is no such path as %s, so it is taken as a wandb run.", source)
+    if remote := wandb_path(os.fspath(source)):
         return [read_wandb(remote, choice)]
     raise LogError(f"{path} does not exist. Give a run folder, a log file, or wandb:ENTITY/PROJECT/RUN_ID.")
 
@@ -83,17 +72,12 @@ def _read_folder(folder: Path, choice: ColumnSelection, skipped: list[Path], see
         try:
             if path.is_dir():
                 logs += _read_folder(path, choice, skipped, seen)
-            elif path.is_file() and any(
-                uncompressed(path).suffix.lower() in known for known in FILE_READERS.values()
-            ):
-                found = [log for log in _read_file(path, choice) if _is_curve(log)]
+            elif path.is_file() and uncompressed(path).suffix.lower() in SUFFIXES:
+                # A config or a summary may name a loss or a learning rate too, but in a single row.
+                tables = (log for log in _read_file(path, choice) if log.last_row > 1)
+                found = [log for log in tables if has_losses(log) or has_lrs(log)]
                 logs += found
                 skipped += [] if found else [path]
         except NotALogError:
             skipped.append(path)
     return logs
-
-
-def _is_curve(log: Log) -> bool:
-    """A config or a summary may name a loss or a learning rate too, but in a single row."""
-    return log.last_row > 1 and (has_losses(log) or has_lrs(log))

@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from contextlib import suppress
-from typing import NamedTuple
 
 from lrplan.analysis.logs.columns import PLANNED_STEPS, words
 from lrplan.analysis.logs.log import Log
@@ -43,27 +42,20 @@ _LABELS = {tuple(label.split()): name for name, labels in _BEFORE.items() for la
 _AFTER = re.compile(r" (?:total (?P<parameters>param)|(?P<tokens>tokens per train step))")
 _PREFIXES = {"lr", "train", "training", "optim", "optimizer"}
 _ABOUT_SOMETHING_ELSE = {"eval", "evaluation", "val", "valid", "validation", "expert", "momentum", "kernel"}
+FRACTIONS = {"floor", "final", "weight decay", "warmup share", "about warmup", "billions"}  # not counts
 
 
-class Setting(NamedTuple):
-    name: str
-    is_count: bool = True
-    scale: float = 1.0
-
-
-def setting_named(label: str, after: str = "") -> Setting | None:
+def setting_named(label: str, after: str = "") -> str | None:
     """The setting that a number is, by the words before and after it."""
     if found := _AFTER.match(after):
-        return Setting(str(found.lastgroup))
+        return found.lastgroup
     parts = re.split(r"[ ./(]", label)[-7:]
     for start in range(len(parts)):
         said = words(" ".join(parts[start:]))
         name = _LABELS.get(said) or (_LABELS.get(said[1:]) if _PREFIXES & set(said[:1]) else None)
         if name and _ABOUT_SOMETHING_ELSE.isdisjoint(parts[:start]):
-            if name == "billions":
-                return Setting("parameters", scale=1e9)
-            return Setting(name, is_count=name not in ("floor", "final", "weight decay", "warmup share"))
-    return Setting("about warmup", is_count=False) if "warmup" in words(" ".join(parts[-2:])) else None
+            return name
+    return "about warmup" if "warmup" in words(" ".join(parts[-2:])) else None
 
 
 def use_stated(log: Log) -> None:
@@ -73,11 +65,12 @@ def use_stated(log: Log) -> None:
         values[name].append(value)
     for label, column in log.labels.items():  # a column that has one value throughout
         if len(column.codes) == 1 and (setting := setting_named(label)):
-            marks = "" if setting.is_count and setting.scale == 1 else ".,"  # a count has no decimals
+            marks = ".," if setting in FRACTIONS else ""  # a count has no decimals
             with suppress(ValueError):
-                values[setting.name].append(read_number(next(iter(column.codes)), marks) * setting.scale)
+                values[setting].append(read_number(next(iter(column.codes)), marks))
     if totals := log.columns.get(PLANNED_STEPS):
         values["steps"] += totals.values[-1:]
+    values["parameters"] += [1e9 * billions for billions in values["billions"]]
     for found in values.values():
         found[:] = [value for value in found if 0 <= value < 2**62]
 

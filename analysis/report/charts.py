@@ -1,7 +1,7 @@
 """The lines of a report's charts, as plain data for page.js."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.report.runs import RunEntry, schedule_name
-from lrplan.analysis.sweeps.fit import ScheduleGroup, SweepFit
+from lrplan.analysis.sweeps.fit import ScheduleGroup
 from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit
 from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.scheduler import bound
@@ -43,6 +43,19 @@ def line(
     return {"x": xs.tolist(), "y": [float(text(v)) if math.isfinite(v) else None for v in ys.tolist()]}
 
 
+def chart_data(
+    tree: Sequence[RunEntry], chosen: RunEntry, comparison: Comparison, sweeps: Iterable[list[ScheduleGroup]]
+) -> dict[str, Any]:
+    losses = line(chosen.curve.steps, chosen.curve.losses, 1000)
+    return {
+        "runs": run_lines(tree, chosen),
+        "sweeps": [list(map(_sweep_lines, group)) for group in sweeps],
+        "measured": {"name": f"measured {chosen.loss_name}", **losses},
+        "forecast": _forecasts(comparison),
+        "bound": _bounds(comparison),
+    }
+
+
 def charted_stores(tree: Sequence[RunEntry]) -> list[str]:
     """Those with the largest share in any run, by name."""
     names = sorted({name for entry in tree for name in entry.store_curves})
@@ -53,7 +66,10 @@ def charted_stores(tree: Sequence[RunEntry]) -> list[str]:
 def run_lines(tree: Sequence[RunEntry], chosen: RunEntry) -> list[dict[str, Any]]:
     points = min(max(POINTS_IN_ALL // len(tree), FEWEST_POINTS), MOST_POINTS)
     lineage = [chosen, *chosen.ancestors]
-    nearest = [*lineage, *(entry for entry in lineage[-1].family() if entry not in lineage)]
+    nearest = [
+        *lineage,
+        *(entry for entry in tree if lineage[-1] in entry.ancestors and entry not in lineage),
+    ]
     shown = tree if len(tree) <= MOST_SHOWN else nearest[:MOST_SHOWN]
     stores = charted_stores(tree)
     return [_run(entry, points, stores) | {"shown": entry in shown} for entry in tree]
@@ -80,11 +96,6 @@ def _run(entry: RunEntry, points: int, stores: Sequence[str]) -> dict[str, Any]:
             if (losses := entry.store_curves.get(name))
         },
     }
-
-
-def comparison_lines(comparison: Comparison, chosen: RunEntry) -> dict[str, Any]:
-    measured = {"name": f"measured {chosen.loss_name}", **line(chosen.curve.steps, chosen.curve.losses, 1000)}
-    return {"measured": measured, "forecast": _forecasts(comparison), "bound": _bounds(comparison)}
 
 
 def _forecasts(comparison: Comparison) -> list[Line]:
@@ -116,15 +127,7 @@ def _bounds(comparison: Comparison) -> list[Line]:
     ]
 
 
-def sweep_groups(sweep: SweepFit | None) -> dict[str, list[ScheduleGroup]]:
-    """The schedules whose losses compare, by a title; the largest group first."""
-    groups: dict[str, list[ScheduleGroup]] = {}
-    for member in sweep.schedules if sweep else ():
-        groups.setdefault(member.group, []).append(member)
-    return dict(sorted(groups.items(), key=lambda group: -len(group[1])))
-
-
-def sweep_lines(member: ScheduleGroup) -> dict[str, Any]:
+def _sweep_lines(member: ScheduleGroup) -> dict[str, Any]:
     fit = member.fit
     lrs = np.geomspace(fit.lrs[0], fit.lrs[-1], 60)
     return {

@@ -27,13 +27,11 @@ def plot_family(runs: Mapping[str, Run], file: Path) -> None:
         loss.plot([row["step"] for row in rows], [row["val_loss"] for row in rows], **style)
         shown = steps >= max(first, settled)
         omega.plot(steps[shown], bound(run.schedule).curve(bound(run.schedule.tuned).best_lr)[shown], **style)
-    titles = (
-        "Learning rate",
-        "Validation loss, measured (nats)",
-        "The bound, computed (lower is better)",
-    )
-    for axes, title in zip((lr, loss, omega), titles, strict=True):
-        axes.set(title=title, xlabel="step")
+    lr.set_title("Learning rate")
+    loss.set_title("Validation loss, measured (nats)")
+    omega.set_title("The bound, computed (lower is better)")
+    for axes in figure.axes:
+        axes.set_xlabel("step")
         axes.grid(alpha=0.25)
     loss.legend()
     save_picture(figure, file)

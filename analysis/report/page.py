@@ -1,9 +1,9 @@
 """One HTML page that holds all it needs: the decision, the runs, and the charts."""
 
 import base64
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib import resources
 from pathlib import Path
 
 from jinja2 import Environment, StrictUndefined
@@ -13,16 +13,10 @@ from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
-from lrplan.analysis.report.charts import (
-    charted_stores,
-    comparison_lines,
-    run_lines,
-    sweep_groups,
-    sweep_lines,
-)
+from lrplan.analysis.report.charts import chart_data, charted_stores
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, RunEntry, as_csv, schedule_name
-from lrplan.analysis.sweeps.fit import ScheduleGroup, SweepFit, fit_sweep
+from lrplan.analysis.sweeps.fit import ScheduleGroup, fit_sweep
 from lrplan.analysis.wording import duration_text, loss_text, lr_text, short
 from lrplan.records.outputs import write_output
 
@@ -37,22 +31,20 @@ class ReportError(ValueError):
 
 
 def check_destination(out: Path) -> None:
-    if out.exists() and not (out.is_file() and _is_report_or_empty(out)):
+    opening = None
+    if out.is_file():
+        with out.open(encoding="utf-8", errors="replace") as text:
+            opening = text.read(len(OPENING))
+    if out.exists() and opening not in (OPENING, ""):
         raise ReportError(f"{out} exists and is not an lrplan report. Give another --out.")
     if out.suffix.lower() not in (".html", ".htm"):
         raise ReportError(f"A browser would not open {out} as a page. Give an --out that ends in .html.")
 
 
-def _is_report_or_empty(file: Path) -> bool:
-    with file.open(encoding="utf-8", errors="replace") as text:
-        return text.read(len(OPENING)) in (OPENING, "")
-
-
 def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, commands: Commands) -> None:
     assert comparison.history.curve is not None
     chosen = next(entry for entry in tree if entry.curve.name == comparison.history.curve.name)
-    sweep = _sweep(tree)
-    groups = sweep_groups(sweep)
+    groups, sweep_notes = _sweep(tree)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters |= {"count": "{:,}".format, "loss": loss_text, "lr": lr_text}
     jinja.filters |= {"duration": duration_text, "short": short, "schedule_name": schedule_name}
@@ -68,15 +60,11 @@ def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, co
         notes=_notes(tree),
         stores=charted_stores(tree),
         full_split=FULL_SPLIT,
-        sweep=sweep,
+        sweep_notes=sweep_notes,
         scale=_scale(tree),
         groups=groups,
         csv=base64.b64encode(as_csv(tree).encode("utf-8-sig", errors="replace")).decode(),
-        data={
-            "runs": run_lines(tree, chosen),
-            "sweeps": [list(map(sweep_lines, group)) for group in groups.values()],
-            **comparison_lines(comparison, chosen),
-        },
+        data=chart_data(tree, chosen, comparison, groups.values()),
         style=_asset("page.css"),
         scripts=[get_plotlyjs(), *map(_asset, SCRIPTS)],
     )
@@ -84,11 +72,15 @@ def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, co
     write_output(out, f"{OPENING}1 -->\n{page}".encode(errors="replace"))  # a file name may not be UTF-8
 
 
-def _sweep(tree: Sequence[RunEntry]) -> SweepFit | None:
+def _sweep(tree: Sequence[RunEntry]) -> tuple[dict[str, list[ScheduleGroup]], Sequence[str]]:
+    """The schedules whose losses compare, by a title and with the largest group first, and notes."""
     try:
-        return fit_sweep(entry.curve for entry in tree)
+        sweep = fit_sweep(entry.curve for entry in tree)
     except LogError:  # most reports are not of a sweep
-        return None
+        return {}, ()
+    sizes = Counter(member.group for member in sweep.schedules)
+    groups = {title: [m for m in sweep.schedules if m.group == title] for title, _ in sizes.most_common()}
+    return groups, sweep.notes
 
 
 def _scale(tree: Sequence[RunEntry]) -> str | None:
@@ -122,4 +114,4 @@ def _notes(tree: Sequence[RunEntry]) -> dict[Note, list[int]]:
 
 
 def _asset(name: str) -> str:
-    return resources.files("lrplan.analysis.report").joinpath(name).read_text(encoding="utf-8")
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")

@@ -2,20 +2,21 @@
 
 import csv
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 
 from lrplan.analysis.logs.columns import is_final_loss, is_validation
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
+from lrplan.analysis.logs.setup import changes_of
 from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.records.run import BRANCH_METHOD, Run, run_folder
-from lrplan.records.stages import describe_changes
+from lrplan.records.stages import SETTINGS, describe_changes
 
 FULL_SPLIT, SAMPLE = "the full validation split", "the validation sample"
+_ANY_CHANGE = (*SETTINGS, "mix", "lr", "skipped_batches")
 
 
 @dataclass(eq=False)
@@ -27,7 +28,6 @@ class RunEntry:
     parent: "RunEntry | None" = None  # None also where the parent is not among the logs
     start: int = 0  # the step at which it left its parent
     how: str = ""  # it went on from there
-    children: list["RunEntry"] = field(default_factory=list)
     number: int = 0  # its place in the tree, from 1
 
     @property
@@ -101,19 +101,14 @@ class RunEntry:
     @cached_property
     def changed(self) -> str:
         """What it changed in its parent's recipe. If that is not on the page, every change since step 0."""
-        if self.stored is None:
-            changes = [change for change in self.curve.changes if change.step >= self.start]
-            return " · ".join(f"{change.text} after step {change.step:,}" for change in changes)
-        if self.parent and self.parent.stored:
+        if self.stored and self.parent and self.parent.stored:
             own, theirs = self.stored.stage_at(self.start), self.parent.stored.stage_at(self.start)
             if own.first_step != self.start or own == theirs:  # what happened there was its parent's doing
                 return ""
             return describe_changes(own.changes(theirs))
-        return " · ".join(
-            f"{describe_changes(stage.changes(before))} after step {stage.first_step:,}"
-            for before, stage in pairwise(self.stored.stages)
-            if stage.changes(before)
-        )
+        logged = [change for change in self.curve.changes if change.step >= self.start]
+        changes = changes_of(self.stored, _ANY_CHANGE) if self.stored else logged
+        return " · ".join(f"{change.text} after step {change.step:,}" for change in changes)
 
     @property
     def parameters(self) -> int | None:
@@ -126,12 +121,6 @@ class RunEntry:
         has_two_sets = curve.final_loss is not None or self.stored is not None
         is_sampled = has_two_sets and is_validation(curve.column) and not is_final_loss(curve.column)
         return f"{curve.column} on {SAMPLE}" if is_sampled else curve.column
-
-    def family(self) -> Iterator["RunEntry"]:
-        """Itself, then each branch with its own branches."""
-        yield self
-        for child in sorted(self.children, key=lambda child: child.start):
-            yield from child.family()
 
 
 def schedule_name(kind: Kind) -> str:
@@ -149,8 +138,8 @@ def run_tree(curves: Sequence[LossCurve]) -> list[RunEntry]:
             parent = by_name.get(origin.name)
             if parent and entry not in (parent, *parent.ancestors):
                 entry.parent, entry.start = parent, origin.step
-                parent.children.append(entry)
-    tree = [member for entry in entries if entry.parent is None for member in entry.family()]
+    place = {entry: (entry.start, i) for i, entry in enumerate(entries)}  # among its siblings
+    tree = sorted(entries, key=lambda entry: [place[each] for each in reversed([entry, *entry.ancestors])])
     for number, entry in enumerate(tree, start=1):
         entry.number = number
     return tree

@@ -45,64 +45,57 @@ def read_logs(
     from lrplan.analysis.logs.read import read_with_options
 
     columns, flags = columns or ColumnFlags(), flags or ScheduleFlags()
-    given = _GivenSchedule(flags)
-    is_partial = bool(_beyond_warmup(flags) and given.missing())
+    described, built = _beyond_warmup(flags), []
+
+    def build(steps: int | None = None, warmup: int | None = None) -> "Schedule":
+        built.append(_completed(flags, steps, warmup).build())
+        return built[-1]
+
+    is_partial = bool(described and _missing(flags))
     options = ReadOptions(
         loss=columns.loss_column,
         lr=columns.lr_column,
         step=columns.step_column,
         warmup=flags.warmup,
-        schedule=given.build() if _beyond_warmup(flags) and not (is_partial and flags.lr) else None,
+        schedule=build() if described and not (is_partial and flags.lr) else None,
         base_lr=flags.lr,
-        complete=given.build if is_partial else None,
+        complete=build if is_partial else None,
         shape_given=not {"--steps", "--lr", "--warmup"}.issuperset(flags.given()),
         stage=columns.stage,
         final=final,
     )
     curves = read_with_options(logs, options)
-    if _beyond_warmup(flags) and not any(map(given.serves, curves)):
-        given.build()  # names what is missing
-        raise FlagError(f"The logs have learning rates of their own. Leave out {_beyond_warmup(flags)}.")
+    # A curve with a base LR and no schedule is from a log that has only a multiplier.
+    served = (any(c.schedule is each for each in built) if c.schedule else c.base_lr for c in curves)
+    if described and not any(served):
+        build()  # names what is missing
+        raise FlagError(f"The logs have learning rates of their own. Leave out {described}.")
     print_log_notes(curves, summary)
     return curves
 
 
-class _GivenSchedule:
-    """The schedule flags, which a log may complete with the steps and the warmup that it states."""
-
-    def __init__(self, flags: ScheduleFlags) -> None:
-        self.flags = flags
-        self.built: list[Schedule] = []
-
-    def missing(self, flags: ScheduleFlags | None = None) -> list[str]:
-        flags = flags or self.flags
-        needed = ("--lr",) if flags.file else ("--steps", "--lr", "--warmup")
-        return [flag for flag in needed if flag not in flags.given()]
-
-    def build(self, steps: int | None = None, warmup: int | None = None) -> "Schedule":
-        flags = self.flags
-        if not flags.file:
-            steps = steps if flags.steps is None else flags.steps
-            flags = replace(flags, steps=steps, warmup=warmup if flags.warmup is None else flags.warmup)
-        if missing := self.missing(flags):
-            zero = " (0 for none)" if "--warmup" in missing else ""
-            if list(self.flags.given()) == ["--cooldown"]:
-                raise FlagError(
-                    "--cooldown describes the logged run, with --steps, --lr and --warmup, where the log has "
-                    "no learning rates. To set the cooldown of an extension, give `plan` --to-cooldown."
-                )
-            raise FlagError(
-                f"The schedule for a log with no learning rates also needs {' and '.join(missing)}{zero}. "
-                f"If the log has learning rates, leave out {_beyond_warmup(self.flags)}."
-            )
-        self.built.append(flags.build())
-        return self.built[-1]
-
-    def serves(self, curve: "LossCurve") -> bool:
-        """A curve with a base LR and no schedule is from a log that has only a multiplier."""
-        return any(curve.schedule is each for each in self.built) or bool(
-            curve.base_lr and not curve.schedule
+def _completed(given: ScheduleFlags, steps: int | None, warmup: int | None) -> ScheduleFlags:
+    """The schedule flags, with the steps and the warmup that a log states where those were left out."""
+    steps = steps if given.steps is None else given.steps
+    warmup = warmup if given.warmup is None else given.warmup
+    flags = given if given.file else replace(given, steps=steps, warmup=warmup)
+    if not (missing := _missing(flags)):
+        return flags
+    if list(given.given()) == ["--cooldown"]:
+        raise FlagError(
+            "--cooldown describes the logged run, with --steps, --lr and --warmup, where the log has "
+            "no learning rates. To set the cooldown of an extension, give `plan` --to-cooldown."
         )
+    zero = " (0 for none)" if "--warmup" in missing else ""
+    raise FlagError(
+        f"The schedule for a log with no learning rates also needs {' and '.join(missing)}{zero}. "
+        f"If the log has learning rates, leave out {_beyond_warmup(given)}."
+    )
+
+
+def _missing(flags: ScheduleFlags) -> list[str]:
+    needed = ("--lr",) if flags.file else ("--steps", "--lr", "--warmup")
+    return [flag for flag in needed if flag not in flags.given()]
 
 
 def _beyond_warmup(flags: ScheduleFlags) -> str:

@@ -18,9 +18,7 @@ def print_log_notes(curves: "list[LossCurve]", summary: bool = True) -> None:
     few = len(curves) <= MOST_SUMMARIES
     unsaid = ("routine", "columns") if few else ("routine",)  # a summary names the columns itself
     said = {curve: [note for note in curve.notes if note.kind not in unsaid] for curve in curves}
-    if summary:
-        for line in (line for curve in curves for line in _summary(curve)) if few else [_range(curves)]:
-            print_line(line)
+    summaries = [line for curve in curves for line in _summary(curve)] if few else [_range(curves)]
     counts = Counter(note for notes in said.values() for note in notes)
     names = {note: curve.name for curve, notes in said.items() for note in notes}
     lines = [
@@ -28,12 +26,8 @@ def print_log_notes(curves: "list[LossCurve]", summary: bool = True) -> None:
     ]
     if len(lines) > MOST_NOTES + 1:
         lines[MOST_NOTES:] = [f"There are {len(lines) - MOST_NOTES} more notes, which --json gives in full."]
-    for line in lines:
-        print_line(line)
-
-
-def print_line(line: str) -> None:
-    console(stderr=True).print("".join(filter(str.isprintable, line)), soft_wrap=True)
+    for line in summaries + lines if summary else lines:
+        console(stderr=True).print("".join(filter(str.isprintable, line)), soft_wrap=True)
 
 
 def _summary(curve: "LossCurve") -> list[str]:
@@ -59,13 +53,12 @@ def _summary(curve: "LossCurve") -> list[str]:
 
 
 def _range(curves: "list[LossCurve]") -> str:
-    def span(values: list[float], form: str) -> str:
+    def span(values: tuple[float, ...], form: str) -> str:
         finite = [value for value in values if value == value] or values
         return " to ".join(dict.fromkeys(format(value, form) for value in (min(finite), max(finite))))
 
-    first, last, loss, peak = map(
-        list, zip(*((c.steps[0], c.steps[-1], c.losses[-1], c.peak_lr) for c in curves), strict=True)
-    )
+    rows = [(curve.steps[0], curve.steps[-1], curve.losses[-1], curve.peak_lr) for curve in curves]
+    first, last, loss, peak = zip(*rows, strict=True)
     return (
         f"{len(curves)} logs: First step {span(first, ',')}, last step {span(last, ',')}, last loss "
         f"{span(loss, '.4f')}, peak learning rate {span(peak, '.4g')}."

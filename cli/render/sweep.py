@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from lrplan.analysis.wording import lr_text
+from lrplan.cli.flags.logs import read_logs
 from lrplan.cli.render.fit_lr import details
-from lrplan.cli.render.log_notes import print_log_notes
 from lrplan.cli.render.output import table
 from lrplan.train.jobs.errors import size_text
 from lrplan.train.settings.declare import command_line
@@ -29,16 +29,16 @@ def print_dry_run(work: Mapping[str, Any]) -> None:
 
 
 def print_result(result: SweepResult) -> None:
-    from lrplan.analysis import LogError
+    from lrplan.analysis import LogError, fit_sweep
 
     seeds = len(result.rows[0][0].runs)
     print(_answer(result), end="\n\n")
     print("Final validation loss at each learning rate" + (f", the mean of {seeds} seeds" * (seeds > 1)))
     print(_loss_table(result))
     if result.recommended and not result.spans_scales:
+        finished = [each.job.run.path for each in result.statuses if each.state == "finished"]
         try:
-            fit, curves = result.fit()
-            print_log_notes(curves)
+            fit = fit_sweep(read_logs(finished, None, None, final=True))
             print(f"\n{details(fit)}")
         except LogError as error:
             print(f"\n{error}")

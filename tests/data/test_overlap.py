@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from training import status, train_words
 
-from lrplan.analysis.logs.run_changes import change_from, changes_of
+from lrplan.analysis.logs.setup import change_from, changes_of
 from lrplan.data import TokenStore
 from lrplan.data.sampling import overlap
 from lrplan.records import Run

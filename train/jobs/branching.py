@@ -7,8 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lrplan.analysis.logs.run_changes import change_from
-from lrplan.analysis.logs.setup import KINDS
+from lrplan.analysis.logs.setup import KINDS, change_from
 from lrplan.analysis.planning.advice import AUTO, MANUAL
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison, compare

@@ -6,8 +6,7 @@ import numpy as np
 
 from lrplan.analysis import LogError, compare
 from lrplan.analysis.logs.curve import centres_of
-from lrplan.analysis.logs.run_changes import change_from, changes_of
-from lrplan.analysis.logs.setup import notes_on_setup
+from lrplan.analysis.logs.setup import change_from, changes_of, notes_on_setup
 from lrplan.analysis.planning.history import History
 from lrplan.records import Run
 from lrplan.records.metrics import MEAN_LOSS

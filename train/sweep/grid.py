@@ -124,9 +124,8 @@ def _earlier_runs(out: Path, given: Mapping[str, Any], store: TokenStore) -> lis
         before, order = TrainConfig.from_stored(run.config), DataOrder.from_dict(run.data)
         config = _at(given, {key: getattr(before, key) for key in free})
         refuse_changes(run.path, {key: (getattr(before, key), getattr(config, key)) for key in fixed})
-        same = store.contains("train", order.legs[-1].fingerprint) and store.contains(
-            "val", order.val_fingerprint
-        )
+        splits = {"train": order.legs[-1].fingerprint, "val": order.val_fingerprint}
+        same = all(store.contains(split, fingerprint) for split, fingerprint in splits.items())
         if not same or order.tokenizer != store.manifest.tokenizer.fingerprint:
             raise RunError(
                 f"{store.path} is not the data of this sweep: {run.path} read other tokens, from "
@@ -167,8 +166,9 @@ def _share(jobs: Sequence[Job]) -> list[Job]:
         offers = [_latest_fork(parent, job) for parent in planned]
         if step := max(offers, default=0):
             index = offers.index(step)
-            planned[index] = _keeping(planned[index], step)
-            parent = planned[index].run
+            trunk, parent = planned[index], planned[index].run
+            forks = tuple(sorted({*trunk.config.fork_steps, step}))
+            planned[index] = replace(trunk, config=replace(trunk.config, fork_steps=forks))
             origin = Parent(path=str(parent.path.resolve()), id=parent.id, step=step, method=SWEEP_METHOD)
             job = replace(job, run=replace(job.run, parent=origin, family=parent.family))
         planned.append(job)
@@ -194,8 +194,3 @@ def _latest_fork(parent: Job, job: Job) -> int:
     if shared > max([parent.first_step, parent.run.status().step, *saved]):
         return shared
     return max((step for step in saved if step <= shared), default=0)
-
-
-def _keeping(job: Job, step: int) -> Job:
-    config = replace(job.config, fork_steps=tuple(sorted({*job.config.fork_steps, step})))
-    return replace(job, config=config)

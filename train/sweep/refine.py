@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from lrplan.train.jobs.job import Job
 from lrplan.train.settings.config import TrainConfig
 from lrplan.train.sweep.grid import MOST_RUNS, grid_settings, plan_sweep, scale_of
-from lrplan.train.sweep.run import SweepRunStatus, run_status
+from lrplan.train.sweep.run import SweepRunStatus, statuses_of
 
 MOST_ADDED = 8  # learning rates, to one setting
 FINEST, COARSEST, USUAL = math.sqrt(2), 4.0, 2.0  # the factor between an added learning rate and the last
@@ -59,7 +59,7 @@ def plan_refined(data: Path, out: Path, given: Mapping[str, Any]) -> list[Job]:
     added: list[TrainConfig] = []
     for _ in range(MOST_ADDED if swept.refine else 0):
         more = []
-        for row in rows_of([run_status(job, jobs) for job in jobs]):
+        for row in rows_of(statuses_of(jobs)):
             if side := open_side(row):
                 edge = row[0 if side < 0 else -1]
                 lr = float(f"{edge.config.lr * _factor(sorted(swept.lrs or ()), side) ** side:.3g}")

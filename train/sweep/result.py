@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lrplan.analysis.wording import counted
 from lrplan.records.ranks import is_first_process
@@ -20,11 +20,7 @@ from lrplan.train.settings.declare import command_line
 from lrplan.train.sweep.axes import SCALE_AXES
 from lrplan.train.sweep.grid import grid_settings, name_of, scale_of, spans_scales
 from lrplan.train.sweep.refine import Cell, plan_refined, rows_of
-from lrplan.train.sweep.run import SweepRunStatus, repair_for, run_status, run_sweep
-
-if TYPE_CHECKING:
-    from lrplan.analysis import LossCurve
-    from lrplan.analysis.sweeps.fit import SweepFit
+from lrplan.train.sweep.run import SweepRunStatus, repair_for, run_sweep, statuses_of
 
 
 @dataclass(frozen=True)
@@ -33,16 +29,6 @@ class SweepResult:
     rows: list[list[Cell]]  # the cells that differ only in their learning rate
     recommended: dict[str, Any] | None
     spans_scales: bool
-
-    def fit(self) -> "tuple[SweepFit, list[LossCurve]]":
-        """The fit of the finished runs, as `lrplan fit-lr` makes it, and their curves. Raises LogError."""
-        from lrplan.analysis import fit_sweep
-        from lrplan.analysis.logs.assemble import ReadOptions
-        from lrplan.analysis.logs.read import read_with_options
-
-        paths = [each.job.run.path for each in self.statuses if each.state == "finished"]
-        curves = read_with_options(paths, ReadOptions(final=True))
-        return fit_sweep(curves), curves
 
     def to_json(self) -> dict[str, Any]:
         return _work(self.statuses, self.spans_scales) | {"recommended": self.recommended}
@@ -53,7 +39,7 @@ def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: i
     needs = estimate(jobs, processes)
     if not is_first_process():
         return None
-    statuses = _statuses(jobs)
+    statuses = statuses_of(jobs)
     waiting = [
         (each.job, need) for each, need in zip(statuses, needs, strict=True) if each.state == "waiting"
     ]
@@ -74,11 +60,11 @@ def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: i
 
 def train_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> SweepResult | None:
     jobs = _plan(data, out, given)
-    say_once(describe_cost(_work(_statuses(jobs), spans_scales(given))))
+    say_once(describe_cost(_work(statuses_of(jobs), spans_scales(given))))
     jobs = run_sweep(jobs, lambda: plan_refined(data, out, given), grid_settings(given).refine)
     if not is_first_process():
         return None
-    statuses = _statuses(jobs)
+    statuses = statuses_of(jobs)
     rows = rows_of(statuses)
     stopped = any(each.state == "waiting" for each in statuses)
     best = None if stopped else _recommend([cell for row in rows for cell in row], data, out, given)
@@ -103,10 +89,6 @@ def describe_cost(work: Mapping[str, Any]) -> str:
         f"This sweep of {counted(len(work['runs']), 'run')} takes {work['updates']:,} updates{tokens}. "
         f"Separate runs would take {work['updates_alone']:,} updates."
     )
-
-
-def _statuses(jobs: Sequence[Job]) -> list[SweepRunStatus]:
-    return [run_status(job, jobs) for job in jobs]
 
 
 def _work(statuses: Sequence[SweepRunStatus], spans_scales: bool) -> dict[str, Any]:

@@ -41,6 +41,10 @@ def run_status(job: Job, jobs: Sequence[Job]) -> SweepRunStatus:
     return SweepRunStatus(job, "waiting", job.config.steps - reached)
 
 
+def statuses_of(jobs: Sequence[Job]) -> list[SweepRunStatus]:
+    return [run_status(job, jobs) for job in jobs]
+
+
 def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]], grows: bool) -> list[Job]:
     """Train what is left of `jobs`, past any run that diverges, until they end or are asked to stop.
 
@@ -48,7 +52,7 @@ def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]], grows: bool) -> li
     the sweep `grows`, it may add to them once they have ended.
     """
     queue = _Queue(jobs, plan, grows)
-    if any(run_status(job, jobs).state == "waiting" for job in jobs):
+    if any(each.state == "waiting" for each in statuses_of(jobs)):
         with StopRequest(jobs[0].config.max_time) as stop:
             from lrplan.train.machine.distributed import join_world
             from lrplan.train.session import run_session

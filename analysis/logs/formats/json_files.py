@@ -10,19 +10,13 @@ import numpy as np
 
 from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection
 from lrplan.analysis.logs.curve import LogError, Origin
-from lrplan.analysis.logs.formats.text import (
-    CUT_OFF,
-    MAX_JSON_BYTES,
-    check_size,
-    first_lines,
-    open_text,
-    uncompressed,
-)
+from lrplan.analysis.logs.formats.text import CUT_OFF, check_size, first_lines, open_text, uncompressed
 from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
 from lrplan.analysis.logs.setup import setup_of
 from lrplan.analysis.logs.stated import setting_named
 from lrplan.records.stages import describe_value
 
+MAX_JSON_BYTES = 2**28  # a JSON document is parsed at once, and takes several times its size in memory
 _TRAILING_COMMA = re.compile(r",(?=\s*(?:[]}]|$))")
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
 _LENGTHS = (
@@ -33,9 +27,14 @@ _LENGTHS = (
 
 def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
     lines = [line for line in first_lines(path) if line.strip()][:50]
-    if _is_json_lines(lines):
+    # One document, and not a job that prints its config on one line first.
+    opens = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "".join(line[:200] for line in lines[:2]))
+    is_document = opens and (len(lines) == 1 or _parse(lines[0]) is None)
+    rows = [line for line in lines if line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None]
+    in_a_list = lines[0].strip() == "[" or (is_document and any(row.rstrip().endswith(",") for row in rows))
+    if len(lines) > 1 and 2 * len(rows) >= len(lines) and not in_a_list:  # most lines are an object each
         return _read_json_lines(path, choice)
-    return _read_json(path, choice) if _is_json(lines) else None
+    return _read_json(path, choice) if is_document else None
 
 
 def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
@@ -43,19 +42,6 @@ def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
     saved = sorted(folder.glob("checkpoint-*/trainer_state.json"), key=lambda path: (len(str(path)), path))
     states = [*saved, *folder.glob("trainer_state.json")]
     return read_file(states[-1], choice) if states else None
-
-
-def _is_json_lines(lines: list[str]) -> bool:
-    """Whether the first lines of a file are, for the most part, a JSON object each."""
-    rows = [line for line in lines if line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None]
-    in_a_list = lines[0].strip() == "[" or (_is_json(lines) and any(r.rstrip().endswith(",") for r in rows))
-    return len(lines) > 1 and 2 * len(rows) >= len(lines) and not in_a_list
-
-
-def _is_json(lines: list[str]) -> bool:
-    """Whether a file begins as one document, and not as a job that prints its config on one line first."""
-    opens = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "".join(line[:200] for line in lines[:2]))
-    return bool(opens) and (len(lines) == 1 or _parse(lines[0]) is None)
 
 
 def _read_json_lines(path: Path, choice: ColumnSelection) -> list[Log]:
@@ -222,7 +208,7 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
     flat = flatten(dict(config))
     log.planned_steps = next(filter(None, (_count(flat, key) for key in _LENGTHS)), None)
     for key in flat:
-        name = setting.name if (setting := setting_named(key)) else ""
+        name = setting_named(key) or ""
         value = 0 if "warmup" in name and flat[key] == 0 else _positive(flat, key)
         if value is not None and flat[key] is not True and ("warmup" in name or name in ("floor", "final")):
             log.stated.append((0, name, value))

@@ -66,21 +66,12 @@ def _events(path: Path, log: Log) -> Iterator[Any]:
 
 
 def _scalar(value: Any) -> float | None:
+    """The shortest decimal for its type, so that an LR of 0.001 does not become 0.0010000000475."""
     if value.HasField("simple_value"):
-        return _single(value.simple_value)
+        return float(str(np.float32(value.simple_value)))
     tensor = value.tensor
     dtype = _DTYPES.get(tensor.dtype)
-    if dtype is None:
-        return None
-    as_bytes = len(tensor.tensor_content) == dtype.itemsize
-    numbers = (
-        np.frombuffer(tensor.tensor_content, dtype) if as_bytes else [*tensor.float_val, *tensor.double_val]
-    )
-    if len(numbers) != 1:
-        return None
-    return _single(numbers[0]) if dtype.itemsize == 4 else float(numbers[0])
-
-
-def _single(number: float) -> float:
-    """The shortest decimal for a 32-bit float, so that an LR of 0.001 does not become 0.0010000000475."""
-    return float(str(np.float32(number)))
+    numbers = [*tensor.float_val, *tensor.double_val]
+    if dtype is not None and len(tensor.tensor_content) == dtype.itemsize:
+        numbers = list(np.frombuffer(tensor.tensor_content, dtype))
+    return float(str(dtype.type(numbers[0]))) if dtype is not None and len(numbers) == 1 else None

@@ -15,7 +15,6 @@ from lrplan.analysis.logs.numbers import read_number
 from lrplan.analysis.notes import Note
 
 MAX_BYTES = 2**30
-MAX_JSON_BYTES = 2**28  # a JSON document is parsed at once, and takes several times its size in memory
 CUT_OFF = Note("cut_off", "Left out the last line, which looks cut off.")
 
 FIRST_LINES = 200  # by which a format is told, and among which a header is looked for

@@ -1,5 +1,6 @@
 """A wandb run, fetched through the client's API."""
 
+import logging
 import re
 import time
 from collections.abc import Iterator
@@ -13,10 +14,13 @@ from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.json_files import describe_wandb_run, flatten
 from lrplan.analysis.logs.log import Log
 
+logger = logging.getLogger("lrplan.analysis")
+
 PAGE_ROWS = 1000
 TRIES = 3  # of one page
 RETRY_SECONDS = 1.0
-_NAMED = re.compile(r"(?:wandb:/*|https://wandb\.ai/)([^/]+)/([^/]+)/(?:runs/)?([^/?#]+)(?:[/?#].*)?")
+# pathlib folds the two slashes of an address into one.
+_NAMED = re.compile(r"(?:wandb:/*|https:/+wandb\.ai/)([^/]+)/([^/]+)/(?:runs/)?([^/?#]+)(?:[/?#].*)?")
 _BARE = re.compile(r"([\w-]+)/([\w.-]+)/(?:runs/)?([\w-]+)")
 _USUAL_FOLDERS = re.compile(
     r"(?:out|(?:output|run|log|result|checkpoint|ckpt|exp|experiment|sweep|model)s?|data|tmp|scratch|wandb)"
@@ -27,14 +31,14 @@ _USUAL_FOLDERS = re.compile(
 
 def wandb_path(text: str) -> str | None:
     """ENTITY/PROJECT/RUN_ID, if that is what a name which is no file stands for."""
-    found = _NAMED.fullmatch(text) or (is_bare_path(text) and _BARE.fullmatch(text))
-    return "/".join(found.groups()) if found else None
-
-
-def is_bare_path(text: str) -> bool:
-    """Whether a name with no `wandb:` in front can be a run, rather than a mistyped local path."""
-    found = _BARE.fullmatch(text)
-    return bool(found and not _USUAL_FOLDERS.fullmatch(found[1]) and not Path(found[1]).exists())
+    if named := _NAMED.fullmatch(text):
+        return "/".join(named.groups())
+    bare = _BARE.fullmatch(text)
+    if not bare or _USUAL_FOLDERS.fullmatch(bare[1]) or Path(bare[1]).exists():  # a mistyped local path
+        return None
+    # Said now, since the client may wait or ask for a login.
+    logger.warning("There is no such path as %s, so it is taken as a wandb run.", text)
+    return "/".join(bare.groups())
 
 
 def read_wandb(path: str, choice: ColumnSelection) -> Log:

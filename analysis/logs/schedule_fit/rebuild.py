@@ -16,8 +16,12 @@ _MOST_STAGES = 20  # a log with more is only interpolated
 NO_WARMUP = {WARMUP: Pin(0), FIRST: Pin(0, 1)}
 
 
-class UnknownScheduleError(LogError):
+def unknown_schedule(log: Log, text: str) -> LogError:
     """The log does not show some of its learning rates, and nothing else says what they were."""
+    flags = {"--steps": log.planned_steps, "--warmup": log.warmup}
+    stated = " ".join(f"{flag} {value}" for flag, value in flags.items() if value is not None)
+    hint = f" The log states {stated}, which you may leave out." if stated else ""
+    return LogError(f"{log.source} {text}{hint}")
 
 
 class Filled(NamedTuple):
@@ -54,10 +58,9 @@ def rebuild(
     # People choose round steps, but one more zero may be chance.
     filled, notes = results[-1] if results[-1][0].cost + 1.2 < results[0][0].cost else results[0]
     if filled.coarse:
-        raise UnknownScheduleError(
-            f"{log.source} rounds its learning rates to {2 * rows.error.max():.1g}, with a peak of "
-            f"{y.max():g}, which is too coarse to show the schedule. Log more digits, or {GIVE_SCHEDULE}."
-        )
+        cause = f"rounds its learning rates to {2 * rows.error.max():.1g}, with a peak of {y.max():g}"
+        fix = f"Log more digits, or {GIVE_SCHEDULE}"
+        raise unknown_schedule(log, f"{cause}, which is too coarse to show the schedule. {fix}.")
     return filled, notes
 
 
@@ -80,7 +83,7 @@ def _rebuild_at(
         filled = fill(Rows(np.append(shared, rows.x), y, error), hints, NO_WARMUP)
         return filled._replace(lrs=np.append(before, filled.lrs[len(before) :])), notes
     if not rows.y.any():
-        raise UnknownScheduleError(f"{log.source} has no learning rate after step 0: {GIVE_SCHEDULE}.")
+        raise unknown_schedule(log, f"has no learning rate after step 0: {GIVE_SCHEDULE}.")
     rows, pins, note = _with_start(log, rows, hints.warmup)
     filled = fill(rows, hints, pins)
     return filled, notes + [note.format(filled.lrs[: rows.x[:2][-1] + 1].argmax())] * bool(note)
@@ -159,11 +162,9 @@ def _with_start(log: Log, rows: Rows, warmup: int | None) -> tuple[Rows, dict[in
     gap = x[1] - x[0] if len(x) > 1 else x[0]
     late = x[0] > max(2 * gap, 1)
 
-    def unknown(cause: str, fix: str = "") -> UnknownScheduleError:
-        return UnknownScheduleError(
-            f"{log.source} begins at about step {x[0]:,}{cause}, so the earlier learning rates are not "
-            f"known. Give {fix or f'the log of its parent too, or {GIVE_SCHEDULE}'}."
-        )
+    def unknown(cause: str, fix: str = f"the log of its parent too, or {GIVE_SCHEDULE}") -> LogError:
+        begins = f"begins at about step {x[0]:,}{cause}"
+        return unknown_schedule(log, f"{begins}, so the earlier learning rates are not known. Give {fix}.")
 
     if top > 1 or (top == 1 and len(x) == 2):
         i = max(top - 1, 1) if y[top - 1] > y[0] else top

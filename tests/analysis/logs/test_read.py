@@ -372,7 +372,7 @@ def test_run_folders_with_no_curve_yet_are_skipped_beside_another_run(tmp_path):
     assert read_curve(tmp_path).name == "good"
     make("early", ROWS[:1])
     (curve,) = read_curves(tmp_path)
-    for name, message in (("empty", "has logged no step yet"), ("early", "too few points")):
+    for name, message in (("empty", "has no rows yet. Let it train"), ("early", "too few points")):
         assert f"Skipped {name!r}, which diverged or stopped before its second loss." in curve.notes
         with pytest.raises(LogError, match=message):
             read_curves(tmp_path / name)

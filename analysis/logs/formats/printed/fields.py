@@ -8,7 +8,7 @@ from typing import NamedTuple
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection, words
 from lrplan.analysis.logs.numbers import read_number
-from lrplan.analysis.logs.stated import setting_named
+from lrplan.analysis.logs.stated import FRACTIONS, setting_named
 
 STEP, BAR, BAR_TOTAL, EPOCHS = "step", "bar", "bar total", "epochs"
 
@@ -113,8 +113,8 @@ class LineLayout:
         ]
         self.fixed = [(at, line[at]) for at in spans if re.search(r"\d", line[at])]  # digits within a name
 
-    def _count(self, number: _Number, name: str, group: str = "number", scale: float = 1.0) -> Field:
-        where, scale = slice(*number.found.span(group)), scale * _SCALES.get(number.unit, 1.0)
+    def _count(self, number: _Number, name: str, group: str = "number") -> Field:
+        where, scale = slice(*number.found.span(group)), _SCALES.get(number.unit, 1.0)
         plain = scale == 1 and number.found[group].isdigit()
         return Field(
             name, where, float if plain else lambda s: round(read_number(s, self._decimal) * scale, 6)
@@ -143,11 +143,8 @@ class LineLayout:
         for number in numbers:
             name, rank = number.name, columns.lr_rank(number.name)
             named = bool(self._choice.lr and columns.matches(self._choice.lr, name))
-            if (
-                named
-                or rank is not None
-                or (number.found.start() == in_list and _IN_LIST.match(number.after))
-            ):
+            is_listed = number.found.start() == in_list and _IN_LIST.match(number.after)
+            if named or rank is not None or is_listed:
                 name = name if named or rank not in (1, None) else "lr"
                 if name in lrs:  # another optimiser's or group's
                     longer = " ".join(number.label[-2:])
@@ -171,11 +168,8 @@ class LineLayout:
         if not found and has_loss and _OPENS_WITH_STEP.match(self._line) and not self._numbers[0].label:
             found.append((0, self._numbers[0]))
         trains = has_loss and not self.validates and not found
-        shown = [
-            n
-            for n in self._numbers
-            if n.found["total"] and (_BAR.match(n.after) or (trains and _is_batch(n)))
-        ]
+        with_total = (n for n in self._numbers if n.found["total"])
+        shown = [n for n in with_total if _BAR.match(n.after) or (trains and _is_batch(n))]
         bars = [self._count(shown[-1], BAR), *self._total(shown[-1], BAR_TOTAL)] if shown else []
         if not found:
             return bars
@@ -210,8 +204,7 @@ class LineLayout:
         for number in self._numbers if not self._line.lstrip().startswith("#") else ():
             setting = setting_named(" ".join(number.label), number.after)
             if setting and not re.match(r"\s*[*/+]", number.after):
-                name, is_count, scale = setting
-                yield self._count(number, name, scale=scale) if is_count else number.field(name)
+                yield number.field(setting) if setting in FRACTIONS else self._count(number, setting)
 
 
 def _numbers(line: str, choice: ColumnSelection) -> Iterator[_Number]:

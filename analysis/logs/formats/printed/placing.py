@@ -1,7 +1,6 @@
 """Give a step to the printed rows that name none, and drop the lines that only look like rows."""
 
 from array import array
-from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,33 +15,23 @@ Rows = NDArray[np.int64]
 _BARE = ("train", "val", "valid", "validation")
 
 
-@dataclass
-class Places:
-    """What the order of the lines says about their steps."""
-
-    continued: "array[int]" = field(default_factory=lambda: array("q"))  # rows with the step of a line above
-    evaluated: list[tuple[int, float]] = field(default_factory=list)  # a row, and the step of the evaluation
-    last_epoch: float | None = None  # in the summary with which transformers ends
-    bars: "array[float]" = field(
-        default_factory=lambda: array("d")
-    )  # the row above each, its count, its total
-
-
 @np.errstate(invalid="ignore", over="ignore")  # a step that is not finite is refused later
-def place_rows(log: Log, places: Places) -> None:
+def place_rows(
+    log: Log, continued: list[int], evaluated: list[tuple[int, float]], bars: Floats, last_epoch: float | None
+) -> None:
     steps = np.array(log.columns[STEP].values)  # one for each row
     sizes = {value for _, name, value in log.stated if name == "sequences" and value > 0}
     samples = next(filter(columns.is_sample_count, log.columns), None)
     if samples and len(sizes) == 1 and np.isnan(steps).all():  # MLPerf's logs count only samples
         steps = np.ceil(log.columns[samples].at(np.arange(log.last_row) + 1) / sizes.pop())
     named = ~np.isnan(steps)
-    named[np.array(places.continued, dtype=int) - 1] = False
+    named[np.array(continued, dtype=int) - 1] = False
     _name_bare_losses(log)
     losses = [name for name in log.filled() if log.choice.is_loss(name)]
     if np.isnan(steps[_rows(log, losses)]).all():
-        _place_by_progress(log, steps, losses, places)
+        _place_by_progress(log, steps, losses, bars, last_epoch)
     else:
-        _place_validation(log, steps, losses, places)
+        _place_validation(log, steps, losses, evaluated)
     log.columns[STEP].values = array("d", steps.tobytes())
     if log.choice.step and log.choice.step in log.columns:
         log.columns[log.choice.step] = log.columns[STEP]
@@ -68,7 +57,7 @@ def _name_bare_losses(log: Log) -> None:
                 log.columns[f"{name} loss"] = column
 
 
-def _place_validation(log: Log, steps: Floats, losses: list[str], places: Places) -> None:
+def _place_validation(log: Log, steps: Floats, losses: list[str], evaluated: list[tuple[int, float]]) -> None:
     """A validation loss on a line of its own belongs after the last update that was printed."""
     training = _rows(log, [name for name in losses if not columns.is_validation(name)])
     known = np.flatnonzero(~np.isnan(steps))
@@ -76,8 +65,8 @@ def _place_validation(log: Log, steps: Floats, losses: list[str], places: Places
     rows = rows[np.isnan(steps[rows])]
     if not len(rows):
         return
-    if places.evaluated:  # OLMo-core prints an evaluation before the record of its step
-        below, at = np.array([*places.evaluated, (np.inf, np.nan)]).T
+    if evaluated:  # OLMo-core prints an evaluation before the record of its step
+        below, at = np.array([*evaluated, (np.inf, np.nan)]).T
         steps[rows] = at[np.searchsorted(below, rows + 1)]
         return
     counts, above = steps[known], np.searchsorted(known, rows) - 1
@@ -97,14 +86,15 @@ def _place_validation(log: Log, steps: Floats, losses: list[str], places: Places
             steps[own[-extra:]] = np.nan
 
 
-def _place_by_progress(log: Log, steps: Floats, losses: list[str], places: Places) -> None:
+def _place_by_progress(
+    log: Log, steps: Floats, losses: list[str], bars: Floats, last_epoch: float | None
+) -> None:
     """transformers prints no step, but logs at a fixed interval and draws a progress bar."""
     training = [name for name in losses if not columns.is_validation(name)] or losses
     if not training:
         return
     rows = _rows(log, [max(training, key=lambda name: len(log.columns[name].rows))])
-    seen = np.array(places.bars).reshape(-1, 3)
-    seen = seen[(seen[:, 2] > 0) & (np.abs(seen) < 2**53).all(axis=1)]
+    seen = bars[(bars[:, 2] > 0) & (np.abs(bars) < 2**53).all(axis=1)]
     stated = [value for _, name, value in log.stated if name == "steps"]
     total = stated[-1] if stated else None
     if len(seen):  # evaluations and the loading of data have bars of their own
@@ -114,8 +104,8 @@ def _place_by_progress(log: Log, steps: Floats, losses: list[str], places: Place
         seen = seen[seen[:, 2] == total]
     epochs = log.columns.get("epoch", Column()).at(np.arange(log.last_row) + 1)
     found = _from_bars(seen, rows, log.last_row) if len(seen) else None
-    if found is None and total and places.last_epoch:
-        found = _from_epochs(epochs, rows, total / places.last_epoch)
+    if found is None and total and last_epoch:
+        found = _from_epochs(epochs, rows, total / last_epoch)
     if found is None:
         if len(rows) > 2 and "epoch" in log.columns:
             raise NotALogError(

@@ -2,14 +2,17 @@
 
 import re
 import unicodedata
+from array import array
 from collections import deque
 from collections.abc import Iterator
 from math import nan
 from pathlib import Path
 
+import numpy as np
+
 from lrplan.analysis.logs.columns import PLANNED_STEPS, STEP_SECONDS, ColumnSelection, is_validation
 from lrplan.analysis.logs.formats.printed.fields import BAR, BAR_TOTAL, EPOCHS, STEP, LineLayout
-from lrplan.analysis.logs.formats.printed.placing import Places, place_rows
+from lrplan.analysis.logs.formats.printed.placing import place_rows
 from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text, uncompressed
 from lrplan.analysis.logs.log import WORDING, Column, Log, NotALogError
 from lrplan.analysis.notes import Note
@@ -98,17 +101,18 @@ class _LineReader:
     """Makes a row of each line that measures something. Those with no step get one at the end."""
 
     def __init__(self, log: Log) -> None:
-        self.log, self.epochs, self.places = log, _Epochs(), Places()
+        self.log, self.epochs = log, _Epochs()
         self.wordings = log.labels[WORDING] = Column()
-        self.record: tuple[LineLayout, Values] | None = (
-            None  # a line with a step, which later ones may add to
-        )
+        self.continued: list[int] = []  # the rows that have the step of a line above
+        self.evaluated: list[tuple[int, float]] = []  # a row, and the step of the evaluation
+        self.bars = array("d")  # of each progress bar: the row above it, its count, its total
+        self.record: tuple[LineLayout, Values] | None = None  # a line with a step, which others may add to
         self.redrawn: tuple[LineLayout, Values] | None = None  # the last drawing of a progress bar
         self.iters = (1.0, 1.0)  # the last `iter` and `step` that stood on one line
         self.total = self.trained = 0.0  # the planned steps, and the last named step with a training loss
 
     def read(self, lines: Iterator[tuple[LineLayout, str, Values]]) -> None:
-        log = self.log
+        log, last_epoch = self.log, None
         for layout, line, values in lines:
             log.stated += [(log.last_row, name, convert(line[at])) for name, at, convert in layout.settings]
             if BAR in values:
@@ -121,11 +125,11 @@ class _LineReader:
                 self.record = None
                 if layout.measures:
                     self._add(layout, values | {STEP: nan})
-                    if "train_runtime" in line:
-                        self.places.last_epoch = values.get("epoch")
+                    if "train_runtime" in line:  # the summary with which transformers ends
+                        last_epoch = values.get("epoch")
         self._flush()
         if log.last_row:
-            place_rows(log, self.places)
+            place_rows(log, self.continued, self.evaluated, np.reshape(self.bars, (-1, 3)), last_epoch)
 
     def _take_step(self, layout: LineLayout, line: str, values: Values) -> None:
         if "iter" in values:
@@ -166,7 +170,7 @@ class _LineReader:
     ) -> None:
         indented = line[:1] in " \t"
         if "in-loop eval" in line:
-            self.places.evaluated.append((self.log.last_row, record[STEP]))
+            self.evaluated.append((self.log.last_row, record[STEP]))
         if layout.validates and layout.losses and opening.measures:
             self._add(layout, values | {STEP: nan})
         elif "wall time" in values and not layout.measures:
@@ -185,7 +189,7 @@ class _LineReader:
         count, total, self.record = values.pop(BAR), values.pop(BAR_TOTAL, nan), None
         if STEP not in values:
             if not layout.measures:
-                self.places.bars.extend((self.log.last_row, count, total))
+                self.bars.extend((self.log.last_row, count, total))
             # At 0 it still shows the last epoch's loss. Beside named steps, a bare count is no step.
             if not (layout.measures and count) or (self.trained and not layout.is_bar):
                 return
@@ -210,7 +214,10 @@ class _LineReader:
         self._flush()
         if -1 in map(values.get, layout.losses):  # torchtitan's mark for a pipeline stage that has no loss
             return
-        self.log.add_numbers(values)
+        self.log.last_row += 1
+        for name, value in values.items():
+            column = self.log.columns.get(name) or self.log.columns.setdefault(name, Column())
+            column.add(self.log.last_row, value)
         self.wordings.add_label(self.log.last_row, layout.wording)
         if continued:
-            self.places.continued.append(self.log.last_row)
+            self.continued.append(self.log.last_row)
