@@ -193,7 +193,7 @@ def centres_of(steps: NDArray[np.int64], before: int | None = None) -> NDArray[n
 
 def as_lrs(values: ArrayLike) -> NDArray[np.float64]:
     """A copy, as an array. Refuses learning rates that no optimizer can have used."""
-    lrs = _vector("lrs", values)
+    lrs = _vector("lrs", values, "with the learning rate of every step")
     bad = np.flatnonzero(~np.isfinite(lrs) | (lrs < 0))
     if len(bad):
         raise LogError(f"lrs[{bad[0]}] is {lrs[bad[0]]}. A learning rate is a finite number, 0 or more.")
@@ -202,13 +202,13 @@ def as_lrs(values: ArrayLike) -> NDArray[np.float64]:
     return lrs
 
 
-def _vector(name: str, values: ArrayLike) -> NDArray[np.float64]:
+def _vector(name: str, values: ArrayLike, content: str = "of at least one number") -> NDArray[np.float64]:
     try:
         array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise LogError(f"{name} must be a list of numbers: {error}.") from None
     if array.ndim != 1 or not len(array):
-        raise LogError(f"{name} has the shape {array.shape}. Give a flat list of at least one number.")
+        raise LogError(f"{name} has the shape {array.shape}. Give a flat list {content}.")
     return array
 
 

@@ -67,7 +67,12 @@ def _visibly_continued(branch: Samples, earlier: dict[int, Samples]) -> tuple[in
     if len(steps) < 2 or steps[0] <= 3 * (steps[1] - steps[0]):
         return None
     step = int(min(branch.losses.steps[0], steps[0] - (steps[1] - steps[0])))
-    close = {i: lrs for i, other in earlier.items() if (lrs := _lrs_if_close(branch, other, step))}
+    close = {}  # the learning rates of the logs that pass through `step` with about the loss of the branch
+    for i, (_, losses, lrs) in earlier.items():
+        if lrs and losses.column == branch.losses.column and lrs.steps[0] < step <= lrs.steps[-1] + 1:
+            loss = np.interp(branch.losses.steps[0], losses.steps, losses.values)
+            if np.isclose(branch.losses.values[0], loss, rtol=0.02):
+                close[i] = lrs
     at_step = {i: np.interp(step, lrs.steps, lrs.values) for i, lrs in close.items()}
     fitting = [i for i, lr in at_step.items() if np.isclose(branch.lrs.values[0], lr, rtol=0.15, atol=0)]
     why = "both have the same learning rate and loss"
@@ -77,15 +82,6 @@ def _visibly_continued(branch: Samples, earlier: dict[int, Samples]) -> tuple[in
     starts = {i: earlier[i].losses.steps[0] for i in fitting}
     trunks = [i for i in fitting if starts[i] == min(starts.values())]  # not their other branches
     return (trunks[0], step, why) if len(trunks) == 1 else None
-
-
-def _lrs_if_close(branch: Samples, other: Samples, step: int) -> Series | None:
-    """The learning rates of a log that passes through `step` with about the loss of the branch."""
-    if other.lrs is None or other.losses.column != branch.losses.column:
-        return None
-    passes = other.lrs.steps[0] < step <= other.lrs.steps[-1] + 1
-    loss = np.interp(branch.losses.steps[0], other.losses.steps, other.losses.values)
-    return other.lrs if passes and np.isclose(branch.losses.values[0], loss, rtol=0.02) else None
 
 
 def _lower_plateau(branch: Series, parent: Series, step: int) -> bool:

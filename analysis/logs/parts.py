@@ -131,10 +131,8 @@ def find_stages(log: Log) -> list[_Stage]:
         return []
     losses = {}
     for name in names:
-        try:
+        with suppress(LogError):  # it matters only if this loss is chosen
             losses[name] = cells_by_step(log, name)
-        except LogError:
-            continue  # it matters only if this loss is chosen
     by_row = np.full(log.last_row + 1, np.nan)
     for rows, series in losses.values():
         by_row[rows] = series.steps

@@ -1,6 +1,7 @@
 """Choose a log's columns, and turn each into one value per step."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -175,10 +176,8 @@ def find_lrs(run: Log) -> Series | None:
 def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:
     """A series that a curve can do without, so a fault in it is no error."""
     for name in filter(fits, log.filled()):
-        try:
+        with suppress(LogError):
             return read_series(log, name)
-        except LogError:
-            continue
     return None
 
 

@@ -42,21 +42,15 @@ def facts_of(run: Run) -> RunFacts:
     setup["data"] = str(run.data.get("fingerprint"))[-8:]
     if factor := run.config.get("skip_spikes"):
         setup["skip_spikes"] = str(factor)
-    setup |= _validation(run)
+    if fingerprint := run.data.get("val_fingerprint"):  # a branch keeps this split when it changes its data
+        sequences = (int(fingerprint.partition(":")[0]) - 1) // run.data["seq_len"]
+        sample = min(run.config.get("eval_sequences", sequences), sequences)
+        setup |= {"validation set": fingerprint[-8:], "eval_sequences": str(sample)}
     if changes := changes_of(run, (*SETTINGS, "mix")):
         setup["changes"] = ", ".join(map(str, changes))
     return RunFacts(
         tokens_per_step=run.tokens_per_step, weight_decay=run.config.get("weight_decay"), setup=setup
     )
-
-
-def _validation(run: Run) -> dict[str, str]:
-    """The validation split, which a branch keeps when it changes its data, and the size of its sample."""
-    if not (fingerprint := run.data.get("val_fingerprint")):
-        return {}
-    sequences = (int(fingerprint.partition(":")[0]) - 1) // run.data["seq_len"]
-    sample = min(run.config.get("eval_sequences", sequences), sequences)
-    return {"validation set": fingerprint[-8:], "eval_sequences": str(sample)}
 
 
 def changes_of(run: Run, keys: tuple[str, ...] = UNMODELLED) -> tuple[Change, ...]:

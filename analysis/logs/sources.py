@@ -33,7 +33,7 @@ SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".log", ".out", ".txt"
 def find_logs(source: Source, choice: ColumnSelection) -> list[Log]:
     path = user_path(source, may_be_url=True)
     if path.is_file():
-        return _read_file(path, choice)
+        return _read_with(FILE_READERS, path, choice)
     if path.is_dir():
         skipped: list[Path] = []
         logs = _read_folder(path, choice, skipped, seen=set())
@@ -52,12 +52,9 @@ def find_logs(source: Source, choice: ColumnSelection) -> list[Log]:
 
 
 def _read_with(readers: Iterable[Reader], path: Path, choice: ColumnSelection) -> list[Log]:
+    if path.is_file():
+        check_size(path)
     return next(filter(None, (read(path, choice) for read in readers)), [])
-
-
-def _read_file(path: Path, choice: ColumnSelection) -> list[Log]:
-    check_size(path)
-    return _read_with(FILE_READERS, path, choice)
 
 
 def _read_folder(folder: Path, choice: ColumnSelection, skipped: list[Path], seen: set[Path]) -> list[Log]:
@@ -74,7 +71,7 @@ def _read_folder(folder: Path, choice: ColumnSelection, skipped: list[Path], see
                 logs += _read_folder(path, choice, skipped, seen)
             elif path.is_file() and uncompressed(path).suffix.lower() in SUFFIXES:
                 # A config or a summary may name a loss or a learning rate too, but in a single row.
-                tables = (log for log in _read_file(path, choice) if log.last_row > 1)
+                tables = (log for log in _read_with(FILE_READERS, path, choice) if log.last_row > 1)
                 found = [log for log in tables if has_losses(log) or has_lrs(log)]
                 logs += found
                 skipped += [] if found else [path]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lrplan.analysis.logs.columns import ColumnSelection, is_count, loss_rank, lr_rank, words
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.table import Table
+from lrplan.analysis.logs.formats.table import CsvFile
 from lrplan.analysis.logs.formats.text import CUT_OFF, first_lines, is_cut, uncompressed
 from lrplan.analysis.logs.log import Log, Row, collect
 from lrplan.analysis.logs.numbers import AMBIGUOUS, read_number
@@ -59,7 +59,7 @@ def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
     metrics = [name.rpartition(" - ")[2] for name in names]
     fractions = [i for i, metric in enumerate(metrics) if choice.is_loss(metric) or choice.is_lr(metric)]
     counts = [i for i, metric in enumerate(metrics) if choice.is_step(metric) or is_count(metric)]
-    table, notes = Table(path, header, fractions), list[Note]()
+    table, notes = CsvFile(path, header, fractions), list[Note]()
     cells = _whole_rows(table, counts, notes)
     of_runs = [name for name in names if " - " in name]
     chart = len(of_runs) == len(names) - 1 or any(name.upper().endswith("__MIN") for name in of_runs)
@@ -77,7 +77,7 @@ def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
     return logs
 
 
-def _whole_rows(table: Table, counts: list[int], notes: list[Note]) -> Iterator[tuple[int, list[str]]]:
+def _whole_rows(table: CsvFile, counts: list[int], notes: list[Note]) -> Iterator[tuple[int, list[str]]]:
     """With their line numbers, and with the columns `counts` in plain digits."""
     recent: deque[list[str]] = deque(maxlen=50)
     bare = set()  # columns that write whole numbers without decimals, so that a mark can only group digits

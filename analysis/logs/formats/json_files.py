@@ -79,8 +79,6 @@ def _parse(line: str) -> dict[str, Any] | None:
 
 def flatten(row: Mapping[str, Any]) -> Row:
     """{"train": {"loss": 3}} as {"train/loss": 3}."""
-    if dict not in map(type, row.values()):
-        return row
     flat = {}
     for name, value in row.items():
         if isinstance(value, dict):

@@ -17,7 +17,7 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|average|mean|median):?", re.I)
 _DECIMAL_MARK = re.compile(r"([.,])\d+(?:e[-+−]?\d+)?\s*$", re.I)
 
 
-class Table:
+class CsvFile:
     """`fractions` are the columns that never reach a thousand, so any mark in them is the decimal mark."""
 
     def __init__(self, path: Path, header: Header, fractions: list[int]) -> None:

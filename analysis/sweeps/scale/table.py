@@ -9,7 +9,7 @@ from unicodedata import normalize
 
 from lrplan.analysis.logs.columns import listing, step_rank, words
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.table import Table
+from lrplan.analysis.logs.formats.table import CsvFile
 from lrplan.analysis.logs.formats.text import check_size, first_lines
 from lrplan.analysis.logs.log import NotALogError
 from lrplan.analysis.logs.numbers import GAPS, read_number
@@ -46,7 +46,7 @@ def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
     check_size(path, MAX_BYTES, "a table of runs")
     header = found.names
     columns, trials, gaps = _columns(path, header), [], []
-    table = Table(path, found, [at for name, (at, _) in columns.items() if name not in _COUNTS])
+    table = CsvFile(path, found, [at for name, (at, _) in columns.items() if name not in _COUNTS])
     for cells in table.rows():
         where = f"{path}, line {table.line}"
         texts = {name: (cells + [""] * len(header))[at] for name, (at, _) in columns.items()}
@@ -101,14 +101,14 @@ def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float | None
     return columns
 
 
-def _count(table: Table, cell: str) -> float:
+def _count(table: CsvFile, cell: str) -> float:
     try:
         return _number(table, cell, "tokens", None)
     except LogError:
         return math.nan
 
 
-def _number(table: Table, cell: str, column: str, unit: float | None) -> float:
+def _number(table: CsvFile, cell: str, column: str, unit: float | None) -> float:
     text, where = cell.casefold(), f"{table.path}, line {table.line}"
     if column == "loss" and text in _DIVERGED:
         return math.nan
