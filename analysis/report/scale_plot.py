@@ -14,7 +14,7 @@ from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.sweeps.scale.advice import ScaleAdvice, advise
 from lrplan.analysis.sweeps.scale.laws import Laws
 from lrplan.analysis.sweeps.scale.sources import gather_runs
-from lrplan.analysis.sweeps.scale.trials import LABELS
+from lrplan.analysis.sweeps.scale.trials import LABELS, SITE
 from lrplan.analysis.wording import lr_text, short
 
 TARGET = "#C1002A"
@@ -41,7 +41,7 @@ def draw(advice: ScaleAdvice) -> Figure:
     best = trials.best()
     sizes = np.unique(best.logs["parameters"])
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(sizes)))
-    for (across, name), axes in zip(product(("tokens", "parameters"), names), grid.flat, strict=True):
+    for (across, name), axes in zip(product(SITE, names), grid.flat, strict=True):
         for size, colour in zip(sizes, colours, strict=True):
             runs = best.where(best.logs["parameters"] == size).trials
             xs, ys = ([getattr(run, key) for run in runs] for key in (across, name))
@@ -63,7 +63,7 @@ def _label(axis: Axis, name: str) -> None:
     axis.grid(alpha=0.2)
     low, high = axis.get_data_interval()
     if name != "loss" and low > 0:  # a weight decay may be 0
-        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        axis.axes.set(**{"xscale" if name in SITE else "yscale": "log"})
         subs = (1, 1.5, 2, 3, 5, 7) if high < 4 * low else (1, 2, 5) if high < 12 * low else (1, 3)
         axis.set_major_locator(LogLocator(subs=subs if high < 100 * low else (1,)))
         text = lr_text if name == "lr" else "{:g}".format if name == "weight_decay" else short

@@ -29,7 +29,7 @@ def page(advice: ScaleAdvice, command: str | None) -> str:
             f"As a test, the advice for the {short(advice.checks[0]['parameters'])} model without its runs:"
         )
         parts.append(f"{text}\n{_table([check | {'parameters': None} for check in advice.checks])}")
-    for axis in advice.held:
+    for axis in NAMES:
         if grids := [each._asdict() | {"settles": None} for each in advice.needed if each.settles == axis]:
             parts.append(f"To find the best {NAMES[axis]}, add these runs:\n{_table(grids)}")
     parts.append("\n".join(wrap(note, "- ", "  ") for note in advice.notes if note.kind != "shortage"))
@@ -73,8 +73,9 @@ def _basis(advice: ScaleAdvice) -> Iterator[str]:
     ends["batch_tokens"] = ("smallest batch", "largest batch")
     far = [f"{f:.3g} times the {ends[name][f > 1]}" for name, f in advice.beyond.items() if abs(f - 1) > 0.03]
     compute = advice.parameters * advice.tokens / max(run.parameters * run.tokens for run in trials.trials)
-    yield f"The target is {' and '.join([*far, f'{compute:.3g} times the most compute'])}."
+    far += [f"{compute:.3g} times the most compute"] * (compute > 1.03)
+    yield f"The target is {' and '.join(far)}." if far else "The target is within their range."
     if advice.diverges_at:
-        yield f"Some runs diverged. For the target, expect that near {lr_text(advice.diverges_at)}."
+        yield f"Judging by the failed runs, it would diverge near {lr_text(advice.diverges_at)}."
     elif advice.lr:
         yield "No learning rate was high enough to diverge, so that limit is unknown."

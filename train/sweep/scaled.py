@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from statistics import median
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ def scale_up(runs: Gathered, target: ScaleTarget) -> tuple[ScaleAdvice, str | No
     if target.to_parameters:
         check_target(runs.trials, {"parameters": target.to_parameters})  # before it is rounded to a shape
         sizes = np.array([model_of(target.to_parameters).body_parameters if like else target.to_parameters])
-    elif law.embeddings and len(models) == 1:
+    elif law.embeddings.any() and len(models) == 1:
         sizes = np.interp(bodies, law.body(np.log(sizes_to_try(law))), sizes_to_try(law))
     elif like and like.init and len(models) > 1:
         sizes = np.array([like.shape.body_parameters])
@@ -154,8 +155,9 @@ def _command(
     # No fewer steps of warmup than the evidence had, and no fewer tokens.
     warmup = nearest.warmup and round(nearest.warmup * max((nearest.batch_tokens or 0) / tokens, 1))
     found = {"lr": advice.lr, "batch_size": advice.batch_tokens and batch, "warmup": warmup}
-    found |= {"weight_decay": advice.weight_decay, "seq_len": recipe.pop("seq_len", None) and config.seq_len}
-    settings = {key: getattr(model, key) for key in SHAPE} | {"steps": steps}
+    found["weight_decay"] = advice.weight_decay
+    found["seq_len"] = config.seq_len if recipe.pop("seq_len", None) else None
+    settings: dict[str, Any] = {key: getattr(model, key) for key in SHAPE} | {"steps": steps}
     settings["lr"] = float(f"{config.lr * min(config.width / model.width, 1):.3g}")  # Adam's stable step
     settings |= {key: value for key, value in found.items() if value is not None}
     room = min(1 - (config.cooldown or 0) % 1, 0.5)  # a cooldown of 1 takes what the warmup leaves

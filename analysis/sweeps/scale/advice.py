@@ -12,7 +12,7 @@ from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.budget import best_size, flops_per_token, sizes_to_try
 from lrplan.analysis.sweeps.scale.coverage import Needed, cheapest_runs
 from lrplan.analysis.sweeps.scale.laws import MARGIN, Laws, Prediction
-from lrplan.analysis.sweeps.scale.loss_law import fit_loss_law
+from lrplan.analysis.sweeps.scale.loss_law import fit_each_count
 from lrplan.analysis.sweeps.scale.sources import Source, gather_runs
 from lrplan.analysis.sweeps.scale.trials import AXES, NAMES, NARROW, SITE, Point
 from lrplan.analysis.sweeps.scale.validation import MOST_STEPS, check_target
@@ -71,6 +71,7 @@ def advise_scale(
     """
     found = gather_runs(runs)
     laws = Laws.fit(found.trials)
+    check_target(found.trials, {} if to_parameters is None else {"parameters": to_parameters})
     if (flops is None) == (to_tokens is None) or (flops is not None and not 1 <= flops < 1e35):
         raise LogError("Give either to_parameters and to_tokens, or a budget such as flops=1e20.")
     span = None
@@ -105,10 +106,13 @@ def advise(
         high = min(run[name] + width, edge if name == "lr" else 50)
         interval[name] = (math.exp(run[name] - width), math.exp(high))
     held = {name: values[name] for name in AXES if name in run and name not in errors | given}
+    unknown = [
+        axis for axis in AXES if axis in held or (axis in given and axis in trials.logs and not errors)
+    ]
     logs = trials.where(np.isfinite(trials.losses)).logs
     beyond = {n: math.exp(x - np.clip(x, min(logs[n]), max(logs[n]))) for n, x in target.items() if n in logs}
     tuned, shifted = [axis for axis in AXES if axis in errors], {"parameters": run["parameters"] + shift}
-    near_best = {axis: _near_best(laws, axis, run | shifted) for axis in tuned}
+    near_best = {axis: _near_best(laws, axis, run | shifted, edge) for axis in tuned}
     costs, largest = _batch_costs(laws, found, shift)
     return ScaleAdvice(
         **values,
@@ -121,14 +125,14 @@ def advise(
         batch_costs=costs,
         largest_batch=largest,
         checks=checks,
-        needed=tuple(grid for axis in held for grid in cheapest_runs(trials, axis, target)),
+        needed=tuple(grid for axis in unknown for grid in cheapest_runs(trials, axis, target)),
         notes=(*notes, *_notes(laws, found, beyond, checks)),
         laws=laws,
     )
 
 
-def _near_best(laws: Laws, axis: str, run: dict[str, float]) -> Span:
-    logs = run[axis] + np.linspace(-4, 4, 801)
+def _near_best(laws: Laws, axis: str, run: Point, edge: float) -> Span:
+    logs = np.minimum(run[axis] + np.linspace(-4, 4, 801), edge if axis == "lr" else math.inf)
     heights = laws.loss_law.slope(run) * laws.valley.wall(axis, {**run, axis: logs})
     near = np.exp(logs[heights <= heights.min() + NEAR])
     return float(near[0]), float(near[-1])
@@ -193,14 +197,18 @@ def _notes(laws: Laws, found: Prediction, beyond: Point, checks: list[Row]) -> I
     if run.get("lr") == found.edge - MARGIN:
         yield Note("edge", "The learning rate is held down to half of what would diverge.")
     if "loss" not in run:
-        yield Note("unknown", "To forecast the loss, add runs of another size and of another length.")
+        yield Note("unknown", "To forecast the loss, vary what the target changes: size, length or batch.")
     elif "lr" not in found.errors:
         yield Note("untuned", "The forecast assumes that the target is tuned only as well as these runs.")
-    if law.embeddings and "loss" in run:
-        change, body = fit_loss_law(law.runs, 0).loss(run) - law.loss(run), law.body(run["parameters"])
-        text = f"The losses fit best without the embedding, which leaves the target {short(float(body))}"
-        yield Note("counted", f"{text} parameters. With it, the forecast would change by {change:+.3f}.")
-    elif "loss" in run and not any(trial.folder or trial.embedding for trial in law.runs.trials):
+    if "loss" in run and (fits := fit_each_count(law.runs))[1:]:
+        given, without = (fit.loss(run) for fit in (fits[0], law if law.embeddings.any() else fits[1]))
+        text = (
+            f"The forecast is {given:.3f} with your sizes as they are, and {without:.3f} less an embedding."
+        )
+        yield Note(
+            "counted", f"{text} The {'second' if law.embeddings.any() else 'first'} fits the runs best."
+        )
+    elif "loss" in run and not (law.embeddings.any() or law.runs.trials[0].folder):
         text = "If your sizes include the embedding, which bends the laws, give a table with the columns"
         yield Note("counted", f"{text} width and vocab.")
     steps = math.exp(run["tokens"] - run.get("batch_tokens", math.nan))

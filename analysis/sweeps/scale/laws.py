@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrplan.analysis.sweeps.scale.coverage import at_origin, enclosed, reaches
-from lrplan.analysis.sweeps.scale.loss_law import LossLaw, fit_loss_law
+from lrplan.analysis.sweeps.scale.loss_law import LossLaw, fit_each_count
 from lrplan.analysis.sweeps.scale.trials import AXES, NARROW, SITE, Point, Trials
 from lrplan.analysis.sweeps.scale.valley import SIZE_PRIORS, Valley, fit_valley
 
@@ -31,11 +31,7 @@ class Laws:
 
     @classmethod
     def fit(cls, trials: Trials, seq_len: int = 1) -> "Laws":
-        """The sizes count no embedding, a tied one or two, whichever the losses follow best."""
-        best = trials.best()
-        fewest = min(trial.parameters / trial.embedding if trial.embedding else 1 for trial in best.trials)
-        fits = (fit_loss_law(best, count) for count in range(3) if count == 0 or count < fewest)
-        law = min(fits, key=lambda law: law.misfit)
+        law = min(fit_each_count(trials.best()), key=lambda law: law.misfit)
         return cls(trials, fit_valley(trials, law), law, seq_len)
 
     def predict(self, target: Point, shift: float = 0.0) -> Prediction:
@@ -43,8 +39,11 @@ class Laws:
         site = {name: target[name] for name in SITE}
         moved = {"parameters": target["parameters"] + shift}
         run, errors, edge = self._settings({**target, **moved})
-        if reaches(self.loss_law.runs.offsets(site)):
-            free = self._settings(site | moved).run if "batch_tokens" in target else run
+        free = self._settings(site | moved).run if "batch_tokens" in target else run
+        away = abs(run.get("batch_tokens", 0) - free.get("batch_tokens", 0))
+        if away > MARGIN / 2 and "batch_tokens" not in self.valley.axes:
+            errors = {}  # the runs show nothing of another batch size
+        elif reaches(self.loss_law.runs.offsets(site)):
             cost = self.loss_law.slope(site) * (self.valley.waste(run) - self.valley.waste(free))
             loss = float(self.loss_law.loss(site) + cost)
             run["loss"] = math.log(loss)
@@ -60,7 +59,9 @@ class Laws:
             if axis in self.valley.axes and reaches(enclosed(self.trials, axis, target)):
                 run[axis], errors[axis] = float(self.valley.best(axis, run)), self.valley.error(axis, run)
             elif axis not in self.valley.axes and np.ptp(best.logs[axis]) >= NARROW and reaches(offsets):
-                run[axis] = at_origin(offsets, best.logs[axis])  # a ladder's own rule goes on
+                # A ladder's own rule goes on, no faster than in proportion, and to no higher learning rate.
+                limits = run[axis] + abs(offsets[nearest]).sum() * np.array([-1, axis != "lr"])
+                run[axis] = float(np.clip(at_origin(offsets, best.logs[axis]), *limits))
             if axis == "batch_tokens" and run[axis] not in best.logs[axis]:
                 run[axis] = math.log(sequences(math.exp(run[axis]), self.seq_len) * self.seq_len)
             if axis == "lr":
@@ -87,7 +88,7 @@ class Laws:
         if not counts.any():
             return math.inf
         size = run["parameters"] - logs["parameters"]
-        batch = run.get("batch_tokens", 0) - logs.get("batch_tokens", 0)
+        batch = run["batch_tokens"] - logs["batch_tokens"] if "batch_tokens" in logs else 0 * size
         slope = self.valley.values.get(("lr", "parameters"), SIZE_PRIORS["lr"][0])
         lrs = logs["lr"] + min(slope, 0) * size + np.minimum(batch, 0) / 2  # a smaller batch is noisier
         distance = abs(size) + np.maximum(abs(batch) - math.log(2), 0)

@@ -27,15 +27,14 @@ BEND = 0.1  # of a gain beyond the runs is its standard error, and as much again
 @dataclass(frozen=True)
 class LossLaw:
     runs: Trials  # the best of each size and length
-    embeddings: int  # how many their counts of parameters include
+    embeddings: Array  # the parameters of each that the law leaves out
     vector: Array
     misfit: float = 10 * MISFIT
 
     def body(self, size: Array | float) -> Array:
         """At ln N as the runs count it. Beyond them, the embedding grows as the width does, as N^(1/3)."""
         sizes = self.runs.logs["parameters"]
-        embeddings = np.array([trial.embedding or 0 for trial in self.runs.trials]) / np.exp(sizes / 3)
-        embedding = self.embeddings * np.interp(size, sizes, embeddings) * np.exp(size / 3)
+        embedding = np.interp(size, sizes, self.embeddings / np.exp(sizes / 3)) * np.exp(size / 3)
         return np.asarray(np.maximum(np.exp(size) - embedding, 1))
 
     def loss(self, at: Logs) -> Array:
@@ -64,7 +63,14 @@ class LossLaw:
         return math.hypot(self.misfit * self.runs.losses.min(), max(math.hypot(*errors), BEND * float(gain)))
 
 
-def fit_loss_law(runs: Trials, embeddings: int) -> LossLaw:
+def fit_each_count(runs: Trials) -> list[LossLaw]:
+    """A law for each way in which the sizes may count the embedding."""
+    return [
+        _fit(runs, np.array(each)) for each in zip(*(run.embeddings for run in runs.trials), strict=False)
+    ]
+
+
+def _fit(runs: Trials, embeddings: Array) -> LossLaw:
     def misses(vector: Array) -> Array:
         return np.asarray((replace(law, vector=vector).loss(runs.logs) - runs.losses) / runs.losses.min())
 

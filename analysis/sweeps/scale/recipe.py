@@ -45,7 +45,7 @@ def _float(text: str) -> float:
 
 def with_recipe(trial: Trial, cells: Mapping[str, str], read: Callable[[str], float] = _float) -> Trial:
     """`cells` are the row's other columns, and `read` gives a count or NaN. The warmup becomes steps."""
-    recipe, counts = {}, {}
+    recipe, counts = {}, dict[str, int]()
     for column, cell in cells.items():
         name, value = " ".join(words(column)), " ".join(cell.casefold().split())
         key = next((key for key, spelled in _SPELLINGS.items() if re.fullmatch(spelled, name)), "")
@@ -59,12 +59,13 @@ def with_recipe(trial: Trial, cells: Mapping[str, str], read: Callable[[str], fl
         elif name and not _BOOKKEEPING & set(name.split()):
             recipe[_OTHER + column] = value
     recipe |= {key: str(counts[key]) for key in ("seq_len", "vocab") if key in counts}
-    embedding = counts.get("width", 0) * counts.get("vocab", 0)
+    matrix = counts.get("width", 0) * counts.get("vocab", 0)  # counted never, once if tied, or twice
+    embeddings = [trial.parameters - counts["body"]] if "body" in counts else sorted({0, matrix, 2 * matrix})
     return trial._replace(
         recipe=tuple(sorted(recipe.items())),
         warmup=counts.get("warmup"),
         flops=counts.get("flops"),
-        embedding=trial.parameters - counts["body"] if "body" in counts else embedding,
+        embeddings=tuple(each for each in embeddings if each < trial.parameters),
     )
 
 

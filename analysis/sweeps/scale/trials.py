@@ -39,7 +39,7 @@ class Trial(NamedTuple):
     recipe: tuple[tuple[str, str], ...] = ()  # what else that states
     warmup: int | None = None  # steps
     flops: float | None = None
-    embedding: float | None = None  # parameters that `parameters` may include, once or twice
+    embeddings: tuple[float, ...] = (0,)  # each count that `parameters` may have for the embedding
 
     @classmethod
     def of(cls, numbers: Mapping[str, Any]) -> "Trial":

@@ -50,7 +50,7 @@ def check_target(trials: Trials, target: Mapping[str, float]) -> None:
         if not (isinstance(value, int | float) and 1 <= value < 1e18):
             raise LogError(f"The target's {name} is {value!r}. Give a count from 1 to below 1e18.")
         if value < (least := min(getattr(trial, name) or 0 for trial in trials.trials)) / FAR_BELOW:
-            fix = _SEQUENCES if name == "batch_tokens" else "Add its unit, as in 350M or 60B."
+            fix = _SEQUENCES if name == "batch_tokens" else "Add its unit, as in 60B, or raise the budget."
             found = f"The target has {value:,.0f} {name.replace('_', ' ')}"
             raise LogError(f"{found}, and no run has fewer than {short(least)}. {fix}")
     if target.get("tokens", math.inf) < target.get("batch_tokens", 1):

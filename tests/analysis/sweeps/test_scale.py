@@ -153,7 +153,7 @@ def test_the_width_and_the_vocabulary_take_the_embedding_out_of_the_sizes(embedd
     size, rows = 12 * 2048**3 // 64, ladder(embeddings)
     advice = advise_scale(rows, to_parameters=size + embeddings * 2048 * 50_000, to_tokens=4e10)
     assert advice.loss == pytest.approx(1.7 + 400 * size**-0.33 + 1100 * 4e10**-0.33, abs=0.015)
-    assert "the forecast would change by" in advice.notes[-1]
+    assert "The second fits" in advice.notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -181,6 +181,20 @@ def test_what_is_not_determined_is_as_tried_until_the_named_runs_are_added(grid,
         if (advice := advise_scale(rows, **TARGET, **more)).interval[unknown]:
             return
     pytest.fail(f"{unknown} is still unknown")
+
+
+def test_a_batch_that_was_never_tried_gets_no_forecast():
+    advice = advise_scale(runs(batches=[2e5]), **TARGET, to_batch_tokens=8e5)
+    assert (advice.loss, advice.interval["lr"], advice.needed[0].settles) == (None, None, "batch_tokens")
+
+
+def test_sizes_without_the_embedding_stay_as_they_are():
+    rows = [
+        row | {"width": round((row["parameters"] / 12 * 64) ** (1 / 3)), "vocab": 8000} for row in ladder()
+    ]
+    told, plain = (advise_scale(each, flops=1e21) for each in (rows, ladder()))
+    assert (told.parameters, told.loss) == (plain.parameters, plain.loss)
+    assert "The first fits" in told.notes[-1]
 
 
 def test_a_ladder_answers_only_for_its_own_tokens_per_parameter():
