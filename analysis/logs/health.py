@@ -19,7 +19,7 @@ _TURN = 0.005  # of a validation loss that stays up for three evaluations
 class Health(NamedTuple):
     kind: Literal["healthy", "spiked", "overfitting", "degrading", "diverged"]
     reason: str = ""  # a clause with the figures; empty for a healthy run
-    step: int | None = None  # the last at which the loss was sound; None if it still is
+    step: int | None = None  # the last with a sound loss, or that of the lowest; None if that is the end
     bad_step: int | None = None  # the first at which it had clearly gone wrong
     severe: bool = False  # no fit can use the run
     blames_lr: bool = False  # the loss rose and stayed up, which one bad batch does not explain
@@ -164,7 +164,7 @@ def _judge(curve: LossCurve, logged: Series) -> Health:
     if turned and not jumped and _climbs(losses, at):
         return Health("degrading", reason, step, bad, True)
     if turned and not per_batch:
-        return Health("spiked", reason, good, bad)
+        return Health("spiked", reason, good if jumped else step, bad)
 
     # A sweep takes the last validation loss as the run's result, or the mean of the last training losses.
     last_loss = logged.values[logged.steps > steps[-2]].mean() if per_batch else logged.values[-1]
@@ -172,6 +172,8 @@ def _judge(curve: LossCurve, logged: Series) -> Health:
     if last_loss - usual > max(_SPIKE * usual, 5 * noise) and not _rewarmed(curve, step):
         reason = f"its last loss is {last_loss:.3f}, after {usual:.3f} at step {step:,}"
         return Health("spiked", reason, min(good, step), bad)
+    if not per_batch and at < len(steps) - 1:  # a slow rise may have begun, so pruning must leave a way back
+        return Health("healthy", step=int(steps[at]))
     return Health("healthy", step=good if sound < len(steps) - 1 else None)
 
 

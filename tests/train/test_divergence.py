@@ -66,3 +66,16 @@ def test_plan_gives_the_rollback_of_a_failed_gradient(train, cli, tmp_path, monk
     assert f"--from-step {start} --skip-batches {failed - start} " in command
     plan = cli("plan", tmp_path / "run", "--to-steps", 60, "--json").json
     assert (plan["recommended"], plan["rollback"]) == (None, command)
+
+
+def test_a_degrading_run_finishes_with_a_warning_and_a_rollback(train, cli, tmp_path, monkeypatch):
+    measure(monkeypatch, lambda n: 5 - n / 10 if n <= 10 else 4 + (n - 10) / 100)
+    monkeypatch.setattr("lrplan.analysis.logs.health._training_loss", lambda curve, step: 4.0)
+    run = tmp_path / "run"
+    result = train(run, keep_spread=0, **FLAGS)
+    assert result.code == 0 and f"Warning: {run} is degrading" in result.err and "is finished" in result.err
+    (status,) = cli("status", run, "--json").json["runs"]
+    assert (status["state"], status["diverged"]) == ("finished", None)
+    command = rollback_in(result.err)
+    assert "--from-step 10 --lr " in command
+    assert cli(*shlex.split(command)[1:], "--dry-run").code == 0
