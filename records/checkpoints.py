@@ -64,31 +64,19 @@ class Checkpoints:
             os.fsync(file.fileno())
             return {"bytes": file.tell(), "sha256": digest.hexdigest()}
 
-    def publish(
-        self,
-        step: int,
-        *,
-        elapsed_s: float,
-        kept: bool,
-        least_bytes: int,
-        files: Checksums | None = None,
-        **more: Any,
-    ) -> None:
-        """Make the checkpoint visible. One that is `kept` is never pruned, whatever a later start's settings.
+    def publish(self, step: int, files: Checksums, least_bytes: int, **about: Any) -> None:
+        """Make the checkpoint visible. `files` is what `write` returned in all processes.
 
-        `files` is what `write` returned in all processes. Without it, the folder's files are read and hashed.
+        `about` has `elapsed_s` and `kept`. One that is kept is never pruned, under any later settings.
         """
-        paths = sorted(self.partial(step).glob("*.safetensors"))
-        files = files or {path.name: _describe(path) for path in paths}
-        sizes = {path.name: path.stat().st_size for path in paths}
+        sizes = {path.name: path.stat().st_size for path in self.partial(step).glob("*.safetensors")}
         written = {name: file["bytes"] for name, file in files.items()}
         if sizes != written or sum(sizes.values()) < least_bytes:
             raise RunError(
                 f"Some processes' files are missing from {self.partial(step)}, so it was not saved. "
                 "Give an --out on a file system that all nodes share."
             )
-        about = {"format_version": FORMAT_VERSION, "step": step, "elapsed_s": elapsed_s, "kept": kept}
-        self._make_visible(step, about | more | {"files": files})
+        self._make_visible(step, {"format_version": FORMAT_VERSION, "step": step, **about, "files": files})
 
     def copy_from(self, source: "Checkpoints", step: int) -> None:
         self.partial(step).mkdir(parents=True)
@@ -159,13 +147,12 @@ class Checkpoints:
         names = (self.folder / f"damaged-{n}-{self.path(step).name}" for n in itertools.count(1))
         return self.path(step).rename(next(name for name in names if not name.exists()))
 
-    def prune(self, keep_last: int, is_kept: Callable[[int], bool]) -> None:
-        for step in self.steps()[:-keep_last]:
-            if not (is_kept(step) or self.must_stay(step)):
-                self.path(step).rename(self.partial(step))  # so that half of it is never visible
-                # A pin may have come since we looked. From here on none can, so look once more.
-                if read_json(self.partial(step) / MANIFEST).get("kept"):
-                    self.partial(step).rename(self.path(step))
+    def prune(self, steps: Iterable[int]) -> None:
+        """Delete these, unless they have been pinned since `Retention` chose them."""
+        for step in steps:
+            self.path(step).rename(self.partial(step))  # half of it is never visible, and no pin can follow
+            if read_json(self.partial(step) / MANIFEST).get("kept"):
+                self.partial(step).rename(self.path(step))
         self.clear_partial()
 
     def set_kept(self, step: int, kept: bool) -> bool:
@@ -197,10 +184,7 @@ def _require_files(folder: Path, manifest: dict[str, Any], name: Path) -> None:
     for file in sorted(present | manifest["files"].keys()):
         if file not in present:
             raise damaged(name, f"{file} is missing", FIX)
-        if _describe(folder / file) != manifest["files"].get(file):
+        with (folder / file).open("rb") as content:
+            found = {"sha256": hashlib.file_digest(content, "sha256").hexdigest(), "bytes": content.tell()}
+        if found != manifest["files"].get(file):
             raise damaged(name, f"{file} does not match the checksums in {MANIFEST}", FIX)
-
-
-def _describe(path: Path) -> dict[str, int | str]:
-    with path.open("rb") as file:
-        return {"bytes": path.stat().st_size, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}

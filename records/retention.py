@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lrplan.records.checkpoints import Checkpoints
+from lrplan.records.files import RunError
 from lrplan.records.run import Run
 
 
@@ -35,15 +36,13 @@ class Retention:
         """Whether the checkpoint of `step` is always written and never pruned."""
         return step in self.landmarks or (self.every is not None and step % self.every == 0)
 
-    def prune(self, checkpoints: Checkpoints, healthy: int | None = None) -> None:
-        """`healthy` is the last step with a sound loss, unless it still is. The way back to it stays."""
-        gone = self.surplus(checkpoints, healthy=healthy)
-        checkpoints.prune(self.last, lambda step: step not in gone)
-
     def surplus(
         self, checkpoints: Checkpoints, coming: Iterable[int] = (), healthy: int | None = None
     ) -> list[int]:
-        """The checkpoints that pruning deletes now, or as those of the later steps `coming` are saved."""
+        """The checkpoints that pruning deletes now, or as those of the later steps `coming` are saved.
+
+        `healthy` is the last step with a sound loss, unless it still is. The way back to it stays.
+        """
         saved = checkpoints.steps()
         fixed = {step for step in saved if self.is_kept(step) or checkpoints.must_stay(step)}
         if healthy is not None:  # a noisy verdict may move to just before the checkpoint that it had kept
@@ -88,3 +87,23 @@ class Retention:
         room = self.last + self.spread + 1  # with the last healthy one
         others = min(room, multiples(checkpoint_every) + len(odd - pinned - chosen))
         return max(kept + len(pinned) + others, len(saved) + (checkpoints.newest() < end))
+
+
+def set_pin(run: Run, step: int, pinned: bool) -> list[int]:
+    """Keep a checkpoint for good, or let it go again. Returns the steps of all that are never pruned."""
+    checkpoints, retention = run.checkpoints, Retention.of(run)
+    if not (saved := checkpoints.steps()):
+        raise RunError(f"{run.path} has no checkpoint yet. Try again once it has saved one.")
+    if step in saved and not pinned and retention.is_kept(step):
+        raise RunError(
+            f"The checkpoint of step {step:,} is not kept by a pin: the run's schedule ends or branches "
+            "there, or a sweep, --keep-every or --keep-steps asks for it. If you are sure that you will not "
+            f"need it, delete {checkpoints.path(step)}."
+        )
+    if not checkpoints.set_kept(step, pinned):
+        later = f" To keep a step that is still to come, resume the run with --keep-steps {step}."
+        raise RunError(
+            f"{run.path} has no checkpoint at step {step}. Give --step one of these: "
+            f"{checkpoints.listed_near(step)}.{later * (saved[-1] < step <= run.schedule.steps)}"
+        )
+    return [each for each in checkpoints.steps() if retention.is_kept(each) or checkpoints.must_stay(each)]

@@ -85,10 +85,8 @@ class Init:
 def _installed_versions() -> dict[str, str]:
     versions = {}
     for name in ("lrplan", "torch", "numpy", "scipy", "safetensors", "transformers"):
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
     return versions
 
 
@@ -237,6 +235,23 @@ class Run:
         owner = Owner(self.id, self.path.resolve().name, self._ancestors)
         return Checkpoints(self.folder / "checkpoints", owner)
 
+    def missing_checkpoint(self, step: int) -> str | None:
+        """Why the run cannot branch at `step`, and the fix; None where it can."""
+        saved, near = self.checkpoints.steps(), self.checkpoints.listed_near(step)
+        if step in saved or step == 0:  # step 0 follows from the seed
+            try:
+                self.checkpoints.require_own(step)
+            except RunError as error:
+                return str(error)
+            return None
+        fixes = [f"give --from-step one of its checkpoints ({near})"] if saved else []
+        if self.status().step < step <= self.schedule.steps:
+            fixes.insert(0, f"give its command again, with --stop-at {step} to go no further")
+        elif self.parent and step <= self.parent.step:
+            fixes.append(f"branch from its parent, {self.parent.path}")
+        fix = ", or ".join(fixes) or "restore its checkpoints folder"
+        return f"{self.path} has no checkpoint at step {step}. To continue, {fix}."
+
     @property
     def metrics_path(self) -> Path:
         return self.folder / "metrics.jsonl"
@@ -258,20 +273,13 @@ class Run:
         file = self.folder / NOTES_FILE
         return file.read_text("utf-8", "replace").strip() if file.exists() else ""
 
-    def write_notes(self, notes: tuple[str, ...]) -> None:
-        if notes:
-            (self.folder / NOTES_FILE).write_text("\n".join([*notes, ""]), "utf-8", "backslashreplace")
-
     def status(self) -> Status:
         """What the run last said of itself. A run that was killed outright still says "running"."""
         file = self.folder / "status.json"
         if not file.exists():
             return Status("interrupted", self.checkpoints.newest(), self.checkpoints.newest())
         fix = "Delete it: the checkpoints say where the run is."
-        try:
-            content = read_json(file)
-        except RunError:
-            raise damaged(file, "it is not a JSON object", fix) from None
+        content = read_json(file, fix=fix)
         state, step = content.get("state"), content.get("step")
         saved = content.get("saved", step)
         if state not in get_args(State) or type(step) is not int or type(saved) is not int:

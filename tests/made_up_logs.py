@@ -40,9 +40,8 @@ def write_log(path, schedule, until=None, every=50):
 
 
 def write_checkpoint(run, step):
-    run.checkpoints.partial(step).mkdir(parents=True)
-    (run.checkpoints.partial(step) / "model.safetensors").write_text("weights")
-    run.checkpoints.publish(step, elapsed_s=0.0, kept=False, least_bytes=0)
+    files = {"model.safetensors": run.checkpoints.write(step, "model.safetensors", [b"weights"])}
+    run.checkpoints.publish(step, files, least_bytes=0, elapsed_s=0.0, kept=False)
 
 
 def write_run(path, schedule, checkpoints, until=None):

@@ -60,7 +60,8 @@ class Loop:
                 loss, grad_norm = self.learner.update(batch, lr)
                 self.statistics.add(loss, grad_norm)
                 self.step += 1
-                row = self._measure(lr, loss, grad_norm, clock) if self._is_logged() else None
+                is_logged = self.step % config.log_every == 0 or self._is_evaluated()
+                row = self._measure(lr, loss, grad_norm, clock) if is_logged else None
                 if logbook:
                     logbook.note(self.step, row)
                 ending = self.saver.has_failed() or self.loader.failure() is not None or stop.is_made()
@@ -107,9 +108,6 @@ class Loop:
 
     def _is_evaluated(self) -> bool:
         return self.step % self.config.eval_every == 0 or self.step == self.config.steps
-
-    def _is_logged(self) -> bool:
-        return self.step % self.config.log_every == 0 or self._is_evaluated()
 
     def _require_finite(self) -> None:
         if (good := self.learner.good_updates()) < self.step:

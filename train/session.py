@@ -46,16 +46,19 @@ def run_session(job: Job, world: World, stop: StopRequest) -> Job:
     if run.init and job.needs_init():
         InitWeights(run.init, job.model)  # fetched and checked before anything is written
     job = _with_micro_batch(job, world)
-    with contextlib.ExitStack() as stack:
-        with _explaining_full_disk(job):
+    try:
+        with contextlib.ExitStack() as stack:
             known = world.lead(lambda: stack.enter_context(recovery.lock_folder(job)))
-        held = stack.enter_context(_open_folder(job.run))
-        stack.enter_context(_naming_errors(held, job.run))
-        job = replace(job, run=replace(job.run, held=held.path))
-        with _explaining_full_disk(job):
-            start = world.lead(lambda: recovery.recover(job, known, lambda note: say(held.named(note))))
-            _train(job, world, stop, start)
-    return replace(job, run=replace(job.run, held=None), lost_end=False)
+            held = stack.enter_context(_open_folder(job.run))
+            stack.enter_context(_naming_errors(held, job.run))
+            holding = replace(job, run=replace(job.run, held=held.path))
+            start = world.lead(lambda: recovery.recover(holding, known, lambda note: say(held.named(note))))
+            _train(holding, world, stop, start)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise SaveFailed(job, "the run's files", f"{error.strerror}.") from None
+        raise
+    return replace(job, lost_end=False)
 
 
 def _with_micro_batch(job: Job, world: World) -> Job:
@@ -65,16 +68,6 @@ def _with_micro_batch(job: Job, world: World) -> Job:
     rooms = world.gather(hardware.room(world.device, job.config, job.model.width))
     job = micro_batch.fit(job, world.size, min(rooms))
     return replace(job, config=world.lead(lambda: job.config))
-
-
-@contextlib.contextmanager
-def _explaining_full_disk(job: Job) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise SaveFailed(job, "the run's files", f"{error.strerror}.") from None
-        raise
 
 
 def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> None:
@@ -124,19 +117,14 @@ def require_machine(job: Job, world: World) -> None:
     require_host_memory(job, world.size, world.device.type == "cuda")
 
 
-@contextlib.contextmanager
-def _open_folder(run: Run) -> Iterator[OpenFolder]:
+def _open_folder(run: Run) -> OpenFolder:
     """The folder that the leader locked. Each node writes its part of a checkpoint, so all must see it."""
     for _ in range(NFS_CACHE_S):
-        with contextlib.ExitStack() as stack:
-            try:
-                held = stack.enter_context(OpenFolder(run.path))
-                seen = Run.open(held.path).id == run.id
-            except (FileNotFoundError, RunError):
-                seen = False
-            if seen:
-                yield held
-                return
+        with contextlib.suppress(FileNotFoundError, RunError), contextlib.ExitStack() as stack:
+            held = stack.enter_context(OpenFolder(run.path))
+            if Run.open(held.path).id == run.id:
+                stack.pop_all()  # the caller closes it
+                return held
         time.sleep(1)
     raise RunError(
         f"{socket.gethostname()} does not see the run in {run.path}. "

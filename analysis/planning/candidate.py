@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 from lrplan.analysis.logs.columns import is_training
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.history import History
-from lrplan.records.branching import missing_checkpoint
 from lrplan.scheduler import Plan, Schedule
 from lrplan.scheduler.extension import FINISH
 from lrplan.scheduler.words import lr_text
@@ -62,7 +61,7 @@ class Candidate:
 def evaluate(plan: Plan, history: History, forecast: "Forecast | None") -> Candidate:
     end, run = plan.schedule.steps, history.run
     notes = [Note("plan", text) for text in plan.notes]
-    if run and plan.start < end and (obstacle := missing_checkpoint(run, plan.start)):
+    if run and plan.start < end and (obstacle := run.missing_checkpoint(plan.start)):
         notes.append(Note("no checkpoint", obstacle))
     loss = None
     if history.limit and plan.method not in ("planned", FINISH) and history.is_unstable(plan.rho):

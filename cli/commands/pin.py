@@ -1,4 +1,3 @@
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -15,13 +14,14 @@ def pin(
     json: Json = False,
 ) -> None:
     """Keep a checkpoint from being pruned. The run may be training."""
-    from lrplan.records.pins import set_pin
+    from lrplan.records.retention import set_pin
     from lrplan.records.run import Run
 
-    result = set_pin(Run.open(run), step, not unpin)
+    stored = Run.open(run)
+    step = stored.checkpoints.newest() if step is None else step
+    kept = set_pin(stored, step, not unpin)
     if json:
-        print_json(asdict(result))
-        return
+        return print_json({"run": str(run), "step": step, "pinned": not unpin, "kept": kept})
     done = "is unpinned, and a later save may prune it" if unpin else "is pinned"
-    print(f"The checkpoint of step {result.step:,} in {run} {done}.")
-    print(f"Never pruned: {', '.join(map(str, result.kept)) or 'none so far'}.")
+    print(f"The checkpoint of step {step:,} in {run} {done}.")
+    print(f"Never pruned: {', '.join(map(str, kept)) or 'none so far'}.")

@@ -9,7 +9,6 @@ from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.cooldowns import cool_now
 from lrplan.analysis.planning.history import History
 from lrplan.records import Run
-from lrplan.records.branching import missing_checkpoint
 from lrplan.records.heartbeat import live_job
 from lrplan.scheduler import Plan
 from lrplan.scheduler.extension import FINISH
@@ -32,7 +31,7 @@ class Commands:
         plan, run, steps = candidate.plan, self.history.run, candidate.schedule.steps
         if plan.start == steps or (plan.method == FINISH and run is None):
             return None
-        if run and missing_checkpoint(run, plan.start):
+        if run and run.missing_checkpoint(plan.start):
             return None
         if run and plan.method == FINISH:
             return _cooldown(run, plan)

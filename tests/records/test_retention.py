@@ -125,9 +125,8 @@ def test_a_pin_that_cannot_hold_is_refused_and_changes_nothing(train, cli, tmp_p
 def two(tmp_path):
     checkpoints = Checkpoints(tmp_path)
     for step in (1, 2):
-        checkpoints.partial(step).mkdir()
-        (checkpoints.partial(step) / "a.safetensors").write_text("weights")
-        checkpoints.publish(step, elapsed_s=0, kept=False, least_bytes=0)
+        files = {"a.safetensors": checkpoints.write(step, "a.safetensors", [b"weights"])}
+        checkpoints.publish(step, files, least_bytes=0, elapsed_s=0, kept=False)
     return checkpoints
 
 
@@ -139,13 +138,13 @@ def interrupt(monkeypatch, method, action):
 
 def test_a_pin_that_comes_after_pruning_has_chosen_still_holds(two, monkeypatch):
     interrupt(monkeypatch, "rename", lambda: two.set_kept(1, True))
-    two.prune(1, lambda step: False)
+    two.prune([1])
     assert two.steps() == [1, 2] and json.loads((two.path(1) / "checkpoint.json").read_text())["kept"]
     two.verify(1)
 
 
 @pytest.mark.parametrize("moment", ["read_bytes", "write_bytes", "replace"])
 def test_a_pin_that_pruning_overtakes_says_so(two, monkeypatch, moment):
-    interrupt(monkeypatch, moment, lambda: two.prune(1, lambda step: False))
+    interrupt(monkeypatch, moment, lambda: two.prune([1]))
     assert not two.set_kept(1, True)
     assert [path.name for path in two.folder.iterdir()] == ["step-000002"]

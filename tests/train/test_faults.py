@@ -21,6 +21,7 @@ from training import (
 )
 
 from lrplan.records.checkpoints import Checkpoints
+from lrplan.records.retention import Retention
 
 
 @pytest.fixture
@@ -222,9 +223,9 @@ def test_pruning_goes_by_step_and_not_by_name_or_file_time(tmp_path):
     checkpoints = Checkpoints(tmp_path)
     for age, step in enumerate([9800, 9900, 10_000, 1_000_000]):
         checkpoints.partial(step).mkdir()
-        checkpoints.publish(step, elapsed_s=0, kept=False, least_bytes=0)
+        checkpoints.publish(step, {}, least_bytes=0, elapsed_s=0, kept=False)
         os.utime(checkpoints.path(step), (1e9 - age, 1e9 - age))
-    checkpoints.prune(3, is_kept=lambda step: False)
+    checkpoints.prune(Retention(0, frozenset(), None, last=3, spread=0).surplus(checkpoints))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["step-009900", "step-010000", "step-1000000"]
 
 

@@ -144,7 +144,7 @@ def writing(self, step, name, parts):
     wrote.append(name)
     return write(self, step, name, parts)
 
-checkpoints.Checkpoints.write, checkpoints._describe, saving.FILE_BYTES = writing, None, {FILE_BYTES}
+checkpoints.Checkpoints.write, checkpoints._require_files, saving.FILE_BYTES = writing, None, {FILE_BYTES}
 codes = [main(words) for words in json.loads(sys.argv[1])]
 with open(f"{{sys.argv[0]}}.{{rank}}", "w") as file:
     json.dump([codes, sorted(set(wrote))], file)

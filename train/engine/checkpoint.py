@@ -175,7 +175,7 @@ class Saver:
         if not self.job.replays:
             run.set_status("running", step)
             was_known, health = read_divergence(run), judge(self.job)
-            self.job.retention.prune(run.checkpoints, healthy=health.step)
+            run.checkpoints.prune(self.job.retention.surplus(run.checkpoints, healthy=health.step))
             if health.kind == "diverged" and not was_known and step < self.job.config.steps:
                 say(f"Warning: {trouble_text(self.job, health)}\nThis run trains on, in case it recovers.")
 

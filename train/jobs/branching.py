@@ -16,32 +16,22 @@ from lrplan.analysis.planning.history import History
 from lrplan.data import DataOrder
 from lrplan.data.sampling.mixture import Mixture
 from lrplan.records import Parent, Run, RunError, Stage
-from lrplan.records.branching import missing_checkpoint
 from lrplan.records.run import BRANCH_METHOD, RUN_FILE, SWEEP_METHOD
+from lrplan.records.stages import SETTINGS, describe_changes
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.extension import FINISH, scale_from
 from lrplan.scheduler.landmarks import plateaus
 from lrplan.scheduler.settings import cooldown_shape, to_settings
 from lrplan.scheduler.words import factor_text, lr_text
-from lrplan.train.jobs.changes import recipe_of, split_changes, stages_with
 from lrplan.train.jobs.command_line import resume_command
-from lrplan.train.jobs.job import Job, existing_run, refuse_changes
-from lrplan.train.settings.config import (
-    Branching,
-    Changes,
-    Extension,
-    TrainConfig,
-    inherited,
-    require_readable,
-)
+from lrplan.train.jobs.job import Job, as_mix, existing_run, refuse_changes
+from lrplan.train.settings.config import Branching, Changes, Extension, TrainConfig, require_readable
 from lrplan.train.settings.declare import ConfigError
-
-Flags = dict[str, tuple[object, object]]  # the stored value of each, and the one given now, or None
 
 
 def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
     """`given` holds the settings of an `Extension`, its `Changes`, and run settings."""
-    changes, settings = split_changes(data, given)
+    changes, settings = _split_changes(data, given)
     extension = Extension.take_from(settings)
     if stored := _existing_branch(parent_path, out):
         return _resume(stored, _extension_flags(stored, extension), changes, settings)
@@ -53,7 +43,7 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
     if method not in (AUTO, MANUAL):  # these branch at no other step, and ramp over none, unless told to
         ramp, from_step = ramp or 0, parent.schedule.branch_step if from_step is None else from_step
     steps = history.length(extension.to_steps, extension.to_tokens, extension.hours, from_step)
-    tokens_per_step = Stage.of(0, parent.config | recipe_of(changes), {}).tokens_per_step
+    tokens_per_step = Stage.of(0, parent.config | _recipe_of(changes), {}).tokens_per_step
     if extension.to_steps is None and tokens_per_step != parent.tokens_per_step:
         # The length then depends on the branch step, so that is fixed first.
         from_step = min(parent.schedule.branch_step, history.done) if from_step is None else from_step
@@ -87,8 +77,8 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
     return replace(job, notes=(*job.notes, unknown))
 
 
-def _extension_flags(stored: Run, extension: Extension) -> Flags:
-    """A flag that is left out takes its stored value, so the bare command resumes any extension."""
+def _extension_flags(stored: Run, extension: Extension) -> dict[str, object]:
+    """In the terms of the stored run."""
     assert stored.parent is not None
     was, end, cooldown = stored.parent, stored.schedule.steps, extension.to_cooldown
     # The pace may have changed since, so --hours keeps the length that it first gave.
@@ -98,14 +88,8 @@ def _extension_flags(stored: Run, extension: Extension) -> Flags:
     if cooldown is not None and length == min(round(cooldown * end), max(end - was.step - was.ramp, length)):
         cooldown = None  # it gives the stored one
     is_extension = was.method not in (FINISH, BRANCH_METHOD, SWEEP_METHOD)
-    return {
-        "to_steps": (end, steps),
-        "from_step": (was.step, extension.from_step),
-        "method": (was.method, extension.method or (None if is_extension else AUTO)),
-        "ramp": (was.ramp, extension.ramp),
-        "lr_multiplier": (was.rho, extension.lr_multiplier),
-        "to_cooldown": (length / end, cooldown),
-    }
+    method = extension.method or (None if is_extension else AUTO)
+    return vars(extension) | {"to_steps": steps, "method": method, "to_cooldown": cooldown}
 
 
 def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
@@ -140,15 +124,9 @@ def cooldown_job(
     shape: str | None,
     given: Mapping[str, Any],
 ) -> Job:
-    changes, settings = split_changes(data, given)
+    changes, settings = _split_changes(data, given)
     if stored := _existing_branch(parent_path, out):
-        assert stored.parent is not None
-        flags: Flags = {
-            "to_steps": (stored.schedule.steps, to_steps),
-            "from_step": (stored.first_step, from_step),
-            "method": (stored.parent.method, FINISH),
-            "shape": (cooldown_shape(stored.schedule), shape),
-        }
+        flags = {"to_steps": to_steps, "from_step": from_step, "method": FINISH, "shape": shape}
         return _resume(stored, flags, changes, settings)
     parent = Run.open(parent_path)
     shape = shape or cooldown_shape(parent.schedule)
@@ -160,17 +138,12 @@ def cooldown_job(
 
 def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
     """The parent's schedule and length. `given` holds `Branching`, `Changes` and run settings."""
-    changes, settings = split_changes(data, given)
+    changes, settings = _split_changes(data, given)
     how = Branching.take_from(settings)
     if (step := how.from_step) is None:
         raise ConfigError("Give --from-step, the step of the checkpoint to branch at.")
     if stored := _existing_branch(parent_path, out):
-        assert stored.parent is not None
-        flags: Flags = {
-            "from_step": (stored.first_step, step),
-            "method": (stored.parent.method, BRANCH_METHOD),
-            "lr": (_rounded(stored.lr * (stored.parent.rho or 1.0)), how.lr and _rounded(how.lr)),
-        }
+        flags = {"from_step": step, "method": BRANCH_METHOD, "lr": how.lr and _rounded(how.lr)}
         return _resume(stored, flags, changes, settings)
     parent = Run.open(parent_path)
     schedule, rho, lr_change = parent.schedule, _multiplier(parent, step), None
@@ -238,12 +211,24 @@ def _existing_branch(parent_path: Path, out: Path) -> Run | None:
     )
 
 
-def _resume(stored: Run, flags: Flags, changes: Changes, settings: Mapping[str, Any]) -> Job:
-    """The stored schedule holds, so no later release can change it."""
+def _resume(stored: Run, flags: Mapping[str, object], changes: Changes, settings: Mapping[str, Any]) -> Job:
+    """The stored schedule holds, so no later release can change it. A flag that is left out is as stored."""
     assert stored.parent is not None
-    flags = flags | {"skip_batches": (stored.parent.skipped_batches, changes.skip_batches)}
-    flags |= {key: (stored.config[key] or 0, value) for key, value in recipe_of(changes).items()}
-    refuse_changes(stored.path, {key: pair for key, pair in flags.items() if pair[1] is not None})
+    origin, end = stored.parent, stored.schedule.steps
+    was = {
+        "to_steps": end,
+        "from_step": origin.step,
+        "method": origin.method,
+        "ramp": origin.ramp,
+        "lr_multiplier": origin.rho,
+        "to_cooldown": (end - (stored.schedule.cooldown_start or end)) / end,
+        "shape": cooldown_shape(stored.schedule),
+        "lr": _rounded(stored.lr * (origin.rho or 1.0)),
+        "skip_batches": origin.skipped_batches,
+        **{key: stored.config[key] or 0 for key in SETTINGS},
+    }
+    now = {**flags, **vars(changes)}
+    refuse_changes(stored.path, {key: (was[key], now[key]) for key in was if now.get(key) is not None})
     config = TrainConfig.from_stored(stored.config, **to_settings(stored.schedule), **settings)
     mixture = Mixture.open(changes.mix or DataOrder.of(stored).weights)
     return Job.resuming(stored, config, mixture)
@@ -260,7 +245,7 @@ def _begin(
     lr_change: list[float] | None = None,
 ) -> Job:
     step, skipped, last = origin.step, changes.skip_batches or 0, parent.stages[-1]
-    if obstacle := missing_checkpoint(parent, step):
+    if obstacle := parent.missing_checkpoint(step):
         raise RunError(obstacle)
     if step < last.first_step:
         raise RunError(
@@ -268,15 +253,13 @@ def _begin(
             f"--from-step of {last.first_step} or later, or branch from the run that it came from."
         )
     require_readable(parent)
-    config = TrainConfig.from_stored(
-        inherited(parent.config), **to_settings(schedule), **recipe_of(changes), **settings
-    )
+    config = TrainConfig.inherited(parent.config, **to_settings(schedule), **_recipe_of(changes), **settings)
     before = DataOrder.of(parent)
     mixture = Mixture.open(changes.mix or before.weights)
     order, data_notes = before.change(step, mixture, config.batch_size, config.seq_len, skipped)
     shares = last.mix if before.is_read_from(mixture) else order.stages[-1].shares  # stores may be renamed
     stage = Stage.of(step, vars(config), shares, skipped_batches=skipped, lr_change=lr_change)
-    stages, stage_notes = stages_with(parent, stage)
+    stages, stage_notes = _stages_with(parent, stage)
     run = Run(
         path=out,
         config=config.to_stored(),
@@ -289,3 +272,30 @@ def _begin(
         stages=stages,
     )
     return Job(run, config, mixture.stores[0], (*notes, *stage_notes, *data_notes)).checked()
+
+
+def _split_changes(data: Path | None, given: Mapping[str, Any]) -> tuple[Changes, dict[str, Any]]:
+    """The changes among the settings that were given, and the other settings."""
+    others = {**given, "mix": as_mix(data, given.get("mix"))}
+    return Changes.take_from(others), others
+
+
+def _recipe_of(changes: Changes) -> dict[str, Any]:
+    """The settings of the recipe that were given."""
+    return {key: value for key in SETTINGS if (value := getattr(changes, key)) is not None}
+
+
+def _stages_with(parent: Run, stage: Stage) -> tuple[tuple[Stage, ...], list[str]]:
+    """The stages of a branch that goes on with `stage`, and notes for the user."""
+    *earlier, before = parent.stages
+    if not (changes := stage.changes(before)):
+        return parent.stages, []
+    notes = [f"Changes after step {stage.first_step:,}: {describe_changes(changes)}."]
+    if "seq_len" in changes:
+        notes.append(
+            f"Validation now takes sequences of {stage.seq_len:,} too, so its loss cannot be compared "
+            "with the loss before."
+        )
+    if before.first_step == stage.first_step:
+        return (*earlier, stage.replacing(before)), notes
+    return (*earlier, before, stage), notes

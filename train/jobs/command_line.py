@@ -8,7 +8,6 @@ from lrplan.data import DataError, DataOrder
 from lrplan.data.sampling.mixture import Mixture
 from lrplan.models.config import SHAPE
 from lrplan.records import Run
-from lrplan.records.branching import missing_checkpoint
 from lrplan.records.run import BRANCH_METHOD, SWEEP_METHOD
 from lrplan.scheduler.extension import FINISH
 from lrplan.scheduler.settings import CUSTOM
@@ -23,7 +22,7 @@ def rollback(run: Run, health: Health) -> tuple[str, str | None]:
         return "", None
     said = f"It went wrong between steps {good:,} and {bad:,}. " if bad > good + 1 else ""
     saved = [*([] if run.parent else [0]), *run.checkpoints.steps()]
-    usable = (step for step in reversed(saved) if step <= good and not missing_checkpoint(run, step))
+    usable = (step for step in reversed(saved) if step <= good and not run.missing_checkpoint(step))
     if (step := next(usable, None)) is None:
         return f"{said}No checkpoint from before then is left to roll back to.", None
     names = (beside(run.path, f"past-{bad}{f'-{n}' if n > 1 else ''}") for n in count(1))
@@ -64,7 +63,7 @@ def data_shortage(run: Run, steps: int, from_step: int = 0, batch_size: int | No
 
 def how_to_extend(run: Run, steps: int) -> str:
     start = run.schedule.branch_step
-    if run.status().state == "failed" or missing_checkpoint(run, start) or data_shortage(run, steps, start):
+    if run.status().state == "failed" or run.missing_checkpoint(start) or data_shortage(run, steps, start):
         return f" This says how to train it for longer:\n  {command_line('plan', run.path, to_steps=steps)}"
     command = command_line("extend", run.path, to_steps=steps, out=beside(run.path, str(steps)))
     return f" To train it for longer, extend it:\n  {command}"

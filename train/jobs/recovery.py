@@ -15,6 +15,7 @@ from lrplan.records.heartbeat import heartbeat
 from lrplan.records.lock import OpenFolder, lock, require_unlocked
 from lrplan.records.metrics import drop_final_losses, write_rows
 from lrplan.records.retention import Retention
+from lrplan.records.run import NOTES_FILE
 from lrplan.train.jobs.command_line import resume_command
 from lrplan.train.jobs.job import Job, existing_run
 
@@ -56,7 +57,9 @@ def lock_folder(job: Job) -> Iterator[Start | None]:
             stored = existing_run(run.path)
             if stored is None:
                 replace(run, held=held.path).save()
-                replace(run, held=held.path).write_notes(job.notes if run.parent else ())
+                if run.parent and job.notes:
+                    notes = "".join(f"{note}\n" for note in job.notes)
+                    (held.path / NOTES_FILE).write_text(notes, "utf-8", "backslashreplace")
             elif stored.id != run.id:
                 raise RunError(f"Another job has just started a run in {run.path}. Give another --out.")
             with heartbeat(held.path):
@@ -77,8 +80,10 @@ def recover(job: Job, start: Start | None, say: Callable[[str], None]) -> Start:
         say(note)
     if job.replays:
         return start
-    if deleted := _lowered_retention(job, start):
-        say(deleted)
+    before = Retention.of(Run.open(run.folder))
+    is_lowered = job.retention.last < before.last or job.retention.spread < before.spread
+    if is_lowered and (doomed := checkpoints_to_delete(job, start)):
+        say(deletion_note(job, doomed))
     # First the status, so that a run with a shorter log never passes for finished.
     run.set_status("running", 0 if start.parent else start.step)
     rows = [row for row in (start.parent or run).metrics() if row["step"] <= start.step]
@@ -105,6 +110,9 @@ def inspect(job: Job, with_parent: bool = True) -> Start:
         damaged[step] = fault
     else:
         start = _from_beginning(job, damaged, with_parent)
+    if job.replays:
+        note = f"Training {run.folder} again from step {start.step:,} to {last:,}, for its branches."
+        start = replace(start, notes=(note,))
     batches = job.batches()
     batches.validation(range(1))
     if start.step < job.config.steps:
@@ -122,7 +130,7 @@ def _from_checkpoint(job: Job, step: int) -> Start:
             "recipe, so it cannot resume there. Move it out."
         )
     if job.replays:
-        return Start(step, notes=(_retraining_note(job, step),))
+        return Start(step)
     every = Run.open(run.folder).config["log_every"]
     logged, due = rows[-1]["step"] if rows else 0, step if step == config.steps else step // every * every
     if due > max(logged, status.saved):
@@ -146,7 +154,7 @@ def _from_beginning(job: Job, damaged: dict[int, DamagedError], with_parent: boo
     """For a folder with no intact checkpoint."""
     run, first = job.run, job.first_step
     if job.replays:
-        return Start(0, notes=(_retraining_note(job, 0),))
+        return Start(0)
     rows, saved, notes = run.metrics(), max([run.status().saved, *damaged]), []
     if saved > first and job.in_sweep:
         notes.append(f"{run.folder} has no complete checkpoint left. Starting again from step {first:,}.")
@@ -188,10 +196,6 @@ def _verified_parent(job: Job) -> Run:
     return parent
 
 
-def _retraining_note(job: Job, step: int) -> str:
-    return f"Training {job.run.folder} again from step {step:,} to {job.config.stop_at:,}, for its branches."
-
-
 def _require_fit(job: Job, checkpoint: Path) -> None:
     """For a checkpoint that does not name its run."""
     values = 0
@@ -228,9 +232,3 @@ def deletion_note(job: Job, steps: list[int]) -> str:
         f"With --keep-last {job.config.keep_last}{spread}, training deletes the checkpoints of these steps "
         f"in {job.run.path}: {', '.join(map(str, steps))}."
     )
-
-
-def _lowered_retention(job: Job, start: Start) -> str | None:
-    now, before = job.retention, Retention.of(Run.open(job.run.folder))
-    lowered = now.last < before.last or now.spread < before.spread
-    return deletion_note(job, steps) if lowered and (steps := checkpoints_to_delete(job, start)) else None

@@ -8,9 +8,8 @@ from contextvars import ContextVar
 import torch
 from torch.utils import deterministic
 
-IN_USERS_PROGRAM = ContextVar(
-    "in_users_program", default=False
-)  # then a setting that cannot be undone is left alone
+# While it is set, a setting that cannot be undone is left alone.
+IN_USERS_PROGRAM = ContextVar("in_users_program", default=False)
 DYNAMO_SETTINGS = ("optimize_ddp", "recompile_limit")  # those that Learner changes
 
 

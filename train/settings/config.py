@@ -261,11 +261,6 @@ def run_settings(given: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in given.items() if key in RUN_KEYS + REMEMBERED_KEYS}
 
 
-def inherited(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The part of a run's stored settings that a new branch starts with."""
-    return {key: value for key, value in stored.items() if key not in REMEMBERED_KEYS}
-
-
 class TrainConfig(Remembered, RunSettings, Recipe):
     @classmethod
     def resolve(cls, given: Mapping[str, Any]) -> "TrainConfig":
@@ -287,6 +282,11 @@ class TrainConfig(Remembered, RunSettings, Recipe):
         file, seen = changes.get("file_settings") or {}, stored.get("file_settings") or {}
         edited = {key: value for key, value in file.items() if as_word(value) != seen.get(key)}
         return cls(**known | edited | changes)
+
+    @classmethod
+    def inherited(cls, parents: Mapping[str, Any], **changes: Any) -> "TrainConfig":
+        """Those of a new branch, which takes over nothing that its parent has remembered."""
+        return cls.from_stored({key: parents[key] for key in STORED_KEYS if key in parents}, **changes)
 
     def to_stored(self) -> dict[str, Any]:
         stored = {key: value for key, value in asdict(self).items() if key in STORED_KEYS}
