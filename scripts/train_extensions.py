@@ -112,9 +112,7 @@ def train_setting(seed: int, given: argparse.Namespace) -> None:
     write_table(folder / "sweep.csv", [("lr", "val_loss"), *sweep.items()])
     write_table(folder / "endings.csv", [("to_steps", "level", "cooldown", "val_loss"), *endings])
     log = base_log(Run.open(base), name, given.data.name, recipe)
-    (folder / "base.json").write_text(
-        json.dumps(log, separators=(",", ":"))
-    )
+    (folder / "base.json").write_text(json.dumps(log, separators=(",", ":")))
 
 
 def write_table(file: Path, rows: list[tuple[object, ...]]) -> None:

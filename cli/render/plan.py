@@ -43,8 +43,11 @@ def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose
                 f"    {command}" if command else "",
                 prose(_reason(comparison, chosen)),
             ]
-    elif history.health.kind == "diverged" and (start := comparison.candidates[0].start):
-        lines.append(f"--lr-multiplier 0.5 plans from step {start:,} at half the base learning rate.")
+    elif history.health.kind == "diverged" and not rollback and (start := comparison.candidates[0].start):
+        half = history.schedule.factors()[: history.health.bad_step].max() / 2
+        lines.append(
+            f"--lr-multiplier {half:.2g} plans from step {start:,} at half the rate that it reached."
+        )
     if verbose:
         lines.append("" if chosen else commands.shortage(comparison.candidates[0]))
         lines += [f"\n{details(comparison, commands)}\n", words.notes(comparison, [], comparison.candidates)]

@@ -39,6 +39,9 @@ def test_a_divergence_fails_the_run_and_its_rollback_runs(train, cli, tmp_path, 
     command = rollback_in(result.err)
     assert "--from-step 10 --lr " in command
     assert cli("plan", run, "--to-steps", 60, "--json").json["rollback"] == command
+    assert "--lr-multiplier" not in cli("plan", run, "--to-steps", 60).out
+    refused = cli("extend", run, "--to-steps", 60, "--out", tmp_path / "longer")
+    assert (refused.code, rollback_in(refused.err), (tmp_path / "longer").exists()) == (2, command, False)
     monkeypatch.undo()
     assert cli(*shlex.split(command)[1:], "--stop-at", 11).code == 0
 

@@ -23,7 +23,7 @@ from lrplan.scheduler.extension import FINISH, scale_from
 from lrplan.scheduler.landmarks import plateaus
 from lrplan.scheduler.settings import cooldown_shape, to_settings
 from lrplan.scheduler.words import factor_text, lr_text
-from lrplan.train.jobs.command_line import resume_command
+from lrplan.train.jobs.command_line import resume_command, rollback
 from lrplan.train.jobs.job import Job, as_mix, existing_run, refuse_changes
 from lrplan.train.settings.config import Branching, Changes, Extension, TrainConfig, require_readable
 from lrplan.train.settings.declare import ConfigError
@@ -39,6 +39,12 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
     history = History.of_run(parent)
     multiplier, cooldown, ramp = extension.lr_multiplier, extension.to_cooldown, extension.ramp
     method = extension.method or (AUTO if (multiplier, cooldown) == (None, None) else MANUAL)
+    if method == AUTO and history.health.severe:
+        way_back, command = rollback(parent, history.health)
+        raise RunError(
+            f"{history.health.describe(str(parent_path))} There is no advice on extending it, but you may "
+            f"choose a --method or an --lr-multiplier. {way_back}" + (f"\n  {command}" if command else "")
+        )
     from_step = extension.from_step
     if method not in (AUTO, MANUAL):  # these branch at no other step, and ramp over none, unless told to
         ramp, from_step = ramp or 0, parent.schedule.branch_step if from_step is None else from_step
