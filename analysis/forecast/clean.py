@@ -11,11 +11,9 @@ from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.noise import scatter, scatter_at, spikes
-from lrplan.analysis.wording import loss_text
 
 MIN_LOSSES = 5
 _BURN_IN = 0.03  # of a run; the fit discounts what follows for as long as the losses call for it
-_STUCK = 1.5  # a run has diverged if it ends at this many times the loss of one with a lower LR
 _POINTS_PER_RUN = 30
 _POINTS_IN_ALL = 150
 
@@ -34,6 +32,13 @@ class Points:
     highest_loss: float  # in the logs, burn-in included
     weight_decay: float | None  # where the logs state it
     notes: tuple[str, ...]
+
+    def only(self, keep: NDArray[np.bool_]) -> "Points":
+        histories = Histories(self.histories.widths[keep], self.histories.lrs[keep])
+        kept = {name: getattr(self, name)[keep] for name in ("losses", "variances", "runs")}
+        first = round(histories.steps.min())
+        note = f"The losses before step {first:,} show a burst of learning, and are left out of the fit."
+        return replace(self, histories=histories, first_step=first, notes=(*self.notes, note), **kept)
 
 
 @dataclass(frozen=True)
@@ -56,9 +61,8 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         valid = np.isfinite(curve.losses) & (curve.losses > 0)
         whole = _Run(curve.lrs, curve.centres, curve.losses, scatter(curve.losses[valid])).only(valid)
         health = health_of(curve)
-        if reason := health.reason if health.severe else _stuck(curve, whole, curves):
-            verb = health.verb.removeprefix("has ") if health.severe else "diverged"
-            notes.append(f"{name} {verb} and is set aside: {reason}.")
+        if health.severe:
+            notes.append(f"{name} {health.verb.removeprefix('has ')} and is set aside: {health.reason}.")
             diverged += 1
             continue
         run = whole.only(whole.steps >= _burn_in(curve))
@@ -102,19 +106,6 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         weight_decay=decay,
         notes=tuple(notes),
     )
-
-
-def _stuck(curve: LossCurve, valid: _Run, curves: Sequence[LossCurve]) -> str | None:
-    """A run that diverged before its first loss shows no rise: only a run at a lower LR reveals it."""
-    if not len(valid.steps):
-        return "it has no valid loss at any step"
-    end, peak = np.median(valid.losses[-3:]), curve.peak_lr
-    for other in curves:
-        so_far = other.losses[: np.searchsorted(other.steps, valid.steps[-3:][0], side="right")][-3:]
-        if len(so_far) == 3 and 0 < _STUCK * so_far.max() < end and other.peak_lr < peak:
-            lower = loss_text(so_far[-1])
-            return f"it ends near {loss_text(end)}, where a run at a lower learning rate was at {lower}"
-    return None
 
 
 def _burn_in(curve: LossCurve) -> float:

@@ -1,180 +1,194 @@
-"""The most probable loss model for some points, and what it leaves uncertain."""
+"""The most probable loss model for some points, checked against them, and what it leaves uncertain."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
-from scipy.optimize import least_squares, minimize
+from numpy.typing import NDArray
+from scipy.linalg import cholesky, solve_triangular
+from scipy.optimize import least_squares
+from scipy.spatial.distance import cdist
 
-from lrplan.analysis.forecast.clean import Points
+from lrplan.analysis.forecast.clean import MIN_LOSSES, Points
 from lrplan.analysis.forecast.loss_model import Floats, Histories, LossModel, Shape
-from lrplan.analysis.forecast.prior import Prior
-from lrplan.analysis.forecast.residuals import ResidualKernel, locate
+from lrplan.analysis.forecast.prior import Prior, shortness
 from lrplan.analysis.logs.curve import LogError
 
-_PARAMETERS = 11
-_FARTHEST = 12.0  # prior standard deviations; keeps a search's trial steps from overflowing
-_OUTLIER = 3.0  # standard deviations
+# Standard deviations of the logarithms of the slope, the drop and the shape about the prior.
+_SPREADS = Shape(0.05, 0.15, 0.1, 0.7, 0.35, 0.25, 0.15, 0.25)
+_FARTHEST = 12.0  # of those standard deviations; keeps a search's trial steps from overflowing
+_SLOPE_SPREAD, _DROP_SPREAD = 0.4, 0.5
+# Further errors, in falls: between points, between runs, and for each e-fold of another learning rate.
+_ROUGH, _RUN, _OTHER_LR = 0.004, 0.003, 0.06
 _SLOW = 1.5  # a short log is slow if the usual fall is this many times its own
-_POOR_FIT = 0.1  # the mean miss of the fitted points beyond their noise, as a fraction of the fall
-_TOO_STEEP = 0.5  # a fall for each e-fold of steps, as a fraction of the loss
 _TELLING = 10  # fewer points do not show how closely a log keeps to the loss model
+LATE, _HELD_BACK = 0.6, 0.7  # as fractions of the longest log: where its late part and its end begin
+_MISLEADS = 5.0  # the logarithm of how much less likely a burst makes that end
+_WORST_MISFIT = 5.0  # standard deviations
 
 
 class Posterior:
-    """A Gaussian approximation of the posterior, over the loss model's parameters and its error together.
+    """A Gaussian approximation of the posterior, over the loss model's parameters and its errors together.
 
-    The parameters are held as scores: distances from the prior's centre, in its standard deviations.
-    `shortness`, from 0 to 1, is how far the prior's treatment of short runs applies.
+    The parameters are the level and the logarithms of the rest. The errors are a Gaussian process.
     """
 
-    def __init__(self, points: Points, prior: Prior, shortness: float) -> None:
-        self.points, self.prior, self.shortness = points, prior, shortness
+    def __init__(
+        self, points: Points, prior: Prior, fall: float, short: float, after_burst: bool = False
+    ) -> None:
+        self.points, self.fall, self.short, self.after_burst = points, fall, short, after_burst
+        self._burst = after_burst * (1 - short)  # a short run is taken to have one in any case
         self.places = locate(points.histories)
-        self.fall = _fall_per_efold(points)
-        self.unit = max(self.fall, self.shortness * prior.short_unit * float(points.losses.min()))
-        # Below 1 where the logs span less than an e-fold. The unit is then rough, and errs on the low side.
-        self.span = float(np.clip(np.log(points.last_step / points.first_step), 0.25, 1))
-        self.model = LossModel(float(points.histories.lrs.max()), points.last_step)
-        self._centres, self._spreads = self._prior_for_logs()
-        self.factors = np.ones(3)  # on the prior's smooth, early and rough errors
-        self.scores = np.zeros(_PARAMETERS)
-
-        # The first search tells how far these logs stray from the loss model; the second weighs them by that.
+        self.roughness = 1.0  # a factor on all errors, for logs that stray further than most
+        self._correlations = _correlations(self.places, self.places)
+        self.assume(prior)
         self._search()
-        self._discount_outliers()
-        self._scale_errors()
-        self._search()
+        self.misfit = float(np.sqrt(self._offsets @ self._pull / len(self._pull)))  # in standard deviations
+        if self.misfit > 1:
+            self.roughness = self.misfit
+            self.assume(prior)
+            self._search()
 
-        self._slopes = self._linearise(points.histories)[1]
-        self._total = cho_factor(self._covariance(self.factors) + self._slopes @ self._slopes.T)
-        residuals = points.losses - self._loss(self.scores, points.histories)
-        self._pull = np.linalg.solve(self._covariance(self.factors), residuals)
+    def assume(self, prior: Prior) -> None:
+        """Set the prior of the parameters and of the errors."""
+        points, loss, last = self.points, float(self.points.losses.min()), self.points.last_step
+        usual = prior.usual_fall(loss, last)
+        # A slow fall may be a plateau in a short run, and says little in a log of under an e-fold.
+        least = max(self.short, 1 - np.log(last / points.first_step))
+        self.prior, self.unit = prior, float(np.clip(self.fall, least * usual, prior.steepest * usual))
+        model = prior.expected(
+            points.histories, points.weight_decay, loss, self.unit, self.short, self._burst
+        )
+        self.model = model
+        self._centres = np.array([model.level, *np.log([model.slope, model.drop, *model.shape])])
+        steep = max(self.fall / self.unit, 1)  # the more a burst shows, the less the log says of the slope
+        self._spreads = np.array([5 * self.unit, _SLOPE_SPREAD / steep**2, _DROP_SPREAD, *_SPREADS])
+        error = self.roughness * prior.short_errors**self.short * self.unit
+        self._smooth, self._rough = prior.smooth * error, _ROUGH * error
+        early = prior.early * (prior.short_early / prior.early) ** self.short
+        self._left = (prior.burst_early if self.after_burst else early) * self.roughness * self.unit
+        own = points.variances + self._rough**2 + (0.1 * prior.early * error * self._fading(self.places)) ** 2
+        self._errors = self._shared(self.places, self._correlations) + np.diag(own)
+        self._errors += (_RUN * self.unit) ** 2 * (points.runs[:, None] == points.runs)
+
+    def condition(self) -> None:
+        """Update the prior by the points, with the loss model linearised where the search ended."""
+        found, losses, slopes = self._linear
+        self._offsets = self.points.losses - losses - slopes @ (self._centres - found)
+        self._slopes = slopes * self._spreads
+        self._total = self._errors + self._slopes @ self._slopes.T
+        self._pull = np.linalg.solve(self._total, self._offsets)
+        self.model = self._model(self._centres + self._spreads * (self._slopes.T @ self._pull))
 
     def mean(self, histories: Histories) -> Floats:
         """The loss model, corrected by its errors at the points nearby."""
-        near = self._error(self.factors).between(locate(histories), self.places)
-        return self._loss(self.scores, histories) + near @ self._pull
+        return self.model.loss(histories) + self._shared(locate(histories)) @ self._pull
 
-    def variance(self, histories: Histories) -> Floats:
-        """Of a new run's loss about `mean`."""
-        error, places = self._error(self.factors), locate(histories)
-        slopes = self._linearise(histories)[1]
-        shared = error.between(places, self.places) + slopes @ self._slopes.T
-        explained = (shared * cho_solve(self._total, shared.T).T).sum(axis=1)
-        return np.maximum(error.variance(places) + (slopes**2).sum(axis=1) - explained, 0)
+    def distances(self, histories: Histories) -> tuple[Floats, Floats]:
+        """In e-folds: of each history past the longest log, and from the nearest peak learning rate."""
+        steps, peaks, _ = locate(histories).T
+        nearest = np.abs(peaks[:, None] - self.places[:, 1]).min(axis=1)
+        return np.maximum(steps - np.log(self.points.last_step), 0), nearest
 
-    def _prior_for_logs(self) -> tuple[Floats, Floats]:
-        """The centres and spreads of the positive parameters, in absolute terms."""
-        prior, points = self.prior, self.points
-        unusual = self.model.peak_lr / np.clip(self.model.peak_lr, *prior.usual_lrs)
-        lr_sum = (points.histories.widths * points.histories.lrs).sum(axis=1).max() / unusual
-        drop = prior.drop[0] * points.losses.min() * (lr_sum / prior.usual_sum) ** prior.drop_power
-        decay = prior.decay[0] / unusual if points.weight_decay is None else points.weight_decay
-        centres, spreads = np.transpose(
-            [
-                (prior.slope[0] * self.unit / self.span, prior.slope[1] / self.span),
-                (drop, prior.drop[1]),
-                *(prior.alpha, prior.p_minus_1, prior.q, prior.delay),
-                (decay, prior.decay[1]),
-                (prior.initial[0] * unusual**2, prior.initial[1]),
-                prior.gamma,
-            ]
-        )
-        return centres, spreads
+    def uncertainty(self, histories: Histories) -> tuple[Floats, Floats]:
+        """The variance of a loss about `mean` if the model is true, and its e-folds past the logs."""
+        places, slopes = locate(histories), self._linearise(self._linear[0], histories)[1] * self._spreads
+        shared = self._shared(places) + slopes @ self._slopes.T
+        explained = (shared * np.linalg.solve(self._total, shared.T).T).sum(axis=1)
+        horizon, other_lr = self.distances(histories)
+        own = self._smooth**2 + self._rough**2 + (self._left * self._fading(places)) ** 2
+        own += (_OTHER_LR * self.unit * other_lr) ** 2
+        return np.maximum(own + (slopes**2).sum(axis=1) - explained, 0), horizon
 
-    def _loss(self, scores: Floats, histories: Histories) -> Floats:
-        level, *positive, extra = np.clip(scores, -_FARTHEST, _FARTHEST)
-        slope, drop, alpha, p_minus_1, q, delay, decay, initial, gamma = self._centres * np.exp(
-            self._spreads * positive
-        )
-        extra = self.prior.extra[0] + self.prior.extra[1] * extra
-        shape = Shape(alpha, 1 + p_minus_1, q, delay, decay, initial, gamma, extra)
-        level = self.points.losses.min() + 5 * self.unit * level
-        return self.model.loss(level, slope, drop, shape, histories)
+    def calibrated(self, prior: Prior, variance: Floats, horizon: Floats) -> Floats:
+        """Two rows: the real variance below `mean`, and above. The end of a plateau lowers the loss."""
+        width = prior.width * prior.short_width**self.short * prior.burst_width**self._burst
+        above = (width * np.exp(prior.reach * horizon)) ** 2 * variance + (2 * _RUN * self.unit) ** 2
+        return np.array([above + (max(self.unit - self.fall, 0) * horizon) ** 2, above])
 
-    def _linearise(self, histories: Histories) -> tuple[Floats, Floats]:
-        """The loss model's losses, and their derivatives by each score."""
-        losses, step = self._loss(self.scores, histories), 1e-5
-        moved = [self._loss(self.scores + nudge, histories) for nudge in step * np.eye(_PARAMETERS)]
-        return losses, (np.column_stack(moved) - losses[:, None]) / step
+    def surprise(self, given: NDArray[np.bool_], asked: NDArray[np.bool_]) -> float:
+        """Minus the log-likelihood of the points `asked`, as predicted from the points `given` alone."""
+        order = np.append(np.flatnonzero(given), np.flatnonzero(asked))
+        root = cholesky(self._total[np.ix_(order, order)], lower=True)
+        misses = solve_triangular(root, self._offsets[order], lower=True)
+        return float((misses**2 / 2 + np.log(root.diagonal()))[given.sum() :].sum())
 
-    def _error(self, factors: Floats) -> ResidualKernel:
-        factors = factors * self.prior.short_errors**self.shortness
-        return ResidualKernel.of(self.prior, self.unit, self.points.last_step, factors)
+    def _fading(self, places: Floats) -> Floats:
+        return (self.points.last_step / np.exp(places[:, 0])) ** 1.5
 
-    def _covariance(self, factors: Floats) -> Floats:
-        return self._error(factors).among(self.points, self.places)
+    def _shared(self, places: Floats, correlations: tuple[Floats, Floats] | None = None) -> Floats:
+        """The covariance of the errors at `places` with those at the points."""
+        smooth, early = correlations or _correlations(places, self.places)
+        sizes = self._left**2 * np.outer(self._fading(places), self._fading(self.places))
+        return self._smooth**2 * smooth + sizes * early
+
+    def _model(self, parameters: Floats) -> LossModel:
+        """One for each row, if there are several."""
+        columns: Any = parameters.T[..., None, None] if parameters.ndim > 1 else parameters
+        slope, drop, *shape = np.exp(columns[1:])
+        return self.model._replace(level=columns[0], slope=slope, drop=drop, shape=Shape(*shape))
+
+    def _linearise(self, parameters: Floats, histories: Histories) -> tuple[Floats, Floats]:
+        """The loss model's losses, and their derivatives by each parameter."""
+        count, step = len(parameters), 1e-5
+        losses = self._model(parameters + step * np.eye(count + 1, count, -1)).loss(histories)
+        return losses[0], (losses[1:] - losses[0]).T / step
 
     def _search(self) -> None:
-        root = cholesky(self._covariance(self.factors), lower=True)
+        root, histories = cholesky(self._errors, lower=True), self.points.histories
+
+        def at(scores: Floats) -> Floats:
+            return self._centres + self._spreads * np.clip(scores, -_FARTHEST, _FARTHEST)
 
         def misfit(scores: Floats) -> Floats:
-            residuals = self._loss(scores, self.points.histories) - self.points.losses
+            residuals = self._model(at(scores)).loss(histories) - self.points.losses
             return np.append(solve_triangular(root, residuals, lower=True), scores)
 
-        self.scores = least_squares(misfit, self.scores, ftol=1e-6, max_nfev=40).x
+        def slopes(scores: Floats) -> Floats:
+            by_scores = self._linearise(at(scores), histories)[1] * self._spreads
+            return np.vstack([solve_triangular(root, by_scores, lower=True), np.eye(len(scores))])
 
-    def _about_prior(self) -> tuple[Floats, Floats]:
-        """The points' offsets from the prior, and the covariance that the linearised model adds."""
-        losses, slopes = self._linearise(self.points.histories)
-        return self.points.losses - losses + slopes @ self.scores, slopes @ slopes.T
-
-    def _discount_outliers(self) -> None:
-        """Take the weight off points that the others predict badly, worst first: spikes not yet caught."""
-        offsets, from_model = self._about_prior()
-        precision = np.linalg.inv(self._covariance(self.factors) + from_model)
-        variances = self.points.variances.copy()
-        for _ in range(len(offsets) // 8):
-            misses = precision @ offsets / precision.diagonal()
-            surprise = np.abs(misses) * np.sqrt(precision.diagonal())
-            worst = surprise.argmax()
-            if surprise[worst] < _OUTLIER * max(1, 1.4826 * np.median(surprise)):
-                break
-            added, row = (2 * misses[worst]) ** 2, precision[worst]
-            variances[worst] += added
-            precision = precision - np.outer(row, row) / (1 / added + row[worst])  # Sherman-Morrison
-        self.points = replace(self.points, variances=variances)
-
-    def _scale_errors(self) -> None:
-        """Find the sizes of error, and so the burn-in, under which the points are most probable."""
-        offsets, from_model = self._about_prior()
-
-        def cost(logs: Floats) -> float:
-            root = cholesky(self._covariance(np.exp(logs)) + from_model, lower=True)
-            white = solve_triangular(root, offsets, lower=True)
-            return (white @ white + logs @ logs / self.prior.error_spread**2) / 2 + np.log(
-                root.diagonal()
-            ).sum()
-
-        found = minimize(cost, np.zeros(3), bounds=[(-1.5, 6)] * 3, options={"ftol": 1e-6, "eps": 1e-4})
-        self.factors = np.exp(found.x)
+        found = at(least_squares(misfit, 0 * self._centres, slopes, ftol=1e-6, max_nfev=40).x)
+        self._linear = found, *self._linearise(found, histories)
+        self.condition()
+        self.model = self._model(found)
 
 
 def best_fit(points: Points, prior: Prior) -> Posterior:
-    """Fit a short log as the start of pretraining, unless it has settled, as in fine-tuning.
+    """Fit all the points, or only the late ones if a burst of learning among the others misleads the fit.
 
-    It has settled if it falls slowly and keeps closer to the loss model than the prior expects of long runs.
+    A short log counts as the start of pretraining, unless it falls slowly and smoothly, as in fine-tuning.
     """
-    shortness = float(np.interp(points.last_step, prior.short_steps, (1, 0)))
-    slow = shortness * prior.short_unit * points.losses.min() > _SLOW * _fall_per_efold(points)
-    if slow and len(points.losses) >= _TELLING:
-        settled = Posterior(points, prior, 0)
-        if settled.factors.prod() <= 1:
-            return settled
-    return Posterior(points, prior, shortness)
-
-
-def checked(fit: Posterior) -> Posterior:
-    """Refuse a fit that misses its own losses, or whose trend leads to a loss of 0."""
-    points = fit.points
-    miss = np.abs(fit.mean(points.histories) - points.losses).mean()
-    if miss > _POOR_FIT * fit.fall + points.scatter or fit.fall > _TOO_STEEP * points.losses.min():
-        raise LogError(
+    fall, short = _fall_per_efold(points), shortness(points.last_step)
+    slow = short * prior.usual_fall(points.losses.min(), points.last_step) > _SLOW * fall
+    if slow and len(points.losses) >= _TELLING and (fit := Posterior(points, prior, fall, 0)).misfit <= 1:
+        return fit
+    fit = Posterior(points, prior, fall, short)
+    passed, longest = points.histories.steps / points.last_step, points.runs == 0
+    late, end = longest & (passed >= LATE), longest & (passed >= _HELD_BACK)
+    misled = fit.roughness**2 * (fit.surprise(longest & ~end, end) - fit.surprise(late & ~end, end))
+    if late.sum() >= MIN_LOSSES and (
+        misled > _MISLEADS or fit.misfit > (1 if fall > fit.unit else _WORST_MISFIT)
+    ):
+        fit = Posterior(points.only(passed >= LATE), prior, fall, short, after_burst=True)
+    model = fit.model
+    if fit.misfit > _WORST_MISFIT or model.level < model.slope / model.shape.alpha + 2 * model.drop:
+        raise LogError(  # the second condition: its trend leads to a loss of 0
             "The loss model does not describe these losses. Check their learning rates, and that they share "
             "one model, data set, batch size and kind of loss."
         )
     return fit
+
+
+def locate(histories: Histories) -> Floats:
+    """A row for each history: log steps, log peak LR, and its recent LR as a fraction of the peak."""
+    peak = histories.lrs.max(axis=1)
+    return np.column_stack([np.log(histories.steps), np.log(peak), histories.mean_lr(0.1) / peak])
+
+
+def _correlations(here: Floats, there: Floats) -> tuple[Floats, Floats]:
+    """Matérn 3/2, of the smooth error and of the early one, which keeps its sign while it fades."""
+    smooth, early = (np.sqrt(3) * cdist(here / reach, there / reach) for reach in (np.array([1, 1, 3]), 4))
+    return (1 + smooth) * np.exp(-smooth), (1 + early) * np.exp(-early)
 
 
 def _fall_per_efold(points: Points) -> float:

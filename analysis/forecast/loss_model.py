@@ -5,18 +5,19 @@ learning rate over the size of the weights, which updates raise and weight decay
 the formulas.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import exprel
 
 Floats = NDArray[np.float64]
 
 # Fractions of a history: blocks that grow through its first tenth, then even ones up to its last tenth.
 _FIRST_EDGES = np.concatenate([[0], np.geomspace(5e-4, 0.1, 14), np.linspace(0.1, 0.9, 25)[1:-1]])
 _LATE_BLOCKS = 36
+_SAMPLES = (np.arange(8) + 0.5) / 8  # the places in a block at which a learning rate is looked up
 _IDLE_LR = 1e-30  # stands for a learning rate of 0, which has no logarithm
 
 
@@ -30,15 +31,22 @@ class Histories(NamedTuple):
     def of(cls, lrs: Floats, steps: NDArray[np.int64]) -> "Histories":
         """Summarise the first `steps[i]` learning rates, for each i. Step 0 is taken as step 1."""
         end = np.maximum(steps, 1)[:, None]
-        last_block = np.minimum(0.5, end[:, 0] / 100)
-        lags = np.geomspace(end[:, 0] / 10, last_block, _LATE_BLOCKS, axis=1)
-        edges = np.hstack([end * _FIRST_EDGES, end - lags, end])
+        edges = _edges(end)
         floors = np.minimum(edges.astype(np.int64), end - 1)
         marks = np.unique(floors)
         sums = np.append(0, np.cumsum(np.add.reduceat(lrs[: end.max()], marks)))  # copies no long schedule
         area = sums[np.searchsorted(marks, floors)] + (edges - floors) * lrs[floors]
         widths = np.diff(edges)
         return cls(widths, np.maximum(np.diff(area) / widths, _IDLE_LR))
+
+    @classmethod
+    def sampled(cls, lrs_at: Callable[[NDArray[np.int64]], Floats], end: int) -> "Histories":
+        """Runs of any length, at a fixed cost. `lrs_at` gives a row of learning rates for each run."""
+        edges = _edges(np.array([[end]]))[0]
+        widths = np.diff(edges)
+        steps = (edges[:-1, None] + widths[:, None] * _SAMPLES).astype(np.int64)
+        lrs = lrs_at(steps.ravel()).reshape(-1, *steps.shape).mean(axis=2)
+        return cls(np.broadcast_to(widths, lrs.shape), np.maximum(lrs, _IDLE_LR))
 
     @classmethod
     def stack(cls, parts: Sequence["Histories"]) -> "Histories":
@@ -48,6 +56,15 @@ class Histories(NamedTuple):
     def steps(self) -> Floats:
         return self.widths.sum(axis=1)
 
+    @property
+    def lr_sums(self) -> Floats:
+        return (self.widths * self.lrs).sum(axis=1)
+
+    @property
+    def cooled(self) -> Floats:
+        """How far the last learning rate of each history lies below its peak, as a fraction of that."""
+        return 1 - self.mean_lr(0.005) / self.lrs.max(axis=1)
+
     def mean_lr(self, last: float) -> Floats:
         """The mean learning rate over the given last fraction of each history."""
         passed = np.cumsum(self.widths, axis=1) / self.steps[:, None]
@@ -55,62 +72,79 @@ class Histories(NamedTuple):
         return (shares * self.lrs).sum(axis=1)
 
 
+def _edges(end: NDArray[np.int64]) -> Floats:
+    lags = np.geomspace(end[:, 0] / 10, np.minimum(0.5, end[:, 0] / 100), _LATE_BLOCKS, axis=1)
+    return np.hstack([end * _FIRST_EDGES, end - lags, end])
+
+
 class Shape(NamedTuple):
-    """The parameters that the two terms depend on."""
+    """The parameters that the two terms depend on. Each may be an array (models, 1, 1), for many at once."""
 
     alpha: float  # how fast the progress term falls
-    p: float  # the power of the effective learning rate in the noise
+    p_minus_1: float  # p is the power of the effective learning rate in the noise
     q: float  # how fast noise is forgotten
     delay: float  # the steps, at the peak learning rate, before forgetting begins
     decay: float  # the weight decay
     initial: float  # the mean square of the weights at the start
-    gamma: float  # the power of that mean square which divides the learning rate; 1/2 in theory
-    extra: float  # what the progress term adds to gamma
+    gamma: float  # the power of that mean square which divides the learning rate in the noise; 1/2 in theory
+    progress_gamma: float  # and in the progress
 
 
 def progress_and_noise(shape: Shape, histories: Histories, peak_lr: float) -> tuple[Floats, Floats]:
     """The effective steps made, and the noise not yet forgotten, at the end of each history."""
     widths, lrs = histories
-    log_size = _log_weight_size(shape, histories)
-    log_effective = np.log(lrs / peak_lr) - shape.gamma * log_size
-    moved = np.exp(log_effective) * widths
-    progress = (moved * np.exp(-shape.extra * log_size)).sum(axis=1)
+    log_size, log_lrs = _log_weight_size(shape, histories), np.log(lrs / peak_lr)
+    progress = (np.exp(log_lrs - shape.progress_gamma * log_size) * widths).sum(axis=-1, keepdims=True)
 
     # The kernel (distance + delay)^-q is integrated exactly over each block.
-    to_end = np.cumsum(moved[:, ::-1], axis=1)[:, ::-1]
-    log_distance = np.log(np.pad(to_end, ((0, 0), (0, 1))) + shape.delay)
-    kernel = -np.diff(log_distance * exprel((1 - shape.q) * log_distance))
-    return progress, (kernel * np.exp((shape.p - 1) * log_effective)).sum(axis=1)
+    log_effective = log_lrs - shape.gamma * log_size
+    to_end = np.cumsum((np.exp(log_effective) * widths)[..., ::-1], axis=-1)[..., ::-1]
+    log_distance = np.log(np.concatenate([to_end, 0 * to_end[..., :1]], axis=-1) + shape.delay)
+    kernel = -np.diff(log_distance * _exprel((1 - shape.q) * log_distance))
+    return progress, (kernel * np.exp(shape.p_minus_1 * log_effective)).sum(axis=-1, keepdims=True)
 
 
 def _log_weight_size(shape: Shape, histories: Histories) -> Floats:
     """Solve dN/dt = lr²/initial - 2·decay·lr·N from N = 1, and give log N in each block."""
-    widths, lrs = histories.widths.T, histories.lrs.T
+    widths, lrs = histories
     shrink = 2 * shape.decay * lrs * widths
-    kept, added = np.exp(-shrink), exprel(-shrink) * lrs**2 * widths / shape.initial
-    size = np.ones((len(widths) + 1, widths.shape[1]))
-    for block in range(len(widths)):
+    kept, added = np.exp(-shrink).T, (_exprel(-shrink) * lrs**2 * widths / shape.initial).T
+    size = np.ones((len(kept) + 1, *kept.shape[1:]))
+    for block in range(len(kept)):
         size[block + 1] = size[block] * kept[block] + added[block]
     return np.log((size[1:] + size[:-1]) / 2).T
 
 
-class LossModel:
+def _exprel(x: Floats) -> Floats:
+    """As scipy's, which advice with no log need not wait for."""
+    x = np.where(x == 0, 1e-300, x)
+    return np.expm1(x) / x
+
+
+class LossModel(NamedTuple):
     """The loss, with its coefficients stated for a reference run so that they are all in nats.
 
     The reference run holds `peak_lr` for `steps` steps. It ends at the loss `level`, where progress lowers
     its loss by `slope` for each e-fold, and a linear cooldown over its last fifth would shed noise of `drop`.
     """
 
-    def __init__(self, peak_lr: float, steps: int) -> None:
-        self.peak_lr = peak_lr
-        self.steps = steps
-        cooled = peak_lr * np.minimum(1, np.arange(steps, 0, -1) / max(steps / 5, 2))
-        self._reference = Histories.stack(
-            [Histories.of(lrs, np.array([steps])) for lrs in (np.full(steps, peak_lr), cooled)]
-        )
+    peak_lr: float
+    steps: int
+    level: float
+    slope: float
+    drop: float
+    shape: Shape
 
-    def loss(self, level: float, slope: float, drop: float, shape: Shape, histories: Histories) -> Floats:
-        both = Histories.stack([self._reference, histories])
-        progress, noise = progress_and_noise(shape, both, self.peak_lr)
-        to_gain = ((progress[2:] / progress[0]) ** -shape.alpha - 1) / shape.alpha
-        return level + slope * to_gain + drop * (noise[2:] - noise[0]) / (noise[0] - noise[1])
+    def loss(self, histories: Histories) -> Floats:
+        both = Histories.stack([_reference(self.peak_lr, self.steps), histories])
+        progress, noise = progress_and_noise(self.shape, both, self.peak_lr)
+        held, cooled = noise[..., :1, :], noise[..., 1:2, :]
+        to_gain = ((progress / progress[..., :1, :]) ** -self.shape.alpha - 1) / self.shape.alpha
+        return (self.level + self.slope * to_gain + self.drop * (noise - held) / (held - cooled))[..., 2:, 0]
+
+
+@lru_cache(maxsize=8)
+def _reference(lr: float, steps: int) -> Histories:
+    """The reference run, held and cooled down."""
+    lengths = np.array([[1], [max(steps / 5, 2)]])
+    return Histories.sampled(lambda at: lr * np.minimum(1, (steps - at) / lengths), steps)

@@ -5,10 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from lrplan.analysis.forecast.fit import Posterior
-from lrplan.analysis.forecast.interval import distance
-from lrplan.analysis.forecast.loss_model import Floats, Histories
+from lrplan.analysis.forecast.loss_model import Histories
 from lrplan.analysis.notes import Note
-from lrplan.analysis.wording import loss_text
 
 _FAR_HORIZON = 5.0  # times the longest log: the farthest cooldown in scripts/score_forecast.md
 _OTHER_LR = 1.25  # times the nearest peak learning rate
@@ -19,28 +17,20 @@ _STEEP = 0.11  # a fall for each e-fold of steps, as a fraction of the loss
 def notes_on_fit(fit: Posterior) -> Iterator[Note]:
     points = fit.points
     yield from (Note("left out", text) for text in points.notes)
-    if _fall_of_lr(points.histories).max() < _COOLDOWN:
+    if points.histories.cooled.max() < _COOLDOWN:
         yield Note(
             "no cooldown seen",
             "The logs hold only a constant learning rate, or nearly, so the drop of the loss in a cooldown "
             "is not backed by data: it is assumed from other models. Add the log of a short cooldown to "
             "measure it.",
         )
-    best = points.losses[points.runs == 0].min()
-    if (last := points.losses[points.runs == 0][-1]) > best + 0.1 * fit.fall + 3 * points.scatter:
-        yield Note(
-            "loss rises",
-            f"The longest log ends at {loss_text(last)}, above its best of {loss_text(best)}. Unless a "
-            "higher learning rate explains that, the run is overfitting or unstable, which the forecast does "
-            "not foresee.",
-        )
-    elif fit.fall > _STEEP * points.losses.min():
+    if fit.fall > _STEEP * points.losses.min():
         yield Note(
             "steep",
             "The loss is still falling steeply at the end of the logs. Forecasts from so early in training "
             "are rough, and their intervals wide.",
         )
-    elif fit.unit > fit.fall and fit.shortness == 1:
+    elif fit.unit > fit.fall and fit.short == 1:
         yield Note(
             "short log",
             "The logs are short and their loss falls slowly. Early in pretraining that is often a plateau, "
@@ -49,9 +39,9 @@ def notes_on_fit(fit: Posterior) -> Iterator[Note]:
 
 
 def notes_on_prediction(fit: Posterior, histories: Histories) -> Iterator[Note]:
-    points, far = fit.points, distance(fit, histories)
+    points, (horizon, other_lr) = fit.points, fit.distances(histories)
     fitted = histories.steps.round() >= points.first_step
-    seen, asked = _fall_of_lr(points.histories).max(), _fall_of_lr(histories).max()
+    seen, asked = points.histories.cooled.max(), histories.cooled.max()
     if seen < _COOLDOWN <= asked:
         yield Note(
             "no cooldown seen",
@@ -64,13 +54,13 @@ def notes_on_prediction(fit: Posterior, histories: Histories) -> Iterator[Note]:
             "The drop of the loss in this cooldown is only partly backed by data: the learning rate in the "
             f"logs never falls below {1 - seen:.0%} of its peak.",
         )
-    if (times := np.exp(far.horizon.max())) > 1.01 * _FAR_HORIZON:
+    if (times := np.exp(horizon.max())) > 1.01 * _FAR_HORIZON:
         yield Note(
             "far horizon",
             f"This looks {times:.3g} times as far as the longest log. Forecasts with a cooldown have been "
             f"checked up to {_FAR_HORIZON:g} times.",
         )
-    if (times := np.exp(far.lr[fitted].max(initial=0))) > _OTHER_LR:
+    if (times := np.exp(other_lr[fitted].max(initial=0))) > _OTHER_LR:
         yield Note(
             "other learning rate",
             f"The peak learning rate differs by a factor of {times:.3g} from the nearest in the logs. The "
@@ -81,8 +71,3 @@ def notes_on_prediction(fit: Posterior, histories: Histories) -> Iterator[Note]:
             "early steps",
             f"Steps before {points.first_step:,} precede all fitted losses, and are predicted poorly.",
         )
-
-
-def _fall_of_lr(histories: Histories) -> Floats:
-    """How far the last learning rate of each history lies below its peak, as a fraction of that."""
-    return 1 - histories.mean_lr(0.005) / histories.lrs.max(axis=1)

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import stdtrit
 
 from lrplan.analysis.forecast.clean import clean
-from lrplan.analysis.forecast.fit import Posterior, best_fit, checked
-from lrplan.analysis.forecast.interval import margins
+from lrplan.analysis.forecast.fit import Posterior, best_fit
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
 from lrplan.analysis.forecast.prior import PRIOR
@@ -18,6 +18,7 @@ from lrplan.analysis.notes import Note
 
 _MOST_CURVES = 400  # the cost of a fit grows with the cube of their number
 _SAME_MODEL = 0.999  # the level of the interval that another curve must touch to be pooled
+_TAILS = 5  # Student's degrees of freedom: a loss model that is wrong is often very wrong
 _CHUNK = 2048  # predictions at a time, so that a whole curve of them takes little memory
 
 
@@ -29,15 +30,15 @@ class Forecast:
     """
 
     def __init__(self, fit: Posterior) -> None:
-        self._fit = fit
+        self.fit = fit  # internal
         self.notes = tuple(notes_on_fit(fit))  # sentences that the user should read
 
     def predict(self, lrs: ArrayLike, steps: ArrayLike) -> Floats:
         """The loss after each of `steps` updates, on the scale of the losses that were fitted."""
-        points = self._fit.points
+        points = self.fit.points
         # The loss model has a pole at step 0, and knows nothing of a loss being positive.
         ceiling = max(points.highest_loss, 3 * points.losses.min())
-        return np.clip(_in_chunks(self._fit.mean, lrs, steps), 0, ceiling)
+        return np.clip(_in_chunks(self.fit.mean, lrs, steps), 0, ceiling)
 
     def interval(
         self, lrs: ArrayLike, steps: ArrayLike, level: float = 0.9, *, smooth: bool = False
@@ -50,7 +51,10 @@ class Forecast:
         if not 0 < level < 1:
             raise LogError(f"level is {level}. Give a probability between 0 and 1, such as 0.9.")
         centre = self.predict(lrs, steps)
-        below, above = _in_chunks(lambda part: margins(self._fit, part, level, smooth), lrs, steps, rows=(2,))
+        uncertainty = _in_chunks(lambda part: np.array(self.fit.uncertainty(part)), lrs, steps, rows=(2,))
+        scatter = 0 if smooth else self.fit.points.scatter
+        variances = self.fit.calibrated(self.fit.prior, *uncertainty) + scatter**2
+        below, above = stdtrit(_TAILS, (1 + level) / 2) * np.sqrt(variances * (_TAILS - 2) / _TAILS)
         return np.maximum(centre - below, 0), centre + above
 
     def notes_on(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[Note, ...]:
@@ -60,7 +64,7 @@ class Forecast:
             return ()
         at = np.unique(at)
         sample = at[np.unique(np.linspace(0, len(at) - 1, _CHUNK).round().astype(np.int64))]
-        return tuple(notes_on_prediction(self._fit, Histories.of(lrs, sample)))
+        return tuple(notes_on_prediction(self.fit, Histories.of(lrs, sample)))
 
 
 def fit_forecast(curves: LossCurve | Iterable[LossCurve], *, about: LossCurve | None = None) -> Forecast:
@@ -92,7 +96,7 @@ def fit_forecast(curves: LossCurve | Iterable[LossCurve], *, about: LossCurve | 
     about = about or max(given, key=lambda curve: (curve.steps[-1], len(curve.steps), -curve.losses[-1]))
     strangers = _unexplained(about, [curve for curve in given if curve is not about])
     try:
-        forecast = Forecast(checked(best_fit(clean([c for c in given if c not in strangers]), PRIOR)))
+        forecast = Forecast(best_fit(clean([c for c in given if c not in strangers]), PRIOR))
     except LogError:
         if not (strangers := [curve for curve in given if curve is not about]):
             raise

@@ -1,52 +1,77 @@
-"""What a forecast assumes before it sees a log. scripts/score_forecast.md tells how these were chosen."""
+"""What is assumed of a run before its losses are seen. scripts/fit_prior.py fits these constants."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lrplan.analysis.forecast.loss_model import Histories, LossModel, Shape
+
+_USUAL_LRS = (5e-5, 1e-2)  # outside these, absolute values follow the peak learning rate
+_USUAL_DECAY = 0.1
+_LR_SUMS, _STEPS = (0.3, 150), (200, 100_000)  # the fitted laws are not extrapolated past these
+_SHORT_STEPS = (1500, 3000)  # the treatment of short runs fades out between these
 
 
-@dataclass(frozen=True)
-class Prior:
-    """A pair is a centre and a standard deviation: of the logarithm, where the value must be positive.
+class Prior(NamedTuple):
+    """The "fall" is that of the loss for each e-fold of steps. A "product" is weight decay × summed LRs."""
 
-    "Units" are the logs' own fall in loss for each e-fold of steps.
-    """
+    fall: float = 0.142  # at 1,000 steps, as a fraction of the loss
+    fall_power: float = 0.209  # it shrinks as this power of the steps
+    slope: float = 0.568  # in falls
+    drop: float = 0.0254  # as a fraction of the loss, where the learning rates sum to 5
+    drop_power: float = 0.192  # it grows as this power of that sum
+    drop_product: float = 0.147  # and as this power of 1 + the product
+    shape: Shape = Shape(0.521, 0.885, 1.17, 2.36, _USUAL_DECAY, 0.000877, 0.43, 0.556)
 
-    # The loss model.
-    slope: tuple[float, float] = (0.55, 0.4)  # units
-    drop: tuple[float, float] = (0.029, 0.5)  # a fraction of the last loss, where the LRs sum to `usual_sum`
-    drop_power: float = 0.28  # the drop grows as this power of the sum of the learning rates
-    usual_sum: float = 5.0
-    alpha: tuple[float, float] = (0.51, 0.05)
-    p_minus_1: tuple[float, float] = (0.92, 0.15)
-    q: tuple[float, float] = (1.16, 0.1)
-    delay: tuple[float, float] = (2.0, 0.7)
-    decay: tuple[float, float] = (0.1, 0.35)  # a weight decay that the logs state replaces this centre
-    initial: tuple[float, float] = (0.0007, 0.25)
-    gamma: tuple[float, float] = (0.41, 0.15)
-    extra: tuple[float, float] = (0.12, 0.15)  # may be negative
-    usual_lrs: tuple[float, float] = (5e-5, 1e-2)  # outside these, absolute values follow the peak LR
+    # Short runs still learn in bursts, so their logs say less of the slope, and their settings more.
+    short_slope: float = 1.66  # a factor
+    short_power: float = 0.463  # the slope shrinks as this power of the summed learning rates
+    short_product: float = 0.197  # and as this power of 1 + the product
+    short_drop: float = 1.41  # a factor
+    short_errors: float = 3.25  # a factor on how far the losses stray from the loss model
+    steepest: float = 1.37  # times the usual fall: a steeper log is in a burst, whose pace does not last
+    burst_drop: float = 1.76  # a factor after a burst
 
-    # How real curves stray from the loss model, as standard deviations in units.
-    smooth_error: float = 0.03
-    reach: tuple[float, float, float] = (1.0, 1.0, 3.0)  # of the smooth error, along each axis of `locate`
-    early_error: float = 0.03  # at the last step
-    early_power: float = 1.5  # it grows as 1/step to this power towards the start
-    early_reach: float = 4.0  # long, because the excess loss of the start keeps its sign while it fades
-    rough_error: float = 0.0055
-    run_error: float = 0.003  # between two fitted runs of one setting
-    error_spread: float = 0.3  # of the logarithms of the factors by which a fit may scale the first three
+    # How far the losses stray from the loss model, as standard deviations in falls.
+    smooth: float = 0.0254  # between runs of other lengths, learning rates and schedules
+    early: float = 0.0104  # what is left of the start at the last step; it fades as steps^-1.5
+    short_early: float = 0.0993  # the same in a short run
+    burst_early: float = 0.435  # and after a burst
 
-    # What a new run adds to a forecast's standard deviation, in units (for each unit of distance).
-    repeat_error: float = 0.008
-    lr_error: float = 0.06
-    schedule_error: float = 0.03
-    width: float = 0.7  # a factor on the intervals from logs that span an e-fold or more
+    # The intervals.
+    width: float = 0.603  # a factor on the fit's own uncertainty
+    reach: float = -0.0132  # it grows as this power of how many times longer than the logs a run is
+    short_width: float = 1.18  # a further factor
+    burst_width: float = 2.1  # and one after a burst
 
-    # Short runs, which still learn in bursts. Their treatment fades out between the two `short_steps`.
-    short_steps: tuple[int, int] = (1500, 3000)
-    short_unit: float = 0.15  # the least unit, as a fraction of the loss: a slower fall is a plateau
-    short_errors: float = 3.0  # a factor on the smooth, early and rough errors
-    short_width: float = 0.55  # a factor on the interval, before the bursts are added below it
-    burst: float = 0.034  # the standard deviation of the bursts in an e-fold, as a fraction of the loss
+    def usual_fall(self, loss: float, steps: int) -> float:
+        return self.fall * loss * float(np.clip(steps, *_STEPS) / 1000) ** -self.fall_power
+
+    def expected(
+        self,
+        runs: Histories,
+        weight_decay: float | None,
+        loss: float,
+        fall: float,
+        short: float,
+        burst: float,
+    ) -> LossModel:
+        """The most likely loss model of runs that have reached `loss`. `short` and `burst` are 0 to 1."""
+        steps = round(runs.steps.max())
+        lr = float(min(runs.lrs.max(), 2.3 * runs.lr_sums.max() / steps))  # inv_sqrt stays far below its peak
+        unusual = lr / float(np.clip(lr, *_USUAL_LRS))
+        decay = self.shape.decay / unusual if weight_decay is None else weight_decay
+        lr_sum, product = float(np.clip(lr * steps / unusual, *_LR_SUMS)), 1 + min(decay * lr * steps, 20)
+        slope = self.short_slope * (lr_sum / 2) ** -self.short_power * product**-self.short_product
+        drop = self.short_drop**short * (lr_sum / 5) ** self.drop_power * product**self.drop_product
+        drop *= self.burst_drop**burst
+        shape = self.shape._replace(decay=max(decay, 1e-12), initial=self.shape.initial * unusual**2)
+        return LossModel(lr, steps, loss, self.slope * slope**short * fall, self.drop * drop * loss, shape)
+
+
+def shortness(steps: int) -> float:
+    """From 0 to 1: how far the treatment of short runs applies."""
+    return float(np.interp(steps, _SHORT_STEPS, (1, 0)))
 
 
 PRIOR = Prior()

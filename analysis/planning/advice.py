@@ -1,18 +1,25 @@
-"""The plan of each method, `auto` included, and the step at which to branch."""
+"""The plan of each method, and the step at which to branch. `auto` is the one with the lowest forecast."""
 
 import math
 from dataclasses import replace
 
+import numpy as np
+from numpy.typing import NDArray
+
+from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.planning.auto import choose_extension, excess_loss, explain
+from lrplan.analysis.planning.evidence import factors_at, level_of
 from lrplan.analysis.planning.history import History
 from lrplan.scheduler import METHODS, Plan, extend
-from lrplan.scheduler.checks import choice
+from lrplan.scheduler.checks import choice, number, positive
 from lrplan.scheduler.extension import checked_length
+from lrplan.scheduler.families import cooldown_fraction
 from lrplan.scheduler.words import lr_text
 
 AUTO = "auto"
 MANUAL = "manual"  # `auto`, with the multiplier, the cooldown or both given by hand
+TOO_CLOSE = 3.0  # in percent of compute: the forecast cannot order two extensions that differ by less
+_SHORTEST_COOLDOWN = 0.2  # no shorter one was among the extensions that the prior is fitted to
 _MOST_CHECKPOINTS = 12  # that are tried in place of a missing one
 
 
@@ -27,7 +34,7 @@ def plan_by(
 ) -> Plan:
     """A method's plan. What is given is held fixed."""
     schedule, norms = history.schedule, history.grad_norms
-    if choice("method", method, (*METHODS, AUTO, MANUAL)) not in (AUTO, MANUAL):
+    if choice("method", method, (*METHODS, AUTO, MANUAL)) in METHODS:
         if cooldown is not None and method not in ("same", "rho"):
             raise LogError(
                 f"The method {method} sets the cooldown itself. Leave out --method or --to-cooldown."
@@ -36,28 +43,63 @@ def plan_by(
             schedule, steps, method, start, ramp or 0, cooldown, grad_norms=norms, lr_multiplier=lr_multiplier
         )
     checked_length(schedule, steps)
-    best = choose_extension(history.evidence, start, steps, ramp, lr_multiplier, cooldown)
-    plan = extend(
-        *(schedule, steps, "same", start, best.ramp),
-        cooldown=best.cooldown_steps / steps if cooldown is None else cooldown,
-        shape="linear",
+    number("The ramp", ramp or 0, 0, steps - start - 1, "A step must be left after it.")
+    positive("The learning rate multiplier", 1 if lr_multiplier is None else lr_multiplier)
+    cooldown_fraction(cooldown or 0)
+    rise = history.ramp(start, steps) if ramp is None else ramp
+    multiplier, fraction = _lowest(history, steps, start, rise, lr_multiplier, cooldown)
+    if ramp is None and rise and multiplier <= 1.05 * schedule(max(start - 1, 0)):
+        return plan_by(method, history, steps, start, 0, lr_multiplier, cooldown)
+    linear = extend(
+        *(schedule, steps, "same", start, rise, fraction if cooldown is None else cooldown, "linear"),
         final=0.0,
-        lr_multiplier=lr_multiplier or _three_digits(best.lr_multiplier),
+        lr_multiplier=lr_multiplier or _three_digits(multiplier),
         grad_norms=norms,
     )
-    return replace(plan, method=method)
+    # A fixed method may do better yet, by the run's own shape of cooldown or between the points of the grid.
+    free = (lr_multiplier, cooldown) == (None, None)
+    fixed = [plan_by(name, history, steps, start, rise) for name in METHODS if free]
+    allowed = [plan for plan in fixed if plan.rho <= history.evidence.max_multiplier]
+    return replace(min([linear, *allowed], key=history.cost), method=method)
 
 
-def reason_for(history: History) -> str:
-    """Why `auto` chooses as it does, and what would let it choose better."""
-    reason = explain(history.evidence)
-    if limit := history.limit:
-        reason += f" The advice stays at {lr_text(limit.lr)} or below, because {limit.why}."
+def _lowest(
+    history: History, steps: int, start: int, ramp: int, lr_multiplier: float | None, cooldown: float | None
+) -> tuple[float, float]:
+    """The multiplier and the cooldown fraction at which a ramp, a plateau and a linear decay end lowest."""
+    schedule, evidence = history.schedule, history.evidence
+    levels = np.unique(np.minimum(level_of(schedule) * np.arange(2, 31) / 20, evidence.max_multiplier))
+    levels = levels if lr_multiplier is None else np.array([lr_multiplier])
+    fractions = np.arange(_SHORTEST_COOLDOWN, 1.01, 0.025) if cooldown is None else np.array([cooldown])
+    lengths = np.unique(np.clip(np.round(fractions * steps), 1, steps - start - ramp))
+    plateau, before = levels[:, None, None], schedule(max(start - 1, 0))
+
+    def lrs_at(at: NDArray[np.int64]) -> Floats:
+        """Of the shape (multipliers, lengths, steps)."""
+        factors = plateau * np.minimum(1, (steps - at) / lengths[:, None])
+        rising = before + (plateau - before) * (at - start) / max(ramp, 1)
+        factors = np.where(at < start + ramp, rising, factors)
+        return evidence.base_lr * np.where(at < start, factors_at(schedule, at.clip(max=start)), factors)
+
+    row, column = divmod(int(evidence.loss(Histories.sampled(lrs_at, steps)).argmin()), len(lengths))
+    return float(levels[row]), float(lengths[column] / steps)
+
+
+def reason_for(history: History, plan: Plan) -> str:
+    """Why `auto` chose `plan`, and what would let it choose better."""
+    if (limit := history.limit) and history.is_unstable(1.1 * plan.rho):
+        return f"The advice stays at {lr_text(limit.lr)} or below, because {limit.why}."
+    if history.evidence.measured:
+        times = plan.rho / level_of(history.schedule)
+        if 0.68 < times <= 1.12:
+            return "This run's cooldown gained as much as usual, which favours a learning rate near its own."
+        gain, lr = ("little", "a higher") if times > 1 else ("much", "a lower")
+        return f"This run's cooldown gained {gain} for its pace, which favours {lr} learning rate."
+    rests = "on little evidence" if history.facts.weight_decay is None else "mostly on the weight decay"
+    reason = f"No cooldown was clearly measured, so the advice rests {rests}."
     if not (history.curve or history.run):
         return f"{reason} Give the run's log to improve it."
-    if history.evidence.product is None and history.evidence.drop.trust <= 0.5:
-        return f"{reason} Give --weight-decay to improve it."
-    return reason
+    return f"{reason} Give --weight-decay to improve it." if history.facts.weight_decay is None else reason
 
 
 def _three_digits(value: float) -> float:
@@ -76,8 +118,7 @@ def branch_step(history: History, steps: int) -> int:
 
     def waste(start: int) -> float:
         """In percent of compute. Steps before the usual branch have to be trained again, and count too."""
-        plan = plan_by(AUTO, history, steps, start)
-        return excess_loss(history.evidence, plan.schedule) + 100 * max(usual - start, 0) / steps
+        return history.cost(plan_by(AUTO, history, steps, start)) + 100 * max(usual - start, 0) / steps
 
     nearest = sorted(left, key=lambda step: abs(step - usual))[:_MOST_CHECKPOINTS]
     return min(nearest, key=waste, default=int(min(usual, last_good)))

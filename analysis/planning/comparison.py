@@ -10,19 +10,16 @@ from numpy.typing import NDArray
 
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.notes import Note
-from lrplan.analysis.planning.advice import AUTO, MANUAL, branch_step, plan_by, reason_for
-from lrplan.analysis.planning.auto import TOO_CLOSE, excess_loss
+from lrplan.analysis.planning.advice import AUTO, MANUAL, TOO_CLOSE, branch_step, plan_by, reason_for
 from lrplan.analysis.planning.candidate import Candidate, evaluate, predict
 from lrplan.analysis.planning.cooldowns import as_planned, cool_now, end_early
-from lrplan.analysis.planning.history import History
+from lrplan.analysis.planning.history import MOST_STEPS, History
 from lrplan.scheduler import METHODS, Plan
 from lrplan.scheduler.branch import checked_start
 from lrplan.scheduler.extension import FINISH, checked_length
 
 if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast
-
-MOST_STEPS = 10_000_000  # a forecast holds the learning rate of every step in memory
 
 
 @dataclass(frozen=True)
@@ -128,10 +125,16 @@ def compare(
     steps = steps if shorter else checked_length(planned, steps)
     if verify:
         history = _verified(history, steps, from_step, shorter)
-    fitted, why_not = _fit(history, max(steps, planned.steps)) if forecast else (None, None)
+    fitted, why_not = history.fitted if forecast else (None, None)
+    if fitted and (end := max(steps, planned.steps)) > MOST_STEPS:
+        fitted, why_not = (
+            None,
+            f"A forecast reaches at most {MOST_STEPS:,} steps, not {end:,}.",
+        )
     unchanged = evaluate(as_planned(history), history, fitted)
     now = evaluate(cool_now(history), history, fitted) if history.curve and history.can_cool_down else None
-    base = Comparison(history, fitted, why_not, (), unchanged, now, None, reason=_what_failed(history))
+    verdict = f"{history.health.describe('The run')} {history.health.remedy}" if history.failed else ""
+    base = Comparison(history, fitted, why_not, (), unchanged, now, None, reason=verdict)
     if shorter:
         if ramp:
             raise LogError(
@@ -144,10 +147,10 @@ def compare(
     start = branch_step(history, steps) if from_step is None else checked_start(planned, from_step)
     plan = partial(plan_by, history=history, steps=steps, start=start, ramp=ramp)
     auto = plan(AUTO)
-    least = excess_loss(history.evidence, auto.schedule)
+    least = history.cost(auto)
 
     def candidate(plan: Plan) -> Candidate:
-        regret = max(excess_loss(history.evidence, plan.schedule) - least, 0.0)
+        regret = max(history.cost(plan) - least, 0.0)
         too_high = plan.rho > 1.001 * history.evidence.max_multiplier and regret < TOO_CLOSE
         ruled_out = too_high or history.is_unstable(plan.rho)
         return replace(evaluate(plan, history, fitted), regret=None if ruled_out else regret)
@@ -163,7 +166,7 @@ def compare(
     short = plan(AUTO, cooldown=history.usual_cooldown.fraction)
     extendable = candidate(short) if short.extendable and not auto.extendable else None
     return replace(
-        base, candidates=candidates, recommended=best, reason=reason_for(history), extendable=extendable
+        base, candidates=candidates, recommended=best, reason=reason_for(history, auto), extendable=extendable
     )
 
 
@@ -180,25 +183,3 @@ def _verified(history: History, steps: int, from_step: int | None, shorter: bool
         if start(history) == history.done:  # it has just been read, and may hold gigabytes
             return history
     return history.verified(start)
-
-
-def _what_failed(history: History) -> str:
-    """The verdict on a run that has failed, and what to do about it; else empty."""
-    if not (history.failed and history.curve):
-        return ""
-    return f"{history.health.describe('The run')} {history.health.remedy}"
-
-
-def _fit(history: History, steps: int) -> tuple["Forecast | None", str | None]:
-    if history.curve is None:
-        return None, history.why_no_curve
-    if history.failed:
-        return None, f"A forecast does not hold for a run that {history.health.verb}."
-    if steps > MOST_STEPS:
-        return None, f"A forecast reaches at most {MOST_STEPS:,} steps, and this one needs {steps:,}."
-    from lrplan.analysis.forecast.predict import fit_forecast  # scipy takes a second to load
-
-    try:
-        return fit_forecast(history.others, about=history.curve), None
-    except LogError as error:
-        return None, str(error)

@@ -3,12 +3,8 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from lrplan.analysis.logs.curve import LossCurve
-from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
-from lrplan.analysis.planning.worth import extra_parameters, extra_steps, extra_tokens
+from lrplan.analysis.planning.worth import extra_parameters, extra_tokens
 
 _SMALLEST_GAIN = 0.0005  # less is far below the gap between two runs of one setting
 # Far below the models that the scaling law was fitted to, it says nothing.
@@ -21,7 +17,7 @@ class Gain:
     """Each extra is what "same" would need on top to end as low; None where that cannot be said."""
 
     nats: float  # in the unit of the curve, which is nearly always this
-    extra_steps: float | None  # at the slope of its own forecast before its cooldown
+    extra_steps: float  # at the slope of the forecast
     extra_tokens: float | None  # by the scaling law, on top of `tokens`
     extra_parameters: float | None  # by the scaling law, on top of `parameters`
     tokens: float | None  # of the whole extended run
@@ -43,25 +39,12 @@ def gain_of(comparison: Comparison) -> Gain | None:
     nats = None if too_small else comparison.history.in_nats(gain)  # for the scaling law
     return Gain(
         nats=gain,
-        extra_steps=_by_slope(gain, comparison, same),
+        extra_steps=same.schedule.steps * gain / comparison.history.evidence.model.slope,
         extra_tokens=_finite(extra_tokens(nats, tokens)) if tokens and nats else None,
         extra_parameters=_finite(extra_parameters(nats, size)) if size and nats else None,
         tokens=tokens,
         parameters=size,
     )
-
-
-def _by_slope(gain: float, comparison: Comparison, same: Candidate) -> float | None:
-    """The slope is taken at the new length: that of the log is steeper, and would understate the gain."""
-    assert comparison.forecast is not None
-    last = same.schedule.steps - same.plan.cooldown_steps
-    first = last * 3 // 4
-    steps = np.unique(np.linspace(first, last, 9).astype(np.int64))
-    lrs = comparison.history.lrs(same.schedule, same.start)
-    if len(steps) < 3 or np.ptp(lrs[first:last]) > 0.01 * lrs[first]:
-        return None  # the slope would come from the change of the learning rate
-    curve = LossCurve(lrs, steps, comparison.forecast.predict(lrs, steps))
-    return _finite(extra_steps(gain, curve, (first, last)))
 
 
 def _finite(amount: float) -> float | None:

@@ -1,15 +1,16 @@
 """The run that is to be continued: which of the logs it is, its schedule, and how far it has got."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lrplan.analysis.forecast.loss_model import Histories
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, LossCurve, RunFacts
 from lrplan.analysis.logs.health import Health, health_of
@@ -17,15 +18,19 @@ from lrplan.analysis.logs.log import UNUSED_LRS
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints
 from lrplan.analysis.logs.setup import facts_of, notes_on_setup
 from lrplan.analysis.notes import Note
-from lrplan.analysis.planning.branch_evidence import evidence_in, notes_on_stages
-from lrplan.analysis.planning.evidence import Evidence, gather_evidence
+from lrplan.analysis.planning.evidence import MAX_RAISE, Evidence, assumed, level_of, sampled
 from lrplan.analysis.planning.limits import Limit, stability_limit
 from lrplan.records import Run, RunError
 from lrplan.records.run import run_folder
-from lrplan.scheduler import Schedule
+from lrplan.scheduler import Plan, Schedule
 from lrplan.scheduler.checks import number, positive
 from lrplan.scheduler.pieces import Cooldown
 
+if TYPE_CHECKING:
+    from lrplan.analysis.forecast.predict import Forecast
+
+MOST_STEPS = 10_000_000  # a forecast holds the learning rate of every step in memory
+_MEASURED = 0.4  # of the peak: a fall of the learning rate that shows what a cooldown gains
 _COLD = 0.02  # of the peak: a learning rate this low leaves nothing to cool down
 _SIZES = {"tokens_per_step": "the batch size", "parameters": "the model's size"}
 _NATS = {"nats": 1.0, "bits": math.log(2)}  # bits per byte would need the bytes in a token
@@ -56,21 +61,15 @@ class History:
         curve = run if isinstance(run, LossCurve) else choose(curves, run)
         others, notes = comparable([other for other in curves if other is not curve], curve)
         notes = (*notes_on_setup(curve.setup), *notes)
-        if curve.unit not in _NATS:
-            unused = (
-                f"The advice needs a loss per token, and this one is in {curve.unit}, so it rests on the "
-                "schedule and the weight decay alone. --loss-column chooses another loss."
-            )
-            notes = (*notes, Note("unit", unused))
         if not (curve.schedule and curve.base_lr):
-            schedule, assumed = planned_schedule(curve)
+            schedule, guess = planned_schedule(curve)
             if schedule.warmup >= len(curve.lrs) - 1 > 0:
                 raise LogError(
                     f"{curve.name or 'The log'} ends at step {len(curve.lrs):,}, inside its warmup, "
                     "so it does not show the peak learning rate. Give the planned schedule with --steps, "
                     "--lr and --warmup."
                 )
-            notes = (assumed, *notes, *notes_on_stages(curve, None))
+            notes = (guess, *notes, *notes_on_stages(curve, None))
             return cls(schedule, curve.peak_lr, len(curve.lrs), curve, others, notes=notes)
         folder = run_folder(curve.source) if curve.source else None
         stored = Run.open(folder) if folder else None
@@ -160,12 +159,47 @@ class History:
         return steps or 0
 
     @cached_property
+    def fitted(self) -> tuple["Forecast | None", str | None]:
+        """The forecast, or else why there is none."""
+        if self.curve is None:
+            return None, self.why_no_curve
+        if self.failed:
+            return None, f"A forecast does not hold for a run that {self.health.verb}."
+        from lrplan.analysis.forecast.predict import fit_forecast  # scipy takes a second to load
+
+        try:
+            return fit_forecast(self.others, about=self.curve), None
+        except LogError as error:
+            return None, str(error)
+
+    @cached_property
     def evidence(self) -> Evidence:
-        healthy = [curve for curve in self.others if health_of(curve).kind == "healthy"]
-        curve, others = _in_nats(self.curve), list(filter(None, map(_in_nats, healthy)))
-        found = gather_evidence(self.schedule, self.base_lr, curve, self.facts.weight_decay, others)
-        stable = self.limit.lr / found.base_lr if self.limit else math.inf
-        return replace(found, max_multiplier=min(found.max_multiplier, stable))
+        base_lr, level = self.base_lr or 1.0, level_of(self.schedule)
+        stable = self.limit.lr / base_lr if self.limit else math.inf
+        if (forecast := self.fitted[0]) is None:
+            decay = self.facts.weight_decay if self.base_lr else None
+            return assumed(self.schedule, base_lr, decay, min(level, stable))
+        # A learning rate is raised only where the logs show how the loss responds to it.
+        seen = forecast.fit.points.histories
+        measured = bool(seen.cooled.max() > _MEASURED)
+        highest = max(level, min(level, seen.lrs.max() / base_lr) * MAX_RAISE * measured)
+        return Evidence(base_lr, forecast.fit.model, forecast.fit.mean, measured, min(highest, stable))
+
+    def cost(self, plan: Plan) -> float:
+        """The forecast at a plan's end, scaled so that differences are about percentages of compute."""
+        evidence, end = self.evidence, plan.schedule.steps
+        if self.fitted[0] and end <= MOST_STEPS:
+            histories = Histories.of(self.lrs(plan.schedule, plan.start), np.array([end]))
+        else:
+            histories = sampled(plan.schedule, evidence.base_lr)
+        return float(100 * evidence.loss(histories)[0] / evidence.model.slope)
+
+    def ramp(self, start: int, steps: int) -> int:
+        """The steps in which to get back up, if the learning rate had decayed by step `start`."""
+        schedule = self.schedule
+        if schedule(max(start - 1, 0)) >= 0.95 * level_of(schedule):
+            return 0
+        return min(schedule.warmup or math.ceil(schedule.tuned.steps / 100), (steps - start) // 4)
 
     @cached_property
     def limit(self) -> Limit | None:
@@ -232,6 +266,11 @@ class History:
         assert self.curve and self.base_lr
         lrs, logged = self.base_lr * schedule.factors(), self.curve.lrs[:start]
         lrs[: len(logged)] = logged
+        if start > self.schedule.warmup and (ramp := self.ramp(start, schedule.steps)):
+            # The spike after a jump costs at least the steps of a ramp, so it is forecast as one.
+            rising = np.linspace(lrs[start - 1], lrs[start + ramp], ramp, endpoint=False)
+            if lrs[start + ramp] > lrs[start - 1]:
+                lrs[start : start + ramp] = np.minimum(lrs[start : start + ramp], rising)
         return lrs
 
     def tokens_at(self, step: int) -> float | None:
@@ -259,16 +298,18 @@ class History:
         return usual if 0 < usual.fraction < 1 else usual._replace(fraction=Cooldown().fraction)
 
 
-def _in_nats(curve: LossCurve | None) -> LossCurve | None:
-    """The losses as `auto` takes them. It judges the drop in a cooldown by its size in nats per token."""
-    curve = curve and evidence_in(curve)
-    if curve is None or curve.unit not in _NATS:
-        return None
-    return (
-        curve
-        if curve.unit == "nats"
-        else replace(curve, losses=curve.losses * _NATS[curve.unit], unit="nats")
-    )
+def notes_on_stages(curve: LossCurve, run: Run | None) -> Iterator[Note]:
+    if curve.stated_changes:
+        yield Note("stages", f"The recipe changed {curve.changes[-1]}, and an extension keeps that.")
+    if not (run and curve.column == "val_loss" and len(splits := run.data.get("held_out", ())) > 1):
+        return
+    mix = run.stages[-1].mix
+    if names := [split["name"] for split in splits if split["name"] in mix]:
+        yield Note(
+            "stores",
+            f"'val_loss' is that of the {'first ' * curve.has_changed('mix')}mixture. To forecast one "
+            f"store's loss, give --loss-column val_loss/{max(names, key=mix.__getitem__)}, for example.",
+        )
 
 
 def choose(curves: Sequence[LossCurve], run: str | None = None) -> LossCurve:

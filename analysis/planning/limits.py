@@ -33,8 +33,15 @@ def _lowered(run: Run | None) -> Iterator[Limit]:
 def _diverged(curve: LossCurve, others: Sequence[LossCurve]) -> Iterator[Limit]:
     borne = curve.lrs[: max(curve.steps[-1], 1)].max()
     for other in others:
-        if (health := health_of(other)).kind == "diverged" and health.step:
-            failed_by = other.steps[other.steps > health.step].min(initial=len(other.lrs))
-            lr = other.lrs[:failed_by].max()
+        health = health_of(other)
+        if (health.kind == "diverged" and health.step) or (not health.severe and _is_stuck(other, curve)):
+            failed_by = other.steps[other.steps > (health.step or 0)].min(initial=len(other.lrs))
+            lr = other.lrs[:failed_by].max() if health.severe else other.peak_lr
             limit = float(np.clip(borne, *(lr * share for share in _BELOW_DIVERGED)))
             yield Limit(limit, f"{other.name or 'another run'} diverged at a learning rate of {lr:.3g}")
+
+
+def _is_stuck(other: LossCurve, curve: LossCurve) -> bool:
+    """A run that diverged before its first loss shows no rise: only a run at a lower LR reveals it."""
+    there = np.interp(other.steps[-1], curve.steps, curve.losses)
+    return bool(other.peak_lr > curve.peak_lr and other.losses[-1] > 1.5 * there)

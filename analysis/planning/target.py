@@ -10,8 +10,9 @@ import numpy as np
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.planning.advice import AUTO, branch_step, plan_by
 from lrplan.analysis.planning.candidate import Candidate, Loss, evaluate
-from lrplan.analysis.planning.comparison import MOST_STEPS, Comparison
+from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.cooldowns import end_early
+from lrplan.analysis.planning.history import MOST_STEPS
 
 FARTHEST = 20  # times the run's planned length
 _GRID = 14  # lengths tried before bisecting: the ends of an interval need not fall with the length

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lrplan.analysis.planning.effective_bound import sample
+from lrplan.analysis.planning.evidence import Evidence, factors_at, sampled
 from lrplan.scheduler import Schedule, transfer_lr
 
 if TYPE_CHECKING:
-    from lrplan.analysis.planning.evidence import Evidence
     from lrplan.analysis.planning.history import History
 
 Range = tuple[float, float]
@@ -44,18 +43,18 @@ MEASURED = Spread((-0.05, 0.37), (-0.54, 0.41), 0.47, 0.66)
 def shape_change(source: Schedule, target: Schedule) -> tuple[float, float]:
     """The bound's ln(ratio) of the best peaks, the length aside, and the distance between the shapes."""
     change = math.log(transfer_lr(target.peak / source.peak, source, target, horizon_exponent=0))
-    return change, math.sqrt(np.abs(sample(source) / source.peak - sample(target) / target.peak).mean())
+    edges = 1 - np.linspace(1, 0, 321) ** 2  # as shares of a run; the end counts most
+    middles = (edges[1:] + edges[:-1]) / 2
+    old, new = (factors_at(s, (s.steps * middles).astype(np.int64)) / s.peak for s in (source, target))
+    return change, math.sqrt(np.abs(old - new).mean())
 
 
-def evidence_ratio(evidence: "Evidence", source: Schedule, target: Schedule) -> float:
-    """The ratio of the base learning rates at which the two schedules score best under `auto`."""
-    lrs = evidence.reference.lr * np.geomspace(1e-3, 1e3, 139)
+def evidence_ratio(evidence: Evidence, source: Schedule, target: Schedule) -> float:
+    """The ratio of the base learning rates at which the two schedules are forecast to end lowest."""
+    lrs = evidence.base_lr * np.geomspace(1e-2, 1e2, 461)
 
     def best(schedule: Schedule) -> float:
-        terms = evidence.reference.terms(lrs[:, None] * sample(schedule), schedule.steps)
-        slopes = np.diff(scores := evidence.constants.score(*terms, evidence.noise_weight))
-        around = slice(max(scores.argmin() - 1, 0), scores.argmin() + 1)
-        return float(np.interp(0, slopes[around], lrs[1:][around]))
+        return float(lrs[evidence.model.loss(sampled(schedule, lrs)).argmin()])
 
     return best(target) / best(source)
 
@@ -81,7 +80,7 @@ def support(
     exponents = swept or MEASURED.exponents(batch)
     low, high = MEASURED.ratios(source, target, exponents)
     point = None
-    if history and (history.evidence.drop.trust or history.evidence.product is not None):
+    if history and (history.evidence.measured or history.facts.weight_decay is not None):
         # It predicts no better than a fixed exponent, so it does not move the range.
         point = lr * min(max(evidence_ratio(history.evidence, source, target), low), high)
     return Support((lr * low, lr * high), exponents, batch, point)

@@ -10,7 +10,7 @@ from lrplan.analysis.planning.cooldowns import cool_now
 from lrplan.analysis.planning.history import History
 from lrplan.records import Run
 from lrplan.records.heartbeat import live_job
-from lrplan.scheduler import Plan
+from lrplan.scheduler import METHODS, Plan
 from lrplan.scheduler.extension import FINISH
 from lrplan.train.jobs.command_line import beside, data_shortage, resume_command, rollback
 from lrplan.train.settings.declare import command_line
@@ -33,12 +33,16 @@ class Commands:
             return None
         if run and run.missing_checkpoint(plan.start):
             return None
+        # A branch reads only its parent's log, so a forecast that rests on others too goes with the command.
+        pooled = self.history.others and not self.given.get("loss_column")
+        expect = ",".join(f"{loss:.4f}" for loss in candidate.loss) if candidate.loss and pooled else None
         if run and plan.method == FINISH:
-            return _cooldown(run, plan)
+            return _cooldown(run, plan, expect)
         is_usual = plan.start == self.history.schedule.branch_step == branch_step(self.history, steps)
         how = {"to_steps": steps, **self._choices(plan), "from_step": None if is_usual else plan.start}
         if run:
-            return command_line("extend", run.path, **how, out=beside(run.path, f"{plan.method}-{steps}"))
+            out = beside(run.path, f"{plan.method}-{steps}")
+            return command_line("extend", run.path, **how, expect=expect, out=out)
         save = f"out/{plan.method}-{steps}.json"
         return command_line("plan", *self.logs, **{**self.given, **how}, save_schedule=save)
 
@@ -68,6 +72,9 @@ class Commands:
             return {"method": plan.method, "ramp": plan.ramp or None, **self.by_hand}
         if self._has_all_evidence() and plan_by(AUTO, history, steps, plan.start).schedule == plan.schedule:
             return {}
+        for name in METHODS if plan.method == AUTO else ():  # the advice may be a fixed method's plan
+            if plan_by(name, history, steps, plan.start, plan.ramp).schedule == plan.schedule:
+                return {"method": name, "ramp": plan.ramp or None}
         decayed = plan.schedule(max(plan.start - 1, 0)) < min(plan.rho, history.schedule.peak)
         return {
             "lr_multiplier": plan.rho,
@@ -89,10 +96,10 @@ def cooldown_from(run: Run, step: int) -> str | None:
     return _cooldown(run, cool_now(history)) if history.can_cool_down else None
 
 
-def _cooldown(run: Run, plan: Plan) -> str:
+def _cooldown(run: Run, plan: Plan, expect: str | None = None) -> str:
     steps = plan.schedule.steps
     out = beside(run.path, f"cooled-{steps}")
-    return command_line("cooldown", run.path, from_step=plan.start, to_steps=steps, out=out)
+    return command_line("cooldown", run.path, from_step=plan.start, to_steps=steps, expect=expect, out=out)
 
 
 def rollback_of(history: History) -> tuple[str, str | None]:

@@ -64,7 +64,7 @@ def _recommendation(comparison: Comparison) -> str:
     lines = [f"Recommended: {best.method}.", comparison.reason, words.as_good(comparison), _gain(comparison)]
     for each in comparison.candidates:
         if each.loss and each.loss.value < best.loss.value and not comparison.is_close(each):
-            lines.append("Another forecast is lower, but forecasts order the methods less reliably.")
+            lines.append(f"The forecast of {each.method!r} is lower, but it {comparison.objection(each)}.")
             break
     return " ".join(filter(None, lines))
 

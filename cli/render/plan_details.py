@@ -19,7 +19,7 @@ IDEAS = {
     "auto": "The advice, which takes the learning rate and the cooldown from the run's log and weight decay.",
 }
 LEGEND = (
-    "The advice rests on the compute wasted, which a model fitted to trained extensions predicts. The bound "
+    "The advice has the lowest forecast, and the compute wasted follows from the forecasts. The bound "
     "is a score from optimisation theory: lower is better, and a new, tuned run with linear decay gets 1."
 )
 TORCHRUN = (

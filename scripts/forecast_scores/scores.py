@@ -1,4 +1,4 @@
-"""The errors and intervals of a trial's forecasts, and how well they rank the extensions of a run."""
+"""The errors and intervals of a trial's forecasts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -49,31 +49,13 @@ class Score:
         return (self.lows <= self.losses) & (self.losses <= self.highs)
 
 
-def score(trial: Trial, fit: Fitter = fit_once, *, intervals: bool = True) -> Score:
+def score(trial: Trial, fit: Fitter = fit_once) -> Score:
     rows = []
     for fitted, predicted in trial.fits:
         forecast = fit(tuple(fitted))
         for curve in predicted:
             steps, losses = trial.asked(curve)
             centre = forecast.predict(curve.lrs, steps)
-            ends = forecast.interval(curve.lrs, steps) if intervals else (centre, centre)
+            ends = forecast.interval(curve.lrs, steps)
             rows.append([losses, centre, *ends, np.full(len(steps), 1 / len(steps))])
     return Score(*np.hstack(rows))
-
-
-def ranking(trial: Trial, scored: Score) -> tuple[float, float]:
-    """Among extensions of one run to one length: the share of pairs in the right order, and the mean regret.
-
-    The regret is how far the extension with the lowest forecast ends above the best, over the run's fall in
-    loss for each e-fold of steps. That is about the share of compute that the choice wastes.
-    """
-    right, regrets, start = [], [], 0
-    for fitted, predicted in trial.fits:
-        run = slice(start, start := start + len(predicted))
-        steps = np.array([curve.steps[-1] for curve in predicted])
-        fall = (fitted[0].losses[-1] - scored.losses[run].min()) / np.log(steps.max() / fitted[0].steps[-1])
-        for length in np.unique(steps):
-            losses, forecasts = scored.losses[run][steps == length], scored.forecasts[run][steps == length]
-            right.extend((forecasts[:, None] < forecasts)[losses[:, None] < losses])
-            regrets.append((losses[forecasts.argmin()] - losses.min()) / fall)
-    return float(np.mean(right)), float(np.mean(regrets))

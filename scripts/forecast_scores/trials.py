@@ -1,7 +1,6 @@
 """The logs that each forecast is fitted to, and the losses that it must predict."""
 
 import csv
-import json
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,7 +13,26 @@ from lrplan.analysis import LossCurve, read_curve, read_curves
 
 Floats = NDArray[np.float64]
 
-SMALL = "Small runs"  # the family whose predicted curves are competing extensions of one run
+# The mean errors of the forecast of 059d428, by which the fit of the prior weighs the rows.
+RELEASED = {
+    "25M, three curves → six": 0.0023,
+    "100M, three curves → six": 0.0017,
+    "one run → 3×": 0.0057,
+    "constant LR → cooled down": 0.0032,
+    "0.5×, 1×, 2× → 5×, 10×": 0.0016,
+    "one run → 2× to 5×": 0.0028,
+    "124M, 50k → 100k": 0.0025,
+    "124M, 50k → 200k": 0.0032,
+    "124M, one LR → half, twice": 0.0058,
+    "124M, one LR → a fifth": 0.0093,
+    "124M, 15k → 50k, any cooldown": 0.0037,
+    "124M, constant LR → cooled down": 0.0082,
+    "210M, 22k → 44k": 0.0055,
+    "constant LR → 2×": 0.0048,
+    "constant LR → 4×": 0.0083,
+    "constant LR → 10×": 0.0127,
+    "constant LR → cooled down, to 3.7×": 0.0262,
+}
 
 
 @dataclass(frozen=True)
@@ -24,8 +42,11 @@ class Trial:
     family: str
     name: str
     fits: list[tuple[list[LossCurve], list[LossCurve]]]
-    published: str = ""
     every_loss: bool = False  # else only the last loss of each curve
+
+    @property
+    def usual_error(self) -> float:
+        return RELEASED.get(self.name, 0.003)
 
     def asked(self, curve: LossCurve) -> tuple[NDArray[np.int64], Floats]:
         at = slice(None) if self.every_loss else slice(-1, None)
@@ -43,14 +64,14 @@ def _cooled(lrs: Floats, cooldown: int) -> Floats:
 
 def multi_power_law_trials(folder: Path) -> Iterator[Trial]:
     family, from_one, from_constant = "Multi-Power Law", [], []
-    for size, published in ((25, "0.00376"), (100, "0.00435")):
+    for size in (25, 100):
         runs = {path.stem: read_curve(path, warmup=2160) for path in sorted(folder.glob(f"csv_{size}/*.csv"))}
         long = [runs["cosine_72000"], runs["constant_72000"]]
         from_one += [([runs[name]], long) for name in ("cosine_24000", "wsd_20000_24000")]
         from_constant.append(([runs["constant_24000"]], [runs["cosine_24000"], runs["wsd_20000_24000"]]))
         fitted = [runs.pop(name) for name in ("cosine_24000", "constant_24000", "wsdcon_9")]
         fits = [(fitted, list(runs.values()))]
-        yield Trial(family, f"{size}M, three curves → six", fits, published, every_loss=True)
+        yield Trial(family, f"{size}M, three curves → six", fits, every_loss=True)
     yield Trial(family, "one run → 3×", from_one)
     yield Trial(family, "constant LR → cooled down", from_constant)
 
@@ -129,24 +150,17 @@ def gemstones_trials(folder: Path) -> Iterator[Trial]:
     yield Trial("Gemstones", "constant LR → cooled down, to 3.7×", cooled)
 
 
-def extension_trials(folder: Path) -> Iterator[Trial]:
-    fits = defaultdict(list)
-    for path in sorted(folder.glob("*/base.json")):
-        base, config = read_curve(path), json.loads(path.read_text())["config"]
-        cosine = config["scheduler"] == "cos"
-        branch = config["iterations"] if cosine else round(0.8 * config["iterations"])
-        ramp, endings = config["warmup_steps"] if cosine else 1, []
-        table = np.loadtxt(path.with_name("endings.csv"), delimiter=",", skiprows=1)
-        for steps, multiplier, cooldown, loss in table:
-            ends = (base.lrs[branch - 1], multiplier * config["lr"])
-            later = np.interp(np.arange(1, steps - branch + 1), (0, ramp), ends)
-            lrs = np.append(base.lrs[:branch], _cooled(later, round(cooldown * steps)))
-            endings.append(LossCurve(lrs, [steps], [loss]))
-        fits["cosine" if cosine else "wsd"].append((base, endings))
-    for schedule, pairs in fits.items():
-        yield Trial(SMALL, f"{schedule} → 2×, 4×", [([base], endings) for base, endings in pairs])
-        unstated = [([replace(base, weight_decay=None)], endings) for base, endings in pairs]
-        yield Trial(SMALL, f"{schedule}, weight decay not stated", unstated)
+def sweep_trial(logs: Path) -> Trial:
+    """From each short 124M run, the runs of 50,000 steps at half, once and twice its learning rate."""
+    runs = read_curves(sorted(logs.glob("paper/*.json")))
+    long = [run for run in runs if all(part in run.name for part in ("ann124", "linear", "iter50000"))]
+    short = [read_curve(path) for path in sorted(logs.glob("short-124m/*.json"))]
+    fits = [
+        ([run], [other for other in long if 0.45 < other.peak_lr / run.peak_lr < 2.1])
+        for run in short
+        if run.peak_lr > 2e-4
+    ]
+    return Trial("Schaipp et al.", "124M, one short run → the sweep at 50k", fits)
 
 
 FOLDERS = {
@@ -154,7 +168,6 @@ FOLDERS = {
     "olmo-ladder": olmo_trials,
     "paper": paper_trials,
     "gemstones": gemstones_trials,
-    "extensions": extension_trials,
 }
 
 

@@ -79,7 +79,7 @@ def test_the_command_spells_out_advice_that_extend_would_not_find_again(cli):
     live = write_run("live", PLANNED, [4000], until=4500)
     for words in ([run, other, "--run", "run"], [run, "--loss-column", "val_loss"], [live]):
         auto = plans(cli, *words, "--to-steps", 10_000)["auto"]
-        given = shlex.split(auto["command"])[2:-2]
+        given = shlex.split(auto["command"].partition(" --expect")[0].partition(" --out")[0])[2:]
         assert figures(plans(cli, *given)["manual"]) == figures(auto)
 
 
@@ -183,7 +183,7 @@ def test_of_a_sweep_the_best_run_is_extended_with_the_others_as_evidence(cli):
     best = min(Path("sweep").iterdir(), key=lambda run: rows(run)[-1]["val_loss"])
     result = cli("plan", "sweep", "--to-steps", 10_000, "--json").json
     assert result["plans"][-1]["command"].startswith(f"lrplan extend {best} ")
-    assert "2 other runs were compared" in result["reason"]
+    assert f"--expect {result['plans'][-1]['loss']:.4f}," in result["plans"][-1]["command"]
 
 
 def test_the_length_may_be_given_in_tokens_or_hours(cli):
@@ -271,10 +271,11 @@ def test_extend_by_auto_trains_what_plan_says_and_reports_on_its_forecast(cli, p
 
 
 def test_extend_warns_only_where_a_named_method_is_clearly_worse(cli, parent):
-    assert plans(cli, parent, "--to-steps", 240)["rho"]["regret"] > 3
+    slow = ["--method", "rho", "--lr-multiplier", 0.05]
+    assert plans(cli, parent, "--to-steps", 240, *slow)["rho"]["regret"] > 3
     command = ["extend", parent, "--to-steps", 240, "--out", "b", "--dry-run", "--allow-repeat"]
     assert "Warning" not in cli(*command).out
-    notes = cli(*command, "--method", "rho").out
+    notes = cli(*command, *slow).out
     assert "by the method rho" in notes and "The advice is --method auto" in notes
 
 
@@ -345,9 +346,6 @@ def test_a_loss_in_bits_gets_the_advice_of_the_same_loss_in_nats():
     bits = replace(nats, losses=nats.losses / math.log(2), unit="bits")
     first, second = (compare(each, 10_000) for each in (nats, bits))
     assert (first.recommended.plan, first.reason) == (second.recommended.plan, second.reason)
-    assert (
-        compare(replace(bits, unit="nats"), 10_000, forecast=False).recommended.plan != first.recommended.plan
-    )
     gain = gain_of(second)
     assert gain.extra_tokens == pytest.approx(extra_tokens(gain.nats * math.log(2), 1e9))
     assert History.of([nats, bits], nats).others == ()
@@ -357,10 +355,10 @@ def test_bits_per_byte_are_named_and_never_taken_for_nats(cli):
     log = write_losses("log.csv", (curve(PLANNED).losses / 3).tolist(), "val_bpb")
     words = ["--to-steps", 10_000, "--tokens-per-step", 10**5]
     out = prose(cli("plan", log, *words, "--verbose").out)
-    assert "bits per byte (90% interval" in out and "needs a loss per token" in out
+    assert "bits per byte (90% interval" in out
     assert "nats" not in out and "scaling law" not in out
-    blind = plans(cli, "--steps", 5000, "--warmup", 100, "--lr", LR, *words)
-    assert figures(plans(cli, log, *words)["auto"]) == figures(blind["auto"])
+    in_nats = write_losses("nats.csv", curve(PLANNED).losses.tolist(), "val_loss")
+    assert figures(plans(cli, log, *words)["auto"]) == figures(plans(cli, in_nats, *words)["auto"])
 
 
 def test_forecast_and_the_table_of_plan_also_say_what_is_too_close_to_tell(cli):

@@ -1,5 +1,8 @@
 """What a branch that changes the recipe is held to, and so what wandb gets."""
 
+import json
+import shlex
+
 import pytest
 from training import train_words
 
@@ -35,6 +38,15 @@ def test_a_new_learning_rate_moves_the_forecast(trunk, tmp_path):
     same, slow = begun(trunk, tmp_path / "same"), begun(trunk, tmp_path / "slow", lr=2e-5)
     assert slow.expectation.by_step[40][0] > same.expectation.by_step[40][0] + 0.02
     assert "new learning rate" in slow.notes[-1] and "new learning rate" not in same.notes[-1]
+
+
+def test_a_printed_command_is_judged_against_the_forecast_that_came_with_it(cli, trunk, tmp_path):
+    assert cli("extend", trunk, "--to-steps", 50, "--eval-every", 2, "--out", tmp_path / "longer").code == 0
+    answer = cli("plan", tmp_path / "longer", trunk, "--to-steps", 60, "--json")
+    best = json.loads(answer.out)["plans"][-1]
+    trained = cli(*shlex.split(best["command"])[1:], "--stop-at", best["start"] + 1)
+    low, high = best["interval"]
+    assert f"{best['loss']:.4f} (90% interval {low:.4f} to {high:.4f})" in trained.err + trained.out
 
 
 def test_a_branch_that_undoes_its_parents_change_is_not_held_to_that_parent(cli, trunk, tmp_path):

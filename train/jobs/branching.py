@@ -237,7 +237,7 @@ def _resume(stored: Run, flags: Mapping[str, object], changes: Changes, settings
     refuse_changes(stored.path, {key: (was[key], now[key]) for key in was if now.get(key) is not None})
     config = TrainConfig.from_stored(stored.config, **to_settings(stored.schedule), **settings)
     mixture = Mixture.open(changes.mix or DataOrder.of(stored).weights)
-    return Job.resuming(stored, config, mixture)
+    return replace(Job.resuming(stored, config, mixture), promised=changes.expect)
 
 
 def _begin(
@@ -277,7 +277,8 @@ def _begin(
         parent=replace(origin, skipped_batches=skipped),
         stages=stages,
     )
-    return Job(run, config, mixture.stores[0], (*notes, *stage_notes, *data_notes)).checked()
+    notes = [*notes, *stage_notes, *data_notes]
+    return Job(run, config, mixture.stores[0], tuple(notes), promised=changes.expect).checked()
 
 
 def _split_changes(data: Path | None, given: Mapping[str, Any]) -> tuple[Changes, dict[str, Any]]:

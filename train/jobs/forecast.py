@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lrplan.analysis import LogError, compare
+from lrplan.analysis import LogError
 from lrplan.analysis.logs.curve import centres_of
 from lrplan.analysis.logs.setup import change_from, changes_of, notes_on_setup
 from lrplan.analysis.planning.history import History
@@ -39,18 +39,23 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
         )
     if changes_of(run) != changes_of(stored):
         raise LogError(f"the parent changed its recipe {changes_of(stored)[-1]}, and this branch does not.")
-    parent = compare(History.of_run(stored), method="same", verify=False)
-    curve, forecast = parent.history.curve, parent.forecast
+    parent = History.of_run(stored)
+    curve, (forecast, why_not) = parent.curve, parent.fitted
+    if curve and job.promised and not forecast:
+        return Expectation(curve.column, {config.steps: job.promised}), []
     if curve is None or forecast is None:
-        raise LogError(parent.why_no_forecast)
+        raise LogError(why_not)
     steps = np.arange(run.parent.step + 1, config.steps + 1)
     is_evaluated = (steps % config.eval_every == 0) | (steps == config.steps)
     steps = steps[is_evaluated | ((steps % config.log_every == 0) & (curve.column != "val_loss"))]
     before = curve.steps[curve.steps <= run.parent.step].max(initial=0)
     at = centres_of(steps, before) if curve.column == MEAN_LOSS else steps
     some = slice(None, None, -(len(steps) // MOST_STEPS + 1))  # from the end, which is always forecast
-    steps, at, lrs = steps[some][::-1], at[some][::-1], run.lrs()
+    steps, at, lrs = steps[some][::-1], at[some][::-1], parent.lrs(run.schedule, run.parent.step)
     values = np.column_stack([forecast.predict(lrs, at), *forecast.interval(lrs, at)])
+    if job.promised:  # the curve bends to end there
+        passed = (steps - run.parent.step) / (config.steps - run.parent.step)
+        values += passed[:, None] * (job.promised - values[-1])
     by_step = dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True))
     caveats = [
         f"It is fitted only to the losses since the change {each}." for each in curve.stated_changes[-1:]

@@ -43,6 +43,7 @@ class Job:
     store: TokenStore  # of a mixture, any one
     notes: tuple[str, ...] = ()  # for the user, before training starts
     expectation: Expectation | None = None  # of a branch's loss
+    promised: tuple[float, float, float] | None = None  # its end, as forecast from more logs than one
     in_sweep: bool = False  # a sweep trains lost checkpoints again, if need be from step 0
     lost_end: bool = False  # the run had finished, but its last checkpoint is missing or damaged
     replays: bool = False  # train to `stop_at` only for that checkpoint, and leave the log and status alone

@@ -12,6 +12,7 @@ from lrplan.train.settings.declare import (
     COUNT,
     COUNT_OR_AUTO,
     DURATION,
+    FORECAST,
     NON_NEGATIVE,
     NON_NEGATIVE_INT,
     POSITIVE,
@@ -221,6 +222,13 @@ class Changes(Mix):
     skip_spikes: float | None = _changed("skip_spikes")
     skip_batches: int | None = setting(
         None, NON_NEGATIVE_INT, "Leave out this many of the run's batches after the branch step.", shown="0"
+    )
+    expect: tuple[float, float, float] | None = setting(
+        None,
+        FORECAST,
+        "The forecast to hold the run to.",
+        shown="from the run's log",
+        metavar="LOSS,LOW,HIGH",
     )
 
 

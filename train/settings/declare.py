@@ -231,6 +231,12 @@ BETAS = Rule(
     list_of(float),
     lambda betas: len(betas) == 2 and all(0 <= beta < 1 for beta in betas),
 )
+FORECAST = Rule(
+    "a loss and the ends of its interval, such as 3.1,3.0,3.2",
+    list[str],
+    list_of(float),
+    lambda losses: len(losses) == 3 and 0 <= losses[1] <= losses[0] <= losses[2] < math.inf,
+)
 WEIGHTS = Rule(
     "each store once, with a weight of 0 or more and one of them above 0, such as prose=0.7,code=0.3",
     list[str],

@@ -190,6 +190,15 @@ def test_a_start_that_follows_no_law_does_not_throw_the_fit(forecast):
     assert end(fit_forecast(slow), LONGER) == pytest.approx(end(forecast, LONGER), abs=0.008)
 
 
+@pytest.mark.parametrize(("middle", "size"), [(1500, 0.5), (4000, 0.7)])
+def test_a_burst_of_learning_is_left_out_and_not_carried_on(forecast, middle, size):
+    burst = fit_forecast(changed(RUN, ..., RUN.losses + size / (1 + (RUN.steps / middle) ** 10)))
+    low, high = burst.interval(LONGER, 20_000)
+    assert "burst" in " ".join(burst.notes)
+    assert end(burst, LONGER) == pytest.approx(end(forecast, LONGER), abs=0.05)
+    assert low < true_losses(LONGER, [20_000])[0] < high
+
+
 @pytest.mark.parametrize("loss", [7.5, np.nan, np.inf])
 def test_a_diverged_run_is_set_aside_and_named(forecast, loss):
     diverged = changed(run(rates(10_000, peak=5e-3)), slice(30, None), loss, name="hot")

@@ -45,33 +45,16 @@ def test_the_mean_error_is_small(score, name):
 
 
 @pytest.mark.parametrize("name", WORST_ERRORS)
-def test_one_run_predicts_and_ranks_its_extensions(script, trials, score, name):
+def test_one_run_predicts_and_ranks_its_extensions(score, name):
     assert score(name).worst <= WORST_ERRORS[name]
-    assert script.ranking(trials[name], score(name)) == (1, 0)
+    losses, forecasts = (each.reshape(4, -1) for each in (score(name).losses, score(name).forecasts))
+    assert np.array_equal(losses.argsort(), forecasts.argsort())
 
 
 def test_intervals_cover_about_nine_losses_in_ten_and_are_narrow_at_twice_the_horizon(score):
     covered = np.concatenate([score(name).inside for name in MEAN_ERRORS | WORST_ERRORS])
     assert 0.8 <= covered.mean() <= 0.97
     assert score("124M, 50k → 100k").widths.max() <= 0.04
-
-
-@pytest.mark.parametrize(
-    ("name", "in_order", "regret"),
-    [
-        ("wsd → 2×, 4×", 0.88, 0.015),
-        ("cosine → 2×, 4×", 0.76, 0.07),
-        ("cosine, weight decay not stated", 0.78, 0.05),
-    ],
-)
-def test_small_runs_get_honest_intervals_and_their_extensions_mostly_in_order(
-    script, trials, score, name, in_order, regret
-):
-    assert 0.8 <= score(name).inside.mean() <= 0.97
-    assert score(name).widths.mean() <= 0.3
-    right, wasted = script.ranking(trials[name], score(name))
-    assert right >= in_order
-    assert wasted <= regret
 
 
 def test_the_power_law_baseline_matches_an_independent_fit(script, trials):

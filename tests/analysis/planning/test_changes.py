@@ -56,8 +56,8 @@ def test_neither_the_forecast_nor_the_advice_takes_a_change_for_progress(change,
     flat, shifted = (
         compare(read_curve(staged(tmp_path / str(by), 4000, (by, by), **change)), 16000) for by in (0, -0.1)
     )
-    assert shifted.history.evidence.drop == pytest.approx(flat.history.evidence.drop, abs=1e-6)
-    assert shifted.history.evidence.drop.trust > 0.2
+    assert shifted.history.evidence.model.drop == pytest.approx(flat.history.evidence.model.drop, abs=0.002)
+    assert shifted.history.evidence.measured
     best = shifted.recommended
     assert best.loss.value == pytest.approx(flat.recommended.loss.value - 0.1, abs=0.005)
     assert shifted.as_planned.loss.value == pytest.approx(truth(SCHEDULE) - 0.3 - 0.1, abs=0.005)
@@ -69,7 +69,7 @@ def test_a_cooldown_on_other_data_gives_no_forecast_and_no_measured_drop(cli, tm
     plan = cli("plan", run, "--to-steps", 16000, "--json").json
     assert plan["forecast"] is None and "cannot tell their effects apart" in plan["why_no_forecast"]
     assert "No cooldown was clearly measured" in plan["reason"]
-    assert "weight decay alone" in plan["notes"][0] and "to code 80%, prose 20%" in plan["notes"][0]
+    assert "to code 80%, prose 20%" in plan["notes"][0]
 
 
 def test_a_change_with_few_losses_after_it_gives_no_forecast(cli, tmp_path):

@@ -122,6 +122,12 @@ def test_the_advice_stays_well_below_a_learning_rate_that_diverged(finished, div
     assert (seen["manual"].loss, seen.waste_text(seen["manual"])) == (None, "too high")
 
 
+def test_a_run_that_diverged_before_its_first_loss_limits_the_advice_too(finished):
+    ours = finished.history.curve
+    stuck = LossCurve(1.25 * ours.lrs, ours.steps, np.full(len(ours.steps), 7.5))
+    assert compare([ours, stuck]).recommended.plan.rho <= 1
+
+
 @pytest.mark.parametrize("fact", ["tokens_per_step", "parameters"])
 def test_a_log_that_states_another_size_is_left_out_of_the_fit(fact):
     ours, other, silent = (curve(PLANNED, **{fact: size}) for size in (2**19, 2**20, None))

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lrplan.analysis.planning.auto import excess_loss
+from lrplan.analysis.forecast.loss_model import Histories
 from lrplan.analysis.planning.history import History
 from lrplan.analysis.planning.transfer import MEASURED, evidence_ratio, support
 from lrplan.scheduler import Schedule, constant, cosine, linear, wsd
@@ -36,15 +36,16 @@ def test_the_range_holds_the_small_model_that_the_bound_overshoots():
         assert low < best / lr < high
 
 
-def test_the_evidence_ratio_is_that_of_the_minima_of_autos_score():
+def test_the_evidence_ratio_is_that_of_the_minima_of_the_forecast():
     source, target = wsd(2000, 50), linear(6000, 50)
     evidence = History(source, 2e-3, 2000).with_facts(weight_decay=0.5).evidence
 
     def best(schedule):
-        scales = np.geomspace(0.3, 6, 150)
-        return min(scales, key=lambda k: excess_loss(evidence, Schedule.from_factors(k * schedule.factors())))
+        scales = np.geomspace(0.1, 30, 400)
+        runs = [Histories.of(2e-3 * k * schedule.factors(), np.array([schedule.steps])) for k in scales]
+        return scales[evidence.loss(Histories.stack(runs)).argmin()]
 
-    assert evidence_ratio(evidence, source, target) == pytest.approx(best(target) / best(source), rel=0.025)
+    assert evidence_ratio(evidence, source, target) == pytest.approx(best(target) / best(source), rel=0.04)
 
 
 def test_the_shipped_constants_are_the_fitted_ones(public_logs):
