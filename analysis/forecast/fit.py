@@ -19,11 +19,11 @@ _FARTHEST = 12.0  # of those standard deviations; keeps a search's trial steps f
 _SLOPE_SPREAD, _DROP_SPREAD = 0.4, 0.5
 # Further errors, in falls: between points, between runs, and for each e-fold of another learning rate.
 _ROUGH, _RUN, _OTHER_LR = 0.004, 0.003, 0.06
-_SLOW = 1.5  # a short log is slow if the usual fall is this many times its own
+_SLOW = 1.5  # a short log may be less smooth if the usual fall is this many times its own
 _TELLING = 10  # fewer points do not show how closely a log keeps to the loss model
 LATE, _HELD_BACK = 0.6, 0.7  # as fractions of the longest log: where its late part and its end begin
 _MISLEADS = 5.0  # the logarithm of how much less likely a burst makes that end
-_WORST_MISFIT = 5.0  # standard deviations
+_BAD_MISFIT, _WORST_MISFIT = 3.0, 5.0  # standard deviations
 
 
 class Posterior:
@@ -156,18 +156,18 @@ class Posterior:
 def best_fit(points: Points, prior: Prior) -> Posterior:
     """Fit all the points, or only the late ones if a burst of learning among the others misleads the fit.
 
-    A short log counts as the start of pretraining, unless it falls slowly and smoothly, as in fine-tuning.
+    A short log counts as the start of pretraining, unless it is smooth, as in fine-tuning.
     """
     fall, short = _fall_per_efold(points), shortness(points.last_step)
-    slow = short * prior.usual_fall(points.losses.min(), points.last_step) > _SLOW * fall
-    if slow and len(points.losses) >= _TELLING and (fit := Posterior(points, prior, fall, 0)).misfit <= 1:
+    smooth = 1 if prior.usual_fall(points.losses.min(), points.last_step) > _SLOW * fall else 0.5
+    if short and len(points.runs) >= _TELLING and (fit := Posterior(points, prior, fall, 0)).misfit <= smooth:
         return fit
     fit = Posterior(points, prior, fall, short)
     passed, longest = points.histories.steps / points.last_step, points.runs == 0
     late, end = longest & (passed >= LATE), longest & (passed >= _HELD_BACK)
     misled = fit.roughness**2 * (fit.surprise(longest & ~end, end) - fit.surprise(late & ~end, end))
     if late.sum() >= MIN_LOSSES and (
-        misled > _MISLEADS or fit.misfit > (1 if fall > fit.unit else _WORST_MISFIT)
+        misled > _MISLEADS or fit.misfit > (1 if fall > fit.unit else _BAD_MISFIT)
     ):
         fit = Posterior(points.only(passed >= LATE), prior, fall, short, after_burst=True)
     model = fit.model

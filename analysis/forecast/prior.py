@@ -17,32 +17,32 @@ class Prior(NamedTuple):
 
     fall: float = 0.142  # at 1,000 steps, as a fraction of the loss
     fall_power: float = 0.209  # it shrinks as this power of the steps
-    slope: float = 0.568  # in falls
-    drop: float = 0.0254  # as a fraction of the loss, where the learning rates sum to 5
-    drop_power: float = 0.192  # it grows as this power of that sum
-    drop_product: float = 0.147  # and as this power of 1 + the product
-    shape: Shape = Shape(0.521, 0.885, 1.17, 2.36, _USUAL_DECAY, 0.000877, 0.43, 0.556)
+    slope: float = 0.59  # in falls
+    drop: float = 0.0266  # as a fraction of the loss, where the learning rates sum to 5
+    drop_power: float = 0.193  # it grows as this power of that sum
+    drop_product: float = 0.138  # and as this power of 1 + the product
+    shape: Shape = Shape(0.523, 0.909, 1.18, 2.19, _USUAL_DECAY, 0.000617, 0.439, 0.568)
 
     # Short runs still learn in bursts, so their logs say less of the slope, and their settings more.
-    short_slope: float = 1.66  # a factor
-    short_power: float = 0.463  # the slope shrinks as this power of the summed learning rates
-    short_product: float = 0.197  # and as this power of 1 + the product
-    short_drop: float = 1.41  # a factor
-    short_errors: float = 3.25  # a factor on how far the losses stray from the loss model
-    steepest: float = 1.37  # times the usual fall: a steeper log is in a burst, whose pace does not last
-    burst_drop: float = 1.76  # a factor after a burst
+    short_slope: float = 1.67  # a factor
+    short_power: float = 0.465  # the slope shrinks as this power of the summed learning rates
+    short_product: float = 0.221  # and as this power of 1 + the product
+    short_drop: float = 1.35  # a factor
+    short_errors: float = 2.93  # a factor on how far the losses stray from the loss model
+    steepest: float = 1.36  # times the usual fall: a steeper log is in a burst, whose pace does not last
+    burst_drop: float = 1.67  # a factor after a burst
 
     # How far the losses stray from the loss model, as standard deviations in falls.
-    smooth: float = 0.0254  # between runs of other lengths, learning rates and schedules
-    early: float = 0.0104  # what is left of the start at the last step; it fades as steps^-1.5
-    short_early: float = 0.0993  # the same in a short run
-    burst_early: float = 0.435  # and after a burst
+    smooth: float = 0.0276  # between runs of other lengths, learning rates and schedules
+    early: float = 0.0125  # what is left of the start at the last step; it fades as steps^-1.5
+    short_early: float = 0.0998  # the same in a short run
+    burst_early: float = 0.43  # and after a burst
 
     # The intervals.
-    width: float = 0.603  # a factor on the fit's own uncertainty
-    reach: float = -0.0132  # it grows as this power of how many times longer than the logs a run is
-    short_width: float = 1.18  # a further factor
-    burst_width: float = 2.1  # and one after a burst
+    width: float = 0.653  # a factor on the fit's own uncertainty
+    reach: float = -0.116  # it grows as this power of how many times longer than the logs a run is
+    short_width: float = 1.25  # a further factor
+    burst_width: float = 2.15  # and one after a burst
 
     def usual_fall(self, loss: float, steps: int) -> float:
         return self.fall * loss * float(np.clip(steps, *_STEPS) / 1000) ** -self.fall_power

@@ -114,7 +114,7 @@ def test_after_a_decay_the_advice_and_its_command_ramp_back_up(cli):
 def test_a_weight_decay_changes_the_advice_and_cannot_contradict_the_log(cli, train):
     flags = ["--schedule", "cosine", "--steps", 5000, "--lr", LR, "--to-steps", 20_000, "--weight-decay"]
     weak, strong = (plans(cli, *flags, decay)["auto"] for decay in (0, 2))
-    assert weak["rho"] > strong["rho"]
+    assert weak["rho"] >= strong["rho"] and weak["cooldown_steps"] < strong["cooldown_steps"]
     train("run")
     assert "weight decay of 0.1" in cli("plan", "run", "--to-steps", 20, "--weight-decay", 0.5).err
     assert "--weight-decay is -1" in cli("plan", *flags[:-1], "--weight-decay=-1").err
