@@ -37,15 +37,8 @@ def gain_of(comparison: Comparison) -> Gain | None:
     size = comparison.history.parameters
     too_small = (tokens or math.inf) < _FEWEST_TOKENS or (size or math.inf) < _FEWEST_PARAMETERS
     nats = None if too_small else comparison.history.in_nats(gain)  # for the scaling law
-    return Gain(
-        nats=gain,
-        extra_steps=same.schedule.steps * gain / comparison.history.evidence.model.slope,
-        extra_tokens=_finite(extra_tokens(nats, tokens)) if tokens and nats else None,
-        extra_parameters=_finite(extra_parameters(nats, size)) if size and nats else None,
-        tokens=tokens,
-        parameters=size,
-    )
-
-
-def _finite(amount: float) -> float | None:
-    return amount if math.isfinite(amount) else None
+    more = [(extra_tokens, tokens), (extra_parameters, size)]
+    extras = [extra(nats, amount) if amount and nats else math.inf for extra, amount in more]
+    steps = same.schedule.steps * gain / comparison.history.evidence.model.slope
+    more_tokens, more_parameters = (extra if math.isfinite(extra) else None for extra in extras)
+    return Gain(gain, steps, more_tokens, more_parameters, tokens, size)

@@ -46,13 +46,13 @@ def steps_to(comparison: Comparison, loss: float) -> Target:
         raise LogError(f"The target loss is {loss}. Give a loss in {comparison.history.unit}, above 0.")
     if comparison.forecast is None or comparison.history.curve is None:
         raise LogError(comparison.why_no_forecast)
-    history, method = comparison.history, AUTO
-    curve, last = comparison.history.curve, min(FARTHEST * history.schedule.steps, MOST_STEPS)
+    history, curve = comparison.history, comparison.history.curve
+    last = min(FARTHEST * history.schedule.steps, MOST_STEPS)
     above = np.flatnonzero(~(curve.losses <= loss))
     stays_from = above.max(initial=-1) + 1
     # One lucky loss does not count: the fitted curve must be there too.
     if stays_from < len(curve.steps) and comparison.forecast.predict(curve.lrs, curve.steps[-1]) <= loss:
-        return Target(loss, method, int(curve.steps[stays_from]), None, None, None, last)
+        return Target(loss, AUTO, int(curve.steps[stays_from]), None, None, None, last)
 
     @cache
     def final(steps: int) -> Loss:
@@ -65,7 +65,7 @@ def steps_to(comparison: Comparison, loss: float) -> Target:
     steps = _shortest(lambda steps: final(steps).value <= loss, grid)
     soonest = _shortest(lambda steps: final(steps).low <= loss, grid)
     latest = _shortest(lambda steps: final(steps).high <= loss, grid)
-    return Target(loss, method, None, end_at(comparison, steps) if steps else None, soonest, latest, last)
+    return Target(loss, AUTO, None, end_at(comparison, steps) if steps else None, soonest, latest, last)
 
 
 def _shortest(enough: Callable[[int], bool], grid: list[int]) -> int | None:

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.scheduler import Schedule
 
 A, ALPHA = 482.01, 0.3478
 B, BETA = 2085.43, 0.3658
@@ -54,8 +55,6 @@ def extra_steps(gain: float, curve: LossCurve, between: tuple[int, int] | None =
 
 
 def _before_cooldown(curve: LossCurve) -> tuple[int, int]:
-    from lrplan.scheduler import Schedule
-
     schedule = curve.schedule or Schedule.from_factors(curve.lrs / curve.peak_lr)
     last = min(schedule.branch_step, int(curve.steps[-1]))
     return last * 3 // 4, last

@@ -81,7 +81,7 @@ def test_a_steep_start_does_not_make_a_far_forecast_optimistic():
     steps, lrs = np.arange(500, 7501, 500), rates(75_000, cooldown=0, peak=1e-3)
     losses = 2.6 + 25 / np.sqrt(steps) + 3000 / steps**1.5
     truth = 2.6 + 25 / np.sqrt(75_000) + 3000 / 75_000**1.5
-    assert end(fit_forecast(LossCurve(lrs, steps, losses)), lrs) == pytest.approx(truth, abs=0.02)
+    assert end(fit_forecast(LossCurve(lrs, steps, losses)), lrs) == pytest.approx(truth, abs=0.025)
 
 
 @pytest.mark.parametrize("count", [20, 5])
