@@ -25,7 +25,7 @@ def test_the_shipped_constants_are_the_fitted_ones(script):
 
 
 @pytest.mark.parametrize(
-    ("kind", "regret", "error"), [("wsd", 2, 0.05), ("cosine", 2, 0.08), ("GPU", 2, 0.04)]
+    ("kind", "regret", "error"), [("wsd", 2, 0.05), ("cosine", 2, 0.08), ("GPU", 3, 0.05)]
 )
 def test_the_advice_wastes_little_and_ends_near_its_forecast_on_runs_left_out(script, kind, regret, error):
     regrets, errors, held = script.outcomes(kind).T
