@@ -60,11 +60,8 @@ class Forecast:
     def notes_on(self, lrs: ArrayLike, steps: ArrayLike) -> tuple[Note, ...]:
         """Sentences on where these predictions leave the data behind; none where they do not."""
         lrs, at = _checked(lrs, steps)
-        if not at.size:
-            return ()
-        at = np.unique(at)
-        sample = at[np.unique(np.linspace(0, len(at) - 1, _CHUNK).round().astype(np.int64))]
-        return tuple(notes_on_prediction(self.fit, Histories.of(lrs, sample)))
+        sample = np.unique(at)[:: -(at.size // _CHUNK + 1)]
+        return tuple(notes_on_prediction(self.fit, Histories.of(lrs, sample))) if at.size else ()
 
 
 def fit_forecast(curves: LossCurve | Iterable[LossCurve], *, about: LossCurve | None = None) -> Forecast:
