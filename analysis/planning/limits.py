@@ -37,7 +37,7 @@ def _diverged(curve: LossCurve, others: Sequence[LossCurve]) -> Iterator[Limit]:
         if (health.kind == "diverged" and health.step) or (not health.severe and _is_stuck(other, curve)):
             failed_by = other.steps[other.steps > (health.step or 0)].min(initial=len(other.lrs))
             lr = other.lrs[:failed_by].max() if health.severe else other.peak_lr
-            limit = float(np.clip(borne, *(lr * share for share in _BELOW_DIVERGED)))
+            limit = float(lr * np.clip(borne / lr, *_BELOW_DIVERGED))
             yield Limit(limit, f"{other.name or 'another run'} diverged at a learning rate of {lr:.3g}")
 
 
