@@ -57,7 +57,7 @@ def notes_on_prediction(fit: Posterior, histories: Histories) -> Iterator[Note]:
     if (times := np.exp(horizon.max())) > 1.01 * _FAR_HORIZON:
         yield Note(
             "far horizon",
-            f"This looks {times:.3g} times as far as the longest log. Forecasts with a cooldown have been "
+            f"This looks {times:,.0f} times as far as the longest log. Forecasts with a cooldown have been "
             f"checked up to {_FAR_HORIZON:g} times.",
         )
     if (times := np.exp(other_lr[fitted].max(initial=0))) > _OTHER_LR:

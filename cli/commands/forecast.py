@@ -33,7 +33,7 @@ def forecast(
     rates, or one that stops before its planned end.
     """
     from lrplan.analysis import LogError, compare
-    from lrplan.analysis.planning.history import History
+    from lrplan.analysis.planning.history import MOST_STEPS, History
     from lrplan.analysis.planning.target import steps_to
     from lrplan.cli.render.command_lines import Commands
     from lrplan.cli.render.comparison import no_extension, prose
@@ -41,6 +41,8 @@ def forecast(
     from lrplan.cli.render.forecast import labelled, page
 
     check_picture(plot)
+    if (to_steps or 0) > MOST_STEPS:
+        raise LogError(f"A forecast reaches at most {MOST_STEPS:,} steps. Give a lower --to-steps.")
     history = History.of(read_logs(logs, columns, flags), run)
     history = history.with_facts(
         parameters=parameters, tokens_per_step=tokens_per_step, weight_decay=weight_decay

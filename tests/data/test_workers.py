@@ -25,7 +25,8 @@ PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
 # It has no `__main__` guard, and waits for a signal once its workers have delivered.
 SCRIPT = """
-import sys, time
+import signal, sys, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell has its background jobs ignore it
 from lrplan.data import prepare
 from lrplan.data.preparation import workers, writer
 workers.SMALL_CHARS, workers.BATCH_CHARS, writer.REPORT_EVERY_S, writer.SAVE_EVERY_S = 0, 200, 0, 0

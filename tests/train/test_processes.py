@@ -122,7 +122,7 @@ def test_a_published_model_trains_the_same_in_shards_that_cut_its_fused_matrices
             tensors(launched / f"init-{layout}"), tensors(launched / "init"), atol=1e-3, rtol=0
         )
     model = Run.open(launched / "init").model
-    assert ("model.output.weight" in tensors(launched / "init-fsdp")) == ("tie_embeddings" in model)
+    assert ("model.output.weight" in tensors(launched / "init-fsdp")) != model["tie_embeddings"]
     ranks = [json.loads(file.read_text()) for file in launched.glob("seen-*.json")]
     whole = ModelConfig(**model).parameters
     assert [rank[-3]["allocated"] for rank in ranks] == [whole] * len(ranks)

@@ -1,5 +1,6 @@
 """What the real wandb client wrote offline, or sent to a mock on loopback."""
 
+import contextlib
 import json
 import shutil
 import subprocess
@@ -279,7 +280,8 @@ def test_a_sigterm_to_every_process_loses_no_row(store, tmp_path, server, monkey
         time.sleep(0.005)
         if step == 200:
             for process in (client, *client.children(recursive=True)):
-                process.terminate()
+                with contextlib.suppress(psutil.NoSuchProcess):  # it went with its parent
+                    process.terminate()
     tracker.close("interrupted", None, seconds=60)
     if mode == "online":
         logged = [row["step"] for row in streamed(server, "wandb-history.jsonl") if "step" in row]

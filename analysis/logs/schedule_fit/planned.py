@@ -43,7 +43,7 @@ def planned_schedule(curve: LossCurve) -> tuple[Schedule, Note]:
     elif stated == logged or any(abs(complete(logged) - floor) < 1e-3 for floor in USUAL_FLOORS):
         return complete, Note("complete run", note)
     else:
-        note += f" It ends at {complete(logged):.2g} of the peak learning rate."
+        note += f" It ends at {complete(logged):.0%} of the peak learning rate."
     note += f" If it was planned to go on, {_GIVE_PLAN}. The advice depends on it."
     return complete, Note("assumed schedule", note)
 

@@ -85,7 +85,7 @@ def test_a_log_that_stops_in_its_warmup_does_not_know_its_peak():
 def test_a_log_that_stops_at_an_odd_lr_asks_for_the_plan():
     found, note = planned_schedule(curve(linear(10_000, 500), until=8500))
     assert found.steps == 8500
-    assert "ends at 0.16 of the peak learning rate" in note and "--steps" in note
+    assert "ends at 16% of the peak learning rate" in note and "--steps" in note
 
 
 def megatron_cosine(path, floor, until, digits=6):
