@@ -185,7 +185,8 @@ def compare(scratch: Path, tokenizer: Path, size: float, against: str | None) ->
         (checkout := scratch / "checkout").mkdir()
         archive = subprocess.run(["git", "archive", against], cwd=ROOT, stdout=subprocess.PIPE, check=True)
         subprocess.run(["tar", "-x", "-C", checkout], input=archive.stdout, check=True)
-        old = time_prepare(scratch / "text0", scratch / "old-store", tokenizer, checkout)
+        files = tokenizer / "tokenizer"  # an older commit may not open today's store
+        old = time_prepare(scratch / "text0", scratch / "old-store", files, checkout)
         same = old.fingerprint == new.fingerprint == TokenStore.open(scratch / "store0").fingerprint
         print(
             f"Against {against}: {old.wall_s / new.wall_s:.2f} times its speed "

@@ -1,13 +1,15 @@
 """Where measured sweeps put the best learning rate of another schedule, and where a run's evidence does."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lrplan.analysis.planning.evidence import Evidence, factors_at, sampled
-from lrplan.analysis.planning.history import History
 from lrplan.scheduler import Schedule, transfer_lr
+
+if TYPE_CHECKING:
+    from lrplan.analysis.planning.history import History
 
 Range = tuple[float, float]
 SMALL_BATCH = 2**18  # the most tokens in a step
@@ -70,7 +72,7 @@ def support(
     lr: float,
     source: Schedule,
     target: Schedule,
-    history: History | None = None,
+    history: "History | None" = None,
     swept: Range | None = None,
 ) -> Support:
     """Given that `lr` is the best for `source`. `swept` is the exponent's interval in the user's sweep."""
