@@ -112,7 +112,7 @@ def _in_its_unit(log: Log, losses: Series) -> Series:
     log.unit = "bits per byte" if columns.is_bits_per_byte(name) else log.unit
     if log.unit != "nats":
         log.note("unit", f"{name!r} is in {log.unit}, and so are the forecasts from it.")
-    elif len(finite) and not 0 <= np.median(finite) < 100:
+    elif len(finite) and not 0 <= np.median(finite.clip(-1e9, 1e9)) < 100:
         log.note("unit", f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
     return losses
 

@@ -6,6 +6,7 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
+from lrplan.data.errors import DataError
 from lrplan.data.sources.files import BUFFER, SourceFile
 from lrplan.data.sources.rows import require_column, too_long
 
@@ -48,13 +49,19 @@ def arrow_cells(file: SourceFile, stream: Any, column: str) -> Iterator[tuple[st
     from pyarrow import ipc
 
     options = ipc.IpcReadOptions(use_threads=False)
-    if stream.peek(6).startswith(b"ARROW1"):
-        reader = ipc.open_file(stream, options=options)
-        batches = map(reader.get_batch, range(reader.num_record_batches))
-    else:
-        batches = reader = ipc.open_stream(stream, options=options)
-    index = require_column(file, reader.schema.names, column)
-    yield from _numbered(_validated(batch.column(index)) for batch in batches)
+    try:
+        if stream.peek(6).startswith(b"ARROW1"):
+            reader = ipc.open_file(stream, options=options)
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+        else:
+            batches = reader = ipc.open_stream(stream, options=options)
+        index = require_column(file, reader.schema.names, column)
+        yield from _numbered(_validated(batch.column(index)) for batch in batches)
+    except MemoryError:  # not skipped as broken, or the store would depend on the machine
+        raise DataError(
+            f"{file.name} has a batch that does not fit in memory. If the file is damaged, replace or remove "
+            "it. Otherwise write it again in smaller batches."
+        ) from None
 
 
 def _validated(column: Any) -> Any:

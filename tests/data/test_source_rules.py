@@ -328,6 +328,16 @@ def test_a_row_that_holds_the_word_text_is_not_taken_for_the_header(shop):
         shop.read(shop.file("a.csv", "kind,body\ntext,one\nimage,two\n"))
 
 
+def test_an_arrow_file_whose_batch_claims_exabytes_is_named(shop):
+    content, batch = io.BytesIO(), pa.record_batch({"text": ["a" * 1000]})
+    with pa.ipc.new_stream(content, batch.schema) as writer:
+        writer.write_batch(batch)
+    size = pa.ipc.read_message(batch.serialize()).body.size
+    good, bad = (n.to_bytes(8, "little") for n in (size, 1 << 60))
+    with pytest.raises(DataError, match=r"a\.arrow has a batch that does not fit"):
+        shop.read(shop.file("a.arrow", content.getvalue().replace(good, bad, 1)))
+
+
 def test_an_arrow_file_with_a_wrong_offset_is_broken(shop):
     content, table = io.BytesIO(), pa.table({"text": ["abc", "defg", "hi"]})
     with pa.ipc.new_stream(content, table.schema) as writer:
