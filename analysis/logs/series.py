@@ -88,7 +88,9 @@ def find_losses(log: Log) -> Series:
         log.note(
             "other_losses", f"--loss-column can choose another validation loss: {listing(others, most=3)}."
         )
-    return _in_its_unit(log, losses)
+    # A loss beyond float32 has overflowed, and our own sums of it would overflow too.
+    values = np.where(abs(losses.values) > np.finfo(np.float32).max, np.inf, losses.values)
+    return _in_its_unit(log, losses._replace(values=values))
 
 
 def _in_its_unit(log: Log, losses: Series) -> Series:
@@ -112,7 +114,7 @@ def _in_its_unit(log: Log, losses: Series) -> Series:
     log.unit = "bits per byte" if columns.is_bits_per_byte(name) else log.unit
     if log.unit != "nats":
         log.note("unit", f"{name!r} is in {log.unit}, and so are the forecasts from it.")
-    elif len(finite) and not 0 <= np.median(finite.clip(-1e9, 1e9)) < 100:
+    elif len(finite) and not 0 <= np.median(finite) < 100:
         log.note("unit", f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
     return losses
 

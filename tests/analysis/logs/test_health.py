@@ -164,3 +164,11 @@ def test_a_run_that_ended_before_its_second_loss_is_named_and_skipped(cli, tmp_p
     report = cli("report", tmp_path, "--out", tmp_path / "page.html")
     assert report.code == 0 and "Skipped" in report.err and "'hot" in report.err
     assert cli("report", tmp_path / "hot.csv", "--out", tmp_path / "page.html").code == 2
+
+
+def test_losses_near_the_largest_float_count_as_infinite(tmp_path):
+    rows = [f"{step},1e-3,{5 - step / 10 if step < 12 else 1e308}" for step in range(1, 41)]
+    (log := tmp_path / "log.csv").write_text("\n".join(["step,lr,loss", *rows]))
+    curve = read_curve(log)
+    assert np.isinf(curve.losses[-1])
+    assert health_of(curve).kind == "diverged"
