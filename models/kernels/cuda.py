@@ -28,8 +28,10 @@ def _without_sorting() -> Iterator[None]:
     """For indexed writes whose order cannot matter. To be deterministic, torch would sort the indices."""
     deterministic = torch.are_deterministic_algorithms_enabled()
     torch.use_deterministic_algorithms(False)
-    yield
-    torch.use_deterministic_algorithms(deterministic)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(deterministic)
 
 
 class CudaKernels(Formulas):
