@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from lrplan.analysis.planning.comparison import Comparison, compare
     from lrplan.analysis.planning.worth import extra_parameters, extra_steps, extra_tokens
     from lrplan.analysis.sweeps.fit import SweepFit, fit_sweep
+    from lrplan.analysis.sweeps.ranking import Ranking, rank
     from lrplan.analysis.sweeps.scale.advice import ScaleAdvice, advise_scale
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Forecast",
     "LogError",
     "LossCurve",
+    "Ranking",
     "ScaleAdvice",
     "SweepFit",
     "advise_scale",
@@ -31,6 +33,7 @@ __all__ = [
     "extra_tokens",
     "fit_forecast",
     "fit_sweep",
+    "rank",
     "read_curve",
     "read_curves",
 ]
@@ -43,6 +46,7 @@ _MODULES = {
     "planning.comparison": ("Comparison", "compare"),
     "planning.worth": ("extra_parameters", "extra_steps", "extra_tokens"),
     "sweeps.fit": ("SweepFit", "fit_sweep"),
+    "sweeps.ranking": ("Ranking", "rank"),
     "sweeps.scale.advice": ("ScaleAdvice", "advise_scale"),
 }
 

@@ -29,6 +29,7 @@ COMMANDS = (
     "transfer",
     "forecast",
     "sweep",
+    "rank",
     "fit-lr",
     "scale",
     "report",

@@ -66,6 +66,7 @@ class RunFacts:
     failed_at: int | None = None  # the update whose gradient was not finite, where training stopped
     # The model's shape, the optimizer, the data and the like. Losses compare only where these agree.
     setup: dict[str, str] = field(default_factory=dict)
+    config: dict[str, object] = field(default_factory=dict)  # all that another trainer's log states
 
 
 @dataclass(frozen=True, eq=False, repr=False)

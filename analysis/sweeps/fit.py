@@ -18,6 +18,7 @@ from lrplan.scheduler import Schedule, transfer_lr
 
 SAME_SCHEDULE = 0.02  # the most that two runs' factors may differ at any step
 USUAL_COOLDOWN = 0.2
+UNFINISHED = "that did not reach the end of the schedule"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +112,7 @@ def _finished_runs(curves: list[LossCurve]) -> tuple[list[LossCurve], list[str]]
             notes += [health.describe(curve.name)] if health.reason else []
             runs.append(curve)
     notes += [left_out(diverged, "that diverged")] if diverged else []
-    notes += [left_out(unfinished, "that did not reach the end of the schedule")] if unfinished else []
+    notes += [left_out(unfinished, UNFINISHED)] if unfinished else []
     if staged := [run.name for run in runs if _changes(run)]:
         notes.append(
             f"The recipe changed during {listing(staged, most=3)}. Such a run is fitted only with runs that "

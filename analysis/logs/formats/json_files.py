@@ -223,6 +223,7 @@ def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:
         seconds_per_step=_positive(summary, STEP_SECONDS),
         weight_decay=0.0 if config.get("weight_decay") == 0 else _positive(config, "weight_decay"),
         setup=setup,
+        config=flat,
     )
     log.last_step = _count(summary, "iter")
     factors = [_count(config, key) for key in ("batch_size", "acc_steps", "world_size", "sequence_length")]

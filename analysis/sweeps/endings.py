@@ -1,0 +1,190 @@
+"""How each run of an experiment ended: its settings, its mixture, and all of its final losses."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import fmean
+from typing import Any, Literal
+
+from lrplan.analysis.logs.columns import listing, words
+from lrplan.analysis.logs.curve import LogError, LossCurve
+from lrplan.analysis.logs.health import health_of
+from lrplan.analysis.logs.setup import changes_of
+from lrplan.analysis.sweeps.fit import base_lr, last_loss, reached_end
+from lrplan.models.config import SHAPE
+from lrplan.records import Run
+from lrplan.records.divergence import has_diverged
+from lrplan.records.files import user_path
+from lrplan.records.metrics import last_rows
+from lrplan.records.run import BRANCH_METHOD, RUN_FILE, SWEEP_METHOD, run_folder
+from lrplan.records.stages import SETTINGS, describe_value
+from lrplan.scheduler.extension import FINISH
+from lrplan.scheduler.settings import CUSTOM
+
+Source = str | os.PathLike[str] | LossCurve
+LogReader = Callable[[list[str]], list[LossCurve]]
+
+SCHEDULE = ("schedule", "warmup", "cooldown", "shape", "final", "cycle")
+RECIPE = ("optimizer", *SHAPE, *SETTINGS, *SCHEDULE, "betas", "document_mask", "init")
+BY_NAME = ("val_loss/", "task_loss/", "accuracy/")  # the columns of which a log has one for each NAME
+_SEED = re.compile(r"(?<![a-z])(?:seed[-_= ]?|s)(\d+)(?![a-z\d])", re.IGNORECASE)
+_LR = re.compile(r"(?<![a-z])(?:lr|learning.?rate)[-_= ]?(\d*\.?\d+(?:e-?\d+)?)", re.IGNORECASE)
+# A key of another trainer's config with one of these words does not decide the result.
+_BOOKKEEPING = {"seed", "run", "id", "experiment", "wandb", "resume", "out", "output", "save", "ckpt", "log"}
+_BOOKKEEPING |= {"logging", "checkpoint", "eval", "interval", "device", "host", "port", "compile"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ending:
+    run: Run | LossCurve
+    name: str
+    state: Literal["finished", "diverged", "unfinished"]
+    setting: dict[str, Any]  # all but the learning rate, the seed and the length
+    details: dict[str, Any]  # that also set runs apart, but name them only where the setting does not
+    mixture: dict[str, float]  # of the last stage. Empty for another trainer's log
+    lr: float
+    seed: str  # the run's name if it states none
+    steps: int | None  # None if it diverged, and does not state its planned length
+    tokens: float | None
+    losses: dict[str, float]  # by column, and on the full validation split where the log has that
+    texts: dict[str, str]  # what a column was measured on, where that is known
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for runs that differ only in their learning rate, seed and length."""
+        return str(sorted((self.setting | self.details).items()))
+
+    @property
+    def took_siblings(self) -> bool:
+        """Whether it ended before a step from which other runs of its sweep were to branch."""
+        forks = self.run.config.get("fork_steps", ()) if isinstance(self.run, Run) else ()
+        return any(step > self.run.status().saved for step in forks)
+
+    def shares_updates(self, other: "Ending") -> bool:
+        rest = (key for key in self.setting if key not in SCHEDULE)
+        return self.lr == other.lr and all(self.setting[key] == other.setting.get(key) for key in rest)
+
+    def mean(self, columns: list[str]) -> float:
+        return fmean(self.losses[key] for key in columns) if self.state == "finished" else math.nan
+
+
+def find_runs(sources: Source | Iterable[Source], read_logs: LogReader) -> list[Run | LossCurve]:
+    """Each run once. Our own are only opened, and `read_logs` gets the paths of all else."""
+    found: dict[object, Run | LossCurve] = {}
+
+    def add(source: Source) -> bool:
+        if isinstance(source, LossCurve):
+            if not (source.schedule and source.source and add(source.source)):
+                found[source] = source
+            return True
+        path = user_path(source, may_be_url=True)
+        inside = [path] if run_folder(path) else sorted(path.glob(f"[!.]*/{RUN_FILE}"))
+        folders = list(filter(None, map(run_folder, inside)))
+        found.update({folder.resolve(): Run.open(folder) for folder in folders})
+        return bool(folders)
+
+    listed = [sources] if isinstance(sources, str | os.PathLike | LossCurve) else sources
+    logs = [str(source) for source in listed if not add(source)]
+    for curve in read_logs(logs) if logs else ():
+        add(curve)
+    return list(found.values())
+
+
+def ending_of(run: Run | LossCurve, column: str | None = None) -> Ending:
+    """`column` is the name by which the user chose the loss of another trainer's log."""
+    return _of_run(run) if isinstance(run, Run) else _of_curve(run, column)
+
+
+def shared_columns(runs: list[Ending], wanted: str | None = None) -> list[str]:
+    """Of those that all measured on the same text: `wanted`, or the main loss, or each `val_loss/NAME`."""
+    shared = [key for key in runs[0].losses if all(key in run.losses for run in runs)]
+    shared = [key for key in shared if len({run.texts[key] for run in runs if key in run.texts}) < 2]
+    main = [key for key in shared if not key.startswith(BY_NAME)]
+    columns = main[:1] or [key for key in shared if key.startswith("val_loss/")]
+    columns = [key for key in shared if wanted in (key, f"full_{key}")][:1] if wanted else columns
+    tokenizers = {run.run.data.get("tokenizer") for run in runs if isinstance(run.run, Run)}
+    if len(tokenizers) > 1 and not (columns and columns[0].startswith(BY_NAME[1:])):
+        raise LogError(
+            "The runs have different tokenizers, so their losses per token do not compare. Train them "
+            "with --tasks, and give --loss-column task_loss/NAME, which is in bits per byte."
+        )
+    if not columns:
+        raise LogError(
+            f"The runs share no {wanted or 'validation loss'} that was measured on the same text. Train them "
+            f"with the same --validate, or give --loss-column one that they share: {listing(shared)}."
+        )
+    return columns
+
+
+def _of_run(run: Run) -> Ending:
+    steps, parent, mixture = run.schedule.steps, run.parent, run.stages[-1].mix
+    row = next((row for row in last_rows(run.metrics_path, 1, "step") if row["step"] == steps), {})
+    row |= {key.removeprefix("full_"): loss for key, loss in row.items() if key.startswith("full_")}
+    losses = {key: loss for key, loss in row.items() if key == "val_loss" or key.startswith(BY_NAME)}
+    texts = {f"val_loss/{each['name']}": each["fingerprint"] for each in run.data.get("held_out", ())}
+    for key in (key for key, text in texts.items() if losses and text == run.data["val_fingerprint"]):
+        losses[key] = losses["val_loss"]  # the log does not name a run's only store
+    diverged = has_diverged(run) or not math.isfinite(losses.get("val_loss", 0))
+
+    setting = {key: run.config.get(key) for key in RECIPE} | {"mix": describe_value(mixture)}
+    if parent and parent.method not in (SWEEP_METHOD, BRANCH_METHOD, FINISH):
+        setting["method"] = parent.method
+    details = {"changes": "; ".join(map(str, changes_of(run, (*SETTINGS, "mix", "skipped_batches"))))}
+    details["data"] = str(run.data.get("fingerprint"))[-8:]
+    lrs = [stage.lr_change[1] for stage in run.stages if stage.lr_change]
+    if setting["schedule"] == CUSTOM and lrs:  # `branch --lr` changes the rate, and keeps the schedule
+        setting["schedule"] = "wsd" if setting["cooldown"] else CUSTOM
+    elif setting["schedule"] == CUSTOM:
+        details["course"] = run.schedule.describe()
+    seeds = [run.config["seed"], *(stage["seed"] for stage in run.data.get("stages", ()))]
+    return Ending(
+        run=run,
+        name=run.path.name or str(run.path),
+        state="diverged" if diverged else "finished" if losses else "unfinished",
+        setting=setting,
+        details=details,
+        mixture=mixture,
+        lr=lrs[-1] if lrs else run.lr * ((parent and parent.rho) or 1),
+        seed="/".join(map(str, dict.fromkeys(seeds))),  # a branch may have a seed of its own
+        steps=steps,
+        tokens=run.tokens_at(steps),
+        losses=losses,
+        texts=texts | {"val_loss": str(run.data.get("val_fingerprint"))},
+    )
+
+
+def _of_curve(curve: LossCurve, column: str | None) -> Ending:
+    config, diverged = dict(curve.config), health_of(curve).kind == "diverged"
+    named_lr, named_seed = _LR.search(curve.name), _SEED.search(curve.name)
+    lr = config.pop("lr", None) or config.pop("learning_rate", None) or (named_lr and named_lr[1])
+    seeds = [str(value) for key, value in config.items() if "seed" in words(key)]
+    setting = {key: value for key, value in config.items() if _BOOKKEEPING.isdisjoint(words(key))}
+    steps = curve.planned_steps or (None if diverged else len(curve.lrs))
+    final = {"full_val_loss": curve.final_loss} if curve.final_loss else {}
+    losses = final | {column or curve.column: last_loss(curve)}
+    data = curve.setup.get("mix") or curve.setup.get("dataset")
+    return Ending(
+        run=curve,
+        name=curve.name,
+        state="diverged" if diverged else "finished" if reached_end(curve) else "unfinished",
+        setting=setting or {"name": _plain(curve.name)},
+        details={"parameters": curve.parameters, "tokens per step": curve.tokens_per_step},
+        mixture={},
+        lr=float(lr or base_lr(curve)),
+        seed="/".join(seeds) or (named_seed[1] if named_seed else curve.name),
+        steps=steps,
+        tokens=steps and curve.tokens_per_step and steps * curve.tokens_per_step,
+        losses=losses,
+        texts=dict.fromkeys(losses, data) if data and not column else {},
+    )
+
+
+def _plain(name: str) -> str:
+    """
+    >>> _plain("muon_lr3e-4_seed2"), _plain("adamw-s1/wide")
+    ('muon', 'adamw-wide')
+    """
+    return re.sub(r"([-_/ ])[-_/ ]+", r"\1", _SEED.sub("", _LR.sub("", name))).strip("-_/ ")

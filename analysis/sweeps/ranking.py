@@ -1,0 +1,183 @@
+"""Settings from best to worst, each at its own best learning rate, and whether the differences are real."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from statistics import fmean
+from typing import Any, Literal
+
+import numpy as np
+
+from lrplan.analysis.logs.columns import is_validation, listing
+from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.logs.read import read_curve, read_curves
+from lrplan.analysis.sweeps import differences
+from lrplan.analysis.sweeps.endings import Ending, LogReader, Source, ending_of, find_runs, shared_columns
+from lrplan.analysis.sweeps.fit import UNFINISHED, left_out
+from lrplan.analysis.sweeps.lr_fit import NEAR
+from lrplan.analysis.wording import short
+from lrplan.records import Run
+
+SAME_LENGTH = 0.01  # steps are rounded where batch sizes differ
+
+
+@dataclass
+class Group:
+    """The runs of one setting at its best learning rate, which differ only in their seed."""
+
+    setting: dict[str, Any]  # only what sets it apart from the others
+    runs: list[Ending]
+    seeds: dict[str, float]  # the loss of each, or NaN where the run diverged
+    lr: float
+    edge: bool  # whether that is the lowest or the highest of several
+    loss: float  # the mean, so NaN if any run diverged
+    difference: float | None = None  # from the best, so that of an accuracy is negative
+    interval: tuple[float, float] | None = None
+    verdict: Literal["best", "worse", "unclear"] = "worse"
+    compute: float | None = None  # the factor on its tokens that would make up the difference
+    seeds_needed: int | None = None  # to settle an unclear difference, if it is as large as it seems
+
+    @property
+    def name(self) -> str:
+        return ", ".join(f"{key} {value}".removeprefix("name ") for key, value in self.setting.items())
+
+
+@dataclass(frozen=True)
+class Ranking:
+    groups: list[Group]  # the best first
+    measure: str  # what was compared, and after how much training
+    notes: list[str]
+
+    @property
+    def answer(self) -> str:
+        best, *others = self.groups
+        if rivals := listing([group.name for group in others if group.verdict == "unclear"], 3).removeprefix(
+            "none"
+        ):
+            return f"It is unclear which is best: {best.name!r} leads, but not clearly over {rivals}."
+        return f"The best is {best.name!r}." if others else "There is only one setting, so nothing to rank."
+
+
+def rank(paths: Source | Iterable[Source], loss: str | None = None, read: LogReader | None = None) -> Ranking:
+    """Rank the settings of sweeps, runs, logs or curves. `loss` names a column, such as `accuracy/NAME`."""
+    runs = [ending_of(run, loss) for run in find_runs(paths, read or partial(read_curves, loss=loss))]
+    unfinished = [run.name for run in runs if run.state == "unfinished"]
+    notes = [left_out(unfinished, UNFINISHED)] if unfinished else []
+    if diverged := [run.name for run in runs if run.state == "diverged"]:
+        notes.append(f"These diverged, which rules out their setting at that LR: {listing(diverged, 3)}.")
+    if len(unfinished) + len(diverged) == len(runs):
+        raise LogError(" ".join(["There is no finished run to rank.", *notes]))
+    runs, length = _at_one_length([run for run in runs if run.state != "unfinished"], notes)
+    columns = shared_columns([run for run in runs if run.state == "finished"], loss)
+    groups, most_lrs = _groups(runs, columns)
+    if math.isnan(groups[0].loss):
+        raise LogError(
+            " ".join(["No setting finished with all its seeds. Add lower learning rates.", *notes])
+        )
+    notes += _compare(groups, most_lrs, columns[0])
+    if len({run.setting.get("seq_len") for run in runs} - {None}) > 1:
+        notes.append("Each run is measured at its own sequence length, which favours the longer ones.")
+    measure = columns[0] if len(columns) == 1 else f"the mean of {', '.join(columns)}"
+    if columns == ["val_loss"] and len({str(run.mixture) for run in runs if run.mixture}) > 1:
+        measure += ", on the data that the runs began with,"
+    return Ranking(groups, f"{measure} after {length}", notes)
+
+
+def _at_one_length(runs: list[Ending], notes: list[str]) -> tuple[list[Ending], str]:
+    """The longest at which the most settings finished. The middle of a run never stands in for an end."""
+    unit = "tokens" if all(run.tokens or not run.steps for run in runs) else "steps"
+
+    def is_at(run: Ending, length: float) -> bool:
+        return bool(abs((getattr(run, unit) or length) / length - 1) <= SAME_LENGTH)
+
+    lengths = {getattr(run, unit) for run in runs if run.state == "finished"}
+    _, length = max((len({run.key for run in runs if is_at(run, each)}), each) for each in lengths)
+    if others := [run.name for run in runs if not is_at(run, length)]:
+        notes.append(left_out(others, "of another length, since only equal lengths compare"))
+    return [run for run in runs if is_at(run, length)], f"{short(length)} {unit}"
+
+
+def _groups(runs: list[Ending], columns: list[str]) -> tuple[list[Group], int]:
+    """The best first, and the most learning rates that any was picked from."""
+    sign = -1 if columns[0].startswith("accuracy/") else 1
+
+    def order(group: Group) -> tuple[float, float]:
+        losses = np.array(list(group.seeds.values()))
+        return np.isnan(losses).mean(), sign * np.nansum(losses) / len(losses)
+
+    tried: dict[str, dict[float, list[Ending]]] = defaultdict(lambda: defaultdict(list))
+    for run in runs:
+        tried[run.key][run.lr].append(run)
+    settings = _differing([next(iter(by_lr.values()))[0] for by_lr in tried.values()])
+    trunks = [run for run in runs if run.state == "diverged" and run.took_siblings]
+    groups = []
+    for setting, by_lr in zip(settings, tried.values(), strict=True):
+        cells = []
+        for lr, alike in by_lr.items():
+            seeds = {trunk.seed: math.nan for trunk in trunks if trunk.shares_updates(alike[0])}
+            for seed in dict.fromkeys(run.seed for run in alike):  # a repeat of one seed is no second seed
+                seeds[seed] = fmean(run.mean(columns) for run in alike if run.seed == seed)
+            edge = len(by_lr) > 1 and lr in (min(by_lr), max(by_lr))
+            cells.append(Group(setting, alike, seeds, lr, edge, fmean(seeds.values())))
+        groups.append(min(cells, key=order))
+    return sorted(groups, key=order), max(map(len, tried.values()))
+
+
+def _differing(runs: list[Ending]) -> list[dict[str, Any]]:
+    """The settings in which the runs differ, and as many of their details as it takes to tell all apart."""
+    names: list[dict[str, Any]] = [{} for _ in runs]
+    for key in dict.fromkeys(key for run in runs for key in (*run.setting, *run.details)):
+        values = [run.setting.get(key, run.details.get(key)) for run in runs]
+        longer = [name | {key: value} for name, value in zip(names, values, strict=True)]
+        splits = len(set(map(str, longer))) > len(set(map(str, names)))
+        if splits or (key in runs[0].setting and len(set(map(str, values))) > 1):
+            names = longer
+    return [{key: value for key, value in name.items() if value is not None} or name for name in names]
+
+
+def _compare(groups: list[Group], lrs: int, column: str) -> list[str]:
+    """Fill in each group's difference from the first, and say what those rest on."""
+    best, *others = [group for group in groups if not math.isnan(group.loss)]
+    best.difference, best.interval, best.verdict, notes = 0.0, (0.0, 0.0), "best", []
+    # A far worse setting may scatter far more, so it does not count as noise.
+    near = [g.seeds for g in others if len(g.seeds) > 1 and abs(g.loss / best.loss - 1) <= NEAR]
+    slope = _slope(best.runs[0]) if others and is_validation(column) else None
+    for group in others:
+        group.difference = difference = group.loss - best.loss
+        variance, freedom = differences.variance_of(best.seeds, group.seeds, near)
+        if not freedom and is_validation(column):
+            variance, freedom = differences.assumed_variance(best.loss, best.runs[0].steps or 1)
+            notes.append(
+                "With one seed, an interval rests on a guess from other models: that seeds have a standard "
+                f"deviation of {math.sqrt(variance):.2g} at this many steps."
+            )
+        group.verdict, group.seeds_needed = "unclear", 3
+        if freedom:
+            error = math.sqrt(variance * (1 / len(best.seeds) + 1 / len(group.seeds)))
+            width = error * differences.standard_errors(freedom, len(others) + 1, lrs)
+            group.interval = difference - width, difference + width
+            group.seeds_needed = differences.seeds_needed(difference, variance, len(others) + 1, lrs)
+            if abs(difference) > width:
+                group.verdict, group.seeds_needed = "worse", None
+        else:
+            notes.append(f"One seed does not show how far {column} scatters, so there is no interval.")
+        group.compute = math.exp(min(difference / slope, 50)) if slope else None
+    if slope:
+        notes.append(
+            "Compute is the factor on a setting's tokens that would make up its difference. It rests on the "
+            f"best run's curve, which fell by {slope * math.log(2):.2g} for each doubling of the tokens."
+        )
+    return list(dict.fromkeys(notes))
+
+
+def _slope(best: Ending) -> float | None:
+    """The fall of the loss against ln(steps), after the first rush and before a usual cooldown."""
+    with suppress(LogError):
+        curve = read_curve(best.run.path) if isinstance(best.run, Run) else best.run
+        inside = (curve.steps >= 0.3 * len(curve.lrs)) & (curve.steps <= 0.8 * len(curve.lrs))
+        if inside.sum() > 1:
+            return max(-float(np.polyfit(np.log(curve.steps[inside]), curve.losses[inside], 1)[0]), 0)
+    return None

@@ -1,0 +1,189 @@
+"""`lrplan rank` on run folders and logs whose final losses are chosen here."""
+
+import json
+import math
+import shutil
+from dataclasses import replace
+
+import pytest
+from pages import prose, row
+from scipy import stats
+
+from lrplan.analysis import LogError, LossCurve, rank
+from lrplan.analysis.sweeps.endings import RECIPE
+from lrplan.records import Parent, Run
+from lrplan.records.divergence import Divergence, write_divergence
+from lrplan.records.metrics import write_rows
+from lrplan.train.settings.config import RECIPE_KEYS, TrainConfig
+
+ADAMW, MUON = (3.10, 3.30, 3.21), (3.06, 3.25, 3.18)
+
+
+@pytest.fixture
+def write(tmp_path):
+    """A finished run for each loss, with the seeds 0, 1 and so on. Its curve falls by 0.5 per ln(step)."""
+
+    def runs(losses, first_seed=0, text="web", tokenizer="bpe", columns=None, **settings):
+        for seed, loss in enumerate(losses, first_seed):
+            config = TrainConfig.resolve({"preset": "tiny", "steps": 100, "seed": seed} | settings)
+            held_out = [{"name": text, "fingerprint": f"1000:{text}"}]
+            data = {"val_fingerprint": f"1000:{text}", "held_out": held_out, "tokenizer": tokenizer}
+            data |= {"fingerprint": text, "seq_len": config.seq_len}
+            path = tmp_path / f"run{len(list(tmp_path.iterdir()))}"
+            path.mkdir()
+            stored = {"config": config.to_stored(), "schedule": config.build_schedule(), "data": data}
+            run = Run(path=path, model={}, family="", libraries={}, **stored)
+            run.save()
+            steps = range(10, config.steps + 1, 10)
+            rows = [{"step": n, "lr": 1, "train_loss": 4, "val_loss": 6 - math.log(n) / 2} for n in steps]
+            rows[-1] |= {"full_val_loss": loss} | (columns or {})
+            write_rows(run.metrics_path, rows[:2] if loss in ("diverged", "stopped") else rows)
+            if loss == "diverged":
+                write_divergence(run, Divergence("a gradient is not finite", 21))
+                run.set_status("failed", 20)
+        return run
+
+    return runs
+
+
+def verdicts(ranking):
+    return [(group.name, group.verdict) for group in ranking.groups]
+
+
+def test_every_recipe_setting_can_set_a_group_apart():
+    assert {*RECIPE_KEYS} - {*RECIPE} == {"lr", "seed", "steps", "eval_sequences"}
+
+
+@pytest.mark.parametrize(
+    ("first_seed", "test", "verdict"), [(0, stats.ttest_rel, "worse"), (3, stats.ttest_ind, "unclear")]
+)
+def test_two_groups_get_students_interval_paired_where_their_seeds_match(
+    write, cli, tmp_path, first_seed, test, verdict
+):
+    write(ADAMW, first_seed, eval_every=7)
+    write(MUON, optimizer="muon")
+    best, other = cli("rank", tmp_path, "--json").json["groups"]
+    assert (best["setting"], best["verdict"], best["difference"]) == ({"optimizer": "muon"}, "best", 0)
+    assert (other["verdict"], other["runs"]) == (verdict, ["run0", "run1", "run2"])
+    assert other["interval"] == pytest.approx(test(ADAMW, MUON).confidence_interval(0.9))
+    assert other["compute"] == pytest.approx(math.exp(0.04 / 0.5))
+
+
+def test_many_groups_get_tukeys_interval(write, tmp_path):
+    losses = [(3.000, 3.010, 3.020), (3.011, 3.022, 3.029), (3.022, 3.030, 3.040), (3.041, 3.050, 3.060)]
+    for i, each in enumerate(losses):
+        write(each, 3 * i, clip=i + 1)
+    tukey = stats.tukey_hsd(*losses).confidence_interval(0.9)
+    ranking = rank(tmp_path)
+    assert ranking.groups[2].interval == pytest.approx((tukey.low[2, 0], tukey.high[2, 0]), abs=1e-3)
+    assert [verdict for _, verdict in verdicts(ranking)] == ["best", "unclear", "unclear", "worse"]
+
+
+def test_each_group_is_taken_at_its_own_best_lr_and_the_text_shows_edge_and_spread(write, cli, tmp_path):
+    for lr, adamw, muon in ((1e-3, 0.5, 2), (2e-3, 0, 1), (4e-3, 0.5, -0.5)):
+        write([loss + adamw for loss in ADAMW], lr=lr)
+        write([loss + muon for loss in MUON], lr=lr, optimizer="muon")
+    text = cli("rank", tmp_path).out
+    assert text.startswith("The best is 'optimizer muon'.")
+    assert row(text, "optimizer muon")[:7] == ["4e-3", "(edge)", "3", "2.6633", "2.5600", "to", "2.7500"]
+    assert row(text, "optimizer adamw")[:3] == ["2e-3", "3", "3.2033"]
+
+
+def test_only_equal_tokens_compare(write, tmp_path):
+    write(ADAMW)
+    write(MUON, batch_size=8, steps=200)
+    write([2.0], steps=400)
+    ranking = rank(tmp_path)
+    assert verdicts(ranking) == [("batch_size 8", "best"), ("batch_size 16", "worse")]
+    assert "205k tokens" in ranking.measure and "another length" in ranking.notes[0]
+
+
+def test_a_diverged_seed_counts_against_its_group_and_an_unfinished_run_is_named(write, cli, tmp_path):
+    write([*ADAMW, "stopped"])
+    write([2.0, 2.0, "diverged"], optimizer="muon")
+    result = cli("rank", tmp_path, "--json").json
+    assert [(g["verdict"], g["loss"] is None) for g in result["groups"]] == [("best", False), ("worse", True)]
+    assert "'run3'" in result["notes"][0] and "'run6'" in result["notes"][1]
+    assert "1 diverged" in cli("rank", tmp_path).out
+    write([3.0, 3.0, 3.0], optimizer="muon", lr=1e-3)
+    assert rank(tmp_path).groups[0].lr == 1e-3
+
+
+def test_a_trunk_that_diverged_counts_against_the_runs_that_were_to_branch_from_it(write, tmp_path):
+    write([2.0, "diverged"], cooldown=0.1, fork_steps=(60,))
+    write([2.0], cooldown=0.4)
+    write(ADAMW[:2], cooldown=0.4, lr=1e-3)
+    assert rank(tmp_path).groups[0].lr == 1e-3
+
+
+def test_a_run_that_is_given_twice_or_copied_counts_once(write, tmp_path):
+    write(ADAMW)
+    run = write(MUON, optimizer="muon")
+    before = rank(tmp_path).groups[1].interval
+    shutil.copytree(run.path, tmp_path / "copy")
+    assert rank([tmp_path, run.path, run.metrics_path]).groups[1].interval == before
+
+
+def test_branches_with_other_orders_of_the_data_are_seeds_of_one_setting(write, tmp_path):
+    for order, loss in enumerate(ADAMW):
+        run = write([loss])
+        parent = Parent(path="parent", id="0", step=50, method="finish" if order else "sweep")
+        replace(run, parent=parent, data=run.data | {"stages": [{"seed": 0}, {"seed": order}]}).save()
+    (group,) = rank(tmp_path).groups
+    assert list(group.seeds.values()) == list(ADAMW)
+
+
+def test_losses_on_different_text_never_compare(write, tmp_path):
+    write(ADAMW, text="web", columns={"val_loss/code": 9.0, "full_val_loss/code": 5.0})
+    code = write([1.0], text="code")
+    ranking = rank(tmp_path)
+    assert ranking.measure.startswith("val_loss/code ")
+    assert [(group.name, group.loss) for group in ranking.groups] == [("data code", 1), ("data web", 5)]
+    with pytest.raises(LogError, match="share no val_loss that"):
+        rank(tmp_path, "val_loss")
+    with pytest.raises(LogError, match="same --validate"):
+        rank([code.path, write([1.0], text="books").path])
+
+
+def test_other_tokenizers_compare_only_on_a_task_and_a_higher_accuracy_is_better(write, tmp_path):
+    write([3.0], columns={"accuracy/quiz": 0.4})
+    write([4.0], columns={"accuracy/quiz": 0.6}, tokenizer="gpt2", width=64)
+    with pytest.raises(LogError, match="different tokenizers"):
+        rank(tmp_path)
+    best, other = rank(tmp_path, "accuracy/quiz").groups
+    assert (best.loss, other.interval, other.verdict, other.compute) == (0.6, None, "unclear", None)
+
+
+def test_with_one_seed_the_output_says_what_the_interval_rests_on(write, cli, tmp_path):
+    write([3.0])
+    write([3.01], clip=2)
+    write([4.0], clip=3)
+    assert [verdict for _, verdict in verdicts(rank(tmp_path))] == ["best", "unclear", "worse"]
+    assert "With one seed, an interval rests on a guess" in prose(cli("rank", tmp_path).out)
+
+
+def test_other_trainers_logs_are_grouped_by_name_without_seed_and_lr(cli, tmp_path):
+    for name, losses in (("adamw_lr1e-3", ADAMW), ("muon_lr0.02", MUON), ("muon_lr0.04", (4, 4, 4))):
+        for seed, loss in enumerate(losses):
+            lines = [f"{step},0.001,{loss + 1 - step / 100}\n" for step in range(10, 101, 10)]
+            (tmp_path / f"{name}_seed{seed}.csv").write_text("".join(["step,lr,val_loss\n", *lines]))
+    best, other = cli("rank", tmp_path, "--warmup", 0, "--json").json["groups"]
+    assert (best["setting"], best["lr"], other["setting"]) == ({"name": "muon"}, 0.02, {"name": "adamw"})
+    assert other["difference"] == pytest.approx(0.04)
+
+
+def test_a_stated_config_groups_logs_whatever_their_names():
+    def log(name, loss, **config):
+        return LossCurve([1e-3] * 9, [9], [loss], name=name, column="val_loss", config=config)
+
+    logs = [log(f"calm-sky-{i}", x, dropout=0, seed=i, out_dir=f"a{i}") for i, x in enumerate(ADAMW)]
+    logs += [log(f"red-fox-{i}", x, dropout=0.1, seed=i, out_dir=f"b{i}") for i, x in enumerate(MUON)]
+    assert verdicts(rank(logs)) == [("dropout 0.1", "best"), ("dropout 0", "worse")]
+
+
+def test_the_papers_cooldowns_are_ranked_at_their_longest_shared_length(public_logs):
+    files = sorted(public_logs.glob("paper/ann124-0.[126]_*lr0.001_*decay_linear*iter50000*.json"))
+    finals = {json.loads(file.read_text())["history"]["final-val"] and file.name[7:10] for file in files}
+    ranking = rank([*files, *public_logs.glob("paper/stable-124m*lr0.001_*.json")])
+    assert {str(group.setting.get("wsd_fract_decay")) for group in ranking.groups} >= finals
+    assert ranking.groups[0].setting["wsd_fract_decay"] == 0.6
