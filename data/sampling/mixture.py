@@ -120,24 +120,24 @@ def next_stage(
                 notes.append(
                     f"The run has read {store.path} before, and continues where it left it at step {end}."
                 )
-            leg = _continued(shuffle, index, store, stage.seq_len, notes)
+            leg = _continued(shuffle, index, store, stage, notes)
         legs.append(replace(leg, first_step=stage.first_step, name=name, weight=weight, head=store.head))
     is_same = past and past[-1].weights == mixture.weights and [leg.name for leg in past[-1].legs] == names
     return replace(stage, legs=tuple(legs), first_draw=past[-1].draws(ends[-1]) if is_same else 0), notes
 
 
-def _continued(shuffle: Shuffle, index: int, store: TokenStore, seq_len: int, notes: list[str]) -> Leg:
-    leg = shuffle.grown(index, store)
+def _continued(shuffle: Shuffle, index: int, store: TokenStore, stage: DataStage, notes: list[str]) -> Leg:
+    leg, seq_len = shuffle.grown(index, store), stage.seq_len
     if leg.parts != shuffle.leg.parts:
         notes.append(
             f"{store.path} has grown from {shuffle.leg.parts[-1]:,} to {store.train_tokens:,} training "
             "tokens. The branch trains on all unseen tokens before it repeats any."
         )
-    if seq_len == shuffle.seq_len:
+    if (seq_len, stage.seed) == (shuffle.seq_len, shuffle.seed):
         return leg
     unseen = -leg.first_index % max(sequences_in(leg.parts[-1], shuffle.seq_len), 1) * shuffle.seq_len
-    leg = Shuffle(leg, shuffle.seed, shuffle.seq_len).recut(seq_len)
-    if leg.spent and (usable := sum(leg.unseen) * seq_len) < 0.99 * unseen:
+    leg = Shuffle(leg, shuffle.seed, shuffle.seq_len).recut(seq_len, stage.seed)
+    if seq_len != shuffle.seq_len and leg.spent and (usable := sum(leg.unseen) * seq_len) < 0.99 * unseen:
         notes.append(
             f"At a sequence length of {seq_len}, only {usable:,} of the {unseen:,} tokens left in this pass "
             f"over {store.path} form whole sequences. The others are skipped, so that no token is repeated."

@@ -180,23 +180,30 @@ class DataOrder(Encoding):
         return dict(sorted(tokens.items()))
 
     def change(
-        self, step: int, mixture: Mixture, batch_size: int, seq_len: int, skip_batches: int = 0
+        self,
+        step: int,
+        mixture: Mixture,
+        batch_size: int,
+        seq_len: int,
+        skips: int = 0,
+        seed: int | None = None,
     ) -> tuple["DataOrder", list[str]]:
-        """The order of a branch at `step` that first leaves out `skip_batches` batches, and notes."""
+        """The order of a branch at `step` that first leaves out `skips` batches, and notes."""
         for store in mixture.stores:
             self.require_tokenizer(store)
         names = mixture.names(self.legs)
         # A stage that begins at `step` makes no update here, but its batches may be the ones to leave out.
-        skips = skip_batches or any(each.first_step == step and each.skipped_batches for each in self.stages)
-        past = [each for each in self.stages if each.first_step < step + bool(skips)]
-        stage = DataStage(first_step=step, seed=self.seed, batch_size=batch_size, seq_len=seq_len)
-        stage, notes = next_stage(past, replace(stage, skipped_batches=skip_batches), mixture, names)
+        skipping = skips or any(each.first_step == step and each.skipped_batches for each in self.stages)
+        past = [each for each in self.stages if each.first_step < step + bool(skipping)]
+        seed = self.seed if seed is None else seed
+        stage = DataStage(first_step=step, seed=seed, batch_size=batch_size, seq_len=seq_len)
+        stage, notes = next_stage(past, replace(stage, skipped_batches=skips), mixture, names)
         if len(names) == 1 and names[0] not in {leg.name for leg in self.legs}:
             notes.append(
                 f"{mixture.stores[0].path} is new to this run, and overlap with its earlier training "
                 "text cannot be ruled out. val_loss is still measured on the same text."
             )
-        stages = past if past and not skip_batches and _recipe(past[-1]) == _recipe(stage) else [*past, stage]
+        stages = past if past and not skips and _recipe(past[-1]) == _recipe(stage) else [*past, stage]
         measured = {each.name for each in self.held_out}
         given = zip(names, mixture.stores, strict=True)
         joining = [(name, store, 0) for name, store in given if name not in measured]
@@ -309,7 +316,7 @@ def _joint(parts: Sequence[Leg] | Sequence[HeldOut]) -> str:
 
 
 def _recipe(stage: DataStage) -> object:
-    return stage.batch_size, stage.seq_len, [(leg.name, leg.weight, leg.parts) for leg in stage.legs]
+    return stage.seed, stage.batch_size, stage.seq_len, [(x.name, x.weight, x.parts) for x in stage.legs]
 
 
 def _within(rows: range, limit: int) -> range:

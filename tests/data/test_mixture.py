@@ -98,6 +98,7 @@ STAGE = st.tuples(
     st.sampled_from([4, 8, 12, 16, 19]),
     st.tuples(*[st.integers(0, 3)] * 3).filter(any),
     st.sampled_from([0, 0, 3]),  # batches to leave out
+    st.integers(1, 3),  # the seed
 )
 
 
@@ -106,12 +107,12 @@ STAGE = st.tuples(
 def test_any_stages_stops_and_process_counts_see_the_unbroken_runs_text_once(stores, stages, seed):
     random = Random(seed)
     order, first, seen, targets = None, 0, [], Counter()
-    for steps, batch_size, seq_len, weights, skips in stages:
+    for steps, batch_size, seq_len, weights, skips, shuffling in stages:
         now = mixture(stores, **dict(zip("abc", weights, strict=True)))
         if order is None:
-            order = DataOrder.begin(now, seed=1, batch_size=batch_size, seq_len=seq_len)
+            order = DataOrder.begin(now, seed=shuffling, batch_size=batch_size, seq_len=seq_len)
         else:
-            order, _ = order.change(first, now, batch_size, seq_len, skips)
+            order, _ = order.change(first, now, batch_size, seq_len, skips, shuffling)
         if max(use.passes for use in order.uses(first + steps)) > 1:
             break
         for step in range(first, first + steps):
@@ -152,12 +153,47 @@ def test_after_a_change_of_length_the_pass_ends_with_exactly_the_untouched_seque
     assert sorted(of("a", drawn(order, range(end, end + count)))) == list(range(count))
 
 
-def test_a_store_that_grows_after_a_change_of_length_repeats_nothing(shop):
+@given(
+    stages=st.lists(st.tuples(st.integers(0, 60), st.integers(0, 2), st.booleans()), min_size=1, max_size=4),
+    last_seed=st.integers(3, 99),
+)
+@settings(max_examples=15)
+def test_a_new_seed_orders_anew_exactly_the_sequences_that_are_unseen(stores, stages, last_seed):
+    order, step = begin(stores, 1, a=1), 20
+    for steps, seed, has_a in stages:
+        before = drawn(order, range(step))
+        order = reloaded(order.change(step, mixture(stores, a=has_a, b=1), 1, 16, seed=seed)[0])
+        assert drawn(order, range(step)) == before
+        step += steps
+    seen, count = of("a", drawn(order, range(step))), (stores["a"].train_tokens - 1) // 16
+    rest, alone = range(step, step + count - len(seen)), mixture(stores, a=1)
+    same, other = (reloaded(order.change(step, alone, 1, 16, seed=seed)[0]) for seed in (None, last_seed))
+    assert drawn(other, rest)[:10] != drawn(same, rest)[:10]
+    for each in (same, other):
+        assert sorted(seen + of("a", drawn(each, rest))) == list(range(count))
+        each.require(rest.stop, allow_repeat=False)
+        with pytest.raises(DataError, match="--allow-repeat"):
+            each.require(rest.stop + 1, allow_repeat=False)
+
+
+def test_a_record_whose_earlier_lengths_have_no_seed_can_take_a_new_one(stores):
+    order, _ = begin(stores, 1, a=1).change(40, mixture(stores, a=1), 1, 8)
+    record = order.to_dict()
+    record["stages"][1]["legs"][0]["spent"] = [[16, 40]]
+    new, old = (
+        each.change(90, mixture(stores, a=1), 1, 8, seed=5)[0]
+        for each in (order, DataOrder.from_dict(record))
+    )
+    assert drawn(old, range(400)) == drawn(new, range(400))
+
+
+@pytest.mark.parametrize(("seq_len", "seed"), [(12, 0), (8, 1), (12, 1)])
+def test_a_store_that_grows_after_a_change_of_length_or_seed_repeats_nothing(shop, seq_len, seed):
     text = shop.corpus()
     small = shop.prepare(text, max_tokens=2000)
     order = DataOrder.begin(small, seed=0, batch_size=1, seq_len=8)
-    order, _ = order.change(40, Mixture.of(small), 1, 12)
-    order, _ = order.change(70, Mixture.of(shop.prepare(text, max_tokens=5000)), 1, 12)
+    order, _ = order.change(40, Mixture.of(small), 1, seq_len, seed=seed)
+    order, _ = order.change(70, Mixture.of(shop.prepare(text, max_tokens=5000)), 1, seq_len)
     steps = range(next(n for n in range(70, 1000) if max(use.passes for use in order.uses(n + 1)) > 1))
     lengths = [order.stage_at(step).seq_len for step in steps]
     places = [i * n + at for (_, i), n in zip(drawn(order, steps), lengths, strict=True) for at in range(n)]

@@ -28,6 +28,8 @@ from lrplan.train.jobs.job import Job, as_mix, existing_run, refuse_changes
 from lrplan.train.settings.config import Branching, Changes, Extension, TrainConfig, require_readable
 from lrplan.train.settings.declare import ConfigError
 
+CHANGEABLE = (*SETTINGS, "seed")
+
 
 def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
     """`given` holds the settings of an `Extension`, its `Changes`, and run settings."""
@@ -231,7 +233,7 @@ def _resume(stored: Run, flags: Mapping[str, object], changes: Changes, settings
         "shape": cooldown_shape(stored.schedule),
         "lr": _rounded(stored.lr * (origin.rho or 1.0)),
         "skip_batches": origin.skipped_batches,
-        **{key: stored.config[key] or 0 for key in SETTINGS},
+        **{key: stored.config[key] or 0 for key in CHANGEABLE},
     }
     now = {**flags, **vars(changes)}
     refuse_changes(stored.path, {key: (was[key], now[key]) for key in was if now.get(key) is not None})
@@ -262,7 +264,7 @@ def _begin(
     config = TrainConfig.inherited(parent.config, **to_settings(schedule), **_recipe_of(changes), **settings)
     before = DataOrder.of(parent)
     mixture = Mixture.open(changes.mix or before.weights)
-    order, data_notes = before.change(step, mixture, config.batch_size, config.seq_len, skipped)
+    order, data_notes = before.change(step, mixture, config.batch_size, config.seq_len, skipped, config.seed)
     shares = last.mix if before.is_read_from(mixture) else order.stages[-1].shares  # stores may be renamed
     stage = Stage.of(step, vars(config), shares, skipped_batches=skipped, lr_change=lr_change)
     stages, stage_notes = _stages_with(parent, stage)
@@ -289,7 +291,7 @@ def _split_changes(data: Path | None, given: Mapping[str, Any]) -> tuple[Changes
 
 def _recipe_of(changes: Changes) -> dict[str, Any]:
     """The settings of the recipe that were given."""
-    return {key: value for key in SETTINGS if (value := getattr(changes, key)) is not None}
+    return {key: value for key in CHANGEABLE if (value := getattr(changes, key)) is not None}
 
 
 def _stages_with(parent: Run, stage: Stage) -> tuple[tuple[Stage, ...], list[str]]:

@@ -213,13 +213,14 @@ def _changed(name: str) -> Any:
 
 
 class Changes(Mix):
-    """What any branch may change in its parent's recipe. `records.Stage` has a field for each."""
+    """What any branch may change in its parent's recipe. `records.Stage` has each but the seed."""
 
     clip: float | None = _changed("clip")
     weight_decay: float | None = _changed("weight_decay")
     batch_size: int | None = _changed("batch_size")
     seq_len: int | None = _changed("seq_len")
     skip_spikes: float | None = _changed("skip_spikes")
+    seed: int | None = setting(None, NON_NEGATIVE_INT, "Shuffle the unseen data anew.", shown="the run's")
     skip_batches: int | None = setting(
         None, NON_NEGATIVE_INT, "Leave out this many of the run's batches after the branch step.", shown="0"
     )
