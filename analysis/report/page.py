@@ -16,7 +16,9 @@ from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.report.charts import chart_data, charted_stores
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, RunEntry, as_csv, schedule_name
+from lrplan.analysis.sweeps.endings import BY_NAME
 from lrplan.analysis.sweeps.fit import ScheduleGroup, fit_sweep
+from lrplan.analysis.sweeps.ranking import Ranking, rank
 from lrplan.analysis.wording import duration_text, loss_text, lr_text, short
 from lrplan.records.outputs import write_output
 
@@ -63,6 +65,7 @@ def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, co
         sweep_notes=sweep_notes,
         scale=_scale(tree),
         groups=groups,
+        ranking=_ranking(tree, chosen.curve.column),
         csv=base64.b64encode(as_csv(tree).encode("utf-8-sig", errors="replace")).decode(),
         data=chart_data(tree, chosen, comparison, groups.values()),
         style=_asset("page.css"),
@@ -81,6 +84,13 @@ def _sweep(tree: Sequence[RunEntry]) -> tuple[dict[str, list[ScheduleGroup]], Se
     sizes = Counter(member.group for member in sweep.schedules)
     groups = {title: [m for m in sweep.schedules if m.group == title] for title, _ in sizes.most_common()}
     return groups, sweep.notes
+
+
+def _ranking(tree: Sequence[RunEntry], column: str) -> Ranking | None:
+    try:
+        return rank([entry.curve for entry in tree], column if column.startswith(BY_NAME) else None)
+    except LogError:  # the runs do not compare
+        return None
 
 
 def _scale(tree: Sequence[RunEntry]) -> str | None:

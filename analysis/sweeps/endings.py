@@ -139,7 +139,7 @@ def _of_run(run: Run) -> Ending:
         setting["schedule"] = "wsd" if setting["cooldown"] else CUSTOM
     elif setting["schedule"] == CUSTOM:
         details["course"] = run.schedule.describe()
-    seeds = [run.config["seed"], *(stage["seed"] for stage in run.data.get("stages", ()))]
+    seeds = [stage["seed"] for stage in run.data.get("stages", [run.config])]
     return Ending(
         run=run,
         name=run.path.name or str(run.path),

@@ -18,7 +18,7 @@ from lrplan.analysis.sweeps import differences
 from lrplan.analysis.sweeps.endings import Ending, LogReader, Source, ending_of, find_runs, shared_columns
 from lrplan.analysis.sweeps.fit import UNFINISHED, left_out
 from lrplan.analysis.sweeps.lr_fit import NEAR
-from lrplan.analysis.wording import short
+from lrplan.analysis.wording import loss_text, lr_text, short
 from lrplan.records import Run
 
 SAME_LENGTH = 0.01  # steps are rounded where batch sizes differ
@@ -44,9 +44,24 @@ class Group:
     def name(self) -> str:
         return ", ".join(f"{key} {value}".removeprefix("name ") for key, value in self.setting.items())
 
+    def cells(self) -> list[str]:
+        """Its row under `Ranking.HEADER`."""
+        losses = self.seeds.values()
+        row = [self.name, lr_text(self.lr) + " (edge)" * self.edge, str(len(losses))]
+        if self.difference is None:
+            return [*row, "", f"{sum(map(math.isnan, losses))} diverged", "", "", "", self.verdict]
+        row += [loss_text(self.loss), f"{min(losses):.4f} to {max(losses):.4f}" * (len(losses) > 1)]
+        if self.verdict == "best":
+            return [*row, "", "", "", self.verdict]
+        interval = "{:+.4f} to {:+.4f}".format(*self.interval) if self.interval else "unknown"
+        compute = f"{self.compute:.3g}x" if self.compute else ""
+        return [*row, f"{self.difference:+.4f}", interval, compute, self.verdict]
+
 
 @dataclass(frozen=True)
 class Ranking:
+    HEADER = ("setting", "LR", "seeds", "mean", "range", "difference", "90% interval", "compute", "verdict")
+
     groups: list[Group]  # the best first
     measure: str  # what was compared, and after how much training
     notes: list[str]

@@ -3,7 +3,7 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +15,8 @@ from lrplan.analysis.logs.read import read_curves
 from lrplan.analysis.logs.schedule_fit.kind import kind_of
 from lrplan.analysis.logs.setup import SIZES, USUAL, notes_on_setup, setup_of_run
 from lrplan.analysis.notes import Note
-from lrplan.analysis.sweeps.fit import base_lr, last_loss, left_out, reached_end
+from lrplan.analysis.sweeps.endings import LogReader, ending_of, find_runs
+from lrplan.analysis.sweeps.fit import UNFINISHED, base_lr, last_loss, left_out, reached_end
 from lrplan.analysis.sweeps.scale.recipe import choose_setup, ignored_columns, stated, with_recipe
 from lrplan.analysis.sweeps.scale.table import COLUMNS, read_table
 from lrplan.analysis.sweeps.scale.trials import AXES, NAMES, Trial, Trials
@@ -23,9 +24,8 @@ from lrplan.analysis.sweeps.scale.validation import check_lowest_losses, check_u
 from lrplan.analysis.wording import counted
 from lrplan.models.config import ModelConfig
 from lrplan.records import Run
-from lrplan.records.divergence import has_diverged
 from lrplan.records.files import user_path
-from lrplan.records.run import RUN_FILE, SWEEP_METHOD, run_folder
+from lrplan.records.run import SWEEP_METHOD, run_folder
 from lrplan.records.stages import describe_value
 
 Source = str | os.PathLike[str] | LossCurve | Mapping[str, Any]
@@ -35,7 +35,7 @@ _ANY_SOURCE = ("optimizer", "seq_len")  # that tables, logs and our runs state a
 _STAGED = "whose recipe changed during training"
 _RESHAPED = "whose shape differs from that of most runs of the same width and depth"
 _NUMBERS = Trial._fields[:6]
-_UNFINISHED, _BRANCHED = "that did not reach the end of the schedule", "that continued another run"
+_BRANCHED = "that continued another run"
 
 
 class Gathered(NamedTuple):
@@ -43,24 +43,17 @@ class Gathered(NamedTuple):
     notes: tuple[Note, ...]
 
 
-def gather_runs(
-    sources: Source | Iterable[Source], read_logs: Callable[[list[str]], list[LossCurve]] = read_curves
-) -> Gathered:
+def gather_runs(sources: Source | Iterable[Source], read_logs: LogReader = read_curves) -> Gathered:
     single = isinstance(sources, str | os.PathLike | LossCurve | Mapping)
     listed: Any = [sources] if single else sources
-    found, logs = _Found(), []
+    found, runs = _Found(), []
     for number, source in enumerate(listed, 1):
         if isinstance(source, Mapping):
-            found.tables[""].append(_from_mapping(source, f"Row {number}"))
-        elif isinstance(source, LossCurve):
-            if not (source.schedule and source.source and found.add_path(source.source)):
-                found.add_curve(source)
-        elif not found.add_path(source):
-            logs.append(os.fspath(source))
-    if logs:
-        for curve in read_logs(logs):
-            if not (curve.schedule and found.add_path(curve.source)):
-                found.add_curve(curve)
+            found.tables[None].append(_from_mapping(source, f"Row {number}"))
+        elif isinstance(source, LossCurve) or not found.add_table(user_path(source, may_be_url=True)):
+            runs.append(source)
+    for run in find_runs(runs, read_logs):
+        found.add_run(run) if isinstance(run, Run) else found.add_curve(run)
     return found.gathered()
 
 
@@ -79,53 +72,36 @@ def _with_setup(trial: Trial, setup: Mapping[str, object]) -> Trial:
 
 class _Found:
     def __init__(self) -> None:
-        self.tables: dict[str, list[Trial]] = defaultdict(list)  # the mappings are one, with no name
+        self.tables: dict[Path | None, list[Trial]] = defaultdict(list)  # the mappings are one, with no path
         self.logged: list[Trial] = []
         self.diverged: list[Trial] = []  # logs that stopped anywhere, so that their schedule may be unknown
         self.own: list[tuple[Trial, ModelConfig]] = []
         self.left_out: dict[str, list[str]] = defaultdict(list)
         self.notes: list[Note] = []
-        self.seen: set[Path] = set()
 
-    def add_path(self, source: str | os.PathLike[str]) -> bool:
-        """False if it is neither a table, a run of ours, nor a folder of such runs."""
-        path = user_path(source, may_be_url=True)
-        if path.resolve() in self.seen:
-            return True
-        if folder := run_folder(path):
-            self._add_run(folder)
-        elif path.is_file() and (table := read_table(path)):
-            self.tables[str(path)] = table[0]
+    def add_table(self, path: Path) -> bool:
+        table = read_table(path) if path.is_file() and not run_folder(path) else None
+        if table and path.resolve() not in self.tables:
+            self.tables[path.resolve()] = table[0]
             self.notes += table[1]
-        elif runs := list(filter(None, map(run_folder, sorted(path.glob(f"[!.]*/{RUN_FILE}"))))):
-            for run in runs:
-                self._add_run(run)
-        else:
-            return False
-        self.seen.add(path.resolve())
-        return True
+        return bool(table)
 
-    def _add_run(self, folder: Path) -> None:
-        if folder.resolve() in self.seen:
-            return
-        self.seen.add(folder.resolve())
-        run = Run.open(folder)
-        finals = [row["full_val_loss"] for row in run.metrics() if "full_val_loss" in row]
+    def add_run(self, run: Run) -> None:
+        ending, folder = ending_of(run), run.path
         if run.parent and run.parent.method != SWEEP_METHOD:
             self.left_out[_BRANCHED].append(folder.name)
         elif len(run.stages) > 1:
             self.left_out[_STAGED].append(folder.name)
-        elif finals or has_diverged(run):
-            loss = finals[-1] if finals and finals[-1] and not has_diverged(run) else math.nan
+        elif ending.state != "unfinished":
             model, tokens = run.shape, run.tokens_at(run.schedule.steps)
             setup = {key: run.config.get(key) for key in _RECIPE} | setup_of_run(run)
             setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"
             setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
-            numbers = model.body_parameters, tokens, run.tokens_per_step, run.lr, loss
+            numbers = model.body_parameters, tokens, run.tokens_per_step, run.lr, ending.mean(["val_loss"])
             trial = Trial(*numbers, run.config["weight_decay"], str(folder), warmup=run.config["warmup"])
             self.own.append((_with_setup(trial, setup), model))
         else:
-            self.left_out[_UNFINISHED].append(folder.name)
+            self.left_out[UNFINISHED].append(folder.name)
 
     def add_curve(self, curve: LossCurve) -> None:
         if not (curve.parameters and curve.tokens_per_step):
@@ -145,7 +121,7 @@ class _Found:
         elif health.severe or health.kind == "spiked":
             self.left_out["that spiked or overfitted"].append(curve.name)
         elif not reached_end(curve):
-            self.left_out[_UNFINISHED].append(curve.name)
+            self.left_out[UNFINISHED].append(curve.name)
         else:
             kind = kind_of(curve.lrs)
             measured = "final" if curve.final_loss else "training" if is_training(curve.column) else "sampled"
