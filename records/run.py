@@ -45,6 +45,7 @@ _EARLIER_CONFIG = _EARLIER_SHAPE | {
     "fsdp_bf16": False,
     "cuda_graphs": False,
     "deterministic": False,
+    "validate": [],
 }
 
 State = Literal["running", "interrupted", "finished", "failed"]

@@ -57,10 +57,11 @@ def chart_data(
 
 
 def charted_stores(tree: Sequence[RunEntry]) -> list[str]:
-    """Those with the largest share in any run, by name."""
-    names = sorted({name for entry in tree for name in entry.store_curves})
-    names.sort(key=lambda name: -max(entry.mixture.get(name, 0) for entry in tree))
-    return sorted(names[:MOST_STORES])
+    """The keys of all that is only watched, and of the stores with the largest share in any run."""
+    keys = sorted({key for entry in tree for key in entry.named_curves})
+    shares = {key: max(each.mixture.get(key.removeprefix("val_loss/"), 0) for each in tree) for key in keys}
+    left_out = sorted(filter(shares.get, keys), key=lambda key: -shares[key])[MOST_STORES:]
+    return sorted((key for key in keys if key not in left_out), key=lambda key: key.partition("/")[2])
 
 
 def run_lines(tree: Sequence[RunEntry], chosen: RunEntry) -> list[dict[str, Any]]:
@@ -93,7 +94,7 @@ def _run(entry: RunEntry, points: int, stores: Sequence[str]) -> dict[str, Any]:
         **{
             f"store{i}": line(list(losses), list(losses.values()), points // 2, joint)
             for i, name in enumerate(stores)
-            if (losses := entry.store_curves.get(name))
+            if (losses := entry.named_curves.get(name))
         },
     }
 

@@ -83,14 +83,13 @@ class RunEntry:
         return Run.open(folder) if folder else None
 
     @cached_property
-    def store_curves(self) -> dict[str, dict[int, float]]:
-        """Of a mixture, the validation loss on each store, by step."""
+    def named_curves(self) -> dict[str, dict[int, float]]:
+        """The figures of each store and task, by their key in the log and by step."""
         found: dict[str, dict[int, float]] = {}
-        stores = {name for stage in self.stored.stages for name in stage.mix} if self.stored else ()
-        for row in self.stored.metrics() if self.stored and len(stores) > 1 else ():
-            for key, loss in row.items():
-                if key.startswith("val_loss/") and isinstance(loss, float):
-                    found.setdefault(key.partition("/")[2], {})[row["step"]] = loss
+        for row in [self.stored.initial_row(), *self.stored.metrics()] if self.stored else ():
+            for key, value in row.items():
+                if key.startswith(("val_loss/", "accuracy/", "task_loss/")) and isinstance(value, float):
+                    found.setdefault(key, {})[row["step"]] = value
         return found
 
     @property

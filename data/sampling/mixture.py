@@ -11,7 +11,7 @@ from itertools import permutations
 
 from lrplan.data.errors import DataError
 from lrplan.data.sampling.shuffle import Leg, Shuffle, parts_of, sequences_in
-from lrplan.data.sampling.stage import DataStage
+from lrplan.data.sampling.stage import DataStage, HeldOut
 from lrplan.data.store.store import TokenStore
 from lrplan.records.stages import unused_name
 
@@ -31,13 +31,15 @@ class Mixture:
 
     stores: tuple[TokenStore, ...]
     weights: tuple[int, ...]  # with no common divisor
+    idle: tuple[TokenStore, ...] = ()  # given at weight 0, and so only measured
 
     @classmethod
     def open(cls, weights: Mapping[str, Fraction | int]) -> "Mixture":
-        """`weights` are positive, and need not add up to 1."""
-        given = [(TokenStore.open(path), Fraction(weight)) for path, weight in weights.items()]
+        """`weights` need not add up to 1."""
+        given = [(TokenStore.open(path), Fraction(weight)) for path, weight in weights.items() if weight]
+        idle = tuple(TokenStore.open(path) for path, weight in weights.items() if not weight)
         if len(given) == 1:
-            return cls.of(given[0][0])
+            return cls((given[0][0],), (1,), idle)
         first = given[0][0]
         for store, _ in given:
             require_tokenizer(store, encoding_of(first), first.path, first.path)
@@ -52,27 +54,31 @@ class Mixture:
         scale = math.lcm(*(weight.denominator for _, weight in given))
         whole = [int(weight * scale) for _, weight in given]
         divisor = math.gcd(*whole)
-        return cls(tuple(store for store, _ in given), tuple(weight // divisor for weight in whole))
+        return cls(tuple(store for store, _ in given), tuple(weight // divisor for weight in whole), idle)
 
     @classmethod
     def of(cls, store: TokenStore) -> "Mixture":
         return cls((store,), (1,))
 
-    def names(self, known: Sequence[Leg]) -> list[str]:
-        """A store keeps the name that it has among the `known` legs. A new one is named by its folder."""
-        taken, names = {leg.name for leg in known}, list[str]()
-        folders = Counter(store.path.name for store in self.stores)
-        for store in self.stores:
+    def named(self, known: Sequence[Leg], measured: Sequence[HeldOut]) -> dict[str, TokenStore]:
+        """A store keeps the name that it has among the `known` legs. A new one is named by its folder.
+
+        The idle stores come last. A name under which other tokens have been `measured` is not used again.
+        """
+        taken, names, stores = {leg.name for leg in known}, list[str](), self.stores + self.idle
+        folders = Counter(store.path.name for store in stores)
+        for store in stores:
             name = next((leg.name for leg in reversed(known) if leg.is_in(store)), None)
             if name in names:
                 raise DataError(
-                    f"{self.stores[names.index(name)].path} and {store.path} both begin with the tokens that "
+                    f"{stores[names.index(name)].path} and {store.path} both begin with the tokens that "
                     f"the run has read from {name}. Give --mix only one of them."
                 )
             shared = {store.path.name} if folders[store.path.name] > 1 else set()
+            shared |= {val.name for val in measured if val.name == store.path.name and not val.is_in(store)}
             names.append(name or unused_name(store.path, taken | shared))
             taken.add(names[-1])
-        return names
+        return dict(zip(names, stores, strict=True))
 
 
 def encoding_of(store: TokenStore) -> Encoding:

@@ -5,9 +5,9 @@ import json
 import math
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from itertools import product
+from itertools import chain, product, repeat
 from pathlib import Path
 from typing import Any
 
@@ -52,10 +52,10 @@ class DataOrder(Encoding):
         if batch_size < 1 or seq_len < 1:
             raise DataError(f"batch_size ({batch_size}) and seq_len ({seq_len}) must both be at least 1.")
         mixture = store if isinstance(store, Mixture) else Mixture.of(store)
-        names, first = mixture.names([]), mixture.stores[0]
+        named, first = mixture.named([], []), mixture.stores[0]
         stage = DataStage(first_step=0, seed=seed, batch_size=batch_size, seq_len=seq_len)
-        stage, _ = next_stage([], stage, mixture, names)
-        held_out = _held_out(list(zip(names, mixture.stores, mixture.weights, strict=True)))
+        stage, _ = next_stage([], stage, mixture, list(named)[: len(mixture.stores)])
+        held_out = _held_out(named, mixture.weights)
         return cls(**vars(encoding_of(first)), stages=(stage,), held_out=held_out)
 
     @classmethod
@@ -141,8 +141,8 @@ class DataOrder(Encoding):
 
     @property
     def validated(self) -> list[HeldOut]:
-        """The splits that the run is measured on: those of the first mixture and of the current one."""
-        now = self.stages[-1].shares
+        """The splits that the run is measured on: its first mixture's, its current one's, and the watched."""
+        now = {*self.stages[-1].shares, *(each.name for each in self.held_out if each.watched)}
         return sorted(
             (each for each in self.held_out if each.weight or each.name in now), key=lambda each: each.name
         )
@@ -191,7 +191,8 @@ class DataOrder(Encoding):
         """The order of a branch at `step` that first leaves out `skips` batches, and notes."""
         for store in mixture.stores:
             self.require_tokenizer(store)
-        names = mixture.names(self.legs)
+        named = mixture.named(self.legs, self.held_out)
+        names = list(named)[: len(mixture.stores)]
         # A stage that begins at `step` makes no update here, but its batches may be the ones to leave out.
         skipping = skips or any(each.first_step == step and each.skipped_batches for each in self.stages)
         past = [each for each in self.stages if each.first_step < step + bool(skipping)]
@@ -205,12 +206,27 @@ class DataOrder(Encoding):
             )
         stages = past if past and not skips and _recipe(past[-1]) == _recipe(stage) else [*past, stage]
         measured = {each.name for each in self.held_out}
-        given = zip(names, mixture.stores, strict=True)
-        joining = [(name, store, 0) for name, store in given if name not in measured]
-        if len(names) == 1 and mixture.stores[0].val_tokens <= seq_len:
-            joining = []
+        joining = {name: store for name, store in named.items() if name not in measured}
+        if len(named) == 1 and mixture.stores[0].val_tokens <= seq_len:
+            joining = {}
         order = replace(self, stages=tuple(stages), held_out=self.held_out + _held_out(joining))
         return order.moved_to(*mixture.stores), notes
+
+    def watching(self, stores: Iterable[TokenStore]) -> "DataOrder":
+        """The same order, with these as its watched stores. One that it knows keeps its name and sample."""
+        splits = {each.name: replace(each, watched=False) for each in self.held_out}
+        for store in stores:
+            self.require_tokenizer(store)
+            known = (each for each in self.held_out if each.is_in(store))
+            (new,) = _held_out({store.path.name: store})
+            split = max(known, key=lambda each: each.path == new.path, default=new)
+            if (other := splits.get(split.name, split)).fingerprint != split.fingerprint:
+                raise DataError(
+                    f"{store.path} would be logged as val_loss/{split.name}, which is already the loss on "
+                    f"other tokens, from {other.path}. Give its folder another name."
+                )
+            splits[split.name] = replace(split, path=new.path, watched=True)
+        return replace(self, held_out=tuple(splits.values()))
 
     def moved_to(self, store: TokenStore, *others: TokenStore) -> "DataOrder":
         """The same order, pointing to these stores, or to those that moved with them, for their tokens."""
@@ -225,8 +241,7 @@ class DataOrder(Encoding):
         held_out = []
         for split in self.held_out:
             place = found.get(split.name, None if others or len(self.held_out) > 1 else store)
-            moved = place and place.contains("val", split.fingerprint)
-            held_out.append(replace(split, path=str(place.path)) if place and moved else split)
+            held_out.append(replace(split, path=str(place.path)) if place and split.is_in(place) else split)
         start_ids = next((encoding_of(each).start_ids for each in found.values()), None)
         start_ids = start_ids if self.start_ids is None else self.start_ids
         return replace(self, stages=tuple(stages), held_out=tuple(held_out), start_ids=start_ids)
@@ -256,16 +271,17 @@ class DataOrder(Encoding):
         if not allow_repeat:
             capacity.refuse_repeats(self.stages[-1], steps)
 
-    def refuse_overlap(self, first_step: int) -> None:
-        """No store may train on what another validates on. What met before `first_step` was compared then."""
-        known = {leg.fingerprint for leg in self.legs if leg.first_step < first_step}
-        latest = {leg.name: leg for leg in self.legs}
-        for split, trained in product(self.held_out, latest.values()):
-            own = latest.get(split.name, trained)
-            if own is not trained and not known >= {own.fingerprint, trained.fingerprint}:
-                stores = open_if_unchanged(own), open_if_unchanged(trained)
-                if stores[0] and stores[1]:  # a store of an earlier stage may be gone
-                    refuse_overlap(stores[0], stores[1])
+    def refuse_overlap(self, earlier: Run | None) -> None:
+        """No store may train on what another validates on. What met in the `earlier` run was compared."""
+        compared = DataOrder.from_dict(earlier.data)._pairs() if earlier else {}
+        for key, (split, leg) in self._pairs().items():
+            if key not in compared and (trained := open_if_unchanged(leg)):  # an earlier stage's may be gone
+                refuse_overlap(TokenStore.open(split.path), trained)
+
+    def _pairs(self) -> dict[tuple[str, str], tuple[HeldOut, Leg]]:
+        """Each split that is measured with each other store that is or was trained on, by their tokens."""
+        pairs = product(self.validated, {leg.name: leg for leg in self.legs}.values())
+        return {(val.fingerprint, leg.fingerprint): (val, leg) for val, leg in pairs if val.name != leg.name}
 
     def require_tokenizer(self, store: TokenStore) -> None:
         require_tokenizer(store, self, "the run", self.path)
@@ -280,7 +296,7 @@ def _moved_store(leg: Leg, near: Path) -> TokenStore | None:
     return next(filter(None, (open_if_unchanged(replace(leg, path=str(place))) for place in places)), None)
 
 
-def _held_out(stores: Sequence[tuple[str, TokenStore, int]]) -> tuple[HeldOut, ...]:
+def _held_out(stores: Mapping[str, TokenStore], weights: Iterable[int] = ()) -> tuple[HeldOut, ...]:
     return tuple(
         HeldOut(
             name=name,
@@ -289,7 +305,7 @@ def _held_out(stores: Sequence[tuple[str, TokenStore, int]]) -> tuple[HeldOut, .
             weight=weight,
             sample=min(1.0, FULL_SAMPLES / len(stores)),
         )
-        for name, store, weight in stores
+        for (name, store), weight in zip(stores.items(), chain(weights, repeat(0)), strict=False)
     )
 
 

@@ -11,12 +11,15 @@ from lrplan.data.sources.stream import hash_fraction
 from lrplan.data.store.shards import CHUNK_TOKENS
 from lrplan.data.store.store import TokenStore
 
+_APART = set[tuple[str, str]]()  # pairs found to share nothing. A sweep asks again for each of its runs
+
 
 def refuse_overlap(validated: TokenStore, trained: TokenStore) -> None:
     """Stores of text hold out by one hash, so `trained` is read only if it holds out less."""
     fraction = validated.manifest.reading.val_fraction
     of_text = _is_of_text(validated) and _is_of_text(trained)
-    if of_text and fraction <= trained.manifest.reading.val_fraction:
+    pair = validated.manifest.parts[-1].val_fingerprint, trained.fingerprint
+    if pair in _APART or (of_text and fraction <= trained.manifest.reading.val_fraction):
         return
     held_out = set(_documents(validated, "val"))
     if shared := held_out.intersection(_documents(trained, "train")):
@@ -26,6 +29,7 @@ def refuse_overlap(validated: TokenStore, trained: TokenStore) -> None:
             f"data in {trained.path}, so their loss would be too low. In another folder, prepare {fix}. "
             "To accept the overlap, give --allow-overlap."
         )
+    _APART.add(pair)
 
 
 def _is_of_text(store: TokenStore) -> bool:

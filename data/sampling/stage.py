@@ -6,6 +6,7 @@ from functools import cached_property
 
 from lrplan.data.sampling.interleave import counts, store_of
 from lrplan.data.sampling.shuffle import Leg, Shuffle
+from lrplan.data.store.store import TokenStore
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,13 +57,17 @@ class DataStage:
 
 @dataclass(frozen=True, kw_only=True)
 class HeldOut:
-    """A store's validation split, as it was when the family first read that store."""
+    """A store's validation split, as it was when the family first read or watched that store."""
 
     name: str
     path: str
     fingerprint: str
     weight: int  # in val_loss. It is 0 for a store that the first mixture did not have
     sample: float = 1.0  # the part of eval_sequences that it gets
+    watched: bool = False  # it is measured whether or not the run trains on its store
+
+    def is_in(self, store: TokenStore) -> bool:
+        return store.contains("val", self.fingerprint)
 
 
 def weighted_loss(losses: Mapping[HeldOut, float]) -> float:

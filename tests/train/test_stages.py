@@ -414,8 +414,8 @@ def test_a_branch_of_a_saved_schedule_trains_at_the_learning_rate_that_it_prints
 
 
 @pytest.mark.parametrize("line", ["weight_decay = 0", "weight-decay = 0", "lr = 1e-3", "compile = false"])
-def test_a_setting_below_the_mix_table_is_refused(cli, store, tmp_path, line):
-    (file := tmp_path / "run.toml").write_text(f'[mix]\n"{store}" = 1\nunused = 0\n')
+def test_a_setting_below_the_mix_table_is_refused(cli, store, other, tmp_path, line):
+    (file := tmp_path / "run.toml").write_text(f'[mix]\n"{store}" = 1\n"{other}" = 0\n')
     words = [*train_words(None, tmp_path / "run", config=file), "--dry-run"]
     assert cli(*words).code == 0
     file.write_text(file.read_text() + line)

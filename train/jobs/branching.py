@@ -280,7 +280,9 @@ def _begin(
         stages=stages,
     )
     notes = [*notes, *stage_notes, *data_notes]
-    return Job(run, config, mixture.stores[0], tuple(notes), promised=changes.expect).checked()
+    return Job(run, config, mixture.stores[0], tuple(notes), promised=changes.expect).checked(
+        idle=mixture.idle
+    )
 
 
 def _split_changes(data: Path | None, given: Mapping[str, Any]) -> tuple[Changes, dict[str, Any]]:

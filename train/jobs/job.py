@@ -1,13 +1,13 @@
 """From a command to a job: the run to start or resume, checked in full before anything is written."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from lrplan.data import Batches, DataOrder, TokenStore
+from lrplan.data import Batches, DataError, DataOrder, TokenStore
 from lrplan.data.sampling.mixture import Mixture
 from lrplan.models import ModelConfig
 from lrplan.models.config import SHAPE, round_up
@@ -105,7 +105,7 @@ class Job:
             run.checkpoints.require_own(step)
         cleared = in_sweep and not saved  # to save space: a sweep needs only the loss of a finished run
         lost_end = run.status().state == "finished" and not cleared and run.checkpoints.damage(config.steps)
-        return cls(run, config, store, in_sweep=in_sweep, lost_end=bool(lost_end)).checked()
+        return cls(run, config, store, in_sweep=in_sweep, lost_end=bool(lost_end)).checked(idle=mixture.idle)
 
     def needs_init(self) -> bool:
         """Whether this start will read the weights of --init."""
@@ -113,14 +113,21 @@ class Job:
             self.first_step or self.run.checkpoints.steps() or self.is_finished()
         )
 
-    def checked(self, processes: int | None = None) -> "Job":
-        self.batches()
-        if not self.is_finished():
-            self.order.require(self.config.steps, self.config.allow_repeat)
-            _require_even_split(self.config.batch_size, processes or world_size())
-        if not self.config.allow_overlap and not (self.run.path / RUN_FILE).exists():
-            self.order.refuse_overlap(self.first_step)
-        return self
+    def checked(self, processes: int | None = None, idle: Sequence[TokenStore] = ()) -> "Job":
+        """With the stores of --validate in its order. The `idle` stores of a mixture are added to those."""
+        config = replace(self.config, validate=(*self.config.validate, *(str(each.path) for each in idle)))
+        try:
+            order = self.order.watching(map(TokenStore.open, config.validate))
+        except DataError as error:
+            raise DataError(f"{error}\nOr give --validate other stores, or '' for none.") from None
+        job = replace(self, run=replace(self.run, data=order.to_dict()), config=config)
+        job.batches()
+        if not job.is_finished():
+            order.require(config.steps, config.allow_repeat)
+            _require_even_split(config.batch_size, processes or world_size())
+        if not config.allow_overlap:
+            order.refuse_overlap(existing_run(job.run.path) or job.run.find_parent())
+        return job
 
 
 def passes_text(job: Job) -> str:
@@ -174,7 +181,9 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
         family="",
         stages=(Stage.of(0, vars(config), order.stages[0].shares),),
     )
-    job = Job(replace(run, family=f"{out.resolve().name}-{run.id[:6]}"), config, store).checked()
+    job = Job(replace(run, family=f"{out.resolve().name}-{run.id[:6]}"), config, store).checked(
+        idle=mixture.idle
+    )
     if published and "lr" not in given:
         data = Path(max(weights, key=weights.__getitem__))
         raise ConfigError(

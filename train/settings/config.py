@@ -27,6 +27,7 @@ from lrplan.train.settings.declare import (
     keys_of,
     one_of,
     or_off,
+    paths_of,
     setting,
 )
 
@@ -128,6 +129,9 @@ class RunSettings(Settings):
     )
     log_every: int = setting(50, COUNT, "Steps between rows of the log.")
     eval_every: int = setting(200, COUNT, "Steps between evaluations.")
+    validate: tuple[str, ...] = setting(
+        (), paths_of("stores"), "Also measure the validation loss of these stores.", metavar="STORE,..."
+    )
     checkpoint_every: int = setting(1000, COUNT, "Steps between checkpoints.")
     keep_last: int = setting(
         3,

@@ -14,6 +14,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self, dataclass_transform
 
+from lrplan.records.files import user_path
 from lrplan.records.ranks import is_first_process
 
 
@@ -194,7 +195,17 @@ def _weights(value: Any) -> dict[str, Fraction]:
         if weight is None or weight < 0 or abs(weight.adjusted()) > 30 or path in weights:
             raise ValueError
         weights[path] = Fraction(weight) / (100 if word.endswith("%") else 1)
-    return {path: weight for path, weight in weights.items() if weight}
+    return weights
+
+
+def paths_of(wanted: str, place: Callable[[str], object] = lambda path: user_path(path).resolve()) -> Rule:
+    """A list, or text with commas. `place` makes each absolute, so that a run resumes from any folder."""
+
+    def convert(value: Any) -> tuple[str, ...]:
+        items = value if isinstance(value, list | tuple) else _exactly(str)(value).split(",")
+        return tuple(dict.fromkeys(str(place(item)) for item in map(str.strip, items) if item))
+
+    return Rule(f"{wanted} with commas between them, or '' for none", str, convert)
 
 
 def one_of(*choices: str) -> Rule:
@@ -241,7 +252,7 @@ WEIGHTS = Rule(
     "each store once, with a weight of 0 or more and one of them above 0, such as prose=0.7,code=0.3",
     list[str],
     _weights,
-    bool,
+    lambda weights: any(weights.values()),
 )
 STEPS = Rule(
     "steps with no comma inside a number, such as 30000,40000",

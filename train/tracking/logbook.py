@@ -67,9 +67,9 @@ class Logbook:
             self._job.on_row(row)
 
     def amend(self, values: Row) -> None:
-        """Add `values` to the last row."""
+        """Add to the last row those of `values` that it lacks."""
         *rows, last = read_rows(self._job.run.metrics_path)
-        write_rows(self._job.run.metrics_path, [*rows, last | values])
+        write_rows(self._job.run.metrics_path, [*rows, last | values | last])
         self._tracker.send("log", {"step": last["step"], **values})
 
     def __enter__(self) -> "Logbook":

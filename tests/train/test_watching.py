@@ -1,0 +1,122 @@
+"""Stores that are measured and never trained on."""
+
+import json
+import shlex
+import shutil
+import textwrap
+
+import pytest
+from training import assert_identical, init_words, rows, train_words, write_corpus, write_llama
+
+from lrplan import train as api
+from lrplan.cli import main
+from lrplan.data import prepare
+
+
+def store_of(module, folder, tokenizer, name):
+    return prepare([write_corpus(folder, module)], folder / name, tokenizer=tokenizer, val_fraction=0.1).path
+
+
+@pytest.fixture(scope="module")
+def wiki(store, tmp_path_factory):
+    return store_of(textwrap, tmp_path_factory.mktemp("wiki"), store, "wiki")
+
+
+@pytest.fixture(scope="module")
+def plain(store, tmp_path_factory):
+    out = tmp_path_factory.mktemp("plain") / "plain"
+    assert main(train_words(store, out, eval_every=2, log_every=2, keep_steps="3,4")) == 0
+    return out
+
+
+def logged(run, key):
+    return {row["step"]: row[key] for row in rows(run) if key in row}
+
+
+def test_a_watched_store_is_remembered_and_changes_nothing(cli, train, plain, wiki, tmp_path, monkeypatch):
+    run, flags = tmp_path / "run", {"eval_every": 2, "log_every": 2}
+    assert train(run, stop_at=2, **flags).code == 0
+    monkeypatch.chdir(wiki.parent)
+    assert train(run, stop_at=6, validate="wiki", **flags).code == 0
+    monkeypatch.chdir(tmp_path)
+    assert train(run, **flags).code == 0
+    assert_identical(run, plain)
+    assert logged(run, "val_loss") == logged(plain, "val_loss") and len(logged(run, "val_loss")) == 5
+    assert list(logged(run, "val_loss/wiki")) == [4, 6, 8, 10]
+    alone = cli("eval", plain, "--data", wiki, "--json").json["loss"]
+    assert rows(run)[-1]["full_val_loss/wiki"] == pytest.approx(alone)
+
+    assert cli("cooldown", run, "--from-step", 6, "--to-steps", 8, "--out", "heir").code == 0
+    assert list(logged(tmp_path / "heir", "val_loss/wiki")) == [4, 6, 8]
+    api.cooldown(run, from_step=6, to_steps=8, out="none", validate=[])
+    assert list(logged(tmp_path / "none", "val_loss/wiki")) == [4, 6]
+    assert cli("report", run, "--out", "page.html").code == 0
+    assert "Loss on wiki" in (tmp_path / "page.html").read_text()
+    assert "mixture" not in cli("plan", run, "--to-steps", 20).out
+
+
+def test_a_branch_and_a_published_model_are_measured_before_they_train(cli, plain, store, wiki, tmp_path):
+    for step in (3, 4):  # the log has no row for step 3
+        api.branch(plain, from_step=step, out=tmp_path / str(step), validate=[wiki], stop_at=6, log_every=9)
+    assert list(logged(tmp_path / "3", "val_loss/wiki")) == list(logged(tmp_path / "4", "val_loss/wiki"))
+    assert logged(tmp_path / "4", "val_loss/wiki") == logged(tmp_path / "3", "val_loss/wiki")
+    api.branch(plain, from_step=3, out=tmp_path / "rare", validate=wiki, stop_at=6, eval_every=5)
+    assert list(logged(tmp_path / "rare", "val_loss/wiki")) == [4, 5]
+    assert list(logged(tmp_path / "rare", "val_loss")) == [2, 5]
+    write_llama(tmp_path / "llama", store)
+    assert cli(*init_words(store, tmp_path / "init", tmp_path / "llama", validate=wiki, stop_at=1)).code == 0
+    assert list(logged(tmp_path / "init", "val_loss/wiki")) == [0]
+
+
+def test_each_store_of_a_mixture_is_measured_on_the_same_tokens_at_any_weight(cli, plain, store, tmp_path):
+    stores = [store]
+    for name in "abcd":  # more than four share the sample
+        texts = [f"{name * (1 + n % 7)} {n} return self.{name}({n})" for n in range(200)]
+        (tmp_path / "t.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
+        stores.append(
+            prepare([tmp_path / "t.jsonl"], tmp_path / name, tokenizer=store, val_fraction=0.2).path
+        )
+    new, branched = [], []
+    for n, weights in enumerate([(1, 1, 1, 1, 1), (0, 2, 0, 1, 0), (0, 0, 0, 0, 1)]):
+        mix = ",".join(f"{path}={weight}" for path, weight in zip(stores, weights, strict=True))
+        assert (
+            cli(*train_words(None, tmp_path / f"n{n}", mix=mix, lr=1e-30, eval_every=1, stop_at=1)).code == 0
+        )
+        api.branch(plain, from_step=4, mix=mix, lr=1e-30, stop_at=6, out=tmp_path / f"b{n}")
+        for found, run in ((new, f"n{n}"), (branched, f"b{n}")):
+            found.append([rows(tmp_path / run)[-1][f"val_loss/{path.name}"] for path in stores])
+    assert new[0] == new[1] == new[2] and branched[0] == branched[1] == branched[2]
+    assert rows(tmp_path / "n2")[-1]["val_loss"] == new[2][-1] and len(set(new[2])) == 5
+
+
+def test_a_store_that_is_also_trained_on_is_measured_once(train, store, tmp_path, monkeypatch):
+    from lrplan.train.engine.learner import Learner
+
+    calls, evaluate = [], Learner.evaluate
+    monkeypatch.setattr(Learner, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
+    copy = shutil.copytree(store, tmp_path / "copy")
+    assert train(tmp_path / "run", validate=f"{store},{copy}", eval_every=1, stop_at=1).code == 0
+    (row,) = rows(tmp_path / "run")
+    assert len(calls) == 1 and row["val_loss/store"] == row["val_loss"] and "val_loss/copy" not in row
+
+
+def test_a_bad_store_is_refused_before_anything_is_written(cli, train, store, wiki, tmp_path):
+    leak = prepare([write_corpus(tmp_path)], tmp_path / "leak", tokenizer=store, val_fraction=0.5).path
+    refused = {
+        "has another tokenizer": store_of(shlex, tmp_path, "bpe:300", "alien"),
+        "Give its folder another name": f"{wiki},{store_of(shlex, tmp_path, store, 'wiki')}",
+        "There is no token store": tmp_path / "missing",
+        "are training data in": leak,
+    }
+    for message, given in refused.items():
+        for dry_run in (True, None):
+            result = train(tmp_path / "run", validate=given, dry_run=dry_run)
+            assert result.code == 2 and message in result.err and not (tmp_path / "run").exists()
+    assert train(tmp_path / "run", stop_at=1).code == 0
+    assert "are training data in" in train(tmp_path / "run", validate=leak).err
+    assert train(tmp_path / "run", validate=leak, allow_overlap=True, stop_at=2).code == 0
+    assert train(tmp_path / "run", stop_at=3).code == 0
+    assert cli("branch", tmp_path / "run", "--from-step", 2, "--out", tmp_path / "b", "--dry-run").code == 0
+    shutil.rmtree(leak)
+    assert "'' for none" in train(tmp_path / "run").err
+    assert train(tmp_path / "run", "--validate", "", stop_at=4).code == 0
