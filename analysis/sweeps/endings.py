@@ -6,10 +6,11 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal
 
-from lrplan.analysis.logs.columns import listing, words
+from lrplan.analysis.logs.columns import words
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.setup import changes_of
@@ -55,17 +56,14 @@ class Ending:
     @cached_property
     def key(self) -> str:
         """Equal for runs that differ only in their learning rate, seed and length."""
-        return str(sorted((self.setting | self.details).items()))
+        return str(sorted(item for item in (self.setting | self.details).items() if item[1] is not None))
 
-    @property
-    def took_siblings(self) -> bool:
-        """Whether it ended before a step from which other runs of its sweep were to branch."""
-        forks = self.run.config.get("fork_steps", ()) if isinstance(self.run, Run) else ()
-        return any(step > self.run.status().saved for step in forks)
-
-    def shares_updates(self, other: "Ending") -> bool:
-        rest = (key for key in self.setting if key not in SCHEDULE)
-        return self.lr == other.lr and all(self.setting[key] == other.setting.get(key) for key in rest)
+    def was_trunk_of(self, other: "Ending") -> bool:
+        """Whether this run of a sweep ended before a run like `other` could branch from it."""
+        if not isinstance(self.run, Run) or self.lr != other.lr:
+            return False
+        alike = all(value == other.setting.get(key) or key in SCHEDULE for key, value in self.setting.items())
+        return alike and max(self.run.config.get("fork_steps", [0])) > self.run.status().saved
 
     def mean(self, columns: list[str]) -> float:
         return fmean(self.losses[key] for key in columns) if self.state == "finished" else math.nan
@@ -114,7 +112,7 @@ def shared_columns(runs: list[Ending], wanted: str | None = None) -> list[str]:
     if not columns:
         raise LogError(
             f"The runs share no {wanted or 'validation loss'} that was measured on the same text. Train them "
-            f"with the same --validate, or give --loss-column one that they share: {listing(shared)}."
+            "with the same --validate, or name with --loss-column a loss on text that they have in common."
         )
     return columns
 
@@ -130,15 +128,16 @@ def _of_run(run: Run) -> Ending:
     diverged = has_diverged(run) or not math.isfinite(losses.get("val_loss", 0))
 
     setting = {key: run.config.get(key) for key in RECIPE} | {"mix": describe_value(mixture)}
-    if parent and parent.method not in (SWEEP_METHOD, BRANCH_METHOD, FINISH):
-        setting["method"] = parent.method
-    details = {"changes": "; ".join(map(str, changes_of(run, (*SETTINGS, "mix", "skipped_batches"))))}
+    details = {"changes": "; ".join(map(str, changes_of(run, (*SETTINGS, "mix", "skipped_batches")))) or None}
     details["data"] = str(run.data.get("fingerprint"))[-8:]
-    lrs = [stage.lr_change[1] for stage in run.stages if stage.lr_change]
-    if setting["schedule"] == CUSTOM and lrs:  # `branch --lr` changes the rate, and keeps the schedule
-        setting["schedule"] = "wsd" if setting["cooldown"] else CUSTOM
+    if parent and parent.method != SWEEP_METHOD:
+        # A new learning rate makes a branch's schedule custom, and must not make it another setting.
+        setting["schedule"] = "wsd" if setting["cooldown"] else setting["schedule"]
+        setting["method"] = None if parent.method in (BRANCH_METHOD, FINISH) else parent.method
+        details["from"] = f"{_plain(Path(parent.path).name)} at step {parent.step:,}"
     elif setting["schedule"] == CUSTOM:
         details["course"] = run.schedule.describe()
+    lrs = [stage.lr_change[1] for stage in run.stages if stage.lr_change]
     seeds = [stage["seed"] for stage in run.data.get("stages", [run.config])]
     return Ending(
         run=run,

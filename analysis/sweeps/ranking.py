@@ -37,12 +37,13 @@ class Group:
     difference: float | None = None  # from the best, so that of an accuracy is negative
     interval: tuple[float, float] | None = None
     verdict: Literal["best", "worse", "unclear"] = "worse"
-    compute: float | None = None  # the factor on its tokens that would make up the difference
+    compute: float | None = None  # the factor on its tokens that would make up the difference, up to 20
     seeds_needed: int | None = None  # to settle an unclear difference, if it is as large as it seems
 
     @property
     def name(self) -> str:
-        return ", ".join(f"{key} {value}".removeprefix("name ") for key, value in self.setting.items())
+        texts = {key: f"{x:.4g}" if isinstance(x, float) else x for key, x in self.setting.items()}
+        return ", ".join(f"{key} {text}".removeprefix("name ") for key, text in texts.items())
 
     def cells(self) -> list[str]:
         """Its row under `Ranking.HEADER`."""
@@ -54,7 +55,7 @@ class Group:
         if self.verdict == "best":
             return [*row, "", "", "", self.verdict]
         interval = "{:+.4f} to {:+.4f}".format(*self.interval) if self.interval else "unknown"
-        compute = f"{self.compute:.3g}x" if self.compute else ""
+        compute = f"{self.compute:.2f}x" if self.compute else ""
         return [*row, f"{self.difference:+.4f}", interval, compute, self.verdict]
 
 
@@ -68,12 +69,13 @@ class Ranking:
 
     @property
     def answer(self) -> str:
-        best, *others = self.groups
-        if rivals := listing([group.name for group in others if group.verdict == "unclear"], 3).removeprefix(
-            "none"
-        ):
-            return f"It is unclear which is best: {best.name!r} leads, but not clearly over {rivals}."
-        return f"The best is {best.name!r}." if others else "There is only one setting, so nothing to rank."
+        best, rivals = (
+            self.groups[0].name,
+            [group.name for group in self.groups if group.verdict == "unclear"],
+        )
+        if rivals:
+            return f"It is unclear which is best: {best!r} leads, but not clearly over {listing(rivals, 2)}."
+        return f"The best is {best!r}." if best else "Only one setting finished at this length."
 
 
 def rank(paths: Source | Iterable[Source], loss: str | None = None, read: LogReader | None = None) -> Ranking:
@@ -93,6 +95,8 @@ def rank(paths: Source | Iterable[Source], loss: str | None = None, read: LogRea
             " ".join(["No setting finished with all its seeds. Add lower learning rates.", *notes])
         )
     notes += _compare(groups, most_lrs, columns[0])
+    if any(group.edge for group in groups):
+        notes.append("At an edge, a learning rate beyond those that were tried may be better still.")
     if len({run.setting.get("seq_len") for run in runs} - {None}) > 1:
         notes.append("Each run is measured at its own sequence length, which favours the longer ones.")
     measure = columns[0] if len(columns) == 1 else f"the mean of {', '.join(columns)}"
@@ -127,12 +131,11 @@ def _groups(runs: list[Ending], columns: list[str]) -> tuple[list[Group], int]:
     for run in runs:
         tried[run.key][run.lr].append(run)
     settings = _differing([next(iter(by_lr.values()))[0] for by_lr in tried.values()])
-    trunks = [run for run in runs if run.state == "diverged" and run.took_siblings]
-    groups = []
+    groups, diverged = [], [run for run in runs if run.state == "diverged"]
     for setting, by_lr in zip(settings, tried.values(), strict=True):
         cells = []
         for lr, alike in by_lr.items():
-            seeds = {trunk.seed: math.nan for trunk in trunks if trunk.shares_updates(alike[0])}
+            seeds = {run.seed: math.nan for run in diverged if run.was_trunk_of(alike[0])}
             for seed in dict.fromkeys(run.seed for run in alike):  # a repeat of one seed is no second seed
                 seeds[seed] = fmean(run.mean(columns) for run in alike if run.seed == seed)
             edge = len(by_lr) > 1 and lr in (min(by_lr), max(by_lr))
@@ -179,7 +182,7 @@ def _compare(groups: list[Group], lrs: int, column: str) -> list[str]:
                 group.verdict, group.seeds_needed = "worse", None
         else:
             notes.append(f"One seed does not show how far {column} scatters, so there is no interval.")
-        group.compute = math.exp(min(difference / slope, 50)) if slope else None
+        group.compute = math.exp(difference / slope) if slope and difference < 3 * slope else None
     if slope:
         notes.append(
             "Compute is the factor on a setting's tokens that would make up its difference. It rests on the "

@@ -127,7 +127,7 @@ def test_a_run_that_is_given_twice_or_copied_counts_once(write, tmp_path):
 def test_branches_with_other_orders_of_the_data_are_seeds_of_one_setting(write, tmp_path):
     for order, loss in enumerate(ADAMW):
         run = write([loss])
-        parent = Parent(path="parent", id="0", step=50, method="finish" if order else "sweep")
+        parent = Parent(path="parent", id="0", step=50, method="finish")
         replace(run, parent=parent, data=run.data | {"stages": [{"seed": 0}, {"seed": order}]}).save()
     (group,) = rank(tmp_path).groups
     assert list(group.seeds.values()) == list(ADAMW)
