@@ -116,7 +116,8 @@ def test_every_chart_is_drawn_and_hostile_names_stay_text(cli, visit, tmp_path):
     assert page.locator(".chart").evaluate_all("charts => charts.map(chart => chart.id)") == CHARTS
     assert [lines_in(page, chart) for chart in CHARTS] == [3, 3, 3, 9, 7, 1]
     assert page.locator("#tree .name").all_text_contents() == HOSTILE
-    assert set(page.locator("#ranking th[scope=row]").all_text_contents()) == set(HOSTILE)
+    ranked = page.locator("#ranking th[scope=row]").all_text_contents()
+    assert set(ranked) == {name.rstrip("-") for name in HOSTILE}
     assert page.locator("#ranking circle").count() == 3
     assert f"1 {HOSTILE[0]}" in page.locator("#loss-legend").inner_text()
     page.mouse.move(*place(page, 0, 150))
