@@ -30,12 +30,14 @@ LogReader = Callable[[list[str]], list[LossCurve]]
 
 SCHEDULE = ("schedule", "warmup", "cooldown", "shape", "final", "cycle")
 RECIPE = ("optimizer", *SHAPE, *SETTINGS, *SCHEDULE, "betas", "document_mask", "init")
-BY_NAME = ("val_loss/", "task_loss/", "accuracy/")  # the columns of which a log has one for each NAME
+OF_TASKS = ("task_loss/", "accuracy/")
+BY_NAME = ("val_loss/", *OF_TASKS)  # the columns of which a log has one for each NAME
 _SEED = re.compile(r"(?<![a-z])(?:seed[-_= ]?|s)(\d+)(?![a-z\d])", re.IGNORECASE)
 _LR = re.compile(r"(?<![a-z])(?:lr|learning.?rate)[-_= ]?(\d*\.?\d+(?:e-?\d+)?)", re.IGNORECASE)
+_LR_KEY = re.compile(r"(.*[/.])?((max|peak|base)_)?(lr|learning_rate)")
 # A key of another trainer's config with one of these words does not decide the result.
-_BOOKKEEPING = {"seed", "run", "id", "experiment", "wandb", "resume", "out", "output", "save", "ckpt", "log"}
-_BOOKKEEPING |= {"logging", "checkpoint", "eval", "interval", "device", "host", "port", "compile"}
+_BOOKKEEPING = {"seed", "run", "job", "experiment", "wandb", "resume", "out", "output", "save", "log"}
+_BOOKKEEPING |= {"logging", "eval", "interval", "device", "host", "port", "compile"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +106,7 @@ def shared_columns(runs: list[Ending], wanted: str | None = None) -> list[str]:
     columns = main[:1] or [key for key in shared if key.startswith("val_loss/")]
     columns = [key for key in shared if wanted in (key, f"full_{key}")][:1] if wanted else columns
     tokenizers = {run.run.data.get("tokenizer") for run in runs if isinstance(run.run, Run)}
-    if len(tokenizers) > 1 and not (columns and columns[0].startswith(BY_NAME[1:])):
+    if len(tokenizers) > 1 and not (columns and columns[0].startswith(OF_TASKS)):
         raise LogError(
             "The runs have different tokenizers, so their losses per token do not compare. Train them "
             "with --tasks, and give --loss-column task_loss/NAME, which is in bits per byte."
@@ -156,11 +158,10 @@ def _of_run(run: Run) -> Ending:
 
 
 def _of_curve(curve: LossCurve, column: str | None) -> Ending:
-    config, diverged = dict(curve.config), health_of(curve).kind == "diverged"
-    named_lr, named_seed = _LR.search(curve.name), _SEED.search(curve.name)
-    lr = config.pop("lr", None) or config.pop("learning_rate", None) or (named_lr and named_lr[1])
+    config, diverged = curve.config, health_of(curve).kind == "diverged"
+    lrs = [value for key, value in config.items() if _LR_KEY.fullmatch(key) and isinstance(value, float)]
     seeds = [str(value) for key, value in config.items() if "seed" in words(key)]
-    setting = {key: value for key, value in config.items() if _BOOKKEEPING.isdisjoint(words(key))}
+    keys = [key for key in config if _BOOKKEEPING.isdisjoint(words(key)) and not _LR_KEY.fullmatch(key)]
     steps = curve.planned_steps or (None if diverged else len(curve.lrs))
     final = {"full_val_loss": curve.final_loss} if curve.final_loss else {}
     losses = final | {column or curve.column: last_loss(curve)}
@@ -169,11 +170,11 @@ def _of_curve(curve: LossCurve, column: str | None) -> Ending:
         run=curve,
         name=curve.name,
         state="diverged" if diverged else "finished" if reached_end(curve) else "unfinished",
-        setting=setting or {"name": _plain(curve.name)},
+        setting={key: config[key] for key in keys} or {"name": _plain(curve.name)},
         details={"parameters": curve.parameters, "tokens per step": curve.tokens_per_step},
         mixture={},
-        lr=float(lr or base_lr(curve)),
-        seed="/".join(seeds) or (named_seed[1] if named_seed else curve.name),
+        lr=float([*lrs, *_LR.findall(curve.name), base_lr(curve)][0]),
+        seed="/".join(seeds or _SEED.findall(curve.name)) or curve.name,
         steps=steps,
         tokens=steps and curve.tokens_per_step and steps * curve.tokens_per_step,
         losses=losses,

@@ -14,8 +14,8 @@ import numpy as np
 from lrplan.analysis.logs.columns import is_validation, listing
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.read import read_curve, read_curves
-from lrplan.analysis.sweeps import differences
-from lrplan.analysis.sweeps.endings import Ending, LogReader, Source, ending_of, find_runs, shared_columns
+from lrplan.analysis.sweeps import differences, endings
+from lrplan.analysis.sweeps.endings import Ending, LogReader, Source, ending_of, find_runs
 from lrplan.analysis.sweeps.fit import UNFINISHED, left_out
 from lrplan.analysis.sweeps.lr_fit import NEAR
 from lrplan.analysis.wording import loss_text, lr_text, short
@@ -69,10 +69,8 @@ class Ranking:
 
     @property
     def answer(self) -> str:
-        best, rivals = (
-            self.groups[0].name,
-            [group.name for group in self.groups if group.verdict == "unclear"],
-        )
+        best = self.groups[0].name
+        rivals = [group.name for group in self.groups if group.verdict == "unclear"]
         if rivals:
             return f"It is unclear which is best: {best!r} leads, but not clearly over {listing(rivals, 2)}."
         return f"The best is {best!r}." if best else "Only one setting finished at this length."
@@ -88,13 +86,13 @@ def rank(paths: Source | Iterable[Source], loss: str | None = None, read: LogRea
     if len(unfinished) + len(diverged) == len(runs):
         raise LogError(" ".join(["There is no finished run to rank.", *notes]))
     runs, length = _at_one_length([run for run in runs if run.state != "unfinished"], notes)
-    columns = shared_columns([run for run in runs if run.state == "finished"], loss)
+    columns = endings.shared_columns([run for run in runs if run.state == "finished"], loss)
     groups, most_lrs = _groups(runs, columns)
     if math.isnan(groups[0].loss):
-        raise LogError(
-            " ".join(["No setting finished with all its seeds. Add lower learning rates.", *notes])
-        )
+        raise LogError(" ".join(["Every setting had a run diverge. Add lower learning rates.", *notes]))
     notes += _compare(groups, most_lrs, columns[0])
+    if any(len(group.runs) > len(group.seeds) for group in groups):
+        notes.append("Runs with the same setting and the same seed count as one, by their mean.")
     if any(group.edge for group in groups):
         notes.append("At an edge, a learning rate beyond those that were tried may be better still.")
     if len({run.setting.get("seq_len") for run in runs} - {None}) > 1:
@@ -161,19 +159,20 @@ def _compare(groups: list[Group], lrs: int, column: str) -> list[str]:
     best, *others = [group for group in groups if not math.isnan(group.loss)]
     best.difference, best.interval, best.verdict, notes = 0.0, (0.0, 0.0), "best", []
     # A far worse setting may scatter far more, so it does not count as noise.
-    near = [g.seeds for g in others if len(g.seeds) > 1 and abs(g.loss / best.loss - 1) <= NEAR]
-    slope = _slope(best.runs[0]) if others and is_validation(column) else None
+    near = [g.seeds for g in others if len(g.seeds) > 1 and abs(g.loss - best.loss) <= NEAR * best.loss]
+    is_loss = is_validation(column) and not column.startswith(endings.OF_TASKS)
+    slope = _slope(best.runs[0]) if others and is_loss else None
     for group in others:
         group.difference = difference = group.loss - best.loss
         variance, freedom = differences.variance_of(best.seeds, group.seeds, near)
-        if not freedom and is_validation(column):
+        if not freedom and is_loss:
             variance, freedom = differences.assumed_variance(best.loss, best.runs[0].steps or 1)
             notes.append(
                 "With one seed, an interval rests on a guess from other models: that seeds have a standard "
                 f"deviation of {math.sqrt(variance):.2g} at this many steps."
             )
         group.verdict, group.seeds_needed = "unclear", 3
-        if freedom:
+        if is_loss or variance > 1e-20:  # an accuracy moves in steps, so a few seeds may agree by chance
             error = math.sqrt(variance * (1 / len(best.seeds) + 1 / len(group.seeds)))
             width = error * differences.standard_errors(freedom, len(others) + 1, lrs)
             group.interval = difference - width, difference + width
@@ -181,7 +180,7 @@ def _compare(groups: list[Group], lrs: int, column: str) -> list[str]:
             if abs(difference) > width:
                 group.verdict, group.seeds_needed = "worse", None
         else:
-            notes.append(f"One seed does not show how far {column} scatters, so there is no interval.")
+            notes.append(f"These seeds do not show how far {column} scatters, so there is no interval.")
         group.compute = math.exp(difference / slope) if slope and difference < 3 * slope else None
     if slope:
         notes.append(

@@ -1,6 +1,5 @@
 """`lrplan rank` on run folders and logs whose final losses are chosen here."""
 
-import json
 import math
 import shutil
 from dataclasses import replace
@@ -146,11 +145,11 @@ def test_losses_on_different_text_never_compare(write, tmp_path):
 
 
 def test_other_tokenizers_compare_only_on_a_task_and_a_higher_accuracy_is_better(write, tmp_path):
-    write([3.0], columns={"accuracy/quiz": 0.4})
-    write([4.0], columns={"accuracy/quiz": 0.6}, tokenizer="gpt2", width=64)
+    write([3.0, 3.1], columns={"accuracy/quiz_val": 0.4})
+    write([4.0, 4.1], columns={"accuracy/quiz_val": 0.6}, tokenizer="gpt2", width=64)
     with pytest.raises(LogError, match="different tokenizers"):
         rank(tmp_path)
-    best, other = rank(tmp_path, "accuracy/quiz").groups
+    best, other = rank(tmp_path, "accuracy/quiz_val").groups
     assert (best.loss, other.interval, other.verdict, other.compute) == (0.6, None, "unclear", None)
 
 
@@ -177,13 +176,14 @@ def test_a_stated_config_groups_logs_whatever_their_names():
         return LossCurve([1e-3] * 9, [9], [loss], name=name, column="val_loss", config=config)
 
     logs = [log(f"calm-sky-{i}", x, dropout=0, seed=i, out_dir=f"a{i}") for i, x in enumerate(ADAMW)]
-    logs += [log(f"red-fox-{i}", x, dropout=0.1, seed=i, out_dir=f"b{i}") for i, x in enumerate(MUON)]
+    logs += [
+        log(f"red-fox-{i}", x, dropout=0.1, max_lr=0.02, seed=i, out_dir=f"b{i}") for i, x in enumerate(MUON)
+    ]
     assert verdicts(rank(logs)) == [("dropout 0.1", "best"), ("dropout 0", "worse")]
 
 
-def test_the_papers_cooldowns_are_ranked_at_their_longest_shared_length(public_logs):
-    files = sorted(public_logs.glob("paper/ann124-0.[126]_*lr0.001_*decay_linear*iter50000*.json"))
-    finals = {json.loads(file.read_text())["history"]["final-val"] and file.name[7:10] for file in files}
+def test_the_papers_cooldowns_are_ranked_by_their_configs_at_their_longest_length(public_logs):
+    files = [*public_logs.glob("paper/ann124-0.[16]_*lr0.001_*decay_linear*.json")]
     ranking = rank([*files, *public_logs.glob("paper/stable-124m*lr0.001_*.json")])
-    assert {str(group.setting.get("wsd_fract_decay")) for group in ranking.groups} >= finals
-    assert ranking.groups[0].setting["wsd_fract_decay"] == 0.6
+    assert [group.setting["wsd_fract_decay"] for group in ranking.groups] == [0.6, 0.1, 0]
+    assert ranking.measure == "full_val_loss after 5.12B tokens"
