@@ -46,6 +46,7 @@ _EARLIER_CONFIG = _EARLIER_SHAPE | {
     "cuda_graphs": False,
     "deterministic": False,
     "validate": [],
+    "tasks": [],
 }
 
 State = Literal["running", "interrupted", "finished", "failed"]

@@ -38,6 +38,15 @@ def write_corpus(folder, module=argparse):
     return path
 
 
+def write_task(path):
+    """Rows with two to four choices, white space at the join, an empty query and one beyond the context."""
+    queries = ["def main", "", "return self. ", "if not\n", "é 🙂", "parser.add_argument(x) " * 9, "x =", " "]
+    choices = ["args", "(self):", "None", " é"]
+    task = [{"query": q, "choices": choices[: 2 + n % 3], "gold": n % 2} for n, q in enumerate(queries)]
+    path.write_text("".join(json.dumps(row) + "\n" for row in task))
+    return task
+
+
 def write_llama(folder, store, shard="50GB", **settings):
     """A small random Llama as transformers saves it, with the store's tokenizer. Returns the model."""
     import torch

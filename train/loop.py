@@ -29,7 +29,7 @@ class Loop:
     def __init__(self, job: Job, world: World, start: int) -> None:
         self.job, self.world, self.config = job, world, job.config
         self.step = start  # finished updates
-        self.loader = Loader(job.batches(), job.config, world)
+        self.loader, self.tasks = Loader(job.batches(), job.config, world), job.tasks()
         self.learner = Learner(job.model, job.config, world)
         self.saver = Saver(job, world, self.learner.tensors())
         self.statistics = UpdateStatistics(job, world, start)
@@ -156,9 +156,10 @@ class Loop:
 
         @cache  # a sample may be the full split
         def loss(split: HeldOut, sequences: int) -> float:
-            return self.learner.evaluate(self.loader.validation(sequences, defer_errors=True, split=split))
+            return self.learner.evaluate(self.loader.validation(sequences, split))
 
-        order, losses = self.job.order, {}
+        order = self.job.order
+        losses = {key: value for task in self.tasks for key, value in self.learner.score(task).items()}
         for key in ("val_loss", "full_val_loss") if self.step in (0, self.config.steps) else ("val_loss",):
             most = self.config.eval_sequences if key == "val_loss" else None
             by_store = {

@@ -84,7 +84,7 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
                 logbook.begin(losses)
             if start.unevaluated:
                 loop.complete_row(logbook)
-            elif 0 < start.step == job.first_step and job.config.validate:
+            elif 0 < start.step == job.first_step and (job.config.validate or job.config.tasks):
                 loop.log_baseline(logbook)
             loop.train(stop, logbook)
             state: State = "finished" if loop.step == job.config.steps else "interrupted"

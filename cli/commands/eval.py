@@ -1,23 +1,28 @@
-import math
+from json import dumps, loads
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from lrplan.cli.flags import Average, Device, Json, OtherStore, RunFolder, Step, about
+from lrplan.cli.flags import Average, Device, Json, OtherStore, Step, about
 from lrplan.cli.render.output import print_json
 from lrplan.records.ranks import is_first_process
 
+ON_TEXT = "{bits_per_byte:.4f} bits per byte, loss {loss:.4f}, on {bytes:,} bytes and {tokens:,} tokens"
+ON_SPLIT = "loss {loss:.4f}, perplexity {perplexity:.6g}, on {tokens:,} validation tokens"
+
 
 def eval(
-    run: RunFolder,
+    run: Annotated[Path, about("A run's folder, or a Llama in transformers' format.")],
     /,
     *,
     text: Annotated[
         Path | None, about("A plain text file to score as one document.", "the validation split")
     ] = None,
+    validate: Annotated[str, about("More stores to measure, with commas between them.", "none")] = "",
+    tasks: Annotated[str, about("Multiple-choice tasks to score, with commas between them.", "none")] = "",
     step: Step = None,
     average: Average = 1,
     data: OtherStore = None,
-    micro_batch_size: Annotated[int | None, about("Sequences in one forward pass.", "as in training")] = None,
+    micro_batch_size: Annotated[int | None, about("The most sequences in a pass.", "as in training")] = None,
     precision: Annotated[
         Literal["auto", "bf16", "fp32"] | None,
         about(
@@ -27,25 +32,24 @@ def eval(
     device: Device = "auto",
     json: Json = False,
 ) -> None:
-    """Measure a run's loss on the full validation split, or its bits per byte on a text file."""
-    from lrplan.train.export.evaluation import Evaluator
+    """Measure a model's validation loss, its bits per byte on a text file, or its accuracy on tasks."""
+    from lrplan.train.export.evaluation import evaluate
     from lrplan.train.export.trained import Trained
+    from lrplan.train.settings.config import TrainConfig
 
-    evaluator = Evaluator(Trained.open(run, step, average), micro_batch_size, precision, device)
-    result = evaluator.on_text(text, data) if text else evaluator.on_split(data)
+    is_model = (run / "config.json").exists() and (step, average) == (None, 1)
+    trained = Trained.published(run) if is_model else Trained.open(run, step, average)
+    precision = precision or ("fp32" if trained.run.config["precision"] == "fp32" else "auto")
+    asked: dict[str, Any] = {"validate": validate, "tasks": tasks, "precision": precision, "device": device}
+    asked |= {} if micro_batch_size is None else {"micro_batch_size": micro_batch_size}
+    result = evaluate(trained, TrainConfig.from_stored(trained.run.config, **asked), text, data)
     if not is_first_process():
         return
-    loss, perplexity, tokens, _, used, stores, size, bits = result
-    if json:
-        print_json(_finite(result._asdict() | {"stores": _finite(stores)}))
-    elif text:
-        print(f"{bits:.4f} bits per byte, loss {loss:.4f}, on {size:,} bytes and {tokens:,} tokens in {used}")
-    else:
-        print(f"loss {loss:.4f}, perplexity {perplexity:.6g}, on {tokens:,} validation tokens in {used}")
-        for name, value in stores.items():
-            print(f"  {name}: loss {value:.4f}")
-
-
-def _finite(values: dict[str, Any]) -> dict[str, Any]:
-    """JSON has only null for NaN and infinity."""
-    return {key: None if isinstance(x, float) and not math.isfinite(x) else x for key, x in values.items()}
+    if json:  # it has only null for NaN and infinity
+        return print_json(loads(dumps(result), parse_constant=lambda _: None))
+    if result["tokens"]:
+        print((ON_TEXT if text else ON_SPLIT).format(**result), "in", result["precision"])
+    for name, value in result["stores"].items():
+        print(f"  {name}: loss {value:.4f}")
+    for key, value in result["tasks"].items():
+        print(f"{key} {value:.4f}")

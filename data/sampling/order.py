@@ -260,6 +260,11 @@ class DataOrder(Encoding):
     def require(self, steps: int, allow_repeat: bool) -> None:
         """Refuse, with the fix, a store that is too small for a run of `steps` updates."""
         capacity.require_a_batch(self.stages[-1], steps)
+        self.require_validation()
+        if not allow_repeat:
+            capacity.refuse_repeats(self.stages[-1], steps)
+
+    def require_validation(self) -> None:
         for split in self.validated:
             if not self.sequences_of(split):
                 raise DataError(
@@ -268,8 +273,6 @@ class DataOrder(Encoding):
                     f"{self.seq_len + 1:,}. Prepare it again in another folder with a larger "
                     "--val-fraction or more text, or lower --seq-len."
                 )
-        if not allow_repeat:
-            capacity.refuse_repeats(self.stages[-1], steps)
 
     def refuse_overlap(self, earlier: Run | None) -> None:
         """No store may train on what another validates on. What met in the `earlier` run was compared."""

@@ -78,7 +78,7 @@ def _may_read(name: str) -> bool:
     return True
 
 
-def list_files(pinned: str, recipe: SourceSettings) -> list[SourceFile]:
+def list_files(pinned: str, recipe: SourceSettings, usual: tuple[str, ...] = ("train",)) -> list[SourceFile]:
     """The split's files, as `datasets` finds them from the data set's card or its layout."""
     import datasets
 
@@ -95,7 +95,7 @@ def list_files(pinned: str, recipe: SourceSettings) -> list[SourceFile]:
         raise _not_available(name, why + (" (choose with --config)" if "onfig" in why else "")) from error
     finally:
         datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = counting
-    split = recipe.split or "train"
+    split = recipe.split or next((name for name in usual if name in splits), usual[0])
     if split not in splits:
         raise DataError(f"{name} has no split {split!r}. Give --split one of: {', '.join(map(str, splits))}.")
     names = {url: url.partition(f"@{commit}/")[2] or url for url in splits[split]}

@@ -28,8 +28,13 @@ BOM = "\ufeff"
 _JSON = json.JSONDecoder(strict=False)  # a raw tab in a string is unambiguous
 
 
-def read_rows(file: SourceFile, recipe: SourceSettings, skip: int = 0) -> Generator[Row, None, None]:
-    """A row that cannot be read is a `BrokenRow`; a file that cannot be read further raises `BrokenFile`."""
+def read_rows(
+    file: SourceFile, recipe: SourceSettings, skip: int = 0, as_cells: bool = False
+) -> Generator[Row, None, None]:
+    """A row that cannot be read is a `BrokenRow`; a file that cannot be read further raises `BrokenFile`.
+
+    `as_cells` gives each row's place and its value as it is, which need not be text.
+    """
     column, separator = recipe.text_column, recipe.separator
     limit = MAX_CHARS if recipe.rules > 1 else 2**40
     with open_file(file) as stream:
@@ -48,7 +53,7 @@ def read_rows(file: SourceFile, recipe: SourceSettings, skip: int = 0) -> Genera
         else:
             values = _plain(_Text(stream, limit), file.format)
         for where, value in values:
-            row = _as_row(where, value)
+            row: Any = (where, value) if as_cells else _as_row(where, value)
             if isinstance(row, str) and len(row) > limit:
                 raise too_long(where)
             if separator and isinstance(row, str) and separator in row:

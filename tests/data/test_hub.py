@@ -18,6 +18,7 @@ import pyarrow as pa
 import pytest
 import zstandard
 from pyarrow import parquet
+from training import train_words
 
 from lrplan.data import TokenStore
 from lrplan.data.preparation import workers
@@ -136,14 +137,18 @@ def hub(tmp_path_factory, byte_tokenizer):
         return commit
 
     def prepare(source, out, *flags):
-        words = ["prepare", source, "--out", out, "--tokenizer", byte_tokenizer, "--val-fraction", 0, *flags]
+        return run(
+            "prepare", source, "--out", out, "--tokenizer", byte_tokenizer, "--val-fraction", 0, *flags
+        )
+
+    def run(*words):
         print(json.dumps([list(map(str, words)), workers.SMALL_CHARS]), file=client.stdin, flush=True)
         code, errors, other_hosts = json.loads(client.stdout.readline())
         assert other_hosts == []
         return code, errors
 
     with subprocess.Popen([sys.executable, "-c", CLIENT], env=env, **pipes) as client:
-        server.publish, server.prepare = publish, prepare
+        server.publish, server.prepare, server.run = publish, prepare, run
         yield server
     server.shutdown()
     server.server_close()
@@ -330,3 +335,17 @@ def test_a_stopped_prepare_does_not_download_again_what_it_has_read(hub, shop, m
     assert hub.prepare(name, shop.folder / "store")[0] == 0
     assert hub.sent < 0.4 * everything
     assert shop.contents("store") == shop.contents("unbroken")
+
+
+def test_a_task_is_read_from_a_data_sets_held_out_split(hub, store, tmp_path):
+    def rows(gold):
+        content = io.BytesIO()
+        parquet.write_table(pa.table({"query": ["q"], "choices": [["a", "b"]], "gold": [[gold]]}), content)
+        return content.getvalue()
+
+    for name, train, test in (("good", 9, 1), ("bad", 1, 9)):
+        hub.publish(f"org/{name}", {"data/train.parquet": rows(train), "data/test.parquet": rows(test)})
+    words = train_words(store, tmp_path / "run", dry_run=True)
+    assert hub.run(*words, "--tasks", "org/good")[0] == 0
+    code, errors = hub.run(*words, "--tasks", "org/bad")
+    assert code == 2 and re.search("row 1 of .*test.parquet: its gold 9 names no choice", errors)

@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import textwrap
 import time
 
 import numpy as np
@@ -25,11 +26,13 @@ from training import (
     torchrun,
     torchrun_words,
     train_words,
+    write_corpus,
     write_llama,
+    write_task,
 )
 
 from lrplan.cli import main
-from lrplan.data import Batches, DataOrder, TokenStore
+from lrplan.data import Batches, DataOrder, TokenStore, prepare
 from lrplan.models import ModelConfig
 from lrplan.records import Run
 
@@ -50,11 +53,15 @@ def wait_until(condition, seconds=300):
 
 @pytest.fixture(scope="module", params=[2, 3])
 def launched(request, store, tmp_path_factory):
-    """The folder of one launch for the next four tests."""
+    """The folder of one launch for the tests that follow."""
     tmp_path = tmp_path_factory.mktemp("launched")
     assert main(train_words(store, tmp_path / "small", batch_size=2, stop_at=4)) == 0
     changes = ["--batch-size", 6, "--skip-spikes", 5, "--parallel", "fsdp"]
     commands = [["branch", tmp_path / "small", "--from-step", 4, *changes, "--out", tmp_path / "large"]]
+    write_task(tmp_path / "quiz.jsonl")
+    text = write_corpus(tmp_path, textwrap)
+    wiki = prepare([text], tmp_path / "wiki", tokenizer=store, val_fraction=0.05).path
+    watched = {"tasks": tmp_path / "quiz.jsonl", "validate": wiki}  # by the runs that stop again and again
     for layout in ("ddp", "fsdp"):
         shared = {"parallel": layout, "micro_batch_size": 2, "batch_size": 12}
         commands.append(train_words(store, tmp_path / f"{layout}-unbroken", **shared))
@@ -62,7 +69,9 @@ def launched(request, store, tmp_path_factory):
         commands.append((asked, {"kind": "save", "update": 3}))
         for step in range(1, 11) if request.param == 2 else (1, 6, 10):
             commands.append(
-                train_words(store, tmp_path / layout, stop_at=step, eval_every=1 + step % 3, **shared)
+                train_words(
+                    store, tmp_path / layout, stop_at=step, eval_every=1 + step % 3, **shared | watched
+                )
             )
     for name, stop in (("muon-one", None), ("muon-moved", 2)):
         assert main(train_words(store, tmp_path / name, stop_at=stop, **MUON)) == 0
@@ -93,6 +102,15 @@ def test_a_run_stopped_again_and_again_is_identical_to_an_unbroken_one(launched)
         assert column(tmp_path / layout, "lr") == pytest.approx([1e-2 * factor for factor in FACTORS])
         assert_identical(tmp_path / layout, tmp_path / f"{layout}-unbroken")
     np.testing.assert_allclose(history(tmp_path / "fsdp"), history(tmp_path / "ddp"), rtol=1e-4)
+
+
+def test_several_processes_score_a_task_and_a_watched_store_as_one_does(launched, cli):
+    for run in (launched / "ddp", launched / "fsdp"):
+        watched = "--tasks", launched / "quiz.jsonl", "--validate", launched / "wiki"
+        alone = cli("eval", run, *watched, "--json").json
+        expected = alone["tasks"] | {"full_val_loss/wiki": alone["stores"]["wiki"]}
+        assert len(expected) == 3
+        assert {key: rows(run)[-1][key] for key in expected} == pytest.approx(expected, rel=1e-5)
 
 
 def test_all_processes_save_on_request_and_go_on(launched):

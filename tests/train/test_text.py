@@ -3,6 +3,8 @@
 import gzip
 import json
 import math
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -91,15 +93,19 @@ def test_a_tokenizer_that_changes_the_text_gets_a_warning(score, begun):
 def test_processes_share_the_windows_and_score_each_token_once():
     import numpy as np
 
-    from lrplan.train.export.evaluation import _windows
+    from lrplan.train.engine.scoring import _share
+    from lrplan.train.export.evaluation import _read
     from lrplan.train.machine.distributed import World
 
     for tokens in (1, 4, 5, 30):
-        worlds = [World(rank, 3, torch.device("cpu")) for rank in range(3)]
-        batches = [micro for world in worlds for micro in _windows(np.arange(tokens + 1), 4, 2, world)]
-        scored = [target for micro in batches for target in micro.targets[micro.targets >= 0].tolist()]
-        assert sorted(scored) == list(range(1, tokens + 1))
-        assert sum(micro.sequences for micro in batches) == tokens
+        codec = mock.Mock(encode=lambda _, tokens=tokens: np.arange(tokens + 1))
+        windows, _ = _read(Path(__file__), codec, 4)
+        lengths = [len(ids) for ids, _ in windows]
+        shares = [_share(lengths, 8, World(rank, 3, torch.device("cpu"))) for rank in range(3)]
+        taken = [windows[at] for share in shares for batch in share for at in batch]
+        assert sorted(each for ids, scored in taken for each in ids[-scored:]) == list(range(1, tokens + 1))
+        assert sum(scored for _, scored in taken) == tokens
+        assert len({len(share) for share in shares}) == 1
 
 
 def test_a_file_scores_the_same_however_it_was_saved(cli, score, run, tmp_path):

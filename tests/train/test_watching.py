@@ -1,16 +1,20 @@
-"""Stores that are measured and never trained on."""
+"""Stores and tasks that are measured and never trained on."""
 
+import gzip
 import json
+import math
 import shlex
 import shutil
 import textwrap
 
 import pytest
-from training import assert_identical, init_words, rows, train_words, write_corpus, write_llama
+import torch
+from training import assert_identical, init_words, rows, train_words, write_corpus, write_llama, write_task
 
 from lrplan import train as api
 from lrplan.cli import main
-from lrplan.data import prepare
+from lrplan.data import DataError, prepare
+from lrplan.train.jobs.tasks import load_tasks
 
 
 def store_of(module, folder, tokenizer, name):
@@ -33,16 +37,18 @@ def logged(run, key):
     return {row["step"]: row[key] for row in rows(run) if key in row}
 
 
-def test_a_watched_store_is_remembered_and_changes_nothing(cli, train, plain, wiki, tmp_path, monkeypatch):
+def test_what_is_watched_is_remembered_and_changes_nothing(cli, train, plain, wiki, tmp_path, monkeypatch):
     run, flags = tmp_path / "run", {"eval_every": 2, "log_every": 2}
     assert train(run, stop_at=2, **flags).code == 0
     monkeypatch.chdir(wiki.parent)
-    assert train(run, stop_at=6, validate="wiki", **flags).code == 0
+    write_task(wiki.with_name("quiz.jsonl"))
+    assert train(run, stop_at=6, validate="wiki", tasks="quiz.jsonl", **flags).code == 0
     monkeypatch.chdir(tmp_path)
     assert train(run, **flags).code == 0
     assert_identical(run, plain)
     assert logged(run, "val_loss") == logged(plain, "val_loss") and len(logged(run, "val_loss")) == 5
-    assert list(logged(run, "val_loss/wiki")) == [4, 6, 8, 10]
+    for key in ("val_loss/wiki", "accuracy/quiz", "task_loss/quiz"):
+        assert list(logged(run, key)) == [4, 6, 8, 10]
     alone = cli("eval", plain, "--data", wiki, "--json").json["loss"]
     assert rows(run)[-1]["full_val_loss/wiki"] == pytest.approx(alone)
 
@@ -51,7 +57,8 @@ def test_a_watched_store_is_remembered_and_changes_nothing(cli, train, plain, wi
     api.cooldown(run, from_step=6, to_steps=8, out="none", validate=[])
     assert list(logged(tmp_path / "none", "val_loss/wiki")) == [4, 6]
     assert cli("report", run, "--out", "page.html").code == 0
-    assert "Loss on wiki" in (tmp_path / "page.html").read_text()
+    for title in ("Loss on wiki", "Accuracy on quiz", "right answers of quiz"):
+        assert title in (tmp_path / "page.html").read_text()
     assert "mixture" not in cli("plan", run, "--to-steps", 20).out
 
 
@@ -120,3 +127,94 @@ def test_a_bad_store_is_refused_before_anything_is_written(cli, train, store, wi
     shutil.rmtree(leak)
     assert "'' for none" in train(tmp_path / "run").err
     assert train(tmp_path / "run", "--validate", "", stop_at=4).code == 0
+
+
+@pytest.mark.parametrize("start_token", [False, True])
+@torch.no_grad()
+def test_a_task_is_scored_as_transformers_scores_the_export(cli, train, store, tmp_path, start_token):
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    text, run, export = write_corpus(tmp_path, shlex), tmp_path / "run", tmp_path / "model"
+    data = prepare([text], tmp_path / "data", tokenizer="bpe:300", val_fraction=0.1, start_token=start_token)
+    task, file = write_task(tmp_path / "quiz.jsonl"), tmp_path / "quiz.jsonl"
+    with torch.enable_grad():
+        assert train(run, data=data.path, tasks=file, lr=0.1, steps=4, cooldown=0).code == 0
+    assert cli("export", run, "--out", export).code == 0
+    model, tokenizer = AutoModelForCausalLM.from_pretrained(export), AutoTokenizer.from_pretrained(export)
+    right = nats = size = 0
+    for row in task:
+        query, scores = row["query"], []
+        asked = tokenizer.encode(query.rstrip())
+        for choice in row["choices"]:
+            answer = tokenizer.encode(f"{query} {choice}")[len(asked) :]
+            ids = torch.tensor([*(asked or [tokenizer.eos_token_id]), *answer][-17:])
+            each = model(ids[None, :-1]).logits[0].log_softmax(1)[range(len(ids) - 1), ids[1:]]
+            scores.append(each[-len(answer) :].sum().item())
+        right += scores.index(max(scores)) == row["gold"]
+        nats -= scores[row["gold"]]
+        size += len(query) - len(query.rstrip()) + 1 + len(row["choices"][row["gold"]].encode())
+    expected = pytest.approx(
+        {"accuracy/quiz": right / len(task), "task_loss/quiz": nats / math.log(2) / size}
+    )
+    last = rows(run)[-1]
+    assert {key: last[key] for key in last if key.endswith("/quiz")} == expected and 0 < right < len(task)
+    alone = cli("eval", export, "--tasks", file, "--json").json
+    assert (alone["tasks"], alone["loss"]) == (expected, None)
+    assert cli("eval", export, "--validate", data.path, "--json").json["stores"] == pytest.approx(
+        {"data": last["full_val_loss"]}
+    )
+    assert "Prepare the text with the model's" in cli("eval", export, "--data", store).err
+    assert "has no data of its own" in cli("eval", export).err
+
+
+def read_task(store, *files):
+    return load_tasks(tuple(map(str, files)), store, None, None, 16)
+
+
+def test_other_spellings_and_formats_give_the_same_task(store, tmp_path):
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    task = [{"query": "q", "choices": ["x", "y", "z"], "gold": gold} for gold in (1, 1.0, "1", "B", "y", [1])]
+    (tmp_path / "a.json.gz").write_bytes(gzip.compress(json.dumps(task).encode("utf-8-sig")))
+    parquet.write_table(pa.Table.from_pylist(task[:1] * 6), tmp_path / "b.v2.parquet")
+    one, other = read_task(store, tmp_path / "a.json.gz", tmp_path / "b.v2.parquet")
+    assert (one.name, other.name, one.rows) == ("a", "b.v2", other.rows)
+    assert [gold for _, gold, _ in one.rows] == [1] * 6
+    shutil.copy(tmp_path / "b.v2.parquet", tmp_path / "a.parquet")
+    with pytest.raises(DataError, match="Two tasks would be logged as accuracy/a"):
+        read_task(store, tmp_path / "a.json.gz", tmp_path / "a.parquet")
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"gold": 2}, "gold 2 names no choice, and should be a number from 0 to 1"),
+        ({"gold": -1}, "names no choice"),
+        ({"gold": True}, "names no choice"),
+        ({"gold": [0, 1]}, "names no choice"),
+        ({"gold": "1", "choices": ["1", "2"]}, "could mean several choices"),
+        ({"gold": "A", "choices": ["B", "A"]}, "could mean several choices"),
+        ({"choices": ["a"]}, "two or more texts"),
+        ({"choices": "ab"}, "two or more texts"),
+        ({"choices": ["a", " "]}, "not blank"),
+        ({"choices": ["a", "\1" * 17]}, "from 1 to 16 tokens"),
+        ({"query": None}, "its query is None"),
+        ('{"query": "q", "choices": ["a", "b"], "label": 0}', "no column 'gold' .*'label'\\). Give --tasks"),
+        ('{"query": "q", ', "not valid JSON"),
+    ],
+)
+def test_a_bad_row_is_named_by_its_line(store, tmp_path, fault, message):
+    good = {"query": "q", "choices": ["a", "b"], "gold": 0}
+    bad = fault if isinstance(fault, str) else json.dumps(good | fault)
+    (tmp_path / "quiz.jsonl").write_text(f"{json.dumps(good)}\n\n{bad}\n")
+    with pytest.raises(DataError, match=f"line 3 of .*quiz.jsonl: .*{message}"):
+        read_task(store, tmp_path / "quiz.jsonl")
+
+
+def test_a_task_that_cannot_be_read_stops_a_run_before_it_begins(train, tmp_path):
+    (tmp_path / "empty.jsonl").touch()
+    for name, message in (("empty.jsonl", "it has no rows"), ("missing.jsonl", "No such file")):
+        for dry_run in (True, None):
+            result = train(tmp_path / "run", tasks=tmp_path / name, dry_run=dry_run)
+            assert result.code == 2 and message in result.err and not (tmp_path / "run").exists()

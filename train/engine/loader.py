@@ -44,13 +44,11 @@ class Loader:
         """Why this process could not evaluate, or cannot take the next batch. It waits for that batch."""
         return self.validation_failure or (self._ahead.exception() if self._ahead else None)
 
-    def validation(
-        self, sequences: int, defer_errors: bool = False, split: HeldOut | None = None
-    ) -> Iterator[MicroBatch]:
+    def validation(self, sequences: int, split: HeldOut | None = None) -> Iterator[MicroBatch]:
         """Every process gets as many micro-batches, empty ones if need be, as FSDP needs.
 
-        With `defer_errors`, a read that fails sets `validation_failure` and gives zeros, so that the other
-        processes are not left inside a collective. The loss is then meaningless.
+        A read that fails sets `validation_failure` and gives zeros, so that the other processes are not
+        left inside a collective. The loss is then meaningless.
         """
         for first in range(0, sequences, self.micro_size * self.world.size):
             start = first + self.world.rank * self.micro_size
@@ -60,8 +58,6 @@ class Loader:
                 if rows and not self.validation_failure:
                     block = self.batches.validation(rows, split)
             except (DataError, OSError) as error:
-                if not defer_errors:
-                    raise
                 self.validation_failure = error
             yield self._to_device(self._pad(block))
 

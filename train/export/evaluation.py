@@ -1,12 +1,10 @@
-"""The loss of trained weights on a full validation split, or on a text file."""
+"""The loss of trained weights on full validation splits or on a text file, and their score on tasks."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,119 +12,70 @@ from lrplan.data import Batches, DataError, DataOrder
 from lrplan.data.sampling.stage import weighted_loss
 from lrplan.train.export.text import Codec, read_text
 from lrplan.train.export.trained import Trained
+from lrplan.train.jobs.tasks import Passage, load_tasks
 from lrplan.train.launch import say_once
 from lrplan.train.settings.config import TrainConfig
-from lrplan.train.settings.declare import COUNT
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from lrplan.train.engine.loader import MicroBatch
-    from lrplan.train.machine.distributed import World
+READ_AT_ONCE = 8192  # validation sequences
 
 
-class Evaluation(NamedTuple):
-    loss: float  # nats a token
-    perplexity: float
-    tokens: int
-    steps: tuple[int, ...]  # of the checkpoints
-    precision: str
-    stores: dict[str, float]  # of a mixture, the loss on each store
-    bytes: int | None = None  # of a text, in UTF-8
-    bits_per_byte: float | None = None
+def evaluate(trained: Trained, config: TrainConfig, text: Path | None, data: Path | None) -> dict[str, Any]:
+    """The JSON of `eval`. Its loss is on `text`, else on the validation split of `data`, else the run's."""
+    run, seq_len = trained.run, config.seq_len
+    data = data if data or run.data else next(map(Path, config.validate), None)
+    store = trained.store(data) if data or run.data else None
+    if not (store or text or config.tasks):
+        raise DataError(f"{run.path} has no data of its own. Give --data, --validate, --tasks or --text.")
+    folder, start_id = (store.path, store.start_id) if store else (run.path, run.init and run.init.start_id)
+    tasks, batches = load_tasks(config.tasks, folder, start_id, run.init, seq_len), None
+    windows, size = _read(text, Codec(folder, start_id), seq_len) if text else ([], None)
+    if store and (config.validate or not text):
+        order = DataOrder.begin(store, seed=0, batch_size=1, seq_len=seq_len) if data else trained.order
+        batches = Batches(order.watching(trained.store(Path(path)) for path in config.validate), store)
+        batches.order.require_validation()
+    say_once(" ".join([f"Evaluating {run.path}: {trained.describe()}.", *trained.notes()]))
+
+    from lrplan.train.engine.scoring import log_likelihoods  # torch is imported no sooner
+    from lrplan.train.machine.distributed import join_world
+    from lrplan.train.machine.hardware import uses_bf16
+
+    result: dict[str, Any] = {"loss": math.nan, "tokens": 0, "stores": {}, "bits_per_byte": None}
+    with join_world(config.device) as world:
+        bf16 = uses_bf16(config.precision, world.device, config.width)
+        score = partial(log_likelihoods, trained.load().to(world.device), config, bf16, world)
+        result |= _on_splits(batches, score) if batches else {}
+        if size:
+            nats, tokens = -float(score(windows).sum()), sum(scored for _, scored in windows)
+            result |= {"loss": nats / tokens, "tokens": tokens, "bits_per_byte": nats / math.log(2) / size}
+        result["tasks"] = {key: x for task in tasks for key, x in task.figures(score(task.passages)).items()}
+    result["perplexity"] = math.exp(result["loss"]) if result["loss"] < 700 else math.inf
+    return result | {"bytes": size, "steps": trained.steps, "precision": "bf16" if bf16 else "fp32"}
 
 
-class Evaluator:
-    def __init__(self, trained: Trained, size: int | None, precision: str | None, device: str) -> None:
-        self.trained, self.precision, self.device = trained, precision, device
-        self.config = TrainConfig.from_stored(trained.run.config)
-        self.size = COUNT.check("micro_batch_size", self.config.micro_batches(1)[1] if size is None else size)
-
-    def on_split(self, data: Path | None) -> Evaluation:
-        """On the validation split of `data`, or else the run's own, cut into sequences as in training."""
-        order, store = self.trained.order, self.trained.store(data)
-        if data is not None:
-            order = DataOrder.begin(
-                store, seed=order.seed, batch_size=order.batch_size, seq_len=order.seq_len
-            )
-        if not order.val_sequences:
-            raise DataError(
-                f"{store.path} has {store.val_tokens:,} validation tokens, and one sequence needs "
-                f"{order.seq_len + 1:,}. Prepare it with a larger --val-fraction."
-            )
-        batches = Batches(order, store)
-        with self._loaded() as (loss_of, world, bf16):
-            from lrplan.train.engine.learner import mean_loss
-            from lrplan.train.engine.loader import Loader
-
-            config = replace(self.config, batch_size=self.size * world.size, micro_batch_size=self.size)
-            loader = Loader(batches, config, world)
-            losses = {
-                split: mean_loss(loss_of, loader.validation(order.sequences_of(split), split=split), world)
-                for split in batches.validated
-            }
-        tokens = order.seq_len * sum(order.sequences_of(each) for each in losses if each.weight)
-        stores = {split.name: value for split, value in losses.items()} if len(losses) > 1 else {}
-        return self._result(weighted_loss(losses), tokens, bf16)._replace(stores=stores)
-
-    def on_text(self, path: Path, data: Path | None) -> Evaluation:
-        """On a file as one document. The store, at `data` if it has moved, gives only the tokenizer."""
-        text, codec = read_text(path), Codec(self.trained.store(data))
-        ids = codec.encode(text)
-        tokens, size = len(ids) - 1, len(text.encode())
-        if not tokens:
-            raise DataError(f"{path} has no text to score. Give a file that is not empty or blank.")
-        if not codec.is_lossless(text):
-            say_once(
-                f"The run's tokenizer changes or drops characters of {path}, so its bits per byte do not "
-                "compare with another tokenizer's."
-            )
-        with self._loaded() as (loss_of, world, bf16):
-            from lrplan.train.engine.learner import mean_loss
-
-            loss = mean_loss(loss_of, _windows(ids, self.trained.order.seq_len, self.size, world), world)
-        bits = loss * tokens / math.log(2)
-        return self._result(loss, tokens, bf16)._replace(bytes=size, bits_per_byte=bits / size)
-
-    @contextmanager
-    def _loaded(self) -> Iterator[tuple[Callable[["MicroBatch"], "Tensor"], "World", bool]]:
-        """The loss of a micro-batch, the processes, and whether to use bf16. torch is imported no sooner."""
-        trained = self.trained
-        say_once(" ".join([f"Evaluating {trained.run.path}: {trained.describe()}.", *trained.notes()]))
-
-        from lrplan.models.kernels.choice import eager_kernels
-        from lrplan.train.engine.learner import batch_loss
-        from lrplan.train.machine.distributed import join_world
-        from lrplan.train.machine.hardware import uses_bf16
-
-        precision = self.precision or ("fp32" if self.config.precision == "fp32" else "auto")
-        with join_world(self.device) as world:
-            bf16 = uses_bf16(precision, world.device, self.config.width)
-            model = trained.load().to(world.device)
-            model.formulas = eager_kernels(model.config, world.device)
-            yield partial(batch_loss, model, bf16), world, bf16
-
-    def _result(self, loss: float, tokens: int, bf16: bool) -> Evaluation:
-        perplexity = math.exp(loss) if loss < 700 else math.inf
-        return Evaluation(loss, perplexity, tokens, self.trained.steps, "bf16" if bf16 else "fp32", {})
+def _on_splits(batches: Batches, score: Callable[[list[Passage]], np.ndarray]) -> dict[str, Any]:
+    """They are cut into sequences as in training."""
+    order, losses = batches.order, dict.fromkeys(batches.validated, 0.0)
+    for split in losses:
+        rows = range(order.sequences_of(split))
+        for first in rows[::READ_AT_ONCE]:
+            block = batches.validation(rows[first : first + READ_AT_ONCE], split)
+            losses[split] -= float(score([(ids, order.seq_len) for ids in block]).sum())
+        losses[split] /= len(rows) * order.seq_len
+    tokens = order.seq_len * sum(order.sequences_of(each) for each in losses if each.weight)
+    stores = {each.name: loss for each, loss in losses.items() if len(losses) > 1 or each.watched}
+    return {"loss": weighted_loss(losses), "tokens": tokens, "stores": stores}
 
 
-def _windows(ids: np.ndarray, context: int, size: int, world: "World") -> Iterator["MicroBatch"]:
-    """This process's windows, `size` at a time. Over all processes, each id but the first is a target once.
-
-    The windows lie end to end. The last one reaches back to be full, and skips what is already scored.
-    """
-    import torch
-
-    from lrplan.models.llama import IGNORE
-    from lrplan.train.engine.loader import MicroBatch
-
-    length = min(context, len(ids) - 1)
-    starts = range(0, len(ids) - 1, length)[world.rank :: world.size]
-    for first in range(0, len(starts), size):
-        wanted = np.array(starts[first : first + size])[:, None]
-        at = np.minimum(wanted, len(ids) - 1 - length) + np.arange(length)  # (window, time)
-        is_new = at >= wanted
-        pair = ids[at].astype(np.int64), np.where(is_new, ids[at + 1].astype(np.int64), IGNORE)
-        tokens, targets = (torch.from_numpy(each).to(world.device) for each in pair)
-        yield MicroBatch(tokens, targets, int(is_new.sum()))  # `mean_loss` weighs each by this count
+def _read(path: Path, codec: Codec, context: int) -> tuple[list[Passage], int]:
+    """A text's windows and its bytes. The last window reaches back to be full, and skips what is scored."""
+    ids = codec.encode(text := read_text(path))
+    if len(ids) == 1:
+        raise DataError(f"{path} has no text to score. Give a file that is not empty or blank.")
+    if not codec.is_lossless(text):
+        say_once(
+            f"The run's tokenizer changes or drops characters of {path}, so its bits per byte do not "
+            "compare with another tokenizer's."
+        )
+    firsts = range(1, len(ids), context)
+    windows = [(ids[: at + context][-context - 1 :], min(context, len(ids) - at)) for at in firsts]
+    return windows, len(text.encode())

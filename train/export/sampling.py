@@ -54,7 +54,7 @@ def continue_text(
     if prompt.encode(errors="replace").decode() != prompt:
         raise ConfigError("--prompt is not valid UTF-8. Convert it, or set the terminal to UTF-8.")
     store = trained.store(data)
-    codec, context = Codec(store), trained.order.seq_len
+    codec, context = Codec(store.path, store.start_id), trained.order.seq_len
     given = codec.encode(prompt).tolist()
     say(" ".join([f"Sampling from {trained.run.path}: {trained.describe()}.", *trained.notes()]))
     if len(given) > context:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lrplan.data import DataError, TokenStore
+from lrplan.data import DataError
 from lrplan.data.sources.files import COMPRESSIONS, BrokenFile, SourceFile, format_of
 from lrplan.data.sources.readers import read_rows
 from lrplan.data.sources.rows import BrokenRow
 from lrplan.data.store.manifest import SourceSettings
-from lrplan.data.store.tokenizer import MAX_PIECE_CHARS, Tokenizer
+from lrplan.data.store.tokenizer import MAX_PIECE_CHARS, load_tokenizer
 
 
 def read_text(path: Path) -> str:
@@ -35,12 +35,12 @@ def read_text(path: Path) -> str:
 
 
 class Codec:
-    """Between text and the ids of a store."""
+    """Between text and the ids of the store or the model in a folder."""
 
-    def __init__(self, store: TokenStore) -> None:
-        self._tokenizer = Tokenizer.of_store(store.path, store.manifest)
+    def __init__(self, folder: Path, start_id: int | None) -> None:
+        self._tokenizer = load_tokenizer(str(folder))
         # Without a start token, each document follows an end-of-text token in training.
-        self._first = store.eot_id if store.start_id is None else store.start_id
+        self._first = self._tokenizer.info.eot_id if start_id is None else start_id
 
     def encode(self, text: str) -> np.ndarray:
         """The one id that comes before a document, then those of `text`. No id ends it."""

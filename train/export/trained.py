@@ -1,6 +1,6 @@
 """A run's model outside training: the weights of one checkpoint, or the mean of several."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING
 from lrplan.data import DataOrder, TokenStore
 from lrplan.records import Run, RunError
 from lrplan.train.jobs.command_line import resume_command
-from lrplan.train.settings.config import require_readable
+from lrplan.train.jobs.pretrained import PretrainedModel
+from lrplan.train.settings.config import TrainConfig, require_readable
 from lrplan.train.settings.declare import COUNT
 
 if TYPE_CHECKING:
     from lrplan.models import Llama
+
+LONGEST = 2048  # tokens in a sequence, for a published model whose context is longer
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,16 @@ class Trained:
                 raise _lost(run, each, fault.what)
         return cls(run, tuple(saved[-average:]))
 
+    @classmethod
+    def published(cls, path: Path) -> "Trained":
+        """A Llama in transformers' format, as a run from --init that has neither data nor a checkpoint."""
+        model = PretrainedModel(str(path))
+        seq_len = min(model.settings.get("max_position_embeddings") or LONGEST, LONGEST)
+        config = TrainConfig(seq_len=seq_len, width=model.shape.width, micro_batch_size=4)
+        stored, shape, schedule = config.to_stored(), asdict(model.shape), config.build_schedule()
+        run = Run(path=path, config=stored, model=shape, schedule=schedule, data={}, family="")
+        return cls(replace(run, init=model.record((), seq_len)), ())
+
     @cached_property
     def order(self) -> DataOrder:
         return DataOrder.of(self.run)
@@ -61,17 +74,20 @@ class Trained:
                 "Give --data its new place, or another store with the same tokenizer and --start-token."
             )
         store = TokenStore.open(data or self.order.path)
-        self.order.require_tokenizer(store)
+        if self.steps:
+            self.order.require_tokenizer(store)
+        else:
+            PretrainedModel(str(self.run.path)).record([store], 1)
         return store
 
     def describe(self) -> str:
         if len(self.steps) > 1:
             return f"the mean of the checkpoints of steps {_listed(list(self.steps))}"
-        return f"the checkpoint of step {self.steps[0]}"
+        return f"the checkpoint of step {self.steps[0]}" if self.steps else "a model in transformers' format"
 
     def notes(self) -> list[str]:
-        run, last, notes = self.run, self.steps[-1], []
-        if last < run.schedule.steps:
+        run, last, notes = self.run, max(self.steps, default=0), []
+        if 0 < last < run.schedule.steps:
             notes.append(f"These weights are from step {last:,} of a run of {run.schedule.steps:,} steps.")
         if len(self.steps) > 1 and run.lr_at(last - 1) < run.lr_at(self.steps[0] - 1) / 2:
             notes.append("The learning rate fell by more than half, so the last checkpoint may be better.")
@@ -83,10 +99,13 @@ class Trained:
 
         from lrplan.models import Llama
         from lrplan.train.engine.checkpoint import load_tensors
+        from lrplan.train.engine.pretrained_weights import InitWeights
 
         with torch.device("meta"):
             model = Llama(self.run.shape)
         model.to_empty(device="cpu").requires_grad_(False)
+        if self.run.init and not self.steps:
+            InitWeights(self.run.init, self.run.shape).fill(dict(model.named_parameters()))
         weights = {f"model.{name}": weight.detach() for name, weight in model.named_parameters()}
         sums: dict[str, torch.Tensor] = {}
         for step in self.steps:

@@ -24,6 +24,7 @@ from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_s
 from lrplan.train.jobs.command_line import how_to_extend, resume_command, sweep_command
 from lrplan.train.jobs.expectation import Expectation
 from lrplan.train.jobs.pretrained import with_shape
+from lrplan.train.jobs.tasks import Task, load_tasks
 from lrplan.train.machine.memory import state_bytes
 from lrplan.train.settings.config import (
     RECIPE_KEYS,
@@ -70,6 +71,10 @@ class Job:
 
     def batches(self) -> Batches:
         return Batches(self.order, self.store)
+
+    def tasks(self) -> list[Task]:
+        store = self.store
+        return load_tasks(self.config.tasks, store.path, store.start_id, self.run.init, self.config.seq_len)
 
     def is_finished(self) -> bool:
         return self.run.status().state == "finished" and not self.lost_end
@@ -123,6 +128,7 @@ class Job:
         job = replace(self, run=replace(self.run, data=order.to_dict()), config=config)
         job.batches()
         if not job.is_finished():
+            job.tasks()
             order.require(config.steps, config.allow_repeat)
             _require_even_split(config.batch_size, processes or world_size())
         if not config.allow_overlap:

@@ -15,6 +15,7 @@ from lrplan.train.settings.declare import (
     FORECAST,
     NON_NEGATIVE,
     NON_NEGATIVE_INT,
+    PATHS,
     POSITIVE,
     STEPS,
     SWITCH,
@@ -27,7 +28,6 @@ from lrplan.train.settings.declare import (
     keys_of,
     one_of,
     or_off,
-    paths_of,
     setting,
 )
 
@@ -129,9 +129,8 @@ class RunSettings(Settings):
     )
     log_every: int = setting(50, COUNT, "Steps between rows of the log.")
     eval_every: int = setting(200, COUNT, "Steps between evaluations.")
-    validate: tuple[str, ...] = setting(
-        (), paths_of("stores"), "Also measure the validation loss of these stores.", metavar="STORE,..."
-    )
+    validate: tuple[str, ...] = setting((), PATHS, "Also measure these stores.", metavar="STORE,...")
+    tasks: tuple[str, ...] = setting((), PATHS, "Also score these multiple-choice tasks.", metavar="FILE,...")
     checkpoint_every: int = setting(1000, COUNT, "Steps between checkpoints.")
     keep_last: int = setting(
         3,

@@ -198,14 +198,11 @@ def _weights(value: Any) -> dict[str, Fraction]:
     return weights
 
 
-def paths_of(wanted: str, place: Callable[[str], object] = lambda path: user_path(path).resolve()) -> Rule:
-    """A list, or text with commas. `place` makes each absolute, so that a run resumes from any folder."""
-
-    def convert(value: Any) -> tuple[str, ...]:
-        items = value if isinstance(value, list | tuple) else _exactly(str)(value).split(",")
-        return tuple(dict.fromkeys(str(place(item)) for item in map(str.strip, items) if item))
-
-    return Rule(f"{wanted} with commas between them, or '' for none", str, convert)
+def _paths(value: Any) -> tuple[str, ...]:
+    """Each is made absolute, so that a run resumes from any folder. What is not here may be on the Hub."""
+    items = value if isinstance(value, list | tuple) else _exactly(str)(value).split(",")
+    paths = map(user_path, filter(None, map(str.strip, items)))
+    return tuple(dict.fromkeys(str(path.absolute() if path.exists() else path) for path in paths))
 
 
 def one_of(*choices: str) -> Rule:
@@ -235,6 +232,7 @@ POSITIVE = Rule("a positive, finite number, such as 1e-3", float, _number, lambd
 NON_NEGATIVE = Rule("a finite number, 0 or more", float, _number, lambda x: 0 <= x < math.inf)
 TEXT = Rule("a name", str, _exactly(str), bool)
 TOKENS = Rule("an integer, such as 5000000, 5e6, 5M or 20.5B", str, _tokens)
+PATHS = Rule("paths on this machine with commas between them, or '' for none", str, _paths)
 SWITCH = Rule("true or false", bool, _exactly(bool))
 BETAS = Rule(
     "two numbers from 0 to below 1, such as 0.9,0.95",

@@ -44,6 +44,8 @@ def _workspace(entity: str, project: str, name: str) -> "Workspace":
             plot("Validation loss", "val_loss"),
             plot("Validation loss by tokens", "val_loss", x="tokens"),
             LinePlot(title="Validation loss by store", x="step", title_x="step", metric_regex="^val_loss/"),
+            LinePlot(title="Accuracy by task", x="step", title_x="step", metric_regex="^accuracy/"),
+            LinePlot(title="Bits per byte by task", x="step", title_x="step", metric_regex="^task_loss/"),
             plot("Training loss", MEAN_LOSS, "train_loss"),
             plot("Training loss by tokens", MEAN_LOSS, "train_loss", x="tokens"),
         ],
