@@ -9,6 +9,7 @@ import textwrap
 
 import pytest
 import torch
+from tokenizers import Tokenizer
 from training import assert_identical, init_words, rows, train_words, write_corpus, write_llama, write_task
 
 from lrplan import train as api
@@ -130,15 +131,16 @@ def test_a_bad_store_is_refused_before_anything_is_written(cli, train, store, wi
 
 
 @pytest.mark.parametrize("start_token", [False, True])
-@torch.no_grad()
 def test_a_task_is_scored_as_transformers_scores_the_export(cli, train, store, tmp_path, start_token):
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
     text, run, export = write_corpus(tmp_path, shlex), tmp_path / "run", tmp_path / "model"
-    data = prepare([text], tmp_path / "data", tokenizer="bpe:300", val_fraction=0.1, start_token=start_token)
+    own = Tokenizer.from_file(str(store / "tokenizer" / "tokenizer.json"))
+    own.add_special_tokens(["<s>"])
+    own.save(name := str(tmp_path / "tokenizer.json"))
+    data = prepare([text], tmp_path / "data", tokenizer=name, val_fraction=0.1, start_token=start_token)
     task, file = write_task(tmp_path / "quiz.jsonl"), tmp_path / "quiz.jsonl"
-    with torch.enable_grad():
-        assert train(run, data=data.path, tasks=file, lr=0.1, steps=4, cooldown=0).code == 0
+    assert train(run, data=data.path, tasks=file, lr=0.1, steps=4, cooldown=0).code == 0
     assert cli("export", run, "--out", export).code == 0
     model, tokenizer = AutoModelForCausalLM.from_pretrained(export), AutoTokenizer.from_pretrained(export)
     right = nats = size = 0
