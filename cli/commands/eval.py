@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from lrplan.cli.flags import Average, Device, Json, OtherStore, Step, about
 from lrplan.cli.render.output import print_json
 from lrplan.records.ranks import is_first_process
+from lrplan.train.settings.declare import COUNT
 
 ON_TEXT = "{bits_per_byte:.4f} bits per byte, loss {loss:.4f}, on {bytes:,} bytes and {tokens:,} tokens"
 ON_SPLIT = "loss {loss:.4f}, perplexity {perplexity:.6g}, on {tokens:,} validation tokens"
@@ -22,7 +23,7 @@ def eval(
     step: Step = None,
     average: Average = 1,
     data: OtherStore = None,
-    micro_batch_size: Annotated[int | None, about("The most sequences in a pass.", "as in training")] = None,
+    micro_batch_size: Annotated[int | None, about("Sequences in one forward pass.", "as in training")] = None,
     precision: Annotated[
         Literal["auto", "bf16", "fp32"] | None,
         about(
@@ -41,7 +42,8 @@ def eval(
     trained = Trained.published(run) if is_model else Trained.open(run, step, average)
     precision = precision or ("fp32" if trained.run.config["precision"] == "fp32" else "auto")
     asked: dict[str, Any] = {"validate": validate, "tasks": tasks, "precision": precision, "device": device}
-    asked |= {} if micro_batch_size is None else {"micro_batch_size": micro_batch_size}
+    if micro_batch_size is not None:
+        asked["batch_size"] = asked["micro_batch_size"] = COUNT.check("micro_batch_size", micro_batch_size)
     result = evaluate(trained, TrainConfig.from_stored(trained.run.config, **asked), text, data)
     if not is_first_process():
         return

@@ -25,7 +25,7 @@ def test_the_workspace_has_the_loss_on_steps_and_tokens_and_groups_families(cli,
     section = json.loads(view["spec"])["section"]
     panels = [panel["config"] for part in section["panelBankConfig"]["sections"] for panel in part["panels"]]
     drawn = {(panel["xAxis"], *panel.get("metrics", ())) for panel in panels}
-    assert "^val_loss/" in [panel.get("metricRegex") for panel in panels]
+    assert {"^val_loss/", "^accuracy/", "^task_loss/"} <= {panel.get("metricRegex") for panel in panels}
     assert {("step", "val_loss"), ("tokens", "val_loss"), ("step", "lr"), ("step", "grad_norm")} <= drawn
     assert ("step", "val_loss", "forecast", "forecast_low", "forecast_high") in drawn
     assert ("plan/step", "plan/lr") in drawn

@@ -1,6 +1,6 @@
 """The model and its optimiser: one update, one evaluation, and the tensors that a checkpoint holds."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -25,6 +25,17 @@ from lrplan.train.machine.distributed import World
 from lrplan.train.settings.config import TrainConfig
 from lrplan.train.settings.declare import warn
 from lrplan.train.tracking.progress import say
+
+
+@torch.no_grad()
+def mean_loss(loss_of: Callable[[MicroBatch], Tensor], batches: Iterable[MicroBatch], world: World) -> float:
+    """The loss in nats a token, over the batches of all processes."""
+    totals = torch.zeros(2, dtype=torch.float64, device=world.device)
+    for micro in batches:
+        totals[0] += loss_of(micro).double() * micro.sequences
+        totals[1] += micro.sequences
+    loss, sequences = world.sum(totals).tolist()
+    return loss / sequences
 
 
 def batch_loss(module: torch.nn.Module, bf16: bool, micro: MicroBatch, share: Tensor | float = 1.0) -> Tensor:
@@ -205,18 +216,12 @@ class Learner:
         """The updates applied so far. It stops growing at the first gradient that is not finite."""
         return int(self._good_updates.item())
 
-    @torch.no_grad()
     def evaluate(self, batches: Iterable[MicroBatch]) -> float:
-        """The loss in nats a token, over the batches of all processes."""
         loss_of = self._graphs.evaluate if self._graphs else partial(batch_loss, self.model, self.bf16)
-        totals = torch.zeros(2, dtype=torch.float64, device=self.world.device)
-        for micro in batches:
-            totals[0] += loss_of(micro).double() * micro.sequences
-            totals[1] += micro.sequences
-        loss, sequences = self.world.sum(totals).tolist()
+        loss = mean_loss(loss_of, batches, self.world)
         if hasattr(self.module, "reshard"):  # FSDP left the root gathered, expecting a backward pass
             self.module.reshard()
-        return loss / sequences
+        return loss
 
     def score(self, task: Task) -> dict[str, float]:
         """Its batches have many shapes, so they use no compiler or graph. `evaluate` reshards after it."""

@@ -1,4 +1,4 @@
-"""The log-likelihoods of passages of any length: a task's answers, or what `eval` measures."""
+"""The log-likelihoods of passages of any length: a task's answers, or the windows of a text."""
 
 import numpy as np
 import torch

@@ -1,12 +1,10 @@
 """The loss of trained weights on full validation splits or on a text file, and their score on tasks."""
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from lrplan.data import Batches, DataError, DataOrder
 from lrplan.data.sampling.stage import weighted_loss
@@ -16,12 +14,10 @@ from lrplan.train.jobs.tasks import Passage, load_tasks
 from lrplan.train.launch import say_once
 from lrplan.train.settings.config import TrainConfig
 
-READ_AT_ONCE = 8192  # validation sequences
-
 
 def evaluate(trained: Trained, config: TrainConfig, text: Path | None, data: Path | None) -> dict[str, Any]:
     """The JSON of `eval`. Its loss is on `text`, else on the validation split of `data`, else the run's."""
-    run, seq_len = trained.run, config.seq_len
+    run, seq_len, micro_size = trained.run, config.seq_len, config.micro_batches(1)[1]
     data = data if data or run.data else next(map(Path, config.validate), None)
     store = trained.store(data) if data or run.data else None
     if not (store or text or config.tasks):
@@ -35,35 +31,34 @@ def evaluate(trained: Trained, config: TrainConfig, text: Path | None, data: Pat
         batches.order.require_validation()
     say_once(" ".join([f"Evaluating {run.path}: {trained.describe()}.", *trained.notes()]))
 
-    from lrplan.train.engine.scoring import log_likelihoods  # torch is imported no sooner
+    from lrplan.models.kernels.choice import eager_kernels  # torch is imported no sooner
+    from lrplan.train.engine.learner import batch_loss, mean_loss
+    from lrplan.train.engine.loader import Loader
+    from lrplan.train.engine.scoring import log_likelihoods
     from lrplan.train.machine.distributed import join_world
     from lrplan.train.machine.hardware import uses_bf16
 
     result: dict[str, Any] = {"loss": math.nan, "tokens": 0, "stores": {}, "bits_per_byte": None}
     with join_world(config.device) as world:
-        bf16 = uses_bf16(config.precision, world.device, config.width)
-        score = partial(log_likelihoods, trained.load().to(world.device), config, bf16, world)
-        result |= _on_splits(batches, score) if batches else {}
+        config = replace(config, batch_size=micro_size * world.size, micro_batch_size=micro_size)
+        bf16, model = uses_bf16(config.precision, world.device, config.width), trained.load().to(world.device)
+        model.formulas = eager_kernels(model.config, world.device)
+        loss_of = partial(batch_loss, model, bf16)
+        score = partial(log_likelihoods, model, config, bf16, world)
+        if batches:  # cut into sequences as in training
+            loader, splits, counts = Loader(batches, config, world), batches.validated, order.sequences_of
+            losses = {val: mean_loss(loss_of, loader.validation(counts(val), val), world) for val in splits}
+            if loader.validation_failure:
+                raise loader.validation_failure
+            result["stores"] = {val.name: losses[val] for val in splits if len(splits) > 1 or val.watched}
+            result["tokens"] = seq_len * sum(counts(val) for val in splits if val.weight)
+            result["loss"] = weighted_loss(losses)
         if size:
             nats, tokens = -float(score(windows).sum()), sum(scored for _, scored in windows)
             result |= {"loss": nats / tokens, "tokens": tokens, "bits_per_byte": nats / math.log(2) / size}
         result["tasks"] = {key: x for task in tasks for key, x in task.figures(score(task.passages)).items()}
     result["perplexity"] = math.exp(result["loss"]) if result["loss"] < 700 else math.inf
     return result | {"bytes": size, "steps": trained.steps, "precision": "bf16" if bf16 else "fp32"}
-
-
-def _on_splits(batches: Batches, score: Callable[[list[Passage]], np.ndarray]) -> dict[str, Any]:
-    """They are cut into sequences as in training."""
-    order, losses = batches.order, dict.fromkeys(batches.validated, 0.0)
-    for split in losses:
-        rows = range(order.sequences_of(split))
-        for first in rows[::READ_AT_ONCE]:
-            block = batches.validation(rows[first : first + READ_AT_ONCE], split)
-            losses[split] -= float(score([(ids, order.seq_len) for ids in block]).sum())
-        losses[split] /= len(rows) * order.seq_len
-    tokens = order.seq_len * sum(order.sequences_of(each) for each in losses if each.weight)
-    stores = {each.name: loss for each, loss in losses.items() if len(losses) > 1 or each.watched}
-    return {"loss": weighted_loss(losses), "tokens": tokens, "stores": stores}
 
 
 def _read(path: Path, codec: Codec, context: int) -> tuple[list[Passage], int]:

@@ -187,9 +187,8 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
         family="",
         stages=(Stage.of(0, vars(config), order.stages[0].shares),),
     )
-    job = Job(replace(run, family=f"{out.resolve().name}-{run.id[:6]}"), config, store).checked(
-        idle=mixture.idle
-    )
+    run = replace(run, family=f"{out.resolve().name}-{run.id[:6]}")
+    job = Job(run, config, store).checked(idle=mixture.idle)
     if published and "lr" not in given:
         data = Path(max(weights, key=weights.__getitem__))
         raise ConfigError(
