@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import statistics
 import subprocess
 import sys
 from itertools import pairwise
@@ -10,10 +11,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from training import rows, train_words, write_llama
+from training import rows, train_words, write_corpus, write_llama
 
 from lrplan.cli import main
 from lrplan.cli.app import COMMANDS, build_app
+from lrplan.data import prepare
 from lrplan.scheduler import ScheduleLR, wsd
 
 ROOT = Path(__file__).parents[1]
@@ -51,6 +53,9 @@ def made(store, tmp_path_factory):
     sweep = train_words(store, out / "sweep", lr=None, lrs="3e-3,1e-2,3e-2,1e-1", **recipe)
     assert main(["sweep", *sweep[1:]]) == 0
     write_llama(out / "llama", store)
+    shutil.copytree(store, out / "store")
+    for name, module in {"code": shlex, "math": statistics, "papers": subprocess}.items():
+        prepare([write_corpus(out, module)], out / name, tokenizer=store, val_fraction=0.1)
     shutil.copy(out / "run" / "metrics.jsonl", out / "history.csv")
     (out / "norms.txt").write_text("0.5\n" * 50_000)
     return out

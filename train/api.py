@@ -12,13 +12,13 @@ from lrplan.records.files import user_path
 from lrplan.records.metrics import Row
 from lrplan.scheduler import Schedule
 from lrplan.train.export.trained import Trained
-from lrplan.train.jobs.branching import branch_job, cooldown_job, extend_job
+from lrplan.train.jobs.branching import branch_job, extend_job
 from lrplan.train.jobs.job import Job, train_job
 from lrplan.train.launch import Result, launch, say_once
 from lrplan.train.machine.signals import StopRequest
 from lrplan.train.settings.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
 from lrplan.train.settings.config_file import require_setting, with_file
-from lrplan.train.settings.declare import COUNT, NON_NEGATIVE_INT, ConfigError, keys_of
+from lrplan.train.settings.declare import COUNT, ConfigError, keys_of
 
 if TYPE_CHECKING:
     from lrplan.models import Llama
@@ -29,7 +29,7 @@ Callback = Callable[[Row], object]
 SETTINGS = {
     "train": (Mix, Preset, Recipe, RunSettings),
     "extend": (Extension, Changes, RunSettings),
-    "cooldown": (Changes, RunSettings),
+    "cooldown": (Branching, Changes, RunSettings),
     "branch": (Branching, Changes, RunSettings),
 }
 
@@ -93,9 +93,9 @@ def cooldown(
     **settings: Any,
 ) -> Result:
     """Branch at a checkpoint of `run` and decay the learning rate, as `lrplan cooldown` does. See `train`."""
-    steps = NON_NEGATIVE_INT.check("from_step", _plain(from_step)), COUNT.check("to_steps", _plain(to_steps))
-    given = _given("cooldown", config, settings)
-    job = cooldown_job(_path("run", run), _path("out", out), _store(data), *steps, shape, given)
+    given = _given("cooldown", config, settings | {"from_step": from_step})
+    given |= {"to_steps": COUNT.check("to_steps", _plain(to_steps)), "shape": shape}
+    job = branch_job(_path("run", run), _path("out", out), _store(data), given)
     return _start(job, settings, callback, dry_run, processes)
 
 

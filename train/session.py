@@ -74,8 +74,6 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
     run, loop = job.run, None
     try:
         loop = Loop(job, world, start.step)
-        if job.replays:
-            return loop.train(stop, logbook=None)
         if world.is_leader:
             write_divergence(run, None)  # the log has been cut back, so it is judged anew
             say(_describe(loop))
@@ -97,8 +95,7 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
                 loop.saver.wait()  # or it would write its own status over the next line's
         # Whichever process fails says so: torchrun may kill the leader before it hears.
         with contextlib.suppress(OSError):
-            if not job.replays:
-                run.set_status("failed", loop.step if loop else start.step)
+            run.set_status("failed", loop.step if loop else start.step)
         if is_out_of_memory(error):
             raise OutOfMemory(job.config, world.size, world.device.type == "cuda") from None
         raise

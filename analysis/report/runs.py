@@ -14,6 +14,7 @@ from lrplan.analysis.logs.setup import changes_of
 from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.records.run import BRANCH_METHOD, Run, run_folder
 from lrplan.records.stages import SETTINGS, describe_changes
+from lrplan.scheduler.extension import FINISH
 
 FULL_SPLIT, SAMPLE = "the full validation split", "the validation sample"
 _ANY_CHANGE = (*SETTINGS, "mix", "lr", "skipped_batches")
@@ -132,7 +133,8 @@ def run_tree(curves: Sequence[LossCurve]) -> list[RunEntry]:
     by_name = {entry.curve.name: entry for entry in entries}
     for entry in entries:
         if origin := entry.curve.parent:
-            entry.how = f"extended by {origin.method}, ρ = {origin.rho:.3g}" if origin.rho else ""
+            is_extension = origin.rho and origin.method != FINISH
+            entry.how = f"extended by {origin.method}, ρ = {origin.rho:.3g}" if is_extension else ""
             entry.how = "a branch" if origin.method == BRANCH_METHOD else entry.how
             parent = by_name.get(origin.name)
             if parent and entry not in (parent, *parent.ancestors):

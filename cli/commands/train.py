@@ -2,7 +2,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from lrplan.cli.flags import Config, about
+from lrplan.cli.flags import Config, Store, about
 from lrplan.cli.flags.train import DryRunFlags, MixFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
 from lrplan.records.ranks import is_first_process
@@ -13,9 +13,7 @@ if TYPE_CHECKING:
 
 def train(
     *,
-    data: Annotated[
-        Path | None, about("A token store from `lrplan prepare`. For several, give --mix.")
-    ] = None,
+    data: Store = None,
     out: Annotated[Path, about("The run's folder.")],
     config: Config = None,
     mixture: MixFlags = MixFlags(),

@@ -31,7 +31,7 @@ RunFolder = Annotated[Path, about("The run's folder. It is never written to.")]
 Step = Annotated[int | None, about("The checkpoint to take.", "the newest")]
 Average = Annotated[int, about("Take the mean of this many checkpoints, the last ones up to --step.")]
 Device = Annotated[Literal["auto", "cuda", "cpu"], about("As for `train`.")]
-Store = Annotated[Path, about("A token store from `lrplan prepare`.")]
+Store = Annotated[Path | None, about("A token store from `lrplan prepare`. For several, give --mix.")]
 OtherStore = Annotated[Path | None, about("A token store with the run's tokenizer.", "the run's own")]
 Config = Annotated[
     Path | None, about("A TOML file of settings, with _ for - in their names. Flags override it.")

@@ -1,16 +1,19 @@
-"""What `lrplan sweep` says: the work and its cost, the losses, and the run to train next."""
+"""What `lrplan sweep` says: the work and its cost, the run to train next, and the ranking."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from lrplan.analysis.wording import lr_text
+from lrplan.analysis import LogError, fit_sweep
+from lrplan.analysis.wording import counted, lr_text
 from lrplan.cli.flags.logs import read_logs
 from lrplan.cli.render.fit_lr import details
 from lrplan.cli.render.output import table
+from lrplan.cli.render.rank import as_text
 from lrplan.train.jobs.errors import size_text
 from lrplan.train.settings.declare import command_line
-from lrplan.train.sweep.refine import open_side
+from lrplan.train.sweep.plan import Sweep
 from lrplan.train.sweep.result import SweepResult, describe_cost
 
 
@@ -28,55 +31,37 @@ def print_dry_run(work: Mapping[str, Any]) -> None:
     )
 
 
-def print_result(result: SweepResult) -> None:
-    from lrplan.analysis import LogError, fit_sweep
+def print_result(sweep: Sweep, result: SweepResult) -> None:
+    runs, best = result.work["runs"], result.work["recommended"]
+    lrs = len({run["lr"] for run in runs})
+    if waiting := sum(run["state"] == "waiting" for run in runs):
+        again = " without --stop-at" if "stop_at" in sweep.given else ""
+        return print(f"Stopped with {waiting} of {len(runs)} runs unfinished. Give the command again{again}.")
+    if isinstance(result.ranking, LogError):
+        return print(result.ranking)
+    if lrs > 1 or "width" in best:
+        print(_best_lr(sweep, best, result.edges), end="\n\n")
+    if lrs > 2 and not (sweep.fork or "width" in best or "mix" in best):
+        with suppress(LogError):
+            finished = [run["run"] for run in runs if run["state"] == "finished"]
+            print(details(fit_sweep(read_logs(finished, None, None, final=True))), end="\n\n")
+    print(as_text(result.ranking))
+    if sweep.grid.mixtures:
+        print(f"\nThis finds the best mixture from these runs:\n  {command_line('fit-mix', sweep.out)}")
 
-    seeds = len(result.rows[0][0].runs)
-    print(_answer(result), end="\n\n")
-    print("Final validation loss at each learning rate" + (f", the mean of {seeds} seeds" * (seeds > 1)))
-    print(_loss_table(result))
-    if result.recommended and not result.spans_scales:
-        finished = [each.job.run.path for each in result.statuses if each.state == "finished"]
-        try:
-            fit = fit_sweep(read_logs(finished, None, None, final=True))
-            print(f"\n{details(fit)}")
-        except LogError as error:
-            print(f"\n{error}")
 
-
-def _answer(result: SweepResult) -> str:
-    statuses, best = result.statuses, result.recommended
-    if waiting := sum(each.state == "waiting" for each in statuses):
-        again = " without --stop-at" if statuses[0].job.config.stop_at else ""
-        return f"Stopped with {waiting} of {len(statuses)} runs unfinished. Give the command again{again}."
-    if best is None:
-        return "No setting was trained to its end. Give lower --lrs, or a longer --warmup."
+def _best_lr(sweep: Sweep, best: Mapping[str, Any], edges: int) -> str:
     which = "best learning rate" if best["fitted"] else "best learning rate tried"
-    setting = "setting of the widest model" if result.spans_scales else "schedule"
+    setting = "setting of the widest model" if "width" in sweep.axes else "setting"
     lines = [f"The {which} is {lr_text(best['lr'])}. This trains the best {setting} with it:"]
     lines.append(f"  {best['command']}")
-    if result.spans_scales:
-        tokens = max(each.job.run.tokens_at(each.job.config.steps) for each in statuses)
-        largest = {"to_width": 2 * best["width"], "to_tokens": 2 * tokens}
-        scale = command_line("scale", statuses[0].job.run.path.parent, **largest)
+    if "width" in best and not sweep.fork:
+        tokens = max(each.steps * each.batch_size * each.seq_len for each, _, _ in sweep.points)
+        scale = command_line("scale", sweep.out, to_width=2 * best["width"], to_tokens=2 * tokens)
         lines += ["For a larger run, such as one of twice the width and the tokens:", f"  {scale}"]
-    if at_edge := sum(bool(open_side(row)) for row in result.rows):
+    if edges:
         lines.append(
-            f"In {at_edge} of {len(result.rows)} rows the best learning rate is at the edge of the grid. "
+            f"For {counted(edges, 'setting')}, the best learning rate is at the edge of the grid. "
             "Give the command again with --refine, or with more --lrs."
         )
     return "\n".join(lines)
-
-
-def _loss_table(result: SweepResult) -> str:
-    lrs = sorted({cell.config.lr for row in result.rows for cell in row})
-    scales = {"width": "width", "batch_size": "batch", "weight_decay": "weight decay"}
-    configs = [row[0].config for row in result.rows]
-    keys = [key for key in scales if len({getattr(config, key) for config in configs}) > 1]
-    lines = [["schedule", *(scales[key] for key in keys), "steps", *map(lr_text, lrs)]]
-    for config, row in zip(configs, result.rows, strict=True):
-        schedule = config.schedule + ("" if config.cooldown is None else f", cooldown {config.cooldown:g}")
-        texts = {c.config.lr: f"{c.loss:.4f}" if c.loss else "diverged" if c.diverged else "-" for c in row}
-        labels = [schedule, *(f"{getattr(config, key):g}" for key in keys), f"{config.steps:,}"]
-        lines.append([*labels, *(texts.get(lr, "") for lr in lrs)])
-    return table(lines)

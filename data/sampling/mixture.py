@@ -60,6 +60,10 @@ class Mixture:
     def of(cls, store: TokenStore) -> "Mixture":
         return cls((store,), (1,))
 
+    @property
+    def by_path(self) -> dict[str, int]:
+        return {str(store.path): weight for store, weight in zip(self.stores, self.weights, strict=True)}
+
     def named(self, known: Sequence[Leg], measured: Sequence[HeldOut]) -> dict[str, TokenStore]:
         """A store keeps the name that it has among the `known` legs. A new one is named by its folder.
 

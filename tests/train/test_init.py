@@ -32,7 +32,7 @@ from lrplan.records import Run
 from lrplan.train.engine.pretrained_weights import InitWeights
 from lrplan.train.jobs.command_line import resume_command
 from lrplan.train.jobs.pretrained import PretrainedModel, download
-from lrplan.train.sweep.grid import grid
+from lrplan.train.sweep.grid import config_at
 
 LLAMA3 = {
     "rope_type": "llama3",
@@ -357,7 +357,7 @@ def test_every_store_of_a_mixture_is_checked(store, llama, tmp_path):
 
 
 def test_the_widths_of_a_sweep_keep_the_presets_groups():
-    runs = grid({"preset": "1b", "widths": (256, 1024), "lrs": (1e-3,)})
+    runs = [config_at({"preset": "1b"}, {"width": width}) for width in (256, 1024)]
     assert [(run.heads, run.kv_heads) for run in runs] == [(2, 1), (8, 2)]
 
 

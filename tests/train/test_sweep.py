@@ -19,7 +19,7 @@ from training import (
 from lrplan.data import prepare
 from lrplan.records import Run
 from lrplan.train.engine.learner import Learner
-from lrplan.train.sweep.grid import plan_sweep
+from lrplan.train.sweep.plan import Sweep
 
 RECIPE = training.RECIPE | {"lr": None, "cooldown": None, "lrs": "0.01", "cooldowns": "0.2,0.4"}
 
@@ -49,7 +49,9 @@ def poison(monkeypatch, lr, update, decay=None):
     monkeypatch.setattr(Learner, "update", updating)
 
 
-def test_three_lrs_by_three_cooldowns_cost_4_8_runs_and_end_with_a_command_that_works(sweep, cli, updates):
+def test_three_lrs_by_three_cooldowns_cost_4_8_runs_and_end_with_a_command_that_works(
+    sweep, cli, updates, tmp_path
+):
     grid = {"lrs": "0.001,0.03,0.3", "cooldowns": "0.1,0.2,0.4"}
     result = sweep(**grid)
     assert result.code == 0, result.err
@@ -57,6 +59,7 @@ def test_three_lrs_by_three_cooldowns_cost_4_8_runs_and_end_with_a_command_that_
     assert "9 runs takes 48 updates. Separate runs would take 90 updates." in result.err.splitlines()[0]
     assert result.out.startswith("The best learning rate is ")
     assert "best LR" in result.out and "by the bound" in result.out
+    assert result.out.endswith(cli("rank", tmp_path / "sweep").out)
 
     again = sweep("--json", **grid).json
     assert len(updates) == 48 and again["updates_left"] == 0
@@ -89,7 +92,7 @@ def test_every_branch_is_bit_for_bit_the_setting_trained_alone(sweep, train, tmp
 )
 def test_a_branch_leaves_a_kept_checkpoint_of_a_run_with_the_same_lrs(store, horizons, cooldowns, schedule):
     grid = {"horizons": list(horizons), "cooldowns": list(cooldowns), "schedule": schedule, "warmup": 2}
-    jobs = plan_sweep(store, store.parent / "never-made", grid | {"preset": "tiny", "seq_len": 8})
+    jobs = Sweep(store, store.parent / "never-made", grid | {"preset": "tiny", "seq_len": 8}).jobs()
     assert [job.run.parent is None for job in jobs] == [True] + [False] * (len(jobs) - 1)
     for number, job in enumerate(jobs[1:], start=1):
         (parent,) = [other for other in jobs[:number] if other.run.id == job.run.parent.id]
@@ -174,7 +177,8 @@ def test_it_goes_on_past_a_diverged_trunk_and_does_not_train_it_again(sweep, tmp
     # The longest cooldown left the trunk before it diverged.
     assert [run["state"] for run in result.json["runs"]] == ["diverged"] * 2 + ["finished"] * 4
     before = snapshot(tmp_path / "sweep")
-    assert sweep(**grid).out.count("diverged") == 2
+    said = " ".join(sweep(**grid).out.split())
+    assert "These diverged" in said and folder(tmp_path, 0.1).name in said
     assert snapshot(tmp_path / "sweep") == before
 
 
@@ -198,6 +202,16 @@ def test_a_config_file_may_hold_the_grid(cli, store, tmp_path):
         ({"lrs": "1e-3,nan"}, "positive, finite"),
         ({"lrs": "1e-3,0.001"}, "0.001 twice"),
         ({"lr": 1e-3}, "--lr and --lrs"),
+        ({"vary": "lr=0.01"}, "0.01 twice"),
+        ({"vary": "log-every=1,2"}, "a setting of the recipe: mix, preset, steps"),
+        ({"vary": "optimizer"}, "Give KEY=A,B"),
+        ({"vary": "optimizer=adamw,sgd"}, "one of adamw, muon"),
+        ({"vary": "tie-embeddings=true,1"}, "true or false"),
+        ({"vary": "layers=1,2"}, "--layers and --vary layers set the same thing"),
+        ({"vary": "mix=a=1,b=1"}, "--data and --vary mix set the same thing"),
+        ({"mixtures": 3}, "needs two stores"),
+        ({"from_step": 3}, "Give both"),
+        ({"from_run": "run"}, "A branch cannot change --cooldown"),
         ({"lrs": None, "cooldowns": None}, "nothing to sweep"),
         ({"cooldowns": "0.2,0.9"}, "overlap"),
         ({"schedule": "cosine"}, "no such setting"),
@@ -227,13 +241,16 @@ def test_under_torchrun_branches_are_exact_a_divergence_is_skipped_and_eval_agre
         ]
     sharded = folder(tmp_path / "fsdp", 0.4)
     commands.append(["eval", sharded])
+    cooling = ["--from-run", tmp_path / "ddp-alone", "--seeds", "0,1", "--out", tmp_path / "cooled"]
+    commands.append(["sweep", *cooling])
     broken = words(store, tmp_path / "nan", steps=None, horizons="5,10", cooldowns="0.2")
     done = training.drive(2, tmp_path, [*commands, (broken, {"update": 7, "kind": "nan"})])
     for parallel in ("ddp", "fsdp"):
         assert_identical(folder(tmp_path / parallel, 0.4), tmp_path / f"{parallel}-alone")
+    assert_identical(tmp_path / "cooled" / "from6-steps10-lr0.01-seed0", tmp_path / "ddp-alone")
     assert status(folder(tmp_path / "nan", 0.2)) == ("failed", 6)
     assert status(folder(tmp_path / "nan", 0.2, steps=5)) == ("finished", 5)
-    assert done.stdout.count("lrplan train --data") == 3
+    assert done.stdout.count("This compares val_loss") == 4
     logged = training.rows(sharded)[-1]["full_val_loss"]
     assert done.stdout.count(f"loss {logged:.4f}, perplexity") == 1
     assert cli("eval", sharded, "--json").json["loss"] == pytest.approx(logged, abs=1e-5)
@@ -282,20 +299,16 @@ def test_the_recommendation_rests_on_one_validation_set(sweep, store, tmp_path):
 
 
 @pytest.mark.parametrize(("keep_steps", "replayed"), [("4", 2), (None, 6)])
-def test_a_damaged_trunk_checkpoint_is_trained_again_from_the_one_before(
+def test_a_branch_passes_over_a_damaged_trunk_checkpoint_for_the_one_before(
     sweep, train, tmp_path, updates, keep_steps, replayed
 ):
     trunk = folder(tmp_path / "sweep", 0.2)
     sweep(cooldowns="0.2", keep_steps=",".join(filter(None, [keep_steps, "6"])))
-    intact, files = training.tensors(trunk, 6), snapshot(trunk)
     flip_a_bit(checkpoint(trunk, 6))
-    assert f"again from step {6 - replayed} to 6" in sweep("--dry-run").out
+    files = snapshot(trunk)
+    assert sweep("--dry-run", "--json").json["runs"][1]["from_step"] == 6 - replayed
     updates.clear()
-    result = sweep()
-    assert (result.code, len(updates), "step-000006 is damaged" in result.err) == (0, replayed + 4, True)
-    assert all(tensor.equal(intact[name]) for name, tensor in training.tensors(trunk, 6).items())
-    untouched = {file: was for file, was in files.items() if "step-000006" not in str(file) and was[0]}
-    assert untouched.items() <= snapshot(trunk).items()
+    assert (sweep().code, len(updates), snapshot(trunk)) == (0, replayed + 4, files)
     train(tmp_path / "alone")
     assert_identical(folder(tmp_path / "sweep", 0.4), tmp_path / "alone")
 
@@ -376,13 +389,13 @@ def test_a_batch_size_keeps_the_tokens_and_each_scale_is_the_run_trained_alone(s
     assert {
         key: work["recommended"][key] for key in ("width", "batch_size", "cooldown")
     }.items() < best.items()
-    assert "8 of 8 rows the best learning rate is at the edge" in sweep(**grid).out
+    assert "For 8 settings, the best learning rate is at the edge" in sweep(**grid).out
 
 
 def test_without_heads_a_wider_model_has_more_heads_of_the_presets_size(store, tmp_path):
-    jobs = plan_sweep(
+    jobs = Sweep(
         store, tmp_path / "s", {"preset": "tiny", "widths": "32,80,192", "steps": 20, "seq_len": 8}
-    )
+    ).jobs()
     assert [job.model.heads for job in jobs] == [1, 2, 6]
 
 

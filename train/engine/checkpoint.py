@@ -172,12 +172,11 @@ class Saver:
             files.update(outcome)
         sync(run.metrics_path)  # a checkpoint must not outlive the rows that lead to it
         run.checkpoints.publish(step, files=files, least_bytes=self.job.checkpoint_bytes, **about)
-        if not self.job.replays:
-            run.set_status("running", step)
-            was_known, health = read_divergence(run), judge(self.job)
-            run.checkpoints.prune(self.job.retention.surplus(run.checkpoints, healthy=health.step))
-            if health.kind == "diverged" and not was_known and step < self.job.config.steps:
-                say(f"Warning: {trouble_text(self.job, health)}\nThis run trains on, in case it recovers.")
+        run.set_status("running", step)
+        was_known, health = read_divergence(run), judge(self.job)
+        run.checkpoints.prune(self.job.retention.surplus(run.checkpoints, healthy=health.step))
+        if health.kind == "diverged" and not was_known and step < self.job.config.steps:
+            say(f"Warning: {trouble_text(self.job, health)}\nThis run trains on, in case it recovers.")
 
 
 def _own_files(tensors: Mapping[str, Tensor], world: World) -> dict[str, _TensorFile]:

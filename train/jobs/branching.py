@@ -123,38 +123,30 @@ def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
     return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind in ("stages", *KINDS))]
 
 
-def cooldown_job(
-    parent_path: Path,
-    out: Path,
-    data: Path | None,
-    from_step: int,
-    to_steps: int,
-    shape: str | None,
-    given: Mapping[str, Any],
-) -> Job:
-    changes, settings = _split_changes(data, given)
-    if stored := _existing_branch(parent_path, out):
-        flags = {"to_steps": to_steps, "from_step": from_step, "method": FINISH, "shape": shape}
-        return _resume(stored, flags, changes, settings)
-    parent = Run.open(parent_path)
-    shape = shape or cooldown_shape(parent.schedule)
-    plan = plan_cooldown(parent.schedule, from_step, to_steps, shape)
-    summary = f"Cooling {parent_path} down ({shape}) from step {from_step:,} to {to_steps:,}."
-    origin = _origin(parent, from_step, method=FINISH)
-    return _begin(parent, origin, out, plan.schedule, changes, settings, [summary, *plan.notes])
-
-
 def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
-    """The parent's schedule and length. `given` holds `Branching`, `Changes` and run settings."""
+    """`given` holds `Branching`, `Changes` and run settings.
+
+    With `to_steps`, and perhaps a `shape`, it cools down. Else it keeps the parent's schedule and length.
+    """
     changes, settings = _split_changes(data, given)
-    how = Branching.take_from(settings)
+    how, end, shape = (
+        Branching.take_from(settings),
+        settings.pop("to_steps", None),
+        settings.pop("shape", None),
+    )
     if (step := how.from_step) is None:
         raise ConfigError("Give --from-step, the step of the checkpoint to branch at.")
+    method = BRANCH_METHOD if end is None else FINISH
     if stored := _existing_branch(parent_path, out):
-        flags = {"from_step": step, "method": BRANCH_METHOD, "lr": how.lr and _rounded(how.lr)}
-        return _resume(stored, flags, changes, settings)
+        flags = {"to_steps": end, "from_step": step, "method": method, "shape": shape}
+        return _resume(stored, flags | {"lr": how.lr and _rounded(how.lr)}, changes, settings)
     parent = Run.open(parent_path)
     schedule, rho, lr_change = parent.schedule, _multiplier(parent, step), None
+    notes = [f"Branching {parent_path} at step {step:,}, to end at step {schedule.steps:,} as it does."]
+    if end is not None:
+        plan = plan_cooldown(schedule, step, end, shape := shape or cooldown_shape(schedule))
+        notes = [f"Cooling {parent_path} down ({shape}) from step {step:,} to {end:,}.", *plan.notes]
+        schedule = plan.schedule
     if step >= schedule.steps:
         raise RunError(
             f"{parent_path} ends at step {schedule.steps:,}, so a branch at step {step:,} has nothing to "
@@ -163,11 +155,17 @@ def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
     if how.lr and not math.isclose(how.lr, before := parent.lr * rho):
         schedule, rho = scale_from(schedule, step, how.lr / before), how.lr / parent.lr
         lr_change = [_rounded(before), how.lr]
-    origin = _origin(parent, step, method=BRANCH_METHOD, rho=rho)
-    summary = f"Branching {parent_path} at step {step:,}, to end at step {schedule.steps:,} as it does."
     if how.lr and not math.isclose(now := parent.lr * schedule(step), how.lr):
-        summary += f" Its schedule is at {now / how.lr:.0%} of --lr there, so it goes on from {lr_text(now)}."
-    return _begin(parent, origin, out, schedule, changes, settings, [summary], lr_change)
+        notes[0] += (
+            f" Its schedule is at {now / how.lr:.0%} of --lr there, so it goes on from {lr_text(now)}."
+        )
+    origin = _origin(parent, step, method=method, rho=rho)
+    return _begin(parent, origin, out, schedule, changes, settings, notes, lr_change)
+
+
+def held_lr(run: Run, step: int) -> float:
+    """What --lr is by default, for a branch at `step`."""
+    return _rounded(run.lr * _multiplier(run, step))
 
 
 def _rounded(lr: float) -> float:
@@ -231,7 +229,7 @@ def _resume(stored: Run, flags: Mapping[str, object], changes: Changes, settings
         "lr_multiplier": origin.rho,
         "to_cooldown": (end - (stored.schedule.cooldown_start or end)) / end,
         "shape": cooldown_shape(stored.schedule),
-        "lr": _rounded(stored.lr * (origin.rho or 1.0)),
+        "lr": _rounded(stored.lr * origin.rho) if origin.rho else held_lr(stored, origin.step),
         "skip_batches": origin.skipped_batches,
         **{key: stored.config[key] or 0 for key in CHANGEABLE},
     }

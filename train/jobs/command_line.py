@@ -1,5 +1,6 @@
 """The commands that resume a run, or roll it back."""
 
+from collections.abc import Mapping
 from itertools import count
 from pathlib import Path
 
@@ -40,10 +41,9 @@ def beside(folder: Path, suffix: str) -> Path:
     return Path(f"{folder if folder.name not in ('', '..') else folder.resolve()}-{suffix}")
 
 
-def data_flag(run: Run) -> dict[str, object]:
-    order = DataOrder.of(run)
-    mix = ",".join(f"{path}={weight}" for path, weight in order.weights.items())
-    return {"mix": mix} if len(order.weights) > 1 else {"data": order.path}
+def data_flag(weights: Mapping[str, int]) -> dict[str, object]:
+    mix = ",".join(f"{path}={weight}" for path, weight in weights.items())
+    return {"mix": mix} if len(weights) > 1 else {"data": min(weights)}
 
 
 def data_shortage(run: Run, steps: int, from_step: int = 0, batch_size: int | None = None) -> str:
@@ -78,13 +78,13 @@ def _recipe_flags(config: TrainConfig) -> dict[str, object]:
     return {key: getattr(config, key) for key in keys} | {"schedule": schedule}
 
 
-def sweep_command(config: TrainConfig, data: Path, out: Path) -> str:
+def sweep_command(config: TrainConfig, weights: Mapping[str, int], out: Path) -> str:
     """The sweep that finds the learning rate of a run from --init."""
     flags = _recipe_flags(config) | {"lr": None, "allow_repeat": config.allow_repeat or None}
     if config.schedule == CUSTOM:  # a sweep takes no file
         flags |= {"schedule": None, "steps": config.steps, "warmup": min(config.warmup, config.steps // 2)}
     return command_line(
-        "sweep", data=data, out=beside(out, "sweep"), lrs="3e-5,1e-4,3e-4", refine=True, **flags
+        "sweep", **data_flag(weights), out=beside(out, "sweep"), lrs="3e-5,1e-4,3e-4", refine=True, **flags
     )
 
 
@@ -93,7 +93,7 @@ def resume_command(run: Run) -> str:
     origin, steps = run.parent, run.schedule.steps
     if origin is None or origin.method == SWEEP_METHOD:
         recipe = _recipe_flags(TrainConfig.from_stored(run.config))
-        return command_line("train", **data_flag(run), out=run.path, **recipe)
+        return command_line("train", **data_flag(DataOrder.of(run).weights), out=run.path, **recipe)
     parent = found.path if (found := run.find_parent()) else origin.path
     if origin.method == BRANCH_METHOD:
         return command_line("branch", parent, out=run.path, from_step=origin.step)

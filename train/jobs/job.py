@@ -47,7 +47,6 @@ class Job:
     promised: tuple[float, float, float] | None = None  # its end, as forecast from more logs than one
     in_sweep: bool = False  # a sweep trains lost checkpoints again, if need be from step 0
     lost_end: bool = False  # the run had finished, but its last checkpoint is missing or damaged
-    replays: bool = False  # train to `stop_at` only for that checkpoint, and leave the log and status alone
     on_row: Callable[[Row], None] | None = None  # gets each row once it is logged
 
     def __post_init__(self) -> None:
@@ -156,6 +155,12 @@ def as_mix(data: Path | None, mix: Any) -> Any:
     return mix if data is None else {str(data): 1}
 
 
+def open_data(data: Path | None, mix: Any) -> Mixture:
+    if not (weights := Mix(mix=as_mix(data, mix)).mix):
+        raise ConfigError("There is no data. Give --data STORE, or --mix STORE=WEIGHT,STORE=WEIGHT.")
+    return Mixture.open(weights)
+
+
 def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
     """A new run, or its resume where `out` already holds it. `given` may have a `mix` for `data`."""
     given, published = with_shape(given, existing_run(out) if given.get("init") else None)
@@ -168,9 +173,7 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
         config = TrainConfig.resolve(given)
         schedule = config.build_schedule()
     model = ModelConfig(**{key: getattr(config, key) for key in SHAPE})
-    if not (weights := Mix(mix=as_mix(data, mix)).mix):
-        raise ConfigError("There is no data. Give --data STORE, or --mix STORE=WEIGHT,STORE=WEIGHT.")
-    mixture = Mixture.open(weights)
+    mixture = open_data(data, mix)
     store = mixture.stores[0]
     if stored := existing_run(out):
         _require_same_recipe(stored, config, schedule, from_file=bool(file))
@@ -190,10 +193,9 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
     run = replace(run, family=f"{out.resolve().name}-{run.id[:6]}")
     job = Job(run, config, store).checked(idle=mixture.idle)
     if published and "lr" not in given:
-        data = Path(max(weights, key=weights.__getitem__))
         raise ConfigError(
             "Give --lr with --init. The default is for a new model, and can undo much of what a trained one "
-            f"has learned. This sweep finds the best:\n  {sweep_command(config, data, out)}"
+            f"has learned. This sweep finds the best:\n  {sweep_command(config, mixture.by_path, out)}"
         )
     return job
 

@@ -15,7 +15,7 @@ from lrplan.records.heartbeat import heartbeat
 from lrplan.records.lock import OpenFolder, lock, require_unlocked
 from lrplan.records.metrics import drop_final_losses, write_rows
 from lrplan.records.retention import Retention
-from lrplan.records.run import NOTES_FILE
+from lrplan.records.run import NOTES_FILE, SWEEP_METHOD
 from lrplan.train.jobs.command_line import resume_command
 from lrplan.train.jobs.job import Job, existing_run
 
@@ -34,7 +34,7 @@ class Start:
 def check_start(job: Job, with_parent: bool = True) -> Start:
     """Make the checks of `lock_folder` and `recover`, and write nothing."""
     run = job.run
-    if job.is_finished() and not job.replays:
+    if job.is_finished():
         run.metrics()
         return Start(job.config.steps, notes=(f"{run.path} is finished, so nothing would be trained.",))
     if run.path.exists():
@@ -78,8 +78,6 @@ def recover(job: Job, start: Start | None, say: Callable[[str], None]) -> Start:
         say(f"{fault.what} It is kept as {run.checkpoints.set_aside(step)}.")
     for note in start.notes:
         say(note)
-    if job.replays:
-        return start
     before = Retention.of(Run.open(run.folder))
     is_lowered = job.retention.last < before.last or job.retention.spread < before.spread
     if is_lowered and (doomed := checkpoints_to_delete(job, start)):
@@ -102,17 +100,13 @@ def recover(job: Job, start: Start | None, say: Callable[[str], None]) -> Start:
 def inspect(job: Job, with_parent: bool = True) -> Start:
     """Find and check all that the first update needs. A parent that has yet to train can be left out."""
     run, damaged = job.run, {}
-    last = job.config.stop_at if job.replays and job.config.stop_at else math.inf
-    for step in reversed([step for step in run.checkpoints.steps() if step <= last]):
+    for step in reversed(run.checkpoints.steps()):
         if not (fault := run.checkpoints.damage(step)):
             start = _from_checkpoint(job, step)
             break
         damaged[step] = fault
     else:
         start = _from_beginning(job, damaged, with_parent)
-    if job.replays:
-        note = f"Training {run.folder} again from step {start.step:,} to {last:,}, for its branches."
-        start = replace(start, notes=(note,))
     batches = job.batches()
     batches.validation(range(1))
     if start.step < job.config.steps:
@@ -129,8 +123,6 @@ def _from_checkpoint(job: Job, step: int) -> Start:
             f"{run.checkpoints.path(step)} is from before step {changed:,}, where this run changed its "
             "recipe, so it cannot resume there. Move it out."
         )
-    if job.replays:
-        return Start(step)
     every = Run.open(run.folder).config["log_every"]
     logged, due = rows[-1]["step"] if rows else 0, step if step == config.steps else step // every * every
     if due > max(logged, status.saved):
@@ -153,8 +145,6 @@ def _from_checkpoint(job: Job, step: int) -> Start:
 def _from_beginning(job: Job, damaged: dict[int, DamagedError], with_parent: bool) -> Start:
     """For a folder with no intact checkpoint."""
     run, first = job.run, job.first_step
-    if job.replays:
-        return Start(0)
     rows, saved, notes = run.metrics(), max([run.status().saved, *damaged]), []
     if saved > first and job.in_sweep:
         notes.append(f"{run.folder} has no complete checkpoint left. Starting again from step {first:,}.")
@@ -173,7 +163,7 @@ def _from_beginning(job: Job, damaged: dict[int, DamagedError], with_parent: boo
     try:
         return Start(first, parent=_verified_parent(job), notes=tuple(notes))
     except DamagedError as fault:
-        if not job.in_sweep:
+        if not (job.in_sweep and run.parent and run.parent.method == SWEEP_METHOD):
             raise
         return Start(0, notes=(f"{fault.what} Training {run.folder} from step 0, which gives the same run.",))
 

@@ -15,6 +15,5 @@ def judge(job: Job, failed_at: int | None = None) -> Health:
         health = health_of(replace(read_curve(job.run.folder), failed_at=failed_at))
     except LogError:  # too few losses so far
         health = failed_gradient(failed_at) if failed_at else Health("healthy")
-    if not job.replays:
-        write_divergence(job.run, Divergence(health.reason, failed_at) if health.kind == "diverged" else None)
+    write_divergence(job.run, Divergence(health.reason, failed_at) if health.kind == "diverged" else None)
     return health

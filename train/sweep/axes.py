@@ -1,12 +1,14 @@
-"""The settings that a sweep varies."""
+"""What a sweep varies. An axis is a setting of the recipe with its values."""
 
+import json
 from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
-from lrplan.train.settings.config import Recipe
+from lrplan.train.settings.config import Mix, Preset, Recipe
 from lrplan.train.settings.declare import (
     COUNT,
+    NON_NEGATIVE_INT,
     POSITIVE,
     SWITCH,
     TEXT,
@@ -20,43 +22,72 @@ from lrplan.train.settings.declare import (
     setting,
 )
 
-# Each axis, and the setting that it varies. Runs that differ along a scale axis share no update.
-SCALE_AXES = {"widths": "width", "batch_sizes": "batch_size", "weight_decays": "weight_decay"}
-AXES = {"lrs": "lr", "cooldowns": "cooldown", "horizons": "steps", "seeds": "seed"} | SCALE_AXES
+# The flags that are short for --vary, each with its setting.
+SPELLINGS = {"lrs": "lr", "cooldowns": "cooldown", "horizons": "steps", "seeds": "seed"}
+SPELLINGS |= {"widths": "width", "batch_sizes": "batch_size", "weight_decays": "weight_decay"}
+STEP_SIZES = ("batch_size", "seq_len")  # beside an axis, their flags say what size of step --steps counts
+RULES = {each.name: each.metadata["rule"] for kind in (Mix, Preset, Recipe) for each in fields(kind)}
+RULES["data"] = TEXT
+PARSERS: dict[type, Any] = {int: integer, float: float, bool: json.loads}
+Values = tuple[float, ...] | None
+AXES = Rule("KEY=A,B", tuple[str, ...], lambda axes: (axes,) if isinstance(axes, str) else tuple(axes))
 
 
-def _axis(name: str, example: str, help: str) -> Any:
-    (item,) = (each.metadata["rule"] for each in fields(Recipe) if each.name == AXES[name])
-    parse = integer if item.flag_type is int else item.flag_type
-    convert = list_of(lambda word: item.check(name, parse(word)))
-    rule = Rule(f"a list such as {example}, each {item.wanted}", str, convert, bool)
-    return setting(None, rule, help.format(example), metavar="X,Y,...")
+def _axis(name: str, help: str) -> Any:
+    item = RULES[SPELLINGS[name]]
+    convert = list_of(lambda word: item.check(name, PARSERS[item.flag_type](word)))
+    rule = Rule(f"a list with commas, each item {item.wanted}", str, convert, bool)
+    return setting(None, rule, help, metavar="X,Y,...")
 
 
 class Grid(Settings):
-    lrs: tuple[float, ...] | None = _axis(
-        "lrs", "5e-4,1e-3,2e-3", "Base learning rates, such as {}. The fit needs three."
+    lrs: Values = _axis("lrs", "Base learning rates, such as 5e-4,1e-3,2e-3. The fit needs three.")
+    cooldowns: Values = _axis("cooldowns", "Cooldown fractions, such as 0.1,0.2,0.4. 1 is linear decay.")
+    horizons: Values = _axis("horizons", "Lengths, in place of --steps.")
+    seeds: Values = _axis("seeds", "Seeds, in place of --seed.")
+    widths: Values = _axis("widths", "Widths. Without --heads, a head keeps the preset's size.")
+    batch_sizes: Values = _axis("batch_sizes", "Each of these sees the tokens of --steps at --batch-size.")
+    weight_decays: Values = _axis("weight_decays", "Weight decays, such as 0.1,0.5.")
+    vary: tuple[str, ...] = setting(
+        (), AXES, "Any recipe setting, as in optimizer=adamw,muon. Repeat it for each mix.", metavar="KEY=A,B"
     )
-    cooldowns: tuple[float, ...] | None = _axis(
-        "cooldowns", "0.1,0.2,0.4", "Cooldown fractions, such as {}. 1 is linear decay."
-    )
-    horizons: tuple[int, ...] | None = _axis("horizons", "10000,20000", "Lengths, in place of --steps.")
-    seeds: tuple[int, ...] | None = _axis("seeds", "0,1,2", "Seeds, in place of --seed.")
-    widths: tuple[int, ...] | None = _axis(
-        "widths", "128,256,512", "Widths, such as {}. Without --heads, a head keeps the preset's size."
-    )
-    batch_sizes: tuple[int, ...] | None = _axis(
-        "batch_sizes", "16,32,64", "Batch sizes, such as {}. Each sees the tokens of --steps at --batch-size."
-    )
-    weight_decays: tuple[float, ...] | None = _axis("weight_decays", "0.1,0.5", "Weight decays, such as {}.")
+    mixtures: int | None = setting(None, COUNT, "Draw this many mixtures of the stores of --mix.")
+    from_run: str | None = setting(None, TEXT, "Cool down from a checkpoint of this run.", metavar="RUN")
+    from_step: int | None = setting(None, NON_NEGATIVE_INT, "Its step.", shown="where the cooldown begins")
     refine: bool = setting(False, SWITCH, "Add learning rates until each setting's best is inside the grid.")
 
+    def axes(self, flags: Collection[str]) -> dict[str, list[Any]]:
+        """An axis overrides a config file's value, but one of the `flags` that it overrides is a mistake."""
+        spelled = [(flag(name), key, sorted(getattr(self, name) or ())) for name, key in SPELLINGS.items()]
+        axes: dict[str, list[Any]] = {}
+        for name, key, values in [*spelled, *map(_varied, self.vary)]:
+            for other in ("data", "mix", "mixtures") if key == "mix" else (key,):
+                if values and (other in flags or getattr(self, other, None)) and key not in STEP_SIZES:
+                    raise ConfigError(f"{flag(other)} and {name} set the same thing. Give one of them.")
+            for value in values:
+                if value in axes.setdefault(key, []):
+                    raise ConfigError(f"{name} has {value!r} twice. Give each value once.")
+                axes[key].append(value)
+        if not (axes or self.refine or self.mixtures):
+            raise ConfigError("There is nothing to sweep. Give an axis such as --lrs, --seeds or --vary.")
+        return axes
 
-def refuse_overridden(flags: Collection[str], given: Collection[str]) -> None:
-    """An axis overrides a config file's value, but a flag that it would override is a mistake."""
-    for axis, key in AXES.items():
-        if axis in given and key in flags and key != "batch_size":  # at which --steps is counted
-            raise ConfigError(f"{flag(key)} and {flag(axis)} set the same thing. Give one of them.")
+
+def _varied(text: object) -> tuple[str, str, list[Any]]:
+    """The name, setting and values of one --vary. A value with commas of its own, as a mix, stands alone."""
+    name, _, words = str(text).partition("=")
+    key = name.strip("- ").replace("-", "_")
+    if key not in RULES or not words:
+        keys = ", ".join(RULES).replace("_", "-")
+        raise ConfigError(f"--vary is {text!r}. Give KEY=A,B, where KEY is a setting of the recipe: {keys}.")
+    rule, parse = RULES[key], PARSERS.get(RULES[key].flag_type, str.strip)
+    typed = rule._replace(convert=lambda word: rule.convert(parse(word)))
+    values = [
+        typed.check(key, word) for word in ([words] if rule.flag_type == list[str] else words.split(","))
+    ]
+    if key == "data":
+        key, values = "mix", [{store: 1} for store in values]
+    return f"--vary {name}", key, values
 
 
 AMOUNT = TOKENS._replace(holds=lambda count: 1 <= count < 10**18)

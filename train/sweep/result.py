@@ -3,79 +3,88 @@
 Under torchrun, only the first process gets a result. The others get None.
 """
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from statistics import mode
+from typing import Any, NamedTuple
 
+from lrplan.analysis import LogError, Ranking, rank
+from lrplan.analysis.sweeps.lr_fit import fit_best_lr
 from lrplan.analysis.wording import counted
 from lrplan.records.ranks import is_first_process
+from lrplan.records.run import RUN_FILE
 from lrplan.train.dry_run import estimate
+from lrplan.train.jobs.command_line import data_flag
 from lrplan.train.jobs.job import Job
-from lrplan.train.jobs.recovery import check_start
 from lrplan.train.launch import say_once
-from lrplan.train.settings.config import STORED_KEYS
+from lrplan.train.settings.config import RECIPE_KEYS, STORED_KEYS
 from lrplan.train.settings.declare import command_line
-from lrplan.train.sweep.axes import SCALE_AXES
-from lrplan.train.sweep.grid import grid_settings, name_of, scale_of, spans_scales
-from lrplan.train.sweep.refine import Cell, plan_refined, rows_of
-from lrplan.train.sweep.run import SweepRunStatus, repair_for, run_sweep, statuses_of
+from lrplan.train.settings.warnings import warn_of_settings
+from lrplan.train.sweep.grid import BRANCH_KEYS, SCALES, Point
+from lrplan.train.sweep.plan import Sweep
+from lrplan.train.sweep.refine import open_edges, plan_refined
+from lrplan.train.sweep.run import SweepRunStatus, run_sweep, statuses_of
 
 
-@dataclass(frozen=True)
-class SweepResult:
-    statuses: list[SweepRunStatus]
-    rows: list[list[Cell]]  # the cells that differ only in their learning rate
-    recommended: dict[str, Any] | None
-    spans_scales: bool
-
-    def to_json(self) -> dict[str, Any]:
-        return _work(self.statuses, self.spans_scales) | {"recommended": self.recommended}
+class SweepResult(NamedTuple):
+    work: dict[str, Any]  # the runs, their cost and the recommendation, as --json gives them
+    ranking: Ranking | LogError  # or why there is none
+    edges: int  # the settings whose best learning rate is at the edge of the grid
 
 
-def estimate_sweep(data: Path, out: Path, given: Mapping[str, Any], processes: int) -> dict[str, Any] | None:
-    jobs = _plan(data, out, given)
+def estimate_sweep(sweep: Sweep, processes: int) -> dict[str, Any] | None:
+    jobs = _plan(sweep)
     needs = estimate(jobs, processes)
     if not is_first_process():
         return None
     statuses = statuses_of(jobs)
-    waiting = [
-        (each.job, need) for each, need in zip(statuses, needs, strict=True) if each.state == "waiting"
-    ]
-    repairs = {
-        (job.run.path, job.config.stop_at): job for each, _ in waiting if (job := repair_for(each, jobs))
+    waiting = {
+        each.job.run.path: need for each, need in zip(statuses, needs, strict=True) if each.updates_left
     }
-    notes = [note for job in repairs.values() for note in (*job.notes, *check_start(job).notes)]
-    if grid_settings(given).refine and waiting:
+    notes = list(dict.fromkeys(note for need in waiting.values() for note in need.notes))
+    if sweep.grid.refine and waiting:
         notes.append("--refine may add runs to these, once their losses are known.")
-    return _work(statuses, spans_scales(given)) | {
-        "notes": notes + [note for _, need in waiting for note in need.notes],
-        "deletes": {str(job.run.path): need.deletes for job, need in waiting if need.deletes},
+    return _work(sweep, statuses) | {
+        "notes": notes,
+        "deletes": {str(path): need.deletes for path, need in waiting.items() if need.deletes},
         "disk_bytes": sum(each.disk_bytes for each in needs),
         "disk_free_bytes": needs[0].disk_free_bytes,
         "memory_bytes": needs[0].memory_bytes,
     }
 
 
-def train_sweep(data: Path, out: Path, given: Mapping[str, Any]) -> SweepResult | None:
-    jobs = _plan(data, out, given)
-    say_once(describe_cost(_work(statuses_of(jobs), spans_scales(given))))
-    jobs = run_sweep(jobs, lambda: plan_refined(data, out, given), grid_settings(given).refine)
+def train_sweep(sweep: Sweep) -> SweepResult | None:
+    statuses = statuses_of(jobs := _plan(sweep))
+    say_once(describe_cost(_work(sweep, statuses)))
+    if any(each.state == "waiting" for each in statuses):
+        jobs = run_sweep(jobs, partial(plan_refined, sweep), sweep.grid.refine)
     if not is_first_process():
         return None
     statuses = statuses_of(jobs)
-    rows = rows_of(statuses)
-    stopped = any(each.state == "waiting" for each in statuses)
-    best = None if stopped else _recommend([cell for row in rows for cell in row], data, out, given)
-    return SweepResult(statuses, rows, best, spans_scales(given))
+    work, edges = _work(sweep, statuses) | {"recommended": None}, len(list(open_edges(sweep, statuses)))
+    ended = [each for each in statuses if (each.job.run.path / RUN_FILE).exists()]
+    if "mix" not in sweep.varied:  # if the store has grown, take the validation set with the most runs
+        usual = mode(each.job.order.val_fingerprint for each in statuses)
+        ended = [each for each in ended if each.job.order.val_fingerprint == usual]
+    try:
+        ranking = rank([each.job.run.path for each in ended])
+    except LogError as error:
+        return SweepResult(work, error, edges)
+    if not work["updates_left"]:
+        work["recommended"] = _recommend(sweep, ended, ranking)
+    return SweepResult(work, ranking, edges)
 
 
-def _plan(data: Path, out: Path, given: Mapping[str, Any]) -> list[Job]:
-    jobs = plan_refined(data, out, given)
-    if len({job.order.val_fingerprint for job in jobs}) > 1:
+def _plan(sweep: Sweep) -> list[Job]:
+    jobs = plan_refined(sweep)
+    warn_of_settings([job.config for job in jobs], is_branch=bool(sweep.fork))
+    texts = {split.fingerprint: split.name for job in jobs for split in job.order.validated}
+    if grown := [name for name, sets in Counter(texts.values()).items() if sets > 1]:
         say_once(
-            f"Warning: {data} has grown since the first runs, so the later ones are measured on a larger "
+            f"Warning: {grown[0]} has grown since the first runs, so the later ones are measured on a larger "
             "validation set, and the losses of the two do not compare. Give another --out to start again."
         )
     return jobs
@@ -85,18 +94,22 @@ def describe_cost(work: Mapping[str, Any]) -> str:
     if work["updates_left"] < work["updates"]:
         return f"This sweep has {work['updates_left']:,} of its {work['updates']:,} updates left."
     tokens = f" on {work['tokens']:,} tokens" if "tokens" in work else ""
-    return (
-        f"This sweep of {counted(len(work['runs']), 'run')} takes {work['updates']:,} updates{tokens}. "
-        f"Separate runs would take {work['updates_alone']:,} updates."
-    )
+    cost = f"This sweep of {counted(len(work['runs']), 'run')} takes {work['updates']:,} updates{tokens}."
+    alone = work["updates_alone"]
+    return cost + f" Separate runs would take {alone:,} updates." * (alone > work["updates"])
 
 
-def _work(statuses: Sequence[SweepRunStatus], spans_scales: bool) -> dict[str, Any]:
-    keys = ("lr", "cooldown", "steps", "seed", *(SCALE_AXES.values() if spans_scales else ()))
+def _scales(sweep: Sweep) -> tuple[str, ...]:
+    return () if sweep.axes.keys().isdisjoint(SCALES) else SCALES
+
+
+def _work(sweep: Sweep, statuses: Sequence[SweepRunStatus]) -> dict[str, Any]:
     runs: list[dict[str, Any]] = [
         {
             "run": str(each.job.run.path),
-            **{key: getattr(each.job.config, key) for key in keys},
+            "lr": sweep.point_in[each.job.run.path].config.lr,
+            **{key: getattr(each.job.config, key) for key in ("cooldown", "steps", "seed", *_scales(sweep))},
+            **sweep.point_in[each.job.run.path].labels,
             "parent": each.job.run.parent and Path(each.job.run.parent.path).name,
             "from_step": each.job.first_step,
             "state": each.state,
@@ -110,42 +123,33 @@ def _work(statuses: Sequence[SweepRunStatus], spans_scales: bool) -> dict[str, A
     return {
         "runs": runs,
         "updates": updates,
-        "updates_alone": sum(run["steps"] for run in runs),
+        "updates_alone": sum(run["steps"] - sweep.first_step for run in runs),
         "updates_left": sum(each.updates_left for each in statuses),
         "runs_worth": updates / max(run["steps"] for run in runs),
-    } | ({"tokens": tokens} if spans_scales else {})
+    } | ({"tokens": tokens} if _scales(sweep) else {})
 
 
-def _recommend(cells: list[Cell], data: Path, out: Path, given: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The best setting of the widest model at the longest horizon, at its fitted LR if the grid holds one."""
-    from lrplan.analysis import LogError, fit_sweep, read_curves
+def _recommend(sweep: Sweep, ended: Sequence[SweepRunStatus], ranking: Ranking) -> dict[str, Any]:
+    """The best setting of the widest model, at its fitted learning rate if the grid holds one."""
+    names = [group.runs[0].name for group in ranking.groups if not math.isnan(group.loss)]
+    point = max((sweep.point_in[sweep.out / name] for name in names), key=lambda point: point.config.width)
+    tried = [(sweep.point_in[each.job.run.path], each.loss) for each in ended]
+    row = [(at.config.lr, loss) for at, loss in tried if at.key("lr", "seed") == point.key("lr", "seed")]
+    row = [(lr, loss) for lr, loss in row if (lr, None) not in row]  # where no seed diverged
+    fit = fit_best_lr(*zip(*row, strict=True)) if len(dict(row)) > 2 else None
+    point = point.at_lr(fit.best_lr) if fit and not fit.edge else point
+    best = {key: getattr(point.config, key) for key in ("lr", "steps", "cooldown", *_scales(sweep))}
+    return best | point.labels | {"fitted": bool(fit and not fit.edge), "command": _command(sweep, point)}
 
-    cells = [cell for cell in cells if cell.loss is not None]
-    if not cells:
-        return None
-    cells = [cell for cell in cells if cell.config.width == cells[-1].config.width]
-    longest = {cell.config.batch_size: cell.config.steps for cell in cells}  # the cells are in order
-    cells = [cell for cell in cells if cell.config.steps == longest[cell.config.batch_size]]
-    # Losses compare on one validation set only. If the store has grown, take the set with the most settings.
-    sets = [tuple(each.job.order.val_fingerprint for each in cell.runs) for cell in cells]
-    usual = Counter(sets).most_common(1)[0][0]
-    cells = [cell for cell, each in zip(cells, sets, strict=True) if each == usual]
-    config = min(cells, key=lambda cell: cell.loss or 0).config
-    runs = [each.job.run for cell in cells if scale_of(cell.config) == scale_of(config) for each in cell.runs]
-    rivals = [run.path for run in runs if run.schedule == config.build_schedule()]
-    try:
-        fit = fit_sweep(read_curves(rivals)).schedules[0].fit
-        fitted = None if fit.edge else fit.best_lr
-    except LogError:
-        fitted = None
-    best = {"lr": float(f"{fitted:.3g}") if fitted else config.lr, "steps": config.steps}
-    named = {*given, *(given.get("file_settings") or ())}
-    if spans_scales(given):
-        best |= {key: getattr(config, key) for key in SCALE_AXES.values()}
-        named |= {"heads", "warmup"}
-    settings = {key: getattr(config, key, given.get(key)) for key in ("preset", *STORED_KEYS) if key in named}
-    settings |= best | ({} if config.cooldown is None else {"cooldown": config.cooldown})
-    settings |= {"seed": config.seed} if "seeds" in given else {}
-    folder = out / f"recommended-{name_of(replace(config, lr=best['lr']), spans_scales(given))}"
-    command = command_line("train", data=data, out=folder, **settings)
-    return best | {"cooldown": config.cooldown, "fitted": fitted is not None, "command": command}
+
+def _command(sweep: Sweep, point: Point) -> str:
+    named = {*sweep.given, *(sweep.given.get("file_settings") or ()), *sweep.axes, "lr", "steps"}
+    named |= {"heads", "kv_heads", "warmup"} if sweep.axes.keys() & {*SCALES, "seq_len"} else set()
+    named -= {*RECIPE_KEYS} - {*BRANCH_KEYS} if sweep.fork else set()
+    values = sweep.given | point.labels | vars(point.config) | {"skip_spikes": point.config.skip_spikes or 0}
+    flags = {key: values[key] for key in ("preset", *STORED_KEYS) if key in named}
+    flags |= data_flag(point.mix) | {"out": sweep.out / f"recommended-{point.name(sweep.axes)}"}
+    if not sweep.fork:
+        return command_line("train", **flags)
+    ends = {"from_step": sweep.fork.step, "to_steps": flags.pop("steps")}
+    return command_line("cooldown", sweep.fork.run.path, **ends, **flags)

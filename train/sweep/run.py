@@ -2,10 +2,9 @@
 
 import gc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Literal
 
 from lrplan.records import Run
@@ -51,74 +50,47 @@ def run_sweep(jobs: list[Job], plan: Callable[[], list[Job]], grows: bool) -> li
     The first process decides what is next, and gets the jobs as they now are. `plan` makes them anew. If
     the sweep `grows`, it may add to them once they have ended.
     """
-    queue = _Queue(jobs, plan, grows)
-    if any(each.state == "waiting" for each in statuses_of(jobs)):
-        with StopRequest(jobs[0].config.max_time) as stop:
-            from lrplan.train.machine.distributed import join_world
-            from lrplan.train.session import run_session
+    queue = _queue(jobs, plan, grows)
+    with StopRequest(jobs[0].config.max_time) as stop:
+        from lrplan.train.machine.distributed import join_world
+        from lrplan.train.session import run_session
 
-            with join_world(jobs[0].config.device) as world:
-                while job := world.lead(queue.next):
-                    try:
-                        ended = run_session(job, world, stop)
-                    except Diverged as error:
-                        say_once(f"{job.run.path} diverged at step {error.step}. The sweep goes on.")
-                    else:
-                        world.lead(partial(queue.note_end, job, ended))
-                    if world.any(stop.is_made()):
-                        break
-                    if world.device.type == "cuda":
-                        gc.collect()  # a model is freed only with its cycles, and the next one needs the room
-    if not is_first_process():
-        return jobs
-    return plan() if grows else queue.current()
+        with join_world(jobs[0].config.device) as world:
+            while job := world.lead(partial(next, queue, None)):
+                try:
+                    ended = run_session(job, world, stop)
+                    if world.is_leader:
+                        say_once(outcome(ended))
+                except Diverged as error:
+                    say_once(f"{job.run.path} diverged at step {error.step}. The sweep goes on.")
+                if world.any(stop.is_made()):
+                    break
+                if world.device.type == "cuda":
+                    gc.collect()  # a model is freed only with its cycles, and the next one needs the room
+    return plan() if is_first_process() and (grows or any(map(_is_taken, jobs))) else jobs
 
 
-class _Queue:
-    def __init__(self, jobs: list[Job], plan: Callable[[], list[Job]], grows: bool) -> None:
-        self._jobs, self._plan, self._grows = jobs, plan, grows
-        self._tried: set[Path] = set()
-        self._repaired: set[Path] = set()
-
-    def current(self) -> list[Job]:
-        """Another sweep may have filled one of our folders. Planning again adopts its run, or refuses it."""
-        started = (job.run for job in self._jobs if (job.run.path / RUN_FILE).exists())
-        if any(Run.open(run.path).id != run.id for run in started):
-            self._jobs = self._plan()
-        return self._jobs
-
-    def next(self) -> Job | None:
-        jobs = self.current()
-        for number, job in enumerate(jobs, start=1):
-            if job.run.path in self._tried or not _can_train(job, jobs):
-                continue
-            if job.run.path not in self._repaired and (repair := repair_for(job, jobs)):
-                self._repaired.add(job.run.path)
-                return repair
-            self._tried.add(job.run.path)
-            say_once(f"\nRun {number} of {len(jobs)}: {job.run.path.name}")
-            return job
-        if self._grows and len(more := self._plan()) > len(jobs):
-            self._jobs = more
-            return self.next()
-        return None
-
-    def note_end(self, job: Job, ended: Job) -> None:
-        if not job.replays:
-            say_once(outcome(ended))
-            self._jobs = [ended if other.run.id == job.run.id else other for other in self._jobs]
+def _queue(jobs: list[Job], plan: Callable[[], list[Job]], grows: bool) -> Iterator[Job]:
+    """Each job that can be trained, when its turn comes. It keeps `jobs` up to date."""
+    for at, job in enumerate(jobs):
+        branches = [other for other in jobs if other.run.parent and other.run.parent.id == job.run.id]
+        if any(map(_is_taken, [job, *branches])):
+            jobs[:] = plan()
+            break
+        if _can_train(job, jobs):
+            say_once(f"\nRun {at + 1} of {len(jobs)}: {job.run.path.name}")
+            jobs[at] = replace(job, lost_end=False)
+            yield job
+    else:
+        if not (grows and len(more := plan()) > len(jobs)):
+            return
+        jobs[:] = more
+    yield from _queue(jobs, plan, grows)
 
 
-def repair_for(job: Job, jobs: Sequence[Job]) -> Job | None:
-    """The job that trains the trunk's checkpoint again, if `job` must start from one that was lost."""
-    parent, step = _parent(job, jobs), job.first_step
-    if parent is None or job.run.checkpoints.steps() or _awaited_parent(job, jobs):
-        return None
-    if not (fault := parent.run.checkpoints.damage(step)):
-        return None
-    config = replace(parent.config, stop_at=step, checkpoint_every=step, profile=False)
-    notes = () if step in parent.run.checkpoints.steps() else (fault.what,)
-    return replace(parent, config=config, notes=notes, replays=True)
+def _is_taken(job: Job) -> bool:
+    """Another sweep may have filled one of our folders. Planning again adopts its run, or refuses it."""
+    return (job.run.path / RUN_FILE).exists() and Run.open(job.run.path).id != job.run.id
 
 
 def _can_train(job: Job, jobs: Sequence[Job]) -> bool:
@@ -128,14 +100,10 @@ def _can_train(job: Job, jobs: Sequence[Job]) -> bool:
     return now.state == "waiting" and not at_stop and _awaited_parent(job, jobs) is None
 
 
-def _parent(job: Job, jobs: Sequence[Job]) -> Job | None:
-    origin = job.run.parent
-    return next((other for other in jobs if other.run.id == origin.id), None) if origin else None
-
-
 def _awaited_parent(job: Job, jobs: Sequence[Job]) -> Job | None:
     """The run that has yet to save the checkpoint from which `job` starts."""
-    parent = None if (job.run.path / RUN_FILE).exists() else _parent(job, jobs)
+    origin = None if (job.run.path / RUN_FILE).exists() else job.run.parent
+    parent = next((other for other in jobs if origin and other.run.id == origin.id), None)
     if parent is None or max(parent.run.status().saved, parent.run.checkpoints.newest()) >= job.first_step:
         return None
     return parent

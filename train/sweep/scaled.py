@@ -168,7 +168,8 @@ def _command(
     flags |= {key: getattr(config, key) for key in keys}
     name = f"scaled-{short(advice.parameters)}-{short(advice.tokens)}"
     if like:
-        command = command_line("train", **data_flag(like), out=like.path.parent.parent / name, **flags)
+        data = data_flag(DataOrder.of(like).weights)
+        command = command_line("train", **data, out=like.path.parent.parent / name, **flags)
         return command, Note("shortage", data_shortage(like, steps, batch_size=batch))
     text = "The command is for lrplan's Llama, so fill in STORE and SCHEDULE as your runs had them."
     if recipe:
