@@ -146,8 +146,9 @@ def time_prepare(
 def time_reading(store: Path) -> float:
     """The CPU time to read, hash and pack the store's source. For a single file, one process does that."""
     recipe = TokenStore.open(store).manifest.reading.recipe
-    stream = Stream(list_files(recipe, {}, store, print), recipe)
-    read, before = _Reader(stream, stream.start(), 0, 1), time.process_time()
+    with tempfile.TemporaryFile() as scratch:  # which stays empty, as there is no archive
+        stream = Stream(list_files(recipe, {}, store, print, scratch), recipe)
+    read, before = _Reader(stream), time.process_time()
     while read(BATCH_CHARS):
         pass
     return time.process_time() - before

@@ -6,6 +6,7 @@ from lrplan.cli.render.output import print_json
 from lrplan.cli.render.prepare import print_summary, showing_progress, summarize
 from lrplan.records.ranks import is_first_process
 from lrplan.train.settings.declare import TOKENS
+from lrplan.train.tracking.progress import say
 
 SOURCES = (
     "Files, folders, archives or quoted globs (JSON lines, JSON, parquet, Arrow, CSV, text, or tokens in "
@@ -52,7 +53,7 @@ def prepare(
     from lrplan import data
 
     limit = None if max_tokens is None else TOKENS.check("max_tokens", max_tokens)
-    with showing_progress(limit) as (progress, note):
+    with showing_progress(limit) as progress:
         store = data.prepare(
             sources,
             out,
@@ -70,7 +71,7 @@ def prepare(
             start_token=start_token,
             allow_duplicates=allow_duplicates,
             progress=progress,
-            note=note,
+            note=say,
         )
     if is_first_process():
         (print_json if json else print_summary)(summarize(store))

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
@@ -17,20 +18,19 @@ SHOWN_SOURCES = 20
 
 
 @contextmanager
-def showing_progress(
-    limit: int | None,
-) -> Iterator[tuple[Callable[["Progress"], None], Callable[[str], None]]]:
+def showing_progress(limit: int | None) -> Iterator[Callable[["Progress"], None]]:
     from rich.live import Live
 
-    errors = console(stderr=True)
+    errors, logged = console(stderr=True), time.monotonic()
     live = Live(console=errors, transient=True, auto_refresh=False)
-    began, first, logged = 0.0, -1, time.monotonic()
 
     def show(now: "Progress") -> None:
-        nonlocal began, first, logged
-        if first < 0:
-            began, first = time.monotonic(), now.train_tokens
-        line = _progress_line(now, limit, (now.train_tokens - first) / max(time.monotonic() - began, 1e-9))
+        nonlocal logged
+        share = f"{min(now.train_tokens / limit, 1):.0%}" if limit else f"{now.documents:,} documents"
+        line = f"{now.train_tokens:,} tokens ({share}) | {now.files_done:,} of {now.files:,} files"
+        line += f" | {now.tokens_per_s / 1e6:.2f}M tokens/s"
+        if limit and now.tokens_per_s:
+            line += f" | {timedelta(seconds=round(max(limit - now.train_tokens, 0) / now.tokens_per_s))} left"
         if errors.is_terminal:
             live.start()
             live.update(line, refresh=True)
@@ -39,21 +39,9 @@ def showing_progress(
             logged = time.monotonic()
 
     try:
-        yield show, lambda note: errors.print(note, soft_wrap=True)
+        yield show
     finally:
         live.stop()
-
-
-def _progress_line(now: "Progress", limit: int | None, tokens_per_s: float) -> str:
-    share = f"{min(now.train_tokens / limit, 1):.0%}" if limit else f"{now.documents:,} documents"
-    words = [
-        f"{now.train_tokens:,} tokens ({share})",
-        f"{now.files_done:,} of {now.files:,} files",
-        f"{tokens_per_s / 1e6:.2f}M tokens/s",
-    ]
-    if limit and tokens_per_s:
-        words.append(f"{timedelta(seconds=round(max(limit - now.train_tokens, 0) / tokens_per_s))} left")
-    return " | ".join(words)
 
 
 def summarize(store: "TokenStore") -> dict[str, Any]:
@@ -67,10 +55,7 @@ def summarize(store: "TokenStore") -> dict[str, Any]:
         "val_fraction": manifest.reading.val_fraction,
         "sources": [
             {
-                "source": counts.source,
-                "files": counts.files,
-                "train_tokens": counts.train_tokens,
-                "val_tokens": counts.val_tokens,
+                **asdict(counts),
                 "train_share": counts.train_tokens / max(store.train_tokens, 1),
                 "val_share": counts.val_tokens / max(store.val_tokens, 1),
             }
@@ -99,19 +84,11 @@ def print_summary(summary: dict[str, Any]) -> None:
     }
     for label, value in lines.items():
         console().print(f"{label:<12} {value}", soft_wrap=True)
-    if len(summary["sources"]) > 1:
-        console().print("\n" + _shares(summary["sources"]), soft_wrap=True)
-
-
-def _shares(sources: list[dict[str, Any]]) -> str:
-    groups = [(source["source"], [source]) for source in sources]
-    if len(groups) > SHOWN_SOURCES:
-        others = sources[SHOWN_SOURCES - 1 :]
-        groups[SHOWN_SOURCES - 1 :] = [(f"{len(others):,} others (--json lists them)", others)]
-    rows = [["Source", "Files", "Training", "Validation"]]
-    for name, group in groups:
-        files, train, val = (
-            sum(source[key] for source in group) for key in ("files", "train_share", "val_share")
-        )
-        rows.append([name, f"{files:,}", f"{train:.1%}", f"{val:.1%}"])
-    return table(rows)
+    if len(sources := summary["sources"]) > 1:
+        rows = [["Source", "Files", "Training", "Validation"]]
+        for each in sources[:SHOWN_SOURCES]:
+            shares = f"{each['train_share']:.1%}", f"{each['val_share']:.1%}"
+            rows.append([each["source"], f"{each['files']:,}", *shares])
+        console().print("\n" + table(rows), soft_wrap=True)
+    if len(sources) > SHOWN_SOURCES:
+        console().print(f"--json lists all {len(sources):,} sources.")

@@ -4,21 +4,21 @@ import copy
 import logging
 import math
 import os
+import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import IO
 
 from lrplan.data.errors import DataError
 from lrplan.data.preparation import bpe, writer
-from lrplan.data.preparation.validation import choose_validation, validation_ahead
+from lrplan.data.preparation.validation import choose_validation
 from lrplan.data.preparation.workers import Assignment, Workers, join_workers
-from lrplan.data.preparation.writer import Contents, Progress
+from lrplan.data.preparation.writer import Progress
 from lrplan.data.sources import hub
 from lrplan.data.sources.duplicates import refuse_copies
 from lrplan.data.sources.listing import TEXT_UNITS, Note, is_on_hub, list_files, names_digest, normalize
-from lrplan.data.sources.remote import DOWNLOADS
-from lrplan.data.sources.stream import SourceChanged, Stream, documents
+from lrplan.data.sources.stream import SourceChanged, Stream
 from lrplan.data.store.manifest import PROGRESS, Manifest, Reading, ShardLayout, SourceCounts, SourceSettings
 from lrplan.data.store.store import TokenStore
 from lrplan.data.store.tokenizer import Tokenizer, load_tokenizer
@@ -27,7 +27,7 @@ from lrplan.records.files import user_path
 SHARD_TOKENS = 2**28
 BLOCK_TOKENS = 2**11
 FEW_VAL_TOKENS = 4096
-MAX_REDO_TOKENS = 10**8  # about a minute's work
+MAX_COMPARED_TOKENS = 10**8  # of a store that needs nothing more; about a minute's reading
 
 logger = logging.getLogger("lrplan.data")
 
@@ -60,7 +60,7 @@ def prepare(
     Under torchrun every process must call this; all return the store, or raise the same `DataError`.
     """
     path = user_path(out).resolve()
-    with join_workers() as workers:
+    with join_workers() as workers, tempfile.TemporaryFile() as scratch:
         if workers.rank:
             return workers.serve()
         try:
@@ -72,21 +72,12 @@ def prepare(
             )
             name = None if tokenizer is None else os.fspath(tokenizer)
             work = _Preparation(
-                path,
-                recipe,
-                name,
-                val_fraction,
-                start_token,
-                allow_duplicates,
-                max_tokens,
-                workers,
-                progress,
-                note,
+                path, recipe, name, val_fraction, start_token, allow_duplicates, max_tokens, note, scratch
             )
-            work.run()
+            work.run(workers, progress)
             store = TokenStore.open(work.out)
         except (DataError, OSError) as error:
-            failure = error if isinstance(error, DataError) else _cannot_write(path, error)
+            failure = DataError(writer.explain(error, path))
             workers.finish(failure)
             raise failure from error.__cause__
         workers.finish(store)  # on another node, a shared file system may not show the manifest yet
@@ -102,51 +93,36 @@ class _Preparation:
     start_token: bool | None
     allow_duplicates: bool
     max_tokens: int | None
-    workers: Workers
-    progress: Callable[[Progress], None]
     note: Note
+    scratch: IO[bytes]  # for unpacked archives
 
-    def run(self) -> None:
+    def run(self, workers: Workers, progress: Callable[[Progress], None]) -> None:
         self._check_arguments()
         contents = finished, unfinished = writer.read_contents(self.out)
-        found = unfinished or finished
-        if found is None:
-            return self._write(*self._plan_new(), contents)
-        self._require_same_settings(found)
+        if found := unfinished or finished:
+            self._require_same_settings(found)
         wanted = self.max_tokens or math.inf
         try:
             if finished and (finished.reading.used_up or finished.splits["train"].tokens >= wanted):
                 return self._report_done(finished)
-            if unfinished:
-                return self._resume(unfinished, contents)
-            return self._write(*self._plan_more(found), contents)
+            state, job = self._plan_more(found) if found else self._plan_new()
+            with writer.claim(self.out, contents, self.note) as folder:
+                writer.Appender(folder, state, job, progress).write(workers, wanted)
         except SourceChanged as change:
+            assert found
+            begun = self.out / PROGRESS if finished else self.out
+            discard = f"Delete {begun} to discard the unfinished prepare. Or give" if unfinished else "Give"
             raise DataError(
-                f"{self.out} was prepared from other text: {change}. Give another --out, or the source as "
-                f"it was:\n  {found.command(self.out, self.max_tokens)}"
+                f"{self.out} was prepared from other text: {change}. {discard} another --out, or the source "
+                f"as it was:\n  {found.command(self.out, self.max_tokens)}"
             ) from change
-
-    def _resume(self, unfinished: Manifest, contents: Contents) -> None:
-        """Resume an unfinished prepare. If its source was fixed since, start it again."""
-        try:
-            return self._write(*self._plan_more(unfinished), contents)
-        except SourceChanged as change:
-            if self.recipe.sources != unfinished.reading.recipe.sources:
-                raise
-            work = writer.total_tokens(unfinished) - writer.total_tokens(contents.finished)
-            if work > MAX_REDO_TOKENS:
-                raise DataError(
-                    f"Cannot resume {self.out}: {change}. Put the source back as it was, or delete "
-                    f"{self.out / PROGRESS if contents.finished else self.out} to discard the {work:,} "
-                    "tokens of the unfinished prepare."
-                ) from change
-            self.note(f"{change}, so the unfinished prepare begins again.")
-        self.tokenizer = self.tokenizer or unfinished.tokenizer.name
-        self.start_token = unfinished.tokenizer.start_id is not None
-        if not unfinished.reading.val_floor:  # the fraction was given, not chosen
-            self.val_fraction = unfinished.reading.val_fraction
-        plan = self._plan_more(contents.finished) if contents.finished else self._plan_new()
-        return self._write(*plan, writer.read_contents(self.out))
+        if count := state.reading.eot_texts:
+            self.note(
+                f"The documents contain the text {' or '.join(sorted(job.tokenizer.eot_texts))} {count:,} "
+                "time(s), and it is stored as ordinary tokens. If it separates documents, prepare again in "
+                "another folder with --separator and that text, in quotes."
+            )
+        self._note_shortfalls(state)
 
     def _check_arguments(self) -> None:
         recipe = self.recipe
@@ -172,8 +148,6 @@ class _Preparation:
             raise DataError(
                 "--config and --revision are for data sets on the Hub, and no source is one. Drop them."
             )
-        if bpe.requested_size(self.tokenizer or "") and self.start_token:
-            raise DataError(f"--tokenizer {self.tokenizer} makes no start token. Drop --start-token.")
 
     def _require_same_settings(self, found: Manifest) -> None:
         before, recipe = found.reading, self.recipe
@@ -210,8 +184,10 @@ class _Preparation:
         try:
             if renamed or not finished.reading.pins:
                 stream = self._same_stream(finished)
-                if renamed or writer.total_tokens(finished) <= MAX_REDO_TOKENS:
-                    stream.check_begun_files(finished.reading.cursors)
+                if renamed or writer.total_tokens(finished) <= MAX_COMPARED_TOKENS:
+                    first = next(stream.entries(), None)  # each begun file is read up to its cursor
+                    if first and isinstance(first.content, SourceChanged):
+                        raise first.content
         except DataError as error:
             if renamed or isinstance(error, SourceChanged):
                 raise
@@ -226,7 +202,7 @@ class _Preparation:
         }
         for pinned in pins.values():
             self.note(f"Reading {pinned} from the Hub.")
-        stream = Stream(list_files(self.recipe, pins, self.out, self.note), self.recipe)
+        stream = Stream(list_files(self.recipe, pins, self.out, self.note, self.scratch), self.recipe)
         size = bpe.requested_size(self.tokenizer or "")
         if stream.of_tokens and (self.tokenizer is None or size or self.recipe.separator or self.start_token):
             raise DataError(
@@ -240,23 +216,18 @@ class _Preparation:
         if not size:
             tokenizer = load_tokenizer(self.tokenizer or "gpt2")
             stream = replace(stream, vocab_size=tokenizer.info.vocab_size, eot_id=tokenizer.info.eot_id)
-        start_id = tokenizer.find_start_id() if self.start_token else None
-        if self.start_token and start_id in (None, tokenizer.info.eot_id):
+        start_id = tokenizer.find_start_id() if self.start_token and not size else None
+        if self.start_token and (start_id is None or start_id == stream.eot_id):
             raise DataError(
-                f"The tokenizer {tokenizer.info.name} has no start token (bos_token), or it is its "
+                f"The tokenizer {self.tokenizer or 'gpt2'} has no start token (bos_token), or it is its "
                 "end-of-text token, which already stands between documents. Drop --start-token."
             )
         refuse_copies(stream, self.allow_duplicates, self.note)
         val_fraction, val_floor, val_documents, salt = choose_validation(stream, self.val_fraction)
         if size:
             self.note(f"Training a tokenizer of {size:,} ids.")
-            with closing(stream.entries(stream.start())) as entries:
-                texts = (str(text) for text, entry in documents(entries) if entry.text_hash >= val_fraction)
-                tokenizer = bpe.train_bpe(texts, size)
-            if tokenizer.info.vocab_size < size:
-                self.note(
-                    f"The text is so short that the vocabulary has only {tokenizer.info.vocab_size:,} ids."
-                )
+            texts = (str(text) for text, entry in stream.documents() if entry.text_hash >= val_fraction)
+            tokenizer = bpe.train_bpe(texts, size)
         reading = Reading(
             recipe=self.recipe,
             val_fraction=val_fraction,
@@ -270,31 +241,21 @@ class _Preparation:
         )
         layout = ShardLayout(tokenizer.dtype, salt, SHARD_TOKENS, BLOCK_TOKENS)
         state = Manifest(layout, replace(tokenizer.info, start_id=start_id), reading)
-        return state, Assignment(stream, tokenizer, stream.start(), start_id)
+        return state, Assignment(stream, tokenizer, start_id)
 
     def _plan_more(self, found: Manifest) -> tuple[Manifest, Assignment]:
         stream = self._same_stream(found)
         tokenizer = Tokenizer.of_store(self.out, found)
         self.note(f"Resuming from {found.splits['train'].tokens:,} training tokens.")
-        compressed = (
-            f.archive for f in stream.files if f.archive and not f.archive.name.lower().endswith(".tar")
-        )
-        if stream.recipe.rules == 1 and (archive := next(compressed, None)):
-            self.note(
-                f"An earlier version of lrplan began this store and read {archive} wrongly. Any tokens that "
-                "are added are read the same way. To get the archive's text, prepare again in another folder."
-            )
         state = copy.deepcopy(found)
         state.reading.recipe = stream.recipe
-        if len(state.reading.sources) == len(self.recipe.sources):
-            for counts, source in zip(state.reading.sources, self.recipe.sources, strict=True):
-                counts.source = source  # it may have moved
-        return state, Assignment(stream, tokenizer, found.reading.cursors, found.tokenizer.start_id)
+        return state, Assignment(stream, tokenizer, found.tokenizer.start_id)
 
     def _same_stream(self, found: Manifest) -> Stream:
         """The stream that `found` was read from. Local files may have moved since."""
         before = found.reading
-        if {source for source in self.recipe.sources if is_on_hub(source)} != set(before.pins):
+        on_hub = set(filter(is_on_hub, self.recipe.sources))
+        if on_hub != set(before.pins) or len(self.recipe.sources) != len(before.recipe.sources):
             raise SourceChanged(f"its sources are {', '.join(before.recipe.sources)}")
         recipe = replace(
             self.recipe,
@@ -302,39 +263,20 @@ class _Preparation:
             quoting=self.recipe.quoting or before.recipe.quoting,
             rules=before.recipe.rules,
         )
-        for pinned in before.pins.values():
-            hub.require_pinned(pinned, self.out)
-        files = list_files(recipe, before.pins, self.out, lambda note: None)
+        fix = (
+            f"Nothing can be added to {self.out} without it. If it is gone for good, prepare a mirror in a "
+            "new folder, on which `lrplan extend --data` can continue a run."
+        )
+        for name, _, commit in (pinned.partition("@") for pinned in before.pins.values()):
+            hub.pin(name, commit, fix)
+        files = list_files(recipe, before.pins, self.out, lambda note: None, self.scratch)
         if names_digest(files) != before.names_sha256:
             raise SourceChanged(
                 f"the {len(files):,} file(s) of this source are not the {before.files:,} that it began with"
             )
-        if before.sources and len(before.sources) != len(recipe.sources):  # the same files, named differently
-            numbers = [number for number, counts in enumerate(before.sources) for _ in range(counts.files)]
-            files = [replace(file, source=number) for file, number in zip(files, numbers, strict=True)]
-        stream = Stream(files, recipe, found.tokenizer.vocab_size, found.tokenizer.eot_id)
-        stream.check_finished_files(before.cursors)
+        stream = Stream(files, recipe, found.tokenizer.vocab_size, found.tokenizer.eot_id, before.cursors)
+        stream.check_finished_files()
         return stream
-
-    def _write(self, state: Manifest, job: Assignment, planned_on: Contents) -> None:
-        with writer.claim(self.out, planned_on, self.note) as held:
-            if writer.total_tokens(state) == 0:
-                writer.begin(held.path, state, job.tokenizer.files)
-            appender = writer.Appender(held.path, state, job.stream, self.progress)
-            keeping = replace(job.stream, downloads=self.out / DOWNLOADS)
-            with closing(self.workers.tokenized(replace(job, stream=keeping))) as entries:
-                appender.take(entries, self.max_tokens or math.inf)
-            with closing(validation_ahead(job, state.reading)) as ahead:
-                appender.fill_validation(ahead)
-            appender.publish()
-        if count := state.reading.eot_texts:
-            texts = " or ".join(sorted(job.tokenizer.eot_texts))
-            self.note(
-                f"The documents contain the text {texts} {count:,} time(s), and it is stored as ordinary "
-                "tokens. If it separates documents, prepare again in another folder with --separator "
-                "and that text, in quotes."
-            )
-        self._note_shortfalls(state)
 
     def _note_shortfalls(self, state: Manifest) -> None:
         train, val = state.splits["train"], state.splits["val"]
@@ -351,10 +293,3 @@ class _Preparation:
                 f"{train.documents + val.documents:,} documents. A run needs more than --seq-len tokens in "
                 f"each split. If one has too few, prepare again in another folder with {fix}."
             )
-
-
-def _cannot_write(out: Path, error: OSError) -> DataError:
-    return DataError(
-        f"{error.filename or out}: {error.strerror or error}. Check the path, its permissions and the free "
-        "space, then give the same command again; it resumes where it stopped."
-    )

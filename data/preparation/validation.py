@@ -1,12 +1,13 @@
 """Looking ahead in a source, so that even a small store gets a large enough validation split."""
 
 import zlib
-from collections.abc import Generator
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 from lrplan.data.errors import DataError
 from lrplan.data.preparation.workers import Assignment
-from lrplan.data.sources.stream import Entry, Stream, documents
+from lrplan.data.sources.stream import Entry, Stream
 from lrplan.data.store.manifest import Reading
 
 VAL_FRACTION = 0.05
@@ -26,16 +27,14 @@ def choose_validation(stream: Stream, val_fraction: float | None) -> tuple[float
     if stream.files[0].split is not None:
         val_fraction = 0.0
     hashes, chars, salt = list[float](), 0, 0
-    with closing(stream.entries(stream.start())) as entries:
-        for content, entry in documents(entries):
-            if not hashes:
-                salt = zlib.crc32(content.encode() if isinstance(content, str) else content.data)
-            if val_fraction is not None:
-                return val_fraction, 0, 0, salt
-            hashes.append(entry.text_hash)
-            if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS or len(hashes) >= LOOK_AHEAD_DOCUMENTS:
-                fraction = _least(LARGE_SOURCE_FRACTIONS, hashes, VAL_DOCUMENTS)
-                return fraction, VAL_FLOOR, VAL_DOCUMENTS, salt
+    for content, entry in stream.documents():
+        if not hashes:
+            salt = zlib.crc32(content.encode() if isinstance(content, str) else content.data)
+        if val_fraction is not None:
+            return val_fraction, 0, 0, salt
+        hashes.append(entry.text_hash)
+        if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS or len(hashes) >= LOOK_AHEAD_DOCUMENTS:
+            return _least(LARGE_SOURCE_FRACTIONS, hashes, VAL_DOCUMENTS), VAL_FLOOR, VAL_DOCUMENTS, salt
     if not hashes:
         raise DataError(
             f"There is no text in {', '.join(stream.recipe.sources)}: every document is empty or broken. "
@@ -52,17 +51,16 @@ def _least(fractions: tuple[float, ...], hashes: list[float], wanted: int) -> fl
     return next(enough, VAL_FRACTION)
 
 
-def validation_ahead(job: Assignment, reading: Reading) -> Generator[Entry, None, None]:
-    """The next validation documents beyond the cursors, without those that are stored already."""
-    stored, chars = reading.val_ahead, 0
-    with closing(job.stream.entries(list(reading.cursors))) as entries:
-        try:
-            for content, entry in documents(entries):
-                if entry.text_hash < reading.val_fraction:
-                    for _, tokenized in documents(job.tokenize([entry])):
-                        if (stored := stored - 1) < 0:
-                            yield tokenized
-                if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS:
+def validation_ahead(job: Assignment, reading: Reading) -> Iterator[Entry]:
+    """The validation documents beyond the cursors, the first of which may be stored already."""
+    chars = 0
+    with suppress(DataError):  # it lies beyond --max-tokens; a prepare that gets there reports it
+        for content, entry in replace(job.stream, cursors=reading.cursors).documents():
+            if entry.text_hash < reading.val_fraction:
+                (entry,) = job.tokenize([entry])
+                if entry.kind == "failure":
                     return
-        except DataError:
-            return  # the error lies beyond --max-tokens; a prepare that gets there reports it
+                if entry.kind == "document":
+                    yield entry
+            if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS:
+                return

@@ -14,7 +14,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from functools import cached_property
+from functools import cached_property, partial
 from queue import SimpleQueue
 from typing import Any
 
@@ -39,19 +39,13 @@ CORES_PER_READER, MAX_READERS = 4, 8  # enough to hide the wait for the Hub
 class Assignment:
     stream: Stream
     tokenizer: Tokenizer
-    cursors: list[Cursor]
-    start_id: int | None = None
-    share: int = 0  # the job takes the lanes `share::shares`
-    shares: int = 1
+    start_id: int | None
 
     def tokenized(self) -> Generator[Entry, None, None]:
         """The job's share of the stream, with tokens in place of text."""
-        cursors, ahead = list(self.cursors), deque[Future[list[Entry]]]()
-        reader = _Reader(self.stream, self.cursors, self.share, self.shares)
-        with closing(reader), ThreadPoolExecutor(BATCHES_AHEAD) as threads:
-            while not (cores := self._processes(cursors)):
-                if not (batch := _take_batch(reader.entries, BATCH_CHARS)):
-                    break
+        cursors, ahead = self.stream.start(), deque[Future[list[Entry]]]()
+        with closing(self.stream.entries()) as entries, ThreadPoolExecutor(BATCHES_AHEAD) as threads:
+            while not (cores := self._processes(cursors)) and (batch := _take_batch(entries, BATCH_CHARS)):
                 for entry in batch:
                     cursors[entry.lane] = entry.cursor
                 ahead.append(threads.submit(self.tokenize, batch))
@@ -59,14 +53,8 @@ class Assignment:
                     yield from ahead.popleft().result()
             while ahead:
                 yield from ahead.popleft().result()
-        if not cores:
-            return
-        with ExitStack() as stack:
-            pool = _Pool(self, cores, stack)
-            count = 1 if reader.is_extracted else min(math.ceil(cores / CORES_PER_READER), MAX_READERS)
-            shares = range(self.share, len(cursors), self.shares)[:count]
-            readers = [replace(reader, cursors=cursors, share=n, shares=self.shares * count) for n in shares]
-            yield from merge([pool.tokenized(reader) for reader in readers])
+        if cores:
+            yield from _in_processes(self, replace(self.stream, cursors=cursors), cores)
 
     def _processes(self, cursors: list[Cursor]) -> int:
         """How many processes should tokenize what follows `cursors`."""
@@ -103,77 +91,58 @@ class Assignment:
 @dataclass
 class _Reader:
     stream: Stream
-    cursors: list[Cursor]
-    share: int
-    shares: int
-
-    @property
-    def is_extracted(self) -> bool:
-        """Then it is read in this process, since another would have to extract the archive again."""
-        return any(file.locate for file in self.stream.files)
 
     @cached_property
-    def entries(self) -> Generator[Entry, None, None]:
-        return self.stream.entries(self.cursors, self.share, self.shares)
+    def entries(self) -> Iterator[Entry]:
+        return self.stream.entries()
 
     def __call__(self, chars: int) -> bytes:
         """The next batch. It is pickled, so that the process that passes it on need not look inside."""
         batch = _take_batch(self.entries, chars)
         return pickle.dumps(batch) if batch else b""
 
-    def close(self) -> None:
-        self.entries.close()
 
+def _in_processes(job: Assignment, stream: Stream, cores: int) -> Iterator[Entry]:
+    """A tokenizing process for each core, fed by a few processes that read."""
 
-class _Pool:
-    """A tokenizing process for each core, fed by any number of readers. All end when `stack` closes."""
+    def executor(size: int) -> ThreadPoolExecutor:
+        threads.callback((made := ThreadPoolExecutor(size)).shutdown, cancel_futures=True)
+        return made
 
-    def __init__(self, job: Assignment, cores: int, stack: ExitStack) -> None:
-        self._job, self._cores, self._threads = job, cores, stack.enter_context(ExitStack())
-        self._processes = stack  # they end first, so that no thread still waits for one
-        self._batches, self._long_batches = self._executor(cores), self._executor(BATCHES_AHEAD)
-        self._idle: SimpleQueue[Process] = SimpleQueue()
-        function = pickle.dumps(job.tokenize_pickled)
-        for _ in range(cores):
-            self._idle.put(stack.enter_context(closing(Process(function))))
-
-    def tokenized(self, reader: _Reader) -> Iterator[Entry]:
-        """The reader starts at once, and stays far enough ahead to fill the cores alone."""
-        read: Callable[[int], bytes]
-        if reader.is_extracted:
-            read = self._threads.enter_context(closing(reader))
-        else:
-            read = self._processes.enter_context(closing(Process(pickle.dumps(reader))))
-        reading, submitted = self._executor(1), self._submitted(read)
-        ahead = deque(reading.submit(next, submitted, None) for _ in range(2 * self._cores + 2))
-
-        def entries() -> Iterator[Entry]:
-            while batch := ahead.popleft().result():
-                ahead.append(reading.submit(next, submitted, None))
-                yield from batch.result()
-
-        return entries()
-
-    def _submitted(self, read: Callable[[int], bytes]) -> Iterator[Future[list[Entry]]]:
-        while batch := read(BATCH_CHARS):
-            if len(batch) < LONG_BYTES:
-                yield self._batches.submit(self._tokenize, batch)
-                continue
-            yield self._long_batches.submit(self._job.tokenize_pickled, batch)
-            for _ in range(len(batch) // LONG_BYTES):  # it counts as many, so that memory stays bounded
-                yield self._long_batches.submit(list)
-
-    def _tokenize(self, batch: bytes) -> list[Entry]:
-        process = self._idle.get()
+    def tokenize(batch: bytes) -> list[Entry]:
+        process = idle.get()
         try:
             return process(batch)
         finally:
-            self._idle.put(process)
+            idle.put(process)
 
-    def _executor(self, threads: int) -> ThreadPoolExecutor:
-        executor = ThreadPoolExecutor(threads)
-        self._threads.callback(executor.shutdown, cancel_futures=True)
-        return executor
+    def submitted(read: Process) -> Iterator[Future[list[Entry]]]:
+        while batch := read(BATCH_CHARS):
+            if len(batch) < LONG_BYTES:
+                yield batches.submit(tokenize, batch)
+                continue
+            yield long_batches.submit(job.tokenize_pickled, batch)
+            for _ in range(len(batch) // LONG_BYTES):  # it counts as many, so that memory stays bounded
+                yield long_batches.submit(list)
+
+    with ExitStack() as threads, ExitStack() as processes:  # these end first, so that no thread waits for one
+        batches, long_batches, idle = executor(cores), executor(BATCHES_AHEAD), SimpleQueue[Process]()
+        function, shares = pickle.dumps(job.tokenize_pickled), []
+        for _ in range(cores):
+            idle.put(processes.enter_context(closing(Process(function))))
+        for share in stream.divided(min(math.ceil(cores / CORES_PER_READER), MAX_READERS)):
+            reader = processes.enter_context(closing(Process(pickle.dumps(_Reader(share)))))
+            ask = partial(executor(1).submit, next, submitted(reader), None)
+            # Each reader starts at once, and stays far enough ahead to fill the cores alone.
+            shares.append(_in_order(deque(ask() for _ in range(2 * cores + 2)), ask))
+        yield from merge(shares)
+
+
+def _in_order(ahead: deque[Future[Any]], ask: Callable[[], Future[Any]]) -> Iterator[Entry]:
+    """Each of `ahead` is a batch that is being read, and that gives the future of its tokens."""
+    while batch := ahead.popleft().result():
+        ahead.append(ask())
+        yield from batch.result()
 
 
 def _take_batch(entries: Iterator[Entry], chars: int) -> list[Entry]:
@@ -196,11 +165,13 @@ class Workers:
 
     def tokenized(self, job: Assignment) -> Generator[Entry, None, None]:
         """On rank 0: the entries of all ranks, merged into the order of the stream."""
-        job = replace(job, shares=len(self._working))
-        for share, rank in enumerate(self._working[1:], 1):
-            self._send(replace(job, share=share), rank)
-        with closing(job.tokenized()) as own:
-            yield from merge([own, *map(self._entries_of, self._working[1:])])
+        is_local = any(file.unpacked for file in job.stream.files)  # no other node can open those
+        own, *shares = job.stream.divided(1 if is_local else len(self._working))
+        others = self._working[1 : 1 + len(shares)]
+        for rank, share in zip(others, shares, strict=True):
+            self._send(replace(job, stream=share), rank)
+        with closing(replace(job, stream=own).tokenized()) as entries:
+            yield from merge([entries, *map(self._entries_of, others)])
 
     def finish(self, outcome: TokenStore | DataError) -> None:
         for rank in range(1, self._size):
@@ -213,7 +184,6 @@ class Workers:
                 if isinstance(message, DataError):
                     raise message
                 if isinstance(message, Assignment):
-                    job.close()  # a prepare that begins again sends a second one
                     entries = job.enter_context(closing(message.tokenized()))
                 else:
                     self._send(_take_batch(entries, 16 * BATCH_CHARS), 0)

@@ -1,19 +1,20 @@
 """The folder that a prepare writes: what it holds already, its lock, and the writing itself."""
 
+import itertools
 import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from lrplan.data.errors import DataError
+from lrplan.data.preparation.validation import validation_ahead
+from lrplan.data.preparation.workers import Assignment, Workers
 from lrplan.data.sources.files import SourceFile
-from lrplan.data.sources.remote import DOWNLOADS, pieces_folder
-from lrplan.data.sources.stream import Entry, SourceChanged, Stream
+from lrplan.data.sources.stream import Entry, SourceChanged
 from lrplan.data.store.manifest import MANIFEST, PROGRESS, TOKENIZER_FOLDER, Manifest, Part, SourceCounts
 from lrplan.data.store.shards import SplitWriter, fingerprint
 from lrplan.records.files import PARTIAL, RunError, write_atomically
@@ -24,6 +25,8 @@ SAVE_EVERY_S = 30.0  # the most work that a kill loses
 REPORT_EVERY_S = 0.2
 FEW_BROKEN_BYTES = 2**12  # so few may be skipped even if they are most of a source
 
+Contents = tuple[Manifest | None, Manifest | None]  # what readers see, and how far a later prepare got
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -31,11 +34,7 @@ class Progress:
     documents: int
     files_done: int
     files: int
-
-
-class Contents(NamedTuple):
-    finished: Manifest | None  # what readers see
-    unfinished: Manifest | None  # how much further a later prepare got
+    tokens_per_s: float  # since this prepare began
 
 
 def read_contents(out: Path) -> Contents:
@@ -46,16 +45,8 @@ def read_contents(out: Path) -> Contents:
     if names and names.isdisjoint((MANIFEST, PROGRESS)):
         raise DataError(f"--out {out} holds other files, such as {min(names)!r}. Give a new or empty folder.")
     finished = Manifest.load(out / MANIFEST) if MANIFEST in names else None
-    try:
-        later = Manifest.load(out / PROGRESS) if PROGRESS in names else None
-    except DataError as error:
-        if finished is None:
-            raise
-        raise DataError(
-            f"{out / PROGRESS} cannot be read. Delete it to discard the unfinished growth; the store stays "
-            "intact."
-        ) from error
-    return Contents(finished, later if total_tokens(later) > total_tokens(finished) else None)
+    later = Manifest.load(out / PROGRESS) if PROGRESS in names else None
+    return finished, later if total_tokens(later) > total_tokens(finished) else None
 
 
 def total_tokens(state: Manifest | None) -> int:
@@ -63,76 +54,81 @@ def total_tokens(state: Manifest | None) -> int:
 
 
 @contextmanager
-def claim(out: Path, expected: Contents, note: Callable[[str], None]) -> Iterator[OpenFolder]:
+def claim(out: Path, expected: Contents, note: Callable[[str], None]) -> Iterator[Path]:
     """Lock the folder, and check that no other prepare has written to it since `expected` was read.
 
-    Everything is then written through the result's `path`, so nothing reaches another folder.
+    Everything is then written through the path that this gives, so nothing reaches another folder.
     """
-    busy = DataError(f"Another prepare is writing to {out}. Wait for it to end, or give another --out.")
-    moved = DataError(
-        f"{out} was deleted or moved during the prepare. Give the command again, with its new place as --out."
-    )
     out.mkdir(parents=True, exist_ok=True)
-    with OpenFolder(out) as held, ExitStack() as locked:
+    with OpenFolder(out) as held:
         try:
             held.exclude_others(out)
-            locked.enter_context(lock(held.path, lambda warning: note(held.named(warning))))
-            if read_contents(held.path) != expected:
-                raise busy
-            for leftover in held.path.glob(f"*.json*{PARTIAL}"):
-                leftover.unlink()
-            yield held
-        except RunError:
-            raise busy from None
-        except (DataError, OSError) as error:
-            if not held.is_in_place():
-                raise moved from error
-            if isinstance(error, OSError):
-                error.filename = held.named(str(error.filename or held.path))
-            else:
-                error.args = (held.named(str(error)),)
-            raise
+            with lock(held.path, lambda warning: note(held.named(warning))):
+                if read_contents(held.path) != expected:
+                    raise DataError(f"Another job has just written to {out}. Give the command again.")
+                for leftover in held.path.glob(f"*.json*{PARTIAL}"):
+                    leftover.unlink()
+                yield held.path
+        except (DataError, RunError, OSError) as error:
+            if held.is_in_place():
+                kind = type(error) if isinstance(error, DataError) else DataError
+                raise kind(held.named(explain(error, out))) from error
         if not held.is_in_place():
-            raise moved
+            raise DataError(
+                f"{out} was deleted or moved during the prepare. Give the command again, with its new place "
+                "as --out."
+            )
 
 
-def begin(out: Path, state: Manifest, tokenizer_files: dict[str, bytes]) -> None:
-    """Mark the folder as an unfinished store, and put the tokenizer in it."""
-    state.save(out / PROGRESS)
-    (out / TOKENIZER_FOLDER).mkdir(exist_ok=True)
-    for stale in (out / TOKENIZER_FOLDER).iterdir():
-        stale.unlink()
-    for name, content in tokenizer_files.items():
-        write_atomically(out / TOKENIZER_FOLDER / name, content)
+def explain(error: Exception, out: Path) -> str:
+    if not isinstance(error, OSError):
+        return str(error)
+    return (
+        f"{error.filename or out}: {error.strerror or error}. Check the path, its permissions and the free "
+        "space, then give the same command again; it resumes where it stopped."
+    )
 
 
 class Appender:
-    """Adds to the store that `state` describes, and keeps `state` up to date."""
+    """Adds the job's documents to the store that `state` describes, and keeps `state` up to date."""
 
     def __init__(
-        self, out: Path, state: Manifest, stream: Stream, progress: Callable[[Progress], None]
+        self, out: Path, state: Manifest, job: Assignment, progress: Callable[[Progress], None]
     ) -> None:
-        if total_tokens(read_contents(out).unfinished) > total_tokens(state):
-            (out / PROGRESS).unlink()  # it counts tokens that are about to be cut off
-        self.out, self.state, self.reading, self.progress = out, state, state.reading, progress
-        self.stream = stream
-        self._ended: list[SourceFile] = []  # on the Hub, since the last save
-        for counts in self.reading.sources:
-            counts.files = counts.bytes = 0  # a size changes between prepares, where a file was fixed
-        for file in stream.files:
+        self.out, self.state, self.reading, self.job, self.progress = out, state, state.reading, job, progress
+        for counts, source in zip(self.reading.sources, job.stream.recipe.sources, strict=False):
+            counts.source, counts.files, counts.bytes = source, 0, 0  # it may have been moved, or fixed
+        for file in job.stream.files:
             self._counts(file).files += 1
             self._counts(file).bytes += file.size
-        if state.reading.pins:
-            (out / DOWNLOADS).mkdir(exist_ok=True)
+        if total_tokens(state) == 0:
+            state.save(out / PROGRESS)  # which marks the folder as a store
+            shutil.rmtree(out / TOKENIZER_FOLDER, ignore_errors=True)
+            (out / TOKENIZER_FOLDER).mkdir()
+            for name, content in job.tokenizer.files.items():
+                write_atomically(out / TOKENIZER_FOLDER / name, content)
         self.train = SplitWriter(out, "train", state.layout, state.splits["train"])
         self.val = SplitWriter(out, "val", state.layout, state.splits["val"])
+        self._began, self._first = time.monotonic(), self.train.tokens
 
-    def take(self, entries: Iterable[Entry], max_tokens: float) -> None:
-        """Append entries until the store has `max_tokens` training tokens."""
-        saved = reported = time.monotonic()
+    def write(self, workers: Workers, max_tokens: float) -> None:
+        """Add a part. Until it is complete, readers see the store as it was before."""
         self._report()
-        if self.train.tokens >= max_tokens:
-            return
+        if self.train.tokens < max_tokens:
+            with closing(workers.tokenized(self.job)) as entries:
+                self._take(entries, max_tokens)
+        self._fill_validation()
+        self._refuse_mostly_broken()
+        train, val = self.train.commit(), self.val.commit()
+        fingerprints = fingerprint(train.tokens, train.shards), fingerprint(val.tokens, val.shards)
+        if (part := Part(train.tokens, val.tokens, *fingerprints)) not in self.state.parts:
+            self.state.parts.append(part)
+        self._save(MANIFEST)
+        (self.out / PROGRESS).unlink(missing_ok=True)
+        self._report()
+
+    def _take(self, entries: Iterable[Entry], max_tokens: float) -> None:
+        saved = reported = time.monotonic()
         for entry in entries:
             self._add(entry)
             if self.train.tokens >= max_tokens:
@@ -145,32 +141,21 @@ class Appender:
                 reported = now
         self.reading.used_up = True
 
-    def fill_validation(self, ahead: Iterator[Entry]) -> None:
+    def _fill_validation(self) -> None:
         val, reading = self.val, self.reading
-        while (val.tokens < reading.val_floor or val.documents < reading.val_documents) and (
-            entry := next(ahead, None)
-        ):
+        ahead = itertools.islice(validation_ahead(self.job, reading), reading.val_ahead, None)
+        while val.tokens < reading.val_floor or val.documents < reading.val_documents:
+            if not (entry := next(ahead, None)):
+                return
             self._append(val, entry)
             reading.val_ahead += 1
-
-    def publish(self) -> None:
-        """End the part. Until now, readers have seen the store as it was before."""
-        self._refuse_mostly_broken()
-        train, val = self.train.commit(), self.val.commit()
-        fingerprints = fingerprint(train.tokens, train.shards), fingerprint(val.tokens, val.shards)
-        if (part := Part(train.tokens, val.tokens, *fingerprints)) not in self.state.parts:
-            self.state.parts.append(part)
-        shutil.rmtree(self.out / DOWNLOADS, ignore_errors=True)
-        self._save(MANIFEST)
-        (self.out / PROGRESS).unlink(missing_ok=True)
-        self._report()
 
     def _add(self, entry: Entry) -> None:
         if isinstance(entry.content, DataError):
             if not isinstance(entry.content, SourceChanged):  # that one comes before anything is added
                 self._save(PROGRESS)
             raise entry.content
-        counts = self._counts(self.stream.file_of(entry))
+        counts = self._counts(self.job.stream.file_of(entry))
         counts.rows += entry.kind in ("document", "broken_rows")
         counts.broken_rows += entry.kind == "broken_rows"
         counts.broken_bytes += entry.broken_bytes
@@ -183,12 +168,10 @@ class Appender:
             self.reading.val_ahead -= 1
         else:
             self._append(self.val, entry)
-        if self.reading.pins and entry.cursor.files > self.reading.cursors[entry.lane].files:
-            self._ended.append(self.stream.file_of(entry))
         self.reading.cursors[entry.lane] = entry.cursor
 
     def _append(self, split: SplitWriter, entry: Entry) -> None:
-        tokens, counts = np.asarray(entry.content), self._counts(self.stream.file_of(entry))
+        tokens, counts = np.asarray(entry.content), self._counts(self.job.stream.file_of(entry))
         split.append(tokens)
         self.reading.eot_texts += entry.eot_texts
         if split is self.train:
@@ -224,11 +207,9 @@ class Appender:
     def _save(self, name: str) -> None:
         self.state.splits = {"train": self.train.commit(), "val": self.val.commit()}
         self.state.save(self.out / name)
-        for file in self._ended:
-            shutil.rmtree(pieces_folder(self.out / DOWNLOADS, file.url, file.start), ignore_errors=True)
-        self._ended.clear()
 
     def _report(self) -> None:
         documents = self.train.documents + self.val.documents
         files_done = sum(cursor.files for cursor in self.reading.cursors)
-        self.progress(Progress(self.train.tokens, documents, files_done, self.reading.files))
+        speed = (self.train.tokens - self._first) / max(time.monotonic() - self._began, 1e-9)
+        self.progress(Progress(self.train.tokens, documents, files_done, self.reading.files, speed))

@@ -1,45 +1,38 @@
 """The members of tar and zip archives.
 
 A store interleaves its files in a shuffled order, and an archive must give the tokens of its extracted files.
-A plain tar allows that in place. Any other archive is first extracted to a temporary file.
+A plain tar allows that in place. Any other archive is first unpacked into one temporary file. That has no
+name, so a killed prepare leaves nothing behind, and no member's name is used as a path.
 """
 
-import io
+import os
 import shutil
 import tarfile
 import tempfile
-import weakref
 import zipfile
-import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import IO, Any
 
 from lrplan.data.errors import DataError
-from lrplan.data.sources.files import BUFFER, TAR_SUFFIXES, BrokenFile, SourceFile, format_of, open_file
+from lrplan.data.sources.files import TAR_SUFFIXES, BrokenFile, SourceFile, format_of, open_file
 
 
 def is_archive(name: str) -> bool:
     return format_of(name) == "tar" or name.lower().endswith((".zip", *TAR_SUFFIXES))
 
 
-def members(archive: SourceFile, extractor: "Extractor | None") -> list[SourceFile]:
-    """The archive's regular files, in its own order. Without an extractor, their bytes are read in place."""
+def members(archive: SourceFile, scratch: IO[bytes] | None) -> list[SourceFile]:
+    """The archive's regular files, in its own order. Rules 1 have no `scratch`, and unpack nothing."""
     try:
-        if extractor and not archive.name.lower().endswith(".tar"):
-            found = [
-                replace(member, start=number, locate=extractor.locate)
-                for number, member in enumerate(extractor.extract(archive))
-            ]
-        else:
-            options = _every_header() if extractor else {}
-            with open_file(archive) as stream, tarfile.open(fileobj=stream, mode="r:", **options) as tar:
-                found = [
-                    replace(archive, name=info.name, size=info.size, start=info.offset_data)
-                    for info in tar
-                    if info.isfile()
-                ]
+        with open_file(archive) as stream:
+            if scratch and archive.name.lower().endswith(".zip"):
+                found = [_unpack(archive, scratch, *entry) for entry in _zip(stream)]
+            elif scratch and not archive.name.lower().endswith(".tar"):
+                found = [_unpack(archive, scratch, i.name, i.size, data) for i, data in _tar(stream)]
+            else:
+                infos = (info for info, _ in _tar(stream, to_its_end=bool(scratch)))
+                found = [replace(archive, name=i.name, size=i.size, start=i.offset_data) for i in infos]
     except BrokenFile as error:
         raise DataError(
             f"The archive {archive} cannot be read: {error}. Download it again, or extract it first."
@@ -47,73 +40,17 @@ def members(archive: SourceFile, extractor: "Extractor | None") -> list[SourceFi
     return [replace(file, archive=archive, format=format_of(file.name) or "") for file in found]
 
 
-def _every_header() -> dict[str, Any]:
-    """Options for `tarfile`, which would take a damaged header or a cut between members for the end.
-
-    They also read on where `cat` has joined archives.
-    """
-
-    class Header(tarfile.TarInfo):
-        after_end_mark = False
-
-        @classmethod
-        def fromtarfile(cls, archive: tarfile.TarFile) -> Any:
-            may_end, cls.after_end_mark = cls.after_end_mark, False
-            try:
-                return super().fromtarfile(archive)
-            except tarfile.HeaderError as error:
-                kind = type(error).__name__  # the subclasses are not public
-                cls.after_end_mark = kind == "EOFHeaderError"
-                if cls.after_end_mark or (may_end and kind in ("EmptyHeaderError", "TruncatedHeaderError")):
-                    raise
-                raise tarfile.ReadError(f"it is damaged or cut off at byte {archive.offset:,}") from None
-
-    return {"tarinfo": Header, "ignore_zeros": True}
-
-
-class Extractor:
-    """Extracts members one after another into a temporary file. Each process has its own.
-
-    The file has no name, so a killed prepare leaves nothing behind, and no member's name is used as a path.
-    """
-
-    def __init__(self) -> None:
-        self._archives: dict[str, list[SourceFile]] = {}
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Extractor, ()
-
-    def extract(self, archive: SourceFile) -> list[SourceFile]:
-        """The members, with their `start` in the temporary file."""
-        if archive.url not in self._archives:
-            entries = _zip if archive.name.lower().endswith(".zip") else _tar
-            with open_file(archive) as stream:
-                self._archives[archive.url] = [self._copy(archive, *entry) for entry in entries(stream)]
-        return self._archives[archive.url]
-
-    def locate(self, member: SourceFile) -> tuple[IO[bytes], int]:
-        """The file that holds the member's content, and where that starts."""
-        assert member.archive is not None
-        return self._file, self.extract(member.archive)[member.start].start
-
-    @cached_property
-    def _file(self) -> IO[bytes]:
-        file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, file.close)
-        return file
-
-    def _copy(self, archive: SourceFile, name: str, size: int, content: IO[bytes]) -> SourceFile:
-        folder = tempfile.gettempdir()
-        if size > (free := shutil.disk_usage(folder).free):
-            raise DataError(
-                f"Cannot extract {name} from {archive}: it has {size:,} bytes, and {folder} has {free:,} "
-                "free. Set TMPDIR to a folder on a larger disk, or extract the archive yourself."
-            )
-        start, crc = self._file.seek(0, io.SEEK_END), 0
-        while chunk := content.read(16 * BUFFER):
-            self._file.write(chunk)
-            crc = zlib.crc32(chunk, crc)
-        return replace(archive, name=name, size=self._file.tell() - start, crc=crc, start=start)
+def _unpack(archive: SourceFile, scratch: IO[bytes], name: str, size: int, content: IO[bytes]) -> SourceFile:
+    folder, start = tempfile.gettempdir(), scratch.tell()
+    if size > (free := shutil.disk_usage(folder).free):
+        raise DataError(
+            f"Cannot extract {name} from {archive}: it has {size:,} bytes, and {folder} has {free:,} "
+            "free. Set TMPDIR to a folder on a larger disk, or extract the archive yourself."
+        )
+    shutil.copyfileobj(content, scratch)
+    scratch.flush()
+    path = f"/proc/{os.getpid()}/fd/{scratch.fileno()}"  # by which the worker processes open it too
+    return replace(archive, name=name, size=scratch.tell() - start, unpacked=path, start=start)
 
 
 def _zip(stream: IO[bytes]) -> Iterator[tuple[str, int, IO[bytes]]]:
@@ -124,8 +61,14 @@ def _zip(stream: IO[bytes]) -> Iterator[tuple[str, int, IO[bytes]]]:
                     yield info.filename.replace("\\", "/"), info.file_size, content
 
 
-def _tar(stream: IO[bytes]) -> Iterator[tuple[str, int, IO[bytes]]]:
-    with tarfile.open(fileobj=stream, mode="r|", bufsize=BUFFER, **_every_header()) as archive:
-        for info in archive:
-            if info.isfile() and (content := archive.extractfile(info)):
-                yield info.name, info.size, content
+def _tar(stream: Any, to_its_end: bool = True) -> Iterator[tuple[tarfile.TarInfo, Any]]:
+    """`tarfile` takes a damaged header, a cut, or the joint that `cat` leaves between two for the end."""
+    while True:
+        archive = tarfile.TarFile(fileobj=stream)
+        yield from ((info, archive.extractfile(info)) for info in archive if info.isfile())
+        if to_its_end and stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise tarfile.ReadError(f"it is damaged or cut off at byte {archive.offset:,}")
+        while stream.peek(1).startswith(b"\0"):
+            stream.read(tarfile.BLOCKSIZE)
+        if not (to_its_end and stream.peek(1)):
+            return

@@ -1,7 +1,7 @@
 """Finding a data set that a source holds twice: in two formats, under two names, or beside its archive."""
 
 import hashlib
-import zlib
+import os
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -11,77 +11,70 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.sources.files import BUFFER, SourceFile, open_file
+from lrplan.data.sources.files import COMPRESSIONS, SourceFile, checksum
 from lrplan.data.sources.stream import Stream
 
 COMPARED_BYTES = 2**13  # of each file's text, without whitespace, so that lines and paragraphs do not matter
 
 
+def without_repeats(files: list[SourceFile], note: Callable[[str], None]) -> list[SourceFile]:
+    unique: dict[object, SourceFile] = {}
+    for file in files:
+        place = file.url if file.on_hub else os.path.realpath(file.url)
+        unique.setdefault((place, file.name if file.unpacked else file.start), file)
+    if len(unique) < len(files):
+        note(f"{len(files) - len(unique):,} file(s) were named more than once, and are read once.")
+    return list(unique.values())
+
+
 def without_extracted_archives(files: list[SourceFile], note: Callable[[str], None]) -> list[SourceFile]:
     """Leave out each archive whose files are all there already, extracted or in an earlier archive."""
-    containers = defaultdict(list)
+    containers: dict[SourceFile | None, list[SourceFile]] = {None: []}  # loose files first
     for file in files:
-        containers[file.archive].append(file)
-    seen: dict[tuple[str, int], list[SourceFile]] = defaultdict(list)
-    repeated, crc = set(), cache(_crc)
-    for archive, held in sorted(containers.items(), key=lambda item: item[0] is not None):
-        if archive and all(any(crc(file) == crc(twin) for twin in seen[_key(file)]) for file in held):
+        containers.setdefault(file.archive, []).append(file)
+    seen, repeated, crc = defaultdict[object, list[SourceFile]](list), set(), cache(checksum)
+    for archive, held in containers.items():
+        twins = [(file, seen[PurePosixPath(file.name).name, file.size]) for file in held]
+        if archive and all(any(crc(file) == crc(twin) for twin in alike) for file, alike in twins):
             note(f"Left out {archive}, because the source has all of its files already.")
             repeated.add(archive)
         else:
-            for file in held:
-                seen[_key(file)].append(file)
+            for file, alike in twins:
+                alike.append(file)
     return [file for file in files if file.archive not in repeated]
 
 
-def _key(file: SourceFile) -> tuple[str, int]:
-    return PurePosixPath(file.name).name, file.size
-
-
-def _crc(file: SourceFile) -> int:
-    if file.locate:
-        return file.crc
-    crc = 0
-    with open_file(file, decompress=False) as stream:
-        while chunk := stream.read(BUFFER):
-            crc = zlib.crc32(chunk, crc)
-    return crc
-
-
 def refuse_copies(stream: Stream, allowed: bool, note: Callable[[str], None]) -> None:
-    """Refuse local files that begin with the same text, as a data set and its first shard do too.
+    """Refuse a file beside its compressed copy, and local files that begin with the same text.
 
     In one format, short files and separate sources get only a note: that is how to repeat text on purpose.
     """
-    files = [file for file in stream.files if file.size and file.format != "file" and file.split != "val"]
-    originals, copies = dict[bytes, SourceFile](), []
-    for file in files:
-        text = _beginning(stream, file)
-        original = originals.setdefault(hashlib.sha256(text).digest(), file)
-        if not text or original is file:
+    originals, copies = dict[object, SourceFile](), []
+    for file in stream.files:
+        path = PurePosixPath(file.url, file.name if file.archive else "")
+        plain = path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path
+        original = originals.setdefault((file.source, plain), file)
+        by_mistake = original is not file
+        if not by_mistake and (text := _beginning(stream, file)):
+            original = originals.setdefault(hashlib.sha256(text).digest(), file)
+            is_long = len(text) == COMPARED_BYTES
+            by_mistake = file.format != original.format or (file.source == original.source and is_long)
+        if original is file:
             continue
-        by_mistake = file.format != original.format or (
-            file.source == original.source and len(text) == COMPARED_BYTES
-        )
         if by_mistake and not allowed:
             raise DataError(
-                f"{file} begins with the same text as {original}, so its documents would be read twice. "
-                "Name only one of them, or give a quoted glob that matches one kind. To read both, give "
+                f"{file} looks like a copy of {original}, so its documents would be read twice. Name only "
+                "one of them, or give a quoted glob that matches one kind. To read both, give "
                 "--allow-duplicates."
             )
         copies.append(f"{file} and {original}")
     if copies:
         note(f"{len(copies):,} file(s) repeat the text of another and are read too, such as {copies[0]}.")
-    by_stem: dict[tuple[str, str], SourceFile] = {}
-    for file in (file for file in stream.files if file.format != "file" and not file.archive):
-        folder, _, name = file.url.rpartition("/")
-        if (other := by_stem.setdefault((folder, name.partition(".")[0]), file)).format != file.format:
-            return note(
-                f"{other} and {file} are both read. If they hold the same data set, name only one of them."
-            )
 
 
 def _beginning(stream: Stream, file: SourceFile) -> bytes:
+    if not file.size or file.format == "file" or file.split == "val":
+        return b""
     text = bytearray()
     # An error is reported later, when the file is read for its tokens.
     with suppress(Exception), closing(stream.read(file)) as rows:

@@ -1,11 +1,11 @@
 """A source file as a stream of bytes: local or on the Hub, compressed or not."""
 
 import bz2
-import errno
 import gzip
 import io
 import lzma
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from lrplan.data.errors import DataError
-from lrplan.data.sources.remote import Pieces, open_remote
+from lrplan.data.sources.hub import open_remote
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -27,6 +27,7 @@ def _open_zstd(stored: Any) -> Any:
 
 
 BUFFER = 2**16
+REQUEST_BYTES = 2**22  # of one request to the Hub
 STAMP_BYTES = 2**14
 COMPRESSIONS: dict[str, Callable[[Any], Any]] = {
     ".gz": gzip.open,
@@ -59,10 +60,6 @@ SIGNATURES = {  # by their offset and bytes
 }
 
 
-class UnreadableFile(DataError):
-    """An I/O or network error. The file may be intact, so --skip-broken never skips it."""
-
-
 class BrokenFile(ValueError):
     """A file's content cannot be read any further."""
 
@@ -80,10 +77,8 @@ class SourceFile:
     split: str | None = None  # for token files that come already split
     source: int = 0  # the position of its source among the store's
     archive: "SourceFile | None" = None  # the archive that it is a member of
-    start: int = 0  # of a member: its first byte in a plain tar, or its number in an extracted archive
-    locate: "Callable[[SourceFile], tuple[IO[bytes], int]] | None" = None  # of an extracted member
-    crc: int = 0  # of an extracted member
-    downloads: Path | None = None  # where to keep what is fetched of it
+    unpacked: str = ""  # the temporary file that holds a member, unless it is read in place
+    start: int = 0  # a member's first byte, there or in its archive
 
     @property
     def on_hub(self) -> bool:
@@ -101,16 +96,21 @@ def format_of(name: str) -> str | None:
 @contextmanager
 def open_file(file: SourceFile, *, decompress: bool = True) -> Iterator[IO[bytes]]:
     """The file's content, decompressed as it is read. An error in using it becomes a `BrokenFile`."""
-    with io.BufferedReader(raw := _Stored(file), BUFFER) as stored:
+    with _open_stored(file) as stored:
         suffix = PurePosixPath(file.name.lower()).suffix
         suffix = TAR_SUFFIXES.get(suffix, suffix) if file.format == "tar" else suffix
         opener = COMPRESSIONS.get(suffix) if decompress else None
         try:
             yield opener(stored) if opener else stored
-        except (DataError, MemoryError, ImportError):
+        except (DataError, ImportError):
             raise
+        except MemoryError:  # not skipped as broken, or the store would depend on the machine
+            raise DataError(
+                f"{file} has a batch that does not fit in memory. If the file is damaged, replace or remove "
+                "it. Otherwise write it again in smaller batches."
+            ) from None
         except Exception as error:  # each format's library has its own kinds
-            raise BrokenFile(str(error), raw.unread()) from error
+            raise BrokenFile(str(error), max(0.0, 1 - stored.raw.tell() / max(file.size, 1))) from error
 
 
 def refuse_wrong_suffix(stream: Any) -> None:
@@ -125,71 +125,50 @@ def stamp(file: SourceFile) -> bytes:
     """A local file's size, first bytes and last bytes: a cheap test of whether it has changed."""
     if file.on_hub:
         return b""
-    if file.locate:
-        return file.size.to_bytes(8, "little") + file.crc.to_bytes(4, "little")
-    with _Stored(file) as stored:
+    if file.unpacked:
+        return file.size.to_bytes(8, "little") + checksum(file).to_bytes(4, "little")
+    with open_file(file, decompress=False) as stored:
         head = stored.read(STAMP_BYTES)
         stored.seek(max(0, file.size - STAMP_BYTES))
         return file.size.to_bytes(8, "little") + head + stored.read(STAMP_BYTES)
 
 
-def _open_on_hub(file: SourceFile) -> Any:
-    if file.format == "tar" and file.name.lower().endswith(".tar"):  # only its headers are read
-        return open_remote(file.url, read_ahead=BUFFER)
-    if file.format == "parquet" and not file.downloads:
-        return open_remote(file.url)
-    return Pieces(file.url, file.start, file.size if file.archive else None, file.downloads)
+def checksum(file: SourceFile) -> int:
+    crc = 0
+    with open_file(file, decompress=False) as stored:
+        while chunk := stored.read(BUFFER):
+            crc = zlib.crc32(chunk, crc)
+    return crc
 
 
-class _Stored(io.RawIOBase):
-    """The bytes as they are stored. Every failure to get them raises `UnreadableFile`."""
+@contextmanager
+def _open_stored(file: SourceFile) -> Iterator[io.BufferedReader]:
+    """The bytes as they are stored: all that lie at the file's place, or those of one member."""
+    from fsspec.spec import AbstractBufferedFile
 
-    _stream: Any = None
+    class Part(AbstractBufferedFile):
+        def _fetch_range(self, start: int, end: int) -> bytes:
+            with _accessing(file):
+                whole.seek(file.start + start)
+                return whole.read(min(end, self.size) - start)
 
-    def __init__(self, file: SourceFile) -> None:
-        self._file, self._start, self._at = file, file.start, 0
-        if file.locate:
-            (self._stream, self._start), self._size = file.locate(file), file.size
-            return
-        with self._accessing():
-            self._stream = _open_on_hub(file) if file.on_hub else Path(file.url).open("rb", buffering=0)  # noqa: SIM115
-            self._size = file.size if file.archive else self._stream.seek(0, io.SEEK_END)
+    is_remote = file.on_hub and not file.unpacked
+    with _accessing(file):
+        whole = open_remote(file.url) if is_remote else Path(file.unpacked or file.url).open("rb", 0)  # noqa: SIM115
+    with whole:
+        size = file.size if file.archive else whole.seek(0, io.SEEK_END)
+        part = Part(None, file.url, size=size, cache_type="none")
+        in_bulk = is_remote and not file.name.lower().endswith(".tar")  # of which only the headers are read
+        yield io.BufferedReader(part, REQUEST_BYTES if in_bulk else BUFFER)
 
-    def readinto(self, buffer: Any) -> int:
-        with self._accessing():
-            self._stream.seek(self._start + self._at)
-            content = self._stream.read(max(0, min(len(buffer), self._size - self._at)))
-        buffer[: len(content)] = content
-        self._at += len(content)
-        return len(content)
 
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        at = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._at, io.SEEK_END: self._size}[whence]
-        if at < 0:
-            raise OSError(errno.EINVAL, "it points to before its own start")
-        self._at = at
-        return at
-
-    def unread(self) -> float:
-        return max(0.0, 1 - self._at / max(self._size, 1))
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def close(self) -> None:
-        if self._stream is not None and not self._file.locate:
-            self._stream.close()
-        super().close()
-
-    @contextmanager
-    def _accessing(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            raise UnreadableFile(
-                f"Cannot read {self._file}: {error}. Give the same command again once it can be read; "
-                "it resumes where it stopped."
-            ) from error
+@contextmanager
+def _accessing(file: SourceFile) -> Iterator[None]:
+    """After an I/O or network error the file may be intact, so --skip-broken must never skip it."""
+    try:
+        yield
+    except Exception as error:
+        raise DataError(
+            f"Cannot read {file}: {error}. Give the same command again once it can be read; "
+            "it resumes where it stopped."
+        ) from error

@@ -1,11 +1,13 @@
-"""The files of a data set on the Hugging Face Hub, at one commit."""
+"""A data set on the Hugging Face Hub: its commit, its files and their bytes."""
 
+import logging
 import re
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import IO, TypeVar
 
 from lrplan.data.errors import DataError
-from lrplan.data.sources.files import SourceFile, format_of
-from lrplan.data.sources.remote import status_of, with_retries
 from lrplan.data.store.manifest import SourceSettings
 
 SHORT_NAMES = {
@@ -13,37 +15,57 @@ SHORT_NAMES = {
     "slimpajama": "gmongaras/SlimPajama-627B_Reupload",
     "openwebtext2": "segyges/OpenWebText2",
 }
-WITHDRAWN = {"cerebras/SlimPajama-627B": "slimpajama"}  # and the short name of a copy
+WITHDRAWN = {"cerebras/SlimPajama-627B": "the source `slimpajama` is a copy"}
 NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+OTHER_SOURCE = (
+    "Give another data set's name (owner/name, such as a mirror), or a folder or glob of local files."
+)
+
+T = TypeVar("T")
+logger = logging.getLogger("lrplan.data")
 
 
-def pin(source: str, revision: str | None) -> str:
+def status_of(error: BaseException | None) -> int | None:
+    """The HTTP status behind an error of the Hub's libraries, which wrap each other's."""
+    if error is None:
+        return None
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    return status or status_of(error.__cause__ or error.__context__)
+
+
+def with_retries(request: Callable[[], T]) -> T:
+    """Wait out the Hub's rate limit as `datasets` does for a read. It does so for no other request."""
+    from datasets import config
+
+    for _ in range(config.STREAMING_READ_MAX_RETRIES):
+        try:
+            return request()
+        except Exception as error:
+            if status_of(error) != 429:
+                raise
+        wait = config.STREAMING_READ_RATE_LIMIT_RETRY_INTERVAL
+        logger.warning(
+            f"The Hub limits the rate of requests. Waiting {wait} s; `hf auth login` raises the limit."
+        )
+        time.sleep(wait)
+    return request()
+
+
+def open_remote(url: str) -> IO[bytes]:
+    from datasets.utils.file_utils import xopen  # its reads outlast dropped connections and rate limits
+
+    return with_retries(lambda: xopen(url, "rb", block_size=1))  # we buffer it; with 0 it could not seek
+
+
+def pin(source: str, revision: str | None, fix: str = OTHER_SOURCE) -> str:
     """Fix `source` as "owner/name@commit", so that a later prepare reads the same files."""
-    try:
-        return _look_up(SHORT_NAMES.get(source, source.removeprefix("hf://datasets/")), revision)
-    except (LookupError, ConnectionError) as why:
-        raise _not_available(source, str(why)) from why
-
-
-def require_pinned(pinned: str, store: Path) -> None:
-    """Check that the commit from which `store` was begun can still be read."""
-    name, _, commit = pinned.partition("@")
-    try:
-        _look_up(name, commit)
-    except LookupError as why:
-        raise DataError(
-            f"Nothing can be added to {store}: it was begun from {pinned}, and {why}. A mirror may have the "
-            "text in another order, so prepare one in a new folder. If this store was finished, runs can "
-            "still train on it, and `lrplan extend --data` continues them on the new one."
-        ) from None
-    except ConnectionError as why:
-        raise DataError(f"Cannot read {name}: {why}. Give the same command again later.") from why
-
-
-def _look_up(name: str, revision: str | None) -> str:
-    """Raises LookupError if the Hub answers that it does not have it, and ConnectionError if it is silent."""
     from huggingface_hub import HfApi, constants, errors
 
+    name = SHORT_NAMES.get(source, source.removeprefix("hf://datasets/"))
+    why = (
+        f"{name} is gated, and you do not have access. Ask for it at {constants.ENDPOINT}/datasets/{name}, "
+        "then run `hf auth login` or set HF_TOKEN, with a token that may read gated repositories"
+    )
     try:
         info = with_retries(lambda: HfApi().dataset_info(name, revision=revision, expand=["sha"], timeout=30))
         if _may_read(info.id):
@@ -51,20 +73,15 @@ def _look_up(name: str, revision: str | None) -> str:
     except errors.GatedRepoError:
         pass
     except errors.RevisionNotFoundError:
-        raise LookupError(f"{name} has no revision {revision!r}") from None
+        why = f"{name} has no revision {revision!r}"
     except errors.DisabledRepoError:
-        raise LookupError(f"{name} has been disabled") from None
+        why = f"{name} has been disabled"
     except errors.RepositoryNotFoundError:
-        if copy := WITHDRAWN.get(name):
-            raise LookupError(f"{name} is no longer on the Hub (the source `{copy}` is a copy)") from None
-        raise LookupError(f"{name} is not on the Hub, or is private (`hf auth login`)") from None
+        hint = WITHDRAWN.get(name, "a private data set needs `hf auth login`")
+        why = f"{name} is not on the Hub ({hint})"
     except Exception as error:  # the kinds differ between the versions of the Hub's HTTP client
-        why = str(error).strip().partition("\n")[0][:200] or type(error).__name__
-        raise ConnectionError(f"the Hub cannot be reached ({why})") from error
-    raise DataError(
-        f"{name} is gated, and you do not have access. Ask for it at {constants.ENDPOINT}/datasets/{name}, "
-        "then run `hf auth login` or set HF_TOKEN, with a token that may read gated repositories."
-    )
+        why = f"the Hub cannot be reached ({' '.join(str(error).split())[:200] or type(error).__name__})"
+    raise DataError(f"Cannot read {source}: it is not a local path, and {why}.\n{fix}")
 
 
 def _may_read(name: str) -> bool:
@@ -78,8 +95,8 @@ def _may_read(name: str) -> bool:
     return True
 
 
-def list_files(pinned: str, recipe: SourceSettings) -> list[SourceFile]:
-    """The split's files, as `datasets` finds them from the data set's card or its layout."""
+def list_files(pinned: str, recipe: SourceSettings) -> dict[str, str]:
+    """The URL and name of each of the split's files, as `datasets` finds them from the card or the layout."""
     import datasets
 
     name, _, commit = pinned.partition("@")
@@ -92,18 +109,11 @@ def list_files(pinned: str, recipe: SourceSettings) -> list[SourceFile]:
         splits = builder.config.data_files or {}
     except Exception as error:
         why = " ".join(str(error).partition("Example of usage")[0].split())[:400]
-        raise _not_available(name, why + (" (choose with --config)" if "onfig" in why else "")) from error
+        hint = " (choose with --config)" if "onfig" in why else ""
+        raise DataError(f"Cannot read {name}: {why}{hint}.\n{OTHER_SOURCE}") from error
     finally:
         datasets.config.HF_UPDATE_DOWNLOAD_COUNTS = counting
     split = recipe.split or "train"
     if split not in splits:
         raise DataError(f"{name} has no split {split!r}. Give --split one of: {', '.join(map(str, splits))}.")
-    names = {url: url.partition(f"@{commit}/")[2] or url for url in splits[split]}
-    return [SourceFile(url, names[url], 0, format_of(url) or "") for url in sorted(names)]
-
-
-def _not_available(source: str, why: str) -> DataError:
-    return DataError(
-        f"Cannot read {source}: it is not a local path, and {why}.\n"
-        "Give another data set's name (owner/name, such as a mirror), or a folder or glob of local files."
-    )
+    return {url: url.partition(f"@{commit}/")[2] or url for url in sorted(splits[split])}

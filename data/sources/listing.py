@@ -8,11 +8,12 @@ import sysconfig
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import IO
 
 from lrplan.data.errors import DataError
 from lrplan.data.sources import hub
-from lrplan.data.sources.archives import Extractor, is_archive, members
-from lrplan.data.sources.duplicates import without_extracted_archives
+from lrplan.data.sources.archives import is_archive, members
+from lrplan.data.sources.duplicates import without_extracted_archives, without_repeats
 from lrplan.data.sources.files import COMPRESSIONS, FORMATS, SourceFile, format_of
 from lrplan.data.sources.splits import choose_split, held_out, with_splits
 from lrplan.data.store.manifest import SourceSettings
@@ -53,29 +54,34 @@ def is_on_hub(source: str) -> bool:
     return source != STDLIB and not Path(source).is_absolute()
 
 
-def list_files(recipe: SourceSettings, pins: dict[str, str], out: Path, note: Note) -> list[SourceFile]:
-    files, extractor = [], Extractor()
+def list_files(
+    recipe: SourceSettings, pins: dict[str, str], out: Path, note: Note, scratch: IO[bytes]
+) -> list[SourceFile]:
+    """Archives are unpacked into `scratch`, a temporary file that must stay open while they are read."""
+    files = []
     for number, source in enumerate(recipe.sources):
         if source == STDLIB:
             found = list(_stdlib())
+        elif source in pins:
+            names = hub.list_files(pins[source], recipe)
+            found = [SourceFile(url, name, 0, format_of(url) or "") for url, name in names.items()]
         else:
-            on_hub = is_on_hub(source)
-            found = hub.list_files(pins[source], recipe) if on_hub else _local(source, recipe, out)
-            is_folder = not on_hub and not Path(source).is_file()
-            if recipe.rules > 1 and any(is_archive(file.name) for file in found):
-                found = [member for file in found for member in _expand(file, recipe, extractor)]
-                is_folder = not (on_hub and recipe.split)  # there the Hub has chosen the split
-            if is_folder:
-                found = _select(found, source, recipe, note)
-            if recipe.rules == 1:
-                found = [member for file in found for member in _expand_by_rules_1(file)]
+            found = _local(source, recipe, out)
+        is_folder = Path(source).is_absolute() and not Path(source).is_file()
+        if recipe.rules > 1 and any(is_archive(file.name) for file in found):
+            found = [member for file in found for member in _expand(file, recipe, scratch)]
+            is_folder = not (source in pins and recipe.split)  # there the Hub has chosen the split
+        if is_folder:
+            found = _select(found, source, recipe, note)
+        if recipe.rules == 1:
+            found = [member for file in found for member in _expand_by_rules_1(file)]
         found = [replace(file, source=number) for file in found if file.format]
         if not found:
             raise DataError(
                 f"{source} has no file of a known format ({KNOWN}). For other plain text, give --text-unit."
             )
         files += found
-    files = _without_repeats(files, note)
+    files = without_repeats(files, note)
     if recipe.rules > 1:
         files = without_extracted_archives(files, note)
     if any(file.format == "tokens" for file in files):
@@ -130,22 +136,7 @@ def _select(found: list[SourceFile], source: str, recipe: SourceSettings, note: 
     others = [file.name for file in found if not file.format]
     if 0 < len(others) < len(found):
         note(f"Left out {len(others):,} file(s) of {source} that are not data, such as {others[0]!r}.")
-    chosen = choose_split([file for file in found if file.format], source, recipe, note)
-    _refuse_compressed_copies(chosen)
-    return chosen
-
-
-def _refuse_compressed_copies(files: list[SourceFile]) -> None:
-    """zstd keeps its input, and so does `gunzip -k`. To read both would repeat every document."""
-    first: dict[Path, SourceFile] = {}
-    for file in files:
-        path = Path(file.url, file.name if file.archive else "")
-        other = first.setdefault(path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path, file)
-        if other is not file:
-            raise DataError(
-                f"{file} looks like a compressed copy of {other}, so its documents would be read twice. "
-                "Give a quoted glob that matches one kind. If they do differ, name each as a source."
-            )
+    return choose_split([file for file in found if file.format], source, recipe, note)
 
 
 def _is_hidden(name: str) -> bool:
@@ -162,19 +153,16 @@ def _walk(folder: Path, skip: tuple[str, ...] = (), above: tuple[Path, ...] = ()
 
 
 def _local_file(path: Path, root: Path, fallback: str) -> SourceFile:
-    try:
-        size = path.stat().st_size
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Fix or remove it.") from error
-    return SourceFile(str(path), path.relative_to(root).as_posix(), size, format_of(path.name) or fallback)
+    name = path.relative_to(root).as_posix()
+    return SourceFile(str(path), name, path.stat().st_size, format_of(path.name) or fallback)
 
 
-def _expand(file: SourceFile, recipe: SourceSettings, extractor: Extractor) -> list[SourceFile]:
+def _expand(file: SourceFile, recipe: SourceSettings, scratch: IO[bytes]) -> list[SourceFile]:
     """An archive's members, as a folder of them would be listed. An archive inside it is not data."""
     if not is_archive(file.name):
         return [file]
     fallback = "file" if recipe.text_unit else ""
-    held = members(replace(file, format="tar"), extractor)
+    held = members(replace(file, format="tar"), scratch)
     found = {PurePosixPath(member.name): member for member in held}  # the last of a name counts
     return [
         replace(member, name=str(path), format="" if is_archive(path.name) else member.format or fallback)
@@ -191,12 +179,3 @@ def _expand_by_rules_1(file: SourceFile) -> list[SourceFile]:
     return [
         member for member, name in names.items() if not (name.startswith(".") or NOT_DATA.fullmatch(name))
     ]
-
-
-def _without_repeats(files: list[SourceFile], note: Note) -> list[SourceFile]:
-    unique: dict[tuple[str, int], SourceFile] = {}
-    for file in files:
-        unique.setdefault((file.url if "://" in file.url else os.path.realpath(file.url), file.start), file)
-    if len(unique) < len(files):
-        note(f"{len(files) - len(unique):,} file(s) were named more than once, and are read once.")
-    return list(unique.values())

@@ -21,7 +21,7 @@ from lrplan.data.sources.rows import (
     too_long,
 )
 from lrplan.data.store.manifest import SourceSettings
-from lrplan.records.tables import find_header, split_line
+from lrplan.records.tables import Header, find_header, split_line
 
 TITLE_LINES = 20  # how far down a table's header may be
 BOM = "\ufeff"
@@ -212,93 +212,76 @@ def _field(record: Any, column: str) -> Any:
     return record[column] if column in record else ValueError(no_column(column, list(record)))
 
 
-def _header(file: SourceFile, lines: Iterator[tuple[int, str]], column: str) -> tuple[int, str, list[str]]:
-    """The header's line number, delimiter and names. Titles and comments may stand above it."""
-    filled = ((n, line) for n, line in lines if line.strip(",; \t\n") and not line.startswith("sep="))
-    marks, read = "\t,;|" if ".tsv" in file.name else ",;\t|", list[str]()
-
-    def remembered() -> Iterator[tuple[int, str]]:
-        for number, line in itertools.islice(filled, TITLE_LINES):
-            read.append(line)
-            yield number, line
-
-    header = find_header(remembered(), lambda each: find_column(each.names, column) is not None, marks, 1)
-    if not read:
-        return 0, ",", []
-    cells = [max((split_line(line, mark) for mark in marks), key=len) for line in read]
-    if header is None:
-        raise DataError(f"Cannot use {file}: {no_column(column, cells[0])}.")
-    under_titles = all(
-        line.startswith("#") or not (line.startswith("```") or any(row[1:]))
-        for line, row in zip(read[:-1], cells, strict=False)
+def _header(file: SourceFile, text: _Text, column: str) -> Header | None:
+    """Titles and comments may stand above it. An empty file has none."""
+    filled = (
+        (n, line) for n, line in enumerate(text, 1) if line.strip(",; \t\n") and not line.startswith("sep=")
     )
-    names = next(csv.reader(read[-1:], delimiter=header.delimiter))  # with their spaces, as the rows have
-    if len(read) > 1 and not (under_titles and len(names) > 1 and not any(map(str.isdigit, names))):
-        raise DataError(  # it may as well be a row of data that holds the word
-            f"Cannot use {file}: {no_column(column, cells[0])}. If line {header.line} is its header, delete "
-            "the lines above it."
-        )
-    return header.line, header.delimiter, names
+    marks, above, under_titles = "\t,;|" if ".tsv" in file.name.lower() else ",;\t|", [], True
+    for number, line in itertools.islice(filled, TITLE_LINES):
+        header = find_header([(number, line)], lambda at: find_column(at.names, column) is not None, marks)
+        if header:
+            names = next(csv.reader([line], delimiter=header.delimiter))  # with spaces, as the rows have
+            if not above or (under_titles and len(names) > 1 and not any(map(str.isdigit, names))):
+                return header._replace(names=names)
+            raise DataError(  # it may as well be a row of data that holds the word
+                f"Cannot use {file}: {no_column(column, above[0])}. If line {number} is its header, delete "
+                "the lines above it."
+            )
+        above.append(max((split_line(line, mark) for mark in marks), key=len))
+        under_titles &= line.startswith("#") or not (line.startswith("```") or any(above[-1][1:]))
+    if above:
+        raise DataError(f"Cannot use {file}: {no_column(column, above[0])}.")
+    return None
 
 
 def _csv(file: SourceFile, text: _Text, column: str, quoting: str | None) -> Iterator[tuple[str, Any]]:
-    csv.field_size_limit(2**31 - 1)
-    header_line, delimiter, names = _header(file, enumerate(text, 1), column)
-    if not names:
+    csv.field_size_limit(text.limit)
+    if not (header := _header(file, text, column)):
         return
+    last, delimiter, names = header
     index = require_column(file, names, column)
-    record = io.StringIO()  # the lines of the row that is being read
-
-    def recorded() -> Iterator[str]:
-        for line in text:
-            if record.tell() + len(line) > text.limit + 1:
-                raise too_long(f"the quoted cell that reaches line {header_line + reader.line_num}")
-            record.write(line)
-            yield line
-
     reader = csv.reader(
-        recorded(),
+        text,
         delimiter=delimiter,
         strict=True,
         skipinitialspace=len(names) > 1 and all(name.startswith(" ") for name in names[1:]),  # "id, text"
         quoting=csv.QUOTE_NONE if quoting == "none" else csv.QUOTE_MINIMAL,
     )
-    last = 0
     try:
         for cells in reader:
-            where = f"line {header_line + reader.line_num}"
-            if quoting is None and reader.line_num > last + 1:
-                tabs = delimiter == "\t" or (len(names) == 1 and ".tsv" in file.name.lower())
-                if _reads_as_rows(record.getvalue(), "\t" if tabs else delimiter, len(names)):
-                    raise DataError(
-                        f"{file} is ambiguous: the row from line {header_line + last + 1} to {where} "
-                        "is one row if quotes enclose a cell, and several if quotes are ordinary text. Give "
-                        "--quoting csv for the first, or --quoting none for the second."
-                    )
-            last, record = reader.line_num, io.StringIO()
+            first, last = last + 1, header.line + reader.line_num
+            if quoting is None and last > first and _reads_as_rows(cells, delimiter, len(names)):
+                raise DataError(
+                    f"{file} is ambiguous: the row from line {first} to line {last} is one row if quotes "
+                    "enclose a cell, and several if quotes are ordinary text. Give --quoting csv for the "
+                    "first, or --quoting none for the second."
+                )
             if not "".join(cells).strip() and len(cells) != len(names):
                 continue
             if len(cells) <= index or any(cell.strip() for cell in cells[len(names) :]):
                 why = f"it has {len(cells)} cells under a header of {len(names)}"
-                yield where, ValueError(f"{why}; text with {delimiter!r} needs quotes")
+                yield f"line {last}", ValueError(f"{why}; text with {delimiter!r} needs quotes")
             elif cells != names:  # the header again, where files were joined
-                yield where, cells[index]
+                yield f"line {last}", cells[index]
     except csv.Error as error:
+        if "field limit" in str(error):
+            raise too_long(f"the quoted cell of line {last + 1}") from error
         raise ValueError(
-            f"its quotes do not pair up by line {header_line + reader.line_num} ({error}). If they are "
-            "ordinary text, give --quoting none"
+            f"its quotes do not pair up from line {last + 1} on ({error}). If they are ordinary text, give "
+            "--quoting none"
         ) from error
 
 
-def _reads_as_rows(record: str, delimiter: str, columns: int) -> bool:
+def _reads_as_rows(cells: list[str], delimiter: str, columns: int) -> bool:
     """Whether each line of a quoted row would be a complete row too. A doubled quote shows real quoting.
 
     Tab-separated files often have no quoting. Other tables nearly always do, so they need more evidence.
     Very many such lines outweigh a doubled quote, and a few lines that do not fit.
     """
-    lines = [line for line in record.split("\n") if line.strip()]
+    lines = [line for line in delimiter.join(cells).split("\n") if line.strip()]
     enough = len(lines) > 1 if delimiter == "\t" else len(lines) >= 10 and columns > 1
     fitting = sum(line.count(delimiter) == columns - 1 for line in lines)
     if columns > 1 and fitting >= max(10 if delimiter == "\t" else 100, 0.9 * len(lines)):
         return True
-    return enough and '""' not in record and fitting == len(lines)
+    return enough and fitting == len(lines) and not any('"' in cell and "\n" in cell for cell in cells)

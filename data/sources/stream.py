@@ -8,11 +8,10 @@ the files, few files are open at once, and processes can share the lanes without
 import hashlib
 import heapq
 import zlib
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -54,7 +53,8 @@ class Stream:
     recipe: SourceSettings
     vocab_size: int = 0  # this and eot_id only matter for token files
     eot_id: int = 0
-    downloads: Path | None = None  # where to keep what is fetched from the Hub
+    cursors: Sequence[Cursor] = ()  # where each lane begins, if not at its start
+    share: range = range(LANES)  # the lanes that are read
 
     @property
     def of_tokens(self) -> bool:
@@ -72,16 +72,20 @@ class Stream:
         return self.lanes[entry.lane][entry.cursor.files - (entry.kind in ("end_of_file", "broken_files"))]
 
     def start(self) -> list[Cursor]:
-        return [Cursor()] * len(self.lanes)
+        return list(self.cursors) or [Cursor()] * len(self.lanes)
 
-    def entries(self, cursors: list[Cursor], rank: int = 0, ranks: int = 1) -> Generator[Entry, None, None]:
-        """What follows `cursors` in this rank's share of the lanes."""
+    def divided(self, count: int) -> "list[Stream]":
+        """At most `count` streams, which give this one when they are merged."""
+        lanes = self.share[: sum(lane < len(self.lanes) for lane in self.share)]
+        return [replace(self, share=lanes[first::count]) for first in range(min(count, len(lanes)))]
+
+    def entries(self) -> Generator[Entry, None, None]:
         with ExitStack() as stack:
-            lanes = range(rank, len(self.lanes), ranks)
-            yield from merge(stack.enter_context(closing(self._lane(n, cursors[n]))) for n in lanes)
+            lanes = (self._lane(lane, at) for lane, at in enumerate(self.start()) if lane in self.share)
+            yield from merge(stack.enter_context(closing(lane)) for lane in lanes)
 
-    def check_finished_files(self, cursors: list[Cursor]) -> None:
-        for files, cursor in zip(self.lanes, cursors, strict=True):
+    def check_finished_files(self) -> None:
+        for files, cursor in zip(self.lanes, self.cursors, strict=True):
             crc = 0
             for file in files[: cursor.files]:
                 crc = zlib.crc32(stamp(file), crc)
@@ -89,11 +93,13 @@ class Stream:
                 others = f", or one of {cursor.files - 1} other files," if cursor.files > 1 else ""
                 raise SourceChanged(f"{files[0]}{others} has changed since it was read")
 
-    def check_begun_files(self, cursors: list[Cursor]) -> None:
-        with closing(self.entries(cursors)) as entries:
-            first = next(entries, None)
-        if first and isinstance(first.content, SourceChanged):
-            raise first.content
+    def documents(self) -> Iterator[tuple[str | np.ndarray, Entry]]:
+        with closing(self.entries()) as entries:
+            for entry in entries:
+                if isinstance(entry.content, DataError):
+                    raise entry.content
+                if entry.content is not None:
+                    yield entry.content, entry
 
     def _lane(self, lane: int, cursor: Cursor) -> Generator[Entry, None, None]:
         try:
@@ -123,8 +129,6 @@ class Stream:
         offset, skip, crc = start.offset, 0, 0
         if file.on_hub and file.format == "parquet" and not self.recipe.separator:
             skip, crc = start.rows, start.rows_crc
-        else:
-            file = replace(file, downloads=self.downloads)
         count = skip
         for count, row in enumerate(self.read(file, skip), skip + 1):
             content = "" if isinstance(row, BrokenRow) else row
@@ -160,14 +164,6 @@ def hash_fraction(digest: bytes) -> float:
 
 def merge(streams: Iterable[Iterable[Entry]]) -> Iterator[Entry]:
     return heapq.merge(*streams, key=lambda entry: entry[:2])
-
-
-def documents(entries: Iterable[Entry]) -> Iterator[tuple[str | np.ndarray, Entry]]:
-    for entry in entries:
-        if isinstance(entry.content, DataError):
-            raise entry.content
-        if entry.content is not None:
-            yield entry.content, entry
 
 
 def broken(where: str, why: str, what: str) -> DataError:

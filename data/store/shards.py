@@ -44,24 +44,15 @@ class _File:
 
     def __init__(self, path: Path, size: int) -> None:
         self.path, self.size = path, size
-        try:
-            self._descriptor = os.open(path, os.O_RDONLY)
-        except FileNotFoundError as error:
-            raise damaged(path, "it is missing") from error
-        except OSError as error:
-            raise DataError(f"Cannot read {path}: {error.strerror}.") from error
+        _require_size(path, size)
+        self._descriptor = os.open(path, os.O_RDONLY)
         weakref.finalize(self, os.close, self._descriptor)
-        _require_size(path, os.fstat(self._descriptor).st_size, size)
         os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_RANDOM)  # or it reads megabytes ahead
 
     def read(self, start: int, count: int) -> bytes:
         count = min(count, self.size - start)
-        try:
-            content = os.pread(self._descriptor, count, start)
-        except OSError as error:
-            raise DataError(f"Cannot read {self.path}: {error.strerror}.") from error
-        if len(content) < count:
-            _require_size(self.path, os.fstat(self._descriptor).st_size, self.size)
+        if len(content := os.pread(self._descriptor, count, start)) < count:
+            raise damaged(self.path, "it has become shorter")
         return content
 
 
@@ -76,7 +67,10 @@ class SplitReader:
     def read(self, start: int, stop: int) -> np.ndarray:
         size = self.layout.block_tokens
         first = start // size
-        blocks = b"".join([self._block(number) for number in range(first, -(-stop // size))])
+        try:
+            blocks = b"".join([self._block(number) for number in range(first, -(-stop // size))])
+        except OSError as error:
+            raise DataError(f"Cannot read {error.filename or self.folder}: {error.strerror}.") from error
         return np.frombuffer(blocks, self.dtype)[start - first * size : stop - first * size]
 
     def last_digest(self, tokens: int) -> "hashlib._Hash":
@@ -102,15 +96,9 @@ class SplitReader:
         else:
             intact = zlib.crc32(block) == self.split.tail_crc
         if not intact:
-            raise self._damage(shard, at * width)
+            why = f"the block at byte {at * width:,} fails its checksum, or {self.name}.crc is damaged"
+            raise damaged(self._shard(shard).path, why)
         return block
-
-    def _damage(self, shard: int, byte: int) -> DataError:
-        """A block and its checksum disagree; the shard's SHA-256 tells which of them changed."""
-        file = self._shard(shard)
-        if hashlib.sha256(file.read(0, file.size)).hexdigest() == self.split.shards[shard]:
-            return damaged(self._checksums.path, f"a checksum for {file.path.name} is wrong")
-        return damaged(file.path, f"the block at byte {byte:,} does not match its checksum")
 
     def _open_shard(self, number: int) -> _File:
         tokens = min(self.layout.shard_tokens, self.split.tokens - number * self.layout.shard_tokens)
@@ -195,10 +183,12 @@ def _cut(path: Path, size: int) -> None:
     if size == 0:
         path.unlink(missing_ok=True)
         return
-    _require_size(path, path.stat().st_size if path.exists() else 0, size)
+    _require_size(path, size)
     os.truncate(path, size)
 
 
-def _require_size(path: Path, actual: int, size: int) -> None:
-    if actual < size:
+def _require_size(path: Path, size: int) -> None:
+    if not path.exists():
+        raise damaged(path, "it is missing")
+    if (actual := path.stat().st_size) < size:
         raise damaged(path, f"it has {actual:,} bytes and should have {size:,}")

@@ -123,20 +123,23 @@ def test_after_a_failure_on_file_2_of_3_the_fixed_source_gives_a_clean_pass(shop
     with pytest.raises(DataError, match=r"001\.jsonl, line 51, is broken.*--skip-broken"):
         shop.prepare(text)
     (text / "001.jsonl").write_text(good)
+    if earlier_rows_change:
+        begun = shop.folder / ("store/progress.json" if grown else "store")
+        with pytest.raises(DataError, match=f"001.jsonl has changed.*Delete {begun} to discard"):
+            shop.prepare(text)
+        begun.unlink() if grown else shutil.rmtree(begun)
     shop.prepare(text)
     shop.prepare(text, "clean")
     assert shop.tokens_on_disk("store") == shop.tokens_on_disk("clean")
-    assert any("begins again" in note for note in shop.notes) == earlier_rows_change
 
 
-def test_much_unfinished_work_is_not_discarded_without_asking(shop, saving_always, monkeypatch):
-    monkeypatch.setattr(prepare, "MAX_REDO_TOKENS", 100)
+def test_unfinished_work_is_not_discarded_without_asking(shop, saving_always):
     text = shop.corpus()
     with pytest.raises(Killed):
         shop.prepare(text, progress=killed_after(20))
     before = shop.contents("store")
     (text / "001.jsonl").unlink()
-    with pytest.raises(DataError, match="Put the source back"):
+    with pytest.raises(DataError, match="the source as it was"):
         shop.prepare(text)
     assert shop.contents("store") == before
 
@@ -177,7 +180,7 @@ def test_a_second_writer_is_refused(shop):
     def meanwhile(_):
         if refusals:
             return
-        with pytest.raises(DataError, match="Another prepare is writing") as refusal:
+        with pytest.raises(DataError, match="Another job is writing") as refusal:
             shop.prepare(text)
         refusals.append(refusal)
 

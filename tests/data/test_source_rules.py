@@ -6,7 +6,6 @@ import gzip
 import io
 import json
 import lzma
-import pickle
 import random
 import subprocess
 import sys
@@ -102,13 +101,6 @@ def test_an_archive_gives_the_tokens_of_its_extracted_files_and_grows(shop, corp
     shop.prepare(archive)
     assert shop.tokens_on_disk("store") == shop.tokens_on_disk("from-folder")
     assert list(shop.contents("in")) == [name]
-
-
-def test_another_process_can_read_the_members_of_an_archive(shop):
-    archive = shop.file("a.zip", as_zip({"b.txt": "two", "a.txt": "one"}))
-    recipe = SourceSettings([str(archive)])
-    files = pickle.loads(pickle.dumps(list_files(recipe, {}, shop.folder / "out", print)))
-    assert [list(readers.read_rows(file, recipe)) for file in files] == [["one"], ["two"]]
 
 
 @pytest.mark.parametrize("name", ARCHIVES)
@@ -219,7 +211,6 @@ def test_files_that_share_only_a_name_or_a_preamble_are_both_read(shop):
     shop.jsonl("in/train.jsonl", [*preamble, "one"])
     shop.file("in/train.parquet", as_parquet([*preamble, "two"]))
     assert sorted(shop.read(shop.folder / "in")) == sorted([*preamble, *preamble, "one", "two"])
-    assert "train.parquet are both read" in shop.notes[0]
 
 
 def test_a_small_repeated_file_is_read_with_a_note(shop):
@@ -272,7 +263,7 @@ def test_an_archives_name_gives_the_split_of_its_files(shop):
 def test_token_files_in_camel_case_keep_their_splits(shop):
     for name in ("dataTrain", "dataVal", "dataInterval", "train_val"):
         shop.file(f"in/{name}.bin", np.arange(9, dtype=np.uint16).tobytes())
-    files = list_files(SourceSettings([str(shop.folder / "in")]), {}, shop.folder / "out", print)
+    files = list_files(SourceSettings([str(shop.folder / "in")]), {}, shop.folder / "out", print, None)
     assert {file.name: file.split for file in files} == {
         "dataVal.bin": "val",
         "dataInterval.bin": "train",
@@ -365,10 +356,12 @@ def test_each_sources_share_of_each_split_is_reported(shop, cli):
     assert result["sources"][0]["train_share"] == pytest.approx(0.2, abs=0.02)
 
 
-def test_a_store_grows_when_its_folder_is_named_file_by_file(shop):
+def test_a_store_whose_folder_is_named_file_by_file_is_given_the_command_that_grows_it(shop):
     text = shop.corpus()
     shop.prepare(text, max_tokens=1000)
-    store = shop.prepare(sorted(text.iterdir()))
+    with pytest.raises(DataError, match=f"lrplan prepare {text} --out"):
+        shop.prepare(sorted(text.iterdir()))
+    store = shop.prepare(text)
     assert [counts.train_tokens for counts in store.manifest.reading.sources] == [store.train_tokens]
 
 

@@ -204,7 +204,7 @@ def test_one_txt_file_does_not_hide_the_other_plain_text_of_its_folder(shop):
 
 def test_a_file_beside_its_compressed_copy_is_not_read_twice(shop):
     paths = [shop.file(f"in/{name}", FILES[name]) for name in ("a.jsonl", "a.jsonl.zst")]
-    with pytest.raises(DataError, match=r"a\.jsonl\.zst looks like a compressed copy"):
+    with pytest.raises(DataError, match=r"a\.jsonl\.zst looks like a copy"):
         shop.read(shop.folder / "in")
     assert shop.read(f"{shop.folder}/in/*.zst") == TEXTS
     assert sorted(shop.read(paths)) == sorted(2 * TEXTS)

@@ -58,7 +58,7 @@ def test_a_start_token_that_cannot_be_written_is_refused(shop):
     text, tokens = shop.corpus(), shop.file("a.bin", np.array([1, 2, EOT], "<u2").tobytes())
     with pytest.raises(DataError, match="has no start token"):
         shop.prepare(text, start_token=True)
-    with pytest.raises(DataError, match="makes no start token"):
+    with pytest.raises(DataError, match="has no start token"):
         shop.prepare(text, start_token=True, tokenizer="bpe:300")
     with_start(shop, adds="<|endoftext|>")
     with pytest.raises(DataError, match="is its end-of-text token"):

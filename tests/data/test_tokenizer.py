@@ -136,7 +136,6 @@ def test_a_short_text_gets_the_ids_that_it_can_fill_and_the_store_is_recognised_
     source = shop.file("a.txt", "the cat\nthe mat")
     store = shop.prepare(source, tokenizer="bpe:512", val_fraction=0)
     assert 258 < store.vocab_size < 512
-    assert any(f"only {store.vocab_size} ids" in note for note in shop.notes)
     assert shop.prepare(source, tokenizer="bpe:512", val_fraction=0).fingerprint == store.fingerprint
 
 

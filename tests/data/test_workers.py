@@ -77,7 +77,7 @@ def test_processes_write_the_tokens_that_059d428_wrote(shop, use_processes, monk
 
 def test_the_readers_of_two_nodes_take_each_file_once(shop, use_processes, monkeypatch):
     def on_two_nodes(self, job):
-        yield from stream.merge(replace(job, share=share, shares=2).tokenized() for share in (0, 1))
+        yield from stream.merge(replace(job, stream=share).tokenized() for share in job.stream.divided(2))
 
     shop.prepare(text := shop.corpus(files=7, each=20), "alone")
     use_processes(2)
@@ -105,7 +105,7 @@ def test_a_process_that_holds_a_gpu_prepares_on_all_of_its_cores(shop, monkeypat
     assert held.sum().item() == 2
 
 
-def test_an_archive_is_unpacked_once_although_processes_tokenize_it(shop, use_processes):
+def test_an_archive_is_unpacked_once_although_processes_read_it(shop, use_processes):
     archive = Path(shutil.make_archive(shop.folder / "text", "zip", shop.corpus()))
     shop.prepare(archive, "alone")
     use_processes(2)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lrplan.data import DataError, TokenStore
-from lrplan.data.sources.remote import status_of, with_retries
+from lrplan.data.sources.hub import status_of, with_retries
 from lrplan.data.store.tokenizer import Tokenizer, load_tokenizer
 from lrplan.models.config import SHAPE, ModelError
 from lrplan.models.transformers_layout import from_transformers_settings, transformers_settings
