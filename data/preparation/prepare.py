@@ -188,7 +188,7 @@ class _Preparation:
                     first = next(stream.entries(), None)  # each begun file is read up to its cursor
                     if first and isinstance(first.content, SourceChanged):
                         raise first.content
-        except DataError as error:
+        except (DataError, OSError) as error:
             if renamed or isinstance(error, SourceChanged):
                 raise
             self.note("The source can no longer be read, so it was not compared with the store.")

@@ -53,7 +53,9 @@ def _unpack(archive: SourceFile, scratch: IO[bytes], name: str, size: int, conte
     return replace(archive, name=name, size=scratch.tell() - start, unpacked=path, start=start)
 
 
-def _zip(stream: IO[bytes]) -> Iterator[tuple[str, int, IO[bytes]]]:
+def _zip(stream: Any) -> Iterator[tuple[str, int, IO[bytes]]]:
+    if stream.peek(4).startswith(b"PK\5\6"):  # it is empty, and zipfile would seek to before its start
+        return
     with zipfile.ZipFile(stream) as archive:
         for info in archive.infolist():
             if not info.filename.endswith("/"):

@@ -149,6 +149,7 @@ def test_an_archive_beside_its_extracted_files_is_left_out(shop):
     shop.file("in/books/a.md", "one")
     shop.file("in/books.zip", as_zip({"a.md": "one"}))
     shop.file("in/others.zip", as_zip({"a.md": "two"}))
+    shop.file("in/empty.zip", as_zip({}))
     assert sorted(shop.read(shop.folder / "in")) == ["one", "two"]
     assert "books.zip, because the source has all of its files" in shop.notes[0]
 
