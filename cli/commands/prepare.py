@@ -1,5 +1,8 @@
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Literal
+
+from cyclopts import Parameter
 
 from lrplan.cli.flags import Json, about
 from lrplan.cli.render.output import print_json
@@ -15,35 +18,41 @@ SOURCES = (
 TOKENIZERS = "A model on the Hub, a local tokenizer, another store, or bpe:SIZE to train one on the source."
 
 
-def prepare(
-    *sources: Annotated[str, about(SOURCES)],
-    out: Annotated[Path, about("The store's folder.")],
-    tokenizer: Annotated[str | None, about(TOKENIZERS, "gpt2 for a new store")] = None,
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class PrepareFlags:
+    tokenizer: Annotated[str | None, about(TOKENIZERS, "gpt2 for a new store")] = None
     val_fraction: Annotated[
         float | None,
         about("The fraction of documents held out for validation.", "0.05, or less for a large source"),
-    ] = None,
-    max_tokens: Annotated[str | None, about("Stop at this many training tokens: 5e6, 5M or 20.5B.")] = None,
-    text_column: Annotated[str, about("The column or JSON field that holds the text.")] = "text",
+    ] = None
+    text_column: Annotated[str, about("The column or JSON field that holds the text.")] = "text"
     text_unit: Annotated[
         Literal["line", "paragraph", "file"] | None,
         about("What counts as one document in plain text.", "line for .txt, else file"),
-    ] = None,
-    config: Annotated[str | None, about("The configuration of a data set on the Hub.")] = None,
-    split: Annotated[str | None, about("The split to read.", "train")] = None,
-    revision: Annotated[str | None, about("The branch, tag or commit of a data set on the Hub.")] = None,
+    ] = None
+    config: Annotated[str | None, about("The configuration of a data set on the Hub.")] = None
+    split: Annotated[str | None, about("The split to read.", "train")] = None
+    revision: Annotated[str | None, about("The branch, tag or commit of a data set on the Hub.")] = None
     skip_broken: Annotated[
         bool, about("Skip and count broken rows and files, instead of stopping at them.")
-    ] = False,
-    separator: Annotated[str | None, about("Split documents at this text, such as '<|endoftext|>'.")] = None,
+    ] = False
+    separator: Annotated[str | None, about("Split documents at this text, such as '<|endoftext|>'.")] = None
     quoting: Annotated[
         Literal["csv", "none"] | None,
         about("Whether quotes in a table enclose a cell or are ordinary text.", "csv, unless ambiguous"),
-    ] = None,
+    ] = None
     start_token: Annotated[
         bool | None, about("Write the tokenizer's start token before each document.", "off for a new store")
-    ] = None,
-    allow_duplicates: Annotated[bool, about("Read files that begin with the same text as another.")] = False,
+    ] = None
+    allow_duplicates: Annotated[bool, about("Read files that begin with the same text as another.")] = False
+
+
+def prepare(
+    *sources: Annotated[str, about(SOURCES)],
+    out: Annotated[Path, about("The store's folder.")],
+    max_tokens: Annotated[str | None, about("Stop at this many training tokens: 5e6, 5M or 20.5B.")] = None,
+    flags: PrepareFlags = PrepareFlags(),
     json: Json = False,
 ) -> None:
     """Tokenize text into a token store.
@@ -54,24 +63,6 @@ def prepare(
 
     limit = None if max_tokens is None else TOKENS.check("max_tokens", max_tokens)
     with showing_progress(limit) as progress:
-        store = data.prepare(
-            sources,
-            out,
-            tokenizer=tokenizer,
-            val_fraction=val_fraction,
-            max_tokens=limit,
-            text_column=text_column,
-            text_unit=text_unit,
-            config=config,
-            split=split,
-            revision=revision,
-            skip_broken=skip_broken,
-            separator=separator,
-            quoting=quoting,
-            start_token=start_token,
-            allow_duplicates=allow_duplicates,
-            progress=progress,
-            note=say,
-        )
+        store = data.prepare(sources, out, max_tokens=limit, progress=progress, note=say, **asdict(flags))
     if is_first_process():
         (print_json if json else print_summary)(summarize(store))

@@ -1,14 +1,9 @@
 """Looking ahead in a source, so that even a small store gets a large enough validation split."""
 
 import zlib
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
 
 from lrplan.data.errors import DataError
-from lrplan.data.preparation.workers import Assignment
-from lrplan.data.sources.stream import Entry, Stream
-from lrplan.data.store.manifest import Reading
+from lrplan.data.sources.stream import Stream
 
 VAL_FRACTION = 0.05
 SMALL_SOURCE_FRACTIONS = (VAL_FRACTION, 0.1, 0.2, 0.4)
@@ -49,18 +44,3 @@ def _least(fractions: tuple[float, ...], hashes: list[float], wanted: int) -> fl
     """The first that holds out `wanted` documents, but not all."""
     enough = (each for each in fractions if wanted <= sum(value < each for value in hashes) < len(hashes))
     return next(enough, VAL_FRACTION)
-
-
-def validation_ahead(job: Assignment, reading: Reading) -> Iterator[Entry]:
-    """The validation documents beyond the cursors, the first of which may be stored already."""
-    chars = 0
-    with suppress(DataError):  # it lies beyond --max-tokens; a prepare that gets there reports it
-        for content, entry in replace(job.stream, cursors=reading.cursors).documents():
-            if entry.text_hash < reading.val_fraction:
-                (entry,) = job.tokenize([entry])
-                if entry.kind == "failure":
-                    return
-                if entry.kind == "document":
-                    yield entry
-            if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS:
-                return

@@ -1,17 +1,16 @@
 """The folder that a prepare writes: what it holds already, its lock, and the writing itself."""
 
-import itertools
 import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from lrplan.data.errors import DataError
-from lrplan.data.preparation.validation import validation_ahead
+from lrplan.data.preparation import validation
 from lrplan.data.preparation.workers import Assignment, Workers
 from lrplan.data.sources.files import SourceFile
 from lrplan.data.sources.stream import Entry, SourceChanged
@@ -142,13 +141,19 @@ class Appender:
         self.reading.used_up = True
 
     def _fill_validation(self) -> None:
-        val, reading = self.val, self.reading
-        ahead = itertools.islice(validation_ahead(self.job, reading), reading.val_ahead, None)
-        while val.tokens < reading.val_floor or val.documents < reading.val_documents:
-            if not (entry := next(ahead, None)):
-                return
-            self._append(val, entry)
-            reading.val_ahead += 1
+        """Read beyond the cursors, where the first validation documents may be stored already."""
+        val, reading, stored, chars = self.val, self.reading, self.reading.val_ahead, 0
+        ahead = replace(self.job.stream, cursors=reading.cursors).documents()
+        with suppress(StopIteration, DataError):  # a prepare that gets as far as the error reports it
+            while val.tokens < reading.val_floor or val.documents < reading.val_documents:
+                content, entry = next(ahead)
+                if entry.text_hash < reading.val_fraction:
+                    (entry,) = self.job.tokenize([entry])
+                    if entry.kind == "document" and (stored := stored - 1) < 0:
+                        self._append(val, entry)
+                        reading.val_ahead += 1
+                if entry.kind == "failure" or (chars := chars + len(content)) >= validation.LOOK_AHEAD_CHARS:
+                    return
 
     def _add(self, entry: Entry) -> None:
         if isinstance(entry.content, DataError):

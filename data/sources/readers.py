@@ -6,26 +6,33 @@ import itertools
 import json
 import re
 from collections.abc import Generator, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from lrplan.data.errors import DataError
-from lrplan.data.sources.columnar import arrow_cells, parquet_cells
+from lrplan.data.sources.columns import arrow_cells, find_column, no_column, parquet_cells, require_column
 from lrplan.data.sources.files import BUFFER, SourceFile, open_file, refuse_wrong_suffix
-from lrplan.data.sources.rows import (
-    MAX_CHARS,
-    BrokenRow,
-    Row,
-    find_column,
-    no_column,
-    require_column,
-    too_long,
-)
 from lrplan.data.store.manifest import SourceSettings
 from lrplan.records.tables import Header, find_header, split_line
 
+MAX_CHARS = 2**27  # of one line or document
 TITLE_LINES = 20  # how far down a table's header may be
 BOM = "\ufeff"
 _JSON = json.JSONDecoder(strict=False)  # a raw tab in a string is unambiguous
+
+
+class BrokenRow(NamedTuple):
+    where: str
+    why: str
+
+
+Row = str | BrokenRow  # "" for a row whose text is empty or null
+
+
+def too_long(what: str) -> ValueError:
+    return ValueError(
+        f"{what} is longer than {MAX_CHARS:,} characters, the limit for one line or document. Split a long "
+        "text with --text-unit or --separator, and save a large JSON object as JSON lines"
+    )
 
 
 def read_rows(file: SourceFile, recipe: SourceSettings, skip: int = 0) -> Generator[Row, None, None]:
@@ -36,7 +43,7 @@ def read_rows(file: SourceFile, recipe: SourceSettings, skip: int = 0) -> Genera
         if recipe.rules > 1 and not (file.on_hub and file.format == "parquet"):  # which is read from its end
             refuse_wrong_suffix(stream)
         if file.format == "parquet":
-            values = parquet_cells(file, stream, column, limit, skip)  # no other format can skip rows
+            values = parquet_cells(file, stream, column, skip)  # no other format can skip rows
         elif file.format == "arrow":
             values = arrow_cells(file, stream, column)
         elif file.format == "csv":

@@ -19,8 +19,7 @@ import numpy as np
 from lrplan.data.errors import DataError
 from lrplan.data.permutation import permute
 from lrplan.data.sources.files import BrokenFile, SourceFile, stamp
-from lrplan.data.sources.readers import read_rows
-from lrplan.data.sources.rows import BrokenRow, Row
+from lrplan.data.sources.readers import BrokenRow, Row, read_rows
 from lrplan.data.sources.token_files import read_documents
 from lrplan.data.store.manifest import Cursor, SourceSettings
 

@@ -21,7 +21,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
 from lrplan.data import DataError, TokenStore
 from lrplan.data.preparation import workers
-from lrplan.data.sources import readers, rows
+from lrplan.data.sources import readers
 from lrplan.data.sources.listing import list_files
 from lrplan.data.store import tokenizer
 from lrplan.data.store.manifest import SourceSettings
@@ -383,8 +383,7 @@ OVER_THE_LIMIT = [
 
 @pytest.mark.parametrize(("name", "content", "options"), OVER_THE_LIMIT, ids=range(len(OVER_THE_LIMIT)))
 def test_a_line_or_document_over_the_limit_is_refused(shop, monkeypatch, name, content, options):
-    for module in (rows, readers):
-        monkeypatch.setattr(module, "MAX_CHARS", 100_000)
+    monkeypatch.setattr(readers, "MAX_CHARS", 100_000)
     with pytest.raises(DataError, match="longer than 100,000 characters, the limit"):
         shop.prepare(shop.file(name, content), **options)
 

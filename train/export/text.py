@@ -7,8 +7,7 @@ import numpy as np
 
 from lrplan.data import DataError, TokenStore
 from lrplan.data.sources.files import COMPRESSIONS, BrokenFile, SourceFile, format_of
-from lrplan.data.sources.readers import read_rows
-from lrplan.data.sources.rows import BrokenRow
+from lrplan.data.sources.readers import BrokenRow, read_rows
 from lrplan.data.store.manifest import SourceSettings
 from lrplan.data.store.tokenizer import MAX_PIECE_CHARS, Tokenizer
 

@@ -1,18 +1,39 @@
-"""The cells of one column of a Parquet or Arrow file."""
+"""The column of a table that holds the text, and its cells in a Parquet or Arrow file."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO, Any
 
+from lrplan.data.errors import DataError
 from lrplan.data.sources.files import BUFFER, SourceFile
-from lrplan.data.sources.rows import require_column, too_long
 
 BATCH_ROWS = 64
 
 
-def parquet_cells(
-    file: SourceFile, stream: IO[bytes], column: str, limit: int, skip: int
-) -> Iterator[tuple[str, Any]]:
+def no_column(column: str, names: Sequence[str]) -> str:
+    shown = ", ".join(repr(name[:40]) for name in names[:12]) or "none"
+    return f"it has no column {column!r} (it has {shown}); name the one with the text by --text-column"
+
+
+def find_column(names: Sequence[str], column: str) -> int | None:
+    if column in names:
+        return names.index(column)
+    alike = [index for index, name in enumerate(names) if name.strip().casefold() == column.casefold()]
+    return alike[0] if len(alike) == 1 else None
+
+
+def require_column(file: SourceFile, names: Sequence[str], column: str) -> int:
+    index = find_column(names, column)
+    if index is None:
+        raise DataError(f"Cannot use {file}: {no_column(column, names)}.")
+    if names.count(names[index]) > 1:
+        raise DataError(
+            f"Cannot use {file}: it has several columns named {names[index]!r}. Rename all but one."
+        )
+    return index
+
+
+def parquet_cells(file: SourceFile, stream: IO[bytes], column: str, skip: int) -> Iterator[tuple[str, Any]]:
     """The cells after the first `skip`. Row groups that hold none of them are not read."""
     from pyarrow import parquet
 
@@ -21,10 +42,6 @@ def parquet_cells(
     names, before = table.schema_arrow.names, 0
     name = names[require_column(file, names, column)]
     for number, group in enumerate(map(table.metadata.row_group, range(table.num_row_groups))):
-        most = 4 * limit * max(group.num_rows, 1)
-        for chunk in map(group.column, range(group.num_columns)):
-            if chunk.path_in_schema == name and chunk.total_uncompressed_size > most:
-                raise too_long("a cell")
         if before + group.num_rows > skip:
             batches = table.iter_batches(BATCH_ROWS, [number], [name], use_threads=False)
             cells = _numbered((batch.column(0) for batch in batches), before)
