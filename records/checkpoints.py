@@ -5,10 +5,10 @@ import itertools
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from lrplan.records.files import PARTIAL, DamagedError, RunError, damaged, read_json, sync, write_json
 
@@ -19,20 +19,13 @@ FIX = "Restore the checkpoint from a copy."
 Checksums = dict[str, dict[str, int | str]]  # the `bytes` and `sha256` of files, by name
 
 
-class Owner(NamedTuple):
-    """The run whose checkpoints these are."""
-
-    id: str
-    name: str
-    ancestors: Callable[[int], Iterable[str]]  # the ids of the runs whose weights it had at a step
-
-
 @dataclass(frozen=True)
 class Checkpoints:
     """A checkpoint is written under a partial name, and renamed only once it is complete."""
 
     folder: Path
-    owner: Owner | None = None
+    run_id: str = ""  # of the run whose checkpoints these are
+    run_name: str = ""
 
     def path(self, step: int) -> Path:
         return self.folder / f"step-{step:06d}"
@@ -87,9 +80,8 @@ class Checkpoints:
         self._make_visible(step, manifest | {"kept": False})
 
     def _make_visible(self, step: int, manifest: dict[str, Any]) -> None:
-        if self.owner:
-            manifest = manifest | {"runs": manifest.get("runs", {}) | {self.owner.id: self.owner.name}}
-        write_json(self.partial(step) / MANIFEST, manifest)
+        runs = manifest.get("runs", {}) | {self.run_id: self.run_name}
+        write_json(self.partial(step) / MANIFEST, manifest | {"runs": runs})
         if self.path(step).exists():
             self.set_aside(step)
         self.partial(step).rename(self.path(step))
@@ -114,13 +106,11 @@ class Checkpoints:
             runs = self._manifest(step).get("runs")
         except DamagedError:
             return
-        if self.owner is None or not runs or self.owner.id in runs:
-            return
-        if not any(ancestor in runs for ancestor in self.owner.ancestors(step)):
+        if runs and self.run_id not in runs:
             other, name = next(reversed(runs.items()))
             raise RunError(
                 f"{self.path(step)} does not fit this run: it belongs to another run, {name} (id {other}), "
-                f"and this is {self.owner.name} (id {self.owner.id}). Move it out of {self.folder}. To "
+                f"and this is {self.run_name} (id {self.run_id}). Move it out of {self.folder}. To "
                 "continue from its weights, branch from its own run with `lrplan extend`."
             )
 

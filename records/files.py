@@ -18,10 +18,6 @@ class RunError(ValueError):
     """A run folder or a setting cannot be used. The message names the cause and the fix."""
 
 
-class NewerFormatError(RunError):
-    """A file is intact, but a later lrplan wrote it."""
-
-
 class DamagedError(RunError):
     """A file is missing, or not as it was written."""
 
@@ -79,7 +75,7 @@ def read_json(
         if type(version) is not int or version < 1:
             raise damaged(path, f"its {version_key} is {version!r}", fix)
         if version > newest_version:
-            raise NewerFormatError(
+            raise RunError(
                 f"{path} has format version {version}, and this lrplan reads versions up to "
                 f"{newest_version}. Upgrade lrplan to open it."
             )

@@ -41,7 +41,7 @@ def heartbeat(folder: Path) -> Iterator[None]:
     file = folder / JOB_FILE
     with suppress(OSError):  # no run should fail for this file's sake
         who = {"host": socket.gethostname(), "pid": os.getpid(), "slurm_job": os.environ.get("SLURM_JOB_ID")}
-        write_json(file, who)
+        write_json(file, who | {"pid_namespace": _pid_namespace()})
     try:
         with repeating(lambda: os.utime(file), BEAT_S):
             yield
@@ -55,8 +55,23 @@ def is_recent(file: Path) -> bool:
 
 
 def live_job(folder: Path) -> dict[str, Any] | None:
-    """The host, pid and Slurm job that train in `folder`. None if there is no recent heartbeat."""
+    """The host, pid and Slurm job that train in `folder`. None if it has died, or its heartbeat is old."""
     with suppress(OSError, RunError):
-        if is_recent(folder / JOB_FILE):
-            return read_json(folder / JOB_FILE)
+        if is_recent(folder / JOB_FILE) and not _has_died(job := read_json(folder / JOB_FILE)):
+            return job
     return None
+
+
+def _has_died(job: dict[str, Any]) -> bool:
+    """Known only on the job's own machine, and in its container: elsewhere its pid means another process."""
+    if job.get("host") != socket.gethostname() or job.get("pid_namespace") != _pid_namespace():
+        return False
+    try:
+        os.getpgid(job["pid"])  # unlike /proc, this always sees other users' processes
+        return "(zombie)" in Path(f"/proc/{job['pid']}/status").read_text()
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+
+
+def _pid_namespace() -> int:
+    return Path("/proc/self/ns/pid").stat().st_ino

@@ -36,17 +36,26 @@ class Retention:
         """Whether the checkpoint of `step` is always written and never pruned."""
         return step in self.landmarks or (self.every is not None and step % self.every == 0)
 
+    def coming(self, start: int, end: int, checkpoint_every: int) -> list[int]:
+        """The steps at which a run saves on its way from `start` to `end`, if nothing stops it."""
+        steps = {end, *self.landmarks}
+        for every in filter(None, (checkpoint_every, self.every)):
+            steps.update(range(start // every * every, end, every))
+        return sorted(step for step in steps if start < step <= end)
+
     def surplus(
         self, checkpoints: Checkpoints, coming: Iterable[int] = (), healthy: int | None = None
     ) -> list[int]:
         """The checkpoints that pruning deletes now, or as those of the later steps `coming` are saved.
 
-        `healthy` is the last step with a sound loss, unless it still is. The way back to it stays.
+        `healthy` is the last step with a sound loss, unless it still is. The way back to it stays. So does
+        the nearest checkpoint, since a noisy verdict may move to just before the one that it had kept.
         """
         saved = checkpoints.steps()
         fixed = {step for step in saved if self.is_kept(step) or checkpoints.must_stay(step)}
-        if healthy is not None:  # a noisy verdict may move to just before the checkpoint that it had kept
-            fixed.update([step for step in saved if step <= healthy][-1:] or saved[:1])
+        if healthy is not None:
+            fixed.update([step for step in saved if step <= healthy][-1:])
+            fixed.update(sorted(saved, key=lambda step: abs(step - healthy))[:1])
         left = self._thinned(saved, fixed.__contains__) if not coming else saved
         for step in coming:
             if set(saved) & set(left) <= fixed:
@@ -75,18 +84,10 @@ class Retention:
     def most(self, checkpoints: Checkpoints, end: int, checkpoint_every: int) -> int:
         """An upper bound on the checkpoints that exist at once, the one that is being written included."""
         saved = checkpoints.steps()
-
-        def multiples(every: int | None) -> int:
-            return end // every - self.first // every if every else 0
-
-        pinned = {step for step in saved if not self.is_kept(step) and checkpoints.must_stay(step)}
-        chosen = {step for step in self.landmarks if step <= end and (step > self.first or step in saved)}
-        kept = multiples(self.every) + sum(not self.every or step % self.every > 0 for step in chosen)
-        # A branch copies its first, and a signal saves one at any step.
-        odd = {step for step in (*saved, self.first) if step % checkpoint_every or step == self.first > 0}
-        room = self.last + self.spread + 1  # with the last healthy one
-        others = min(room, multiples(checkpoint_every) + len(odd - pinned - chosen))
-        return max(kept + len(pinned) + others, len(saved) + (checkpoints.newest() < end))
+        steps = {*saved, self.first, *self.coming(self.first, end, checkpoint_every)} - {0}
+        kept = sum(self.is_kept(step) or (step in saved and checkpoints.must_stay(step)) for step in steps)
+        room = self.last + self.spread + 2  # with the two around the last healthy step
+        return max(min(kept + room, len(steps)), len(saved) + (checkpoints.newest() < end))
 
 
 def set_pin(run: Run, step: int, pinned: bool) -> list[int]:

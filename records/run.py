@@ -4,7 +4,6 @@ import json
 import os
 import secrets
 from bisect import bisect_right
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
 from lrplan.models.config import ModelConfig
-from lrplan.records.checkpoints import Checkpoints, Owner
+from lrplan.records.checkpoints import Checkpoints
 from lrplan.records.files import ChecksummedJson, RunError, damaged, read_json, user_path, write_json
 from lrplan.records.metrics import Row, drop_final_losses, read_rows
 from lrplan.records.stages import Stage, build, implied_stages, require_known
@@ -30,7 +29,7 @@ _JSON = ChecksummedJson(
 SWEEP_METHOD = "sweep"  # of a branch that equals a run from scratch
 BRANCH_METHOD = "branch"  # of one that keeps its parent's schedule
 
-_AS_STORED = ("data", "family", "id", "libraries")
+_AS_STORED = ("id", "family", "data", "libraries")
 _KEYS = ("format_version", "config", "model", "schedule", "parent", "init", "stages", *_AS_STORED)
 # What a run was trained with if its run.json lacks the key. These never change, whatever the defaults become.
 _EARLIER_SHAPE = {"kv_heads": None, "head_dim": None, "mlp_size": None, "tie_embeddings": True}
@@ -142,14 +141,9 @@ class Run:
     def save(self) -> None:
         content = {
             "format_version": FORMAT_VERSION,
-            "id": self.id,
-            "family": self.family,
+            **{key: getattr(self, key) for key in (*_AS_STORED, "config", "model")},
             "parent": asdict(self.parent) if self.parent else None,
-            "config": self.config,
-            "model": self.model,
             "schedule": json.loads(self.schedule.to_json()),
-            "data": self.data,
-            "libraries": self.libraries,
             "stages": [asdict(stage) for stage in self.stages],
         }
         if self.init:
@@ -191,12 +185,6 @@ class Run:
                     return found
         return None
 
-    def _ancestors(self, step: int) -> Iterator[str]:
-        if self.parent and step <= self.parent.step:
-            yield self.parent.id
-            if parent := self.find_parent():
-                yield from parent._ancestors(step)
-
     @property
     def lr(self) -> float:
         """The base learning rate. Use `lr_at` for that of a step."""
@@ -232,8 +220,7 @@ class Run:
 
     @property
     def checkpoints(self) -> Checkpoints:
-        owner = Owner(self.id, self.path.resolve().name, self._ancestors)
-        return Checkpoints(self.folder / "checkpoints", owner)
+        return Checkpoints(self.folder / "checkpoints", self.id, self.path.resolve().name)
 
     def missing_checkpoint(self, step: int) -> str | None:
         """Why the run cannot branch at `step`, and the fix; None where it can."""

@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lrplan.records.files import NewerFormatError
+from lrplan.records.files import RunError
 
 T = TypeVar("T")
 SETTINGS = ("clip", "weight_decay", "batch_size", "seq_len", "skip_spikes")  # that a branch may change
@@ -112,7 +112,7 @@ def require_known(
     keys: Collection[str], known: Collection[str], where: object = "The run's run.json"
 ) -> None:
     if unknown := [key for key in keys if key not in known]:
-        raise NewerFormatError(
+        raise RunError(
             f"{where} has the key {unknown[0]!r}, which this lrplan does not know. Upgrade lrplan to open it."
         )
 

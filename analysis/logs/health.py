@@ -172,9 +172,8 @@ def _judge(curve: LossCurve, logged: Series) -> Health:
     if last_loss - usual > max(_SPIKE * usual, 5 * noise) and not _rewarmed(curve, step):
         reason = f"its last loss is {last_loss:.3f}, after {usual:.3f} at step {step:,}"
         return Health("spiked", reason, min(good, step), bad)
-    if not per_batch and at < len(steps) - 1:  # a slow rise may have begun, so pruning must leave a way back
-        return Health("healthy", step=int(steps[at]))
-    return Health("healthy", step=good if sound < len(steps) - 1 else None)
+    # A slow rise may have begun, so pruning must leave a way back to the lowest loss.
+    return Health("healthy", step=int(steps[at]) if at < len(steps) - 1 else None)
 
 
 def _onset(logged: Series, block: np.ndarray, best: float) -> tuple[int, int]:

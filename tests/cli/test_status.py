@@ -4,6 +4,7 @@ import fcntl
 import json
 import os
 import shutil
+import subprocess
 import threading
 import time
 from contextlib import ExitStack
@@ -65,6 +66,24 @@ def test_a_job_is_judged_by_its_heartbeat_and_no_lock_is_taken_nor_file_written(
     before = snapshot(run)
     assert listed(run)[0]["state"] == "killed" and "give its command again" in cli("status", run).out
     assert snapshot(run) == before
+
+
+@pytest.mark.parametrize("reaped", [True, False])
+def test_a_job_that_is_killed_on_this_machine_is_seen_at_once(run, cli, listed, reaped):
+    with heartbeat.heartbeat(run):
+        job = heartbeat.live_job(run)
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as process:
+        job["pid"] = process.pid
+        (run / "job.json").write_text(json.dumps(job))
+        assert listed(run)[0]["state"] == "running"
+        process.kill()
+        process.wait() if reaped else os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)
+        assert listed(run)[0]["state"] == "killed"
+        refused = cli("save", run).err
+        assert "No job is training" in refused and "Waiting" not in refused
+        for elsewhere in ({"host": "node17"}, {"pid_namespace": 1}):
+            (run / "job.json").write_text(json.dumps(job | elsewhere))
+            assert listed(run)[0]["state"] == "running"
 
 
 def test_a_job_that_starts_while_the_runs_are_read_is_not_called_killed(run, listed, monkeypatch):

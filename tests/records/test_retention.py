@@ -6,11 +6,14 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from training import checkpoint, once_before_update, saved_steps, snapshot
 
+from lrplan.analysis import LossCurve
+from lrplan.analysis.logs.health import health_of
 from lrplan.records import Run
 from lrplan.records.checkpoints import Checkpoints
 from lrplan.records.retention import Retention
@@ -65,6 +68,27 @@ def test_the_spread_leaves_no_wide_gap_and_a_dry_run_foresees_it(first, length, 
     assert foreseen is None or sorted(foreseen[0] - set(folder.saved)) == foreseen[1]
 
 
+@pytest.mark.parametrize("spread", [0, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_lowest_checkpoint_outlives_a_slow_rise_of_the_training_loss(seed, spread):
+    steps = np.arange(1, 4001)
+    losses = 3 + np.maximum(0.001 * (1000 - steps), 0.0001 * (steps - 1000))
+    losses += np.random.default_rng(seed).normal(0, 0.005, steps.size)
+    retention, folder = Retention(0, frozenset({500, 4000}), None, 1, spread), Listed(set())
+    for step in range(100, 4001, 100):
+        folder.saved.append(step)
+        assert len(folder.saved) <= retention.most(Listed(set()), 4000, 100)
+        health = health_of(LossCurve([1e-3] * step, steps[:step], losses[:step], column="train_loss"))
+        folder.saved = sorted(set(folder.saved) - set(retention.surplus(folder, healthy=health.step)))
+    assert health.kind == "degrading" and 1000 in folder.saved
+
+
+def test_the_kept_checkpoint_stays_when_the_verdict_moves_to_just_before_it():
+    retention, folder = Retention(0, frozenset({50}), None, 1, 0), Listed(set())
+    folder.saved = [50, 100, 190, 200]
+    assert retention.surplus(folder, healthy=99) == [190]
+
+
 def test_keep_spread_holds_at_a_resume_and_the_dry_run_counts_it_with_the_pins(train, cli, tmp_path):
     train = partial(train, keep_spread=None)
 
@@ -72,13 +96,13 @@ def test_keep_spread_holds_at_a_resume_and_the_dry_run_counts_it_with_the_pins(t
         needs = train(tmp_path, "--dry-run", "--json", steps=30, **flags).json
         return needs["disk_bytes"] / needs["checkpoint_bytes"]
 
-    assert most(keep_spread=0, **OFTEN) == 4  # 18, 30, the one before it and the last healthy one
-    assert most(keep_spread=3, stop_at=12, **OFTEN) == 8
+    assert most(keep_spread=0, **OFTEN) == 5  # 18, 30, the one before it, two at the last healthy step
+    assert most(keep_spread=3, stop_at=12, **OFTEN) == 9
     train(tmp_path, steps=30, keep_spread=3, stop_at=12, **OFTEN)
     *spread, stopped = saved_steps(tmp_path)
-    assert (len(spread), stopped, most()) == (3, 12, 8)
+    assert (len(spread), stopped, most()) == (3, 12, 9)
     cli("pin", tmp_path, "--step", spread[0])
-    assert most() == 9 and "in 9 checkpoints" in train(tmp_path, "--dry-run", steps=30).out
+    assert most() == 10 and "in 10 checkpoints" in train(tmp_path, "--dry-run", steps=30).out
     assert (
         f": {spread[1]}, {spread[2]}."
         in train(tmp_path, "--dry-run", steps=30, keep_spread=0).out.split("\n")[1]

@@ -82,3 +82,10 @@ def test_a_degrading_run_finishes_with_a_warning_and_a_rollback(train, cli, tmp_
     command = rollback_in(result.err)
     assert "--from-step 10 --lr " in command
     assert cli(*shlex.split(command)[1:], "--dry-run").code == 0
+
+
+def test_a_dry_run_does_not_list_the_last_healthy_checkpoint(train, tmp_path, monkeypatch):
+    measure(monkeypatch, lambda n: 5 - n / 10 if n <= 10 else 4 * 1.04 ** (n - 10))
+    train(tmp_path, stop_at=18, keep_spread=0, **FLAGS | {"keep_last": 2})
+    assert saved_steps(tmp_path) == [10, 16, 18]
+    assert train(tmp_path, "--dry-run", "--json", **FLAGS).json["deletes"] == [16]

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from safetensors import safe_open
-
 from lrplan.records import Run, RunError
 from lrplan.records.files import PARTIAL, DamagedError
 from lrplan.records.heartbeat import heartbeat
@@ -123,7 +121,6 @@ def inspect(job: Job, with_parent: bool = True) -> Start:
 def _from_checkpoint(job: Job, step: int) -> Start:
     run, config = job.run, job.config
     rows, status = [row for row in run.metrics() if row["step"] <= step], run.status()
-    _require_fit(job, run.checkpoints.path(step))
     if step < (changed := run.stages[-1].first_step):
         raise RunError(
             f"{run.checkpoints.path(step)} is from before step {changed:,}, where this run changed its "
@@ -192,33 +189,19 @@ def _verified_parent(job: Job) -> Run:
         if origin.step == parent.checkpoints.newest() and len(parent.checkpoints.steps()) > 1:
             fix += f" This trains it again from the one before:\n  {resume_command(parent)}"
         raise DamagedError(fault.what, fix)
-    _require_fit(job, parent.checkpoints.path(origin.step))
     return parent
-
-
-def _require_fit(job: Job, checkpoint: Path) -> None:
-    """For a checkpoint that does not name its run."""
-    values = 0
-    for file in checkpoint.glob("*.safetensors"):
-        with safe_open(file, "np") as tensors:
-            values += sum(math.prod(tensors.get_slice(name).get_shape()) for name in tensors.keys())  # noqa: SIM118
-    if 4 * values != job.checkpoint_bytes:
-        raise RunError(
-            f"{checkpoint} does not fit this run: it holds a model of {values // 3:,} parameters, and the "
-            f"run's has {job.model.parameters:,}. Use the run's own checkpoints."
-        )
 
 
 def checkpoints_to_delete(job: Job, start: Start) -> list[int]:
     """The checkpoints now in the folder that this start will delete as it saves newer ones."""
-    config = job.config
+    config, checkpoints = job.config, job.run.checkpoints
     end = min(config.steps, config.stop_at or config.steps)
-    if end <= start.step:
+    if end <= start.step or not checkpoints.steps():
         return []
-    coming = {end, *(step for step in job.retention.landmarks if start.step < step < end)}
-    for every in filter(None, (config.checkpoint_every, config.keep_every)):
-        coming.update(range((start.step // every + 1) * every, end, every))
-    surplus = job.retention.surplus(job.run.checkpoints, sorted(coming))
+    from lrplan.train.jobs.verdict import health_so_far  # slow to import
+
+    coming = job.retention.coming(start.step, end, config.checkpoint_every)
+    surplus = job.retention.surplus(checkpoints, coming, health_so_far(job).step)
     return [step for step in surplus if step not in start.damaged]
 
 

@@ -9,12 +9,17 @@ from lrplan.records.divergence import Divergence, write_divergence
 from lrplan.train.jobs.job import Job
 
 
-def judge(job: Job, failed_at: int | None = None) -> Health:
-    """For the first process alone. `failed_at` is the update whose gradient was not finite."""
+def health_so_far(job: Job, failed_at: int | None = None) -> Health:
+    """`failed_at` is the update whose gradient was not finite."""
     try:
-        health = health_of(replace(read_curve(job.run.folder), failed_at=failed_at))
+        return health_of(replace(read_curve(job.run.folder), failed_at=failed_at))
     except LogError:  # too few losses so far
-        health = failed_gradient(failed_at) if failed_at else Health("healthy")
+        return failed_gradient(failed_at) if failed_at else Health("healthy")
+
+
+def judge(job: Job, failed_at: int | None = None) -> Health:
+    """For the first process alone."""
+    health = health_so_far(job, failed_at)
     if not job.replays:
         write_divergence(job.run, Divergence(health.reason, failed_at) if health.kind == "diverged" else None)
     return health
