@@ -22,8 +22,3 @@ def local_world_size() -> int:
 
 def node_rank() -> int:
     return int(os.environ.get("GROUP_RANK", "0"))
-
-
-def single_process_environment() -> dict[str, str]:
-    """The environment for a child process that must not wait for torchrun's other processes."""
-    return {key: value for key, value in os.environ.items() if key not in ("RANK", "WORLD_SIZE")}

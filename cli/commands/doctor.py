@@ -21,20 +21,20 @@ def doctor(
 
     To check several GPUs or nodes, launch it with torchrun as you would `train`.
     """
-    from lrplan.cli.render.doctor import announce, as_json, as_text
+    from lrplan.cli.render.doctor import as_json, as_text
     from lrplan.train.doctor.checks import Doctor
 
-    checks = Doctor(out, device, announce)
-    checks.run()
-    is_leader = checks.runner.rank == 0
+    checks = Doctor(out, device)
+    checks.examine()
+    is_leader = checks.rank == 0
     if is_leader and json:
         print_json(as_json(checks))
     elif is_leader:
         print(as_text(checks))
     sys.stdout.flush()
     # Only the process that has printed may fail, since torchrun then kills the others.
-    failures = checks.failures() if is_leader else []
-    if checks.runner.hung:  # Python would wait for that thread
+    failures = checks.named("failed") if is_leader else []
+    if checks.hung:  # Python would wait for that thread
         os._exit(1 if failures else 0)
     if failures:
         raise ChecksFailed(f"These checks failed: {', '.join(failures)}.")

@@ -6,20 +6,15 @@ from typing import Any
 from lrplan.analysis.wording import counted
 from lrplan.cli.render.output import wrap
 from lrplan.train.doctor.checks import Doctor
-from lrplan.train.tracking.progress import say
 
 INDENT = " " * 21
 
 
-def announce(name: str) -> None:
-    say(f"Checking: {name}")
-
-
 def as_json(checks: Doctor) -> dict[str, Any]:
     return {
-        "ready": not checks.failures(),
-        "device": checks.device.type if checks.findings["device"].status != "failed" else None,
-        "processes": checks.runner.size,
+        "ready": not checks.named("failed"),
+        "device": checks.world.device.type if checks.findings["device"].status != "failed" else None,
+        "processes": checks.size,
         "checks": {name: asdict(finding) for name, finding in checks.findings.items()},
     }
 
@@ -36,13 +31,10 @@ def as_text(checks: Doctor) -> str:
 
 
 def _verdict(checks: Doctor) -> str:
-    if failures := checks.failures():
+    if failures := checks.named("failed"):
         return f"Not ready: {', '.join(failures)} failed."
-    size = checks.runner.size
-    where = counted(size, "GPU")
-    if checks.device.type == "cpu":
-        where = "the CPU" + (f" with {size} processes" if size > 1 else "")
-    warnings = [name for name, finding in checks.findings.items() if finding.status == "warning"]
+    on_cpu, warnings = checks.world.device.type == "cpu", checks.named("warning")
+    where = "the CPU" + f" with {checks.size} processes" * (checks.size > 1)
     but = f", but see {', '.join(warnings)}" if warnings else ""
-    no_gpu = checks.device.type == "cpu" and checks.wanted == "auto"
-    return f"Ready to train on {where}{but}.{' No NVIDIA GPU is visible.' * no_gpu}"
+    no_gpu = " No NVIDIA GPU is visible." if on_cpu and checks.wanted == "auto" else ""
+    return f"Ready to train on {where if on_cpu else counted(checks.size, 'GPU')}{but}.{no_gpu}"

@@ -5,7 +5,6 @@ import threading
 
 import pytest
 import torch
-from torch.torch_version import TorchVersion
 from training import drive
 
 from lrplan.train.doctor import machine, runner, trials
@@ -96,25 +95,21 @@ def test_attention_is_compared_with_torchs(monkeypatch, factor, status):
 
 
 def test_a_lock_that_keeps_nobody_out_gets_a_warning(tmp_path):
-    assert machine.locking(tmp_path, 1).status == "warning"
+    assert machine.locking(tmp_path).status == "warning"
 
 
-@pytest.mark.parametrize(
-    ("release", "fix"),
-    [("2.11.0+cu130", "Upgrade to torch 2.12"), ("2.12.0", "Raise its --shutdown-timeout")],
-)
-def test_the_fix_for_a_slow_disk_suits_this_torchrun(tmp_path, monkeypatch, release, fix):
-    monkeypatch.setattr(torch, "__version__", TorchVersion(release))
+def test_a_slow_disk_has_its_fix(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "SLOW_WRITE_S", 0)
     monkeypatch.setattr(machine, "PROBE_BYTES", 1 << 20)
-    assert fix in machine.disk(tmp_path).fix
+    assert "Raise its --shutdown-timeout (from torch 2.12 on)" in machine.disk(tmp_path).fix
 
 
 def test_a_check_that_hangs_fails_with_its_fix(monkeypatch):
     monkeypatch.setattr(runner, "LIMIT_S", 0.1)
     checks, never = CheckRunner(), threading.Event()
-    finding = checks.run(never.wait, "Mend the network.")
+    checks.run("network", never.wait, "Mend the network.")
     never.set()
+    finding = checks.findings["network"]
     assert (finding.status, finding.fix, checks.hung) == ("failed", "Mend the network.", True)
 
 

@@ -1,4 +1,4 @@
-"""The order of the checks, what each depends on, and the fix for each failure."""
+"""The table of checks: their order, what each needs, and the fix for each failure."""
 
 import secrets
 import shutil
@@ -16,7 +16,7 @@ from lrplan.train.machine.distributed import World, join_world, local_device
 
 REPORT = "Report it to lrplan's maintainers, with the output of `lrplan doctor --json`."
 FIXES = {
-    "versions": "Install lrplan again, with `make setup`.",
+    "versions": "Activate the same environment on every node.",
     "device": "Give every process a GPU that `nvidia-smi` shows as working, or all of them --device cpu.",
     "compiler": "Set CC and CXX to a compiler that works, or train with --no-compile.",
     "disk": "Give an --out in which you may write, and which has room.",
@@ -34,92 +34,70 @@ FIXES = {
 }
 
 
-class Doctor:
+class Doctor(CheckRunner):
     """Every process makes the same calls and ends with the same findings."""
 
-    def __init__(self, out: Path, wanted: str, announce: Callable[[str], None]) -> None:
-        self.out, self.wanted, self.announce = out, wanted, announce  # `wanted` is --device
-        self.runner, self.device = CheckRunner(), torch.device("cpu")
-        self.findings: dict[str, Finding] = {}
-
-    def run(self) -> None:
+    def __init__(self, out: Path, wanted: str) -> None:
+        super().__init__()
+        self.wanted, self.world = wanted, World(0, 1, torch.device("cpu"))  # `wanted` is --device
         # The checks write beside --out or in it, and leave nothing behind.
-        nearest = next(path for path in (self.out.resolve(), *self.out.resolve().parents) if path.exists())
-        folder = Path(self.runner.gather(str(nearest / f".lrplan-doctor-{secrets.token_hex(4)}"))[0])
-        with ExitStack() as held:
-            if self.runner.rank == 0:
-                held.callback(shutil.rmtree, folder, ignore_errors=True)
-            self._check("versions", partial(machine.versions, self.runner.gather(machine.software())))
-            self._check_device()
-            self._check("disk", partial(self._check_disk, folder, held))
-            self._check("locking", partial(machine.locking, folder, self.runner.size), "disk")
-            self._check_training(folder)
+        nearest = next(path for path in (out.resolve(), *out.resolve().parents) if path.exists())
+        self.folder = Path(self.gather(str(nearest / f".lrplan-doctor-{secrets.token_hex(4)}"))[0])
+        self._held, self._joined = ExitStack(), ExitStack()
+
+    def examine(self) -> None:
+        with self._held:
+            self._check("versions", partial(machine.versions, self.gather(machine.software())))
+            self._check("device", self._choose_device)
+            self._check("bf16", lambda: machine.bf16(self.world.device), "device")
+            self._check("compiler", lambda: machine.compiler(self.world.device), "device")
+            self._check("disk", self._write)
+            self._check("locking", partial(machine.locking, self.folder), "disk")
+            self._check_training()
+        if not self.named("failed"):  # else NCCL might wait for ever
+            self._joined.close()
+
+    def _check_training(self) -> None:
+        # Which checks there are must not depend on what this process alone has.
+        kinds, bf16 = self.gather(self.world.device.type), self.findings["bf16"].status == "ok"
+        on_gpu, several, precision = "cuda" in kinds, self.size > 1, "bf16" if bf16 else "fp32"
+
+        def trial(precision: str = precision, **settings: object) -> Callable[[], Finding]:
+            return lambda: trials.agreement(self.world, precision=precision, **settings)
+
+        if several:
+            self._check("all-reduce", partial(self._connect, kinds), "versions", "device")
+        self._check("training", trial("fp32", compile=False), "device", "all-reduce")
+        if bf16 and on_gpu:
+            self._check("attention", lambda: trials.attention(self.world.device), "training")
+        if bf16 or on_gpu:
+            self._check("defaults", trial(), "training")
+        if several:
+            self._check("fsdp", trial(parallel="fsdp"), "training", "defaults")
+        if several and bf16:
+            self._check("fsdp-bf16", trial(parallel="fsdp", fsdp_bf16=True), "fsdp")
+        if on_gpu:  # late, since a recording that fails can leave CUDA unusable
+            self._check("cuda-graphs", trial(cuda_graphs=True), "training", "defaults")
+        needs = "training", "defaults", "cuda-graphs", "locking"
+        self._check("resume", lambda: trials.resume(self.world, self.folder, precision), *needs)
 
     def _check(self, name: str, check: Callable[[], Finding], *needs: str) -> None:
-        bad = [need for need in needs if need in self.findings and not self._passed(need)]
-        if bad or self.runner.hung:
-            why = f"needs {' and '.join(bad)}" if bad else "an earlier check never finished"
-            self.findings[name] = Finding("skipped", why)
-            return
-        if self.runner.rank == 0:
-            self.announce(name)
-        self.findings[name] = self.runner.run(check, FIXES.get(name, REPORT))
+        self.run(name, check, FIXES.get(name, REPORT), *needs)
 
-    def _passed(self, name: str) -> bool:
-        return self.findings[name].status in ("ok", "warning")
+    def _choose_device(self) -> Finding:
+        self.world = World(0, 1, local_device(self.wanted))
+        return machine.device(self.world.device)
 
-    def _check_device(self) -> None:
-        def choose() -> Finding:
-            self.device = local_device(self.wanted)
-            return machine.device(self.device)
-
-        self._check("device", choose)
-        kinds = self.runner.gather(self.device.type)
-        if self._passed("device") and len(set(kinds)) > 1:
-            text = f"Rank {kinds.index('cuda')} has a GPU, and rank {kinds.index('cpu')} has none."
-            self.findings["device"] = Finding("failed", text, FIXES["device"])
-        self._check("bf16", lambda: machine.bf16(self.device), "device")
-        self._check("compiler", lambda: machine.compiler(self.device), "device")
-
-    def _check_disk(self, folder: Path, held: ExitStack) -> Finding:
-        if self.runner.rank:
+    def _write(self) -> Finding:
+        if self.rank:
             return Finding("ok", "")
-        folder.mkdir()
-        held.enter_context(lock(folder, warn=lambda _: None))  # the next check reports it
-        return machine.disk(folder)
+        self.folder.mkdir()
+        self._held.callback(shutil.rmtree, self.folder, ignore_errors=True)
+        self._held.enter_context(lock(self.folder, warn=lambda _: None))  # the next check reports it
+        return machine.disk(self.folder)
 
-    def _check_training(self, folder: Path) -> None:
-        world, joined = World(0, 1, self.device), ExitStack()
-
-        def connect() -> Finding:
-            nonlocal world
-            world = joined.enter_context(join_world(self.wanted))
-            return machine.all_reduce(world)
-
-        def trial(name: str, *needs: str, **settings: object) -> None:
-            self._check(name, lambda: trials.agreement(world, **settings), *needs)
-
-        # Which checks there are must not depend on what this process alone has.
-        on_gpu = "cuda" in self.runner.gather(self.device.type)
-        bf16, several = self.findings["bf16"].status == "ok", self.runner.size > 1
-        fast = {"precision": "bf16" if bf16 else "fp32"}
-        if several:
-            self._check("all-reduce", connect, "versions", "device")
-        trial("training", "device", "all-reduce", precision="fp32", compile=False)
-        if bf16 and on_gpu:
-            self._check("attention", lambda: trials.attention(self.device), "training")
-        if bf16 or on_gpu:
-            trial("defaults", "training", **fast)
-        if several:
-            trial("fsdp", "training", "defaults", parallel="fsdp", **fast)
-        if several and bf16:
-            trial("fsdp-bf16", "fsdp", parallel="fsdp", fsdp_bf16=True, **fast)
-        if on_gpu:  # late, since a recording that fails can leave CUDA unusable
-            trial("cuda-graphs", "training", "defaults", cuda_graphs=True, **fast)
-        needs = "training", "defaults", "cuda-graphs", "locking"
-        self._check("resume", lambda: trials.resume(world, folder, **fast), *needs)
-        if not self.failures():  # else NCCL might wait for ever
-            joined.close()
-
-    def failures(self) -> list[str]:
-        return [name for name, finding in self.findings.items() if finding.status == "failed"]
+    def _connect(self, kinds: list[str]) -> Finding:
+        if len(set(kinds)) > 1:
+            return Finding("failed", f"Rank {kinds.index('cpu')} has no GPU, and others do.", FIXES["device"])
+        self.world = self._joined.enter_context(join_world(self.wanted))
+        return machine.all_reduce(self.world)

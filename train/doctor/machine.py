@@ -40,8 +40,7 @@ def versions(by_rank: list[dict[str, str]]) -> Finding:
     mine, gpu = by_rank[0], nvidia.find_gpu()
     for rank, other in enumerate(by_rank):
         if name := next((name for name in mine if mine[name] != other.get(name)), None):
-            text = f"Rank 0 has {name} {mine[name]}, and rank {rank} has {other.get(name, 'none')}."
-            return Finding("failed", text, "Activate the same environment on every node.")
+            return Finding("failed", f"Rank 0 has {name} {mine[name]}, and rank {rank} has {other.get(name)}.")
     found = mine | ({"driver": gpu.driver} if gpu and gpu.driver else {})
     return Finding("ok", ", ".join(f"{name} {number}" for name, number in found.items()), figures=found)
 
@@ -116,19 +115,16 @@ def disk(folder: Path) -> Finding:
         f"{size_text(free)} free in {folder.parent}, written at {size_text(rate)}/s: "
         f"{seconds:,.0f} s for a checkpoint of the 124m preset"
     )
-    longer = "Raise its --shutdown-timeout"
-    if torch.__version__ < "2.12":
-        longer = "Upgrade to torch 2.12 for its --shutdown-timeout, start it with scripts/slurm/lrplan.sbatch"
     fixes = {
         f"The 124m preset needs {size_text(needed)}. Make room, or give another --out.": free < needed,
-        f"torchrun waits only {SLOW_WRITE_S} s for the save after a signal. {longer}, "
-        "or give an --out on a faster disk.": seconds > SLOW_WRITE_S,
+        f"torchrun waits only {SLOW_WRITE_S} s for the save after a signal. Raise its "
+        "--shutdown-timeout (from torch 2.12 on), or give an --out on a faster disk.": seconds > SLOW_WRITE_S,
     }
     fix = " ".join(fix for fix, applies in fixes.items() if applies)
     return Finding("warning" if fix else "ok", text, fix, {"free_bytes": free, "bytes_per_s": round(rate)})
 
 
-def locking(folder: Path, processes: int) -> Finding:
+def locking(folder: Path) -> Finding:
     """The first process holds the folder's lock. Each acts as a second job would."""
     deadline = time.monotonic() + NFS_CACHE_S
     while not folder.exists():
@@ -138,8 +134,7 @@ def locking(folder: Path, processes: int) -> Finding:
     try:
         require_unlocked(folder)
     except RunError:
-        seen = "all processes see the folder, and " if processes > 1 else ""
-        return Finding("ok", f"{seen}a second job would be refused")
+        return Finding("ok", "every process sees the folder, and a second job would be refused")
     fix = (
         "Never start two jobs with one --out, or have the file system mounted with locks: "
         "flock on Lustre (not localflock), and no nolock on NFS."

@@ -12,6 +12,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from lrplan.train.machine.distributed import meet
+from lrplan.train.tracking.progress import say
 
 STATUSES = ("ok", "skipped", "warning", "failed")  # from the best to the worst
 LIMIT_S = 300.0  # for one check. The first compilation on a cold file system is the slowest
@@ -33,6 +34,7 @@ class CheckRunner:
         self._store, self.rank, self.size = meet()
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="doctor")
         self._exchanges = 0
+        self.findings: dict[str, Finding] = {}
         self.hung = False  # in any process. Nothing more can be checked, and Python cannot exit as usual
 
     def gather(self, value: Any) -> list[Any]:
@@ -40,10 +42,19 @@ class CheckRunner:
         self._store.set(f"{self._exchanges}/{self.rank}", json.dumps(value))
         return [json.loads(self._store.get(f"{self._exchanges}/{rank}")) for rank in range(self.size)]
 
-    def run(self, check: Callable[[], Finding], fix: str) -> Finding:
-        """`fix` is for a failure that names none of its own."""
-        alarm, began = f"{self._exchanges}/failed", time.monotonic()
-        future, deadline, waited = self._thread.submit(_caught, check, fix), began + LIMIT_S, False
+    def named(self, *statuses: str) -> list[str]:
+        return [name for name, finding in self.findings.items() if finding.status in statuses]
+
+    def run(self, name: str, check: Callable[[], Finding], fix: str, *needs: str) -> None:
+        """`fix` is for a failure that names none of its own. `needs` are checks that must not have failed."""
+        if (bad := [need for need in needs if need in self.named("failed", "skipped")]) or self.hung:
+            why = f"needs {' and '.join(bad)}" if bad else "an earlier check never finished"
+            self.findings[name] = Finding("skipped", why)
+            return
+        if self.rank == 0:
+            say(f"Checking: {name}")
+        alarm, began = f"{name}/failed", time.monotonic()
+        future, deadline, waited = self._thread.submit(_caught, check), began + LIMIT_S, False
         while not wait([future], timeout=0.1).done and time.monotonic() < deadline:
             if not waited and self._store.check([alarm]):
                 deadline, waited = min(deadline, time.monotonic() + GRACE_S), True
@@ -52,25 +63,25 @@ class CheckRunner:
         elif waited:
             finding = Finding("skipped", "It waited for a process that had failed.")
         else:
-            finding = Finding("failed", f"It did not finish in {LIMIT_S:.0f} s.", fix)
+            finding = Finding("failed", f"It did not finish in {LIMIT_S:.0f} s.")
         if finding.status == "failed":
+            finding = replace(finding, fix=finding.fix or fix)
             self._store.set(alarm, "")
         reports = self.gather((socket.gethostname(), asdict(finding), done))
         hosts, findings, finished = zip(*reports, strict=True)
         self.hung = not all(finished)
-        return merge([Finding(**each) for each in findings], hosts)
+        self.findings[name] = merge([Finding(**each) for each in findings], hosts)
 
 
-def _caught(check: Callable[[], Finding], fix: str) -> Finding:
+def _caught(check: Callable[[], Finding]) -> Finding:
     try:
-        finding = check()
+        return check()
     except Exception as error:
-        lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-        finding = Finding("failed", " ".join([f"{type(error).__name__}:", *lines[:4]]))
         if type(error).__module__.startswith("lrplan."):  # ours go on to name their fix
-            cause, stop, rest = str(error).partition(". ")
-            finding = Finding("failed", cause + stop.strip(), rest)
-    return replace(finding, fix=finding.fix or fix) if finding.status == "failed" else finding
+            cause, stop, fix = str(error).partition(". ")
+            return Finding("failed", cause + stop.strip(), fix)
+        lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+        return Finding("failed", " ".join([f"{type(error).__name__}:", *lines[:4]]))
 
 
 def merge(findings: Sequence[Finding], hosts: Sequence[str]) -> Finding:

@@ -1,8 +1,6 @@
 """Checks that train a tiny model: against plain torch on the CPU, and through a stop and a resume."""
 
 import io
-import subprocess
-import sys
 from contextlib import redirect_stderr
 from dataclasses import replace
 from functools import cache, partial
@@ -14,10 +12,10 @@ import torch.nn.functional as F
 from safetensors.torch import load_file
 from torch import Tensor
 
+from lrplan.data import prepare
 from lrplan.models import Llama, ModelConfig
 from lrplan.models.kernels.cuda import TritonKernels, triton_obstacle, try_attention
 from lrplan.models.llama import Formulas
-from lrplan.records.ranks import single_process_environment
 from lrplan.train.doctor.runner import Finding
 from lrplan.train.engine.learner import Learner
 from lrplan.train.engine.loader import MicroBatch
@@ -119,24 +117,15 @@ def attention(device: torch.device, dtype: torch.dtype = torch.bfloat16, seq_len
     return Finding("failed", f"{text} ({ATTENTION_TOLERANCE:.0e} is allowed).")
 
 
-def _make_store(folder: Path, processes: int) -> None:
-    """In a process of its own, since `prepare` would wait for torchrun's others."""
-    text = folder / "text.txt"
-    text.write_text("\n\n".join(f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000 * processes)))
-    words = ["prepare", text, "--text-unit", "paragraph", "--tokenizer", f"bpe:{MODEL.vocab_size}"]
-    words += ["--val-fraction", "0.05", "--out", folder / "store"]
-    command = [sys.executable, "-m", "lrplan.cli", *map(str, words)]
-    done = subprocess.run(
-        command, env=single_process_environment(), capture_output=True, text=True, errors="replace"
-    )
-    if done.returncode:
-        last = done.stderr.strip().rpartition("\n")[2]
-        raise OSError(f"`lrplan prepare` failed. {last}")
+def _make_store(folder: Path, world: World) -> None:
+    text = "\n\n".join(f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000 * world.size))
+    world.lead(partial((folder / "text.txt").write_text, text))
+    prepare(folder / "text.txt", folder / "store", text_unit="paragraph", tokenizer=f"bpe:{MODEL.vocab_size}")
 
 
 def resume(world: World, folder: Path, precision: str) -> Finding:
     """Through all that `lrplan train` does: the store, the log, evaluations and checkpoints."""
-    world.lead(lambda: _make_store(folder, world.size))
+    _make_store(folder, world)
     settings = _settings(world.size) | {"steps": STEPS, "warmup": 0, "log_every": 1, "allow_repeat": True}
     settings |= {"eval_sequences": MICRO, "precision": precision}
 
