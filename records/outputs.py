@@ -29,37 +29,27 @@ def require_new_folder(out: Path, names: Collection[str]) -> None:
 
 @contextlib.contextmanager
 def new_folder(out: Path, names: Collection[str]) -> Iterator[Path]:
-    """Give a hidden folder in which to write the files `names`, and then make them visible as `out`.
+    """Give a hidden folder in which to write the files `names`, and then move them to `out`, in that order.
 
-    A folder that exists may be a mount point or someone's working directory, so it is not replaced: the
-    files are moved into it, in the order of `names`.
+    `out` may be a mount point or someone's working directory, so it is never replaced.
     """
-    target = out.resolve()
-    in_place = target.exists()
-    hidden = target / PARTIAL if in_place else target.with_name(f".{target.name}{PARTIAL}")
     require_new_folder(out, names)
-    with _making(hidden, for_output=out), OpenFolder(hidden) as held:
+    with _making(out.resolve() / PARTIAL, for_output=out), OpenFolder(hidden := out / PARTIAL) as held:
         held.exclude_others(out)
         try:
-            for stale in (*hidden.iterdir(), *(target / name for name in names if in_place)):
+            for stale in (*hidden.iterdir(), *(out / name for name in names)):
                 stale.unlink(missing_ok=True)
             yield hidden
-            for file in hidden.iterdir():
-                sync(file)
-            if in_place:
-                for name in names:
-                    if (hidden / name).exists():
-                        (hidden / name).rename(target / name)
-            else:
-                sync(hidden)
-                hidden.rename(target)
+            for name in names:
+                sync(hidden / name)
+                (hidden / name).rename(out / name)
         except BaseException:
-            for name in names if in_place else ():
-                (target / name).unlink(missing_ok=True)
+            for name in names:
+                (out / name).unlink(missing_ok=True)
             raise
         finally:
             shutil.rmtree(hidden, ignore_errors=True)
-    sync(target if in_place else target.parent)
+    sync(out)
 
 
 @contextlib.contextmanager

@@ -216,7 +216,7 @@ def test_an_export_overwrites_nothing_and_a_failed_one_can_be_given_again(cli, r
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr("lrplan.models.export.save_file", full)
+        patch.setattr("safetensors.torch.save_file", full)
         assert cli("export", run, "--out", tmp_path).code == 2
     assert cli("export", run, "--out", tmp_path).code == 0
     before = training.snapshot(tmp_path)
@@ -249,7 +249,7 @@ def test_an_export_killed_at_any_moment_shows_no_half_written_file_and_can_be_gi
     *killed, done = moments
     assert len(killed) > 6 and visible(done) == visible(exported)
     for folder in killed:
-        assert visible(folder).items() < visible(exported).items() if exists else not folder.exists()
+        assert visible(folder).items() < visible(exported).items()
         assert not (folder / "config.json").exists()
         assert cli("export", run, "--out", folder).code == 0
         assert visible(folder) == visible(exported) and not any(folder.parent.rglob("*.partial"))

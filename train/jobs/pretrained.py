@@ -20,10 +20,11 @@ from lrplan.records.files import read_json, user_path
 from lrplan.records.run import Init
 from lrplan.train.settings.declare import TEXT, ConfigError, command_line, flag, warn
 
-CONFIG, WEIGHTS, INDEX = "config.json", "model.safetensors", "model.safetensors.index.json"
+CONFIG, GENERATION = "config.json", "generation_config.json"
+WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
 TOKENIZER_FILES = ["tokenizer.json", "tokenizer.model", "vocab.json"]
 SMALL_FILES = [
-    *(CONFIG, "generation_config.json", INDEX, "tokenizer_config.json", *TOKENIZER_FILES),
+    *(CONFIG, GENERATION, INDEX, "tokenizer_config.json", *TOKENIZER_FILES),
     *("merges.txt", "special_tokens_map.json", "added_tokens.json", "chat_template.jinja"),
 ]
 TOKEN_IDS = ("bos_token_id", "eos_token_id", "pad_token_id")
@@ -74,7 +75,7 @@ class PretrainedModel:
             context = seq_len
         if seq_len > context:
             _warn_once(f"--seq-len is {seq_len:,}, and {self.name} was made for up to {context:,} tokens.")
-        file = self.folder / "generation_config.json"
+        file = self.folder / GENERATION
         generation = read_json(file, fix=_AGAIN) if file.exists() else self.settings
         return Init(
             name=self.name,
