@@ -40,7 +40,9 @@ def versions(by_rank: list[dict[str, str]]) -> Finding:
     mine, gpu = by_rank[0], nvidia.find_gpu()
     for rank, other in enumerate(by_rank):
         if name := next((name for name in mine if mine[name] != other.get(name)), None):
-            return Finding("failed", f"Rank 0 has {name} {mine[name]}, and rank {rank} has {other.get(name)}.")
+            return Finding(
+                "failed", f"Rank 0 has {name} {mine[name]}, and rank {rank} has {other.get(name)}."
+            )
     found = mine | ({"driver": gpu.driver} if gpu and gpu.driver else {})
     return Finding("ok", ", ".join(f"{name} {number}" for name, number in found.items()), figures=found)
 

@@ -29,7 +29,9 @@ def model_card(trained: Trained, store: TokenStore, name: str) -> str:
             f"trained further with lrplan from {_public_name(run.init.name)} (revision "
             f"{run.init.revision[:12]}), whose licence and training data this card does not cover."
         )
-    heads = f"{model.heads} heads" + f", {model.key_heads} key and value heads" * (model.key_heads < model.heads)
+    heads = f"{model.heads} heads" + f", {model.key_heads} key and value heads" * (
+        model.key_heads < model.heads
+    )
     mask = "" if model.document_end is None else "; attention stopped at the end of each document"
     data = (_data(store, stage) for stage in trained.order.stages if stage.first_step < step)
     tokenizer = _tokenizer_name(store.manifest.tokenizer.name)
@@ -103,11 +105,14 @@ def _lineage(run: Run, last_step: int) -> str:
         began = METHODS.get(origin.method) or (
             f"extended by the method {origin.method}, at {origin.rho:.4g} of the base learning rate"
         )
-        lost = f"| {_text(Path(origin.path).name)} | {origin.id} | up to {first:,} | its folder was not found |\n"
+        name = _text(Path(origin.path).name)
+        lost = f"| {name} | {origin.id} | up to {first:,} | its folder was not found |\n"
         earlier = _lineage(parent, first) if (parent := run.find_parent()) else lost
     if changes := run.changes:
         began += f"; {_text(describe_changes(changes))}"
-    return f"{earlier}| {_text(run.path.resolve().name)} | {run.id} | {first:,} to {last_step:,} | {began} |\n"
+    return (
+        f"{earlier}| {_text(run.path.resolve().name)} | {run.id} | {first:,} to {last_step:,} | {began} |\n"
+    )
 
 
 def _tokenizer_name(name: str) -> str:

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 from lrplan.records import Run, RunError
 from lrplan.records.files import PARTIAL, DamagedError
