@@ -12,10 +12,10 @@ from lrplan.scheduler.checks import ScheduleError, count
 from lrplan.scheduler.families import WARMUP_FROM, decay, linear
 from lrplan.scheduler.pieces import Cooldown, Formula, Piece, hold
 from lrplan.scheduler.schedule import Schedule
-from lrplan.scheduler.search import bisect, golden_section
 from lrplan.scheduler.sums import Norms, Stretch, Sums, add_up, checked_norms, run_sums, step_terms
 
 MULTIPLIERS = 1e-9, 1e6  # the multipliers searched, over the peak of the schedule
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def checked_start(s: Schedule, start: int) -> int:
@@ -131,3 +131,30 @@ def _padded(norms: Norms, steps: int) -> Norms:
             "The last tenth of grad_norms is zero, so no learning rate is best. Fill in those steps."
         )
     return np.pad(norms, (0, steps - norms.size), constant_values=recent)
+
+
+def golden_section(f: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
+    """Where a function that falls and then rises is lowest. scipy.optimize would take too long to import."""
+    left, right = high - GOLDEN * (high - low), low + GOLDEN * (high - low)
+    at_left, at_right = f(left), f(right)
+    while high - low > tolerance:
+        if at_left < at_right:
+            high, right, at_right = right, left, at_left
+            left = high - GOLDEN * (high - low)
+            at_left = f(left)
+        else:
+            low, left, at_left = left, right, at_right
+            right = low + GOLDEN * (high - low)
+            at_right = f(right)
+    return (low + high) / 2
+
+
+def bisect(f: Callable[[float], float], negative: float, positive: float, tolerance: float) -> float:
+    """Where a function changes sign between two points, by bisection."""
+    while abs(positive - negative) > tolerance:
+        middle = (negative + positive) / 2
+        if f(middle) < 0:
+            negative = middle
+        else:
+            positive = middle
+    return (negative + positive) / 2

@@ -202,11 +202,6 @@ def usual_cooldown(tuned: Schedule) -> Cooldown:
 def _ending(tuned: Schedule, cooldown: float | None, shape: str | None, final: float | None) -> Cooldown:
     usual = usual_cooldown(tuned) if cooldown is None else tuned._cooldown or Cooldown()
     usual = usual if final is None else usual._replace(final=final)
-    if shape == "exponential" and usual.final == 0:
-        raise ScheduleError(
-            "An exponential cooldown never reaches 0, and an extension takes its floor from the tuned wsd "
-            "schedule, which has none. Choose another shape, such as 1-sqrt."
-        )
     return checked_cooldown(
         usual.fraction if cooldown is None else cooldown, usual.shape if shape is None else shape, usual.final
     )

@@ -1,4 +1,4 @@
-"""Finds the warmup, the plateaus and the cooldown among a schedule's pieces, or in a table of factors."""
+"""Finds a schedule's peak and plateaus, and the warmup and the cooldown in a table of factors."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrplan.scheduler.checks import Array
-from lrplan.scheduler.pieces import DECAYS, Formula, Piece, Table
+from lrplan.scheduler.pieces import Piece, Table
 
 SAME = 1e-12  # factors this close, relatively, are one multiplier
 # Of a table's length: a log that rounds its learning rates shows short plateaus in any decay.
@@ -33,15 +33,12 @@ def peak(pieces: tuple[Piece, ...], steps: int) -> float:
     )
 
 
-def warmup(pieces: tuple[Piece, ...], steps: int) -> int:
-    """The length of the rise with which the schedule opens."""
-    piece, stop = spans(pieces, steps)[0]
-    if isinstance(piece, Formula):
-        return stop if piece.shape == "ramp" and piece.first < piece.last else 0
-    falls = np.flatnonzero(piece.values[1:] < piece.values[:-1] * (1 - SAME))
-    rise = piece.values[: falls[0] + 1] if falls.size else piece.values
+def table_warmup(table: Table) -> int:
+    """The length of the rise with which a table opens."""
+    falls = np.flatnonzero(table.values[1:] < table.values[:-1] * (1 - SAME))
+    rise = table.values[: falls[0] + 1] if falls.size else table.values
     top = int(np.argmax(rise >= rise[-1] * (1 - SAME)))
-    return min([top, *(plateau.start for plateau in plateaus((piece,), stop))])
+    return min([top, *(plateau.start for plateau in plateaus((table,), table.values.size))])
 
 
 def plateaus(pieces: tuple[Piece, ...], steps: int) -> list[Plateau]:
@@ -53,29 +50,6 @@ def plateaus(pieces: tuple[Piece, ...], steps: int) -> list[Plateau]:
         elif piece.shape == "constant":
             found.append(Plateau(piece.start, stop, piece.first))
     return [plateau for plateau in found if plateau.multiplier > 0]
-
-
-def branch_step(pieces: tuple[Piece, ...], steps: int) -> int:
-    """Where the last plateau ends, if a cooldown from its multiplier follows at once; else `steps`."""
-    found, last = plateaus(pieces, steps), pieces[-1]
-    if not found or found[-1].stop == steps:
-        return steps
-    _, stop, multiplier = found[-1]
-    if isinstance(last, Table):
-        # A cooldown's first step is still at the plateau's multiplier.
-        cools = stop > last.start and _is_cooldown(last.factors(stop - 1, steps))
-        return stop - 1 if cools else steps
-    cools = last.start == stop and last.shape in DECAYS and math.isclose(last.first, multiplier, rel_tol=1e-9)
-    return stop if cools else steps
-
-
-def cooldown_start(pieces: tuple[Piece, ...], steps: int) -> int | None:
-    """Where the final decay begins, unless nothing but the warmup comes before it."""
-    last = pieces[-1]
-    if isinstance(last, Table):
-        start = branch_step(pieces, steps)
-        return start if start < steps else None
-    return last.start if last.shape in DECAYS and last.start > warmup(pieces, steps) else None
 
 
 def _table_plateaus(table: Table) -> list[Plateau]:
@@ -96,10 +70,10 @@ def _is_floor(table: Table, before: Plateau, last: Plateau) -> bool:
     if last.stop < table.start + table.values.size or length < SHORTEST_PLATEAU * table.values.size:
         return False
     low_or_brief = last.multiplier <= HIGHEST_FLOOR * before.multiplier or last.stop - last.start <= length
-    return low_or_brief and _is_cooldown(table.factors(before.stop - 1, last.start + 1))
+    return low_or_brief and is_cooldown(table.factors(before.stop - 1, last.start + 1))
 
 
-def _is_cooldown(factors: Array) -> bool:
+def is_cooldown(factors: Array) -> bool:
     """Never rises, and does not open with a jump: 1-sqrt, the steepest shape, first drops by 1/√n."""
     no_jump = factors[1] > 0 and factors[1] >= factors[0] * (1 - 2 / math.sqrt(factors.size))
     return bool(no_jump and np.all(factors[1:] <= factors[:-1] * (1 + SAME)))

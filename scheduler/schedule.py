@@ -1,5 +1,6 @@
 """The schedule: an immutable map from a 0-based step to a factor on the base learning rate."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from lrplan.scheduler import landmarks, storage, words
 from lrplan.scheduler.checks import Array, ScheduleError, per_step, positive, show
-from lrplan.scheduler.pieces import Cooldown, Piece, Table, evaluate
+from lrplan.scheduler.pieces import DECAYS, Cooldown, Piece, Table, evaluate
 
 
 class _EmptyDict:
@@ -49,7 +50,9 @@ class Schedule(_EmptyDict):
 
     def describe(self, lr: float = 1.0) -> str:
         """The schedule in words, with its learning rates at the base learning rate `lr`."""
-        return words.describe(self._pieces, self.steps, positive("lr", lr))
+        spans = landmarks.spans(self._pieces, self.steps)
+        phrases = [words.phrase(piece, stop, positive("lr", lr)) for piece, stop in spans]
+        return "; ".join(phrases if self.warmup else ["no warmup", *phrases])
 
     @property
     def peak(self) -> float:
@@ -59,17 +62,30 @@ class Schedule(_EmptyDict):
     @property
     def warmup(self) -> int:
         """The length of the opening rise."""
-        return landmarks.warmup(self._pieces, self.steps)
+        piece, stop = landmarks.spans(self._pieces, self.steps)[0]
+        if isinstance(piece, Table):
+            return landmarks.table_warmup(piece)
+        return stop if piece.shape == "ramp" and piece.first < piece.last else 0
 
     @property
     def branch_step(self) -> int:
         """Where `extend` branches by default: the last plateau's end if a cooldown follows, else `steps`."""
-        return landmarks.branch_step(self._pieces, self.steps)
+        found, last = landmarks.plateaus(self._pieces, self.steps), self._pieces[-1]
+        if not found or found[-1].stop == self.steps:
+            return self.steps
+        _, stop, multiplier = found[-1]
+        if isinstance(last, Table):  # a cooldown's first step is still at the plateau's multiplier
+            cools = stop > last.start and landmarks.is_cooldown(last.factors(stop - 1, self.steps))
+            return stop - 1 if cools else self.steps
+        cools = last.start == stop and last.shape in DECAYS and math.isclose(last.first, multiplier)
+        return stop if cools else self.steps
 
     @property
     def cooldown_start(self) -> int | None:
         """Where the final cooldown begins. None if there is none, or if it is all that follows the warmup."""
-        return landmarks.cooldown_start(self._pieces, self.steps)
+        if isinstance(last := self._pieces[-1], Table):
+            return start if (start := self.branch_step) < self.steps else None
+        return last.start if last.shape in DECAYS and last.start > self.warmup else None
 
     @property
     def tuned(self) -> "Schedule":

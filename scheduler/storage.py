@@ -21,47 +21,28 @@ def dumps(schedule: Fields, tuned: Fields | None) -> str:
 
 def loads(text: str | bytes) -> tuple[Fields, Fields | None]:
     """The fields of a schedule, and those of the schedule that it was tuned for."""
-    document = _parse(text)
+    if not isinstance(text, str | bytes):
+        raise ScheduleError(f"from_json takes JSON text, not {show(text)}. Give it a file's read_bytes().")
+    try:
+        document = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
+    except (ValueError, RecursionError) as error:
+        raise ScheduleError(f"The schedule is not valid JSON: {error}. Give what to_json() wrote.") from None
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
         raise ScheduleError(
             f'This JSON is not a schedule: it lacks "format": "{FORMAT}". '
             "Give what Schedule.to_json() or `lrplan plan --save-schedule` wrote."
         )
-    version = document.pop("version", None)
-    if isinstance(version, int | float) and version > VERSION:
+    if (version := document.pop("version", None)) != VERSION:
         raise ScheduleError(
-            f"The schedule has format version {show(version)}, and this lrplan reads up to {VERSION}. "
+            f"The schedule has format version {show(version)}, and this lrplan reads only {VERSION}. "
             "Upgrade lrplan."
         )
     try:
-        if version != VERSION:
-            raise ScheduleError(f"version is {show(version)}, not the number of a format.")
         *_, tuned = _fields("it", document, "steps", "pieces", "after", "cooldown", "tuned")
         del document["tuned"]
         return _decode("it", document), None if tuned is None else _decode("tuned", tuned)
     except ScheduleError as error:
         raise ScheduleError(f"The schedule's JSON is damaged: {error} Save the schedule again.") from None
-
-
-def _parse(text: str | bytes) -> Any:
-    if not isinstance(text, str | bytes):
-        raise ScheduleError(
-            f"from_json takes JSON text, not {show(text)}. For a file, pass path.read_bytes()."
-        )
-    try:
-        return json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text, object_pairs_hook=_unique)
-    except (ValueError, RecursionError) as error:
-        cause = error if isinstance(error, ValueError) else "it is nested too deeply"
-        raise ScheduleError(f"The schedule is not valid JSON: {cause}. Give what to_json() wrote.") from None
-
-
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    document: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in document:
-            raise ValueError(f"the key {show(key)} is given twice")
-        document[key] = value
-    return document
 
 
 def _encode(steps: int, pieces: tuple[Piece, ...], after: float, cooldown: Cooldown | None) -> dict[str, Any]:
@@ -97,7 +78,11 @@ def _decode(name: str, document: Any) -> Fields:
         raise ScheduleError(f"pieces is {show(listed)}, not a list of pieces.")
     pieces = tuple(_decode_piece(piece) for piece in listed)
     _check_cover(pieces, steps)
-    return steps, pieces, number("after", after, 0), None if cooldown is None else _decode_cooldown(cooldown)
+    if cooldown is not None:
+        fraction, shape, final = _fields("cooldown", cooldown, *Cooldown._fields)
+        fraction, final = number("fraction", fraction, 0, 1), number("final", final, 0, 1)
+        cooldown = Cooldown(fraction, choice("shape", shape, DECAYS), final)
+    return steps, pieces, number("after", after, 0), cooldown
 
 
 def _decode_piece(document: Any) -> Piece:
@@ -110,13 +95,6 @@ def _decode_piece(document: Any) -> Piece:
     if (shape == "constant" and first != last) or (shape == "exponential" and 0 in (first, last)):
         raise ScheduleError(f"no {shape} piece goes from {show(first)} to {show(last)}.")
     return Formula(count("start", start), shape, number("span", span, 1), first, last)
-
-
-def _decode_cooldown(document: Any) -> Cooldown:
-    fraction, shape, final = _fields("cooldown", document, *Cooldown._fields)
-    return Cooldown(
-        number("fraction", fraction, 0, 1), choice("shape", shape, DECAYS), number("final", final, 0, 1)
-    )
 
 
 def _check_cover(pieces: tuple[Piece, ...], steps: int) -> None:

@@ -44,10 +44,6 @@ def checked_norms(grad_norms: Any, *lengths: int) -> Norms:
             f"grad_norms has length {norms.size}, but needs one value per step: {needed}. "
             "Interpolate norms that were logged less often, or give a single number."
         )
-    if not norms.any():
-        raise ScheduleError(
-            "grad_norms is all zero, so no learning rate is best. Give measured norms, or leave it out."
-        )
     return norms
 
 

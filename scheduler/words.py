@@ -1,6 +1,5 @@
 """A schedule in plain words, with absolute learning rates and steps."""
 
-from lrplan.scheduler import landmarks
 from lrplan.scheduler.pieces import Piece, Table
 
 
@@ -20,12 +19,7 @@ def factor_text(factor: float) -> str:
     return f"{factor:.3g}"
 
 
-def describe(pieces: tuple[Piece, ...], steps: int, lr: float) -> str:
-    phrases = [_phrase(piece, stop, lr) for piece, stop in landmarks.spans(pieces, steps)]
-    return "; ".join(phrases if landmarks.warmup(pieces, steps) else ["no warmup", *phrases])
-
-
-def _phrase(piece: Piece, stop: int, lr: float) -> str:
+def phrase(piece: Piece, stop: int, lr: float) -> str:
     if isinstance(piece, Table):
         highest = lr_text(lr * piece.values.max())
         return f"a list of learning rates, the highest {highest}, until step {stop:,}"

@@ -170,7 +170,7 @@ def test_a_transfer_there_and_back_or_to_itself_gives_the_input(a, b, exponent):
         (lambda: bound(wsd(10), grad_norms=np.ones(9)), "length 9.*10"),
         (lambda: bound(wsd(10), grad_norms=[1.0]), "length 1.*10"),
         (lambda: bound(wsd(2), grad_norms=[1, math.nan]), "NaN at step 1"),
-        (lambda: bound(wsd(2), grad_norms=[0, 0]), "all zero"),
+        (lambda: bound(wsd(2), grad_norms=[0, 0]), "grad_norms are zero"),
         (lambda: bound(wsd(2), grad_norms=-1), "grad_norms is -1"),
         (lambda: bound(wsd(2), distance=0), "distance is 0"),
         (lambda: bound(wsd(2), iterate="mean"), "'mean'"),
