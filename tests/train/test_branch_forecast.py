@@ -9,7 +9,7 @@ from training import train_words
 from lrplan.cli import main
 from lrplan.train.jobs.branching import branch_job, extend_job
 from lrplan.train.jobs.forecast import with_forecast
-from lrplan.train.tracking.wandb_run import plan_rows
+from lrplan.train.tracking.wandb_mirror import plan_rows
 
 
 @pytest.fixture(scope="module")

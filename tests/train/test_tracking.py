@@ -21,7 +21,7 @@ from lrplan.train.jobs.expectation import Expectation, ForecastMonitor
 from lrplan.train.jobs.job import train_job
 from lrplan.train.tracking import logbook
 from lrplan.train.tracking import wandb_mirror as tracking
-from lrplan.train.tracking.wandb_run import plan_rows
+from lrplan.train.tracking.wandb_mirror import plan_rows
 
 
 def pieces(run):

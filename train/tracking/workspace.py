@@ -1,12 +1,9 @@
 """The wandb workspace that `lrplan dashboard` saves."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from lrplan.records.metrics import MEAN_LOSS
 from lrplan.train.jobs.expectation import FORECAST_KEYS
-
-if TYPE_CHECKING:
-    from wandb_workspaces.workspaces import Workspace
 
 
 class DashboardError(ValueError):
@@ -31,7 +28,7 @@ def save_workspace(project: str, name: str) -> str:
         ) from None
 
 
-def _workspace(entity: str, project: str, name: str) -> "Workspace":
+def _workspace(entity: str, project: str, name: str) -> Any:
     from wandb_workspaces import workspaces as ws
     from wandb_workspaces.reports.v2 import LinePlot
 
