@@ -94,18 +94,14 @@ class ModelConfig:
             object.__setattr__(self, "rope_scaling", RopeScaling(**self.rope_scaling))
         if type(self.tie_embeddings) is not bool:
             raise ModelError(f"tie_embeddings is {self.tie_embeddings!r}. Give true or false.")
-        if not self.head_dim and self.width % (2 * self.heads):
+        # Rotary positions need heads of an even size, and transformers a width that the heads divide.
+        if self.width % (multiple := self.heads if self.head_dim else 2 * self.heads):
             raise ModelError(
-                f"A width of {self.width} does not split into {self.heads} heads of an even size, which "
-                f"rotary positions need. Make the width a multiple of {2 * self.heads}, or change heads."
+                f"A width of {self.width} does not split into {self.heads} heads. "
+                f"Make the width a multiple of {multiple}, or change heads."
             )
         if self.head_size % 2:
             raise ModelError(f"head_dim is {self.head_dim}. Give an even size, which rotary positions need.")
-        if self.width % self.heads:
-            raise ModelError(
-                f"A width of {self.width} is not a multiple of {self.heads} heads, so transformers would "
-                "not load this model. Change one of them."
-            )
         if self.heads % self.key_heads:
             counts = [str(n) for n in range(1, min(self.heads, 256) + 1) if self.heads % n == 0]
             raise ModelError(

@@ -32,22 +32,17 @@ def read_rows(path: Path) -> list[Row]:
 
 
 def last_rows(path: Path, count: int, key: str) -> list[Row]:
-    """At least the last `count` rows, and the last with `key` if that is in the log's last megabyte.
+    """The last `count` rows, and the last with `key` if that is in the log's last megabyte.
 
     The log may be growing, so a line that is no row is skipped.
     """
     if not path.exists():
         return []
     with path.open("rb") as log:
-        for size in (1 << 16, 1 << 20):
-            log.seek(max(log.seek(0, os.SEEK_END) - size, 0))
-            tail = log.read()
-            if (found := tail.rfind(f'"{key}"'.encode())) >= 0:
-                break
-    older, *lines = tail.rsplit(b"\n", count + 1)
-    if 0 <= found < len(older):
-        older = older[older.rfind(b"\n", 0, found) + 1 :].partition(b"\n")[0]
-    return [row for line in (older[older.rfind(b"\n") + 1 :], *lines) if (row := _parse(line))]
+        log.seek(max(log.seek(0, os.SEEK_END) - (1 << 20), 0))
+        older, *lines = log.read().rsplit(b"\n", count + 1)
+    line_start = older.rfind(b"\n", 0, older.rfind(f'"{key}"'.encode())) + 1
+    return [row for line in (older[line_start:].partition(b"\n")[0], *lines) if (row := _parse(line))]
 
 
 def _parse(line: bytes) -> Row | None:

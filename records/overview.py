@@ -4,7 +4,6 @@ import math
 import os
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -44,38 +43,29 @@ def list_runs(folders: Sequence[Path]) -> list[Overview]:
         if not folder.is_dir():
             cause = "is a file" if folder.exists() else "does not exist"
             raise RunError(f"{folder} {cause}. Give a run's folder, or a folder above it.")
-    seen: set[tuple[int, int]] = set()
+    seen: set[Path] = set()
     return [found for folder in folders for found in _walk(folder, seen)]
 
 
-def _walk(folder: Path, seen: set[tuple[int, int]]) -> Iterator[Overview]:
+def _walk(folder: Path, seen: set[Path]) -> Iterator[Overview]:
+    names: set[str] = set()
     try:
-        about = folder.stat()
-        if (about.st_dev, about.st_ino) in seen:
+        names = {path.name for path in folder.iterdir()}
+        if (place := folder.resolve()) in seen or "pyvenv.cfg" in names:
             return
-        seen.add((about.st_dev, about.st_ino))
-        entries = {entry.name: entry for entry in os.scandir(folder)}
+        seen.add(place)
+        ours = RUN_FILE in names and run_folder(folder)
+        if ours or {"status.json", "metrics.jsonl", "checkpoints"} <= names:
+            names -= {"checkpoints", "wandb"}
+            yield _overview(Run.open(folder))
     except FileNotFoundError:  # deleted meanwhile
         return
-    except OSError as error:
-        yield Overview(str(folder), "unreadable", error=f"{folder}: {error.strerror}.")
-        return
-    if "pyvenv.cfg" in entries:
-        return
-    try:
-        ours = RUN_FILE in entries and run_folder(folder)
-        if ours or {"status.json", "metrics.jsonl", "checkpoints"} <= entries.keys():
-            entries = {name: entry for name, entry in entries.items() if name not in ("checkpoints", "wandb")}
-            yield _overview(Run.open(folder))
     except RunError as error:
         yield Overview(str(folder), "damaged", error=str(error))
     except OSError as error:
         yield Overview(str(folder), "unreadable", error=f"{error.filename or folder}: {error.strerror}.")
-    for name, entry in sorted(entries.items()):
-        is_folder = False
-        with suppress(OSError):  # a link that cannot be followed
-            is_folder = not name.startswith(".") and entry.is_dir()
-        if is_folder:
+    for name in sorted(names):
+        if not name.startswith(".") and os.path.isdir(folder / name):  # noqa: PTH112 (pathlib may raise)
             yield from _walk(folder / name, seen)
 
 

@@ -40,35 +40,32 @@ def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
     """Make the checks of the jobs' real starts, and check that the disk which they share holds them all."""
     out = jobs[0].run.path
     nearest = next(path for path in (out, *out.resolve().parents) if path.exists())
-    free = shutil.disk_usage(nearest).free
-    ids = {job.run.id for job in jobs}  # a parent among them will have its checkpoint in time
-    starts = []
+    free, ids = shutil.disk_usage(nearest).free, {job.run.id for job in jobs}
+    first_to_read = next(filter(Job.needs_init, jobs), None)  # the jobs of a sweep share their model
+    estimates, needed = [], 0
     for job in jobs:
         awaits_parent = job.run.parent is not None and job.run.parent.id in ids
-        starts.append(recovery.check_start(job.checked(processes), with_parent=not awaits_parent))
-    written = sum(len(job.run.checkpoints.steps()) * job.checkpoint_bytes for job in jobs)
-    needed = sum(recovery.most_checkpoints(job) * job.checkpoint_bytes for job in jobs) - written
+        start = recovery.check_start(job.checked(processes), with_parent=not awaits_parent)
+        job = _with_init_checked(job) if job is first_to_read else job
+        estimates.append(_estimate(job, start, processes, free))
+        needed += estimates[-1].disk_bytes - len(job.run.checkpoints.steps()) * job.checkpoint_bytes
     if needed > free:
         raise RunError(
             f"The checkpoints need {size_text(needed)}, and {nearest} has {size_text(free)} free. "
             "Make room, keep fewer (--keep-last, --keep-spread, --keep-every), or give another --out."
         )
-    jobs = _with_init_checked(jobs)
-    return [_estimate(job, start, processes, free) for job, start in zip(jobs, starts, strict=True)]
+    return estimates
 
 
-def _with_init_checked(jobs: Sequence[Job]) -> Sequence[Job]:
-    """The jobs of a sweep share their model. A dry run downloads no weights."""
-    job = next(filter(Job.needs_init, jobs), None)
-    if job is None or (init := job.run.init) is None:
-        return jobs
-    if not Path(init.name).is_absolute():
-        note = f"The weights of {init.name} are not checked until the run fetches them."
-        return [replace(each, notes=(*each.notes, note)) if each is job else each for each in jobs]
-    from lrplan.train.engine.pretrained_weights import InitWeights
+def _with_init_checked(job: Job) -> Job:
+    """A dry run downloads no weights."""
+    if (init := job.run.init) and Path(init.name).is_absolute():
+        from lrplan.train.engine.pretrained_weights import InitWeights
 
-    InitWeights(init, job.model)
-    return jobs
+        InitWeights(init, job.model)
+        return job
+    note = f"The weights of {job.config.init} are not checked until the run fetches them."
+    return replace(job, notes=(*job.notes, note))
 
 
 def _room(job: Job, processes: int) -> tuple[Room, list[str]]:
@@ -103,6 +100,8 @@ def _estimate(job: Job, start: recovery.Start, processes: int, disk_free_bytes: 
     if job.config.micro_batch_size == "auto" and not job.is_finished():
         job = micro_batch.fit(job, processes, room)
     config, deletes = job.config, recovery.checkpoints_to_delete(job, start)
+    most = job.retention.most(job.run.checkpoints, config.steps, config.checkpoint_every)
+    notes += [*start.notes, recovery.deletion_note(job, deletes)] if deletes else start.notes
     return Estimate(
         parameters=job.model.parameters,
         steps=config.steps,
@@ -110,17 +109,12 @@ def _estimate(job: Job, start: recovery.Start, processes: int, disk_free_bytes: 
         passes=max(use.passes for use in job.order.uses(config.steps)),
         stores=[use._asdict() for use in job.order.uses(config.steps)],
         checkpoint_bytes=job.checkpoint_bytes,
-        disk_bytes=recovery.most_checkpoints(job) * job.checkpoint_bytes,
+        disk_bytes=most * job.checkpoint_bytes,
         disk_free_bytes=disk_free_bytes,
         processes=processes,
         micro_batch_size=config.micro_batches(processes)[1],
         memory_bytes=tensor_bytes(config, job.model, processes, room),
         from_step=start.step,
         deletes=deletes,
-        notes=[
-            *job.notes,
-            *notes,
-            *start.notes,
-            *([recovery.deletion_note(job, deletes)] if deletes else []),
-        ],
+        notes=[*job.notes, *notes],
     )

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from lrplan.data import DataError
 from lrplan.data.sampling.stage import HeldOut, weighted_loss
-from lrplan.records.heartbeat import repeating
+from lrplan.records.heartbeat import POLL_S, SaveRequests, repeating
 from lrplan.records.metrics import Row
-from lrplan.records.save_requests import POLL_S, SaveRequests
 from lrplan.train.engine.checkpoint import Saver, load_tensors
 from lrplan.train.engine.learner import Learner
 from lrplan.train.engine.loader import Loader

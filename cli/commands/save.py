@@ -9,8 +9,7 @@ def save(run: Annotated[Path, about("The run's folder.")], /, *, json: Json = Fa
     """Have a live run save its current step, keep that checkpoint, and train on."""
     from lrplan.cli.render.command_lines import cooldown_from
     from lrplan.records import Run, RunError
-    from lrplan.records.heartbeat import live_job
-    from lrplan.records.save_requests import request_save
+    from lrplan.records.heartbeat import live_job, request_save
     from lrplan.train.jobs.command_line import resume_command
     from lrplan.train.tracking.progress import say
 

@@ -4,10 +4,9 @@ import json
 import math
 import shutil
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch.utils.data import IterableDataset
@@ -61,7 +60,8 @@ class ScheduledTrainer(Trainer):
         before = self._checkpoint and saved.SavedRun.find(self._checkpoint)
         self._earlier_branch = before.checkpoints.get(self.schedule.branch_step) if before else None
         # At a limit of 1, Trainer ends by deleting every checkpoint but the best.
-        with self._arguments(save_total_limit=2 if limit == 1 and self.args.metric_for_best_model else limit):
+        limit = 2 if limit == 1 and self.args.metric_for_best_model else limit
+        with patch.object(self.args, "save_total_limit", limit):
             return super().train(str(resume) if isinstance(resume, Path) else resume, *args, **kwargs)
 
     def set_initial_training_values(self, args: Any, dataloader: Any) -> Any:
@@ -152,7 +152,7 @@ class ScheduledTrainer(Trainer):
             position = {"epoch": self._epoch, "samples": samples, "order": _data_order(self)}
             (folder / POSITION_FILE).write_text(json.dumps(position) + "\n")
         only_model = self.args.save_only_model and not self._at_branch()
-        with self._arguments(save_total_limit=None, save_only_model=only_model):
+        with patch.multiple(self.args, save_total_limit=None, save_only_model=only_model):
             super()._save_checkpoint(model, trial, *args, **kwargs)
         if self.args.should_save:
             torch.save(self.args, folder / "training_args.bin")  # as the user gave them
@@ -175,15 +175,6 @@ class ScheduledTrainer(Trainer):
             return read_schedule(checkpoint / SCHEDULE_FILE) == self.schedule
         except (ScheduleError, OSError):
             return False  # damage is no reason to delete, nor to end a run
-
-    @contextmanager
-    def _arguments(self, **changes: Any) -> Iterator[None]:
-        before = {name: getattr(self.args, name) for name in changes}
-        self.args.__dict__.update(changes)
-        try:
-            yield
-        finally:
-            self.args.__dict__.update(before)
 
 
 class _Flow(TrainerCallback):

@@ -330,7 +330,7 @@ def test_one_graph_serves_every_block_in_training_evaluation_and_a_reloaded_mode
         ("tiny", {"heads": 5}, "multiple of 10"),
         ("tiny", {"kv_heads": 2}, "one of 1, 3,"),
         ("tiny", {"head_dim": 7}, "even size"),
-        ("tiny", {"head_dim": 8, "heads": 5}, "transformers would not"),
+        ("tiny", {"head_dim": 8, "heads": 5}, "multiple of 5"),
         ("tiny", {"mlp_size": 0}, "mlp_size is 0"),
         ("tiny", {"layers": 0}, "layers is 0"),
         ("tiny", {"width": 96.0}, "positive integer"),

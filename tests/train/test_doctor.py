@@ -68,7 +68,7 @@ def test_a_resume_that_loses_the_moments_is_found(store, tmp_path, monkeypatch):
     monkeypatch.setattr(trials, "_make_store", lambda folder, _: (folder / "store").symlink_to(store))
     finding = trials.resume(ALONE, tmp_path, "fp32")
     assert finding.status == "failed"
-    assert "model." in finding.text
+    assert "the checkpoint differs" in finding.text
 
 
 def test_a_resume_that_is_off_by_one_bit_is_found(store, tmp_path, monkeypatch):
@@ -106,8 +106,8 @@ def test_a_slow_disk_has_its_fix(tmp_path, monkeypatch):
 
 def test_a_check_that_hangs_fails_with_its_fix(monkeypatch):
     monkeypatch.setattr(runner, "LIMIT_S", 0.1)
-    checks, never = CheckRunner(), threading.Event()
-    checks.run("network", never.wait, "Mend the network.")
+    checks, never = CheckRunner({"network": "Mend the network."}), threading.Event()
+    checks.check("network", never.wait)
     never.set()
     finding = checks.findings["network"]
     assert (finding.status, finding.fix, checks.hung) == ("failed", "Mend the network.", True)

@@ -352,7 +352,7 @@ def test_every_store_of_a_mixture_is_checked(store, llama, tmp_path):
         normalizer={"type": "Lowercase"},
     )
     other = prepare([str(write_corpus(tmp_path))], tmp_path / "other", tokenizer=str(tmp_path / "lower"))
-    with pytest.raises(DataError, match="other has the vocabulary"):
+    with pytest.raises(DataError, match=r"other has the tokenizer .* cuts text into other tokens"):
         PretrainedModel(str(llama)).record([TokenStore.open(store), other], 16)
 
 

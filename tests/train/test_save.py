@@ -9,8 +9,7 @@ import pytest
 from training import assert_identical, once_before_update, printed_command, saved_steps, statistics
 
 from lrplan.records import Run
-from lrplan.records.heartbeat import heartbeat
-from lrplan.records.save_requests import SaveRequests, request_save
+from lrplan.records.heartbeat import SaveRequests, heartbeat, request_save
 
 
 def wait_for(condition):

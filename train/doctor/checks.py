@@ -18,6 +18,7 @@ REPORT = "Report it to lrplan's maintainers, with the output of `lrplan doctor -
 FIXES = {
     "versions": "Activate the same environment on every node.",
     "device": "Give every process a GPU that `nvidia-smi` shows as working, or all of them --device cpu.",
+    "bf16": REPORT,
     "compiler": "Set CC and CXX to a compiler that works, or train with --no-compile.",
     "disk": "Give an --out in which you may write, and which has room.",
     "locking": "Give an --out on a file system that all nodes share.",
@@ -38,7 +39,7 @@ class Doctor(CheckRunner):
     """Every process makes the same calls and ends with the same findings."""
 
     def __init__(self, out: Path, wanted: str) -> None:
-        super().__init__()
+        super().__init__(FIXES)
         self.wanted, self.world = wanted, World(0, 1, torch.device("cpu"))  # `wanted` is --device
         # The checks write beside --out or in it, and leave nothing behind.
         nearest = next(path for path in (out.resolve(), *out.resolve().parents) if path.exists())
@@ -47,12 +48,12 @@ class Doctor(CheckRunner):
 
     def examine(self) -> None:
         with self._held:
-            self._check("versions", partial(machine.versions, self.gather(machine.software())))
-            self._check("device", self._choose_device)
-            self._check("bf16", lambda: machine.bf16(self.world.device), "device")
-            self._check("compiler", lambda: machine.compiler(self.world.device), "device")
-            self._check("disk", self._write)
-            self._check("locking", partial(machine.locking, self.folder), "disk")
+            self.check("versions", partial(machine.versions, self.gather(machine.software())))
+            self.check("device", self._choose_device)
+            self.check("bf16", lambda: machine.bf16(self.world.device), "device")
+            self.check("compiler", lambda: machine.compiler(self.world.device), "device")
+            self.check("disk", self._write)
+            self.check("locking", partial(machine.locking, self.folder), "disk")
             self._check_training()
         if not self.named("failed"):  # else NCCL might wait for ever
             self._joined.close()
@@ -66,23 +67,20 @@ class Doctor(CheckRunner):
             return lambda: trials.agreement(self.world, precision=precision, **settings)
 
         if several:
-            self._check("all-reduce", partial(self._connect, kinds), "versions", "device")
-        self._check("training", trial("fp32", compile=False), "device", "all-reduce")
+            self.check("all-reduce", partial(self._connect, kinds), "versions", "device")
+        self.check("training", trial("fp32", compile=False), "device", "all-reduce")
         if bf16 and on_gpu:
-            self._check("attention", lambda: trials.attention(self.world.device), "training")
+            self.check("attention", lambda: trials.attention(self.world.device), "training")
         if bf16 or on_gpu:
-            self._check("defaults", trial(), "training")
+            self.check("defaults", trial(), "training")
         if several:
-            self._check("fsdp", trial(parallel="fsdp"), "training", "defaults")
+            self.check("fsdp", trial(parallel="fsdp"), "training", "defaults")
         if several and bf16:
-            self._check("fsdp-bf16", trial(parallel="fsdp", fsdp_bf16=True), "fsdp")
+            self.check("fsdp-bf16", trial(parallel="fsdp", fsdp_bf16=True), "fsdp")
         if on_gpu:  # late, since a recording that fails can leave CUDA unusable
-            self._check("cuda-graphs", trial(cuda_graphs=True), "training", "defaults")
+            self.check("cuda-graphs", trial(cuda_graphs=True), "training", "defaults")
         needs = "training", "defaults", "cuda-graphs", "locking"
-        self._check("resume", lambda: trials.resume(self.world, self.folder, precision), *needs)
-
-    def _check(self, name: str, check: Callable[[], Finding], *needs: str) -> None:
-        self.run(name, check, FIXES.get(name, REPORT), *needs)
+        self.check("resume", lambda: trials.resume(self.world, self.folder, precision), *needs)
 
     def _choose_device(self) -> Finding:
         self.world = World(0, 1, local_device(self.wanted))

@@ -30,7 +30,8 @@ class Finding:
 class CheckRunner:
     """Checks run in one other thread, since a collective that hangs cannot be interrupted."""
 
-    def __init__(self) -> None:
+    def __init__(self, fixes: dict[str, str]) -> None:
+        self._fixes = fixes  # by check, for a failure that names none of its own
         self._store, self.rank, self.size = meet()
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="doctor")
         self._exchanges = 0
@@ -45,8 +46,8 @@ class CheckRunner:
     def named(self, *statuses: str) -> list[str]:
         return [name for name, finding in self.findings.items() if finding.status in statuses]
 
-    def run(self, name: str, check: Callable[[], Finding], fix: str, *needs: str) -> None:
-        """`fix` is for a failure that names none of its own. `needs` are checks that must not have failed."""
+    def check(self, name: str, check: Callable[[], Finding], *needs: str) -> None:
+        """`needs` are earlier checks. If one of them failed or was skipped, this one is skipped."""
         if (bad := [need for need in needs if need in self.named("failed", "skipped")]) or self.hung:
             why = f"needs {' and '.join(bad)}" if bad else "an earlier check never finished"
             self.findings[name] = Finding("skipped", why)
@@ -65,7 +66,7 @@ class CheckRunner:
         else:
             finding = Finding("failed", f"It did not finish in {LIMIT_S:.0f} s.")
         if finding.status == "failed":
-            finding = replace(finding, fix=finding.fix or fix)
+            finding = replace(finding, fix=finding.fix or self._fixes[name])
             self._store.set(alarm, "")
         reports = self.gather((socket.gethostname(), asdict(finding), done))
         hosts, findings, finished = zip(*reports, strict=True)

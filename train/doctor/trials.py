@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from safetensors.torch import load_file
 from torch import Tensor
 
 from lrplan.data import prepare
@@ -129,26 +128,16 @@ def resume(world: World, folder: Path, precision: str) -> Finding:
     settings = _settings(world.size) | {"steps": STEPS, "warmup": 0, "log_every": 1, "allow_repeat": True}
     settings |= {"eval_sequences": MICRO, "precision": precision}
 
-    def checkpoint(name: str, shape: dict[str, int], stop_at: int | None = None) -> Path:
+    def checksums(name: str, shape: dict[str, int], stop_at: int = STEPS) -> Any:
         job = train_job(folder / "store", folder / name, settings | shape | {"stop_at": stop_at})
         with redirect_stderr(io.StringIO()):
-            return run_session(job, world, StopRequest(None)).run.checkpoints.path(STEPS)
+            run = run_session(job, world, StopRequest(None)).run
+        return world.lead(lambda: run.checkpoints.about(stop_at)["files"])
 
     large = GPU_SHAPE | {"batch_size": GPU_SHARE * world.size, "micro_batch_size": GPU_SHARE}
     shapes = [large | {"heads": n} for n in GPU_HEADS] if world.device.type == "cuda" else [{}]
     for index, shape in enumerate(shapes):
-        unbroken = checkpoint(f"unbroken-{index}", shape)
-        checkpoint(f"resumed-{index}", shape, stop_at=STEPS // 2)
-        resumed = checkpoint(f"resumed-{index}", shape)
-        if name := world.lead(partial(_first_difference, unbroken, resumed)):
-            return Finding("failed", f"After a resume, {name} differs from an uninterrupted run's.")
+        checksums(f"resumed-{index}", shape, stop_at=STEPS // 2)
+        if checksums(f"resumed-{index}", shape) != checksums(f"unbroken-{index}", shape):
+            return Finding("failed", "After a resume, the checkpoint differs from an uninterrupted run's.")
     return Finding("ok", "after a resume, weights and optimizer state equal an uninterrupted run's")
-
-
-def _first_difference(checkpoint: Path, other: Path) -> str | None:
-    for file in sorted(checkpoint.glob("*.safetensors")):
-        theirs = load_file(other / file.name)
-        for name, tensor in load_file(file).items():
-            if not tensor.equal(theirs[name]):
-                return name
-    return None

@@ -35,7 +35,7 @@ class InitWeights:
                     f"{file} is damaged ({error}). Download the model again; a clone needs `git lfs pull`."
                 ) from None
         wanted = {name: size for parts in self.parts.values() for name, size in parts.items()}
-        if shape.tie_embeddings and OUTPUT in found:  # a writer may keep either name, or both
+        if has_both := shape.tie_embeddings and OUTPUT in found:  # a writer may keep either name, or both
             wanted[OUTPUT] = wanted[EMBEDDING]
             found.setdefault(EMBEDDING, found[OUTPUT])
             self.places.setdefault(EMBEDDING, self.places[OUTPUT])
@@ -50,7 +50,7 @@ class InitWeights:
         for name in found:
             if name not in wanted and not name.endswith("rotary_emb.inv_freq"):
                 raise self._refusal(f"it has the tensor {name}, for which a plain Llama has no place")
-        if shape.tie_embeddings and OUTPUT in found and self._differ(EMBEDDING, OUTPUT, shape.vocab_size):
+        if has_both and not self._read(EMBEDDING).equal(self._read(OUTPUT)):
             raise ModelError(
                 f"{self.name} sets tie_word_embeddings, but its {OUTPUT} is not its embedding. "
                 "Set it to false in config.json, or remove that tensor."
@@ -61,14 +61,10 @@ class InitWeights:
             f"lrplan cannot reproduce {self.name}: {why}. Give --init a whole LlamaForCausalLM."
         )
 
-    def _read(self, name: str, start: int, end: int) -> Tensor:
+    def _read(self, name: str, rows: slice = slice(None)) -> Tensor:
         file, name = self.places[name]
         with safe_open(file, "pt") as tensors:  # closing it frees the pages that were mapped
-            return tensors.get_slice(name)[start:end]
-
-    def _differ(self, first: str, second: str, rows: int) -> bool:
-        pieces = ((start, min(start + ROWS, rows)) for start in range(0, rows, ROWS))
-        return any(not self._read(first, *piece).equal(self._read(second, *piece)) for piece in pieces)
+            return tensors.get_slice(name)[rows]
 
     @torch.no_grad()
     def fill(self, parameters: Mapping[str, Tensor]) -> None:
@@ -81,7 +77,7 @@ class InitWeights:
                 last = min(top + rows, len(weight))
                 for start in range(max(top, 0), last, ROWS):
                     end = min(start + ROWS, last)
-                    weight[start:end] = self._read(name, start - top, end - top)
+                    weight[start:end] = self._read(name, slice(start - top, end - top))
                 top += rows
 
 

@@ -32,12 +32,6 @@ class Decoding:
         for name, rule in _RULES.items():
             rule.check(name, getattr(self, name))
 
-    def options(self) -> dict[str, Any]:
-        """For `generate`."""
-        if self.temperature < GREEDY_BELOW:
-            return {"do_sample": False}
-        return {"do_sample": True, "temperature": self.temperature, "top_p": self.top_p, "top_k": self.top_k}
-
 
 class Sample(NamedTuple):
     prompt: str
@@ -91,7 +85,9 @@ def _generate(trained: Trained, store: TokenStore, given: list[int], how: Decodi
     tensors = transformers_tensors(ours.state_dict(), config)
     model: Any = LlamaForCausalLM.from_pretrained(None, config=theirs, state_dict=tensors)
     model.to(device)
-    options = how.options() | {
+    draws = {"do_sample": True, "temperature": how.temperature, "top_p": how.top_p, "top_k": how.top_k}
+    options = {
+        **({"do_sample": False} if how.temperature < GREEDY_BELOW else draws),
         "eos_token_id": store.eot_id,
         "pad_token_id": store.eot_id,
         "suppress_tokens": list(range(store.vocab_size, config.vocab_size)) or None,  # they only pad

@@ -108,16 +108,13 @@ class PretrainedModel:
         source = self.name if "@" not in self.name else self.folder
         start_token = start_id is not None or None
         words = command_line("prepare", "SOURCE", tokenizer=source, out="NEW_STORE", start_token=start_token)
-        if (own := store.manifest.tokenizer).fingerprint != tokenizer.info.fingerprint:
+        own = Tokenizer.of_store(store.path, store.manifest)
+        is_same = own.info.fingerprint == tokenizer.info.fingerprint
+        if not (is_same and tokenizer.splits_like(own)):
+            how = "cuts text into other tokens" if is_same else "has other ids"
             raise DataError(
-                f"{store.path} has the tokenizer {own.name} ({own.vocab_size:,} ids, end of text "
-                f"{own.eot_id}), which is not that of {self.name} ({tokenizer.info.vocab_size:,} ids, end of "
-                f"text {tokenizer.info.eot_id}). Prepare the text with the model's:\n  {words}"
-            )
-        if not tokenizer.splits_like(Tokenizer.of_store(store.path, store.manifest)):
-            raise DataError(
-                f"The tokenizer of {store.path} has the vocabulary of {self.name}, but cuts text into other "
-                f"tokens. Prepare the text with the model's:\n  {words}"
+                f"{store.path} has the tokenizer {own.info.name}, which is not that of {self.name}: it "
+                f"{how}. Prepare the text with the model's:\n  {words}"
             )
         # Where the two tokens are one, each document already follows it.
         if start_id not in (None, store.start_id, store.eot_id):
@@ -226,8 +223,10 @@ def download(name: str, revision: str | None, files: list[str]) -> Path:
                 raise
 
     config = try_to_load_from_cache(name, CONFIG, revision=revision)
-    if isinstance(config, str) and _is_whole(Path(config).parent):
-        return Path(config).parent
+    if isinstance(config, str):
+        cached = {file.name for file in Path(config).parent.iterdir() if file.exists()}
+        if cached.issuperset(weight_files(Path(config).parent)) and cached.intersection(TOKENIZER_FILES):
+            return Path(config).parent
     try:
         Path(constants.HF_HUB_CACHE).mkdir(parents=True, exist_ok=True)
         with WeakFileLock(Path(constants.HF_HUB_CACHE, ".lrplan.lock")):  # the others then find it cached
@@ -246,8 +245,3 @@ def download(name: str, revision: str | None, files: list[str]) -> Path:
         why = str(error).strip().partition("\n")[0][:300].rstrip(".")
         why += f". Where the nodes have no network, run `hf download {name}` first, or give a folder"
     raise ConfigError(f"Cannot read --init {name}: {why}.")
-
-
-def _is_whole(folder: Path) -> bool:
-    has_weights = all((folder / file).exists() for file in weight_files(folder))
-    return has_weights and any((folder / file).exists() for file in TOKENIZER_FILES)

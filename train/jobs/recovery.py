@@ -119,7 +119,7 @@ def inspect(job: Job, with_parent: bool = True) -> Start:
 
 def _from_checkpoint(job: Job, step: int) -> Start:
     run, config = job.run, job.config
-    rows, status = [row for row in run.metrics() if row["step"] <= step], run.status()
+    rows, status = run.metrics(), run.status()
     if step < (changed := run.stages[-1].first_step):
         raise RunError(
             f"{run.checkpoints.path(step)} is from before step {changed:,}, where this run changed its "
@@ -127,23 +127,14 @@ def _from_checkpoint(job: Job, step: int) -> Start:
         )
     if job.replays:
         return Start(step)
-    every = Run.open(run.folder).config["log_every"]
-    logged, due = rows[-1]["step"] if rows else 0, step if step == config.steps else step // every * every
-    if due > max(logged, status.saved):
-        raise RunError(
-            f"{run.checkpoints.path(step)} was not saved in this folder: the run has only reached step "
-            f"{max(logged, status.saved):,} here. If it is from a copy of the run, bring that copy's "
-            "metrics.jsonl too. Otherwise move it out."
-        )
     notes = []
     if status.saved > run.checkpoints.newest():
         notes.append(f"The checkpoint of step {status.saved:,} is missing from {run.checkpoints.folder}.")
     if notes or step > job.first_step:
         notes.append(f"Resuming {run.folder} from step {step:,}.")
     was_due = step == config.steps or (status.state == "failed" and step % config.eval_every == 0)
-    return Start(
-        step, notes=tuple(notes), unevaluated=was_due and logged == step and "val_loss" not in rows[-1]
-    )
+    unevaluated = was_due and any(row["step"] == step and "val_loss" not in row for row in rows)
+    return Start(step, notes=tuple(notes), unevaluated=unevaluated)
 
 
 def _from_beginning(job: Job, damaged: dict[int, DamagedError], with_parent: bool) -> Start:
@@ -202,10 +193,6 @@ def checkpoints_to_delete(job: Job, start: Start) -> list[int]:
     coming = job.retention.coming(start.step, end, config.checkpoint_every)
     surplus = job.retention.surplus(checkpoints, coming, health_so_far(job).step)
     return [step for step in surplus if step not in start.damaged]
-
-
-def most_checkpoints(job: Job) -> int:
-    return job.retention.most(job.run.checkpoints, job.config.steps, job.config.checkpoint_every)
 
 
 def deletion_note(job: Job, steps: list[int]) -> str:
