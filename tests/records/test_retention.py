@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from training import checkpoint, once_before_update, saved_steps, snapshot
 
 from lrplan.analysis import LossCurve
-from lrplan.analysis.logs.health import health_of
+from lrplan.analysis.logs.health import Health, health_of
 from lrplan.records import Run
 from lrplan.records.checkpoints import Checkpoints
 from lrplan.records.retention import Retention
@@ -89,7 +89,10 @@ def test_the_kept_checkpoint_stays_when_the_verdict_moves_to_just_before_it():
     assert retention.surplus(folder, healthy=99) == [190]
 
 
-def test_keep_spread_holds_at_a_resume_and_the_dry_run_counts_it_with_the_pins(train, cli, tmp_path):
+def test_keep_spread_holds_at_a_resume_and_the_dry_run_counts_it_with_the_pins(
+    train, cli, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("lrplan.train.jobs.verdict.health_of", lambda _: Health("healthy"))  # it is noisy
     train = partial(train, keep_spread=None)
 
     def most(**flags):

@@ -190,8 +190,9 @@ def checkpoints_to_delete(job: Job, start: Start) -> list[int]:
         return []
     from lrplan.train.jobs.verdict import health_so_far  # slow to import
 
-    coming = job.retention.coming(start.step, end, config.checkpoint_every)
-    surplus = job.retention.surplus(checkpoints, coming, health_so_far(job).step)
+    coming, health = job.retention.coming(start.step, end, config.checkpoint_every), health_so_far(job)
+    way_back = None if health.kind == "healthy" else health.step  # a healthy run will find a lower loss
+    surplus = job.retention.surplus(checkpoints, coming, way_back)
     return [step for step in surplus if step not in start.damaged]
 
 
