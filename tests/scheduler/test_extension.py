@@ -234,7 +234,7 @@ def test_an_exponential_cooldown_takes_the_tuned_floor():
         (lambda: extend(wsd(100), 10**9), "limit"),
         (lambda: extend(wsd(100), 200, grad_norms=np.ones(7)), "length 7.*80 or 100 or 200"),
         (lambda: extend(wsd(100), 200, tuned=100), "tuned is 100"),
-        (lambda: extend(wsd(100), 200, shape="exponential"), "floor from the tuned.*another shape"),
+        (lambda: extend(wsd(100), 200, shape="exponential"), "Set final above 0.*another shape"),
         (lambda: cool_down(wsd(100), 40, 10), "from step 40 cannot end at step 10"),
         (lambda: cool_down(wsd(100), 101, 110), "past the end"),
         (lambda: cool_down(wsd(100), 40, 50, "exponential"), "never reaches 0"),
