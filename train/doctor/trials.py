@@ -117,9 +117,10 @@ def attention(device: torch.device, dtype: torch.dtype = torch.bfloat16, seq_len
 
 
 def _make_store(folder: Path, world: World) -> None:
-    text = "\n\n".join(f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000 * world.size))
-    world.lead(partial((folder / "text.txt").write_text, text))
-    prepare(folder / "text.txt", folder / "store", text_unit="paragraph", tokenizer=f"bpe:{MODEL.vocab_size}")
+    file = folder / "text.txt"
+    sums = (f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000 * world.size))
+    world.lead(partial(file.write_text, "\n\n".join(sums)))
+    prepare([file], folder / "store", text_unit="paragraph", tokenizer=f"bpe:{MODEL.vocab_size}")
 
 
 def resume(world: World, folder: Path, precision: str) -> Finding:
