@@ -6,7 +6,7 @@ import secrets
 from bisect import bisect_right
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
@@ -81,6 +81,7 @@ class Init:
     tokenizer: dict[str, Any]  # and of its tokenizer_config.json, with the chat template
 
 
+@cache  # the modules that a process has imported do not change
 def _installed_versions() -> dict[str, str]:
     versions = {}
     for name in ("lrplan", "torch", "numpy", "scipy", "safetensors", "transformers"):
