@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -6,12 +7,15 @@ from pathlib import Path
 
 import pytest
 import training
+import warm
 from hypothesis import HealthCheck, settings
 
 # One thread keeps results identical between this process and those that tests start.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
+# No test cuts the power, so none need wait for the disk. The calls are still made, and some tests count them.
+os.fsync = lambda descriptor: None
 
 settings.register_profile(
     "seeded",
@@ -29,6 +33,19 @@ def pytest_configure(config):
     if config.option.markexpr != "cuda":
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
         os.environ["TRITON_INTERPRET"] = "1"
+    warm.ENVIRONMENT.update(os.environ)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries' million objects live to the end, so the garbage collector need never look at them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(20_000)
+        gc.enable()
 
 
 def pytest_collection_modifyitems(items):

@@ -11,6 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import warm
+
 RECIPE = {
     "preset": "tiny",
     "layers": 2,
@@ -68,21 +70,23 @@ def train_words(store, out, **flags):
     return ["train", *as_words(**{"data": store, "out": out} | RECIPE | flags)]
 
 
-def torchrun_words(processes, *options):
+def warm_python():
+    """For a program that trains. See warm.py for when it will not do."""
+    return warm.python(
+        "torch.distributed.run", "torch.distributed.fsdp", "torch._dynamo", "lrplan.train.session"
+    )
+
+
+def torchrun_words(processes, *options, python=sys.executable):
     loopback = ["--standalone", "--local-addr", "127.0.0.1"]
-    return [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        *loopback,
-        f"--nproc-per-node={processes}",
-        *options,
-    ]
+    return [python, "-m", "torch.distributed.run", *loopback, f"--nproc-per-node={processes}", *options]
 
 
-def torchrun(processes, *words):
-    command = [*torchrun_words(processes), *map(str, words)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=600)
+def torchrun(processes, *words, fresh=False):
+    """With `fresh` each worker is a new Python, with its own imports and its own seed for hashes."""
+    command = [*torchrun_words(processes, python=warm_python()), *map(str, words)]
+    env = os.environ | {"PYTHON_EXEC": sys.executable if fresh else warm_python()}
+    return subprocess.run(command, env=env, capture_output=True, text=True, timeout=600)
 
 
 def two_nodes(*words):
@@ -114,11 +118,11 @@ def two_nodes(*words):
     return said
 
 
-def drive(processes, folder, commands):
+def drive(processes, folder, commands, fresh=False):
     """Run many commands, each `(words, fault)` or just words, in one launch of the real torchrun."""
     script = folder / "commands.json"
     script.write_text(json.dumps([c if isinstance(c, tuple) else (c, None) for c in commands], default=str))
-    done = torchrun(processes, DRIVER, script)
+    done = torchrun(processes, DRIVER, script, fresh=fresh)
     assert done.returncode == 0, done.stderr
     return done
 

@@ -1,7 +1,6 @@
 import errno
 import json
 import os
-import resource
 import signal
 import subprocess
 from pathlib import Path
@@ -9,7 +8,6 @@ from pathlib import Path
 import pytest
 import torch
 from training import (
-    LRPLAN,
     assert_identical,
     before_update,
     column,
@@ -18,10 +16,17 @@ from training import (
     snapshot,
     status,
     train_words,
+    warm_python,
 )
 
 from lrplan.records.checkpoints import Checkpoints
 from lrplan.records.retention import Retention
+
+ON_A_SMALL_DISK = """
+import resource, runpy
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+runpy.run_module("lrplan.cli", run_name="__main__")
+"""
 
 
 @pytest.fixture
@@ -167,11 +172,13 @@ def test_the_checkpoint_of_another_model_is_refused(train, run, tmp_path):
 
 
 def test_a_write_that_fails_names_the_folder_and_the_size_and_harms_nothing(train, store, run, unbroken):
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
-
-    command = [*LRPLAN, *train_words(store, run, checkpoint_every=1, keep_last=1)]
-    done = subprocess.run(command, preexec_fn=small_disk, capture_output=True, text=True)
+    command = [
+        warm_python(),
+        "-c",
+        ON_A_SMALL_DISK,
+        *train_words(store, run, checkpoint_every=1, keep_last=1),
+    ]
+    done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 1
     assert all(words in done.stderr for words in (str(run), "0.4 MB", "of step 4, is intact"))
     assert "Traceback" not in done.stderr

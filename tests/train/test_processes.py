@@ -25,6 +25,7 @@ from training import (
     torchrun,
     torchrun_words,
     train_words,
+    warm_python,
     write_llama,
 )
 
@@ -75,7 +76,7 @@ def launched(request, store, tmp_path_factory):
     for layout, step in (("ddp", 4), ("fsdp", 2), ("fsdp", 4)):
         flags = {"steps": 4, "document_mask": True, "parallel": layout, "stop_at": step}
         commands.append(init_words(store, tmp_path / f"init-{layout}", tmp_path / "llama", **flags))
-    drive(request.param, tmp_path, commands)
+    drive(request.param, tmp_path, commands, fresh=request.param == 2)
     return tmp_path
 
 
@@ -170,9 +171,8 @@ def test_compiled_blocks_train_under_both_layouts_and_compile_once(train, store,
     flags = {"micro_batch_size": 2, "eval_every": 4}
     train(tmp_path / "plain", **flags)
     for layout in ("ddp", "fsdp"):
-        said = drive(
-            2, tmp_path, [train_words(store, tmp_path / layout, compile=True, parallel=layout, **flags)]
-        ).stderr
+        words = train_words(store, tmp_path / layout, compile=True, parallel=layout, **flags)
+        said = drive(2, tmp_path, [words], fresh=True).stderr
         assert "compiled" in said
         assert "Recompiling" not in said and "Graph break" not in said
         np.testing.assert_allclose(history(tmp_path / layout), history(tmp_path / "plain"), rtol=1e-3)
@@ -205,9 +205,8 @@ def test_a_signal_to_torchrun_ends_in_a_checkpoint_and_a_second_job_is_refused_u
     train, store, tmp_path, name
 ):
     flags = {"steps": 100_000, "allow_repeat": True, "checkpoint_every": 100_000}
-    launcher = torchrun_words(
-        2, "--signals-to-handle=SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1", "-m", "lrplan.cli"
-    )
+    signals = "--signals-to-handle=SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1"
+    launcher = torchrun_words(2, signals, "-m", "lrplan.cli", python=warm_python())
     log = tmp_path / "metrics.jsonl"
     with subprocess.Popen([*launcher, *train_words(store, tmp_path, **flags)], stderr=subprocess.PIPE) as job:
         try:

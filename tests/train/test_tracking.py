@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 import pytest
+import warm
 from training import RECIPE, as_words, column, rows, status, tensors, torchrun, train_words
 from wandb_mock import serve
 
@@ -23,12 +24,19 @@ from lrplan.train.tracking import logbook
 from lrplan.train.tracking import wandb_mirror as tracking
 from lrplan.train.tracking.wandb_mirror import plan_rows
 
+CLIENT = tracking.CLIENT
+
+
+@pytest.fixture(autouse=True)
+def warm_client(monkeypatch):
+    monkeypatch.setattr(tracking, "CLIENT", (warm.python("wandb"), *CLIENT[1:]))
+
 
 def pieces(run):
     """Each offline piece of a run, in the order of their first steps."""
     found = []
     for file in run.glob("wandb/offline-run-*/*.wandb"):
-        command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
+        command = [warm.python("wandb"), "-m", "wandb", "leet", "inspect", "--json", file]
         lines = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.splitlines()
         records = {kind: [] for kind in ("run", "history", "metric", "alert", "exit", "summary")}
         for record in map(json.loads, lines):
@@ -268,6 +276,7 @@ def test_online_a_resume_keeps_what_people_wrote_and_drops_the_old_error(train, 
 
 @pytest.mark.parametrize("mode", ["online", "offline"])
 def test_a_sigterm_to_every_process_loses_no_row(store, tmp_path, server, monkeypatch, mode):
+    monkeypatch.setattr(tracking, "CLIENT", CLIENT)  # whose children can be found
     monkeypatch.setenv("WANDB_MODE", mode)
     server.existing = {"summaryMetrics": "{}"}
     tracker = tracking.Tracker(train_job(store, tmp_path, RECIPE | {"wandb": "llm"}), processes=1)
@@ -307,6 +316,7 @@ def test_without_a_login_or_an_answer_the_run_is_kept_offline(train, tmp_path, s
 @pytest.mark.parametrize("module", ["raise ImportError('no wandb')", "import os; os.abort()"])
 def test_a_missing_or_crashing_wandb_does_not_stop_training(train, tmp_path, monkeypatch, module):
     (tmp_path / "wandb.py").write_text(module)
+    monkeypatch.setattr(tracking, "CLIENT", CLIENT)  # which has yet to import wandb
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     assert train(tmp_path / "run", wandb="llm").code == 0
     assert status(tmp_path / "run") == ("finished", 10)
