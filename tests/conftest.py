@@ -3,9 +3,11 @@ import json
 import os
 import shutil
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import pytest
+import shortcuts
 import training
 import warm
 from hypothesis import HealthCheck, settings
@@ -14,8 +16,7 @@ from hypothesis import HealthCheck, settings
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
-# No test cuts the power, so none need wait for the disk. The calls are still made, and some tests count them.
-os.fsync = lambda descriptor: None
+shortcuts.take()
 
 settings.register_profile(
     "seeded",
@@ -50,7 +51,8 @@ def pytest_collection():
 
 def pytest_collection_modifyitems(items):
     """A worker takes a whole file, so that its fixtures are built once. The long files must not come last."""
-    items.sort(key=lambda item: item.path.parent.name != "train")
+    places = {"train": 0, "cli": 1, "tests": 2}
+    items.sort(key=lambda item: places.get(item.path.parent.name, 3))
 
 
 def pytest_runtest_setup(item):
@@ -130,6 +132,24 @@ def store(tmp_path_factory):
 def train(cli, store):
     """Run `lrplan train` on a very small model, with `training.RECIPE` overridden by keywords."""
     return lambda out, *words, **flags: cli(*training.train_words(store, out, **flags), *words)
+
+
+@pytest.fixture(scope="session")
+def trained(store, tmp_path_factory):
+    """As `train`, for a run that a test only starts from. It is trained once, and `out` gets a copy."""
+    from lrplan.cli import main
+
+    @cache
+    def original(name, **flags):
+        run = tmp_path_factory.mktemp("trained") / name
+        assert main(training.train_words(store, run, **flags)) == 0
+        return run
+
+    def copy(out, **flags):
+        original_run = original(Path(out).name, **flags)
+        return shutil.copytree(original_run, Path(out), copy_function=shutil.copy, dirs_exist_ok=True)
+
+    return copy
 
 
 @pytest.fixture

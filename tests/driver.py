@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 from unittest import mock
 
+import shortcuts
 import torch
 
 from lrplan.cli import main
@@ -76,7 +77,7 @@ def strike(learner, kind, out):
 
 
 if __name__ == "__main__":
-    os.fsync = lambda descriptor: None  # as in conftest.py
+    shortcuts.take()
     script = Path(sys.argv[1])
     results = [run(words, fault) for words, fault in json.loads(script.read_text())]
     script.with_name(f"seen-{RANK}.json").write_text(json.dumps(results))

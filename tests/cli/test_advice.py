@@ -247,9 +247,8 @@ def test_beside_steps_cooldown_still_describes_the_run_as_it_was(cli):
 
 
 @pytest.fixture
-def parent(train):
-    assert train("parent", steps=60, cooldown=0.2, eval_every=4, keep_every=10).code == 0
-    return Path("parent")
+def parent(trained):
+    return trained("parent", steps=60, cooldown=0.2, eval_every=4, keep_every=10)
 
 
 def test_extend_by_auto_trains_what_plan_says_and_reports_on_its_forecast(cli, parent):

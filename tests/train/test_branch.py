@@ -12,9 +12,8 @@ from lrplan.scheduler import extend, wsd
 
 
 @pytest.fixture
-def parent(train, tmp_path):
-    assert train(tmp_path / "parent", keep_every=2).code == 0
-    return tmp_path / "parent"
+def parent(trained, tmp_path):
+    return trained(tmp_path / "parent", keep_every=2)
 
 
 @pytest.fixture

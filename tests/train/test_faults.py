@@ -30,16 +30,14 @@ runpy.run_module("lrplan.cli", run_name="__main__")
 
 
 @pytest.fixture
-def unbroken(train, tmp_path):
-    train(tmp_path / "unbroken")
-    return tmp_path / "unbroken"
+def unbroken(trained, tmp_path):
+    return trained(tmp_path / "unbroken")
 
 
 @pytest.fixture
-def run(train, tmp_path):
+def run(trained, tmp_path):
     """Stopped at step 4, with checkpoints at 2 and 4."""
-    train(tmp_path / "run", stop_at=4, checkpoint_every=2)
-    return tmp_path / "run"
+    return trained(tmp_path / "run", stop_at=4, checkpoint_every=2)
 
 
 def shard(run, step):
@@ -51,13 +49,16 @@ class Killed(BaseException):
 
 
 @pytest.mark.parametrize("branch", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_kill_at_each_rename_or_flush_loses_nothing(train, cli, unbroken, tmp_path, monkeypatch, branch):
+def test_a_kill_at_each_rename_or_flush_loses_nothing(train, trained, cli, tmp_path, monkeypatch, branch):
+    recipe = {"layers": 1, "steps": 4, "warmup": 1, "cooldown": 0.25}  # saves 2, 3 and 4, and prunes 2
+    unbroken = trained(tmp_path / "unbroken", **recipe)
+
     def start(out):
         if branch:
             return cli(
-                "cooldown", unbroken, "--from-step", 6, "--to-steps", 10, "--out", out, "--keep-last", 1
+                "cooldown", unbroken, "--from-step", 3, "--to-steps", 4, "--out", out, "--keep-last", 1
             )
-        return train(out, checkpoint_every=5, keep_last=1)
+        return train(out, checkpoint_every=2, keep_last=1, **recipe)
 
     left = [0]
 
@@ -83,7 +84,7 @@ def test_a_kill_at_each_rename_or_flush_loses_nothing(train, cli, unbroken, tmp_
                 pass
         assert start(out).code == 0
         assert_identical(out, unbroken)
-        assert status(out) == ("finished", 10)
+        assert status(out) == ("finished", 4)
     assert 10 < moment < 99
 
 

@@ -413,7 +413,8 @@ def test_smollm2_has_transformers_logits_learns_new_text_and_exports(cli, tmp_pa
         pytest.skip(f"{SMOL} cannot be downloaded")
     store, run, out = tmp_path / "store", tmp_path / "run", tmp_path / "export"
     prepare([str(write_corpus(tmp_path))], store, tokenizer=SMOL, val_fraction=0.05)
-    flags = {"steps": 20, "lr": 1e-4, "batch_size": 1, "seq_len": 32, "eval_sequences": 4, "eval_every": 20}
+    flags = {"steps": 2, "warmup": 0, "cooldown": 0, "lr": 1e-4, "batch_size": 4, "seq_len": 32}
+    flags["eval_sequences"] = 999  # the sample is then the full split, which is measured only once
     assert cli(*init_words(store, run, SMOL, **flags, precision="fp32")).code == 0
     assert cli("export", run, *as_words(out=out, dtype="fp32")).code == 0
     exported, tokenizer = AutoModelForCausalLM.from_pretrained(out), AutoTokenizer.from_pretrained(out)

@@ -30,8 +30,8 @@ def worked_out(dense, steps):
 
 
 @pytest.fixture
-def expected(train, tmp_path):
-    train(tmp_path / "dense", clip=CLIP, keep_every=1)
+def expected(trained, tmp_path):
+    trained(tmp_path / "dense", clip=CLIP, keep_every=1)
     figures = worked_out(tmp_path / "dense", [4, 7, 8, 10])
     assert any(0 < row[3] < 1 for row in figures)
     return figures

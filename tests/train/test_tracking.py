@@ -102,9 +102,8 @@ def test_two_processes_make_one_run_with_the_mean_of_their_losses(train, store, 
 
 
 @pytest.fixture
-def parent(train, tmp_path):
-    assert train(tmp_path / "parent", steps=60, cooldown=0.2, eval_every=4, log_every=2).code == 0
-    return tmp_path / "parent"
+def parent(trained, tmp_path):
+    return trained(tmp_path / "parent", steps=60, cooldown=0.2, eval_every=4, log_every=2)
 
 
 def extend(cli, parent, **flags):
