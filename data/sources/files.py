@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from types import SimpleNamespace
 from typing import IO, Any
 
 from lrplan.data.errors import DataError
@@ -146,18 +147,17 @@ def _open_stored(file: SourceFile) -> Iterator[io.BufferedReader]:
     """The bytes as they are stored: all that lie at the file's place, or those of one member."""
     from fsspec.spec import AbstractBufferedFile
 
-    class Part(AbstractBufferedFile):
-        def _fetch_range(self, start: int, end: int) -> bytes:
-            with _accessing(file):
-                whole.seek(file.start + start)
-                return whole.read(min(end, self.size) - start)
+    def fetch(url: str, start: int, end: int) -> bytes:
+        with _accessing(file):
+            whole.seek(file.start + start)
+            return whole.read(min(end, size) - start)
 
     is_remote = file.on_hub and not file.unpacked
     with _accessing(file):
         whole = open_remote(file.url) if is_remote else Path(file.unpacked or file.url).open("rb", 0)  # noqa: SIM115
     with whole:
         size = file.size if file.archive else whole.seek(0, io.SEEK_END)
-        part = Part(None, file.url, size=size, cache_type="none")
+        part = AbstractBufferedFile(SimpleNamespace(cat_file=fetch), file.url, size=size, cache_type="none")
         in_bulk = is_remote and not file.name.lower().endswith(".tar")  # of which only the headers are read
         yield io.BufferedReader(part, REQUEST_BYTES if in_bulk else BUFFER)
 
