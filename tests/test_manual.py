@@ -183,7 +183,13 @@ def test_a_commands_row_names_exactly_its_flags(command):
     [
         ("demo", " --steps", "", {"--steps"}, set()),  # which other commands still have
         ("demo", "--steps", "--steps --lr", set(), {"--lr"}),
-        ("fit-lr", ", columns", "", {"--loss-column", "--lr-column", "--step-column", "--stage"}, set()),
+        (
+            "fit-lr",
+            ", columns",
+            "",
+            {"--loss-column", "--lr-column", "--step-column", "--stage", "--accumulation"},
+            set(),
+        ),
     ],
 )
 def test_the_check_of_flags_notices_a_wrong_row(command, old, new, missing, invented):

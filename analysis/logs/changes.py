@@ -8,7 +8,7 @@ from lrplan.analysis.logs.curve import FEWEST_LOSSES, REPEAT, Change, LossCurve,
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.noise import levels, running_median, scatter
 from lrplan.analysis.logs.schedule_fit.samples import Floats
-from lrplan.analysis.logs.series import find_other, find_training_losses
+from lrplan.analysis.logs.series import find_other
 from lrplan.analysis.logs.setup import UNMODELLED
 from lrplan.records.stages import describe_changes
 
@@ -21,35 +21,27 @@ _SHIFT = (0.02, 0.5)  # of the loss: the smallest and the largest rise that othe
 
 def with_failure(log: Log, losses: Series) -> Series:
     """The losses, ending in NaN if the run failed and its loss then went missing, or was printed as 0."""
-    training = losses if columns.is_training(losses.column) else find_training_losses(log)
-    norms = find_other(log, columns.is_gradient_norm)
-    starts = [
-        _last_stretch(training, ~np.isfinite(training.values) | (training.values == 0)) if training else None,
-        _last_stretch(norms, ~np.isfinite(norms.values)) if norms else None,
-    ]
-    failed = min(filter(None, starts), default=None)
-    if failed is None or not np.isfinite(losses.values[-1]) or failed <= losses.steps[0]:
+    if not np.isfinite(losses.values[-1]):
         return losses
-    later = losses.values[losses.steps >= failed]
-    if starts[0] is None and np.count_nonzero(later):
-        log.note("failure", f"The gradient norm is not finite from step {failed:,} on. Check the run.")
-    elif not np.count_nonzero(later):
+    training, norms = log.training or losses, find_other(log, "grad norm")
+    vanished = _last_stretch(training, ~np.isfinite(training.values) | (training.values == 0))
+    exploded = _last_stretch(norms, ~np.isfinite(norms.values)) if norms else None
+    failed = min(filter(None, (vanished, exploded)), default=0)
+    if failed > losses.steps[0] and not losses.values[losses.steps >= failed].any():
         before = losses.where(losses.steps < failed)
         return before._replace(steps=np.append(before.steps, failed), values=np.append(before.values, np.nan))
-    return losses
-
-
-def note_missing_losses(log: Log, losses: Series, lrs: Series) -> None:
-    """pandas writes NaN as an empty cell, and JSON as null, so a failure may look like an early end."""
-    training = losses if columns.is_training(losses.column) else find_training_losses(log)
-    steps = np.union1d(losses.steps, training.steps if training else losses.steps)
-    is_long = lrs.steps[-1] - steps[-1] > 3 * np.diff(steps[-10:]).max(initial=1)
-    if is_long and np.isfinite(losses.values[-1]) and log.lrs_from is None:
+    if exploded and not vanished:
+        log.note("failure", f"The gradient norm is not finite from step {exploded:,} on. Check the run.")
+    # pandas writes NaN as an empty cell, and JSON as null, so a failure may look like an early end.
+    steps = np.union1d(losses.steps, training.steps)
+    end = log.lrs.steps[-1] if log.lrs and not log.lrs_from else 0
+    if end - steps[-1] > 3 * np.diff(steps[-10:]).max(initial=1):
         log.note(
             "failure",
-            f"The losses end at step {steps[-1]:,}, but the rows go on to {lrs.steps[-1]:,}. If the loss "
+            f"The losses end at step {steps[-1]:,}, but the rows go on to {end:,}. If the loss "
             f"became NaN, the run failed there: branch no later, with --from-step {steps[-1]}.",
         )
+    return losses
 
 
 def _last_stretch(series: Series, bad: NDArray[np.bool_]) -> int | None:
@@ -67,14 +59,14 @@ def find_changes(log: Log, losses: Series, lrs: Floats, parent: LossCurve | None
     if log.changes is not None and not columns.is_training(losses.column):
         return ()
     batch = _batch_change(log)
-    if batch:
-        log.note("change", f"The {batch.text.replace(' from', ' goes from')} after step {batch.step:,}.")
     valid = np.isfinite(losses.values) & (losses.values > 0)
     losses = losses.where(valid & (losses.steps > (batch.step if batch else 0)))
     shifts = _shifts(log, losses, lrs) if len(losses.steps) >= FEWEST_LOSSES else []
-    if shifts and not shifts[-1].keys:
-        log.note("change", f"The loss shifts {shifts[-1]}, as when the data changes.")
-    return tuple(filter(None, (batch, *shifts)))
+    changes = tuple(filter(None, (batch, *shifts)))
+    if changes:
+        rests = f"A forecast rests only on the losses since, if there are {FEWEST_LOSSES}"
+        log.note("change", f"The run shifts {changes[-1]}. {rests}, and else may be far off.")
+    return changes
 
 
 def _since_parent(log: Log, parent: LossCurve) -> tuple[Change, ...]:
@@ -87,9 +79,9 @@ def _since_parent(log: Log, parent: LossCurve) -> tuple[Change, ...]:
 
 
 def _batch_change(log: Log) -> Change | None:
-    sizes, unit = find_other(log, columns.is_batch_size), ""
-    for counts, word in ((columns.is_token_count, " tokens"), (columns.is_sample_count, "")):
-        if sizes is None and (total := find_other(log, counts)) and len(total.steps) > 1:
+    sizes, unit = find_other(log, "batch size"), ""
+    for total, word in ((find_other(log, "tokens"), " tokens"), (find_other(log, "samples"), "")):
+        if sizes is None and total and len(total.steps) > 1:
             total = total.where(np.abs(total.values) < 1e18)
             growth = np.diff(total.values) / np.diff(total.steps)
             sizes, unit = total._replace(steps=total.steps[1:], values=growth), word
@@ -111,7 +103,7 @@ def _shifts(log: Log, losses: Series, lrs: Floats) -> list[Change]:
     """Where the loss moves to another level at once, and the learning rate does not."""
     _, _, steps, medians, *_ = levels(losses)
     noise, is_training = scatter(medians), columns.is_training(losses.column)
-    epochs = find_other(log, columns.is_epoch) if is_training else None
+    epochs = find_other(log, "epoch") if is_training else None
     epoch_ends = epochs.steps[1:][np.diff(np.floor(epochs.values)) > 0] if epochs else steps[:0]
     slopes = np.diff(medians) / np.diff(steps)
     falls: list[Change] = []
@@ -129,11 +121,13 @@ def _shifts(log: Log, losses: Series, lrs: Floats) -> list[Change]:
         fall = medians[: i + 1].min() - new  # so the end of a spike is none
         if fall > max(_MEMORISED * old, 7 * noise) and -slopes[i] > 3 * max(abs(slopes[[i - 1, i + 1]])):
             if at_epoch or (fall > _SUDDEN * old and step > _EARLY):
-                falls.append(Change(step, f"down by {fall / old:.0%}", (REPEAT,) * at_epoch, stated=False))
+                falls.append(
+                    Change(step, f"loss down by {fall / old:.0%}", (REPEAT,) * at_epoch, stated=False)
+                )
         elif log.changes is None and new - old > 3 * noise:
             blew_up = near.values.max() > (1 + _SHIFT[1]) * old + 5 * scatter(losses.values)
             if not blew_up and (rise := _settled_rise(medians, i, noise)):
-                rises = [Change(step, f"up by {rise:.0%}", (), stated=False)]
+                rises = [Change(step, f"loss up by {rise:.0%}", (), stated=False)]
     gaps = np.diff([0, *(fall.step for fall in falls)])
     if is_training and len(falls) > 1 and np.ptp(gaps) < steps[-1] / 50:  # epochs that the log does not count
         falls = [fall._replace(keys=(REPEAT,)) for fall in falls]

@@ -1,8 +1,12 @@
 """What a column holds, judged by its name. A rank is None for "not that"; a lower rank is a better match."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, Literal
+
+from lrplan.scheduler import Schedule
 
 _STEP_WORDS = {"step", "steps", "iter", "iters", "iteration", "iterations", "update", "updates"}
 _STEP_PREFIXES = {"global", "train", "trainer", "training", "optim", "optimizer", "num", "current", "n"}
@@ -27,13 +31,20 @@ QUALIFIERS |= {"train", "training", "lm", "ce", "loss", "nll"}
 ROW_COUNTERS = ("_step", "Step")
 STEP_SECONDS = "iter_dt"
 PLANNED_STEPS = "planned steps"  # as in "step 50/2000"
-_BATCH_SIZES = {"batch size", "global batch size", "batch size in tokens", "tokens per step", "bs", "bsz"}
-_CLOCKS = {"elapsed s", "elapsed", "elapsed time", "runtime", "wall time", "timestamp", "time"}
-_TOKEN_COUNTS = {
-    *("tokens", "total tokens", "tokens seen", "n tokens seen", "consumed tokens", "num input tokens seen"),
-    *("trained tokens", "num tokens"),
+
+# What a column may tell about the run besides its steps, losses and learning rates, and its names for that.
+Role = Literal["clock", "step seconds", "tokens", "samples", "batch size", "epoch", "grad norm", "final loss"]
+_NAMES: dict[Role, str] = {
+    "clock": "elapsed s|elapsed|elapsed time|runtime|wall time|timestamp|time",
+    "step seconds": "iter dt",
+    "tokens": "(total |consumed |trained |num )?tokens|(n |num input )?tokens seen",
+    "samples": "consumed samples|consumed train samples|samples count|samples seen",
+    "batch size": "batch size|global batch size|batch size in tokens|tokens per step|bs|bsz",
+    "epoch": "epoch|train epoch",
+    "grad norm": "(.* )?(grad norm|gradient norm|gnorm)",
+    "final loss": "full val loss|final val loss",  # on the full validation split, once at the end
 }
-_SAMPLE_COUNTS = {"consumed samples", "consumed train samples", "samples count", "samples seen"}
+COUNTS = ("tokens", "samples", "batch size")
 
 
 @lru_cache(maxsize=4096)
@@ -61,7 +72,7 @@ def step_rank(name: str) -> int | None:
 
 
 def loss_rank(name: str) -> int | None:
-    found = set(words(name))
+    found = set(words(re.sub(r"[_ ]per[_ ]\w*tokens$", " per token", name)))  # a mean, and no count of tokens
     if "bpb" in found and not found - {"bpb"} - _LOSS_WORDS - _VALIDATION_WORDS - _PLAIN_WORDS:
         return 4
     if not (found & _LOSS_WORDS or found >= {"cross", "entropy"}) or found & _NOT_THE_LOSS:
@@ -99,49 +110,38 @@ def is_training(name: str) -> bool:
     return bool(name) and not is_validation(name)
 
 
-def is_final_loss(name: str) -> bool:
-    """A loss on the full validation split, measured once at the end."""
-    return words(name) in (("full", "val", "loss"), ("final", "val", "loss"))
+@lru_cache(maxsize=4096)
+def role_of(name: str) -> Role | None:
+    """A count may stand in a folder, as in "train/tokens", but "eval/runtime" is no clock."""
+    folder, _, last = name.rpartition("/")
+    for role, names in _NAMES.items():
+        is_nested = role in COUNTS and (role != "batch size" or folder == "train")
+        if any(re.fullmatch(names, " ".join(words(each))) for each in (name, last)[: 1 + is_nested]):
+            return role
+    return None
 
 
-def is_clock(name: str) -> bool:
-    return " ".join(words(name)) in _CLOCKS
-
-
-def is_token_count(name: str) -> bool:
-    return " ".join(words(name.rpartition("/")[2])) in _TOKEN_COUNTS
-
-
-def is_sample_count(name: str) -> bool:
-    return " ".join(words(name.rpartition("/")[2])) in _SAMPLE_COUNTS
-
-
-def is_batch_size(name: str) -> bool:
-    return " ".join(words(name.removeprefix("train/"))) in _BATCH_SIZES
-
-
-def is_count(name: str) -> bool:
-    return is_token_count(name) or is_sample_count(name) or is_batch_size(name)
-
-
-def is_epoch(name: str) -> bool:
-    return words(name) in (("epoch",), ("train", "epoch"))
-
-
-@dataclass(frozen=True)
-class ColumnSelection:
-    """The columns and the stage that the user named. None: go by the log."""
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """What the user knows and the logs may not; see `read_curve`. None: go by the log."""
 
     loss: str | None = None
-    lr: str | None = None
+    lr: Any = None  # a column, or the path of a second file
     step: str | None = None
-    stage: int | None = None  # from 1
-    has_schedule: bool = False  # whether the user gave learning rates, so that no error asks for them
+    stage: int | None = None
+    accumulation: int | None = None
+    warmup: int | None = None
+    lrs: Any = None  # of every step; or give `schedule` and `base_lr`
+    base_lr: float | None = None
+    # Makes the schedule, with the steps and the warmup that a log states where the user left those out.
+    schedule: Callable[[int | None, int | None], Schedule] | None = None
+    overrides: bool = True  # whether these learning rates replace other ones in a log that is read alone
+    final: bool = False  # only final losses will be used, so the notes speak of those
 
     def wants(self, name: str) -> bool:
-        played = self.is_step(name) or self.is_loss(name) or self.is_lr(name)
-        other = is_final_loss(name) or is_clock(name) or is_token_count(name)
-        return played or other or name == STEP_SECONDS or words(name) == ("value",)
+        """Whether a column can be the step, the loss or the learning rate, or gives the pace."""
+        played = self.is_step(name) or self.is_loss(name) or self.is_lr(name) or words(name) == ("value",)
+        return played or role_of(name) in ("final loss", "clock", "tokens", "step seconds")
 
     def is_step(self, name: str) -> bool:
         return step_rank(name) is not None or bool(self.step and matches(self.step, name))
@@ -152,10 +152,6 @@ class ColumnSelection:
     def is_lr(self, name: str) -> bool:
         return lr_rank(name) is not None or bool(self.lr and matches(self.lr, name))
 
-    def keeps(self, name: str) -> bool:
-        """`wants`, or a column that only tells more about the run."""
-        return self.wants(name) or is_gradient_norm(name) or is_count(name) or is_epoch(name)
-
 
 def matches(wanted: str, name: str) -> bool:
     """Whether the user's word for a column, which may be `RUN - COLUMN`, can mean this one."""
@@ -165,7 +161,3 @@ def matches(wanted: str, name: str) -> bool:
 def listing(names: list[str], most: int = 12) -> str:
     shown = ", ".join(map(repr, names[:most])) or "none"
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
-def is_gradient_norm(name: str) -> bool:
-    return words(name)[-2:] in (("grad", "norm"), ("gradient", "norm")) or words(name)[-1:] == ("gnorm",)

@@ -68,7 +68,7 @@ class RunFacts:
     setup: dict[str, str] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
 class LossCurve(RunFacts):
     """The losses of one run, its learning rate at every step, and its facts. Arrays are read-only copies.
 
@@ -94,13 +94,21 @@ class LossCurve(RunFacts):
     grad_norms: Series | None = None
     parent: Origin | None = None
     lr_fit: ScheduleFit | None = None  # internal: the fit to the last logged LRs, and so how they go on
-    unit: str = "nats"  # or "bits", or "bits per byte"
+    unit: str = "nats"  # or "bits", "bits per byte" or "summed nats"
     changes: tuple[Change, ...] = ()  # in the order of their steps
     on_own_data: Series | None = None  # after a change of data, the validation loss on the new data
 
     def __post_init__(self) -> None:
         lrs, steps, losses = as_lrs(self.lrs), _vector("steps", self.steps), _vector("losses", self.losses)
-        _check_steps(steps, len(losses), len(lrs))
+        if len(steps) != len(losses):
+            raise LogError(f"There are {len(steps)} steps but {len(losses)} losses. Give one step for each.")
+        if len(bad := np.flatnonzero((steps != np.round(steps)) | (steps <= np.append(-1, steps[:-1])))):
+            raise LogError(f"steps[{bad[0]}] is {steps[bad[0]]}. Give integers, 0 or more, in rising order.")
+        if steps[-1] > len(lrs):
+            raise LogError(
+                f"The last loss is at step {steps[-1]:.0f}, but lrs has only {len(lrs)} learning rates. "
+                "Give the learning rate of every step, not only of the logged ones."
+            )
         for name, array in (("lrs", lrs), ("steps", steps.astype(np.int64)), ("losses", losses)):
             array.flags.writeable = False
             object.__setattr__(self, name, array)
@@ -173,12 +181,6 @@ class LossCurve(RunFacts):
             changes=(),
         )
 
-    def __repr__(self) -> str:
-        return (
-            f"<LossCurve {self.name!r}: {len(self.steps)} losses from step {self.steps[0]} to "
-            f"{self.steps[-1]}, {len(self.lrs)} learning rates up to {self.peak_lr:g}>"
-        )
-
 
 def centres_of(steps: NDArray[np.int64], before: int | None = None) -> NDArray[np.int64]:
     """The middle of the updates that lead to each row. `before` is the step of the row before the first.
@@ -193,7 +195,7 @@ def centres_of(steps: NDArray[np.int64], before: int | None = None) -> NDArray[n
 
 def as_lrs(values: ArrayLike) -> NDArray[np.float64]:
     """A copy, as an array. Refuses learning rates that no optimizer can have used."""
-    lrs = _vector("lrs", values, "with the learning rate of every step")
+    lrs = _vector("lrs", values)
     bad = np.flatnonzero(~np.isfinite(lrs) | (lrs < 0))
     if len(bad):
         raise LogError(f"lrs[{bad[0]}] is {lrs[bad[0]]}. A learning rate is a finite number, 0 or more.")
@@ -202,30 +204,11 @@ def as_lrs(values: ArrayLike) -> NDArray[np.float64]:
     return lrs
 
 
-def _vector(name: str, values: ArrayLike, content: str = "of at least one number") -> NDArray[np.float64]:
+def _vector(name: str, values: ArrayLike) -> NDArray[np.float64]:
     try:
         array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise LogError(f"{name} must be a list of numbers: {error}.") from None
     if array.ndim != 1 or not len(array):
-        raise LogError(f"{name} has the shape {array.shape}. Give a flat list {content}.")
+        raise LogError(f"{name} has the shape {array.shape}. Give a flat list of at least one number.")
     return array
-
-
-def _check_steps(steps: NDArray[np.float64], losses: int, lr_count: int) -> None:
-    if len(steps) != losses:
-        raise LogError(f"There are {len(steps)} steps but {losses} losses. Give one step for each loss.")
-    bad = np.flatnonzero(~np.isfinite(steps) | (steps < 0) | (steps != np.round(steps)))
-    if len(bad):
-        raise LogError(f"steps[{bad[0]}] is {steps[bad[0]]}. A step counts updates: 0, 1, 2 and so on.")
-    back = np.flatnonzero(np.diff(steps) <= 0)
-    if len(back):
-        raise LogError(
-            f"Step {steps[back[0] + 1]:.0f} follows step {steps[back[0]]:.0f}. "
-            "Sort the steps, and keep one loss for each."
-        )
-    if steps[-1] > lr_count:
-        raise LogError(
-            f"The last loss is at step {steps[-1]:.0f}, but lrs has only {lr_count} learning rates. "
-            "Give the learning rate of every step, not only of the logged ones."
-        )

@@ -1,17 +1,18 @@
 """Measured gradient norms, from a list or from a log, as one for each step."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import ColumnSelection, is_gradient_norm
-from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.logs.columns import ReadOptions, role_of
+from lrplan.analysis.logs.curve import LogError, Series
 from lrplan.analysis.logs.formats.text import check_size, open_text
 from lrplan.analysis.logs.log import NotALogError
 from lrplan.analysis.logs.numbers import read_number
 from lrplan.analysis.logs.parts import chosen_stage, find_stages
 from lrplan.analysis.logs.schedule_fit.samples import Floats
-from lrplan.analysis.logs.series import read_series
+from lrplan.analysis.logs.series import find_other
 from lrplan.analysis.logs.sources import find_logs
 from lrplan.records.files import user_path
 
@@ -20,26 +21,20 @@ def read_grad_norms(
     source: str, steps: int, step_column: str | None = None, stage: int | None = None
 ) -> tuple[Floats, str]:
     """The norms for a run of `steps` updates, and a note. A plain list keeps its own length."""
-    listed = _plain_list(user_path(source, may_be_url=True))
-    whole = " They have one stage, so --stage does not apply to them." * (stage is not None)
-    if listed is not None:
-        note = f"The bound uses the {len(listed):,} gradient norms in {source}, one for each step."
-        return listed, note + whole
-    try:
-        logs = find_logs(source, ColumnSelection(step=step_column, stage=stage, has_schedule=True))
-    except NotALogError:
-        raise LogError(
-            f"{source} is neither a list of gradient norms nor a log. Give one number on each line, with "
-            "at most a name such as grad_norm above them, or a table with the columns step and grad_norm."
-        ) from None
-    found = [(log, name) for log in logs if (name := next(filter(is_gradient_norm, log.filled()), None))]
+    if listed := _plain_list(user_path(source, may_be_url=True)):
+        return np.array(listed), f"The bound uses the {len(listed):,} gradient norms in {source}."
+    found: list[Series] = []
+    with suppress(NotALogError):
+        for stages in map(find_stages, find_logs(source, ReadOptions(step=step_column, stage=stage))):
+            # With one stage here, --stage is meant for the log of the losses.
+            log = chosen_stage(stages) if len(stages) > 1 else stages[0]
+            found += filter(None, [find_other(log, "grad norm")])
     if len(found) != 1:
-        cause = f"the gradient norms of {len(found)} runs" if found else "no column such as 'grad_norm'"
-        raise LogError(f"{source} has {cause}. Give one run's log, or a file with one norm on each line.")
-    log, name = found[0]
-    if find_stages(log):
-        log, whole = chosen_stage(log), f" They are those of stage {stage}."
-    series = read_series(log, name)
+        raise LogError(
+            f"{source} has the gradient norms of {len(found) or 'no'} runs. Give one run's log with a column "
+            "such as 'grad_norm', or one number on each line, with at most that name above them."
+        )
+    series = found[0]
     valid = series.where(np.isfinite(series.values) & (series.values >= 0))
     if not len(valid.steps) or min(valid.steps[-1], steps) - valid.steps[0] < steps / 10:
         raise LogError(
@@ -55,26 +50,23 @@ def read_grad_norms(
     )
     if bad := len(series.steps) - len(valid.steps):
         note += f" Left out {bad:,} that are negative or not finite."
-    return np.sqrt(np.pad(squares, (0, steps - len(squares)), constant_values=recent)), note + whole
+    return np.sqrt(np.pad(squares, (0, steps - len(squares)), constant_values=recent)), note
 
 
-def _plain_list(path: Path) -> Floats | None:
-    """The numbers of a file that has one on each line, under a heading or none. None for any other source."""
-    if not path.is_file() or "tfevents" in path.name:
-        return None
-    check_size(path)
+def _plain_list(path: Path) -> list[float]:
+    """The numbers of a file that has one on each line, under a heading or none. Empty for any other."""
     norms: list[float] = []
+    if not path.is_file() or "tfevents" in path.name:
+        return norms
+    check_size(path)
     with open_text(path) as file:
         cells = ((number, line.strip('",; \t\n')) for number, line in enumerate(file, 1) if line.strip())
         for index, (number, line) in enumerate(cells):
-            if index == 0 and is_gradient_norm(line) and not set(",;\t|") & set(line):
-                continue
             try:
                 norms.append(read_number(line))
             except ValueError:
-                if index == 0:
-                    return None
-                raise LogError(
-                    f"{path}: line {number} has {line[:40]!r}. Give one norm on each line, such as 0.25."
-                ) from None
-    return np.array(norms) if norms else None
+                if index:
+                    raise LogError(f"{path}: line {number} has {line[:40]!r}, which is no norm.") from None
+                if role_of(line) != "grad norm" or set(",;\t|") & set(line):
+                    break
+    return norms

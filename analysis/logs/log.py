@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lrplan.analysis.logs.columns import ColumnSelection, is_count, listing, step_rank, words
+from lrplan.analysis.logs.columns import COUNTS, ReadOptions, is_lr_factor, listing, role_of, step_rank, words
 from lrplan.analysis.logs.curve import Change, LogError, Origin, RunFacts, Series
 from lrplan.analysis.logs.numbers import GAPS, read_number
+from lrplan.analysis.logs.schedule_fit.fit import Pin
 from lrplan.analysis.notes import Note
 from lrplan.scheduler import Schedule
 
@@ -30,11 +31,7 @@ _SPLITS = {"train", "training", "val", "valid", "validation", "eval", "test"}
 
 
 class NotALogError(LogError):
-    """A file holds no losses at all, so in a folder of logs it is skipped."""
-
-
-class TooShortError(LogError):
-    """A run ended before its second loss, so among other runs it is skipped."""
+    """A file holds no losses, or a run ended before its second. Among other logs it is skipped."""
 
 
 @dataclass
@@ -66,7 +63,7 @@ class Column:
 class Log:
     source: str  # the file, for messages
     name: str
-    choice: ColumnSelection
+    options: ReadOptions
     run: str | None = None  # the name that the file itself gives the run
     columns: dict[str, Column] = field(default_factory=dict)
     ignored: set[str] = field(default_factory=set)
@@ -79,11 +76,12 @@ class Log:
     lrs_from: "Log | None" = None  # a second file, which holds the learning rates
     lr_offset: int | None = None  # the row of step n holds the learning rate of 0-based step n - lr_offset
     in_time_order: bool = True
+    by_progress: bool = False  # its steps are the bare counts of a progress bar, which may be batches
+    accumulation: int = 1  # how many of its steps make one update
     unit: str = "nats"
     last_step: int | None = None
     planned_steps: int | None = None
-    planned_floor: float | None = None  # the learning rate at which the decay is to end
-    planned_final: float | None = None  # or that as a factor on the peak
+    floor: Pin | None = None  # the learning rate at which the decay is to end
     warmup: int | None = None
     schedule: Schedule | None = None
     peak_lr: float | None = None  # the base LR of `schedule`, or the LR from which a branch set out
@@ -93,11 +91,21 @@ class Log:
     changes: tuple[Change, ...] | None = None  # None where the log does not state whether it had any
     on_own_data: Series | None = None
 
+    # The columns that were chosen.
+    losses: Series = field(init=False, repr=False)
+    training: Series | None = None  # where `losses` are validation losses
+    lrs: Series | None = None
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether the log has a multiplier on the base learning rate, and not the learning rate itself."""
+        return self.lrs is not None and is_lr_factor(self.lrs.column)
+
     def add(self, row: Row, line: int | None = None) -> None:
         self.last_row += 1
         for name, cell in row.items():
             if name not in self.columns and name not in self.ignored:
-                if self.choice.keeps(name):
+                if self.options.wants(name) or role_of(name):
                     self.columns[name] = Column()
                 else:
                     self.ignored.add(name)
@@ -117,7 +125,7 @@ class Log:
             column.add(self.last_row, float(cell))
         except (TypeError, ValueError, OverflowError):
             text = str(cell[0] if isinstance(cell, list) and cell else cell)  # the [lr] of a scheduler
-            marks = "." if self.choice.is_step(name) or is_count(name) else ".,"
+            marks = "." if self.options.is_step(name) or role_of(name) in COUNTS else ".,"
             try:
                 column.add(self.last_row, read_number(text, marks))
             except ValueError:
@@ -164,7 +172,7 @@ class Log:
 
 
 def collect(
-    rows: Iterable[tuple[int | None, Row]], source: str, name: str, choice: ColumnSelection
+    rows: Iterable[tuple[int | None, Row]], source: str, name: str, options: ReadOptions
 ) -> list[Log]:
     """One log for each run in a table, from its rows and their line numbers."""
     logs: dict[str | None, Log] = {}
@@ -176,9 +184,9 @@ def collect(
         if split_column and (split := str(row[split_column]).strip().casefold()) in _SPLITS:
             row = {f"{split}/{key}" if "loss" in words(key) else key: row[key] for key in row}
         if run not in logs:
-            logs[run] = Log(source, run or name, choice, run=run)
+            logs[run] = Log(source, run or name, options, run=run)
         logs[run].add(row, line)
-    return _join_pieces(list(logs.values())) or [Log(source, name, choice)]
+    return _join_pieces(list(logs.values())) or [Log(source, name, options)]
 
 
 @lru_cache(maxsize=1024)
@@ -195,8 +203,12 @@ def _key_columns(names: tuple[str, ...]) -> tuple[str | None, ...]:
 
 def _join_pieces(logs: list[Log]) -> list[Log]:
     """Runs of one file that follow each other are one run, which got a new name at each restart."""
-    spans = {log: span for log in logs if (span := _span(log))}
-    if len(logs) < 2 or len(spans) < len(logs):
+    spans = {}
+    for log in logs if len(logs) > 1 else ():
+        names = [name for name, column in log.columns.items() if column.values and log.options.is_step(name)]
+        if names and (steps := log.columns[min(names, key=lambda name: step_rank(name) or 0)].values):
+            spans[log] = min(steps), max(steps)
+    if len(spans) < max(len(logs), 2):
         return logs
     for (first, last), (next_first, next_last) in pairwise(sorted(spans.values())):
         if next_first <= first or next_last <= last or last - next_first > (next_last - next_first) / 2:
@@ -204,14 +216,6 @@ def _join_pieces(logs: list[Log]) -> list[Log]:
     joined, *rest = sorted(logs, key=lambda log: spans[log])
     for log in rest:
         joined.append(log)
-    names = listing([log.name for log in (joined, *rest)], most=4)
-    joined.note("restart", f"Joined {len(logs)} runs whose steps follow each other into one: {names}.")
+    listed = listing([log.name for log in (joined, *rest)], most=4)
+    joined.note("restart", f"Joined {len(logs)} runs whose steps follow each other into one: {listed}.")
     return [joined]
-
-
-def _span(log: Log) -> tuple[float, float] | None:
-    names = [name for name, column in log.columns.items() if column.values and log.choice.is_step(name)]
-    if not names:
-        return None
-    steps = log.columns[min(names, key=lambda name: step_rank(name) or 0)].values
-    return min(steps), max(steps)

@@ -3,9 +3,10 @@
 import re
 import unicodedata
 
-GAPS = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "none", "null"}  # cells that hold no value
+# Cells that hold no value. A dash or a space of a Windows code page has been decoded as U+FFFD.
+GAPS = {"", "-", "--", "–", "—", "\ufffd", "na", "n/a", "#n/a", "<na>", "none", "null"}
 AMBIGUOUS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")  # 1,074 is a thousand times more in London than in Berlin
-_GROUPED = re.compile(r"[1-9]\d{0,2}([,.' ’_])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,.' ’_\ufffd])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _WRAPPED = re.compile(r"(?:\[|tensor\(|np\.float\d+\()([^,)\]]+).*[)\]]")
 
 

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from lrplan.analysis.logs.parents import Samples
 from lrplan.scheduler.integrations.saved import TRAINER_STATE, SavedRun, trainer_checkpoints
 
 
@@ -21,20 +20,3 @@ def saved_checkpoints(source: str) -> dict[int, str]:
         return run.checkpoints
     found = trainer_checkpoints(Path(source).parent) if Path(source).name == TRAINER_STATE else {}
     return {step: str(path) for step, path in found.items()}
-
-
-def use_saved_schedule(samples: Samples) -> None:
-    """Give the log its stated schedule, unless its own rows show that it was trained otherwise."""
-    log = samples.log
-    if log.schedule or not (run := saved_run(log.source)):
-        return
-    lrs = run.base_lr * run.schedule.factors()
-    if samples.losses.steps[-1] <= len(lrs) and samples.agrees(lrs):
-        log.schedule, log.peak_lr = run.schedule, run.base_lr
-        log.note("routine", f"The schedule is the one saved in {run.folder}.")
-    else:
-        log.note(
-            "schedule",
-            f"The log does not follow the schedule saved in {run.folder}. Used the logged learning rates.",
-        )
-    log.add_facts(weight_decay=run.weight_decay)

@@ -1,37 +1,35 @@
 """Choose a log's columns, and turn each into one value per step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lrplan.analysis.logs import columns
-from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, Series
-from lrplan.analysis.logs.log import Column, Log, TooShortError
+from lrplan.analysis.logs.log import Column, Log, NotALogError
 from lrplan.analysis.logs.schedule_fit.samples import placeholders
 from lrplan.records.metrics import MEAN_LOSS
 
 MAX_STEPS = 20_000_000
 MAX_LR = 1_000_000
 ENOUGH_VALIDATION = 5  # with fewer validation losses than this, the training loss says more
+MAX_LOSS = 20  # a blind guess among a million tokens costs 14 nats, or 20 bits
 _TOKEN_LOSS = {"lm", "ce", "nll", "cross", "crossentropy", "xent"}  # beside it, "loss" is a sum with others
 _SCORES = {"acc", "accuracy", "score", "reward", "bleu", "rouge", "auc", "precision", "recall", "match"}
 
 
-def has_losses(log: Log) -> bool:
-    return bool(loss_columns(log))
-
-
 def awaits_losses(log: Log) -> bool:
     """Whether the log has a column for the loss, even an empty one."""
-    wanted = log.choice.loss
-    return any(columns.matches(wanted, n) if wanted else log.choice.is_loss(n) for n in log.columns)
+    wanted = log.options.loss
+    is_loss = (columns.matches(wanted, n) if wanted else log.options.is_loss(n) for n in log.columns)
+    return bool(log.schedule) or any(is_loss)
 
 
-def has_lrs(log: Log) -> bool:
-    return bool(log.lrs_from or _candidates(log, log.choice.lr, columns.lr_rank))
+def lr_columns(log: Log) -> list[str]:
+    log = log.lrs_from or log
+    return _candidates(log, log.options.lr, columns.lr_rank)
 
 
 def _candidates(log: Log, wanted: str | None, rank: Callable[[str], int | None]) -> list[str]:
@@ -48,8 +46,8 @@ def _candidates(log: Log, wanted: str | None, rank: Callable[[str], int | None])
 
 
 def loss_columns(log: Log) -> list[str]:
-    found = _candidates(log, log.choice.loss, columns.loss_rank)
-    if not found and log.choice.loss is None:  # the one column of a TensorBoard download has no name
+    found = _candidates(log, log.options.loss, columns.loss_rank)
+    if not found and log.options.loss is None:  # the one column of a TensorBoard download has no name
         return [name for name in log.filled() if columns.words(name) == ("value",)]
     return found
 
@@ -59,101 +57,90 @@ def find_losses(log: Log) -> Series:
     found = loss_columns(log)
     if not found:
         if not log.last_row:
-            raise TooShortError(f"{log.source} has no rows yet. Let it train, or give a log with losses.")
-        wanted = log.choice.loss
-        cause = f"no values under {wanted!r}" if wanted else "no column that looks like a loss"
-        raise (TooShortError if log.schedule or awaits_losses(log) else LogError)(
-            f"{log.source} has {cause}. {log.describe_columns()} Name the loss with --loss-column."
-            + also_needed(log, step=True)
-        )
-    sizes = {name: int(_measured(name, np.array(log.columns[name].values)).sum()) for name in found}
+            raise NotALogError(f"{log.source} has no rows yet. Let it train, or give a log with losses.")
+        raise (NotALogError if awaits_losses(log) else LogError)(_lacks(log, "loss", log.options.loss))
+    logged = {name: np.array(log.columns[name].values) for name in found}
+    sizes = {name: int(_measured(name, values).sum()) for name, values in logged.items()}
     enough = min(ENOUGH_VALIDATION, max(sizes.values()))
+    found = [name for name in found if log.schedule or _is_per_token(logged[name])] or found
     name = min(
         found, key=lambda n: (sizes[n] < enough, columns.is_bits_per_byte(n), not columns.is_validation(n))
     )
-    losses = read_series(log, name, is_loss=True)
-    if columns.is_validation(name) and _is_carried_forward(np.array(log.columns[name].values)):
-        log.note("carried", f"{name!r} is repeated between evaluations. Kept the first row of each value.")
+    _, cells = cells_by_step(log, name)
+    if example := _two_series(cells.steps, cells.values):
+        raise LogError(
+            f"{log.source} has several series under {name!r}, such as {example}, and nothing in their rows "
+            "tells them apart. Give each a name of its own, or name another loss with --loss-column."
+        )
+    losses = _after_restarts(cells, log.in_time_order)
     if len(losses.steps) < 2:
-        raise TooShortError(
+        raise NotALogError(
             f"{log.source} has too few points: {len(losses.steps)} under {name!r}, and a curve needs at "
             "least 2. Give a longer log, or name another loss with --loss-column."
         )
-    others = [other for other in found if other != name and columns.is_validation(other)]
-    if others and not columns.is_validation(name) and sizes[others[0]] < enough:
-        log.note(
-            "training_loss", f"Took the training loss, as {others[0]!r} has only {sizes[others[0]]} values."
-        )
-    elif others:
-        log.note(
-            "other_losses", f"--loss-column can choose another validation loss: {listing(others, most=3)}."
-        )
+    if others := [f"{n!r} (points: {sizes[n]:,})" for n in found if n != name and columns.is_validation(n)]:
+        kind = "other_losses" if columns.is_validation(name) else "training_loss"
+        log.note(kind, f"--loss-column can choose another validation loss, such as {', '.join(others[:3])}.")
     # A loss beyond float32 has overflowed, and our own sums of it would overflow too.
     values = np.where(abs(losses.values) > np.finfo(np.float32).max, np.inf, losses.values)
     return _in_its_unit(log, losses._replace(values=values))
+
+
+def _lacks(log: Log, part: str, wanted: str | None) -> str:
+    cause = f"no values under {wanted!r}" if wanted else f"no column that looks like a {part}"
+    return f"{log.source} has {cause}. {log.describe_columns()} Name the right one with --{part}-column."
+
+
+def _is_per_token(losses: NDArray[np.float64]) -> bool:
+    """False for a sum over a batch, which falls and yet stays above any guess, and for a log-likelihood."""
+    finite = losses[np.isfinite(losses)]
+    return not len(finite) or not (finite.max() < 0 or (finite.min() > MAX_LOSS and losses[-1] < finite[0]))
 
 
 def _in_its_unit(log: Log, losses: Series) -> Series:
     """Refuses what is no loss, and turns a perplexity into one."""
     name, finite = losses.column, losses.values[np.isfinite(losses.values)]
     said = set(columns.words(name))
-    if log.choice.loss and columns.loss_rank(name) is None and len(finite) > 1:
-        # A run that diverges has learnt something first, whereas a score rises from its start.
-        levels = [np.median(part) for part in np.array_split(finite, min(len(finite), 10))]
-        rises = levels[-1] > levels[0] and min(levels) > 0.9 * levels[0] and not said & {"loss", "ppl"}
-        is_score = said & _SCORES and (levels[-1] > levels[0] or finite.max() <= 1)
-        if rises or is_score or columns.is_gradient_norm(name) or columns.lr_rank(name) is not None:
-            raise LogError(
-                f"In {log.source}, {name!r} is not a loss: it goes from {finite[0]:.3g} to {finite[-1]:.3g}. "
-                f"Advice needs the cross-entropy, so name that with --loss-column. {log.describe_columns()}"
-            )
     if said & {"ppl", "perplexity"} and "log" not in said and (finite >= 1).all():
         log.unit = "nats"
         log.note("unit", f"{name!r} is a perplexity, so its logarithm is taken as the loss.")
         return losses._replace(values=np.log(losses.values.clip(1)))
+    is_loss = finite.max(initial=-1) >= 0 or not len(finite)
+    if is_loss and log.options.loss and columns.loss_rank(name) is None and len(finite) > 1:
+        # A run that diverges has learnt something first, whereas a score rises from its start.
+        levels = [np.median(part) for part in np.array_split(finite, min(len(finite), 10))]
+        rises = levels[-1] > levels[0] and min(levels) > 0.9 * levels[0] and "loss" not in said
+        is_score = said & _SCORES and (levels[-1] > levels[0] or finite.max() <= 1)
+        is_loss = not (rises or is_score or columns.role_of(name) == "grad norm" or log.options.is_lr(name))
+    if not is_loss:
+        raise LogError(
+            f"In {log.source}, {name!r} is not a loss: it goes from {finite[0]:.3g} to {finite[-1]:.3g}. "
+            f"Advice needs the cross-entropy, so name that with --loss-column. {log.describe_columns()}"
+        )
     log.unit = "bits per byte" if columns.is_bits_per_byte(name) else log.unit
+    if not (log.schedule or _is_per_token(losses.values)):
+        log.unit = f"summed {log.unit}"  # the advice is the same in any unit
     if log.unit != "nats":
         log.note("unit", f"{name!r} is in {log.unit}, and so are the forecasts from it.")
-    elif len(finite) and not 0 <= np.median(finite) < 100:
-        log.note("unit", f"{name!r} is about {np.median(finite):.3g}, so it is not a loss in nats per token.")
     return losses
-
-
-def also_needed(log: Log, step: bool = False) -> str:
-    """Sentences to end an error with, so that the next try has all the flags that it needs."""
-    needs = ""
-    if step and not _candidates(log, log.choice.step, columns.step_rank):
-        needs += " Name the count of optimizer updates with --step-column."
-    lrs = _candidates(log, log.choice.lr, columns.lr_rank)
-    if log.schedule or log.lrs_from or log.choice.has_schedule:
-        return needs
-    if not lrs:
-        needs += " It shows no learning rates either: give --lr-column, or --steps, --lr and --warmup."
-    elif columns.is_lr_factor(lrs[0]):
-        needs += f" {lrs[0]!r} is a multiplier on the base learning rate: give that with --lr."
-    return needs
 
 
 def find_training_losses(log: Log) -> Series | None:
     names = [name for name in _candidates(log, None, columns.loss_rank) if columns.is_training(name)]
-    training = find_other(log, lambda name: name in names[:1])
+    training = first_series(log, names[:1])
     # A side loss may have any name, but it lies far below the validation losses from its start.
-    validated = find_other(log, lambda name: columns.is_validation(name) and log.choice.is_loss(name))
+    validated = first_series(log, filter(columns.is_validation, filter(log.options.is_loss, log.filled())))
     lowest = np.fmin.reduce(validated.values, initial=np.nan) if validated else np.nan
     return None if training and (training.values < lowest / 4).all() else training
 
 
 def find_lrs(run: Log) -> Series | None:
-    log = run.lrs_from or run
-    found = _candidates(log, log.choice.lr, columns.lr_rank)
-    if not found and log.choice.lr:
-        raise LogError(
-            f"{log.source} has no values under {log.choice.lr!r}, and no file has that name. "
-            f"{log.describe_columns()} Give one of them as --lr-column."
-        )
+    log, found = run.lrs_from or run, lr_columns(run)
+    if not found and log.options.lr:
+        raise LogError(f"{_lacks(log, 'lr', log.options.lr)} No file has that name either.")
     if not found:
         return None
-    lrs = read_series(log, found[0], is_lr=True)
+    lrs = read_series(log, found[0])
     lrs = lrs.where(~np.isnan(lrs.values))
     bad = np.flatnonzero((lrs.values > MAX_LR) | (lrs.values < 0))
     if len(bad):
@@ -175,37 +162,30 @@ def find_lrs(run: Log) -> Series | None:
     return lrs
 
 
-def find_other(log: Log, fits: Callable[[str], bool]) -> Series | None:
+def find_other(log: Log, role: columns.Role) -> Series | None:
+    return first_series(log, (name for name in log.filled() if columns.role_of(name) == role))
+
+
+def first_series(log: Log, names: Iterable[str]) -> Series | None:
     """A series that a curve can do without, so a fault in it is no error."""
-    for name in filter(fits, log.filled()):
+    for name in names:
         with suppress(LogError):
             return read_series(log, name)
     return None
 
 
-def read_series(log: Log, name: str, is_loss: bool = False, is_lr: bool = False) -> Series:
-    _, (_, step_column, steps, values, *_) = cells_by_step(log, name, is_lr)
-    if is_loss and (example := _two_series(steps, values)):
-        raise LogError(
-            f"{log.source} has several series under {name!r}, such as {example}, and nothing in their rows "
-            "tells them apart. Give each a name of its own, or name another loss with --loss-column."
-            + also_needed(log)
-        )
-    order, undone = _surviving_rows(steps, log.in_time_order)
-    twice = len(steps) - len(order) - undone
-    # Most steps are logged twice where each process or micro-batch has a row, which is no restart.
-    repeated = twice > 0 and (twice < len(order) / 2 or bool((np.diff(steps) < 0).any()))
-    return Series(name, step_column, steps[order], values[order], repeated, undone)
+def read_series(log: Log, name: str) -> Series:
+    return _after_restarts(cells_by_step(log, name)[1], log.in_time_order)
 
 
-def cells_by_step(log: Log, name: str, is_lr: bool = False) -> tuple[NDArray[np.int64], Series]:
+def cells_by_step(log: Log, name: str) -> tuple[NDArray[np.int64], Series]:
     """The rows of a column that have a step, and their values, in the order of the file."""
     column = _checked(log, name)
     rows, values = np.array(column.rows), np.array(column.values)
     step_column, steps = _steps_at(log, name, rows)
     keep = ~np.isnan(steps) & _measured(name, values)
-    if is_lr:
-        keep &= ~placeholders(values)
+    if log.options.is_lr(name):
+        keep &= ~placeholders(values) & ~_only_evaluate(log, rows)
     rows, steps, values = rows[keep], steps[keep], values[keep]
     bad = np.flatnonzero((steps < 0) | (steps > MAX_STEPS) | (steps != np.round(steps)))
     if len(bad):
@@ -213,7 +193,14 @@ def cells_by_step(log: Log, name: str, is_lr: bool = False) -> tuple[NDArray[np.
             f"{log.source} has {steps[bad[0]]:.12g} under {step_column!r}. A step counts optimizer updates: "
             f"an integer from 0 to the limit of {MAX_STEPS:,}. Name the right one with --step-column."
         )
-    return rows, Series(name, step_column, steps.astype(np.int64), values)
+    return rows, Series(name, step_column, np.ceil(steps / log.accumulation).astype(np.int64), values)
+
+
+def _only_evaluate(log: Log, rows: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """The rows with only a validation loss, whose learning rate may be stale, if most rows are others."""
+    has = {name: np.isin(rows, log.columns[name].rows) for name in _candidates(log, None, columns.loss_rank)}
+    trained = np.any([rows < 0, *(has[name] for name in has if columns.is_training(name))], axis=0)
+    return np.asarray(np.any([*has.values(), trained], axis=0) & ~trained & (2 * trained.sum() > len(rows)))
 
 
 def _checked(log: Log, name: str) -> Column:
@@ -225,33 +212,26 @@ def _checked(log: Log, name: str) -> Column:
 
 def _steps_at(log: Log, name: str, rows: NDArray[np.int64]) -> tuple[str, NDArray[np.float64]]:
     """The best step column that has a value in most rows of the column `name`, and those values."""
-    wanted = log.choice.step
-    counters = _candidates(log, wanted, columns.step_rank)
+    counters = _candidates(log, log.options.step, columns.step_rank)
     for counter in counters:
         column = log.columns[counter]
         if not column.rows or np.isin(rows, column.rows).sum() >= len(rows) / 2:
             steps = _checked(log, counter).at(rows)
             for other in counters:
-                ratio = _ratio(log, counter, other) if counter not in columns.ROW_COUNTERS else 1
+                ratio = _ratio(log, counter, other) if counter not in (other, *columns.ROW_COUNTERS) else 1
                 if ratio > 1 and counters.index(other) < counters.index(counter):
                     return other, np.round(steps / ratio)  # these rows have only the count of micro-batches
                 if ratio > 1 and other not in columns.ROW_COUNTERS:
                     raise LogError(
                         f"{log.source} has two counters: {counter!r} is {ratio} times {other!r}. Name "
-                        f"the one that counts optimizer updates with --step-column.{also_needed(log)}"
+                        f"the one that counts optimizer updates with --step-column."
                     )
             return counter, steps
-    cause = f"no values under {wanted!r}" if wanted else "no column that looks like a step"
-    raise LogError(
-        f"{log.source} has {cause} beside {name!r}. {log.describe_columns()} "
-        f"Name the one that counts optimizer updates with --step-column.{also_needed(log)}"
-    )
+    raise LogError(_lacks(log, "step", log.options.step))
 
 
 def _ratio(log: Log, counter: str, other: str) -> int:
     """How many times as fast one counter runs as another, if that is one integer throughout. Else 1."""
-    if counter == other:
-        return 1
     rows, slow = (np.asarray(part) for part in (log.columns[other].rows, log.columns[other].values))
     fast = log.columns[counter].at(rows)
     both = (fast > 0) & (fast < 2**53) & (slow >= 1)
@@ -305,17 +285,20 @@ def _nan_gaps(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     return nan & bool(stretches > 1 and before_last.mean() > 1 / 3)
 
 
-def _surviving_rows(steps: NDArray[np.int64], in_time_order: bool) -> tuple[NDArray[np.intp], int]:
-    """The rows to keep, by rising step, and how many lie past the end of the last restart."""
-    if not len(steps):
-        return np.arange(0), 0
-    repeated = len(np.unique(steps)) < len(steps)
-    if in_time_order and repeated and steps[0] == steps.min():
+def _after_restarts(cells: Series, in_time_order: bool) -> Series:
+    """One value for each step, by rising step."""
+    steps, undone = cells.steps, 0
+    if (np.diff(steps) > 0).all():
+        return cells
+    if in_time_order and len(np.unique(steps)) < len(steps) and steps[0] == steps.min():
         # A restart undoes all that was logged after its checkpoint.
         least_later = np.append(np.minimum.accumulate(steps[:0:-1])[::-1], np.inf)
-        return np.flatnonzero(steps < least_later), int(np.count_nonzero(steps > steps[-1]))
-    # The pieces stand in any order. Of those that hold a step, the one that got furthest counts.
-    piece = np.cumsum(np.diff(steps, prepend=steps[0]) < 0)
-    reach = steps[np.append(np.flatnonzero(np.diff(piece)), -1)][piece]
-    order = np.lexsort((reach, steps))
-    return order[np.diff(steps[order], append=MAX_STEPS + 1) > 0], 0
+        kept, undone = np.flatnonzero(steps < least_later), int(np.count_nonzero(steps > steps[-1]))
+    else:  # The pieces stand in any order. Of those that hold a step, the one that got furthest counts.
+        piece = np.cumsum(np.diff(steps, prepend=steps[0]) < 0)
+        reach = steps[np.append(np.flatnonzero(np.diff(piece)), -1)][piece]
+        order = np.lexsort((reach, steps))
+        kept = order[np.diff(steps[order], append=MAX_STEPS + 1) > 0]
+    # A row for each process or micro-batch repeats steps too, but never goes back.
+    repeated = len(kept) < len(steps) and bool((np.diff(steps) < 0).any())
+    return cells._replace(steps=steps[kept], values=cells.values[kept], repeated=repeated, undone=undone)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from lrplan.analysis.logs.columns import is_final_loss, is_validation
+from lrplan.analysis.logs.columns import is_validation, role_of
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
@@ -119,7 +119,7 @@ class RunEntry:
         """The column, and its validation set wherever a loss on another one may stand beside it."""
         curve = self.curve
         has_two_sets = curve.final_loss is not None or self.stored is not None
-        is_sampled = has_two_sets and is_validation(curve.column) and not is_final_loss(curve.column)
+        is_sampled = has_two_sets and is_validation(curve.column) and role_of(curve.column) != "final loss"
         return f"{curve.column} on {SAMPLE}" if is_sampled else curve.column
 
 

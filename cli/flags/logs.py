@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -27,6 +28,7 @@ class ColumnFlags:
     lr_column: Annotated[str | None, about("The learning rate, or a second file that holds it.")] = None
     step_column: Annotated[str | None, about("The count of optimizer updates.")] = None
     stage: Annotated[int | None, about("Which stage to read, from 1, where the steps start again.")] = None
+    accumulation: Annotated[int | None, about("The batches in an update, if the steps count batches.")] = None
 
 
 def read_logs(
@@ -41,62 +43,39 @@ def read_logs(
 
     `final` says that only their final losses will be used. Without `summary`, only the notes are printed.
     """
-    from lrplan.analysis.logs.assemble import ReadOptions
-    from lrplan.analysis.logs.read import read_with_options
+    from lrplan.analysis import read_curves
 
     columns, flags = columns or ColumnFlags(), flags or ScheduleFlags()
-    described, built = _beyond_warmup(flags), []
-
-    def build(steps: int | None = None, warmup: int | None = None) -> "Schedule":
-        built.append(_completed(flags, steps, warmup).build())
-        return built[-1]
-
-    is_partial = bool(described and _missing(flags))
-    options = ReadOptions(
-        loss=columns.loss_column,
-        lr=columns.lr_column,
-        step=columns.step_column,
+    described = ", ".join(flag for flag in flags.given() if flag != "--warmup")
+    has_shape = not {"--steps", "--lr", "--warmup"}.issuperset(flags.given())
+    curves = read_curves(
+        logs,
+        **{name.removesuffix("_column"): value for name, value in vars(columns).items()},
         warmup=flags.warmup,
-        schedule=build() if described and not (is_partial and flags.lr) else None,
         base_lr=flags.lr,
-        complete=build if is_partial else None,
-        shape_given=not {"--steps", "--lr", "--warmup"}.issuperset(flags.given()),
-        stage=columns.stage,
+        schedule=partial(_schedule, flags) if described else None,
+        overrides=has_shape and not _missing(flags),
         final=final,
     )
-    curves = read_with_options(logs, options)
-    # A curve with a base LR and no schedule is from a log that has only a multiplier.
-    served = (any(c.schedule is each for each in built) if c.schedule else c.base_lr for c in curves)
-    if described and not any(served):
-        build()  # names what is missing
-        raise FlagError(f"The logs have learning rates of their own. Leave out {described}.")
+    if described and not any(note.kind == "flags" for curve in curves for note in curve.notes):
+        raise FlagError(
+            f"The logs have learning rates of their own, so leave out {described}. To replace those of one "
+            "log, give --steps, --lr, --warmup and --schedule. An extension's cooldown is --to-cooldown."
+        )
     print_log_notes(curves, summary)
     return curves
 
 
-def _completed(given: ScheduleFlags, steps: int | None, warmup: int | None) -> ScheduleFlags:
-    """The schedule flags, with the steps and the warmup that a log states where those were left out."""
+def _schedule(given: ScheduleFlags, steps: int | None, warmup: int | None) -> "Schedule":
+    """That of the flags, with the steps and the warmup that a log states where those were left out."""
     steps = steps if given.steps is None else given.steps
     warmup = warmup if given.warmup is None else given.warmup
     flags = given if given.file else replace(given, steps=steps, warmup=warmup)
-    if not (missing := _missing(flags)):
-        return flags
-    if list(given.given()) == ["--cooldown"]:
-        raise FlagError(
-            "--cooldown describes the logged run, with --steps, --lr and --warmup, where the log has "
-            "no learning rates. To set the cooldown of an extension, give `plan` --to-cooldown."
-        )
-    zero = " (0 for none)" if "--warmup" in missing else ""
-    raise FlagError(
-        f"The schedule for a log with no learning rates also needs {' and '.join(missing)}{zero}. "
-        f"If the log has learning rates, leave out {_beyond_warmup(given)}."
-    )
+    if missing := " and ".join(_missing(flags)).replace("--warmup", "--warmup (0 for none)"):
+        raise FlagError(f"The schedule for a log with no learning rates also needs {missing}.")
+    return flags.build()
 
 
 def _missing(flags: ScheduleFlags) -> list[str]:
     needed = ("--lr",) if flags.file else ("--steps", "--lr", "--warmup")
     return [flag for flag in needed if flag not in flags.given()]
-
-
-def _beyond_warmup(flags: ScheduleFlags) -> str:
-    return ", ".join(flag for flag in flags.given() if flag != "--warmup")

@@ -68,7 +68,7 @@ def test_routine_notes_wait_for_verbose_and_a_doubt_about_the_schedule_does_not(
     whole, cut = write_log("whole.csv", PLANNED), write_log("cut.csv", PLANNED, until=2000)
     assert "complete run" not in prose(cli("plan", whole, "--to-steps", 10_000).out)
     assert "complete run" in prose(cli("plan", whole, "--to-steps", 10_000, "--verbose").out)
-    assert "If it was planned to go on" in prose(cli("plan", cut, "--to-steps", 10_000).out)
+    assert "If the run was planned otherwise" in prose(cli("plan", cut, "--to-steps", 10_000).out)
 
 
 def test_the_command_spells_out_advice_that_extend_would_not_find_again(cli):

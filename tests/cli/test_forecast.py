@@ -57,7 +57,7 @@ def test_plan_saves_the_extension_of_another_trainers_log(cli):
 
 def test_flags_give_the_plan_of_a_log_that_stops_early(cli):
     log = write_log("log.csv", PLANNED, until=2000)
-    assert "If it was planned to go on" in prose(cli("plan", log, "--to-steps", 10_000).out)
+    assert "If the run was planned otherwise" in prose(cli("plan", log, "--to-steps", 10_000).out)
     flags = ["--steps", 5000, "--warmup", 100, "--lr", LR]
     rho = cli("plan", log, "--to-steps", 10_000, *flags, "--json").json["plans"][1]
     assert (rho["start"], rho["steps_to_train"]) == (4000, 8000)

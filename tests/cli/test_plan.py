@@ -155,7 +155,7 @@ def test_a_run_that_has_not_reached_the_branch_says_so_once(cli):
         ("--steps 100 --to-steps 200 --loss-column val", "Give the logs"),
         ("nowhere --to-steps 200", "nowhere"),
         ("run --to-steps 200 --grad-norms run", "`lrplan extend` takes no gradient norms"),
-        ("--steps 100 --to-steps 200 --grad-norms a.json", "no column such as 'grad_norm'"),
+        ("--steps 100 --to-steps 200 --grad-norms a.json", "gradient norms of no runs"),
         ("--steps 100 --to-steps 200 --cycle 2", "use the schedule cosine"),
         ("--steps 100 --to-steps 100", "not longer"),
         ("--steps 100 --to-steps 200 --lr nan", "--lr is nan"),
@@ -235,7 +235,7 @@ def test_measured_gradient_norms_reach_the_table_and_the_printed_command(cli, fi
     [
         ("1\n" * 10, "needs one value per step"),
         ('"grad_norm",\n"1",\n"#N/A",\n', "line 3 has '#N/A'"),
-        ("My run\ngrad_norm\n1\n", "at most a name"),
+        ("My run\ngrad_norm\n1\n", "at most that name"),
         ("1\n2\nx\n", "line 3 has 'x'"),
         ("1\n" * 99 + "nan\n", "nan"),
         ("step,loss,grad_norm\n1,3,1\n2,3,1\n", "less than a tenth"),

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from training import init_words, train_words, write_llama
 
-from lrplan.analysis.logs.columns import ColumnSelection
+from lrplan.analysis.logs.columns import ReadOptions
 from lrplan.analysis.logs.formats.json_files import describe_wandb_run
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.setup import MUON
@@ -150,6 +150,6 @@ def test_scale_keeps_a_sweep_at_one_kv_heads_whole_though_it_is_the_default_at_o
 
 
 def test_our_run_in_wandb_states_its_setup():
-    log = Log("", "", ColumnSelection())
+    log = Log("", "", ReadOptions())
     describe_wandb_run(log, "run", {"lrplan_version": "0.1.0", "init": "org/model"}, {})
     assert (log.facts.setup["optimizer"], log.facts.setup["init"]) == ("adamw", "org/model")

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
-from lrplan.analysis.logs.columns import ColumnSelection, is_count, loss_rank, lr_rank, words
+from lrplan.analysis.logs.columns import COUNTS, ReadOptions, loss_rank, lr_rank, role_of, words
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.table import CsvFile
 from lrplan.analysis.logs.formats.text import CUT_OFF, first_lines, is_cut, uncompressed
@@ -18,14 +18,14 @@ _DELIMITERS = ";\t,| "
 _NUMBER = re.compile(r"['\[]?[-+−]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)(e[-+−]?\d+)?\]?|nan|-?inf", re.I)
 
 
-def _header(lines: dict[int, str], choice: ColumnSelection) -> Header | None:
+def _header(lines: dict[int, str], options: ReadOptions) -> Header | None:
     """Of the lines that have numbers under names we know, the one with the most such names."""
 
     def known_names(header: Header) -> int:
         names = header.names
         if len(names) < 2 or any(map(_NUMBER.fullmatch, names)):
             return 0
-        known = [i for i, name in enumerate(names) if choice.wants(name.rpartition(" - ")[2])]
+        known = [i for i, name in enumerate(names) if options.wants(name.rpartition(" - ")[2])]
         if len(lines) == 1:  # a table with no rows yet
             return len(known) > 1 and not re.search(r"[ :=]\d", lines[header.line])
         below = (line for number, line in lines.items() if number > header.line and line[0] != "#")
@@ -43,9 +43,9 @@ def _is_data(cells: list[str], known: list[int], width: int, delimiter: str) -> 
     return len(cells) > 1 and not numbers.isdisjoint([0, *known])
 
 
-def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
+def read_file(path: Path, options: ReadOptions) -> list[Log] | None:
     lines = {n: line for n, line in enumerate(first_lines(path), 1) if line.strip(_DELIMITERS + '\n"-:')}
-    header = _header(lines, choice)
+    header = _header(lines, options)
     if header is None:
         return None
     names, name = [" ".join(name.split()) for name in header.names], uncompressed(path).stem
@@ -57,18 +57,18 @@ def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
         if loss_rank(tag) is not None or lr_rank(tag) is not None:
             names = [names[0], "step", tag]
     metrics = [name.rpartition(" - ")[2] for name in names]
-    fractions = [i for i, metric in enumerate(metrics) if choice.is_loss(metric) or choice.is_lr(metric)]
-    counts = [i for i, metric in enumerate(metrics) if choice.is_step(metric) or is_count(metric)]
+    fractions = [i for i, metric in enumerate(metrics) if options.is_loss(metric) or options.is_lr(metric)]
+    counts = [i for i, metric in enumerate(metrics) if options.is_step(metric) or role_of(metric) in COUNTS]
     table, notes = CsvFile(path, header, fractions), list[Note]()
     cells = _whole_rows(table, counts, notes)
     of_runs = [name for name in names if " - " in name]
     chart = len(of_runs) == len(names) - 1 or any(name.upper().endswith("__MIN") for name in of_runs)
-    if not chart and (twice := [name for name in names if names.count(name) > 1 and choice.wants(name)]):
+    if not chart and (twice := [name for name in names if names.count(name) > 1 and options.wants(name)]):
         raise LogError(f"{path} has {names.count(twice[0])} columns named {twice[0]!r}. Rename all but one.")
     rows = (
         _chart_rows(cells, names) if chart else ((n, dict(zip(names, row, strict=True))) for n, row in cells)
     )
-    logs = collect(rows, str(path), name, choice)
+    logs = collect(rows, str(path), name, options)
     for log in logs:
         log.ignored.update(() if chart else set(names) - set(log.columns) - {""})
         log.notes += notes

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection
+from lrplan.analysis.logs.columns import STEP_SECONDS, ReadOptions
 from lrplan.analysis.logs.curve import LogError, Origin
-from lrplan.analysis.logs.formats.text import CUT_OFF, check_size, first_lines, open_text, uncompressed
+from lrplan.analysis.logs.formats.text import check_size, first_lines, open_text, uncompressed
 from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
 from lrplan.analysis.logs.setup import setup_of
 from lrplan.analysis.logs.stated import setting_named
 from lrplan.records.stages import describe_value
 
 MAX_JSON_BYTES = 2**28  # a JSON document is parsed at once, and takes several times its size in memory
-_TRAILING_COMMA = re.compile(r",(?=\s*(?:[]}]|$))")
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
 _LENGTHS = (
     *("max_steps", "total_steps", "num_training_steps", "train_steps", "training/steps"),
@@ -25,46 +24,38 @@ _LENGTHS = (
 )
 
 
-def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
+def read_file(path: Path, options: ReadOptions) -> list[Log] | None:
     lines = [line for line in first_lines(path) if line.strip()][:50]
     # One document, and not a job that prints its config on one line first.
     opens = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "".join(line[:200] for line in lines[:2]))
     is_document = opens and (len(lines) == 1 or _parse(lines[0]) is None)
     rows = [line for line in lines if line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None]
-    in_a_list = lines[0].strip() == "[" or (is_document and any(row.rstrip().endswith(",") for row in rows))
-    if len(lines) > 1 and 2 * len(rows) >= len(lines) and not in_a_list:  # most lines are an object each
-        return _read_json_lines(path, choice)
-    return _read_json(path, choice) if is_document else None
+    if len(lines) > 1 and 2 * len(rows) >= len(lines) and lines[0].strip() != "[":  # an object on each line
+        return _read_json_lines(path, options)
+    return _read_json(path, options) if is_document else None
 
 
-def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
+def read_folder(folder: Path, options: ReadOptions) -> list[Log] | None:
     """The newest state in an output folder of transformers. Each holds the complete history."""
     saved = sorted(folder.glob("checkpoint-*/trainer_state.json"), key=lambda path: (len(str(path)), path))
     states = [*saved, *folder.glob("trainer_state.json")]
-    return read_file(states[-1], choice) if states else None
+    return read_file(states[-1], options) if states else None
 
 
-def _read_json_lines(path: Path, choice: ColumnSelection) -> list[Log]:
+def _read_json_lines(path: Path, options: ReadOptions) -> list[Log]:
     broken: list[int] = []
-    last = 0
 
     def rows() -> Iterator[tuple[int, Row]]:
-        nonlocal last
         with open_text(path) as file:
             for number, line in enumerate(file, 1):
-                if line.strip("\0 \t\n"):
-                    last, row = number, _parse(line)
-                    if row is None:
-                        broken.append(number)
-                    else:
-                        yield number, flatten(row)
+                if (row := _parse(line)) is not None:
+                    yield number, flatten(row)
+                elif line.strip("\0 \t\n"):
+                    broken.append(number)
 
-    logs = collect(rows(), str(path), uncompressed(path).stem, choice)
-    for log in logs:
-        if broken == [last]:
-            log.notes.append(CUT_OFF)
-        elif broken:
-            log.note("bad_lines", f"Left out lines that are not JSON: {len(broken)}, from line {broken[0]}.")
+    logs = collect(rows(), str(path), uncompressed(path).stem, options)
+    for log in logs if broken else ():
+        log.note("cut_off", f"Left out {len(broken)} cut off or invalid lines, from line {broken[0]}.")
     return logs
 
 
@@ -72,8 +63,7 @@ def _parse(line: str) -> dict[str, Any] | None:
     try:
         row = json.loads(line.strip("\0\ufeff"))
     except (ValueError, RecursionError):
-        tidy = _TRAILING_COMMA.sub("", line)
-        return _parse(tidy) if tidy != line and not _TRAILING_COMMA.search(tidy) else None
+        return None
     return row if isinstance(row, dict) else None
 
 
@@ -88,7 +78,7 @@ def flatten(row: Mapping[str, Any]) -> Row:
     return flat
 
 
-def _read_json(path: Path, choice: ColumnSelection) -> list[Log]:
+def _read_json(path: Path, options: ReadOptions) -> list[Log]:
     check_size(path, MAX_JSON_BYTES, "one JSON document")
     with open_text(path) as file:
         try:
@@ -100,7 +90,7 @@ def _read_json(path: Path, choice: ColumnSelection) -> list[Log]:
     holder = content if isinstance(content, dict) else {}
     table = holder.get("log_history", holder.get("history", content))
     rows = ((None, row) for row in _rows(table, path))
-    logs = collect(rows, str(path), uncompressed(path).stem, choice)
+    logs = collect(rows, str(path), uncompressed(path).stem, options)
     for log in logs:
         if "log_history" in holder:
             _describe_trainer_state(log, holder, path)
@@ -152,17 +142,13 @@ def _rows_of_columns(columns: dict[str, list[Any]], path: Path) -> Iterator[Row]
                 named = len(columns) > 1 and "loss" in row  # {"train": [...], "val": [...]}
                 yield {f"{name}/loss" if named and key == "loss" else key: row[key] for key in row}
         return
-    choice = ColumnSelection()
-    lengths = {name: len(column) for name, column in columns.items() if choice.wants(name)}
-    length = next(
-        (n for name, n in lengths.items() if choice.is_step(name)), max(lengths.values(), default=0)
-    )
-    for name, found in lengths.items():
-        if found != length:
-            raise LogError(
-                f"{path} has {found} values of {name!r} in a table of {length} rows, so it is not clear "
-                "which step each belongs to. Write null where a step has no value."
-            )
+    lengths = {name: len(column) for name, column in columns.items() if ReadOptions().wants(name)}
+    length = max(lengths.values(), default=0)
+    if short := next((name for name in lengths if lengths[name] < length), None):
+        raise LogError(
+            f"{path} has {lengths[short]} values of {short!r} in a table of {length} rows, so it is not "
+            "clear which step each belongs to. Write null where a step has no value."
+        )
     complete = {name: column for name, column in columns.items() if len(column) == length}
     yield from (dict(zip(complete, cells, strict=True)) for cells in zip(*complete.values(), strict=True))
 
@@ -171,30 +157,12 @@ def _describe_trainer_state(log: Log, state: dict[str, Any], path: Path) -> None
     folder = path.resolve().parent
     if log.name == "trainer_state":
         log.name = folder.parent.name if folder.name.startswith("checkpoint-") else folder.name
-    log.lr_offset, log.planned_steps = _trainer_offset(state), _count(state, "max_steps")
+    log.planned_steps = _count(state, "max_steps")
+    # Older Trainers log the LR of the next update. The state has no version, but gained a field about then.
+    log.lr_offset = None if "best_global_step" in state else 0
     last = state["log_history"][-1] if log.last_row and isinstance(state["log_history"], list) else {}
     if speed := _positive(last, "train_steps_per_second"):
         log.add_facts(seconds_per_step=1 / speed)
-
-
-def _trainer_offset(state: dict[str, Any]) -> int:
-    """Older Trainers log the LR of the next update, newer ones that of the last. The state has no version.
-
-    Their warmup starts from 0 at step 0 and their decay ends at 0 at `max_steps`, which tells them apart.
-    """
-    rows = [row for row in state["log_history"] or () if isinstance(row, dict)]
-    points = [
-        (row["step"], row["learning_rate"])
-        for row in rows
-        if _positive(row, "step") and isinstance(row.get("learning_rate"), int | float)
-    ]
-    for pair, zero_at in ((points[:2], 0), (points[-2:], _positive(state, "max_steps"))):
-        if len(pair) == 2 and zero_at is not None and pair[0][1] != pair[1][1]:
-            (x0, y0), (x1, y1) = pair
-            shift = x0 - y0 * (x1 - x0) / (y1 - y0) - zero_at
-            if np.isclose(shift, (0, 1), atol=1e-3).any():
-                return round(shift)
-    return int("best_global_step" in state)  # a field that came at about the time of the change
 
 
 def describe_wandb_run(log: Log, name: Any, config: Any, summary: Any) -> None:

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import ColumnSelection
+from lrplan.analysis.logs.columns import ReadOptions
 from lrplan.analysis.logs.curve import Origin, Series
-from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.setup import changes_of, facts_of
 from lrplan.records import Run
@@ -16,14 +15,12 @@ from lrplan.records.metrics import Row
 from lrplan.records.run import run_folder
 
 
-def read(path: Path, choice: ColumnSelection) -> list[Log] | None:
+def read(path: Path, options: ReadOptions) -> list[Log] | None:
     """`path` is the folder, or one of its two files."""
     if not (folder := run_folder(path)):
         return None
     run = Run.open(folder)
-    if run.metrics_path.exists():
-        check_size(run.metrics_path)
-    log = Log(str(folder), folder.resolve().name, choice, schedule=run.schedule, peak_lr=run.lr)
+    log = Log(str(folder), folder.resolve().name, options, schedule=run.schedule, peak_lr=run.lr)
     divergence = read_divergence(run)
     log.facts = replace(facts_of(run), failed_at=divergence.failed_at if divergence else None)
     log.id = run.id

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import ColumnSelection
+from lrplan.analysis.logs.columns import ReadOptions
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import Log
 
 SPLIT_FOLDERS = {"train", "training", "val", "valid", "validation", "eval", "training_eval", "test"}
@@ -17,24 +16,23 @@ SPLIT_FOLDERS = {"train", "training", "val", "valid", "validation", "eval", "tra
 _DTYPES: dict[int, np.dtype[Any]] = {1: np.dtype("<f4"), 2: np.dtype("<f8")}  # DT_FLOAT and DT_DOUBLE
 
 
-def read_file(path: Path, choice: ColumnSelection) -> list[Log] | None:
+def read_file(path: Path, options: ReadOptions) -> list[Log] | None:
     with path.open("rb") as file:
         head = file.read(64)
     is_events = "tfevents" in path.name or (b"brain.Event:" in head and head[4:8] == bytes(4))
-    return [_read_events([path], path, choice)] if is_events else None
+    return [_read_events([path], path, options)] if is_events else None
 
 
-def read_folder(folder: Path, choice: ColumnSelection) -> list[Log] | None:
+def read_folder(folder: Path, options: ReadOptions) -> list[Log] | None:
     places = [folder, *(folder / name for name in SPLIT_FOLDERS)]
     files = [file for place in places for file in place.glob("*tfevents*") if file.is_file()]
-    return [_read_events(files, folder, choice)] if files else None
+    return [_read_events(files, folder, options)] if files else None
 
 
-def _read_events(files: list[Path], source: Path, choice: ColumnSelection) -> Log:
+def _read_events(files: list[Path], source: Path, options: ReadOptions) -> Log:
     """One run from its event files. Each restart adds a file, and a split may have a folder of its own."""
-    log = Log(str(source), (source if source.is_dir() else source.parent).resolve().name, choice)
+    log = Log(str(source), (source if source.is_dir() else source.parent).resolve().name, options)
     for file in sorted(files, key=lambda file: (file.name, file)):  # the name holds the starting time
-        check_size(file)
         split = file.parent.name
         prefix = f"{split}/" if split in SPLIT_FOLDERS and source not in (file, file.parent) else ""
         for event in _events(file, log):

@@ -1,6 +1,5 @@
 """Open a text file in whatever encoding it was saved."""
 
-import codecs
 import gzip
 import json
 import re
@@ -19,37 +18,21 @@ CUT_OFF = Note("cut_off", "Left out the last line, which looks cut off.")
 
 FIRST_LINES = 200  # by which a format is told, and among which a header is looked for
 _GZIP = b"\x1f\x8b"
-_NOT_TEXT = (
-    (b"PK\x03\x04", "a spreadsheet or a zip archive", "Save it as CSV, or extract it."),
-    (b"\xd0\xcf\x11\xe0", "a spreadsheet", "Save it as CSV."),
-    (_GZIP, "compressed twice", "Decompress it with gunzip."),
-    (b"\x28\xb5\x2f\xfd", "compressed", "Decompress it with unzstd."),
-    (b"PAR1", "a parquet file", "Save it as CSV."),
-    (b":W&B", "the binary record of a wandb run", "Sync it, and give wandb:ENTITY/PROJECT/RUN_ID."),
-)
-
-
-def _as_cp1252(error: Any) -> tuple[str, int]:
-    """Bytes that are not UTF-8, as a spreadsheet on Windows means them."""
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("lrplan.cp1252", _as_cp1252)
+_BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP, b"\x28\xb5\x2f\xfd", b"PAR1", b":W&B")
 
 
 def check_size(path: Path, limit: int = MAX_BYTES, kind: str = "a log") -> None:
     """For a compressed file the limit is on its text, and it is checked to be complete."""
     size = path.stat().st_size
-    amount = f"{size / 2**20:,.0f} MiB"
     if size <= limit and _is_gzip(path):
         try:
             with gzip.open(path) as file:
-                size, amount = file.seek(limit + 1), f"more than {limit // 2**20:,} MiB of text"
+                size = file.seek(limit + 1)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise LogError(f"{path} is damaged or cut off: {error}. Copy or compress it again.") from None
     if size > limit:
         raise LogError(
-            f"{path} has {amount}, and the limit for {kind} is {limit // 2**20:,} MiB. "
+            f"{path} holds more than {limit // 2**20:,} MiB, the limit for {kind}. "
             "Export only the step, the loss and the learning rate, or only every tenth row."
         )
 
@@ -86,11 +69,12 @@ def open_text(path: Path) -> TextIO:
     opener: Any = gzip.open if _is_gzip(path) else open
     with opener(path, "rb") as file:
         head = file.read(65536)
-    for mark, kind, fix in _NOT_TEXT:
-        if head.startswith(mark):
-            raise NotALogError(f"{path} is {kind}, which cannot be read as a log. {fix}")
+    if head.startswith(_BINARY):
+        raise NotALogError(
+            f"{path} is a spreadsheet, an archive or another binary file. Unpack it, or save it as CSV. "
+            "For an offline run of wandb, sync it and give wandb:ENTITY/PROJECT/RUN_ID."
+        )
     # Not charset_normalizer, which misreads UTF-16 that a running job has left inside a character.
     encoding = json.detect_encoding(re.sub(rb"^\0{4,}", b"", head))  # a rotated log can begin with zeros
-    errors = "lrplan.cp1252" if encoding == "utf-8" else "replace"
-    text: TextIO = opener(path, "rt", encoding=encoding, errors=errors)
+    text: TextIO = opener(path, "rt", encoding=encoding, errors="replace")
     return text

@@ -1,68 +1,43 @@
 """A wandb run, fetched through the client's API."""
 
-import logging
 import re
+import textwrap
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from lrplan.analysis.logs.columns import ColumnSelection
+from lrplan.analysis.logs.columns import ReadOptions
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.json_files import describe_wandb_run, flatten
 from lrplan.analysis.logs.log import Log
-
-logger = logging.getLogger("lrplan.analysis")
 
 PAGE_ROWS = 1000
 TRIES = 3  # of one page
 RETRY_SECONDS = 1.0
 # pathlib folds the two slashes of an address into one.
 _NAMED = re.compile(r"(?:wandb:/*|https:/+wandb\.ai/)([^/]+)/([^/]+)/(?:runs/)?([^/?#]+)(?:[/?#].*)?")
-_BARE = re.compile(r"([\w-]+)/([\w.-]+)/(?:runs/)?([\w-]+)")
-_USUAL_FOLDERS = re.compile(
-    r"(?:out|(?:output|run|log|result|checkpoint|ckpt|exp|experiment|sweep|model)s?|data|tmp|scratch|wandb)"
-    r"(?:[-_]?\d+|[-_]dir)?|lightning_logs",
-    re.IGNORECASE,
-)
 
 
 def wandb_path(text: str) -> str | None:
     """ENTITY/PROJECT/RUN_ID, if that is what a name which is no file stands for."""
-    if named := _NAMED.fullmatch(text):
-        return "/".join(named.groups())
-    bare = _BARE.fullmatch(text)
-    if not bare or _USUAL_FOLDERS.fullmatch(bare[1]) or Path(bare[1]).exists():  # a mistyped local path
-        return None
-    # Said now, since the client may wait or ask for a login.
-    logger.warning("There is no such path as %s, so it is taken as a wandb run.", text)
-    return "/".join(bare.groups())
+    named = _NAMED.fullmatch(text)
+    return named and "/".join(named.groups())
 
 
-def read_wandb(path: str, choice: ColumnSelection) -> Log:
+def read_wandb(path: str, options: ReadOptions) -> Log:
     import wandb
 
-    log = Log(f"wandb:{path}", path, choice)
+    log = Log(f"wandb:{path}", path, options)
     try:
         run = wandb.Api().run(path)
         described, last = (run.name, run.config, dict(run.summary)), run.lastHistoryStep
     except Exception as error:  # the client's errors share no other class
         raise LogError(
-            f"{path} is not a file, and wandb could not fetch a run by that path: {_briefly(error)}\n"
+            f"wandb could not fetch the run {path}: {_briefly(error)}\n"
             "Check ENTITY/PROJECT/RUN_ID and `wandb login`, or export the run's history as CSV."
         ) from None
-    steps = []
     for row in _history(run, last, log):
-        steps.append(row["_step"])
         log.add(flatten(row))
-    gaps = np.diff(steps)
-    if len(gaps) and gaps.max() > max(PAGE_ROWS, 20 * np.median(gaps)):  # a page may come back empty
-        start, stop = steps[gaps.argmax() :][:2]
-        log.note(
-            "hole", f"wandb sent no rows between _step {start:,} and {stop:,}. If it has some, try again."
-        )
     describe_wandb_run(log, *described)
     log.name = log.run or path
     return log
@@ -96,5 +71,4 @@ def _history(run: Any, last: int, log: Log) -> Iterator[dict[str, Any]]:
 
 def _briefly(error: Exception) -> str:
     """An error may quote a whole page of rows."""
-    text = " ".join(str(error).split()) or type(error).__name__
-    return text[:300] + "..." * (len(text) > 300)
+    return textwrap.shorten(str(error), 300) or type(error).__name__

@@ -80,13 +80,6 @@ class ScheduleFit:
         leeway = 2 * abs(np.linalg.pinv(padded, rcond=0)).sum(axis=1) * self._scales
         return self._pinned(leeway) - self._pinned(np.zeros(6))
 
-    def scaled(self, by: float) -> "ScheduleFit":
-        """The same fit to rows that are `by` times as high."""
-        scales = np.where(np.isin(range(6), (FIRST, PEAK, FLOOR)), by, 1)
-        rows = self.rows._replace(y=by * self.rows.y, error=by * self.rows.error)
-        pins = {i: pin._replace(value=pin.value * scales[i]) for i, pin in self.pins.items()}
-        return replace(self, rows=rows, values=self.values * scales, pins=pins)
-
     def freed(self, index: int) -> "ScheduleFit":
         return replace(self, pins={other: pin for other, pin in self.pins.items() if other != index})
 

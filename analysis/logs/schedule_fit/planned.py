@@ -15,37 +15,30 @@ from lrplan.scheduler.landmarks import HIGHEST_FLOOR
 from lrplan.scheduler.pieces import DECAYS, Cooldown
 
 _NEARLY = 0.003  # of the peak: a fit this close, as after skipped steps, only continues a log
-_GIVE_PLAN = "give the planned schedule with --steps, --lr, --warmup and the other schedule flags"
 
 
 def planned_schedule(curve: LossCurve) -> tuple[Schedule, Note]:
     """The schedule for which the peak LR is taken to be tuned, and a note that says how it was found."""
-    logged, stated, fit = len(curve.lrs), curve.planned_steps, _ending(curve)
+    logged, stated, fit = len(curve.lrs), curve.planned_steps or 0, _ending(curve)
     end = round(fit.values[END]) if fit and fit.shape in DECAYS else logged
-    if stated and stated > logged:
-        if found := _up_to(curve, fit, stated):
-            return found[0], Note(
-                "assumed schedule",
-                f"The log stops at step {logged:,} of the {stated:,} that were planned. {found[1]} "
-                f"If that is wrong, {_GIVE_PLAN}.",
-            )
-    elif stated != logged and fit and logged < end <= 100 * logged and fit.values[FLOOR] < fit.values[PEAK]:
+    if stated > logged and (found := _up_to(curve, fit, stated)):
+        schedule, rest = found
+        note = f"The log stops at step {logged:,} of the {stated:,} that were planned. {rest}"
+    elif fit and stated < logged < end <= 100 * logged and fit.values[FLOOR] < fit.values[PEAK]:
         schedule = _schedule(curve, fit, end)
-        return schedule, Note(
-            "assumed schedule",
-            f"The log stops at step {logged:,}, and its decay leads to {_floor(fit):.2g} of the peak at "
-            f"step {end:,}. Assumed that the run was planned to end there. If not, {_GIVE_PLAN}.",
-        )
-    complete = _schedule(curve, fit, logged)
-    note = f"Assumed a complete run of {logged:,} steps, with its learning rate tuned for that length."
-    if stated and stated > logged:
-        note += f" The log states {stated:,} steps, but does not show the rest of that schedule."
-    elif stated == logged or any(abs(complete(logged) - floor) < 1e-3 for floor in USUAL_FLOORS):
-        return complete, Note("complete run", note)
+        rest = f"its decay leads to {_floor(fit):.2g} of the peak at step {end:,}"
+        note = f"The log stops at step {logged:,}, and {rest}. Assumed that the run was to end there."
     else:
-        note += f" It ends at {complete(logged):.0%} of the peak learning rate."
-    note += f" If it was planned to go on, {_GIVE_PLAN}. The advice depends on it."
-    return complete, Note("assumed schedule", note)
+        schedule = _schedule(curve, fit, logged)
+        note = f"Assumed a complete run of {logged:,} steps, with its learning rate tuned for that length."
+        if stated > logged:
+            note += f" The log states {stated:,} steps, but does not show the rest of that schedule."
+        elif stated == logged or any(abs(schedule(logged) - floor) < 1e-3 for floor in USUAL_FLOORS):
+            return schedule, Note("complete run", note)
+        else:
+            note += f" It ends at {schedule(logged):.0%} of the peak learning rate."
+    fix = "give its schedule with --steps, --lr, --warmup and the other schedule flags"
+    return schedule, Note("assumed schedule", f"{note} If the run was planned otherwise, {fix}.")
 
 
 def _ending(curve: LossCurve) -> ScheduleFit | None:

@@ -5,23 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrplan.analysis.logs.curve import LogError, Series
+from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.schedule_fit.fit import BEGIN, FIRST, WARMUP, Hints, Pin, ScheduleFit, fit_schedule
 from lrplan.analysis.logs.schedule_fit.samples import Floats, Rows, Steps, digits, roundest, rounding_error
+from lrplan.analysis.notes import Note
 
-GIVE_SCHEDULE = "give the schedule with --steps, --lr, --schedule, --warmup and --cooldown"
 COARSEST = 0.03  # of the peak: with a larger rounding error, neither the peak nor a corner can be told
 _MOST_STAGES = 20  # a log with more is only interpolated
 NO_WARMUP = {WARMUP: Pin(0), FIRST: Pin(0, 1)}
 
 
-def unknown_schedule(log: Log, text: str) -> LogError:
+def _unknown(log: Log, text: str) -> LogError:
     """The log does not show some of its learning rates, and nothing else says what they were."""
     flags = {"--steps": log.planned_steps, "--warmup": log.warmup}
     stated = " ".join(f"{flag} {value}" for flag, value in flags.items() if value is not None)
     hint = f" The log states {stated}, which you may leave out." if stated else ""
-    return LogError(f"{log.source} {text}{hint}")
+    fix = "or give the schedule with --steps, --lr, --schedule, --warmup and --cooldown"
+    return LogError(f"{log.source} {text}, {fix}.{hint}")
 
 
 class Filled(NamedTuple):
@@ -31,62 +32,71 @@ class Filled(NamedTuple):
     coarse: bool = False  # whether rounding hides too much for `lrs` to be used
 
 
-def rebuild(
-    log: Log, samples: Series, evaluations: Steps, last: int, warmup: int | None, before: Floats | None
-) -> tuple[Filled, list[str]]:
-    """The LRs of steps 0 to at most `last` - 1, and notes. `before` has those up to a branch."""
-    rows = Rows(samples.steps, samples.values, rounding_error(samples.values))
-    rows = rows.without_stale(np.isin(rows.x, evaluations))
+def rebuild(log: Log, parent: LossCurve | None) -> tuple[Floats, ScheduleFit | None]:
+    """The LR of every step, which up to a branch is the parent's, and the fit to the last rows."""
+    rows, evaluations = _rows(log), log.losses.steps
+    last = int(max(evaluations[-1], rows.x[-1]))
+    last += bool(rows.x[0] == 0 and rows.x[-1] == last and last % 10 == 9)  # rows 0 to 999 are 1,000 updates
     y = rows.y
     if len(y) > 2 and y[-1] == 0 and y[-2] > 3 * (abs(y[-3] - y[-2]) + min(rows.error[-2], y[-2] / 9)):
         rows = rows.take(slice(-1))  # a schedule may give 0 once it is over, but no update used that
+    before = parent.lrs[: log.parent.step] if parent and log.parent else np.empty(0)
     interval = max(np.diff(steps[-3:]).max(initial=1) for steps in (rows.x, evaluations))
-    floor = None if log.planned_floor is None else Pin(log.planned_floor)
-    floor = floor if log.planned_final is None or log.planned_floor else Pin(0, log.planned_final)
-    hints = Hints(last, log.planned_steps, floor, log.warmup if warmup is None else warmup, interval)
+    warmup = log.warmup if log.options.warmup is None else log.options.warmup
+    hints = Hints(max(last, log.last_step or 0), log.planned_steps, log.floor, warmup, interval)
     # The row of step n holds the LR of 0-based step n - offset. No update is made at step 0, or at LR 0.
     reaches_zero = rows.y[-1] == 0 and rows.error.max() < 4e-5 * y.max()
     offsets = [0] if rows.x[0] == 0 else [0, 1] if reaches_zero else [1, 0]
     results, errors = [], []
     for offset in offsets if log.lr_offset is None else [log.lr_offset]:
+        own = rows._replace(x=rows.x - offset).take(rows.x - offset >= len(before))
         try:
-            results.append(_rebuild_at(log, rows, offset, hints, before))
+            results.append((*_from_step_0(log, own, hints, before), offset))
         except LogError as error:
             errors.append(error)
     if not results:
         raise errors[0]
     # People choose round steps, but one more zero may be chance.
-    filled, notes = results[-1] if results[-1][0].cost + 1.2 < results[0][0].cost else results[0]
+    filled, start, offset = results[-1] if results[-1][0].cost + 1.2 < results[0][0].cost else results[0]
     if filled.coarse:
         cause = f"rounds its learning rates to {2 * rows.error.max():.1g}, with a peak of {y.max():g}"
-        fix = f"Log more digits, or {GIVE_SCHEDULE}"
-        raise unknown_schedule(log, f"{cause}, which is too coarse to show the schedule. {fix}.")
-    return filled, notes
+        raise _unknown(log, f"{cause}, which is too coarse to show the schedule. Log more digits")
+    update = "n" if offset else "n + 1"
+    log.note("routine", f"Assumed that the row of step n holds the learning rate of update {update}.")
+    if len(gaps := np.diff(rows.x)) and gaps.max() > 20 * np.median(gaps):
+        hole = rows.x[gaps.argmax() :]
+        log.note("schedule", f"No learning rate was logged from step {hole[0]:,} to {hole[1]:,}.")
+    log.notes += [Note("schedule", start)] if start else []
+    return filled.lrs, filled.ending
 
 
-def _rebuild_at(
-    log: Log, rows: Rows, offset: int, hints: Hints, before: Floats | None
-) -> tuple[Filled, list[str]]:
-    rows = rows._replace(x=rows.x - offset).take(rows.x - offset >= (0 if before is None else len(before)))
-    notes = [
-        f"Assumed that the row of step n holds the learning rate of update {'n' if offset else 'n + 1'}."
-    ]
-    if (gaps := np.diff(rows.x)).max(initial=1) > 1:
-        notes[0] = f"Rebuilt the learning rate of every step from the logged ones. {notes[0]}"
-        if gaps.max() > 20 * np.median(gaps):
-            start, stop = rows.x[gaps.argmax() :][:2] + offset
-            notes.append(f"No learning rate was logged from step {start:,} to {stop:,}.")
-    if before is not None:
+def _rows(log: Log) -> Rows:
+    if log.lrs is None:
+        fix = "Name their column, or a second file that has them, with --lr-column"
+        raise _unknown(log, f"holds no learning rates. {log.describe_columns()} {fix}")
+    scale = log.options.base_lr if log.has_factors else 1.0
+    if scale is None:
+        raise LogError(
+            f"{log.source} has {log.lrs.column!r}, which is a multiplier. Give its base with --lr."
+        )
+    if log.has_factors:
+        log.note("flags", f"Took {log.lrs.column!r} as a multiplier on the learning rate {scale:g}.")
+    return Rows(log.lrs.steps, scale * log.lrs.values, scale * rounding_error(log.lrs.values))
+
+
+def _from_step_0(log: Log, rows: Rows, hints: Hints, before: Floats) -> tuple[Filled, str]:
+    """With a note on what was assumed about the steps before the first row."""
+    if len(before):
         shared = np.arange(max(len(before) - 2, 0), len(before))
         y = np.append(before[shared], rows.y)
         error = np.append(np.full(len(shared), rounding_error(y)[0]), rows.error)
         filled = fill(Rows(np.append(shared, rows.x), y, error), hints, NO_WARMUP)
-        return filled._replace(lrs=np.append(before, filled.lrs[len(before) :])), notes
+        return filled._replace(lrs=np.append(before, filled.lrs[len(before) :])), ""
     if not rows.y.any():
-        raise unknown_schedule(log, f"has no learning rate after step 0: {GIVE_SCHEDULE}.")
+        raise _unknown(log, "has no learning rate after step 0. Name another column with --lr-column")
     rows, pins, note = _with_start(log, rows, hints.warmup)
     filled = fill(rows, hints, pins)
-    return filled, notes + [note.format(filled.lrs[: rows.x[:2][-1] + 1].argmax())] * bool(note)
+    return filled, note.format(filled.lrs[: rows.x[:2][-1] + 1].argmax())
 
 
 def fill(rows: Rows, hints: Hints, pins: dict[int, Pin] | None = None) -> Filled:
@@ -162,9 +172,9 @@ def _with_start(log: Log, rows: Rows, warmup: int | None) -> tuple[Rows, dict[in
     gap = x[1] - x[0] if len(x) > 1 else x[0]
     late = x[0] > max(2 * gap, 1)
 
-    def unknown(cause: str, fix: str = f"the log of its parent too, or {GIVE_SCHEDULE}") -> LogError:
+    def unknown(cause: str, fix: str = "the log of its parent too") -> LogError:
         begins = f"begins at about step {x[0]:,}{cause}"
-        return unknown_schedule(log, f"{begins}, so the earlier learning rates are not known. Give {fix}.")
+        return _unknown(log, f"{begins}, so the earlier learning rates are not known. Give {fix}")
 
     if top > 1 or (top == 1 and len(x) == 2):
         i = max(top - 1, 1) if y[top - 1] > y[0] else top
@@ -178,33 +188,25 @@ def _with_start(log: Log, rows: Rows, warmup: int | None) -> tuple[Rows, dict[in
             return rows, {}, ""
         if late:
             raise unknown("")
-        note = "Only one row lies in the warmup, which is assumed to rise linearly from 0."
-        if x[0] <= 1:
-            note = "No row lies inside the warmup, which is assumed to last until step {:,}."
+        note = "At most one row lies in the warmup, so it is assumed to rise linearly until step {:,}."
         return rows, {}, f"{note} --warmup gives its length." if gap > 1 or x[0] > 1 else ""
     if x[0] <= 1:
         return rows, NO_WARMUP, ""
-    source = "as given" if warmup != log.warmup else "as the run's config says"
     if warmup is None and _decays_from_round_lr(x, y):
-        warmup, source = 0, "since the decay leads back to a round learning rate at step 0"
+        warmup = 0
     missing = x[0] - min(warmup or 0, x[0])
     orphan = log.parent and y[0] <= (log.peak_lr or -1) and missing > 2  # a branch without its parent
     held = len(x) < 2 or rows.plateaus()[0]
     if not (orphan or held) and missing > max(3 * gap, 0.1 * (x[-1] - x[0])):
         raise unknown(" with a learning rate that is already falling")
     if warmup is None:
-        fix = "the length of the warmup with --warmup (0 for none) or, for a branch, give the log of its"
-        raise unknown(", after any warmup", f"{fix} parent too")
+        raise unknown(", after any warmup", "--warmup (0 for none), or the log of a branch's parent too")
     if warmup > x[0] + 2 and (len(x) < 2 or warmup >= x[1] or y[1] == y[0]):
-        raise LogError(
-            f"A warmup of {warmup:,} steps does not fit {log.source}, whose learning rate has stopped rising "
-            f"at step {x[0]:,}. Check --warmup."
-        )
+        raise unknown(f" at its peak, which a warmup of {warmup:,} steps does not fit", "another --warmup")
     if warmup > x[0] + 2:
         return rows, {}, ""
     warmup = min(warmup, x[0] + 1)
     note = f"Assumed a linear warmup of {warmup:,} steps" if warmup else "Assumed no warmup"
-    note += f", {source}"
     if orphan and log.peak_lr:
         lrs = np.full(2, log.peak_lr)
         rows = Rows(np.r_[warmup, warmup + 1, x], np.r_[lrs, y], np.r_[error[0], error[0], error])

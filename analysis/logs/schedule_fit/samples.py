@@ -41,19 +41,6 @@ class Rows(NamedTuple):
     def unrounded(self) -> "Rows":
         return self._replace(error=np.minimum(self.error, FLOAT32 * self.y.max()))
 
-    def without_stale(self, evaluated: Mask) -> "Rows":
-        """Without the rows of evaluations, if most of those on a slope hold a value that is off it."""
-        evaluated = evaluated ^ (evaluated.mean() > 0.6)  # the rows of a training loss are the others
-        others, own = self.take(~evaluated), self.take(evaluated)
-        if len(others.x) < 4:
-            return self
-        after = np.searchsorted(others.x, own.x).clip(2, len(others.x) - 1)
-        x, y, error = (column[[after - 2, after - 1, after]] for column in others)
-        change = (y[2] - y[1]) * np.minimum(own.x - x[1], x[2] - own.x) / (x[2] - x[1])
-        sloping = (abs(change) > 3 * error.max(axis=0)) & (y[0] != y[1]) & (x[1] < own.x) & (own.x < x[2])
-        off = (own.y - y[1]) * (own.y - y[2]) >= 0
-        return others if off[sloping].sum() > max(sloping.sum() / 2, 1) else self
-
 
 def rounding_error(y: Floats) -> Floats:
     """Half the last printed digit, whether the format fixes the digits or the decimals.

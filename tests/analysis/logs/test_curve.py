@@ -30,7 +30,7 @@ def test_a_diverged_run_is_a_curve_and_can_be_pickled():
         ({"lrs": [0.0] * 10}, "Every learning rate in lrs is 0"),
         ({"lrs": 1e-3}, r"lrs has the shape \(\)"),
         ({"steps": [0, 5]}, "2 steps but 3 losses"),
-        ({"steps": [0, 5, 5]}, "Step 5 follows step 5"),
+        ({"steps": [0, 5, 5]}, r"steps\[2\] is 5.0.*rising"),
         ({"steps": [0, 2.5, 5]}, r"steps\[1\] is 2.5"),
         ({"losses": ["a", "b", "c"]}, "losses must be a list of numbers"),
     ],

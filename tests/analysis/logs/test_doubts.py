@@ -106,13 +106,11 @@ def test_two_series_with_nothing_to_tell_them_apart_are_refused_but_noise_is_not
     assert len(curve.steps) == 200 and "restart" not in notes(curve)
 
 
-def test_a_later_stage_that_might_be_the_run_is_asked_about_with_every_flag_needed(save):
+def test_a_later_stage_that_might_be_the_run_is_asked_about(save):
     rows = [{"step": n, "loss": loss(n, more)} for more in (0, -2.4) for n in STEPS]
     rows[200:] = [each | {"loss": round(each["loss"] / 3, 4)} for each in rows[200:]]
     path = save(rows)
-    with pytest.raises(
-        LogError, match=r"2 stages \(1: steps 10 to 2,000.*--stage.*--steps, --lr and --warmup"
-    ):
+    with pytest.raises(LogError, match=r"2 stages \(1: steps 10 to 2,000.*--stage"):
         read_curve(path)
     assert [read_curve(path, lrs=LRS, stage=n).losses[-1] for n in (1, 2)] == [2.6788, 0.0929]
 
@@ -144,7 +142,6 @@ def test_a_step_that_runs_faster_than_another_counter_is_asked_about(save):
 def test_a_validation_loss_that_is_carried_forward_counts_once(save, before):
     curve = read_curve(save(row(n, val_loss=loss(n - n % 200, 0.05) if n >= 200 else before) for n in STEPS))
     assert (curve.steps.tolist(), curve.losses[-1]) == (list(range(200, 2001, 200)), 2.7288)
-    assert "repeated between evaluations" in notes(curve)
 
 
 def test_zeros_between_evaluations_are_gaps_and_a_rounded_plateau_is_none(save):
@@ -173,7 +170,7 @@ def test_a_forecast_and_the_pace_rest_on_the_last_batch_size(save, column):
     size = {n: done(n) if column == "tokens" else done(n) - done(n - 1) for n in STEPS}
     rows = [row(n, loss=loss(n, -0.09 * (n > 1000))) | {column: size[n]} for n in STEPS]
     curve = read_curve(save(rows))
-    assert "from 64 to 512" in notes(curve) and "only on the losses after step 1,000" in notes(curve)
+    assert "1,000 (batch size from 64 to 512" in notes(curve) and "only on the losses since" in notes(curve)
     assert clean([curve]).first_step == 1010
     assert curve.tokens_per_step == (512 if column == "tokens" else None)
 
@@ -199,13 +196,13 @@ def test_a_batch_size_that_shows_only_in_megatrons_consumed_samples_is_noticed(t
         )
     )
     curve = read_curve(tmp_path / "a.log")
-    assert "batch size goes from 64 to 512 after step 1,000" in notes(curve)
+    assert "after step 1,000 (batch size from 64 to 512)" in notes(curve)
     assert (curve.fit_after, curve.tokens_per_step) == (1000, None)
 
 
 def test_a_jump_that_no_loss_makes_is_named_and_a_spike_or_a_lower_lr_is_none(save):
     curve = read_curve(save(row(n, loss=loss(n, -0.6 * (n > 900))) for n in STEPS))
-    assert "shifts after step 900 (down by 22%)" in notes(curve) and clean([curve]).first_step == 910
+    assert "shifts after step 900 (loss down by 22%)" in notes(curve) and clean([curve]).first_step == 910
     spike = [row(n, loss=loss(n, 2 * (800 < n <= 900))) for n in STEPS]
     lower = [
         row(n, loss=loss(n, -0.6 * (n > 900)), lr=min(n / 1e5, 1e-3 if n <= 900 else 1e-4)) for n in STEPS
@@ -258,7 +255,7 @@ def test_each_command_says_in_two_lines_what_it_understood(tmp_path, cli, comman
     out = ("--out", tmp_path / "page.html") if command == "report" else ("--verbose",) * (command == "plan")
     first, second = cli(command, tmp_path / "run.csv", "--to-steps", 4000, *out).err.splitlines()
     assert first.startswith("run: 200 losses from step 10 to 2,000, the last 2.6788.")
-    assert "warmup of 100 steps, a peak of 1e-3, then linear decay from step 1,600" in second
+    assert "warmup to 1e-3 at step 100; held at 1e-3 until step 1,600; linear decay" in second
 
 
 def test_the_flag_that_a_refusal_suggests_works(tmp_path, cli):
@@ -279,41 +276,27 @@ def test_a_compressed_log_is_read_like_the_plain_one(tmp_path, kind):
     path.write_bytes(gzip.compress(as_text(map(row, STEPS), kind).encode("utf-16")))
     curve = read_curve(tmp_path)
     assert (curve.name, curve.losses.tolist()) == ("run", [loss(n) for n in STEPS])
-    with pytest.raises(LogError, match=r"more than 0 MiB of text, and the limit"):
+    with pytest.raises(LogError, match=r"more than 0 MiB, the limit"):
         text.check_size(path, limit=path.stat().st_size)
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(LogError, match="damaged or cut off"):
         read_curve(path)
 
 
-@pytest.mark.parametrize("ending", ["},", ",}", ", },"])
-def test_a_trailing_comma_loses_no_row_of_json_lines(tmp_path, ending):
+def test_a_line_that_is_not_json_is_named_and_rows_in_a_list_are_one_document(tmp_path):
     lines = as_text(map(row, STEPS), "jsonl")
-    for count in (1, -1):
-        (tmp_path / "a.jsonl").write_text(lines.replace("}", ending, count))
-        assert read_curve(tmp_path / "a.jsonl").steps.tolist() == list(STEPS)
+    (tmp_path / "a.jsonl").write_text(lines.replace("}", "},", 1))
+    assert "1 cut off or invalid lines, from line 1" in notes(read_curve(tmp_path / "a.jsonl"))
     (tmp_path / "a.json").write_text('{"rows": [\n' + lines.replace("}\n", "},\n", 199) + "]}")
-    assert "not JSON" not in notes(read_curve(tmp_path / "a.json"))
+    assert read_curve(tmp_path / "a.json").steps.tolist() == list(STEPS)
 
 
-def test_a_mistyped_path_is_said_not_to_exist_before_any_request(tmp_path, cli, monkeypatch, caplog):
-    said = []
-
-    def fetch(path, choice):
-        said.append((path, caplog.text))
-        caplog.clear()
-        raise LogError("not found")
-
+def test_a_mistyped_path_is_said_not_to_exist_and_makes_no_request(tmp_path, cli, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("lrplan.analysis.logs.sources.read_wandb", fetch)
-    for path in ("out/sweep/run1", "runs/a/b", "logs_2/a/b"):
-        assert f"{path} does not exist" in cli("forecast", path).err
-    assert not said
-    cli("forecast", "team/llm/abc123")
-    cli("plan", "--steps", 100, "--to-steps", 200, "--grad-norms", "team/llm/abc123")
-    with pytest.raises(LogError):
-        read_curve("team/llm/abc123")
-    assert [path for path, told in said if f"no such path as {path}" in told] == ["team/llm/abc123"] * 3
+    monkeypatch.delattr("lrplan.analysis.logs.sources.read_wandb")
+    for path in ("out/sweep/run1", "runs/a/b", "logs_2/a/b", "team/llm/abc123"):
+        said = " ".join(cli("forecast", path).err.split())
+        assert f"{path} does not exist" in said and "wandb:ENTITY/PROJECT/RUN_ID" in said
 
 
 def test_a_second_run_with_other_lrs_replaces_the_first_only_once_it_has_got_further(save):
@@ -420,7 +403,7 @@ def test_a_stage_is_refused_for_a_run_folder(tmp_path, cli):
         result = cli(command, run, "--to-steps", 4000, "--stage", 2)
         assert (result.code, "there is no stage 2" in result.err) == (2, True)
     result = cli("plan", run, "--to-steps", 4000, "--stage", 1)
-    assert "is the entire run" in result.err and "lrplan extend" in result.out
+    assert "lrplan extend" in result.out
 
 
 def test_gradient_norms_are_those_of_the_chosen_stage(tmp_path, cli):
@@ -430,9 +413,9 @@ def test_gradient_norms_are_those_of_the_chosen_stage(tmp_path, cli):
     assert [set(read_grad_norms(str(path), 2000, stage=n)[0]) for n in (1, 2)] == [{1}, {3}]
     words = ("plan", "--steps", 2000, "--to-steps", 4000, "--grad-norms", path)
     assert "Choose one with --stage" in cli(*words).err
-    assert "those of stage 2" in " ".join(cli(*words, "--stage", 2).out.split())
+    assert cli(*words, "--stage", 2).code == 0
     path.write_text(as_text(rows[:200], "log"))
-    assert "--stage does not apply" in " ".join(cli(*words, "--stage", 2).out.split())
+    assert set(read_grad_norms(str(path), 2000, stage=2)[0]) == {1}
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,9 @@ def test_a_slow_rise_is_named_and_gets_no_forecast(cli, tmp_path, start, rise):
 def test_a_shift_up_is_named_and_what_follows_is_fitted(tmp_path, start, rise, adapts, seed):
     more = (start < STEPS) * (rise + adapts * np.exp(-(STEPS - start).clip(0) / 200))
     curve = read_curve(noisy_log(tmp_path, more, seed=seed), warmup=0)
-    assert health_of(curve).kind == "healthy" and f"shifts after step {start:,} (up" in " ".join(curve.notes)
+    assert health_of(curve).kind == "healthy" and f"shifts after step {start:,} (loss up" in " ".join(
+        curve.notes
+    )
     assert clean([curve]).first_step == start + 5
 
 

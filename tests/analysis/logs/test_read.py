@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lrplan.analysis import LogError, read_curve, read_curves
+from lrplan.analysis import LogError, compare, read_curve, read_curves
 from lrplan.analysis.logs.formats.text import MAX_BYTES
 from lrplan.records import Run
 from lrplan.records.metrics import write_rows
@@ -162,7 +162,7 @@ def test_a_file_past_the_limit_is_refused_before_it_is_read(save):
     path = save(CSV)
     with path.open("ab") as file:
         file.truncate(2 * MAX_BYTES)  # sparse, so it takes no room
-    with pytest.raises(LogError, match=r"2,048 MiB, and the limit for a log is 1,024 MiB"):
+    with pytest.raises(LogError, match="more than 1,024 MiB, the limit for a log"):
         read_curve(path)
 
 
@@ -184,7 +184,7 @@ def test_validation_loss_is_preferred_and_the_columns_are_named(save):
 def test_the_training_loss_is_taken_where_validation_is_too_rare(save):
     curve = read_curve(save(table([*ROWS, {"step": 2000, "val_loss": 3.5}])))
     assert_is_the_run(curve)
-    assert "'val_loss' has only 1" in curve.notes[1]
+    assert "'val_loss' (points: 1)" in curve.notes[1]
 
 
 def test_a_training_loss_among_validation_losses_is_pointed_out(save):
@@ -214,15 +214,40 @@ def test_nan_marks_a_diverged_loss_unless_it_fills_the_gaps_of_a_column(save):
 def test_given_lrs_serve_a_log_that_has_none(save):
     path = save(table([{"step": row["step"], "loss": row["loss"]} for row in ROWS]))
     assert_is_the_run(read_curve(path, lrs=LRS))
-    with pytest.raises(
-        LogError, match="goes on to step 2,000, but the schedule that was given has only 1,000"
-    ):
+    with pytest.raises(LogError, match="goes on to step 2,000, but the schedule that was given has 1,000"):
         read_curve(path, lrs=LRS[:1000])
 
 
 def test_given_lrs_that_contradict_the_log_are_pointed_out(save):
     assert "differ" in read_curve(save(CSV), lrs=2 * LRS).notes[-1]
     assert "differ" not in read_curve(save(CSV), lrs=LRS).notes[-1]
+
+
+def test_the_default_shape_does_not_replace_logged_lrs(save, cli):
+    words = ("plan", save(CSV), "--to-steps", 4000, "--steps", 2000, "--lr", 1e-3, "--warmup", 1000)
+    refused = cli(*words)
+    assert refused.code == 2 and "learning rates of their own" in refused.err
+    assert "logged ones differ" in cli(*words, "--schedule", "wsd").err
+
+
+@pytest.mark.parametrize("factor", [4096, 8])
+def test_a_summed_loss_is_not_taken_for_nats_and_changes_no_advice(save, factor):
+    rows = [row | {"loss": factor * row["loss"]} for row in ROWS]
+    summed, plain = read_curve(save(table(rows))), read_curve(save(CSV))
+    assert (summed.unit, plain.unit) == ("summed nats", "nats")
+    one, other = (compare([curve], 4000).recommended for curve in (summed, plain))
+    np.testing.assert_allclose(one.schedule.factors(), other.schedule.factors(), rtol=1e-3)
+    both = [row | {"loss_per_all_tokens": mean} for row, mean in zip(rows, LOSSES, strict=True)]
+    assert_is_the_run(read_curve(save(table(both))))
+
+
+def test_a_log_likelihood_is_no_loss(save):
+    with pytest.raises(LogError, match=r"'loss' is not a loss.*--loss-column"):
+        read_curve(save(table([row | {"loss": -row["loss"]} for row in ROWS])))
+
+
+def test_a_run_that_blew_up_before_its_first_row_is_no_summed_loss(save):
+    assert read_curve(save(table([row | {"loss": row["step"]} for row in ROWS]))).unit == "nats"
 
 
 def test_a_restart_replaces_what_was_logged_after_its_checkpoint(save):

@@ -55,6 +55,7 @@ def test_the_lrs_from_a_trainers_folder_are_those_that_its_optimizer_used(traine
 def test_an_older_trainer_which_logs_the_next_lr_gives_the_same_lrs(trained, tmp_path):
     folder, used = trained
     state = json.loads((folder / "checkpoint-150" / "trainer_state.json").read_text())
+    del state["best_global_step"]
     for row in state["log_history"]:
         if "learning_rate" in row:
             row["learning_rate"] = used[row["step"]]

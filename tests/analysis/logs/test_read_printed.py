@@ -161,11 +161,9 @@ def test_a_step_that_counts_within_each_epoch_is_refused_and_a_fresh_start_is_no
 @pytest.mark.parametrize(
     ("lrs", "second"),
     [
-        ("muon lr {:.4e} | adam lr {:.4e}", "adam lr"),
+        ("muon lr {:.4e} | adam lr {:.4e}", "lr 2"),
         ("muon_lr: {:.4e} adam_lr: {:.4e}", "adam_lr"),
         ("lr {:.4e} | lr {:.4e}", "lr 2"),
-        ("lr: [{:.4e}, {:.4e}]", "lr 2"),
-        ("lr: ['{:.4e}', '{:.4e}']", "lr 2"),
     ],
 )
 def test_a_second_learning_rate_is_named_and_can_be_chosen(tmp_path, lrs, second):
@@ -205,6 +203,37 @@ def test_a_count_of_batches_is_the_step_and_goes_on_over_epochs(printed, line, e
     )
     assert (curve.steps.tolist(), curve.planned_steps) == (EVERY_10, 2000)
     np.testing.assert_allclose(curve.lrs, COSINE, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "options"),
+    [
+        ("accumulation_steps = 4", "Epoch:[1/1]({}/8000)", {}),
+        ("", "Epoch:[1/1]({}/8000)", {"accumulation": 4}),
+        ("gradient_accumulation_steps: 4\nmax_steps: 2000", "[{}/8000]", {}),
+        ("", "step {}/8000", {"accumulation": 4}),
+    ],
+)
+def test_a_count_of_batches_is_divided_by_the_accumulation(printed, header, line, options):
+    lines = (f"{line.format(4 * n)} loss: {loss(n)}, lr: {COSINE[n - 1]}" for n in EVERY_10)
+    curve = printed([header, *lines], **options)
+    assert (curve.steps.tolist(), curve.planned_steps) == (EVERY_10, 2000)
+    np.testing.assert_allclose(curve.lrs, COSINE)
+
+
+def test_a_bare_count_that_may_be_one_of_batches_is_asked_about(printed):
+    lines = [f"{n}/2000 [00:10<00:10, loss={loss(n)}]" for n in EVERY_10[:50]]
+    stated = "Gradient Accumulation steps = 4"
+    for header, lrs in ((stated, COSINE), ("", COSINE[:500])):
+        with pytest.raises(LogError, match="--accumulation"):
+            printed([header, *lines], lrs=lrs)
+    assert printed([stated, "Total optimization steps = 2000", *lines], lrs=COSINE).steps[-1] == 500
+    assert printed([stated, *lines], lrs=COSINE, accumulation=1).steps[-1] == 500
+
+
+def test_the_first_of_a_list_of_learning_rates_is_read(printed):
+    lines = (f"step {n} | loss {loss(n)} | lr: [{COSINE[n - 1]}, 0.02]" for n in EVERY_10)
+    np.testing.assert_allclose(printed(lines).lrs, COSINE)
 
 
 def test_a_progress_bar_between_named_steps_gives_the_learning_rates(printed):

@@ -82,7 +82,7 @@ def test_a_real_chart_export_in_pieces_is_one_run(public_logs):
 
 def test_real_events_stored_as_tensors_give_the_inverse_square_root_of_t5(public_logs):
     curve = read_curve(public_logs / "formats/tensorboard", warmup=10_000)
-    assert len(curve.steps) == 100 and "not a loss in nats" in curve.notes[1]
+    assert (len(curve.steps), curve.unit) == (100, "summed nats")
     np.testing.assert_allclose(curve.lrs[30_000:], np.arange(30_000, 10**6) ** -0.5, rtol=5e-3)
 
 

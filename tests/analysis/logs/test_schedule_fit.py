@@ -157,7 +157,7 @@ def test_a_log_that_begins_after_its_warmup_is_refused_until_the_length_is_given
         sampled(true, 100, first=1200)
     curve = sampled(true, 100, first=1200, warmup=1000)
     np.testing.assert_allclose(curve.lrs, true, atol=0.01 * 3e-4)
-    assert "linear warmup of 1,000 steps, as given" in " ".join(curve.notes)
+    assert "linear warmup of 1,000 steps" in " ".join(curve.notes)
 
 
 def test_a_warmup_that_the_log_contradicts_is_refused(sampled):
@@ -168,14 +168,14 @@ def test_a_warmup_that_the_log_contradicts_is_refused(sampled):
 def test_one_row_inside_the_warmup_is_used_and_the_assumption_is_stated(sampled):
     true = cosine(8000, warmup=363).factors()
     assumed, told = sampled(true, 200), sampled(true, 200, warmup=363)
-    assert "Only one row lies in the warmup" in " ".join(assumed.notes)
+    assert "one row lies in the warmup" in " ".join(assumed.notes)
     np.testing.assert_allclose(assumed.lrs, true, atol=0.01)
     np.testing.assert_allclose(told.lrs, true, atol=1e-3)
 
 
 def test_a_warmup_between_the_first_two_rows_is_not_stretched_in_silence(sampled):
     true = wsd(10_000, warmup=300).factors()
-    assert "assumed to last until step 500" in sampled(true, 500, first=0, offset=0).notes[-1]
+    assert "assumed to rise linearly until step 500" in sampled(true, 500, first=0, offset=0).notes[-1]
     told = sampled(true, 500, first=0, offset=0, warmup=300)
     np.testing.assert_allclose(told.lrs, true[: len(told.lrs)])
 

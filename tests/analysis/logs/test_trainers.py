@@ -65,7 +65,7 @@ def test_the_console_of_transformers_gives_the_curve_of_its_trainer_state(save, 
 def test_the_console_of_a_running_transformers_job_needs_its_bar(save):
     lines = text_of("transformers.log").splitlines()
     assert read_curve(save(lines[: len(lines) * 3 // 4])).steps.tolist() == EVALUATED[:7]
-    with pytest.raises(LogError, match=r"no step.*trainer_state\.json"):
+    with pytest.raises(LogError, match=r"no line that names a step.*trainer_state\.json"):
         read_curve(save(text_of("transformers-no-bar.log").splitlines()[:50]))
 
 
@@ -89,11 +89,23 @@ def test_lightnings_table_counts_from_0_and_gives_the_lrs_of_its_scheduler():
     assert (curve.name, curve.training.column) == ("lightning", "train_loss_step")
 
 
-def test_lightnings_bar_counts_batches_over_epochs_and_says_so():
-    curve = read_curve(REAL / "lightning.log.gz", lrs=np.ones(400))
-    assert curve.steps.tolist() == [2 * n for n in EVALUATED]
+def test_lightnings_bar_counts_batches_over_epochs_and_needs_the_accumulation():
+    with pytest.raises(LogError, match="--accumulation"):
+        read_curve(REAL / "lightning.log.gz", lrs=np.ones(400))
+    curve = read_curve(REAL / "lightning.log.gz", lrs=np.ones(200), accumulation=2)
+    assert curve.steps.tolist() == EVALUATED
     np.testing.assert_allclose(curve.losses, validation_in("lightning.csv"), atol=6e-3)
-    assert "not updates" in " ".join(curve.notes)
+
+
+def test_litgpts_table_counts_micro_batches_and_needs_the_accumulation(cli):
+    path = REAL / "litgpt.csv.gz"
+    assert "--accumulation" in cli("plan", path, "--to-steps", 400).err
+    assert "--accumulation 2" in " ".join(
+        cli("plan", path, "--to-steps", 400, "--accumulation", 2).out.split()
+    )
+    curve = read_curve(path, accumulation=2)
+    assert (curve.steps.tolist(), curve.tokens_per_step) == (EVALUATED, 64)
+    np.testing.assert_allclose(curve.lrs, 1e-3 * cosine(200, 30, 0.1).factors(), atol=2e-5)
 
 
 def test_litgpt_prints_its_validation_at_a_count_of_micro_batches(cli):
@@ -103,7 +115,6 @@ def test_litgpt_prints_its_validation_at_a_count_of_micro_batches(cli):
     np.testing.assert_allclose(curve.losses, validation_in("litgpt.csv"), atol=6e-5)
     assert (curve.planned_steps, curve.tokens_per_step, curve.parameters) == (200, 64, 5360)
     assert read_curve(path, loss="loss train", lrs=np.ones(200)).steps.tolist() == list(range(5, 201, 5))
-    assert "a step is a micro-batch" in " ".join(read_curve(REAL / "litgpt.csv.gz").notes)
     assert "states --steps 200 --warmup 30" in cli("plan", path, "--to-steps", 400).err
     result = cli("plan", path, "--to-steps", 400, "--lr", 1e-3, "--schedule", "cosine")
     assert result.code == 0 and "at step 30; cosine decay from 1e-3 to 0 at step 200" in result.err
@@ -166,7 +177,7 @@ def test_a_file_of_three_stages_is_refused_until_one_is_chosen(save, cli):
         read_curve(path, base_lr=1e-3)
     curve = read_curve(path, base_lr=1e-3, stage=1)
     assert (len(curve.steps), curve.losses[-1]) == (40, 2.6811)
-    assert re.search("stage 1 of 3.*--stage 2 .steps 0 to 290.*--stage 3", " ".join(curve.notes))
+    assert re.search("stage 1 of 3.*2: steps 0 to 290.*3: steps", " ".join(curve.notes))
     second, third = (read_curve(path, base_lr=1e-3, stage=n) for n in (2, 3))
     assert (second.steps[-1], second.planned_steps, second.parameters) == (290, None, None)
     assert (third.column, third.steps[-1], third.planned_steps) == ("validation loss", 650, 700)
@@ -191,7 +202,7 @@ def modded_nanogpt():
 def test_source_code_above_a_log_and_a_summary_below_it_are_no_rows(save, tail):
     curve = read_curve(save([*modded_nanogpt(), tail]), lrs=LRS)
     assert_validation(curve, first=0)
-    assert len(curve.notes) == 2
+    assert len(curve.notes) == 1
     assert (curve.weight_decay, curve.seconds_per_step) == (0.1, 0.1)
 
 
@@ -289,7 +300,6 @@ def test_a_resumed_megatron_log_is_asked_once_for_all_that_it_needs(save, cli):
         "Evaluating at step {n}\nloss: {val}\nlearning rate: {lr}",
         "{n} | loss {train} | lr {lr}\nstep {n}: val loss {val}",
         "step {n}: val loss {val}, lr {lr}\n#{n}0 loss 9.0 lr 0.5",
-        'INFO:root:{{"step": {n}, "train": {{"loss": {train}}}, "val": {{"loss": {val}}}, "lr": {lr}}}',
         "it {n} val_loss=tensor({val}, device='cuda:0') lr=np.float64({lr})",
         "step {n:,} | kl loss 0.1 | val loss {val} | 250 ms/step | samples per step 64 | lr {lr}",
     ],

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from lrplan.analysis.logs import columns
-from lrplan.analysis.logs.columns import STEP_SECONDS, ColumnSelection, words
+from lrplan.analysis.logs.columns import STEP_SECONDS, ReadOptions, words
 from lrplan.analysis.logs.numbers import read_number
 from lrplan.analysis.logs.stated import FRACTIONS, setting_named
 
@@ -38,8 +38,6 @@ _VALIDATION = re.compile(
 _WORD = re.compile(r"valid\w*-\d+|[^\W\d]{2,}")  # the number of a validation set is part of its name
 _NO_ROW = re.compile(r"""on \W?test\W? s|^\s*(?:def|assert|return) |\(f['"]""")  # a test set, or source code
 _OPENS_WITH_STEP = re.compile(r"\d+ (?:\| loss|train|val) ", re.ASCII)  # as in llama2.c and build-nanogpt
-_IN_LIST = re.compile(r"""['"]?(?:, *['"]?|\])""")
-_NESTED = re.compile(r"""['"]\{ ?:['"](\w+)""")  # backwards, the "val" of {"val": {"loss": 3}}
 _OTHER_METRIC = re.compile(r"\b(?:acc\w*|ppl|perplexity|time|error|score)\b")
 _SCALES = {"k": 1e3, "m": 1e6, "b": 1e9}
 _EPOCH = datetime(1970, 1, 1)
@@ -81,18 +79,18 @@ class LineLayout:
     """What holds for every line that differs from one line, which is in lower case, only in its digits.
 
     >>> line = "iter 40 step 20 | loss train: 4.2, val: n/a | max lr 1 | lr 3e-4"
-    >>> list(LineLayout(line, ColumnSelection()).fields)
+    >>> list(LineLayout(line, ReadOptions()).fields)
     ['loss train', 'lr', 'step', 'iter']
     """
 
-    def __init__(self, line: str, choice: ColumnSelection) -> None:
-        self._line, self._choice = line, choice
-        self._decimal = "," if re.search(r"loss[:= ]+\d+,\d", line) else "."
+    def __init__(self, line: str, options: ReadOptions) -> None:
+        self._line, self._options = line, options
+        self._mark = "," if re.search(r"loss[:= ]+\d+,\d", line) else "."
         is_row = _WORTH_PARSING.search(line[:200]) and not _NO_ROW.search(line)
-        self._numbers = list(_numbers(line, choice)) if is_row else []
+        self._numbers = list(_numbers(line, options)) if is_row else []
         measured = [number for number in self._numbers if number.unit not in ("ms", "s")]
-        losses = [number for number in measured if choice.is_loss(number.name) or _is_bare_loss(number)]
-        self.losses = {each.name: each for each in self._losses(losses)}
+        losses = [number for number in measured if options.is_loss(number.name) or _is_bare_loss(number)]
+        self.losses = self._losses(losses)
         lrs = self._lrs([number for number in measured if number not in losses])
         self.measures, self.is_bar = bool(losses or lrs), bool(_BAR.search(line))
         # Whether it speaks of validation, and of no training loss.
@@ -107,7 +105,7 @@ class LineLayout:
         self.unused = {number.name for number in self._numbers if losses and counters} - {"", *self.fields}
         before = line[: losses[0].found.start()] if losses else ""
         self.wording = " ".join(_WORD.findall(_CLOCK.sub("", before)))  # the words up to its first loss
-        named = [n for n in measured if re.search(r"\d", n.name) and choice.wants(n.name)]
+        named = [n for n in measured if re.search(r"\d", n.name) and options.wants(n.name)]
         spans = [slice(n.start, n.found.start()) for n in named] + [
             slice(*w.span()) for w in _WORD.finditer(before)
         ]
@@ -116,15 +114,13 @@ class LineLayout:
     def _count(self, number: _Number, name: str, group: str = "number") -> Field:
         where, scale = slice(*number.found.span(group)), _SCALES.get(number.unit, 1.0)
         plain = scale == 1 and number.found[group].isdigit()
-        return Field(
-            name, where, float if plain else lambda s: round(read_number(s, self._decimal) * scale, 6)
-        )
+        return Field(name, where, float if plain else lambda s: round(read_number(s, self._mark) * scale, 6))
 
     def _total(self, number: _Number, name: str) -> list[Field]:
         return [self._count(number, name, "total")] if (number.found["total"] or "?")[0] != "?" else []
 
-    def _losses(self, losses: list[_Number]) -> Iterator[Field]:
-        names, taken = [number.name for number in losses], set()
+    def _losses(self, losses: list[_Number]) -> dict[str, Field]:
+        names, found = [number.name for number in losses], dict[str, Field]()
         trained = [name for name in names if not columns.is_validation(name)]
         plain = trained == names and not any("train" in name for name in names)
         for number, name in zip(losses, names, strict=True):
@@ -133,32 +129,26 @@ class LineLayout:
                 name = " ".join(number.label[-len(name.split()) - 1 :])
             elif plain and _VALIDATION.search(context):
                 name = f"validation {name}"
-            if name not in taken:
-                taken.add(name)
-                yield number.field(name)
+            # A bare "val 3.2" ranks below a loss that is printed under its full name.
+            name = name if self._options.is_loss(name) else f"bare {name} loss"
+            found.setdefault(name, number.field(name))
+        return found
 
     def _lrs(self, numbers: list[_Number]) -> dict[str, Field]:
         lrs: dict[str, Field] = {}
-        in_list = -1  # where the next number of "lr [0.02, 0.0003]" would start
         for number in numbers:
             name, rank = number.name, columns.lr_rank(number.name)
-            named = bool(self._choice.lr and columns.matches(self._choice.lr, name))
-            is_listed = number.found.start() == in_list and _IN_LIST.match(number.after)
-            if named or rank is not None or is_listed:
-                name = name if named or rank not in (1, None) else "lr"
-                if name in lrs:  # another optimiser's or group's
-                    longer = " ".join(number.label[-2:])
-                    is_new = len(number.label) > 1 and longer not in lrs and columns.lr_rank(longer) == 2
-                    name = longer if is_new else f"{name} {len(lrs) + 1}"
+            named = bool(self._options.lr and columns.matches(self._options.lr, name))
+            if named or rank is not None:
+                name = name if named or rank != 1 else "lr"
+                name = f"{name} {len(lrs) + 1}" if name in lrs else name  # another optimiser's or group's
                 lrs[name] = number.field(name)
-                if (gap := _IN_LIST.match(number.after)) and "[" in self._line[: number.found.start()]:
-                    in_list = number.found.end() + gap.end()
         return lrs
 
     def _counters(self) -> list[Field]:
         """The best count of updates as "step", with its total. Other counters keep their names."""
         found: list[tuple[int, _Number]] = []
-        wanted, has_loss = self._choice.step, bool(self.losses)
+        wanted, has_loss = self._options.step, bool(self.losses)
         for number in self._numbers:
             rank = columns.step_rank(re.sub(r"^(?:valid|val|eval)[_/]", "", number.name))
             if wanted and columns.matches(wanted, number.name):
@@ -186,16 +176,17 @@ class LineLayout:
         timed = False
         for number in self._numbers:
             name, unit, label = number.name, number.unit, " ".join(number.label).strip("()")
+            role = columns.role_of(name)
             if (unit in ("ms", "s") and _STEP_DURATIONS.search(label)) or (
                 unit == "ms" and _DURATIONS.search(label)
             ):
                 timed = True
                 yield number.field(STEP_SECONDS, scale=1e-3 if unit == "ms" else 1)
-            elif columns.is_gradient_norm(name):
+            elif role == "grad norm":
                 yield number.field(name)
             elif name == "epoch":
                 yield from (number.field(name), *self._total(number, EPOCHS))
-            elif columns.is_count(name) and (columns.is_batch_size(name) or not unit):
+            elif role == "batch size" or (role in columns.COUNTS and not unit):
                 yield self._count(number, name)
         if self._numbers and not timed and (clock := _CLOCK.search(self._line)):
             yield Field("wall time", slice(*clock.span()), _seconds)
@@ -207,7 +198,7 @@ class LineLayout:
                 yield number.field(setting) if setting in FRACTIONS else self._count(number, setting)
 
 
-def _numbers(line: str, choice: ColumnSelection) -> Iterator[_Number]:
+def _numbers(line: str, options: ReadOptions) -> Iterator[_Number]:
     end = 0
     for found in _NUMBER.finditer(line):
         backwards = line[max(end, found.start() - 120) : found.start()][::-1]
@@ -216,21 +207,19 @@ def _numbers(line: str, choice: ColumnSelection) -> Iterator[_Number]:
         assert gap and label
         text, unit = label[0][::-1].rpartition(" - ")[2], found["unit"] or ""
         unit = "s" if unit.startswith("s") else unit
-        if outer := _NESTED.match(backwards, label.end()):
-            text = f"{outer[1][::-1]} {text}"
         if text.endswith(("(ms)", "(s)")):
             text, _, unit = text[:-1].rpartition("(")
         if "|" in gap[0] and not line.startswith("|"):  # only a boxed table has a bar after the name
             text = ""
         if text.strip() == "value" and (key := _KEY.search(line)):
             text = key[1]
-        yield _Number(found, text.split(), _name(text.split(), choice), found.start() - label.end(), unit)
+        yield _Number(found, text.split(), _name(text.split(), options), found.start() - label.end(), unit)
         end = found.end()
 
 
-def _name(label: list[str], choice: ColumnSelection) -> str:
+def _name(label: list[str], options: ReadOptions) -> str:
     """The last word of the label, with those before it that qualify it."""
-    for wanted in filter(None, (choice.loss, choice.lr, choice.step)):
+    for wanted in filter(None, (options.loss, options.lr, options.step)):
         for start in range(max(len(label) - 5, 0), len(label)):
             name = " ".join(label[start:])
             if columns.matches(wanted, name) and not (start and _qualifies(label[start - 1], label[start])):

@@ -7,12 +7,10 @@ from numpy.typing import NDArray
 
 from lrplan.analysis.logs import columns
 from lrplan.analysis.logs.formats.printed.fields import STEP
-from lrplan.analysis.logs.log import WORDING, Column, Log, NotALogError
+from lrplan.analysis.logs.log import WORDING, Column, Log
 from lrplan.analysis.logs.schedule_fit.samples import Floats
 
 Rows = NDArray[np.int64]
-
-_BARE = ("train", "val", "valid", "validation")
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a step that is not finite is refused later
@@ -21,22 +19,21 @@ def place_rows(
 ) -> None:
     steps = np.array(log.columns[STEP].values)  # one for each row
     sizes = {value for _, name, value in log.stated if name == "sequences" and value > 0}
-    samples = next(filter(columns.is_sample_count, log.columns), None)
+    samples = next((name for name in log.columns if columns.role_of(name) == "samples"), None)
     if samples and len(sizes) == 1 and np.isnan(steps).all():  # MLPerf's logs count only samples
         steps = np.ceil(log.columns[samples].at(np.arange(log.last_row) + 1) / sizes.pop())
     named = ~np.isnan(steps)
     named[np.array(continued, dtype=int) - 1] = False
-    _name_bare_losses(log)
-    losses = [name for name in log.filled() if log.choice.is_loss(name)]
+    losses = [name for name in log.filled() if log.options.is_loss(name)]
     if np.isnan(steps[_rows(log, losses)]).all():
         _place_by_progress(log, steps, losses, bars, last_epoch)
     else:
         _place_validation(log, steps, losses, evaluated)
     log.columns[STEP].values = array("d", steps.tobytes())
-    if log.choice.step and log.choice.step in log.columns:
-        log.columns[log.choice.step] = log.columns[STEP]
+    if log.options.step and log.options.step in log.columns:
+        log.columns[log.options.step] = log.columns[STEP]
     for name in log.filled():
-        if name in losses or log.choice.is_lr(name):
+        if name in losses or log.options.is_lr(name):
             _drop_strays(log, name, steps, named)
     if np.isnan(steps).all():
         log.last_row = 0
@@ -45,16 +42,6 @@ def place_rows(
 def _rows(log: Log, names: list[str]) -> Rows:
     """The 0-based rows that have one of the columns."""
     return np.unique(np.concatenate([array("q"), *(log.columns[name].rows for name in names)])) - 1
-
-
-def _name_bare_losses(log: Log) -> None:
-    """A number after "val" is a validation loss, unless one is printed under its full name."""
-    for name in _BARE:
-        if name in log.columns and not (log.choice.loss and columns.matches(log.choice.loss, name)):
-            column = log.columns.pop(name)
-            full = [other for other in log.columns if columns.loss_rank(other) is not None]
-            if not any(columns.is_validation(other) == columns.is_validation(name) for other in full):
-                log.columns[f"{name} loss"] = column
 
 
 def _place_validation(log: Log, steps: Floats, losses: list[str], evaluated: list[tuple[int, float]]) -> None:
@@ -106,14 +93,7 @@ def _place_by_progress(
     found = _from_bars(seen, rows, log.last_row) if len(seen) else None
     if found is None and total and last_epoch:
         found = _from_epochs(epochs, rows, total / last_epoch)
-    if found is None:
-        if len(rows) > 2 and "epoch" in log.columns:
-            raise NotALogError(
-                f"{log.source} prints its losses with no step, and no progress bar beside them gives one. "
-                "For a run of transformers, give its trainer_state.json, which is in each checkpoint."
-            )
-        return
-    steps[:] = found
+    steps[:] = np.nan if found is None else found
     log.stated.append((0, "steps", total or 0))
 
 

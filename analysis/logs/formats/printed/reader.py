@@ -10,29 +10,23 @@ from pathlib import Path
 
 import numpy as np
 
-from lrplan.analysis.logs.columns import PLANNED_STEPS, STEP_SECONDS, ColumnSelection, is_validation
+from lrplan.analysis.logs.columns import PLANNED_STEPS, STEP_SECONDS, ReadOptions, is_validation
 from lrplan.analysis.logs.formats.printed.fields import BAR, BAR_TOTAL, EPOCHS, STEP, LineLayout
 from lrplan.analysis.logs.formats.printed.placing import place_rows
 from lrplan.analysis.logs.formats.text import CUT_OFF, is_cut, open_text, uncompressed
 from lrplan.analysis.logs.log import WORDING, Column, Log, NotALogError
-from lrplan.analysis.notes import Note
 
 MAX_LINE = 20_000  # characters of a line that are looked at
 _MAX_LAYOUTS = 20_000
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
-_THOUSANDS = re.compile(r"(?<=\d)[\u00a0\u202f](?=\d{3}(?![\d.]))")
+_THOUSANDS = re.compile(r"(?<=\d)[\u00a0\u202f\ufffd](?=\d{3}(?![\d.]))")
 _ZEROS = bytes.maketrans(b"123456789", b"000000000")
-_COUNTS_BATCHES = Note(
-    "row_counter",
-    "The steps are the counts of a progress bar. If gradients were accumulated, those are not "
-    "updates: give a log that names its steps, such as Lightning's metrics.csv.",
-)
 
 Values = dict[str, float]
 
 
-def read_file(path: Path, choice: ColumnSelection) -> list[Log]:
-    log = Log(str(path), uncompressed(path).stem, choice)
+def read_file(path: Path, options: ReadOptions) -> list[Log]:
+    log = Log(str(path), uncompressed(path).stem, options)
     _LineReader(log).read(_lines(path, log))
     if not log.last_row:
         raise NotALogError(
@@ -54,13 +48,13 @@ def _lines(path: Path, log: Log) -> Iterator[tuple[LineLayout, str, Values]]:
                 line = _COLOUR.sub("", line)
             if not line.isascii():
                 line = unicodedata.normalize("NFKC", _THOUSANDS.sub(",", line))[:MAX_LINE]
-                line = line.replace("−", "-").replace("\ufeff", "")
+                line = line.replace("−", "-").replace("\ufeff", "").replace("\ufffd", " ")
             shape = line.encode().translate(_ZEROS)
             layout = layouts.get(shape)
             if layout is None or (layout.fixed and any(line[at] != text for at, text in layout.fixed)):
                 if len(layouts) >= _MAX_LAYOUTS or len(shape) > 2000:
                     layouts.clear()
-                layout = layouts[shape] = LineLayout(line, log.choice)
+                layout = layouts[shape] = LineLayout(line, log.options)
                 log.ignored.update(layout.unused if len(log.ignored) < 100 else ())
             if layout.measures:
                 if raw[-1] != "\n" and _is_cut(layout, line, recent):
@@ -108,7 +102,7 @@ class _LineReader:
         self.bars = array("d")  # of each progress bar: the row above it, its count, its total
         self.record: tuple[LineLayout, Values] | None = None  # a line with a step, which others may add to
         self.redrawn: tuple[LineLayout, Values] | None = None  # the last drawing of a progress bar
-        self.iters = (1.0, 1.0)  # the last `iter` and `step` that stood on one line
+        self.micro_batches = 1.0  # in one update
         self.total = self.trained = 0.0  # the planned steps, and the last named step with a training loss
 
     def read(self, lines: Iterator[tuple[LineLayout, str, Values]]) -> None:
@@ -132,8 +126,13 @@ class _LineReader:
             place_rows(log, self.continued, self.evaluated, np.reshape(self.bars, (-1, 3)), last_epoch)
 
     def _take_step(self, layout: LineLayout, line: str, values: Values) -> None:
-        if "iter" in values:
-            self._count_updates(layout, values)
+        # A trainer that prints both counts micro-batches in `iter`, and may print that alone too.
+        if (count := values.get("iter", nan)) > values[STEP] > 0:
+            self.micro_batches = count / values[STEP]
+            if STEP_SECONDS in values:
+                values[STEP_SECONDS] *= self.micro_batches
+        elif count == values[STEP]:
+            values[STEP] = (values.pop("iter") / self.micro_batches + 0.5) // 1
         if layout.losses and not layout.validates:
             self.trained = values[STEP]
         if (total := values.get(PLANNED_STEPS)) is not None:
@@ -154,17 +153,6 @@ class _LineReader:
                 self.log.unit = "bits"
             self._add(layout, values)
 
-    def _count_updates(self, layout: LineLayout, values: Values) -> None:
-        """A trainer that prints both counts micro-batches in `iter`, and may print that alone too."""
-        if values["iter"] != values[STEP]:
-            self.iters = (values["iter"], values[STEP]) if values["iter"] > values[STEP] > 0 else self.iters
-            if STEP_SECONDS in values:
-                values[STEP_SECONDS] *= self.iters[0] / self.iters[1]
-        elif self.iters[0] != self.iters[1] and "step" not in layout.wording:
-            values[STEP] = (values["iter"] * self.iters[1] / self.iters[0] + 0.5) // 1
-        else:
-            del values["iter"]
-
     def _continue_record(
         self, opening: LineLayout, record: Values, layout: LineLayout, line: str, values: Values
     ) -> None:
@@ -181,7 +169,7 @@ class _LineReader:
             if opening.validates:
                 plain = {name for name in layout.losses if not is_validation(name)}
                 values = {f"validation {k}" if k in plain else k: value for k, value in values.items()}
-            shared = (STEP, PLANNED_STEPS, "epoch", "wall time", self.log.choice.step)
+            shared = (STEP, PLANNED_STEPS, "epoch", "wall time", self.log.options.step)
             self._add(layout, values | {k: v for k, v in record.items() if k in shared}, continued=True)
 
     def _take_bar(self, layout: LineLayout, values: Values) -> None:
@@ -193,9 +181,7 @@ class _LineReader:
             # At 0 it still shows the last epoch's loss. Beside named steps, a bare count is no step.
             if not (layout.measures and count) or (self.trained and not layout.is_bar):
                 return
-            values[STEP] = count
-            if _COUNTS_BATCHES not in self.log.notes:
-                self.log.notes.append(_COUNTS_BATCHES)
+            values[STEP], self.log.by_progress = count, True
             if "epoch" in values:
                 self.epochs.count_on(values, total)
             elif total > 0:
