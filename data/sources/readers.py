@@ -224,7 +224,8 @@ def _header(file: SourceFile, text: _Text, column: str) -> Header | None:
     filled = (
         (n, line) for n, line in enumerate(text, 1) if line.strip(",; \t\n") and not line.startswith("sep=")
     )
-    marks, above, under_titles = "\t,;|" if ".tsv" in file.name.lower() else ",;\t|", [], True
+    marks = "\t,;|" if ".tsv" in file.name.lower() else ",;\t|"
+    above, under_titles = list[list[str]](), True
     for number, line in itertools.islice(filled, TITLE_LINES):
         header = find_header([(number, line)], lambda at: find_column(at.names, column) is not None, marks)
         if header:

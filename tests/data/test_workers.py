@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -110,6 +111,15 @@ def test_an_archive_is_unpacked_once_although_processes_read_it(shop, use_proces
     shop.prepare(archive, "alone")
     use_processes(2)
     shop.prepare(archive, progress=lambda now: archive.unlink(missing_ok=True))
+    assert shop.contents("store") == shop.contents("alone")
+
+
+def test_no_other_node_is_asked_to_read_an_unpacked_archive(shop, monkeypatch):
+    archive, sent = shutil.make_archive(shop.folder / "text", "zip", shop.corpus()), []
+    shop.prepare(archive, "alone")
+    monkeypatch.setattr(prepare, "join_workers", lambda: nullcontext(workers.Workers(nodes="ab")))
+    monkeypatch.setattr(workers.Workers, "_send", lambda self, message, rank: sent.append(message))
+    assert sent == [shop.prepare(archive)]
     assert shop.contents("store") == shop.contents("alone")
 
 
