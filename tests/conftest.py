@@ -1,17 +1,22 @@
+import gc
 import json
 import os
 import shutil
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import pytest
+import shortcuts
 import training
+import warm
 from hypothesis import HealthCheck, settings
 
 # One thread keeps results identical between this process and those that tests start.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
+shortcuts.take()
 
 settings.register_profile(
     "seeded",
@@ -29,11 +34,25 @@ def pytest_configure(config):
     if config.option.markexpr != "cuda":
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
         os.environ["TRITON_INTERPRET"] = "1"
+    warm.ENVIRONMENT.update(os.environ)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries' million objects live to the end, so the garbage collector need never look at them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(20_000)
+        gc.enable()
 
 
 def pytest_collection_modifyitems(items):
     """A worker takes a whole file, so that its fixtures are built once. The long files must not come last."""
-    items.sort(key=lambda item: item.path.parent.name != "train")
+    places = {"train": 0, "cli": 1, "tests": 2}
+    items.sort(key=lambda item: places.get(item.path.parent.name, 3))
 
 
 def pytest_runtest_setup(item):
@@ -113,6 +132,24 @@ def store(tmp_path_factory):
 def train(cli, store):
     """Run `lrplan train` on a very small model, with `training.RECIPE` overridden by keywords."""
     return lambda out, *words, **flags: cli(*training.train_words(store, out, **flags), *words)
+
+
+@pytest.fixture(scope="session")
+def trained(store, tmp_path_factory):
+    """As `train`, for a run that a test only starts from. It is trained once, and `out` gets a copy."""
+    from lrplan.cli import main
+
+    @cache
+    def original(name, **flags):
+        run = tmp_path_factory.mktemp("trained") / name
+        assert main(training.train_words(store, run, **flags)) == 0
+        return run
+
+    def copy(out, **flags):
+        original_run = original(Path(out).name, **flags)
+        return shutil.copytree(original_run, Path(out), copy_function=shutil.copy, dirs_exist_ok=True)
+
+    return copy
 
 
 @pytest.fixture

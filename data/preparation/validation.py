@@ -1,13 +1,9 @@
 """Looking ahead in a source, so that even a small store gets a large enough validation split."""
 
 import zlib
-from collections.abc import Generator
-from contextlib import closing
 
 from lrplan.data.errors import DataError
-from lrplan.data.preparation.workers import Assignment
-from lrplan.data.sources.stream import Entry, Stream, documents
-from lrplan.data.store.manifest import Reading
+from lrplan.data.sources.stream import Stream
 
 VAL_FRACTION = 0.05
 SMALL_SOURCE_FRACTIONS = (VAL_FRACTION, 0.1, 0.2, 0.4)
@@ -26,16 +22,14 @@ def choose_validation(stream: Stream, val_fraction: float | None) -> tuple[float
     if stream.files[0].split is not None:
         val_fraction = 0.0
     hashes, chars, salt = list[float](), 0, 0
-    with closing(stream.entries(stream.start())) as entries:
-        for content, entry in documents(entries):
-            if not hashes:
-                salt = zlib.crc32(content.encode() if isinstance(content, str) else content.data)
-            if val_fraction is not None:
-                return val_fraction, 0, 0, salt
-            hashes.append(entry.text_hash)
-            if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS or len(hashes) >= LOOK_AHEAD_DOCUMENTS:
-                fraction = _least(LARGE_SOURCE_FRACTIONS, hashes, VAL_DOCUMENTS)
-                return fraction, VAL_FLOOR, VAL_DOCUMENTS, salt
+    for content, entry in stream.documents():
+        if not hashes:
+            salt = zlib.crc32(content.encode() if isinstance(content, str) else content.data)
+        if val_fraction is not None:
+            return val_fraction, 0, 0, salt
+        hashes.append(entry.text_hash)
+        if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS or len(hashes) >= LOOK_AHEAD_DOCUMENTS:
+            return _least(LARGE_SOURCE_FRACTIONS, hashes, VAL_DOCUMENTS), VAL_FLOOR, VAL_DOCUMENTS, salt
     if not hashes:
         raise DataError(
             f"There is no text in {', '.join(stream.recipe.sources)}: every document is empty or broken. "
@@ -50,19 +44,3 @@ def _least(fractions: tuple[float, ...], hashes: list[float], wanted: int) -> fl
     """The first that holds out `wanted` documents, but not all."""
     enough = (each for each in fractions if wanted <= sum(value < each for value in hashes) < len(hashes))
     return next(enough, VAL_FRACTION)
-
-
-def validation_ahead(job: Assignment, reading: Reading) -> Generator[Entry, None, None]:
-    """The next validation documents beyond the cursors, without those that are stored already."""
-    stored, chars = reading.val_ahead, 0
-    with closing(job.stream.entries(list(reading.cursors))) as entries:
-        try:
-            for content, entry in documents(entries):
-                if entry.text_hash < reading.val_fraction:
-                    for _, tokenized in documents(job.tokenize([entry])):
-                        if (stored := stored - 1) < 0:
-                            yield tokenized
-                if (chars := chars + len(content)) >= LOOK_AHEAD_CHARS:
-                    return
-        except DataError:
-            return  # the error lies beyond --max-tokens; a prepare that gets there reports it

@@ -68,7 +68,7 @@ def test_routine_notes_wait_for_verbose_and_a_doubt_about_the_schedule_does_not(
     whole, cut = write_log("whole.csv", PLANNED), write_log("cut.csv", PLANNED, until=2000)
     assert "complete run" not in prose(cli("plan", whole, "--to-steps", 10_000).out)
     assert "complete run" in prose(cli("plan", whole, "--to-steps", 10_000, "--verbose").out)
-    assert "If it was planned to go on" in prose(cli("plan", cut, "--to-steps", 10_000).out)
+    assert "If the run was planned otherwise" in prose(cli("plan", cut, "--to-steps", 10_000).out)
 
 
 def test_the_command_spells_out_advice_that_extend_would_not_find_again(cli):
@@ -247,9 +247,8 @@ def test_beside_steps_cooldown_still_describes_the_run_as_it_was(cli):
 
 
 @pytest.fixture
-def parent(train):
-    assert train("parent", steps=60, cooldown=0.2, eval_every=4, keep_every=10).code == 0
-    return Path("parent")
+def parent(trained):
+    return trained("parent", steps=60, cooldown=0.2, eval_every=4, keep_every=10)
 
 
 def test_extend_by_auto_trains_what_plan_says_and_reports_on_its_forecast(cli, parent):

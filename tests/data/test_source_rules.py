@@ -6,7 +6,6 @@ import gzip
 import io
 import json
 import lzma
-import pickle
 import random
 import subprocess
 import sys
@@ -22,7 +21,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
 from lrplan.data import DataError, TokenStore
 from lrplan.data.preparation import workers
-from lrplan.data.sources import readers, rows
+from lrplan.data.sources import readers
 from lrplan.data.sources.listing import list_files
 from lrplan.data.store import tokenizer
 from lrplan.data.store.manifest import SourceSettings
@@ -104,13 +103,6 @@ def test_an_archive_gives_the_tokens_of_its_extracted_files_and_grows(shop, corp
     assert list(shop.contents("in")) == [name]
 
 
-def test_another_process_can_read_the_members_of_an_archive(shop):
-    archive = shop.file("a.zip", as_zip({"b.txt": "two", "a.txt": "one"}))
-    recipe = SourceSettings([str(archive)])
-    files = pickle.loads(pickle.dumps(list_files(recipe, {}, shop.folder / "out", print)))
-    assert [list(readers.read_rows(file, recipe)) for file in files] == [["one"], ["two"]]
-
-
 @pytest.mark.parametrize("name", ARCHIVES)
 def test_a_cut_off_archive_is_refused_even_with_skip_broken(shop, name):
     content = ARCHIVES[name]({"a.jsonl": jsonl(shop.texts(2000))})
@@ -157,6 +149,7 @@ def test_an_archive_beside_its_extracted_files_is_left_out(shop):
     shop.file("in/books/a.md", "one")
     shop.file("in/books.zip", as_zip({"a.md": "one"}))
     shop.file("in/others.zip", as_zip({"a.md": "two"}))
+    shop.file("in/empty.zip", as_zip({}))
     assert sorted(shop.read(shop.folder / "in")) == ["one", "two"]
     assert "books.zip, because the source has all of its files" in shop.notes[0]
 
@@ -219,7 +212,6 @@ def test_files_that_share_only_a_name_or_a_preamble_are_both_read(shop):
     shop.jsonl("in/train.jsonl", [*preamble, "one"])
     shop.file("in/train.parquet", as_parquet([*preamble, "two"]))
     assert sorted(shop.read(shop.folder / "in")) == sorted([*preamble, *preamble, "one", "two"])
-    assert "train.parquet are both read" in shop.notes[0]
 
 
 def test_a_small_repeated_file_is_read_with_a_note(shop):
@@ -272,7 +264,7 @@ def test_an_archives_name_gives_the_split_of_its_files(shop):
 def test_token_files_in_camel_case_keep_their_splits(shop):
     for name in ("dataTrain", "dataVal", "dataInterval", "train_val"):
         shop.file(f"in/{name}.bin", np.arange(9, dtype=np.uint16).tobytes())
-    files = list_files(SourceSettings([str(shop.folder / "in")]), {}, shop.folder / "out", print)
+    files = list_files(SourceSettings([str(shop.folder / "in")]), {}, shop.folder / "out", print, None)
     assert {file.name: file.split for file in files} == {
         "dataVal.bin": "val",
         "dataInterval.bin": "train",
@@ -365,10 +357,12 @@ def test_each_sources_share_of_each_split_is_reported(shop, cli):
     assert result["sources"][0]["train_share"] == pytest.approx(0.2, abs=0.02)
 
 
-def test_a_store_grows_when_its_folder_is_named_file_by_file(shop):
+def test_a_store_whose_folder_is_named_file_by_file_is_given_the_command_that_grows_it(shop):
     text = shop.corpus()
     shop.prepare(text, max_tokens=1000)
-    store = shop.prepare(sorted(text.iterdir()))
+    with pytest.raises(DataError, match=f"lrplan prepare {text} --out"):
+        shop.prepare(sorted(text.iterdir()))
+    store = shop.prepare(text)
     assert [counts.train_tokens for counts in store.manifest.reading.sources] == [store.train_tokens]
 
 
@@ -389,8 +383,7 @@ OVER_THE_LIMIT = [
 
 @pytest.mark.parametrize(("name", "content", "options"), OVER_THE_LIMIT, ids=range(len(OVER_THE_LIMIT)))
 def test_a_line_or_document_over_the_limit_is_refused(shop, monkeypatch, name, content, options):
-    for module in (rows, readers):
-        monkeypatch.setattr(module, "MAX_CHARS", 100_000)
+    monkeypatch.setattr(readers, "MAX_CHARS", 100_000)
     with pytest.raises(DataError, match="longer than 100,000 characters, the limit"):
         shop.prepare(shop.file(name, content), **options)
 

@@ -1,8 +1,6 @@
 """Checks that train a tiny model: against plain torch on the CPU, and through a stop and a resume."""
 
 import io
-import subprocess
-import sys
 from contextlib import redirect_stderr
 from dataclasses import replace
 from functools import cache, partial
@@ -11,13 +9,12 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from safetensors.torch import load_file
 from torch import Tensor
 
+from lrplan.data import prepare
 from lrplan.models import Llama, ModelConfig
 from lrplan.models.kernels.cuda import TritonKernels, triton_obstacle, try_attention
 from lrplan.models.llama import Formulas
-from lrplan.records.ranks import single_process_environment
 from lrplan.train.doctor.runner import Finding
 from lrplan.train.engine.learner import Learner
 from lrplan.train.engine.loader import MicroBatch
@@ -119,47 +116,29 @@ def attention(device: torch.device, dtype: torch.dtype = torch.bfloat16, seq_len
     return Finding("failed", f"{text} ({ATTENTION_TOLERANCE:.0e} is allowed).")
 
 
-def _make_store(folder: Path, processes: int) -> None:
-    """In a process of its own, since `prepare` would wait for torchrun's others."""
-    text = folder / "text.txt"
-    text.write_text("\n\n".join(f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000 * processes)))
-    words = ["prepare", text, "--text-unit", "paragraph", "--tokenizer", f"bpe:{MODEL.vocab_size}"]
-    words += ["--val-fraction", "0.05", "--out", folder / "store"]
-    command = [sys.executable, "-m", "lrplan.cli", *map(str, words)]
-    done = subprocess.run(
-        command, env=single_process_environment(), capture_output=True, text=True, errors="replace"
-    )
-    if done.returncode:
-        last = done.stderr.strip().rpartition("\n")[2]
-        raise OSError(f"`lrplan prepare` failed. {last}")
+def _make_store(folder: Path, world: World) -> None:
+    file = folder / "text.txt"
+    sums = (f"{n} times {n + 7} is {n * (n + 7)}." for n in range(4000 * world.size))
+    world.lead(partial(file.write_text, "\n\n".join(sums)))
+    prepare([file], folder / "store", text_unit="paragraph", tokenizer=f"bpe:{MODEL.vocab_size}")
 
 
 def resume(world: World, folder: Path, precision: str) -> Finding:
     """Through all that `lrplan train` does: the store, the log, evaluations and checkpoints."""
-    world.lead(lambda: _make_store(folder, world.size))
+    _make_store(folder, world)
     settings = _settings(world.size) | {"steps": STEPS, "warmup": 0, "log_every": 1, "allow_repeat": True}
     settings |= {"eval_sequences": MICRO, "precision": precision}
 
-    def checkpoint(name: str, shape: dict[str, int], stop_at: int | None = None) -> Path:
+    def checksums(name: str, shape: dict[str, int], stop_at: int = STEPS) -> Any:
         job = train_job(folder / "store", folder / name, settings | shape | {"stop_at": stop_at})
         with redirect_stderr(io.StringIO()):
-            return run_session(job, world, StopRequest(None)).run.checkpoints.path(STEPS)
+            run = run_session(job, world, StopRequest(None)).run
+        return world.lead(lambda: run.checkpoints.about(stop_at)["files"])
 
     large = GPU_SHAPE | {"batch_size": GPU_SHARE * world.size, "micro_batch_size": GPU_SHARE}
     shapes = [large | {"heads": n} for n in GPU_HEADS] if world.device.type == "cuda" else [{}]
     for index, shape in enumerate(shapes):
-        unbroken = checkpoint(f"unbroken-{index}", shape)
-        checkpoint(f"resumed-{index}", shape, stop_at=STEPS // 2)
-        resumed = checkpoint(f"resumed-{index}", shape)
-        if name := world.lead(partial(_first_difference, unbroken, resumed)):
-            return Finding("failed", f"After a resume, {name} differs from an uninterrupted run's.")
+        checksums(f"resumed-{index}", shape, stop_at=STEPS // 2)
+        if checksums(f"resumed-{index}", shape) != checksums(f"unbroken-{index}", shape):
+            return Finding("failed", "After a resume, the checkpoint differs from an uninterrupted run's.")
     return Finding("ok", "after a resume, weights and optimizer state equal an uninterrupted run's")
-
-
-def _first_difference(checkpoint: Path, other: Path) -> str | None:
-    for file in sorted(checkpoint.glob("*.safetensors")):
-        theirs = load_file(other / file.name)
-        for name, tensor in load_file(file).items():
-            if not tensor.equal(theirs[name]):
-                return name
-    return None

@@ -56,7 +56,8 @@ def _load(source: str, folder: Path, start_id: int | None, context: int, edited:
     files = [SourceFile(source, Path(source).name, 0, format_of(source) or "jsonl")]
     try:
         if is_on_hub(normalize(source)):
-            files = hub.list_files(hub.pin(source, None), SourceSettings([]), ("validation", "test", "train"))
+            names = hub.list_files(hub.pin(source, None), SourceSettings([]), ("validation", "test", "train"))
+            files = [SourceFile(url, name, 0, format_of(url) or "") for url, name in names.items()]
         for file in files:
             columns: list[Any] = [read_rows(file, SourceSettings([], key), as_cells=True) for key in KEYS]
             for (where, query), (_, choices), (_, gold) in list(zip(*columns, strict=True)):
