@@ -63,7 +63,8 @@ def _parse(line: str) -> dict[str, Any] | None:
     try:
         row = json.loads(line.strip("\0\ufeff"))
     except (ValueError, RecursionError):
-        return None
+        has_last_comma = line.rstrip().endswith((",}", ", }"))
+        return _parse(line.rstrip()[:-1].rstrip(", ") + "}") if has_last_comma else None
     return row if isinstance(row, dict) else None
 
 

@@ -285,6 +285,8 @@ def test_a_compressed_log_is_read_like_the_plain_one(tmp_path, kind):
 
 def test_a_line_that_is_not_json_is_named_and_rows_in_a_list_are_one_document(tmp_path):
     lines = as_text(map(row, STEPS), "jsonl")
+    (tmp_path / "a.jsonl").write_text(lines.replace("}", ",}"))
+    assert read_curve(tmp_path / "a.jsonl").steps.tolist() == list(STEPS)
     (tmp_path / "a.jsonl").write_text(lines.replace("}", "},", 1))
     assert "1 cut off or invalid lines, from line 1" in notes(read_curve(tmp_path / "a.jsonl"))
     (tmp_path / "a.json").write_text('{"rows": [\n' + lines.replace("}\n", "},\n", 199) + "]}")
