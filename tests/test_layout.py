@@ -69,7 +69,8 @@ def import_order(root):
     """Raises CycleError where modules import each other, late imports included."""
     found = {f"lrplan.{module}": names for module, names in modules(root).items()}
     graph = {
-        module: {other for other in found if any(within(name, other) for name in names)}
+        module: found.keys()
+        & {name.rsplit(".", up)[0] for name in names for up in range(name.count(".") + 1)}
         for module, names in found.items()
     }
     return list(graphlib.TopologicalSorter(graph).static_order())

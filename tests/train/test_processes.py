@@ -220,8 +220,10 @@ def test_a_mistake_is_printed_once(store, tmp_path, flags, said):
 
 @pytest.mark.parametrize("name", ["SIGUSR1", "SIGKILL"])
 def test_a_signal_to_torchrun_ends_in_a_checkpoint_and_a_second_job_is_refused_until_then(
-    train, store, tmp_path, name
+    train, store, tmp_path, monkeypatch, name
 ):
+    if name != "SIGKILL":  # which the workers notice as the loss of their parent
+        monkeypatch.setenv("PYTHON_EXEC", warm_python())
     flags = {"steps": 100_000, "allow_repeat": True, "checkpoint_every": 100_000}
     signals = "--signals-to-handle=SIGTERM,SIGINT,SIGHUP,SIGQUIT,SIGUSR1"
     launcher = torchrun_words(2, signals, "-m", "lrplan.cli", python=warm_python())
