@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from lm_eval import simple_evaluate
+from lm_eval.tasks import TaskManager
 
 from lrplan.train.engine.scoring import log_likelihoods
 from lrplan.train.export.folder import export_model
@@ -37,8 +38,10 @@ def harness(model: Path, file: Path) -> tuple[float, list[float]]:
         "doc_to_target": "gold",
         "metric_list": [{"metric": "acc"}],
     }
-    arguments = {"pretrained": str(model), "dtype": "float32"}
-    found = simple_evaluate("hf", arguments, [task], batch_size=16, device="cpu", bootstrap_iters=0)
+    # With its cache, 0.4.13 gives wrong figures for rows that cut one text at different places.
+    arguments = {"pretrained": str(model), "dtype": "float32", "logits_cache": False}
+    options = {"batch_size": 16, "device": "cpu", "task_manager": TaskManager(include_defaults=False)}
+    found = simple_evaluate("hf", arguments, [task], bootstrap_iters=0, **options)
     samples = sorted(found["samples"]["file"], key=lambda sample: sample["doc_id"])
     return found["results"]["file"]["acc,none"], [x for each in samples for x, _ in each["filtered_resps"]]
 
