@@ -34,7 +34,7 @@ _KEYS = ("format_version", "config", "model", "schedule", "parent", "init", "sta
 # What a run was trained with if its run.json lacks the key. These never change, whatever the defaults become.
 _EARLIER_SHAPE = {"kv_heads": None, "head_dim": None, "mlp_size": None, "tie_embeddings": True}
 _EARLIER_MODEL = _EARLIER_SHAPE | {"rope_scaling": None, "document_end": None}
-_EARLIER_CONFIG = _EARLIER_SHAPE | {
+_EARLIER_CONFIG: dict[str, Any] = _EARLIER_SHAPE | {
     "cycle": None,
     "optimizer": "adamw",
     "skip_spikes": None,

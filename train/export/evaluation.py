@@ -22,7 +22,8 @@ def evaluate(trained: Trained, config: TrainConfig, text: Path | None, data: Pat
     store = trained.store(data) if data or run.data else None
     if not (store or text or config.tasks):
         raise DataError(f"{run.path} has no data of its own. Give --data, --validate, --tasks or --text.")
-    folder, start_id = (store.path, store.start_id) if store else (run.path, run.init and run.init.start_id)
+    folder = store.path if store else run.path  # of the tokenizer
+    start_id = store.start_id if store else run.init.start_id if run.init else None
     tasks, batches = load_tasks(config.tasks, folder, start_id, run.init, seq_len), None
     windows, size = _read(text, Codec(folder, start_id), seq_len) if text else ([], None)
     if store and (config.validate or not text):
