@@ -160,6 +160,16 @@ def test_learning_rates_from_a_checkpoint_are_one_setting_with_a_command_that_wo
     assert best["fitted"] and (trained.lr_at(4), trained.schedule.steps) == (pytest.approx(best["lr"]), 6)
 
 
+def test_a_mixture_from_a_published_model_is_swept_by_the_command_that_train_prints(
+    cli, store, others, tmp_path
+):
+    training.write_llama(tmp_path / "llama", store)
+    flags = {"data": None, "lr": None, "mix": f"{store}=3,{others[0]}=1"}
+    refused = cli(*training.init_words(store, tmp_path / "run", tmp_path / "llama", **flags))
+    runs = cli(*printed_command(refused.err), "--mixtures", 2, "--dry-run", "--json").json["runs"]
+    assert len({run["run"] for run in runs}) == 3 * 2 and runs[0]["mix"] == {"store": 0.75, "my tokens": 0.25}
+
+
 def test_a_cooldown_has_a_usual_length_and_the_same_tokens_at_any_batch_size(cool):
     runs = cool("--dry-run", "--json", batch_sizes="3,6,12").json["runs"]
     assert [(run["from_step"], run["steps"]) for run in runs] == [(6, 14), (6, 10), (6, 8)]

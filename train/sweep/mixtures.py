@@ -29,7 +29,7 @@ def draw_mixtures(
     least = whole * slack / sequences  # a smaller weight might get no sequence at all
     points = qmc.Sobol(len(stores), scramble=False).random(CANDIDATES)
     # The mean lies halfway between the given shares and equal ones, and each share scatters widely.
-    sizes = gamma.ppf(points[1:], (shares + 1 / len(stores)) / 2) + 1e-300
+    sizes = gamma.ppf(points[2:], (shares + 1 / len(stores)) / 2) + 1e-300  # the first two add nothing
     parts = sizes / np.cumsum(sizes[:, ::-1], axis=1)[:, ::-1]
     if len(stores) == 2:  # both ends, and then evenly between them
         parts = np.array([[part, 1] for part in (1, *points[:, 0])])

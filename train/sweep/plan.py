@@ -77,7 +77,8 @@ class Sweep:
         if "mix" in self.varied:  # every run measures every store, also those that only earlier runs read
             others = {path for run in earlier for path in self._point_of(run).mix} - self.stores.keys()
             mixes = [mix | dict.fromkeys(sorted(others), 0) for mix in mixes]
-        named, points = Mixture((), (), tuple(map(TokenStore.open, mixes[0]))).named([], []), {}
+        named = Mixture((), (), tuple(map(TokenStore.open, mixes[0]))).named([], [])
+        points: dict[object, Point] = {}
         for mix, (at, config) in itertools.product(mixes, zip(places, configs, strict=True)):
             shares = {name: mix[str(store.path)] / sum(mix.values()) for name, store in sorted(named.items())}
             values = self.settings | at | vars(config) | {"mix": shares}

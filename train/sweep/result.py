@@ -137,9 +137,10 @@ def _recommend(sweep: Sweep, ended: Sequence[SweepRunStatus], ranking: Ranking) 
     row = [(at.config.lr, loss) for at, loss in tried if at.key("lr", "seed") == point.key("lr", "seed")]
     row = [(lr, loss) for lr, loss in row if (lr, None) not in row]  # where no seed diverged
     fit = fit_best_lr(*zip(*row, strict=True)) if len(dict(row)) > 2 else None
-    point = point.at_lr(fit.best_lr) if fit and not fit.edge else point
+    fitted = fit.best_lr if fit and not fit.edge else None
+    point = point.at_lr(fitted) if fitted else point
     best = {key: getattr(point.config, key) for key in ("lr", "steps", "cooldown", *_scales(sweep))}
-    return best | point.labels | {"fitted": bool(fit and not fit.edge), "command": _command(sweep, point)}
+    return best | point.labels | {"fitted": bool(fitted), "command": _command(sweep, point)}
 
 
 def _command(sweep: Sweep, point: Point) -> str:
