@@ -1,6 +1,5 @@
 """Lock a run folder, and bring it to the step that training resumes from. Only the first process does so."""
 
-import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
