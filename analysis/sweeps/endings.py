@@ -139,7 +139,6 @@ def _of_run(run: Run) -> Ending:
         details["from"] = f"{_plain(Path(parent.path).name)} at step {parent.step:,}"
     elif setting["schedule"] == CUSTOM:
         details["course"] = run.schedule.describe()
-    lrs = [stage.lr_change[1] for stage in run.stages if stage.lr_change]
     seeds = [stage["seed"] for stage in run.data.get("stages", [run.config])]
     return Ending(
         run=run,
@@ -148,7 +147,7 @@ def _of_run(run: Run) -> Ending:
         setting=setting,
         details=details,
         mixture=mixture,
-        lr=lrs[-1] if lrs else run.lr * ((parent and parent.rho) or 1),
+        lr=float(f"{run.lr * parent.rho:.12g}") if parent and parent.rho else run.lr,
         seed="/".join(map(str, dict.fromkeys(seeds))),  # a branch may have a seed of its own
         steps=steps,
         tokens=run.tokens_at(steps),
