@@ -1,6 +1,6 @@
 """Score `lrplan rank` on false rivals, which are real runs of one recipe that differ only in their seed.
 
-    python scripts/score_rank.py [--splits 2000]   # scores the losses in score_rank.csv
+    python scripts/score_rank.py [--splits 1000]   # scores the losses in score_rank.csv
     python scripts/score_rank.py --train out/seeds # first trains them again. It needs Debian's dict-gcide
 
 Each split draws its runs at random from the table. No rival is better than another, so any verdict of
@@ -24,8 +24,8 @@ DICTIONARY = Path("/usr/share/dictd/gcide.dict.dz")
 SEEDS, LRS, STEPS = 48, (0.005, 0.01, 0.02), 200
 RECIPE = f"--preset tiny --layers 2 --width 32 --heads 2 --batch-size 8 --seq-len 64 --steps {STEPS}"
 RECIPE += " --warmup 20 --eval-sequences 16 --checkpoint-every 1000 --precision fp32"
-KINDS = ("2 rivals", "2 rivals, paired", "2 rivals with one seed", "5 rivals", "12 rivals")
-KINDS += ("4 rivals at 3 LRs", "2 rivals, one with 8 tries")
+KINDS = ("2 rivals", "2 rivals, paired at random", "2 rivals, paired across LRs", "2 rivals with one seed")
+KINDS += ("5 rivals", "12 rivals", "4 rivals at 3 LRs", "2 rivals, one with 8 tries")
 
 Losses = dict[float, dict[int, float]]  # by learning rate and seed
 
@@ -67,7 +67,9 @@ def split(kind: str, losses: Losses, lr: float, draw: random.Random) -> list[Los
     def rivals(count: int, lrs: tuple[float, ...] = (lr,)) -> list[LossCurve]:
         return [log(i, s, each, losses[each][s]) for i in range(count) for s in trios[i] for each in lrs]
 
-    if kind == "2 rivals, paired":  # the same seeds at another LR, less the difference that all seeds show
+    if kind == "2 rivals, paired at random":
+        return rivals(1) + [log(1, s, lr, losses[lr][t]) for s, t in zip(*trios[:2], strict=True)]
+    if kind == "2 rivals, paired across LRs":  # less the difference that all seeds show
         other = losses[LRS[LRS.index(lr) - 1]]
         shift = fmean(other.values()) - fmean(losses[lr].values())
         return rivals(1) + [log(1, s, lr, other[s] - shift) for s in trios[0]]
@@ -91,7 +93,7 @@ def score(kind: str, losses: Losses, count: int) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--train", type=Path, metavar="OUT")
-    parser.add_argument("--splits", type=int, default=2000)
+    parser.add_argument("--splits", type=int, default=1000)
     args = parser.parse_args()
     if args.train:
         train(args.train)

@@ -25,6 +25,12 @@ def scatter(cells: Sequence[Seeds], paired: bool = False) -> tuple[float, int]:
     return float(np.sum(residuals**2)) / max(freedom, 1), freedom
 
 
+def spans(cell: Seeds, loss: float) -> bool:
+    """False if a seed diverged."""
+    losses = np.array(list(cell.values()))
+    return bool(losses.min() < loss < losses.max())
+
+
 def variance_of(best: Seeds, other: Seeds, rest: Sequence[Seeds]) -> tuple[float, int]:
     """Pooled with the `rest`, but never less than the pair's own, so that a noisy setting stays noisy."""
     paired = len(best) > 1 and best.keys() == other.keys()
@@ -52,7 +58,7 @@ def standard_errors(freedom: int, settings: int, lrs: int) -> float:
 
 def assumed_variance(loss: float, steps: int) -> tuple[float, int]:
     """For runs with one seed. It is a guess, so it counts for few degrees of freedom. See docs/rank.md."""
-    return (0.1 * loss / math.sqrt(steps)) ** 2, 3
+    return (2.5 * loss / steps**0.75) ** 2, 3
 
 
 def seeds_needed(difference: float, variance: float, settings: int, lrs: int) -> int:

@@ -31,6 +31,7 @@ class Group:
     setting: dict[str, Any]  # only what sets it apart from the others
     runs: list[Ending]
     seeds: dict[str, float]  # the loss of each, or NaN where the run diverged
+    tries: list[dict[str, float]]  # the same at each learning rate that was tried
     lr: float
     edge: bool  # whether that is the lowest or the highest of several
     loss: float  # the mean, so NaN if any run diverged
@@ -87,10 +88,10 @@ def rank(paths: Source | Iterable[Source], loss: str | None = None, read: LogRea
         raise LogError(" ".join(["There is no finished run to rank.", *notes]))
     runs, length = _at_one_length([run for run in runs if run.state != "unfinished"], notes)
     columns = endings.shared_columns([run for run in runs if run.state == "finished"], loss)
-    groups, most_lrs = _groups(runs, columns)
+    groups = _groups(runs, columns)
     if math.isnan(groups[0].loss):
         raise LogError(" ".join(["Every setting had a run diverge. Add lower learning rates.", *notes]))
-    notes += _compare(groups, most_lrs, columns[0])
+    notes += _compare(groups, columns[0])
     if any(len(group.runs) > len(group.seeds) for group in groups):
         notes.append("Runs with the same setting and the same seed count as one, by their mean.")
     if any(group.edge for group in groups):
@@ -117,8 +118,7 @@ def _at_one_length(runs: list[Ending], notes: list[str]) -> tuple[list[Ending], 
     return [run for run in runs if is_at(run, length)], f"{short(length)} {unit}"
 
 
-def _groups(runs: list[Ending], columns: list[str]) -> tuple[list[Group], int]:
-    """The best first, and the most learning rates that any was picked from."""
+def _groups(runs: list[Ending], columns: list[str]) -> list[Group]:
     sign = -1 if columns[0].startswith("accuracy/") else 1
 
     def order(group: Group) -> tuple[float, float]:
@@ -131,15 +131,16 @@ def _groups(runs: list[Ending], columns: list[str]) -> tuple[list[Group], int]:
     settings = _differing([next(iter(by_lr.values()))[0] for by_lr in tried.values()])
     groups, diverged = [], [run for run in runs if run.state == "diverged"]
     for setting, by_lr in zip(settings, tried.values(), strict=True):
-        cells = []
+        cells, tries = [], []
         for lr, alike in by_lr.items():
             seeds = {run.seed: math.nan for run in diverged if run.was_trunk_of(alike[0])}
             for seed in dict.fromkeys(run.seed for run in alike):  # a repeat of one seed is no second seed
                 seeds[seed] = fmean(run.mean(columns) for run in alike if run.seed == seed)
             edge = len(by_lr) > 1 and lr in (min(by_lr), max(by_lr))
-            cells.append(Group(setting, alike, seeds, lr, edge, fmean(seeds.values())))
+            tries.append(seeds)
+            cells.append(Group(setting, alike, seeds, tries, lr, edge, fmean(seeds.values())))
         groups.append(min(cells, key=order))
-    return sorted(groups, key=order), max(map(len, tried.values()))
+    return sorted(groups, key=order)
 
 
 def _differing(runs: list[Ending]) -> list[dict[str, Any]]:
@@ -154,12 +155,14 @@ def _differing(runs: list[Ending]) -> list[dict[str, Any]]:
     return [{key: value for key, value in name.items() if value is not None} or name for name in names]
 
 
-def _compare(groups: list[Group], lrs: int, column: str) -> list[str]:
+def _compare(groups: list[Group], column: str) -> list[str]:
     """Fill in each group's difference from the first, and say what those rest on."""
     best, *others = [group for group in groups if not math.isnan(group.loss)]
     best.difference, best.interval, best.verdict, notes = 0.0, (0.0, 0.0), "best", []
-    # A far worse setting may scatter far more, so it does not count as noise.
-    near = [g.seeds for g in others if len(g.seeds) > 1 and abs(g.loss - best.loss) <= NEAR * best.loss]
+    lrs = max(len(group.tries) for group in groups)
+    # Runs scatter more at a far worse setting or learning rate, so only those that might have won are noise.
+    tied = [each for group in (best, *others) for each in group.tries if differences.spans(each, group.loss)]
+    near = [each for each in tied if any(abs(x - best.loss) <= NEAR * best.loss for x in each.values())]
     is_loss = is_validation(column) and not column.startswith(endings.OF_TASKS)
     slope = _slope(best.runs[0]) if others and is_loss else None
     for group in others:

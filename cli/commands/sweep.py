@@ -21,6 +21,7 @@ def sweep(
 
     The same command again resumes it. With more values, it trains only the runs that are new.
     """
+    from lrplan.cli.render.rank import save_flags
     from lrplan.cli.render.sweep import print_dry_run, print_result
     from lrplan.train.launch import checked_processes
     from lrplan.train.sweep.plan import Sweep
@@ -33,4 +34,6 @@ def sweep(
         if work := estimate_sweep(swept, processes):
             (print_json if dry.json else print_dry_run)(work)
     elif result := train_sweep(swept):
+        typed = vars(grid) | vars(mix) | vars(recipe) | vars(settings) | {"data": data, "config": config}
+        save_flags(typed, [Path(run["run"]) for run in result.work["runs"] if run["state"] == "finished"])
         print_json(result.work) if dry.json else print_result(swept, result)

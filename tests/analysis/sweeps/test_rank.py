@@ -156,7 +156,7 @@ def test_other_tokenizers_compare_only_on_a_task_and_a_higher_accuracy_is_better
 def test_with_one_seed_the_output_says_what_the_interval_rests_on(write, cli, tmp_path):
     write([3.0])
     write([3.01], clip=2)
-    write([4.0], clip=3)
+    write([6.0], clip=3)
     assert [verdict for _, verdict in verdicts(rank(tmp_path))] == ["best", "unclear", "worse"]
     assert "With one seed, an interval rests on a guess" in prose(cli("rank", tmp_path).out)
 
