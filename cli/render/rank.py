@@ -41,10 +41,12 @@ def _to_settle(ranking: Ranking) -> tuple[str, list[str]]:
     have = max(len(group.seeds) for group in groups)
     count = max(have + 2, *(group.seeds_needed or 0 for group in groups))
     advice = f"About {count} seeds of each should settle it."
-    if count > max(MOST_SEEDS, have + 2):
-        count = 2 * have + 1
-        advice = (
-            f"They are so close that {MOST_SEEDS} seeds of each may not settle it. {count} would narrow it."
+    if have == 1:
+        count, advice = 3, "Three seeds of each would measure the noise."
+    elif count > MOST_SEEDS:
+        count, advice = (
+            2 * have,
+            f"To settle it may take over {MOST_SEEDS} seeds of each. More would narrow it.",
         )
     runs = [each.run for group in groups for each in group.runs if isinstance(each.run, Run)]
     files = [file for run in runs if (file := run.path / SWEEP_FLAGS).exists()]
