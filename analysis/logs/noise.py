@@ -1,5 +1,7 @@
 """Tell the course of a loss from its noise and its spikes."""
 
+from itertools import groupby
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +14,7 @@ _BLOCKS = 100
 def levels(losses: Series) -> Series:
     """The medians of at most 100 blocks of losses, each at the last step of its block."""
     blocks = np.array_split(np.arange(len(losses.steps)), min(len(losses.steps), _BLOCKS))
-    medians = np.array([np.median(losses.values[block]) for block in blocks])
+    medians = np.hstack([np.median(losses.values[list(alike)], axis=1) for _, alike in groupby(blocks, len)])
     return losses._replace(steps=losses.steps[[block[-1] for block in blocks]], values=medians)
 
 
