@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast, fit_forecast
     from lrplan.analysis.logs.curve import LogError, LossCurve
     from lrplan.analysis.logs.read import read_curve, read_curves
+    from lrplan.analysis.mixtures.fit import MixtureFit
+    from lrplan.analysis.mixtures.sources import fit_mixture
     from lrplan.analysis.planning.candidate import Candidate
     from lrplan.analysis.planning.comparison import Comparison, compare
     from lrplan.analysis.planning.worth import extra_parameters, extra_steps, extra_tokens

@@ -31,6 +31,7 @@ COMMANDS = (
     "sweep",
     "rank",
     "fit-lr",
+    "fit-mix",
     "scale",
     "report",
     "dashboard",

@@ -163,6 +163,11 @@ class Run:
         return self.parent.step if self.parent else 0
 
     @property
+    def is_branch(self) -> bool:
+        """False for a run that only shares its first updates with another of its sweep."""
+        return self.parent is not None and self.parent.method != SWEEP_METHOD
+
+    @property
     def changes(self) -> dict[str, tuple[Any, Any]]:
         """What changed in the recipe at the step where this run left its parent; see `Stage.changes`."""
         step, stage = self.first_step, self.stage_at(self.first_step)

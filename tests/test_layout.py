@@ -11,7 +11,9 @@ import pytest
 from training import train_words
 
 ROOT = Path(__file__).parents[1]
-ANALYSIS = [f"analysis.{part}" for part in ("notes", "wording", "logs", "forecast", "planning", "sweeps")]
+ANALYSIS = [
+    f"analysis.{part}" for part in ("notes", "wording", "logs", "forecast", "planning", "sweeps", "mixtures")
+]
 BELOW_ANALYSIS = ["scheduler", "records", "models.config"]
 # A file follows the rule of its longest prefix, and may always import from its own folder.
 MAY_IMPORT = {

@@ -52,10 +52,13 @@ def made(store, tmp_path_factory):
     assert main(train_words(store, out / "run", keep_every=10, **recipe)) == 0
     sweep = train_words(store, out / "sweep", lr=None, lrs="3e-3,1e-2,3e-2,1e-1", **recipe)
     assert main(["sweep", *sweep[1:]]) == 0
-    write_llama(out / "llama", store)
+    write_llama(out / "llama", store, max_position_embeddings=64)
     shutil.copytree(store, out / "store")
     for name, module in {"code": shlex, "math": statistics, "papers": subprocess}.items():
         prepare([write_corpus(out, module)], out / name, tokenizer=store, val_fraction=0.1)
+    mix = {"data": None, "mix": f"{out / 'store'}=1,{out / 'code'}=1", "mixtures": 5, "layers": 1}
+    assert main(["sweep", *train_words(store, out / "mixtures", **mix, steps=20, log_every=20)[1:]]) == 0
+    (out / "replay").symlink_to("mixtures")
     shutil.copy(out / "run" / "metrics.jsonl", out / "history.csv")
     (out / "norms.txt").write_text("0.5\n" * 50_000)
     return out
@@ -66,14 +69,17 @@ def in_miniature(words, store):
     command = words[0]
     if command in ("dashboard", "doctor") or (command == "prepare" and words[1] != "stdlib"):
         return None
-    small, of_a_run = [command], command != "prepare" and not words[1].startswith("--")
+    small, of_a_run = [command], command not in ("prepare", "fit-mix") and not words[1].startswith("--")
     for before, word in pairwise(words):
         if before == "--data":
             word = str(store)
         elif before == "--out" and Path(word).exists():
             word = str(Path(word).with_stem(f"{Path(word).stem}-again"))
-        elif before == "--init":
+        elif before == "--init" or word.startswith("HuggingFaceTB/"):
             word = "out/llama"
+        elif before == "--seq-len":
+            small.pop()
+            continue
         elif before == "--run":
             word = "run"
         elif before == "--config":

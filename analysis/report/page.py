@@ -1,6 +1,7 @@
 """One HTML page that holds all it needs: the decision, the runs, and the charts."""
 
 import base64
+import io
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,6 +11,8 @@ from jinja2 import Environment, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.mixtures.advice import advise_mixture
+from lrplan.analysis.mixtures.sources import fit_each_setup
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
@@ -65,6 +68,7 @@ def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, co
         sweep_notes=sweep_notes,
         scale=_scale(tree),
         groups=groups,
+        mixtures=_mixtures(tree),
         ranking=_ranking(tree, chosen.curve.column),
         csv=base64.b64encode(as_csv(tree).encode("utf-8-sig", errors="replace")).decode(),
         data=chart_data(tree, chosen, comparison, groups.values()),
@@ -102,6 +106,18 @@ def _scale(tree: Sequence[RunEntry]) -> str | None:
 
     picture = report_picture(curves)
     return base64.b64encode(picture).decode() if picture else None
+
+
+def _mixtures(tree: Sequence[RunEntry]) -> str | None:
+    """The picture of `lrplan fit-mix` in base64, if there are runs on enough mixtures."""
+    try:
+        fits, _ = fit_each_setup(entry.curve for entry in tree)
+    except LogError:
+        return None
+    from lrplan.analysis.report.mixture_plot import draw
+
+    draw(advise_mixture(fits)[0]).savefig(picture := io.BytesIO(), format="png")
+    return base64.b64encode(picture.getvalue()).decode()
 
 
 def _loss_names(tree: Sequence[RunEntry]) -> str:

@@ -9,7 +9,7 @@ from cyclopts import Group, Parameter
 
 from lrplan.cli.flags import Json, about
 from lrplan.train.settings.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
-from lrplan.train.sweep.axes import Grid, ScaleTarget
+from lrplan.train.sweep.axes import Grid, MixtureTarget, ScaleTarget
 
 T = TypeVar("T", bound=type)
 
@@ -39,6 +39,10 @@ class GridFlags: ...
 
 @flags_of(ScaleTarget, title="The target", sort_key=0)
 class TargetFlags: ...
+
+
+@flags_of(MixtureTarget, title="The target", sort_key=0)
+class MixtureFlags: ...
 
 
 @flags_of(Extension, title="The extension", sort_key=0)

@@ -219,3 +219,28 @@ def test_mixtures_begin_with_the_given_one_and_reach_small_and_large_shares_of_e
     assert (drawn[:12] == shares(given, 12)).all() and len(np.unique(drawn, axis=0)) == 32
     assert drawn.min(axis=0).max() < 0.1 / len(given) and drawn.max(axis=0).min() > 2 / len(given)
     assert shares(given, 32, {"store1": 3500})[:, 1].max() <= 0.35
+
+
+@pytest.mark.parametrize("from_run", [False, True])
+def test_the_advised_mixture_trains_and_repeats_no_token(cli, sweep, cool, store, tmp_path, from_run):
+    (text := tmp_path / "sums.txt").write_text("".join(f"{n} + {n} = {2 * n}\n" for n in range(500)))
+    sums = prepare([text], tmp_path / "my tokens", tokenizer=store, val_fraction=0.1)
+    flags = {"mix": f"{store}=1,{sums.path}=1", "mixtures": 6, "log_every": 10}
+    swept = (
+        cool(horizons=24, from_step=4, lr=0.02, **flags) if from_run else sweep(data=None, steps=20, **flags)
+    )
+    words = printed_command(swept.out)
+    more = ["--target", "my tokens=1", "--to-tokens", 3 * sums.train_tokens]
+    found = cli(*words, *more, "--plot", tmp_path / "mix.png", "--json").json
+    assert 0.3 < found["mix"]["my tokens"] < 0.36 and (tmp_path / "mix.png").exists()
+    assert cli(*shlex.split(found["command"])[1:], "--dry-run").code == 0
+
+    twice = cli(*words, *more, "--max-passes", 2, "--json").json
+    assert twice["mix"]["my tokens"] > 0.6 and cli(*shlex.split(twice["command"])[1:], "--dry-run").code == 0
+
+    found = cli(*words, "--json").json
+    trained = cli(*shlex.split(found["command"])[1:], "--json").json
+    for name, (low, high) in found["interval"].items():
+        assert low <= trained[f"full_val_loss/{name}"] <= high
+    assert cli("report", tmp_path / "s", "--out", tmp_path / "r.html").code == 0
+    assert 'id="mixtures"' in (tmp_path / "r.html").read_text()

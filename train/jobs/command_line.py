@@ -9,7 +9,7 @@ from lrplan.data import DataError, DataOrder
 from lrplan.data.sampling.mixture import Mixture
 from lrplan.models.config import SHAPE
 from lrplan.records import Run
-from lrplan.records.run import BRANCH_METHOD, SWEEP_METHOD
+from lrplan.records.run import BRANCH_METHOD
 from lrplan.scheduler.extension import FINISH
 from lrplan.scheduler.settings import CUSTOM
 from lrplan.train.settings.config import RECIPE_KEYS, SCHEDULE_KEYS, TrainConfig
@@ -69,7 +69,7 @@ def how_to_extend(run: Run, steps: int) -> str:
     return f" To train it for longer, extend it:\n  {command}"
 
 
-def _recipe_flags(config: TrainConfig) -> dict[str, object]:
+def recipe_flags(config: TrainConfig) -> dict[str, object]:
     """The recipe where it is not the default. A schedule from a file, or a model from --init, needs few."""
     usual = TrainConfig.resolve({"schedule": config.schedule})
     implied = (*(SCHEDULE_KEYS if config.schedule == CUSTOM else ()), *(SHAPE if config.init else ()))
@@ -80,7 +80,7 @@ def _recipe_flags(config: TrainConfig) -> dict[str, object]:
 
 def sweep_command(config: TrainConfig, weights: Mapping[str, int], out: Path) -> str:
     """The sweep that finds the learning rate of a run from --init."""
-    flags = _recipe_flags(config) | {"lr": None, "allow_repeat": config.allow_repeat or None}
+    flags = recipe_flags(config) | {"lr": None, "allow_repeat": config.allow_repeat or None}
     if config.schedule == CUSTOM:  # a sweep takes no file
         flags |= {"schedule": None, "steps": config.steps, "warmup": min(config.warmup, config.steps // 2)}
     return command_line(
@@ -91,8 +91,8 @@ def sweep_command(config: TrainConfig, weights: Mapping[str, int], out: Path) ->
 def resume_command(run: Run) -> str:
     """The command that continues `run`. Its run settings are stored, so it needs none."""
     origin, steps = run.parent, run.schedule.steps
-    if origin is None or origin.method == SWEEP_METHOD:
-        recipe = _recipe_flags(TrainConfig.from_stored(run.config))
+    if not (origin and run.is_branch):
+        recipe = recipe_flags(TrainConfig.from_stored(run.config))
         return command_line("train", **data_flag(DataOrder.of(run).weights), out=run.path, **recipe)
     parent = found.path if (found := run.find_parent()) else origin.path
     if origin.method == BRANCH_METHOD:

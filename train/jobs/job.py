@@ -17,7 +17,7 @@ from lrplan.records.lock import LOCK
 from lrplan.records.metrics import Row
 from lrplan.records.ranks import world_size
 from lrplan.records.retention import Retention
-from lrplan.records.run import RUN_FILE, SWEEP_METHOD
+from lrplan.records.run import RUN_FILE
 from lrplan.records.stages import describe_value
 from lrplan.scheduler import Schedule
 from lrplan.scheduler.settings import CUSTOM, from_settings, schedule_file, to_settings
@@ -215,7 +215,7 @@ def existing_run(out: Path) -> Run | None:
 
 
 def _require_same_recipe(stored: Run, config: TrainConfig, schedule: Schedule, from_file: bool) -> None:
-    if stored.parent and stored.parent.method != SWEEP_METHOD:
+    if stored.parent and stored.is_branch:
         raise RunError(
             f"{stored.path} holds a branch of {stored.parent.path}. Give another --out, or resume it with:\n"
             f"  {resume_command(stored)}"

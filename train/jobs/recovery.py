@@ -11,7 +11,7 @@ from lrplan.records.heartbeat import heartbeat
 from lrplan.records.lock import OpenFolder, lock, require_unlocked
 from lrplan.records.metrics import drop_final_losses, write_rows
 from lrplan.records.retention import Retention
-from lrplan.records.run import NOTES_FILE, SWEEP_METHOD
+from lrplan.records.run import NOTES_FILE
 from lrplan.train.jobs.command_line import resume_command
 from lrplan.train.jobs.job import Job, existing_run
 
@@ -149,7 +149,7 @@ def _from_beginning(job: Job, damaged: dict[int, DamagedError], with_parent: boo
     try:
         return Start(first, parent=_verified_parent(job), notes=tuple(notes))
     except DamagedError as fault:
-        if not (job.in_sweep and run.parent and run.parent.method == SWEEP_METHOD):
+        if run.is_branch or not job.in_sweep:
             raise
         return Start(0, notes=(f"{fault.what} Training {run.folder} from step 0, which gives the same run.",))
 

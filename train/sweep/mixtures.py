@@ -5,13 +5,27 @@ spread. Each store in turn takes its part of what those before it have left, wit
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from lrplan.data import DataOrder
+from lrplan.data.sampling.mixture import Mixture
+from lrplan.records import Run
 from lrplan.train.settings.declare import ConfigError
 
 CANDIDATES = 4096
+
+
+def sequences_left(
+    stores: Iterable[str], seq_len: int, parent: Run | None, step: int, passes: float = 1
+) -> dict[str, float]:
+    """For a new run, or a branch at `step`, until it has made so many `passes` over each store."""
+    every = Mixture.open(dict.fromkeys(stores, 1))
+    order = DataOrder.begin(every, seed=0, batch_size=1, seq_len=seq_len)
+    order = DataOrder.of(parent).change(step, every, 1, seq_len)[0] if parent else order
+    left = {use.path: (passes - use.passes) * (use.train_tokens // seq_len) for use in order.uses(step)}
+    return {path: left[path] for path in every.by_path}
 
 
 def draw_mixtures(

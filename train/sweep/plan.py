@@ -19,7 +19,7 @@ from lrplan.train.settings.config import RECIPE_KEYS, SCHEDULE_KEYS, TINY, Train
 from lrplan.train.settings.declare import ConfigError, flag
 from lrplan.train.sweep.axes import RULES, Grid
 from lrplan.train.sweep.grid import BRANCH_KEYS, NAMED, SCALES, Fork, Point, config_at
-from lrplan.train.sweep.mixtures import draw_mixtures
+from lrplan.train.sweep.mixtures import draw_mixtures, sequences_left
 from lrplan.train.sweep.share import share
 
 MOST_RUNS = 1000
@@ -91,11 +91,8 @@ class Sweep:
             raise ConfigError("--mixtures needs two stores or more. Give --mix STORE=WEIGHT,STORE=WEIGHT.")
         step, seq_len = self.first_step, max(each.seq_len for each in configs)
         tokens = max((each.steps - step) * each.batch_size * each.seq_len for each in configs)
-        every = Mixture.open(dict.fromkeys(mix, 1))
-        order = DataOrder.begin(every, seed=0, batch_size=1, seq_len=seq_len)
-        order = DataOrder.of(self.fork.run).change(step, every, 1, seq_len)[0] if self.fork else order
-        unseen = {use.path: (1 - use.passes) * (use.train_tokens // seq_len) for use in order.uses(step)}
-        by_content = {path: mix[path] for path in every.by_path}  # so that no folder's name decides the draw
+        unseen = sequences_left(mix, seq_len, self.fork and self.fork.run, step)
+        by_content = {path: mix[path] for path in unseen}  # so that no folder's name decides the draw
         return draw_mixtures(by_content, count, unseen, max(tokens // seq_len, 1))
 
     def jobs(self, added: Sequence[Point] = ()) -> list[Job]:

@@ -25,7 +25,7 @@ from lrplan.analysis.wording import counted
 from lrplan.models.config import ModelConfig
 from lrplan.records import Run
 from lrplan.records.files import user_path
-from lrplan.records.run import SWEEP_METHOD, run_folder
+from lrplan.records.run import run_folder
 from lrplan.records.stages import describe_value
 
 Source = str | os.PathLike[str] | LossCurve | Mapping[str, Any]
@@ -88,7 +88,7 @@ class _Found:
 
     def add_run(self, run: Run) -> None:
         ending, folder = ending_of(run), run.path
-        if run.parent and run.parent.method != SWEEP_METHOD:
+        if run.is_branch:
             self.left_out[_BRANCHED].append(folder.name)
         elif len(run.stages) > 1:
             self.left_out[_STAGED].append(folder.name)

@@ -30,7 +30,7 @@ _SPELLINGS = {
 _COLUMN_OF = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split("|")}
 _COUNTS = ("parameters", "tokens", "batch_tokens")
 _UNITS = {"k": 1e3, "m": 1e6, "b": 1e9, "g": 1e9, "t": 1e12, "ki": 2.0**10, "mi": 2.0**20}
-_DIVERGED = {"nan", "-nan", "inf", "infinity", "diverged", "#num!"}
+DIVERGED = {"nan", "-nan", "inf", "infinity", "diverged", "#num!"}
 MAX_BYTES = 2**24
 
 
@@ -55,7 +55,9 @@ def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
             continue
         values = {name: _number(table, texts[name], name, unit) for name, (_, unit) in columns.items()}
         trial = Trial.of(values).checked(where)
-        rest = {name: cell for name, cell in zip_longest(header, cells, fillvalue="") if not _named(name)[0]}
+        rest = {
+            name: cell for name, cell in zip_longest(header, cells, fillvalue="") if not column_named(name)[0]
+        }
         trials.append(with_recipe(trial, rest, partial(_count, table)))
     if not trials:
         raise LogError(f"{path} has no row with a loss. Give one finished run a row, with {COLUMNS}.")
@@ -63,7 +65,7 @@ def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
     return trials, [Note("left_out", note)] if gaps else []
 
 
-def _named(cell: str) -> tuple[str | None, float | None]:
+def column_named(cell: str) -> tuple[str | None, float | None]:
     """The column, and the unit in a name such as `Tokens (B)`."""
     *rest, last = words(cell) or ("",)
     if last in _UNITS and _COLUMN_OF.get(" ".join(rest)) in _COUNTS:
@@ -76,7 +78,7 @@ def _known_names(header: Header) -> int:
     cells = header.names
     if any(len(cell) > 60 or re.search(r"[{=]|: *\d|^[\d.]+$", cell) for cell in cells):
         return 0  # a row of a printed or JSON log
-    names = {_named(cell)[0] for cell in cells} - {None}
+    names = {column_named(cell)[0] for cell in cells} - {None}
     has_steps = any(step_rank(cell) is not None and not cell.casefold().endswith("s") for cell in cells)
     return len(names) if len(names) >= 3 and names & {"parameters", "batch_tokens"} and not has_steps else 0
 
@@ -84,13 +86,13 @@ def _known_names(header: Header) -> int:
 def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float | None]]:
     columns, spoken = {}, " ".join(word for cell in header for word in words(cell))
     for name in _SPELLINGS:
-        found = [at for at, cell in enumerate(header) if _named(cell)[0] == name]
+        found = [at for at, cell in enumerate(header) if column_named(cell)[0] == name]
         found = [at for at in found if words(header[at]) == words(name)] or found
         if len(found) > 1:
             names = listing([header[at] for at in found])
             raise LogError(f"{path} has several columns for {name}: {names}. Rename all but one.")
         if found:
-            columns[name] = (found[0], _named(header[found[0]])[1])
+            columns[name] = (found[0], column_named(header[found[0]])[1])
         elif name not in AXES or (name == "batch_tokens" and re.search(r"\b(batch|bs)\b", spoken)):
             hint = " It is the tokens in one update: sequences times their length." * (name == "batch_tokens")
             if name == "loss" and re.search(r"\b(ppl|perplexity)\b", spoken):
@@ -110,7 +112,7 @@ def _count(table: CsvFile, cell: str) -> float:
 
 def _number(table: CsvFile, cell: str, column: str, unit: float | None) -> float:
     text, where = cell.casefold(), f"{table.path}, line {table.line}"
-    if column == "loss" and text in _DIVERGED:
+    if column == "loss" and text in DIVERGED:
         return math.nan
     if column in _COUNTS and (suffixed := re.fullmatch(rf"(.*\d)\s?({'|'.join(_UNITS)})", text)):
         text, unit = suffixed[1], _UNITS[suffixed[2]]

@@ -1,0 +1,1 @@
+"""From runs on many mixtures of the same stores to the best mixture."""

@@ -1,0 +1,70 @@
+"""A table with one run a row, and the columns mix/NAME and val_loss/NAME."""
+
+import math
+import re
+from itertools import zip_longest
+from pathlib import Path
+from statistics import median
+from unicodedata import normalize
+
+from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.logs.formats.table import CsvFile
+from lrplan.analysis.logs.formats.text import check_size, first_lines
+from lrplan.analysis.logs.numbers import GAPS, read_number
+from lrplan.analysis.mixtures.fit import MixedRun
+from lrplan.analysis.sweeps.scale.table import DIVERGED, MAX_BYTES, column_named
+from lrplan.records.tables import Header, find_header
+
+_COLUMN = re.compile(r"(mix|val[_ ]loss|task[_ ]loss) ?/ ?(.+)", re.IGNORECASE)
+_SAME_TOTAL = 0.03  # rounded shares do not add up exactly
+
+
+def read_mixtures(path: Path) -> list[MixedRun]:
+    """A loss is NaN where its cell is empty, or says that the run diverged."""
+    check_size(path, MAX_BYTES, "a table of runs")
+    lines = [normalize("NFKC", line).strip("# \n\0\ufeff") for line in first_lines(path)]
+    if (header := find_header(enumerate(lines, 1), _known_columns)) is None:
+        raise LogError(f"{path} needs a column mix/NAME for each store, and val_loss/NAME for each loss.")
+    columns = {at: found for at, name in enumerate(header.names) if (found := _COLUMN.fullmatch(name))}
+    keys = {at: (found[1].lower().replace(" ", "_"), found[2]) for at, found in columns.items()}
+    if twice := [columns[at][0] for at, key in keys.items() if list(keys.values()).count(key) > 1]:
+        raise LogError(f"{path} has the column {twice[0]} twice. Rename or remove one.")
+    settings = [at for at, name in enumerate(header.names) if column_named(name)[0] not in (None, "loss")]
+    table, rows = CsvFile(path, header, list(columns)), {}
+    for row in table.rows():
+        cells = [cell for cell, _ in zip_longest(row, header.names, fillvalue="")]
+        values = {key: _number(table, cells[at], *key) for at, key in keys.items()}
+        weights = {name: value for (kind, name), value in values.items() if kind == "mix"}
+        losses = {f"{kind}/{name}": value for (kind, name), value in values.items() if kind != "mix"}
+        rows[table.line] = weights, losses, ", ".join(f"{header.names[at]} {cells[at]}" for at in settings)
+    totals = {line: sum(weights.values()) for line, (weights, _, _) in rows.items()}
+    usual = median(totals.values() or [0]) or 1
+    if odd := [line for line, total in totals.items() if abs(total / usual - 1) > _SAME_TOTAL]:
+        raise LogError(
+            f"{path}, line {odd[0]}: the shares add up to {totals[odd[0]]:g}, and those of other rows to "
+            f"{usual:g}. Correct them, or add the mix/NAME column that is missing."
+        )
+    return [
+        MixedRun({name: weight / totals[line] for name, weight in weights.items()}, losses, setup)
+        for line, (weights, losses, setup) in rows.items()
+    ]
+
+
+def _known_columns(header: Header) -> int:
+    kinds = [found[1].lower() == "mix" for found in map(_COLUMN.fullmatch, header.names) if found]
+    return len(kinds) if any(kinds) and not all(kinds) else 0
+
+
+def _number(table: CsvFile, cell: str, kind: str, name: str) -> float:
+    if cell.casefold() in (GAPS if kind == "mix" else GAPS | DIVERGED):
+        return 0.0 if kind == "mix" else math.nan
+    text = cell.removesuffix("%").strip()
+    mark = table.mark_of(text)
+    try:
+        value = read_number(text, mark) / (100 if cell.endswith("%") else 1)
+    except ValueError:
+        value = math.nan
+    if not (0 <= value < 1e30 if kind == "mix" else 0 < value < 20):
+        wanted = "a share of 0 or more" if kind == "mix" else "a loss in nats, or NaN if the run diverged"
+        raise LogError(f"{table.path}, line {table.line}: {kind}/{name} is {cell!r}. Give {wanted}.")
+    return value
