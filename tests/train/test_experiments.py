@@ -229,7 +229,7 @@ def test_the_advised_mixture_trains_and_repeats_no_token(cli, sweep, cool, store
     swept = (
         cool(horizons=24, from_step=4, lr=0.02, **flags) if from_run else sweep(data=None, steps=20, **flags)
     )
-    words = printed_command(swept.out)
+    words = printed_command(swept.out.splitlines()[-1])
     more = ["--target", "my tokens=1", "--to-tokens", 3 * sums.train_tokens]
     found = cli(*words, *more, "--plot", tmp_path / "mix.png", "--json").json
     assert 0.3 < found["mix"]["my tokens"] < 0.36 and (tmp_path / "mix.png").exists()
