@@ -39,6 +39,8 @@ def print_result(sweep: Sweep, result: SweepResult) -> None:
         return print(f"Stopped with {waiting} of {len(runs)} runs unfinished. Give the command again{again}.")
     if isinstance(result.ranking, LogError):
         return print(result.ranking)
+    if sweep.grid.mixtures:
+        return print(f"This finds the best mixture from these runs:\n  {command_line('fit-mix', sweep.out)}")
     if lrs > 1 or "width" in best:
         print(_best_lr(sweep, best, result.edges), end="\n\n")
     if lrs > 2 and not (sweep.fork or "width" in best or "mix" in best):
@@ -46,8 +48,6 @@ def print_result(sweep: Sweep, result: SweepResult) -> None:
             finished = [run["run"] for run in runs if run["state"] == "finished"]
             print(details(fit_sweep(read_logs(finished, None, None, final=True))), end="\n\n")
     print(as_text(result.ranking))
-    if sweep.grid.mixtures:
-        print(f"\nThis finds the best mixture from these runs:\n  {command_line('fit-mix', sweep.out)}")
 
 
 def _best_lr(sweep: Sweep, best: Mapping[str, Any], edges: int) -> str:
