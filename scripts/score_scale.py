@@ -70,7 +70,8 @@ def batch_errors(rows: list[dict], grid: np.ndarray, advice: ScaleAdvice) -> Ite
             yield ask(rows, grid, batch).loss - advice.loss - (losses.min() - grid[:, 4].min())
 
 
-def score_sweep(table: Path, largest: float) -> None:
+def score_sweep(table: Path, largest: float) -> list[bool]:
+    """Returns whether each interval held."""
     small, grids = split(table, largest)
     scores, costs = [], []
     for grid in grids:
@@ -89,6 +90,7 @@ def score_sweep(table: Path, largest: float) -> None:
     print(f"{mean[2] * len(grids):.0f} of {len(grids)} intervals hold")
     if costs:
         print(f"  The cost of a large batch at the largest size is off by {np.abs(costs).mean():.4f}")
+    return [held for *_, held in scores]
 
 
 def score_step_law(table: Path, largest: float) -> None:
@@ -109,29 +111,32 @@ def score_step_law(table: Path, largest: float) -> None:
     print(f"An answer on {len(many):,} runs: {time.process_time() - start:.2f} CPU seconds")
 
 
-def score_ladder(table: Path, count: str) -> None:
-    """Delphi's budgets of up to 3e19 FLOPs, with the sizes of the column `count`."""
-    rows = [
-        {"parameters": float(row[count])} | {key: float(row[key]) for key in ("tokens", "loss", "flops")}
-        for row in read(table)
-    ]
+def score_ladder(table: Path, count: str | None = None) -> list[bool]:
+    """Delphi's budgets of up to 3e19 FLOPs, as the table is, or with only the sizes of the column `count`."""
+    rows, held = [row | {"flops": float(row["flops"])} for row in read(table)], []
+    if count:
+        kept = ("tokens", "loss", "flops")
+        rows = [{"parameters": float(row[count])} | {key: row[key] for key in kept} for row in rows]
     for flops in (9e19, 1.8e20, 3e20):
         advice = advise_scale([row for row in rows if row["flops"] <= 3e19], flops=flops)
         runs = [row for row in rows if row["flops"] == flops]
         lowest = min(row["loss"] for row in runs)
         nearest = min(runs, key=lambda row: abs(np.log(row["parameters"] / advice.parameters)))
+        held.append(holds(advice, lowest))
         print(
-            f"{table.name} by {count}, {flops:g} FLOPs: size {advice.parameters:.3g}, excess "
-            f"{nearest['loss'] - lowest:.4f}, loss {advice.loss - lowest:+.4f}, held {holds(advice, lowest)}"
+            f"{table.name} by {count or 'all columns'}, {flops:g} FLOPs: size {advice.parameters:.3g}, "
+            f"excess {nearest['loss'] - lowest:.4f}, loss {advice.loss - lowest:+.4f}, held {held[-1]}"
         )
+    return held
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("logs", type=Path)
     logs = parser.parse_args().logs
-    for name, size in TABLES.items():
-        score_sweep(logs / name, size)
+    held = [each for name, size in TABLES.items() for each in score_sweep(logs / name, size)]
     score_step_law(logs / "step-law/sweeps.csv", TABLES["step-law/sweeps.csv"])
+    held += score_ladder(logs / "scale-tables/delphi.csv")
     for column in ("without_embeddings", "parameters"):
         score_ladder(logs / "scale-tables/delphi.csv", column)
+    print(f"Of all tables, {sum(held)} of {len(held)} intervals hold")

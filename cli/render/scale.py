@@ -9,30 +9,29 @@ from lrplan.analysis.wording import counted, lr_text, short
 from lrplan.cli.render.output import table, wrap
 
 _HEADINGS = LABELS | {"best_lr": "best LR", "best_batch_tokens": "best batch", "excess": "nats above best"}
+_BEFORE = ("shortage", "command")  # the notes to read before running the command
 _FORMATS = {"loss": ".3f", "weight_decay": ".3g", "steps": ",", "excess": "+.4f", "loss_error": "+.4f"}
 
 
 def page(advice: ScaleAdvice, command: str | None) -> str:
     size = f"{short(advice.parameters)} parameters ({advice.laws.trials.counting})"
     parts = [f"For {size} and {short(advice.tokens)} tokens:", _settings(advice)]
-    parts += [note for note in advice.notes if note.kind == "shortage"]
+    parts += [
+        note if note.kind == "shortage" else wrap(note) for note in advice.notes if note.kind in _BEFORE
+    ]
     parts += [f"  {command}"] if command else []
     parts.append(wrap(" ".join(_basis(advice))))
     if advice.largest_batch:
-        text = (
-            f"Batches of up to {short(advice.largest_batch)} tokens waste under {WASTE:.0%} of the compute:"
-        )
+        text = f"Batches of up to {short(advice.largest_batch)} tokens waste under {WASTE:.0%} of compute:"
         rows = [row for row in advice.batch_costs if row["batch_tokens"] > (advice.batch_tokens or 0) / 5]
         parts.append(f"{text}\n{_table(rows)}")
     if advice.checks:
-        text = (
-            f"As a test, the advice for the {short(advice.checks[0]['parameters'])} model without its runs:"
-        )
+        text = f"As a test, the advice for {short(advice.checks[0]['parameters'])} without its own runs:"
         parts.append(f"{text}\n{_table([check | {'parameters': None} for check in advice.checks])}")
     for axis in NAMES:
         if grids := [each._asdict() | {"settles": None} for each in advice.needed if each.settles == axis]:
             parts.append(f"To find the best {NAMES[axis]}, add these runs:\n{_table(grids)}")
-    parts.append("\n".join(wrap(note, "- ", "  ") for note in advice.notes if note.kind != "shortage"))
+    parts.append("\n".join(wrap(note, "- ", "  ") for note in advice.notes if note.kind not in _BEFORE))
     return "\n\n".join(filter(None, parts))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lrplan.analysis.notes import Note
-from lrplan.analysis.sweeps.scale.advice import ScaleAdvice, advise
+from lrplan.analysis.sweeps.scale.advice import Row, ScaleAdvice, advise
 from lrplan.analysis.sweeps.scale.budget import best_size, flops_per_token, sizes_to_try
 from lrplan.analysis.sweeps.scale.laws import Laws, sequences
 from lrplan.analysis.sweeps.scale.recipe import ADAMW, stated
@@ -40,10 +40,8 @@ def scale_up(runs: Gathered, target: ScaleTarget) -> tuple[ScaleAdvice, str | No
     laws = Laws.fit(runs.trials, config.seq_len if like or "seq_len" in recipe else 1)
     if target.to_batch_tokens and target.to_batch_tokens % laws.seq_len:
         near = max(round(target.to_batch_tokens / config.seq_len), 1) * config.seq_len
-        raise ConfigError(
-            f"--to-batch-tokens is {target.to_batch_tokens:,}, but a batch is made of sequences of "
-            f"{config.seq_len:,} tokens. Give a multiple of that, such as {near}."
-        )
+        text = f"--to-batch-tokens is {target.to_batch_tokens:,}, but a sequence has {config.seq_len:,}"
+        raise ConfigError(f"{text} tokens. Give a multiple of that, such as {near}.")
     presets = [ModelConfig.preset(name) for name in PRESETS if name not in PRESET_KV_HEADS]
     shapes, law = [run.shape for run in ours] or presets, laws.loss_law
     models = _models(shapes, target)
@@ -63,11 +61,12 @@ def scale_up(runs: Gathered, target: ScaleTarget) -> tuple[ScaleAdvice, str | No
     size, tokens, span = sizes[0], target.to_tokens, None
     if not tokens:
         stored = _stored_tokens(like) if like else math.inf
-        costs = np.array([model_of(each).flops_per_token(config.seq_len) for each in sizes], dtype=float)
+        each = [model.flops_per_token(config.seq_len) for model in models]
+        costs = np.interp(law.body(np.log(sizes)), bodies, each)  # a table's sizes lie between the shapes
         if target.flops:
             affordable = target.flops / (costs if like else flops_per_token(law, sizes))
         else:
-            timed = model_of(size if len(sizes) == 1 else best[-1].parameters).flops_per_token(config.seq_len)
+            timed = costs[abs(np.log(sizes / best[-1].parameters)).argmin()]  # the target, or the largest run
             affordable = (target.gpu_hours or 0) * 3600 * _speed(target, timed, like, notes) / costs
         at, span = best_size(law, sizes, affordable, stored)
         size, tokens = sizes[at], int(min(affordable[at], stored, 1e19))
@@ -123,7 +122,7 @@ def _stored_tokens(run: Run) -> int:
     return int(min(limits))
 
 
-def _speed(target: ScaleTarget, flops: int, like: Run | None, notes: list[Note]) -> float:
+def _speed(target: ScaleTarget, flops: float, like: Run | None, notes: list[Note]) -> float:
     """In FLOPs a second. `flops` are those of a token at --tokens-per-s."""
     if target.tokens_per_s:
         return target.tokens_per_s * flops
@@ -146,7 +145,7 @@ def _command(
     best = advice.laws.loss_law.runs
     nearest = best.trials[best.nearest({name: math.log(getattr(advice, name)) for name in SITE})]
     recipe = {} if like else stated(nearest)
-    if (optimizer := recipe.pop("optimizer", ADAMW)) != ADAMW:
+    if (optimizer := recipe.pop("optimizer", config.optimizer)) not in (ADAMW, "muon"):
         text = f"There is no command, since the learning rate is for your trainer's optimizer {optimizer}."
         return None, Note("command", text)
     tokens = advice.batch_tokens or config.batch_size * config.seq_len
@@ -154,8 +153,8 @@ def _command(
     steps = max(int(advice.tokens // (batch * config.seq_len)), 1)
     # No fewer steps of warmup than the evidence had, and no fewer tokens.
     warmup = nearest.warmup and round(nearest.warmup * max((nearest.batch_tokens or 0) / tokens, 1))
-    found = {"lr": advice.lr, "batch_size": advice.batch_tokens and batch, "warmup": warmup}
-    found["weight_decay"] = advice.weight_decay
+    found: Row = {"lr": advice.lr, "batch_size": advice.batch_tokens and batch, "warmup": warmup}
+    found |= {"weight_decay": advice.weight_decay, "optimizer": optimizer}
     found["seq_len"] = config.seq_len if recipe.pop("seq_len", None) else None
     settings: dict[str, Any] = {key: getattr(model, key) for key in SHAPE} | {"steps": steps}
     settings["lr"] = float(f"{config.lr * min(config.width / model.width, 1):.3g}")  # Adam's stable step
@@ -172,6 +171,9 @@ def _command(
         command = command_line("train", **data, out=like.path.parent.parent / name, **flags)
         return command, Note("shortage", data_shortage(like, steps, batch_size=batch))
     text = "The command is for lrplan's Llama, so fill in STORE and SCHEDULE as your runs had them."
+    if optimizer == "muon":
+        text += " Our Muon scales its step to AdamW's. If yours does not (torch's default), divide --lr"
+        text += f" by about {0.2 * model.width**0.5:.2g}, and multiply --weight-decay by as much."
     if recipe:
         text += f" Add your other settings: {', '.join(map(' '.join, recipe.items()))}."
     if guessed := [flag(key) for key, value in found.items() if value is None]:

@@ -106,10 +106,8 @@ def advise(
         high = min(run[name] + width, edge if name == "lr" else 50)
         interval[name] = (math.exp(run[name] - width), math.exp(high))
     held = {name: values[name] for name in AXES if name in run and name not in errors | given}
-    unknown = [
-        axis for axis in AXES if axis in held or (axis in given and axis in trials.logs and not errors)
-    ]
     logs = trials.where(np.isfinite(trials.losses)).logs
+    unknown = [axis for axis in AXES if axis in held or (axis in given and axis in logs and not errors)]
     beyond = {n: math.exp(x - np.clip(x, min(logs[n]), max(logs[n]))) for n, x in target.items() if n in logs}
     tuned, shifted = [axis for axis in AXES if axis in errors], {"parameters": run["parameters"] + shift}
     near_best = {axis: _near_best(laws, axis, run | shifted, edge) for axis in tuned}
@@ -132,7 +130,7 @@ def advise(
 
 
 def _near_best(laws: Laws, axis: str, run: Point, edge: float) -> Span:
-    logs = np.minimum(run[axis] + np.linspace(-4, 4, 801), edge if axis == "lr" else math.inf)
+    logs = np.minimum(run[axis] + np.linspace(-4, 4, 801), edge - MARGIN if axis == "lr" else math.inf)
     heights = laws.loss_law.slope(run) * laws.valley.wall(axis, {**run, axis: logs})
     near = np.exp(logs[heights <= heights.min() + NEAR])
     return float(near[0]), float(near[-1])
@@ -191,29 +189,26 @@ def _notes(laws: Laws, found: Prediction, beyond: Point, checks: list[Row]) -> I
     if found.errors and np.ptp(sizes) < 1 and abs(math.log(beyond["parameters"])) >= NARROW:
         text = f"The largest size is only {math.exp(np.ptp(sizes)):.3g} times the smallest, so the effect"
         yield Note("assumed", f"{text} of size is partly assumed. Sweep a smaller model to measure it.")
-    misses = abs(law.loss(law.runs.logs) - law.runs.losses)
+    misses = abs(law.misses())
     if (odd := law.runs.trials[misses.argmax()]).where and misses.max() > max(0.1, 4 * np.median(misses)):
         yield Note("suspect", f"{odd.where} is {misses.max():.2f} nats off the others' trend. Check it.")
     if run.get("lr") == found.edge - MARGIN:
         yield Note("edge", "The learning rate is held down to half of what would diverge.")
-    if "loss" not in run:
-        yield Note("unknown", "To forecast the loss, vary what the target changes: size, length or batch.")
-    elif "lr" not in found.errors:
-        yield Note("untuned", "The forecast assumes that the target is tuned only as well as these runs.")
-    if "loss" in run and (fits := fit_each_count(law.runs))[1:]:
-        given, without = (fit.loss(run) for fit in (fits[0], law if law.embeddings.any() else fits[1]))
-        text = (
-            f"The forecast is {given:.3f} with your sizes as they are, and {without:.3f} less an embedding."
-        )
-        yield Note(
-            "counted", f"{text} The {'second' if law.embeddings.any() else 'first'} fits the runs best."
-        )
-    elif "loss" in run and not (law.embeddings.any() or law.runs.trials[0].folder):
-        text = "If your sizes include the embedding, which bends the laws, give a table with the columns"
-        yield Note("counted", f"{text} width and vocab.")
     steps = math.exp(run["tokens"] - run.get("batch_tokens", math.nan))
     if steps > MOST_STEPS or (steps < 100 and run["tokens"] < law.runs.logs["tokens"].min()):
         yield Note("far", f"The run would have {short(steps)} steps. Check its tokens and batch size.")
     if far := [name for name, factor in beyond.items() if not 1 / FAR < factor < FAR]:
         what = " and ".join(f"{short(math.exp(run[name]))} {name.replace('_', ' ')}" for name in far)
         yield Note("far", f"At {what}, the target is over {FAR} times beyond the runs. Test one in between.")
+    if "loss" not in run:
+        yield Note("unknown", "To forecast the loss, vary what the target changes: size, length or batch.")
+        return
+    if "lr" not in found.errors:
+        yield Note("untuned", "The forecast assumes that the target is tuned only as well as these runs.")
+    if (fits := fit_each_count(law.runs))[1:]:
+        best, other = ("second", law) if law.embeddings.any() else ("first", fits[1])
+        text = f"The forecast is {fits[0].loss(run):.3f} with your sizes as they are, and"
+        yield Note("counted", f"{text} {other.loss(run):.3f} less an embedding. The {best} fits better.")
+    elif not (law.embeddings.any() or law.runs.trials[0].folder):
+        text = "If your sizes include the embedding, which bends the laws, give a table with the columns"
+        yield Note("counted", f"{text} width and vocab.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from lrplan.analysis.sweeps.scale.coverage import reaches
 from lrplan.analysis.sweeps.scale.loss_law import LossLaw
+from lrplan.analysis.sweeps.scale.valley import MISFIT
 from lrplan.scheduler.checks import Array
 
 
@@ -24,11 +25,15 @@ def best_size(
 ) -> tuple[int, tuple[float, float] | None]:
     """Which size ends lowest on the `tokens` that it can afford, and the range that wastes under 1%.
 
+    A run counts for less the higher it ends above the best size for its compute, as in an IsoFLOP fit.
     If the runs do not show how size trades against length, it keeps the tokens per parameter of the largest.
     """
-    last, offsets = law.runs.trials[-1], law.runs.offsets(law.runs.point(0))
+    last, logs, offsets = law.runs.trials[-1], law.runs.logs, law.runs.offsets(law.runs.point(0))
     if len(sizes) == 1 or not all(reaches(offsets + 10 * step) for step in np.eye(2)):
         return int(abs(np.log(tokens / sizes * last.parameters / last.tokens)).argmin()), None
+    flops = flops_per_token(law, np.exp(logs["parameters"])) * np.exp(logs["tokens"])
+    rivals = {"parameters": np.log(sizes), "tokens": np.log(flops[:, None] / flops_per_token(law, sizes))}
+    law = law.refit(MISFIT * (law.loss(logs) - law.loss(rivals).min(axis=1)))
     lengths = np.log(np.minimum([tokens, 0.99 * tokens], most_tokens))
     losses, with_less = law.loss({"parameters": np.log(sizes), "tokens": lengths})
     near = sizes[losses <= with_less.min()]

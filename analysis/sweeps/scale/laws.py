@@ -9,7 +9,7 @@ import numpy as np
 from lrplan.analysis.sweeps.scale.coverage import at_origin, enclosed, reaches
 from lrplan.analysis.sweeps.scale.loss_law import LossLaw, fit_each_count
 from lrplan.analysis.sweeps.scale.trials import AXES, NARROW, SITE, Point, Trials
-from lrplan.analysis.sweeps.scale.valley import SIZE_PRIORS, Valley, fit_valley
+from lrplan.analysis.sweeps.scale.valley import Valley, fit_valley
 
 MARGIN = math.log(2)  # the advice stays this far below a learning rate that diverged
 
@@ -79,18 +79,22 @@ class Laws:
         """The lowest learning rate that diverged among the runs most like `run`, moved to it.
 
         A run does not count if it had under half of the warmup of the nearest best run, which is advised.
+        Nor does one below the best learning rate, or where two other recipes held with no more warmup.
         """
         logs, diverged, best = self.trials.logs, np.isinf(self.trials.losses), self.loss_law.runs
         warmups = np.array([trial.warmup for trial in self.trials.trials], dtype=float)
         counts = diverged & ~(warmups < (best.trials[best.nearest(run)].warmup or 0) / 2)
-        for rows in self.trials.rows():  # a failure below the best learning rate had another cause
-            counts[rows] &= logs["lr"][rows] >= logs["lr"][rows[0]]
+        for rows in self.trials.rows():
+            for row in rows[counts[rows]]:
+                twins = (logs["lr"][rows] == logs["lr"][row]) & (warmups[rows] <= warmups[row])
+                recipes = {self.trials.trials[twin].recipe for twin in rows[twins & ~diverged[rows]]}
+                counts[row] = logs["lr"][row] >= logs["lr"][rows[0]] and len(recipes) < 2
         if not counts.any():
             return math.inf
         size = run["parameters"] - logs["parameters"]
         batch = run["batch_tokens"] - logs["batch_tokens"] if "batch_tokens" in logs else 0 * size
-        slope = self.valley.values.get(("lr", "parameters"), SIZE_PRIORS["lr"][0])
-        lrs = logs["lr"] + min(slope, 0) * size + np.minimum(batch, 0) / 2  # a smaller batch is noisier
+        lrs = logs["lr"] + min(self.valley.values["lr", "parameters"], 0) * size
+        lrs += np.minimum(batch, 0) / 2  # a smaller batch is noisier
         distance = abs(size) + np.maximum(abs(batch) - math.log(2), 0)
         nearest = distance[counts].min()
         # Runs that are more like the target, and were stable at that learning rate, count for more.

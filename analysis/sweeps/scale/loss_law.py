@@ -29,7 +29,7 @@ class LossLaw:
     runs: Trials  # the best of each size and length
     embeddings: Array  # the parameters of each that the law leaves out
     vector: Array
-    misfit: float = 10 * MISFIT
+    misfit: float  # nats
 
     def body(self, size: Array | float) -> Array:
         """At ln N as the runs count it. Beyond them, the embedding grows as the width does, as N^(1/3)."""
@@ -60,26 +60,25 @@ class LossLaw:
         # A size and a length that were both tried may together take far more compute than any run.
         beyond = max(-self.runs.offsets(target).sum(axis=1).max(), 0)
         gain = self.loss({name: target[name] - beyond / 2 for name in SITE}) - self.loss(target)
-        return math.hypot(self.misfit * self.runs.losses.min(), max(math.hypot(*errors), BEND * float(gain)))
+        return math.hypot(self.misfit, max(math.hypot(*errors), BEND * float(gain)))
+
+    def misses(self) -> Array:
+        return np.asarray(self.loss(self.runs.logs) - self.runs.losses)
+
+    def refit(self, leeway: Array | float = 0.0) -> "LossLaw":
+        """Each run may be missed by the misfit so far, and by its `leeway` in nats."""
+
+        def weighted(vector: Array) -> Array:
+            misses = replace(self, vector=vector).misses() / np.hypot(self.misfit, leeway)
+            return np.append(misses, (vector - _MEAN) / _SPREAD)
+
+        law = replace(self, vector=least_squares(weighted, self.vector, method="lm").x)
+        misfit = np.sqrt((law.misses() ** 2).sum() / max(len(self.runs.losses) - 5, 1))
+        return replace(law, misfit=max(misfit, MISFIT * self.runs.losses.min()))
 
 
 def fit_each_count(runs: Trials) -> list[LossLaw]:
     """A law for each way in which the sizes may count the embedding."""
-    return [
-        _fit(runs, np.array(each)) for each in zip(*(run.embeddings for run in runs.trials), strict=False)
-    ]
-
-
-def _fit(runs: Trials, embeddings: Array) -> LossLaw:
-    def misses(vector: Array) -> Array:
-        return np.asarray((replace(law, vector=vector).loss(runs.logs) - runs.losses) / runs.losses.min())
-
-    def weighted(vector: Array) -> Array:
-        return np.append(misses(vector) / law.misfit, (vector - _MEAN) / _SPREAD)
-
-    law = LossLaw(runs, embeddings, _MEAN)
-    for _ in range(3):
-        vector = least_squares(weighted, law.vector, method="lm").x
-        misfit = np.sqrt((misses(vector) ** 2).sum() / max(len(runs.losses) - 5, 1))
-        law = LossLaw(runs, embeddings, vector, max(float(misfit), MISFIT))
-    return law
+    counts = zip(*(run.embeddings for run in runs.trials), strict=False)
+    laws = (LossLaw(runs, np.array(each), _MEAN, 10 * MISFIT * runs.losses.min()) for each in counts)
+    return [law.refit().refit().refit() for law in laws]  # until the misfit has settled

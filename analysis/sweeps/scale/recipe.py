@@ -36,15 +36,15 @@ _BOOKKEEPING = {"seed", "repeat", "date", "time", "note", "notes", "comment", "s
 _OTHER = "other: "  # before the name of a column that is not known to be part of the recipe
 
 
-def _float(text: str) -> float:
+def _float(text: str, read: Callable[[str], float] = float) -> float:
     try:
-        return float(text.replace(",", "."))
+        return read(text)
     except ValueError:
         return math.nan
 
 
-def with_recipe(trial: Trial, cells: Mapping[str, str], read: Callable[[str], float] = _float) -> Trial:
-    """`cells` are the row's other columns, and `read` gives a count or NaN. The warmup becomes steps."""
+def with_recipe(trial: Trial, cells: Mapping[str, str], read: Callable[[str], float] = float) -> Trial:
+    """`cells` are the row's other columns, and `read` reads a count. The warmup becomes steps."""
     recipe, counts = {}, dict[str, int]()
     for column, cell in cells.items():
         name, value = " ".join(words(column)), " ".join(cell.casefold().split())
@@ -54,7 +54,7 @@ def with_recipe(trial: Trial, cells: Mapping[str, str], read: Callable[[str], fl
         elif key == "optimizer":
             recipe[key] = ADAMW if _ADAMW.fullmatch(re.sub(r"[\W_]", "", value)) else value
         elif key or _RECIPE.search(name):
-            number = _float(value)
+            number = _float(value.replace(",", "."))
             recipe[key or name] = f"{number:g}" if math.isfinite(number) else value
         elif name and not _BOOKKEEPING & set(name.split()):
             recipe[_OTHER + column] = value
@@ -72,18 +72,18 @@ def with_recipe(trial: Trial, cells: Mapping[str, str], read: Callable[[str], fl
 def _count(key: str, text: str, trial: Trial, column: str, read: Callable[[str], float]) -> int:
     if not key.startswith("warmup"):
         least = trial.parameters * trial.tokens / 10 if key == "flops" else 1
-        if not least <= (count := read(text)) < math.inf:
+        if not least <= (count := _float(text, read)) < math.inf:
             raise LogError(f"{trial.where}: {column} is {text!r}. Give a count of {least:.1g} or more.")
         is_rounded = key == "seq_len" and text.endswith("k") and count % 1000 == 0
         return round(count * 1.024 if is_rounded else count)  # a context of 2k has 2,048 tokens
     if not trial.batch_tokens:
         raise LogError(f"{trial.where} has a warmup but no batch_tokens. Add that, or remove {column}.")
-    steps, share = trial.tokens / trial.batch_tokens, _float(text.removesuffix("%"))
+    steps, share = trial.tokens / trial.batch_tokens, _float(text.removesuffix("%").replace(",", "."))
     share /= 100 if text.endswith("%") else 1
     if key == "warmup share" or (key == "warmup" and (share < 1 or text.endswith("%"))):
         count = share * steps
     else:
-        count = read(text) / (trial.batch_tokens if key == "warmup tokens" else 1)
+        count = _float(text, read) / (trial.batch_tokens if key == "warmup tokens" else 1)
     if not 0 <= count <= 10 * steps:  # a sweep may keep one warmup for every run
         raise LogError(
             f"{trial.where}: {column} is {text!r}, and the run has {steps:,.0f} steps. Give steps or a share "
@@ -130,11 +130,8 @@ def ignored_columns(trials: Sequence[Trial]) -> Iterator[Note]:
         if not follows and len(set(cells)) <= len(trials) / 2:
             names.append(key.removeprefix(_OTHER))
     if names:
-        yield Note(
-            "ignored",
-            f"The runs differ in {listing(names, most=5)}, and are fitted as one recipe. If that changes the "
-            "loss, give only the rows of one value, or name the column `variant`.",
-        )
+        text = f"The runs differ in {listing(names, most=5)}, and are fitted as one recipe."
+        yield Note("ignored", f"{text} To keep them apart, name the column `variant`.")
 
 
 def _varying(trials: Sequence[Trial]) -> list[str]:

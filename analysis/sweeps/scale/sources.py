@@ -35,7 +35,6 @@ _ANY_SOURCE = ("optimizer", "seq_len")  # that tables, logs and our runs state a
 _STAGED = "whose recipe changed during training"
 _RESHAPED = "whose shape differs from that of most runs of the same width and depth"
 _NUMBERS = Trial._fields[:6]
-_BRANCHED = "that continued another run"
 
 
 class Gathered(NamedTuple):
@@ -89,7 +88,7 @@ class _Found:
     def add_run(self, run: Run) -> None:
         ending, folder = ending_of(run), run.path
         if run.is_branch:
-            self.left_out[_BRANCHED].append(folder.name)
+            self.left_out["that continued another run"].append(folder.name)
         elif len(run.stages) > 1:
             self.left_out[_STAGED].append(folder.name)
         elif ending.state != "unfinished":
@@ -99,7 +98,8 @@ class _Found:
             setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
             numbers = model.body_parameters, tokens, run.tokens_per_step, run.lr, ending.mean(["val_loss"])
             trial = Trial(*numbers, run.config["weight_decay"], str(folder), warmup=run.config["warmup"])
-            self.own.append((_with_setup(trial, setup), model))
+            flops = tokens * model.flops_per_token(run.config["seq_len"])
+            self.own.append((_with_setup(trial._replace(flops=flops), setup), model))
         else:
             self.left_out[UNFINISHED].append(folder.name)
 

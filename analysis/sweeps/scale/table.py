@@ -58,7 +58,7 @@ def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
         rest = {
             name: cell for name, cell in zip_longest(header, cells, fillvalue="") if not column_named(name)[0]
         }
-        trials.append(with_recipe(trial, rest, partial(_count, table)))
+        trials.append(with_recipe(trial, rest, partial(_number, table)))
     if not trials:
         raise LogError(f"{path} has no row with a loss. Give one finished run a row, with {COLUMNS}.")
     note = f"Left out the lines of {path} that have no loss: {listing(gaps, 5)}. Write NaN if a run diverged."
@@ -103,14 +103,7 @@ def _columns(path: Path, header: list[str]) -> dict[str, tuple[int, float | None
     return columns
 
 
-def _count(table: CsvFile, cell: str) -> float:
-    try:
-        return _number(table, cell, "tokens", None)
-    except LogError:
-        return math.nan
-
-
-def _number(table: CsvFile, cell: str, column: str, unit: float | None) -> float:
+def _number(table: CsvFile, cell: str, column: str = "tokens", unit: float | None = None) -> float:
     text, where = cell.casefold(), f"{table.path}, line {table.line}"
     if column == "loss" and text in DIVERGED:
         return math.nan

@@ -27,6 +27,7 @@ NOISE = 0.003  # of the loss: how closely the shape need follow the best runs
 MISFIT = 0.4  # of a run's height above the floor, which the shape may miss
 REACH = 0.02  # of the loss: above this height, runs count for ever less
 SCATTER = 0.1  # of a best setting about its law, and of an exponent as the law bends
+GRID = 0.35  # of the centre about the best runs, which is half a step in a grid of factors of two
 _LAW = ("level", *SITE)
 
 
@@ -76,19 +77,17 @@ class Valley:
 def fit_valley(trials: Trials, law: LossLaw) -> Valley:
     runs = trials.best(list(trials.logs))  # runs with equal numbers may differ in something unstated
     sites, best = list(trials.groups()), runs.best()
-    stated = [axis for axis in AXES if axis in runs.logs]
-    swept = {axis: [np.ptp(trials.logs[axis][rows]) >= NARROW for rows in sites] for axis in stated}
-    axes = tuple(axis for axis in stated if any(swept[axis]))
+    swept = {name: [np.ptp(logs[rows]) >= NARROW for rows in sites] for name, logs in trials.logs.items()}
+    axes = tuple(axis for axis in AXES if any(swept.get(axis, ())))
     origin = {name: float(best.logs[name].mean()) for name in SITE}
     priors = {key: prior for key, prior in _COUPLINGS.items() if set(key) <= set(axes)}
     priors["lr", "knee"] = (0.0, 1.5)
     for axis in axes:
-        start = (np.median(best.logs[axis]), 3), (SIZE_PRIORS[axis][0], 1), (0, 1)
+        start = (np.median(best.logs[axis]), GRID), (0, 1), (0, 1)
         priors |= {(axis, name): prior for name, prior in (*zip(_LAW, start, strict=True), *_WALL.items())}
     mean, spread = np.array(list(priors.values())).T
     site = np.unique(runs.offsets(origin), axis=0, return_inverse=True)[1]
     seen, level = runs.losses - best.losses[site], np.median(best.losses)
-
     slopes = law.slope(runs.logs)
 
     def valley_of(vector: Array) -> Valley:
@@ -112,13 +111,19 @@ def fit_valley(trials: Trials, law: LossLaw) -> Valley:
 
     # A hundred runs of one grid are only one test of a power law. So the priors on size are weighed against
     # each law as if it were fitted to one point for each size and length.
-    valley = valley_of(vector)
+    valley, size_priors, first = valley_of(vector), dict(SIZE_PRIORS), best.trials[0]
+    if "muon" in dict(first.recipe).get("optimizer", ""):
+        size_priors["lr"] = (-0.25 if first.folder else 0.0, 0.25)  # only our step grows, as width^(1/2)
+    valley.values.setdefault(("lr", "parameters"), size_priors["lr"][0])
     for axis in axes:
         offsets, keys = best.offsets(origin)[swept[axis]], [(axis, name) for name in _LAW]
         design = np.column_stack([np.ones(len(offsets)), offsets]) / SCATTER
         information = design.T @ design
-        prior, doubt = np.array([priors[keys[0]], SIZE_PRIORS[axis], priors[keys[2]]]).T
-        covariance = valley.covariances[axis] = np.linalg.inv(information + np.diag(doubt**-2))
-        weighed = covariance @ (information @ [valley.values[key] for key in keys] + prior / doubt**2)
+        prior, doubt = np.array([priors[keys[0]], size_priors[axis], priors[keys[2]]]).T
+        for _ in range(3):
+            covariance = valley.covariances[axis] = np.linalg.inv(information + np.diag(doubt**-2))
+            weighed = covariance @ (information @ [valley.values[key] for key in keys] + prior / doubt**2)
+            if axis == "lr":  # recipes differ in this, so the prior gives way to runs that contradict it
+                doubt = np.maximum(doubt, abs(weighed - prior))
         valley.values.update(zip(keys, weighed.tolist(), strict=True))
     return valley

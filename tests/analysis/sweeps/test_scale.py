@@ -137,6 +137,12 @@ def test_a_budget_a_hundred_times_the_largest_gets_its_best_size():
     assert advise_scale(dearer, flops=2 * flops).parameters == advice.parameters
 
 
+def test_runs_far_from_the_efficient_ratio_have_little_say_in_the_size():
+    rows = ladder(ratios=(0.3, 5, 20, 80))
+    starved = [row | {"loss": row["loss"] + 0.15 * (row["tokens"] < row["parameters"])} for row in rows]
+    assert advise_scale(starved, flops=1e21).parameters == pytest.approx(BEST * math.sqrt(1e21), rel=0.15)
+
+
 def test_a_mistyped_loss_in_a_ladder_is_named():
     rows = ladder()
     rows[7]["loss"] -= 0.3
@@ -220,6 +226,7 @@ def test_the_advice_keeps_away_from_runs_that_diverged(loss):
     advice = advise_scale(rows, to_parameters=2e8, to_tokens=1e11)
     assert 1.5e-3 < advice.lr <= 2e-3 < advice.interval["lr"][1] <= 4.001e-3
     assert "edge" in kinds(advice)
+    assert advice.near_best["lr"][1] <= 2.001e-3
 
 
 def test_a_divergence_counts_by_its_batch_and_its_warmup():
@@ -236,6 +243,42 @@ def test_a_failure_below_the_best_learning_rate_marks_no_edge():
     rows = [row | {"loss": math.nan} if row["lr"] == 5e-4 else row for row in runs()]
     advice = advise_scale(rows, **TARGET)
     assert (advice.diverges_at, advice.lr) == (None, pytest.approx(truth(1e9, 2e10)["lr"], rel=0.2))
+
+
+def one_at_a_time(optimizer, lrs=(4e-3, 1.6e-2), diverges=1, swept=(1.3e8, 3e8)):
+    """About a baseline that is the best at every size. A momentum of 0.99 diverges."""
+    rows, base = [], {"lr": 8e-3, "weight_decay": 0.1, "batch_tokens": 2**19}
+    tried = {"lr": lrs, "weight_decay": (0.05, 0.2), "batch_tokens": [2**20], "momentum": (0.9, 0.99)}
+    changes = [{key: value} for key, values in tried.items() for value in values]
+    for size, ratio in itertools.product((1.3e8, 3e8), (20, 40, 80)):
+        for change in [{}, *changes] if size in swept else [{}]:
+            row = {key: change.get(key, value) for key, value in base.items()}
+            loss = 1.8 + 400 * size**-0.33 + 1100 * (ratio * size) ** -0.33 + 0.01 * ("momentum" in change)
+            loss += 0.02 * sum(math.log(row[key] / base[key]) ** 2 for key in base)
+            row["loss"] = 7.5 if row["lr"] >= diverges or change.get("momentum") == 0.99 else loss
+            rows.append(row | {"parameters": size, "tokens": ratio * size, "changed": str(change)})
+    return [row | {"optimizer": optimizer, "warmup": 100} for row in rows]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        one_at_a_time("adamw"),
+        one_at_a_time("muon"),
+        one_at_a_time("muon", diverges=1.6e-2),
+        one_at_a_time("muon", diverges=1.6e-2, swept=[1.3e8]),
+        one_at_a_time("muon", lrs=(1.6e-2, 3.2e-2), diverges=3.2e-2),
+    ],
+    ids=["AdamW", "Muon", "a cliff", "one size swept", "the best is the lowest"],
+)
+def test_settings_that_were_the_best_at_every_size_are_kept(rows):
+    advice = advise_scale(rows, to_parameters=1.2e9, to_tokens=2.4e10)
+    assert (advice.lr, advice.weight_decay) == pytest.approx((8e-3, 0.1), rel=0.2)
+
+
+def test_a_failure_at_the_best_learning_rate_counts_if_the_warmup_may_have_caused_it():
+    rows = [row | {"warmup": None} for row in one_at_a_time("muon")]
+    assert advise_scale(rows, to_parameters=3e8, to_tokens=6e9).diverges_at == pytest.approx(8e-3)
 
 
 def test_the_settings_of_our_own_runs_follow_the_width_though_the_mlp_is_rounded(store, tmp_path):
@@ -354,6 +397,8 @@ def test_hours_on_a_ladder_without_learning_rates_give_a_command_that_runs(cli, 
     text = "parameters,tokens,loss,seq_len,batch_tokens\n" + "".join(rows)
     answer = scale(cli, tmp_path, text, "--gpu-hours", 10).json
     assert "H100" in answer["notes"][0]
+    low, high = answer["near_best"]["parameters"]
+    assert math.log(high / low) == pytest.approx(2 * math.sqrt(0.01 / 0.33), rel=0.2)
     assert 0.2 < 6 * answer["parameters"] * answer["tokens"] / (10 * 3600 * 989e12) < 0.5  # of its peak
     words = shlex.split(answer["command"].replace("STORE", str(store)).replace("SCHEDULE", "wsd"))
     assert cli(*words[1:], "--dry-run", "--allow-repeat").code == 0
@@ -394,6 +439,9 @@ def test_from_a_sweep_to_a_run_and_its_pictures(cli, store, tmp_path):
     assert hours["parameters"] == 16 * (4 * 16 + 3 * 256 + 2) + 16
     paces = [row["tokens_per_s"] for run in small.glob("*width16*") for row in Run.open(run).metrics()]
     assert min(paces) <= (hours["tokens"] + 1) / 0.036 <= max(paces) + 30
+
+    cost = Run.open(next(small.glob("*width16*"))).shape.flops_per_token(large.config["seq_len"])
+    assert advise_scale(small, to_parameters=hours["parameters"], flops=5000 * cost).tokens == 5000
 
     budget = cli("scale", small, "--flops", 1e15, "--json").json
     assert "The store has only" in budget["notes"][0]

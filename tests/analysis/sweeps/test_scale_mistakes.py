@@ -48,11 +48,18 @@ def notes(rows, kind):
     return " ".join(note.text for note in gather_runs(rows).notes if note.kind == kind)
 
 
-def test_another_optimizers_learning_rate_goes_into_no_command(scale):
-    for rows in (muon(Optimizer="Muon"), runs(Optimizer="AdamW") + muon(Optimizer="Muon")):
+def test_muons_command_says_how_to_convert_its_learning_rate(scale):
+    answer = scale(runs(Optimizer="AdamW") + muon(Optimizer="Muon")).json
+    flags = dict(itertools.pairwise(shlex.split(answer["command"])))
+    assert (flags["--optimizer"], float(flags["--lr"])) == ("muon", pytest.approx(0.02, rel=0.2))
+    assert f"divide --lr by about {0.2 * math.sqrt(int(flags['--width'])):.1f}," in answer["notes"][-1]
+
+
+def test_an_optimizer_that_we_lack_gets_no_command(scale):
+    for rows in (muon(Optimizer="Lion"), runs(Optimizer="AdamW") + muon(Optimizer="Lion")):
         answer = scale(rows).json
         assert (answer["lr"], answer["command"]) == (pytest.approx(0.02, rel=0.2), None)
-        assert "optimizer muon" in answer["notes"][-1]
+        assert "optimizer lion" in answer["notes"][-1]
     assert "--lr 0.00" in scale(runs(optim="adamw_torch")[:9] + runs(optim="AdamW")[9:]).json["command"]
     assert "line 3 has no optimizer" in scale(muon(optimizer="Muon")[:1] + muon(optimizer="")[1:]).err
 
