@@ -36,6 +36,7 @@ for package, folders in FOLDERS.items():
     MAY_IMPORT |= {part: [*MAY_IMPORT[package], *parts[:index]] for index, part in enumerate(parts)}
 WITHOUT_TORCH = ["scheduler", "records", "analysis"]
 ADAPTERS = ["scheduler.torch_lr", "scheduler.integrations.transformers", "scheduler.integrations.lightning"]
+ADAPTERS += ["scheduler.integrations.lightning_data"]
 
 
 def modules(root):

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 
 from lrplan.scheduler.checks import ScheduleError
+from lrplan.scheduler.integrations.lightning_data import Replay
 from lrplan.scheduler.integrations.saved import LIGHTNING, second_pass, write_saved_run
 from lrplan.scheduler.schedule import Schedule, as_schedule
 from lrplan.scheduler.torch_lr import ScheduleLR
@@ -25,8 +25,8 @@ class BranchCheckpoint(Callback):
     under `["lrplan"]["schedule"]`, and the logger's folder gets schedule.json. The module must return a
     `ScheduleLR` of the same schedule from `configure_optimizers`.
 
-    Unless `allow_repeat` is given, a resume is refused if the loader would start from its first batch again,
-    or would begin a second pass that the checkpoint's run was not set to make.
+    A resume goes on after the last batch trained on. It is refused if the batches have changed, or would
+    begin a second pass that the checkpoint's run was not set to make, unless `allow_repeat` is given.
     """
 
     def __init__(
@@ -39,9 +39,8 @@ class BranchCheckpoint(Callback):
     def _forget(self) -> None:
         self.path: str | None = None  # of the branch step's checkpoint, once there is one
         self._due = self._one_pass = False
-        self._in_epoch = self._has_place = (
-            False  # of the checkpoint: inside an epoch, with the loader's state
-        )
+        self._replay: Replay | None = None
+        self._resume: dict[str, Any] | None = None  # the place in the data that Lightning does not restore
         self._steps_before = 0  # the length of the checkpoint's run
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -63,8 +62,12 @@ class BranchCheckpoint(Callback):
             if schedule.branch_step == self.schedule.branch_step:
                 self.path = before["branch_checkpoint"]
         loop = checkpoint.get("loops", {}).get("fit_loop", {})
-        self._in_epoch = bool(loop) and not loop["epoch_loop.batch_progress"]["is_last_batch"]
-        self._has_place = "combined_loader" in loop.get("state_dict", {})
+        progress = loop.get("epoch_loop.batch_progress")
+        if progress and not progress["is_last_batch"]:
+            counted = {"epoch": checkpoint["epoch"], "taken": progress["current"]["processed"]}
+            self._resume = before.get("data") or (
+                None if "combined_loader" in loop["state_dict"] else counted
+            )
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.fast_dev_run:
@@ -74,10 +77,17 @@ class BranchCheckpoint(Callback):
         if self._scheduler.last_epoch == self.schedule.branch_step and trainer.ckpt_path and not known:
             self.path = _absolute(trainer.ckpt_path)
         self._due = self._scheduler.last_epoch < self.schedule.branch_step
-        if not self.allow_repeat:
-            self._check_loader(trainer)
+        if self._scheduler.last_epoch and not self.allow_repeat:
             self._check_one_pass(trainer)
+        self.on_train_epoch_start(trainer, pl_module)  # which Lightning leaves out when it resumes an epoch
         self._record(trainer)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        loaders: Any = trainer.fit_loop._combined_loader
+        is_new = self._replay is None or self._replay.loaders is not loaders
+        save_state = all(hasattr(each, "load_state_dict") for each in loaders.flattened)
+        if is_new and (self._resume or not save_state):
+            self._replay, self._resume = Replay(trainer, self._resume, self.allow_repeat), None
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
         if len(trainer.optimizers) > 1 and not trainer.fast_dev_run:  # some may step less often than others
@@ -98,6 +108,7 @@ class BranchCheckpoint(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         checkpoint["lrplan"] = {"schedule": self.schedule.to_json(), "branch_checkpoint": self.path}
+        checkpoint["lrplan"]["data"] = None if self._replay is None else self._replay.state()
 
     def _checked_scheduler(self, trainer: Trainer) -> ScheduleLR:
         for config in trainer.lr_scheduler_configs:
@@ -122,24 +133,11 @@ class BranchCheckpoint(Callback):
             )
         return config.scheduler
 
-    def _check_loader(self, trainer: Trainer) -> None:
-        resumes = all(
-            hasattr(each, "load_state_dict") for each in trainer.fit_loop._combined_loader.flattened
-        )
-        fix = (
-            "Train from step 0 with a loader that saves its state, such as torchdata's StatefulDataLoader. "
-            "If the data is new or may repeat, give BranchCheckpoint allow_repeat=True."
-        )
-        if self._in_epoch and not (resumes and self._has_place):
-            raise ScheduleError(f"Lightning would start the loader again, so batches would repeat. {fix}")
-        if not resumes:
-            warnings.warn(f"With this loader, the run cannot resume inside an epoch. {fix}", stacklevel=2)
-
     def _check_one_pass(self, trainer: Trainer) -> None:
         step, batches = self._scheduler.last_epoch, trainer.num_training_batches
         taken = trainer.fit_loop.epoch_loop.batch_progress.total.processed
         left = (batches - taken) / trainer.accumulate_grad_batches  # updates, of which the last may be short
-        self._one_pass = step > 0 and taken * max(self._steps_before, step) <= batches * step
+        self._one_pass = taken * max(self._steps_before, step) <= batches * step
         self._one_pass &= math.isfinite(batches) or not trainer.current_epoch
         if self._one_pass and step + left <= self.schedule.steps - 1:
             raise second_pass(step + math.ceil(left), "BranchCheckpoint")

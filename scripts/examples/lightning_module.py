@@ -4,7 +4,6 @@ Run: python scripts/examples/lightning_module.py [--out DIR]
 """
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,27 +15,6 @@ from lightning.pytorch.loggers import CSVLogger
 from lrplan.scheduler import Schedule, ScheduleLR, extend, wsd
 from lrplan.scheduler.integrations import SavedRun
 from lrplan.scheduler.integrations.lightning import BranchCheckpoint
-
-
-class Batches:
-    """A loader that saves its place. Lightning would start a plain DataLoader from its first batch again."""
-
-    def __init__(self) -> None:
-        self.taken = 0
-
-    def __len__(self) -> int:
-        return 10_000  # without a length, Lightning takes a batch ahead, which a resume would then skip
-
-    def __iter__(self) -> Iterator[torch.Tensor]:
-        while self.taken < len(self):
-            self.taken += 1
-            yield torch.randn(4, 8, generator=torch.Generator().manual_seed(self.taken))
-
-    def state_dict(self) -> dict[str, int]:
-        return {"taken": self.taken}
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self.taken = state["taken"]
 
 
 class Regression(lightning.LightningModule):
@@ -72,7 +50,8 @@ def train(schedule: Schedule, out: Path, resume: str | None = None) -> None:
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    trainer.fit(Regression(schedule), Batches(), ckpt_path=resume)
+    loader = torch.utils.data.DataLoader(torch.randn(1024, 8), batch_size=4, shuffle=True)
+    trainer.fit(Regression(schedule), loader, ckpt_path=resume)  # BranchCheckpoint restores its place
 
 
 def main(out: Path) -> None:

@@ -203,25 +203,6 @@ class Module(lightning.LightningModule):
         return loss
 
 
-class Batches:
-    """The module picks its rows by the step, so this loader has no place to save."""
-
-    def __init__(self, length):
-        self.length = length
-
-    def __len__(self):
-        return self.length
-
-    def __iter__(self):
-        return iter(range(self.length))
-
-    def state_dict(self):
-        return {"length": len(self)}
-
-    def load_state_dict(self, state):
-        assert state == self.state_dict()
-
-
 def fitter(*callbacks, every=25, **arguments):
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
     usual = {"logger": CSVLogger("."), "log_every_n_steps": 5}
@@ -241,27 +222,27 @@ def test_lightning_keeps_its_branch_step_and_is_extended_as_plan_says(cli, used,
         callbacks = [*(monitor() for monitor in monitors), *callbacks]
         return fitter(*callbacks, max_steps=max_steps, logger=logger("."))
 
-    trainer(200, [BranchCheckpoint(FIRST)]).fit(Module(FIRST), Batches(1000))
+    trainer(200, [BranchCheckpoint(FIRST)]).fit(Module(FIRST), range(1000))
     assert used == exactly(FIRST) and files(0) == ["checkpoint-160.ckpt", "epoch=0-step=200.ckpt"]
     for file in Path().glob("lightning_logs/version_0/checkpoints/*"):
         assert Schedule.from_json(torch.load(file, weights_only=True)["lrplan"]["schedule"]) == FIRST
 
     schedule, lines = advice(cli, "lightning_logs/version_0")
     used.clear()
-    lines = lines.replace("fit(...", "fit(Module(schedule), Batches(1000)").replace("..., ", "")
-    exec(lines, {"Trainer": trainer, "Module": Module, "Batches": Batches})
+    lines = lines.replace("fit(...", "fit(Module(schedule), range(1000)").replace("..., ", "")
+    exec(lines, {"Trainer": trainer, "Module": Module})
     assert used == exactly(schedule, 160)
     assert schedule.branch_step in SavedRun.open("lightning_logs/version_1").checkpoints
     assert read_curve("lightning_logs/version_1").schedule == schedule
 
 
 def test_a_lightning_resume_remembers_the_branch_checkpoint_and_a_moved_folder_finds_it():
-    fitter(BranchCheckpoint(SHORT), every=15, max_steps=20).fit(Module(SHORT), Batches(99))
+    fitter(BranchCheckpoint(SHORT), every=15, max_steps=20).fit(Module(SHORT), range(99))
     late = "lightning_logs/version_0/checkpoints/epoch=0-step=15.ckpt"
-    fitter(BranchCheckpoint(SHORT), max_steps=20).fit(Module(SHORT), Batches(99), ckpt_path=late)
+    fitter(BranchCheckpoint(SHORT), max_steps=20).fit(Module(SHORT), range(99), ckpt_path=late)
     longer = extend(SHORT, 30).schedule
     with pytest.warns(UserWarning, match="state of step 15 was not trained under"):
-        fitter(max_steps=16).fit(Module(longer), Batches(99), ckpt_path=late)
+        fitter(max_steps=16).fit(Module(longer), range(99), ckpt_path=late)
     shutil.move("lightning_logs", "moved")
     assert SavedRun.open("moved/version_1").checkpoints == {
         13: "moved/version_0/checkpoints/checkpoint-13.ckpt"
@@ -270,7 +251,7 @@ def test_a_lightning_resume_remembers_the_branch_checkpoint_and_a_moved_folder_f
 
 def test_lightning_runs_that_share_a_folder_do_not_overwrite_each_other():
     for _ in range(2):
-        fitter(BranchCheckpoint(SHORT, "shared"), max_steps=20, logger=False).fit(Module(SHORT), Batches(13))
+        fitter(BranchCheckpoint(SHORT, "shared"), max_steps=20, logger=False).fit(Module(SHORT), range(13))
     assert SavedRun.open("shared").checkpoint(13) == "shared/checkpoint-13-v1.ckpt"
     assert Path("shared/checkpoint-13.ckpt").exists()
 
@@ -285,7 +266,7 @@ def test_lightning_runs_that_share_a_folder_do_not_overwrite_each_other():
 )
 def test_lightning_refuses_what_would_not_follow_the_schedule(used, schedule, interval, steps, cause):
     with pytest.raises(ScheduleError, match=cause):
-        fitter(BranchCheckpoint(SHORT), max_steps=steps).fit(Module(schedule, interval), Batches(99))
+        fitter(BranchCheckpoint(SHORT), max_steps=steps).fit(Module(schedule, interval), range(99))
     assert used == []
 
 

@@ -1,5 +1,6 @@
 """Under Trainer and Lightning, an extension trains on no sample again, as the model itself sees."""
 
+import random
 from pathlib import Path
 
 import lightning
@@ -134,17 +135,15 @@ def fit(out, module, loader, resume=None, allow_repeat=False, **arguments):
 
 
 class Resuming:
-    def __init__(self, batches=100):
-        self.batches, self.taken = batches, 0
+    taken = 0
 
     def __len__(self):
-        return self.batches
+        return 100
 
     def __iter__(self):
-        while self.taken < self.batches:
+        while self.taken < 100:
             self.taken += 1
-            yield torch.tensor([2 * self.taken - 2, 2 * self.taken - 1])
-        self.taken = 0
+            yield torch.tensor([2 * self.taken, 2 * self.taken + 1])
 
     def state_dict(self):
         return {"taken": self.taken}
@@ -153,18 +152,23 @@ class Resuming:
         self.taken = state["taken"]
 
 
-class ResumingStream(Resuming):
-    __len__ = None
+def shuffled(rows=200, batch=2, **arguments):
+    return DataLoader(range(rows), batch, shuffle=True, **arguments)
 
 
-def shuffled(rows=200):
-    return DataLoader(range(rows), 2, shuffle=True)
+LOADERS = {
+    "shuffled": shuffled,
+    "own generator": lambda: shuffled(generator=torch.Generator().manual_seed(random.getrandbits(32))),
+    "workers": lambda: shuffled(num_workers=1, persistent_workers=True),
+    "stream": lambda: DataLoader(Stream(range(200)), 2),
+    "resuming": Resuming,
+}
 
 
-@pytest.mark.parametrize("accumulation", [1, 3])
-def test_lightning_goes_on_after_the_last_batch(accumulation):
+@pytest.mark.parametrize(("name", "accumulation"), [("shuffled", 1), *((name, 3) for name in LOADERS)])
+def test_lightning_goes_on_after_the_last_batch(name, accumulation):
     def seen(out, schedule, resume=None):
-        return fit(out, Module(schedule), Resuming(), resume, accumulate_grad_batches=accumulation)
+        return fit(out, Module(schedule), LOADERS[name](), resume, accumulate_grad_batches=accumulation)
 
     size, first = 2 * accumulation, seen("first", FIRST)
     longer = seen("longer", LONGER, SavedRun.open("first").checkpoint(8))
@@ -175,30 +179,29 @@ def test_lightning_goes_on_after_the_last_batch(accumulation):
 
 @pytest.mark.filterwarnings("ignore:The state")
 def test_lightning_goes_on_from_the_end_of_a_run_and_within_a_later_epoch():
-    first = fit("first", Module(FIRST), Resuming(20))
+    def by_epoch(rows):
+        return DataLoader(range(rows), 2, sampler=DistributedSampler(range(rows), 1, 0))
+
+    first = fit("first", Module(FIRST), by_epoch(40))
     (last,) = Path("first/checkpoints").glob("epoch*")
-    assert first + fit("longer", Module(LONGER), Resuming(20), last) == list(range(40))
-    whole = fit("whole", Module(FIRST), Resuming(6))
-    assert fit("rest", Module(FIRST), Resuming(6), SavedRun.open("whole").checkpoint(8)) == whole[16:]
-
-
-def test_lightning_warns_of_a_plain_loader_and_resumes_it_between_epochs():
-    loader = DataLoader(range(16), 2, sampler=DistributedSampler(range(16), 1, 0))
-    with pytest.warns(UserWarning, match="cannot resume inside an epoch.*StatefulDataLoader"):
-        whole = fit("whole", Module(FIRST), loader)
-    assert fit("rest", Module(FIRST), loader, SavedRun.open("whole").checkpoint(8)) == whole[16:]
+    assert sorted(first + fit("longer", Module(LONGER), by_epoch(40), last)) == list(range(40))
+    for n, loader in enumerate([by_epoch(12), shuffled(12), DataLoader(Stream(range(12)), 2), by_epoch(16)]):
+        whole = fit(f"whole-{n}", Module(FIRST), loader)
+        assert fit("rest", Module(FIRST), loader, SavedRun.open(f"whole-{n}").checkpoint(8)) == whole[16:]
 
 
 @pytest.mark.parametrize(
-    ("before", "after", "cause"),
+    ("after", "cause"),
     [
-        (Resuming, lambda: Resuming(15), "runs out after step 15"),
-        (shuffled, shuffled, "StatefulDataLoader"),
-        (shuffled, Resuming, "StatefulDataLoader"),
+        (lambda: shuffled(30), "runs out after step 15"),
+        (lambda: shuffled(batch=1), "StatefulDataLoader"),
+        (lambda: shuffled(300), "StatefulDataLoader"),
+        (Resuming, "StatefulDataLoader"),
     ],
 )
-def test_lightning_refuses_what_would_repeat_samples_unless_asked(before, after, cause):
-    fit("first", Module(FIRST), before())
+def test_lightning_refuses_what_would_repeat_samples_unless_asked(after, cause):
+    torch.manual_seed(0)
+    fit("first", Module(FIRST), shuffled())
     branch = SavedRun.open("first").checkpoint(8)
     with pytest.raises(ScheduleError, match=cause):
         fit("longer", module := Module(LONGER), after(), branch)
@@ -212,20 +215,30 @@ def test_an_extension_saves_and_stops_at_the_end_of_a_stream():
         train("longer", LONGER, "first/checkpoint-8", rows=100, kind=Stream)
     assert train("longer", LONGER, True, rows=100, kind=Stream, own={"allow_repeat": True}) == list(range(56))
 
-    fit("one", Module(FIRST), ResumingStream(14))
+    loader = DataLoader(Stream(range(26)), 2)
+    fit("one", Module(FIRST), loader)
     with pytest.raises(ScheduleError, match="runs out after step 13"):
-        fit("two", module := Module(LONGER), ResumingStream(14), SavedRun.open("one").checkpoint(8))
-    assert module.recorder.seen == list(range(18, 28))  # Lightning had read one batch ahead
+        fit("two", module := Module(LONGER), loader, SavedRun.open("one").checkpoint(8))
+    assert module.recorder.seen == list(range(16, 26))
     last = "two/checkpoints/checkpoint-13.ckpt"
-    assert fit("three", Module(LONGER), ResumingStream(14), last, allow_repeat=True) == list(range(14))
+    assert fit("three", Module(LONGER), loader, last, allow_repeat=True) == list(range(14))
 
 
 def test_lightning_counts_the_batches_left_at_the_new_accumulation():
-    fit("first", Module(FIRST), Resuming())
+    fit("first", Module(FIRST), shuffled())
     branch = SavedRun.open("first").checkpoint(8)
     with pytest.raises(ScheduleError, match="runs out after step 14"):
-        fit("longer", Module(LONGER), Resuming(), branch, accumulate_grad_batches=16)
-    assert len(set(fit("longer", Module(LONGER), Resuming(), branch, accumulate_grad_batches=8))) == 184
+        fit("longer", Module(LONGER), shuffled(), branch, accumulate_grad_batches=16)
+    assert len(set(fit("longer", Module(LONGER), shuffled(), branch, accumulate_grad_batches=8))) == 184
+
+
+@pytest.mark.filterwarnings("ignore:The state")
+def test_a_lightning_checkpoint_without_a_place_is_continued_unless_it_was_shuffled():
+    fit("first", Module(FIRST), DataLoader(range(200), 2), callbacks=[])
+    (last,) = Path("first/checkpoints").iterdir()
+    assert fit("longer", Module(LONGER), DataLoader(range(200), 2), last) == list(range(20, 40))
+    with pytest.raises(ScheduleError, match="StatefulDataLoader"):
+        fit("longer", Module(LONGER), shuffled(), last)
 
 
 class Several(Module):
@@ -249,10 +262,10 @@ class Several(Module):
 
 @pytest.mark.parametrize(("max_steps", "every"), [(10, 1), (20, 1), (10, 3)])
 def test_lightning_with_two_optimizers_follows_the_whole_schedule(max_steps, every):
-    before = fit("first", first := Several(FIRST, every), Resuming(), max_steps=max_steps)
+    before = fit("first", first := Several(FIRST, every), shuffled(), max_steps=max_steps)
     assert first.lrs == pytest.approx(1e-6 * FIRST.factors())
     schedule = extend(FIRST, 14).schedule  # fewer than the 16 steps that Lightning has counted
     after = fit(
-        "longer", longer := Several(schedule, every), Resuming(), SavedRun.open("first").checkpoint(8)
+        "longer", longer := Several(schedule, every), shuffled(), SavedRun.open("first").checkpoint(8)
     )
     assert longer.lrs == pytest.approx(1e-6 * schedule.factors()[8:]) and len({*before, *after}) == 28
