@@ -1,9 +1,11 @@
 """A wandb run, fetched through the client's API."""
 
+import logging
 import re
 import textwrap
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from lrplan.analysis.logs.columns import ReadOptions
@@ -16,11 +18,19 @@ TRIES = 3  # of one page
 RETRY_SECONDS = 1.0
 # pathlib folds the two slashes of an address into one.
 _NAMED = re.compile(r"(?:wandb:/*|https:/+wandb\.ai/)([^/]+)/([^/]+)/(?:runs/)?([^/?#]+)(?:[/?#].*)?")
+_BARE = re.compile(r"([\w-]+)/([\w.-]+)/(?:runs/)?([\w-]+)")
+_USUAL_FOLDERS = re.compile(
+    r"(?i)(?:out|(?:output|run|log|result|checkpoint|ckpt|exp|experiment|sweep|model)s?|data|tmp|scratch)"
+    r"(?:[-_]?\d+|[-_]dir)?|wandb|lightning_logs"
+)
 
 
 def wandb_path(text: str) -> str | None:
     """ENTITY/PROJECT/RUN_ID, if that is what a name which is no file stands for."""
-    named = _NAMED.fullmatch(text)
+    named, bare = _NAMED.fullmatch(text), _BARE.fullmatch(text)
+    if bare and not (_USUAL_FOLDERS.fullmatch(bare[1]) or Path(bare[1]).exists()):  # else it is mistyped
+        named = bare  # which is said at once, since the client may wait or ask for a login
+        logging.getLogger("lrplan.analysis").warning("%s is no path, so it is taken as a wandb run.", text)
     return named and "/".join(named.groups())
 
 

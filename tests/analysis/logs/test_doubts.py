@@ -3,6 +3,7 @@
 import gzip
 import json
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -293,12 +294,25 @@ def test_a_line_that_is_not_json_is_named_and_rows_in_a_list_are_one_document(tm
     assert read_curve(tmp_path / "a.json").steps.tolist() == list(STEPS)
 
 
-def test_a_mistyped_path_is_said_not_to_exist_and_makes_no_request(tmp_path, cli, monkeypatch):
+def test_a_mistyped_path_is_said_not_to_exist_before_any_request(tmp_path, cli, monkeypatch, caplog):
+    said = []
+
+    def fetch(path, options):
+        said.append((path, caplog.text))
+        caplog.clear()
+        raise LogError("not found")
+
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delattr("lrplan.analysis.logs.sources.read_wandb")
-    for path in ("out/sweep/run1", "runs/a/b", "logs_2/a/b", "team/llm/abc123"):
-        said = " ".join(cli("forecast", path).err.split())
-        assert f"{path} does not exist" in said and "wandb:ENTITY/PROJECT/RUN_ID" in said
+    monkeypatch.setattr("lrplan.analysis.logs.sources.read_wandb", fetch)
+    Path("mine").mkdir()
+    for path in ("out/sweep/run1", "runs/a/b", "logs_2/a/b", "mine/a/b"):
+        assert f"{path} does not exist" in cli("forecast", path).err
+    assert not said
+    cli("forecast", "team/llm/abc123")
+    cli("plan", "--steps", 100, "--to-steps", 200, "--grad-norms", "team/llm/abc123")
+    with pytest.raises(LogError):
+        read_curve("team/llm/abc123")
+    assert [path for path, told in said if f"{path} is no path" in told] == ["team/llm/abc123"] * 3
 
 
 def test_a_second_run_with_other_lrs_replaces_the_first_only_once_it_has_got_further(save):

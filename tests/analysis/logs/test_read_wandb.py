@@ -84,7 +84,7 @@ import json, sys
 from lrplan.analysis import LogError, read_curve
 from lrplan.analysis.logs.formats import wandb_api
 wandb_api.RETRY_SECONDS = 0
-curve = read_curve("wandb:team/llm/abc123")
+curve = read_curve("team/llm/abc123")
 try:
     read_curve("wandb:team/llm/missing")
 except LogError as error:
@@ -116,7 +116,7 @@ def fetched(tmp_path_factory):
         done = subprocess.run(command, env=env, cwd=home, capture_output=True, text=True, timeout=300)
         server.shutdown()
     assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
+    return json.loads(done.stdout) | {"stderr": done.stderr}
 
 
 def test_every_row_of_a_run_is_fetched_over_several_pages(fetched):
@@ -132,6 +132,10 @@ def test_every_row_of_a_run_is_fetched_over_several_pages(fetched):
 def test_a_run_that_wandb_does_not_have_is_named_with_both_fixes(fetched):
     assert "team/llm/missing" in fetched["error"]
     assert "wandb login" in fetched["error"] and "CSV" in fetched["error"]
+
+
+def test_only_a_name_with_no_prefix_is_said_to_be_no_path(fetched):
+    assert fetched["stderr"].count("is no path") == fetched["stderr"].count("team/llm/abc123 is no path") == 1
 
 
 def test_a_page_that_fails_once_is_fetched_again_and_no_row_twice(fetched):
@@ -156,6 +160,7 @@ def test_rows_that_may_not_exist_yet_or_at_all_are_named(fetched):
 @pytest.mark.parametrize(
     "text",
     [
+        "team/llm/abc",
         "wandb:team/llm/abc",
         "wandb://team/llm/runs/abc",
         "https://wandb.ai/team/llm/runs/abc/overview?nw=1",
