@@ -3,10 +3,9 @@
 import re
 import unicodedata
 
-# Cells that hold no value. A dash or a space of a Windows code page has been decoded as U+FFFD.
-GAPS = {"", "-", "--", "–", "—", "\ufffd", "na", "n/a", "#n/a", "<na>", "none", "null"}
+GAPS = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "none", "null"}  # cells that hold no value
 AMBIGUOUS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")  # 1,074 is a thousand times more in London than in Berlin
-_GROUPED = re.compile(r"[1-9]\d{0,2}([,.' ’_\ufffd])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,.' ’_])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _WRAPPED = re.compile(r"(?:\[|tensor\(|np\.float\d+\()([^,)\]]+).*[)\]]")
 
 

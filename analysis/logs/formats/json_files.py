@@ -17,6 +17,7 @@ from lrplan.analysis.logs.stated import setting_named
 from lrplan.records.stages import describe_value
 
 MAX_JSON_BYTES = 2**28  # a JSON document is parsed at once, and takes several times its size in memory
+_LAST_COMMAS = re.compile(r"(?:,\s*)?\}(?:\s*,)?\s*$")
 _SETUP = ("dataset", "model", "n_layer", "n_embd", "weight_decay")
 _LENGTHS = (
     *("max_steps", "total_steps", "num_training_steps", "train_steps", "training/steps"),
@@ -30,7 +31,8 @@ def read_file(path: Path, options: ReadOptions) -> list[Log] | None:
     opens = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "".join(line[:200] for line in lines[:2]))
     is_document = opens and (len(lines) == 1 or _parse(lines[0]) is None)
     rows = [line for line in lines if line.lstrip(" \t\ufeff").startswith("{") and _parse(line) is not None]
-    if len(lines) > 1 and 2 * len(rows) >= len(lines) and lines[0].strip() != "[":  # an object on each line
+    in_a_list = is_document and (lines[0].strip() == "[" or any(row.rstrip()[-1] == "," for row in rows))
+    if len(lines) > 1 and 2 * len(rows) >= len(lines) and not in_a_list:  # an object on each line
         return _read_json_lines(path, options)
     return _read_json(path, options) if is_document else None
 
@@ -63,8 +65,8 @@ def _parse(line: str) -> dict[str, Any] | None:
     try:
         row = json.loads(line.strip("\0\ufeff"))
     except (ValueError, RecursionError):
-        has_last_comma = line.rstrip().endswith((",}", ", }"))
-        return _parse(line.rstrip()[:-1].rstrip(", ") + "}") if has_last_comma else None
+        tidy = _LAST_COMMAS.sub("}", line)
+        return _parse(tidy) if tidy != line and tidy == _LAST_COMMAS.sub("}", tidy) else None
     return row if isinstance(row, dict) else None
 
 

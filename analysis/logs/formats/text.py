@@ -1,5 +1,6 @@
 """Open a text file in whatever encoding it was saved."""
 
+import codecs
 import gzip
 import json
 import re
@@ -19,6 +20,14 @@ CUT_OFF = Note("cut_off", "Left out the last line, which looks cut off.")
 FIRST_LINES = 200  # by which a format is told, and among which a header is looked for
 _GZIP = b"\x1f\x8b"
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP, b"\x28\xb5\x2f\xfd", b"PAR1", b":W&B")
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Bytes that are not UTF-8, as a spreadsheet on Windows means them."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("lrplan.cp1252", _as_cp1252)
 
 
 def check_size(path: Path, limit: int = MAX_BYTES, kind: str = "a log") -> None:
@@ -76,5 +85,6 @@ def open_text(path: Path) -> TextIO:
         )
     # Not charset_normalizer, which misreads UTF-16 that a running job has left inside a character.
     encoding = json.detect_encoding(re.sub(rb"^\0{4,}", b"", head))  # a rotated log can begin with zeros
-    text: TextIO = opener(path, "rt", encoding=encoding, errors="replace")
+    errors = "lrplan.cp1252" if encoding == "utf-8" else "replace"
+    text: TextIO = opener(path, "rt", encoding=encoding, errors=errors)
     return text

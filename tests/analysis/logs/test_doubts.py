@@ -284,14 +284,27 @@ def test_a_compressed_log_is_read_like_the_plain_one(tmp_path, kind):
         read_curve(path)
 
 
+@pytest.mark.parametrize("ending", ["},", ",}", ", },"])
+def test_a_trailing_comma_loses_no_row_of_json_lines(tmp_path, ending):
+    for count in (1, -1):
+        (tmp_path / "a.jsonl").write_text(as_text(map(row, STEPS), "jsonl").replace("}", ending, count))
+        assert read_curve(tmp_path / "a.jsonl").steps.tolist() == list(STEPS)
+
+
 def test_a_line_that_is_not_json_is_named_and_rows_in_a_list_are_one_document(tmp_path):
     lines = as_text(map(row, STEPS), "jsonl")
-    (tmp_path / "a.jsonl").write_text(lines.replace("}", ",}"))
-    assert read_curve(tmp_path / "a.jsonl").steps.tolist() == list(STEPS)
-    (tmp_path / "a.jsonl").write_text(lines.replace("}", "},", 1))
-    assert "1 cut off or invalid lines, from line 1" in notes(read_curve(tmp_path / "a.jsonl"))
-    (tmp_path / "a.json").write_text('{"rows": [\n' + lines.replace("}\n", "},\n", 199) + "]}")
-    assert read_curve(tmp_path / "a.json").steps.tolist() == list(STEPS)
+    (tmp_path / "a.jsonl").write_text(lines.replace('{"step": 20,', '{"step" 20,'))
+    assert "1 cut off or invalid lines, from line 2" in notes(read_curve(tmp_path / "a.jsonl"))
+    for opening, closing in (('{"rows": [\n', "]}"), ("[", "]"), ("[\n", "]")):
+        (tmp_path / "a.json").write_text(opening + lines.replace("}\n", "},\n", 199) + closing)
+        curve = read_curve(tmp_path / "a.json")
+        assert curve.steps.tolist() == list(STEPS) and "invalid" not in notes(curve)
+
+
+def test_a_column_keeps_its_name_in_the_code_page_of_windows(tmp_path):
+    table = as_text(map(row, STEPS), "csv").replace("loss", "pérdida")
+    (tmp_path / "a.csv").write_text(table, "cp1252")
+    assert read_curve(tmp_path / "a.csv", loss="pérdida").losses.tolist() == [loss(n) for n in STEPS]
 
 
 def test_a_mistyped_path_is_said_not_to_exist_before_any_request(tmp_path, cli, monkeypatch, caplog):

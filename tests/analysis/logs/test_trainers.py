@@ -300,6 +300,7 @@ def test_a_resumed_megatron_log_is_asked_once_for_all_that_it_needs(save, cli):
         "Evaluating at step {n}\nloss: {val}\nlearning rate: {lr}",
         "{n} | loss {train} | lr {lr}\nstep {n}: val loss {val}",
         "step {n}: val loss {val}, lr {lr}\n#{n}0 loss 9.0 lr 0.5",
+        'INFO:root:{{"step": {n}, "train": {{"loss": {train}}}, "val": {{"loss": {val}}}, "lr": {lr}}}',
         "it {n} val_loss=tensor({val}, device='cuda:0') lr=np.float64({lr})",
         "step {n:,} | kl loss 0.1 | val loss {val} | 250 ms/step | samples per step 64 | lr {lr}",
     ],

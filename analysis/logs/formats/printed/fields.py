@@ -38,6 +38,7 @@ _VALIDATION = re.compile(
 _WORD = re.compile(r"valid\w*-\d+|[^\W\d]{2,}")  # the number of a validation set is part of its name
 _NO_ROW = re.compile(r"""on \W?test\W? s|^\s*(?:def|assert|return) |\(f['"]""")  # a test set, or source code
 _OPENS_WITH_STEP = re.compile(r"\d+ (?:\| loss|train|val) ", re.ASCII)  # as in llama2.c and build-nanogpt
+_NESTED = re.compile(r"""['"]\{ ?:['"](\w+)""")  # backwards, the "val" of {"val": {"loss": 3}}
 _OTHER_METRIC = re.compile(r"\b(?:acc\w*|ppl|perplexity|time|error|score)\b")
 _SCALES = {"k": 1e3, "m": 1e6, "b": 1e9}
 _EPOCH = datetime(1970, 1, 1)
@@ -207,6 +208,8 @@ def _numbers(line: str, options: ReadOptions) -> Iterator[_Number]:
         assert gap and label
         text, unit = label[0][::-1].rpartition(" - ")[2], found["unit"] or ""
         unit = "s" if unit.startswith("s") else unit
+        if outer := _NESTED.match(backwards, label.end()):
+            text = f"{outer[1][::-1]} {text}"
         if text.endswith(("(ms)", "(s)")):
             text, _, unit = text[:-1].rpartition("(")
         if "|" in gap[0] and not line.startswith("|"):  # only a boxed table has a bar after the name

@@ -19,7 +19,7 @@ from lrplan.analysis.logs.log import WORDING, Column, Log, NotALogError
 MAX_LINE = 20_000  # characters of a line that are looked at
 _MAX_LAYOUTS = 20_000
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
-_THOUSANDS = re.compile(r"(?<=\d)[\u00a0\u202f\ufffd](?=\d{3}(?![\d.]))")
+_THOUSANDS = re.compile(r"(?<=\d)[\u00a0\u202f](?=\d{3}(?![\d.]))")
 _ZEROS = bytes.maketrans(b"123456789", b"000000000")
 
 Values = dict[str, float]
@@ -48,7 +48,7 @@ def _lines(path: Path, log: Log) -> Iterator[tuple[LineLayout, str, Values]]:
                 line = _COLOUR.sub("", line)
             if not line.isascii():
                 line = unicodedata.normalize("NFKC", _THOUSANDS.sub(",", line))[:MAX_LINE]
-                line = line.replace("−", "-").replace("\ufeff", "").replace("\ufffd", " ")
+                line = line.replace("−", "-").replace("\ufeff", "")
             shape = line.encode().translate(_ZEROS)
             layout = layouts.get(shape)
             if layout is None or (layout.fixed and any(line[at] != text for at, text in layout.fixed)):
