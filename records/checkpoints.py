@@ -5,7 +5,7 @@ import itertools
 import os
 import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ class Checkpoints:
     folder: Path
     run_id: str = ""  # of the run whose checkpoints these are
     run_name: str = ""
+    owners: Callable[[int], Iterable[str]] = lambda step: ()  # the runs whose weights it had at a step
 
     def path(self, step: int) -> Path:
         return self.folder / f"step-{step:06d}"
@@ -106,7 +107,7 @@ class Checkpoints:
             runs = self._manifest(step).get("runs")
         except DamagedError:
             return
-        if runs and self.run_id not in runs:
+        if runs and not any(owner in runs for owner in self.owners(step)):
             other, name = next(reversed(runs.items()))
             raise RunError(
                 f"{self.path(step)} does not fit this run: it belongs to another run, {name} (id {other}), "

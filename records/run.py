@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 from bisect import bisect_right
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cache, cached_property
@@ -193,6 +194,11 @@ class Run:
                     return found
         return None
 
+    def _owners(self, step: int) -> Iterator[str]:
+        yield self.id
+        if self.parent and step <= self.parent.step:
+            yield from parent._owners(step) if (parent := self.find_parent()) else [self.parent.id]
+
     @property
     def lr(self) -> float:
         """The base learning rate. Use `lr_at` for that of a step."""
@@ -228,7 +234,7 @@ class Run:
 
     @property
     def checkpoints(self) -> Checkpoints:
-        return Checkpoints(self.folder / "checkpoints", self.id, self.path.resolve().name)
+        return Checkpoints(self.folder / "checkpoints", self.id, self.path.resolve().name, self._owners)
 
     def missing_checkpoint(self, step: int) -> str | None:
         """Why the run cannot branch at `step`, and the fix; None where it can."""

@@ -126,12 +126,15 @@ def test_the_checkpoint_of_a_twin_run_is_refused_by_name_wherever_it_would_be_us
     assert snapshot(tmp_path) == before
 
 
-def test_a_checkpoint_of_a_relative_is_refused_too(cli, run, tmp_path):
+def test_a_branch_takes_its_ancestors_checkpoints_only_up_to_where_it_left_them(cli, run, tmp_path):
     sibling, branch, child = (tmp_path / name for name in ("sibling", "branch", "child"))
     cli(*cooldown(run, sibling, 4, 6))
     cli(*cooldown(run, branch, 6, 12), "--stop-at", 7)
     cli(*cooldown(branch, child, 6, 9), "--stop-at", 7)
-    assert cli("eval", child, "--step", 6).code == 0
+    for source, step in ((run, 4), (run, 6)):
+        for target in (branch, child):
+            copy_in(source, step, target)
+            assert cli("eval", target, "--step", step).code == 0
     for source, step, target in ((run, 8, branch), (sibling, 6, branch), (child, 7, run), (branch, 7, child)):
         copy_in(source, step, target)
         assert f"belongs to another run, {source.name}" in cli("eval", target, "--step", step).err
