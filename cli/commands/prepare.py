@@ -9,7 +9,6 @@ from lrplan.cli.render.output import print_json
 from lrplan.cli.render.prepare import print_summary, showing_progress, summarize
 from lrplan.records.ranks import is_first_process
 from lrplan.train.settings.declare import TOKENS
-from lrplan.train.tracking.progress import say
 
 SOURCES = (
     "Files, folders, archives or quoted globs (JSON lines, JSON, parquet, Arrow, CSV, text, or tokens in "
@@ -60,6 +59,7 @@ def prepare(
     Give the command again to resume after a stop, or with a larger --max-tokens to grow the store.
     """
     from lrplan import data
+    from lrplan.train.tracking.progress import say
 
     limit = None if max_tokens is None else TOKENS.check("max_tokens", max_tokens)
     with showing_progress(limit) as progress:
