@@ -107,7 +107,7 @@ class Checkpoints:
             runs = self._manifest(step).get("runs")
         except DamagedError:
             return
-        if runs and not any(owner in runs for owner in self.owners(step)):
+        if runs and self.run_id not in runs and not any(owner in runs for owner in self.owners(step)):
             other, name = next(reversed(runs.items()))
             raise RunError(
                 f"{self.path(step)} does not fit this run: it belongs to another run, {name} (id {other}), "
