@@ -44,7 +44,11 @@ def read_contents(out: Path) -> Contents:
     if names and names.isdisjoint((MANIFEST, PROGRESS)):
         raise DataError(f"--out {out} holds other files, such as {min(names)!r}. Give a new or empty folder.")
     finished = Manifest.load(out / MANIFEST) if MANIFEST in names else None
-    later = Manifest.load(out / PROGRESS) if PROGRESS in names else None
+    try:
+        later = Manifest.load(out / PROGRESS) if PROGRESS in names else None
+    except DataError as error:
+        fix = f"{out / PROGRESS} cannot be read. Delete it to discard the growth; the store stays intact."
+        raise DataError(fix if finished else str(error)) from error
     return finished, later if total_tokens(later) > total_tokens(finished) else None
 
 

@@ -104,7 +104,7 @@ def test_a_damaged_last_shard_is_not_grown(shop):
 def test_a_damaged_record_of_a_growth_does_not_harm_the_store(shop):
     store = shop.prepare(shop.corpus(), max_tokens=1500)
     shop.file("store/progress.json", "{")
-    with pytest.raises(DataError, match=r"progress\.json is damaged"):
+    with pytest.raises(DataError, match=r"progress\.json cannot be read. Delete it"):
         shop.prepare(shop.corpus())
     assert TokenStore.open(store.path).fingerprint == store.fingerprint
 
