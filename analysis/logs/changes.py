@@ -115,11 +115,15 @@ def _shifts(log: Log, losses: Series, lrs: Floats) -> list[Change]:
         if not is_sudden or lr_move >= min(0.15 * lrs.max(), 0.4 * before) or steps[i] < steps[-1] / 10:
             continue
         near = losses.where((steps[i - 1] <= losses.steps) & (losses.steps <= steps[i + 2]))
-        old, new = medians[i], medians[i + 1]
+        # A block with losses from both sides of a fall lies between the two levels.
+        straddles = len(steps) - 3 > i and 3 * slopes[i] < slopes[i + 1] < slopes[i] / 3
+        end = i + 1 + (straddles and len(steps) < len(losses.steps))
+        old, new = medians[i], medians[end]
         step = int(near.steps[(np.cumsum(near.values - (old + new) / 2) * (new - old)).argmin()])
         at_epoch = bool((np.abs(epoch_ends - step) <= 2 * (steps[i + 1] - steps[i])).any())
         fall = medians[: i + 1].min() - new  # so the end of a spike is none
-        if fall > max(_MEMORISED * old, 7 * noise) and -slopes[i] > 3 * max(abs(slopes[[i - 1, i + 1]])):
+        is_steep = -slopes[i:end].sum() > 3 * max(abs(slopes[[i - 1, end]]))
+        if fall > max(_MEMORISED * old, 7 * noise) and is_steep:
             if at_epoch or (fall > _SUDDEN * old and step > _EARLY):
                 falls.append(
                     Change(step, f"loss down by {fall / old:.0%}", (REPEAT,) * at_epoch, stated=False)

@@ -21,7 +21,8 @@ def link_parents(logs: list[Log]) -> dict[Log, Log]:
             named = [other for other in logs if other is not log and (other.id or other.run) == name]
             named.sort(key=lambda other: (other not in earlier, Path(other.source).parent != folder))
             log.parent = log.parent._replace(name=named[0].name if named else "")
-            if named and named[0] in earlier and log.lrs and named[0].losses.steps[-1] >= log.parent.step:
+            ends = [each.steps[-1] for other in named[:1] for each in (other.losses, other.lrs) if each]
+            if named and named[0] in earlier and log.lrs and max(ends) >= log.parent.step:
                 joined[log] = named[0]
                 log.note("parent", f"Joined to its parent {name!r} at step {log.parent.step:,}.")
         elif log.lrs and (found := _visibly_continued(log.losses, log.lrs, earlier)):

@@ -301,6 +301,19 @@ def test_a_line_that_is_not_json_is_named_and_rows_in_a_list_are_one_document(tm
         assert curve.steps.tolist() == list(STEPS) and "invalid" not in notes(curve)
 
 
+def test_a_branch_is_joined_to_a_parent_whose_last_evaluation_lies_before_it(tmp_path):
+    for name, steps, config in (
+        ("trunk", STEPS[:150], {}),
+        ("branch", STEPS[150:], {"resume_from": "trunk/ckpts/1500"}),
+    ):
+        history = [row(n) | ({"val_loss": loss(n)} if n % 80 == 0 else {}) for n in steps]
+        run = {"name": name, "config": config, "history": history}
+        (tmp_path / f"{name}.json").write_text(json.dumps(run))
+    branch, _ = read_curves(tmp_path)
+    assert branch.steps.tolist() == list(range(80, 2001, 80))
+    np.testing.assert_allclose(branch.lrs, LRS)
+
+
 def test_a_column_keeps_its_name_in_the_code_page_of_windows(tmp_path):
     table = as_text(map(row, STEPS), "csv").replace("loss", "pérdida")
     (tmp_path / "a.csv").write_text(table, "cp1252")

@@ -90,6 +90,12 @@ def test_a_shift_up_is_named_and_what_follows_is_fitted(tmp_path, start, rise, a
     assert clean([curve]).first_step == start + 5
 
 
+@pytest.mark.parametrize("start", range(3000, 3050, 5))
+def test_a_shift_down_is_named_once_wherever_it_lies_in_a_block(tmp_path, start):
+    curve = read_curve(noisy_log(tmp_path, -0.3 * (start < STEPS)), warmup=0)
+    assert [change.step for change in curve.changes] == [start] and health_of(curve).kind == "healthy"
+
+
 @pytest.mark.parametrize(
     ("more", "kind"),
     [
