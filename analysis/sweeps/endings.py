@@ -125,7 +125,7 @@ def _of_run(run: Run) -> Ending:
     row |= {key.removeprefix("full_"): loss for key, loss in row.items() if key.startswith("full_")}
     losses = {key: loss for key, loss in row.items() if key == "val_loss" or key.startswith(BY_NAME)}
     texts = {f"val_loss/{each['name']}": each["fingerprint"] for each in run.data.get("held_out", ())}
-    for key in (key for key, text in texts.items() if losses and text == run.data["val_fingerprint"]):
+    for key in (key for key, text in texts.items() if losses and text == run.data.get("val_fingerprint")):
         losses[key] = losses["val_loss"]  # the log does not name a run's only store
     diverged = has_diverged(run) or not math.isfinite(losses.get("val_loss", 0))
 

@@ -27,8 +27,9 @@ def staged(path, at=None, shift=(0, 0), drift=0.0, until=None, schedule=SCHEDULE
     stages = (FIRST, *([replace(FIRST, first_step=at, **change)] if at else []))
     run = Run.open(write_run(path, schedule, [min(6400, until or 6400)], until))
     config = run.config | {key: getattr(stages[-1], key) for key in ("batch_size", "seq_len", "weight_decay")}
+    config |= {"seed": 0, "warmup": schedule.warmup}
     data = {
-        "held_out": [{"name": name, "weight": 1} for name in FIRST.mix],
+        "held_out": [{"name": name, "fingerprint": name, "weight": 1} for name in FIRST.mix],
         "fingerprint": json.dumps(stages[-1].mix)[8:16],
     }
     origin = parent and Parent(path=str(parent), id=Run.open(parent).id, step=at, method="branch")
