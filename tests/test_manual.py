@@ -75,7 +75,7 @@ def in_miniature(words, store):
             word = str(store)
         elif before == "--out" and Path(word).exists():
             word = str(Path(word).with_stem(f"{Path(word).stem}-again"))
-        elif before == "--init" or word.startswith("HuggingFaceTB/"):
+        elif before == "--init":
             word = "out/llama"
         elif before == "--seq-len":
             small.pop()

@@ -1,6 +1,7 @@
 """The mixture with the lowest forecast, within limits on its shares and its losses."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from lrplan.analysis.mixtures.fit import MixtureFit, by_name
 from lrplan.analysis.wording import loss_text
 from lrplan.scheduler.checks import Array
 
+Figures = Mapping[str, float] | None
+
 PARTS = 1000  # a share is advised in thousandths
 BEYOND = 0.02  # outside the shares that were tried, a share is extrapolated
 
@@ -20,43 +23,23 @@ class MixtureAdvice(NamedTuple):
     mix: dict[str, float]  # empty where there is no advice
     reason: str = ""  # why there is none
     loss: float = np.inf  # the target's
-    limited: tuple[str, ...] = ()  # the stores that have no tokens for a larger share
-
-    @property
-    def beyond(self) -> list[str]:
-        """The stores whose advised share is outside those that were tried."""
-        ranges = zip(self.mix.items(), self.fit.shares.min(axis=0), self.fit.shares.max(axis=0), strict=False)
-        return [store for (store, share), low, high in ranges if not low - BEYOND <= share <= high + BEYOND]
-
-    @property
-    def runs_to_add(self) -> list[dict[str, float]]:
-        """The advice, and the mixture halfway from it to the nearest run."""
-        if not self.beyond:
-            return []
-        shares = np.array(list(self.mix.values()))
-        nearest = self.fit.shares[abs(self.fit.shares - shares).sum(axis=1).argmin()]
-        return [self.mix, dict(zip(self.mix, np.round((shares + nearest) / 2, 3).tolist(), strict=True))]
+    limited: Sequence[str] = ()  # the stores that have no tokens for a larger share
+    beyond: Sequence[str] = ()  # those whose share is outside the ones that were tried
+    trials: Sequence[dict[str, float]] = ()  # then the runs to add: the advice, and halfway to the nearest
 
 
 def advise_mixture(
-    fits: Sequence[MixtureFit],
-    target: Mapping[str, float] | None = None,
-    at_most: Mapping[str, float] | None = None,
-    largest_shares: Callable[[MixtureFit], Mapping[str, float]] = lambda fit: {},
-) -> list[MixtureAdvice]:
-    """The advice for each setup, the best first. The target is the mean of all losses unless it is given."""
-    found = []
-    for fit in fits:
-        weights = by_name(target or dict.fromkeys(fit.names, 1), fit.names, "--target")
-        bounds = by_name(at_most or {}, fit.names, "--at-most", np.inf)
-        largest = by_name(largest_shares(fit), fit.stores, "--store-tokens", 1)
-        found.append(_advise(fit, weights / weights.sum(), bounds, np.minimum(largest, 1)))
-    return sorted(found, key=lambda advice: advice.loss)
-
-
-def _advise(fit: MixtureFit, weights: Array, bounds: Array, largest: Array) -> MixtureAdvice:
+    fit: MixtureFit, target: Figures = None, at_most: Figures = None, largest_shares: Figures = None
+) -> MixtureAdvice:
+    """The target is the mean of all losses unless it is given."""
+    weights = by_name(target or dict.fromkeys(fit.names, 1), fit.names, "--target")
+    weights /= weights.sum()
+    bounds = by_name(at_most or {}, fit.names, "--at-most", np.inf)
+    largest = np.minimum(by_name(largest_shares or {}, fit.stores, "--store-tokens", 1), 1)
+    # A loss counts as much as it moves the target, so that a flat one does not hide what the others show.
+    correlation = np.average(fit.held_back.correlations, weights=weights**2 * (fit.losses.var(axis=1) + 1e-9))
     # By chance alone, the correlation of n runs has a standard deviation of about 1 / sqrt(n).
-    if (correlation := weights @ fit.held_back.correlations) <= min(0.8, 2 / fit.held_back.runs**0.5):
+    if correlation <= min(0.8, 2 / fit.held_back.runs**0.5):
         reason = (
             f"The fit does not predict runs that it has left out: the rank correlation is {correlation:.2f}. "
             "Add runs whose mixtures differ more, or train them for longer."
@@ -68,27 +51,27 @@ def _advise(fit: MixtureFit, weights: Array, bounds: Array, largest: Array) -> M
     most = np.floor(PARTS * np.where(is_fixed, np.minimum(largest, fit.shares[0] + 0.5 / PARTS), largest))
     if most.sum() < PARTS:
         raise LogError(
-            f"The stores hold only {most.sum() / PARTS:.1%} of the tokens that the run needs. Prepare more "
-            "text, lower --to-tokens, or allow repeats with --max-passes."
+            f"The stores that were tried hold only {most.sum() / PARTS:.1%} of the tokens that the run "
+            "needs. Prepare more text, lower --to-tokens, or allow repeats with --max-passes."
         )
-    parts = _lowest(fit, weights, bounds, most * is_fixed, most)
-    losses = fit.law.losses(parts[None] / PARTS)[:, 0]
+    parts, losses = _lowest(fit, weights, bounds, most * is_fixed, most)
     if (losses > bounds).any():
         lowest = []
         for at in np.flatnonzero(bounds < np.inf):
-            alone = _lowest(fit, np.eye(len(bounds))[at], bounds + np.inf, most * is_fixed, most)
-            lowest.append(f"{fit.names[at]} {loss_text(fit.law.losses(alone[None] / PARTS)[at, 0])}")
-        reason = (
-            f"No mixture meets --at-most. Each taken alone, the lowest forecasts are {', '.join(lowest)}."
-        )
+            _, alone = _lowest(fit, np.eye(len(bounds))[at], bounds + np.inf, most * is_fixed, most)
+            lowest.append(f"{fit.names[at]} {loss_text(alone[at])}")
+        reason = f"No mixture meets --at-most. Each alone, the lowest forecasts are {', '.join(lowest)}."
         return MixtureAdvice(fit, {}, reason)
-    limited = tuple(fit.stores[at] for at in np.flatnonzero((parts == most) & (most < PARTS) & ~is_fixed))
-    mix = dict(zip(fit.stores, (parts / PARTS).tolist(), strict=True))
-    return MixtureAdvice(fit, mix, "", float(weights @ losses), limited)
+    shares, stores = parts / PARTS, fit.stores
+    limited = list(compress(stores, (parts == most) & (most < PARTS) & ~is_fixed))
+    beyond = list(compress(stores, abs(shares - shares.clip(fit.shares.min(0), fit.shares.max(0))) > BEYOND))
+    halfway = np.round((shares + fit.shares[abs(fit.shares - shares).sum(axis=1).argmin()]) / 2, 3)
+    mixes = [dict(zip(stores, each.tolist(), strict=True)) for each in (shares, halfway)]
+    return MixtureAdvice(fit, mixes[0], "", float(weights @ losses), limited, beyond, mixes if beyond else ())
 
 
-def _lowest(fit: MixtureFit, weights: Array, bounds: Array, least: Array, most: Array) -> Array:
-    """In thousandths. The search is over the shares' roots, since a loss is infinitely steep at 0."""
+def _lowest(fit: MixtureFit, weights: Array, bounds: Array, least: Array, most: Array) -> tuple[Array, Array]:
+    """Thousandths, and their losses. It searches the shares' roots, as a loss is infinitely steep at 0."""
 
     def losses(roots: Array) -> Array:
         return fit.law.losses(roots[None] ** 2)[:, 0]
@@ -108,4 +91,4 @@ def _lowest(fit: MixtureFit, weights: Array, bounds: Array, least: Array, most: 
         options = (parts + np.eye(len(parts)))[parts < most]
         forecasts = fit.law.losses(options / PARTS).T
         parts = options[np.lexsort([forecasts @ weights, np.maximum(forecasts - bounds, 0).sum(axis=1)])[0]]
-    return np.asarray(parts)
+    return parts, losses(np.sqrt(parts / PARTS))

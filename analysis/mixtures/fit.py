@@ -36,7 +36,8 @@ class MixtureFit:
     """Its losses hold for runs of the fitted size and length. For others, only their order carries over."""
 
     def __init__(self, runs: Sequence[MixedRun]) -> None:
-        self.runs = sorted(runs, key=lambda run: (sorted(run.mix.items()), sorted(run.losses.items())))
+        distinct = {(*sorted(run.mix.items()), *sorted(run.losses.items())): run for run in runs}  # no copies
+        self.runs = [distinct[key] for key in sorted(distinct)]
         self.stores = list(dict.fromkeys(store for run in runs for store in run.mix))
         self.names = [name for name in runs[0].losses if all(name in run.losses for run in runs)]
         if not self.names:
@@ -67,17 +68,13 @@ class MixtureFit:
         """The seeds of one mixture are left out together."""
         folds = np.unique(self.shares, axis=0, return_inverse=True)[1] % FOLDS
         predicted, tested = np.zeros_like(self.losses), np.zeros(len(folds), bool)
-        for fold in np.unique(folds):
+        for fold in np.unique(folds)[: 1 + FOLDS * ENOUGH_TESTS // len(folds)]:
             out = folds == fold
             law = fit_law(self.shares[~out], self.losses[:, ~out], self._is_own)
             predicted[:, out], tested[out] = law.losses(self.shares[out]), True
-            if tested.sum() >= ENOUGH_TESTS:
-                break
         both = np.array([predicted[:, tested], self.losses[:, tested]])
-        ranks = (both[..., None] > both[..., None, :]).sum(-1) - (both[..., None] < both[..., None, :]).sum(
-            -1
-        )
-        sizes = np.sqrt((ranks**2).sum(-1).prod(0, dtype=float))
+        ranks = np.sign(both[..., None] - both[..., None, :]).sum(-1)
+        sizes = np.sqrt((ranks**2).sum(-1).prod(0))
         correlations = ranks.prod(0).sum(-1) / np.maximum(sizes, 1)
         return HeldBack(int(tested.sum()), correlations, abs(both[0] - both[1]).mean(axis=1))
 

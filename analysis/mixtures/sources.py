@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from os import PathLike
 
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, LossCurve
@@ -21,16 +20,16 @@ def fit_mixture(source: Source | Iterable[Source]) -> MixtureFit:
 
     Where the runs also differ in a setting such as the learning rate, it is the fit at the best one.
     """
-    fits, _ = fit_each_setup([source] if isinstance(source, str | PathLike | LossCurve) else source)
-    return fits[0] if len(fits) == 1 else advise_mixture(fits)[0].fit
+    fits, _ = fit_each_setup(source)
+    return fits[0] if len(fits) == 1 else min(fits, key=lambda fit: advise_mixture(fit).loss)
 
 
-def fit_each_setup(sources: Iterable[Source]) -> tuple[list[MixtureFit], list[str]]:
+def fit_each_setup(sources: Source | Iterable[Source]) -> tuple[list[MixtureFit], list[str]]:
     """With notes on the runs that were left out."""
     runs: list[MixedRun] = []
 
     def read_tables(paths: list[str]) -> list[LossCurve]:
-        for path in dict.fromkeys(user_path(path).resolve() for path in paths):
+        for path in map(user_path, paths):
             if not path.is_file():
                 raise LogError(f"{path} is neither a sweep, a run of lrplan, nor a table. Give one of those.")
             runs.extend(read_mixtures(path))
@@ -50,13 +49,14 @@ def fit_each_setup(sources: Iterable[Source]) -> tuple[list[MixtureFit], list[st
         notes.append(f"Left out {counted(failed, 'run')} that diverged, did not finish or lack a loss.")
     counts = {setup: len({str(sorted(run.mix.items())) for run in alike}) for setup, alike in setups.items()}
     fits = [MixtureFit(setups[setup]) for setup, count in counts.items() if count >= FEWEST_MIXTURES]
-    need = f"A fit needs {FEWEST_MIXTURES} mixtures whose other settings agree"
+    if few := [setup for setup, count in counts.items() if setup and count < FEWEST_MIXTURES]:
+        notes.append(f"Left out the runs with {listing(few, 3)}, which have too few mixtures.")
     if not fits:
-        most = max(counts.values(), default=0)
-        text = f"{need}, and these runs have {most}. Train more with `lrplan sweep --mixtures`."
+        need = f"A fit needs {FEWEST_MIXTURES} mixtures whose other settings agree, and these runs have"
+        text = f"{need} {max(counts.values(), default=0)}. Train more with `lrplan sweep --mixtures`."
         raise LogError(" ".join([text, *notes]))
-    if few := [setup for setup, count in counts.items() if count < FEWEST_MIXTURES]:
-        notes.append(f"{need}, so the runs with {listing(few, 3)} are left out.")
+    if lacking := [name for name in names.values() if any(name not in fit.names for fit in fits)]:
+        notes.append(f"Only some runs measured {listing(lacking)}, so not every fit includes that.")
     return fits, notes
 
 
@@ -73,4 +73,5 @@ def _own(runs: list[Run]) -> Iterator[MixedRun]:
         for key in losses.keys() & ending.texts.keys():
             if texts.setdefault(key, ending.texts[key]) != ending.texts[key]:
                 raise LogError(f"{run.path} measured {key} on other text than the runs before. Leave it out.")
-        yield MixedRun(ending.mixture, losses, ", ".join(f"{key} {setup.get(key)}" for key in keys), run)
+        said = [f"{key} {setup[key]}" for key in keys if setup.get(key) is not None]
+        yield MixedRun(ending.mixture, losses, ", ".join(said), run)

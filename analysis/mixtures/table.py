@@ -11,11 +11,13 @@ from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.table import CsvFile
 from lrplan.analysis.logs.formats.text import check_size, first_lines
 from lrplan.analysis.logs.numbers import GAPS, read_number
-from lrplan.analysis.mixtures.fit import MixedRun
+from lrplan.analysis.mixtures.fit import FEWEST_MIXTURES, MixedRun
+from lrplan.analysis.sweeps.scale.recipe import as_setting
 from lrplan.analysis.sweeps.scale.table import DIVERGED, MAX_BYTES, column_named
 from lrplan.records.tables import Header, find_header
 
 _COLUMN = re.compile(r"(mix|val[_ ]loss|task[_ ]loss) ?/ ?(.+)", re.IGNORECASE)
+_BOOKKEEPING = re.compile(r"seed|repeat|date\b|time|note|comment|status|loss|^$", re.IGNORECASE)
 _SAME_TOTAL = 0.03  # rounded shares do not add up exactly
 
 
@@ -29,25 +31,31 @@ def read_mixtures(path: Path) -> list[MixedRun]:
     keys = {at: (found[1].lower().replace(" ", "_"), found[2]) for at, found in columns.items()}
     if twice := [columns[at][0] for at, key in keys.items() if list(keys.values()).count(key) > 1]:
         raise LogError(f"{path} has the column {twice[0]} twice. Rename or remove one.")
-    settings = [at for at, name in enumerate(header.names) if column_named(name)[0] not in (None, "loss")]
-    table, rows = CsvFile(path, header, list(columns)), {}
+    table, runs, totals = CsvFile(path, header, list(columns)), [], {}
+    by_column = zip_longest(header.names, *table.rows(), fillvalue="")
+    settings = [at for at, column in enumerate(by_column) if at not in columns and _is_setting(*column)]
     for row in table.rows():
         cells = [cell for cell, _ in zip_longest(row, header.names, fillvalue="")]
         values = {key: _number(table, cells[at], *key) for at, key in keys.items()}
         weights = {name: value for (kind, name), value in values.items() if kind == "mix"}
         losses = {f"{kind}/{name}": value for (kind, name), value in values.items() if kind != "mix"}
-        rows[table.line] = weights, losses, ", ".join(f"{header.names[at]} {cells[at]}" for at in settings)
-    totals = {line: sum(weights.values()) for line, (weights, _, _) in rows.items()}
+        totals[table.line] = total = sum(weights.values())
+        setup = ", ".join(f"{header.names[at]} {as_setting(cells[at])}" for at in settings)
+        shares = {name: weight / (total or 1) for name, weight in weights.items()}
+        runs.append(MixedRun(shares, losses, setup))
     usual = median(totals.values() or [0]) or 1
     if odd := [line for line, total in totals.items() if abs(total / usual - 1) > _SAME_TOTAL]:
         raise LogError(
             f"{path}, line {odd[0]}: the shares add up to {totals[odd[0]]:g}, and those of other rows to "
             f"{usual:g}. Correct them, or add the mix/NAME column that is missing."
         )
-    return [
-        MixedRun({name: weight / totals[line] for name, weight in weights.items()}, losses, setup)
-        for line, (weights, losses, setup) in rows.items()
-    ]
+    return runs
+
+
+def _is_setting(name: str, *cells: str) -> bool:
+    """A column that `scale` knows sets runs apart, and so does any other whose values many runs share."""
+    is_shared = len(set(cells)) <= len(cells) / FEWEST_MIXTURES
+    return bool(column_named(name)[0] or is_shared) and not _BOOKKEEPING.search(name)
 
 
 def _known_columns(header: Header) -> int:

@@ -16,14 +16,9 @@ def draw(advice: MixtureAdvice) -> Figure:
     fit = advice.fit
     best = np.array(list(advice.mix.values())) if advice.mix else fit.shares.mean(axis=0)
     lowest, is_pair = fit.law.losses(best[None])[:, 0], len(fit.stores) == 2
-    stores = np.sort(np.argsort(-best, kind="stable")[:MOST_PANELS])[
-        is_pair:
-    ]  # a pair's shares mirror each other
-    losses = np.sort(
-        np.argsort([name not in np.array(fit.stores)[stores] for name in fit.names], kind="stable")[
-            :MOST_PANELS
-        ]
-    )
+    stores = [0] if is_pair else sorted(np.argsort(-best)[:MOST_PANELS])  # a pair's shares mirror each other
+    shown = fit.stores if is_pair else [fit.stores[at] for at in stores]
+    losses = np.argsort([name not in shown for name in fit.names], kind="stable")[:MOST_PANELS]
     shape = (1, len(losses) + (len(losses) > 1)) if is_pair else (len(losses), len(stores))
     figure = Figure(figsize=(max(7, 3 * shape[1]), 1.5 + 2.1 * shape[0]), layout="constrained")
     grid = figure.subplots(*shape, squeeze=False, sharey=False if is_pair else "row")
@@ -34,23 +29,20 @@ def draw(advice: MixtureAdvice) -> Figure:
         path = np.outer(shares, alone) + np.outer(1 - shares, others / others.sum())
         curves, margin = fit.law.losses(path), fit.law.margins(path)[loss]
         axes.plot(tried, fit.losses[loss], ".", color=RUNS, alpha=0.6, label="Runs")
-        axes.plot(shares, curves[loss], color=FIT, linewidth=1, label="Fit and 90% interval, near the advice")
+        axes.plot(shares, curves[loss], color=FIT, label="Fit and 90% interval, near the advice")
         axes.fill_between(shares, curves[loss] - margin, curves[loss] + margin, color=FIT, alpha=0.1, lw=0)
-        axes.plot(
-            best[store], lowest[loss], "*", color=ADVICE, ms=12, label="Advice", visible=bool(advice.mix)
-        )
+        if advice.mix:
+            axes.plot(best[store], lowest[loss], "*", color=ADVICE, ms=12, label="Advice")
         axes.set_xlabel(f"share of {fit.stores[store]}", parse_math=False)
         axes.set_ylabel(f"loss on {fit.names[loss]}", parse_math=False)
     if is_pair and len(losses) > 1:
         axes, pair = grid[0, -1], losses[:2]
         axes.plot(*fit.losses[pair], ".", color=RUNS, alpha=0.6)
-        axes.plot(*curves[pair], color=FIT, linewidth=1)
+        axes.plot(*curves[pair], color=FIT)
         axes.plot(*lowest[pair], "*", color=ADVICE, ms=12, visible=bool(advice.mix))
         axes.set_xlabel(f"loss on {fit.names[pair[0]]}", parse_math=False)
         axes.set_ylabel(f"loss on {fit.names[pair[1]]}", parse_math=False)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     if max(len(fit.stores), len(fit.names)) > MOST_PANELS:
-        figure.suptitle(
-            f"At most {MOST_PANELS} stores are shown, those with the largest shares, and as many losses"
-        )
+        figure.suptitle(f"At most {MOST_PANELS} losses are shown, and the stores with the largest shares")
     return figure

@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.mixtures.advice import advise_mixture
-from lrplan.analysis.mixtures.sources import fit_each_setup
+from lrplan.analysis.mixtures.sources import fit_mixture
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
@@ -111,12 +111,12 @@ def _scale(tree: Sequence[RunEntry]) -> str | None:
 def _mixtures(tree: Sequence[RunEntry]) -> str | None:
     """The picture of `lrplan fit-mix` in base64, if there are runs on enough mixtures."""
     try:
-        fits, _ = fit_each_setup(entry.curve for entry in tree)
+        advice = advise_mixture(fit_mixture(entry.curve for entry in tree))
     except LogError:
         return None
     from lrplan.analysis.report.mixture_plot import draw
 
-    draw(advise_mixture(fits)[0]).savefig(picture := io.BytesIO(), format="png")
+    draw(advice).savefig(picture := io.BytesIO(), format="png")
     return base64.b64encode(picture.getvalue()).decode()
 
 

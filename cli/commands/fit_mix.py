@@ -1,4 +1,3 @@
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -12,9 +11,7 @@ from lrplan.train.sweep.axes import MixtureTarget
 def fit_mix(
     *runs: Annotated[str, about("A sweep's folder, run folders, or a table of runs.", name="RUNS")],
     wanted: MixtureFlags = MixtureFlags(),
-    plot: Annotated[
-        Path | None, about("Draw each loss against each share in this .png, .svg or .pdf.")
-    ] = None,
+    plot: Annotated[Path | None, about("Draw each loss against each share: a .png, .svg or .pdf.")] = None,
     json: Json = False,
 ) -> None:
     """From runs on many mixtures, find the best one, the losses to expect, and the command that trains it.
@@ -29,16 +26,17 @@ def fit_mix(
     check_picture(plot)
     target = MixtureTarget(**gather(None, wanted))
     fits, notes = fit_each_setup(runs)
-    best, *others = advise_mixture(
-        fits, target.target, target.at_most, partial(largest_shares, target=target)
-    )
-    command, trials = commands(best, target) if best.mix else (None, [])
+    found = (advise_mixture(fit, target.target, target.at_most, largest_shares(fit, target)) for fit in fits)
+    best, *others = sorted(found, key=lambda advice: advice.loss)
+    if best.mix and target.to_tokens:
+        notes.append("The learning rate and the losses were not tested at the length of --to-tokens.")
+    result = as_json(best, commands(best, target) if best.mix else [], notes)
     if plot:
         from lrplan.analysis.report.mixture_plot import draw
         from lrplan.analysis.report.pictures import save_picture
 
         save_picture(draw(best), plot)
     if json:
-        print_json(as_json(best) | {"command": command, "runs_to_add": trials, "notes": notes})
+        print_json(result)
     else:
-        print(page(best, others, command, trials, notes))
+        print(page(best, others, result))

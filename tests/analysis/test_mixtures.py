@@ -58,7 +58,7 @@ def test_rounded_shares_keep_every_limit(tmp_path_factory, seed, least, most):
 
     shares, bound = drawn(8, seed), 2 - 0.2 * np.log(least)
     fit = fit_mixture(write(tmp_path_factory.mktemp("t") / "runs.csv", shares, law(shares)))
-    (advice,) = advise_mixture([fit], {"c": 1, "b": 0.1}, {"a": bound}, lambda fit: {"c": most})
+    advice = advise_mixture(fit, {"c": 1, "b": 0.1}, {"a": bound}, {"c": most})
     assert sum(advice.mix.values()) == pytest.approx(1) and advice.mix["c"] <= most
     assert bound - 0.005 < fit.predict(advice.mix)["a"] <= bound
 
@@ -69,6 +69,50 @@ def test_losses_that_are_noise_get_no_advice(cli, tmp_path):
         found = cli("fit-mix", write(tmp_path / "noise.csv", drawn(), losses), "--json").json
         assert (found["mix"], found["command"]) == (None, None)
     assert cli("fit-mix", tmp_path / "noise.csv").out.startswith("There is no advice.")
+
+
+def test_losses_that_do_not_move_do_not_hide_one_that_does(cli, tmp_path):
+    losses = law(drawn(8), (0.2, 0, 0)) + np.random.default_rng(0).normal(0, 0.001, (8, 3))
+    assert cli("fit-mix", write(tmp_path / "flat.csv", drawn(8), losses), "--json").json["mix"]["a"] > 0.9
+
+
+def test_copies_of_a_run_count_once(table):
+    before, text = fit_mixture(table).interval({"a": 1}), table.read_text()
+    table.write_text(text + 3 * text.partition("\n")[2])
+    assert fit_mixture([table, table]).interval({"a": 1}) == before
+
+
+def test_any_column_with_shared_values_sets_runs_apart_but_not_a_seed_or_a_name(cli, tmp_path):
+    more = {"width": np.repeat([64, 256], 8), "seed": np.arange(16) % 2, "index": np.arange(16)}
+    losses = law(drawn()) - (more["width"] == 256)[:, None]
+    found = cli("fit-mix", write(tmp_path / "t.csv", drawn(), losses, **more), "--json").json
+    assert found["setup"] == "width 256"
+    assert list(found["losses"].values()) == pytest.approx(law([0.2, 0.3, 0.5]) - 1, abs=0.02)
+
+
+def test_two_spellings_of_a_learning_rate_are_one_setting(tmp_path):
+    path = write(tmp_path / "t.csv", drawn(4), law(drawn(4)), lr=[0.001] * 4)
+    path.write_text(path.read_text().replace(",0.00100\n", ",1e-3\n", 2))
+    assert len(fit_mixture(path).runs) == 4
+
+
+def test_a_loss_that_some_runs_lack_and_an_untested_length_are_noted(cli, table, tmp_path):
+    (more := tmp_path / "more.csv").write_text("mix/a,mix/b,mix/c,val_loss/a,val_loss/b\n1,1,2,2.277,2.416\n")
+    words = ["--to-tokens", "1B", "--store-tokens", "a=1B,b=1B,c=1B", "--json"]
+    lacking, length = cli("fit-mix", table, more, *words).json["notes"]
+    assert "Only some runs measured 'c'" in lacking and "--to-tokens" in length
+
+
+def test_the_picture_trades_the_losses_of_the_two_stores(tmp_path):
+    from lrplan.analysis.mixtures.advice import advise_mixture
+    from lrplan.analysis.report.mixture_plot import draw
+
+    rows = [f"{w},{1 - w},{3 - w},{2 - np.log(w)},{2 - np.log(1 - w)}" for w in (0.1, 0.3, 0.5, 0.7, 0.9)]
+    (path := tmp_path / "t.csv").write_text(
+        "\n".join(["mix/a,mix/b,task_loss/t,val_loss/a,val_loss/b", *rows])
+    )
+    trade = draw(advise_mixture(fit_mixture(path))).axes[-1]
+    assert (trade.get_xlabel(), trade.get_ylabel()) == ("loss on a", "loss on b")
 
 
 def test_a_bound_that_no_mixture_meets_gets_no_advice(cli, table):
@@ -95,7 +139,7 @@ def test_each_learning_rate_is_fitted_apart_and_the_best_is_advised(cli, tmp_pat
     shares, lrs = np.vstack([drawn(8)] * 2), np.repeat([1e-3, 3e-3], 8)
     losses = np.vstack([law(drawn(8)), law(drawn(8), (0.5, 0.3, 0.2)) - 0.1])
     found = cli("fit-mix", write(tmp_path / "t.csv", shares, losses, lr=lrs), "--json").json
-    assert found["setup"] == "lr 0.00300"
+    assert found["setup"] == "lr 0.003"
     assert list(found["mix"].values()) == pytest.approx([0.5, 0.3, 0.2], abs=0.02)
 
 

@@ -244,3 +244,26 @@ def test_the_advised_mixture_trains_and_repeats_no_token(cli, sweep, cool, store
         assert low <= trained[f"full_val_loss/{name}"] <= high
     assert cli("report", tmp_path / "s", "--out", tmp_path / "r.html").code == 0
     assert 'id="mixtures"' in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("start", ["init", "cooldown", "branch"])
+def test_the_runs_to_add_train_as_the_others_did_and_join_the_next_fit(cli, store, trunk, tmp_path, start):
+    (text := tmp_path / "sums.txt").write_text("".join(f"{n} + {n} = {2 * n}\n" for n in range(500)))
+    sums, out = prepare([text], tmp_path / "sums", tokenizer=store, val_fraction=0.1).path, tmp_path / "s"
+    words = [start, trunk, "--from-step", 4, "--batch-size", 8, *["--to-steps", 9] * (start == "cooldown")]
+    if start == "init":  # at the learning rate that is the default without --init
+        training.write_llama(llama := tmp_path / "llama", store, num_hidden_layers=1)
+        words = ["train", "--init", llama, "--lr", 1e-3, "--steps", 5, "--warmup", 1, "--eval-sequences", 2]
+        words += ["--batch-size", 8, "--seq-len", 16]
+    for n in (1, 3, 5, 7):  # the second takes the name of a run to add
+        assert (
+            cli(*words, "--mix", f"{store}={10 - n},{sums}={n}", "--out", out / f"added-{n // 2}").code == 0
+        )
+    found = cli("fit-mix", out, "--target", "sums=1,store=0.005", "--json").json
+    assert found["mix"]["sums"] > 0.98 and found["command"].split()[1] == words[0]
+    assert start == "init" or found["mix"]["store"] > 0  # a share that would get none of so few sequences
+    for command in found["runs_to_add"]:
+        assert cli(*shlex.split(command)[1:]).code == 0
+    sums.rename(tmp_path / "elsewhere")  # the advice needs no store
+    again = cli("fit-mix", out).out
+    assert again.startswith("The best mixture:") and "rests on 6 runs" in again

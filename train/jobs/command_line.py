@@ -26,14 +26,14 @@ def rollback(run: Run, health: Health) -> tuple[str, str | None]:
     usable = (step for step in reversed(saved) if step <= good and not run.missing_checkpoint(step))
     if (step := next(usable, None)) is None:
         return f"{said}No checkpoint from before then is left to roll back to.", None
-    names = (beside(run.path, f"past-{bad}{f'-{n}' if n > 1 else ''}") for n in count(1))
-    out = next(name for name in names if not name.exists())
     if health.blames_lr:
         reached = run.lr * run.schedule.factors()[min(run.first_step, bad - 1) : bad].max()
         how, flags = "at half the learning rate that it had reached", {"lr": float(f"{reached / 2:.2g}")}
     else:
         how, flags = f"and leave out the batches up to that of step {bad:,}", {"skip_batches": bad - step}
-    command = command_line("branch", run.path, from_step=step, **flags, out=out)
+    command = command_line(
+        "branch", run.path, from_step=step, **flags, out=unused(beside(run.path, f"past-{bad}"))
+    )
     return f"{said}To roll back to step {step:,} {how}:", command
 
 
@@ -41,7 +41,12 @@ def beside(folder: Path, suffix: str) -> Path:
     return Path(f"{folder if folder.name not in ('', '..') else folder.resolve()}-{suffix}")
 
 
-def data_flag(weights: Mapping[str, int]) -> dict[str, object]:
+def unused(folder: Path) -> Path:
+    names = (beside(folder, str(number)) if number > 1 else folder for number in count(1))
+    return next(name for name in names if not name.exists())
+
+
+def data_flag(weights: Mapping[str, float]) -> dict[str, object]:
     mix = ",".join(f"{path}={weight}" for path, weight in weights.items())
     return {"mix": mix} if len(weights) > 1 else {"data": min(weights)}
 
@@ -74,6 +79,7 @@ def recipe_flags(config: TrainConfig) -> dict[str, object]:
     usual = TrainConfig.resolve({"schedule": config.schedule})
     implied = (*(SCHEDULE_KEYS if config.schedule == CUSTOM else ()), *(SHAPE if config.init else ()))
     keys = [key for key in RECIPE_KEYS if key not in implied and getattr(config, key) != getattr(usual, key)]
+    keys += ["lr"] if config.init else []  # which then has no default
     schedule = None if config.schedule == "wsd" else config.schedule
     return {key: getattr(config, key) for key in keys} | {"schedule": schedule}
 

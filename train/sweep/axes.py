@@ -127,6 +127,7 @@ def _sizes(text: str) -> dict[str, int]:
     return {name.strip(): AMOUNT.convert(count) for name, count in pairs}
 
 
+SIZES = Rule("each store with its tokens, such as prose=20B,code=500M", str, _sizes)
 FIGURES = WEIGHTS._replace(wanted="each name once with a number, and one above 0, such as prose=3.2,code=1.5")
 
 
@@ -134,11 +135,7 @@ class MixtureTarget(Settings):
     """What `lrplan fit-mix` is to find."""
 
     target: dict[str, float] | None = setting(
-        None,
-        FIGURES,
-        "The losses to lower, with their weights.",
-        shown="all alike",
-        metavar="NAME=WEIGHT,...",
+        None, FIGURES, "The losses to lower.", shown="all alike", metavar="NAME=WEIGHT,..."
     )
     at_most: dict[str, float] | None = setting(
         None, FIGURES, "Keep the forecasts of these losses this low.", metavar="NAME=LOSS,..."
@@ -146,8 +143,5 @@ class MixtureTarget(Settings):
     to_tokens: int | None = setting(None, AMOUNT, "The length of the run, such as 20B.", shown="the runs'")
     max_passes: float = setting(1.0, POSITIVE, "The most passes that the run may make over any store.")
     store_tokens: dict[str, int] | None = setting(
-        None,
-        Rule("each store with its tokens, such as prose=20B,code=500M", str, _sizes),
-        "The stores' sizes, for a table with --to-tokens.",
-        metavar="NAME=N,...",
+        None, SIZES, "The stores' sizes, for a table with --to-tokens.", metavar="NAME=N,..."
     )

@@ -43,6 +43,12 @@ def _float(text: str, read: Callable[[str], float] = float) -> float:
         return math.nan
 
 
+def as_setting(cell: str) -> str:
+    """So that 1e-3 and 0.001 are the same."""
+    number = _float(cell.replace(",", "."))
+    return f"{number:g}" if math.isfinite(number) else cell
+
+
 def with_recipe(trial: Trial, cells: Mapping[str, str], read: Callable[[str], float] = float) -> Trial:
     """`cells` are the row's other columns, and `read` reads a count. The warmup becomes steps."""
     recipe, counts = {}, dict[str, int]()
@@ -54,8 +60,7 @@ def with_recipe(trial: Trial, cells: Mapping[str, str], read: Callable[[str], fl
         elif key == "optimizer":
             recipe[key] = ADAMW if _ADAMW.fullmatch(re.sub(r"[\W_]", "", value)) else value
         elif key or _RECIPE.search(name):
-            number = _float(value.replace(",", "."))
-            recipe[key or name] = f"{number:g}" if math.isfinite(number) else value
+            recipe[key or name] = as_setting(value)
         elif name and not _BOOKKEEPING & set(name.split()):
             recipe[_OTHER + column] = value
     recipe |= {key: str(counts[key]) for key in ("seq_len", "vocab") if key in counts}
