@@ -19,6 +19,8 @@ FIXTURES = Path(__file__).with_name("fixtures")
 RECIPE = "--seq-len 8 --batch-size 4 --steps 10 --warmup 2 --cooldown 0.4 --lr 0.02 --log-every 1"
 PLAIN = f"--preset tiny --layers 1 --width 4 --heads 1 {RECIPE}"
 CHANGES = "--batch-size 3 --seq-len 6 --lr 0.01 --skip-spikes 5 --skip-batches 1"
+SWEEP = f"sweep {PLAIN.replace('--cooldown 0.4 --lr 0.02 ', '')} --data store-v1 --out sweep"
+GRID, GROWN = "--lrs 0.02 --cooldowns 0.2,0.6", "--lrs 0.01,0.02 --cooldowns 0.2,0.4,0.6"
 
 
 class StoredRun(NamedTuple):

@@ -135,6 +135,17 @@ def test_a_run_of_version_1_branches_into_a_mixture(lrplan, tmp_path):
     assert [read(f"{name}/run.json")["format_version"] for name in ("same", "mixed")] == [2, 2]
 
 
+def test_a_sweep_resumes_and_grows_after_it_has_moved(lrplan, tmp_path):
+    shutil.copytree(FIXTURES / "store-v1", "store-v1")
+    sweep = shutil.copytree(FIXTURES / "sweep-059d428", tmp_path / "sweep")
+    ids = {file: read(file)["id"] for file in sweep.glob("*/run.json")}
+    assert "has 6 of its 16 updates left" in lrplan(f"{released.SWEEP} {released.GRID}").err
+    runs = lrplan(f"{released.SWEEP} {released.GROWN} --json").json["runs"]
+    losses = {Path(run["run"]).name: run["loss"] for run in runs}
+    assert losses == pytest.approx(read(sweep / "finished.json"), rel=1e-4)
+    assert len(ids) == 2 and ids == {file: read(file)["id"] for file in ids}
+
+
 def tokens(store, split):
     return b"".join(file.read_bytes() for file in sorted(Path(store).glob(f"{split}-*.bin")))
 
