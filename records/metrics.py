@@ -52,7 +52,8 @@ def _parse(line: bytes) -> Row | None:
         return None
     if not isinstance(row, dict) or type(row.get("step")) is not int:
         return None
-    return row if row.keys() >= ({"lr", "train_loss"} if row["step"] else {"val_loss"}) else None
+    is_baseline = "tokens" in row and row.keys().isdisjoint({"lr", "train_loss"})  # from before any update
+    return row if is_baseline or row.keys() >= {"lr", "train_loss"} else None
 
 
 def drop_final_losses(row: Row) -> None:

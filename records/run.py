@@ -257,17 +257,13 @@ class Run:
     def metrics_path(self) -> Path:
         return self.folder / "metrics.jsonl"
 
-    def metrics(self) -> list[Row]:
-        """The log's rows from step 1. A branch begins with its parent's, but not with its final loss."""
-        rows = [row for row in read_rows(self.metrics_path) if row["step"]]
+    def metrics(self, every: bool = False) -> list[Row]:
+        """The rows of updates, or `every` row. A branch begins with its parent's, but not its final loss."""
+        rows = [row for row in read_rows(self.metrics_path) if every or "train_loss" in row]
         for row in rows:
-            if row["step"] < self.schedule.steps:
+            if 0 < row["step"] < self.schedule.steps:
                 drop_final_losses(row)
         return rows
-
-    def initial_row(self) -> Row:
-        """The row of step 0, with the validation losses of the model that --init gave. Else empty."""
-        return next((row for row in read_rows(self.metrics_path)[:1] if not row["step"]), {})
 
     def notes(self) -> str:
         """What the command that began this branch said of it."""

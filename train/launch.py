@@ -87,6 +87,7 @@ def outcome(job: Job) -> str:
         )
     loss = job.last_row().get("full_val_loss")
     finished = f"{run.path} is finished: {step:,} steps" + (f", validation loss {loss:.4f}" if loss else "")
-    if len(run.stages) == 1 and (before := run.initial_row().get("full_val_loss")):
+    initial = next((row for row in run.metrics(every=True) if not row["step"]), {})
+    if len(run.stages) == 1 and (before := initial.get("full_val_loss")):
         finished += f" ({before:.4f} before training)"
     return f"{finished}. {job.expectation.verdict(job.last_row()) if job.expectation else ''}".rstrip()

@@ -34,7 +34,6 @@ class Loop:
         self.statistics = UpdateStatistics(job, world, start)
         self.peak_flops = hardware.peak_flops(world.device) if self.learner.bf16 else None
         self.requests = SaveRequests(job.run.folder)
-        self._baseline_step: int | None = None  # see `log_baseline`
         if start:
             load_tensors(job.run.checkpoints.path(start), self.learner.tensors())
             self.learner.set_step(start, job.run.checkpoints.about(start).get("gradients"))
@@ -61,7 +60,6 @@ class Loop:
                 self.statistics.add(loss, grad_norm)
                 self.step += 1
                 is_logged = self.step % config.log_every == 0 or self._is_evaluated()
-                is_logged |= self.step == self._baseline_step
                 row = self._measure(lr, loss, grad_norm, clock) if is_logged else None
                 if logbook:
                     logbook.note(self.step, row)
@@ -90,15 +88,8 @@ class Loop:
         }
         self.learner.copied = self.saver.save(self.step, self.learner.tensors(), about)
 
-    def log_baseline(self, logbook: Logbook | None) -> None:
-        """Measure what a branch watches at its first step or, if the log has no row there, at the next."""
-        if self.world.lead(lambda: any(row["step"] == self.step for row in self.job.run.metrics())):
-            self.complete_row(logbook, named_only=True)
-        else:
-            self._baseline_step = self.step + 1
-
     def complete_row(self, logbook: Logbook | None, named_only: bool = False) -> None:
-        """Measure what the start before did not, and add it to the last row."""
+        """Measure the model before this start trains it, and add to the log what it lacks for this step."""
         losses = self.evaluate(named_only)
         self._require_data()
         if logbook:
@@ -142,8 +133,8 @@ class Loop:
         if self.peak_flops:
             flops = row["tokens_per_s"] * self.job.model.flops_per_token(config.seq_len)
             row["mfu"] = round(flops / (self.peak_flops * self.world.size), 4)
-        if self._is_evaluated() or self.step == self._baseline_step:
-            row |= self.evaluate(named_only=not self._is_evaluated())
+        if self._is_evaluated():
+            row |= self.evaluate()
         clock.restart_lap(tokens)
         return row | {"elapsed_s": clock.elapsed_s()}
 

@@ -71,7 +71,7 @@ def _with_micro_batch(job: Job, world: World) -> Job:
 
 
 def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> None:
-    run, loop = job.run, None
+    run, loop, is_watching = job.run, None, job.config.validate or job.config.tasks
     try:
         loop = Loop(job, world, start.step)
         if world.is_leader:
@@ -79,11 +79,10 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
             say(_describe(loop))
         with Logbook(job, start.step, world.size) if world.is_leader else contextlib.nullcontext() as logbook:
             if run.init and not start.step and (losses := loop.evaluate()) and logbook:
-                logbook.begin(losses)
-            if start.unevaluated:
-                loop.complete_row(logbook)
-            elif 0 < start.step == job.first_step and (job.config.validate or job.config.tasks):
-                loop.log_baseline(logbook)
+                logbook.amend(losses)
+                say(f"Before training, its validation loss is {losses['full_val_loss']:.4f}.")
+            if start.unevaluated or (0 < start.step == job.first_step and is_watching):
+                loop.complete_row(logbook, named_only=not start.unevaluated)
             loop.train(stop, logbook)
             state: State = "finished" if loop.step == job.config.steps else "interrupted"
             if state == "finished":

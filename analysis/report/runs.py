@@ -87,7 +87,7 @@ class RunEntry:
     def named_curves(self) -> dict[str, dict[int, float]]:
         """The figures of each store and task, by their key in the log and by step."""
         found: dict[str, dict[int, float]] = {}
-        for row in [self.stored.initial_row(), *self.stored.metrics()] if self.stored else ():
+        for row in self.stored.metrics(every=True) if self.stored else ():
             for key, value in row.items():
                 if key.startswith(("val_loss/", "accuracy/", "task_loss/")) and isinstance(value, float):
                     found.setdefault(key, {})[row["step"]] = value

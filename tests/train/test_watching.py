@@ -65,12 +65,16 @@ def test_what_is_watched_is_remembered_and_changes_nothing(cli, train, plain, wi
 
 def test_a_branch_and_a_published_model_are_measured_before_they_train(cli, plain, store, wiki, tmp_path):
     for step in (3, 4):  # the log has no row for step 3
-        api.branch(plain, from_step=step, out=tmp_path / str(step), validate=[wiki], stop_at=6, log_every=9)
-    assert list(logged(tmp_path / "3", "val_loss/wiki")) == list(logged(tmp_path / "4", "val_loss/wiki"))
-    assert logged(tmp_path / "4", "val_loss/wiki") == logged(tmp_path / "3", "val_loss/wiki")
-    api.branch(plain, from_step=3, out=tmp_path / "rare", validate=wiki, stop_at=6, eval_every=5)
-    assert list(logged(tmp_path / "rare", "val_loss/wiki")) == [4, 5]
-    assert list(logged(tmp_path / "rare", "val_loss")) == [2, 5]
+        out, before = tmp_path / str(step), cli("eval", plain, "--step", step, "--data", wiki, "--json").json
+        api.branch(plain, from_step=step, out=out, validate=[wiki], stop_at=5)
+        assert cli("status", out).code == 0
+        api.branch(plain, from_step=step, out=out, stop_at=6)
+        assert list(logged(out, "val_loss/wiki")) == sorted({step, 4, 6})
+        assert logged(out, "val_loss/wiki")[step] == pytest.approx(before["loss"], abs=0.05)
+        for key in ("val_loss", "train_loss_mean"):
+            assert logged(out, key) == {n: loss for n, loss in logged(plain, key).items() if n <= 6}
+    assert logged(tmp_path / "3", "val_loss/wiki")[3] > logged(tmp_path / "4", "val_loss/wiki")[4]
+    assert cli("report", tmp_path / "3", "--out", tmp_path / "page.html").code == 0
     write_llama(tmp_path / "llama", store)
     assert cli(*init_words(store, tmp_path / "init", tmp_path / "llama", validate=wiki, stop_at=1)).code == 0
     assert list(logged(tmp_path / "init", "val_loss/wiki")) == [0]

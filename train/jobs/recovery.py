@@ -80,11 +80,9 @@ def recover(job: Job, start: Start | None, say: Callable[[str], None]) -> Start:
         say(deletion_note(job, doomed))
     # First the status, so that a run with a shorter log never passes for finished.
     run.set_status("running", 0 if start.parent else start.step)
-    rows = [row for row in (start.parent or run).metrics() if row["step"] <= start.step]
-    if start.parent and rows:
+    rows = [row for row in (start.parent or run).metrics(every=True) if row["step"] <= start.step]
+    if start.parent and rows and rows[-1]["step"]:
         drop_final_losses(rows[-1])  # the parent's final loss is not the branch's
-    if start.step and (initial := (start.parent or run).initial_row()):  # at step 0 it is measured again
-        rows.insert(0, initial)
     write_rows(run.metrics_path, rows)  # before the checkpoint, which marks the copy as done
     if start.parent:
         run.checkpoints.copy_from(start.parent.checkpoints, start.step)

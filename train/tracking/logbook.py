@@ -38,13 +38,6 @@ class Logbook:
         self._step, self._noted_at = start, time.monotonic()
         self._told_to = start  # skipped updates up to this step need no message
 
-    def begin(self, losses: Row) -> None:
-        """The row of step 0: a published model's validation losses before any update."""
-        row = {"step": 0, "tokens": 0, **losses}
-        append_row(self._job.run.metrics_path, row)
-        self._tracker.send("log", row)
-        say(f"Before training, its validation loss is {losses['full_val_loss']:.4f}.")
-
     def note(self, step: int, row: Row | None) -> None:
         self._step, self._noted_at = step, time.monotonic()
         self._bar.advance(step)
@@ -67,10 +60,12 @@ class Logbook:
             self._job.on_row(row)
 
     def amend(self, values: Row) -> None:
-        """Add to the last row those of `values` that it lacks."""
-        *rows, last = read_rows(self._job.run.metrics_path)
-        write_rows(self._job.run.metrics_path, [*rows, last | values | last])
-        self._tracker.send("log", {"step": last["step"], **values})
+        """Add to this step's row those of `values` that it lacks. If there is none, they make one."""
+        run, step = self._job.run, self._step
+        rows = {row["step"]: row for row in read_rows(run.metrics_path)}
+        row = rows.get(step, {"step": step, "tokens": run.tokens_at(step)})
+        write_rows(run.metrics_path, (rows | {step: row | values | row}).values())
+        self._tracker.send("log", {"step": step, "tokens": run.tokens_at(step), **values})
 
     def __enter__(self) -> "Logbook":
         return self
