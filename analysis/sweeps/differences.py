@@ -14,21 +14,23 @@ Seeds = Mapping[str, float]  # the final loss of each, at one setting and learni
 def scatter(cells: Sequence[Seeds], paired: bool = False) -> tuple[float, int]:
     """The variance of one run, and its degrees of freedom. Pairing takes out what a seed does in all cells.
 
+    A few differences often agree by chance, so it does that only if an F test finds an effect of the seed.
+
     >>> cells = [{"0": 3.0, "1": 5.0}, {"0": 4.0, "1": 8.0}]
-    >>> scatter(cells), scatter(cells, paired=True)
-    ((5.0, 2), (1.0, 1))
+    >>> scatter(cells), scatter(cells, True), scatter([{"0": 3.0, "1": 25.0}, {"0": 4.0, "1": 28.0}], True)
+    ((5.0, 2), (5.0, 1), (1.0, 1))
     """
-    offsets = [np.array([cell[seed] for seed in sorted(cell)]) for cell in cells]
-    offsets = [losses - losses.mean() for losses in offsets]
-    freedom = sum(len(losses) - 1 for losses in offsets[paired:])
-    residuals = np.array(offsets) - np.mean(offsets, axis=0) if paired else np.concatenate(offsets)
-    return float(np.sum(residuals**2)) / max(freedom, 1), freedom
+    from scipy.special import fdtri
 
-
-def spans(cell: Seeds, loss: float) -> bool:
-    """False if a seed diverged."""
-    losses = np.array(list(cell.values()))
-    return bool(losses.min() < loss < losses.max())
+    losses = [np.array([cell[seed] for seed in sorted(cell)]) for cell in cells]
+    offsets, freedom = [each - each.mean() for each in losses], sum(len(each) - 1 for each in losses)
+    variance = float(np.sum(np.concatenate(offsets) ** 2)) / max(freedom, 1)
+    if not paired:
+        return variance, freedom
+    effects, of_seeds = np.mean(offsets, axis=0), len(cells[0]) - 1
+    left = float(np.sum((offsets - effects) ** 2)) / (freedom := freedom - of_seeds)
+    is_real = len(cells) * np.sum(effects**2) / of_seeds > left * fdtri(of_seeds, freedom, 0.95)
+    return left if is_real else variance, freedom
 
 
 def variance_of(best: Seeds, other: Seeds, rest: Sequence[Seeds]) -> tuple[float, int]:

@@ -4,13 +4,13 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal
 
-from lrplan.analysis.logs.columns import words
+from lrplan.analysis.logs.columns import listing, words
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.setup import changes_of
@@ -32,12 +32,12 @@ SCHEDULE = ("schedule", "warmup", "cooldown", "shape", "final", "cycle")
 RECIPE = ("optimizer", *SHAPE, *SETTINGS, *SCHEDULE, "betas", "document_mask", "init")
 OF_TASKS = ("task_loss/", "accuracy/")
 BY_NAME = ("val_loss/", *OF_TASKS)  # the columns of which a log has one for each NAME
-_SEED = re.compile(r"(?<![a-z])(?:seed[-_= ]?|s)(\d+)(?![a-z\d])", re.IGNORECASE)
+_SEED = re.compile(r"(?<![a-z])(?:seed[-_= ]?|s(?!\d{3}))(\d+)(?![a-z\d])", re.IGNORECASE)  # not s512
 _LR = re.compile(r"(?<![a-z])(?:lr|learning.?rate)[-_= ]?(\d*\.?\d+(?:e-?\d+)?)", re.IGNORECASE)
 _LR_KEY = re.compile(r"(.*[/.])?((max|peak|base)_)?(lr|learning_rate)")
 # A key of another trainer's config with one of these words does not decide the result.
-_BOOKKEEPING = {"seed", "run", "job", "experiment", "wandb", "resume", "out", "output", "save", "log"}
-_BOOKKEEPING |= {"logging", "eval", "interval", "device", "host", "port", "compile"}
+_BOOKKEEPING = {"seed", "run", "job", "experiment", "wandb", "resume", "out", "output", "save", "log", "dump"}
+_BOOKKEEPING |= {"logging", "eval", "interval", "device", "host", "port", "compile", "checkpoint", "ckpt"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +59,11 @@ class Ending:
     def key(self) -> str:
         """Equal for runs that differ only in their learning rate, seed and length."""
         return str(sorted(item for item in (self.setting | self.details).items() if item[1] is not None))
+
+    def named(self) -> "Ending":
+        """Set apart by its name too."""
+        folder = f"{_plain(self.run.path.absolute().parent.name)}/" if isinstance(self.run, Run) else ""
+        return replace(self, details=self.details | {"name": folder + _plain(self.name)})
 
     def was_trunk_of(self, other: "Ending") -> bool:
         """Whether this run of a sweep ended before a run like `other` could branch from it."""
@@ -114,7 +119,7 @@ def shared_columns(runs: list[Ending], wanted: str | None = None) -> list[str]:
     if not columns:
         raise LogError(
             f"The runs share no {wanted or 'validation loss'} that was measured on the same text. Train them "
-            "with the same --validate, or name with --loss-column a loss on text that they have in common."
+            f"with the same --validate, or give --loss-column one that they share: {listing(shared)}."
         )
     return columns
 
@@ -160,7 +165,8 @@ def _of_curve(curve: LossCurve, column: str | None) -> Ending:
     config, diverged = curve.config, health_of(curve).kind == "diverged"
     lrs = [value for key, value in config.items() if _LR_KEY.fullmatch(key) and isinstance(value, float)]
     seeds = [str(value) for key, value in config.items() if "seed" in words(key)]
-    keys = [key for key in config if _BOOKKEEPING.isdisjoint(words(key)) and not _LR_KEY.fullmatch(key)]
+    keys = [key for key in config if _BOOKKEEPING.isdisjoint(words(key.replace("per_device", "")))]
+    keys = [key for key in keys if not (_LR_KEY.fullmatch(key) and config[key] in lrs[:1])]
     steps = curve.planned_steps or (None if diverged else len(curve.lrs))
     final = {"full_val_loss": curve.final_loss} if curve.final_loss else {}
     losses = final | {column or curve.column: last_loss(curve)}
@@ -186,4 +192,4 @@ def _plain(name: str) -> str:
     >>> _plain("muon_lr3e-4_seed2"), _plain("adamw-s1/wide")
     ('muon', 'adamw-wide')
     """
-    return re.sub(r"([-_/ ])[-_/ ]+", r"\1", _SEED.sub("", _LR.sub("", name))).strip("-_/ ")
+    return re.sub(r"([-_/ ])[-_/ ]+", r"\1", _SEED.sub("", _LR.sub("", name, count=1))).strip("-_/ ")

@@ -1,12 +1,12 @@
 """Settings from best to worst, each at its own best learning rate, and whether the differences are real."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from statistics import fmean
+from statistics import fmean, multimode
 from typing import Any, Literal
 
 import numpy as np
@@ -31,7 +31,7 @@ class Group:
     setting: dict[str, Any]  # only what sets it apart from the others
     runs: list[Ending]
     seeds: dict[str, float]  # the loss of each, or NaN where the run diverged
-    tries: list[dict[str, float]]  # the same at each learning rate that was tried
+    tries: dict[float, dict[str, float]]  # the same at each learning rate that was tried
     lr: float
     edge: bool  # whether that is the lowest or the highest of several
     loss: float  # the mean, so NaN if any run diverged
@@ -70,11 +70,11 @@ class Ranking:
 
     @property
     def answer(self) -> str:
-        best = self.groups[0].name
-        rivals = [group.name for group in self.groups if group.verdict == "unclear"]
-        if rivals:
-            return f"It is unclear which is best: {best!r} leads, but not clearly over {listing(rivals, 2)}."
-        return f"The best is {best!r}." if best else "Only one setting finished at this length."
+        best, name = self.groups[0], repr(self.groups[0].name)
+        if rivals := [group.name for group in self.groups if group.verdict == "unclear"]:
+            return f"It is unclear which is best: {name} leads, but not clearly over {listing(rivals, 2)}."
+        only = f"There is one setting. It ends at {loss_text(best.loss)}, with an LR of {lr_text(best.lr)}."
+        return f"The best is {name}." if self.groups[1:] else only
 
 
 def rank(paths: Source | Iterable[Source], loss: str | None = None, read: LogReader | None = None) -> Ranking:
@@ -87,13 +87,12 @@ def rank(paths: Source | Iterable[Source], loss: str | None = None, read: LogRea
     if len(unfinished) + len(diverged) == len(runs):
         raise LogError(" ".join(["There is no finished run to rank.", *notes]))
     runs, length = _at_one_length([run for run in runs if run.state != "unfinished"], notes)
+    runs = _on_usual_data(runs, notes)
     columns = endings.shared_columns([run for run in runs if run.state == "finished"], loss)
-    groups = _groups(runs, columns)
+    groups = _groups(_told_apart(runs, columns), columns)
     if math.isnan(groups[0].loss):
         raise LogError(" ".join(["Every setting had a run diverge. Add lower learning rates.", *notes]))
-    notes += _compare(groups, columns[0])
-    if any(len(group.runs) > len(group.seeds) for group in groups):
-        notes.append("Runs with the same setting and the same seed count as one, by their mean.")
+    notes += _compare(groups, columns[0], loss)
     if any(group.edge for group in groups):
         notes.append("At an edge, a learning rate beyond those that were tried may be better still.")
     if len({run.setting.get("seq_len") for run in runs} - {None}) > 1:
@@ -118,6 +117,22 @@ def _at_one_length(runs: list[Ending], notes: list[str]) -> tuple[list[Ending], 
     return [run for run in runs if is_at(run, length)], f"{short(length)} {unit}"
 
 
+def _on_usual_data(runs: list[Ending], notes: list[str]) -> list[Ending]:
+    """Another trainer logs a loss only on its own data, which does not compare with one on other data."""
+    data = {run.name: min(run.texts.values()) for run in runs if run.texts and not isinstance(run.run, Run)}
+    usual = multimode(data[run.name] for run in runs if run.name in data and run.state == "finished")
+    if others := [name for name, each in data.items() if usual and each not in usual]:
+        notes.append(left_out(others, "on other data than most"))
+    return [run for run in runs if run.name not in others]
+
+
+def _told_apart(runs: list[Ending], columns: list[str]) -> list[Ending]:
+    """If one setting and seed ended at two losses, the runs differ in something unstated, such as code."""
+    ends = Counter(end[:3] for end in {(run.key, run.lr, run.seed, run.mean(columns)) for run in runs})
+    mixed = {key for (key, _, _), count in ends.items() if count > 1}
+    return [run.named() if run.key in mixed else run for run in runs]
+
+
 def _groups(runs: list[Ending], columns: list[str]) -> list[Group]:
     sign = -1 if columns[0].startswith("accuracy/") else 1
 
@@ -131,13 +146,12 @@ def _groups(runs: list[Ending], columns: list[str]) -> list[Group]:
     settings = _differing([next(iter(by_lr.values()))[0] for by_lr in tried.values()])
     groups, diverged = [], [run for run in runs if run.state == "diverged"]
     for setting, by_lr in zip(settings, tried.values(), strict=True):
-        cells, tries = [], []
+        cells, tries = [], dict[float, dict[str, float]]()
         for lr, alike in by_lr.items():
-            seeds = {run.seed: math.nan for run in diverged if run.was_trunk_of(alike[0])}
+            seeds = tries[lr] = {run.seed: math.nan for run in diverged if run.was_trunk_of(alike[0])}
             for seed in dict.fromkeys(run.seed for run in alike):  # a repeat of one seed is no second seed
                 seeds[seed] = fmean(run.mean(columns) for run in alike if run.seed == seed)
             edge = len(by_lr) > 1 and lr in (min(by_lr), max(by_lr))
-            tries.append(seeds)
             cells.append(Group(setting, alike, seeds, tries, lr, edge, fmean(seeds.values())))
         groups.append(min(cells, key=order))
     return sorted(groups, key=order)
@@ -155,25 +169,24 @@ def _differing(runs: list[Ending]) -> list[dict[str, Any]]:
     return [{key: value for key, value in name.items() if value is not None} or name for name in names]
 
 
-def _compare(groups: list[Group], column: str) -> list[str]:
+def _compare(groups: list[Group], column: str, wanted: str | None) -> list[str]:
     """Fill in each group's difference from the first, and say what those rest on."""
     best, *others = [group for group in groups if not math.isnan(group.loss)]
     best.difference, best.interval, best.verdict, notes = 0.0, (0.0, 0.0), "best", []
     lrs = max(len(group.tries) for group in groups)
     # Runs scatter more at a far worse setting or learning rate, so only those that might have won are noise.
-    tied = [each for group in (best, *others) for each in group.tries if differences.spans(each, group.loss)]
+    tried = [(each, group.loss) for group in (best, *others) for each in group.tries.values()]
+    tied = [each for each, loss in tried if np.min([*each.values()]) < loss < np.max([*each.values()])]
     near = [each for each in tied if any(abs(x - best.loss) <= NEAR * best.loss for x in each.values())]
     is_loss = is_validation(column) and not column.startswith(endings.OF_TASKS)
-    slope = _slope(best.runs[0]) if others and is_loss else None
+    slope = _slope(best.runs[0], wanted) if others and is_loss else None
     for group in others:
         group.difference = difference = group.loss - best.loss
         variance, freedom = differences.variance_of(best.seeds, group.seeds, near)
         if not freedom and is_loss:
             variance, freedom = differences.assumed_variance(best.loss, best.runs[0].steps or 1)
-            notes.append(
-                "With one seed, an interval rests on a guess from other models: that seeds have a standard "
-                f"deviation of {math.sqrt(variance):.2g} at this many steps."
-            )
+            guess = f"that seeds have a standard deviation of {math.sqrt(variance):.2g} at this many steps"
+            notes.append(f"With one seed, an interval rests on a guess from other models: {guess}.")
         group.verdict, group.seeds_needed = "unclear", 3
         if is_loss or variance > 1e-20:  # an accuracy moves in steps, so a few seeds may agree by chance
             error = math.sqrt(variance * (1 / len(best.seeds) + 1 / len(group.seeds)))
@@ -186,17 +199,15 @@ def _compare(groups: list[Group], column: str) -> list[str]:
             notes.append(f"These seeds do not show how far {column} scatters, so there is no interval.")
         group.compute = math.exp(difference / slope) if slope and difference < 3 * slope else None
     if slope:
-        notes.append(
-            "Compute is the factor on a setting's tokens that would make up its difference. It rests on the "
-            f"best run's curve, which fell by {slope * math.log(2):.2g} for each doubling of the tokens."
-        )
+        gain = f"{slope * math.log(2):.2g} for each doubling, as on the best run's curve"
+        notes.append(f"Compute is the factor on its tokens that would make up a difference, at {gain}.")
     return list(dict.fromkeys(notes))
 
 
-def _slope(best: Ending) -> float | None:
+def _slope(best: Ending, column: str | None) -> float | None:
     """The fall of the loss against ln(steps), after the first rush and before a usual cooldown."""
     with suppress(LogError):
-        curve = read_curve(best.run.path) if isinstance(best.run, Run) else best.run
+        curve = read_curve(best.run.path, loss=column) if isinstance(best.run, Run) else best.run
         inside = (curve.steps >= 0.3 * len(curve.lrs)) & (curve.steps <= 0.8 * len(curve.lrs))
         if inside.sum() > 1:
             return max(-float(np.polyfit(np.log(curve.steps[inside]), curve.losses[inside], 1)[0]), 0)

@@ -14,4 +14,4 @@ def rank(
     ranking = analysis.rank(
         logs, columns.loss_column, lambda paths: read_logs(paths, columns, flags, final=True)
     )
-    print_json(as_json(ranking)) if json else print(as_text(ranking))
+    print_json(as_json(ranking)) if json else print(as_text(ranking, columns.loss_column))

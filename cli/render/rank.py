@@ -3,6 +3,7 @@
 import json
 import math
 import shlex
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,28 +14,29 @@ from lrplan.records.files import read_json, write_atomically
 from lrplan.train.settings.declare import command_line
 
 SWEEP_FLAGS = "sweep.json"
-_REPLACED = ("lr", "seed", "refine", "stop_at")
+_REPLACED = ("lr", "lrs", "seed", "seeds", "refine", "stop_at")
 MOST_SEEDS = 20
 
 
-def as_text(ranking: Ranking) -> str:
+def as_text(ranking: Ranking, column: str | None = None) -> str:
     rows = table([ranking.HEADER, *(group.cells() for group in ranking.groups)])
-    advice, commands = _to_settle(ranking)
+    advice, commands = _to_settle(ranking, column)
     answer = "\n  ".join([wrap(f"{ranking.answer} {advice}"), *commands])
-    return "\n\n".join(
-        [answer, f"{wrap(f'This compares {ranking.measure}.')}\n{rows}", *map(wrap, ranking.notes)]
-    )
+    measure = wrap(f"This compares {ranking.measure}.")
+    return "\n\n".join([answer, f"{measure}\n{rows}", *map(wrap, ranking.notes)])
 
 
 def save_flags(flags: dict[str, Any], runs: list[Path]) -> None:
     """Leave a sweep's flags in its runs, for the command that adds seeds to it."""
     kept = {key: value for key, value in flags.items() if value is not None and key not in _REPLACED}
-    for file in (run / SWEEP_FLAGS for run in runs if not (run / SWEEP_FLAGS).exists()):
-        write_atomically(file, json.dumps(kept, default=str))
+    kept["vary"] = [axis for axis in kept.get("vary", ()) if not axis.startswith(("lr=", "seed="))]
+    with suppress(OSError):  # a finished sweep may be read-only
+        for file in (run / SWEEP_FLAGS for run in runs if not (run / SWEEP_FLAGS).exists()):
+            write_atomically(file, json.dumps(kept, default=str))
 
 
-def _to_settle(ranking: Ranking) -> tuple[str, list[str]]:
-    """A sentence and, for a sweep, its command with more seeds at the learning rates that still matter."""
+def _to_settle(ranking: Ranking, column: str | None) -> tuple[str, list[str]]:
+    """A sentence and, for a sweep, its commands with more seeds at the learning rates that still matter."""
     groups = [group for group in ranking.groups if group.verdict != "worse"]
     if len(groups) < 2:
         return "", []
@@ -44,24 +46,19 @@ def _to_settle(ranking: Ranking) -> tuple[str, list[str]]:
     if have == 1:
         count, advice = 3, "Three seeds of each would measure the noise."
     elif count > MOST_SEEDS:
-        count, advice = (
-            2 * have,
-            f"To settle it may take over {MOST_SEEDS} seeds of each. More would narrow it.",
-        )
+        count, advice = 2 * have, f"More seeds would narrow it, but settling it may take over {MOST_SEEDS}."
     runs = [each.run for group in groups for each in group.runs if isinstance(each.run, Run)]
-    files = [file for run in runs if (file := run.path / SWEEP_FLAGS).exists()]
-    if len(files) < len(runs) or len({file.parents[1] for file in files}) != 1:
+    if "name" in groups[0].setting:
+        advice += " Runs count as seeds if their names differ only in a part like seed1."
+    out, commands = runs[0].path.parent if runs else None, []
+    if not (out and all(run.path.parent == out and (run.path / SWEEP_FLAGS).exists() for run in runs)):
         return advice, []
-    flags, out = read_json(max(files, key=lambda file: file.stat().st_mtime)), files[0].parents[1]
     seeds = list(dict.fromkeys([*(run.config["seed"] for run in runs), *range(count)]))[:count]
-    axes = [
-        word
-        for axis in flags.pop("vary", ())
-        if not axis.startswith(("lr=", "seed="))
-        for word in ("--vary", axis)
-    ]
-    flags |= {"lrs": sorted({group.lr for group in groups}), "seeds": sorted(seeds), "out": out}
-    return advice, [f"{command_line('sweep', **flags)} {shlex.join(axes)}".strip(), command_line("rank", out)]
+    more = {"lrs": sorted({group.lr for group in groups}), "seeds": sorted(seeds), "out": out}
+    for flags in (read_json(run.path / SWEEP_FLAGS) for run in runs):  # several commands may have grown it
+        axes = "".join(f" --vary {shlex.quote(axis)}" for axis in flags.pop("vary", ()))
+        commands.append(command_line("sweep", **flags | more) + axes)
+    return advice, [*dict.fromkeys(commands), command_line("rank", out, loss_column=column)]
 
 
 def as_json(ranking: Ranking) -> dict[str, Any]:
@@ -74,4 +71,7 @@ def as_json(ranking: Ranking) -> dict[str, Any]:
         | {"seeds": {seed: finite(loss) for seed, loss in group.seeds.items()}}
         for group in ranking.groups
     ]
-    return vars(ranking) | {"groups": groups, "command": next(iter(_to_settle(ranking)[1]), None)}
+    return vars(ranking) | {
+        "groups": groups,
+        "command": " && ".join(_to_settle(ranking, None)[1][:-1]) or None,
+    }

@@ -41,7 +41,7 @@ def print_result(sweep: Sweep, result: SweepResult) -> None:
         return print(result.ranking)
     if sweep.grid.mixtures:
         return print(f"This finds the best mixture from these runs:\n  {command_line('fit-mix', sweep.out)}")
-    if lrs > 1 or "width" in best:
+    if lrs > 1 or ("width" in best and not sweep.fork):
         print(_best_lr(sweep, best, result.edges), end="\n\n")
     if lrs > 2 and not (sweep.fork or "width" in best or "mix" in best):
         with suppress(LogError):

@@ -65,16 +65,16 @@ def train_sweep(sweep: Sweep) -> SweepResult | None:
         return None
     statuses = statuses_of(jobs)
     work, edges = _work(sweep, statuses) | {"recommended": None}, len(list(open_edges(sweep, statuses)))
-    ended = [each for each in statuses if (each.job.run.path / RUN_FILE).exists()]
+    begun = [each.job for each in statuses if (each.job.run.path / RUN_FILE).exists()]
     if "mix" not in sweep.varied:  # if the store has grown, take the validation set with the most runs
         usual = mode(each.job.order.val_fingerprint for each in statuses)
-        ended = [each for each in ended if each.job.order.val_fingerprint == usual]
+        begun = [job for job in begun if job.order.val_fingerprint == usual]
     try:
-        ranking = rank([each.job.run.path for each in ended])
+        ranking = rank([job.run.path for job in begun])
     except LogError as error:
         return SweepResult(work, error, edges)
     if not work["updates_left"]:
-        work["recommended"] = _recommend(sweep, ended, ranking)
+        work["recommended"] = _recommend(sweep, ranking)
     return SweepResult(work, ranking, edges)
 
 
@@ -129,14 +129,14 @@ def _work(sweep: Sweep, statuses: Sequence[SweepRunStatus]) -> dict[str, Any]:
     } | ({"tokens": tokens} if _scales(sweep) else {})
 
 
-def _recommend(sweep: Sweep, ended: Sequence[SweepRunStatus], ranking: Ranking) -> dict[str, Any]:
+def _recommend(sweep: Sweep, ranking: Ranking) -> dict[str, Any]:
     """The best setting of the widest model, at its fitted learning rate if the grid holds one."""
-    names = [group.runs[0].name for group in ranking.groups if not math.isnan(group.loss)]
-    point = max((sweep.point_in[sweep.out / name] for name in names), key=lambda point: point.config.width)
-    tried = [(sweep.point_in[each.job.run.path], each.loss) for each in ended]
-    row = [(at.config.lr, loss) for at, loss in tried if at.key("lr", "seed") == point.key("lr", "seed")]
-    row = [(lr, loss) for lr, loss in row if (lr, None) not in row]  # where no seed diverged
-    fit = fit_best_lr(*zip(*row, strict=True)) if len(dict(row)) > 2 else None
+    groups = {sweep.out / group.runs[0].name: group for group in ranking.groups if not math.isnan(group.loss)}
+    widest = max(groups, key=lambda path: sweep.point_in[path].config.width)
+    point, tries = sweep.point_in[widest], groups[widest].tries
+    sound = {lr: seeds for lr, seeds in tries.items() if not any(map(math.isnan, seeds.values()))}
+    row = [(lr, loss) for lr, seeds in sound.items() for loss in seeds.values()]
+    fit = fit_best_lr(*zip(*row, strict=True)) if len(sound) > 2 else None
     fitted = fit.best_lr if fit and not fit.edge else None
     point = point.at_lr(fitted) if fitted else point
     best = {key: getattr(point.config, key) for key in ("lr", "steps", "cooldown", *_scales(sweep))}

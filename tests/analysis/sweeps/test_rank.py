@@ -68,6 +68,14 @@ def test_two_groups_get_students_interval_paired_where_their_seeds_match(
     assert other["compute"] == pytest.approx(math.exp(0.04 / 0.5))
 
 
+def test_differences_that_agree_by_chance_do_not_narrow_the_interval(write, tmp_path):
+    best, other = (3.00, 3.01, 3.02), (3.02, 3.02, 3.04)
+    write(best)
+    write(other, clip=2)
+    assert stats.ttest_rel(other, best).pvalue < 0.1
+    assert rank(tmp_path).groups[1].verdict == "unclear"
+
+
 def test_many_groups_get_tukeys_interval(write, tmp_path):
     losses = [(3.000, 3.010, 3.020), (3.011, 3.022, 3.029), (3.022, 3.030, 3.040), (3.041, 3.050, 3.060)]
     for i, each in enumerate(losses):
@@ -123,6 +131,15 @@ def test_a_run_that_is_given_twice_or_copied_counts_once(write, tmp_path):
     assert rank([tmp_path, run.path, run.metrics_path]).groups[1].interval == before
 
 
+def test_runs_that_differ_only_in_their_code_are_told_apart_by_their_folders(write, tmp_path):
+    for folder, losses in (("old", ADAMW), ("new", MUON)):
+        (tmp_path / folder).mkdir()
+        for seed, loss in enumerate(losses):
+            write([loss], seed).path.rename(tmp_path / folder / f"run-seed{seed}")
+    assert verdicts(rank([tmp_path / "old", tmp_path / "new"])) == [("new/run", "best"), ("old/run", "worse")]
+    assert rank(tmp_path / "old").answer == "There is one setting. It ends at 3.2033, with an LR of 4e-3."
+
+
 def test_branches_with_other_orders_of_the_data_are_seeds_of_one_setting(write, tmp_path):
     for order, loss in enumerate(ADAMW):
         run = write([loss])
@@ -138,7 +155,7 @@ def test_losses_on_different_text_never_compare(write, tmp_path):
     ranking = rank(tmp_path)
     assert ranking.measure.startswith("val_loss/code ")
     assert [(group.name, group.loss) for group in ranking.groups] == [("data code", 1), ("data web", 5)]
-    with pytest.raises(LogError, match="share no val_loss that"):
+    with pytest.raises(LogError, match=r"share no val_loss that.*they share: 'val_loss/code'"):
         rank(tmp_path, "val_loss")
     with pytest.raises(LogError, match="same --validate"):
         rank([code.path, write([1.0], text="books").path])
@@ -169,6 +186,8 @@ def test_other_trainers_logs_are_grouped_by_name_without_seed_and_lr(cli, tmp_pa
     best, other = cli("rank", tmp_path, "--warmup", 0, "--json").json["groups"]
     assert (best["setting"], best["lr"], other["setting"]) == ({"name": "muon"}, 0.02, {"name": "adamw"})
     assert other["difference"] == pytest.approx(0.04)
+    text = cli("rank", *tmp_path.glob("*seed0.csv"), "--warmup", 0).out
+    assert "count as seeds if their names differ only" in prose(text)
 
 
 def test_a_stated_config_groups_logs_whatever_their_names():
@@ -180,6 +199,43 @@ def test_a_stated_config_groups_logs_whatever_their_names():
         log(f"red-fox-{i}", x, dropout=0.1, max_lr=0.02, seed=i, out_dir=f"b{i}") for i, x in enumerate(MUON)
     ]
     assert verdicts(rank(logs)) == [("dropout 0.1", "best"), ("dropout 0", "worse")]
+
+
+@pytest.mark.parametrize(
+    ("names", "key"),
+    [
+        (("gpt-s512", "gpt-s1024"), None),
+        (("lr1e-3-min_lr1e-5", "lr1e-3-min_lr1e-4"), None),
+        (("calm-sky", "red-fox"), "per_device_train_batch_size"),
+        (("calm-sky", "red-fox"), "embedding.lr"),
+    ],
+)
+def test_a_setting_that_looks_like_a_seed_an_lr_or_bookkeeping_sets_logs_apart(names, key):
+    configs = [{"lr": 1e-3, key: value} if key else {} for value in (2.0, 4.0)]
+    logs = [
+        LossCurve([1e-3] * 9, [9], [3.0], name=name, column="val_loss", config=config)
+        for name, config in zip(names, configs, strict=True)
+    ]
+    assert len(rank(logs).groups) == 2
+
+
+def test_a_log_on_other_data_than_most_is_left_out_and_named():
+    logs = [
+        LossCurve([1e-3] * 9, [9], [loss], name=name, column="val_loss", setup={"dataset": data})
+        for name, loss, data in (("adamw", 3.1, "web"), ("muon", 3.0, "web"), ("easy", 1.0, "code"))
+    ]
+    ranking = rank(logs)
+    assert [group.name for group in ranking.groups] == ["muon", "adamw"] and "'easy'" in ranking.notes[0]
+    with pytest.raises(LogError, match="same text"):
+        rank(logs[1:])
+
+
+def test_compute_rests_on_the_curve_of_the_loss_that_is_compared(write, tmp_path):
+    for loss, clip in ((3.0, 1), (3.1, 2)):
+        run = write([3.0], clip=clip, columns={"full_val_loss/code": loss})
+        rows = [each | {"val_loss/code": 9 - math.log(each["step"])} for each in run.metrics()]
+        write_rows(run.metrics_path, rows)
+    assert rank(tmp_path, "val_loss/code").groups[1].compute == pytest.approx(math.exp(0.1))
 
 
 def test_the_papers_cooldowns_are_ranked_by_their_configs_at_their_longest_length(public_logs):
