@@ -98,7 +98,7 @@ class Run:
     """A run's description. It is on disk once it is saved or opened."""
 
     path: Path
-    config: dict[str, Any]  # every resolved setting, under the names of the config file
+    config: dict[str, Any] = field(default_factory=dict)  # every setting, by its name in a config file
     model: dict[str, Any]  # the stored form of `shape`
     schedule: Schedule  # the full history: a branch's starts with its parent's
     data: dict[str, Any]  # the token store's fingerprint and the data order

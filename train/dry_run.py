@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -64,8 +64,7 @@ def _with_init_checked(job: Job) -> Job:
 
         InitWeights(init, job.model)
         return job
-    note = f"The weights of {job.config.init} are not checked until the run fetches them."
-    return replace(job, notes=(*job.notes, note))
+    return job.noting(f"The weights of {job.config.init} are not checked until the run fetches them.")
 
 
 def _room(job: Job, processes: int) -> tuple[Room, list[str]]:

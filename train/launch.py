@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from lrplan.analysis.wording import loss_text
 from lrplan.records.metrics import Row
 from lrplan.records.ranks import is_first_process, world_size
 from lrplan.train.dry_run import Estimate, estimate
@@ -85,9 +86,13 @@ def outcome(job: Job) -> str:
             f"Stopped {run.path} at step {step:,} of {job.config.steps:,}, and saved it. To resume, give the "
             f"command again{' without --stop-at' if step >= (job.config.stop_at or step + 1) else ''}."
         )
-    loss = job.last_row().get("full_val_loss")
-    finished = f"{run.path} is finished: {step:,} steps" + (f", validation loss {loss:.4f}" if loss else "")
+    row, text = job.last_row(), f"{run.path} is finished: {step:,} steps"
+    if loss := row.get("full_val_loss"):
+        text += f", validation loss {loss_text(loss)}"
     initial = next((row for row in run.metrics(every=True) if not row["step"]), {})
     if len(run.stages) == 1 and (before := initial.get("full_val_loss")):
-        finished += f" ({before:.4f} before training)"
-    return f"{finished}. {job.expectation.verdict(job.last_row()) if job.expectation else ''}".rstrip()
+        text += f" ({loss_text(before)} before training)"
+    if job.expectation and job.expectation.beside(row):  # it is for the log's curve, not for the full split
+        sample = "On the validation sample, " * (job.expectation.column == "val_loss")
+        return f"{text}. {sample}{job.expectation.describe(row)}"
+    return f"{text}."

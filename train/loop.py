@@ -66,7 +66,7 @@ class Loop:
                 ending = self.saver.has_failed() or self.loader.failure() is not None or stop.is_made()
                 called = self.world.any(ending or bool(self.requests.waiting))  # most steps vote only once
                 leaving = (called and self.world.any(ending)) or self.step == steps.stop
-                is_due = self.step % config.checkpoint_every == 0 or self.job.is_kept(self.step)
+                is_due = self.step % config.checkpoint_every == 0 or self.job.retention.is_kept(self.step)
                 if called or leaving or is_due:
                     self._save(clock)
                 traced()
@@ -79,7 +79,7 @@ class Loop:
         self._require_finite()
         requests = self.requests.take()
         about = {
-            "kept": bool(requests) or self.job.is_kept(self.step),
+            "kept": bool(requests) or self.job.retention.is_kept(self.step),
             "requests": requests,
             "elapsed_s": clock.elapsed_s(),
             "since_row": self.statistics.to_stored(),

@@ -1,27 +1,13 @@
-from pathlib import Path
-from typing import Annotated
-
-from lrplan.cli.commands.train import start
-from lrplan.cli.flags import Config, OtherStore, RunFolder, about
-from lrplan.cli.flags.train import BranchFlags, ChangeFlags, DryRunFlags, RunFlags, gather
+from lrplan.cli.commands.train import BranchOptions
+from lrplan.cli.flags import RunFolder
+from lrplan.cli.flags.train import BranchFlags
 
 
-def branch(
-    run: RunFolder,
-    /,
-    *,
-    out: Annotated[Path, about("The branch's folder.")],
-    data: OtherStore = None,
-    config: Config = None,
-    where: BranchFlags = BranchFlags(),
-    changes: ChangeFlags = ChangeFlags(),
-    settings: RunFlags = RunFlags(),
-    dry: DryRunFlags = DryRunFlags(),
-) -> None:
+def branch(run: RunFolder, /, *, options: BranchOptions, how: BranchFlags = BranchFlags()) -> None:
     """Continue from a checkpoint with another recipe or other data, or roll back past a spike.
 
     The branch keeps the run's schedule, length and optimiser state, and its place in each store.
     """
     from lrplan.train.jobs.branching import branch_job
 
-    start(branch_job(run, out, data, gather(config, where, changes, settings)), settings, dry)
+    options.start(branch_job, run, how)

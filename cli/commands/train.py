@@ -1,9 +1,12 @@
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from lrplan.cli.flags import Config, Store, about
-from lrplan.cli.flags.train import DryRunFlags, MixFlags, RecipeFlags, RunFlags, gather
+from cyclopts import Parameter
+
+from lrplan.cli.flags import Config, OtherStore, Store, about
+from lrplan.cli.flags.train import ChangeFlags, DryRunFlags, MixFlags, RecipeFlags, RunFlags, gather
 from lrplan.cli.render.output import print_json
 from lrplan.records.ranks import is_first_process
 
@@ -28,6 +31,21 @@ def train(
     from lrplan.train.jobs.job import train_job
 
     start(train_job(data, out, gather(config, mixture, recipe, settings)), settings, dry)
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class BranchOptions:
+    out: Annotated[Path, about("The new run's folder.")]
+    data: OtherStore = None
+    config: Config = None
+    changes: ChangeFlags = ChangeFlags()
+    settings: RunFlags = RunFlags()
+    dry: DryRunFlags = DryRunFlags()
+
+    def start(self, make_job: "Callable[..., Job]", parent: Path, how: object, **more: object) -> None:
+        given = gather(self.config, how, self.changes, self.settings) | more
+        start(make_job(parent, self.out, self.data, given), self.settings, self.dry)
 
 
 def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:

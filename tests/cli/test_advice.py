@@ -263,10 +263,8 @@ def test_extend_by_auto_trains_what_plan_says_and_reports_on_its_forecast(cli, p
     lrs = column(Path("b"), "lr")
     assert (lrs[auto["start"]], lrs[-1]) == pytest.approx((auto["lr"], auto["lr"] / auto["cooldown_steps"]))
     assert done.json["forecast"] == pytest.approx(auto["loss"])
-    assert (
-        f"sample, the loss is {done.json['val_loss']:.4f} against a forecast of {auto['loss']:.4f}"
-        in done.err
-    )
+    assert f"sample, val_loss is {done.json['val_loss']:.4f} at step" in done.err
+    assert f"around {auto['loss']:.4f})" in done.err
 
 
 def test_extend_warns_only_where_a_named_method_is_clearly_worse(cli, parent):

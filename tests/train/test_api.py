@@ -27,8 +27,9 @@ from lrplan.cli.app import build_app
 from lrplan.data import DataError
 from lrplan.records import Run, RunError
 from lrplan.scheduler import cosine
-from lrplan.train.api import SETTINGS
+from lrplan.train.api import OPTIONS
 from lrplan.train.machine import hardware
+from lrplan.train.settings.config import SETTINGS_OF
 from lrplan.train.settings.declare import flag, keys_of
 
 
@@ -63,11 +64,11 @@ def test_each_function_makes_the_run_that_its_command_makes(call, train, cli, tm
         assert_same_run(getattr(api, name)(result, out=tmp_path / f"{name}-2", **flags), tmp_path / name)
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", SETTINGS_OF)
 def test_a_function_takes_every_flag_of_its_command(name):
-    """A new group of settings belongs in `SETTINGS` too."""
+    """A new group of settings belongs in `SETTINGS_OF` too."""
     flags = {argument.name for argument in build_app(name)[name].assemble_argument_collection()}
-    keys = [*inspect.signature(getattr(api, name)).parameters, *sum(map(keys_of, SETTINGS[name]), ())]
+    keys = [*inspect.signature(getattr(api, name)).parameters, *sum(map(keys_of, SETTINGS_OF[name]), OPTIONS)]
     assert {each for each in flags if each.startswith("--")} - set(map(flag, keys)) == {"--json"}
 
 

@@ -120,4 +120,4 @@ def test_a_branch_holds_each_mean_to_the_forecast_for_the_middle_of_its_updates(
     result = cli("extend", tmp_path / "parent", *as_words(to_steps=90, out=tmp_path / "longer", json=True))
     forecast = fit_forecast(read_curve(tmp_path / "parent"))
     assert result.json["forecast"] == pytest.approx(forecast.predict(Run.open(tmp_path / "longer").lrs(), 88))
-    assert f"last training batches, the loss is {result.json['train_loss_mean']:.4f}" in result.err
+    assert f"train_loss_mean is {result.json['train_loss_mean']:.4f}" in result.err

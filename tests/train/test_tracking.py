@@ -18,7 +18,7 @@ from wandb_mock import serve
 from lrplan.analysis import fit_forecast, read_curve
 from lrplan.records import Run
 from lrplan.train.engine.learner import Learner
-from lrplan.train.jobs.expectation import Expectation, ForecastMonitor
+from lrplan.train.jobs.expectation import Expectation
 from lrplan.train.jobs.job import train_job
 from lrplan.train.tracking import logbook
 from lrplan.train.tracking import wandb_mirror as tracking
@@ -219,8 +219,8 @@ def test_a_loss_that_leaves_its_interval_is_reported_here_and_in_wandb(cli, pare
     ],
 )
 def test_it_takes_three_losses_on_one_side_or_the_last_to_warn(losses, warned_at):
-    watch = ForecastMonitor(Expectation("val_loss", dict.fromkeys(range(7), (3.0, 2.9, 3.1))))
-    assert [n for n, loss in enumerate(losses) if watch.warning({"step": n, "val_loss": loss})] == warned_at
+    watch = Expectation("val_loss", dict.fromkeys(range(7), (3.0, 2.9, 3.1)))
+    assert [n for n, loss in enumerate(losses) if watch.departs({"step": n, "val_loss": loss})] == warned_at
 
 
 def test_a_log_that_cannot_be_fitted_does_not_stop_an_extension(cli, train, tmp_path):

@@ -27,7 +27,7 @@ def fit(job: Job, processes: int, room: Room) -> Job:
     size = largest(config, job.model, processes, room)
     if before and tensor_bytes(config, job.model, processes, room) <= LEEWAY * room.size:
         faster = f"The run keeps its micro-batches of {before}. A faster --micro-batch-size {size} would fit."
-        return replace(job, notes=(*job.notes, faster)) if room.gpu and size >= 2 * before else job
+        return job.noting(faster) if room.gpu and size >= 2 * before else job
     job = replace(job, config=replace(config, fitted_micro_batch_size=size))
     note = f"With this memory, micro-batches have {size} sequences, not {before}. That changes only rounding."
-    return replace(job, notes=(*job.notes, note)) if before and before != size else job
+    return job.noting(note) if before and before != size else job

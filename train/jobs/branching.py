@@ -25,7 +25,7 @@ from lrplan.scheduler.settings import cooldown_shape, to_settings
 from lrplan.scheduler.words import factor_text, lr_text
 from lrplan.train.jobs.command_line import resume_command, rollback
 from lrplan.train.jobs.job import Job, as_mix, existing_run, refuse_changes
-from lrplan.train.settings.config import Branching, Changes, Extension, TrainConfig, require_readable
+from lrplan.train.settings.config import Changes, Cooling, Extension, TrainConfig, require_readable
 from lrplan.train.settings.declare import ConfigError
 
 CHANGEABLE = (*SETTINGS, "seed")
@@ -33,10 +33,10 @@ CHANGEABLE = (*SETTINGS, "seed")
 
 def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
     """`given` holds the settings of an `Extension`, its `Changes`, and run settings."""
-    changes, settings = _split_changes(data, given)
-    extension = Extension.take_from(settings)
+    request = _Request(out, data, given)
+    extension = Extension.take_from(request.settings)
     if stored := _existing_branch(parent_path, out):
-        return _resume(stored, _extension_flags(stored, extension), changes, settings)
+        return request.resume(stored, _extension_flags(stored, extension))
     parent = Run.open(parent_path)
     history = History.of_run(parent)
     multiplier, cooldown, ramp = extension.lr_multiplier, extension.to_cooldown, extension.ramp
@@ -51,7 +51,7 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
     if method not in (AUTO, MANUAL):  # these branch at no other step, and ramp over none, unless told to
         ramp, from_step = ramp or 0, parent.schedule.branch_step if from_step is None else from_step
     steps = history.length(extension.to_steps, extension.to_tokens, extension.hours, from_step)
-    tokens_per_step = Stage.of(0, parent.config | _recipe_of(changes), {}).tokens_per_step
+    tokens_per_step = Stage.of(0, parent.config | request.recipe, {}).tokens_per_step
     if extension.to_steps is None and tokens_per_step != parent.tokens_per_step:
         # The length then depends on the branch step, so that is fixed first.
         from_step = min(parent.schedule.branch_step, history.done) if from_step is None else from_step
@@ -71,18 +71,15 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         verify=False,
     )
     plan = comparison[method].plan
-    origin = _origin(
-        parent, plan.start, method=method, rho=plan.rho, ramp=plan.ramp if ramp is None else ramp
-    )
-    notes = _explain(comparison, comparison[method])
-    job = _begin(parent, origin, out, plan.schedule, changes, settings, notes)
-    if change_from(parent, job.run, origin.step) is None:
+    ramp = plan.ramp if ramp is None else ramp
+    request.notes += _explain(comparison, comparison[method])
+    job = request.begin(parent, plan.start, plan.schedule, method=method, rho=plan.rho, ramp=ramp)
+    if change_from(parent, job.run, plan.start) is None:
         return job
-    unknown = (
+    return job.noting(
         "This learning rate was chosen for the recipe before the change. To find the best one for the new "
         "recipe, compare short branches at several learning rates."
     )
-    return replace(job, notes=(*job.notes, unknown))
 
 
 def _extension_flags(stored: Run, extension: Extension) -> dict[str, object]:
@@ -116,30 +113,26 @@ def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
         notes.append(comparison.reason)
     elif objection := comparison.objection(chosen):
         notes.append(
-            f"Warning: this {objection}. The advice is "
-            f"--method auto, which trains at {best.plan.rho:.3g} times the base learning rate with a "
-            f"cooldown of {best.plan.cooldown_steps:,} steps. To train that, leave out your own choices."
+            f"Warning: this {objection}. The advice is --method auto, which trains at "
+            f"{factor_text(best.plan.rho)} times the base learning rate with a cooldown of "
+            f"{best.plan.cooldown_steps:,} steps. To train that, leave out your own choices."
         )
     return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind in ("stages", *KINDS))]
 
 
 def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[str, Any]) -> Job:
-    """`given` holds `Branching`, `Changes` and run settings.
+    """`given` holds the settings of a `Cooling`, its `Changes`, and run settings.
 
-    With `to_steps`, and perhaps a `shape`, it cools down. Else it keeps the parent's schedule and length.
+    Without `to_steps` it does not cool down, but keeps the parent's schedule and length.
     """
-    changes, settings = _split_changes(data, given)
-    how, end, shape = (
-        Branching.take_from(settings),
-        settings.pop("to_steps", None),
-        settings.pop("shape", None),
-    )
+    request = _Request(out, data, given)
+    how = Cooling.take_from(request.settings)
+    end, shape = how.to_steps, how.shape
     if (step := how.from_step) is None:
         raise ConfigError("Give --from-step, the step of the checkpoint to branch at.")
     method = BRANCH_METHOD if end is None else FINISH
     if stored := _existing_branch(parent_path, out):
-        flags = {"to_steps": end, "from_step": step, "method": method, "shape": shape}
-        return _resume(stored, flags | {"lr": how.lr and _rounded(how.lr)}, changes, settings)
+        return request.resume(stored, vars(how) | {"method": method, "lr": how.lr and _rounded(how.lr)})
     parent = Run.open(parent_path)
     schedule, rho, lr_change = parent.schedule, _multiplier(parent, step), None
     notes = [f"Branching {parent_path} at step {step:,}, to end at step {schedule.steps:,} as it does."]
@@ -159,8 +152,8 @@ def branch_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         notes[0] += (
             f" Its schedule is at {now / how.lr:.0%} of --lr there, so it goes on from {lr_text(now)}."
         )
-    origin = _origin(parent, step, method=method, rho=rho)
-    return _begin(parent, origin, out, schedule, changes, settings, notes, lr_change)
+    request.notes += notes
+    return request.begin(parent, step, schedule, lr_change, method=method, rho=rho)
 
 
 def held_lr(run: Run, step: int) -> float:
@@ -182,10 +175,6 @@ def _multiplier(run: Run, step: int) -> float:
     decays_from = held[-1].stop if held else 0
     chosen = [each.lr_change[1] for each in run.stages if each.lr_change and each.first_step >= decays_from]
     return chosen[-1] / run.lr if chosen else held[-1].multiplier if held else run.schedule.peak
-
-
-def _origin(parent: Run, step: int, **how: Any) -> Parent:
-    return Parent(path=str(parent.path.resolve()), id=parent.id, step=step, **how)
 
 
 def _existing_branch(parent_path: Path, out: Path) -> Run | None:
@@ -217,81 +206,69 @@ def _existing_branch(parent_path: Path, out: Path) -> Run | None:
     )
 
 
-def _resume(stored: Run, flags: Mapping[str, object], changes: Changes, settings: Mapping[str, Any]) -> Job:
-    """The stored schedule holds, so no later release can change it. A flag that is left out is as stored."""
-    assert stored.parent is not None
-    origin, end = stored.parent, stored.schedule.steps
-    was = {
-        "to_steps": end,
-        "from_step": origin.step,
-        "method": origin.method,
-        "ramp": origin.ramp,
-        "lr_multiplier": origin.rho,
-        "to_cooldown": (end - (stored.schedule.cooldown_start or end)) / end,
-        "shape": cooldown_shape(stored.schedule),
-        "lr": _rounded(stored.lr * origin.rho) if origin.rho else held_lr(stored, origin.step),
-        "skip_batches": origin.skipped_batches,
-        **{key: stored.config[key] or 0 for key in CHANGEABLE},
-    }
-    now = {**flags, **vars(changes)}
-    refuse_changes(stored.path, {key: (was[key], now[key]) for key in was if now.get(key) is not None})
-    config = TrainConfig.from_stored(stored.config, **to_settings(stored.schedule), **settings)
-    mixture = Mixture.open(changes.mix or DataOrder.of(stored).weights)
-    return replace(Job.resuming(stored, config, mixture), promised=changes.expect)
+class _Request:
+    """What the command of any branch gives: its folder, its changes of recipe, and its run settings."""
 
+    def __init__(self, out: Path, data: Path | None, given: Mapping[str, Any]) -> None:
+        self.out, self.settings = out, {**given, "mix": as_mix(data, given.get("mix"))}
+        self.changes = Changes.take_from(self.settings)
+        self.recipe = {key: value for key in CHANGEABLE if (value := getattr(self.changes, key)) is not None}
+        self.notes: list[str] = []
 
-def _begin(
-    parent: Run,
-    origin: Parent,
-    out: Path,
-    schedule: Schedule,
-    changes: Changes,
-    settings: Mapping[str, Any],
-    notes: list[str],
-    lr_change: list[float] | None = None,
-) -> Job:
-    step, skipped, last = origin.step, changes.skip_batches or 0, parent.stages[-1]
-    if obstacle := parent.missing_checkpoint(step):
-        raise RunError(obstacle)
-    if step < last.first_step:
-        raise RunError(
-            f"{parent.path} changed its recipe at step {last.first_step:,}, after step {step:,}. Give a "
-            f"--from-step of {last.first_step} or later, or branch from the run that it came from."
+    def resume(self, stored: Run, flags: Mapping[str, object]) -> Job:
+        """The stored schedule holds, so no later release can change it. A flag left out is as stored."""
+        assert stored.parent is not None
+        origin, end, now = stored.parent, stored.schedule.steps, {**flags, **vars(self.changes)}
+        was = {
+            "to_steps": end,
+            "from_step": origin.step,
+            "method": origin.method,
+            "ramp": origin.ramp,
+            "lr_multiplier": origin.rho,
+            "to_cooldown": (end - (stored.schedule.cooldown_start or end)) / end,
+            "shape": cooldown_shape(stored.schedule),
+            "lr": _rounded(stored.lr * origin.rho) if origin.rho else held_lr(stored, origin.step),
+            "skip_batches": origin.skipped_batches,
+            **{key: stored.config[key] or 0 for key in CHANGEABLE},
+        }
+        refuse_changes(stored.path, {key: (was[key], now[key]) for key in was if now.get(key) is not None})
+        config = TrainConfig.from_stored(stored.config, **to_settings(stored.schedule), **self.settings)
+        mixture = Mixture.open(self.changes.mix or DataOrder.of(stored).weights)
+        return replace(Job.resuming(stored, config, mixture), promised=self.changes.expect)
+
+    def begin(
+        self, parent: Run, step: int, schedule: Schedule, lr_change: list[float] | None = None, **how: Any
+    ) -> Job:
+        """`how` holds the fields of `Parent` that say how the branch goes on."""
+        skipped, last = self.changes.skip_batches or 0, parent.stages[-1]
+        if obstacle := parent.missing_checkpoint(step):
+            raise RunError(obstacle)
+        if step < last.first_step:
+            raise RunError(
+                f"{parent.path} changed its recipe at step {last.first_step:,}, after step {step:,}. Give a "
+                f"--from-step of {last.first_step} or later, or branch from the run that it came from."
+            )
+        require_readable(parent)
+        config = TrainConfig.inherited(parent.config, **to_settings(schedule), **self.recipe, **self.settings)
+        before = DataOrder.of(parent)
+        mixture = Mixture.open(self.changes.mix or before.weights)
+        order, on_data = before.change(step, mixture, config.batch_size, config.seq_len, skipped, config.seed)
+        shares = last.mix if before.is_read_from(mixture) else order.stages[-1].shares  # names may change
+        stage = Stage.of(step, vars(config), shares, skipped_batches=skipped, lr_change=lr_change)
+        stages, on_stages = _stages_with(parent, stage)
+        how |= {"step": step, "skipped_batches": skipped}
+        run = Run(
+            path=self.out,
+            model=parent.model,
+            init=parent.init,
+            schedule=schedule,
+            data=order.to_dict(),
+            family=parent.family,
+            parent=Parent(path=str(parent.path.resolve()), id=parent.id, **how),
+            stages=stages,
         )
-    require_readable(parent)
-    config = TrainConfig.inherited(parent.config, **to_settings(schedule), **_recipe_of(changes), **settings)
-    before = DataOrder.of(parent)
-    mixture = Mixture.open(changes.mix or before.weights)
-    order, data_notes = before.change(step, mixture, config.batch_size, config.seq_len, skipped, config.seed)
-    shares = last.mix if before.is_read_from(mixture) else order.stages[-1].shares  # stores may be renamed
-    stage = Stage.of(step, vars(config), shares, skipped_batches=skipped, lr_change=lr_change)
-    stages, stage_notes = _stages_with(parent, stage)
-    run = Run(
-        path=out,
-        config=config.to_stored(),
-        model=parent.model,
-        init=parent.init,
-        schedule=schedule,
-        data=order.to_dict(),
-        family=parent.family,
-        parent=replace(origin, skipped_batches=skipped),
-        stages=stages,
-    )
-    notes = [*notes, *stage_notes, *data_notes]
-    return Job(run, config, mixture.stores[0], tuple(notes), promised=changes.expect).checked(
-        idle=mixture.idle
-    )
-
-
-def _split_changes(data: Path | None, given: Mapping[str, Any]) -> tuple[Changes, dict[str, Any]]:
-    """The changes among the settings that were given, and the other settings."""
-    others = {**given, "mix": as_mix(data, given.get("mix"))}
-    return Changes.take_from(others), others
-
-
-def _recipe_of(changes: Changes) -> dict[str, Any]:
-    """The settings of the recipe that were given."""
-    return {key: value for key in CHANGEABLE if (value := getattr(changes, key)) is not None}
+        job = Job(run, config, mixture.stores[0], promised=self.changes.expect)
+        return job.noting(*self.notes, *on_stages, *on_data).checked(idle=mixture.idle)
 
 
 def _stages_with(parent: Run, stage: Stage) -> tuple[tuple[Stage, ...], list[str]]:

@@ -8,6 +8,7 @@ from lrplan.analysis import LogError
 from lrplan.analysis.logs.curve import centres_of
 from lrplan.analysis.logs.setup import change_from, changes_of, notes_on_setup
 from lrplan.analysis.planning.history import History
+from lrplan.analysis.wording import loss_text
 from lrplan.records import Run
 from lrplan.records.metrics import MEAN_LOSS
 from lrplan.train.jobs.expectation import Expectation
@@ -21,10 +22,10 @@ def with_forecast(job: Job) -> Job:
     try:
         expectation, caveats = _expect(job)
     except Exception as error:  # no forecast is worth a run that does not start
-        return replace(job, notes=(*job.notes, f"Training goes on without a forecast: {error}"))
-    loss, low, high = expectation.by_step[job.config.steps]
-    note = f"Forecast of {expectation.column} at the end: {loss:.4f} (90% interval {low:.4f} to {high:.4f})."
-    return replace(job, expectation=expectation, notes=(*job.notes, " ".join([note, *caveats])))
+        return job.noting(f"Training goes on without a forecast: {error}")
+    loss, low, high = map(loss_text, expectation.by_step[job.config.steps])
+    note = f"Forecast of {expectation.column} at the end: {loss} (90% interval {low} to {high})."
+    return replace(job, expectation=expectation).noting(" ".join([note, *caveats]))
 
 
 def _expect(job: Job) -> tuple[Expectation, list[str]]:
@@ -65,7 +66,7 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
             "The parent never trained at the new learning rate, so the loss may well end outside the "
             "interval. The forecast cannot tell whether a higher learning rate diverges."
         )
-    if run.config["clip"] != stored.config["clip"]:
+    if config.clip != stored.config["clip"]:
         caveats.append("It assumes that the new gradient clipping has no effect.")
     caveats += [note.text for note in notes_on_setup(curve.setup) if note.text not in job.notes]
     return Expectation(curve.column, by_step), caveats

@@ -40,7 +40,7 @@ from lrplan.train.settings.declare import ConfigError, flag
 @dataclass(frozen=True)
 class Job:
     run: Run
-    config: TrainConfig  # the settings of this start. `run.config` is derived from them
+    config: TrainConfig  # the only source of the settings: `run.config` is made anew from it
     store: TokenStore  # of a mixture, any one
     notes: tuple[str, ...] = ()  # for the user, before training starts
     expectation: Expectation | None = None  # of a branch's loss
@@ -86,8 +86,8 @@ class Job:
     def retention(self) -> Retention:
         return Retention.of(self.run, vars(self.config))
 
-    def is_kept(self, step: int) -> bool:
-        return self.retention.is_kept(step)
+    def noting(self, *notes: str) -> "Job":
+        return replace(self, notes=(*self.notes, *notes))
 
     @classmethod
     def resuming(
@@ -182,7 +182,6 @@ def train_job(data: Path | None, out: Path, given: Mapping[str, Any]) -> Job:
     model = published.shape if published else replace(model, vocab_size=round_up(store.vocab_size, 64))
     run = Run(
         path=out,
-        config=config.to_stored(),
         model=asdict(replace(model, document_end=store.eot_id if config.document_mask else None)),
         init=published.record(mixture.stores, config.seq_len) if published else None,
         schedule=schedule,

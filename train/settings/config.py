@@ -243,6 +243,11 @@ class Branching(Settings):
     )
 
 
+class Cooling(Branching):
+    to_steps: int | None = setting(None, COUNT, "The step to end at.")
+    shape: str | None = setting(None, TEXT, "The shape of the decay.")
+
+
 class Remembered(Settings):
     """What one start of a run tells the next. No flag sets it, and a branch does not inherit it."""
 
@@ -253,6 +258,12 @@ class Remembered(Settings):
     fitted_micro_batch_size: int | None = setting(None, COUNT, "What --micro-batch-size auto chose.")
 
 
+SETTINGS_OF = {  # each command that trains
+    "train": (Mix, Preset, Recipe, RunSettings),
+    "extend": (Extension, Changes, RunSettings),
+    "cooldown": (Cooling, Changes, RunSettings),
+    "branch": (Branching, Changes, RunSettings),
+}
 SCHEDULE_KEYS = ("steps", "schedule", "warmup", "cooldown", "shape", "final", "cycle")
 RECIPE_KEYS, RUN_KEYS = keys_of(Recipe), keys_of(RunSettings)
 STORED_KEYS = tuple(each.name for each in fields(Recipe) + fields(RunSettings) if each.metadata["stored"])

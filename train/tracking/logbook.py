@@ -4,7 +4,6 @@ import time
 
 from lrplan.records.metrics import Row, append_row, read_rows, write_rows
 from lrplan.records.run import State
-from lrplan.train.jobs.expectation import ForecastMonitor
 from lrplan.train.jobs.job import Job
 from lrplan.train.tracking.progress import ProgressBar, say
 from lrplan.train.tracking.wandb_mirror import Tracker
@@ -32,7 +31,6 @@ class Clock:
 class Logbook:
     def __init__(self, job: Job, start: int, processes: int) -> None:
         self._job = job
-        self._watch = ForecastMonitor(job.expectation) if job.expectation else None
         self._tracker = Tracker(job, processes)
         self._bar = ProgressBar(start, job.config.steps)
         self._step, self._noted_at = start, time.monotonic()
@@ -44,18 +42,21 @@ class Logbook:
         if row is None:
             return
         append_row(self._job.run.metrics_path, row)
-        self._tracker.send("log", row | (self._job.expectation.beside(row) if self._job.expectation else {}))
+        expectation = self._job.expectation
+        forecast = expectation.beside(row) if expectation else {}
+        self._tracker.send("log", row | forecast)
         self._bar.show(row)
         if (skipped := row.get("last_skipped_step", 0)) > self._told_to:
             say(f"Skipped the update of step {skipped:,} as a spike ({row['skipped_updates']:,} so far).")
         self._told_to = step
-        departure = self._watch.warning(row) if self._watch else None
-        if departure and departure.is_bad:
-            say(f"Warning: {departure.text}")
-            self._tracker.send("alert", {"title": "The loss is above its forecast", "text": departure.text})
-        elif departure:
-            say(f"Note: {departure.text}")
-            self._tracker.send("note", {"text": departure.text})
+        if expectation and forecast and expectation.departs(row):
+            text = expectation.describe(row)
+            if expectation.side(row) == "above":
+                say(f"Warning: {text} Look for a spike, or a change of data.")
+                self._tracker.send("alert", {"title": "The loss is above its forecast", "text": text})
+            else:
+                say(f"Note: {text} It is better than forecast.")
+                self._tracker.send("note", {"text": f"{text} It is better than forecast."})
         if self._job.on_row:
             self._job.on_row(row)
 

@@ -3,12 +3,12 @@
 import contextlib
 import sys
 import time
-from datetime import timedelta
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 from rich.table import Column
 
+from lrplan.analysis.wording import duration_text, loss_text, lr_text
 from lrplan.records.metrics import MEAN_LOSS, Row
 
 SECONDS_BETWEEN_LINES = 10.0
@@ -44,10 +44,10 @@ class ProgressBar:
     def show(self, row: Row) -> None:
         step, spent = row["step"], time.monotonic() - self._began
         self._val_loss = row.get("val_loss", self._val_loss)
-        val = "" if self._val_loss is None else f" val {self._val_loss:.3f}"
-        left = timedelta(seconds=round(spent / (step - self.start) * (self.steps - step)))
+        val = "" if self._val_loss is None else f" val {loss_text(self._val_loss)}"
+        left = duration_text(spent / (step - self.start) * (self.steps - step))
         pace = f"{row['tokens_per_s']:,.0f} tok/s, {left} left"
-        text = f"loss {row.get(MEAN_LOSS, row['train_loss']):.3f}{val} lr {row['lr']:.2e}, {pace}"
+        text = f"loss {loss_text(row.get(MEAN_LOSS, row['train_loss']))}{val} lr {lr_text(row['lr'])}, {pace}"
         self._bar.update(self._task, description=text)
         if self._bar.disable and (spent - self._last_line >= SECONDS_BETWEEN_LINES or step == self.steps):
             self._last_line = spent
