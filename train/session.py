@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+from lrplan.analysis.wording import loss_text
 from lrplan.records import Run, RunError
 from lrplan.records.divergence import write_divergence
 from lrplan.records.lock import OpenFolder
@@ -80,7 +81,7 @@ def _train(job: Job, world: World, stop: StopRequest, start: recovery.Start) -> 
         with Logbook(job, start.step, world.size) if world.is_leader else contextlib.nullcontext() as logbook:
             if run.init and not start.step and (losses := loop.evaluate()) and logbook:
                 logbook.amend(losses)
-                say(f"Before training, its validation loss is {losses['full_val_loss']:.4f}.")
+                say(f"Before training, its validation loss is {loss_text(losses['full_val_loss'])}.")
             if start.unevaluated or (0 < start.step == job.first_step and is_watching):
                 loop.complete_row(logbook, named_only=not start.unevaluated)
             loop.train(stop, logbook)

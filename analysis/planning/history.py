@@ -121,9 +121,7 @@ class History:
         given: dict[str, Any] = {name: value for name, value in facts.items() if value is not None}
         for name, value in given.items():
             flag = "--" + name.replace("_", "-")
-            given[name] = number(flag, value, 0) if name == "weight_decay" else positive(flag, value)
-        if "parameters" in given:
-            given["parameters"] = round(given["parameters"])
+            number(flag, value, 0) if name == "weight_decay" else positive(flag, value)
         stated = self.facts.weight_decay
         if stated is not None and not math.isclose(stated, given.get("weight_decay", stated)):
             raise LogError(f"{self.name} states a weight decay of {stated:g}. Leave out --weight-decay.")

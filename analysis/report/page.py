@@ -1,31 +1,33 @@
 """One HTML page that holds all it needs: the decision, the runs, and the charts."""
 
 import base64
-import io
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from jinja2 import Environment, StrictUndefined
 from plotly.offline import get_plotlyjs
 
-from lrplan.analysis.logs.curve import LogError
+from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.mixtures.advice import advise_mixture
 from lrplan.analysis.mixtures.sources import fit_mixture
 from lrplan.analysis.notes import Note
-from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.report.charts import chart_data, charted_stores
 from lrplan.analysis.report.labels import with_numbers
 from lrplan.analysis.report.runs import FULL_SPLIT, RunEntry, as_csv, schedule_name
 from lrplan.analysis.sweeps.endings import BY_NAME
 from lrplan.analysis.sweeps.fit import ScheduleGroup, fit_sweep
-from lrplan.analysis.sweeps.ranking import Ranking, rank
+from lrplan.analysis.sweeps.ranking import rank
+from lrplan.analysis.sweeps.scale.advice import advise
+from lrplan.analysis.sweeps.scale.laws import Laws
+from lrplan.analysis.sweeps.scale.sources import gather_runs
 from lrplan.analysis.wording import duration_text, loss_text, lr_text, short
 from lrplan.records.outputs import write_output
 
-Commands = Callable[[Candidate], str | None]  # gives the command that carries out a candidate
+T = TypeVar("T")
 
 OPENING = "<!DOCTYPE html>\n<!-- lrplan report, format "  # how a report is told from any other file
 SCRIPTS = ("chart.js", "filter.js", "runs.js", "page.js", "sweep.js", "memory.js")  # in order of need
@@ -46,13 +48,18 @@ def check_destination(out: Path) -> None:
         raise ReportError(f"A browser would not open {out} as a page. Give an --out that ends in .html.")
 
 
-def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, commands: Commands) -> None:
+def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, commands: object) -> None:
+    """The template calls `commands` for the command of a candidate, and its `shortage` for what it lacks."""
     assert comparison.history.curve is not None
     chosen = next(entry for entry in tree if entry.curve.name == comparison.history.curve.name)
-    groups, sweep_notes = _sweep(tree)
+    curves, column = [entry.curve for entry in tree], chosen.curve.column
+    schedules = sweep.schedules if (sweep := _if_any(fit_sweep, curves)) else ()
+    sizes = Counter(member.group for member in schedules)  # of the schedules whose losses compare
+    groups = {title: [m for m in schedules if m.group == title] for title, _ in sizes.most_common()}
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters |= {"count": "{:,}".format, "loss": loss_text, "lr": lr_text}
     jinja.filters |= {"duration": duration_text, "short": short, "schedule_name": schedule_name}
+    jinja.filters["base64"] = lambda content: base64.b64encode(content).decode()
     jinja.filters["with_numbers"] = partial(with_numbers, tree)
     jinja.filters["measured_on"] = partial(_measured_on, tree)
     jinja.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
@@ -65,12 +72,12 @@ def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, co
         notes=_notes(tree),
         stores=charted_stores(tree),
         full_split=FULL_SPLIT,
-        sweep_notes=sweep_notes,
-        scale=_scale(tree),
+        sweep=sweep,
+        scale=_if_any(_scale, curves),
         groups=groups,
-        mixtures=_mixtures(tree),
-        ranking=_ranking(tree, chosen.curve.column),
-        csv=base64.b64encode(as_csv(tree).encode("utf-8-sig", errors="replace")).decode(),
+        mixtures=_if_any(_mixtures, curves),
+        ranking=_if_any(rank, curves, column if column.startswith(BY_NAME) else None),
+        csv=as_csv(tree).encode("utf-8-sig", errors="replace"),
         data=chart_data(tree, chosen, comparison, groups.values()),
         style=_asset("page.css"),
         scripts=[get_plotlyjs(), *map(_asset, SCRIPTS)],
@@ -79,45 +86,33 @@ def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, co
     write_output(out, f"{OPENING}1 -->\n{page}".encode(errors="replace"))  # a file name may not be UTF-8
 
 
-def _sweep(tree: Sequence[RunEntry]) -> tuple[dict[str, list[ScheduleGroup]], Sequence[str]]:
-    """The schedules whose losses compare, by a title and with the largest group first, and notes."""
+def _if_any(find: Callable[..., T], *arguments: object) -> T | None:
+    """Most logs are no sweep, do not compare, or do not state their sizes. Their page lacks that section."""
     try:
-        sweep = fit_sweep(entry.curve for entry in tree)
-    except LogError:  # most reports are not of a sweep
-        return {}, ()
-    sizes = Counter(member.group for member in sweep.schedules)
-    groups = {title: [m for m in sweep.schedules if m.group == title] for title, _ in sizes.most_common()}
-    return groups, sweep.notes
-
-
-def _ranking(tree: Sequence[RunEntry], column: str) -> Ranking | None:
-    try:
-        return rank([entry.curve for entry in tree], column if column.startswith(BY_NAME) else None)
-    except LogError:  # the runs do not compare
-        return None
-
-
-def _scale(tree: Sequence[RunEntry]) -> str | None:
-    """The picture of `lrplan scale` in base64, if the runs differ in size or batch size."""
-    curves = [entry.curve for entry in tree]
-    if len({(c.parameters, c.tokens_per_step, *map(c.setup.get, ("width", "layers"))) for c in curves}) < 2:
-        return None
-    from lrplan.analysis.report.scale_plot import report_picture  # matplotlib is slow to import
-
-    picture = report_picture(curves)
-    return base64.b64encode(picture).decode() if picture else None
-
-
-def _mixtures(tree: Sequence[RunEntry]) -> str | None:
-    """The picture of `lrplan fit-mix` in base64, if there are runs on enough mixtures."""
-    try:
-        advice = advise_mixture(fit_mixture(entry.curve for entry in tree))
+        return find(*arguments)
     except LogError:
         return None
-    from lrplan.analysis.report.mixture_plot import draw
 
-    draw(advice).savefig(picture := io.BytesIO(), format="png")
-    return base64.b64encode(picture.getvalue()).decode()
+
+def _scale(curves: Sequence[LossCurve]) -> bytes | None:
+    """The picture of `lrplan scale` for four times the largest size, if sizes or batch sizes differ."""
+    if len({(c.parameters, c.tokens_per_step, *map(c.setup.get, ("width", "layers"))) for c in curves}) < 2:
+        return None
+    laws = Laws.fit(gather_runs(curves).trials)
+    if "lr" not in laws.valley.axes:
+        return None
+    from lrplan.analysis.report import pictures, scale_plot  # matplotlib is slow to import
+
+    largest = laws.loss_law.runs.trials[-1]
+    return pictures.picture_of(scale_plot.draw(advise(laws, 4 * largest.parameters, largest.tokens)))
+
+
+def _mixtures(curves: Sequence[LossCurve]) -> bytes:
+    """The picture of `lrplan fit-mix`."""
+    advice = advise_mixture(fit_mixture(curves))
+    from lrplan.analysis.report import mixture_plot, pictures
+
+    return pictures.picture_of(mixture_plot.draw(advice))
 
 
 def _loss_names(tree: Sequence[RunEntry]) -> str:

@@ -11,8 +11,11 @@ from lrplan.records.outputs import write_output
 STYLES = (("#000000", "-"), ("#E69F00", "--"), ("#0072B2", "-."), ("#009E73", ":"), ("#CC79A7", (0, (6, 1))))
 
 
+def picture_of(figure: Figure, format: str = "png") -> bytes:
+    figure.savefig(picture := io.BytesIO(), format=format, dpi=110)
+    return picture.getvalue()
+
+
 def save_picture(figure: Figure, file: Path) -> None:
     """In the format of the file's suffix. The file is complete or absent."""
-    picture = io.BytesIO()
-    figure.savefig(picture, format=file.suffix[1:].lower(), dpi=110)
-    write_output(file, picture.getvalue())
+    write_output(file, picture_of(figure, file.suffix[1:].lower()))

@@ -15,6 +15,7 @@ from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.records.run import BRANCH_METHOD, Run, run_folder
 from lrplan.records.stages import SETTINGS, describe_changes
 from lrplan.scheduler.extension import FINISH
+from lrplan.scheduler.words import factor_text
 
 FULL_SPLIT, SAMPLE = "the full validation split", "the validation sample"
 _ANY_CHANGE = (*SETTINGS, "mix", "lr", "skipped_batches")
@@ -134,7 +135,7 @@ def run_tree(curves: Sequence[LossCurve]) -> list[RunEntry]:
     for entry in entries:
         if origin := entry.curve.parent:
             is_extension = origin.rho and origin.method != FINISH
-            entry.how = f"extended by {origin.method}, ρ = {origin.rho:.3g}" if is_extension else ""
+            entry.how = f"extended by {origin.method}, ρ = {factor_text(origin.rho)}" if is_extension else ""
             entry.how = "a branch" if origin.method == BRANCH_METHOD else entry.how
             parent = by_name.get(origin.name)
             if parent and entry not in (parent, *parent.ancestors):

@@ -1,7 +1,5 @@
 """A picture of `lrplan scale`: the best settings and the loss against tokens and size, with the target."""
 
-import io
-from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -10,27 +8,11 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from lrplan.analysis.logs.curve import LogError, LossCurve
-from lrplan.analysis.sweeps.scale.advice import ScaleAdvice, advise
-from lrplan.analysis.sweeps.scale.laws import Laws
-from lrplan.analysis.sweeps.scale.sources import gather_runs
+from lrplan.analysis.sweeps.scale.advice import ScaleAdvice
 from lrplan.analysis.sweeps.scale.trials import LABELS, SITE
 from lrplan.analysis.wording import lr_text, short
 
 TARGET = "#C1002A"
-
-
-def report_picture(curves: Sequence[LossCurve]) -> bytes | None:
-    """A PNG for four times the largest size, at its longest length. None unless the runs are a sweep."""
-    try:
-        laws = Laws.fit(gather_runs(curves).trials)
-    except LogError:  # many logs do not state a size
-        return None
-    if "lr" not in laws.valley.axes:
-        return None
-    largest = laws.loss_law.runs.trials[-1]
-    draw(advise(laws, 4 * largest.parameters, largest.tokens)).savefig(picture := io.BytesIO(), format="png")
-    return picture.getvalue()
 
 
 def draw(advice: ScaleAdvice) -> Figure:

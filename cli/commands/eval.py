@@ -2,13 +2,14 @@ from json import dumps, loads
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+from lrplan.analysis.wording import loss_text
 from lrplan.cli.flags import Average, Device, Json, OtherStore, Step, about
 from lrplan.cli.render.output import print_json
 from lrplan.records.ranks import is_first_process
 from lrplan.train.settings.declare import COUNT
 
-ON_TEXT = "{bits_per_byte:.4f} bits per byte, loss {loss:.4f}, on {bytes:,} bytes and {tokens:,} tokens"
-ON_SPLIT = "loss {loss:.4f}, perplexity {perplexity:.6g}, on {tokens:,} validation tokens"
+ON_TEXT = "{bits_per_byte} bits per byte, loss {loss}, on {bytes:,} bytes and {tokens:,} tokens"
+ON_SPLIT = "loss {loss}, perplexity {perplexity:.6g}, on {tokens:,} validation tokens"
 
 
 def eval(
@@ -50,8 +51,9 @@ def eval(
     if json:  # it has only null for NaN and infinity
         return print_json(loads(dumps(result), parse_constant=lambda _: None))
     if result["tokens"]:
-        print((ON_TEXT if text else ON_SPLIT).format(**result), "in", result["precision"])
+        losses = {key: loss_text(result[key]) for key in ("loss", "bits_per_byte") if result.get(key)}
+        print((ON_TEXT if text else ON_SPLIT).format(**result | losses), "in", result["precision"])
     for name, value in result["stores"].items():
-        print(f"  {name}: loss {value:.4f}")
+        print(f"  {name}: loss {loss_text(value)}")
     for key, value in result["tasks"].items():
-        print(f"{key} {value:.4f}")
+        print(f"{key} {loss_text(value)}")

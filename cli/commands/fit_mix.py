@@ -1,9 +1,7 @@
-from pathlib import Path
 from typing import Annotated
 
-from lrplan.cli.flags import Json, about
+from lrplan.cli.flags import Json, Plot, about
 from lrplan.cli.flags.train import MixtureFlags, gather
-from lrplan.cli.flags.values import check_picture
 from lrplan.cli.render.output import print_json
 from lrplan.train.sweep.axes import MixtureTarget
 
@@ -11,7 +9,7 @@ from lrplan.train.sweep.axes import MixtureTarget
 def fit_mix(
     *runs: Annotated[str, about("A sweep's folder, run folders, or a table of runs.", name="RUNS")],
     wanted: MixtureFlags = MixtureFlags(),
-    plot: Annotated[Path | None, about("Draw each loss against each share: a .png, .svg or .pdf.")] = None,
+    plot: Plot = None,
     json: Json = False,
 ) -> None:
     """From runs on many mixtures, find the best one, the losses to expect, and the command that trains it.
@@ -23,7 +21,6 @@ def fit_mix(
     from lrplan.cli.render.fit_mix import as_json, page
     from lrplan.train.sweep.mixed import commands, largest_shares
 
-    check_picture(plot)
     target = MixtureTarget(**gather(None, wanted))
     fits, notes = fit_each_setup(runs)
     found = (advise_mixture(fit, target.target, target.at_most, largest_shares(fit, target)) for fit in fits)

@@ -1,31 +1,23 @@
-from pathlib import Path
 from typing import Annotated
 
-from lrplan.cli.flags import FromStep, Json, Logs, Ramp, TokensPerStep, WeightDecay, WhichRun, about
-from lrplan.cli.flags.logs import ColumnFlags, read_logs
-from lrplan.cli.flags.schedule import ScheduleFlags
-from lrplan.cli.flags.values import check_picture
-from lrplan.cli.render.output import console, print_json
+from lrplan.cli.flags import Json, Logs, Plot, TokensPerStep, about
+from lrplan.cli.flags.history import HistoryFlags
+from lrplan.cli.flags.logs import read_logs
+from lrplan.cli.render.output import print_json
+from lrplan.train.settings.declare import warn
 
 
 def forecast(
     *logs: Logs,
     to_steps: Annotated[int | None, about("The step at which the run is to end.", "twice its length")] = None,
-    target_loss: Annotated[
-        float | None, about("Also find the number of steps that reaches this loss.")
-    ] = None,
-    plot: Annotated[Path | None, about("Draw the forecast in this .png, .svg or .pdf file.")] = None,
-    run: WhichRun = None,
-    from_step: FromStep = None,
-    ramp: Ramp = None,
-    parameters: Annotated[
-        int | None, about("The model's size, to say what a gain is worth.", "the log's")
-    ] = None,
+    target_loss: Annotated[float | None, about("Also find the length that reaches this loss.")] = None,
+    plot: Plot = None,
+    from_step: Annotated[int | None, about("The step to branch at.", "where the cooldown begins")] = None,
+    ramp: Annotated[int | None, about("Steps to reach the new learning rate.", "as for `plan`")] = None,
+    parameters: Annotated[int | None, about("The model's size, to value a gain.", "the log's")] = None,
     tokens_per_step: TokensPerStep = None,
-    weight_decay: WeightDecay = None,
+    known: HistoryFlags = HistoryFlags(),
     json: Json = False,
-    columns: ColumnFlags = ColumnFlags(),
-    flags: ScheduleFlags = ScheduleFlags(),
 ) -> None:
     """Predict the final loss of each method of continuing a run, with its interval and its cost.
 
@@ -40,23 +32,19 @@ def forecast(
     from lrplan.cli.render.comparison_json import forecast_json
     from lrplan.cli.render.forecast import labelled, page
 
-    check_picture(plot)
     if (to_steps or 0) > MOST_STEPS:
         raise LogError(f"A forecast reaches at most {MOST_STEPS:,} steps. Give a lower --to-steps.")
-    history = History.of(read_logs(logs, columns, flags), run)
-    history = history.with_facts(
-        parameters=parameters, tokens_per_step=tokens_per_step, weight_decay=weight_decay
-    )
+    history = History.of(read_logs(logs, known.columns, known.flags), known.run)
+    facts = {"parameters": parameters, "tokens_per_step": tokens_per_step, "weight_decay": known.weight_decay}
+    history = history.with_facts(**facts)
     comparison = compare(history, to_steps, from_step=from_step, ramp=ramp, may_end_early=True)
-    commands = Commands(
-        history, logs, vars(columns) | vars(flags) | {"run": run, "weight_decay": weight_decay}
-    )
+    commands = Commands(history, logs, known.given())
     if history.failed:
         verdict = f"{no_extension(comparison)} {comparison.why_no_forecast}"
         if history.health.severe:
             raise LogError(verdict)
         if plot:
-            console(stderr=True).print(f"There is no forecast to draw in {plot}.", soft_wrap=True)
+            warn(f"There is no forecast to draw in {plot}.")
         return print_json(forecast_json(comparison, commands, None)) if json else print(prose(verdict))
     if comparison.why_no_forecast:
         raise LogError(f"{comparison.why_no_forecast} `lrplan plan` ranks the methods without a forecast.")
@@ -66,7 +54,6 @@ def forecast(
         from lrplan.analysis.report.pictures import save_picture
 
         save_picture(draw(comparison, labelled(comparison), target_loss), plot)
-        console(stderr=True).print(f"Drew the forecast in {plot}.", soft_wrap=True)
     if json:
         print_json(forecast_json(comparison, commands, target))
     else:

@@ -1,9 +1,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from lrplan.cli.flags import Json, Logs, WeightDecay, WhichRun, about
-from lrplan.cli.flags.logs import ColumnFlags, read_logs
-from lrplan.cli.flags.schedule import ScheduleFlags
+from lrplan.cli.flags import Json, Logs, about
+from lrplan.cli.flags.history import HistoryFlags
+from lrplan.cli.flags.logs import read_logs
 from lrplan.cli.render.output import print_json
 from lrplan.train.settings.declare import warn
 
@@ -12,10 +12,7 @@ def report(
     *logs: Logs,
     out: Annotated[Path, about("The page. An earlier report is replaced; no other file is.")],
     to_steps: Annotated[int | None, about("The length to plan for.", "twice that of the run")] = None,
-    run: WhichRun = None,
-    weight_decay: WeightDecay = None,
-    columns: ColumnFlags = ColumnFlags(),
-    flags: ScheduleFlags = ScheduleFlags(),
+    known: HistoryFlags = HistoryFlags(),
     json: Json = False,
 ) -> None:
     """Write one HTML page, which opens with no network: how to continue, the runs, and their charts.
@@ -29,18 +26,15 @@ def report(
     from lrplan.cli.render.command_lines import Commands
 
     check_destination(out)
-    curves = read_logs(logs, columns, flags)
+    curves = read_logs(logs, known.columns, known.flags)
     tree = labelled_tree(curves)
-    if run is not None:
+    if (run := known.run) is not None:
         named = next((entry for entry in tree if entry.curve.name == run), None)
         if named and any(str(entry.number) == run for entry in tree if entry is not named):
             warn(f"--run {run} is taken as a name. For the run with that number, give --run 'run {run}'.")
         run = name_of(tree, run)  # the page's commands pass it on to `plan`, which knows no labels
-    comparison = compare(History.of(curves, run).with_facts(weight_decay=weight_decay), to_steps)
-    commands = Commands(
-        comparison.history, logs, vars(columns) | vars(flags) | {"run": run, "weight_decay": weight_decay}
-    )
-    write_report(out, tree, comparison, commands)
+    comparison = compare(History.of(curves, run).with_facts(weight_decay=known.weight_decay), to_steps)
+    write_report(out, tree, comparison, Commands(comparison.history, logs, known.given() | {"run": run}))
     if json:
         print_json({"out": str(out), "logs": [{"name": c.name, "notes": list(c.notes)} for c in curves]})
     else:

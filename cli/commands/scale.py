@@ -1,14 +1,12 @@
 from dataclasses import replace
 from itertools import cycle
-from pathlib import Path
 from typing import Annotated, Any
 
-from lrplan.cli.flags import Json, about
+from lrplan.cli.flags import Json, Plot, about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 from lrplan.cli.flags.train import TargetFlags, gather
-from lrplan.cli.flags.values import check_picture
-from lrplan.cli.render.output import console, print_json
+from lrplan.cli.render.output import print_json
 from lrplan.train.settings.declare import flag
 from lrplan.train.sweep.axes import AMOUNT, ScaleTarget
 
@@ -16,7 +14,7 @@ from lrplan.train.sweep.axes import AMOUNT, ScaleTarget
 def scale(
     *runs: Annotated[str, about("Sweeps, runs, other trainers' logs, or a table of runs.", name="RUNS")],
     target: TargetFlags = TargetFlags(),
-    plot: Annotated[Path | None, about("Draw the runs and the trends in this .png, .svg or .pdf.")] = None,
+    plot: Plot = None,
     parameters: Annotated[str | None, about("Logs' sizes, such as 124M, or 30M,30M,124M for each.")] = None,
     tokens_per_step: Annotated[str | None, about("Logs' batch sizes in tokens, in the same way.")] = None,
     json: Json = False,
@@ -35,7 +33,6 @@ def scale(
 
     if not runs:
         raise FlagError("No runs were given. Give a sweep's folder, run folders, logs or a table.")
-    check_picture(plot)
     wanted = ScaleTarget(**gather(None, target))
     wanted.require_one_of_each()
     curves: list[LossCurve] = []
@@ -59,9 +56,9 @@ def scale(
         from lrplan.analysis.report.scale_plot import draw
 
         save_picture(draw(advice), plot)
-        console(stderr=True).print(f"Drew the runs and the trends in {plot}.", soft_wrap=True)
     if json:
         logs = [{"name": curve.name, "notes": list(curve.notes)} for curve in curves]
-        print_json(advice.to_json() | {"command": command, "logs": logs})
+        shortage = next((note for note in advice.notes if note.kind == "shortage"), None)
+        print_json(advice.to_json() | {"command": command, "shortage": shortage, "logs": logs})
     else:
         print(page(advice, command))

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from lrplan.cli.flags import Json, Logs, TokensPerStep, WeightDecay, WhichRun, about
-from lrplan.cli.flags.history import read_history
-from lrplan.cli.flags.logs import ColumnFlags
+from lrplan.analysis.wording import lr_text
+from lrplan.cli.flags import Json, Logs, TokensPerStep, about
+from lrplan.cli.flags.history import HistoryFlags
 from lrplan.cli.flags.schedule import SCHEDULES, FlagError, ScheduleFlags
 from lrplan.cli.render.output import print_json, wrap
 from lrplan.cli.render.transfer import as_json, page
@@ -29,13 +29,10 @@ class NewScheduleFlags:
 
 def transfer(
     *logs: Logs,
-    flags: ScheduleFlags = ScheduleFlags(),
+    known: HistoryFlags = HistoryFlags(),
     changes: Annotated[NewScheduleFlags, Parameter(name="*", group="The new schedule")] = NewScheduleFlags(),
     horizon_exponent: Annotated[float, about("The best learning rate falls as steps^-exponent.")] = 0.5,
-    weight_decay: WeightDecay = None,
     tokens_per_step: TokensPerStep = None,
-    run: WhichRun = None,
-    columns: ColumnFlags = ColumnFlags(),
     json: Json = False,
 ) -> None:
     """Turn the learning rate that you tuned for one schedule into the best learning rate for another.
@@ -46,11 +43,10 @@ def transfer(
     from lrplan.analysis.planning.transfer import support
     from lrplan.scheduler import ScheduleError, transfer_lr
 
-    lr, history, sweep, notes = flags.lr, None, None, []
-    has_facts = (weight_decay, tokens_per_step, run, columns) != (None, None, None, ColumnFlags())
+    flags, lr, history, sweep, notes = known.flags, known.flags.lr, None, None, []
+    has_facts = tokens_per_step is not None or known != HistoryFlags(flags=flags)
     if logs or (lr is not None and has_facts):
-        history = read_history(logs, columns, flags, run)
-        history = history.with_facts(weight_decay=weight_decay, tokens_per_step=tokens_per_step)
+        history = known.read(logs, tokens_per_step=tokens_per_step)
         if history.health.kind == "diverged":
             raise FlagError(f"{history.health.describe(history.name)} Give a run with a tuned learning rate.")
         lr, notes = history.base_lr, [note.text for note in history.notes]
@@ -58,7 +54,7 @@ def transfer(
         from lrplan.analysis.sweeps.tuning import tuning_of
 
         fitted, sweep = tuning_of(history)
-        lr, origin = (float(f"{fitted:.3g}"), "the sweep's fit for it") if fitted else (lr, "the run's")
+        lr, origin = (float(lr_text(fitted)), "the sweep's fit for it") if fitted else (lr, "the run's")
         notes.append(f"The schedule is that of {history.name}, and the learning rate is {origin}.")
     if lr is None:
         raise FlagError(

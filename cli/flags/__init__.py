@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from cyclopts import Parameter
+from cyclopts import Parameter, validators
+
+_PICTURE = validators.Path(ext=(".png", ".svg", ".pdf"))
 
 
 def about(help: str, default: str = "", **options: Any) -> Parameter:
@@ -13,19 +15,7 @@ def about(help: str, default: str = "", **options: Any) -> Parameter:
 
 Json = Annotated[bool, about("Print the result as one JSON object.")]
 Logs = Annotated[str, about("Run folders, a sweep's folder, or the logs of another trainer.", name="LOG")]
-WhichRun = Annotated[
-    str | None,
-    about(
-        "Among several logs: a path, or a part of a name. `report` also takes a number or label of its page.",
-        "the longest",
-        converter=lambda _, tokens: tokens[0].value,  # cyclopts would take a run named none for None
-    ),
-]
-FromStep = Annotated[int | None, about("The step to branch at.", "where the cooldown begins, else the end")]
-Ramp = Annotated[
-    int | None, about("Steps to reach the new learning rate.", "0, but auto ramps after a decay")
-]
-WeightDecay = Annotated[float | None, about("AdamW's, where the log does not state it. The advice uses it.")]
+Plot = Annotated[Path | None, about("Draw the result in this .png, .svg or .pdf file.", validator=_PICTURE)]
 TokensPerStep = Annotated[float | None, about("The tokens in one update.", "the log's")]
 RunFolder = Annotated[Path, about("The run's folder. It is never written to.")]
 Step = Annotated[int | None, about("The checkpoint to take.", "the newest")]

@@ -1,39 +1,64 @@
 """From the logs and flags on the command line to the run that is to be continued."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
 
+from cyclopts import Parameter
+
+from lrplan.cli.flags import about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
 
 if TYPE_CHECKING:
     from lrplan.analysis.planning.history import History
 
+WhichRun = Annotated[
+    str | None,
+    about(
+        "Among several logs: a path, or a part of a name. `report` also takes a number or label of its page.",
+        "the longest",
+        converter=lambda _, tokens: tokens[0].value,  # cyclopts would take a run named none for None
+    ),
+]
 
-def read_history(
-    logs: Sequence[str], columns: ColumnFlags, flags: ScheduleFlags, run: str | None, summary: bool = True
-) -> "History":
-    from lrplan.analysis.planning.history import History
-    from lrplan.records.run import Run, run_folder
 
-    if not logs:
-        if not flags.given():
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class HistoryFlags:
+    run: WhichRun = None
+    weight_decay: Annotated[float | None, about("AdamW's, for the advice.", "the log's")] = None
+    columns: ColumnFlags = ColumnFlags()
+    flags: ScheduleFlags = ScheduleFlags()
+
+    def given(self) -> dict[str, object]:
+        """By their names in Python, for a printed command."""
+        return vars(self.columns) | vars(self.flags) | {"run": self.run, "weight_decay": self.weight_decay}
+
+    def read(self, logs: Sequence[str], summary: bool = True, **facts: float | None) -> "History":
+        """The flags alone may describe the run, and a run's folder needs no usable log."""
+        from lrplan.analysis.planning.history import History
+        from lrplan.records.run import Run, run_folder
+
+        columns, flags = self.columns, self.flags
+        folder = run_folder(logs[0]) if len(logs) == 1 and (self.run, columns.stage) == (None, None) else None
+        if folder and flags.given():
+            raise FlagError(
+                f"A run's folder holds its schedule and learning rate, so {', '.join(flags.given())} cannot "
+                f"be given with {folder}. The new length is --to-steps, and the new cooldown --to-cooldown."
+            )
+        if folder:
+            run = Run.open(folder)
+            history = History.of_run(run, columns.loss_column, columns.step_column, columns.lr_column)
+        elif logs:
+            history = History.of(read_logs(logs, columns, flags, summary=summary), self.run)
+        elif not flags.given():
             raise FlagError(
                 "There is nothing to extend. Give a run folder or a log, or describe the run with flags such "
                 "as --steps 50000 --warmup 300 --lr 1e-3."
             )
-        if run is not None or columns != ColumnFlags():
-            raise FlagError(
-                "--run and the column flags choose within logs. Give the logs, or leave them out."
-            )
-        schedule = flags.build()
-        return History(schedule, flags.lr, done=schedule.steps)
-    folder = run_folder(logs[0]) if len(logs) == 1 and (run, columns.stage) == (None, None) else None
-    if folder is None:
-        return History.of(read_logs(logs, columns, flags, summary=summary), run)
-    if flags.given():
-        raise FlagError(
-            f"A run's folder holds its schedule and learning rate, so {', '.join(flags.given())} cannot be "
-            f"given with {folder}. The new length is --to-steps, and the new cooldown --to-cooldown."
-        )
-    return History.of_run(Run.open(folder), columns.loss_column, columns.step_column, columns.lr_column)
+        elif self.run is not None or columns != ColumnFlags():
+            raise FlagError("--run and the column flags choose within logs. Give the logs too.")
+        else:
+            history = History(schedule := flags.build(), flags.lr, done=schedule.steps)
+        return history.with_facts(weight_decay=self.weight_decay, **facts)

@@ -10,16 +10,10 @@ from typing import Any, get_args
 from cyclopts import Argument, ArgumentCollection
 
 from lrplan.records.files import user_path
-from lrplan.train.settings.declare import ConfigError, as_decimal, fraction_error
+from lrplan.train.settings.declare import INTEGER, ConfigError
 from lrplan.train.settings.warnings import warn_of_cooldown, warn_of_final
 
 NAMES = ("run", "name", "wandb")  # with the columns, the text flags whose value may be no path
-PICTURES = (".png", ".svg", ".pdf")
-
-
-def check_picture(plot: Path | None) -> None:
-    if plot and plot.suffix.lower() not in PICTURES:
-        raise ConfigError(f"--plot is {plot}. Give a name that ends in one of {', '.join(PICTURES)}.")
 
 
 def read_values(_app: object, _commands: object, arguments: ArgumentCollection) -> None:
@@ -31,9 +25,7 @@ def read_values(_app: object, _commands: object, arguments: ArgumentCollection) 
             is_name = Path not in kinds and (name in NAMES or name.endswith("_column"))
             argument.tokens = [t.evolve(value=_path(argument, t.value, is_name)) for t in argument.tokens]
         for token in argument.tokens if int in kinds and not kinds & {float, str} else ():
-            number = as_decimal(token.value)
-            if number is not None and number != number.to_integral_value():
-                raise fraction_error(name, token.value)
+            INTEGER.check(name, token.value)
     typed = {name: argument.tokens[-1].value for name, argument in given.items()}
     trains = any(each.field_info.name == "preset" for each in arguments)
     if not trains:  # there the settings may come from a file, so they are looked at once they are resolved

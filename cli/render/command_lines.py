@@ -8,6 +8,7 @@ from lrplan.analysis.planning.advice import AUTO, MANUAL, branch_step, plan_by
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.cooldowns import cool_now
 from lrplan.analysis.planning.history import History
+from lrplan.analysis.wording import loss_text
 from lrplan.records import Run
 from lrplan.records.heartbeat import live_job
 from lrplan.scheduler import METHODS, Plan
@@ -35,7 +36,7 @@ class Commands:
             return None
         # A branch reads only its parent's log, so a forecast that rests on others too goes with the command.
         pooled = self.history.others and not self.given.get("loss_column")
-        expect = ",".join(f"{loss:.4f}" for loss in candidate.loss) if candidate.loss and pooled else None
+        expect = ",".join(map(loss_text, candidate.loss)) if candidate.loss and pooled else None
         if run and plan.method == FINISH:
             return _cooldown(run, plan, expect)
         is_usual = plan.start == self.history.schedule.branch_step == branch_step(self.history, steps)

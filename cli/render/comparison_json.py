@@ -52,6 +52,7 @@ def _candidate(candidate: Candidate | None, commands: Commands) -> dict[str, Any
         "hours": candidate.hours,
         "notes": candidate.notes,
         "command": commands(candidate),
+        "shortage": commands.shortage(candidate) or None,
         "first": commands.first(candidate),
     }
 

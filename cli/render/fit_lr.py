@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
-from lrplan.analysis.wording import lr_text
+from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.cli.render.output import table, wrap
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def _schedule_row(member: "ScheduleGroup") -> tuple[str, ...]:
         str(len(fit.lrs)),
         fit.describe_best(),
         fit.describe_interval(),
-        f"{fit.best_loss:.4f}" if fit.best_loss else "",
+        loss_text(fit.best_loss) if fit.best_loss else "",
         "reference" if member.is_reference else predicted,
     )
 

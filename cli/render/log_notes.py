@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from lrplan.analysis.wording import loss_text
 from lrplan.cli.render.output import console
 
 if TYPE_CHECKING:
@@ -35,6 +36,6 @@ def _summary(curve: "LossCurve") -> Iterator[str]:
 
     losses = f"{len(curve.steps):,} losses from step {curve.steps[0]:,} to {curve.steps[-1]:,}"
     taken = "".join(note for note in curve.notes if note.kind == "columns")
-    yield f"{curve.name}: {losses}, the last {curve.losses[-1]:.4f}. {taken}"
+    yield f"{curve.name}: {losses}, the last {loss_text(curve.losses[-1])}. {taken}"
     if curve.schedule is None:  # a given schedule has a note of its own
         yield f"{curve.name}: Took the schedule to be: {planned_schedule(curve)[0].describe(curve.peak_lr)}."

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from lrplan.analysis.wording import counted, duration_text
+from lrplan.analysis.wording import counted, duration_text, loss_text
 from lrplan.cli.render.output import table, wrap
 from lrplan.records.overview import Overview
 
@@ -37,7 +37,7 @@ def _cells(run: Overview) -> tuple[str, ...]:
         run.state,
         f"{run.step:,}/{run.steps:,}",
         f"{100 * run.step // run.steps}%",
-        *("" if loss is None else f"{loss:.3f}" for loss in (run.loss, run.val_loss)),
+        *("" if loss is None else loss_text(loss) for loss in (run.loss, run.val_loss)),
         f"{run.tokens_per_s:,.0f}" if run.tokens_per_s else "",
         duration_text(run.seconds_left) if run.seconds_left else "",
         f"{duration_text(since)} ago" if since is not None and is_open else "",

@@ -139,7 +139,7 @@ def test_the_plot_is_written_whatever_the_log_is_called(cli):
     [
         ("", "No log was given"),
         ("gone.csv", "does not exist"),
-        ("log.csv --plot log.csv", ".png"),
+        ("log.csv --plot log.csv", '"png"'),
         ("log.csv --target-loss nan", "target loss is nan"),
         ("log.csv --to-steps 50", "in its warmup"),
         ("log.csv --to-steps 4000 --ramp 10", "for an extension"),

@@ -59,17 +59,9 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
         if extension.to_tokens:
             tokens = extension.to_tokens - parent.tokens_at(from_step)
         steps = from_step + tokens // tokens_per_step
-    comparison = compare(
-        history,
-        steps,
-        method=method,
-        from_step=from_step,
-        ramp=extension.ramp,  # as given, so that the advice beside it keeps its own ramp
-        lr_multiplier=multiplier,
-        cooldown=cooldown,
-        forecast=False,
-        verify=False,
-    )
+    # The ramp is passed as it was given, so that the advice beside this method keeps its own.
+    choices = extension.choices() | {"method": method, "from_step": from_step}
+    comparison = compare(history, steps, **choices, forecast=False, verify=False)
     plan = comparison[method].plan
     ramp = plan.ramp if ramp is None else ramp
     request.notes += _explain(comparison, comparison[method])

@@ -208,6 +208,11 @@ class Extension(Settings):
         None, NON_NEGATIVE_INT, "The checkpoint to branch at.", shown="where the run's cooldown began"
     )
 
+    def choices(self) -> dict[str, Any]:
+        """All but the length, as keywords of `analysis.compare`."""
+        keys = "method", "from_step", "ramp", "lr_multiplier"
+        return {key: getattr(self, key) for key in keys} | {"cooldown": self.to_cooldown}
+
 
 def _changed(name: str) -> Any:
     about = next(each.metadata for each in fields(Recipe) if each.name == name)

@@ -26,10 +26,6 @@ class _FractionError(ValueError):
     """A count, or an item in a list of counts, has a fraction. The argument is that number."""
 
 
-def fraction_error(name: str, value: object) -> ConfigError:
-    return ConfigError(f"{flag(name)} has the fraction {value}, but it is a count. Give an integer.")
-
-
 def as_decimal(text: str) -> Decimal | None:
     """The exact number, or None if `text` is not a finite one."""
     try:
@@ -52,7 +48,8 @@ class Rule(NamedTuple):
             if self.holds(converted := self.convert(value)):
                 return converted
         except _FractionError as error:
-            raise fraction_error(name, error.args[0]) from None
+            fault = f"has the fraction {error.args[0]}, but it is a count. Give an integer"
+            raise ConfigError(f"{flag(name)} {fault}.") from None
         except (TypeError, ValueError, OverflowError):
             pass
         raise ConfigError(f"{flag(name)} is {value!r}. Give {self.wanted}.")
@@ -220,6 +217,7 @@ def or_off(rule: Rule, off: int | str) -> Rule:
 
 
 _number = _exactly(float, int)
+INTEGER = Rule("an integer", str, integer)
 COUNT = Rule("an integer, 1 or more", int, _count, lambda n: 1 <= n < 2**63)
 NON_NEGATIVE_INT = Rule("an integer, 0 or more", int, _count, lambda n: 0 <= n < 2**63)
 COUNT_OR_AUTO = Rule(
