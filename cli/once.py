@@ -17,16 +17,14 @@ if TYPE_CHECKING:
 
 
 def report(message: str) -> None:
-    store, first = _shared_store(), True
+    store = _shared_store()
     with contextlib.suppress(RuntimeError):  # if the store is gone, twice is better than never
         if store is not None and store.add("claims", 1) > 1:
-            store.wait(["printed"])
-            first = False
-    if first:
-        print(f"lrplan: error: {message}", file=sys.stderr, flush=True)
-        with contextlib.suppress(RuntimeError):
-            if store is not None:
-                store.set("printed", "yes")
+            return store.wait(["printed"])
+    print(f"lrplan: error: {message}", file=sys.stderr, flush=True)
+    with contextlib.suppress(RuntimeError):
+        if store is not None:
+            store.set("printed", "yes")
 
 
 def reported_elsewhere() -> bool:

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 
 from lrplan.analysis import fit_sweep, read_curves
-from lrplan.analysis.sweeps.lr_fit import fit_best_lr
+from lrplan.analysis.sweeps.lr_fit import LRFit
 
 Runs = NDArray[np.float64]  # (runs, 2): the learning rate and the final loss
 
@@ -49,7 +49,7 @@ def complete_grid(runs: Runs) -> float:
 
 
 def near_minimum(runs: Runs) -> float:
-    fit = fit_best_lr(*runs.T)
+    fit = LRFit(*runs.T)
     return fit.best_lr or (0 if fit.edge == "lowest" else math.inf)
 
 

@@ -22,7 +22,7 @@ from lrplan.analysis import fit_sweep, read_curve, read_curves
 from lrplan.analysis.planning.evidence import Evidence
 from lrplan.analysis.planning.history import History
 from lrplan.analysis.planning.transfer import SMALL_BATCH, Range, Spread, evidence_ratio, shape_change
-from lrplan.analysis.sweeps.lr_fit import fit_best_lr
+from lrplan.analysis.sweeps.lr_fit import LRFit
 from lrplan.scheduler import Schedule, cosine, linear, transfer_lr, wsd
 
 # `fit-lr` on three seeds of a 164k-parameter Llama, with 256 tokens a step and a weight decay of 0.1.
@@ -85,7 +85,7 @@ def step_law(logs: Path) -> Iterator[Best]:
         key = tuple(float(row[name]) for name in ("parameters", "batch_tokens", "tokens"))
         sweeps[key].append((float(row["lr"]), float(row["loss"])))
     for (parameters, batch, tokens), runs in sweeps.items():
-        fit = fit_best_lr(*np.array(runs).T) if len(runs) >= 3 else None
+        fit = LRFit(*np.array(runs).T) if len(runs) >= 3 else None
         if fit and fit.best_lr and not fit.edge:
             name = f"Step Law {parameters / 1e6:.0f}M"
             yield Best(name, batch, "decay", linear(round(tokens / batch)), fit.best_lr)

@@ -144,7 +144,6 @@ def _sweep_lines(member: ScheduleGroup) -> dict[str, Any]:
 
 def _valley(fit: LRFit) -> list[float]:
     """The losses to have in view. A run far up one side would flatten the rest, so it may be left out."""
-    lrs, losses = np.array(fit.lrs), np.array(fit.losses)
-    lowest = min(losses.min(), fit.best_loss or np.inf)
-    heights = np.sort([losses[lrs == lr].max() - lowest for lr in np.unique(lrs)])
+    lowest = min(*fit.losses, fit.best_loss or np.inf)
+    heights = np.sort([fit.runs_at(lr)[1].max() - lowest for lr in fit.grid])
     return [float(lowest), float(lowest + heights[heights <= 3 * heights[FEWEST_LRS - 1]].max())]

@@ -12,7 +12,8 @@ from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.logs.health import health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.analysis.logs.setup import notes_on_setup
-from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, fit_best_lr, half_width, repeat_scatter
+from lrplan.analysis.planning.transfer import MEASURED
+from lrplan.analysis.sweeps.lr_fit import FEWEST_LRS, LRFit, half_width
 from lrplan.analysis.wording import counted, lr_text, short
 from lrplan.scheduler import Schedule, transfer_lr
 
@@ -62,23 +63,33 @@ class SweepFit:
     horizons: tuple[HorizonFit, ...]
     notes: tuple[str, ...]
 
+    def tuning_of(self, run: str) -> tuple[float | None, HorizonFit | None]:
+        """The best LR for a run's schedule if the grid holds it, and the line with the nearest cooldown."""
+        if (own := next((group for group in self.schedules if run in group.runs), None)) is None:
+            return None, None
+        widest = np.ptp(MEASURED.exponents(None))  # a wider interval says less than other sweeps do
+        clear = [h for h in self.horizons if h.low is not None and 2 * (h.exponent - h.low) < widest]
+        clear.sort(key=lambda h: (abs(h.kind.cooldown - own.kind.cooldown), h.kind != own.kind))
+        nearest = next((h for h in clear if h.setup == own.setup), None)
+        return None if own.fit.edge else own.fit.best_lr, nearest
+
 
 def fit_sweep(curves: Iterable[LossCurve]) -> SweepFit:
     """The best learning rate of each schedule that has finished runs at three LRs or more."""
     runs, notes = _finished_runs(list(curves))
-    fits, sparse = [], []
-    for setup, group in _groups(runs):
-        if len({base_lr(run) for run in group}) >= FEWEST_LRS:
-            fits.append(_fit_group(setup, group))
-            if len({run.final_loss is None for run in group}) > 1:
-                notes.append(
-                    f"For {_describe(group)}, only some runs have a loss on the full validation "
-                    "split, so the fit uses the last logged loss of each."
-                )
-        else:
+    groups, fits, sparse = _groups(runs), [], []
+    for setup, group in groups:
+        if len({base_lr(run) for run in group}) < FEWEST_LRS:
             sparse += [run.name for run in group]
+            continue
+        fits.append(_fit_group(setup, group))
+        if len({run.final_loss is None for run in group}) > 1:
+            notes.append(
+                f"For {_describe(group)}, only some runs have a loss on the full validation "
+                "split, so the fit uses the last logged loss of each."
+            )
     if not fits:
-        found = sorted({_describe(group) for _, group in _groups(runs)})
+        found = sorted({_describe(group) for _, group in groups})
         raise LogError(
             " ".join([f"No schedule has finished runs at the {FEWEST_LRS} learning rates needed.", *notes])
             + f" Found: {'; '.join(found[:8]) or 'no finished run'}. Give the logs of more learning rates."
@@ -195,22 +206,15 @@ def _fit_group(setup: str, group: list[LossCurve]) -> ScheduleGroup:
         schedule=first.schedule or Schedule.from_factors(first.lrs / first.peak_lr),
         setup=setup,
         runs=tuple(run.name for run in group),
-        fit=fit_best_lr([base_lr(run) for run in group], losses),
+        fit=LRFit([base_lr(run) for run in group], losses),
     )
 
 
 def _with_prediction(target: ScheduleGroup, fits: list[ScheduleGroup]) -> ScheduleGroup:
     """The reference is the schedule with a clear best learning rate that is most like the usual one."""
     peers = [fit for fit in fits if fit.group == target.group and fit.fit.best_lr]
-    reference = min(
-        peers,
-        key=lambda fit: (
-            bool(fit.fit.edge),
-            fit.kind.shape != "linear",
-            abs(fit.kind.cooldown - USUAL_COOLDOWN),
-        ),
-        default=None,
-    )
+    peers.sort(key=lambda peer: abs(peer.kind.cooldown - USUAL_COOLDOWN))
+    reference = min(peers, key=lambda peer: (bool(peer.fit.edge), peer.kind.shape != "linear"), default=None)
     if reference is None or reference.fit.best_lr is None:
         return target
     lr = transfer_lr(reference.fit.best_lr, source=reference.schedule, target=target.schedule)
@@ -256,22 +260,17 @@ def _on_one_grid(family: list[ScheduleGroup]) -> list[ScheduleGroup]:
     shared = list(set.intersection(*(set(sweep.fit.lrs) for sweep in family)))
     if len(shared) < FEWEST_LRS:
         return family
-
-    def refit(fit: LRFit) -> LRFit:
-        keep = np.isin(fit.lrs, shared)
-        return fit_best_lr(np.array(fit.lrs)[keep], np.array(fit.losses)[keep])
-
-    return [replace(sweep, fit=refit(sweep.fit)) for sweep in family]
+    return [replace(sweep, fit=LRFit(*sweep.fit.runs_at(shared))) for sweep in family]
 
 
 def _noise(fits: list[LRFit]) -> tuple[float, int]:
     """The standard error of a final loss, with its degrees of freedom: from repeats, else the residuals."""
-    repeats = [repeat_scatter(*fit.fitted_runs()) for fit in fits]
+    repeats = [fit.repeat_scatter(fit.fitted) for fit in fits]
     squares, freedom = sum(each for each, _ in repeats), sum(each for _, each in repeats)
     if not squares:
         fits = [fit for fit in fits if not fit.is_local]
         squares = sum(float(np.sum((fit.loss_at(fit.lrs) - fit.losses) ** 2)) for fit in fits)
-        freedom = sum(len(set(fit.lrs)) - FEWEST_LRS for fit in fits)
+        freedom = sum(len(fit.grid) - FEWEST_LRS for fit in fits)
     return math.sqrt(squares / max(freedom, 1)), freedom
 
 

@@ -6,7 +6,6 @@ outer learning rates are dropped, the worst first, until h holds on the rest.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,37 +22,64 @@ TOLERANCE = 0.0025  # the largest residual with which h holds; the paper's sweep
 NEAR = 0.02  # a loss this close to the lowest is near the minimum
 
 
-@dataclass(frozen=True, kw_only=True)
 class LRFit:
-    """h(γ) = a/γ + b·γ + c with a, b, c ≥ 0 on `fit_range`, and a 90% interval for the best LR."""
+    """h(γ) = a/γ + b·γ + c with a, b, c ≥ 0 on `fit_range`, and a 90% interval for the best LR.
 
-    lrs: tuple[float, ...]  # of each run, rising
-    losses: tuple[float, ...]
-    a: float
-    b: float
-    c: float
-    best_lr: float | None  # None where h only falls or only rises
-    low: float | None  # None where the runs set no limit on that side
-    high: float | None
-    edge: str | None  # "lowest" or "highest", if the grid ends too soon on that side
-    fit_range: tuple[float, float]  # the lowest and highest LR that h was fitted to
+    It takes one final loss for each run, at three learning rates or more. Each may have several runs.
 
-    @property
-    def is_local(self) -> bool:
-        """Whether h does not hold over the grid, and was fitted near the minimum."""
-        return self.fit_range != (self.lrs[0], self.lrs[-1])
+    >>> lrs = np.array([1e-4, 5e-4, 1e-3, 4e-3])
+    >>> round(LRFit(lrs, 2e-5 / lrs + 5 * lrs + 2.9).best_lr, 6)
+    0.002
+    >>> fit = LRFit([1.5e-3, 3e-3, 6e-3, 1.2e-2, 2.4e-2], [4.050, 3.970, 4.176, 4.485, 4.738])
+    >>> round(fit.best_lr, 4), fit.fit_range
+    (0.0026, (0.0015, 0.006))
+    """
 
-    def fitted_runs(self) -> tuple[Floats, Floats]:
-        """The learning rates and losses of the runs in `fit_range`."""
-        lrs = np.array(self.lrs)
-        inside = lrs.clip(*self.fit_range) == lrs
-        return lrs[inside], np.array(self.losses)[inside]
+    def __init__(self, lrs: ArrayLike, losses: ArrayLike) -> None:
+        runs = np.array([lrs, losses], dtype=np.float64)
+        if not (np.isfinite(runs).all() and runs[0].min() > 0):
+            raise LogError("A learning rate must be positive and a loss finite. Leave out a diverged run.")
+        self._lrs, self._losses = runs[:, np.argsort(runs[0], kind="stable")]
+        self.lrs: tuple[float, ...] = tuple(self._lrs.tolist())  # of each run, rising
+        self.losses: tuple[float, ...] = tuple(self._losses.tolist())
+
+        # What the mean loss at each learning rate says about the minimum, without h.
+        grid, counts = np.unique(self._lrs, return_counts=True)
+        self.grid, self.means = grid, np.array([self._losses[self._lrs == lr].mean() for lr in grid])
+        self.winner = int(self.means.argmin())
+        self.lowest = float(self.means[self.winner])
+        # Seeds scatter far more at a learning rate that nearly diverges, so those do not count as noise.
+        squares, freedom = self.repeat_scatter(grid[self.means <= self.lowest + NEAR * abs(self.lowest)])
+        self.errors = np.sqrt(squares / max(freedom, 1) / counts)
+        tied = np.flatnonzero(self.means - self.lowest <= 2 * np.hypot(self.errors, self.errors[self.winner]))
+        padded = [0.0, *grid.tolist(), math.inf]
+        self.bracket = padded[tied[0]], padded[tied[-1] + 2]  # the neighbours of the best and of its ties
+
+        (self.a, self.b, self.c), self.fitted = self._fit()
+        self.fit_range = float(self.fitted[0]), float(self.fitted[-1])
+        self.is_local = len(self.fitted) < len(grid)  # h does not hold over the whole grid
+        best, winner = _best(self.a, self.b), grid[self.winner]
+        # None where h only falls or only rises, or where the runs set no limit on that side.
+        self.best_lr, self.low, self.high = map(_finite_or_none, (best, *self._interval(best)))
+        self.edge = None  # the side on which the grid ends too soon
+        if not grid[0] < best < grid[-1] or winner in (grid[0], grid[-1]):
+            is_low = winner == grid[0] or (best <= grid[0] and winner != grid[-1])
+            self.edge = "lowest" if is_low else "highest"
+
+    def runs_at(self, lrs: ArrayLike) -> tuple[Floats, Floats]:
+        """The learning rates and losses of the runs at one of `lrs`."""
+        kept = np.isin(self._lrs, lrs)
+        return self._lrs[kept], self._losses[kept]
+
+    def repeat_scatter(self, at: Floats) -> tuple[float, int]:
+        """The sum of squares of the losses about the mean at their LR, and its degrees of freedom."""
+        lrs, losses = self.runs_at(at)
+        return float(np.sum((losses - self.means[np.searchsorted(self.grid, lrs)]) ** 2)), len(lrs) - len(at)
 
     def loss_at(self, lr: ArrayLike) -> Floats:
         """h on `fit_range`, and straight lines in ln γ through the mean losses on the rest of the grid."""
-        lrs = np.asarray(lr, dtype=np.float64)
-        grid, means = _means(np.array(self.lrs), np.array(self.losses))
-        knots = np.where(grid.clip(*self.fit_range) == grid, self._h(grid), means)
+        lrs, grid = np.asarray(lr, dtype=np.float64), self.grid
+        knots = np.where(np.isin(grid, self.fitted), self._h(grid), self.means)
         within = lrs.clip(grid[0], grid[-1])
         lines = np.interp(np.log(within), np.log(grid), knots)
         return self._h(lrs) + (within.clip(*self.fit_range) != within) * (lines - self._h(within))
@@ -84,82 +110,50 @@ class LRFit:
         """The standard error of ln best_lr, if each loss has the standard error `noise`."""
         if self.is_local:  # h may be wrong near the minimum too, so take it as uniform over the interval
             return math.log((self.high or self.lrs[-1]) / (self.low or self.lrs[0])) / math.sqrt(12)
-        return noise * _sensitivity(np.array(self.lrs), self.a, self.b)
+        slopes = _terms(self._lrs) * [self.a, self.b, 1]  # of h, in ln a, ln b and c
+        return noise * float(np.linalg.norm(np.array([0.5, -0.5, 0]) @ np.linalg.pinv(slopes)))
 
+    def _interval(self, best: float) -> tuple[float, float]:
+        grid = self.grid
+        if not 0 < best < math.inf:
+            return 0.0, math.inf
+        low, high = self.bracket if self.is_local else self._spread(best)
+        # An end that only ran out of grid is open, unless the run there is clearly worse than the best.
+        is_flat = self.means - self.lowest <= TOLERANCE * abs(self.lowest)
+        low = 0.0 if is_flat[0] and low == min(grid[0], best) else low
+        return low, math.inf if is_flat[-1] and high == max(grid[-1], best) else high
 
-def fit_best_lr(lrs: ArrayLike, losses: ArrayLike) -> LRFit:
-    """Fit h to one final loss for each run, at three learning rates or more. Each may have several runs.
+    def _spread(self, best: float) -> tuple[float, float]:
+        """From the scatter about the fit, widened to hold each fit that leaves one learning rate out.
 
-    >>> lrs = np.array([1e-4, 5e-4, 1e-3, 4e-3])
-    >>> round(fit_best_lr(lrs, 2e-5 / lrs + 5 * lrs + 2.9).best_lr, 6)
-    0.002
-    >>> fit = fit_best_lr([1.5e-3, 3e-3, 6e-3, 1.2e-2, 2.4e-2], [4.050, 3.970, 4.176, 4.485, 4.738])
-    >>> round(fit.best_lr, 4), fit.fit_range
-    (0.0026, (0.0015, 0.006))
-    """
-    lrs, values = _checked(lrs, losses)
-    valley = _Valley(lrs, values)
-    grid, winner = valley.grid, valley.grid[valley.winner]
-    (a, b, c), fit_range = valley.fit()
-    best = _best(a, b)
-    if not 0 < best < math.inf:
-        low, high = 0.0, math.inf
-    elif fit_range == (grid[0], grid[-1]):
-        low, high = _interval(lrs, values, best)
-    else:
-        low, high = valley.bracket
-    # An end that only ran out of grid is open, unless the run there is clearly worse than the best.
-    is_flat = valley.means - valley.lowest <= TOLERANCE * abs(valley.lowest)
-    low = 0.0 if is_flat[0] and low == min(grid[0], best) else low
-    high = math.inf if is_flat[-1] and high == max(grid[-1], best) else high
-    edge = None
-    if not grid[0] < best < grid[-1] or winner in (grid[0], grid[-1]):
-        edge = "lowest" if winner == grid[0] or (best <= grid[0] and winner != grid[-1]) else "highest"
-    return LRFit(
-        lrs=tuple(lrs.tolist()),
-        losses=tuple(values.tolist()),
-        a=a,
-        b=b,
-        c=c,
-        best_lr=_finite_or_none(best),
-        low=_finite_or_none(low),
-        high=_finite_or_none(high),
-        edge=edge,
-        fit_range=fit_range,
-    )
+        The second part matters most: h is not exact, so its minimum depends on the grid.
+        """
+        grid, ends = self.grid, [best]
+        if freedom := len(self.lrs) - 3:
+            noise = math.sqrt(np.sum((self._h(self._lrs) - self._losses) ** 2) / freedom)
+            width = half_width(self.log_error(noise), freedom)
+            ends += [best * math.exp(-width), best * math.exp(width)] if width < 10 else [0, math.inf]
+        if len(grid) > FEWEST_LRS:
+            for lr in grid:
+                other = _best(*_solve(*self.runs_at(grid[grid != lr]))[:2])
+                # Without the only LR on one side of the minimum, the rest show only on which side it lies.
+                ends.append(np.clip(other, min(grid[0], best), max(grid[-1], best)))
+        else:  # h passes through any three points, so all they show is whether they enclose the minimum
+            ends += [grid[0] if best > grid[0] else 0, grid[-1] if best < grid[-1] else math.inf]
+        return float(min(ends)), float(max(ends))
 
-
-class _Valley:
-    """The mean loss at each learning rate, and what those losses say about the minimum without h."""
-
-    def __init__(self, lrs: Floats, losses: Floats) -> None:
-        self.lrs, self.losses = lrs, losses
-        self.grid, self.means = _means(lrs, losses)
-        self.winner = int(self.means.argmin())
-        self.lowest = float(self.means[self.winner])
-        # Seeds scatter far more at a learning rate that nearly diverges, so those do not count as noise.
-        near = np.isin(lrs, self.grid[self.means <= self.lowest + NEAR * abs(self.lowest)])
-        squares, freedom = repeat_scatter(lrs[near], losses[near])
-        self.errors = np.sqrt(squares / max(freedom, 1) / np.unique(lrs, return_counts=True)[1])
-        tied = np.flatnonzero(self.means - self.lowest <= 2 * np.hypot(self.errors, self.errors[self.winner]))
-        padded = [0.0, *self.grid.tolist(), math.inf]
-        self.bracket = padded[tied[0]], padded[tied[-1] + 2]  # the neighbours of the best and of its ties
-
-    def fit(self) -> tuple[list[float], tuple[float, float]]:
-        """The weights of h, and the widest range of learning rates around the best run on which it holds."""
+    def _fit(self) -> tuple[list[float], Floats]:
+        """The weights of h, and the most learning rates around the best run on which it holds."""
         first, last = 0, len(self.grid) - 1
-        while last - first + 1 >= FEWEST_LRS:
-            ends = float(self.grid[first]), float(self.grid[last])
-            inside = self.lrs.clip(*ends) == self.lrs
-            weights = _solve(self.lrs[inside], self.losses[inside])
-            if self._holds(weights, slice(first, last + 1)):
-                return weights, ends
+        while len(inside := self.grid[first : last + 1]) >= FEWEST_LRS:
+            if self._holds(weights := _solve(*self.runs_at(inside)), slice(first, last + 1)):
+                return weights, inside
             spare_first, spare_last = first < self.winner - 1, last > self.winner + 1
             if spare_first and (not spare_last or self.means[first] > self.means[last]):
                 first += 1
             else:
                 last -= 1
-        return self._at_best_run(), (float(self.grid[self.winner]),) * 2
+        return self._at_best_run(), self.grid[[self.winner]]
 
     def _holds(self, weights: list[float], window: slice) -> bool:
         grid, best = self.grid[window], _best(*weights[:2])
@@ -194,29 +188,6 @@ class _Valley:
         return [has_a * slope * lr, has_b * slope / lr, self.lowest - (has_a + has_b) * slope]
 
 
-def _means(lrs: Floats, losses: Floats) -> tuple[Floats, Floats]:
-    grid = np.unique(lrs)
-    return grid, np.array([losses[lrs == lr].mean() for lr in grid])
-
-
-def repeat_scatter(lrs: Floats, losses: Floats) -> tuple[float, int]:
-    """The sum of squares of the losses about the mean at their LR, and its degrees of freedom."""
-    grid, means = _means(lrs, losses)
-    return float(np.sum((losses - means[np.searchsorted(grid, lrs)]) ** 2)), len(lrs) - len(grid)
-
-
-def _checked(lrs: ArrayLike, losses: ArrayLike) -> tuple[Floats, Floats]:
-    lrs, values = np.asarray(lrs, dtype=np.float64), np.asarray(losses, dtype=np.float64)
-    bad = np.flatnonzero(~(np.isfinite(lrs) & (lrs > 0) & np.isfinite(values)))
-    if len(bad):
-        raise LogError(
-            f"Run {bad[0]} has the learning rate {lrs[bad[0]]} and the loss {values[bad[0]]}. "
-            "A learning rate must be positive and a loss finite, so leave out a run that diverged."
-        )
-    order = np.argsort(lrs, kind="stable")
-    return lrs[order], values[order]
-
-
 def _terms(lrs: Floats) -> Floats:
     return np.column_stack([1 / lrs, lrs, np.ones_like(lrs)])
 
@@ -240,33 +211,6 @@ def half_width(error: float, freedom: float) -> float:
     from scipy.special import stdtrit
 
     return float(stdtrit(freedom, (1 + CONFIDENCE) / 2)) * error
-
-
-def _sensitivity(lrs: Floats, a: float, b: float) -> float:
-    slopes = _terms(lrs) * [a, b, 1]  # of h, in ln a, ln b and c
-    return float(np.linalg.norm(np.array([0.5, -0.5, 0]) @ np.linalg.pinv(slopes)))
-
-
-def _interval(lrs: Floats, losses: Floats, best: float) -> tuple[float, float]:
-    """From the scatter about the fit, widened to hold each fit that leaves one learning rate out.
-
-    The second part matters most: h is not exact, so its minimum depends on the grid.
-    """
-    grid = np.unique(lrs)
-    ends = []
-    if freedom := len(lrs) - 3:
-        weights = _solve(lrs, losses)
-        noise = math.sqrt(np.sum((_terms(lrs) @ weights - losses) ** 2) / freedom)
-        width = half_width(noise * _sensitivity(lrs, *weights[:2]), freedom)
-        ends += [best * math.exp(-width), best * math.exp(width)] if width < 10 else [0, math.inf]
-    if len(grid) > FEWEST_LRS:
-        for lr in grid:
-            other = _best(*_solve(lrs[lrs != lr], losses[lrs != lr])[:2])
-            # Without the only LR on one side of the minimum, the rest show only on which side it lies.
-            ends.append(np.clip(other, min(grid[0], best), max(grid[-1], best)))
-    else:  # h passes through any three points, so all they show is whether they enclose the minimum
-        ends += [grid[0] if best > grid[0] else 0, grid[-1] if best < grid[-1] else math.inf]
-    return float(min(best, *ends)), float(max(best, *ends))
 
 
 def _finite_or_none(lr: float) -> float | None:

@@ -1,11 +1,8 @@
-import re
 from pathlib import Path
 from typing import Annotated
 
 from lrplan.cli.flags import Json, RunFolder, about
-from lrplan.cli.render.output import print_json
-
-CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a terminal would obey them
+from lrplan.cli.render.output import answer, escaped
 
 
 def batch(
@@ -22,8 +19,8 @@ def batch(
     from lrplan.data.sampling.batches import batch_text
 
     sequences = batch_text(run, step, data or ())
-    if json:
-        return print_json({"step": step, "sequences": [each._asdict() for each in sequences]})
-    for row, each in enumerate(sequences):
-        text = CONTROLS.sub(lambda found: f"\\x{ord(found[0]):02x}", each.text)
-        print(f"=== Row {row}: {each.store}, from token {each.first_token:,}\n{text}")
+    rows = [
+        f"=== Row {row}: {each.store}, from token {each.first_token:,}\n{escaped(each.text)}"
+        for row, each in enumerate(sequences)
+    ]
+    answer(json, {"step": step, "sequences": [each._asdict() for each in sequences]}, "\n".join(rows))

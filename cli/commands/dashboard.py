@@ -1,7 +1,7 @@
 from typing import Annotated
 
 from lrplan.cli.flags import Json, about
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer
 
 
 def dashboard(
@@ -18,4 +18,4 @@ def dashboard(
     from lrplan.train.tracking.workspace import save_workspace
 
     url = save_workspace(project, name)
-    print_json({"url": url}) if json else print(url)
+    answer(json, {"url": url}, url)

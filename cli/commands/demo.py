@@ -2,8 +2,8 @@ from pathlib import Path
 from typing import Annotated
 
 from lrplan.cli.flags import Json, about
-from lrplan.cli.render.demo import announce, print_result
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.demo import announce, result_text
+from lrplan.cli.render.output import answer
 
 
 def demo(
@@ -18,4 +18,5 @@ def demo(
     """
     from lrplan.cli.demo import run_demo
 
-    (print_json if json else print_result)(run_demo(out, steps, announce))
+    result = run_demo(out, steps, announce)
+    answer(json, result, result_text(result))

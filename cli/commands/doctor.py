@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from lrplan.cli.flags import Device, Json, about
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer
 
 
 class ChecksFailed(RuntimeError):
@@ -26,11 +26,8 @@ def doctor(
 
     checks = Doctor(out, device)
     checks.examine()
-    is_leader = checks.rank == 0
-    if is_leader and json:
-        print_json(as_json(checks))
-    elif is_leader:
-        print(as_text(checks))
+    if is_leader := checks.rank == 0:
+        answer(json, as_json(checks), as_text(checks))
     sys.stdout.flush()
     # Only the process that has printed may fail, since torchrun then kills the others.
     failures = checks.named("failed") if is_leader else []

@@ -2,7 +2,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from lrplan.cli.flags import Average, Json, OtherStore, RunFolder, Step, about
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer
 from lrplan.records.ranks import is_first_process
 
 
@@ -27,7 +27,5 @@ def export(
         return
     trained = Trained.open(run, step, average)
     export_model(trained, out, data, dtype)
-    if json:
-        print_json({"out": str(out), "steps": trained.steps, "dtype": dtype})
-    else:
-        print(f"Wrote {out}. Load it with transformers' AutoModelForCausalLM and AutoTokenizer.")
+    text = f"Wrote {out}. Load it with transformers' AutoModelForCausalLM and AutoTokenizer."
+    answer(json, {"out": str(out), "steps": trained.steps, "dtype": dtype}, text)

@@ -1,8 +1,7 @@
 from lrplan.cli.flags import Json, Logs
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
-from lrplan.cli.render.fit_lr import answer, as_json, details
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer
 
 
 def fit_lr(
@@ -17,10 +16,8 @@ def fit_lr(
     Give --warmup for logs that begin after it. The other schedule flags are for a log with no learning rates.
     """
     from lrplan.analysis import fit_sweep
+    from lrplan.cli.render.fit_lr import as_json, page
 
     curves = read_logs(logs, columns, flags, final=True)
     sweep = fit_sweep(curves)
-    if json:
-        print_json(as_json(sweep, curves))
-    else:
-        print(answer(sweep), details(sweep), sep="\n\n")
+    answer(json, as_json(sweep, curves), page(sweep))

@@ -2,7 +2,7 @@ from pathlib import Path
 from typing import Annotated
 
 from lrplan.cli.flags import Json, Step, about
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer
 
 
 def pin(
@@ -20,8 +20,7 @@ def pin(
     stored = Run.open(run)
     step = stored.checkpoints.newest() if step is None else step
     kept = set_pin(stored, step, not unpin)
-    if json:
-        return print_json({"run": str(run), "step": step, "pinned": not unpin, "kept": kept})
     done = "is unpinned, and a later save may prune it" if unpin else "is pinned"
-    print(f"The checkpoint of step {step:,} in {run} {done}.")
-    print(f"Never pruned: {', '.join(map(str, kept)) or 'none so far'}.")
+    never = ", ".join(map(str, kept)) or "none so far"
+    text = f"The checkpoint of step {step:,} in {run} {done}.\nNever pruned: {never}."
+    answer(json, {"run": str(run), "step": step, "pinned": not unpin, "kept": kept}, text)

@@ -4,7 +4,7 @@ from typing import Annotated
 from lrplan.cli.flags import Json, Logs, about
 from lrplan.cli.flags.history import HistoryFlags
 from lrplan.cli.flags.logs import read_logs
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer
 from lrplan.train.settings.declare import warn
 
 
@@ -35,7 +35,5 @@ def report(
         run = name_of(tree, run)  # the page's commands pass it on to `plan`, which knows no labels
     comparison = compare(History.of(curves, run).with_facts(weight_decay=known.weight_decay), to_steps)
     write_report(out, tree, comparison, Commands(comparison.history, logs, known.given() | {"run": run}))
-    if json:
-        print_json({"out": str(out), "logs": [{"name": c.name, "notes": list(c.notes)} for c in curves]})
-    else:
-        print(f"Wrote {out}. Open it in a browser.")
+    result = {"out": str(out), "logs": [{"name": c.name, "notes": list(c.notes)} for c in curves]}
+    answer(json, result, f"Wrote {out}. Open it in a browser.")

@@ -1,8 +1,7 @@
 from typing import Annotated
 
-from lrplan.cli.commands.batch import CONTROLS
 from lrplan.cli.flags import Average, Device, Json, OtherStore, RunFolder, Step, about
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import escaped, print_json
 from lrplan.records.ranks import is_first_process
 
 
@@ -45,6 +44,6 @@ def sample(
     result = continue_text(Trained.open(run, step, average), prompt, decoding, data, device)
     if json:
         return print_json(result._asdict())
-    print(CONTROLS.sub(lambda found: f"\\x{ord(found[0]):02x}", prompt + result.text), flush=True)
+    print(escaped(prompt + result.text), flush=True)
     why = "The model ended the document" if result.ended else "Stopped at --max-new-tokens"
     say_once(f"{why}. New tokens: {len(result.ids):,}.")

@@ -2,7 +2,7 @@ from pathlib import Path
 from typing import Annotated
 
 from lrplan.cli.flags import Json, about
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer
 
 
 def save(run: Annotated[Path, about("The run's folder.")], /, *, json: Json = False) -> None:
@@ -23,8 +23,6 @@ def save(run: Annotated[Path, about("The run's folder.")], /, *, json: Json = Fa
         has = f"`lrplan pin` keeps its checkpoint of step {saved:,}." if saved else "It has no checkpoint."
         raise RunError(f"No job is training {run}. {has} To resume it:\n  {resume_command(stored)}")
     cooldown = cooldown_from(stored, step)
-    if json:
-        return print_json({"run": str(run), "step": step, "cooldown": cooldown})
-    print(f"Saved step {step:,} of {run}. That checkpoint is never pruned.")
-    if cooldown:
-        print(f"To cool down from it:\n  {cooldown}")
+    text = f"Saved step {step:,} of {run}. That checkpoint is never pruned."
+    text += f"\nTo cool down from it:\n  {cooldown}" if cooldown else ""
+    answer(json, {"run": str(run), "step": step, "cooldown": cooldown}, text)

@@ -3,7 +3,7 @@ from pathlib import Path
 from typing import Annotated
 
 from lrplan.cli.flags import Json, about
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer
 
 
 def status(
@@ -15,7 +15,4 @@ def status(
     from lrplan.records.overview import list_runs
 
     runs = list_runs(folders or [Path()])
-    if json:
-        print_json({"runs": [asdict(run) for run in runs]})
-    else:
-        print(status_text(runs, folders))
+    answer(json, {"runs": [asdict(run) for run in runs]}, status_text(runs, folders))

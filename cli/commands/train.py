@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from lrplan.cli.flags import Config, OtherStore, Store, about
 from lrplan.cli.flags.train import ChangeFlags, DryRunFlags, MixFlags, RecipeFlags, RunFlags, gather
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer, print_json
 from lrplan.records.ranks import is_first_process
 
 if TYPE_CHECKING:
@@ -54,11 +54,9 @@ def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:
     from lrplan.train.launch import launch
     from lrplan.train.machine.signals import StopRequest
 
-    has_keep_steps = bool(vars(settings)["keep_steps"])
+    has_keep_steps = bool(settings.keep_steps)
     result = launch(job, StopRequest(job.config.max_time), flags.dry_run, flags.processes, has_keep_steps)
-    if not is_first_process():
-        return
     if result.estimate:
-        print_json(asdict(result.estimate)) if flags.json else print(dry_run_text(result.estimate))
-    elif flags.json:
+        answer(flags.json, asdict(result.estimate), dry_run_text(result.estimate))
+    elif flags.json and is_first_process():
         print_json({"run": str(result.path), "state": result.state, **result.last_row, "step": result.step})

@@ -1,7 +1,7 @@
 import sys
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from cyclopts import Parameter
 
@@ -9,11 +9,10 @@ from lrplan.analysis.wording import lr_text
 from lrplan.cli.flags import Json, Logs, TokensPerStep, about
 from lrplan.cli.flags.history import HistoryFlags
 from lrplan.cli.flags.schedule import SCHEDULES, FlagError, ScheduleFlags
-from lrplan.cli.render.output import print_json, wrap
+from lrplan.cli.render.output import answer, wrap
 from lrplan.cli.render.transfer import as_json, page
-
-if TYPE_CHECKING:
-    from lrplan.scheduler import Schedule
+from lrplan.scheduler import Schedule, ScheduleError, transfer_lr
+from lrplan.scheduler.settings import to_settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +40,6 @@ def transfer(
     What no --to flag changes stays as it is. Another family keeps only the steps and the warmup.
     """
     from lrplan.analysis.planning.transfer import support
-    from lrplan.scheduler import ScheduleError, transfer_lr
 
     flags, lr, history, sweep, notes = known.flags, known.flags.lr, None, None, []
     has_facts = tokens_per_step is not None or known != HistoryFlags(flags=flags)
@@ -50,10 +48,13 @@ def transfer(
         if history.health.kind == "diverged":
             raise FlagError(f"{history.health.describe(history.name)} Give a run with a tuned learning rate.")
         lr, notes = history.base_lr, [note.text for note in history.notes]
-    if history and history.others:
-        from lrplan.analysis.sweeps.tuning import tuning_of
+    if history and history.curve and history.others:
+        from lrplan.analysis import LogError, fit_sweep
 
-        fitted, sweep = tuning_of(history)
+        fitted = None
+        with suppress(LogError):  # no schedule was run at enough learning rates
+            if history.schedule.tuned == history.schedule:
+                fitted, sweep = fit_sweep([history.curve, *history.others]).tuning_of(history.curve.name)
         lr, origin = (float(lr_text(fitted)), "the sweep's fit for it") if fitted else (lr, "the run's")
         notes.append(f"The schedule is that of {history.name}, and the learning rate is {origin}.")
     if lr is None:
@@ -73,17 +74,12 @@ def transfer(
     found = support(lr, source, target, history, (sweep.low or 0.0, sweep.high or 0.0) if sweep else None)
     for note in notes:
         print(wrap(note), file=sys.stderr)
-    if json:
-        print_json(as_json(best, others, found, sweep) | ({"notes": notes} if notes else {}))
-    else:
-        print(page(lr, best, source, target, others, found, sweep))
+    result = as_json(best, others, found, sweep) | ({"notes": notes} if notes else {})
+    answer(json, result, page(lr, best, source, target, others, found, sweep))
 
 
-def _flags_of(source: "Schedule") -> ScheduleFlags | None:
+def _flags_of(source: Schedule) -> ScheduleFlags | None:
     """The flags that give a log's schedule, if any do."""
-    from lrplan.scheduler import ScheduleError
-    from lrplan.scheduler.settings import to_settings
-
     bare, final = ScheduleFlags(steps=source.steps, warmup=source.warmup), source(source.steps)
     for flags in (
         *(replace(bare, schedule=name) for name in ("constant", "inv_sqrt")),
@@ -96,7 +92,7 @@ def _flags_of(source: "Schedule") -> ScheduleFlags | None:
     return None
 
 
-def _target(flags: ScheduleFlags | None, new: NewScheduleFlags, source: "Schedule") -> ScheduleFlags:
+def _target(flags: ScheduleFlags | None, new: NewScheduleFlags, source: Schedule) -> ScheduleFlags:
     changed = {name.removeprefix("to_"): value for name, value in vars(new).items() if value is not None}
     if ScheduleFlags(**changed).file:
         return ScheduleFlags(**changed)

@@ -1,9 +1,8 @@
 """The flags of the commands that train, made from the settings that train/settings/config.py declares."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, make_dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
@@ -11,62 +10,30 @@ from lrplan.cli.flags import Json, about
 from lrplan.train.settings.config import Branching, Changes, Extension, Mix, Preset, Recipe, RunSettings
 from lrplan.train.sweep.axes import Grid, MixtureTarget, ScaleTarget
 
-T = TypeVar("T", bound=type)
+
+def flags_of(title: str, sort_key: int, *declared: type) -> type:
+    """A class with a flag for each setting. None means not given: a file, a preset or a parent decides."""
+    flags = []
+    for each in (each for settings in declared for each in fields(settings)):
+        known, kind = each.metadata, each.metadata["rule"].flag_type
+        options = {"metavar": known["metavar"]}
+        options |= {"negative": None, "negative_bool": "no-"} if kind is bool else {}
+        options |= {"consume_multiple": True} if kind == list[str] else {}
+        hint = Annotated[kind | None, about(known["help"], known["shown"], **options)]  # type: ignore[valid-type]
+        flags.append((each.name, hint, None))
+    made = make_dataclass("Flags", flags, kw_only=True, eq=False, repr=False)
+    return Parameter(name="*", group=Group(title, sort_key=sort_key))(made)
 
 
-def flags_of(*declared: type, title: str, sort_key: int) -> Callable[[T], T]:
-    """Give a class a flag for each setting. None means not given: a file, a preset or a parent decides."""
-
-    def fill(cls: T) -> T:
-        for each in (each for settings in declared for each in fields(settings)):
-            known, kind = each.metadata, each.metadata["rule"].flag_type
-            options = {"metavar": known["metavar"]}
-            options |= {"negative": None, "negative_bool": "no-"} if kind is bool else {}
-            options |= {"consume_multiple": True} if kind == list[str] else {}
-            cls.__annotations__[each.name] = Annotated[
-                kind | None, about(known["help"], known["shown"], **options)
-            ]
-            setattr(cls, each.name, None)
-        dataclass(kw_only=True, eq=False, repr=False)(cls)
-        return Parameter(name="*", group=Group(title, sort_key=sort_key))(cls)
-
-    return fill
-
-
-@flags_of(Grid, title="The grid", sort_key=0)
-class GridFlags: ...
-
-
-@flags_of(ScaleTarget, title="The target", sort_key=0)
-class TargetFlags: ...
-
-
-@flags_of(MixtureTarget, title="The target", sort_key=0)
-class MixtureFlags: ...
-
-
-@flags_of(Extension, title="The extension", sort_key=0)
-class ExtensionFlags: ...
-
-
-@flags_of(Branching, title="The branch", sort_key=0)
-class BranchFlags: ...
-
-
-@flags_of(Mix, title="A mixture", sort_key=0)
-class MixFlags: ...
-
-
-@flags_of(Changes, title="Changes to the recipe, from the branch step on", sort_key=1)
-class ChangeFlags: ...
-
-
-@flags_of(Preset, Recipe, title="Recipe (fixed for the life of a run; the defaults are 124m's)", sort_key=1)
-class RecipeFlags: ...
-
-
-@flags_of(RunSettings, title="Run (may change at a resume; a branch starts with its parent's)", sort_key=2)
-class RunFlags: ...
+GridFlags: Any = flags_of("The grid", 0, Grid)
+TargetFlags: Any = flags_of("The target", 0, ScaleTarget)
+MixtureFlags: Any = flags_of("The target", 0, MixtureTarget)
+ExtensionFlags: Any = flags_of("The extension", 0, Extension)
+BranchFlags: Any = flags_of("The branch", 0, Branching)
+MixFlags: Any = flags_of("A mixture", 0, Mix)
+ChangeFlags: Any = flags_of("Changes to the recipe, from the branch step on", 1, Changes)
+RecipeFlags: Any = flags_of("Recipe (fixed for a run's life; the defaults are 124m's)", 1, Preset, Recipe)
+RunFlags: Any = flags_of("Run (may change at a resume; a branch starts with its parent's)", 2, RunSettings)
 
 
 def gather(config: Path | None, *groups: Any) -> dict[str, Any]:

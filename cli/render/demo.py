@@ -12,18 +12,11 @@ def announce(title: str, command: str) -> None:
     errors.print(f"$ {command}", style="cyan", soft_wrap=True)
 
 
-def print_result(result: dict[str, Any]) -> None:
+def result_text(result: dict[str, Any]) -> str:
     rows = [("run", "steps", "LR before the cooldown", "bound", "validation loss")]
-    rows += [
-        (
-            run["name"],
-            f"{run['steps']:,}",
-            lr_text(run["lr"]),
-            f"{run['bound']:.4f}",
-            loss_text(run["val_loss"]),
-        )
-        for run in result["runs"]
-    ]
+    for run in result["runs"]:
+        bound, loss = f"{run['bound']:.4f}", loss_text(run["val_loss"])
+        rows.append((run["name"], f"{run['steps']:,}", lr_text(run["lr"]), bound, loss))
     *others, advised = result["runs"][1:]
     lead = {run["name"]: run["val_loss"] - advised["val_loss"] for run in others}
     gaps = [
@@ -33,4 +26,4 @@ def print_result(result: dict[str, Any]) -> None:
         f"The advised extension, auto, ended {' and '.join(gaps)}. This is one seed of a very small model. "
         f"Knowing only how common each token is would give a loss of {loss_text(result['token_entropy'])}."
     )
-    print(f"\n{table(rows)}\n\n{wrap(summary)}\nThe plot is {result['plot']}")
+    return f"\n{table(rows)}\n\n{wrap(summary)}\nThe plot is {result['plot']}"

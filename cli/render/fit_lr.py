@@ -2,26 +2,24 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from lrplan.analysis import LossCurve
+from lrplan.analysis.sweeps.fit import HorizonFit, ScheduleGroup, SweepFit
 from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.cli.render.output import table, wrap
 
-if TYPE_CHECKING:
-    from lrplan.analysis import LossCurve, SweepFit
-    from lrplan.analysis.sweeps.fit import HorizonFit, ScheduleGroup
 
-
-def answer(sweep: "SweepFit") -> str:
+def page(sweep: SweepFit) -> str:
     """For the schedule with the lowest loss at the longest length. Setups do not compare, so each has one."""
     lines = []
     for _, members in groupby(sweep.schedules, lambda member: member.setup):
         best = min(members, key=lambda member: (-member.schedule.steps, min(member.fit.losses)))
         lines.append(wrap(f"The best learning rate is {best.fit.describe_best()}, for {best.name}."))
-    return "\n".join(lines)
+    return "\n".join([*lines, "", details(sweep)])
 
 
-def details(sweep: "SweepFit") -> str:
+def details(sweep: SweepFit) -> str:
     parts = []
     for title, members in groupby(sweep.schedules, lambda member: member.group):
         header = ("schedule", "runs", "best LR", "90% interval", "loss", "by the bound")
@@ -35,7 +33,7 @@ def details(sweep: "SweepFit") -> str:
     return "\n\n".join([*parts, *map(wrap, sweep.notes)])
 
 
-def _schedule_row(member: "ScheduleGroup") -> tuple[str, ...]:
+def _schedule_row(member: ScheduleGroup) -> tuple[str, ...]:
     fit = member.fit
     predicted = lr_text(member.predicted_lr) if member.predicted_lr else "unknown"
     return (
@@ -48,7 +46,7 @@ def _schedule_row(member: "ScheduleGroup") -> tuple[str, ...]:
     )
 
 
-def _horizon_row(horizon: "HorizonFit") -> tuple[str, ...]:
+def _horizon_row(horizon: HorizonFit) -> tuple[str, ...]:
     return (
         str(horizon.kind).removeprefix("a ") + (f", {horizon.setup}" if horizon.setup else ""),
         f"{horizon.steps[0]:,} to {horizon.steps[-1]:,}",
@@ -57,7 +55,7 @@ def _horizon_row(horizon: "HorizonFit") -> tuple[str, ...]:
     )
 
 
-def as_json(sweep: "SweepFit", curves: "Sequence[LossCurve]") -> dict[str, Any]:
+def as_json(sweep: SweepFit, curves: Sequence[LossCurve]) -> dict[str, Any]:
     return {
         "fits": list(map(_schedule_json, sweep.schedules)),
         "horizons": [
@@ -69,7 +67,7 @@ def as_json(sweep: "SweepFit", curves: "Sequence[LossCurve]") -> dict[str, Any]:
     }
 
 
-def _schedule_json(member: "ScheduleGroup") -> dict[str, Any]:
+def _schedule_json(member: ScheduleGroup) -> dict[str, Any]:
     fit = member.fit
     return {
         "steps": member.schedule.steps,

@@ -1,9 +1,12 @@
 """The pieces that all output is made of. Standard output holds a result, and standard error the progress."""
 
 import json
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
+
+from lrplan.records.ranks import is_first_process
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -18,6 +21,17 @@ def console(*, stderr: bool = False) -> "Console":
 
 def print_json(result: dict[str, Any]) -> None:
     print(json.dumps(result, indent=2, allow_nan=False))
+
+
+def answer(as_json: bool, result: dict[str, Any], text: str) -> None:
+    """What a command ends with. Under torchrun only the first process prints it."""
+    if is_first_process():
+        print_json(result) if as_json else print(text)
+
+
+def escaped(text: str) -> str:
+    """For a text of the data or of a model, whose control characters a terminal would obey."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: f"\\x{ord(found[0]):02x}", text)
 
 
 def wrap(text: str, first: str = "", rest: str = "", width: int = 79) -> str:

@@ -12,7 +12,7 @@ from statistics import mode
 from typing import Any, NamedTuple
 
 from lrplan.analysis import LogError, Ranking, rank
-from lrplan.analysis.sweeps.lr_fit import fit_best_lr
+from lrplan.analysis.sweeps.lr_fit import LRFit
 from lrplan.analysis.wording import counted
 from lrplan.records.ranks import is_first_process
 from lrplan.records.run import RUN_FILE
@@ -136,7 +136,7 @@ def _recommend(sweep: Sweep, ranking: Ranking) -> dict[str, Any]:
     point, tries = sweep.point_in[widest], groups[widest].tries
     sound = {lr: seeds for lr, seeds in tries.items() if not any(map(math.isnan, seeds.values()))}
     row = [(lr, loss) for lr, seeds in sound.items() for loss in seeds.values()]
-    fit = fit_best_lr(*zip(*row, strict=True)) if len(sound) > 2 else None
+    fit = LRFit(*zip(*row, strict=True)) if len(sound) > 2 else None
     fitted = fit.best_lr if fit and not fit.edge else None
     point = point.at_lr(fitted) if fitted else point
     best = {key: getattr(point.config, key) for key in ("lr", "steps", "cooldown", *_scales(sweep))}

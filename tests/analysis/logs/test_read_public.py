@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lrplan.analysis import LogError, extra_steps, fit_sweep, read_curve, read_curves
-from lrplan.analysis.sweeps.lr_fit import fit_best_lr
+from lrplan.analysis.sweeps.lr_fit import LRFit
 from lrplan.scheduler import Schedule, wsd
 
 
@@ -101,9 +101,7 @@ def test_the_papers_sweep_gives_its_best_lrs(sweep):
 def test_the_error_bars_cover_what_leaving_out_the_lowest_lr_does(sweep):
     short, whole = (linear_fits(sweep)[cooldown].fit for cooldown in (0.2, 1))
     assert np.log(whole.best_lr / short.best_lr) == pytest.approx(0.647, abs=1e-3)
-    without = [
-        fit_best_lr(*np.array([fit.lrs, fit.losses])[:, np.array(fit.lrs) > 1e-4]) for fit in (short, whole)
-    ]
+    without = [LRFit(*np.array([fit.lrs, fit.losses])[:, np.array(fit.lrs) > 1e-4]) for fit in (short, whole)]
     assert np.log(without[1].best_lr / without[0].best_lr) == pytest.approx(0.478, abs=1e-3)
     assert whole.low <= without[1].best_lr <= whole.high and short.low <= without[0].best_lr <= short.high
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from lrplan.analysis import LogError, LossCurve, fit_sweep
 from lrplan.analysis.logs.schedule_fit.kind import kind_of
-from lrplan.analysis.sweeps.lr_fit import fit_best_lr
+from lrplan.analysis.sweeps.lr_fit import LRFit
 from lrplan.scheduler import bound, constant, cosine, inv_sqrt, linear, wsd
 
 LRS = np.array([2.5e-4, 5e-4, 1e-3, 2e-3, 4e-3])
@@ -24,19 +24,19 @@ def runs(schedule, lrs=LRS):
 
 @given(st.floats(3e-4, 3e-3), st.floats(1, 100), st.floats(0, 5))
 def test_losses_that_follow_the_loss_model_give_its_minimum(best, b, c):
-    fit = fit_best_lr(LRS, b * best**2 / LRS + b * LRS + c)
+    fit = LRFit(LRS, b * best**2 / LRS + b * LRS + c)
     assert (fit.low, fit.best_lr, fit.high) == pytest.approx((best,) * 3, rel=1e-5)
     assert fit.best_loss == pytest.approx(2 * b * best + c)
 
 
 def test_the_interval_holds_the_true_best_lr_nine_times_in_ten_or_a_little_more():
     noise = np.random.default_rng(0).normal(0, 0.002, (300, len(LRS)))
-    fits = [fit_best_lr(LRS, 2e-5 / LRS + 20 * LRS + 2.9 + row) for row in noise]
+    fits = [LRFit(LRS, 2e-5 / LRS + 20 * LRS + 2.9 + row) for row in noise]
     assert 0.87 <= np.mean([fit.low <= 1e-3 <= fit.high for fit in fits]) <= 0.98
 
 
 def test_three_lrs_say_only_that_the_minimum_lies_between_the_outer_two():
-    fit = fit_best_lr([5e-4, 1e-3, 2e-3], [3.02, 3.0, 3.01])
+    fit = LRFit([5e-4, 1e-3, 2e-3], [3.02, 3.0, 3.01])
     assert (fit.low, fit.high, fit.edge) == (5e-4, 2e-3, None)
     assert fit.describe_interval() == "5e-4 to 2e-3 (whole grid)"
 
@@ -50,18 +50,18 @@ def test_three_lrs_say_only_that_the_minimum_lies_between_the_outer_two():
     ],
 )
 def test_an_end_of_the_grid_whose_run_is_as_good_as_the_best_is_no_limit(losses, interval):
-    assert fit_best_lr([5e-4, 1e-3, 2e-3], losses).describe_interval() == interval
+    assert LRFit([5e-4, 1e-3, 2e-3], losses).describe_interval() == interval
 
 
 @pytest.mark.parametrize(
     ("losses", "edge"), [([4, 3.5, 3.2, 3.1, 3], "highest"), ([3, 3.1, 3.2, 3.5, 4], "lowest")]
 )
 def test_losses_that_only_fall_or_only_rise_are_at_the_edge(losses, edge):
-    assert fit_best_lr(LRS, losses).edge == edge
+    assert LRFit(LRS, losses).edge == edge
 
 
 def test_equal_losses_have_no_best_lr():
-    assert fit_best_lr(LRS, [3.0] * 5).best_lr is None
+    assert LRFit(LRS, [3.0] * 5).best_lr is None
 
 
 def test_a_sweep_that_obeys_the_bound_shows_its_transfer_and_its_exponent():
