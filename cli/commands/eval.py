@@ -2,7 +2,6 @@ from json import dumps, loads
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from lrplan.analysis.wording import loss_text
 from lrplan.cli.flags import Average, Device, Json, OtherStore, Step, about
 from lrplan.cli.render.output import print_json
 from lrplan.records.ranks import is_first_process
@@ -35,6 +34,7 @@ def eval(
     json: Json = False,
 ) -> None:
     """Measure a model's validation loss, its bits per byte on a text file, or its accuracy on tasks."""
+    from lrplan.analysis.wording import loss_text
     from lrplan.train.export.evaluation import evaluate
     from lrplan.train.export.trained import Trained
     from lrplan.train.settings.config import TrainConfig

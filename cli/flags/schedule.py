@@ -2,15 +2,14 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
 from lrplan.cli.flags import about
-from lrplan.records.outputs import write_output
-from lrplan.scheduler import Schedule, ScheduleError
-from lrplan.scheduler.checks import positive
-from lrplan.scheduler.settings import from_settings, read_schedule, schedule_file
+
+if TYPE_CHECKING:
+    from lrplan.scheduler import Schedule
 
 SCHEDULES = "wsd, cosine, linear, constant, inv_sqrt or a FILE.json."
 
@@ -42,10 +41,15 @@ class ScheduleFlags:
     @property
     def file(self) -> Path | None:
         """The saved schedule, if --schedule is a path."""
+        from lrplan.scheduler.settings import schedule_file
+
         return schedule_file(self.schedule)
 
-    def build(self, prefix: str = "--") -> Schedule:
+    def build(self, prefix: str = "--") -> "Schedule":
         """The schedule. `prefix` is how the flags begin, for messages."""
+        from lrplan.scheduler.checks import positive
+        from lrplan.scheduler.settings import from_settings
+
         if self.lr is not None:
             positive("--lr", self.lr)
         if self.steps is None and not self.file:
@@ -53,8 +57,12 @@ class ScheduleFlags:
         return from_settings(asdict(self) | {"lr": None}, prefix)
 
 
-def write_schedule(schedule: Schedule, file: Path) -> None:
+def write_schedule(schedule: "Schedule", file: Path) -> None:
     """Write the file atomically, and over nothing but another schedule."""
+    from lrplan.records.outputs import write_output
+    from lrplan.scheduler import ScheduleError
+    from lrplan.scheduler.settings import read_schedule
+
     try:
         if file.is_file() and file.stat().st_size:
             read_schedule(file)

@@ -22,6 +22,7 @@ def flags_of(title: str, sort_key: int, *declared: type) -> type:
         hint = Annotated[kind | None, about(known["help"], known["shown"], **options)]  # type: ignore[valid-type]
         flags.append((each.name, hint, None))
     made = make_dataclass("Flags", flags, kw_only=True, eq=False, repr=False)
+    made.__module__ = __name__  # cyclopts does not look into a class of the standard library
     return Parameter(name="*", group=Group(title, sort_key=sort_key))(made)
 
 

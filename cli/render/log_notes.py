@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from lrplan.analysis.wording import loss_text
 from lrplan.cli.render.output import console
 
 if TYPE_CHECKING:
@@ -33,6 +32,7 @@ def print_log_notes(curves: "list[LossCurve]", summary: bool = True) -> None:
 
 def _summary(curve: "LossCurve") -> Iterator[str]:
     from lrplan.analysis.logs.schedule_fit.planned import planned_schedule
+    from lrplan.analysis.wording import loss_text
 
     losses = f"{len(curve.steps):,} losses from step {curve.steps[0]:,} to {curve.steps[-1]:,}"
     taken = "".join(note for note in curve.notes if note.kind == "columns")

@@ -54,7 +54,7 @@ def advice(cli, folder):
     assert result.code == 0 and "From the checkpoint of step 160" in " ".join(result.out.split())
     assert "Skipped" not in result.out + result.err
     said = cli(*shlex.split(re.search(r"^    lrplan (plan .*)", result.out, re.M)[1])).out
-    lines = textwrap.dedent("\n".join(re.findall(r"^    (?:from|schedule|trainer)\b.*", said, re.M)))
+    lines = textwrap.dedent("\n".join(re.findall(r"^    (?:from|schedule|ScheduledTrainer)\b.*", said, re.M)))
     schedule = Schedule.from_json(Path("out/auto-400.json").read_text())
     assert schedule.factors()[:160].tolist() == FIRST.factors()[:160].tolist()
     assert schedule(160) == float(re.search(r"\((\S+)\s+times\s+the\s+base", result.out)[1]) != 1
@@ -165,6 +165,7 @@ def test_a_plain_trainers_folder_is_extended_as_plan_says_without_a_warning(cli,
     Trainer(**settings("plain", 100, warmup_steps=10, logging_steps=2)).train()
     said = cli("plan", "plain", "--to-steps", 150, "--method", "auto", "--save-schedule", "new.json").out
     lines = textwrap.dedent("\n".join(re.findall(r"^    (?:from|schedule|trainer)\b.*", said, re.M)))
+    assert len(said.splitlines()) <= 12, said
     used.clear()
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "The state")

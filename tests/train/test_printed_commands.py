@@ -1,5 +1,6 @@
 """Every command that is printed for a random family of runs can be pasted. FAMILIES=N tries more."""
 
+import html
 import os
 import random
 import re
@@ -105,9 +106,23 @@ def test_the_commands_for_a_family_of_runs(follow, store, other, seed):
     assert follow.tried
 
 
+def test_json_and_the_report_say_what_the_text_says_of_a_store_that_is_too_small(cli, train, tmp_path):
+    train(run := tmp_path / "run", steps=20)
+    assert cli("plan", run, "--to-steps", 30, "--json").json["plans"][-1]["shortage"] is None
+    shortage = cli("plan", run, "--to-steps", 90_000, "--json").json["plans"][-1]["shortage"]
+    assert "lrplan prepare" in shortage and shortage in cli("plan", run, "--to-steps", 90_000).out
+    cli("report", run, "--to-steps", 90_000, "--out", page := tmp_path / "report.html")
+    decision = html.unescape(page.read_text().partition("lrplan extend")[0])
+    assert all(line.strip() in decision for line in shortage.splitlines())
+
+
 def test_the_commands_of_a_sweep_and_of_scale(follow, store):
     flags = SMALL | {"width": None, "heads": None, "lr": None, "steps": 12, "log_every": 4}
     grid = ["--widths", "32,64", "--lrs", "1e-3,2e-2,0.4", "--heads", 2]
     assert follow("sweep", *train_words(store, "my sweep", **flags)[1:], *grid).code == 0
     follow("scale", "my sweep", "--to-width", 128, "--to-tokens", 1000)
     assert {line.split()[1] for line in follow.tried} >= {"train", "scale"}
+    larger = [
+        follow("scale", "my sweep", "--to-width", 128, "--to-tokens", n, "--json") for n in (1000, "2M")
+    ]
+    assert larger[0].json["shortage"] is None and "lrplan prepare" in larger[1].json["shortage"]
