@@ -134,9 +134,10 @@ def run_tree(curves: Sequence[LossCurve]) -> list[RunEntry]:
     by_name = {entry.curve.name: entry for entry in entries}
     for entry in entries:
         if origin := entry.curve.parent:
-            is_extension = origin.rho and origin.method != FINISH
-            entry.how = f"extended by {origin.method}, ρ = {factor_text(origin.rho)}" if is_extension else ""
-            entry.how = "a branch" if origin.method == BRANCH_METHOD else entry.how
+            if origin.method == BRANCH_METHOD:
+                entry.how = "a branch"
+            elif origin.rho and origin.method != FINISH:
+                entry.how = f"extended by {origin.method}, ρ = {factor_text(origin.rho)}"
             parent = by_name.get(origin.name)
             if parent and entry not in (parent, *parent.ancestors):
                 entry.parent, entry.start = parent, origin.step

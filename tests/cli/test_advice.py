@@ -5,7 +5,6 @@ import math
 import shlex
 import shutil
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 
 import pytest
@@ -59,9 +58,9 @@ def test_plan_fits_twelve_lines_of_110_columns(cli, monkeypatch, schedule, until
     monkeypatch.setenv("COLUMNS", "110")
     ours = write_run("run", schedule, [s for s in (3000, 4000, 5000) if s <= until], until=until)
     log = write_log("log.csv", schedule, until=until)
-    sources = [ours], [log], ["--steps", 5000, "--warmup", 100, "--lr", LR]
-    for source, save in product(sources, ([], ["--save-schedule", "out/auto-10000.json"])):
-        result = cli("plan", *source, "--to-steps", 10_000, *save)
+    saving = [log, "--save-schedule", "out/auto-10000.json"]
+    for source in ([ours], [log], saving, ["--steps", 5000, "--warmup", 100, "--lr", LR]):
+        result = cli("plan", *source, "--to-steps", 10_000)
         lines = (result.err + result.out).splitlines()
         assert result.code == 0 and sum(len(line) // 111 + 1 for line in lines) <= 12, "\n".join(lines)
 

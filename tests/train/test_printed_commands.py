@@ -122,7 +122,6 @@ def test_the_commands_of_a_sweep_and_of_scale(follow, store):
     assert follow("sweep", *train_words(store, "my sweep", **flags)[1:], *grid).code == 0
     follow("scale", "my sweep", "--to-width", 128, "--to-tokens", 1000)
     assert {line.split()[1] for line in follow.tried} >= {"train", "scale"}
-    larger = [
-        follow("scale", "my sweep", "--to-width", 128, "--to-tokens", n, "--json") for n in (1000, "2M")
-    ]
-    assert larger[0].json["shortage"] is None and "lrplan prepare" in larger[1].json["shortage"]
+    words = "scale", "my sweep", "--to-width", 128, "--json", "--to-tokens"
+    assert follow(*words, 1000).json["shortage"] is None
+    assert "lrplan prepare" in follow(*words, "2M").json["shortage"]

@@ -60,7 +60,7 @@ def extend_job(parent_path: Path, out: Path, data: Path | None, given: Mapping[s
             tokens = extension.to_tokens - parent.tokens_at(from_step)
         steps = from_step + tokens // tokens_per_step
     # The ramp is passed as it was given, so that the advice beside this method keeps its own.
-    choices = extension.choices() | {"method": method, "from_step": from_step}
+    choices = replace(extension, method=method, from_step=from_step).choices()
     comparison = compare(history, steps, **choices, forecast=False, verify=False)
     plan = comparison[method].plan
     ramp = plan.ramp if ramp is None else ramp
