@@ -4,20 +4,17 @@ import os
 import shlex
 import subprocess
 import sys
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lrplan.cli.render.demo import announce
 from lrplan.data import TokenStore
 from lrplan.records import Run
 from lrplan.scheduler import bound
 from lrplan.train.settings.config import TrainConfig
-
-Announce = Callable[[str, str], None]  # is given each step's title and command line
 
 TORCHRUN = ("--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2")
 METHODS = {"same": "at the same learning rate", "rho": "by the bound alone", "auto": "as advised"}
@@ -43,7 +40,7 @@ def extend_flags(config: TrainConfig, method: str) -> tuple[object, ...]:
     return "--to-steps", 2 * config.steps, "--method", method, "--eval-every", 40
 
 
-def run_demo(out: Path, steps: int | None, announce: Announce) -> dict[str, Any]:
+def run_demo(out: Path, steps: int | None) -> dict[str, Any]:
     from lrplan.analysis.report.family_plot import plot_family
 
     config = first_config(steps)
@@ -51,14 +48,14 @@ def run_demo(out: Path, steps: int | None, announce: Announce) -> dict[str, Any]
     store, first = out / "store", out / "wsd"
     out.mkdir(parents=True, exist_ok=True)
 
-    lrplan, train = partial(_lrplan, announce), partial(_train, announce)
-    lrplan("Prepare the text", "prepare", *TEXT, "--out", store)
-    runs = {"wsd": train("Train a small Llama", first, "train", "--data", store, *train_flags(config))}
-    lrplan("Ask how to train for twice as long", "plan", first, "--to-steps", 2 * config.steps)
+    _lrplan("Prepare the text", "prepare", *TEXT, "--out", store)
+    runs = {"wsd": _train("Train a small Llama", first, "train", "--data", store, *train_flags(config))}
+    _lrplan("Ask how to train for twice as long", "plan", first, "--to-steps", 2 * config.steps)
     for method, how in METHODS.items():
-        runs[method] = train(f"Extend it {how}", out / method, "extend", first, *extend_flags(config, method))
+        flags = extend_flags(config, method)
+        runs[method] = _train(f"Extend it {how}", out / method, "extend", first, *flags)
     schedule = ("--steps", config.steps, "--warmup", config.warmup, "--lr", config.lr)
-    lrplan("Transfer the learning rate to linear decay", "transfer", *schedule, "--to-schedule", "linear")
+    _lrplan("Transfer the learning rate to linear decay", "transfer", *schedule, "--to-schedule", "linear")
 
     plot_family(runs, out / "demo.png")
     return {
@@ -68,7 +65,7 @@ def run_demo(out: Path, steps: int | None, announce: Announce) -> dict[str, Any]
     }
 
 
-def _lrplan(announce: Announce, title: str, *words: object, processes: bool = False) -> None:
+def _lrplan(title: str, *words: object, processes: bool = False) -> None:
     """Show a command as a user would type it, and run it. All that it prints is progress."""
     command = [str(word) for word in words]
     shown = ["torchrun", *TORCHRUN, "-m", "lrplan.cli"] if processes else ["lrplan"]
@@ -87,8 +84,8 @@ def _lrplan(announce: Announce, title: str, *words: object, processes: bool = Fa
         raise DemoStopped("The command above failed. Fix what it names, or give the demo another --out.")
 
 
-def _train(announce: Announce, title: str, out: Path, *words: object) -> Run:
-    _lrplan(announce, title, *words, "--out", out, processes=True)
+def _train(title: str, out: Path, *words: object) -> Run:
+    _lrplan(title, *words, "--out", out, processes=True)
     run = Run.open(out)
     if run.status().state != "finished":
         raise DemoStopped(f"{out} was stopped before its end. Give the demo's command again to go on.")

@@ -2,7 +2,6 @@ from pathlib import Path
 from typing import Annotated
 
 from lrplan.cli.flags import Json, about
-from lrplan.cli.render.demo import announce, result_text
 from lrplan.cli.render.output import answer
 
 
@@ -17,6 +16,7 @@ def demo(
     It runs on the CPU, downloads nothing, and goes on where it stopped when it is given again.
     """
     from lrplan.cli.demo import run_demo
+    from lrplan.cli.render.demo import result_text
 
-    result = run_demo(out, steps, announce)
+    result = run_demo(out, steps)
     answer(json, result, result_text(result))

@@ -90,13 +90,10 @@ class Job:
         return replace(self, notes=(*self.notes, *notes))
 
     @classmethod
-    def resuming(
-        cls, stored: Run, config: TrainConfig, data: TokenStore | Mixture, in_sweep: bool = False
-    ) -> "Job":
+    def resuming(cls, stored: Run, config: TrainConfig, mixture: Mixture, in_sweep: bool = False) -> "Job":
         """With this start's run settings, and the stores where they now lie."""
         require_readable(stored)
         order = DataOrder.of(stored)
-        mixture = data if isinstance(data, Mixture) else Mixture.of(data)
         if max(len(mixture.stores), len(order.weights)) > 1 and not order.is_read_from(mixture):
             raise RunError(
                 f"{stored.path} holds another run: it reads {describe_value(order.stages[-1].shares)}, and "
