@@ -203,7 +203,7 @@ def test_the_length_may_be_given_in_tokens_or_hours(cli):
         ("--to-tokens 1B", "--tokens-per-step"),
         ("--to-tokens lots --tokens-per-step 5", "20.5B"),
         ("--hours 1", "needs a log with times"),
-        ("--to-steps 200 --lr-multiplier 0", "above 0"),
+        ("--to-steps 200 --lr-multiplier 0", "Give a positive"),
         ("--to-steps 200 --to-cooldown 20", "from 0 to 1"),
         ("--to-steps 200 --to-cooldown 0.5 --method optimal", "sets the cooldown itself"),
     ],
