@@ -47,7 +47,8 @@ class ProgressBar:
         val = "" if self._val_loss is None else f" val {loss_text(self._val_loss)}"
         left = duration_text(spent / (step - self.start) * (self.steps - step))
         pace = f"{row['tokens_per_s']:,.0f} tok/s, {left} left"
-        text = f"loss {loss_text(row.get(MEAN_LOSS) or row['train_loss'])}{val} lr {lr_text(row['lr'])}, {pace}"
+        loss = loss_text(row.get(MEAN_LOSS) or row["train_loss"])
+        text = f"loss {loss}{val} lr {lr_text(row['lr'])}, {pace}"
         self._bar.update(self._task, description=text)
         if self._bar.disable and (spent - self._last_line >= SECONDS_BETWEEN_LINES or step == self.steps):
             self._last_line = spent
