@@ -119,7 +119,7 @@ def _given_lrs(log: Log, alone: bool) -> Floats | None:
         return None
     lrs = options.base_lr * schedule.factors() if schedule and options.base_lr else options.lrs
     if lrs is None:
-        return None
+        return None if log.lrs or options.needs_lrs else np.ones(last)
     if not (agrees := _agrees(log, lrs)) and not (alone and options.overrides):
         log.planned_steps = log.planned_steps or (len(lrs) if log.has_factors else None)
         return None

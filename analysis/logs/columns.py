@@ -136,6 +136,7 @@ class ReadOptions:
     # Makes the schedule, with the steps and the warmup that a log states where the user left those out.
     schedule: Callable[[int | None, int | None], Schedule] | None = None
     overrides: bool = True  # whether these learning rates replace other ones in a log that is read alone
+    needs_lrs: bool = True  # else a log that has none gets a constant 1
     final: bool = False  # only final losses will be used, so the notes speak of those
 
     def wants(self, name: str) -> bool:

@@ -48,7 +48,7 @@ def read_curves(paths: Source | Iterable[Source], **options: Any) -> list[LossCu
     )
     for log in logs:
         together = [other.name for other in logs if other.source == log.source]
-        if len(together) > 1 and not lr_columns(log):  # one schedule cannot be taken to fit them all
+        if together[1:] and log.options.needs_lrs and not lr_columns(log):  # no one schedule fits them all
             raise _several_runs(log.source, together, find_losses(log).column)
     for name in [name for name, runs in Counter(log.name for log in logs).items() if runs > 1]:
         _tell_apart(name, [log for log in logs if log.name == name])

@@ -48,7 +48,7 @@ class Ending:
     setting: dict[str, Any]  # all but the learning rate, the seed and the length
     details: dict[str, Any]  # that also set runs apart, but name them only where the setting does not
     mixture: dict[str, float]  # of the last stage. Empty for another trainer's log
-    lr: float
+    lr: float  # 0 where a log has none, or only a factor
     seed: str  # the run's name if it states none
     steps: int | None  # None if it diverged, and does not state its planned length
     tokens: float | None
@@ -178,7 +178,7 @@ def _of_curve(curve: LossCurve, column: str | None) -> Ending:
         setting={key: config[key] for key in keys} or {"name": _plain(curve.name)},
         details={"parameters": curve.parameters, "tokens per step": curve.tokens_per_step},
         mixture={},
-        lr=float([*lrs, *_LR.findall(curve.name), base_lr(curve)][0]),
+        lr=float([*lrs, *_LR.findall(curve.name), 0 if curve.peak_lr == 1 else base_lr(curve)][0]),
         seed="/".join(seeds or _SEED.findall(curve.name)) or curve.name,
         steps=steps,
         tokens=steps and curve.tokens_per_step and steps * curve.tokens_per_step,

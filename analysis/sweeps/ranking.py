@@ -49,7 +49,7 @@ class Group:
     def cells(self) -> list[str]:
         """Its row under `Ranking.HEADER`."""
         losses = self.seeds.values()
-        row = [self.name, lr_text(self.lr) + " (edge)" * self.edge, str(len(losses))]
+        row = [self.name, (lr_text(self.lr) if self.lr else "") + " (edge)" * self.edge, str(len(losses))]
         if self.difference is None:
             return [*row, "", f"{sum(map(math.isnan, losses))} diverged", "", "", "", self.verdict]
         row += [loss_text(self.loss), f"{min(losses):.4f} to {max(losses):.4f}" * (len(losses) > 1)]
@@ -73,13 +73,17 @@ class Ranking:
         best, name = self.groups[0], repr(self.groups[0].name)
         if rivals := [group.name for group in self.groups if group.verdict == "unclear"]:
             return f"It is unclear which is best: {name} leads, but not clearly over {listing(rivals, 2)}."
-        only = f"There is one setting. It ends at {loss_text(best.loss)}, with an LR of {lr_text(best.lr)}."
+        at_lr = f", with an LR of {lr_text(best.lr)}" if best.lr else ""
+        only = f"There is one setting. It ends at {loss_text(best.loss)}{at_lr}."
         return f"The best is {name}." if self.groups[1:] else only
 
 
 def rank(paths: Source | Iterable[Source], loss: str | None = None, read: LogReader | None = None) -> Ranking:
     """Rank the settings of sweeps, runs, logs or curves. `loss` names a column, such as `accuracy/NAME`."""
-    runs = [ending_of(run, loss) for run in find_runs(paths, read or partial(read_curves, loss=loss))]
+    runs = [
+        ending_of(run, loss)
+        for run in find_runs(paths, read or partial(read_curves, loss=loss, needs_lrs=False))
+    ]
     unfinished = [run.name for run in runs if run.state == "unfinished"]
     notes = [left_out(unfinished, UNFINISHED)] if unfinished else []
     if diverged := [run.name for run in runs if run.state == "diverged"]:

@@ -1,3 +1,5 @@
+from functools import partial
+
 from lrplan.cli.flags import Json, Logs
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import ScheduleFlags
@@ -11,7 +13,6 @@ def rank(
     from lrplan import analysis
     from lrplan.cli.render.rank import as_json, as_text
 
-    ranking = analysis.rank(
-        logs, columns.loss_column, lambda paths: read_logs(paths, columns, flags, final=True)
-    )
+    read = partial(read_logs, columns=columns, flags=flags, final=True, summary=False, needs_lrs=False)
+    ranking = analysis.rank(logs, columns.loss_column, read)
     print_json(as_json(ranking)) if json else print(as_text(ranking, columns.loss_column))

@@ -38,6 +38,7 @@ def read_logs(
     *,
     final: bool = False,
     summary: bool = True,
+    needs_lrs: bool = True,
 ) -> "list[LossCurve]":
     """A curve for each run in the logs. What was taken and rebuilt goes to standard error.
 
@@ -56,6 +57,7 @@ def read_logs(
         schedule=partial(_schedule, flags) if described else None,
         overrides=has_shape and not _missing(flags),
         final=final,
+        needs_lrs=needs_lrs,
     )
     if described and not any(note.kind == "flags" for curve in curves for note in curve.notes):
         raise FlagError(

@@ -67,7 +67,7 @@ def as_json(ranking: Ranking) -> dict[str, Any]:
 
     groups = [
         {key: value for key, value in vars(group).items() if key != "tries"}
-        | {"runs": [run.name for run in group.runs], "loss": finite(group.loss)}
+        | {"runs": [run.name for run in group.runs], "loss": finite(group.loss), "lr": group.lr or None}
         | {"seeds": {seed: finite(loss) for seed, loss in group.seeds.items()}}
         for group in ranking.groups
     ]

@@ -243,3 +243,21 @@ def test_the_papers_cooldowns_are_ranked_by_their_configs_at_their_longest_lengt
     ranking = rank([*files, *public_logs.glob("paper/stable-124m*lr0.001_*.json")])
     assert [group.setting["wsd_fract_decay"] for group in ranking.groups] == [0.6, 0.1, 0]
     assert ranking.measure == "full_val_loss after 5.12B tokens"
+
+
+@pytest.mark.parametrize("as_chart", [False, True])
+def test_logs_without_learning_rates_are_ranked(cli, tmp_path, as_chart):
+    ends = {
+        f"{name}-seed{n}": end
+        for name, ends in (("adamw", ADAMW), ("muon", MUON))
+        for n, end in enumerate(ends)
+    }
+    for names in [list(ends)] if as_chart else ([name] for name in ends):
+        header = ["step", *(f"{name} - val_loss" if as_chart else "val_loss" for name in names)]
+        rows = [[step, *(ends[name] + math.log(100 / step) for name in names)] for step in range(10, 101, 10)]
+        (tmp_path / f"{names[0]}.csv").write_text(
+            "".join(",".join(map(str, r)) + "\n" for r in [header, *rows])
+        )
+    best, other = cli("rank", *tmp_path.iterdir(), "--json").json["groups"]
+    assert (best["setting"], best["lr"]) == ({"name": "muon"}, None)
+    assert other["difference"] == pytest.approx((sum(ADAMW) - sum(MUON)) / 3)
