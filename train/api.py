@@ -107,8 +107,7 @@ def _start(command: str, make_job: Callable[..., Job], out: Place, settings: Map
             from lrplan.train.machine.torch_state import preserving_torch_state
 
             stack.enter_context(preserving_torch_state())
-        has_keep_steps = bool(given.get("keep_steps"))
-        result = launch(replace(job, on_row=on_row), stop, bool(dry_run), _plain(processes), has_keep_steps)
+        result = launch(replace(job, on_row=on_row), stop, bool(dry_run), _plain(processes))
     stop.pass_on()
     if errors:
         raise errors[0]

@@ -7,7 +7,7 @@ from lrplan.analysis.wording import loss_text
 from lrplan.records.metrics import Row
 from lrplan.records.ranks import is_first_process, world_size
 from lrplan.train.dry_run import Estimate, estimate
-from lrplan.train.jobs.job import Job
+from lrplan.train.jobs.job import Job, existing_run
 from lrplan.train.machine.signals import StopRequest
 from lrplan.train.settings.declare import COUNT, ConfigError, warn
 from lrplan.train.settings.warnings import warn_of_settings
@@ -29,12 +29,11 @@ class Result:
         return str(self.path)
 
 
-def launch(job: Job, stop: StopRequest, dry_run: bool, processes: int | None, has_keep_steps: bool) -> Result:
+def launch(job: Job, stop: StopRequest, dry_run: bool, processes: int | None) -> Result:
     """Train what is left of the job and say how that ended, or estimate what it would take."""
     processes = checked_processes(processes, dry_run)
     warn_of_settings([job.config], is_branch=job.run.parent is not None)
-    if has_keep_steps:  # those that it inherits or has stored were in force at the time
-        _warn_of_passed_steps(job)
+    _warn_of_passed_steps(job)
     if dry_run:
         (needs,) = estimate([job], processes)
         return Result(job.run.path, "dry_run", needs.from_step, job.run.metrics(), needs)
@@ -57,9 +56,10 @@ def launch(job: Job, stop: StopRequest, dry_run: bool, processes: int | None, ha
 
 
 def _warn_of_passed_steps(job: Job) -> None:
-    saved = job.run.checkpoints.steps()
+    saved, earlier = job.run.checkpoints.steps(), existing_run(job.run.path) or job.run.find_parent()
     first = max(saved, default=job.first_step)
-    if gone := [step for step in job.config.keep_steps if step < first and step not in saved]:
+    in_force = earlier.config.get("keep_steps", []) if earlier else []  # when their steps were passed
+    if gone := [step for step in job.config.keep_steps if step < first and step not in saved + in_force]:
         warn(
             f"--keep-steps has {', '.join(map(str, gone))}, but this run continues from step {first}. "
             "No checkpoint is saved there."

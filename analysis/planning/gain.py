@@ -10,6 +10,7 @@ _SMALLEST_GAIN = 0.0005  # less is far below the gap between two runs of one set
 # Far below the models that the scaling law was fitted to, it says nothing.
 _FEWEST_TOKENS = 1e8
 _FEWEST_PARAMETERS = 1e7
+_NATS = {"nats": 1.0, "bits": math.log(2)}  # bits per byte would need the bytes in a token
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def gain_of(comparison: Comparison) -> Gain | None:
     tokens = comparison.history.tokens_at(same.schedule.steps)
     size = comparison.history.parameters
     too_small = (tokens or math.inf) < _FEWEST_TOKENS or (size or math.inf) < _FEWEST_PARAMETERS
-    nats = None if too_small else comparison.history.in_nats(gain)  # for the scaling law
+    nats = 0 if too_small else gain * _NATS.get(comparison.history.unit, 0)  # for the scaling law
     more = [(extra_tokens, tokens), (extra_parameters, size)]
     extras = [extra(nats, amount) if amount and nats else math.inf for extra, amount in more]
     steps = same.schedule.steps * gain / comparison.history.evidence.model.slope

@@ -33,7 +33,6 @@ MOST_STEPS = 10_000_000  # a forecast holds the learning rate of every step in m
 _MEASURED = 0.4  # of the peak: a fall of the learning rate that shows what a cooldown gains
 _COLD = 0.02  # of the peak: a learning rate this low leaves nothing to cool down
 _SIZES = {"tokens_per_step": "the batch size", "parameters": "the model's size"}
-_NATS = {"nats": 1.0, "bits": math.log(2)}  # bits per byte would need the bytes in a token
 
 
 @dataclass(frozen=True)
@@ -209,10 +208,6 @@ class History:
     @property
     def unit(self) -> str:
         return self.curve.unit if self.curve else "nats"
-
-    def in_nats(self, loss: float) -> float | None:
-        """A loss of this run in nats per token; None where its unit cannot be converted."""
-        return loss * _NATS[self.unit] if self.unit in _NATS else None
 
     @cached_property
     def checkpoints(self) -> list[int]:

@@ -30,7 +30,7 @@ def train(
     """
     from lrplan.train.jobs.job import train_job
 
-    start(train_job(data, out, gather(config, mixture, recipe, settings)), settings, dry)
+    start(train_job(data, out, gather(config, mixture, recipe, settings)), dry)
 
 
 @Parameter(name="*")
@@ -45,17 +45,16 @@ class BranchOptions:
 
     def start(self, make_job: "Callable[..., Job]", parent: Path, how: object, **more: object) -> None:
         given = gather(self.config, how, self.changes, self.settings) | more
-        start(make_job(parent, self.out, self.data, given), self.settings, self.dry)
+        start(make_job(parent, self.out, self.data, given), self.dry)
 
 
-def start(job: "Job", settings: RunFlags, flags: DryRunFlags) -> None:
+def start(job: "Job", flags: DryRunFlags) -> None:
     """Train the job, or say what it would take. The commands that branch end here too."""
     from lrplan.cli.render.train import dry_run_text
     from lrplan.train.launch import launch
     from lrplan.train.machine.signals import StopRequest
 
-    has_keep_steps = bool(settings.keep_steps)
-    result = launch(job, StopRequest(job.config.max_time), flags.dry_run, flags.processes, has_keep_steps)
+    result = launch(job, StopRequest(job.config.max_time), flags.dry_run, flags.processes)
     if result.estimate:
         answer(flags.json, asdict(result.estimate), dry_run_text(result.estimate))
     elif flags.json and is_first_process():

@@ -18,16 +18,17 @@ def how_to_load(history: History, chosen: Candidate, saved: Path) -> str:
         how = "give this to your ScheduleLR, and log to a new folder"
         imports.append("from lrplan.scheduler.integrations.lightning import BranchCheckpoint")
         arguments = f"max_steps={steps}, callbacks=[..., BranchCheckpoint(schedule)]"
-        code = f"Trainer(..., {arguments}).fit(..., ckpt_path={resume})"
+        code = [f"trainer = Trainer(..., {arguments})", f"trainer.fit(..., ckpt_path={resume})"]
     elif checkpoints:
         how = f"and set max_steps={steps} and a new output_dir"
         imports.append("from lrplan.scheduler.integrations.transformers import ScheduledTrainer")
-        code = f"ScheduledTrainer(..., schedule=schedule).train(resume_from_checkpoint={resume})"
+        code = ["trainer = ScheduledTrainer(..., schedule=schedule)"]
+        code.append(f"trainer.train(resume_from_checkpoint={resume})")
     else:
         how = "and build this before you load the checkpoint"
         imports[0] += ", ScheduleLR"
-        code = "scheduler = ScheduleLR(optimizer, schedule)  # load its state too, and the optimizer's"
+        code = ["scheduler = ScheduleLR(optimizer, schedule)  # load its state too, and the optimizer's"]
     base = "" if history.base_lr is None else f" of {history.base_lr:.10g}"
     advice = prose(f"The schedule is saved. Keep the base learning rate{base}, {how}:")
     load = f"schedule = Schedule.from_json(open({str(saved)!r}).read())"
-    return "\n    ".join([advice, *imports, load, code])
+    return "\n    ".join([advice, *imports, load, *code])

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 from lrplan.analysis.wording import lr_text
 from lrplan.cli.render.output import wrap
+from lrplan.scheduler import Schedule
 
 if TYPE_CHECKING:
     from lrplan.analysis.planning.transfer import Support
     from lrplan.analysis.sweeps.fit import HorizonFit
-    from lrplan.scheduler import Schedule
 
 
 def as_json(
@@ -26,8 +26,8 @@ def as_json(
 def page(
     lr: float,
     best: float,
-    source: "Schedule",
-    target: "Schedule",
+    source: Schedule,
+    target: Schedule,
     others: dict[float, float],
     found: "Support",
     sweep: "HorizonFit | None",

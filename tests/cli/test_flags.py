@@ -100,7 +100,7 @@ def test_a_final_that_looks_like_a_learning_rate_is_questioned_once(cli, train, 
         cli(*sweep, "--dry-run"),
     ):
         assert result.code == 0
-        assert result.err.count("3e-05 ends at 9e-09. To end at 3e-05, give --final 0.1.") == 1
+        assert result.err.count("3e-5 ends at 9e-9. To end at 3e-5, give --final 0.1.") == 1
     assert "give --to-final 0.1." in cli("transfer", *PLAN[1:], "--to-final", 3e-5).err
     assert "is a factor" in cli("plan", "--steps", 100, "--to-steps", 200, "--final", 3e-5).err
     assert [cli(*PLAN, "--final", final).err for final in (0, 0.001, 0.1)] == [""] * 3

@@ -54,7 +54,8 @@ def advice(cli, folder):
     assert result.code == 0 and "From the checkpoint of step 160" in " ".join(result.out.split())
     assert "Skipped" not in result.out + result.err
     said = cli(*shlex.split(re.search(r"^    lrplan (plan .*)", result.out, re.M)[1])).out
-    lines = textwrap.dedent("\n".join(re.findall(r"^    (?:from|schedule|ScheduledTrainer)\b.*", said, re.M)))
+    lines = textwrap.dedent("\n".join(re.findall(r"^    (?:from|schedule|trainer)\b.*", said, re.M)))
+    assert len(said.splitlines()) <= 12, said
     schedule = Schedule.from_json(Path("out/auto-400.json").read_text())
     assert schedule.factors()[:160].tolist() == FIRST.factors()[:160].tolist()
     assert schedule(160) == float(re.search(r"\((\S+)\s+times\s+the\s+base", result.out)[1]) != 1

@@ -97,7 +97,7 @@ def test_a_branch_leaves_a_kept_checkpoint_of_a_run_with_the_same_lrs(store, hor
     for number, job in enumerate(jobs[1:], start=1):
         (parent,) = [other for other in jobs[:number] if other.run.id == job.run.parent.id]
         step = job.run.parent.step
-        assert parent.is_kept(step) and step < job.config.steps
+        assert parent.retention.is_kept(step) and step < job.config.steps
         assert all(parent.run.schedule(s) == job.run.schedule(s) for s in range(step))
 
 

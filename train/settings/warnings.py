@@ -15,11 +15,14 @@ def warn_of_final(name: str, final: float | None, lr: float | None) -> None:
     """Other trainers take the last learning rate itself, as `min_lr`."""
     if not final or not 0 < final < USUAL_FINAL or final > (USUAL_LR if lr is None else lr):
         return
-    said = f"{flag(name)} is a factor on the base learning rate, so {final:g} ends at"
+    from lrplan.scheduler.words import lr_text
+
+    last = lr_text(final)
+    said = f"{flag(name)} is a factor on the base learning rate, so {last} ends at"
     if lr is None:
-        warn(f"{said} that fraction of it. For a last learning rate of {final:g}, divide it by the base.")
+        warn(f"{said} that fraction of it. For a last learning rate of {last}, divide it by the base.")
     else:
-        warn(f"{said} {final * lr:.3g}. To end at {final:g}, give {flag(name)} {final / lr:.4g}.")
+        warn(f"{said} {lr_text(final * lr)}. To end at {last}, give {flag(name)} {final / lr:.4g}.")
 
 
 def warn_of_cooldown(name: str, cooldown: float | None, steps: float) -> None:
