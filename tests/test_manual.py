@@ -24,6 +24,7 @@ BESIDE_THE_CODE = sorted(ROOT.glob("scripts/**/*.md"))
 MOST_WORDS = 18_000
 REFERENCE = (ROOT / "docs" / "commands.md").read_text()
 MIXTURES = ROOT / "docs" / "mixtures.md"  # its commands need stores of their own
+DECISIONS = ROOT / "docs" / "decisions.md"  # and these need their runs to be trained
 FRAGMENTS = (
     "accelerator.",
     "TrainingArguments(",
@@ -114,9 +115,23 @@ def test_each_stores_loss_follows_its_share_in_the_example_of_mixtures(cli, tmp_
     assert more_code["full_val_loss/prose"] > same["full_val_loss/prose"] + 0.01
 
 
+def test_the_worked_decisions_run(cli, made, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"dictionary": "store", "python": "code", "c": "math", "perl": "papers"}
+    for name, stand_in in names.items():
+        shutil.copytree(made / stand_in, f"out/{name}")
+    prepare([write_corpus(tmp_path, re)], "out/manual", tokenizer=made / "store", val_fraction=0.2)
+    smaller = {"64": "16", "192": "16", "600": "15", "0,1,2": "0"}
+    for words in commands(DECISIONS):
+        more = ["--dry-run", "--allow-repeat"] if "--refine" in words else []
+        result = cli(*(smaller.get(word, word) for word in words), *more)
+        assert result.code == 0, (words, result.err)
+    assert "val_loss/python" in result.out and result.out.count("\nmix ") == 4
+
+
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if p != MIXTURES and (any(commands(p)) or blocks(p, "python"))],
+    [p for p in PAGES if p not in (MIXTURES, DECISIONS) and (any(commands(p)) or blocks(p, "python"))],
     ids=lambda p: p.stem,
 )
 def test_a_pages_commands_and_snippets_run(page, cli, store, made, tmp_path, monkeypatch):

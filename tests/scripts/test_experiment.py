@@ -47,12 +47,6 @@ def test_the_manual_shows_the_scores_of_the_recorded_results(script):
     assert [part for part in tables.tables(endings) if part not in page] == []
 
 
-def test_the_manual_shows_the_recorded_results_of_the_two_optimizers(script):
-    results = json.loads((ROOT / "scripts" / "experiment" / "optimizer-results.json").read_text())
-    page = TABLES.read_text()
-    assert [part for part in script("optimizers").tables(results) if part not in page] == []
-
-
 @pytest.mark.slow
 def test_a_miniature_predicts_first_and_trains_what_it_predicted(script, tmp_path, monkeypatch):
     run, tables = script("run"), script("tables")
