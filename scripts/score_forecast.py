@@ -14,7 +14,7 @@ import numpy as np
 from forecast_scores.baselines import baseline_error, fit_plain_bound, fit_power_law
 from forecast_scores.priors import without
 from forecast_scores.scores import Score, score
-from forecast_scores.trials import FOLDERS, Trial, read_trials
+from forecast_scores.trials import FOLDERS, RELEASED, Trial, read_trials
 
 from lrplan.analysis import fit_forecast
 
@@ -31,11 +31,11 @@ def print_header(*cells: str) -> None:
 def print_scores(trials: list[Trial]) -> None:
     print_header(
         *("Runs", "Fitted → predicted", "Curves", "Mean error", "Worst", "Width", "Covered"),
-        *("Bound", "Power law", "059d428", "Left out: error", "Left out: covered"),
+        *("Bound", "Power law", "059d428", "Left out: error", "Covered", "059d428"),
     )
     fit_again, scores = cache(fit_forecast), []
     for trial in trials:
-        s = score(trial)
+        s, (before, before_out) = score(trial), RELEASED[trial.name]
         with without(trial.family):
             out = score(trial, fit_again)
         scores.append((trial.family, s, out))
@@ -43,7 +43,7 @@ def print_scores(trials: list[Trial]) -> None:
             *(trial.family, trial.name, round(s.weights.sum()), f"{s.error:.4f}", f"{s.worst:.4f}"),
             *(f"{s.mean(s.widths):.3f}", f"{s.mean(s.inside):.0%}"),
             *(f"{baseline_error(trial, fit):.4f}" for fit in (fit_plain_bound, fit_power_law)),
-            *(f"{trial.usual_error:.4f}", f"{out.error:.4f}", f"{out.mean(out.inside):.0%}"),
+            *(f"{before:.4f}", f"{out.error:.4f}", f"{out.mean(out.inside):.0%}", f"{before_out:.4f}"),
         )
     print()
     print_header("Runs", "Covered", "Left out")

@@ -27,9 +27,9 @@ class Points:
     variances: Floats  # of each mean, from the scatter of the losses in it
     runs: NDArray[np.int64]  # which run each is from
     scatter: float  # the standard deviation of one logged loss about its curve
+    fall: float  # the logs' own scale: how far the loss falls while the steps grow e-fold, late in the runs
     first_step: int  # the earliest and the latest loss that went in
     last_step: int
-    highest_loss: float  # in the logs, burn-in included
     weight_decay: float | None  # where the logs state it
     notes: tuple[str, ...]
 
@@ -55,7 +55,7 @@ class _Run:
 def clean(curves: Sequence[LossCurve]) -> Points:
     """Set aside diverged runs, drop burn-in, spikes and repeats, and average what is left."""
     curves, notes = of_one_recipe(curves)
-    runs, decays, highest, diverged = [], [], 0.0, 0
+    runs, decays = [], []
     for number, curve in enumerate(curves, 1):
         name = curve.name or ("The run" if len(curves) == 1 else f"Run {number}")
         valid = np.isfinite(curve.losses) & (curve.losses > 0)
@@ -63,7 +63,6 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         health = health_of(curve)
         if health.severe:
             notes.append(f"{name} {health.verb.removeprefix('has ')} and is set aside: {health.reason}.")
-            diverged += 1
             continue
         run = whole.only(whole.steps >= _burn_in(curve))
         if not len(run.steps):
@@ -78,9 +77,8 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         runs.append(run.only(~spiked))
         if curve.weight_decay is not None:
             decays.append(curve.weight_decay)
-        highest = max(highest, whole.losses.max())
 
-    if diverged == len(curves):
+    if not runs and all(health_of(curve).severe for curve in curves):
         raise LogError(f"{' '.join(notes)} Give a run that did not go wrong, or the log up to before it did.")
     runs = _without_repeats(runs)
     count = sum(len(run.steps) for run in runs)
@@ -100,12 +98,25 @@ def clean(curves: Sequence[LossCurve]) -> Points:
         variances=np.concatenate(variances),
         runs=np.repeat(np.arange(len(runs)), [len(at) for at in steps]),
         scatter=float(np.median([run.scatter for run in runs])),
+        fall=_fall_per_efold(np.concatenate(steps), np.concatenate(losses)),
         first_step=int(min(run.steps[0] for run in runs)),
         last_step=int(max(run.steps[-1] for run in runs)),
-        highest_loss=float(highest),
         weight_decay=decay,
         notes=tuple(notes),
     )
+
+
+def _fall_per_efold(steps: NDArray[np.int64], losses: Floats) -> float:
+    late = steps >= min(steps.max() / 10, np.sort(steps)[-5:][0])
+    log_steps = np.log(steps[late]) - np.log(steps[late]).mean()
+    fall = -(log_steps @ losses[late]) / max(log_steps @ log_steps, 1e-12)
+    if fall <= 1e-9 * losses.min():
+        raise LogError(
+            f"The loss does not fall from step {steps[late].min():,} to step {steps.max():,}, so there is no "
+            "trend to carry on. Check that the column is a loss, or give a longer log."
+        )
+    # A log that spans less than an e-fold may be all cooldown, whose pace does not last.
+    return float(max(fall * min(1, np.ptp(log_steps)), 0.02 * losses.min()))
 
 
 def _burn_in(curve: LossCurve) -> float:

@@ -6,11 +6,14 @@ the formulas.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from lrplan.scheduler import Schedule
 
 Floats = NDArray[np.float64]
 
@@ -49,16 +52,17 @@ class Histories(NamedTuple):
         return cls(np.broadcast_to(widths, lrs.shape), np.maximum(lrs, _IDLE_LR))
 
     @classmethod
+    def of_schedule(cls, schedule: Schedule, base_lr: Floats | float = 1.0) -> "Histories":
+        """The whole run, at each of the base learning rates."""
+        return cls.sampled(lambda steps: np.outer(base_lr, factors_at(schedule, steps)), schedule.steps)
+
+    @classmethod
     def stack(cls, parts: Sequence["Histories"]) -> "Histories":
         return cls(np.vstack([part.widths for part in parts]), np.vstack([part.lrs for part in parts]))
 
     @property
     def steps(self) -> Floats:
         return self.widths.sum(axis=1)
-
-    @property
-    def lr_sums(self) -> Floats:
-        return (self.widths * self.lrs).sum(axis=1)
 
     @property
     def cooled(self) -> Floats:
@@ -77,6 +81,10 @@ def _edges(end: NDArray[np.int64]) -> Floats:
     return np.hstack([end * _FIRST_EDGES, end - lags, end])
 
 
+def factors_at(schedule: Schedule, steps: NDArray[np.int64]) -> Floats:
+    return np.array([schedule(step) for step in steps.tolist()])
+
+
 class Shape(NamedTuple):
     """The parameters that the two terms depend on. Each may be an array (models, 1, 1), for many at once."""
 
@@ -86,65 +94,55 @@ class Shape(NamedTuple):
     delay: float  # the steps, at the peak learning rate, before forgetting begins
     decay: float  # the weight decay
     initial: float  # the mean square of the weights at the start
-    gamma: float  # the power of that mean square which divides the learning rate in the noise; 1/2 in theory
-    progress_gamma: float  # and in the progress
+    gamma: float  # the power of that mean square which divides the learning rate; 1/2 in theory
+    extra: float  # what the progress term adds to gamma
 
 
 def progress_and_noise(shape: Shape, histories: Histories, peak_lr: float) -> tuple[Floats, Floats]:
     """The effective steps made, and the noise not yet forgotten, at the end of each history."""
     widths, lrs = histories
-    log_size, log_lrs = _log_weight_size(shape, histories), np.log(lrs / peak_lr)
-    progress = (np.exp(log_lrs - shape.progress_gamma * log_size) * widths).sum(axis=-1, keepdims=True)
+    log_size = _log_weight_size(shape, histories)
+    log_effective = np.log(lrs / peak_lr) - shape.gamma * log_size
+    progress = (np.exp(log_effective - shape.extra * log_size) * widths).sum(axis=-1, keepdims=True)
 
     # The kernel (distance + delay)^-q is integrated exactly over each block.
-    log_effective = log_lrs - shape.gamma * log_size
     to_end = np.cumsum((np.exp(log_effective) * widths)[..., ::-1], axis=-1)[..., ::-1]
     log_distance = np.log(np.concatenate([to_end, 0 * to_end[..., :1]], axis=-1) + shape.delay)
-    kernel = -np.diff(log_distance * _exprel((1 - shape.q) * log_distance))
+    power = 1 - shape.q + 1e-12
+    kernel = -np.diff(np.expm1(power * log_distance)) / power
     return progress, (kernel * np.exp(shape.p_minus_1 * log_effective)).sum(axis=-1, keepdims=True)
 
 
 def _log_weight_size(shape: Shape, histories: Histories) -> Floats:
     """Solve dN/dt = lr²/initial - 2·decay·lr·N from N = 1, and give log N in each block."""
     widths, lrs = histories
-    shrink = 2 * shape.decay * lrs * widths
-    kept, added = np.exp(-shrink).T, (_exprel(-shrink) * lrs**2 * widths / shape.initial).T
+    shrink = 2 * shape.decay * lrs * widths + 1e-12
+    kept, added = np.exp(-shrink).T, (-np.expm1(-shrink) / shrink * lrs**2 * widths / shape.initial).T
     size = np.ones((len(kept) + 1, *kept.shape[1:]))
     for block in range(len(kept)):
         size[block + 1] = size[block] * kept[block] + added[block]
     return np.log((size[1:] + size[:-1]) / 2).T
 
 
-def _exprel(x: Floats) -> Floats:
-    """As scipy's, which advice with no log need not wait for."""
-    x = np.where(x == 0, 1e-300, x)
-    return np.expm1(x) / x
+@dataclass(frozen=True)
+class Reference:
+    """A wsd run of `steps` at `lr`, with a linear cooldown over its last fifth. Others are measured by it."""
 
-
-class LossModel(NamedTuple):
-    """The loss, with its coefficients stated for a reference run so that they are all in nats.
-
-    The reference run holds `peak_lr` for `steps` steps. It ends at the loss `level`, where progress lowers
-    its loss by `slope` for each e-fold, and a linear cooldown over its last fifth would shed noise of `drop`.
-    """
-
-    peak_lr: float
+    lr: float
     steps: int
-    level: float
-    slope: float
-    drop: float
-    shape: Shape
 
-    def loss(self, histories: Histories) -> Floats:
-        both = Histories.stack([_reference(self.peak_lr, self.steps), histories])
-        progress, noise = progress_and_noise(self.shape, both, self.peak_lr)
+    @cached_property
+    def runs(self) -> Histories:
+        """Two rows: without its cooldown, and with it."""
+        lengths = np.array([[1], [max(self.steps / 5, 2)]])
+        return Histories.sampled(lambda at: self.lr * np.minimum(1, (self.steps - at) / lengths), self.steps)
+
+    def loss(self, slope: float, drop: float, shape: Shape, histories: Histories) -> Floats:
+        """The loss above that of the first of `runs`.
+
+        Progress lowers that run's loss by `slope` for each e-fold, and the cooldown sheds noise of `drop`.
+        """
+        progress, noise = progress_and_noise(shape, Histories.stack([self.runs, histories]), self.lr)
         held, cooled = noise[..., :1, :], noise[..., 1:2, :]
-        to_gain = ((progress / progress[..., :1, :]) ** -self.shape.alpha - 1) / self.shape.alpha
-        return (self.level + self.slope * to_gain + self.drop * (noise - held) / (held - cooled))[..., 2:, 0]
-
-
-@lru_cache(maxsize=8)
-def _reference(lr: float, steps: int) -> Histories:
-    """The reference run, held and cooled down."""
-    lengths = np.array([[1], [max(steps / 5, 2)]])
-    return Histories.sampled(lambda at: lr * np.minimum(1, (steps - at) / lengths), steps)
+        to_gain = ((progress / progress[..., :1, :]) ** -shape.alpha - 1) / shape.alpha
+        return (slope * to_gain + drop * (noise - held) / (held - cooled))[..., 2:, 0]

@@ -11,7 +11,6 @@ from lrplan.analysis.notes import Note
 _FAR_HORIZON = 5.0  # times the longest log: the farthest cooldown in scripts/score_forecast.md
 _OTHER_LR = 1.25  # times the nearest peak learning rate
 _COOLDOWN = 0.1  # a fall of the learning rate by less than this fraction of its peak is no cooldown
-_STEEP = 0.11  # a fall for each e-fold of steps, as a fraction of the loss
 
 
 def notes_on_fit(fit: Posterior) -> Iterator[Note]:
@@ -24,17 +23,11 @@ def notes_on_fit(fit: Posterior) -> Iterator[Note]:
             "is not backed by data: it is assumed from other models. Add the log of a short cooldown to "
             "measure it.",
         )
-    if fit.fall > _STEEP * points.losses.min():
+    if fit.young > 0.5:
         yield Note(
-            "steep",
-            "The loss is still falling steeply at the end of the logs. Forecasts from so early in training "
-            "are rough, and their intervals wide.",
-        )
-    elif fit.unit > fit.fall and fit.short == 1:
-        yield Note(
-            "short log",
-            "The logs are short and their loss falls slowly. Early in pretraining that is often a plateau, "
-            "so the intervals reach far below the forecasts.",
+            "young",
+            "The logs are from early in training, when a loss falls unevenly, and may leave a plateau at any "
+            "time. Such forecasts are rough, and their intervals wide.",
         )
 
 
@@ -42,17 +35,11 @@ def notes_on_prediction(fit: Posterior, histories: Histories) -> Iterator[Note]:
     points, (horizon, other_lr) = fit.points, fit.distances(histories)
     fitted = histories.steps.round() >= points.first_step
     seen, asked = points.histories.cooled.max(), histories.cooled.max()
-    if seen < _COOLDOWN <= asked:
+    if seen < _COOLDOWN <= asked or asked - seen > 3 * _COOLDOWN:
         yield Note(
             "no cooldown seen",
-            "The drop of the loss in this cooldown is not backed by data: the logs hold only a constant "
-            "learning rate.",
-        )
-    elif asked - seen > 3 * _COOLDOWN:
-        yield Note(
-            "deeper cooldown",
-            "The drop of the loss in this cooldown is only partly backed by data: the learning rate in the "
-            f"logs never falls below {1 - seen:.0%} of its peak.",
+            "The drop of the loss in this cooldown is not backed by data: the learning rate in the logs "
+            f"never falls below {1 - seen:.0%} of its peak.",
         )
     if (times := np.exp(horizon.max())) > 1.01 * _FAR_HORIZON:
         yield Note(

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import stdtrit
 
 from lrplan.analysis.forecast.clean import clean
-from lrplan.analysis.forecast.fit import Posterior, best_fit
+from lrplan.analysis.forecast.fit import best_fit
 from lrplan.analysis.forecast.loss_model import Floats, Histories
 from lrplan.analysis.forecast.notes import notes_on_fit, notes_on_prediction
 from lrplan.analysis.forecast.prior import PRIOR
@@ -29,16 +29,14 @@ class Forecast:
     start, and `steps` counts finished updates. Results have the shape of `steps`.
     """
 
-    def __init__(self, fit: Posterior) -> None:
-        self.fit = fit  # internal
-        self.notes = tuple(notes_on_fit(fit))  # sentences that the user should read
+    def __init__(self, curves: list[LossCurve]) -> None:
+        self.curves, self.fit = curves, best_fit(clean(curves), PRIOR)  # both are internal
+        self.notes = tuple(notes_on_fit(self.fit))  # sentences that the user should read
 
     def predict(self, lrs: ArrayLike, steps: ArrayLike) -> Floats:
         """The loss after each of `steps` updates, on the scale of the losses that were fitted."""
-        points = self.fit.points
         # The loss model has a pole at step 0, and knows nothing of a loss being positive.
-        ceiling = max(points.highest_loss, 3 * points.losses.min())
-        return np.clip(_in_chunks(self.fit.mean, lrs, steps), 0, ceiling)
+        return np.clip(_in_chunks(self.fit.mean, lrs, steps), 0, 3 * self.fit.points.losses.max())
 
     def interval(
         self, lrs: ArrayLike, steps: ArrayLike, level: float = 0.9, *, smooth: bool = False
@@ -51,9 +49,8 @@ class Forecast:
         if not 0 < level < 1:
             raise LogError(f"level is {level}. Give a probability between 0 and 1, such as 0.9.")
         centre = self.predict(lrs, steps)
-        uncertainty = _in_chunks(lambda part: np.array(self.fit.uncertainty(part)), lrs, steps, rows=(2,))
         scatter = 0 if smooth else self.fit.points.scatter
-        variances = self.fit.calibrated(self.fit.prior, *uncertainty) + scatter**2
+        variances = _in_chunks(self.fit.variances, lrs, steps, rows=(2,)) + scatter**2
         below, above = stdtrit(_TAILS, (1 + level) / 2) * np.sqrt(variances * (_TAILS - 2) / _TAILS)
         return np.maximum(centre - below, 0), centre + above
 
@@ -91,13 +88,14 @@ def fit_forecast(curves: LossCurve | Iterable[LossCurve], *, about: LossCurve | 
                 f"Cannot fit a {type(curve).__name__}. Give LossCurves, such as read_curve returns."
             )
     about = about or max(given, key=lambda curve: (curve.steps[-1], len(curve.steps), -curve.losses[-1]))
-    strangers = _unexplained(about, [curve for curve in given if curve is not about])
+    others = [curve for curve in given if curve is not about]
+    strangers = _unexplained(about, others)
     try:
-        forecast = Forecast(best_fit(clean([c for c in given if c not in strangers]), PRIOR))
+        forecast = Forecast([about, *(curve for curve in others if curve not in strangers)])
     except LogError:
-        if not (strangers := [curve for curve in given if curve is not about]):
+        if not (strangers := others):
             raise
-        forecast = fit_forecast(about)
+        forecast = Forecast([about])
     if strangers:
         text = (
             f"Left out of the fit, for losses that the model and data of {about.name or 'the run'} would not "
@@ -109,13 +107,11 @@ def fit_forecast(curves: LossCurve | Iterable[LossCurve], *, about: LossCurve | 
 
 def _unexplained(about: LossCurve, others: list[LossCurve]) -> list[LossCurve]:
     """The healthy curves whose later losses all lie far to one side of what `about` alone predicts."""
-    others = [
-        curve for curve in others if curve.changes == about.changes and health_of(curve).kind == "healthy"
-    ]
+    others = [each for each in others if each.changes == about.changes and health_of(each).kind == "healthy"]
     if not others:
         return []
     try:
-        alone = Forecast(best_fit(clean([about]), PRIOR))
+        alone = Forecast([about])
     except LogError:  # only the curves together can be checked
         return []
 

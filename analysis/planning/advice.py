@@ -6,20 +6,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from lrplan.analysis.forecast.loss_model import Floats, Histories
+from lrplan.analysis.forecast.loss_model import Floats, Histories, factors_at
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.planning.evidence import factors_at, level_of
+from lrplan.analysis.planning.evidence import level_of
 from lrplan.analysis.planning.history import History
-from lrplan.scheduler import METHODS, Plan, extend
+from lrplan.scheduler import METHODS, Plan, Schedule, extend
 from lrplan.scheduler.checks import choice, number, positive
 from lrplan.scheduler.extension import checked_length
-from lrplan.scheduler.families import cooldown_fraction
 from lrplan.scheduler.words import lr_text
 
 AUTO = "auto"
 MANUAL = "manual"  # `auto`, with the multiplier, the cooldown or both given by hand
 TOO_CLOSE = 3.0  # in percent of compute: the forecast cannot order two extensions that differ by less
-_SHORTEST_COOLDOWN = 0.2  # no shorter one was among the extensions that the prior is fitted to
+_SHORTEST_COOLDOWN = 0.2  # no shorter one was among the extensions that the constants are fitted to
 _MOST_CHECKPOINTS = 12  # that are tried in place of a missing one
 
 
@@ -45,22 +44,24 @@ def plan_by(
     checked_length(schedule, steps)
     number("The ramp", ramp or 0, 0, steps - start - 1, "A step must be left after it.")
     positive("The learning rate multiplier", 1 if lr_multiplier is None else lr_multiplier)
-    cooldown_fraction(cooldown or 0)
-    rise = history.ramp(start, steps) if ramp is None else ramp
+    rise = _ramp(schedule, start, steps) if ramp is None else ramp
     multiplier, fraction = _lowest(history, steps, start, rise, lr_multiplier, cooldown)
     if ramp is None and rise and multiplier <= 1.05 * schedule(max(start - 1, 0)):
         return plan_by(method, history, steps, start, 0, lr_multiplier, cooldown)
-    linear = extend(
+    plan = extend(
         *(schedule, steps, "same", start, rise, fraction if cooldown is None else cooldown, "linear"),
         final=0.0,
         lr_multiplier=lr_multiplier or _three_digits(multiplier),
         grad_norms=norms,
     )
-    # A fixed method may do better yet, by the run's own shape of cooldown or between the points of the grid.
-    free = (lr_multiplier, cooldown) == (None, None)
-    fixed = [plan_by(name, history, steps, start, rise) for name in METHODS if free]
-    allowed = [plan for plan in fixed if plan.rho <= history.evidence.max_multiplier]
-    return replace(min([linear, *allowed], key=history.cost), method=method)
+    return replace(plan, method=method)
+
+
+def _ramp(schedule: Schedule, start: int, steps: int) -> int:
+    """The steps in which to get back up, if the learning rate had decayed by step `start`."""
+    if schedule(max(start - 1, 0)) >= 0.95 * level_of(schedule):
+        return 0
+    return min(schedule.warmup or math.ceil(schedule.tuned.steps / 100), (steps - start) // 4)
 
 
 def _lowest(
@@ -81,7 +82,7 @@ def _lowest(
         factors = np.where(at < start + ramp, rising, factors)
         return evidence.base_lr * np.where(at < start, factors_at(schedule, at.clip(max=start)), factors)
 
-    row, column = divmod(int(evidence.loss(Histories.sampled(lrs_at, steps)).argmin()), len(lengths))
+    row, column = divmod(int(evidence.costs(Histories.sampled(lrs_at, steps)).argmin()), len(lengths))
     return float(levels[row]), float(lengths[column] / steps)
 
 
@@ -89,11 +90,10 @@ def reason_for(history: History, plan: Plan) -> str:
     """Why `auto` chose `plan`, and what would let it choose better."""
     if (limit := history.limit) and history.is_unstable(1.1 * plan.rho):
         return f"The advice stays at {lr_text(limit.lr)} or below, because {limit.why}."
-    if history.evidence.measured:
-        times = plan.rho / level_of(history.schedule)
-        if 0.68 < times <= 1.12:
-            return "This run's cooldown gained as much as usual, which favours a learning rate near its own."
-        gain, lr = ("little", "a higher") if times > 1 else ("much", "a lower")
+    if history.evidence.drop.trust > 0.5:
+        if 0.75 <= (weight := history.evidence.noise_weight) <= 1.25:
+            return "This run's cooldown gained as much as usual, which suggests a well-tuned learning rate."
+        gain, lr = ("little", "a higher") if weight < 1 else ("much", "a lower")
         return f"This run's cooldown gained {gain} for its pace, which favours {lr} learning rate."
     rests = "on little evidence" if history.facts.weight_decay is None else "mostly on the weight decay"
     reason = f"No cooldown was clearly measured, so the advice rests {rests}."
@@ -118,7 +118,8 @@ def branch_step(history: History, steps: int) -> int:
 
     def waste(start: int) -> float:
         """In percent of compute. Steps before the usual branch have to be trained again, and count too."""
-        return history.cost(plan_by(AUTO, history, steps, start)) + 100 * max(usual - start, 0) / steps
+        schedule = plan_by(AUTO, history, steps, start).schedule
+        return history.evidence.cost(schedule) + 100 * max(usual - start, 0) / steps
 
     nearest = sorted(left, key=lambda step: abs(step - usual))[:_MOST_CHECKPOINTS]
     return min(nearest, key=waste, default=int(min(usual, last_good)))

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast
 
 LEVEL = 0.9  # of every interval
-_ROUGH = 0.05  # of the loss: a forecast with a wider margin than this cannot size a gain
 
 
 class Loss(NamedTuple):
@@ -26,10 +25,6 @@ class Loss(NamedTuple):
     value: float
     low: float
     high: float
-
-    @property
-    def rough(self) -> bool:
-        return (self.high - self.low) / 2 > _ROUGH * self.value
 
 
 @dataclass(frozen=True)
@@ -58,7 +53,10 @@ class Candidate:
         return self.plan.start
 
 
-def evaluate(plan: Plan, history: History, forecast: "Forecast | None") -> Candidate:
+def evaluate(
+    plan: Plan, history: History, forecast: "Forecast | None", advice: Plan | None = None
+) -> Candidate:
+    """An extension other than the advised one needs that `advice`."""
     end, run = plan.schedule.steps, history.run
     notes = [Note("plan", text) for text in plan.notes]
     if run and plan.start < end and (obstacle := run.missing_checkpoint(plan.start)):
@@ -69,13 +67,20 @@ def evaluate(plan: Plan, history: History, forecast: "Forecast | None") -> Candi
         notes.append(Note("unstable", text))
     elif forecast:
         lrs = history.lrs(plan.schedule, plan.start)
-        loss = Loss(*map(float, predict(history, forecast, lrs, end)))
+        shift = correction(history, forecast, plan.schedule, advice) if advice else 0
+        loss = Loss(*map(float, predict(history, forecast, lrs, end) + shift))
         raised = plan.rho > 1.001 * history.schedule.peak  # the plan's own note warns of that
-        notes += [
-            n for n in forecast.notes_on(lrs, [end]) if not (raised and n.kind == "other learning rate")
-        ]
+        found = forecast.notes_on(lrs, [end])
+        notes += [note for note in found if not (raised and note.kind == "other learning rate")]
     left, reached = end - min(plan.start, history.done), run.status().step if run else history.done
     return Candidate(plan, left, max(reached - plan.start, 0), history.hours(left), loss, tuple(notes))
+
+
+def correction(history: History, forecast: "Forecast", schedule: Schedule, advice: Plan) -> float:
+    """What to add to the fit's final loss, for an extension to end as far above the advice as it wastes."""
+    both = schedule, advice.schedule
+    own, best = (forecast.predict(history.lrs(each, advice.start), each.steps) for each in both)
+    return float(best - own + history.evidence.regret(*both) / 100 * history.evidence.slope(forecast))
 
 
 def predict(history: History, forecast: "Forecast", lrs: ArrayLike, steps: ArrayLike) -> NDArray[np.float64]:

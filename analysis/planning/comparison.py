@@ -85,7 +85,9 @@ class Comparison:
         first = max(end - candidate.steps_to_train, 1)
         steps = np.unique(np.linspace(first, end, points).round().astype(np.int64))
         lrs = self.history.lrs(candidate.schedule, candidate.start)
-        return steps, predict(self.history, self.forecast, lrs, steps)
+        losses = predict(self.history, self.forecast, lrs, steps)
+        bend = candidate.loss.value - losses[0, -1] if candidate.loss else 0  # it ends at its own forecast
+        return steps, losses + bend * (1 - (end - steps) / max(end - first, 1))
 
 
 def compare(
@@ -127,10 +129,7 @@ def compare(
         history = _verified(history, steps, from_step, shorter)
     fitted, why_not = history.fitted if forecast else (None, None)
     if fitted and (end := max(steps, planned.steps)) > MOST_STEPS:
-        fitted, why_not = (
-            None,
-            f"A forecast reaches at most {MOST_STEPS:,} steps, not {end:,}.",
-        )
+        fitted, why_not = None, f"A forecast reaches at most {MOST_STEPS:,} steps, not {end:,}."
     unchanged = evaluate(as_planned(history), history, fitted)
     now = evaluate(cool_now(history), history, fitted) if history.curve and history.can_cool_down else None
     verdict = f"{history.health.describe('The run')} {history.health.remedy}" if history.failed else ""
@@ -147,13 +146,12 @@ def compare(
     start = branch_step(history, steps) if from_step is None else checked_start(planned, from_step)
     plan = partial(plan_by, history=history, steps=steps, start=start, ramp=ramp)
     auto = plan(AUTO)
-    least = history.cost(auto)
 
     def candidate(plan: Plan) -> Candidate:
-        regret = max(history.cost(plan) - least, 0.0)
+        regret = history.evidence.regret(plan.schedule, auto.schedule)
         too_high = plan.rho > 1.001 * history.evidence.max_multiplier and regret < TOO_CLOSE
         ruled_out = too_high or history.is_unstable(plan.rho)
-        return replace(evaluate(plan, history, fitted), regret=None if ruled_out else regret)
+        return replace(evaluate(plan, history, fitted, auto), regret=None if ruled_out else regret)
 
     best, by_hand = candidate(auto), (lr_multiplier, cooldown) != (None, None)
     asked = (
@@ -165,9 +163,8 @@ def compare(
         return replace(base, candidates=candidates)
     short = plan(AUTO, cooldown=history.usual_cooldown.fraction)
     extendable = candidate(short) if short.extendable and not auto.extendable else None
-    return replace(
-        base, candidates=candidates, recommended=best, reason=reason_for(history, auto), extendable=extendable
-    )
+    reason = reason_for(history, auto)
+    return replace(base, candidates=candidates, recommended=best, reason=reason, extendable=extendable)
 
 
 def _verified(history: History, steps: int, from_step: int | None, shorter: bool) -> History:

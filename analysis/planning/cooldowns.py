@@ -49,6 +49,5 @@ def plan_cooldown(planned: Schedule, start: int, steps: int, shape: str) -> Plan
         fix = "It will gain little: cool down from an earlier checkpoint, or use `lrplan extend`."
     else:
         return plan
-    return replace(
-        plan, notes=(f"Warning: this cooldown starts at {share:.1%} of the peak learning rate. {fix}",)
-    )
+    warning = f"Warning: this cooldown starts at {share:.1%} of the peak learning rate. {fix}"
+    return replace(plan, notes=(warning,))

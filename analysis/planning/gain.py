@@ -18,7 +18,7 @@ class Gain:
     """Each extra is what "same" would need on top to end as low; None where that cannot be said."""
 
     nats: float  # in the unit of the curve, which is nearly always this
-    extra_steps: float  # at the slope of the forecast
+    extra_steps: float
     extra_tokens: float | None  # by the scaling law, on top of `tokens`
     extra_parameters: float | None  # by the scaling law, on top of `parameters`
     tokens: float | None  # of the whole extended run
@@ -26,10 +26,10 @@ class Gain:
 
 
 def gain_of(comparison: Comparison) -> Gain | None:
-    """None where no gain on "same" is forecast, or the forecast is too rough to tell."""
+    """None where no gain on "same" is forecast."""
     best = comparison.recommended
     same = next((each for each in comparison.candidates if each.method == "same"), None)
-    if not (best and best.loss and same and same.loss) or best.loss.rough or same.loss.rough:
+    if not (best and best.loss and same and same.loss and same.regret):
         return None
     gain = same.loss.value - best.loss.value
     if gain < _SMALLEST_GAIN:
@@ -40,6 +40,6 @@ def gain_of(comparison: Comparison) -> Gain | None:
     nats = 0 if too_small else gain * _NATS.get(comparison.history.unit, 0)  # for the scaling law
     more = [(extra_tokens, tokens), (extra_parameters, size)]
     extras = [extra(nats, amount) if amount and nats else math.inf for extra, amount in more]
-    steps = same.schedule.steps * gain / comparison.history.evidence.model.slope
+    steps = same.schedule.steps * same.regret / 100
     more_tokens, more_parameters = (extra if math.isfinite(extra) else None for extra in extras)
     return Gain(gain, steps, more_tokens, more_parameters, tokens, size)

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lrplan.analysis.forecast.loss_model import Histories
 from lrplan.analysis.logs.columns import listing
 from lrplan.analysis.logs.curve import LogError, LossCurve, RunFacts
 from lrplan.analysis.logs.health import Health, health_of
@@ -18,11 +17,11 @@ from lrplan.analysis.logs.log import UNUSED_LRS
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints
 from lrplan.analysis.logs.setup import facts_of, notes_on_setup
 from lrplan.analysis.notes import Note
-from lrplan.analysis.planning.evidence import MAX_RAISE, Evidence, assumed, level_of, sampled
+from lrplan.analysis.planning.evidence import Evidence, gather_evidence
 from lrplan.analysis.planning.limits import Limit, stability_limit
 from lrplan.records import Run, RunError
 from lrplan.records.run import run_folder
-from lrplan.scheduler import Plan, Schedule
+from lrplan.scheduler import Schedule
 from lrplan.scheduler.checks import number, positive
 from lrplan.scheduler.pieces import Cooldown
 
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast
 
 MOST_STEPS = 10_000_000  # a forecast holds the learning rate of every step in memory
-_MEASURED = 0.4  # of the peak: a fall of the learning rate that shows what a cooldown gains
 _COLD = 0.02  # of the peak: a learning rate this low leaves nothing to cool down
 _SIZES = {"tokens_per_step": "the batch size", "parameters": "the model's size"}
 
@@ -171,32 +169,8 @@ class History:
 
     @cached_property
     def evidence(self) -> Evidence:
-        base_lr, level = self.base_lr or 1.0, level_of(self.schedule)
-        stable = self.limit.lr / base_lr if self.limit else math.inf
-        if (forecast := self.fitted[0]) is None:
-            decay = self.facts.weight_decay if self.base_lr else None
-            return assumed(self.schedule, base_lr, decay, min(level, stable))
-        # A learning rate is raised only where the logs show how the loss responds to it.
-        seen = forecast.fit.points.histories
-        measured = bool(seen.cooled.max() > _MEASURED)
-        highest = max(level, min(level, seen.lrs.max() / base_lr) * MAX_RAISE * measured)
-        return Evidence(base_lr, forecast.fit.model, forecast.fit.mean, measured, min(highest, stable))
-
-    def cost(self, plan: Plan) -> float:
-        """The forecast at a plan's end, scaled so that differences are about percentages of compute."""
-        evidence, end = self.evidence, plan.schedule.steps
-        if self.fitted[0] and end <= MOST_STEPS:
-            histories = Histories.of(self.lrs(plan.schedule, plan.start), np.array([end]))
-        else:
-            histories = sampled(plan.schedule, evidence.base_lr)
-        return float(100 * evidence.loss(histories)[0] / evidence.model.slope)
-
-    def ramp(self, start: int, steps: int) -> int:
-        """The steps in which to get back up, if the learning rate had decayed by step `start`."""
-        schedule = self.schedule
-        if schedule(max(start - 1, 0)) >= 0.95 * level_of(schedule):
-            return 0
-        return min(schedule.warmup or math.ceil(schedule.tuned.steps / 100), (steps - start) // 4)
+        limit = self.limit.lr if self.limit else math.inf
+        return gather_evidence(self.schedule, self.base_lr, self.facts.weight_decay, self.fitted[0], limit)
 
     @cached_property
     def limit(self) -> Limit | None:
@@ -259,11 +233,6 @@ class History:
         assert self.curve and self.base_lr
         lrs, logged = self.base_lr * schedule.factors(), self.curve.lrs[:start]
         lrs[: len(logged)] = logged
-        if start > self.schedule.warmup and (ramp := self.ramp(start, schedule.steps)):
-            # The spike after a jump costs at least the steps of a ramp, so it is forecast as one.
-            rising = np.linspace(lrs[start - 1], lrs[start + ramp], ramp, endpoint=False)
-            if lrs[start + ramp] > lrs[start - 1]:
-                lrs[start : start + ramp] = np.minimum(lrs[start : start + ramp], rising)
         return lrs
 
     def tokens_at(self, step: int) -> float | None:

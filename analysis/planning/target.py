@@ -1,6 +1,7 @@
 """Where a run ends at any length, and the length at which it reaches a loss."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -74,8 +75,5 @@ def _shortest(enough: Callable[[int], bool], grid: list[int]) -> int | None:
         return None
     short, long = grid[max(index - 1, 0)], grid[index]
     unit = 10 ** max(len(str(long // 200)) - 1, 0)  # so that the answer is a round number
-    short, long = short // unit, -(-long // unit)
-    while long - short > 1:
-        middle = (short + long) // 2
-        short, long = (short, middle) if enough(middle * unit) else (middle, long)
-    return long * unit
+    lengths = range((short // unit + 1) * unit, -(-long // unit) * unit + 1, unit) or [long]
+    return lengths[bisect_left(lengths, True, hi=len(lengths) - 1, key=enough)]

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lrplan.analysis.planning.evidence import Evidence, factors_at, sampled
+from lrplan.analysis.forecast.loss_model import Histories, factors_at
 from lrplan.scheduler import Schedule, transfer_lr
 
 if TYPE_CHECKING:
+    from lrplan.analysis.planning.evidence import Evidence
     from lrplan.analysis.planning.history import History
 
 Range = tuple[float, float]
@@ -49,14 +50,11 @@ def shape_change(source: Schedule, target: Schedule) -> tuple[float, float]:
     return change, math.sqrt(np.abs(old - new).mean())
 
 
-def evidence_ratio(evidence: Evidence, source: Schedule, target: Schedule) -> float:
-    """The ratio of the base learning rates at which the two schedules are forecast to end lowest."""
+def evidence_ratio(evidence: "Evidence", source: Schedule, target: Schedule) -> float:
+    """The ratio of the base learning rates at which the two schedules cost least."""
     lrs = evidence.base_lr * np.geomspace(1e-2, 1e2, 461)
-
-    def best(schedule: Schedule) -> float:
-        return float(lrs[evidence.model.loss(sampled(schedule, lrs)).argmin()])
-
-    return best(target) / best(source)
+    old, new = (lrs[evidence.costs(Histories.of_schedule(each, lrs)).argmin()] for each in (source, target))
+    return float(new / old)
 
 
 class Support(NamedTuple):
@@ -80,7 +78,7 @@ def support(
     exponents = swept or MEASURED.exponents(batch)
     low, high = MEASURED.ratios(source, target, exponents)
     point = None
-    if history and (history.evidence.measured or history.facts.weight_decay is not None):
+    if history and (history.evidence.drop.trust or history.facts.weight_decay is not None):
         # It predicts no better than a fixed exponent, so it does not move the range.
         point = lr * min(max(evidence_ratio(history.evidence, source, target), low), high)
     return Support((lr * low, lr * high), exponents, batch, point)

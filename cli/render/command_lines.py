@@ -11,7 +11,7 @@ from lrplan.analysis.planning.history import History
 from lrplan.analysis.wording import loss_text
 from lrplan.records import Run
 from lrplan.records.heartbeat import live_job
-from lrplan.scheduler import METHODS, Plan
+from lrplan.scheduler import Plan
 from lrplan.scheduler.extension import FINISH
 from lrplan.train.jobs.command_line import beside, data_shortage, resume_command, rollback
 from lrplan.train.settings.declare import command_line
@@ -73,9 +73,6 @@ class Commands:
             return {"method": plan.method, "ramp": plan.ramp or None, **self.by_hand}
         if self._has_all_evidence() and plan_by(AUTO, history, steps, plan.start).schedule == plan.schedule:
             return {}
-        for name in METHODS if plan.method == AUTO else ():  # the advice may be a fixed method's plan
-            if plan_by(name, history, steps, plan.start, plan.ramp).schedule == plan.schedule:
-                return {"method": name, "ramp": plan.ramp or None}
         decayed = plan.schedule(max(plan.start - 1, 0)) < min(plan.rho, history.schedule.peak)
         return {
             "lr_multiplier": plan.rho,

@@ -62,17 +62,13 @@ def _recommendation(comparison: Comparison) -> str:
     if not ((best := comparison.recommended) and best.loss):
         return ""
     lines = [f"Recommended: {best.method}.", comparison.reason, words.as_good(comparison), _gain(comparison)]
-    for each in comparison.candidates:
-        if each.loss and each.loss.value < best.loss.value and not comparison.is_close(each):
-            lines.append(f"The forecast of {each.method!r} is lower, but it {comparison.objection(each)}.")
-            break
     return " ".join(filter(None, lines))
 
 
 def _gain(comparison: Comparison) -> str:
     if not (gain := gain_of(comparison)):
         return ""
-    worth = [f"{float(f'{gain.extra_steps:.2g}'):,.0f} more steps"] if gain.extra_steps else []
+    worth = [f"{float(f'{gain.extra_steps:.2g}'):,.0f} more steps"]
     for extra, size, unit in [
         (gain.extra_tokens, gain.tokens, "tokens"),
         (gain.extra_parameters, gain.parameters, "parameters"),
@@ -80,7 +76,7 @@ def _gain(comparison: Comparison) -> str:
         if extra and size:
             worth.append(f"by the scaling law {short(extra)} more {unit} than its {short(size)}")
     lead = f"For equal cost, the advice ends {loss_text(gain.nats)} {comparison.history.unit} below 'same'."
-    return f"{lead} To match that, 'same' would need about {', or '.join(worth)}." if worth else lead
+    return f"{lead} To match that, 'same' would need about {', or '.join(worth)}."
 
 
 def _on_target(target: Target) -> str:

@@ -16,13 +16,11 @@ from lrplan.scheduler.words import factor_text, lr_text
 # The kinds of notes that say how the answer was found, and give no cause to decide otherwise.
 ROUTINE = {
     "complete run",
-    "deeper cooldown",
     "early steps",
     "left out",
     "no cooldown seen",
     "other learning rate",
-    "short log",
-    "steep",
+    "young",
     "stores",
     "unstable",
 }

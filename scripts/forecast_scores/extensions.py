@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lrplan.analysis import LossCurve
-from lrplan.scheduler import cosine, wsd
+from lrplan.scheduler import Plan, cosine, wsd
 
 Floats = NDArray[np.float64]
 
@@ -60,11 +60,13 @@ class Setting:
             curves.append(LossCurve(self.lr * factors, [to_steps], [loss]))
         return curves
 
-    def outcome(self, to_steps: int, multiplier: float, cooldown: float) -> tuple[float, float]:
-        """The loss and the regret of a choice, on a quadratic through the endings, clipped to their range."""
-        choices, losses = self.endings[to_steps][:, :2], self.endings[to_steps][:, 2]
+    def outcome(self, plan: Plan) -> tuple[float, float]:
+        """The loss and the regret of a plan, on a quadratic through the endings, clipped to their range."""
+        endings = self.endings[plan.schedule.steps]
+        choices, losses = endings[:, :2], endings[:, 2]
+        chosen = plan.rho, plan.cooldown_steps / plan.schedule.steps
         surface = np.linalg.lstsq(quadratic(*choices.T), losses, rcond=None)[0]
-        loss = float(quadratic(*np.clip([multiplier, cooldown], choices.min(0), choices.max(0))) @ surface)
+        loss = float(quadratic(*np.clip(chosen, choices.min(0), choices.max(0))) @ surface)
         return loss, max(0.0, float(100 * (loss - (quadratic(*choices.T) @ surface).min()) / self.slope))
 
 

@@ -29,10 +29,6 @@ def fitted(left_out: str) -> Prior:
 
 @contextmanager
 def without(left_out: str | None) -> Iterator[None]:
-    """Forecast and advise with the prior that a source or a run had no say in. None keeps the one in use."""
-    prior = fitted(left_out) if left_out else PRIOR
-    with (
-        patch("lrplan.analysis.forecast.predict.PRIOR", prior),
-        patch("lrplan.analysis.planning.evidence.PRIOR", prior),
-    ):
+    """Forecast with the prior that a source or a run had no say in. None keeps the one in use."""
+    with patch("lrplan.analysis.forecast.predict.PRIOR", fitted(left_out) if left_out else PRIOR):
         yield

@@ -13,25 +13,25 @@ from lrplan.analysis import LossCurve, read_curve, read_curves
 
 Floats = NDArray[np.float64]
 
-# The mean errors of the forecast of 059d428, by which the fit of the prior weighs the rows.
+# The mean errors of the forecast of 059d428: as released, and with its prior fitted without the row's source.
 RELEASED = {
-    "25M, three curves → six": 0.0023,
-    "100M, three curves → six": 0.0017,
-    "one run → 3×": 0.0057,
-    "constant LR → cooled down": 0.0032,
-    "0.5×, 1×, 2× → 5×, 10×": 0.0016,
-    "one run → 2× to 5×": 0.0028,
-    "124M, 50k → 100k": 0.0025,
-    "124M, 50k → 200k": 0.0032,
-    "124M, one LR → half, twice": 0.0058,
-    "124M, one LR → a fifth": 0.0093,
-    "124M, 15k → 50k, any cooldown": 0.0037,
-    "124M, constant LR → cooled down": 0.0082,
-    "210M, 22k → 44k": 0.0055,
-    "constant LR → 2×": 0.0048,
-    "constant LR → 4×": 0.0083,
-    "constant LR → 10×": 0.0127,
-    "constant LR → cooled down, to 3.7×": 0.0262,
+    "25M, three curves → six": (0.0023, 0.0025),
+    "100M, three curves → six": (0.0017, 0.0017),
+    "one run → 3×": (0.0057, 0.0095),
+    "constant LR → cooled down": (0.0032, 0.0107),
+    "0.5×, 1×, 2× → 5×, 10×": (0.0016, 0.0067),
+    "one run → 2× to 5×": (0.0028, 0.0059),
+    "124M, 50k → 100k": (0.0025, 0.0016),
+    "124M, 50k → 200k": (0.0032, 0.0046),
+    "124M, one LR → half, twice": (0.0058, 0.0037),
+    "124M, one LR → a fifth": (0.0093, 0.0212),
+    "124M, 15k → 50k, any cooldown": (0.0037, 0.0057),
+    "124M, constant LR → cooled down": (0.0082, 0.0377),
+    "210M, 22k → 44k": (0.0055, 0.0094),
+    "constant LR → 2×": (0.0048, 0.0058),
+    "constant LR → 4×": (0.0083, 0.0090),
+    "constant LR → 10×": (0.0127, 0.0137),
+    "constant LR → cooled down, to 3.7×": (0.0262, 0.0276),
 }
 
 
@@ -43,10 +43,6 @@ class Trial:
     name: str
     fits: list[tuple[list[LossCurve], list[LossCurve]]]
     every_loss: bool = False  # else only the last loss of each curve
-
-    @property
-    def usual_error(self) -> float:
-        return RELEASED.get(self.name, 0.003)
 
     def asked(self, curve: LossCurve) -> tuple[NDArray[np.int64], Floats]:
         at = slice(None) if self.every_loss else slice(-1, None)
@@ -148,19 +144,6 @@ def gemstones_trials(folder: Path) -> Iterator[Trial]:
     for times, fits in far.items():
         yield Trial("Gemstones", f"constant LR → {times}×", fits)
     yield Trial("Gemstones", "constant LR → cooled down, to 3.7×", cooled)
-
-
-def sweep_trial(logs: Path) -> Trial:
-    """From each short 124M run, the runs of 50,000 steps at half, once and twice its learning rate."""
-    runs = read_curves(sorted(logs.glob("paper/*.json")))
-    long = [run for run in runs if all(part in run.name for part in ("ann124", "linear", "iter50000"))]
-    short = [read_curve(path) for path in sorted(logs.glob("short-124m/*.json"))]
-    fits = [
-        ([run], [other for other in long if 0.45 < other.peak_lr / run.peak_lr < 2.1])
-        for run in short
-        if run.peak_lr > 2e-4
-    ]
-    return Trial("Schaipp et al.", "124M, one short run → the sweep at 50k", fits)
 
 
 FOLDERS = {

@@ -115,7 +115,7 @@ def test_after_a_decay_the_advice_and_its_command_ramp_back_up(cli):
 def test_a_weight_decay_changes_the_advice_and_cannot_contradict_the_log(cli, train):
     flags = ["--schedule", "cosine", "--steps", 5000, "--lr", LR, "--to-steps", 20_000, "--weight-decay"]
     weak, strong = (plans(cli, *flags, decay)["auto"] for decay in (0, 2))
-    assert weak["rho"] >= strong["rho"] and weak["cooldown_steps"] < strong["cooldown_steps"]
+    assert weak["rho"] > strong["rho"] and weak["cooldown_steps"] < strong["cooldown_steps"]
     train("run")
     assert "weight decay of 0.1" in cli("plan", "run", "--to-steps", 20, "--weight-decay", 0.5).err
     assert "--weight-decay is -1" in cli("plan", *flags[:-1], "--weight-decay=-1").err
@@ -269,11 +269,10 @@ def test_extend_by_auto_trains_what_plan_says_and_reports_on_its_forecast(cli, p
 
 
 def test_extend_warns_only_where_a_named_method_is_clearly_worse(cli, parent):
-    slow = ["--method", "rho", "--lr-multiplier", 0.05]
-    assert plans(cli, parent, "--to-steps", 240, *slow)["rho"]["regret"] > 3
+    assert plans(cli, parent, "--to-steps", 240)["rho"]["regret"] > 3
     command = ["extend", parent, "--to-steps", 240, "--out", "b", "--dry-run", "--allow-repeat"]
     assert "Warning" not in cli(*command).out
-    notes = cli(*command, *slow).out
+    notes = cli(*command, "--method", "rho").out
     assert "by the method rho" in notes and "The advice is --method auto" in notes
 
 
@@ -344,6 +343,7 @@ def test_a_loss_in_bits_gets_the_advice_of_the_same_loss_in_nats():
     bits = replace(nats, losses=nats.losses / math.log(2), unit="bits")
     first, second = (compare(each, 10_000) for each in (nats, bits))
     assert (first.recommended.plan, first.reason) == (second.recommended.plan, second.reason)
+    assert compare(replace(bits, unit="nats"), 10_000).recommended.plan != first.recommended.plan
     gain = gain_of(second)
     assert gain.extra_tokens == pytest.approx(extra_tokens(gain.nats * math.log(2), 1e9))
     assert History.of([nats, bits], nats).others == ()

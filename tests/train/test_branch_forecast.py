@@ -54,3 +54,10 @@ def test_a_branch_that_undoes_its_parents_change_is_not_held_to_that_parent(cli,
     assert cli("branch", trunk, "--from-step", 12, "--batch-size", 8, "--out", larger).code == 0
     assert "fitted only to the losses since the change" in begun(larger, tmp_path / "same").notes[-1]
     assert begun(larger, tmp_path / "back", batch_size=6).expectation is None
+
+
+@pytest.mark.parametrize("method", ["auto", "rho"])
+def test_an_extension_by_any_method_is_held_to_the_forecast_of_plan(cli, trunk, tmp_path, method):
+    (plan,) = cli("plan", trunk, "--to-steps", 60, "--method", method, "--json").json["plans"]
+    job = with_forecast(extend_job(trunk, tmp_path / "b", None, {"to_steps": 60, "method": method}))
+    assert job.expectation.by_step[60] == pytest.approx((plan["loss"], *plan["interval"]))

@@ -7,10 +7,13 @@ import numpy as np
 from lrplan.analysis import LogError
 from lrplan.analysis.logs.curve import centres_of
 from lrplan.analysis.logs.setup import change_from, changes_of, notes_on_setup
+from lrplan.analysis.planning.advice import AUTO, MANUAL, plan_by
+from lrplan.analysis.planning.candidate import correction
 from lrplan.analysis.planning.history import History
 from lrplan.analysis.wording import loss_text
 from lrplan.records import Run
 from lrplan.records.metrics import MEAN_LOSS
+from lrplan.scheduler import METHODS
 from lrplan.train.jobs.expectation import Expectation
 from lrplan.train.jobs.job import Job
 
@@ -54,9 +57,12 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
     some = slice(None, None, -(len(steps) // MOST_STEPS + 1))  # from the end, which is always forecast
     steps, at, lrs = steps[some][::-1], at[some][::-1], parent.lrs(run.schedule, run.parent.step)
     values = np.column_stack([forecast.predict(lrs, at), *forecast.interval(lrs, at)])
-    if job.promised:  # the curve bends to end there
-        passed = (steps - run.parent.step) / (config.steps - run.parent.step)
-        values += passed[:, None] * (job.promised - values[-1])
+    passed = (steps[:, None] - run.parent.step) / (config.steps - run.parent.step)
+    if job.promised:  # the curve bends to end where `plan` said
+        values += passed * (job.promised - values[-1])
+    elif run.parent.method in (*METHODS, MANUAL):
+        advice = plan_by(AUTO, parent, config.steps, run.parent.step)
+        values += passed * correction(parent, forecast, run.schedule, advice)
     by_step = dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True))
     caveats = [
         f"It is fitted only to the losses since the change {each}." for each in curve.stated_changes[-1:]

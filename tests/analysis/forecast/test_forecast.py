@@ -81,7 +81,7 @@ def test_a_steep_start_does_not_make_a_far_forecast_optimistic():
     steps, lrs = np.arange(500, 7501, 500), rates(75_000, cooldown=0, peak=1e-3)
     losses = 2.6 + 25 / np.sqrt(steps) + 3000 / steps**1.5
     truth = 2.6 + 25 / np.sqrt(75_000) + 3000 / 75_000**1.5
-    assert end(fit_forecast(LossCurve(lrs, steps, losses)), lrs) == pytest.approx(truth, abs=0.025)
+    assert end(fit_forecast(LossCurve(lrs, steps, losses)), lrs) == pytest.approx(truth, abs=0.02)
 
 
 @pytest.mark.parametrize("count", [20, 5])
@@ -190,7 +190,14 @@ def test_a_start_that_follows_no_law_does_not_throw_the_fit(forecast):
     assert end(fit_forecast(slow), LONGER) == pytest.approx(end(forecast, LONGER), abs=0.008)
 
 
-@pytest.mark.parametrize(("middle", "size"), [(1500, 0.5), (4000, 0.7)])
+def test_a_burst_that_does_not_mislead_the_forecast_of_the_logs_own_end_is_fitted(forecast):
+    early = fit_forecast(changed(RUN, ..., RUN.losses + 0.5 / (1 + (RUN.steps / 1500) ** 10)))
+    low, high = early.interval(LONGER, 20_000)
+    assert end(early, LONGER) == pytest.approx(end(forecast, LONGER), abs=0.015)
+    assert low < true_losses(LONGER, [20_000])[0] < high
+
+
+@pytest.mark.parametrize(("middle", "size"), [(4000, 0.7), (5000, 0.1)])
 def test_a_burst_of_learning_is_left_out_and_not_carried_on(forecast, middle, size):
     burst = fit_forecast(changed(RUN, ..., RUN.losses + size / (1 + (RUN.steps / middle) ** 10)))
     low, high = burst.interval(LONGER, 20_000)
@@ -304,7 +311,7 @@ def test_curves_that_cannot_be_fitted_are_refused_with_the_cause(curves, words):
         (LONGER, [-1], 0.9, "step -1"),
         (LONGER, [1.5], 0.9, "step 1.5"),
         (LONGER, [10], 90, "level is 90"),
-        (1e-3, [10], 0.9, "rate of every step"),
+        (1e-3, [10], 0.9, r"lrs has the shape \(\). Give a flat list"),
         ([1e-3, np.nan], [1], 0.9, r"lrs\[1\] is nan"),
         (len, [1], 0.9, "must be numbers"),
     ],

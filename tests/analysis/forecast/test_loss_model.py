@@ -1,11 +1,11 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
-from lrplan.analysis.forecast.loss_model import Histories, LossModel, Shape, progress_and_noise
+from lrplan.analysis.forecast.loss_model import Histories, Reference, Shape, progress_and_noise
 
-SHAPE = Shape(
-    alpha=0.5, p_minus_1=0.8, q=1.25, delay=5.0, decay=0.1, initial=4e-4, gamma=0.55, progress_gamma=0.65
-)
+SHAPE = Shape(alpha=0.5, p_minus_1=0.8, q=1.25, delay=5.0, decay=0.1, initial=4e-4, gamma=0.55, extra=0.1)
 STEP = np.arange(20_000)
 WARMUP = np.minimum(1, (STEP + 1) / 300)
 SCHEDULES = {
@@ -24,7 +24,7 @@ def step_by_step(shape, lrs):
     effective = lrs / 1e-3 / size**shape.gamma
     before = np.cumsum(effective[::-1])[::-1] + shape.delay
     kernel = ((before - effective) ** (1 - shape.q) - before ** (1 - shape.q)) / (shape.q - 1)
-    return (lrs / 1e-3 / size**shape.progress_gamma).sum(), (effective**shape.p_minus_1 * kernel).sum()
+    return (effective / size**shape.extra).sum(), (effective**shape.p_minus_1 * kernel).sum()
 
 
 @pytest.mark.parametrize("name", SCHEDULES)
@@ -43,7 +43,7 @@ def test_blocks_agree_with_the_sum_over_every_step_without_weight_decay():
 
 
 def test_with_weights_of_fixed_size_the_terms_are_those_of_the_bound():
-    shape = SHAPE._replace(gamma=0.0, progress_gamma=0.0, p_minus_1=1.0, q=1.0, delay=1.0)
+    shape = SHAPE._replace(gamma=0.0, extra=0.0, p_minus_1=1.0, q=1.0, delay=1.0)
     progress, noise = progress_and_noise(shape, Histories.of(np.full(999, 1e-3), np.array([999])), 1e-3)
     assert (progress.item(), noise.item()) == pytest.approx((999, np.log(1000)))
 
@@ -58,17 +58,17 @@ def test_blocks_keep_the_steps_and_the_sum_of_rates(step):
 
 def test_steps_at_rate_zero_change_nothing():
     lrs = np.append(1e-3 * SCHEDULES["cooldown"], np.zeros(500))
-    losses = LossModel(1e-3, 20_000, 3.0, 0.1, 0.1, SHAPE).loss(Histories.of(lrs, np.array([20_000, 20_500])))
+    losses = Reference(1e-3, 20_000).loss(0.1, 0.1, SHAPE, Histories.of(lrs, np.array([20_000, 20_500])))
     assert losses[1] == pytest.approx(losses[0], abs=1e-3)
 
 
 def test_the_reference_run_ends_at_the_level():
     reference = Histories.of(np.full(500, 3e-3), np.array([500]))
-    assert LossModel(3e-3, 500, 3.25, 0.1, 0.1, SHAPE).loss(reference) == pytest.approx([3.25])
+    assert 3.25 + Reference(3e-3, 500).loss(0.1, 0.1, SHAPE, reference) == pytest.approx([3.25])
 
 
 @pytest.mark.parametrize("name", SCHEDULES)
 def test_sampled_learning_rates_give_the_loss_of_all_of_them(name):
-    lrs, model = 1e-3 * SCHEDULES[name], LossModel(1e-3, 10_000, 3.0, 0.1, 0.1, SHAPE)
+    lrs, model = 1e-3 * SCHEDULES[name], partial(Reference(1e-3, 10_000).loss, 0.1, 0.1, SHAPE)
     exact, sampled = Histories.of(lrs, np.array([20_000])), Histories.sampled(lrs.__getitem__, 20_000)
-    assert model.loss(sampled) == pytest.approx(model.loss(exact), abs=3e-4)
+    assert model(sampled) == pytest.approx(model(exact), abs=3e-4)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from lrplan.analysis import LossCurve, compare
+from lrplan.analysis.forecast.loss_model import Histories
 from lrplan.analysis.planning.advice import AUTO, TOO_CLOSE, plan_by, reason_for
+from lrplan.analysis.planning.evidence import measure_drop
 from lrplan.analysis.planning.history import History
 from lrplan.scheduler import Schedule, ScheduleError, constant, cosine, extend, inv_sqrt, linear, wsd
 
@@ -42,32 +44,71 @@ def advice(schedule, curve, to_steps=4000, others=(), **fixed):
     return plan_by(AUTO, history(schedule, curve, others), to_steps, schedule.branch_step, **fixed)
 
 
+@pytest.mark.parametrize("decay", [0.0, DECAY])
+@pytest.mark.parametrize("schedule", [cosine(5000, 100, final=0.1), extend(RUN, 8000).schedule])
+def test_sums_over_blocks_match_sums_over_steps(schedule, decay):
+    lag = 0.001 / exact_terms(LR * wsd(2000).factors(), decay, 1)[0] ** 2
+    exact, unit = (exact_terms(LR * s.factors(), decay, lag) for s in (schedule, wsd(2000)))
+    found = history(wsd(2000), decay=decay).evidence.terms(Histories.of_schedule(schedule, LR))
+    assert np.ravel(found) == pytest.approx(np.divide(exact, unit), rel=0.01)
+
+
+def drop_in(curve):
+    return measure_drop(curve, history(RUN).evidence)
+
+
 @pytest.mark.parametrize(
-    "schedule", [wsd(2000, 100, cooldown=0.1), wsd(2000, 100, 0.4, "1-sqrt"), wsd(2000, 100, final=0.3)]
+    "schedule",
+    [
+        RUN,
+        wsd(2000, 100, cooldown=0.1),
+        wsd(2000, 100, cooldown=0.4, shape="1-sqrt"),
+        wsd(2000, 100, final=0.3),
+        cosine(2000, 100, final=0.1),
+        linear(2000, 100),
+    ],
 )
-def test_the_drop_is_the_same_under_any_cooldown(schedule):
-    usual, other = (history(each, logged(each, 0.12)).evidence.model.drop for each in (RUN, schedule))
-    assert other == pytest.approx(usual, abs=0.02)
+def test_the_drop_is_the_same_under_any_decay(schedule):
+    assert drop_in(logged(schedule, 0.12)).nats == pytest.approx(0.12, abs=0.01)
 
 
-def test_five_losses_or_a_spike_give_the_same_advice():
+def test_five_losses_or_a_spike_give_the_same_drop():
     curve = logged(RUN, 0.12, every=50)
     spiked = LossCurve(curve.lrs, curve.steps, curve.losses + 0.8 * np.isin(curve.steps, [1550, 1600]))
     for log in (spiked, logged(RUN, 0.12, every=400)):
-        assert advice(RUN, log).rho == pytest.approx(advice(RUN, curve).rho, rel=0.2)
+        drop = history(RUN, log).evidence.drop
+        assert drop.nats == pytest.approx(0.12, abs=0.01)
+        assert drop.trust > 0.7
+
+
+def test_noisy_losses_are_trusted_less():
+    curve = logged(RUN, 0.12, every=50)
+    noisy = LossCurve(curve.lrs, curve.steps, curve.losses + np.random.default_rng(0).normal(0, 0.1, 40))
+    assert drop_in(noisy).trust < 0.4
 
 
 def test_a_small_drop_raises_the_learning_rate_and_a_large_one_lowers_it():
-    low, high = (compare(history(RUN, logged(RUN, drop))) for drop in (0.05, 0.45))
+    low, high = (compare(history(RUN, logged(RUN, drop))) for drop in (0.05, 0.28))
     assert low.recommended.plan.rho == 1.5
     assert high.recommended.plan.rho < 0.8
     assert low.recommended.plan.cooldown_steps < high.recommended.plan.cooldown_steps
     assert low.reason.endswith("a higher learning rate.") and high.reason.endswith("a lower learning rate.")
 
 
-def test_a_steep_curve_favours_a_higher_learning_rate():
-    usual, steep = (advice(RUN, logged(RUN, 0.25, slope=slope)) for slope in (0.3, 0.6))
-    assert usual.rho < steep.rho
+def test_a_steep_curve_discounts_the_drop_and_a_flat_one_does_not_inflate_it():
+    flat, usual, steep = (advice(RUN, logged(RUN, 0.18, slope=slope)) for slope in (0.1, 0.3, 0.8))
+    assert flat.rho == usual.rho < steep.rho
+    assert drop_in(logged(RUN, 0.18, slope=0.8)).nats == pytest.approx(0.09, abs=0.005)
+
+
+def test_after_a_burst_a_cosine_run_keeps_its_peak_and_gets_a_long_cooldown():
+    run = cosine(4000, 100, final=0.1)
+    calm = logged(run, 0.05)
+    burst = LossCurve(calm.lrs, calm.steps, calm.losses + 0.9 / (1 + (calm.steps / 1700) ** 8))
+    raised, held = (plan_by(AUTO, history(run, log, decay=0.1), 8000, 4000) for log in (calm, burst))
+    assert raised.rho > 1.2
+    assert held.rho == 1
+    assert held.cooldown_steps >= 0.4 * 8000
 
 
 def test_no_evidence_gives_a_long_cooldown_at_the_peak():
@@ -101,11 +142,9 @@ def test_inv_sqrt_does_not_return_to_its_peak():
 
 
 def test_an_extension_remembers_the_length_that_was_tuned():
-    longer, fresh = (
-        plan_by(AUTO, history(schedule, decay=None), 32_000, 12_800).rho
-        for schedule in (extend(RUN, 16_000, "same").schedule, wsd(16_000, 100))
-    )
-    assert longer < fresh
+    longer = extend(RUN, 8000, "same").schedule
+    fresh = plan_by(AUTO, history(wsd(8000, 100), decay=DECAY / 4), 16_000, 6400)
+    assert advice(longer, None, 16_000).rho < fresh.rho
 
 
 def test_given_arguments_are_held():
@@ -146,34 +185,35 @@ def test_the_advice_beats_the_usual_methods_and_a_later_branch():
 def test_the_order_of_the_forecasts_is_the_order_of_the_advice(schedule, drop):
     seen = compare(history(schedule, logged(schedule, drop)), 6000)
     allowed = sorted((each.regret, each.loss.value) for each in seen.candidates if each.regret is not None)
-    assert np.diff([seen.recommended.loss.value, *(loss for _, loss in allowed)]).min() > -1e-5
+    assert np.diff([loss for _, loss in allowed]).min() > -1e-9
     assert len(allowed) >= 4
+    assert seen.recommended.loss.value < min(each.loss.value for each in seen.candidates) + 1e-9
 
 
-def test_earlier_extensions_move_the_advice_toward_the_one_that_ended_lower():
-    curve = logged(RUN, 0.2)
-    forecasts = compare(history(RUN, curve), 4000)
+def test_earlier_extensions_move_the_weight_toward_the_one_that_ended_lower():
+    curve = logged(RUN, 0.12)
+    alone = compare(history(RUN, curve), 4000)
 
-    def rho(shift):
+    def weight(rho_less_same):
         others = [
-            LossCurve(LR * each.schedule.factors(), [4000], [each.loss.value + sign * shift])
-            for each, sign in ((forecasts["same"], -1), (forecasts["rho"], 1))
+            LossCurve(LR * alone[method].schedule.factors(), [4000], [alone["same"].loss.value + offset])
+            for method, offset in (("same", 0), ("rho", rho_less_same))
         ]
-        return advice(RUN, curve, 8000, others).rho
+        return history(RUN, curve, others).evidence.noise_weight
 
-    assert rho(-0.02) < rho(0.02)
+    assert weight(0.06) < alone.history.evidence.noise_weight < weight(-0.03)
 
 
 def test_a_cooled_sibling_lends_its_drop_to_a_constant_run():
-    run, cooled = constant(2000, 100), logged(RUN, 0.05)
-    alone, both = (history(run, logged(run, 0.05), others).evidence for others in ([], [cooled]))
-    assert both.model.drop == pytest.approx(history(RUN, cooled).evidence.model.drop, abs=0.01)
+    run = constant(2000, 100)
+    alone, both = (history(run, logged(run, 0.12), others).evidence for others in ([], [logged(RUN, 0.12)]))
+    assert both.drop.nats == pytest.approx(0.12, abs=0.01)
     assert (alone.max_multiplier, both.max_multiplier) == pytest.approx((1, 1.5))
 
 
 def test_a_run_of_fifty_million_steps_is_planned_like_a_short_one():
     plan = plan_by(AUTO, history(wsd(5 * 10**7, 300), lr=None, decay=None), 10**8, 4 * 10**7)
-    assert 0.8 <= plan.rho <= 1.0
+    assert plan.rho == 1.0
     assert 0.5 <= plan.cooldown_steps / 1e8 <= 0.6
 
 
@@ -203,12 +243,13 @@ def test_random_runs_get_advice_within_the_limits_however_their_schedule_is_writ
 
     known = history(schedule, curve, others, lr, decay)
     plan = plan_by(AUTO, known, to_steps, start)
-    seen = 0 if curve is None else lrs[: max(at[-1], 1)].max() * (1.5 if others else 1)
+    seen = 0 if curve is None else lrs[: max(at[-1], 1)].max()
     assert 0 < plan.rho * lr <= max(1.5 * seen, lrs.max()) * (1 + 1e-9)
     assert plan.cooldown_steps <= to_steps - start - plan.ramp
     assert reason_for(known, plan).endswith(".")
-    assert math.isfinite(known.cost(plan))
+    assert math.isfinite(known.evidence.cost(plan.schedule))
 
     rewritten = history(Schedule.from_factors(4 * schedule.factors()), curve, others, lr / 4, decay)
     again = plan_by(AUTO, rewritten, to_steps, start)
-    assert rewritten.cost(again) == pytest.approx(known.cost(plan), abs=1)
+    assert again.rho == pytest.approx(4 * plan.rho, rel=0.01)  # each is rounded to three digits
+    assert (again.ramp, again.cooldown_steps) == (plan.ramp, plan.cooldown_steps)

@@ -57,8 +57,8 @@ def test_neither_the_forecast_nor_the_advice_takes_a_change_for_progress(change,
     flat, shifted = (
         compare(read_curve(staged(tmp_path / str(by), 4000, (by, by), **change)), 16000) for by in (0, -0.1)
     )
-    assert shifted.history.evidence.model.drop == pytest.approx(flat.history.evidence.model.drop, abs=0.002)
-    assert shifted.history.evidence.measured
+    assert shifted.history.evidence.drop == pytest.approx(flat.history.evidence.drop, abs=1e-6)
+    assert shifted.history.evidence.drop.trust > 0.2
     best = shifted.recommended
     assert best.loss.value == pytest.approx(flat.recommended.loss.value - 0.1, abs=0.005)
     assert shifted.as_planned.loss.value == pytest.approx(truth(SCHEDULE) - 0.3 - 0.1, abs=0.005)

@@ -212,3 +212,10 @@ def test_the_run_that_goes_on_is_chosen_by_its_final_validation_loss_where_all_h
 
     assert choose([run("lucky batch", 3.0, 3.9), run("best", 3.5, 3.8)]).name == "best"
     assert choose([run("lower", 3.0, None), run("other", 3.5, 2.9)]).name == "lower"
+
+
+def test_a_method_is_forecast_as_far_above_the_advice_as_more_compute_would_gain(finished):
+    """By the law that made the log, from the planned length to four times that."""
+    now, later = (true_losses(LR * wsd(steps, 100).factors())[-1] for steps in (5000, 20_000))
+    gap = finished["same"].loss.value - finished.recommended.loss.value
+    assert gap == pytest.approx(finished["same"].regret / 100 * (now - later) / np.log(4), rel=0.25)

@@ -36,16 +36,16 @@ def test_the_range_holds_the_small_model_that_the_bound_overshoots():
         assert low < best / lr < high
 
 
-def test_the_evidence_ratio_is_that_of_the_minima_of_the_forecast():
+def test_the_evidence_ratio_is_that_of_the_minima_of_the_costs():
     source, target = wsd(2000, 50), linear(6000, 50)
     evidence = History(source, 2e-3, 2000).with_facts(weight_decay=0.5).evidence
 
     def best(schedule):
         scales = np.geomspace(0.1, 30, 400)
         runs = [Histories.of(2e-3 * k * schedule.factors(), np.array([schedule.steps])) for k in scales]
-        return scales[evidence.loss(Histories.stack(runs)).argmin()]
+        return scales[evidence.costs(Histories.stack(runs)).argmin()]
 
-    assert evidence_ratio(evidence, source, target) == pytest.approx(best(target) / best(source), rel=0.04)
+    assert evidence_ratio(evidence, source, target) == pytest.approx(best(target) / best(source), rel=0.025)
 
 
 def test_the_shipped_constants_are_the_fitted_ones(public_logs):
