@@ -259,10 +259,8 @@ def _solve(
 def _warnings(continuation: Continuation, multiplier: float) -> list[str]:
     branch, warnings = continuation.branch, []
     if multiplier > branch.peak * 1.001:
-        warnings.append(
-            f"The learning rate is {factor_text(multiplier / branch.peak)} times the highest planned so far, "
-            "so watch the loss for instability."
-        )
+        times = factor_text(multiplier / branch.peak)
+        warnings.append(f"This is {times} times the highest learning rate so far. Watch for spikes.")
     decayed = branch.start > 0 and continuation.ramp_from < 0.999 * branch.plateau
     if decayed and continuation.ramp == 0 and multiplier > 2 * continuation.ramp_from:
         warnings.append(

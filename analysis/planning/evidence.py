@@ -116,8 +116,8 @@ def gather_evidence(
 def measure_drop(curve: LossCurve, reference: Evidence) -> Drop:
     """Regress the last three quarters of the log on progress and noise."""
     try:
-        points = clean([curve])
-    except LogError:
+        points, nats = clean([curve]), _NATS[curve.unit]
+    except (LogError, KeyError):  # a loss that is summed over tokens does not show the drop of one token
         return Drop()
     steps = points.histories.steps
     points = points.only(steps >= min(0.24 * steps[-1], steps[-5:][0]))
@@ -127,7 +127,7 @@ def measure_drop(curve: LossCurve, reference: Evidence) -> Drop:
     shares = np.sqrt(np.gradient(points.histories.steps) / np.ptp(points.histories.steps))
     columns = np.column_stack([noise / removed, progress, np.ones(len(noise)), bend]) * shares[:, None]
     (drop, *_), misfit = _regress(columns, points.losses * shares)
-    slope, nats = _regress(columns[:, :3], points.losses * shares)[0][1] / 2, _NATS[curve.unit]
+    slope = _regress(columns[:, :3], points.losses * shares)[0][1] / 2
     variance = misfit * np.sum(shares**4) * len(noise) / max(len(noise) - 4, 1)  # of the mean loss
     doubt = 0.01 + 400 * nats**2 * variance  # the model's own error, and the losses'
     distinct = _regress(columns[:, 1:], columns[:, 0])[1]  # the noise that progress cannot imitate

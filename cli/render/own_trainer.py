@@ -14,21 +14,23 @@ def how_to_load(history: History, chosen: Candidate, saved: Path) -> str:
     run, checkpoints, steps = saved_run(source), saved_checkpoints(source), chosen.schedule.steps
     resume = repr(checkpoints.get(chosen.start, f"CHECKPOINT_OF_STEP_{chosen.start}"))
     imports = ["from lrplan.scheduler import Schedule"]
+    load = f"schedule = Schedule.from_json(open({str(saved)!r}).read())"
     if run and run.trainer == LIGHTNING:
-        how = "give this to your ScheduleLR, and log to a new folder"
         imports.append("from lrplan.scheduler.integrations.lightning import BranchCheckpoint")
+        load += "  # give it to your ScheduleLR"
         arguments = f"max_steps={steps}, callbacks=[..., BranchCheckpoint(schedule)]"
-        code = [f"trainer = Trainer(..., {arguments})", f"trainer.fit(..., ckpt_path={resume})"]
+        code = [
+            f"trainer = Trainer(..., {arguments})  # log to a new folder",
+            f"trainer.fit(..., ckpt_path={resume})",
+        ]
     elif checkpoints:
-        how = f"and set max_steps={steps} and a new output_dir"
         imports.append("from lrplan.scheduler.integrations.transformers import ScheduledTrainer")
-        code = ["trainer = ScheduledTrainer(..., schedule=schedule)"]
+        arguments = f"with max_steps={steps} and a new output_dir"
+        code = [f"trainer = ScheduledTrainer(..., schedule=schedule)  # {arguments}"]
         code.append(f"trainer.train(resume_from_checkpoint={resume})")
     else:
-        how = "and build this before you load the checkpoint"
         imports[0] += ", ScheduleLR"
-        code = ["scheduler = ScheduleLR(optimizer, schedule)  # load its state too, and the optimizer's"]
+        code = ["scheduler = ScheduleLR(optimizer, schedule)  # then load its state and the optimizer's"]
     base = "" if history.base_lr is None else f" of {history.base_lr:.10g}"
-    advice = prose(f"The schedule is saved. Keep the base learning rate{base}, {how}:")
-    load = f"schedule = Schedule.from_json(open({str(saved)!r}).read())"
+    advice = prose(f"The schedule is saved. Keep the base learning rate{base}, and run this:")
     return "\n    ".join([advice, *imports, load, *code])

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import fields
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -173,9 +174,11 @@ def test_a_dry_run_writes_nothing_and_its_sizes_come_true(train, tmp_path):
     assert sum(sizes) <= needs["disk_bytes"] <= 2 * sum(sizes)
 
 
-def test_a_dry_run_refuses_what_the_disk_or_the_processes_cannot_take(train, tmp_path):
-    assert "free" in train(tmp_path, "--dry-run", width=2**16, layers=5000).err
+def test_a_dry_run_refuses_what_the_disk_or_the_processes_cannot_take(train, tmp_path, monkeypatch):
     assert "among 4 processes" in train(tmp_path, "--dry-run", processes=4).err
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=10_000))
+    refused = train(tmp_path, "--dry-run")
+    assert refused.code == 2 and "free" in refused.err
 
 
 def test_help_shows_the_declared_defaults_and_imports_no_numpy():

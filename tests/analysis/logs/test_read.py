@@ -231,11 +231,13 @@ def test_the_default_shape_does_not_replace_logged_lrs(save, cli):
 
 
 @pytest.mark.parametrize("factor", [4096, 8])
-def test_a_summed_loss_is_not_taken_for_nats_and_changes_no_advice(save, factor):
+def test_a_summed_loss_is_not_taken_for_nats_and_its_scale_changes_no_advice(save, factor):
     rows = [row | {"loss": factor * row["loss"]} for row in ROWS]
     summed, plain = read_curve(save(table(rows))), read_curve(save(CSV))
     assert (summed.unit, plain.unit) == ("summed nats", "nats")
-    one, other = (compare([curve], 4000).recommended for curve in (summed, plain))
+    larger = read_curve(save(table([row | {"loss": 50 * row["loss"]} for row in rows])))
+    one, other = (compare([curve], 4000).recommended for curve in (summed, larger))
+    assert one.plan.rho <= 1  # only a drop of known size is cause to raise the learning rate
     np.testing.assert_allclose(one.schedule.factors(), other.schedule.factors(), rtol=1e-3)
     both = [row | {"loss_per_all_tokens": mean} for row, mean in zip(rows, LOSSES, strict=True)]
     assert_is_the_run(read_curve(save(table(both))))
