@@ -146,3 +146,9 @@ def test_commands_with_nothing_to_train_answer_without_torch(train, store, tmp_p
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_no_folder_but_the_commands_has_over_twenty_modules():
+    packages = {name.partition(".")[0] for name in MAY_IMPORT}
+    folders = [file.parent for package in packages for file in (ROOT / package).rglob("*.py")]
+    assert {folder for folder in folders if folders.count(folder) > 20} == {ROOT / "cli" / "commands"}

@@ -8,6 +8,7 @@ import numpy as np
 from lrplan.analysis.logs.columns import is_training
 from lrplan.analysis.logs.curve import REPEAT, LossCurve, Series
 from lrplan.analysis.logs.noise import levels, running_median, scatter, scatter_at
+from lrplan.analysis.wording import loss_text
 
 # Rises of the loss, as fractions of it.
 _SEVERE = 0.15
@@ -142,18 +143,19 @@ def _judge(curve: LossCurve, logged: Series) -> Health:
     best, step = smooth[at], int(steps[at])
     sound = np.flatnonzero(course <= best + np.clip(2 * noise, _SOUND * best, 2 * _SOUND * best))[-1]
     good, bad = _onset(logged, steps[sound : sound + 2], best)
-    reason = f"its {'training' if per_batch else 'validation'} loss was {best:.3f} at step {step:,}"
+    reason = f"its {'training' if per_batch else 'validation'} loss was {loss_text(best)} at step {step:,}"
     if blew_up:
-        reason += f", rose to {losses[at:].max():.3f}, and has only come back to {losses[-1]:.3f}"
+        reason += f", rose to {loss_text(losses[at:].max())}"
+        reason += f", and has only come back to {loss_text(losses[-1])}"
         return Health("diverged", reason, good, bad, True)
 
-    reason += f" and ends near {losses[-1]:.3f}"
+    reason += f" and ends near {loss_text(losses[-1])}"
     before, after = (np.nan if per_batch else _training_loss(curve, each) for each in (step, steps[-1]))
     rising = bool((np.diff(losses[-4:]) > 0).all())
     turned = losses[-3:].min() > best and end - best > max(_TURN * best, (2 if rising else 5) * noise)
     turned = turned and not _rewarmed(curve, step)
     if (severe or turned) and after < before:
-        reason += f", while its training loss fell from {before:.3f} to {after:.3f}"
+        reason += f", while its training loss fell from {loss_text(before)} to {loss_text(after)}"
         return Health("overfitting", reason, step, severe=severe)
     if severe:
         return Health("diverged", reason, good, bad, True)
@@ -170,7 +172,7 @@ def _judge(curve: LossCurve, logged: Series) -> Health:
     last_loss = logged.values[logged.steps > steps[-2]].mean() if per_batch else logged.values[-1]
     usual, step = max(losses[-2], smooth[-2] if per_batch else 0), int(steps[-2])
     if last_loss - usual > max(_SPIKE * usual, 5 * noise) and not _rewarmed(curve, step):
-        reason = f"its last loss is {last_loss:.3f}, after {usual:.3f} at step {step:,}"
+        reason = f"its last loss is {loss_text(last_loss)}, after {loss_text(usual)} at step {step:,}"
         return Health("spiked", reason, min(good, step), bad)
     # A slow rise may have begun, so pruning must leave a way back to the lowest loss.
     return Health("healthy", step=int(steps[at]) if at < len(steps) - 1 else None)

@@ -7,6 +7,7 @@ import numpy as np
 
 from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.health import health_of
+from lrplan.analysis.wording import lr_text
 from lrplan.records import Run
 
 # Of a learning rate that diverged: the limit is what the run itself has borne, kept inside this range.
@@ -38,7 +39,7 @@ def _diverged(curve: LossCurve, others: Sequence[LossCurve]) -> Iterator[Limit]:
             failed_by = other.steps[other.steps > (health.step or 0)].min(initial=len(other.lrs))
             lr = other.lrs[:failed_by].max() if health.severe else other.peak_lr
             limit = float(lr * np.clip(borne / lr, *_BELOW_DIVERGED))
-            yield Limit(limit, f"{other.name or 'another run'} diverged at a learning rate of {lr:.3g}")
+            yield Limit(limit, f"{other.name or 'another run'} diverged at a learning rate of {lr_text(lr)}")
 
 
 def _is_stuck(other: LossCurve, curve: LossCurve) -> bool:

@@ -172,6 +172,14 @@ def test_the_checkpoint_of_another_model_is_refused(train, run, tmp_path):
     assert "does not fit this run" in train(run).err
 
 
+def test_a_deeper_models_checkpoint_that_names_no_run_is_refused(train, run, tmp_path):
+    train(tmp_path / "deep", layers=3, stop_at=5)
+    saved = tmp_path / "deep" / "checkpoints" / "step-000005"
+    manifest = saved.rename(run / "checkpoints" / saved.name) / "checkpoint.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"runs": {}}))
+    assert "has more weights" in train(run).err
+
+
 def test_a_write_that_fails_names_the_folder_and_the_size_and_harms_nothing(train, store, run, unbroken):
     command = [
         warm_python(),

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 import torch.distributed.checkpoint as dcp
+from safetensors import safe_open
 from torch import Tensor
 from torch.distributed.checkpoint.api import CheckpointException
 from torch.distributed.tensor import DTensor
@@ -36,7 +37,12 @@ warnings.filterwarnings("ignore", message="torch.distributed is disabled, unavai
 
 
 def load_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
-    """Fill `tensors` in place, whatever layout saved them. A missing name or another shape is refused."""
+    """Fill `tensors` in place, whatever layout saved them. A model of another shape is refused."""
+    for file in path.glob("*.safetensors"):
+        with safe_open(file, "pt") as stored:
+            others = set(stored.keys()) - tensors.keys()
+        if any(name.startswith("model.") for name in others):
+            raise RunError(f"{path} does not fit this run: its model has more weights. Use the run's own.")
     try:
         dcp.load(dict(tensors), storage_reader=dcp.HuggingFaceStorageReader(str(path)), no_dist=True)
     except CheckpointException as error:

@@ -434,7 +434,7 @@ def test_a_validation_loss_that_turns_up_gets_no_forecast_of_a_gain(tmp_path, cl
     for command in ("forecast", "plan"):
         result = cli(command, tmp_path / "a.csv", "--to-steps", 8000, "--warmup", 0)
         said = " ".join((result.out + result.err).split())
-        assert result.code == 0 and "ends near 0.593, so it is rising" in said
+        assert result.code == 0 and "ends near 0.5930, so it is rising" in said
         assert "still falling" not in said and "90%" not in said
     assert said.startswith("Do not extend")
 

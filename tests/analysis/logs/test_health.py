@@ -49,7 +49,7 @@ def test_the_training_loss_tells_overfitting_from_divergence(tmp_path, slope, ki
     (tmp_path / "log.csv").write_text("".join(["step,lr,train_loss,val_loss\n", *rows]))
     health = health_of(read_curve(tmp_path / "log.csv", warmup=0))
     assert (health.kind, health.severe) == (kind, True)
-    assert "was 2.100 at step 100 and ends near 3.000" in health.reason
+    assert "was 2.1000 at step 100 and ends near 3.0000" in health.reason
 
 
 @pytest.mark.parametrize(("column", "noise"), [("val_loss", 0.02), ("train_loss", 0.3)])
@@ -144,7 +144,7 @@ def write_sweep(folder, last_factor=1.0):
 
 def test_every_command_calls_a_high_last_loss_a_spike(cli, tmp_path):
     write_sweep(tmp_path, last_factor=1.3)
-    reason = "its last loss is 3.142, after 2.430 at step 980"
+    reason = "its last loss is 3.1417, after 2.4299 at step 980"
     sweep = cli("fit-lr", tmp_path, "--json").json
     assert f"lr0.001 spiked: {reason}. It is left out." in sweep["notes"]
     assert [run["lr"] for run in sweep["fits"][0]["runs"]] == [2.5e-4, 5e-4, 2e-3, 4e-3]
