@@ -10,7 +10,7 @@ import argparse
 import json
 from collections import Counter
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,11 +53,12 @@ YOUNG = {
     "short_product": (0.3, 0.5),
 }
 WIDTHS = {"width": 0.7, "reach": 0.0, "young_width": 0.7}  # where their search begins
+UNSEEN = {"unseen_below": 1.0, "unseen_above": 1.0}
 IN_USE = PRIOR._asdict() | PRIOR.shape._asdict()
 PULL = 0.005  # the cost of one squared standard deviation from a guess
 NUDGE = 0.4  # standard deviations
 PUBLIC_FLOOR, OWN_FLOOR = 0.002, 0.05  # an error far below this is luck, and no gain
-UNFINISHED = 0.2  # the weight of our logs that end at 75%, beside the complete ones
+UNFINISHED = 0.2  # the weight of our logs that end early, beside the complete ones
 
 
 class Case(NamedTuple):
@@ -100,6 +101,13 @@ def own_cases() -> Iterator[Case]:
         )
 
 
+def early_cases(complete: list[Case]) -> Iterator[Case]:
+    """The same endings from the first 20%, 35% and 50% of each log. They only set the constants of UNSEEN."""
+    for s, case in zip(settings(), complete, strict=True):
+        for count in (8, 14, 20):
+            yield case._replace(row=f"{s.kind}, unfinished early", curves=(s.logged("val", slice(count)),))
+
+
 @cache
 def fit_of(curves: tuple[LossCurve, ...], **values: float) -> Posterior:
     return best_fit(clean(curves), prior_of(values))
@@ -140,23 +148,32 @@ def fit_widths(cases: list[Case], constants: dict[str, Values]) -> dict[str, Val
     parts, counts = [], Counter(case.group for case in cases for _ in case.losses)
     for case in cases:
         fit = fit_of(case.curves, **constants[case.source])
-        fit.prior = fit.prior._replace(width=0, reach=0, young_width=1)
-        fixed = fit.variances(case.histories)
-        fit.prior = fit.prior._replace(width=1)
-        own, errors = (fit.variances(case.histories) - fixed)[0], fit.mean(case.histories) - case.losses
+        fit.prior = bare = fit.prior._replace(width=0, reach=0, young_width=1, unseen_below=0, unseen_above=0)
+        fixed, errors, terms = fit.variances(case.histories), fit.mean(case.histories) - case.losses, []
+        for name in ("width", "unseen_below"):
+            fit.prior = bare._replace(**{name: 1})
+            terms.append((fit.variances(case.histories) - fixed)[0])
         share = UNFINISHED if "unfinished" in case.row else 1
         others = fit.distances(case.histories)[0], fit.young, share / counts[case.group]
-        parts.append(np.broadcast_arrays(errors, own, *(fixed + fit.points.scatter**2), *others))
-    errors, own, below, above, horizon, young, weights = np.hstack(parts)
+        parts.append(np.broadcast_arrays(errors, *terms, *(fixed + fit.points.scatter**2), *others))
+    errors, own, unseen, below, above, horizon, young, weights = np.hstack(parts)
     sources = np.array([case.source for case in cases for _ in case.losses])
+    is_early = np.array(["early" in case.row for case in cases for _ in case.losses])
 
-    def cost(widths: Floats, left_out: str) -> float:
-        low, high = [below, above] + own * (widths[0] * np.exp(widths[1] * horizon) * widths[2] ** young) ** 2
+    def cost(widths: Floats, keep: Floats) -> float:
+        either = own * (widths[0] * np.exp(widths[1] * horizon) * widths[2] ** young) ** 2
+        low, high = np.array([below, above]) + either + np.outer(widths[3:] ** 2, unseen)
         tails = 3 * np.log1p(errors**2 / np.where(errors > 0, low, high) / 3)  # Student's, of 5
-        return (weights * (tails + np.log(low**0.5 + high**0.5)))[sources != left_out].sum()
+        return (weights * (tails + np.log(low**0.5 + high**0.5)))[keep].sum()
 
-    found = {s: minimize(cost, list(WIDTHS.values()), (s,), "Nelder-Mead").x for s in constants}
-    return {s: values | dict(zip(WIDTHS, found[s], strict=True)) for s, values in constants.items()}
+    def best(keep: Floats) -> Values:
+        """In two steps, or the many early logs would set how the intervals of long runs widen."""
+        search = partial(minimize, method="Nelder-Mead")
+        widths = search(lambda x: cost(np.append(x, [0, 0]), keep & ~is_early), list(WIDTHS.values())).x
+        more = search(lambda x: cost(np.append(widths, x), keep), list(UNSEEN.values())).x
+        return dict(zip(WIDTHS | UNSEEN, [*widths, *abs(more)], strict=True))
+
+    return {source: values | best(sources != source) for source, values in constants.items()}
 
 
 def main() -> None:
@@ -168,7 +185,7 @@ def main() -> None:
     long, young = search(public + own[::2], LONG, PUBLIC_FLOOR), search(own, YOUNG, OWN_FLOOR)
     shipped = {name: IN_USE[name] for name in LONG} | young[ALL]  # those of long runs stay as released
     constants = {source: shipped | values for source, values in (long | young).items()}
-    found = fit_widths(public + own, constants)
+    found = fit_widths([*public, *own, *early_cases(own[::2])], constants)
     rows = {"constants": list(found[ALL])}
     rows |= {source: [float(f"{x:.3g}") for x in values.values()] for source, values in found.items()}
     lines = (f"  {json.dumps(key)}: {json.dumps(row)}" for key, row in rows.items())

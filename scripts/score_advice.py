@@ -23,8 +23,9 @@ from scipy.optimize import least_squares
 
 from lrplan.analysis import Candidate, compare, read_curve
 from lrplan.analysis.forecast.loss_model import Histories
-from lrplan.analysis.planning.advice import AUTO, TOO_CLOSE, plan_by
+from lrplan.analysis.planning.advice import AUTO, plan_by
 from lrplan.analysis.planning.candidate import evaluate
+from lrplan.analysis.planning.comparison import TOO_CLOSE
 from lrplan.analysis.planning.evidence import FITTED, Constants, measure_drop
 from lrplan.analysis.planning.history import History
 from lrplan.scheduler import METHODS
@@ -43,11 +44,16 @@ def flags_only(s: Setting) -> History:
     return History(s.schedule, s.lr, s.schedule.steps).with_facts(weight_decay=s.weight_decay)
 
 
+# Each log has 40 validation losses.
+UNFINISHED: dict[int, Known] = {
+    percent: lambda s, percent=percent: History.of(s.logged("val", slice(40 * percent // 100)))
+    for percent in (20, 35, 50, 75)
+}
 WITH_LESS: dict[str, Known] = {
     "no weight decay stated": lambda s: History.of(replace(s.curve, weight_decay=None)),
     "five validation losses": lambda s: History.of(s.logged("val", slice(-1, -41, -8))),
     "training loss only": lambda s: History.of(s.logged("train")),
-    "log ends at 75%": lambda s: History.of(s.logged("val", slice(30))),
+    "log ends at 75%": UNFINISHED[75],
     "flags only": flags_only,
     "schedule only": lambda s: History(s.schedule, None, s.schedule.steps),
 }
@@ -190,6 +196,11 @@ def main() -> None:
             regrets, errors, held = outcomes(kind, left_out=left_out).T
             cells += [f"{regrets.mean():.1f}%", f"{errors.mean():.3f}", f"{held.sum():.0f} of {len(held)}"]
         row(kind, *cells)
+
+    table("Error and intervals held, left out", *KINDS)
+    for percent, known in UNFINISHED.items():
+        found = (outcomes(kind, AUTO, known).T for kind in KINDS)
+        row(f"log ends at {percent}%", *(f"{e.mean():.2f}; {k.sum():.0f} of {len(k)}" for _, e, k in found))
 
     table("Regret, left out", *KINDS)
     for method in METHODS:

@@ -81,8 +81,11 @@ class Posterior:
         width = prior.width**self._span * prior.young_width**self.young * np.exp(prior.reach * horizon)
         new, seen = (each.mean_lr(0.6) / each.lrs.max(axis=1) for each in (histories, self.points.histories))
         apart = self.unit * np.hypot(3 * _RUN, _OTHER * (other_lr + abs(new[:, None] - seen).min(axis=1) / 2))
-        above = width**2 * np.maximum(own - explained, 0) + apart**2
-        return np.array([above + (max(self.unit - self.points.fall, 0) * horizon) ** 2, above])
+        either = width**2 * np.maximum(own - explained, 0) + apart**2
+        # Until a young run has cooled down, its log shows neither its drop nor a burst that is still to come.
+        unseen = (self.young * self._centres[1] * (1 - self.points.histories.cooled.max())) ** 2 * horizon
+        below = prior.unseen_below**2 * unseen + (max(self.unit - self.points.fall, 0) * horizon) ** 2
+        return either + np.array([below, prior.unseen_above**2 * unseen])
 
     def _expected(self) -> Floats:
         """The slope, the drop and the shape that the prior expects of these logs."""
@@ -157,7 +160,8 @@ def best_fit(points: Points, prior: Prior) -> Posterior:
     usual = 0.15 * loss * float(np.clip(points.last_step / 800, 1, 100)) ** -0.2  # as in most logs
     short = float(np.interp(points.last_step, _SHORT_STEPS, (1, 0)))
     young = max(short, float(np.interp(fall / usual / prior.steepest, (1, 1.2), (0, 1))))
-    unit = float(np.clip(fall, short * usual, prior.steepest * usual))
+    # The fall of a short log is mostly that of its burst, and says nothing of the pace to come.
+    unit = float(np.clip(fall, short * usual, prior.steepest ** (1 - short) * usual))
     fit = Posterior(points, prior, fall)
     if fit.misled and short < 1:  # the early part of a short log counts for little in any case
         late = points.only(points.histories.steps >= _LATE * points.last_step)

@@ -17,8 +17,7 @@ from lrplan.scheduler.words import lr_text
 
 AUTO = "auto"
 MANUAL = "manual"  # `auto`, with the multiplier, the cooldown or both given by hand
-TOO_CLOSE = 3.0  # in percent of compute: the forecast cannot order two extensions that differ by less
-_SHORTEST_COOLDOWN = 0.2  # no shorter one was among the extensions that the constants are fitted to
+SHORTEST_COOLDOWN = 0.2  # no shorter one was among the extensions that the constants are fitted to
 _MOST_CHECKPOINTS = 12  # that are tried in place of a missing one
 
 
@@ -71,7 +70,7 @@ def _lowest(
     schedule, evidence = history.schedule, history.evidence
     levels = np.unique(np.minimum(level_of(schedule) * np.arange(2, 31) / 20, evidence.max_multiplier))
     levels = levels if lr_multiplier is None else np.array([lr_multiplier])
-    fractions = np.arange(_SHORTEST_COOLDOWN, 1.01, 0.025) if cooldown is None else np.array([cooldown])
+    fractions = np.arange(SHORTEST_COOLDOWN, 1.01, 0.025) if cooldown is None else np.array([cooldown])
     lengths = np.unique(np.clip(np.round(fractions * steps), 1, steps - start - ramp))
     plateau, before = levels[:, None, None], schedule(max(start - 1, 0))
 

@@ -37,7 +37,7 @@ class Candidate:
     hours: float | None  # for the steps to train, at the log's pace; None where it has no times
     loss: Loss | None  # at the end; None where there is no forecast
     notes: tuple[Note, ...]
-    # Of an extension: the percentage of compute that it would waste against `auto`. None above its limit.
+    # Of an extension: the percentage of compute that it would waste against `auto`. None past its limits.
     regret: float | None = None
 
     @property

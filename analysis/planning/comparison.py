@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from lrplan.analysis.logs.curve import LogError, LossCurve
 from lrplan.analysis.notes import Note
-from lrplan.analysis.planning.advice import AUTO, MANUAL, TOO_CLOSE, branch_step, plan_by, reason_for
+from lrplan.analysis.planning.advice import AUTO, MANUAL, SHORTEST_COOLDOWN, branch_step, plan_by, reason_for
 from lrplan.analysis.planning.candidate import Candidate, evaluate, predict
 from lrplan.analysis.planning.cooldowns import as_planned, cool_now, end_early
 from lrplan.analysis.planning.history import MOST_STEPS, History
@@ -20,6 +20,8 @@ from lrplan.scheduler.extension import FINISH, checked_length
 
 if TYPE_CHECKING:
     from lrplan.analysis.forecast.predict import Forecast
+
+TOO_CLOSE = 3.0  # in percent of compute: the forecast cannot order two extensions that differ by less
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class Comparison:
         if candidate.regret is not None:
             wasted = f"would waste about {candidate.regret:.0f}% of the compute"
             return "" if self.is_close(candidate) else wasted
+        if not _is_too_high(self.history, candidate.plan):
+            return "has a shorter cooldown than any that the advice was tested with"
         limit = self.history.limit if self.history.is_unstable(candidate.plan.rho) else None
         return f"may diverge: {limit.why}" if limit else "has a higher learning rate than the log supports"
 
@@ -62,7 +66,7 @@ class Comparison:
         if self.recommended is None or candidate.method in ("planned", FINISH):
             return ""
         if candidate.regret is None:
-            return "too high"
+            return "too high" if _is_too_high(self.history, candidate.plan) else "too short"
         if candidate is self.recommended:
             return "-"
         return f"<{TOO_CLOSE:.0f}%" if self.is_close(candidate) else f"{candidate.regret:.0f}%"
@@ -149,8 +153,9 @@ def compare(
 
     def candidate(plan: Plan) -> Candidate:
         regret = history.evidence.regret(plan.schedule, auto.schedule)
-        too_high = plan.rho > 1.001 * history.evidence.max_multiplier and regret < TOO_CLOSE
-        ruled_out = too_high or history.is_unstable(plan.rho)
+        too_short = plan.cooldown_steps < 0.9 * min(SHORTEST_COOLDOWN * steps, auto.cooldown_steps)
+        doubtful = (too_short or _is_too_high(history, plan)) and regret < TOO_CLOSE
+        ruled_out = doubtful or history.is_unstable(plan.rho)
         return replace(evaluate(plan, history, fitted, auto), regret=None if ruled_out else regret)
 
     best, by_hand = candidate(auto), (lr_multiplier, cooldown) != (None, None)
@@ -165,6 +170,10 @@ def compare(
     extendable = candidate(short) if short.extendable and not auto.extendable else None
     reason = reason_for(history, auto)
     return replace(base, candidates=candidates, recommended=best, reason=reason, extendable=extendable)
+
+
+def _is_too_high(history: History, plan: Plan) -> bool:
+    return plan.rho > 1.001 * history.evidence.max_multiplier
 
 
 def _verified(history: History, steps: int, from_step: int | None, shorter: bool) -> History:

@@ -69,7 +69,7 @@ def _table(comparison: Comparison) -> str:
 
 
 def _staying_extendable(comparison: Comparison) -> str:
-    if not (short := comparison.extendable):
+    if not (short := comparison.extendable) or short.regret is None:
         return ""
     return (
         f"If you may extend the run again, --to-cooldown {comparison.history.usual_cooldown.fraction:.2g} "

@@ -5,7 +5,8 @@ import pytest
 
 from lrplan.analysis import LossCurve, compare
 from lrplan.analysis.forecast.loss_model import Histories
-from lrplan.analysis.planning.advice import AUTO, TOO_CLOSE, plan_by, reason_for
+from lrplan.analysis.planning.advice import AUTO, plan_by, reason_for
+from lrplan.analysis.planning.comparison import TOO_CLOSE
 from lrplan.analysis.planning.evidence import measure_drop
 from lrplan.analysis.planning.history import History
 from lrplan.scheduler import Schedule, ScheduleError, constant, cosine, extend, inv_sqrt, linear, wsd

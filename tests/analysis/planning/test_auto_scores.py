@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lrplan.analysis.forecast.prior import PRIOR
-from lrplan.analysis.planning.advice import TOO_CLOSE
+from lrplan.analysis.planning.comparison import TOO_CLOSE
 from lrplan.analysis.planning.evidence import FITTED
 
 # Where the paper's sweep of 50,000 steps is near its best: the multiplier's range, and the shortest cooldown.
@@ -27,7 +27,7 @@ def test_the_shipped_constants_are_the_fitted_ones(script):
 
 
 @pytest.mark.parametrize(
-    ("kind", "regret", "error"), [("wsd", 1.3, 0.04), ("cosine", 1, 0.08), ("GPU", 1, 0.04)]
+    ("kind", "regret", "error"), [("wsd", 1.3, 0.04), ("cosine", 1, 0.06), ("GPU", 1, 0.04)]
 )
 def test_the_advice_wastes_little_and_ends_near_its_forecast_on_runs_left_out(script, kind, regret, error):
     regrets, errors, held = script.outcomes(kind).T
@@ -35,6 +35,11 @@ def test_the_advice_wastes_little_and_ends_near_its_forecast_on_runs_left_out(sc
     assert np.percentile(regrets, 90) <= 5
     assert errors.mean() <= error
     assert held.mean() >= 0.75
+
+
+def test_intervals_hold_for_gpu_runs_that_have_not_cooled_down(script):
+    held = [script.outcomes("GPU", known=script.UNFINISHED[percent])[:, 2] for percent in (35, 50, 75)]
+    assert np.mean(held) >= 0.75
 
 
 def test_endings_that_are_not_too_close_are_ordered_correctly(script):

@@ -8,11 +8,13 @@ from made_up_logs import LR, curve, true_losses
 
 from lrplan.analysis import LogError, LossCurve, compare
 from lrplan.analysis.planning.candidate import Loss
+from lrplan.analysis.planning.comparison import TOO_CLOSE
 from lrplan.analysis.planning.gain import gain_of
 from lrplan.analysis.planning.history import History, choose, comparable
 from lrplan.analysis.planning.target import end_at, steps_to
 from lrplan.analysis.report.forecast_plot import draw
 from lrplan.scheduler import METHODS, constant, cosine, extend, linear, wsd
+from lrplan.scheduler.extension import scale_from
 
 PLANNED = wsd(5000, 100)
 
@@ -110,6 +112,16 @@ def test_no_learning_rate_above_those_that_were_tried_is_recommended_without_evi
     assert max(each.plan.rho for each in seen.candidates) > 1.2
     assert seen.recommended.plan.rho <= 1
     assert not any(seen.is_close(each) for each in seen.candidates if each.plan.rho > 1.01)
+
+
+def test_a_cooldown_far_shorter_than_the_advice_tries_is_never_called_equal():
+    """With so low a learning rate and no weight decay, the bound sees no use in a cooldown."""
+    history = History(scale_from(wsd(400, 200), 2, 0.02), 0.5, 400).with_facts(weight_decay=0.0)
+    brief, usual = (compare(history, 800, lr_multiplier=0.02, cooldown=c) for c in (0.002, 0.19))
+    assert history.evidence.regret(brief.chosen.schedule, brief.recommended.schedule) < TOO_CLOSE
+    assert brief.waste_text(brief.chosen) == "too short"
+    assert "shorter cooldown" in brief.objection(brief.chosen)
+    assert usual.is_close(usual.chosen)
 
 
 @pytest.mark.parametrize(("diverged_at", "limit"), [(1.0, 0.8), (1.25, 1.0), (2.0, 1.0), (2.5, 1.25)])
