@@ -267,3 +267,11 @@ def test_the_runs_to_add_train_as_the_others_did_and_join_the_next_fit(cli, stor
     sums.rename(tmp_path / "elsewhere")  # the advice needs no store
     again = cli("fit-mix", out).out
     assert again.startswith("The best mixture:") and "rests on 6 runs" in again
+
+
+def test_a_sweeps_run_has_every_setting_that_train_gives_it(sweep, train, tmp_path):
+    sweep(seeds="0", log_every=None)
+    train(tmp_path / "alone", **SMALL, log_every=None)
+    (swept,) = (tmp_path / "s").glob("wsd*")
+    assert Run.open(swept).config == Run.open(tmp_path / "alone").config
+    assert Run.open(swept).config["eval_every"] == 50  # the preset's

@@ -159,6 +159,8 @@ class Sweep:
         config, path, given = point.config, self.out / point.name(self.varied), run_settings(self.given)
         if earlier:
             given = run_settings(asdict(TrainConfig.from_stored(earlier[-1].config, **given, fork_steps=())))
+        elif not self.fork:
+            given = run_settings(asdict(config))  # a preset has some too
         given["mix"] = point.mix
         if self.fork:
             given |= {key: getattr(config, key) or 0 for key in BRANCH_KEYS}
