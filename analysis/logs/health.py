@@ -56,7 +56,7 @@ def health_of(curve: LossCurve) -> Health:
     A run whose recipe or data changed is judged from there on, by its loss on the data that it now trains on.
 
     >>> health_of(LossCurve([1e-3] * 4, [1, 2, 3, 4], [5.0, 4.0, 3.0, 3.9])).describe("The run")
-    'The run spiked: its last loss is 3.900, after 3.000 at step 3.'
+    'The run spiked: its last loss is 3.9000, after 3.0000 at step 3.'
     """
     health = _since_change(curve) if curve.changes else _of_one_recipe(curve)
     failure = _failure(curve)
