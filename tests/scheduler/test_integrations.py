@@ -284,10 +284,13 @@ class Zero:
         raise AttributeError(name)
 
 
-def test_trainer_resumes_and_extends_with_an_optimizer_that_is_wrapped_twice(used):
+@pytest.mark.parametrize(
+    "wrap", [Zero, lambda optimizer: Zero(Zero(optimizer))], ids=["twice", "three times"]
+)
+def test_trainer_resumes_and_extends_with_an_optimizer_that_is_wrapped(used, wrap):
     class Sharded(ScheduledTrainer):
         def create_scheduler(self, *args, **kwargs):
-            self.optimizer.optimizer = Zero(self.optimizer.optimizer)
+            self.optimizer.optimizer = wrap(self.optimizer.optimizer)
             return super().create_scheduler(*args, **kwargs)
 
     Sharded(**settings("first", 20), schedule=SHORT).train()

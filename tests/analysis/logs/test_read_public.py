@@ -75,6 +75,13 @@ def test_a_real_trainer_state_decays_linearly_from_its_base_lr(public_logs):
     assert "no warmup" in curve.notes[-1]
 
 
+def test_no_advice_rests_on_a_fit_that_misses_a_real_trainer_state(cli, public_logs):
+    found = cli("plan", public_logs / "formats/trainer-state", "--to-steps", 10_000, "--json").json
+    assert found["forecast"] is None and "does not describe" in found["why_no_forecast"]
+    (advice,) = (plan for plan in found["plans"] if plan["method"] == found["recommended"])
+    assert advice["loss"] is None and advice["rho"] <= 1
+
+
 def test_a_real_chart_export_in_pieces_is_one_run(public_logs):
     curve = read_curve(public_logs / "formats/wandb-chart/wandb_export.csv", lrs=np.full(556_000, 3e-4))
     assert (len(curve.steps), curve.steps[0], curve.steps[-1]) == (529, 21_000, 556_000)
