@@ -11,6 +11,7 @@ from lrplan.analysis.logs.curve import LossCurve
 from lrplan.analysis.logs.health import Health, health_of
 from lrplan.analysis.logs.schedule_fit.kind import Kind, kind_of
 from lrplan.analysis.logs.setup import changes_of
+from lrplan.analysis.sweeps.endings import BY_NAME
 from lrplan.analysis.wording import loss_text, lr_text
 from lrplan.records.run import BRANCH_METHOD, Run, run_folder
 from lrplan.records.stages import SETTINGS, describe_changes
@@ -90,7 +91,7 @@ class RunEntry:
         found: dict[str, dict[int, float]] = {}
         for row in self.stored.metrics(every=True) if self.stored else ():
             for key, value in row.items():
-                if key.startswith(("val_loss/", "accuracy/", "task_loss/")) and isinstance(value, float):
+                if key.startswith(BY_NAME) and isinstance(value, float):
                     found.setdefault(key, {})[row["step"]] = value
         return found
 

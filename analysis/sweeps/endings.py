@@ -20,7 +20,7 @@ from lrplan.records import Run
 from lrplan.records.divergence import has_diverged
 from lrplan.records.files import user_path
 from lrplan.records.metrics import last_rows
-from lrplan.records.run import BRANCH_METHOD, RUN_FILE, SWEEP_METHOD, run_folder
+from lrplan.records.run import BRANCH_METHOD, RUN_FILE, run_folder
 from lrplan.records.stages import SETTINGS, describe_value
 from lrplan.scheduler.extension import FINISH
 from lrplan.scheduler.settings import CUSTOM
@@ -137,7 +137,7 @@ def _of_run(run: Run) -> Ending:
     setting = {key: run.config.get(key) for key in RECIPE} | {"mix": describe_value(mixture)}
     details = {"changes": "; ".join(map(str, changes_of(run, (*SETTINGS, "mix", "skipped_batches")))) or None}
     details["data"] = str(run.data.get("fingerprint"))[-8:]
-    if parent and parent.method != SWEEP_METHOD:
+    if parent and run.is_branch:
         # A new learning rate makes a branch's schedule custom, and must not make it another setting.
         setting["schedule"] = "wsd" if setting["cooldown"] else setting["schedule"]
         setting["method"] = None if parent.method in (BRANCH_METHOD, FINISH) else parent.method

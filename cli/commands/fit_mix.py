@@ -2,7 +2,7 @@ from typing import Annotated
 
 from lrplan.cli.flags import Json, Plot, about
 from lrplan.cli.flags.train import MixtureFlags, gather
-from lrplan.cli.render.output import print_json
+from lrplan.cli.render.output import answer
 from lrplan.train.sweep.axes import MixtureTarget
 
 
@@ -33,7 +33,4 @@ def fit_mix(
         from lrplan.analysis.report.pictures import save_picture
 
         save_picture(draw(best), plot)
-    if json:
-        print_json(result)
-    else:
-        print(page(best, others, result))
+    answer(json, result, page(best, others, result))

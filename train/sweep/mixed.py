@@ -27,7 +27,7 @@ def largest_shares(fit: MixtureFit, target: MixtureTarget) -> dict[str, float]:
             stores = ", ".join(fit.stores)
             raise ConfigError(f"Give --to-tokens and --store-tokens together, with the sizes of {stores}.")
         return {name: target.max_passes * size / (target.to_tokens or 1) for name, size in sizes.items()}
-    paths, step = _paths(fit), run.first_step * run.is_branch
+    paths, step = _paths(fit), _start(run)
     is_here = all(Path(path).exists() for path in paths.values())  # the stores may be on another machine
     if not target.to_tokens and (run.config["allow_repeat"] or not is_here):
         return {}
@@ -42,7 +42,7 @@ def commands(advice: MixtureAdvice, target: MixtureTarget) -> list[str]:
     if (run := advice.fit.runs[0].run) is None:
         return [command_line("train", **data_flag(mix), out="RUN") for mix in (advice.mix, *advice.trials)]
     config, paths = TrainConfig.from_stored(run.config), _paths(advice.fit)
-    step = run.first_step * run.is_branch
+    step = _start(run)
 
     def command(mix: dict[str, float], steps: int, out: Path) -> str:
         # In a short run, a smaller share might get no sequence at all.
@@ -72,8 +72,13 @@ def _paths(fit: MixtureFit) -> dict[str, str]:
     return {leg.name: leg.path for run in readers if run for leg in DataOrder.of(run).stages[-1].legs}
 
 
+def _start(run: Run) -> int:
+    """The step from which the run trains on its mixture."""
+    return run.first_step if run.is_branch else 0
+
+
 def _steps(run: Run, target: MixtureTarget) -> int:
     steps = run.steps_for(target.to_tokens) if target.to_tokens else run.schedule.steps
-    if steps <= (first := run.first_step * run.is_branch):
+    if steps <= (first := _start(run)):
         raise ConfigError(f"--to-tokens counts from step 0. Give at least {run.tokens_at(first + 1):,}.")
     return steps

@@ -11,7 +11,7 @@ from lrplan.data import DataOrder, TokenStore
 from lrplan.data.sampling.mixture import Mixture
 from lrplan.models.config import SHAPE
 from lrplan.records import Run, RunError
-from lrplan.records.run import RUN_FILE, SWEEP_METHOD
+from lrplan.records.run import RUN_FILE
 from lrplan.train.jobs.branching import branch_job
 from lrplan.train.jobs.job import Job, open_data, refuse_changes, train_job
 from lrplan.train.jobs.pretrained import require_same_model
@@ -119,7 +119,7 @@ class Sweep:
         if self.fork:
             origin = self.fork.run.id, self.fork.step
             return [run for run in runs if run.parent and (run.parent.id, run.parent.step) == origin]
-        return [run for run in runs if not run.parent or run.parent.method == SWEEP_METHOD]
+        return [run for run in runs if not run.is_branch]
 
     def _point_of(self, run: Run) -> Point:
         """A store that has been moved, copied or grown has the path that this command gives it."""
