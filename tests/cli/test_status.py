@@ -12,18 +12,15 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from training import once_before_update, rows, snapshot, train_words
+from training import once_before_update, rows, snapshot
 
-from lrplan.cli import main
 from lrplan.records import Run, heartbeat
 from lrplan.records.metrics import last_rows, write_rows
 
 
 @pytest.fixture(scope="module")
-def stopped(store, tmp_path_factory):
-    out = tmp_path_factory.mktemp("status") / "run"
-    assert main(train_words(store, out, stop_at=5, eval_every=2)) == 0
-    return out
+def stopped(trained, tmp_path_factory):
+    return trained(tmp_path_factory.mktemp("status") / "run", stop_at=5, eval_every=2)
 
 
 @pytest.fixture

@@ -11,7 +11,6 @@ import pytest
 import training
 from training import as_words, assert_identical, checkpoint, flip_a_bit, printed_command, rows, train_words
 
-from lrplan.cli import main
 from lrplan.data import DataOrder, TokenStore, prepare
 from lrplan.records import Run
 from lrplan.train.settings.declare import ConfigError
@@ -32,10 +31,8 @@ def others(store, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def trunk(store, tmp_path_factory):
-    out = tmp_path_factory.mktemp("trunk") / "trunk"
-    assert main(train_words(store, out, layers=1, keep_steps=4)) == 0
-    return out
+def trunk(trained, tmp_path_factory):
+    return trained(tmp_path_factory.mktemp("trunk") / "trunk", layers=1, keep_steps=4)
 
 
 @pytest.fixture
