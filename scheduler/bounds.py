@@ -66,6 +66,9 @@ def bound(s: Schedule, distance: float = 1.0, grad_norms: ArrayLike = 1.0, *, it
     Σ_{t≥k} η_t, t1 = D²/(2·R_1) and t2 = ½·(Σ_{k<T} η_k²G_k²/R_{k+1} + η_T·G_T²). Steps at learning rate 0
     move nothing and are left out. With iterate="best" it bounds the best iterate: t2 = Σ η²G²/(2·R_1).
 
+    For mirror descent with a μ-strongly convex map, `grad_norms` are the gradients' dual norms over √μ, and
+    `distance` is √(2·B), where B is the Bregman divergence from the start to a solution.
+
     >>> from lrplan.scheduler import linear
     >>> round(bound(linear(4000)).best_value * 4000**0.5, 6)
     2.001841

@@ -1,6 +1,6 @@
 """Score `lrplan fit-mix` on public runs, and time it.
 
-python scripts/score_mixture.py LOGS    # the figures of docs/results.md
+python scripts/score_mixture.py LOGS    # the figures of scripts/score_mixture.md
 """
 
 import argparse

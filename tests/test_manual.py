@@ -20,7 +20,7 @@ from lrplan.scheduler import ScheduleLR, wsd
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BESIDE_THE_CODE = sorted(ROOT.glob("scripts/**/*.md"))
+BESIDE_THE_CODE = [ROOT / "data" / "README.md", *sorted(ROOT.glob("scripts/**/*.md"))]
 MOST_WORDS = 18_000
 REFERENCE = (ROOT / "docs" / "commands.md").read_text()
 MIXTURES = ROOT / "docs" / "mixtures.md"  # its commands need stores of their own

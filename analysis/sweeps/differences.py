@@ -59,7 +59,7 @@ def standard_errors(freedom: int, settings: int, lrs: int) -> float:
 
 
 def assumed_variance(loss: float, steps: int) -> tuple[float, int]:
-    """For runs with one seed. It is a guess, so it counts for few degrees of freedom. See docs/rank.md."""
+    """For runs with one seed. It is a guess, with few degrees of freedom. See scripts/score_rank.md."""
     return (2.5 * loss / steps**0.75) ** 2, 3
 
 

@@ -10,7 +10,7 @@ from lrplan.records.files import ChecksummedJson, RunError, read_json
 
 FORMAT = "lrplan-token-store"
 VERSION = 2
-RULES = 2  # by which a new store reads its sources; docs/order.md lists them
+RULES = 2  # by which a new store reads its sources; data/README.md lists them
 MANIFEST = "manifest.json"  # the store as the last finished prepare left it
 PROGRESS = "progress.json"  # the same record, for a prepare that has not finished
 TOKENIZER_FOLDER = "tokenizer"
