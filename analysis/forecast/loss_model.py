@@ -94,7 +94,7 @@ class Shape(NamedTuple):
     delay: float  # the steps, at the peak learning rate, before forgetting begins
     decay: float  # the weight decay
     initial: float  # the mean square of the weights at the start
-    gamma: float  # the power of that mean square which divides the learning rate; 1/2 in theory
+    gamma: float  # κ in the manual: the power of that mean square which divides the LR; 1/2 in theory
     extra: float  # what the progress term adds to gamma
 
 
