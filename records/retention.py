@@ -1,9 +1,8 @@
 """Which of a run's checkpoints stay."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 from lrplan.records.checkpoints import Checkpoints
 from lrplan.records.files import RunError
@@ -19,17 +18,17 @@ class Retention:
     spread: int
 
     @classmethod
-    def of(cls, run: Run, settings: Mapping[str, Any] | None = None) -> "Retention":
-        """Under the settings of one start, by default those that the run has stored."""
-        schedule, get = run.schedule, (settings or run.config).get
-        chosen = (*get("keep_steps", ()), *get("fork_steps", ()), get("stop_at"))
+    def of(cls, run: Run, stop_at: int | None = None) -> "Retention":
+        """`stop_at` holds for one start, so the run does not store it."""
+        schedule, settings = run.schedule, run.settings
+        chosen = (*settings.keep_steps, *settings.fork_steps, stop_at)
         landmarks = (schedule.steps, schedule.branch_step, schedule.cooldown_start, *chosen)
         return cls(
             first=run.first_step,
             landmarks=frozenset(filter(None, landmarks)),
-            every=get("keep_every"),
-            last=get("keep_last", 1),
-            spread=get("keep_spread", 0),
+            every=settings.keep_every,
+            last=settings.keep_last,
+            spread=settings.keep_spread,
         )
 
     def is_kept(self, step: int) -> bool:

@@ -4,7 +4,7 @@ import json
 import os
 import secrets
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cache, cached_property
@@ -16,7 +16,7 @@ from lrplan.models.config import ModelConfig
 from lrplan.records.checkpoints import Checkpoints
 from lrplan.records.files import ChecksummedJson, RunError, damaged, read_json, user_path, write_json
 from lrplan.records.metrics import Row, drop_final_losses, read_rows
-from lrplan.records.stages import Stage, build, implied_stages, require_known
+from lrplan.records.stages import Stage, build, implied_stages, require_known, view
 from lrplan.scheduler import Schedule, ScheduleError
 from lrplan.scheduler.checks import Array
 
@@ -82,6 +82,42 @@ class Init:
     token_ids: dict[str, Any]  # the special tokens of its config.json,
     generation: dict[str, Any]  # of its generation_config.json
     tokenizer: dict[str, Any]  # and of its tokenizer_config.json, with the chat template
+
+
+class StoredSettings(NamedTuple):
+    """A view of `Run.config` that, unlike `TrainConfig`, checks nothing. `Stage` has more of the recipe."""
+
+    seed: int = 0
+    warmup: int = 0
+    optimizer: str = "adamw"
+    betas: Sequence[float] = ()
+    skip_spikes: float | None = None
+    init: str | None = None
+    eval_sequences: int | None = None
+    tasks: Sequence[str] = ()
+    allow_repeat: bool = False
+    precision: str = "auto"
+    keep_last: int = 1
+    keep_spread: int = 0
+    keep_every: int | None = None
+    keep_steps: Sequence[int] = ()
+    fork_steps: Sequence[int] = ()
+
+
+class ValidationSplit(NamedTuple):
+    name: str
+    fingerprint: str
+    weight: int = 0  # in val_loss
+
+
+class DataSummary(NamedTuple):
+    """A view of `Run.data`, for code that cannot use `DataOrder`."""
+
+    seeds: Sequence[int]  # of each stage, since a branch may have a seed of its own
+    held_out: Sequence[ValidationSplit]  # empty in the order feistel-v1, which does not name its only split
+    tokenizer: str = ""
+    fingerprint: str = ""  # of the tokens that the run trains on now
+    val_fingerprint: str = ""  # of those that val_loss is measured on, even after a change of data
 
 
 @cache  # the modules that a process has imported do not change
@@ -158,6 +194,16 @@ class Run:
     def shape(self) -> ModelConfig:
         return build(ModelConfig, self.model)
 
+    @cached_property
+    def settings(self) -> StoredSettings:
+        return view(StoredSettings, self.config)
+
+    @cached_property
+    def data_summary(self) -> DataSummary:
+        seeds = [stage["seed"] for stage in self.data.get("stages", ())] or [self.settings.seed]
+        held_out = [view(ValidationSplit, split) for split in self.data.get("held_out", ())]
+        return view(DataSummary, self.data | {"seeds": seeds, "held_out": held_out})
+
     @property
     def first_step(self) -> int:
         """The updates that the run took over from its parent."""
@@ -207,7 +253,7 @@ class Run:
     @property
     def tokens_per_step(self) -> int:
         """In the last stage. Use `tokens_at` to count tokens."""
-        return int(self.config["batch_size"] * self.config["seq_len"])
+        return self.stages[-1].tokens_per_step
 
     def lr_at(self, step: int) -> float:
         """The learning rate of the 0-based `step`."""

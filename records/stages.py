@@ -121,3 +121,8 @@ def build(kind: type[T], record: Mapping[str, Any], **parsed: Any) -> T:
     """A dataclass from its record in run.json, with some fields already `parsed`."""
     require_known(record, [each.name for each in dataclasses.fields(kind)])  # type: ignore[arg-type]
     return kind(**{**record, **parsed})
+
+
+def view(kind: type[T], record: Mapping[str, Any]) -> T:
+    """A named tuple of some of a record's keys. It skips the others, so a later release's run is read too."""
+    return kind(**{key: record[key] for key in kind._fields if key in record})  # type: ignore[attr-defined]

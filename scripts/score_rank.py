@@ -43,7 +43,7 @@ def train(out: Path) -> None:
         if cli.main(words):
             raise SystemExit(f"`lrplan {words[0]}` failed.")
     runs = [Run.open(file.parent) for file in (out / "sweep").glob("*/run.json")]
-    rows = sorted((run.lr, run.config["seed"], run.metrics()[-1]["full_val_loss"]) for run in runs)
+    rows = sorted((run.lr, run.settings.seed, run.metrics()[-1]["full_val_loss"]) for run in runs)
     TABLE.write_text("lr,seed,loss\n" + "".join(f"{lr},{seed},{loss:.5f}\n" for lr, seed, loss in rows))
 
 

@@ -13,9 +13,10 @@ import released
 from released import FIXTURES, PREPARE, RUNS, STORES
 from training import column, status
 
-from lrplan.data import TokenStore
+from lrplan.data import DataOrder, TokenStore
 from lrplan.models import ModelConfig
 from lrplan.records import Run
+from lrplan.records.stages import SETTINGS
 from lrplan.scheduler import Schedule, extend, wsd
 from lrplan.train.settings.config import STORED_KEYS, TrainConfig
 from lrplan.train.settings.declare import keys_of
@@ -230,3 +231,17 @@ def test_an_extended_schedule_remembers_what_was_tuned():
     schedule = Schedule.from_json((SCHEDULES / "extension.json").read_text())
     assert schedule.tuned == wsd(10, 2, 0.4, "1-sqrt", 0.1)
     assert (extend(schedule, 40).cooldown_steps, extend(schedule, 40).shape) == (16, "1-sqrt")
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_the_views_that_analysis_reads_agree_with_what_training_reads(name):
+    run = Run.open(FIXTURES / name)
+    config, order = TrainConfig.from_stored(run.config), DataOrder.from_dict(run.data)
+    for key, value in run.settings._asdict().items():
+        assert (tuple(value) if isinstance(value, list) else value) == getattr(config, key)
+    assert [getattr(run.stages[-1], key) for key in SETTINGS] == [getattr(config, key) for key in SETTINGS]
+    seeds, held_out, *fingerprints = run.data_summary
+    assert fingerprints == [order.tokenizer, order.fingerprint, order.val_fingerprint]
+    assert set(seeds) == {stage.seed for stage in order.stages}
+    splits = [(split.name, split.fingerprint, split.weight) for split in order.held_out]
+    assert held_out == (splits if run.data["order"] == "mixture-v1" else [])

@@ -58,8 +58,8 @@ def launch(job: Job, stop: StopRequest, dry_run: bool, processes: int | None) ->
 def _warn_of_passed_steps(job: Job) -> None:
     saved, earlier = job.run.checkpoints.steps(), existing_run(job.run.path) or job.run.find_parent()
     first = max(saved, default=job.first_step)
-    in_force = earlier.config.get("keep_steps", []) if earlier else []  # when their steps were passed
-    if gone := [step for step in job.config.keep_steps if step < first and step not in saved + in_force]:
+    in_force = earlier.settings.keep_steps if earlier else ()  # when their steps were passed
+    if gone := [step for step in job.config.keep_steps if step < first and step not in (*saved, *in_force)]:
         warn(
             f"--keep-steps has {', '.join(map(str, gone))}, but this run continues from step {first}. "
             "No checkpoint is saved there."

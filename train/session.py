@@ -41,18 +41,18 @@ NFS_CACHE_S = 90  # a client may remember for a minute that a file was absent
 def run_session(job: Job, world: World, stop: StopRequest) -> Job:
     """Returns the job as it now is."""
     # Each process has planned from the parent's log as it then was. The leader's plan holds for all.
-    run, config = world.lead(lambda: (job.run, job.config))
-    job = replace(job, run=run, config=config)
+    outline, config = world.lead(lambda: (job.outline, job.config))
+    job = replace(job, outline=outline, config=config)
     require_machine(job, world)
-    if run.init and job.needs_init():
-        InitWeights(run.init, job.model)  # fetched and checked before anything is written
+    if job.run.init and job.needs_init():
+        InitWeights(job.run.init, job.model)  # fetched and checked before anything is written
     job = _with_micro_batch(job, world)
     try:
         with contextlib.ExitStack() as stack:
             known = world.lead(lambda: stack.enter_context(recovery.lock_folder(job)))
             held = stack.enter_context(_open_folder(job.run))
             stack.enter_context(_naming_errors(held, job.run))
-            holding = replace(job, run=replace(job.run, held=held.path))
+            holding = replace(job, outline=replace(job.outline, held=held.path))
             start = world.lead(lambda: recovery.recover(holding, known, lambda note: say(held.named(note))))
             _train(holding, world, stop, start)
     except OSError as error:

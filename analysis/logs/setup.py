@@ -37,20 +37,19 @@ def setup_of_run(run: Run) -> dict[str, str]:
 
 
 def facts_of(run: Run) -> RunFacts:
+    stage, data = run.stages[-1], run.data_summary
     settings = {key: run.config[key] for key in _COMPARED if key in run.config}
     setup = {key: str(value) for key, value in (run.model | settings).items()} | setup_of_run(run)
-    setup["data"] = str(run.data.get("fingerprint"))[-8:]
-    if factor := run.config.get("skip_spikes"):
+    setup["data"] = data.fingerprint[-8:]
+    if factor := run.settings.skip_spikes:
         setup["skip_spikes"] = str(factor)
-    if fingerprint := run.data.get("val_fingerprint"):  # a branch keeps this split when it changes its data
-        sequences = (int(fingerprint.partition(":")[0]) - 1) // run.data["seq_len"]
-        sample = min(run.config.get("eval_sequences", sequences), sequences)
+    if fingerprint := data.val_fingerprint:
+        sequences = (int(fingerprint.partition(":")[0]) - 1) // stage.seq_len
+        sample = min(run.settings.eval_sequences or sequences, sequences)
         setup |= {"validation set": fingerprint[-8:], "eval_sequences": str(sample)}
     if changes := changes_of(run, (*SETTINGS, "mix")):
         setup["changes"] = ", ".join(map(str, changes))
-    return RunFacts(
-        tokens_per_step=run.tokens_per_step, weight_decay=run.config.get("weight_decay"), setup=setup
-    )
+    return RunFacts(tokens_per_step=stage.tokens_per_step, weight_decay=stage.weight_decay, setup=setup)
 
 
 def changes_of(run: Run, keys: tuple[str, ...] = UNMODELLED) -> tuple[Change, ...]:

@@ -266,8 +266,8 @@ def notes_on_stages(curve: LossCurve, run: Run | None) -> Iterator[Note]:
     if not (run and curve.column == "val_loss"):
         return
     mix = run.stages[-1].mix
-    splits = [split for split in run.data.get("held_out", ()) if split["weight"] or split["name"] in mix]
-    if len(splits) > 1 and (names := [split["name"] for split in splits if split["name"] in mix]):
+    splits = [split for split in run.data_summary.held_out if split.weight or split.name in mix]
+    if len(splits) > 1 and (names := [split.name for split in splits if split.name in mix]):
         yield Note(
             "stores",
             f"'val_loss' is that of the {'first ' * curve.has_changed('mix')}mixture. To forecast one "

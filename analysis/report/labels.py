@@ -51,7 +51,7 @@ def _settings(entry: RunEntry, by_name: bool) -> dict[str, str]:
         and curve.tokens_per_step
         and f"{curve.tokens_per_step:,.0f} tokens per step",
         "warmup": entry.stored and f"warmup {entry.stored.schedule.warmup}",
-        "seed": entry.stored and f"seed {entry.stored.config.get('seed')}",
+        "seed": entry.stored and f"seed {entry.stored.settings.seed}",
     }
     setup = {key: f"{key} {value}" for key, value in curve.setup.items() if key != "changes"}
     if by_name and entry.mixture:

@@ -70,7 +70,7 @@ class Ending:
         if not isinstance(self.run, Run) or self.lr != other.lr:
             return False
         alike = all(value == other.setting.get(key) or key in SCHEDULE for key, value in self.setting.items())
-        return alike and max(self.run.config.get("fork_steps", [0])) > self.run.status().saved
+        return alike and max(self.run.settings.fork_steps, default=0) > self.run.status().saved
 
     def mean(self, columns: list[str]) -> float:
         return fmean(self.losses[key] for key in columns) if self.state == "finished" else math.nan
@@ -110,7 +110,7 @@ def shared_columns(runs: list[Ending], wanted: str | None = None) -> list[str]:
     main = [key for key in shared if not key.startswith(BY_NAME)]
     columns = main[:1] or [key for key in shared if key.startswith("val_loss/")]
     columns = [key for key in shared if wanted in (key, f"full_{key}")][:1] if wanted else columns
-    tokenizers = {run.run.data.get("tokenizer") for run in runs if isinstance(run.run, Run)}
+    tokenizers = {run.run.data_summary.tokenizer for run in runs if isinstance(run.run, Run)}
     if len(tokenizers) > 1 and not (columns and columns[0].startswith(OF_TASKS)):
         raise LogError(
             "The runs have different tokenizers, so their losses per token do not compare. Train them "
@@ -125,18 +125,18 @@ def shared_columns(runs: list[Ending], wanted: str | None = None) -> list[str]:
 
 
 def _of_run(run: Run) -> Ending:
-    steps, parent, mixture = run.schedule.steps, run.parent, run.stages[-1].mix
+    steps, parent, mixture, data = run.schedule.steps, run.parent, run.stages[-1].mix, run.data_summary
     row = next((row for row in last_rows(run.metrics_path, 1, "step") if row["step"] == steps), {})
     row |= {key.removeprefix("full_"): loss for key, loss in row.items() if key.startswith("full_")}
     losses = {key: loss for key, loss in row.items() if key == "val_loss" or key.startswith(BY_NAME)}
-    texts = {f"val_loss/{each['name']}": each["fingerprint"] for each in run.data.get("held_out", ())}
-    for key in (key for key, text in texts.items() if losses and text == run.data.get("val_fingerprint")):
+    texts = {f"val_loss/{split.name}": split.fingerprint for split in data.held_out}
+    for key in (key for key, text in texts.items() if losses and text == data.val_fingerprint):
         losses[key] = losses["val_loss"]  # the log does not name a run's only store
     diverged = has_diverged(run) or not math.isfinite(losses.get("val_loss", 0))
 
     setting = {key: run.config.get(key) for key in RECIPE} | {"mix": describe_value(mixture)}
     details = {"changes": "; ".join(map(str, changes_of(run, (*SETTINGS, "mix", "skipped_batches")))) or None}
-    details["data"] = str(run.data.get("fingerprint"))[-8:]
+    details["data"] = data.fingerprint[-8:]
     if parent and run.is_branch:
         # A new learning rate makes a branch's schedule custom, and must not make it another setting.
         setting["schedule"] = "wsd" if setting["cooldown"] else setting["schedule"]
@@ -144,7 +144,6 @@ def _of_run(run: Run) -> Ending:
         details["from"] = f"{_plain(Path(parent.path).name)} at step {parent.step:,}"
     elif setting["schedule"] == CUSTOM:
         details["course"] = run.schedule.describe()
-    seeds = [stage["seed"] for stage in run.data.get("stages", [run.config])]
     return Ending(
         run=run,
         name=run.path.name or str(run.path),
@@ -153,11 +152,11 @@ def _of_run(run: Run) -> Ending:
         details=details,
         mixture=mixture,
         lr=float(f"{run.lr * parent.rho:.12g}") if parent and parent.rho else run.lr,
-        seed="/".join(map(str, dict.fromkeys(seeds))),  # a branch may have a seed of its own
+        seed="/".join(map(str, dict.fromkeys(data.seeds))),
         steps=steps,
         tokens=run.tokens_at(steps),
         losses=losses,
-        texts=texts | {"val_loss": str(run.data.get("val_fingerprint"))},
+        texts=texts | {"val_loss": data.val_fingerprint},
     )
 
 

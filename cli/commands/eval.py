@@ -41,7 +41,7 @@ def eval(
 
     is_model = (run / "config.json").exists() and (step, average) == (None, 1)
     trained = Trained.published(run) if is_model else Trained.open(run, step, average)
-    precision = precision or ("fp32" if trained.run.config["precision"] == "fp32" else "auto")
+    precision = precision or ("fp32" if trained.run.settings.precision == "fp32" else "auto")
     asked: dict[str, Any] = {"validate": validate, "tasks": tasks, "precision": precision, "device": device}
     if micro_batch_size is not None:
         asked["batch_size"] = asked["micro_batch_size"] = COUNT.check("micro_batch_size", micro_batch_size)

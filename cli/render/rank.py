@@ -53,7 +53,7 @@ def _to_settle(ranking: Ranking, column: str | None) -> tuple[str, list[str]]:
     out, commands = runs[0].path.parent if runs else None, []
     if not (out and all(run.path.parent == out and (run.path / SWEEP_FLAGS).exists() for run in runs)):
         return advice, []
-    seeds = list(dict.fromkeys([*(run.config["seed"] for run in runs), *range(count)]))[:count]
+    seeds = list(dict.fromkeys([*(run.settings.seed for run in runs), *range(count)]))[:count]
     more = {"lrs": sorted({group.lr for group in groups}), "seeds": sorted(seeds), "out": out}
     for flags in (read_json(run.path / SWEEP_FLAGS) for run in runs):  # several commands may have grown it
         axes = "".join(f" --vary {shlex.quote(axis)}" for axis in flags.pop("vary", ()))

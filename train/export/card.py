@@ -22,7 +22,7 @@ METHODS = {
 
 
 def model_card(trained: Trained, store: TokenStore, name: str) -> str:
-    run, step, model, config = trained.run, trained.steps[-1], trained.run.shape, trained.run.config
+    run, step, model, last = trained.run, trained.steps[-1], trained.run.shape, trained.run.stages[-1]
     origin = "pretrained from scratch with lrplan, with no tuning for instructions or for safety."
     if run.init:
         origin = (
@@ -35,7 +35,7 @@ def model_card(trained: Trained, store: TokenStore, name: str) -> str:
     mask = "" if model.document_end is None else "; attention stopped at the end of each document"
     data = (_data(store, stage) for stage in trained.order.stages if stage.first_step < step)
     tokenizer = _tokenizer_name(store.manifest.tokenizer.name)
-    optim = "Muon and AdamW" if config["optimizer"] == "muon" else "AdamW"
+    optim = "Muon and AdamW" if run.settings.optimizer == "muon" else "AdamW"
     return f"""\
 ---
 library_name: transformers
@@ -52,7 +52,7 @@ The weights are {" ".join([f"{trained.describe()}.", *trained.notes()])}
 from transformers import pipeline
 
 generate = pipeline("text-generation", model={name!r})
-print(generate("Once", max_new_tokens={min(32, config["seq_len"] // 2)})[0]["generated_text"])
+print(generate("Once", max_new_tokens={min(32, last.seq_len // 2)})[0]["generated_text"])
 ```
 
 ## Training
@@ -61,14 +61,14 @@ print(generate("Once", max_new_tokens={min(32, config["seq_len"] // 2)})[0]["gen
 |---|---|
 | Model | {model.layers} layers, width {model.width}, {heads} |
 | Embeddings | {"tied" if model.tie_embeddings else "untied"} |
-| Context | {config["seq_len"]:,} tokens{mask} |
+| Context | {last.seq_len:,} tokens{mask} |
 | Data | {"; then ".join(dict.fromkeys(data))} |
 | Tokenizer | {tokenizer}, {store.vocab_size:,} ids; documents end with id {store.eot_id} |
-| Tokens | {run.tokens_at(step):,}, in {step:,} updates of {config["batch_size"]:,} sequences |
-| Optimiser | {optim}, betas {config["betas"]}, weight decay {config["weight_decay"]} |
-| Clipping | {config["clip"]} |
+| Tokens | {run.tokens_at(step):,}, in {step:,} updates of {last.batch_size:,} sequences |
+| Optimiser | {optim}, betas {run.settings.betas}, weight decay {last.weight_decay} |
+| Clipping | {last.clip} |
 | Schedule | At a base learning rate of {run.lr:g}: {run.schedule.describe(run.lr)}. |
-| Seed | {config["seed"]} |
+| Seed | {run.settings.seed} |
 | Validation loss | {_logged_loss(trained)} |
 
 ## Lineage

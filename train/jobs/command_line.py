@@ -60,7 +60,7 @@ def data_shortage(run: Run, steps: int, from_step: int = 0, batch_size: int | No
         return ""
     try:
         order, _ = before.change(from_step, mixture, batch_size or before.batch_size, before.seq_len)
-        order.require(steps, allow_repeat=run.config["allow_repeat"] and not batch_size)
+        order.require(steps, allow_repeat=run.settings.allow_repeat and not batch_size)
     except DataError as error:
         return str(error)
     return ""

@@ -72,7 +72,7 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
             "The parent never trained at the new learning rate, so the loss may well end outside the "
             "interval. The forecast cannot tell whether a higher learning rate diverges."
         )
-    if config.clip != stored.config["clip"]:
+    if config.clip != stored.stages[-1].clip:
         caveats.append("It assumes that the new gradient clipping has no effect.")
     caveats += [note.text for note in notes_on_setup(curve.setup) if note.text not in job.notes]
     return Expectation(curve.column, by_step), caveats

@@ -39,8 +39,8 @@ from lrplan.train.settings.declare import ConfigError, flag
 
 @dataclass(frozen=True)
 class Job:
-    run: Run
-    config: TrainConfig  # the only source of the settings: `run.config` is made anew from it
+    outline: Run  # the run without its settings
+    config: TrainConfig
     store: TokenStore  # of a mixture, any one
     notes: tuple[str, ...] = ()  # for the user, before training starts
     expectation: Expectation | None = None  # of a branch's loss
@@ -49,8 +49,9 @@ class Job:
     lost_end: bool = False  # the run had finished, but its last checkpoint is missing or damaged
     on_row: Callable[[Row], None] | None = None  # gets each row once it is logged
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "run", replace(self.run, config=self.config.to_stored()))
+    @cached_property
+    def run(self) -> Run:
+        return replace(self.outline, config=self.config.to_stored())
 
     @property
     def first_step(self) -> int:
@@ -84,7 +85,7 @@ class Job:
 
     @cached_property
     def retention(self) -> Retention:
-        return Retention.of(self.run, vars(self.config))
+        return Retention.of(self.run, self.config.stop_at)
 
     def noting(self, *notes: str) -> "Job":
         return replace(self, notes=(*self.notes, *notes))
@@ -101,7 +102,7 @@ class Job:
                 f"data with `lrplan branch`. To resume it:\n  {resume_command(stored)}"
             )
         order, store = order.moved_to(*mixture.stores), mixture.stores[0]
-        run, saved = replace(stored, data=order.to_dict()), stored.checkpoints.steps()
+        run, saved = replace(stored, config={}, data=order.to_dict()), stored.checkpoints.steps()
         for step in saved:
             run.checkpoints.require_own(step)
         cleared = in_sweep and not saved  # to save space: a sweep needs only the loss of a finished run
@@ -121,7 +122,7 @@ class Job:
             order = self.order.watching(map(TokenStore.open, config.validate))
         except DataError as error:
             raise DataError(f"{error}\nOr give --validate other stores, or '' for none.") from None
-        job = replace(self, run=replace(self.run, data=order.to_dict()), config=config)
+        job = replace(self, outline=replace(self.outline, data=order.to_dict()), config=config)
         job.batches()
         if not job.is_finished():
             job.tasks()

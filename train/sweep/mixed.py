@@ -29,10 +29,10 @@ def largest_shares(fit: MixtureFit, target: MixtureTarget) -> dict[str, float]:
         return {name: target.max_passes * size / (target.to_tokens or 1) for name, size in sizes.items()}
     paths, step = _paths(fit), _start(run)
     is_here = all(Path(path).exists() for path in paths.values())  # the stores may be on another machine
-    if not target.to_tokens and (run.config["allow_repeat"] or not is_here):
+    if not target.to_tokens and (run.settings.allow_repeat or not is_here):
         return {}
-    left = sequences_left(paths.values(), run.config["seq_len"], run, step, target.max_passes)
-    needed = (_steps(run, target) - step) * run.config["batch_size"]
+    left = sequences_left(paths.values(), run.stages[-1].seq_len, run, step, target.max_passes)
+    needed = (_steps(run, target) - step) * run.stages[-1].batch_size
     # A store is drawn from within a few sequences of its share.
     return {name: max(left[path] - len(paths).bit_length(), 0) / needed for name, path in paths.items()}
 

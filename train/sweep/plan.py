@@ -168,6 +168,6 @@ class Sweep:
             job = branch_job(self.fork.run.path, path, None, given)
         else:
             job = train_job(None, path, {key: getattr(config, key) for key in RECIPE_KEYS} | given)
-        if alike := [run for run in earlier if run.config["init"] == config.init]:
+        if alike := [run for run in earlier if run.settings.init == config.init]:
             require_same_model(alike[-1], job.run)
         return replace(job, in_sweep=True)

@@ -131,7 +131,7 @@ def _speed(target: ScaleTarget, flops: float, like: Run | None, notes: list[Note
     processes = like and step and like.checkpoints.about(step).get("processes")
     speed, whose = float(H100), "one H100 with the 124m preset"
     if like and paces and processes:
-        speed = median(paces[-20:]) / processes * like.shape.flops_per_token(like.config["seq_len"])
+        speed = median(paces[-20:]) / processes * like.shape.flops_per_token(like.stages[-1].seq_len)
         whose = "your largest run"
     text = f"The hours assume the speed of {whose}, {speed:.2g} FLOPs a second on each device."
     notes.append(Note("assumed", f"{text} To use another, give --tokens-per-s."))

@@ -24,7 +24,7 @@ def share(jobs: Sequence[Job]) -> list[Job]:
             forks = tuple(sorted({*trunk.config.fork_steps, step}))
             planned[index] = replace(trunk, config=replace(trunk.config, fork_steps=forks))
             origin = Parent(path=str(parent.path.resolve()), id=parent.id, step=step, method=SWEEP_METHOD)
-            job = replace(job, run=replace(job.run, parent=origin, family=parent.family))
+            job = replace(job, outline=replace(job.outline, parent=origin, family=parent.family))
         planned.append(job)
     return planned
 
@@ -38,7 +38,8 @@ def _decay_start(schedule: Schedule) -> int:
 
 def _latest_fork(parent: Job, job: Job) -> int:
     """The last step at which `parent` has, or will have, the checkpoint that `job` would reach alone."""
-    if any(parent.run.data[key] != job.run.data[key] for key in ("fingerprint", "val_fingerprint")):
+    before, now = parent.run.data_summary, job.run.data_summary
+    if (before.fingerprint, before.val_fingerprint) != (now.fingerprint, now.val_fingerprint):
         return 0  # the store has grown since
     # Each run makes its own last update, which logs its final loss, and keeps its cooldown's start.
     limit = min(parent.config.steps - 1, job.config.steps - 1, _decay_start(job.run.schedule))

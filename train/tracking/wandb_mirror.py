@@ -135,7 +135,7 @@ def _config(job: Job, processes: int) -> dict[str, Any]:
         "data": ", ".join(str(store.path) for store in stores),
         "dataset": ", ".join(sources[:MOST_SOURCES]) + more,
         **{f"mix/{name}": share for name, share in run.stages[-1].mix.items() if len(stores) > 1},
-        "data_fingerprint": run.data["fingerprint"],
+        "data_fingerprint": job.order.fingerprint,
         "tokenizer": job.store.manifest.tokenizer.name,
         "vocab_size": job.store.vocab_size,
         "parameters": job.model.parameters,

@@ -92,13 +92,13 @@ class _Found:
         elif len(run.stages) > 1:
             self.left_out[_STAGED].append(folder.name)
         elif ending.state != "unfinished":
-            model, tokens = run.shape, run.tokens_at(run.schedule.steps)
+            model, stage, tokens = run.shape, run.stages[0], run.tokens_at(run.schedule.steps)
             setup = {key: run.config.get(key) for key in _RECIPE} | setup_of_run(run)
-            setup["data"] = describe_value(mix) if len(mix := run.stages[0].mix) > 1 else "from one store"
-            setup["validation set"] = str(run.data.get("val_fingerprint"))[-8:]
+            setup["data"] = describe_value(stage.mix) if len(stage.mix) > 1 else "from one store"
+            setup["validation set"] = run.data_summary.val_fingerprint[-8:]
             numbers = model.body_parameters, tokens, run.tokens_per_step, run.lr, ending.mean(["val_loss"])
-            trial = Trial(*numbers, run.config["weight_decay"], str(folder), warmup=run.config["warmup"])
-            flops = tokens * model.flops_per_token(run.config["seq_len"])
+            trial = Trial(*numbers, stage.weight_decay, str(folder), warmup=run.settings.warmup)
+            flops = tokens * model.flops_per_token(stage.seq_len)
             self.own.append((_with_setup(trial._replace(flops=flops), setup), model))
         else:
             self.left_out[UNFINISHED].append(folder.name)
