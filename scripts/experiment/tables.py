@@ -1,4 +1,4 @@
-"""Score the experiment as protocol.py says, and print the tables of README.md and docs/results.md.
+"""Score the experiment as protocol.py says, and print the tables of README.md.
 
 python scripts/experiment/tables.py [FOLDER]   # with predictions.json and results.json; by default, ours
 """
