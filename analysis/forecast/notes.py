@@ -17,18 +17,11 @@ def notes_on_fit(fit: Posterior) -> Iterator[Note]:
     points = fit.points
     yield from (Note("left out", text) for text in points.notes)
     if points.histories.cooled.max() < _COOLDOWN:
-        yield Note(
-            "no cooldown seen",
-            "The logs hold only a constant learning rate, or nearly, so the drop of the loss in a cooldown "
-            "is not backed by data: it is assumed from other models. Add the log of a short cooldown to "
-            "measure it.",
-        )
+        text = "The logs hold only a constant learning rate, so the gain of a cooldown is not backed by data."
+        yield Note("no cooldown seen", f"{text} Add the log of a short cooldown to measure it.")
     if fit.young > 0.5:
-        yield Note(
-            "young",
-            "The logs are from early in training, when a loss falls unevenly, and may leave a plateau at any "
-            "time. Such forecasts are rough, and their intervals wide.",
-        )
+        text = "The logs are from early in training, when a loss may leave a plateau, so forecasts are rough."
+        yield Note("young", text)
 
 
 def notes_on_prediction(fit: Posterior, histories: Histories) -> Iterator[Note]:
@@ -36,25 +29,13 @@ def notes_on_prediction(fit: Posterior, histories: Histories) -> Iterator[Note]:
     fitted = histories.steps.round() >= points.first_step
     seen, asked = points.histories.cooled.max(), histories.cooled.max()
     if seen < _COOLDOWN <= asked or asked - seen > 3 * _COOLDOWN:
-        yield Note(
-            "no cooldown seen",
-            "The drop of the loss in this cooldown is not backed by data: the learning rate in the logs "
-            f"never falls below {1 - seen:.0%} of its peak.",
-        )
+        cause = f"the logged learning rate never falls below {1 - seen:.0%} of its peak"
+        yield Note("no cooldown seen", f"The gain of this cooldown is not backed by data: {cause}.")
     if (times := np.exp(horizon.max())) > 1.01 * _FAR_HORIZON:
-        yield Note(
-            "far horizon",
-            f"This looks {times:,.0f} times as far as the longest log. Forecasts with a cooldown have been "
-            f"checked up to {_FAR_HORIZON:g} times.",
-        )
+        far = f"This looks {times:,.0f} times as far as the longest log"
+        yield Note("far horizon", f"{far}, and forecasts were checked only up to {_FAR_HORIZON:g} times.")
     if (times := np.exp(other_lr[fitted].max(initial=0))) > _OTHER_LR:
-        yield Note(
-            "other learning rate",
-            f"The peak learning rate differs by a factor of {times:.3g} from the nearest in the logs. The "
-            "forecast cannot tell whether a higher one diverges.",
-        )
+        text = f"The peak learning rate differs by a factor of {times:.3g} from the nearest in the logs."
+        yield Note("other learning rate", f"{text} The forecast cannot tell whether a higher one diverges.")
     if not fitted.all():
-        yield Note(
-            "early steps",
-            f"Steps before {points.first_step:,} precede all fitted losses, and are predicted poorly.",
-        )
+        yield Note("early steps", f"Steps before {points.first_step:,} were not fitted, and may be far off.")

@@ -16,10 +16,7 @@ SIZES = ("kv_heads", "head_dim", "mlp_size")  # where they are not set, they fol
 # A run of the first release states none of these, and must still be told from a run that sets one.
 USUAL = {"optimizer": "adamw", "init": "none", "document_mask": "False", "tie_embeddings": "True"}
 USUAL |= dict.fromkeys(SIZES, "default")
-MUON = (
-    "The advice and the forecasts were fitted to AdamW runs. With Muon, which this run uses, they have been "
-    "checked only on extensions of one model of 0.3M parameters."
-)
+MUON = "The advice was fitted to AdamW runs, and checked with Muon only on one model of 0.3M parameters."
 KINDS = ("muon", "init")  # of the notes below
 
 
@@ -70,9 +67,6 @@ def _between(before: Stage, stage: Stage, step: int, keys: tuple[str, ...]) -> C
 def notes_on_setup(setup: Mapping[str, str]) -> tuple[Note, ...]:
     notes = [Note("muon", MUON)] if setup.get("optimizer", "").casefold() == "muon" else []
     if (init := setup.get("init", USUAL["init"])) != USUAL["init"]:
-        text = (
-            f"The training that led to the checkpoint {init} is unknown, so the advice counts only "
-            "the run's own steps."
-        )
+        text = f"The training that led to the checkpoint {init} is unknown, so the advice ignores it."
         notes.append(Note("init", text))
     return tuple(notes)

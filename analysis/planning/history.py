@@ -48,6 +48,7 @@ class History:
     grad_norms: ArrayLike = 1.0  # for the bound
     facts_without_log: RunFacts = field(default_factory=RunFacts)
     damaged: tuple[int, ...] = ()  # the steps of checkpoints that were found unusable
+    logs: Sequence[LossCurve] = ()  # all that were given, also those that do not compare
 
     @classmethod
     def of(cls, curves: LossCurve | Sequence[LossCurve], run: str | LossCurve | None = None) -> "History":
@@ -67,7 +68,7 @@ class History:
                     "--lr and --warmup."
                 )
             notes = (guess, *notes, *notes_on_stages(curve, None))
-            return cls(schedule, curve.peak_lr, len(curve.lrs), curve, others, notes=notes)
+            return cls(schedule, curve.peak_lr, len(curve.lrs), curve, others, notes=notes, logs=curves)
         folder = run_folder(curve.source) if curve.source else None
         stored = Run.open(folder) if folder else None
         ours = stored if stored and stored.schedule == curve.schedule else None
@@ -75,7 +76,7 @@ class History:
         saved = [step for step in saved_checkpoints(curve.source) if step <= curve.schedule.steps]
         done = (ours and ours.checkpoints.newest()) or max([curve.updates, *saved])
         notes = (*notes, *notes_on_stages(curve, ours))
-        return cls(curve.schedule, curve.base_lr, done, curve, others, ours, notes=notes)
+        return cls(curve.schedule, curve.base_lr, done, curve, others, ours, notes=notes, logs=curves)
 
     @classmethod
     def of_schedule(cls, run: Run) -> "History":

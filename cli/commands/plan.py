@@ -34,7 +34,8 @@ def plan(
     if save_schedule and file and save_schedule.resolve() == file.resolve():
         raise FlagError(f"{save_schedule} is the schedule being extended. Give --save-schedule another name.")
     of_logs = replace(columns, step_column=None, stage=None) if grad_norms and not logs else columns
-    history = replace(known, columns=of_logs).read(logs, verbose or json, tokens_per_step=tokens_per_step)
+    history = replace(known, columns=of_logs).read(logs, summary=verbose or json, notes=json)
+    history = history.with_facts(tokens_per_step=tokens_per_step)
     if grad_norms:
         history = history.with_grad_norms(grad_norms, columns.step_column, columns.stage)
     steps = history.length(new.to_steps, new.to_tokens, new.hours, new.from_step)

@@ -44,7 +44,7 @@ def transfer(
     flags, lr, history, sweep, notes = known.flags, known.flags.lr, None, None, []
     has_facts = tokens_per_step is not None or known != HistoryFlags(flags=flags)
     if logs or (lr is not None and has_facts):
-        history = known.read(logs, tokens_per_step=tokens_per_step)
+        history = known.read(logs).with_facts(tokens_per_step=tokens_per_step)
         if history.health.kind == "diverged":
             raise FlagError(f"{history.health.describe(history.name)} Give a run with a tuned learning rate.")
         lr, notes = history.base_lr, [note.text for note in history.notes]

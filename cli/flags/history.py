@@ -35,7 +35,7 @@ class HistoryFlags:
         """By their names in Python, for a printed command."""
         return vars(self.columns) | vars(self.flags) | {"run": self.run, "weight_decay": self.weight_decay}
 
-    def read(self, logs: Sequence[str], summary: bool = True, **facts: float | None) -> "History":
+    def read(self, logs: Sequence[str], summary: bool = True, notes: bool = True) -> "History":
         """The flags alone may describe the run, and a run's folder needs no usable log."""
         from lrplan.analysis.planning.history import History
         from lrplan.records.run import Run, run_folder
@@ -51,7 +51,7 @@ class HistoryFlags:
             run = Run.open(folder)
             history = History.of_run(run, columns.loss_column, columns.step_column, columns.lr_column)
         elif logs:
-            history = History.of(read_logs(logs, columns, flags, summary=summary), self.run)
+            history = History.of(read_logs(logs, columns, flags, summary=summary, notes=notes), self.run)
         elif not flags.given():
             raise FlagError(
                 "There is nothing to extend. Give a run folder or a log, or describe the run with flags such "
@@ -61,4 +61,4 @@ class HistoryFlags:
             raise FlagError("--run and the column flags choose within logs. Give the logs too.")
         else:
             history = History(schedule := flags.build(), flags.lr, done=schedule.steps)
-        return history.with_facts(weight_decay=self.weight_decay, **facts)
+        return history.with_facts(weight_decay=self.weight_decay)

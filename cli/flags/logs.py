@@ -38,11 +38,12 @@ def read_logs(
     *,
     final: bool = False,
     summary: bool = True,
+    notes: bool = True,
     needs_lrs: bool = True,
 ) -> "list[LossCurve]":
     """A curve for each run in the logs. What was taken and rebuilt goes to standard error.
 
-    `final` says that only their final losses will be used. Without `summary`, only the notes are printed.
+    `final` says that only their final losses will be used. `summary` and `notes` say what is printed.
     """
     from lrplan.analysis import read_curves
 
@@ -64,7 +65,7 @@ def read_logs(
             f"The logs have learning rates of their own, so leave out {described}. To replace those of one "
             "log, give --steps, --lr, --warmup and --schedule. An extension's cooldown is --to-cooldown."
         )
-    print_log_notes(curves, summary)
+    print_log_notes(curves, summary, notes)
     return curves
 
 

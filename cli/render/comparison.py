@@ -1,7 +1,7 @@
 """The sentences that the pages of `plan` and `forecast` share."""
 
 import shutil
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.candidate import Candidate, Loss
@@ -15,7 +15,11 @@ WIDEST = 110
 
 def prose(text: str, rest: str = "") -> str:
     """A paragraph as wide as the terminal. A command is never broken, so it does not pass through here."""
-    return wrap(text, rest=rest, width=min(shutil.get_terminal_size((WIDEST, 24)).columns, WIDEST))
+    return wrap(text, rest=rest, width=width())
+
+
+def width() -> int:
+    return min(shutil.get_terminal_size((WIDEST, 24)).columns, WIDEST)
 
 
 def interval_text(loss: Loss) -> str:
@@ -37,15 +41,9 @@ def no_extension(comparison: Comparison) -> str:
     return f"Do not extend this run as it is. {comparison.reason}" if comparison.history.failed else ""
 
 
-def notes(
-    comparison: Comparison,
-    shown: Iterable[Candidate | None],
-    by_method: Sequence[Candidate] = (),
-    hidden: Collection[str] = (),
-) -> str:
-    """Each note once, unless its kind is `hidden`. One on only some of `by_method` names their methods."""
-    found = [*comparison.notes, *(note for each in shown for note in comparison.further_notes(each))]
-    general = [note for note in found if note.kind not in hidden]
+def notes(comparison: Comparison, further: Iterable[Note], by_method: Sequence[Candidate]) -> str:
+    """Each note once. One on only some of `by_method` names their methods."""
+    general = [*comparison.notes, *further]
     about: dict[Note, list[str]] = {text: [] for text in general}
     for candidate in by_method:
         for text in comparison.further_notes(candidate):

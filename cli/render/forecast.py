@@ -1,5 +1,7 @@
 """The page that `forecast` prints: a row for each candidate."""
 
+from itertools import chain
+
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.gain import gain_of
@@ -24,14 +26,13 @@ def labelled(comparison: Comparison) -> dict[str, Candidate]:
 
 def page(comparison: Comparison, commands: Commands, target: Target | None) -> str:
     to_target = target.candidate if target else None
+    endings = comparison.cool_now, comparison.end_early, to_target
     parts = [
         _opening(comparison),
         _table(comparison),
         prose(_recommendation(comparison)),
         prose(_on_target(target)) if target else "",
-        words.notes(
-            comparison, [comparison.cool_now, comparison.end_early, to_target], comparison.candidates
-        ),
+        words.notes(comparison, chain(*map(comparison.further_notes, endings)), comparison.candidates),
         _commands(comparison, commands, to_target),
     ]
     return "\n\n".join(part for part in parts if part)

@@ -1,9 +1,10 @@
 """What was understood from each log: its losses and schedule, and then whatever was assumed or left out."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from lrplan.analysis.notes import Note
 from lrplan.cli.render.output import console
 
 if TYPE_CHECKING:
@@ -13,17 +14,19 @@ MOST_NOTES = 8
 MOST_SUMMARIES = 3
 
 
-def print_log_notes(curves: "list[LossCurve]", summary: bool = True) -> None:
-    """Each note once, under the run's name or the number of runs that it is about."""
+def log_notes(curves: "Sequence[LossCurve]", about: "LossCurve | None" = None) -> list[Note]:
+    """Each note once. Unless it is on `about`, it names its run, or the number of runs that it is on."""
+    unsaid = ("routine", "columns") if len(curves) <= MOST_SUMMARIES else ("routine",)  # a summary names them
+    counts = Counter(note for curve in curves for note in curve.notes if note.kind not in unsaid)
+    names = {note: f"{counts[note]} logs" if counts[note] > 1 else c.name for c in curves for note in c.notes}
+    own = about.notes if about else ()
+    return [n if n in own else Note(n.kind, f"{names[n]}: {n}") for n, _ in counts.most_common()]
+
+
+def print_log_notes(curves: "list[LossCurve]", summary: bool, notes: bool) -> None:
     few = len(curves) <= MOST_SUMMARIES
-    unsaid = ("routine", "columns") if few else ("routine",)  # a summary names the columns itself
-    said = {curve: [note for note in curve.notes if note.kind not in unsaid] for curve in curves}
     summaries = [line for curve in curves for line in _summary(curve)] if few and summary else []
-    counts = Counter(note for notes in said.values() for note in notes)
-    names = {note: curve.name for curve, notes in said.items() for note in notes}
-    lines = [
-        f"{names[note] if count == 1 else f'{count} logs'}: {note}" for note, count in counts.most_common()
-    ]
+    lines: list[str] = [*log_notes(curves)] if notes else []
     if len(lines) > MOST_NOTES + 1:
         lines[MOST_NOTES:] = [f"There are {len(lines) - MOST_NOTES} more notes, which --json gives in full."]
     for line in summaries + lines:

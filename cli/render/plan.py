@@ -1,30 +1,37 @@
 """The page that `plan` prints: what to do, the loss to expect, the command and the reason."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from lrplan.analysis.logs.saved_schedule import saved_checkpoints, saved_run
+from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
 from lrplan.analysis.planning.history import History
-from lrplan.analysis.wording import loss_text
+from lrplan.analysis.wording import counted, loss_text
 from lrplan.cli.render import comparison as words
 from lrplan.cli.render.command_lines import Commands, rollback_of
 from lrplan.cli.render.comparison import prose
+from lrplan.cli.render.log_notes import log_notes
 from lrplan.cli.render.plan_details import details
 from lrplan.scheduler.integrations.saved import LIGHTNING
 from lrplan.scheduler.words import factor_text, lr_text
 
+PAGE = 12 * words.WIDEST  # twelve lines, or as much room in the lines of a narrower terminal
 # The kinds of notes that say how the answer was found, and give no cause to decide otherwise.
-ROUTINE = {
-    "complete run",
-    "early steps",
-    "left out",
-    "no cooldown seen",
-    "other learning rate",
-    "young",
-    "stores",
-    "unstable",
-}
+ROUTINE = {"columns", "lr_file", "other_losses", "complete run", "stores"}  # on the log
+ROUTINE |= {"early steps", "left out", "no cooldown seen", "other learning rate", "young", "unstable"}
+# The kinds that come before all others, the most serious first.
+SERIOUS = (
+    "failure",
+    "no checkpoint",
+    "row_counter",
+    "steps",
+    "change",
+    "assumed schedule",
+    "schedule",
+    "plan",
+)
 
 
 def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose: bool) -> str:
@@ -47,15 +54,33 @@ def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose
         lines.append(
             f"--lr-multiplier {half:.2g} plans from step {start:,} at half the rate that it reached."
         )
+    on_logs = log_notes(history.logs, history.curve)
     if verbose:
         lines.append("" if chosen else commands.shortage(comparison.candidates[0]))
-        lines += [f"\n{details(comparison, commands)}\n", words.notes(comparison, [], comparison.candidates)]
-    else:
-        said = {"no checkpoint"} if chosen and _wait(history, chosen.start) else set()
-        lines.append(words.notes(comparison, [chosen], hidden=ROUTINE | said))
-        if not history.name:
-            lines.append(prose(f"Assumed schedule: {history.describe()}."))
-    return "\n".join(filter(None, lines)).rstrip()
+        lines += [
+            f"\n{details(comparison, commands)}\n",
+            words.notes(comparison, on_logs, comparison.candidates),
+        ]
+        return "\n".join(filter(None, lines)).rstrip()
+    if not history.name:
+        lines.append(prose(f"Assumed schedule: {history.describe()}."))
+    said = "no checkpoint" if chosen and _wait(history, chosen.start) else None
+    notes = [note for note in (*comparison.notes, *comparison.further_notes(chosen)) if note.kind != said]
+    return _with_notes([*filter(None, lines)], dict.fromkeys([*notes, *on_logs]))
+
+
+def _with_notes(answer: list[str], notes: Collection[Note]) -> str:
+    """As many notes as fit, and a count of the others. A sign that the run failed is always shown."""
+    warnings, width = [note for note in notes if note.kind not in ROUTINE], words.width()
+    warnings.sort(key=lambda note: (*SERIOUS, note.kind).index(note.kind))
+    for shown in range(len(warnings), sum(note.kind == "failure" for note in warnings) - 1, -1):
+        lines = answer + [prose(f"Note: {note}", rest="  ") for note in warnings[:shown]]
+        if left := len(notes) - shown:
+            urge = ", which may matter here" if shown < len(warnings) else ""
+            lines.append(prose(f"--verbose shows {counted(left, 'more note')}{urge}."))
+        if sum(len(line) // (width + 1) + 1 for line in "\n".join(lines).splitlines()) * width <= PAGE:
+            break
+    return "\n".join(lines)
 
 
 def _action(history: History, chosen: Candidate) -> str:
@@ -67,9 +92,11 @@ def _action(history: History, chosen: Candidate) -> str:
     move = f"ramp over {plan.ramp:,} steps to {lr}" if plan.ramp else f"train at {lr}"
     if plan.cooldown_steps:
         move += f", and end with a {plan.shape} cooldown of {plan.cooldown_steps:,} steps"
+    cost = words.cost_text(chosen)
+    is_named = len(history.logs) > 1 or 0 < len(history.name) <= 60  # the name of a log may fill two lines
     return (
-        f"Extend {history.name or 'the run'} to {plan.schedule.steps:,} steps.{_wait(history, plan.start)} "
-        f"From the checkpoint of step {plan.start:,}, {move}. That is {words.cost_text(chosen)}."
+        f"Extend {history.name if is_named else 'the run'} to {plan.schedule.steps:,} steps."
+        f"{_wait(history, plan.start)} From the checkpoint of step {plan.start:,}, {move}. That is {cost}."
     )
 
 

@@ -65,6 +65,31 @@ def test_plan_fits_twelve_lines_of_110_columns(cli, monkeypatch, schedule, until
         assert result.code == 0 and sum(len(line) // 111 + 1 for line in lines) <= 12, "\n".join(lines)
 
 
+def messy_logs():
+    """Five logs with a second validation loss. The longest stops early, and its last losses are empty."""
+    for number, until in enumerate([4000, 3000, 2500, 2000, 1500]):
+        header, *rows = Path(write_log(f"{number}.csv", PLANNED, until=until)).read_text().splitlines()
+        rows = [f"{row},{row.rpartition(',')[2]}" for row in rows]
+        rows += [f"{step},{LR * PLANNED(step)},,," for step in range(4050, 4600, 50) if until == 4000]
+        Path(f"{number}.csv").write_text("\n".join([f"{header},val_loss_wiki", *rows, ""]))
+        yield f"{number}.csv"
+
+
+@pytest.mark.parametrize(
+    ("flags", "end"), [([], "."), (["--save-schedule", "a"], ", which may matter here.")]
+)
+def test_many_notes_fit_twelve_lines_with_the_worst_first_and_the_rest_counted(cli, monkeypatch, flags, end):
+    monkeypatch.setenv("COLUMNS", "110")
+    words = ["plan", *messy_logs(), "--to-steps", 100_000, *flags]
+    result, verbose = cli(*words), cli(*words, "--verbose", "--method", "auto").out
+    lines = (result.err + result.out).splitlines()
+    assert result.code == 0 and sum(len(line) // 111 + 1 for line in lines) <= 12, "\n".join(lines)
+    shown = [line for line in lines if line.startswith("Note")]
+    assert "If the loss became NaN" in shown[0] and all(line in verbose for line in shown)
+    left = verbose.count("\nNote") - len(shown)
+    assert lines[-1] == f"--verbose shows {left} more notes{end}"
+
+
 def test_routine_notes_wait_for_verbose_and_a_doubt_about_the_schedule_does_not(cli):
     whole, cut = write_log("whole.csv", PLANNED), write_log("cut.csv", PLANNED, until=2000)
     assert "complete run" not in prose(cli("plan", whole, "--to-steps", 10_000).out)

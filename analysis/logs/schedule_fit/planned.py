@@ -37,7 +37,7 @@ def planned_schedule(curve: LossCurve) -> tuple[Schedule, Note]:
             return schedule, Note("complete run", note)
         else:
             note += f" It ends at {schedule(logged):.0%} of the peak learning rate."
-    fix = "give its schedule with --steps, --lr, --warmup and the other schedule flags"
+    fix = "give --steps, --lr, --warmup and --schedule"
     return schedule, Note("assumed schedule", f"{note} If the run was planned otherwise, {fix}.")
 
 

@@ -227,7 +227,7 @@ def test_the_default_shape_does_not_replace_logged_lrs(save, cli):
     words = ("plan", save(CSV), "--to-steps", 4000, "--steps", 2000, "--lr", 1e-3, "--warmup", 1000)
     refused = cli(*words)
     assert refused.code == 2 and "learning rates of their own" in refused.err
-    assert "logged ones differ" in cli(*words, "--schedule", "wsd").err
+    assert "logged ones differ" in cli(*words, "--schedule", "wsd").out
 
 
 @pytest.mark.parametrize("factor", [4096, 8])
