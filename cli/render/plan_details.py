@@ -19,7 +19,7 @@ IDEAS = {
     "auto": "The advice, which takes the learning rate and the cooldown from the run's log and weight decay.",
 }
 LEGEND = (
-    "The advice has the lowest forecast, and the compute wasted follows from the forecasts. The bound "
+    "Another method's forecast is the advice's, plus the loss of the compute that it wastes. The bound "
     "is a score from optimisation theory: lower is better, and a new, tuned run with linear decay gets 1."
 )
 TORCHRUN = (
