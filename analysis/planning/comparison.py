@@ -156,7 +156,8 @@ def compare(
         too_short = plan.cooldown_steps < 0.9 * min(SHORTEST_COOLDOWN * steps, auto.cooldown_steps)
         doubtful = (too_short or _is_too_high(history, plan)) and regret < TOO_CLOSE
         ruled_out = doubtful or history.is_unstable(plan.rho)
-        return replace(evaluate(plan, history, fitted, auto), regret=None if ruled_out else regret)
+        known = None if doubtful and not regret else fitted  # it would only repeat the advice's forecast
+        return replace(evaluate(plan, history, known, auto), regret=None if ruled_out else regret)
 
     best, by_hand = candidate(auto), (lr_multiplier, cooldown) != (None, None)
     asked = (

@@ -27,7 +27,7 @@ def draw(comparison: Comparison, candidates: Mapping[str, Candidate], target: fl
     curve = comparison.history.curve
     assert curve is not None
     _draw_log(curve, loss, lr)
-    ahead = {label: candidate for label, candidate in candidates.items() if candidate.steps_to_train}
+    ahead = {label: each for label, each in candidates.items() if each.steps_to_train and each.loss}
     banded = comparison.recommended or next(reversed(ahead.values()), None)
     width = max((candidate.schedule.steps for candidate in ahead.values()), default=0)
     styles = cycle([*STYLES[1:], STYLES[0], ("#D55E00", (0, (3, 1, 1, 1, 1, 1))), ("#56B4E9", (0, (1, 3)))])

@@ -21,7 +21,10 @@ def labelled(comparison: Comparison) -> dict[str, Candidate]:
         rows["Cool down now"] = comparison.cool_now
     if comparison.end_early:
         rows[f"Cool from {comparison.end_early.start:,}"] = comparison.end_early
-    return rows | {f"Extend: {candidate.method}": candidate for candidate in comparison.candidates}
+    for each in comparison.candidates:
+        doubt = f" ({comparison.waste_text(each)})" if each.regret is None else ""
+        rows[f"Extend: {each.method}{doubt}"] = each
+    return rows
 
 
 def page(comparison: Comparison, commands: Commands, target: Target | None) -> str:

@@ -396,3 +396,13 @@ def test_after_a_decay_extend_warns_with_the_figure_of_plan(cli, train):
     regret = plans(cli, "a", "--to-steps", 80)["rho"]["regret"]
     notes = cli("extend", "a", "--to-steps", 80, "--method", "rho", "--out", "b", "--dry-run").out
     assert f"waste about {regret:.0f}% of" in notes and "reached over" not in notes
+
+
+def test_forecast_marks_a_cooldown_that_plan_calls_too_short_and_lends_it_no_loss(cli):
+    """With a long warmup and no weight decay, the bound prefers a cooldown that was never tested."""
+    words = [write_run("run", wsd(1000, 500, 0.1), [900], until=900), "--to-steps", 1100, "--weight-decay", 0]
+    found, out = plans(cli, *words), cli("forecast", *words).out
+    assert found["rho"]["cooldown_steps"] < 0.6 * found["auto"]["cooldown_steps"]
+    assert (found["rho"]["loss"], row(out, "Extend: rho (too short)")[1]) == (None, "-")
+    assert row(out, "Extend: same (too short)")[1] == f"{found['same']['loss']:.4f}"
+    assert out.count(f"1,100  {found['auto']['loss']:.4f}") == 1
