@@ -5,16 +5,15 @@ import re
 from itertools import zip_longest
 from pathlib import Path
 from statistics import median
-from unicodedata import normalize
 
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.table import CsvFile
-from lrplan.analysis.logs.formats.text import check_size, first_lines
+from lrplan.analysis.logs.formats.table import CsvFile, table_header
+from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.numbers import GAPS, read_number
 from lrplan.analysis.mixtures.fit import FEWEST_MIXTURES, MixedRun
 from lrplan.analysis.sweeps.scale.recipe import as_setting
 from lrplan.analysis.sweeps.scale.table import DIVERGED, MAX_BYTES, column_named
-from lrplan.records.tables import Header, find_header
+from lrplan.records.tables import Header
 
 _COLUMN = re.compile(r"(mix|val[_ ]loss|task[_ ]loss) ?/ ?(.+)", re.IGNORECASE)
 _BOOKKEEPING = re.compile(r"seed|repeat|date\b|time|note|comment|status|loss|^$", re.IGNORECASE)
@@ -24,8 +23,7 @@ _SAME_TOTAL = 0.03  # rounded shares do not add up exactly
 def read_mixtures(path: Path) -> list[MixedRun]:
     """A loss is NaN where its cell is empty, or says that the run diverged."""
     check_size(path, MAX_BYTES, "a table of runs")
-    lines = [normalize("NFKC", line).strip("# \n\0\ufeff") for line in first_lines(path)]
-    if (header := find_header(enumerate(lines, 1), _known_columns)) is None:
+    if (header := table_header(path, _known_columns)) is None:
         raise LogError(f"{path} needs a column mix/NAME for each store, and val_loss/NAME for each loss.")
     columns = {at: found for at, name in enumerate(header.names) if (found := _COLUMN.fullmatch(name))}
     keys = {at: (found[1].lower().replace(" ", "_"), found[2]) for at, found in columns.items()}

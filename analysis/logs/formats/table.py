@@ -3,18 +3,24 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
 
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.text import open_text
+from lrplan.analysis.logs.formats.text import first_lines, open_text
 from lrplan.analysis.logs.numbers import AMBIGUOUS
-from lrplan.records.tables import Header, split_lines
+from lrplan.records.tables import Header, find_header, split_lines
 
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)|```")  # but not a spreadsheet's #N/A
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|average|mean|median):?", re.I)
 _DECIMAL_MARK = re.compile(r"([.,])\d+(?:e[-+−]?\d+)?\s*$", re.I)
+
+
+def table_header(path: Path, score: Callable[[Header], int], widest: int | None = None) -> Header | None:
+    """That of a table of runs, which may stand in a comment. A line is cut at `widest` characters."""
+    lines = [unicodedata.normalize("NFKC", line[:widest]).strip("# \n\0\ufeff") for line in first_lines(path)]
+    return find_header(enumerate(lines, 1), score)
 
 
 class CsvFile:

@@ -5,18 +5,17 @@ import re
 from functools import partial
 from itertools import zip_longest
 from pathlib import Path
-from unicodedata import normalize
 
 from lrplan.analysis.logs.columns import listing, step_rank, words
 from lrplan.analysis.logs.curve import LogError
-from lrplan.analysis.logs.formats.table import CsvFile
-from lrplan.analysis.logs.formats.text import check_size, first_lines
+from lrplan.analysis.logs.formats.table import CsvFile, table_header
+from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.log import NotALogError
 from lrplan.analysis.logs.numbers import GAPS, read_number
 from lrplan.analysis.notes import Note
 from lrplan.analysis.sweeps.scale.recipe import with_recipe
 from lrplan.analysis.sweeps.scale.trials import AXES, Trial
-from lrplan.records.tables import Header, find_header
+from lrplan.records.tables import Header
 
 COLUMNS = "parameters, tokens and loss"
 _SPELLINGS = {
@@ -37,10 +36,9 @@ MAX_BYTES = 2**24
 def read_table(path: Path) -> tuple[list[Trial], list[Note]] | None:
     """None if the file has no header of such a table, as a log has not."""
     try:
-        lines = [normalize("NFKC", line[:2000]).strip("# \n\0\ufeff") for line in first_lines(path)]
+        found = table_header(path, _known_names, widest=2000)
     except NotALogError:  # the readers of logs know binary formats, and name the rest
         return None
-    found = find_header(enumerate(lines, 1), _known_names)
     if found is None:
         return None
     check_size(path, MAX_BYTES, "a table of runs")
