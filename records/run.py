@@ -22,6 +22,7 @@ from lrplan.scheduler.checks import Array
 
 FORMAT_VERSION = 2
 RUN_FILE = "run.json"
+SWEEP_FLAGS = "sweep.json"
 NOTES_FILE = "notes.txt"
 _JSON = ChecksummedJson(
     FORMAT_VERSION, "Undo any edit (flags change a run, this file does not), or restore it from a copy."

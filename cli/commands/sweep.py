@@ -21,11 +21,10 @@ def sweep(
 
     The same command again resumes it. With more values, it trains only the runs that are new.
     """
-    from lrplan.cli.render.rank import save_flags
     from lrplan.cli.render.sweep import print_dry_run, print_result
     from lrplan.train.launch import checked_processes
     from lrplan.train.sweep.plan import Sweep
-    from lrplan.train.sweep.result import estimate_sweep, train_sweep
+    from lrplan.train.sweep.result import estimate_sweep, save_flags, train_sweep
 
     flags = [key for key, value in (vars(mix) | vars(recipe) | {"data": data}).items() if value is not None]
     swept = Sweep(data, out, gather(config, grid, mix, recipe, settings), flags)

@@ -1,20 +1,16 @@
 """What `lrplan rank` prints: the answer, each setting's difference from the best, and how to settle it."""
 
-import json
 import math
 import shlex
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from lrplan.analysis.sweeps.ranking import Ranking
 from lrplan.cli.render.output import table, wrap
 from lrplan.records import Run
-from lrplan.records.files import read_json, write_atomically
+from lrplan.records.files import read_json
+from lrplan.records.run import SWEEP_FLAGS
 from lrplan.train.settings.declare import command_line
 
-SWEEP_FLAGS = "sweep.json"
-_REPLACED = ("lr", "lrs", "seed", "seeds", "refine", "stop_at")
 MOST_SEEDS = 20
 
 
@@ -24,15 +20,6 @@ def as_text(ranking: Ranking, column: str | None = None) -> str:
     answer = "\n  ".join([wrap(f"{ranking.answer} {advice}"), *commands])
     measure = wrap(f"This compares {ranking.measure}.")
     return "\n\n".join([answer, f"{measure}\n{rows}", *map(wrap, ranking.notes)])
-
-
-def save_flags(flags: dict[str, Any], runs: list[Path]) -> None:
-    """Leave a sweep's flags in its runs, for the command that adds seeds to it."""
-    kept = {key: value for key, value in flags.items() if value is not None and key not in _REPLACED}
-    kept["vary"] = [axis for axis in kept.get("vary", ()) if not axis.startswith(("lr=", "seed="))]
-    with suppress(OSError):  # a finished sweep may be read-only
-        for file in (run / SWEEP_FLAGS for run in runs if not (run / SWEEP_FLAGS).exists()):
-            write_atomically(file, json.dumps(kept, default=str))
 
 
 def _to_settle(ranking: Ranking, column: str | None) -> tuple[str, list[str]]:

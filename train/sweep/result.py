@@ -3,9 +3,11 @@
 Under torchrun, only the first process gets a result. The others get None.
 """
 
+import json
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from statistics import mode
@@ -14,8 +16,9 @@ from typing import Any, NamedTuple
 from lrplan.analysis import LogError, Ranking, rank
 from lrplan.analysis.sweeps.lr_fit import LRFit
 from lrplan.analysis.wording import counted
+from lrplan.records.files import write_atomically
 from lrplan.records.ranks import is_first_process
-from lrplan.records.run import RUN_FILE
+from lrplan.records.run import RUN_FILE, SWEEP_FLAGS
 from lrplan.train.dry_run import estimate
 from lrplan.train.jobs.command_line import data_flag
 from lrplan.train.jobs.job import Job
@@ -127,6 +130,16 @@ def _work(sweep: Sweep, statuses: Sequence[SweepRunStatus]) -> dict[str, Any]:
         "updates_left": sum(each.updates_left for each in statuses),
         "runs_worth": updates / max(run["steps"] for run in runs),
     } | ({"tokens": tokens} if _scales(sweep) else {})
+
+
+def save_flags(flags: dict[str, Any], runs: list[Path]) -> None:
+    """Leave a sweep's flags in its runs, for the command that adds seeds to it."""
+    replaced = ("lr", "lrs", "seed", "seeds", "refine", "stop_at")
+    kept = {key: value for key, value in flags.items() if value is not None and key not in replaced}
+    kept["vary"] = [axis for axis in kept.get("vary", ()) if not axis.startswith(("lr=", "seed="))]
+    with suppress(OSError):  # a finished sweep may be read-only
+        for file in (run / SWEEP_FLAGS for run in runs if not (run / SWEEP_FLAGS).exists()):
+            write_atomically(file, json.dumps(kept, default=str))
 
 
 def _recommend(sweep: Sweep, ranking: Ranking) -> dict[str, Any]:
