@@ -75,7 +75,7 @@ def write_report(out: Path, tree: Sequence[RunEntry], comparison: Comparison, co
         sweep=sweep,
         scale=_if_any(_scale, curves),
         groups=groups,
-        mixtures=_if_any(_mixtures, curves),
+        mixtures=_if_any(_mixtures, curves) if len({str(entry.mixture) for entry in tree}) > 1 else None,
         ranking=_if_any(rank, curves, column if column.startswith(BY_NAME) else None),
         csv=as_csv(tree).encode("utf-8-sig", errors="replace"),
         data=chart_data(tree, chosen, comparison, groups.values()),
