@@ -27,11 +27,8 @@ def choose_columns(log: Log) -> None:
         log.note("restart", f"Kept only the newest rows after a restart, up to step {losses.steps[-1]:,}.")
     counted = log.columns[losses.step_column].values
     if losses.step_column in columns.ROW_COUNTERS and np.array_equal(counted, np.arange(len(counted))):
-        log.note(
-            "row_counter",
-            f"{losses.step_column!r} goes up by one with each row. If the trainer did not log every update "
-            "once, it is not the training step: name that with --step-column.",
-        )
+        fix = "If it is not the training step, name that with --step-column."
+        log.note("row_counter", f"{losses.step_column!r} goes up by one with each row. {fix}")
     log.training = find_training_losses(log) if columns.is_validation(losses.column) else None
     log.lrs = lrs
     log.losses = losses if log.schedule else with_failure(log, losses)

@@ -269,11 +269,9 @@ def notes_on_stages(curve: LossCurve, run: Run | None) -> Iterator[Note]:
     mix = run.stages[-1].mix
     splits = [split for split in run.data_summary.held_out if split.weight or split.name in mix]
     if len(splits) > 1 and (names := [split.name for split in splits if split.name in mix]):
-        yield Note(
-            "stores",
-            f"'val_loss' is that of the {'first ' * curve.has_changed('mix')}mixture. To forecast one "
-            f"store's loss, give --loss-column val_loss/{max(names, key=mix.__getitem__)}, for example.",
-        )
+        mixed = f"'val_loss' is that of the {'first ' * curve.has_changed('mix')}mixture."
+        store = max(names, key=mix.__getitem__)
+        yield Note("stores", f"{mixed} To forecast one store, give --loss-column val_loss/{store}.")
 
 
 def choose(curves: Sequence[LossCurve], run: str | None = None) -> LossCurve:
@@ -320,8 +318,5 @@ def comparable(
         for keys, names in left_out.items()
     ]
     if len(columns := sorted({curve.column for curve in (chosen, *kept)})) > 1:
-        notes.append(
-            f"The losses come from different columns: {listing(columns)}. Unless they measure the same "
-            "thing, name one with --loss-column."
-        )
+        notes.append(f"The losses come from different columns: {listing(columns)}. --loss-column names one.")
     return tuple(kept), tuple(Note("other logs", text) for text in notes)
