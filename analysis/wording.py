@@ -2,15 +2,8 @@
 
 import math
 
-from lrplan.scheduler.words import lr_text as lr_text  # a schedule describes itself with it too
-
-
-def counted(count: int, noun: str) -> str:
-    """
-    >>> counted(1, "run"), counted(1404, "run")
-    ('1 run', '1,404 runs')
-    """
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+from lrplan.scheduler.words import counted as counted  # the scheduler's messages use these too
+from lrplan.scheduler.words import lr_text as lr_text
 
 
 def short(count: float) -> str:

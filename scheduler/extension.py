@@ -13,7 +13,7 @@ from lrplan.scheduler.landmarks import spans
 from lrplan.scheduler.pieces import Cooldown, Formula, Table, hold
 from lrplan.scheduler.schedule import Schedule, as_schedule
 from lrplan.scheduler.sums import run_sums
-from lrplan.scheduler.words import factor_text
+from lrplan.scheduler.words import counted, factor_text
 
 METHODS = ("same", "rho", "cooldown", "optimal")
 FINISH = "finish"  # the method of a plain cooldown; "cooldown" already names a method of `extend`
@@ -211,8 +211,8 @@ def _ramp(branch: Branch, method: str, ramp: int, given: float | None, notes: li
     s, start = branch.parent, branch.start
     if ramp >= branch.steps - start:
         raise ScheduleError(
-            f"A ramp of {ramp} steps leaves nothing of the {branch.steps - start} steps after the branch at "
-            f"step {start}. Shorten the ramp."
+            f"A ramp of {counted(ramp, 'step')} leaves nothing between the branch at step {start} and "
+            f"the end at step {branch.steps}. Shorten the ramp."
         )
     if start + ramp < s.warmup:
         notes.append(f"Step {start:,} is inside the warmup, which goes on until step {s.warmup:,}.")
@@ -243,7 +243,7 @@ def _solve(
     wanted = round(continuation.ending.fraction * branch.steps)
     length = min(wanted, continuation.room)
     if length < wanted and continuation.ending.fraction < 1:
-        notes.append(f"The cooldown is cut from {wanted:,} steps to the {length:,} that are left.")
+        notes.append(f"The cooldown is cut from {wanted:,} steps to the {length:,} left.")
     if method == "same" or given:
         return given or branch.plateau, length
     sums_at = partial(continuation.sums, length=length)

@@ -3,6 +3,14 @@
 from lrplan.scheduler.pieces import Piece, Table
 
 
+def counted(count: int, noun: str) -> str:
+    """
+    >>> counted(1, "run"), counted(1404, "run")
+    ('1 run', '1,404 runs')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def lr_text(lr: float) -> str:
     """
     >>> lr_text(0.001), lr_text(8.796e-4), lr_text(0.0025), lr_text(1), lr_text(0)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lrplan.analysis.wording import loss_text
+from lrplan.analysis.wording import counted, loss_text
 from lrplan.records.metrics import Row
 from lrplan.records.ranks import is_first_process, world_size
 from lrplan.train.dry_run import Estimate, estimate
@@ -86,7 +86,7 @@ def outcome(job: Job) -> str:
             f"Stopped {run.path} at step {step:,} of {job.config.steps:,}, and saved it. To resume, give the "
             f"command again{' without --stop-at' if step >= (job.config.stop_at or step + 1) else ''}."
         )
-    row, text = job.last_row(), f"{run.path} is finished: {step:,} steps"
+    row, text = job.last_row(), f"{run.path} is finished: {counted(step, 'step')}"
     if loss := row.get("full_val_loss"):
         text += f", validation loss {loss_text(loss)}"
     initial = next((row for row in run.metrics(every=True) if not row["step"]), {})

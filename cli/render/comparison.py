@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from lrplan.analysis.notes import Note
 from lrplan.analysis.planning.candidate import Candidate, Loss
 from lrplan.analysis.planning.comparison import Comparison
-from lrplan.analysis.wording import duration_text, loss_text
+from lrplan.analysis.wording import counted, duration_text, loss_text
 from lrplan.cli.render.output import wrap
 from lrplan.scheduler import METHODS
 
@@ -28,7 +28,7 @@ def interval_text(loss: Loss) -> str:
 
 def cost_text(candidate: Candidate) -> str:
     time = "" if candidate.hours is None else f" ({duration_text(3600 * candidate.hours)})"
-    return f"{candidate.steps_to_train:,} steps to train{time}"
+    return f"{counted(candidate.steps_to_train, 'step')} to train{time}"
 
 
 def as_good(comparison: Comparison) -> str:

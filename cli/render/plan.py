@@ -89,9 +89,9 @@ def _action(history: History, chosen: Candidate) -> str:
     if history.base_lr:
         times = f" ({factor_text(plan.rho)} times the base)" if plan.rho != 1 else ""
         lr = f"a learning rate of {lr_text(history.base_lr * plan.rho)}{times}"
-    move = f"ramp over {plan.ramp:,} steps to {lr}" if plan.ramp else f"train at {lr}"
+    move = f"ramp over {counted(plan.ramp, 'step')} to {lr}" if plan.ramp else f"train at {lr}"
     if plan.cooldown_steps:
-        move += f", and end with a {plan.shape} cooldown of {plan.cooldown_steps:,} steps"
+        move += f", and end with a {plan.shape} cooldown of {counted(plan.cooldown_steps, 'step')}"
     cost = words.cost_text(chosen)
     is_named = len(history.logs) > 1 or 0 < len(history.name) <= 60  # the name of a log may fill two lines
     return (

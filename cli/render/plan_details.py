@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from lrplan.analysis.planning.candidate import Candidate
 from lrplan.analysis.planning.comparison import Comparison
-from lrplan.analysis.wording import duration_text, loss_text
+from lrplan.analysis.wording import counted, duration_text, loss_text
 from lrplan.cli.render.command_lines import Commands
 from lrplan.cli.render.comparison import as_good, prose
 from lrplan.cli.render.output import table
@@ -73,6 +73,6 @@ def _staying_extendable(comparison: Comparison) -> str:
         return ""
     return (
         f"If you may extend the run again, --to-cooldown {comparison.history.usual_cooldown.fraction:.2g} "
-        f"gives up only {short.plan.cooldown_steps:,} steps then, and wastes {comparison.waste_text(short)} "
-        "of the compute now."
+        f"gives up only {counted(short.plan.cooldown_steps, 'step')} then, and wastes "
+        f"{comparison.waste_text(short)} of the compute now."
     )

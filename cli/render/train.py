@@ -1,5 +1,6 @@
 """What `train`, `extend` and `cooldown` say of a dry run."""
 
+from lrplan.analysis.wording import counted
 from lrplan.train.dry_run import Estimate
 from lrplan.train.jobs.errors import size_text
 
@@ -7,7 +8,7 @@ from lrplan.train.jobs.errors import size_text
 def dry_run_text(needs: Estimate) -> str:
     lines = (
         f"parameters   {needs.parameters:,}",
-        f"tokens       {needs.tokens:,} in {needs.steps:,} steps",
+        f"tokens       {needs.tokens:,} in {counted(needs.steps, 'step')}",
         *(
             f"passes       {use['passes']:.3f} over the {use['train_tokens']:,} tokens of {use['path']}"
             + (f", a share of {100 * use['share']:.3g}%" if use["share"] < 1 else "")

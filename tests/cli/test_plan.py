@@ -328,3 +328,10 @@ def test_a_run_that_diverged_gets_no_advice_to_extend_it(cli, command):
     result = cli(command, log, "--to-steps", 10_000)
     assert "diverged" in result.out + result.err
     assert "Recommended" not in result.out and "lrplan " not in result.out
+
+
+def test_one_step_is_not_plural(cli):
+    words = ["plan", "--steps", 100, "--lr", 1e-3, "--to-steps", 102, "--from-step", 100, "--ramp", 1]
+    out = prose(cli(*words).out)
+    assert "ramp over 1 step to" in out and "cooldown of 1 step." in out
+    assert "That is 1 step to train" in prose(cli(*words[:6], 101, "--from-step", 100).out)

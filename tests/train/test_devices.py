@@ -184,7 +184,7 @@ def test_a_resume_keeps_autos_size_until_it_no_longer_fits(train, store, tmp_pat
     stopped = train_job(store, tmp_path / "auto", RECIPE)
     assert "--micro-batch-size 6 would fit" in micro_batch.fit(stopped, 1, H100).notes[0]
     room_for(1)
-    assert "1 sequences, not 2" in train(tmp_path / "auto", stop_at=5).err
+    assert "micro-batch size is 1, not 2" in train(tmp_path / "auto", stop_at=5).err
     assert json.loads((tmp_path / "auto" / "run.json").read_text())["config"]["micro_batch_size"] == "auto"
 
 

@@ -74,7 +74,7 @@ def test_the_cooldowns_start_is_saved_and_outlives_pruning(train, cli, tmp_path,
     assert saved_steps(tmp_path / "a") == [80, 100]
     said = cli("extend", tmp_path / "a", "--to-steps", 120, "--out", tmp_path / "b").err
     assert "from step 80" in said
-    assert "last 20 steps are not reused" in said
+    assert "does not reuse the last 20 steps" in said
 
 
 def test_chosen_steps_are_saved_and_kept(train, tmp_path):

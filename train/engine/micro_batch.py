@@ -29,5 +29,5 @@ def fit(job: Job, processes: int, room: Room) -> Job:
         faster = f"The run keeps its micro-batches of {before}. A faster --micro-batch-size {size} would fit."
         return job.noting(faster) if room.gpu and size >= 2 * before else job
     job = replace(job, config=replace(config, fitted_micro_batch_size=size))
-    note = f"With this memory, micro-batches have {size} sequences, not {before}. That changes only rounding."
+    note = f"With this memory, the micro-batch size is {size}, not {before}. That changes only rounding."
     return job.noting(note) if before and before != size else job

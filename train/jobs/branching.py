@@ -22,7 +22,7 @@ from lrplan.scheduler import Schedule
 from lrplan.scheduler.extension import FINISH, scale_from
 from lrplan.scheduler.landmarks import plateaus
 from lrplan.scheduler.settings import cooldown_shape, to_settings
-from lrplan.scheduler.words import factor_text, lr_text
+from lrplan.scheduler.words import counted, factor_text, lr_text
 from lrplan.train.jobs.command_line import resume_command, rollback
 from lrplan.train.jobs.job import Job, as_mix, existing_run, refuse_changes
 from lrplan.train.settings.config import Changes, Cooling, Extension, TrainConfig, require_readable
@@ -91,13 +91,13 @@ def _extension_flags(stored: Run, extension: Extension) -> dict[str, object]:
 
 def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
     plan, history, best = chosen.plan, comparison.history, comparison.recommended
-    ramp = f", reached over {plan.ramp:,} steps" if plan.ramp else ""
-    redone = f" The run's last {chosen.given_up:,} steps are not reused." if chosen.given_up else ""
+    ramp = f", reached over {counted(plan.ramp, 'step')}" if plan.ramp else ""
+    redone = f" It does not reuse the last {counted(chosen.given_up, 'step')}." if chosen.given_up else ""
     notes = [
         f"Extending {history.name} from step {plan.start:,} to {plan.schedule.steps:,} by the method "
         f"{plan.method}, at a learning rate of {lr_text(history.lr(plan.rho) or 0)} "
-        f"({factor_text(plan.rho)} times the base{ramp}), with a cooldown of {plan.cooldown_steps:,} steps."
-        f"{redone}"
+        f"({factor_text(plan.rho)} times the base{ramp}), with a cooldown of "
+        f"{counted(plan.cooldown_steps, 'step')}.{redone}"
     ]
     if best is None:
         notes.append(f"Warning: {comparison.reason} An extension is unlikely to help.")
@@ -107,7 +107,7 @@ def _explain(comparison: Comparison, chosen: Candidate) -> list[str]:
         notes.append(
             f"Warning: this {objection}. The advice is --method auto, which trains at "
             f"{factor_text(best.plan.rho)} times the base learning rate with a cooldown of "
-            f"{best.plan.cooldown_steps:,} steps. To train that, leave out your own choices."
+            f"{counted(best.plan.cooldown_steps, 'step')}. To train that, leave out your own choices."
         )
     return [*notes, *plan.notes, *(note.text for note in history.notes if note.kind in ("stages", *KINDS))]
 

@@ -64,7 +64,7 @@ class OutOfMemory(RuntimeError):
         }
         advice = ", or with ".join(remedy for remedy, helps in remedies.items() if helps)
         super().__init__(
-            f"The device ran out of memory with micro-batches of {size} sequences. Give the command again "
+            f"The device ran out of memory at a micro-batch size of {size}. Give the command again "
             f"with {advice}. The batches and the learning rates stay the same. If the model itself is too "
             "large, start another run with a smaller --width or fewer --layers."
         )

@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 
 from lrplan.records.ranks import local_rank, local_world_size, world_size
+from lrplan.scheduler.words import counted
 from lrplan.train.machine import nvidia
 from lrplan.train.settings.declare import ConfigError
 
@@ -154,7 +155,7 @@ def _own_gpu() -> torch.device:
     wanted, present = local_world_size(), torch.cuda.device_count()
     if wanted > present:
         raise ConfigError(
-            f"{wanted} processes were started on a node with {present} GPUs. "
+            f"{wanted} processes were started on a node with {counted(present, 'GPU')}. "
             f"Give torchrun --nproc-per-node {present}, or set CUDA_VISIBLE_DEVICES= to train on the CPU."
         )
     device = torch.device("cuda", local_rank())

@@ -14,6 +14,7 @@ from lrplan.analysis.logs.formats.text import check_size, first_lines, open_text
 from lrplan.analysis.logs.log import Log, NotALogError, Row, collect
 from lrplan.analysis.logs.setup import setup_of
 from lrplan.analysis.logs.stated import setting_named
+from lrplan.analysis.wording import counted
 from lrplan.records.stages import describe_value
 
 MAX_JSON_BYTES = 2**28  # a JSON document is parsed at once, and takes several times its size in memory
@@ -57,7 +58,8 @@ def _read_json_lines(path: Path, options: ReadOptions) -> list[Log]:
 
     logs = collect(rows(), str(path), uncompressed(path).stem, options)
     for log in logs if broken else ():
-        log.note("cut_off", f"Left out {len(broken)} cut off or invalid lines, from line {broken[0]}.")
+        lines = counted(len(broken), "cut off or invalid line")
+        log.note("cut_off", f"Left out {lines}, from line {broken[0]}.")
     return logs
 
 

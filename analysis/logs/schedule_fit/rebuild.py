@@ -10,6 +10,7 @@ from lrplan.analysis.logs.log import Log
 from lrplan.analysis.logs.schedule_fit.fit import BEGIN, FIRST, WARMUP, Hints, Pin, ScheduleFit, fit_schedule
 from lrplan.analysis.logs.schedule_fit.samples import Floats, Rows, Steps, digits, roundest, rounding_error
 from lrplan.analysis.notes import Note
+from lrplan.analysis.wording import counted
 
 COARSEST = 0.03  # of the peak: with a larger rounding error, neither the peak nor a corner can be told
 _MOST_STAGES = 20  # a log with more is only interpolated
@@ -206,7 +207,7 @@ def _with_start(log: Log, rows: Rows, warmup: int | None) -> tuple[Rows, dict[in
     if warmup > x[0] + 2:
         return rows, {}, ""
     warmup = min(warmup, x[0] + 1)
-    note = f"Assumed a linear warmup of {warmup:,} steps" if warmup else "Assumed no warmup"
+    note = f"Assumed a linear warmup of {counted(warmup, 'step')}" if warmup else "Assumed no warmup"
     if orphan and log.peak_lr:
         lrs = np.full(2, log.peak_lr)
         rows = Rows(np.r_[warmup, warmup + 1, x], np.r_[lrs, y], np.r_[error[0], error[0], error])

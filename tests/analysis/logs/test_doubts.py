@@ -294,7 +294,7 @@ def test_a_trailing_comma_loses_no_row_of_json_lines(tmp_path, ending):
 def test_a_line_that_is_not_json_is_named_and_rows_in_a_list_are_one_document(tmp_path):
     lines = as_text(map(row, STEPS), "jsonl")
     (tmp_path / "a.jsonl").write_text(lines.replace('{"step": 20,', '{"step" 20,'))
-    assert "1 cut off or invalid lines, from line 2" in notes(read_curve(tmp_path / "a.jsonl"))
+    assert "1 cut off or invalid line, from line 2" in notes(read_curve(tmp_path / "a.jsonl"))
     for opening, closing in (('{"rows": [\n', "]}"), ("[", "]"), ("[\n", "]")):
         (tmp_path / "a.json").write_text(opening + lines.replace("}\n", "},\n", 199) + closing)
         curve = read_curve(tmp_path / "a.json")
