@@ -17,7 +17,7 @@ def notes_on_fit(fit: Posterior) -> Iterator[Note]:
     points = fit.points
     yield from (Note("left out", text) for text in points.notes)
     if points.histories.cooled.max() < _COOLDOWN:
-        text = "The logs hold only a constant learning rate, so the gain of a cooldown is not backed by data."
+        text = "The logged learning rate barely falls, so the gain of a cooldown is not backed by data."
         yield Note("no cooldown seen", f"{text} Add the log of a short cooldown to measure it.")
     if fit.young > 0.5:
         text = "The logs are from early in training, when a loss may leave a plateau, so forecasts are rough."

@@ -318,5 +318,6 @@ def comparable(
         for keys, names in left_out.items()
     ]
     if len(columns := sorted({curve.column for curve in (chosen, *kept)})) > 1:
-        notes.append(f"The losses come from different columns: {listing(columns)}. --loss-column names one.")
+        fix = "Unless they measure the same thing, name one with --loss-column."
+        notes.append(f"The losses come from different columns: {listing(columns)}. {fix}")
     return tuple(kept), tuple(Note("other logs", text) for text in notes)
