@@ -150,15 +150,7 @@ def compare(
     start = branch_step(history, steps) if from_step is None else checked_start(planned, from_step)
     plan = partial(plan_by, history=history, steps=steps, start=start, ramp=ramp)
     auto = plan(AUTO)
-
-    def candidate(plan: Plan) -> Candidate:
-        regret = history.evidence.regret(plan.schedule, auto.schedule)
-        too_short = plan.cooldown_steps < 0.9 * min(SHORTEST_COOLDOWN * steps, auto.cooldown_steps)
-        doubtful = (too_short or _is_too_high(history, plan)) and regret < TOO_CLOSE
-        ruled_out = doubtful or history.is_unstable(plan.rho)
-        known = None if doubtful and not regret else fitted  # it would only repeat the advice's forecast
-        return replace(evaluate(plan, history, known, auto), regret=None if ruled_out else regret)
-
+    candidate = partial(judge, history, fitted, auto)
     best, by_hand = candidate(auto), (lr_multiplier, cooldown) != (None, None)
     asked = (
         [plan(method or MANUAL, lr_multiplier=lr_multiplier, cooldown=cooldown)] if method or by_hand else []
@@ -171,6 +163,18 @@ def compare(
     extendable = candidate(short) if short.extendable and not auto.extendable else None
     reason = reason_for(history, auto)
     return replace(base, candidates=candidates, recommended=best, reason=reason, extendable=extendable)
+
+
+def judge(history: History, forecast: "Forecast | None", advice: Plan, plan: Plan) -> Candidate:
+    """An extension's regret and loss, each where the evidence supports one."""
+    regret = history.evidence.regret(plan.schedule, advice.schedule)
+    too_short = plan.cooldown_steps < 0.9 * min(
+        SHORTEST_COOLDOWN * plan.schedule.steps, advice.cooldown_steps
+    )
+    doubtful = (too_short or _is_too_high(history, plan)) and regret < TOO_CLOSE
+    ruled_out = doubtful or history.is_unstable(plan.rho)
+    known = None if doubtful and not regret else forecast  # it would only repeat the advice's forecast
+    return replace(evaluate(plan, history, known, advice), regret=None if ruled_out else regret)
 
 
 def _is_too_high(history: History, plan: Plan) -> bool:

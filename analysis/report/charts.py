@@ -106,7 +106,7 @@ def _forecasts(comparison: Comparison) -> list[Line]:
     steps = np.unique(np.linspace(max(curve.steps[0], 1), planned.steps, 200).round().astype(np.int64))
     lrs = comparison.history.lrs(planned, planned.steps)
     lines = [{"name": "as planned", **line(steps, comparison.forecast.predict(lrs, steps))}]
-    for each in comparison.candidates:
+    for each in (candidate for candidate in comparison.candidates if candidate.loss):
         steps, (loss, low, high) = comparison.path(each, points=100)
         band = [line(steps, low), line(steps, high)] if each is comparison.recommended else None
         lines.append({"name": each.method, "band": band, **line(steps, loss)})

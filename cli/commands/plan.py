@@ -6,6 +6,7 @@ from lrplan.cli.flags import Json, Logs, TokensPerStep, about
 from lrplan.cli.flags.history import HistoryFlags
 from lrplan.cli.flags.schedule import FlagError, write_schedule
 from lrplan.cli.flags.train import ExtensionFlags, gather
+from lrplan.cli.render.log_notes import notes_before_a_refusal
 from lrplan.cli.render.output import print_json
 from lrplan.train.settings.config import Extension
 
@@ -36,10 +37,11 @@ def plan(
     of_logs = replace(columns, step_column=None, stage=None) if grad_norms and not logs else columns
     history = replace(known, columns=of_logs).read(logs, summary=verbose or json, notes=json)
     history = history.with_facts(tokens_per_step=tokens_per_step)
-    if grad_norms:
-        history = history.with_grad_norms(grad_norms, columns.step_column, columns.stage)
-    steps = history.length(new.to_steps, new.to_tokens, new.hours, new.from_step)
-    comparison = compare(history, steps, **new.choices())
+    with notes_before_a_refusal(history.logs, printed=json):
+        if grad_norms:
+            history = history.with_grad_norms(grad_norms, columns.step_column, columns.stage)
+        steps = history.length(new.to_steps, new.to_tokens, new.hours, new.from_step)
+        comparison = compare(history, steps, **new.choices())
     by_hand = {"lr_multiplier": new.lr_multiplier, "to_cooldown": new.to_cooldown} if new.method else {}
     commands = Commands(history, logs, known.given() | {"grad_norms": grad_norms}, by_hand)
     if save_schedule:

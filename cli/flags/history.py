@@ -9,6 +9,7 @@ from cyclopts import Parameter
 from lrplan.cli.flags import about
 from lrplan.cli.flags.logs import ColumnFlags, read_logs
 from lrplan.cli.flags.schedule import FlagError, ScheduleFlags
+from lrplan.cli.render.log_notes import notes_before_a_refusal
 
 if TYPE_CHECKING:
     from lrplan.analysis.planning.history import History
@@ -51,7 +52,9 @@ class HistoryFlags:
             run = Run.open(folder)
             history = History.of_run(run, columns.loss_column, columns.step_column, columns.lr_column)
         elif logs:
-            history = History.of(read_logs(logs, columns, flags, summary=summary, notes=notes), self.run)
+            curves = read_logs(logs, columns, flags, summary=summary, notes=notes)
+            with notes_before_a_refusal(curves, printed=notes):
+                history = History.of(curves, self.run)
         elif not flags.given():
             raise FlagError(
                 "There is nothing to extend. Give a run folder or a log, or describe the run with flags such "

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from lrplan.analysis.notes import Note
@@ -23,7 +24,7 @@ def log_notes(curves: "Sequence[LossCurve]", about: "LossCurve | None" = None) -
     return [n if n in own else Note(n.kind, f"{names[n]}: {n}") for n, _ in counts.most_common()]
 
 
-def print_log_notes(curves: "list[LossCurve]", summary: bool, notes: bool) -> None:
+def print_log_notes(curves: "Sequence[LossCurve]", summary: bool, notes: bool) -> None:
     few = len(curves) <= MOST_SUMMARIES
     summaries = [line for curve in curves for line in _summary(curve)] if few and summary else []
     lines: list[str] = [*log_notes(curves)] if notes else []
@@ -31,6 +32,16 @@ def print_log_notes(curves: "list[LossCurve]", summary: bool, notes: bool) -> No
         lines[MOST_NOTES:] = [f"There are {len(lines) - MOST_NOTES} more notes, which --json gives in full."]
     for line in summaries + lines:
         console(stderr=True).print("".join(filter(str.isprintable, line)), soft_wrap=True)
+
+
+@contextmanager
+def notes_before_a_refusal(curves: "Sequence[LossCurve]", printed: bool) -> Iterator[None]:
+    """A refusal may come from a misread log, so it needs the notes, unless they were `printed` already."""
+    try:
+        yield
+    except ValueError:
+        print_log_notes(curves, summary=False, notes=not printed)
+        raise
 
 
 def _summary(curve: "LossCurve") -> Iterator[str]:

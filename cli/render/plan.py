@@ -21,17 +21,10 @@ PAGE = 12 * words.WIDEST  # twelve lines, or as much room in the lines of a narr
 # The kinds of notes that say how the answer was found, and give no cause to decide otherwise.
 ROUTINE = {"columns", "lr_file", "other_losses", "complete run", "stores"}  # on the log
 ROUTINE |= {"early steps", "left out", "no cooldown seen", "other learning rate", "young", "unstable"}
+# The kinds that are shown however long the page gets: the run failed, or its log may be misread.
+GRAVE = ("failure", "row_counter", "steps")
 # The kinds that come before all others, the most serious first.
-SERIOUS = (
-    "failure",
-    "no checkpoint",
-    "row_counter",
-    "steps",
-    "change",
-    "assumed schedule",
-    "schedule",
-    "plan",
-)
+SERIOUS = (*GRAVE, "no checkpoint", "change", "assumed schedule", "schedule", "plan")
 
 
 def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose: bool) -> str:
@@ -70,15 +63,15 @@ def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose
 
 
 def _with_notes(answer: list[str], notes: Collection[Note]) -> str:
-    """As many notes as fit, and a count of the others. A sign that the run failed is always shown."""
+    """As many notes as fit, and a count of the others. Long paths in a command crowd out none."""
     warnings, width = [note for note in notes if note.kind not in ROUTINE], words.width()
     warnings.sort(key=lambda note: (*SERIOUS, note.kind).index(note.kind))
-    for shown in range(len(warnings), sum(note.kind == "failure" for note in warnings) - 1, -1):
+    for shown in range(len(warnings), sum(note.kind in GRAVE for note in warnings) - 1, -1):
         lines = answer + [prose(f"Note: {note}", rest="  ") for note in warnings[:shown]]
         if left := len(notes) - shown:
             urge = ", which may matter here" if shown < len(warnings) else ""
             lines.append(prose(f"--verbose shows {counted(left, 'more note')}{urge}."))
-        if sum(len(line) // (width + 1) + 1 for line in "\n".join(lines).splitlines()) * width <= PAGE:
+        if sum(1 if len(line) <= width else 2 for line in "\n".join(lines).splitlines()) * width <= PAGE:
             break
     return "\n".join(lines)
 

@@ -16,6 +16,7 @@ from lrplan.analysis import compare
 from lrplan.analysis.planning.gain import gain_of
 from lrplan.analysis.planning.history import History
 from lrplan.analysis.planning.worth import extra_tokens
+from lrplan.analysis.report import charts
 from lrplan.analysis.wording import lr_text
 from lrplan.records import Run
 from lrplan.records.metrics import write_rows
@@ -406,3 +407,28 @@ def test_forecast_marks_a_cooldown_that_plan_calls_too_short_and_lends_it_no_los
     assert (found["rho"]["loss"], row(out, "Extend: rho (too short)")[1]) == (None, "-")
     assert row(out, "Extend: same (too short)")[1] == f"{found['same']['loss']:.4f}"
     assert out.count(f"1,100  {found['auto']['loss']:.4f}") == 1
+
+
+def test_the_report_draws_no_forecast_for_a_method_that_has_none():
+    folder = write_run("run", wsd(1000, 500, 0.1), [900], until=900)
+    comparison = compare(History.of_run(Run.open(folder)).with_facts(weight_decay=0), 1100)
+    drawn = {line["name"] for line in charts._forecasts(comparison)}
+    assert comparison["rho"].loss is None and "rho" not in drawn and {"auto", "same"} <= drawn
+
+
+def log_that_counts_rows(name):
+    header, *rows = Path(write_log(name, PLANNED)).read_text().splitlines()
+    rows = [f"{number},{row.partition(',')[2]}" for number, row in enumerate(rows)]
+    Path(name).write_text("\n".join([f"_step,{header.partition(',')[2]}", *rows, ""]))
+    return name
+
+
+def test_long_paths_do_not_crowd_out_the_sign_of_a_misread_log(cli):
+    logs = [log_that_counts_rows(f"{'export-' * 30}{number}.csv") for number in range(4)]
+    assert "--step-column" in cli("plan", *logs, "--to-steps", 10_000).out
+
+
+@pytest.mark.parametrize("flags", [[], ["--verbose"], ["--json"]])
+def test_a_refusal_comes_with_the_sign_of_a_misread_log(cli, flags):
+    result = cli("plan", log_that_counts_rows("rows.csv"), "--to-steps", 10_000, "--from-step", 4000, *flags)
+    assert result.code == 2 and result.err.count("goes up by one with each row") == 1

@@ -15,7 +15,7 @@ import warm
 from training import RECIPE, as_words, column, rows, status, tensors, torchrun, train_words
 from wandb_mock import serve
 
-from lrplan.analysis import fit_forecast, read_curve
+from lrplan.analysis import compare, fit_forecast, read_curve
 from lrplan.records import Run
 from lrplan.train.engine.learner import Learner
 from lrplan.train.jobs.expectation import Expectation
@@ -221,6 +221,12 @@ def test_a_loss_that_leaves_its_interval_is_reported_here_and_in_wandb(cli, pare
 def test_it_takes_three_losses_on_one_side_or_the_last_to_warn(losses, warned_at):
     watch = Expectation("val_loss", dict.fromkeys(range(7), (3.0, 2.9, 3.1)))
     assert [n for n, loss in enumerate(losses) if watch.departs({"step": n, "val_loss": loss})] == warned_at
+
+
+def test_a_choice_that_plan_cannot_judge_is_not_lent_the_forecast_of_the_advice(cli, parent):
+    assert compare(read_curve(parent), 90, lr_multiplier=1.6)["manual"].loss is None
+    result = extend(cli, parent, lr_multiplier=1.6, stop_at=49)
+    assert result.code == 0 and "goes on without a forecast" in result.err
 
 
 def test_a_log_that_cannot_be_fitted_does_not_stop_an_extension(cli, train, tmp_path):

@@ -9,6 +9,7 @@ from lrplan.analysis.logs.curve import centres_of
 from lrplan.analysis.logs.setup import change_from, changes_of, notes_on_setup
 from lrplan.analysis.planning.advice import AUTO, MANUAL, plan_by
 from lrplan.analysis.planning.candidate import correction
+from lrplan.analysis.planning.comparison import judge
 from lrplan.analysis.planning.history import History
 from lrplan.analysis.wording import loss_text
 from lrplan.records import Run
@@ -62,6 +63,10 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
         values += passed * (job.promised - values[-1])
     elif run.parent.method in (*METHODS, MANUAL):
         advice = plan_by(AUTO, parent, config.steps, run.parent.step)
+        cooldown = config.steps - (run.schedule.cooldown_start or config.steps)
+        plan = replace(advice, schedule=run.schedule, rho=run.parent.rho or 1, cooldown_steps=cooldown)
+        if judge(parent, forecast, advice, plan).loss is None:
+            raise LogError("the parent's log cannot judge so high a learning rate or so short a cooldown.")
         values += passed * correction(parent, forecast, run.schedule, advice)
     by_step = dict(zip(steps.tolist(), map(tuple, values.tolist()), strict=True))
     caveats = [
