@@ -63,14 +63,14 @@ def page(comparison: Comparison, commands: Commands, saved: Path | None, verbose
 
 
 def _with_notes(answer: list[str], notes: Collection[Note]) -> str:
-    """As many notes as fit, and a count of the others. Long paths in a command crowd out none."""
+    """As many warnings as fit, and a line if some do not. A command counts as two lines at most."""
     warnings, width = [note for note in notes if note.kind not in ROUTINE], words.width()
     warnings.sort(key=lambda note: (*SERIOUS, note.kind).index(note.kind))
     for shown in range(len(warnings), sum(note.kind in GRAVE for note in warnings) - 1, -1):
         lines = answer + [prose(f"Note: {note}", rest="  ") for note in warnings[:shown]]
-        if left := len(notes) - shown:
-            urge = ", which may matter here" if shown < len(warnings) else ""
-            lines.append(prose(f"--verbose shows {counted(left, 'more note')}{urge}."))
+        if shown < len(warnings):
+            left = counted(len(notes) - shown, "more note")
+            lines.append(prose(f"--verbose shows {left}, which may matter here."))
         if sum(1 if len(line) <= width else 2 for line in "\n".join(lines).splitlines()) * width <= PAGE:
             break
     return "\n".join(lines)

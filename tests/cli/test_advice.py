@@ -77,9 +77,11 @@ def messy_logs():
 
 
 @pytest.mark.parametrize(
-    ("flags", "end"), [([], "."), (["--save-schedule", "a"], ", which may matter here.")]
+    ("flags", "is_cut"), [([], False), (["--save-schedule", "a", "--lr-multiplier", 1.3], True)]
 )
-def test_many_notes_fit_twelve_lines_with_the_worst_first_and_the_rest_counted(cli, monkeypatch, flags, end):
+def test_many_notes_fit_twelve_lines_with_the_worst_first_and_the_rest_counted(
+    cli, monkeypatch, flags, is_cut
+):
     monkeypatch.setenv("COLUMNS", "110")
     words = ["plan", *messy_logs(), "--to-steps", 100_000, *flags]
     result, verbose = cli(*words), cli(*words, "--verbose", "--method", "auto").out
@@ -88,7 +90,9 @@ def test_many_notes_fit_twelve_lines_with_the_worst_first_and_the_rest_counted(c
     shown = [line for line in lines if line.startswith("Note")]
     assert "If the loss became NaN" in shown[0] and all(line in verbose for line in shown)
     left = verbose.count("\nNote") - len(shown)
-    assert lines[-1] == f"--verbose shows {left} more notes{end}"
+    assert lines[-1] == (
+        f"--verbose shows {left} more notes, which may matter here." if is_cut else shown[-1]
+    )
 
 
 def test_routine_notes_wait_for_verbose_and_a_doubt_about_the_schedule_does_not(cli):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pages import prose
 
 from lrplan.analysis import LogError, read_curve
 from lrplan.scheduler import cosine, wsd
@@ -117,7 +118,7 @@ def test_litgpt_prints_its_validation_at_a_count_of_micro_batches(cli):
     assert read_curve(path, loss="loss train", lrs=np.ones(200)).steps.tolist() == list(range(5, 201, 5))
     assert "states --steps 200 --warmup 30" in cli("plan", path, "--to-steps", 400).err
     result = cli("plan", path, "--to-steps", 400, "--lr", 1e-3, "--schedule", "cosine")
-    assert result.code == 0 and "at step 30; cosine decay from 1e-3 to 0 at step 200" in result.out
+    assert result.code == 0 and "at step 30; cosine decay from 1e-3 to 0 at step 200" in prose(result.out)
 
 
 def test_olmo_core_prints_records_of_several_lines_and_each_evaluation_before_its_record():
