@@ -27,6 +27,10 @@ def read_mixtures(path: Path) -> list[MixedRun]:
         raise LogError(f"{path} needs a column mix/NAME for each store, and val_loss/NAME for each loss.")
     columns = {at: found for at, name in enumerate(header.names) if (found := _COLUMN.fullmatch(name))}
     keys = {at: (found[1].lower().replace(" ", "_"), found[2]) for at, found in columns.items()}
+    stores = {name.casefold(): name for kind, name in keys.values() if kind == "mix"}
+    for at, (kind, name) in keys.items():  # the fit pairs a store with its loss by their name
+        if kind == "val_loss" and ("mix", name) not in keys.values():
+            keys[at] = kind, stores.get(name.casefold(), name)
     if twice := [columns[at][0] for at, key in keys.items() if list(keys.values()).count(key) > 1]:
         raise LogError(f"{path} has the column {twice[0]} twice. Rename or remove one.")
     table, runs, totals = CsvFile(path, header, list(columns)), [], {}

@@ -191,3 +191,12 @@ def test_the_public_benchmarks_hold(public_logs, monkeypatch):
     mean, pile_cc, coverage = score.score_regmix(public_logs, range(8))
     assert min(mean, pile_cc) >= 0.975 and 0.8 <= coverage <= 0.97
     assert max(score.score_replay(public_logs)[1:-1]) <= 0.005
+
+
+def test_a_loss_belongs_to_its_store_however_its_name_is_capitalised(tmp_path):
+    rows = [f"{w / 10},{1 - w / 10},{3 - w / 50},{1.4 + w**2 / 400}" for w in range(1, 9)]
+    predicted = []
+    for losses in ("val_loss/prose,val_loss/code", "Val Loss/Prose,Val Loss/Code"):
+        (tmp_path / "runs.csv").write_text("\n".join([f"mix/prose,mix/code,{losses}", *rows]))
+        predicted.append(fit_mixture(tmp_path / "runs.csv").predict({"prose": 0.5, "code": 0.5}))
+    assert predicted[0] == predicted[1]
