@@ -113,6 +113,11 @@ def damaged(path: Path, cause: str, fix: str = RESTORE) -> DamagedError:
     return DamagedError(f"{path} is damaged: {cause}.", fix)
 
 
+def nearest_existing(path: Path) -> Path:
+    """The path, or else the closest one above it that exists."""
+    return next(each for each in (path, *path.resolve().parents) if each.exists())
+
+
 def user_path(path: str | os.PathLike[str], may_be_url: bool = False) -> Path:
     """With ~ expanded as a shell does it. pathlib would raise for a name such as `~$notes.csv`."""
     if not may_be_url and re.match(r"[A-Za-z][\w+.:-]*:/", os.fspath(path)):  # pathlib folds :// into :/

@@ -211,6 +211,11 @@ class Run:
         return self.parent.step if self.parent else 0
 
     @property
+    def cooldown_steps(self) -> int:
+        """0 for a schedule that has no cooldown."""
+        return self.schedule.steps - (self.schedule.cooldown_start or self.schedule.steps)
+
+    @property
     def is_branch(self) -> bool:
         """False for a run that only shares its first updates with another of its sweep."""
         return self.parent is not None and self.parent.method != SWEEP_METHOD

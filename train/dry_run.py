@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lrplan.records import RunError
+from lrplan.records.files import nearest_existing
 from lrplan.records.ranks import world_size
 from lrplan.train.engine import micro_batch
 from lrplan.train.jobs import recovery
@@ -39,7 +40,7 @@ class Estimate:
 def estimate(jobs: Sequence[Job], processes: int) -> list[Estimate]:
     """Make the checks of the jobs' real starts, and check that the disk which they share holds them all."""
     out = jobs[0].run.path
-    nearest = next(path for path in (out, *out.resolve().parents) if path.exists())
+    nearest = nearest_existing(out)
     free, ids = shutil.disk_usage(nearest).free, {job.run.id for job in jobs}
     first_to_read = next(filter(Job.needs_init, jobs), None)  # the jobs of a sweep share their model
     estimates, needed = [], 0

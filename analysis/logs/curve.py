@@ -121,6 +121,11 @@ class LossCurve(RunFacts):
         return float(self.lrs.max())
 
     @property
+    def peak_lr_so_far(self) -> float:
+        """The highest learning rate before the last loss."""
+        return float(self.lrs[: max(self.steps[-1], 1)].max())
+
+    @property
     def updates(self) -> int:
         """How many the log shows to be finished. A trainer that counts from 0 has made one more."""
         training = self.steps if is_training(self.column) else self.training.steps if self.training else None

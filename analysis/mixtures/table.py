@@ -10,6 +10,7 @@ from lrplan.analysis.logs.curve import LogError
 from lrplan.analysis.logs.formats.table import CsvFile, table_header
 from lrplan.analysis.logs.formats.text import check_size
 from lrplan.analysis.logs.numbers import GAPS, read_number
+from lrplan.analysis.logs.series import MAX_LOSS
 from lrplan.analysis.mixtures.fit import FEWEST_MIXTURES, MixedRun
 from lrplan.analysis.sweeps.scale.recipe import as_setting
 from lrplan.analysis.sweeps.scale.table import DIVERGED, MAX_BYTES, column_named
@@ -74,7 +75,7 @@ def _number(table: CsvFile, cell: str, kind: str, name: str) -> float:
         value = read_number(text, mark) / (100 if cell.endswith("%") else 1)
     except ValueError:
         value = math.nan
-    if not (0 <= value < 1e30 if kind == "mix" else 0 < value < 20):
+    if not (0 <= value < 1e30 if kind == "mix" else 0 < value < MAX_LOSS):
         wanted = "a share of 0 or more" if kind == "mix" else "a loss in nats, or NaN if the run diverged"
         raise LogError(f"{table.path}, line {table.line}: {kind}/{name} is {cell!r}. Give {wanted}.")
     return value

@@ -107,7 +107,7 @@ def gather_evidence(
     if not (logs and drop.trust):
         return found
     # A learning rate is raised only as far as the log shows how the loss responds to it.
-    logged = min(level, curves[0].lrs[: max(curves[0].steps[-1], 1)].max() / base_lr)
+    logged = min(level, curves[0].peak_lr_so_far / base_lr)
     highest = min(max(level, logged * min(_MAX_RAISE, 1 + 3 * drop.trust)), limit / base_lr)
     weight = _weight_by_endings(found, logs, runs, tuned.steps)
     return replace(found, noise_weight=weight, max_multiplier=float(highest))

@@ -32,7 +32,7 @@ def _lowered(run: Run | None) -> Iterator[Limit]:
 
 
 def _diverged(curve: LossCurve, others: Sequence[LossCurve]) -> Iterator[Limit]:
-    borne = curve.lrs[: max(curve.steps[-1], 1)].max()
+    borne = curve.peak_lr_so_far
     for other in others:
         health = health_of(other)
         if (health.kind == "diverged" and health.step) or (not health.severe and _is_stuck(other, curve)):

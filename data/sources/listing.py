@@ -63,8 +63,7 @@ def list_files(
         if source == STDLIB:
             found = list(_stdlib())
         elif source in pins:
-            names = hub.list_files(pins[source], recipe)
-            found = [SourceFile(url, name, 0, format_of(url) or "") for url, name in names.items()]
+            found = hub_files(hub.list_files(pins[source], recipe))
         else:
             found = _local(source, recipe, out)
         is_folder = Path(source).is_absolute() and not Path(source).is_file()
@@ -150,6 +149,11 @@ def _walk(folder: Path, skip: tuple[str, ...] = (), above: tuple[Path, ...] = ()
     for path in sorted(folder.iterdir()):
         if not _is_hidden(path.name) and path.name not in skip:
             yield from _walk(path, skip, (*above, folder.resolve())) if path.is_dir() else [path]
+
+
+def hub_files(names: dict[str, str]) -> list[SourceFile]:
+    """From the URLs and names that `hub.list_files` gives."""
+    return [SourceFile(url, name, 0, format_of(url) or "") for url, name in names.items()]
 
 
 def _local_file(path: Path, root: Path, fallback: str) -> SourceFile:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from lrplan.records.files import nearest_existing
 from lrplan.records.lock import lock
 from lrplan.train.doctor import machine, trials
 from lrplan.train.doctor.runner import CheckRunner, Finding
@@ -42,7 +43,7 @@ class Doctor(CheckRunner):
         super().__init__(FIXES)
         self.wanted, self.world = wanted, World(0, 1, torch.device("cpu"))  # `wanted` is --device
         # The checks write beside --out or in it, and leave nothing behind.
-        nearest = next(path for path in (out.resolve(), *out.resolve().parents) if path.exists())
+        nearest = nearest_existing(out.resolve())
         self.folder = Path(self.gather(str(nearest / f".lrplan-doctor-{secrets.token_hex(4)}"))[0])
         self._held, self._joined = ExitStack(), ExitStack()
 

@@ -81,7 +81,7 @@ def _extension_flags(stored: Run, extension: Extension) -> dict[str, object]:
     # The pace may have changed since, so --hours keeps the length that it first gave.
     lengths = extension.to_steps, extension.to_tokens, None
     steps = end if extension.hours else History.of_schedule(stored).length(*lengths)
-    length = end - (stored.schedule.cooldown_start or end)
+    length = stored.cooldown_steps
     if cooldown is not None and length == min(round(cooldown * end), max(end - was.step - was.ramp, length)):
         cooldown = None  # it gives the stored one
     is_extension = was.method not in (FINISH, BRANCH_METHOD, SWEEP_METHOD)
@@ -217,7 +217,7 @@ class _Request:
             "method": origin.method,
             "ramp": origin.ramp,
             "lr_multiplier": origin.rho,
-            "to_cooldown": (end - (stored.schedule.cooldown_start or end)) / end,
+            "to_cooldown": stored.cooldown_steps / end,
             "shape": cooldown_shape(stored.schedule),
             "lr": _rounded(stored.lr * origin.rho) if origin.rho else held_lr(stored, origin.step),
             "skip_batches": origin.skipped_batches,

@@ -63,8 +63,9 @@ def _expect(job: Job) -> tuple[Expectation, list[str]]:
         values += passed * (job.promised - values[-1])
     elif run.parent.method in (*METHODS, MANUAL):
         advice = plan_by(AUTO, parent, config.steps, run.parent.step)
-        cooldown = config.steps - (run.schedule.cooldown_start or config.steps)
-        plan = replace(advice, schedule=run.schedule, rho=run.parent.rho or 1, cooldown_steps=cooldown)
+        plan = replace(
+            advice, schedule=run.schedule, rho=run.parent.rho or 1, cooldown_steps=run.cooldown_steps
+        )
         if judge(parent, forecast, advice, plan).loss is None:
             raise LogError("the parent's log cannot judge so high a learning rate or so short a cooldown.")
         values += passed * correction(parent, forecast, run.schedule, advice)

@@ -12,7 +12,7 @@ from lrplan.data.sampling.mixture import Mixture
 from lrplan.models import ModelConfig
 from lrplan.models.config import SHAPE, round_up
 from lrplan.records import Run, RunError, Stage
-from lrplan.records.files import PARTIAL
+from lrplan.records.files import PARTIAL, nearest_existing
 from lrplan.records.lock import LOCK
 from lrplan.records.metrics import Row
 from lrplan.records.ranks import world_size
@@ -201,7 +201,7 @@ def existing_run(out: Path) -> Run | None:
     """The run in `out`, or None where a new one may be made there."""
     if (out / RUN_FILE).exists():
         return Run.open(out)
-    nearest = next(path for path in (out, *out.resolve().parents) if path.exists())
+    nearest = nearest_existing(out)
     if not nearest.is_dir():
         raise RunError(f"{nearest} is a file. Give --out a new or empty folder.")
     if not os.access(nearest, os.W_OK | os.X_OK):

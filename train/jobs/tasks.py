@@ -12,7 +12,7 @@ import numpy as np
 from lrplan.data import DataError
 from lrplan.data.sources import hub
 from lrplan.data.sources.files import SourceFile, format_of
-from lrplan.data.sources.listing import is_on_hub, normalize
+from lrplan.data.sources.listing import hub_files, is_on_hub, normalize
 from lrplan.data.sources.readers import read_rows
 from lrplan.data.store.manifest import SourceSettings
 from lrplan.data.store.tokenizer import Tokenizer, load_tokenizer
@@ -57,7 +57,7 @@ def _load(source: str, folder: Path, start_id: int | None, context: int, edited:
     try:
         if is_on_hub(normalize(source)):
             names = hub.list_files(hub.pin(source, None), SourceSettings([]), ("validation", "test", "train"))
-            files = [SourceFile(url, name, 0, format_of(url) or "") for url, name in names.items()]
+            files = hub_files(names)
         for file in files:
             columns: list[Any] = [read_rows(file, SourceSettings([], key), as_cells=True) for key in KEYS]
             for (where, query), (_, choices), (_, gold) in list(zip(*columns, strict=True)):
